@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install run test lint bench reproduce
+
+install: .venv/.installed
+
+run: .venv/.installed
+	$(BIN)/vptori continue configs/spiral.yaml
+
+test: .venv/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# One part alone: make bench PARTS=speed
+PARTS ?= speed accuracy sweeps
+bench: .venv/.installed
+	set -e; for part in $(PARTS); do $(BIN)/python -m benchmarks.$$part; done
+
+reproduce: .venv/.installed
+	$(BIN)/python -m benchmarks.reproduce
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ .venv/.installed

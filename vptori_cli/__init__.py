@@ -1,0 +1,63 @@
+"""Invariant tori of volume-preserving maps and flows.
+
+    system = load_system("standard-vp")
+    for torus in continue_torus(system, farey("ll"), stop=0.02):
+        print(torus.eps, max_stretch(torus).value)
+
+The names in `__all__` are the public interface. They load on first use, so the command starts quickly.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from vptori_cli.api import (
+        Estimate,
+        InputError,
+        Run,
+        System,
+        Torus,
+        continue_torus,
+        farey,
+        fit_epscr,
+        load_system,
+        max_stretch,
+        open_run,
+        run_spec,
+        set_threads,
+        stretch,
+        torus_at,
+        verify,
+    )
+
+__version__ = "0.1.0"
+__all__ = [
+    "Estimate",
+    "InputError",
+    "Run",
+    "System",
+    "Torus",
+    "continue_torus",
+    "farey",
+    "fit_epscr",
+    "load_system",
+    "max_stretch",
+    "open_run",
+    "run_spec",
+    "set_threads",
+    "stretch",
+    "torus_at",
+    "verify",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        return getattr(import_module("vptori_cli.api"), name)
+    raise AttributeError(f"module 'vptori_cli' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,143 @@
+"""Estimating ε_cr from the way that a run's tori roughen. docs/accuracy.md gives the method and its calibration.
+
+Each indicator is fitted by a pole on a few windows of the last tori. The fits are combined as
+logarithms of the gap between the last torus and ε_cr, so no estimate or bound can lie behind that torus.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vptori_cli.analysis.measures import Measures
+from vptori_cli.analysis.poles import Pole, fit_pole, three_point_pole
+from vptori_cli.solver.schedule import Schedule
+
+# A window holds the tori whose spectral bulk is within this factor of the last one's, and at least this many.
+_WINDOWS = ((1.6, 4), (2.1, 5), (2.8, 6))
+# The interval reaches this many standard deviations of the log gap to each side.
+_REACH = 2.2
+# No combination is trusted more than this, in the same units.
+_LEAST_DEVIATION = 0.22
+# With more of the way than this still to go, the fits are guesses.
+_FAR = 0.15
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What the estimate uses of one torus."""
+
+    eps: float
+    measures: Measures
+    bulk: float
+
+
+@dataclass(frozen=True)
+class Indicator:
+    """One indicator's own verdict. `drift` is the scatter of its log gap between windows."""
+
+    name: str
+    eps_cr: float | None
+    exponent: float | None = None
+    drift: float | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """ε_cr with its interval, and sup S ≈ kappa/|ε_cr - ε|^beta. If there is none, `reason` says why."""
+
+    method: str
+    last_eps: float
+    eps_cr: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    beta: float | None = None
+    kappa: float | None = None
+    reason: str | None = None
+    indicators: tuple[Indicator, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """How to read an indicator: its value and relative error, and how its log gap errs on the calibration runs."""
+
+    name: str
+    read: Callable[[Sample], tuple[float, float]]
+    wobble: float  # its relative scatter about a pure power law
+    deviation: float
+    bias: float = 0.0
+
+
+_DECAY = _Rule("spectral decay", lambda s: (s.bulk, s.measures.stretch_error / 3), 0.003, 0.2, bias=0.45)
+_STRETCH = _Rule("sup S", lambda s: (s.measures.max_stretch, s.measures.stretch_error), 0.01, 0.45)
+_RULES = (
+    _STRETCH,
+    _Rule("Sobolev H2", lambda s: (s.measures.sobolev[2], s.measures.sobolev_error[2]), 0.03, 1.0),
+    _Rule("Sobolev H3", lambda s: (s.measures.sobolev[3], s.measures.sobolev_error[3]), 0.05, 1.0),
+    _DECAY,
+)
+
+
+def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate:
+    """The weighted fits of all the indicators, with an interval from their disagreement and drift."""
+    last, covered = samples[-1].eps, schedule.distance(samples[-1].eps)
+    usable = [sample for sample in samples if sample.bulk > 0]
+    if len(usable) < _WINDOWS[-1][1]:
+        reason = f"a fit needs {_WINDOWS[-1][1]} tori near breakup, and there are only {len(usable)} in all"
+        return Estimate("combined", last, reason=reason)
+    windows = [
+        usable[-max(least, sum(sample.bulk * factor >= usable[-1].bulk for sample in usable)) :]
+        for factor, least in _WINDOWS
+    ]
+
+    indicators, logs, variances = [], {}, {}
+    for rule in _RULES:
+        poles = [pole for window in windows if (pole := _fit(rule, window, schedule))]
+        if len(poles) < 2:
+            indicators.append(Indicator(rule.name, None))
+            continue
+        gaps = np.log([pole.position - covered for pole in poles]) - rule.bias
+        logs[rule], variances[rule] = gaps.mean(), rule.deviation**2 + gaps.var(ddof=1)
+        own = last + schedule.direction * math.exp(gaps.mean())
+        indicators.append(Indicator(rule.name, own, poles[0].beta, float(gaps.std(ddof=1))))
+    if _DECAY not in logs or len(logs) < 2:
+        reason = "the tori show no steady approach to a blow-up; continue further"
+        return Estimate("combined", last, reason=reason, indicators=tuple(indicators))
+
+    values, weights = np.array(list(logs.values())), 1 / np.array(list(variances.values()))
+    centre = np.average(values, weights=weights)
+    disagreement = np.average((values - centre) ** 2, weights=weights)
+    deviation = math.sqrt(max(1 / weights.sum(), _LEAST_DEVIATION**2) + disagreement)
+    gap = math.exp(centre)
+    if gap > _FAR * (covered + gap):
+        reason = f"the last torus is far from breakup (more than {_FAR:.0%} of the way is left); continue further"
+        return Estimate("combined", last, reason=reason, indicators=tuple(indicators))
+
+    lower, upper = sorted(last + schedule.direction * gap * math.exp(side * _REACH * deviation) for side in (-1, 1))
+    law = _fit(_STRETCH, windows[-1], schedule, covered + gap)
+    beta, kappa = (law.beta, law.kappa) if law else (None, None)
+    return Estimate(
+        "combined", last, last + schedule.direction * gap, lower, upper, beta, kappa, None, tuple(indicators)
+    )
+
+
+def three_point_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate:
+    """The paper's estimate from the last three tori. Its error is the change from the three before the last."""
+    places = [schedule.distance(sample.eps) for sample in samples]
+    values, last = [sample.measures.max_stretch for sample in samples], samples[-1].eps
+    pole, earlier = three_point_pole(places, values), three_point_pole(places[:-1], values[:-1])
+    if not pole:
+        return Estimate("three-point", last, reason="sup S on the last three tori fits no pole")
+    eps_cr = schedule.start + schedule.direction * pole.position
+    error = abs(pole.position - earlier.position) if earlier else None
+    lower, upper = (None, None) if error is None else (eps_cr - error, eps_cr + error)
+    return Estimate("three-point", last, eps_cr, lower, upper, pole.beta, pole.kappa)
+
+
+def _fit(rule: _Rule, window: Sequence[Sample], schedule: Schedule, position: float | None = None) -> Pole | None:
+    values, errors = np.array([rule.read(sample) for sample in window]).T
+    places = np.array([schedule.distance(sample.eps) for sample in window])
+    return fit_pole(places, values, np.hypot(errors, rule.wobble), position)

@@ -1,0 +1,67 @@
+"""Greene's criterion: a torus breaks where the periodic orbits that approach it turn unstable."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from vptori_cli.analysis.periodic import Family, PeriodicOrbit, extrapolate
+from vptori_cli.fourier.torus import Torus
+
+_RELATIVE_PRECISION = 2e-6
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Where |R| first passes the bound for one period; None if the orbit was lost before that."""
+
+    period: int
+    turns: tuple[int, ...]
+    eps_threshold: float | None
+
+
+@dataclass(frozen=True)
+class GreeneEstimate:
+    """ε_cr is the first threshold among the longest decade of periods. The range is a guide, not a bound.
+
+    On one side it allows as much again as was gained on the decade before; on the other it
+    reaches to the median threshold of the longest decade.
+    """
+
+    eps_cr: float | None
+    lower: float | None
+    upper: float | None
+
+
+def threshold(family: Family, start: Torus, direction: int, bound: float) -> Threshold:
+    """Follow one orbit until its residue passes `bound`, then close in on that place."""
+    *turns, period = family.vector
+    for recent in family.follow(start, direction):
+        if abs(recent[-1].residue) > bound and len(recent) > 1:
+            return Threshold(period, tuple(turns), _bisect(family, recent, bound, start.eps))
+    return Threshold(period, tuple(turns), None)
+
+
+def _bisect(family: Family, recent: list[PeriodicOrbit], bound: float, origin: float) -> float:
+    known, (stable, unstable) = list(recent), (found.eps for found in recent[-2:])
+    while abs(unstable - stable) > _RELATIVE_PRECISION * abs(unstable - origin):
+        eps = (stable + unstable) / 2
+        known = sorted(known, key=lambda found: abs(found.eps - eps))[:4]
+        result = family.solve(eps, extrapolate(known, eps))
+        known += [result[0]] if result else []
+        stable, unstable = (eps, unstable) if result and abs(result[0].residue) <= bound else (stable, eps)
+    return unstable
+
+
+def greene_estimate(thresholds: Sequence[Threshold], direction: int) -> GreeneEstimate:
+    """Combine the thresholds, which fall unevenly with the period."""
+    found = [(t.period, direction * t.eps_threshold) for t in thresholds if t.eps_threshold is not None]
+    if not found:
+        return GreeneEstimate(None, None, None)
+    longest = max(period for period, _ in found)
+    last = [eps for period, eps in found if period > longest / 10]
+    before = [eps for period, eps in found if longest / 100 < period <= longest / 10]
+    first = min(last)
+    ends = first - abs(min(before, default=max(last)) - first), statistics.median(last)
+    return GreeneEstimate(direction * first, *sorted(direction * end for end in ends))

@@ -1,0 +1,131 @@
+"""Symmetric periodic orbits of a reversible map, found by shooting from the line where the angles are 0."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from vptori_cli.analysis.orbits import orbit
+from vptori_cli.fourier.grid import Array
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.native.program import Loop, Program, Symbolic
+from vptori_cli.solver.predictor import lagrange_weights
+from vptori_cli.systems.system import System
+
+# The predictor aims to miss the half-way point by this part of a turn. Much more, and Newton finds a neighbour.
+_AIM = 2e-3
+_FIRST_STEP = 1e-5
+_LEAST_RELATIVE_STEP = 1e-7
+_MAX_STEPS = 2000
+
+
+@dataclass(frozen=True)
+class PeriodicOrbit:
+    """The orbit that makes `turns` turns in `period` iterates. `unknowns` are its first action and the free parameters."""
+
+    turns: tuple[int, ...]
+    period: int
+    eps: float
+    unknowns: Array
+    residue: float
+
+
+@dataclass(frozen=True)
+class Family:
+    """One rotation vector (m₁, ..., n) of a map, followed in the continued parameter."""
+
+    system: System
+    vector: tuple[int, ...]
+
+    def solve(self, eps: float, guess: Array, trust: float = math.inf) -> tuple[PeriodicOrbit, float] | None:
+        """The orbit near `guess`, and how far the guess missed. None if that is more than `trust`, or on failure."""
+        system, (*turns, period) = self.system, self.vector
+        n, unknowns, misses = system.n, np.array(guess), []
+        columns = [int(np.argmin(system.is_angle)), *range(n, n + system.d - 1)]
+        for _ in range(10):
+            parameters = system.vector(system.definition.parameter_values(eps, unknowns[1:]))
+            state = np.r_[self._start(unknowns), np.zeros(n), np.eye(n, n + system.d - 1).ravel()]
+            _shooter(system).iterate(period // 2, state=state, parameters=parameters)
+            before = state.copy()
+            _shooter(system).iterate(period % 2, state=state, parameters=parameters)
+            # By symmetry, half way round the angles have made half their turns.
+            point, wound, slopes = np.split((before + state) / 2, [n, 2 * n])
+            miss = (wound[system.is_angle] - system.definition.period * np.array(turns) / 2) + point[system.is_angle]
+            misses.append(float(abs(miss).max()) / system.definition.period)
+            if not (np.isfinite(state).all() and misses[-1] <= trust):
+                return None
+            step = np.linalg.lstsq(slopes.reshape(n, -1)[system.is_angle][:, columns], miss)[0]
+            unknowns -= step
+            if abs(step).max() < 2e-14 * (1 + abs(unknowns).max()) and misses[-1] < 1e-6:
+                _shooter(system).iterate(period // 2, state=state, parameters=parameters)
+                residue = (n - np.trace(state[2 * n :].reshape(n, -1)[:, :n])) / 4
+                return PeriodicOrbit(tuple(turns), period, eps, unknowns, float(residue)), misses[0]
+            if len(misses) > 2 and misses[-1] > misses[-2] > 1e-6:
+                return None
+        return None
+
+    def follow(self, start: Torus, direction: int, stop: float | None = None) -> Iterator[list[PeriodicOrbit]]:
+        """Continue from a flat torus near the orbit. Each step yields the last few orbits, newest last."""
+        free = [start.parameters[name] for name in self.system.definition.free]
+        first = self.solve(start.eps, np.r_[start.mean[~self.system.is_angle], free])
+        recent, step = [first[0]] if first else [], _FIRST_STEP
+        for _ in range(_MAX_STEPS if first else 0):
+            yield recent
+            last, result = recent[-1].eps, None
+            while not result:
+                if last == stop or step < _LEAST_RELATIVE_STEP * max(abs(last - start.eps), _FIRST_STEP):
+                    return
+                eps = stop if stop is not None and abs(stop - last) < 1.2 * step else last + direction * step
+                result = self.solve(eps, extrapolate(recent, eps), 10 * _AIM)
+                step *= min(2.0, (_AIM / (result[1] + 1e-15)) ** 0.25) if result else 0.4
+            recent = [*recent[-3:], result[0]]
+
+    def points(self, found: PeriodicOrbit) -> Array:
+        """The orbit's points, of shape (n, period)."""
+        parameters = self.system.definition.parameter_values(found.eps, found.unknowns[1:])
+        return orbit(self.system, parameters, self._start(found.unknowns), found.period, 1.0)[0]
+
+    def _start(self, unknowns: Array) -> Array:
+        return np.where(self.system.is_angle, 0.0, unknowns[0])
+
+
+def extrapolate(orbits: Sequence[PeriodicOrbit], eps: float) -> Array:
+    """The unknowns at `eps`, from the polynomial through those of `orbits`."""
+    weights = lagrange_weights([found.eps for found in orbits], eps)
+    return np.asarray(np.array(weights) @ np.array([found.unknowns for found in orbits]))
+
+
+def vertical_distance(family: Family, found: PeriodicOrbit, torus: Torus) -> float:
+    """d(n): the mean distance in the action between the orbit's points and the torus at the same angles."""
+    angle, period, points = family.system.is_angle, family.system.definition.period, family.points(found)
+    theta = np.outer(found.turns, np.arange(found.period)) % found.period / found.period
+    for _ in range(30):
+        values, tangents = torus.jet(theta)
+        gaps = (points[angle] - values[angle] + period / 2) % period - period / 2
+        step = np.linalg.solve(tangents[angle].transpose(2, 0, 1), gaps.T[..., None])[..., 0].T
+        if abs(step).max() < 1e-5:  # the last step is taken along the tangent
+            return float(abs(points[~angle] - values[~angle] - (tangents[~angle] * step).sum(1)).mean())
+        theta = theta + np.clip(step, -0.05, 0.05)
+    return math.nan
+
+
+@cache
+def _shooter(system: System) -> Loop:
+    """Carries the point, the whole periods taken off its angles, and its derivatives in the start and the free."""
+    n = system.n
+
+    def write(program: Program) -> None:
+        def advance(state: Symbolic) -> Symbolic:
+            image, jacobian, by_free = system.record(program, state[:n])
+            slopes = jacobian @ state[2 * n :].reshape(n, -1)
+            slopes[:, n:] += by_free
+            turns = system.record_turns(program, image)
+            return np.concatenate([image - turns, state[n : 2 * n] + turns, slopes.ravel()])
+
+        program.carry("state", n * (n + system.d + 1), advance)
+
+    return system.loop(write)

@@ -1,0 +1,156 @@
+"""The stretching S(θ), the largest eigenvalue of DkᵀDk, and its peaks."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+
+from vptori_cli.fourier import lattice
+from vptori_cli.fourier.grid import Array, Grid
+from vptori_cli.fourier.spectra import Buffers, Field, Spectra
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.native.program import Loop, Program
+
+# Peaks are sought on a grid that resolves the modes above this amplitude one and a half times over.
+_VISIBLE = 1e-7
+# The points on each axis through which Dk is interpolated about a peak.
+_STENCIL = 12
+# A peak can fall between the grid's points, so all within this factor of the highest are polished.
+_RIVAL = 0.9
+_CANDIDATES = 8
+# The spacing of the finite differences that polish a peak, in cells.
+_PROBE = 0.02
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A local maximum of S, and the θ at which it lies."""
+
+    value: float
+    theta: Array
+
+
+def stretch(torus: Torus, theta: Any) -> Array:
+    """S at θ of shape (d, ...), from the Fourier series."""
+    return largest_eigenvalue(np.moveaxis(torus.tangent(theta), (0, 1), (-2, -1)))
+
+
+def largest_eigenvalue(tangents: Array) -> Array:
+    """S from Dk of shape (..., n, d)."""
+    gram = np.einsum("...ia,...ib->...ab", tangents, tangents)
+    if gram.shape[-1] == 2:
+        a, b, c = gram[..., 0, 0], gram[..., 0, 1], gram[..., 1, 1]
+        return np.asarray((a + c) / 2 + np.sqrt((a - c) ** 2 / 4 + b * b))
+    return np.asarray(np.linalg.eigvalsh(gram)[..., -1])
+
+
+def max_stretch(torus: Torus, buffers: Buffers | None = None) -> Peak:
+    """The supremum of S and where it lies."""
+    return peaks(torus, _CANDIDATES, _RIVAL, buffers, exact=1)[0]
+
+
+def peaks(
+    torus: Torus, count: int, above: float, buffers: Buffers | None = None, exact: int | None = None
+) -> list[Peak]:
+    """The highest local maxima of S, down to the fraction `above` of the highest.
+
+    They are found on a grid and polished by local interpolation of Dk. The values of the first `exact`
+    (by default all) then come from the Fourier series itself.
+    """
+    (n, d), buffers = torus.winding.shape, buffers or Buffers()
+    basis = lattice.compact_basis(torus, _VISIBLE)
+    shape = [lattice.fast_length(3 * lattice.extent(tail, _VISIBLE) + 16) for tail in lattice.tails(torus, basis)]
+    grid = Grid.regular(shape, basis=basis)
+    spectra, tangents = Spectra(grid, [(1.0, torus)], buffers), buffers("tangents", (d, n, *shape), np.float32)
+    for direction, field in zip(np.eye(d), tangents, strict=True):
+        spectra.sample(grid.derivative(direction), field)
+    heights = buffers("heights", grid.shape, np.float32)
+    _heights(d)(grid.points, winding=torus.winding, tangents=tangents, heights=heights)
+
+    places, values = _polish(tangents, torus.winding, _summits(heights, count, above))
+    thetas = grid.theta(places[np.argsort(-values, kind="stable")][:exact]) % 1.0
+    found = [Peak(float(value), theta) for value, theta in zip(stretch(torus, thetas.T), thetas, strict=True)]
+    return sorted(found, key=lambda peak: -peak.value)
+
+
+@cache
+def _heights(d: int) -> Loop:
+    """S on a grid. Beyond two dimensions it is the 16-norm of the eigenvalues, which is enough to find peaks."""
+
+    def write(program: Program) -> None:
+        tangents = program.constants("winding", d + 1, d) + program.load("tangents", d, d + 1).T
+        gram = tangents.T @ tangents
+        if d == 2:
+            (a, b), (_, c) = gram
+            height = 0.5 * (a + c) + program.apply("sqrt", 0.25 * (a - c) * (a - c) + b * b)
+        else:
+            for _ in range(4):
+                gram = gram @ gram
+            height = np.trace(gram)
+            for _ in range(4):
+                height = program.apply("sqrt", height)
+        program.store("heights", np.array([height]))
+
+    return Loop("the Fourier loops", str(d), write)
+
+
+def _summits(heights: Field, count: int, above: float) -> Field:
+    """The indices, of shape (count, d), of the highest points that no neighbour exceeds."""
+    flat = np.flatnonzero(heights >= above * heights.max())
+    if above >= _RIVAL and len(flat) > 200 * count:  # S is nearly flat
+        flat = flat[np.argpartition(-heights.flat[flat], 200 * count)[: 200 * count]]
+    index, values = np.array(np.unravel_index(flat, heights.shape)).T, heights.flat[flat]
+    for offset in itertools.product((1, -1, 0), repeat=heights.ndim):
+        higher = values >= heights[*((index + offset) % heights.shape).T]
+        index, values = index[higher], values[higher]
+    return index[np.argsort(-values, kind="stable")[:count]]
+
+
+def _polish(tangents: Field, winding: Array, summits: Field) -> tuple[Array, Array]:
+    """Newton's method from each summit, on a local interpolant of Dk. Returns fractional indices and heights."""
+    d, shape, count = summits.shape[1], tangents.shape[2:], len(summits)
+    nodes = np.arange(-_STENCIL // 2, _STENCIL // 2 + 1)
+    window = [
+        ((summits[:, axis, None] + nodes) % shape[axis]).reshape(count, *(-1 if a == axis else 1 for a in range(d)))
+        for axis in range(d)
+    ]
+    patches = np.moveaxis(tangents[:, :, *window].astype(float), (2, 1, 0), (0, -2, -1)) + winding
+    patches = np.ascontiguousarray(patches)
+    weights = np.array([(-1) ** k * math.comb(_STENCIL, k) for k in range(_STENCIL + 1)], dtype=float)
+    centres, best, heights = np.full((count, d), 1e-9), np.zeros((count, d)), np.zeros(count)
+    reach = np.ones(count)
+    for _ in range(12):
+        values = patches
+        for axis in range(d):
+            terms = weights / ((centres[:, axis, None] + [-_PROBE, 0, _PROBE])[..., None] - nodes)
+            terms /= terms.sum(-1, keepdims=True)  # the barycentric form of Lagrange's interpolation
+            values = (terms @ values.reshape(count, len(nodes), -1)).transpose(0, 2, 1)
+        field = largest_eigenvalue(values.reshape(count, d + 1, d, -1).transpose(0, 3, 1, 2))
+        here = field[:, 3**d // 2]
+        higher = here >= heights
+        best[higher], heights[higher], reach[~higher] = centres[higher], here[higher], reach[~higher] / 3
+        derivatives = field @ _differences(d)
+        curvatures, axes = np.linalg.eigh(derivatives[:, d:].reshape(count, d, d))
+        slopes = np.einsum("ca,cab->cb", derivatives[:, :d], axes)
+        step = np.einsum(
+            "cab,cb->ca", axes, np.clip(slopes / (abs(curvatures) + 1e-9), -reach[:, None], reach[:, None])
+        )
+        step[~higher] = (centres - best)[~higher] / 3
+        if abs(step).max() < 1e-3:
+            break
+        centres = np.clip(best + step, -3.1, 3.1)
+    return summits + best, heights
+
+
+@cache
+def _differences(d: int) -> Array:
+    """Central differences: from values on a 3^d stencil to the gradient and then the Hessian, in columns."""
+    orders = np.array([[0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1]]) / _PROBE ** np.arange(3)[:, None]
+    units = np.eye(d, dtype=int)
+    wanted = [*units, *(a + b for a in units for b in units)]
+    return np.array([reduce(np.kron, orders[counts]) for counts in wanted]).T

@@ -1,0 +1,97 @@
+"""`vptori analyze`."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any
+
+import typer
+
+from vptori_cli.cli.options import Eps, Json, RunFile
+from vptori_cli.cli.output import print_fields, print_json, print_table, shown
+
+
+def analyze(
+    run: RunFile,
+    eps: Eps = None,
+    verify: Annotated[bool, typer.Option("--verify", help="Also check the torus without the solver.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Tabulate a run, and describe one torus: its parameters, norms, peaks and symmetry.
+
+    \b
+    Example:
+      vptori analyze runs/spiral.h5 --eps 0.02 --verify
+    """
+    from vptori_cli.jobs.report import report
+    from vptori_cli.store.run import open_run
+
+    opened = open_run(run)
+    facts, definition = report(opened, eps, verify), opened.problem.definition
+    if as_json:
+        print_json(facts)
+        return
+    print(f"{run}: {definition.name}, ω = {shown(facts['omega'], '.12g')}, {facts['tori']} tori, {facts['status']}\n")
+    _print_run(facts["table"], definition.continued, definition.free)
+    print(f"\nThe torus at {definition.continued} = {facts['eps']:.9g}{'' if facts['stored'] else ' (solved for now)'}")
+    _print_torus(facts)
+    if facts["peaks"]:
+        print(f"\nThe highest peaks of S; the main ones make {facts['holes']} hole(s)")
+        _print_peaks(facts["peaks"], "time" if definition.kind == "flow" else "iterates")
+
+
+def _print_run(rows: list[dict[str, Any]], continued: str, free: tuple[str, ...]) -> None:
+    print_table(
+        (continued, *free, "grid", "modes", "steps", "residual", "sup S", "error in S"),
+        (
+            (
+                f"{row['eps']:.9g}",
+                *(f"{row['parameters'][name]:.11g}" for name in free),
+                "x".join(map(str, row["grid"])),
+                row["modes"],
+                row["newton_steps"],
+                f"{row['residual']:.1e}",
+                row["max_stretch"],
+                f"{row['stretch_error']:.0e}",
+            )
+            for row in rows
+        ),
+    )
+
+
+def _print_torus(facts: dict[str, Any]) -> None:
+    fields = {
+        "parameters": ", ".join(f"{name} = {value:.12g}" for name, value in facts["parameters"].items()),
+        "mean action": f"{facts['mean_action']:.12g}",
+        "residual": f"{facts['residual']:.1e} (RMS, between the grid points)",
+        "sup S": f"{facts['max_stretch']:.7g} at θ = {shown(facts['theta_max'], '.4f')}",
+        "Sobolev norms": ", ".join(f"{name} = {norm:.5g}" for name, norm in facts["sobolev"].items()),
+        "symmetry": "none known",
+    }
+    if symmetry := facts["symmetry"]:
+        fields["symmetry"] = f"centre θ = {shown(symmetry['centre'], '.1e')}, defect {symmetry['defect']:.1e}"
+    if check := facts["verify"]:
+        fields["at random θ"] = (
+            f"residual {check['residual_rms']:.1e} RMS, {check['residual_max']:.1e} at most ({check['samples']} points)"
+        )
+        fields["an orbit's ω"] = (
+            f"{shown(check['rotation'], '.13g')}, off by {check['rotation_error']:.1e} (time {check['orbit_time']:,.0f})"
+        )
+    print_fields(fields)
+
+
+def _print_peaks(peaks: list[dict[str, Any]], unit: str) -> None:
+    print_table(
+        ("S", "θ", "orbit", unit, "shape", "half-widths", "angle to ω"),
+        (
+            (
+                peak["value"],
+                shown(peak["theta"], ".4f"),
+                peak["orbit"],
+                f"{peak['iterates']:+.4g}",
+                peak["shape"],
+                shown(peak["half_widths"], ".2g"),
+                None if peak["angle_to_omega"] is None else f"{peak['angle_to_omega']:.0f}°",
+            )
+            for peak in peaks
+        ),
+    )

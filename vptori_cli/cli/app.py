@@ -1,0 +1,101 @@
+"""The command line's entry point, and the exit status for each way that a command can end."""
+
+from __future__ import annotations
+
+import functools
+import os
+import signal
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from vptori_cli import __version__
+from vptori_cli.cli import analyze, continue_, export, farey, fit, init, plot, residue, schema, sweep, systems
+from vptori_cli.cli.output import log_to_stderr, say
+from vptori_cli.errors import InputError, StorageError
+
+COMMANDS: dict[str, Callable[..., None]] = {
+    "init": init.init,
+    "continue": continue_.continue_,
+    "fit-epscr": fit.fit_epscr,
+    "analyze": analyze.analyze,
+    "plot": plot.plot,
+    "export": export.export,
+    "residue": residue.residue,
+    "farey": farey.farey,
+    "sweep": sweep.sweep,
+    "systems": systems.systems,
+    "schema": schema.schema,
+}
+_RESUMABLE = ("continue", "sweep")
+
+app = typer.Typer(
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # Rich's boxes would triple the time that --help takes
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"vptori {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Invariant tori of volume-preserving maps and flows, and the perturbation at which they break.
+
+    \b
+    Example:
+      vptori init && vptori continue spiral.yaml
+    """
+
+
+def _interrupt(number: int, frame: object) -> None:
+    raise KeyboardInterrupt(number)
+
+
+def _guarded(name: str, command: Callable[..., None]) -> Callable[..., None]:
+    resume = " What was saved is intact; run the same command again to resume." if name in _RESUMABLE else ""
+
+    @functools.wraps(command)
+    def run(*args: Any, **kwargs: Any) -> None:
+        log_to_stderr()
+        try:
+            command(*args, **kwargs)
+        except InputError as error:
+            say(f"error: {error}")
+            raise typer.Exit(2) from None
+        except (StorageError, MemoryError) as error:
+            say(f"error: {'out of memory' if isinstance(error, MemoryError) else error}.{resume}")
+            raise typer.Exit(1) from None
+        except KeyboardInterrupt as interrupt:
+            # A second --force would throw away what the first has computed.
+            forced = " (without --force)" if kwargs.get("force") and resume else ""
+            say(f"Interrupted.{resume}".removesuffix(".") + forced + ".")
+            raise typer.Exit(128 + (interrupt.args[0] if interrupt.args else signal.SIGINT)) from None
+
+    return run
+
+
+for _name, _command in COMMANDS.items():
+    app.command(_name)(_guarded(_name, _command))
+
+
+def main() -> None:
+    """Run the command line."""
+    # BLAS only sees tiny matrices here, and its idle threads would spin on the cores of other runs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, _interrupt)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a legacy code page has no ε
+    app(prog_name="vptori")

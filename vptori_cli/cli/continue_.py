@@ -1,0 +1,65 @@
+"""`vptori continue`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vptori_cli.cli.fit import describe_fit
+from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads
+from vptori_cli.cli.output import print_fields, print_json, say, shown
+
+
+def continue_(
+    spec: Spec,
+    output: Annotated[Path | None, typer.Option("-o", "--output", metavar="FILE", help="The run file.")] = None,
+    settings: Settings = None,
+    farey: Farey = None,
+    threads: Threads = None,
+    force: Annotated[bool, typer.Option("--force", help="Start afresh, replacing what the file holds.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Continue a torus towards breakup, or resume or extend a run.
+
+    \b
+    Example:
+      vptori continue spiral.yaml --set grid.n_max=2048
+    """
+    from vptori_cli.spec.problem import read_spec, resolve
+
+    problem = resolve(read_spec(spec, settings or (), farey))
+    path = problem.output_path(output, by_path=farey is not None)
+
+    from vptori_cli.cli.progress import run_progress
+    from vptori_cli.jobs.fit import saved_or_new_fit
+    from vptori_cli.jobs.run import run_problem
+    from vptori_cli.native.threads import set_threads
+
+    set_threads(threads)
+    with run_progress(problem) as observer:
+        result = run_problem(problem, path, force, observer)
+    run, fit = result.run, saved_or_new_fit(result.run)
+    ending, last = run.header.ending, run.entries[-1].eps
+    assert ending
+    if as_json:
+        facts = {"output": path, "status": ending.status, "omega": problem.omega, "tori": len(run.entries)}
+        facts |= {
+            "last_eps": last,
+            "solve_seconds": result.solve_seconds,
+            "reason": ending.reason,
+            "advice": ending.advice,
+        }
+        print_json(facts | {key: fit[key] for key in ("eps_cr", "lower", "upper")})
+    else:
+        print_fields({
+            "run": f"{path} ({len(run.entries)} tori, {result.solve_seconds:.1f} s)",
+            "ω": shown(problem.omega, ".15g"),
+            "ended": "; ".join(filter(None, (ending.reason, ending.advice))),
+            "last torus": f"{problem.definition.continued} = {last:.9g}",
+            "ε_cr": describe_fit(fit),
+        })  # fmt: skip
+    if result.is_short:
+        say(f"The run ended at {last:.9g}, short of epsilon.stop: {ending.reason}.")
+        raise typer.Exit(3)

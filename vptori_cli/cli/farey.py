@@ -1,0 +1,58 @@
+"""`vptori farey`."""
+
+from __future__ import annotations
+
+import sys
+from typing import Annotated
+
+import typer
+
+from vptori_cli.cli.options import Json
+from vptori_cli.cli.output import print_json, print_table, shown
+from vptori_cli.errors import InputError
+from vptori_cli.rotation.farey import FareyPath, paths_at_level
+
+
+def farey(
+    paths: Annotated[list[str] | None, typer.Argument(metavar="[PATH]...", help="Such as ll or 'll(rl)'.")] = None,
+    level: Annotated[
+        int | None, typer.Option(metavar="L", help="Every path of this length in the unit square.")
+    ] = None,
+    max_period: Annotated[int, typer.Option(min=1, max=10**15, help="The longest approximant to list.")] = 1000,
+    table: Annotated[bool, typer.Option("--table", help="Print the table even into a pipe.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Print ω and the approximants of Farey paths. Into a pipe, print one path a line.
+
+    \b
+    Examples:
+      vptori farey ll llrl
+      vptori farey --level 6 | xargs -P 2 -I{} vptori continue spec.yaml --farey {}
+    """
+    if not paths and level is None:
+        raise InputError("give a Farey path, such as ll, or --level")
+    given = [FareyPath.parse(text) for text in paths or ()]
+    for path in given:
+        path.omega()  # refuses a tail that leads to a resonance
+    chosen = given + ([] if level is None else paths_at_level(level))
+    if as_json:
+        print_json([
+            {
+                "path": str(path),
+                "omega": path.omega(),
+                "approximants": [{"m": vector[:-1], "period": vector[-1]} for vector in path.approximants(max_period)],
+            }
+            for path in chosen
+        ])  # fmt: skip
+    elif table or sys.stdout.isatty():
+        rows = (
+            (
+                path,
+                shown(path.omega(), ".15f"),
+                " ".join(f"({a},{b})/{n}" for a, b, n in path.approximants(max_period)[-5:]),
+            )
+            for path in chosen
+        )
+        print_table(("path", "ω", "last approximants"), rows)
+    else:
+        print("\n".join(map(str, chosen)))

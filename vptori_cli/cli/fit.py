@@ -1,0 +1,109 @@
+"""`vptori fit-epscr`."""
+
+from __future__ import annotations
+
+import math
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from vptori_cli.cli.options import Json, number
+from vptori_cli.cli.output import output_file, print_json, print_table, say, shown
+from vptori_cli.errors import InputError
+
+_COLUMNS = ("run", "last_eps", "eps_cr", "lower", "upper", "beta", "kappa")
+
+
+class Method(StrEnum):
+    COMBINED = "combined"
+    THREE_POINT = "three-point"
+
+
+def fit_epscr(
+    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run files.")],
+    up_to: Annotated[
+        float | None, typer.Option(metavar="EPS", parser=number, help="Use only the tori up to here.")
+    ] = None,
+    method: Annotated[Method, typer.Option(help="three-point is the paper's.")] = Method.COMBINED,
+    table: Annotated[
+        Path | None, typer.Option("-o", "--csv", metavar="FILE", help="Also write the table to this CSV file.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Estimate ε_cr, with an interval, from saved runs.
+
+    \b
+    Example:
+      vptori fit-epscr runs/*.h5 --csv critical.csv
+    """
+    from vptori_cli.jobs.fit import fit_run, save_fit
+    from vptori_cli.store.run import open_run
+    from vptori_cli.store.tables import write_table
+
+    table = table and output_file(table, (".csv",))
+    opened = [open_run(path) for path in runs]  # all of them first: bad input changes nothing
+    fits: list[dict[str, Any]] = []
+    for run in opened:
+        fit = fit_run(run, method.value, up_to)
+        if up_to is None:
+            try:
+                save_fit(run, fit)
+            except (InputError, OSError) as error:
+                say(f"The fit is not saved: {error}")
+        fits.append({"run": str(run.path), **fit})
+    if table:
+        write_table(table, (*_COLUMNS, "reason"), fits)
+    if as_json:
+        print_json(fits)
+    elif len(fits) == 1:
+        _print_one(fits[0])
+    else:
+        rows = (
+            (
+                fit["run"],
+                f"{fit['last_eps']:.9g}",
+                *_rounded(fit),
+                shown(fit["beta"], ".3g"),
+                shown(fit["kappa"], ".3g"),
+                _note(fit),
+            )
+            for fit in fits
+        )
+        print_table((*_COLUMNS, ""), rows)
+
+
+def describe_fit(fit: dict[str, Any]) -> str:
+    """The estimate and its interval on one line, or why there is none."""
+    if fit["eps_cr"] is None:
+        return _note(fit)
+    value, lower, upper = _rounded(fit)
+    return f"{value} in [{lower}, {upper}]" if fit["lower"] is not None else value
+
+
+def _note(fit: dict[str, Any]) -> str:
+    return f"no estimate: {fit['reason']}" if fit["eps_cr"] is None else ""
+
+
+def _rounded(fit: dict[str, Any]) -> list[str]:
+    """The estimate and its ends, to three digits of the interval's width."""
+    values = [fit[key] for key in ("eps_cr", "lower", "upper")]
+    width = fit["upper"] - fit["lower"] if None not in values else 0
+    return [shown(value, f".{max(0, 2 - math.floor(math.log10(width)))}f" if width else ".6g") for value in values]
+
+
+def _print_one(fit: dict[str, Any]) -> None:
+    print(
+        f"{fit['run']}: last torus at {fit['last_eps']:.9g}\nε_cr = {describe_fit(fit)}".replace(
+            "= no est", "has no est"
+        )
+    )
+    if fit["beta"] is not None:
+        print(f"sup S ≈ κ/|ε_cr - ε|^β with β = {fit['beta']:.3g}, κ = {fit['kappa']:.3g}")
+    if fit["indicators"]:
+        print()
+        rows = (
+            (i["name"], i["eps_cr"], shown(i["exponent"], ".3g"), shown(i["drift"], ".2g")) for i in fit["indicators"]
+        )
+        print_table(("indicator", "its ε_cr", "exponent", "drift between windows"), rows)

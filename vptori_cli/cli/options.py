@@ -1,0 +1,40 @@
+"""Arguments and options that several commands share."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vptori_cli.errors import InputError
+from vptori_cli.systems.formula import parse
+
+
+def number(text: str) -> float:
+    """A number or formula on the command line."""
+    try:
+        return parse(text).number()
+    except InputError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+Spec = Annotated[Path, typer.Argument(metavar="SPEC", help="A YAML spec.")]
+RunFile = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON value.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the spec; may be repeated.")
+]
+Farey = Annotated[str | None, typer.Option("--farey", metavar="PATH", help="Use this Farey path for ω.")]
+Eps = Annotated[
+    float | None,
+    typer.Option(
+        "--eps", metavar="E", parser=number, help="Which torus; by default the last. Solved for if not stored."
+    ),
+]
+Threads = Annotated[
+    int | None,
+    typer.Option(
+        "--threads", metavar="N", min=1, max=1024, help="By default the available cores, at most OMP_NUM_THREADS."
+    ),
+]

@@ -1,0 +1,86 @@
+"""Results go to standard output, as text or JSON; messages go to standard error."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import logging
+import math
+import os
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from vptori_cli.errors import InputError
+
+
+def say(message: str) -> None:
+    """Print a message for the user."""
+    print(message, file=sys.stderr, flush=True)
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+
+
+def log_to_stderr() -> None:
+    """Show the package's log as messages."""
+    logger = logging.getLogger("vptori_cli")
+    logger.handlers = [_Handler()]
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+
+
+def print_json(value: Any) -> None:
+    """Print strict JSON: null stands for anything that is not finite."""
+    print(json.dumps(_strict(value), indent=1, allow_nan=False))
+
+
+def _strict(value: Any) -> Any:
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = dataclasses.asdict(value)
+    elif hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def shown(value: Any, form: str = ".6g") -> str:
+    """A number, a vector or nothing, for reading."""
+    if value is None:
+        return "-"
+    if isinstance(value, list | tuple):
+        return f"({', '.join(shown(item, form) for item in value)})" if len(value) != 1 else shown(value[0], form)
+    return format(value, form) if isinstance(value, float) else str(value)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print aligned columns. No cell is ever wrapped or shortened, whatever the terminal's width."""
+    cells = [list(header), *([shown(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def print_fields(fields: Mapping[str, str]) -> None:
+    """Print aligned `name  value` lines."""
+    width = max(map(len, fields))
+    for name, value in fields.items():
+        print(f"{name.ljust(width)}  {value}")
+
+
+def output_file(path: Path, suffixes: Sequence[str]) -> Path:
+    """Check the name of a file to write. Since no run or spec has these suffixes, none can be overwritten."""
+    path = Path(os.path.expanduser(path))
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the file's name must end in {' or '.join(suffixes)}")
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder")
+    return path

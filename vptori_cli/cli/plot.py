@@ -1,0 +1,70 @@
+"""`vptori plot`."""
+
+from __future__ import annotations
+
+import os
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vptori_cli.cli.fit import Method
+from vptori_cli.cli.options import Eps, Json
+from vptori_cli.cli.output import output_file, print_json, say
+from vptori_cli.errors import InputError
+
+
+class Kind(StrEnum):
+    TORUS = "torus"
+    STRETCH = "stretch"
+    SPECTRUM = "spectrum"
+    CONVERGENCE = "convergence"
+    POLE = "pole"
+    ORBITS = "orbits"
+    SECTION = "section"
+    CRITICAL = "critical"
+
+
+def plot(
+    kind: Annotated[Kind, typer.Argument(metavar="KIND", help=", ".join(Kind))],
+    runs: Annotated[
+        list[Path], typer.Argument(metavar="RUN...", help="Run files; for critical, also a sweep's folder.")
+    ],
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="A .png, .pdf or .svg file.")],
+    eps: Eps = None,
+    method: Annotated[Method, typer.Option(help="The fit, for pole and critical.")] = Method.COMBINED,
+    against: Annotated[str | None, typer.Option(metavar="KEY", help="For critical: a swept key, or omega.")] = None,
+    dpi: Annotated[int, typer.Option(min=30, max=1200, help="Dots per inch.")] = 200,
+    as_json: Json = False,
+) -> None:
+    """Draw a figure. convergence, pole and critical take several runs.
+
+    \b
+    Example:
+      vptori plot stretch runs/spiral.h5 --eps 0.025 -o stretch.png
+    """
+    output, paths = output_file(output, (".png", ".pdf", ".svg")), [Path(os.path.expanduser(run)) for run in runs]
+
+    from vptori_cli.jobs.critical import critical_plot
+    from vptori_cli.jobs.figures import OF_ONE_TORUS, OF_SEVERAL_RUNS
+    from vptori_cli.jobs.select import select
+    from vptori_cli.plots.canvas import render
+    from vptori_cli.store.files import replacing
+    from vptori_cli.store.run import open_run
+
+    if kind is Kind.CRITICAL:
+        figure = critical_plot(paths, against, method.value)
+    elif kind in OF_SEVERAL_RUNS:
+        figure = OF_SEVERAL_RUNS[kind]([open_run(path) for path in paths], eps, method.value)
+    elif len(paths) > 1:
+        raise InputError(f"`plot {kind}` draws one run, not {len(paths)}")
+    else:
+        run = open_run(paths[0])
+        figure = OF_ONE_TORUS[kind](run, select(run, eps))
+    picture = render(figure, output.suffix[1:].lower(), dpi)
+    with replacing(output) as file:
+        file.write(picture)
+    say(f"Wrote {output}.")
+    if as_json:
+        print_json({"output": output})

@@ -1,0 +1,54 @@
+"""Progress on standard error: a live line on a terminal, and plain lines in a log."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from vptori_cli.analysis.poles import three_point_pole
+from vptori_cli.cli.output import say
+from vptori_cli.jobs.run import Observer
+from vptori_cli.solver.records import Plan
+from vptori_cli.spec.problem import Problem
+from vptori_cli.store.run import Run
+
+
+class _Lines(Observer):
+    def __init__(self, problem: Problem, show_attempt: Callable[[str], None]) -> None:
+        self._name, self._show_attempt = problem.definition.continued, show_attempt
+        # Runs from one shell script share a log, so there each line names its path.
+        self._prefix = f"{problem.farey}: " if problem.farey and not sys.stderr.isatty() else ""
+
+    def resumed(self, run: Run) -> None:
+        say(f"Resuming {run.path} from {self._name} = {run.entries[-1].eps:.9g} ({len(run.entries)} tori).")
+
+    def attempting(self, plan: Plan) -> None:
+        again = f", attempt {plan.rejected + 1}" if plan.rejected else ""
+        self._show_attempt(f"solving {self._name} = {plan.eps:.9g} on {_size(plan.grid.shape)}{again}")
+
+    def saved(self, run: Run) -> None:
+        entry, schedule = run.entries[-1], run.problem.schedule
+        recent = run.entries[-5:][::2]  # alternate tori, since neighbours wobble about the power law
+        pole = three_point_pole([schedule.distance(e.eps) for e in recent], [e.measures.max_stretch for e in recent])
+        say(
+            f"{self._prefix}saved {self._name} = {entry.eps:<12.9g} grid {_size(entry.convergence.grid.shape):<11} "
+            f"residual {entry.convergence.residual:.1e}  S {entry.measures.max_stretch:<8.5g}"
+            + (f" ε_cr ~ {schedule.after(schedule.start, pole.position):.4g}" if pole else "")
+        )
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return "x".join(map(str, shape))
+
+
+@contextmanager
+def run_progress(problem: Problem) -> Iterator[Observer]:
+    """A line for each saved torus; on a terminal, also a spinner with the attempt under way."""
+    if not sys.stderr.isatty():
+        yield _Lines(problem, lambda text: None)
+        return
+    from rich.console import Console
+
+    with Console(stderr=True, highlight=False, soft_wrap=True).status("finding the first torus") as status:
+        yield _Lines(problem, status.update)

@@ -1,0 +1,93 @@
+"""`vptori residue`."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from vptori_cli.cli.fit import describe_fit
+from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads, number
+from vptori_cli.cli.output import print_json, print_table, say, shown
+from vptori_cli.errors import InputError
+
+if TYPE_CHECKING:
+    from vptori_cli.fourier.torus import Torus
+    from vptori_cli.spec.problem import Problem
+
+
+def residue(
+    spec: Spec,
+    settings: Settings = None,
+    farey: Farey = None,
+    max_period: Annotated[int, typer.Option(min=20, max=3_000_000, help="The longest period.")] = 300_000,
+    bound: Annotated[float, typer.Option("--threshold", min=0.01, help="The |R| that counts as unstable.")] = 1.0,
+    eps: Annotated[
+        float | None, typer.Option(metavar="E", parser=number, help="Also give R, d(n) and δ_n against the torus here.")
+    ] = None,
+    run: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Take that torus from this run (by default its last).")
+    ] = None,
+    threads: Threads = None,
+    as_json: Json = False,
+) -> None:
+    """Find ε_cr by Greene's residue criterion, for a reversible map.
+
+    \b
+    Example:
+      vptori residue spiral.yaml --farey llrl --eps 0.01
+    """
+    from vptori_cli.spec.problem import read_spec, resolve
+
+    problem = resolve(read_spec(spec, settings or (), farey))
+
+    from vptori_cli.analysis.greene import greene_estimate
+    from vptori_cli.jobs.residue import Approximants
+    from vptori_cli.native.threads import set_threads
+
+    set_threads(threads)
+    approximants, torus = Approximants(problem, max_period), _torus(problem, eps, run)
+    thresholds = []
+    for found in approximants.thresholds(bound):
+        say(f"period {found.period}: threshold {shown(found.eps_threshold, '.7g')}")
+        thresholds.append(found)
+    estimate = asdict(greene_estimate(thresholds, problem.schedule.direction))
+    compared = list(approximants.compare(torus)) if torus else []
+    if as_json:
+        against: dict[str, Any] = {"eps": torus.eps, "comparison": compared} if torus else {}
+        print_json({**estimate, "threshold": bound, "omega": problem.omega, "orbits": thresholds, **against})
+        return
+    print_table(
+        ("period", "turns", f"|R| > {bound:g} from"),
+        ((t.period, t.turns, shown(t.eps_threshold, ".7g")) for t in thresholds),
+    )
+    if torus:
+        print(f"\nAgainst the torus at {torus.eps:.9g}")
+        rows = (
+            (
+                c.period,
+                f"{c.residue:.3g}",
+                f"{c.distance:.2e}",
+                *(f"{v:.12g}" for v in c.free.values()),
+                f"{c.free_difference:.1e}",
+            )
+            for c in compared
+        )
+        print_table(("period", "R", "d(n)", *problem.definition.free, "difference"), rows)
+    print(f"\nε_cr: {describe_fit(estimate | {'reason': 'no orbit could be followed until it turned unstable'})}")
+
+
+def _torus(problem: Problem, eps: float | None, path: Path | None) -> Torus | None:
+    from vptori_cli.jobs.engine import solve_to
+    from vptori_cli.jobs.resume import system_differences
+    from vptori_cli.jobs.select import torus_at
+    from vptori_cli.store.run import open_run
+
+    if path is None:
+        return None if eps is None else solve_to(problem, eps)
+    run = open_run(path)
+    if differences := system_differences(run.problem, problem):
+        raise InputError(f"{path} is a run of another system or ω: {'; '.join(differences)}")
+    return torus_at(run, eps)

@@ -1,0 +1,94 @@
+"""`vptori sweep`."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from vptori_cli.cli.options import Json, Settings, Spec
+from vptori_cli.cli.output import print_json, print_table, say, shown
+
+# A longer table is left to summary.csv.
+_MAX_PRINTED = 64
+
+
+def sweep(
+    spec: Spec,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="DIR", help="By default runs/<stem>.")
+    ] = None,
+    settings: Settings = None,
+    jobs: Annotated[
+        int | None, typer.Option("--jobs", "-j", metavar="N", min=1, help="Cases at once; by default as many as fit.")
+    ] = None,
+    threads: Annotated[int, typer.Option(metavar="N", min=1, max=1024, help="Threads for each case.")] = 1,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check and list the cases, and run none.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Compute every case afresh.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Run every case of a spec's `sweep:` block that is not done yet, and write DIR/summary.csv.
+
+    \b
+    Example:
+      vptori init sweep && vptori sweep sweep.yaml --jobs 2
+    """
+    from vptori_cli.spec.problem import read_spec
+    from vptori_cli.spec.sweep import Sweep
+
+    cases = Sweep.of(read_spec(spec, settings or ()))
+
+    from vptori_cli.jobs.case import SUMMARY
+    from vptori_cli.jobs.sweep import default_folder, run_sweep, survey
+
+    folder = Path(os.path.expanduser(output or default_folder(cases)))
+    found = survey(cases, folder, force, local=not scheduler)
+    say(f"{len(cases):,} cases, {len(found.pending):,} to run.")
+    if not dry_run:
+        with _progress(len(found.pending)) as ended:
+            run_sweep(found, jobs, threads, scheduler, force, ended)
+    if as_json:
+        columns = found.columns
+        print_json(
+            {"summary": folder / SUMMARY, "cases": [{key: row.get(key) for key in columns} for row in found.rows]}
+        )
+    elif dry_run or len(cases) <= _MAX_PRINTED:
+        columns = [*cases.axes, *(("run", "status") if dry_run else ("status", "last_eps", "eps_cr", "lower", "upper"))]
+        print_table(columns, ([row.get(key) for key in columns] for row in found.rows))
+    if not dry_run:
+        counts = Counter(row["status"] for row in found.rows)
+        say(f"Wrote {folder / SUMMARY}: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
+        if not all(row["ok"] for row in found.rows):
+            say("Some cases failed or ended short of epsilon.stop; its `note` column says why.")
+            raise typer.Exit(3)
+
+
+@contextmanager
+def _progress(total: int) -> Iterator[Callable[[dict[str, Any]], None]]:
+    """A line for each case, with the time left; on a terminal, also a bar."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    began, done = time.monotonic(), 0
+    console = Console(stderr=True, highlight=False, soft_wrap=True)
+    with Progress(console=console, transient=True, disable=not sys.stderr.isatty(), redirect_stdout=False) as bar:
+        task = bar.add_task("cases", total=total)
+
+        def ended(row: dict[str, Any]) -> None:
+            nonlocal done
+            done += 1
+            left = timedelta(seconds=round((time.monotonic() - began) * (total - done) / done))
+            result = f"ε_cr {shown(row['eps_cr'])}" if row["ok"] else row["note"]
+            say(f"[{done}/{total}, {left} left] {Path(row['run']).name}: {row['status']}, {result}")
+            bar.advance(task)
+
+        yield ended

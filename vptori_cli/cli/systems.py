@@ -1,0 +1,40 @@
+"""`vptori systems`."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from vptori_cli.cli.options import Json
+from vptori_cli.cli.output import print_json, print_table
+from vptori_cli.spec.shipped import summary
+from vptori_cli.systems.library import builtin_file, builtin_systems
+
+
+def systems(
+    name: Annotated[str | None, typer.Argument(help="The system to print; omitted, they are listed.")] = None,
+    as_json: Json = False,
+) -> None:
+    """List the built-in systems, or print one as a file that you can change.
+
+    \b
+    Example:
+      vptori systems abc > my-map.yaml
+    """
+    from vptori_cli.spec.document import Document
+
+    if name and not as_json:
+        print(builtin_file(name).read_text(encoding="utf-8"), end="")
+        return
+    rows = []
+    for path in [builtin_file(name)] if name else builtin_systems().values():
+        ((kind, block),) = Document.read(path).data.items()
+        rows.append(
+            {"name": path.stem, "kind": kind, "d": len(block["variables"]) - 1, "summary": summary(path), **block}
+        )
+    if as_json:
+        print_json(rows[0] if name else rows)
+    else:
+        columns = ("name", "kind", "d", "summary")
+        print_table(columns, ([row[column] for column in columns] for row in rows))

@@ -1,0 +1,1 @@
+"""Fourier series on the torus: the Torus value, lattice grids and transforms."""

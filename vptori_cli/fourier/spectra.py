@@ -1,0 +1,114 @@
+"""Moving between a Torus's list of modes, half spectra on a grid, and values at the grid's points."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from vptori_cli.fourier import loops, transforms
+from vptori_cli.fourier.grid import Grid, Multiplier, Region
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.native.kernel import Kernel
+
+Field = NDArray[Any]
+
+
+class Buffers:
+    """Named arrays that are reused as the grid changes; fresh memory costs as much as a transform."""
+
+    def __init__(self) -> None:
+        self._memory: dict[str, NDArray[np.uint8]] = {}
+
+    def __call__(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Field:
+        """An array with whatever that name last held."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if name not in self._memory or len(self._memory[name]) < size:
+            # Room to grow costs nothing until it is written to.
+            self._memory[name] = np.empty(min(16 * size, size + 2**27), np.uint8)
+        return self._memory[name][:size].view(dtype).reshape(shape)
+
+
+class Spectra:
+    """The half spectra of the periodic part of an embedding on one grid, changed in place."""
+
+    def __init__(self, grid: Grid, terms: Iterable[tuple[float, Torus]], buffers: Buffers) -> None:
+        """The weighted sum of tori. Modes outside the retained region are dropped."""
+        terms = list(terms)
+        self.grid, self._buffers = grid, buffers
+        self.n, self.d = terms[0][1].winding.shape
+        self.values = buffers("spectra", (self.n, *grid.spectral_shape), complex)
+        self.values.fill(0)
+        layout = (self.values[0].size, grid.matrix, np.array(grid.spectral_shape), np.array(grid.limits))
+        for weight, torus in terms:
+            count = len(torus.modes)
+            series = (torus.modes, torus.coefficients, float(weight))
+            loops.scatter.parallel(count, count, self.d, self.n, *layout, *series, self.values)
+
+    @property
+    def mean(self) -> Field:
+        """A view of the zero modes."""
+        return self.values.reshape(self.n, -1)[:, 0]
+
+    def sample(self, multiplier: Multiplier, out: Field) -> None:
+        """Write each variable's series, times a multiplier, to out[variable] in that array's precision."""
+        spectrum = self._scratch(out)
+        for values, field in zip(self.values, out, strict=True):
+            self._each_row(loops.multiply, multiplier, self.grid.kept, values, spectrum)
+            transforms.inverse(spectrum, field)
+
+    def solve(self, field: Field, divisors: Multiplier, region: Region, cut: float) -> None:
+        """Replace a field by the solution, with mean 0, of its cohomological equation.
+
+        Modes with an amplitude below `cut` count as noise, and are dropped before the division.
+        """
+        spectrum = self._scratch(field)
+        transforms.forward(field, spectrum)
+        self._each_row(loops.cut_and_divide, divisors, *region, spectrum, 1 / field.size, float(cut))
+        transforms.inverse(spectrum, field)
+
+    def add(self, fields: Field, shift: Multiplier, cut: float, negligible: float) -> None:
+        """Add fields that were sampled with `shift`, less modes below `cut`; drop `negligible` results."""
+        spectrum = self._scratch(fields)
+        for values, field in zip(self.values, fields, strict=True):
+            transforms.forward(field, spectrum)
+            levels = (1 / field.size, float(cut), float(negligible))
+            self._each_row(loops.accumulate, shift, self.grid.kept, spectrum, values, *levels)
+
+    def edge_amplitudes(self, field: Field) -> list[float]:
+        """For each axis, the largest of a field's modes in the outer tenth of that axis."""
+        spectrum = self._scratch(field)
+        transforms.forward(field, spectrum)
+        bands = [slice(int(0.45 * size), size - int(0.45 * size) + 1) for size in field.shape]
+        return [
+            float(abs(spectrum[(slice(None),) * axis + (band,)]).max()) / field.size for axis, band in enumerate(bands)
+        ]
+
+    def series(self, shift: Multiplier) -> tuple[NDArray[np.int32], NDArray[np.complex128]]:
+        """The nonzero modes and their coefficients after a shift, as a Torus holds them.
+
+        This overwrites the buffers `periodic` and `moved`.
+        """
+        grid, rows = self.grid, len(self.grid.kept)
+        leading = grid.row_modes @ (2 * max(grid.shape)) ** np.arange(self.d - 1)
+        layout = (grid.kept, self.d, self.n, grid.row_modes @ grid.inverse[:-1], grid.inverse[-1], leading)
+
+        # Writing into room for every mode and then copying out costs less than counting first.
+        room = int(grid.kept.sum())
+        modes = self._buffers("moved", (room, self.d), np.int32)
+        coefficients = self._buffers("periodic", (self.n, room), complex)
+        count = np.zeros(1, np.int64)
+        loops.gather(
+            rows, rows, shift.by_column.shape[1], *shift, *layout, self.values, room, count, modes, coefficients
+        )
+        return modes[: count[0]].copy(), coefficients[:, : count[0]].copy()
+
+    def _scratch(self, like: Field) -> Field:
+        return self._buffers("scratch", self.grid.spectral_shape, np.result_type(like.dtype, np.complex64))
+
+    def _each_row(self, kernel: Kernel, multiplier: Multiplier, *arguments: Any) -> None:
+        rows, columns = multiplier.by_row.shape[1], multiplier.by_column.shape[1]
+        kernel.parallel(rows, rows, columns, *multiplier, *arguments, points_each=columns)

@@ -1,0 +1,97 @@
+"""The Torus value: an embedding, held as a list of Fourier modes that no grid is tied to."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from vptori_cli.native.program import Loop, Program
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Torus:
+    """k(θ) = winding @ θ + Re(coefficients @ exp(2πi modes @ θ)), with θ of period 1.
+
+    `modes` is (m, d) and lists one of each pair ±j, the zero mode first. `coefficients` is (n, m).
+    `winding` is (n, d): whole multiples of the angles' period. `parameters` includes the free ones.
+    """
+
+    eps: float
+    omega: Array
+    parameters: Mapping[str, float]
+    winding: Array = field(repr=False)
+    modes: NDArray[np.int32] = field(repr=False)
+    coefficients: NDArray[np.complex128] = field(repr=False)
+
+    @property
+    def mean(self) -> Array:
+        """The average of the periodic part, of shape (n,)."""
+        return np.asarray(self.coefficients[:, 0].real)
+
+    @cached_property
+    def power(self) -> Array:
+        """The squared amplitude of each mode, summed over the variables; 0 for the mean."""
+        pairs = self.coefficients.view(np.float64)
+        squares = np.einsum("ij,ij->j", pairs, pairs)
+        power = squares[::2] + squares[1::2]
+        power[0] = 0.0
+        return np.asarray(power)
+
+    def sobolev_norms(self, order: int) -> tuple[float, ...]:
+        """For s = 0 ... order, the RMS of |∇|^s applied to the periodic part less its mean."""
+        wavenumbers = math.tau**2 * sum(np.square(column, dtype=float) for column in self.modes.T)
+        norms, terms = [], self.power / 2
+        for _ in range(order + 1):
+            norms.append(math.sqrt(terms.sum()))
+            terms *= wavenumbers
+        return tuple(norms)
+
+    def __call__(self, theta: ArrayLike) -> Array:
+        """k at θ of shape (d, ...); the result is (n, ...). For a circle, θ may leave out its first axis."""
+        return self.jet(theta)[0]
+
+    def tangent(self, theta: ArrayLike) -> Array:
+        """Dk at θ of shape (d, ...); the result is (n, d, ...)."""
+        return self.jet(theta)[1]
+
+    def jet(self, theta: ArrayLike) -> tuple[Array, Array]:
+        """k and Dk together, for the cost of one."""
+        angles = self._angles(theta)
+        sums, winding = self._sum(angles), np.expand_dims(self.winding, tuple(range(2, angles.ndim + 1)))
+        return sums[:, 0] + (winding * angles).sum(1), sums[:, 1:] + winding
+
+    def _angles(self, theta: ArrayLike) -> Array:
+        angles, d = np.asarray(theta, dtype=float), len(self.omega)
+        if angles.shape[:1] == (d,):
+            return angles
+        if d > 1:
+            raise ValueError(f"theta must have the shape ({d}, ...), not {angles.shape}")
+        return angles[None]
+
+    def _sum(self, angles: Array) -> Array:
+        """The periodic part and its derivatives, of shape (n, 1 + d, ...)."""
+        n, d = self.winding.shape
+        count, series, pairs = len(self.modes), _series(n, d), self.coefficients.view(np.float64)
+        places = np.ascontiguousarray(angles.reshape(d, -1).T % 1.0)
+        means = [series(count, modes=self.modes, coefficients=pairs, theta=theta) for theta in places]
+        return count * np.array(means).T.reshape(n, 1 + d, *angles.shape[1:])
+
+
+@cache
+def _series(n: int, d: int) -> Loop:
+    def write(program: Program) -> None:
+        mode = program.load_packed("modes", 1, d)[0]
+        turns = mode @ program.constants("theta", d)
+        angle = math.tau * (turns - program.apply("rint", turns))
+        cos, sin = program.apply("cos", angle), program.apply("sin", angle)
+        for real, imag in program.load_packed("coefficients", n, 2):
+            program.average([real * cos - imag * sin, *(-math.tau * (real * sin + imag * cos) * mode)])
+
+    return Loop("the Fourier loops", f"{n} {d}", write, averages=n * (1 + d))

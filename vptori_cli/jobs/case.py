@@ -1,0 +1,43 @@
+"""One case of a sweep, as a worker runs it, and its row of the summary."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from vptori_cli.errors import InputError
+from vptori_cli.jobs.fit import saved_or_new_fit
+from vptori_cli.jobs.run import Result, run_problem
+from vptori_cli.native.threads import set_threads
+from vptori_cli.spec.problem import Problem
+
+Row = dict[str, Any]
+
+SUMMARY = "summary.csv"
+FAILED = "failed"
+
+
+def run_case(problem: Problem, path: Path, threads: int = 1) -> Row:
+    """Compute or resume a case. Whatever goes wrong becomes its row, so that it costs no other case."""
+    set_threads(threads)
+    try:
+        if not (path.parent / SUMMARY).exists():  # a worker that joined after the sweep's own check
+            raise InputError(f"this worker can't see the sweep's folder {path.parent}")
+        return row_of(run_problem(problem, path))
+    except (InputError, OSError) as error:
+        return failure(str(error))
+    except Exception as error:
+        return failure(f"{type(error).__name__}: {error}")
+
+
+def row_of(result: Result) -> Row:
+    """The results of an ended run."""
+    run, fit = result.run, saved_or_new_fit(result.run)
+    numbers = {key: fit[key] for key in ("last_eps", "eps_cr", "lower", "upper", "beta", "kappa")}
+    note = run.header.ending.reason if result.is_short and run.header.ending else fit["reason"]
+    return {"status": run.status, **numbers, "note": note, "ok": not result.is_short}
+
+
+def failure(cause: str) -> Row:
+    """The row of a case that gave no run."""
+    return {"status": FAILED, "note": cause, "ok": False}

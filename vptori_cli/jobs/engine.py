@@ -1,0 +1,54 @@
+"""The solver, set up for a Problem."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+
+from vptori_cli.errors import InputError, under
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.solver.adaptive import Adaptive
+from vptori_cli.solver.continuation import continuation
+from vptori_cli.solver.method import Scheme
+from vptori_cli.solver.paper import Paper, paper_scheme
+from vptori_cli.solver.policy import Policy
+from vptori_cli.solver.records import Solved
+from vptori_cli.solver.resolution import GridLimits
+from vptori_cli.solver.start import first_torus
+from vptori_cli.spec.problem import Problem
+from vptori_cli.systems.system import System
+
+system_of = lru_cache(maxsize=8)(System)
+
+
+def policy_of(problem: Problem) -> Policy:
+    """The policy of the problem's method."""
+    limits = GridLimits(problem.n_max, problem.n_min)
+    if problem.method == "paper":
+        return Paper(paper_scheme(problem.tolerance, problem.solvability), limits)
+    return Adaptive(Scheme(problem.tolerance, problem.solvability), limits)
+
+
+def start_of(problem: Problem) -> Solved:
+    """The first torus. This runs every numerical check of the system, and an error names its place in the spec."""
+    with problem.document.locating(), under(problem.definition.kind):
+        return first_torus(system_of(problem.definition), problem.omega, policy_of(problem), problem.schedule)
+
+
+def tori_of(problem: Problem) -> Iterator[Torus]:
+    """Each torus in turn, from the first, with no run file."""
+    first = start_of(problem)
+    yield first.torus
+    for solved in continuation(system_of(problem.definition), policy_of(problem), problem.schedule, [first]):
+        yield solved.torus
+
+
+def solve_to(problem: Problem, eps: float) -> Torus:
+    """The torus at `eps`, by continuation from the start."""
+    schedule = replace(problem.schedule, stop=eps, include=(), step=None)
+    (last,) = deque(tori_of(replace(problem, schedule=schedule)), 1)
+    if last.eps != eps:
+        raise InputError(f"no torus was found at {eps:g}; the last is at {last.eps:.9g}")
+    return last

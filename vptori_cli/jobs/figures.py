@@ -1,0 +1,141 @@
+"""From runs to figures: each function gathers the arrays for one kind of plot, in the form that suits d."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from vptori_cli.analysis.holes import holes
+from vptori_cli.analysis.sampling import sample
+from vptori_cli.analysis.section import section
+from vptori_cli.errors import InputError
+from vptori_cli.fourier.grid import Array, Grid
+from vptori_cli.jobs.engine import policy_of
+from vptori_cli.jobs.fit import fit_run
+from vptori_cli.jobs.residue import COMPARED_PERIOD, Approximants
+from vptori_cli.jobs.select import Selection, select
+from vptori_cli.plots import curves, fields, geometry
+from vptori_cli.plots.canvas import symbol
+from vptori_cli.store.run import Run
+
+log = logging.getLogger(__name__)
+
+# Images and preimages of a maximum that are drawn.
+_ITERATES = 12
+
+
+def _title(run: Run, chosen: Selection, note: str = "") -> str:
+    problem = run.problem
+    omega = problem.farey or "ω = " + ", ".join(f"{value:.4f}" for value in problem.omega)
+    return f"{problem.definition.name}, {omega}, {symbol(problem.definition.continued)} = {chosen.torus.eps:.6g}{note}"
+
+
+def _sliced(chosen: Selection, size: int, line: int) -> tuple[Array, Array, str]:
+    """k and S over one or two angles. Any further ones are held where S is greatest."""
+    torus, d = chosen.torus, chosen.system.d
+    held = np.r_[0, 0, chosen.entry.measures.theta_max[2:]][:d]
+    moved = replace(torus, coefficients=torus.coefficients * np.exp(2j * np.pi * (torus.modes @ held)))
+    _, points, stretch = sample(moved, (line,) if d == 1 else (size, size) + (1,) * (d - 2))
+    note = "".join(f", {symbol(f'θ{i + 1}')} = {held[i]:.3f}" for i in range(2, d))
+    return points.reshape(points.shape[:3]), stretch.reshape(stretch.shape[:2]), note
+
+
+def torus_plot(run: Run, chosen: Selection) -> Figure:
+    names, d = run.problem.definition.variables, chosen.system.d
+    points, _, note = _sliced(chosen, 120, 8192)
+    for axis in range(min(d, 2)):  # repeat the first row a turn later, to close the surface
+        turn = chosen.torus.winding[:, axis].reshape(-1, *[1] * min(d, 2))
+        points = np.concatenate([points, points.take([0], axis + 1) + turn], axis + 1)
+    if d == 1:
+        return geometry.circle_figure(points, names, _title(run, chosen))
+    return geometry.surface_figure(points[[0, 1, -1]], (*names[:2], names[-1]), _title(run, chosen, note))
+
+
+def stretch_plot(run: Run, chosen: Selection) -> Figure:
+    torus, d, flow = chosen.torus, chosen.system.d, chosen.system.is_flow
+    _, stretch, note = _sliced(chosen, 768, 2**17)
+    found = holes(torus, flow)
+    tops = [peak for peak in found.peaks if peak.iterates == 0][: found.count]
+    # A flow's orbit is a line, and beyond two dimensions an orbit leaves the slice at once.
+    times = np.arange(-_ITERATES, _ITERATES + 1) * (d <= 2 and not flow)
+    orbits = [(np.array(peak.theta)[:, None] + np.outer(torus.omega, times))[:2] % 1 for peak in tops]
+    return fields.stretch_figure(stretch, orbits, torus.omega if d == 2 else None, _title(run, chosen, note))
+
+
+def spectrum_plot(run: Run, chosen: Selection) -> Figure:
+    from scipy.spatial import ConvexHull
+
+    torus, grid = chosen.torus, chosen.entry.convergence.grid
+    if chosen.stored and (kept := policy_of(run.problem).scheme.filter):
+        grid = Grid.regular(grid.shape, kept)
+    corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(grid.shape)))) * grid.limits @ grid.inverse
+    if len(grid.shape) > 1:
+        hull = ConvexHull(corners[:, :2]).vertices
+        corners = corners[np.r_[hull, hull[0]]]
+    amplitudes = np.r_[0, abs(torus.coefficients[-1, 1:]) / 2]
+    if not amplitudes.any():
+        raise InputError(f"the torus at {torus.eps:g} is flat, so it has no spectrum to draw")
+    name = run.problem.definition.variables[-1]
+    return fields.spectrum_figure(torus.modes, amplitudes, corners.T, name, _title(run, chosen))
+
+
+def orbits_plot(run: Run, chosen: Selection) -> Figure:
+    found = list(Approximants(run.problem, COMPARED_PERIOD).compare(chosen.torus))
+    if not found:
+        raise InputError(f"no periodic orbit could be followed to {chosen.torus.eps:g}")
+    periods, distances, differences = np.array([(c.period, c.distance, c.free_difference) for c in found]).T
+    return curves.orbits_figure(periods, distances, differences, 1 + 1 / chosen.system.d, _title(run, chosen))
+
+
+def section_plot(run: Run, chosen: Selection) -> Figure:
+    names, found = run.problem.definition.variables, section(chosen.system, chosen.torus)
+    note = "".join(f", {symbol(names[i])} ≈ 0" for i in found.cut)
+    shown = [names[i] for i in found.shown]
+    return geometry.section_figure(found.on, found.below, found.above, shown, _title(run, chosen, note))
+
+
+def convergence_plot(runs: Sequence[Run], eps: float | None, method: str) -> Figure:
+    histories = {}
+    for run, label in zip(runs, _labels(runs), strict=True):
+        index = -1 if eps is None else run.find(eps)
+        entry = select(run, eps).entry if index is None else run.entries[index]
+        label += f", {symbol(run.problem.definition.continued)} = {entry.eps:.6g}"
+        histories[label] = entry.convergence.errors, entry.convergence.neglected
+    return curves.convergence_figure(histories, "Convergence of the Newton iteration")
+
+
+def pole_plot(runs: Sequence[Run], eps: float | None, method: str) -> Figure:
+    blowups, reasons = [], []
+    for run, label in zip(runs, _labels(runs), strict=True):
+        fit, distance = fit_run(run, method, eps), run.problem.schedule.distance
+        if fit["eps_cr"] is None:
+            reasons.append(f"{run.path} has no estimate of ε_cr: {fit['reason']}")
+            continue
+        used = [entry for entry in run.entries if distance(entry.eps) <= distance(fit["last_eps"])]
+        table = np.array([(abs(fit["eps_cr"] - e.eps), e.measures.max_stretch, e.measures.stretch_error) for e in used])
+        blowups.append(curves.Blowup(label, table[:, 0], table[:, 1], table[:, 2], fit["beta"], fit["kappa"]))
+    if not blowups:
+        raise InputError(reasons[0])
+    for reason in reasons:
+        log.warning("%s; it is left out", reason)
+    return curves.pole_figure(blowups, "Blow-up of the stretching")
+
+
+def _labels(runs: Sequence[Run]) -> list[str]:
+    stems = [run.path.stem for run in runs]
+    return stems if len(set(stems)) == len(stems) else [str(run.path) for run in runs]
+
+
+OF_ONE_TORUS: dict[str, Callable[[Run, Selection], Figure]] = {
+    "torus": torus_plot,
+    "stretch": stretch_plot,
+    "spectrum": spectrum_plot,
+    "orbits": orbits_plot,
+    "section": section_plot,
+}
+OF_SEVERAL_RUNS = {"convergence": convergence_plot, "pole": pole_plot}

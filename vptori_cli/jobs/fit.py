@@ -1,0 +1,46 @@
+"""Estimating ε_cr for a run, and keeping the estimate in its file."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, replace
+
+from vptori_cli.analysis.breakup import Estimate, Sample, combined_estimate, three_point_estimate
+from vptori_cli.errors import InputError
+from vptori_cli.store.layout import Fit
+from vptori_cli.store.run import Run, open_run
+from vptori_cli.store.writer import writing
+
+_ESTIMATORS = {"combined": combined_estimate, "three-point": three_point_estimate}
+
+
+def estimate_run(run: Run, method: str = "combined", up_to: float | None = None) -> Estimate:
+    """The estimate from the tori up to `up_to`, by default all."""
+    schedule = run.problem.schedule
+    entries = [e for e in run.entries if up_to is None or schedule.distance(e.eps) <= schedule.distance(up_to)]
+    if not entries:
+        raise InputError(f"{run.path} has no torus up to {up_to:g}; it starts at {schedule.start:g}")
+    samples = [Sample(entry.eps, entry.measures, entry.convergence.outline.bulk) for entry in entries]
+    return _ESTIMATORS[method](samples, schedule)
+
+
+def fit_run(run: Run, method: str = "combined", up_to: float | None = None) -> Fit:
+    """The estimate as plain data, just as it reads back from a file."""
+    fit: Fit = json.loads(json.dumps(asdict(estimate_run(run, method, up_to))))
+    return fit
+
+
+def saved_or_new_fit(run: Run) -> Fit:
+    """The default estimate."""
+    return run.header.fits.get("combined") or fit_run(run)
+
+
+def save_fit(run: Run, fit: Fit) -> None:
+    """Put a fit of the whole run in its file, unless it is there already."""
+    if run.header.fits.get(fit["method"]) == fit:
+        return
+    with writing(run.path) as writer:
+        current = open_run(run.path)
+        if (current.header.run_id, len(current.entries)) != (run.header.run_id, len(run.entries)):
+            raise InputError(f"{run.path} has changed meanwhile")
+        writer.commit(current, replace(current.header, fits=current.header.fits | {fit["method"]: fit}))

@@ -1,0 +1,53 @@
+"""Everything that `analyze` says of a run and one of its tori, as plain data."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+from vptori_cli.analysis.holes import holes
+from vptori_cli.analysis.symmetry import symmetry
+from vptori_cli.analysis.verify import verify
+from vptori_cli.jobs.select import select
+from vptori_cli.store.layout import Entry
+from vptori_cli.store.run import Run
+
+
+def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
+    """The run's table, and the analysis of the torus at `eps`."""
+    chosen, definition = select(run, eps), run.problem.definition
+    system, torus, entry = chosen.system, chosen.torus, chosen.entry
+    found, symmetric = holes(torus, system.is_flow), symmetry(system, torus)
+    actions = [mean for mean, row in zip(entry.mean, torus.winding, strict=True) if not row.any()]
+    return {
+        "run": str(run.path),
+        "system": definition.name,
+        "status": run.status,
+        "omega": run.problem.omega,
+        "tori": len(run.entries),
+        **_row(entry),
+        "stored": chosen.stored,
+        "mean_action": actions[-1],
+        "mean": dict(zip(definition.variables, entry.mean, strict=True)),
+        "winding": torus.winding.tolist(),
+        "theta_max": entry.measures.theta_max,
+        "sobolev": {f"H{order}": norm for order, norm in enumerate(entry.measures.sobolev)},
+        "holes": found.count,
+        "peaks": [asdict(peak) for peak in found.peaks],
+        "symmetry": symmetric and asdict(symmetric) | {"defect": max(symmetric.defects)},
+        "verify": asdict(verify(system, torus)) if verified else None,
+        "table": [_row(entry) for entry in run.entries],
+    }
+
+
+def _row(entry: Entry) -> dict[str, Any]:
+    return {
+        "eps": entry.eps,
+        "parameters": entry.parameters,
+        "residual": entry.convergence.residual,
+        "max_stretch": entry.measures.max_stretch,
+        "stretch_error": entry.measures.stretch_error,
+        "grid": entry.convergence.grid.shape,
+        "modes": entry.mode_count,
+        "newton_steps": len(entry.convergence.neglected),
+    }

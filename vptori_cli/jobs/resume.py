@@ -1,0 +1,74 @@
+"""Whether a spec may go on with the run that is already in its file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from vptori_cli.errors import InputError
+from vptori_cli.spec.problem import Problem
+from vptori_cli.store.run import Run
+
+
+def check_resumable(run: Run, problem: Problem) -> None:
+    """Refuse, naming each difference, unless `problem` is the run's own or an extension of it."""
+    if found := list(_differences(run, problem)):
+        raise InputError(
+            f"{run.path} holds a different run: {'; '.join(found)}. Choose another file with -o, or replace it with --force"
+        )
+
+
+def is_settled(run: Run, problem: Problem) -> bool:
+    """Whether the run has ended, and `problem` asks for nothing that could take it further."""
+    old, schedule = run.problem, problem.schedule
+    if run.header.ending is None or old.keep != problem.keep:
+        return False
+    if schedule.stop is not None and (index := run.find(schedule.stop)) is not None:
+        return run.status == "complete" or index < len(run.entries) - 1
+    return (old.schedule, old.n_max, old.n_min) == (schedule, problem.n_max, problem.n_min)
+
+
+def system_differences(old: Problem, new: Problem) -> list[str]:
+    """How the systems and rotation vectors of two problems differ, in words."""
+    before, after = _physics(old), _physics(new)
+    pairs = {key: (before.get(key, (None, "absent")), after.get(key, (None, "absent"))) for key in before | after}
+    return [f"{key} was {was[1]} and is now {now[1]}" for key, (was, now) in pairs.items() if was[0] != now[0]]
+
+
+def _differences(run: Run, problem: Problem) -> Iterator[str]:
+    yield from system_differences(run.problem, problem)
+    old, new = _settings(run.problem), _settings(problem)
+    yield from (f"{key} was {old[key]} and is now {new[key]}" for key in old if old[key] != new[key])
+    if problem.n_max < run.problem.n_max:
+        yield f"grid.n_max was {run.problem.n_max} and can only grow"
+    schedule, last = problem.schedule, run.entries[-1].eps
+    asked = [("epsilon.stop", schedule.stop), *(("epsilon.include", eps) for eps in schedule.include)]
+    for key, eps in asked:
+        if eps is not None and schedule.distance(eps) < schedule.distance(last) and run.find(eps) is None:
+            yield f"it has passed {key} {eps:g} without landing there (`analyze --eps` solves for such a torus)"
+
+
+def _settings(problem: Problem) -> dict[str, Any]:
+    """The other keys that must not change."""
+    spec = problem.written()
+    fixed = {f"epsilon.{key}": spec["epsilon"][key] for key in ("start", "direction", "step")}
+    return fixed | {f"solver.{key}": value for key, value in spec["solver"].items()} | {"method": problem.method}
+
+
+def _physics(problem: Problem) -> dict[str, tuple[Any, Any]]:
+    """What must not change, by key: a form to compare, in which spelling doesn't count, and a form to show."""
+    system, kind = problem.definition, problem.definition.kind
+    plain = {
+        "the system's kind": kind,
+        f"{kind}.variables": list(system.variables),
+        f"{kind}.angles": sorted(system.angles),
+        f"{kind}.period": system.period,
+        f"{kind}.free": list(system.free),
+        "epsilon.parameter": system.continued,
+    }
+    formulas = {
+        f"{kind}.{line.key[0]}.{line.name}": ((line.arguments, line.formula.code), line.formula.text)
+        for line in system.parameters + system.lines + system.start
+    }
+    omega = {"omega": (problem.omega, problem.farey or list(problem.omega))}
+    return omega | {key: (value, value) for key, value in plain.items()} | formulas

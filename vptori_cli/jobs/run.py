@@ -1,0 +1,145 @@
+"""One run: spec, solver, file. Running it again resumes it."""
+
+from __future__ import annotations
+
+import os
+import time
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from vptori_cli.analysis.measures import measure
+from vptori_cli.errors import InputError, StorageError
+from vptori_cli.fourier.spectra import Buffers
+from vptori_cli.jobs import memory, resume
+from vptori_cli.jobs.engine import policy_of, start_of, system_of
+from vptori_cli.jobs.fit import fit_run
+from vptori_cli.solver.continuation import continuation
+from vptori_cli.solver.records import Ending, Plan, Solved
+from vptori_cli.spec.problem import Problem
+from vptori_cli.store.layout import Entry, Header, installed_versions
+from vptori_cli.store.run import Run, open_run
+from vptori_cli.store.writer import RunWriter, writing
+
+
+class Observer:
+    """Is told of a run's progress. This one ignores it."""
+
+    def resumed(self, run: Run) -> None:
+        """The run goes on from what its file holds."""
+
+    def attempting(self, plan: Plan) -> None:
+        """A Newton iteration is about to start."""
+
+    def saved(self, run: Run) -> None:
+        """The run's last torus is on disk."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """An ended run. The times are this call's own, for solving and measuring but not for writing."""
+
+    run: Run
+    solve_seconds: float = 0.0
+
+    @property
+    def is_short(self) -> bool:
+        """Whether it ended before `epsilon.stop`."""
+        stop = self.run.problem.schedule.stop
+        return stop is not None and self.run.find(stop) is None
+
+
+def run_problem(problem: Problem, path: Path, force: bool = False, observer: Observer | None = None) -> Result:
+    """Compute a run, or what is missing of it. After an InputError, no file has changed."""
+    observer = observer or Observer()
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; the output must be a file, such as {path / 'run.h5'}")
+    except OSError as error:
+        raise InputError(f"can't write {path}: {error.strerror}") from None
+    if path.exists() and problem.document.path.exists() and os.path.samefile(path, problem.document.path):
+        raise InputError(f"{path} is the spec itself; choose another output")
+    if (run := existing_run(problem, path, force)) and resume.is_settled(run, problem):
+        return Result(replace(run, header=replace(run.header, problem=problem)))
+    memory.check_fits(problem)
+    began = time.perf_counter()
+    first = None if run else start_of(problem)
+    seconds = time.perf_counter() - began
+
+    with writing(path) as writer:
+        # Another process may have written between the look above and the lock.
+        if run := existing_run(problem, path, force):
+            header = replace(run.header, problem=problem, ending=None, fits={})
+            run = writer.commit(run, header) if run.problem != problem or run.header.ending else run
+            observer.resumed(run)
+        else:
+            first = first or start_of(problem)
+            header = Header(uuid.uuid4().hex, problem, first.torus.winding, installed_versions(), None, {})
+            run = writer.create(header, entry_of(first, seconds), first.torus)
+            observer.saved(run)
+        result = _advance(run, writer, observer)
+    return replace(result, solve_seconds=result.solve_seconds + seconds)
+
+
+def entry_of(solved: Solved, seconds: float = 0.0, buffers: Buffers | None = None) -> Entry:
+    """Measure a new torus. The time for that is added to `seconds`."""
+    began, torus = time.perf_counter(), solved.torus
+    measures = measure(solved, buffers)
+    seconds += time.perf_counter() - began
+    mean = tuple(torus.mean.tolist())
+    return Entry(torus.eps, dict(torus.parameters), mean, len(torus.modes), seconds, solved.convergence, measures)
+
+
+def existing_run(problem: Problem, path: Path, force: bool) -> Run | None:
+    """The run in `path` that `problem` can go on with. Any other file there is an InputError, unless forced."""
+    if force or not path.exists():
+        return None
+    try:
+        run = open_run(path)
+    except InputError as error:
+        raise InputError(f"{error}. Choose another file with -o, or replace it with --force") from None
+    resume.check_resumable(run, problem)
+    return run
+
+
+def _advance(run: Run, writer: RunWriter, observer: Observer) -> Result:
+    problem, buffers, known = run.problem, Buffers(), len(run.entries)
+    policy = policy_of(problem)
+    recent = range(len(run.entries))[-policy.order - 1 :]
+    tori = continuation(
+        system_of(problem.definition),
+        policy,
+        problem.schedule,
+        [run.solved(index) for index in recent if run.entries[index].has_coefficients],
+        observer.attempting,
+        buffers,
+    )
+    ending: Ending | None = None
+    try:
+        while ending is None:
+            began = time.perf_counter()
+            try:
+                solved = next(tori)
+            except StopIteration as end:
+                ending = end.value
+            else:
+                run = writer.append(run, entry_of(solved, time.perf_counter() - began, buffers), solved.torus)
+                observer.saved(run)
+    except (KeyboardInterrupt, MemoryError):
+        # Leave one file to copy or inspect. It is read again, since the last torus may be saved but not counted.
+        with suppress(StorageError):
+            run = open_run(run.path)
+            writer.commit(run, run.header)
+        raise
+    seconds = time.perf_counter() - began + sum(entry.seconds for entry in run.entries[known:])
+    header = replace(run.header, ending=ending, fits={"combined": fit_run(run)})
+    return Result(writer.commit(run, header, _kept(run)), seconds)
+
+
+def _kept(run: Run) -> set[int] | None:
+    keep = run.problem.keep
+    if keep is None:
+        return None
+    listed = (run.find(eps) for eps in keep.eps)
+    return {*range(len(run.entries))[-keep.last :], *(index for index in listed if index is not None)}

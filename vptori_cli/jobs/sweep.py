@@ -1,0 +1,136 @@
+"""A sweep: check every case, run those that are missing, and keep summary.csv current."""
+
+from __future__ import annotations
+
+import logging
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from vptori_cli.errors import InputError, StorageError
+from vptori_cli.jobs import cluster, memory, resume
+from vptori_cli.jobs.case import SUMMARY, Row, row_of
+from vptori_cli.jobs.engine import start_of
+from vptori_cli.jobs.local import run_locally
+from vptori_cli.jobs.run import Result, existing_run
+from vptori_cli.native.threads import available_cores
+from vptori_cli.spec.sweep import Sweep
+from vptori_cli.store.tables import write_table
+from vptori_cli.store.writer import writing
+
+log = logging.getLogger(__name__)
+
+PENDING = "pending"
+RESULT_COLUMNS = ("run", "status", "last_eps", "eps_cr", "lower", "upper", "beta", "kappa")
+# Rewriting the summary may take this share of the time, which matters only for very large sweeps.
+_SUMMARY_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A checked sweep: a row for each case, finished or pending, and the most memory that one needs."""
+
+    sweep: Sweep
+    folder: Path
+    rows: list[Row]
+    peak_bytes: float
+
+    @property
+    def pending(self) -> list[int]:
+        """The indices of the cases still to run."""
+        return [index for index, row in enumerate(self.rows) if row["status"] == PENDING]
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the summary."""
+        frequencies = sorted({key for row in self.rows for key in row if key[:5] == "omega" and key[5:].isdecimal()})
+        return [*self.sweep.axes, *RESULT_COLUMNS, *frequencies, "note"]
+
+
+def default_folder(sweep: Sweep) -> Path:
+    """The spec's `output` less any file name's suffix, or runs/<spec's stem>."""
+    output = sweep.base.data.get("output")
+    if not isinstance(output, str):
+        return Path("runs", sweep.base.path.stem)
+    return Path(output).parent if "{farey}" in output else Path(output.removesuffix(".h5"))
+
+
+def survey(sweep: Sweep, folder: Path, force: bool, local: bool) -> Survey:
+    """Check every case against its spec and against any file it has. Nothing is written."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, and a sweep needs a folder")
+    rows, names, peak = [], set(), 0.0
+    for case in sweep:
+        if case.name.lower() in names:
+            raise InputError(f"two cases would share the file {case.name}; spell their values differently")
+        names.add(case.name.lower())
+        row: Row = {**case.values, "run": str(folder / case.name), "status": PENDING}
+        row |= {f"omega{i}": value for i, value in enumerate(case.problem.omega, 1)}
+        run = existing_run(case.problem, folder / case.name, force)
+        if run and resume.is_settled(run, case.problem):
+            row |= row_of(Result(run))
+        elif local:
+            memory.check_fits(case.problem)
+            peak = max(peak, memory.needed_bytes(case.problem))
+        rows.append(row)
+    found = Survey(sweep, folder, rows, peak)
+    if len(found.pending) == len(rows):
+        _check_some_start(sweep)
+    return found
+
+
+def local_jobs(found: Survey, threads: int) -> int:
+    """As many processes as the cores and the memory allow."""
+    by_memory = int(0.9 * memory.machine_bytes() / max(found.peak_bytes, 1))
+    return max(1, min(available_cores() // threads, by_memory))
+
+
+def run_sweep(
+    found: Survey, jobs: int | None, threads: int, scheduler: str | None, force: bool, ended: Callable[[Row], None]
+) -> None:
+    """Run the pending cases, and fill in their rows. `ended` is told of each."""
+    sweep, folder, columns = found.sweep, Path(os.path.abspath(found.folder)), found.columns
+    with ExitStack() as stack:
+        client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
+        if client:
+            cluster.check_workers(client, folder)
+        stack.enter_context(writing(folder / SUMMARY))  # one sweep at a time in a folder
+        # Replaced now and not by the workers, so that a killed case resumes instead of starting again.
+        for path in (folder / Path(row["run"]).name for row in found.rows if force):
+            with writing(path):
+                path.unlink(missing_ok=True)
+        write_table(folder / SUMMARY, columns, found.rows)
+        stack.callback(write_table, folder / SUMMARY, columns, found.rows)
+
+        tasks = ((index, (case := sweep.case(index)).problem, folder / case.name) for index in found.pending)
+        results: Iterator[tuple[int, Row]]
+        if client:
+            results = cluster.run_on_cluster(client, tasks, jobs, threads)
+        else:
+            results = stack.enter_context(closing(run_locally(tasks, jobs or local_jobs(found, threads), threads)))
+        due = 0.0
+        try:
+            for index, row in results:
+                found.rows[index] |= row
+                if (began := time.monotonic()) >= due:
+                    write_table(folder / SUMMARY, columns, found.rows)
+                    due = began + (time.monotonic() - began) / _SUMMARY_SHARE * (len(found.rows) > 1000)
+                ended(found.rows[index])
+        except ConnectionError as error:
+            raise StorageError(str(error)) from None
+
+
+def _check_some_start(sweep: Sweep) -> None:
+    """Refuse a system that fails its numerical checks at both ends of the sweep and in the middle."""
+    errors = []
+    for index in dict.fromkeys((0, len(sweep) // 2, len(sweep) - 1)):
+        try:
+            start_of(sweep.case(index).problem)
+        except InputError as error:
+            errors.append(error)
+        else:
+            return
+    raise errors[0]

@@ -1,0 +1,66 @@
+"""How many threads the numerical work may use, and the pool that runs them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+# Below this many points, waking a thread costs more than its share of the work.
+PARALLEL_POINTS = 60_000
+
+_requested: int | None = None
+
+
+def available_cores() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def set_threads(count: int | None) -> None:
+    """Use `count` threads from now on. None restores the default."""
+    global _requested
+    _requested = count
+
+
+def thread_count() -> int:
+    """The number asked for; by default the available cores, at most OMP_NUM_THREADS."""
+    if _requested:
+        return _requested
+    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    cores = available_cores()
+    return min(cores, int(limit)) if limit.isdecimal() and int(limit) > 0 else cores
+
+
+def threads_for(points: int) -> int:
+    """The threads worth using for one pass over `points` values."""
+    return max(1, min(thread_count(), 2 * points // PARALLEL_POINTS))
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="vptori")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def share(task: Callable[[int], object], count: int, threads: int) -> None:
+    """Call `task` on 0 ... count - 1, in one contiguous stretch for each thread."""
+    threads = max(1, min(threads, count))
+
+    def stretch(part: int) -> None:
+        for index in range(part * count // threads, (part + 1) * count // threads):
+            task(index)
+
+    others = [_pool(thread_count()).submit(stretch, part) for part in range(1, threads)]
+    try:
+        stretch(0)
+    finally:
+        # Even on an interrupt: the other threads still write to the caller's arrays.
+        for future in others:
+            future.result()

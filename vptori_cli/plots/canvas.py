@@ -1,0 +1,47 @@
+"""What all the figures share."""
+
+from __future__ import annotations
+
+import io
+import re
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_GREEK = {"eps": "ε", "delta": "δ", "beta": "β", "gamma": "γ", "alpha": "α", "lambda": "λ", "mu": "μ", "kappa": "κ"}
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+def canvas(title: str, panels: int = 1, square: bool = False, **axes: Any) -> tuple[Figure, Any]:
+    """A figure, and its axes side by side."""
+    figure = Figure(
+        figsize=(5.6 if square else 6.0 if panels == 1 else 4.8 * panels, 4.8 if square else 4.2), layout="constrained"
+    )
+    made = figure.subplots(1, panels, subplot_kw=axes)
+    for each in figure.axes:
+        each.set_prop_cycle(color=COLOURS)
+    figure.suptitle(plain(title), fontsize=10)
+    return figure, made
+
+
+def symbol(name: str) -> str:
+    """A variable's name as it would be printed: delta1 is δ₁."""
+    word, digits = re.split(r"(?=[0-9]*$)", name, maxsplit=1)
+    return plain(_GREEK.get(word, word)) + digits.translate(_SUBSCRIPTS)
+
+
+def plain(text: str) -> str:
+    """A user's text, kept from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def render(figure: Figure, kind: str, dpi: int) -> bytes:
+    """The figure as png, pdf or svg."""
+    file = io.BytesIO()
+    # Journals refuse Type 3 fonts, and a user's own settings may ask for LaTeX.
+    with mpl.rc_context({"pdf.fonttype": 42, "text.usetex": False}):
+        figure.savefig(file, format=kind, dpi=dpi)
+    return file.getvalue()

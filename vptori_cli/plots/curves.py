@@ -1,0 +1,66 @@
+"""Convergence: of Newton's method, of S to its pole, and of periodic orbits to the torus."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from vptori_cli.fourier.grid import Array
+from vptori_cli.plots.canvas import canvas, plain
+
+
+class Blowup(NamedTuple):
+    """sup S along a run, with its relative errors, against the distance to ε_cr; and its fit."""
+
+    label: str
+    distance: Array
+    stretch: Array
+    errors: Array
+    beta: float | None
+    kappa: float | None
+
+
+def convergence_figure(histories: Mapping[str, tuple[Sequence[float], Sequence[float]]], title: str) -> Figure:
+    """For each label, the residual at each Newton step and the normal average that the step neglected."""
+    figure, (left, right) = canvas(title, panels=2, xlabel="Newton step", yscale="log")
+    for label, (errors, neglected) in histories.items():
+        left.plot(np.ma.masked_equal(errors, 0), "o-", label=plain(label))
+        right.plot(np.ma.masked_equal(np.abs(neglected), 0), "o-")
+    left.set_ylabel("RMS residual ‖e‖₂")
+    right.set_ylabel("neglected solvability term |⟨hₙ + Gₙ·ζ⟩|")
+    left.legend(frameon=False, fontsize=8)
+    for axes in (left, right):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def pole_figure(runs: Sequence[Blowup], title: str) -> Figure:
+    """On these axes the pole κ/|ε_cr - ε|^β is a straight line."""
+    figure, axes = canvas(
+        title, xlabel=r"$|\varepsilon_{cr} - \varepsilon|$", ylabel=r"$\|S\|_\infty$", xscale="log", yscale="log"
+    )
+    for run in runs:
+        label = plain(run.label) + (f", β = {run.beta:.2f}" if run.beta else "")
+        bars = axes.errorbar(
+            run.distance, run.stretch, run.stretch * np.minimum(run.errors, 0.9), fmt="o", markersize=3, label=label
+        )
+        if run.beta and run.kappa:
+            ends = np.array([0.7 * run.distance.min(), max(0.25 * run.distance.max(), 2 * run.distance.min())])
+            axes.plot(ends, run.kappa / ends**run.beta, color=bars[0].get_color(), linewidth=1)
+    axes.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def orbits_figure(periods: Array, distances: Array, differences: Array, exponent: float, title: str) -> Figure:
+    """d(n), and the difference in the free parameters, against n to the power -`exponent`."""
+    figure, axes = canvas(title, xlabel="period n", ylabel="distance from the torus", xscale="log", yscale="log")
+    axes.plot(periods, distances, "o", markersize=4, label="mean vertical distance d(n)")
+    if differences.any():
+        axes.plot(periods, differences, "x", markersize=4, label="difference in the free parameter")
+    axes.plot(periods, periods**-exponent, color="black", linewidth=1, label=f"$n^{{-{exponent:g}}}$")
+    axes.legend(frameon=False)
+    return figure

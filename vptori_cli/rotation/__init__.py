@@ -1,0 +1,1 @@
+"""Rotation vectors: the Farey tree, continued fractions and resonances. Pure Python."""

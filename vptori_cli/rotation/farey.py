@@ -1,0 +1,130 @@
+"""The generalised Farey tree of Kim and Ostlund, which names rotation vectors in two dimensions.
+
+A node is a triple of integer vectors (m₁, m₂, n). From the unit vectors, `l` takes (t₀, t₁, t₂) to
+(t₁, t₂, t₀ + t₁) and `r` to (t₂, t₀, t₀ + t₁). The third vector gives the approximant (m₁/n, m₂/n).
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+from vptori_cli.errors import InputError, excerpt
+
+MAX_PATH_LENGTH = 200
+MAX_LEVEL = 22
+
+Vector = tuple[int, ...]
+Node = tuple[Vector, Vector, Vector]
+
+_ROOT: Node = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+# These two branches tile the unit square.
+_UNIT_SQUARE = ("llr", "rrl")
+# Far more turns than any irrational tail needs to shrink its triangle below double precision.
+_MAX_TURNS = 20_000
+
+
+@dataclass(frozen=True)
+class FareyPath:
+    """The turns of `head`, and then those of `tail` for ever."""
+
+    head: str
+    tail: str = "r"
+
+    @classmethod
+    def parse(cls, text: str) -> FareyPath:
+        r"""Read `ll`, `LL`, `l l r̄`, `ll(r)`, `ll\bar{r}` or `ll(rl)`."""
+        if len(text) > 4 * MAX_PATH_LENGTH or len(re.findall("[lrLR]", text)) > MAX_PATH_LENGTH:
+            raise InputError(f"a Farey path may have at most {MAX_PATH_LENGTH} turns")
+        plain = re.sub(r"[\s$,]", "", text.lower())
+        plain = re.sub(r"\\(?:bar|overline)(?:\{([lr]+)\}|([lr]))", r"(\1\2)", plain)
+        plain = re.sub("(?:[lr][\u0304\u0305])+$", lambda barred: f"({barred[0][::2]})", plain)
+        match = re.fullmatch(r"([lr]*)(?:\(([lr]+)\))?", plain)
+        if not plain or not match:
+            raise InputError(
+                f"{excerpt(text)} is not a Farey path: use the letters l and r, "
+                "then perhaps a repeating tail in parentheses, as in llrl or ll(rl)"
+            )
+        return cls(match[1], match[2] or "r")
+
+    def __str__(self) -> str:
+        return self.head if self.head and self.tail == "r" else f"{self.head}({self.tail})"
+
+    @property
+    def slug(self) -> str:
+        """The path as part of a file name: ll(rl) is ll_rl."""
+        return str(self).replace("(", "_").replace(")", "")
+
+    def nodes(self) -> Iterator[Node]:
+        """The node after each turn."""
+        node = _ROOT
+        for turn in itertools.chain(self.head, itertools.cycle(self.tail)):
+            node = _child(node, turn)
+            yield node
+
+    def omega(self) -> tuple[float, ...]:
+        """The limit of the approximants, correctly rounded."""
+        for node in itertools.islice(self.nodes(), len(self.head), _MAX_TURNS, 16):
+            if all(n for *_, n in node):
+                corners = {(m1 / n, m2 / n) for m1, m2, n in node}
+                if len(corners) == 1:
+                    return corners.pop()
+        raise InputError(
+            f"the Farey path {self} does not close in on an irrational ω: its tail leads to a resonance; "
+            "choose another tail"
+        )
+
+    def approximants(self, max_period: int) -> list[Vector]:
+        """The (m₁, m₂, n) of increasing period n, up to `max_period`."""
+        found: list[Vector] = []
+        for *_, vector in itertools.islice(self.nodes(), _MAX_TURNS):
+            if vector[-1] > max_period:
+                break
+            if vector[-1] > (found[-1][-1] if found else 0):
+                found.append(vector)
+        return found
+
+
+def farey(path: str) -> tuple[float, ...]:
+    """The rotation vector of a Farey path, such as "ll" for the spiral mean."""
+    return FareyPath.parse(path).omega()
+
+
+def paths_at_level(level: int) -> list[FareyPath]:
+    """The 2^(level - 2) paths of that length in the unit square, each with a tail of r."""
+    if not 3 <= level <= MAX_LEVEL:
+        raise InputError(f"the level must be from 3, where the tree enters the unit square, to {MAX_LEVEL}")
+    return [
+        FareyPath((branch + "".join(turns)).rstrip("r"))
+        for branch in _UNIT_SQUARE
+        for turns in itertools.product("rl", repeat=level - 3)
+    ]
+
+
+def turns_towards(omega: Sequence[float], count: int) -> str:
+    """The first turns of the path to a rotation vector with positive components."""
+    a, b, c = Fraction(omega[0]), Fraction(omega[1]), Fraction(1)  # ω in the basis of the current node
+    turns = ""
+    for _ in range(count):
+        turns += "l" if b >= a else "r"
+        a, b, c = (b - a, c, a) if b >= a else (c, a - b, b)
+    return turns
+
+
+def nearest_path(omega: Sequence[float], within: float) -> FareyPath | None:
+    """The shortest path with a tail of r whose ω is `within` of this one in each component."""
+    turns = turns_towards(omega, 120) if min(omega) > 0 else ""
+    for length in range(1, len(turns)):
+        path = FareyPath(turns[:length].rstrip("r"))
+        if all(abs(a - b) <= within for a, b in zip(path.omega(), omega, strict=True)):
+            return path
+    return None
+
+
+def _child(node: Node, turn: str) -> Node:
+    first, second, third = node
+    mediant = tuple(a + b for a, b in zip(first, second, strict=True))
+    return (second, third, mediant) if turn == "l" else (third, first, mediant)

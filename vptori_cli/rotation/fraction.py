@@ -1,0 +1,48 @@
+"""Rotation numbers of circles, named by their continued fractions."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+
+from vptori_cli.errors import InputError, excerpt
+
+MAX_TERMS = 200
+
+
+def continued_fraction(text: str) -> float:
+    """The value of "a0; a1, a2, (b1, b2)", whose last group repeats for ever. Without one, the tail is 1s."""
+    plain = re.sub(r"[\s,;]+", " ", text).strip()
+    match = re.fullmatch(r"(-?[0-9]{1,9}(?: [0-9]{1,9})*) ?(?:\( ?([0-9]{1,9}(?: [0-9]{1,9})*) ?\))?", plain)
+    if not match or plain.count(" ") > MAX_TERMS:
+        raise InputError(
+            f"{excerpt(text)} is not a continued fraction: write up to {MAX_TERMS} whole numbers, the integer "
+            "part first and any repeating tail in parentheses, as in [0, 2, (1, 2)]"
+        )
+    head, tail = ([int(term) for term in part.split()] for part in (match[1], match[2] or "1"))
+    if 0 in head[1:] + tail:
+        raise InputError("only the first term of a continued fraction may be 0")
+    terms = itertools.chain(head, itertools.cycle(tail))
+    return next(m / n for m, n in _convergents(terms) if n > 2**80)
+
+
+def convergents(omega: float, max_period: int) -> list[tuple[int, ...]]:
+    """The best approximations (m, n) to ω, up to `max_period`."""
+
+    def terms() -> Iterator[int]:
+        rest = Fraction(omega)
+        while rest % 1:
+            yield rest // 1
+            rest = 1 / (rest % 1)
+
+    pairs = itertools.takewhile(lambda pair: pair[1] <= max_period, _convergents(terms()))
+    return list({n: (m, n) for m, n in pairs}.values())
+
+
+def _convergents(terms: Iterable[int]) -> Iterator[tuple[int, int]]:
+    before, now = (0, 1), (1, 0)
+    for term in terms:
+        before, now = now, (term * now[0] + before[0], term * now[1] + before[1])
+        yield now

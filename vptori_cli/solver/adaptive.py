@@ -1,0 +1,146 @@
+"""The adaptive method: steps that shrink towards breakup, on grids fitted to the spectrum."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from vptori_cli.fourier.grid import Grid
+from vptori_cli.solver.method import CROWDED_COARSENESS, FINE_COARSENESS, Scheme
+from vptori_cli.solver.newton import Outcome
+from vptori_cli.solver.policy import FIRST_STEP, History, grid_ending, hopeless
+from vptori_cli.solver.records import Ending, Failure, Plan
+from vptori_cli.solver.resolution import GridLimits
+from vptori_cli.solver.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class _Pace:
+    """How boldly to go."""
+
+    fraction: float  # of the estimated distance to breakup that a step covers; half of it on the largest grid
+    contraction: float  # steps shrink if the first correction leaves more of the residual than this
+    headroom: float  # how far the grid is ahead of the last spectrum
+    coarseness: float
+    single_below: float  # the part of the largest grid up to which corrections are made in single precision
+
+
+# Towards breakup, a long step or a rounded correction leaves errors in nearly resonant modes. The residual can't
+# see them, and they later widen the spectrum. A run to a `stop` can afford that until it meets trouble.
+_CAREFUL = _Pace(fraction=0.2, contraction=1.1e-3, headroom=1.4, coarseness=5.0, single_below=0.15)
+_BRISK = _Pace(fraction=0.36, contraction=1e-2, headroom=1.25, coarseness=1.0, single_below=0.4)
+
+# The spectrum's bulk grows roughly like (ε_cr - ε) to minus this power.
+_BULK_EXPONENT = 0.85
+# One step may differ from the last only by these factors.
+_STEP_CHANGE = (0.4, 2.0)
+# `Scheme.trust` for a torus that the user asked for, while the grid can grow: about 1e-4 in S.
+_LANDING_TRUST = 3e-5
+_MAX_REJECTED = 12
+# Steps smaller than this part of the distance covered no longer change any estimate.
+_LEAST_RELATIVE_STEP = 1e-7
+# A fixed step may be divided down to this part of itself.
+_LEAST_SUBSTEP = 1 / 20
+# A residual that stalls below this, relative to the size of k, has met double precision.
+_ROUND_OFF = 4e-15
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """The default policy."""
+
+    scheme: Scheme
+    limits: GridLimits
+    order: int = 3
+
+    def first_grid(self, d: int) -> Grid:
+        return Grid.regular((min(max(32 if d < 3 else 16, self.limits.n_min), self.limits.n_max),) * d)
+
+    def plan(self, history: History, schedule: Schedule) -> Plan | Ending:
+        last, pace = history[-1], self._pace(history, schedule)
+        setbacks = sum(s.convergence.limited and self.limits.is_full(s.convergence.grid) for s in history)
+        # One setback on the largest grid may be a passing resonance. After two, little is left to gain.
+        if last.convergence.limited and setbacks > 1:
+            return grid_ending(self.limits)
+        step, landing = self._step(history, schedule, pace), schedule.next_landing(last.torus.eps)
+        gap = math.inf if landing is None else abs(landing - last.torus.eps)
+        if landing is not None and gap <= 1.2 * step:
+            eps = landing
+        elif step < _least_step(schedule, last.torus.eps):
+            return _step_ending(schedule)
+        else:  # two even steps to a landing point serve the predictor better than a long and a short one
+            eps = schedule.after(last.torus.eps, min(float(f"{step:.2g}"), gap / 2))
+        grid = self.limits.fit(last.convergence.outline, pace.headroom)
+        if len(last.torus.modes) == 1:
+            grid = self.first_grid(len(grid.shape))
+        return self._plan(eps, grid, eps == landing, pace)
+
+    def retry(self, history: History, schedule: Schedule, plan: Plan, failure: Failure) -> Plan | Ending:
+        last, grid, rejected = history[-1].torus, plan.grid, plan.rejected + 1
+        if failure.outcome is Outcome.FLUX and (ending := hopeless(failure, plan)):
+            return ending
+        scale = max(1.0, abs(last.winding).max(), abs(last.mean).max())
+        if failure.outcome is Outcome.UNRESOLVED and failure.residual < _ROUND_OFF * scale:
+            return Ending("precision", "the residual is at the limit of double precision", "raise solver.tolerance")
+        if failure.spectrum:
+            grid = self.limits.enlarge(grid, failure.spectrum, _CAREFUL.headroom)
+        limited = bool(failure.spectrum) and (self.limits.is_full(plan.grid) or grid.points <= plan.grid.points)
+        step = abs(plan.eps - last.eps) / 2
+        # Four tries on the largest grid leave only a few percent of the gap to gain.
+        if rejected > _MAX_REJECTED or (limited and plan.limited and rejected > 4):
+            return grid_ending(self.limits) if failure.spectrum else hopeless(failure, plan) or _step_ending(schedule)
+        if failure.spectrum and not limited and (rejected < 3 or failure.outcome is Outcome.UNTRUSTED):
+            return self._plan(plan.eps, grid, plan.eps == schedule.next_landing(last.eps), _CAREFUL, rejected)
+        if step < _least_step(schedule, last.eps):
+            return grid_ending(self.limits) if limited else hopeless(failure, plan) or _step_ending(schedule)
+        shorter = self._plan(schedule.after(last.eps, step), grid, False, _CAREFUL, rejected)
+        return replace(shorter, limited=plan.limited or limited)
+
+    def _pace(self, history: History, schedule: Schedule) -> _Pace:
+        troubled = any(
+            solved.convergence.rejected > 1 or self.limits.is_full(solved.convergence.grid) for solved in history
+        )
+        return _CAREFUL if schedule.stop is None or troubled else _BRISK
+
+    def _plan(self, eps: float, grid: Grid, landing: bool, pace: _Pace, rejected: int = 0) -> Plan:
+        single = not rejected and grid.points < pace.single_below * self.limits.budget(len(grid.shape))
+        scheme = replace(self.scheme, single_precision=single, coarseness=pace.coarseness)
+        if self.limits.is_full(grid):
+            scheme = replace(scheme, coarseness=CROWDED_COARSENESS)
+        elif landing:
+            trust = _LANDING_TRUST * max(1.0, scheme.tolerance / Scheme.tolerance)  # a loose tolerance asks for less
+            scheme = replace(scheme, coarseness=FINE_COARSENESS, trust=min(trust, scheme.trust))
+        return Plan(eps, grid, scheme, rejected)
+
+    def _step(self, history: History, schedule: Schedule, pace: _Pace) -> float:
+        """A fraction of the distance to where the spectrum's bulk would become infinite."""
+        places, found = [schedule.distance(solved.torus.eps) for solved in history], history[-1].convergence
+        if len(history) == 1:  # at the start, or on a run that kept only its last torus
+            return places[0] / 4000 or max(FIRST_STEP, (schedule.step or 0) / 4)
+        previous = places[-1] - places[-2]
+        if history[-1].torus.eps in schedule.include and len(history) > 2:
+            previous = max(previous, places[-2] - places[-3])
+        least, most = (previous * factor for factor in _STEP_CHANGE)
+        if found.rejected:
+            most = previous
+        elif len(found.errors) > 2 and found.errors[1] > 30 * self.scheme.tolerance and len(history) > self.order:
+            # The cubic predictor's error, and with it the contraction, goes as the step's fourth power.
+            most = min(most, previous * (pace.contraction * found.errors[0] / found.errors[1]) ** 0.25)
+        before, now = (solved.convergence.outline.bulk for solved in history[-2:])
+        if now > before > 0:
+            remaining = (places[-1] - places[-2]) / ((now / before) ** (1 / _BULK_EXPONENT) - 1)
+            most = min(most, pace.fraction * remaining / (1 + self.limits.is_full(found.grid)))
+        return float(max(least, most))
+
+
+def _least_step(schedule: Schedule, eps: float) -> float:
+    covered = schedule.distance(eps)
+    substep = min(_LEAST_SUBSTEP * (schedule.step or 0), covered / 100)
+    return max(_LEAST_RELATIVE_STEP * covered, 1e-12 * abs(eps), substep)
+
+
+def _step_ending(schedule: Schedule) -> Ending:
+    if schedule.step:
+        return Ending("step-limit", "the next scheduled value is out of reach", "use a smaller epsilon.step, or none")
+    reason = "Newton's method fails even for very small steps"
+    return Ending("step-limit", reason, "the torus is at breakup or at a fold; a larger grid is unlikely to help")

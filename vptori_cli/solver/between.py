@@ -1,0 +1,51 @@
+"""A single torus from a good guess: at the start of a run, or between the tori that it stored."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from vptori_cli.errors import InputError
+from vptori_cli.fourier.grid import Grid
+from vptori_cli.fourier.spectra import Buffers
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.solver.attempt import attempt
+from vptori_cli.solver.method import CROWDED_COARSENESS, FINE_COARSENESS, Scheme
+from vptori_cli.solver.records import Failure, Plan, Solved
+from vptori_cli.solver.resolution import GridLimits
+from vptori_cli.systems.system import System
+
+
+def solve_from(
+    system: System, scheme: Scheme, limits: GridLimits, grid: Grid, eps: float, tori: Sequence[Torus]
+) -> Solved | Failure:
+    """Correct the polynomial through `tori`, enlarging the grid while that can help. A failure is returned."""
+    buffers = Buffers()
+    while True:
+        result = attempt(system, Plan(eps, grid, scheme), tori, buffers)
+        if isinstance(result, Solved) or not result.spectrum:
+            return result
+        if scheme.filter:  # the paper's grids are square
+            larger = Grid.regular([min(2 * size, limits.n_max) for size in grid.shape])
+        else:
+            larger = limits.enlarge(grid, result.spectrum, 1.5)
+        if larger.points <= grid.points:
+            return result
+        grid = larger
+
+
+def solve_between(system: System, tolerance: float, limits: GridLimits, eps: float, tori: Sequence[Solved]) -> Solved:
+    """The torus at `eps` from stored ones on both sides of it, by way of nearer ones if need be."""
+    known = sorted(tori, key=lambda solved: abs(solved.torus.eps - eps))
+    grid = max((solved.convergence.grid for solved in known[:3]), key=lambda grid: grid.points)
+    nodes, target = [solved.torus for solved in known], eps
+    for tries in range(16):
+        # As accurate as a torus that a run lands on, unless the grid has no room for that.
+        scheme = Scheme(tolerance, single_precision=False, coarseness=CROWDED_COARSENESS if tries else FINE_COARSENESS)
+        result = solve_from(system, scheme, limits, grid, target, nodes[:4])
+        if not isinstance(result, Solved):
+            target = (target + nodes[0].eps) / 2 if tries else target
+        elif target == eps:
+            return result
+        else:
+            nodes, target = [result.torus, *nodes[:3]], eps
+    raise InputError(f"no torus was found at {eps:g} from the stored ones; list it under epsilon.include and run again")

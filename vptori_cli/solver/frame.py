@@ -1,0 +1,125 @@
+"""The point-wise parts of the Newton step, written for one point and compiled into fused loops.
+
+The frame is M = (U v): U = Dk, ν is the cross product of its columns, and v = ν/|ν|², so det M = 1.
+A "column" is a vector field read in the frame: the error first, then one for each unknown parameter.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from vptori_cli.native.program import Loop, Program, Symbolic
+from vptori_cli.solver.method import Solvability
+from vptori_cli.systems.system import System
+
+_LABEL = "the Newton step"
+
+
+def column_count(d: int, solvability: Solvability) -> int:
+    """The error, the d - 1 free parameters, and the paper's extra unknown."""
+    return d if solvability == "mean" else d + 1
+
+
+def linearisation(system: System, solvability: Solvability, transport: bool) -> Loop:
+    """The system, its Jacobian, the frame and every projection in one pass.
+
+    Stores `normal` (columns), `tangent` (columns, d) and `shear` (d). Averages |e|², then for each
+    column the square of its normal part, then the columns and the shear as (columns + 1, n).
+    """
+    n, d = system.n, system.d
+
+    def write(program: Program) -> None:
+        winding = program.constants("winding", n, d)
+        base = program.constants("origin", n)
+        base[system.is_angle] += program.load("angles", int(system.is_angle.sum()))
+        point = base + program.load("periodic", n)
+        image, jacobian, by_free = system.record(program, point)
+        error = image if system.is_flow else image - base
+        error = error - program.constants("advance", n) - program.load("moved", n)
+
+        tangents = winding + program.load("tangents", d, n).T
+        v = _normal(tangents)
+        if system.is_flow:
+            ahead, sheared = tangents, (jacobian + jacobian.T) @ v
+        elif transport:
+            ahead, sheared = jacobian @ tangents, jacobian @ v
+        else:
+            ahead, sheared = winding + program.load("moved_tangents", d, n).T, jacobian @ v
+            program.store("area", np.array([1.0 / (v @ v)]))
+
+        action = np.eye(n)[-1]
+        raised = jacobian @ action - (0 if system.is_flow else action)
+        extra = {"mean": [], "2x2": [raised], "6x6": [action]}[solvability]
+        frame = np.column_stack([ahead, _normal(ahead)])
+        read = (_unimodular_inverse(frame) @ np.column_stack([error, by_free, *extra, sheared])).T
+        read[-1, -1] = 0.0  # the normal row's own multiplier is on the left-hand side
+
+        program.store("normal", read[:-1, -1])
+        program.store("tangent", read[:-1, :-1])
+        program.store("shear", read[-1, :-1])
+        program.average([error @ error, *(x * x for x in read[:-1, -1]), *read.flat])
+
+    columns = column_count(d, solvability)
+    return system.loop(write, f"{solvability} {transport}", averages=1 + columns + (columns + 1) * n)
+
+
+@cache
+def coupling(d: int, columns: int) -> Loop:
+    """Averages the shear times each column's normal solution, as (columns, d)."""
+
+    def write(program: Program) -> None:
+        program.average(np.outer(program.load("normal", columns), program.load("shear", d)))
+
+    return Loop(_LABEL, f"{d} {columns}", write, averages=columns * d)
+
+
+@cache
+def combination(d: int, columns: int) -> Loop:
+    """Combines the columns into the first: w_n, and the tangent rows' right-hand sides, whose squares it averages."""
+
+    def write(program: Program) -> None:
+        weights = program.constants("weights", columns + 1)
+        normal = weights[:-1] @ program.load("normal", columns) + weights[-1]
+        tangent = weights[:-1] @ program.load("tangent", columns, d) + program.load("shear", d) * normal
+        program.store("normal", np.array([normal]))
+        program.store("tangent", tangent)
+        program.average(tangent * tangent)
+
+    return Loop(_LABEL, f"{d} {columns}", write, averages=d)
+
+
+@cache
+def displacement(d: int) -> Loop:
+    """Stores Δ = M w and averages |Δ|²."""
+
+    def write(program: Program) -> None:
+        tangents = program.constants("winding", d + 1, d) + program.load("tangents", d, d + 1).T
+        delta = tangents @ program.load("tangent", d) + _normal(tangents) * program.load("normal", 1)[0]
+        program.store("delta", delta)
+        program.average([delta @ delta])
+
+    return Loop(_LABEL, str(d), write, averages=1)
+
+
+def _normal(tangents: Symbolic) -> Symbolic:
+    """v = ν/|ν|², with ν oriented so that det(U ν) > 0."""
+    n = len(tangents)
+    nu = np.array([(-1.0) ** (n - 1 + i) * _determinant(np.delete(tangents, i, 0)) for i in range(n)])
+    return np.asarray(nu * (1.0 / (nu @ nu)))
+
+
+def _unimodular_inverse(matrix: Symbolic) -> Symbolic:
+    indices = range(len(matrix))
+    return np.array(
+        [[(-1.0) ** (i + j) * _determinant(np.delete(np.delete(matrix, j, 0), i, 1)) for j in indices] for i in indices]
+    )
+
+
+def _determinant(matrix: Symbolic) -> Any:
+    """Laplace's expansion. The program records a repeated minor only once."""
+    if len(matrix) == 1:
+        return matrix[0, 0]
+    return sum((-1.0) ** i * matrix[i, 0] * _determinant(np.delete(matrix[:, 1:], i, 0)) for i in range(len(matrix)))

@@ -1,0 +1,84 @@
+"""The Newton iteration: steps, until the torus is verified or there is a reason to give up."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+
+from vptori_cli.solver.step import Iterate, Linearisation
+
+# A stall below this residual, or far below the first, is the grid's failure; otherwise it is Newton's own.
+_SMALL_RESIDUAL = 1e-8
+# Past this condition number, the solvability system leaves the free parameters undetermined.
+SINGULAR = 1e8
+# How often the residual may fail to fall, when the grid's edges are not the cause.
+_SETBACKS = 2
+
+
+class Outcome(Enum):
+    """How an iteration ended."""
+
+    CONVERGED = "converged"
+    UNRESOLVED = "the residual stalled above the tolerance"
+    UNTRUSTED = "the residual is small, but a further correction changes the torus too much"
+    DIVERGED = "Newton's method did not converge"
+    DEGENERATE = "the frequency map or the tangent frame is degenerate"
+    FLUX = "there is a net flux through the torus"
+
+    @property
+    def wants_grid(self) -> bool:
+        """Whether a larger grid is the likely cure."""
+        return self in (Outcome.UNRESOLVED, Outcome.UNTRUSTED)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """The residual before each step and after the last, and the normal average that each step neglected."""
+
+    outcome: Outcome
+    errors: tuple[float, ...]
+    neglected: tuple[float, ...]
+    last: Linearisation  # if converged, made between the points of the last step
+
+
+def iterate_to_convergence(iterate: Iterate) -> Attempt:
+    """Correct `iterate` in place. It has converged only if it also passes between the grid points."""
+    scheme = iterate.scheme
+    linear = iterate.linearise(between=False)
+    errors: list[float] = [linear.residual]
+    neglected: list[float] = []
+    setbacks = 0
+
+    def end(outcome: Outcome) -> Attempt:
+        return Attempt(outcome, tuple(errors), tuple(neglected), linear)
+
+    while True:
+        error = errors[-1]
+        if not math.isfinite(error):
+            return end(Outcome.DIVERGED)
+        if iterate.is_degenerate():
+            return end(Outcome.DEGENERATE)
+        if error < scheme.tolerance:
+            if not (neglected and scheme.alternate):
+                linear = iterate.linearise(between=True)
+            if linear.residual < scheme.slack * scheme.tolerance:
+                return end(Outcome.CONVERGED)
+            if not scheme.alternate:
+                return end(Outcome.UNRESOLVED)
+        stalled = len(errors) > max(2, scheme.patience) and error > scheme.progress * errors[-1 - scheme.patience]
+        if stalled and scheme.alternate and error < errors[0] and abs(error / errors[-2] - 1) > 0.03:
+            # Letting in a nearly resonant mode changes k far more than the residual, so the next steps may yet gain.
+            setbacks += 1
+            stalled = setbacks > _SETBACKS or iterate.edge_residuals().max() > 0.05 * error
+        if stalled or len(neglected) == scheme.max_steps:
+            if abs(neglected[-1]) > 0.3 * error and math.isclose(error, errors[-2], rel_tol=0.1):
+                return end(Outcome.FLUX)
+            small = min(errors) < max(_SMALL_RESIDUAL, 100 * scheme.tolerance, 1e-3 * errors[0])
+            return end(Outcome.UNRESOLVED if small else Outcome.DIVERGED)
+        correction = iterate.correct(linear)
+        neglected.append(correction.neglected)
+        if correction.condition > SINGULAR:
+            return end(Outcome.DEGENERATE)
+        linear = iterate.linearise(between=scheme.alternate and not linear.between)
+        errors.append(linear.residual)

@@ -1,0 +1,60 @@
+"""What a method decides: where to step next and on what grid, and what to do when an attempt fails.
+
+A policy keeps no state. It decides from the last few tori, so a resumed run goes as an unbroken one would.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from vptori_cli.fourier.grid import Grid
+from vptori_cli.solver.method import Scheme
+from vptori_cli.solver.newton import Outcome
+from vptori_cli.solver.records import Ending, Failure, Plan, Solved
+from vptori_cli.solver.resolution import GridLimits
+from vptori_cli.solver.schedule import Schedule
+
+History = Sequence[Solved]
+
+FIRST_STEP = 1e-3
+
+
+class Policy(Protocol):
+    """What the continuation loop asks of a method."""
+
+    @property
+    def scheme(self) -> Scheme: ...
+
+    @property
+    def limits(self) -> GridLimits: ...
+
+    @property
+    def order(self) -> int:
+        """The degree of the predictor."""
+
+    def first_grid(self, d: int) -> Grid:
+        """The grid for the torus at the start."""
+
+    def plan(self, history: History, schedule: Schedule) -> Plan | Ending:
+        """The first attempt after a success."""
+
+    def retry(self, history: History, schedule: Schedule, plan: Plan, failure: Failure) -> Plan | Ending:
+        """The next attempt after a failure."""
+
+
+def hopeless(failure: Failure, plan: Plan) -> Ending | None:
+    """The ending for a failure that no larger grid can mend."""
+    if failure.outcome is Outcome.FLUX:
+        reason = f"there is a net flux of {failure.neglected:.2g} through the torus at {plan.eps:.6g}"
+        return Ending("flux", reason, "no invariant torus can exist there; check the equations")
+    if failure.outcome is Outcome.DEGENERATE:
+        reason = f"{failure.outcome.value} near {plan.eps:.6g}"
+        return Ending("degenerate", reason, "choose other free parameters, or another ω")
+    return None
+
+
+def grid_ending(limits: GridLimits) -> Ending:
+    """The ending when the largest grid is too small."""
+    reason = f"the spectrum has outgrown the largest grid (n_max {limits.n_max})"
+    return Ending("grid-limit", reason, f"to go further, run again with --set grid.n_max={2 * limits.n_max}")

@@ -1,0 +1,57 @@
+"""The first torus of a run: guessed, checked and then corrected."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from vptori_cli.errors import InputError
+from vptori_cli.fourier.spectra import Buffers
+from vptori_cli.solver.between import solve_from
+from vptori_cli.solver.guess import DEGENERATE, Guess
+from vptori_cli.solver.newton import SINGULAR
+from vptori_cli.solver.policy import Policy
+from vptori_cli.solver.records import Solved
+from vptori_cli.solver.schedule import Schedule
+from vptori_cli.solver.step import Iterate
+from vptori_cli.systems import checks
+from vptori_cli.systems.system import System
+
+
+def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule: Schedule) -> Solved:
+    """The verified torus at `schedule.start`, or an InputError that says why there is none."""
+    if len(omega) != system.d:
+        raise InputError(f"this system's tori have dimension {system.d}, but ω has {len(omega)} component(s)")
+    eps, grid = schedule.start, policy.first_grid(system.d)
+    probes = checks.probe_values(system, eps, schedule.stop, schedule.direction)
+    try:
+        guess = Guess(system, np.array(omega, dtype=float), eps).torus(grid)
+    except InputError:
+        checks.check_anywhere(system, probes)  # a fault in the equations is the deeper cause
+        raise
+    free = [guess.parameters[name] for name in system.definition.free]
+    checks.check_near(system, guess(np.random.default_rng(0).random((system.d, 32))), free, probes)
+    checks.check_flux(system, guess.winding, guess.mean, free, probes)
+
+    trial = Iterate(system, policy.scheme, grid, eps, [(1.0, guess)], Buffers())
+    linear = trial.linearise(between=False)
+    if not np.isfinite(linear.columns).all():
+        raise InputError(
+            f"the guess is not a {system.d}-dimensional torus on which the equations are defined: "
+            "list the angles under `angles`, or give the torus's shape in theta1, ... under `start`",
+            ("start",),
+        )
+    if trial.correct(linear).condition > SINGULAR:
+        raise InputError(DEGENERATE, ("free",))
+    result = solve_from(system, policy.scheme, policy.limits, grid, eps, [guess])
+    if isinstance(result, Solved):
+        return result
+    advice = "improve the guess under `start`, or start nearer to an integrable case"
+    if result.outcome.wants_grid:
+        advice = "raise grid.n_max or solver.tolerance, or start nearer to an integrable case"
+    raise InputError(
+        f"found no torus with this ω at {system.definition.continued} = {eps:g}: {result.outcome.value} "
+        f"(residual {result.residual:.1e}); {advice}",
+        ("start",),
+    )

@@ -1,0 +1,206 @@
+"""The keys of a spec, their types and their defaults."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema, model_validator
+
+from vptori_cli.errors import InputError, Key, excerpt, suggestion
+from vptori_cli.systems.formula import parse
+
+Model = TypeVar("Model", bound="Section")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError("a value is missing" if value is None else "expected a single number or formula")
+    return str(value)
+
+
+def _number(value: Any) -> float:
+    text = _text(value)
+    if text.lower().strip("+-. ") in ("nan", "inf", "infinity"):
+        raise InputError(f"{excerpt(text)} is not a finite number")
+    return parse(text).number()
+
+
+def _whole(value: Any) -> int:
+    if (number := _number(value)) % 1:
+        raise InputError(f"expected a whole number, not {excerpt(value)}")
+    return int(number)
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _flattened(value: Any) -> str:
+    """A continued fraction's text again, after YAML has split it at the commas."""
+    return ", ".join(f"({_flattened(v)})" if isinstance(v, list) else _text(v) for v in _listed(value))
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower().replace("\u00d7", "x") if isinstance(value, str) else value
+
+
+_NUMBER_OR_FORMULA = WithJsonSchema({"type": ["number", "string"]})
+Text = Annotated[str, BeforeValidator(_text), _NUMBER_OR_FORMULA]
+Number = Annotated[float, BeforeValidator(_number), _NUMBER_OR_FORMULA]
+Whole = Annotated[int, BeforeValidator(_whole), WithJsonSchema({"type": ["integer", "string"]})]
+Numbers = Annotated[list[Number], BeforeValidator(_listed, json_schema_input_type=list[Number] | Number)]
+Texts = Annotated[list[Text], BeforeValidator(_listed, json_schema_input_type=list[Text] | Text)]
+
+
+class Section(BaseModel):
+    """A block of a spec. An unknown key is an error, and a key with no value is as good as absent."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_blanks(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        return {key: value for key, value in data.items() if value is not None or key not in cls.model_fields}
+
+
+class SystemSpec(Section):
+    """A built-in system, one in a file, or one written out. Other keys change the first two."""
+
+    name: str | None = Field(None, description="A built-in system (see `vptori systems`), or a label for equations.")
+    file: str | None = Field(None, description="A YAML file that holds the system, relative to this spec.")
+    variables: Texts | None = Field(None, description="The d + 1 variables, the action last.")
+    angles: Texts | None = Field(None, description="The variables that are periodic.")
+    period: Annotated[Number, Field(gt=0)] | None = Field(None, description="The angles' period: 1, or 2*pi.")
+    parameters: dict[str, Text] = Field({}, description="Numbers, or formulas in the continued parameter.")
+    free: Texts | None = Field(None, description="The d - 1 parameters that are solved for.")
+    definitions: dict[str, Text] = Field({}, description="Helper values and functions, such as `g(u): sin(u)`.")
+    equations: dict[str, Text] = Field({}, description="A formula for each primed variable.")
+    start: dict[str, Text] = Field({}, description="A guess at the first torus, in theta1.. and omega1..")
+
+
+class OmegaSpec(Section):
+    """The rotation vector, by exactly one of these keys."""
+
+    farey: str | None = Field(None, description="A Farey path such as ll or ll(rl); a tail of r is implied.")
+    value: Texts | None = Field(None, description="A formula for each component.")
+    continued_fraction: (
+        Annotated[str, BeforeValidator(_flattened), WithJsonSchema({"type": ["array", "string"]})] | None
+    ) = Field(None, description="For circles: [a0, a1, (b1, b2)]; a tail of 1s is implied.")
+
+
+class EpsilonSpec(Section):
+    """The continued parameter and the values that it visits."""
+
+    parameter: str = Field("eps", description="The parameter to continue in.")
+    start: Number | None = Field(None, description="Where to start: by default its value under `parameters`, or 0.")
+    direction: Annotated[Literal["up", "down"], BeforeValidator(_lower)] | None = Field(
+        None, description="By default towards `stop`, or up."
+    )
+    stop: Number | None = Field(None, description="End exactly here. Omitted: as near breakup as the grid allows.")
+    include: Numbers = Field([], description="Values to land on exactly.")
+    step: Number | None = Field(None, description="A fixed schedule.")
+
+
+class GridSpec(Section):
+    """Limits on the Fourier grid."""
+
+    n_max: Annotated[Whole, Field(ge=8, le=2**30)] | None = Field(None, description="At most n_max^d points.")
+    n_min: Annotated[Whole, Field(ge=4)] = Field(8, description="At least this many points on each axis.")
+
+
+class SolverSpec(Section):
+    """The Newton iteration."""
+
+    tolerance: Annotated[Number, Field(ge=1e-15, le=1e-5)] = Field(1e-12, description="The largest RMS residual.")
+    solvability: Annotated[Literal["mean", "2x2", "6x6"], BeforeValidator(_lower)] | None = Field(
+        None, description="By default `mean`, or `2x2` for the paper's method."
+    )
+
+
+class KeepSpec(Section):
+    """Which tori keep their coefficients. All of them keep what a fit needs."""
+
+    last: Annotated[Whole, Field(ge=1)] = Field(4, description="How many of the last tori.")
+    eps: Numbers = Field([], description="Also these, on which the run lands exactly.")
+
+
+def _keep(value: Any) -> Any:
+    if isinstance(value, list):
+        return {"eps": value}
+    if isinstance(value, dict):
+        return value
+    word = _lower(value)
+    if isinstance(word, str) and word.isalpha() and word not in ("all", "last"):
+        raise InputError(f"expected all, last, a count or a list of values, not {excerpt(value)}")
+    return None if word == "all" else {} if word == "last" else {"last": value}
+
+
+class RunSpec(Section):
+    """A vptori spec."""
+
+    map: SystemSpec | None = None
+    flow: SystemSpec | None = None
+    omega: OmegaSpec
+    epsilon: EpsilonSpec = Field(default_factory=lambda: EpsilonSpec.model_validate({}))
+    grid: GridSpec = Field(default_factory=lambda: GridSpec.model_validate({}))
+    solver: SolverSpec = Field(default_factory=lambda: SolverSpec.model_validate({}))
+    method: Annotated[Literal["adaptive", "paper"], BeforeValidator(_lower)] = "adaptive"
+    keep: Annotated[
+        KeepSpec | None,
+        BeforeValidator(_keep, json_schema_input_type=KeepSpec | Literal["all", "last"] | int | list[Number]),
+    ] = Field(None, description="all (the default), last, a count, a list of values, or {last, eps}.")
+    output: str | None = Field(None, description="The run file, by default runs/<spec's stem>.h5; may hold {farey}.")
+    sweep: dict[str, Any] | None = Field(None, description="For `vptori sweep`: lists of values under dotted keys.")
+
+
+def validate(model: type[Model], data: Any) -> Model:
+    """Check `data`, and turn pydantic's list of complaints into one InputError with a key."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as failure:
+        # A misspelt key also makes the right one go missing; the misspelling is the cause.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    key: Key = error["loc"]
+    match error["type"]:
+        case "extra_forbidden":
+            message = "unknown key" + _hint(model, key)
+        case "missing":
+            message = "this key is required"
+        case "value_error":
+            message = str(error["ctx"]["error"])
+        case "model_type" | "dict_type":
+            keys = _keys_at(model, key)
+            message = f"expected a block of `key: value` lines{', with ' + ', '.join(keys) if keys else ''}"
+        case "greater_than" | "greater_than_equal" | "less_than_equal":
+            ((bound, limit),) = error["ctx"].items()
+            words = {"gt": "more than", "ge": "at least", "le": "at most"}[bound]
+            message = f"must be {words} {limit:g}, not {error['input']}"
+        case _:
+            message = f"{error['msg'].replace('Input should be', 'expected')}, not {excerpt(error['input'])}"
+    raise InputError(message, key)
+
+
+def _hint(model: type[Section], key: Key) -> str:
+    for section in model.model_fields:
+        if key[-1] in _keys_at(model, (section,)):
+            return f"; it belongs under `{section}:`"
+    return suggestion(str(key[-1]), _keys_at(model, key[:-1]))
+
+
+def _keys_at(model: Any, key: Key) -> list[str]:
+    for name in key:
+        annotation = model.model_fields[name].annotation if name in model.model_fields else None
+        kinds = [kind for kind in (annotation, *get_args(annotation)) if hasattr(kind, "model_fields")]
+        if not kinds:
+            return []
+        model = kinds[0]
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def json_schema() -> dict[str, Any]:
+    """The spec's JSON Schema. It leaves `omega` optional, since a sweep or --farey may supply it."""
+    schema = RunSpec.model_json_schema()
+    del schema["required"]
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

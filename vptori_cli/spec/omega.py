@@ -1,0 +1,65 @@
+"""The `omega:` block: a rotation vector that is not resonant."""
+
+from __future__ import annotations
+
+import logging
+import re
+from functools import lru_cache
+
+from vptori_cli.errors import InputError, under
+from vptori_cli.rotation.farey import FareyPath, nearest_path
+from vptori_cli.rotation.fraction import continued_fraction
+from vptori_cli.rotation.resonance import lowest_resonance
+from vptori_cli.spec.models import OmegaSpec
+from vptori_cli.systems.formula import parse
+
+log = logging.getLogger(__name__)
+
+# A number with more decimals than this is as irrational as a double can be.
+_FEW_DECIMALS = 12
+# Every short decimal lies on some resonance. It is refused only for one this low, which would end the run at once.
+_LOW_ORDER = 12
+_LARGEST = 1e6
+
+
+def resolve_omega(block: OmegaSpec, d: int, flow: bool) -> tuple[tuple[float, ...], FareyPath | None]:
+    """ω, and its Farey path if it was given by one."""
+    given = list(block.model_dump(exclude_none=True))
+    if len(given) != 1:
+        raise InputError("give exactly one of farey, value and continued_fraction", ("omega",))
+    path, decimals = None, None
+    with under("omega", given[0]):
+        if block.farey is not None:
+            path = FareyPath.parse(block.farey)
+            omega = path.omega()
+        elif block.continued_fraction is not None:
+            omega = (continued_fraction(block.continued_fraction),)
+        else:
+            omega = tuple(parse(text).number() for text in block.value or ())
+            typed = [re.fullmatch(rf"[-+\u2212]?[0-9]*\.([0-9]{{1,{_FEW_DECIMALS}}})", t) for t in block.value or ()]
+            decimals = min((len(match[1]) for match in typed if match and int(match[1])), default=None)
+        if len(omega) != d:
+            raise InputError(f"this gives {len(omega)} frequencies, but the system's tori have dimension {d}")
+        if max(map(abs, omega)) > _LARGEST:
+            raise InputError(f"a frequency may be at most {_LARGEST:g}")
+        # A tail of r gives a basis of a cubic field, which no integer relation can hold for.
+        if not (path and path.tail == "r"):
+            _check_resonance(omega, flow, decimals)
+    return omega, path
+
+
+@lru_cache(maxsize=4096)
+def _check_resonance(omega: tuple[float, ...], flow: bool, decimals: int | None) -> None:
+    resonance, advice = lowest_resonance(omega, flow), "give it as a formula"
+    if decimals and len(omega) == 2 and (near := nearest_path(omega, 0.5 * 10.0**-decimals)):
+        advice = f"the nearest Farey path is {near}, with ω = ({', '.join(f'{v:.10f}' for v in near.omega())})"
+    if resonance and (decimals is None or resonance.order <= _LOW_ORDER):
+        raise InputError(f"ω is resonant, {resonance}, so no torus with it survives{'; ' + advice if decimals else ''}")
+    if decimals:
+        relation = f" ({resonance})" if resonance else ""
+        log.warning(
+            "ω typed to %d decimals is rational%s, so its torus will seem to break early; %s",
+            decimals,
+            relation,
+            advice,
+        )

@@ -1,0 +1,172 @@
+"""A spec with every default filled in and every name resolved: all that a run depends on."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from vptori_cli.errors import InputError, under
+from vptori_cli.rotation.farey import FareyPath
+from vptori_cli.solver.method import Solvability
+from vptori_cli.solver.schedule import Schedule
+from vptori_cli.spec.document import Document
+from vptori_cli.spec.models import EpsilonSpec, KeepSpec, RunSpec, validate
+from vptori_cli.spec.omega import resolve_omega
+from vptori_cli.spec.system import resolve_system
+from vptori_cli.systems.definition import Definition, Kind, define
+from vptori_cli.systems.formula import canonical_name
+
+# About a million points for the adaptive method, and the paper's 512² for its own.
+DEFAULT_N_MAX = {"adaptive": {1: 2**20, 2: 1024, 3: 102, 4: 32}, "paper": {1: 2**18, 2: 512, 3: 64, 4: 22}}
+MAX_LANDINGS = 100_000
+
+
+@dataclass(frozen=True)
+class Keep:
+    """The tori whose coefficients stay: the last few, and those at the listed values."""
+
+    last: int
+    eps: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What to compute. `document` serves only to say where in the spec a later error belongs."""
+
+    definition: Definition
+    omega: tuple[float, ...]
+    farey: FareyPath | None
+    schedule: Schedule
+    n_max: int
+    n_min: int
+    tolerance: float
+    method: Literal["adaptive", "paper"]
+    solvability: Solvability
+    keep: Keep | None = None
+    output: str | None = None
+    document: Document = field(default_factory=lambda: Document(Path("spec"), {}), compare=False, repr=False)
+
+    def written(self) -> dict[str, Any]:
+        """The problem as a spec that needs no other file."""
+        system, schedule = self.definition.written(), self.schedule
+        kind, continued = system.pop("kind"), system.pop("continued")
+        return {
+            kind: system,
+            "omega": {"farey": str(self.farey)} if self.farey else {"value": list(self.omega)},
+            "epsilon": {
+                "parameter": continued,
+                "start": schedule.start,
+                "direction": "up" if schedule.direction > 0 else "down",
+                "stop": schedule.stop,
+                "include": list(schedule.include),
+                "step": schedule.step,
+            },
+            "grid": {"n_max": self.n_max, "n_min": self.n_min},
+            "solver": {"tolerance": self.tolerance, "solvability": self.solvability},
+            "method": self.method,
+            "keep": {"last": self.keep.last, "eps": list(self.keep.eps)} if self.keep else "all",
+        }
+
+    @classmethod
+    def from_written(cls, data: dict[str, Any], omega: Iterable[float]) -> Problem:
+        """The inverse of `written`. It was checked when it was written, so a stricter rule can't lock it out."""
+        kind: Kind = "map" if "map" in data else "flow"
+        epsilon, keep, path = data["epsilon"], data["keep"], data["omega"].get("farey")
+        direction = 1 if epsilon["direction"] == "up" else -1
+        return cls(
+            define(kind=kind, continued=epsilon["parameter"], **data[kind]),
+            tuple(map(float, omega)),
+            FareyPath.parse(path) if path else None,
+            Schedule(epsilon["start"], direction, epsilon["stop"], tuple(epsilon["include"]), epsilon["step"]),
+            method=data["method"],
+            keep=None if keep == "all" else Keep(keep["last"], tuple(keep["eps"])),
+            **data["grid"],
+            **data["solver"],
+        )
+
+    def output_path(self, chosen: Path | None = None, by_path: bool = False) -> Path:
+        """The run file. With `by_path`, a name that the spec gives also gets the Farey path, if it lacks it."""
+        name = str(chosen or self.output or Path("runs", self.document.path.stem + ".h5"))
+        if by_path and not chosen and "{farey}" not in name:
+            stem, suffix = os.path.splitext(name)
+            name = f"{stem}-{{farey}}{suffix}"
+        if "{farey}" in name and not self.farey:
+            raise InputError(self.document.describe(("output",), "{farey} needs ω to be given as a Farey path"))
+        return Path(os.path.expanduser(name.replace("{farey}", self.farey.slug if self.farey else "")))
+
+
+def read_spec(path: Path, settings: Iterable[str] = (), farey: str | None = None) -> Document:
+    """A spec file with the command line's changes."""
+    document = Document.read(Path(os.path.expanduser(path)))
+    for setting in settings:
+        document = document.with_setting(setting)
+    return document if farey is None else document.with_value("omega.farey", farey, "--farey")
+
+
+def resolve(document: Document) -> Problem:
+    """Check a spec as far as that takes no numerical work."""
+    with document.locating():
+        spec = validate(RunSpec, document.data)
+        if spec.sweep is not None:
+            raise InputError("this spec is a sweep; run it with `vptori sweep`", ("sweep",))
+        kind: Kind = "map" if spec.map else "flow"
+        block = spec.map or spec.flow
+        if not block or (spec.map and spec.flow):
+            raise InputError("give exactly one of `map` and `flow`", ("flow" if block else "map",))
+        with under("epsilon", "parameter"):
+            continued = canonical_name(spec.epsilon.parameter)
+        definition, value = resolve_system(document, kind, block, continued)
+        omega, path = resolve_omega(spec.omega, definition.dimension, kind == "flow")
+        schedule = _schedule(spec.epsilon, spec.keep, value)
+        with under(kind):
+            definition.parameter_values(schedule.start, [0.0] * len(definition.free))
+        if not any(continued in line.uses for line in definition.parameters + definition.lines):
+            message = f"the equations don't depend on '{continued}'; name the parameter to continue in"
+            raise InputError(message, ("epsilon", "parameter"))
+        n_max = spec.grid.n_max or DEFAULT_N_MAX[spec.method][definition.dimension]
+        if spec.grid.n_min > n_max:
+            raise InputError(f"{spec.grid.n_min} is more than n_max, {n_max}", ("grid", "n_min"))
+        if "\0" in (spec.output or ""):
+            raise InputError("this is not a file name", ("output",))
+        return Problem(
+            definition,
+            omega,
+            path,
+            schedule,
+            n_max,
+            spec.grid.n_min,
+            spec.solver.tolerance,
+            spec.method,
+            spec.solver.solvability or ("2x2" if spec.method == "paper" else "mean"),
+            Keep(spec.keep.last, tuple(spec.keep.eps)) if spec.keep else None,
+            spec.output,
+            document,
+        )
+
+
+def _schedule(spec: EpsilonSpec, keep: KeepSpec | None, value: float | None) -> Schedule:
+    start = (value or 0.0) if spec.start is None else spec.start
+    hints = [spec.stop - start] if spec.stop is not None else [spec.step or 0, *(v - start for v in spec.include)]
+    down = spec.direction == "down" if spec.direction else min(hints) < 0 and max(hints) <= 0
+    listed = {("epsilon", "include"): spec.include, ("keep", "eps"): keep.eps if keep else []}
+    include = tuple(sorted({v for values in listed.values() for v in values}))
+    schedule = Schedule(start, -1 if down else 1, spec.stop, include, abs(spec.step) if spec.step else None)
+
+    way = f"the run goes {'down' if down else 'up'} from {start:g}" + (
+        "" if spec.stop is None else f" to {spec.stop:g}"
+    )
+    end = float("inf") if spec.stop is None else schedule.distance(spec.stop)
+    if end < 0:
+        raise InputError(f"this contradicts epsilon.direction: {way}", ("epsilon", "stop"))
+    for key, values in listed.items():
+        for outside in (v for v in values if not 0 <= schedule.distance(v) <= end):
+            raise InputError(f"{outside:g} is never reached: {way}", key)
+    if spec.step is not None:
+        if spec.step == 0 or (spec.step < 0 and not down):
+            raise InputError(f"the step must be positive: {way}", ("epsilon", "step"))
+        if (end if spec.stop is not None else max(abs(start), 1e-4)) > MAX_LANDINGS * abs(spec.step):
+            raise InputError(f"this step is so small that it makes over {MAX_LANDINGS:,} tori", ("epsilon", "step"))
+    return schedule

@@ -1,0 +1,92 @@
+"""The `map:` or `flow:` block: a built-in system, a file or equations, with the spec's changes applied."""
+
+from __future__ import annotations
+
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from vptori_cli.errors import InputError, suggestion, under
+from vptori_cli.spec.document import Document
+from vptori_cli.spec.models import SystemSpec, validate
+from vptori_cli.systems.definition import Definition, Kind, define
+from vptori_cli.systems.formula import canonical_name, parse
+from vptori_cli.systems.library import builtin_file, builtin_systems
+
+_MERGED = ("parameters", "definitions", "equations", "start")
+_read_builtin = cache(Document.read)
+
+
+def resolve_system(
+    document: Document, kind: Kind, block: SystemSpec, continued: str
+) -> tuple[Definition, float | None]:
+    """The system, and the value that `parameters` gives the continued parameter, if any."""
+    with under(kind):
+        fields = block.model_dump(exclude_none=True, exclude={"file"})
+        if source := _source(document, block):
+            base = _base(document, kind, source)
+            fields = _overlay(base.model_dump(exclude_none=True), fields, continued)
+            fields.setdefault("name", source.path.stem)
+        for required in ("variables", "equations"):
+            if not fields.get(required):
+                raise InputError("give a built-in `name`, a `file`, or `variables` and `equations`", (required,))
+        definition = define(kind=kind, continued=continued, **fields)
+        for name, text in fields["parameters"].items():
+            if canonical_name(name) == continued:
+                with under("parameters", name):
+                    return definition, parse(text).number() if not parse(text).names else None
+    return definition, None
+
+
+def kind_of(source: Document) -> Kind | None:
+    """Whether a system's file says that it is a map or a flow."""
+    return "map" if "map" in source.data else "flow" if "flow" in source.data else None
+
+
+def _source(document: Document, block: SystemSpec) -> Document | None:
+    if block.file:
+        with under("file"):
+            return Document.read(document.path.parent / Path(os.path.expanduser(block.file)))
+    if block.name and not block.variables:
+        with under("name"):
+            return _read_builtin(builtin_file(block.name))
+    return None
+
+
+def _base(document: Document, kind: Kind, source: Document) -> SystemSpec:
+    """The system in `source`. Its keys' places are lent to `document`, so that errors point into that file."""
+    found = kind_of(source)
+    if found not in (None, kind):
+        raise InputError(f"{source.path.stem} is a {found}, so it goes under `{found}:`")
+    if source.path not in builtin_systems().values():
+        for key, place in source.places.items():
+            document.places.setdefault(key if found else (kind, *key), place)
+    base = validate(SystemSpec, source.data[kind] if found else source.data)
+    if not base.variables:
+        raise InputError(f"{source.path} must write the system out, with `variables` and `equations`", ("file",))
+    return base
+
+
+def _overlay(base: dict[str, Any], changes: dict[str, Any], continued: str) -> dict[str, Any]:
+    fields = base | changes
+    for section in _MERGED:
+        with under(section):
+            changed = {_identity(head) for head in changes[section]}
+            changed |= {_identity(name) for name in changes.get("free", ()) if section == "parameters"}
+        fields[section] = {k: v for k, v in base[section].items() if _identity(k) not in changed} | changes[section]
+
+    used = {continued}
+    for section in _MERGED:
+        for head, text in fields[section].items():
+            with under(section, head):
+                used |= parse(text).names
+    known = {_identity(name) for name in base["parameters"]}
+    for name in changes["parameters"]:
+        if _identity(name) not in used | known:
+            raise InputError(f"the system has no such parameter{suggestion(name, known)}", ("parameters", name))
+    return fields
+
+
+def _identity(head: str) -> str:
+    return canonical_name(head.partition("(")[0])

@@ -1,0 +1,54 @@
+"""The text of a spec file, however it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from pathlib import Path
+
+from vptori_cli.errors import InputError
+
+MAX_BYTES = 1_000_000
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What word processors and web pages put in place of spaces and quotes, and a DOS end-of-file mark.
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\u00a0\u2009\u202f", " ")
+    | dict.fromkeys("\u201c\u201d", '"')
+    | dict.fromkeys("\u200b\ufeff\x1a", "")
+)
+
+
+def read_text(path: Path) -> str:
+    """The file's text with plain line ends."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if data.startswith(b"\x89HDF"):
+        raise InputError(f"{path}: this is a run file, and a YAML spec is needed here")
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path}: a spec may have at most {MAX_BYTES:,} bytes")
+    text = re.sub("\r+\n|\r", "\n", _decode(data, path)).translate(_TYPOGRAPHY)
+    for number, line in enumerate(text.split("\n"), 1):
+        # Bytes of an unknown code page do no harm in a comment; anywhere else we would have to guess.
+        if "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:
+            raise InputError(f"{path}:{number}: this line is not UTF-8 text; save the file as UTF-8")
+    return text
+
+
+def _decode(data: bytes, path: Path) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    text = data.decode(encoding, errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file")
+    return text

@@ -1,0 +1,1 @@
+"""The HDF5 run file, and exports of single tori."""

@@ -1,0 +1,151 @@
+"""Where each thing stands in a run file. docs/file-format.md describes the same layout for other programs."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, fields
+from importlib import metadata
+from typing import Any
+
+import h5py
+import numpy as np
+
+from vptori_cli.analysis.measures import Measures
+from vptori_cli.fourier.grid import Array, Grid
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.solver.records import Convergence, Ending
+from vptori_cli.solver.resolution import Outline
+from vptori_cli.spec.problem import Problem
+
+FORMAT = "vptori-run"
+FORMAT_VERSION = 1
+
+Fit = dict[str, Any]
+
+_OUTLINE = "spectrum_"
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a run file says of the run as a whole. `ending` is None until the run has ended."""
+
+    run_id: str
+    problem: Problem
+    winding: Array
+    versions: dict[str, str]
+    ending: Ending | None
+    fits: dict[str, Fit]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Everything about one stored torus but its coefficients, which may have been discarded."""
+
+    eps: float
+    parameters: dict[str, float]
+    mean: tuple[float, ...]
+    mode_count: int
+    seconds: float
+    convergence: Convergence
+    measures: Measures
+    has_coefficients: bool = True
+
+
+def group_name(index: int) -> str:
+    """The group of a torus."""
+    return f"tori/{index:06d}"
+
+
+def installed_versions() -> dict[str, str]:
+    """The versions of all that a result depends on."""
+    import platform
+
+    versions = {"python": platform.python_version()}
+    for name in ("vptori", "numpy", "scipy", "numba", "ducc0", "h5py", "sympy"):
+        # Only the header is needed, and parsing a whole package description is slow.
+        for found in metadata.distributions(name=name):
+            lines = (found.read_text("METADATA") or "")[:2000].splitlines()
+            versions[name] = next((line[9:] for line in lines if line.startswith("Version: ")), "")
+    return versions
+
+
+def write_header(file: h5py.File, header: Header) -> None:
+    """Fill the root of a new file."""
+    ending = header.ending or Ending("unfinished", "the run has not ended", "run the same command again")
+    file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, run_id=header.run_id, **asdict(ending))
+    file.attrs["parameter_names"] = list(header.problem.definition.parameter_names)
+    file.attrs["variables"] = list(header.problem.definition.variables)
+    file["spec"] = json.dumps(header.problem.written(), indent=1, ensure_ascii=False)
+    file["omega"], file["winding"] = np.array(header.problem.omega), header.winding
+    file.create_group("versions").attrs.update(header.versions)
+    for method, fit in header.fits.items():
+        group = file.create_group(f"fits/{method}")
+        group["json"] = json.dumps(fit)
+        group.attrs.update({key: value for key, value in fit.items() if isinstance(value, float | str)})
+    file.create_group("tori")
+
+
+def read_header(file: h5py.File) -> Header:
+    """The inverse of `write_header`."""
+    ending = Ending(**{field.name: file.attrs[field.name] for field in fields(Ending)})
+    return Header(
+        file.attrs["run_id"],
+        Problem.from_written(json.loads(file["spec"][()]), file["omega"][()]),
+        file["winding"][()],
+        dict(file["versions"].attrs),
+        None if ending.status == "unfinished" else ending,
+        {method: json.loads(group["json"][()]) for method, group in file.get("fits", {}).items()},
+    )
+
+
+def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:
+    """Fill the group of one torus."""
+    found = entry.convergence
+    group.attrs.update(
+        eps=entry.eps,
+        parameter_values=list(entry.parameters.values()),
+        mean=entry.mean,
+        mode_count=entry.mode_count,
+        seconds=entry.seconds,
+        residual=found.residual,
+        newton_errors=found.errors,
+        newton_neglected=found.neglected,
+        rejected=found.rejected,
+        limited=int(found.limited),
+        **{f"grid_{key}": value for key, value in asdict(found.grid).items()},
+        **{_OUTLINE + key: value for key, value in asdict(found.outline).items()},
+        **asdict(entry.measures),
+    )
+    group["modes"], group["coefficients"] = torus.modes, torus.coefficients
+
+
+def read_entry(group: h5py.Group, header: Header) -> Entry:
+    """The inverse of `write_torus`, without the coefficients."""
+    values = {key: _plain(value) for key, value in group.attrs.items()}
+
+    def part(kind: Any, prefix: str = "") -> Any:
+        return kind(**{field.name: values[prefix + field.name] for field in fields(kind)})
+
+    convergence = Convergence(
+        part(Grid, "grid_"),
+        values["residual"],
+        values["newton_errors"],
+        values["newton_neglected"],
+        part(Outline, _OUTLINE),
+        values["rejected"],
+        bool(values["limited"]),
+    )
+    parameters = dict(zip(header.problem.definition.parameter_names, values["parameter_values"], strict=True))
+    scalars = (values[key] for key in ("mean", "mode_count", "seconds"))
+    return Entry(values["eps"], parameters, *scalars, convergence, part(Measures), "coefficients" in group)
+
+
+def read_torus(group: h5py.Group, header: Header, entry: Entry) -> Torus:
+    """The torus itself."""
+    series = group["modes"][()], group["coefficients"][()]
+    return Torus(entry.eps, np.array(header.problem.omega), entry.parameters, header.winding, *series)
+
+
+def _plain(value: Any) -> Any:
+    """Python numbers, and tuples for arrays."""
+    return tuple(map(_plain, value)) if np.ndim(value) else value.item()

@@ -1,0 +1,146 @@
+"""Reading a run: its file, and the journal of tori saved since that file was last written.
+
+Neither is ever changed in place, so a reader needs no lock and may run beside the writer.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypeVar
+
+import h5py
+
+from vptori_cli.errors import InputError
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.solver.records import Solved
+from vptori_cli.spec.problem import Problem
+from vptori_cli.store import layout
+from vptori_cli.store.layout import Entry, Header
+
+Result = TypeVar("Result")
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def journal_of(path: Path) -> Path:
+    """The folder that holds a run's newest tori, and its writer's marker."""
+    return Path(os.path.realpath(path) + ".journal")
+
+
+def piece_of(path: Path, run_id: str, index: int) -> Path:
+    """The journal's file for one torus."""
+    return journal_of(path) / f"{run_id}-{index:06d}.h5"
+
+
+def open_file(path: Path) -> h5py.File:
+    """Open for reading, with none of HDF5's own locking, which fails on some file systems."""
+    return h5py.File(path, "r", locking=False)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run as it stood when it was opened. `entries` describe its tori in order; `torus` loads one."""
+
+    path: Path
+    header: Header
+    entries: tuple[Entry, ...]
+
+    @property
+    def problem(self) -> Problem:
+        """The resolved spec."""
+        return self.header.problem
+
+    @property
+    def status(self) -> str:
+        """Why the run ended, or "unfinished"."""
+        return self.header.ending.status if self.header.ending else "unfinished"
+
+    def find(self, eps: float) -> int | None:
+        """The index of the torus at `eps`, if there is one."""
+        near = (i for i, entry in enumerate(self.entries) if abs(entry.eps - eps) <= 1e-13 * abs(eps))
+        return next(near, None)
+
+    def torus(self, index: int = -1) -> Torus:
+        """Load a torus, by default the last."""
+        index, entry = range(len(self.entries))[index], self.entries[index]
+
+        def read(group: h5py.Group) -> Torus:
+            if "coefficients" not in group:
+                raise InputError(f"{self.path}: the torus at {entry.eps:g} has not kept its coefficients (see `keep`)")
+            return layout.read_torus(group, self.header, entry)
+
+        return _explained(self.path, lambda: self.with_group(index, read))
+
+    def solved(self, index: int) -> Solved:
+        """Load a torus as the solver takes it."""
+        return Solved(self.torus(index), self.entries[index].convergence)
+
+    def with_group(self, index: int, use: Callable[[h5py.Group], Result]) -> Result:
+        """Apply `use` to a torus's group, wherever that is by now: a piece goes only after the file has it."""
+        try:
+            file = open_file(piece_of(self.path, self.header.run_id, index))
+        except (FileNotFoundError, NotADirectoryError):
+            file = open_file(self.path)
+        with file:
+            if file.attrs["run_id"] != self.header.run_id:
+                raise InputError(f"{self.path} was replaced by another run while it was being read")
+            return use(file[layout.group_name(index)])
+
+
+def open_run(path: str | os.PathLike[str]) -> Run:
+    """Open a run file, finished or not. A file that is not one raises InputError with the reason."""
+    path = Path(os.path.expanduser(path))
+    while True:
+        before = _explained(path, path.stat)
+        run = _explained(path, lambda: _read(path))
+        # If the file was replaced meanwhile, pieces may have gone from under us.
+        if os.path.samestat(before, _explained(path, path.stat)):
+            return run
+
+
+def _read(path: Path) -> Run:
+    with path.open("rb") as raw:
+        start = raw.read(len(_SIGNATURE))
+    if start != _SIGNATURE:
+        what = "is empty" if not start else "is truncated" if _SIGNATURE.startswith(start) else "is not an HDF5 file"
+        hint = "; give the run that `vptori continue` wrote from this spec" if path.suffix in (".yaml", ".yml") else ""
+        raise InputError(f"{path} {what}, so it is not a vptori run{hint}")
+    with open_file(path) as file:
+        if str(file.attrs.get("format")) != layout.FORMAT:
+            raise InputError(f"{path} is an HDF5 file from another program, not a vptori run")
+        if (version := file.attrs["format_version"]) > layout.FORMAT_VERSION:
+            raise InputError(
+                f"{path} has the newer format version {version}, and this vptori reads up to "
+                f"{layout.FORMAT_VERSION}; upgrade vptori"
+            )
+        header = layout.read_header(file)
+        entries = [layout.read_entry(file[layout.group_name(i)], header) for i in range(len(file["tori"]))]
+    while True:
+        try:
+            with open_file(piece_of(path, header.run_id, len(entries))) as file:
+                entries.append(layout.read_entry(file[layout.group_name(len(entries))], header))
+        except (FileNotFoundError, NotADirectoryError):
+            break
+        header = replace(header, ending=None, fits={})
+    if not entries:
+        raise KeyError("it holds no torus")
+    return Run(path, header, tuple(entries))
+
+
+def _explained(path: Path, read: Callable[[], Result]) -> Result:
+    try:
+        return read()
+    except InputError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
+        raise InputError(f"{path}: {os.strerror(error.errno or 0)}") from None
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+        if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", str(error)):
+            raise InputError(
+                f"{path} is truncated: {sizes[1]} of its {sizes[2]} bytes are there; copy it again"
+            ) from None
+        raise InputError(f"{path} is damaged or truncated: {error}") from None

@@ -1,0 +1,233 @@
+"""Formulas as people type them, parsed into postfix code. No text is ever handed to Python."""
+
+from __future__ import annotations
+
+import math
+import operator
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from vptori_cli.errors import InputError, excerpt, suggestion
+
+MAX_LENGTH = 4000
+MAX_DEPTH = 50
+
+Functions = Mapping[str, Callable[..., Any]]
+
+ARITY = dict.fromkeys(
+    ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"], 1
+) | {"exp": 1, "log": 1, "log10": 1, "sqrt": 1, "fabs": 1, "atan2": 2, "pow": 2}
+SCALAR_FUNCTIONS: Functions = {name: getattr(math, name) for name in ARITY}
+
+_ALIASES = {"ln": "log", "abs": "fabs"} | {"arc" + name[1:]: name for name in ARITY if name[0] == "a"}
+_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
+RESERVED = {"pi", *ARITY, *_ALIASES, *_RECIPROCALS}
+
+_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_SIGNS = str.maketrans(
+    dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
+    | dict.fromkeys("\u00d7\u00b7\u22c5\u2217", "*")
+    | dict.fromkeys("\u2032\u2019\u00b4", "'")
+    | {"\u00f7": "/", "π": " pi ", "√": " √ "}
+)
+_SPELLINGS = {"epsilon": "eps", "lamda": "lambda"}
+_NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}'?|\*\*|\S)")
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`code` is postfix: a float is pushed, a string is looked up, and (name, count) is applied."""
+
+    text: str
+    code: tuple[float | str | tuple[str, int], ...]
+
+    @property
+    def names(self) -> set[str]:
+        """The variables and parameters that it uses."""
+        return {item for item in self.code if isinstance(item, str)}
+
+    @property
+    def calls(self) -> list[tuple[str, int]]:
+        """Each use of a function that is not built in, with its number of arguments."""
+        applied = [item for item in self.code if isinstance(item, tuple)]
+        return [(name, count) for name, count in applied if name not in ARITY and name not in _OPERATORS]
+
+    def evaluate(self, values: Mapping[str, Any], functions: Functions) -> Any:
+        """The value, in whatever arithmetic `values` and `functions` provide."""
+        stack: list[Any] = []
+        for item in self.code:
+            if isinstance(item, tuple):
+                name, count = item
+                stack[-count:] = [(_OPERATORS.get(name) or functions[name])(*stack[-count:])]
+            else:
+                stack.append(values[item] if isinstance(item, str) else item)
+        return stack[0]
+
+    def number(self, values: Mapping[str, float] | None = None) -> float:
+        """The value as a finite float, or an InputError."""
+        values = values or {}
+        for name in sorted(self.names - set(values)):
+            raise InputError(f"{excerpt(self.text)} is not a number: unknown name '{name}'{suggestion(name, values)}")
+        for name, _ in self.calls:
+            raise InputError(f"unknown function '{name}'{suggestion(name, RESERVED)}")
+        try:
+            result = float(self.evaluate(values, SCALAR_FUNCTIONS))
+        except (ArithmeticError, ValueError):
+            result = math.nan
+        if not math.isfinite(result):
+            raise InputError(f"{excerpt(self.text)} has no finite value: it overflows or is undefined")
+        return result
+
+
+def parse(text: str | float) -> Formula:
+    """Parse a formula. Constant parts are evaluated at once, so an overflow is refused here."""
+    text = str(text).strip()
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"a formula may have at most {MAX_LENGTH} characters; split it with `definitions`")
+    return Formula(text, _Parser(text).run())
+
+
+def canonical_name(text: str) -> str:
+    """A name as formulas know it: δ₁ is delta1 and ε is eps."""
+    name = _plain(text).strip()
+    if not re.fullmatch(_NAME + "'?", name):
+        raise InputError(f"{excerpt(text)} is not a name: use letters, digits and _, starting with a letter")
+    return name
+
+
+def _plain(text: str) -> str:
+    """The text with typographic signs, superscripts and Greek letters spelt in ASCII."""
+    text = re.sub("[⁻⁰¹²³⁴-⁹]+", lambda power: f"^({power[0]})", text)
+    text = unicodedata.normalize("NFKC", text.translate(_SIGNS)).translate(_SIGNS)
+    return re.sub("[\u0391-\u03a9\u03b1-\u03c9]", lambda letter: _spell(letter[0]), text)
+
+
+def _spell(letter: str) -> str:
+    word = unicodedata.name(letter, "?").split()[-1].lower()
+    if letter.isupper():
+        return word.replace("lamda", "lambda").capitalize()
+    return _SPELLINGS.get(word, word)
+
+
+class _Parser:
+    """Recursive descent: sum > product > signed > power > atom."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [*_TOKEN.findall(_plain(text)), ""][::-1]
+        self.code: list[float | str | tuple[str, int]] = []
+        self.depth = 0
+
+    def run(self) -> tuple[float | str | tuple[str, int], ...]:
+        self.sum()
+        if self.next == ",":
+            self.fail("a comma is not a decimal mark; write 0.5, not 0,5")
+        if self.next:
+            self.fail(f"unexpected '{self.next}'")
+        return tuple(self.code)
+
+    @property
+    def next(self) -> str:
+        return str(self.tokens[-1])
+
+    def fail(self, cause: str) -> NoReturn:
+        raise InputError(f"can't read the formula {excerpt(self.text)}: {cause}")
+
+    def emit(self, name: str, count: int) -> None:
+        operands = self.code[-count:]
+        if (name in ARITY or name in _OPERATORS) and all(isinstance(item, float) for item in operands):
+            self.code[-count:] = [Formula(self.text, (*operands, (name, count))).number()]
+        elif name == "/" and operands[-1] == 0:
+            self.fail("it divides by zero")
+        else:
+            self.code.append((name, count))
+
+    def sum(self) -> None:
+        self.product()
+        while self.next in ("+", "-"):
+            sign = self.tokens.pop()
+            self.product()
+            self.emit(sign, 2)
+
+    def product(self) -> None:
+        self.signed()
+        sign = ""
+        while True:
+            if self.next in ("*", "/"):
+                sign = self.tokens.pop()
+            elif self.next in ("(", "√") or re.match(_NAME, self.next):
+                if self.next == "mod":
+                    self.fail("leave out `mod`; the variables listed under `angles` are periodic already")
+                if sign == "/":
+                    self.fail("a/b c could mean a/(b*c) or (a/b)*c; add parentheses")
+                sign = "*"
+            else:
+                return
+            self.signed()
+            self.emit(sign, 2)
+
+    def signed(self) -> None:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            self.fail(f"it is nested more than {MAX_DEPTH} deep")
+        if self.next in ("+", "-", "√"):
+            sign = self.tokens.pop()
+            self.signed()
+            if sign == "√":
+                self.emit("sqrt", 1)
+            elif sign == "-":
+                self.code.append(-1.0)
+                self.emit("*", 2)
+        else:
+            self.atom()
+            if self.next in ("^", "**"):
+                self.tokens.pop()
+                self.signed()
+                self.emit("pow", 2)
+        self.depth -= 1
+
+    def atom(self) -> None:
+        if not self.next:
+            self.fail("it ends too early" if self.text else "it is empty")
+        token = self.tokens.pop()
+        if token == "(":
+            self.sum()
+            self.close()
+        elif re.match(r"\.?[0-9]", token):
+            self.code.append(Formula(self.text, (float(token),)).number())
+        elif token == "pi":
+            self.code.append(math.pi)
+        elif not re.match(_NAME, token):
+            self.fail(f"unexpected '{token}'")
+        elif self.next == "(":
+            self.call(_ALIASES.get(token, token))
+        elif token in RESERVED:
+            self.fail(f"'{token}' needs parentheses round its argument")
+        else:
+            self.code.append(token)
+
+    def call(self, name: str) -> None:
+        if name in ("mod", "floor", "frac"):
+            self.fail(f"leave out `{name}`; the variables listed under `angles` are periodic already")
+        function = _RECIPROCALS.get(name, name)
+        count = 0
+        while count == 0 or self.next == ",":
+            self.tokens.pop()
+            self.sum()
+            count += 1
+        self.close()
+        if ARITY.get(function, count) != count:
+            self.fail(f"'{name}' takes {ARITY[function]} argument(s), not {count}")
+        self.emit(function, count)
+        if name in _RECIPROCALS:
+            self.code.append(-1.0)
+            self.emit("pow", 2)
+
+    def close(self) -> None:
+        if self.next != ")":
+            self.fail(f"expected ')' before '{self.next}'" if self.next else "a ')' is missing")
+        self.tokens.pop()

@@ -1,0 +1,89 @@
+"""A definition made ready for numerical work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vptori_cli.native.kernel import source_digest
+from vptori_cli.native.program import Loop, Program, Symbolic
+from vptori_cli.systems import definition as definition_module
+from vptori_cli.systems import derivatives, formula
+from vptori_cli.systems.definition import Definition
+
+Array = NDArray[np.float64]
+
+ARRAY_FUNCTIONS: formula.Functions = {
+    name: getattr(np, "arc" + name[1:] if name[0] == "a" else name.replace("pow", "power")) for name in formula.ARITY
+}
+
+
+class System:
+    """A volume-preserving map or flow of `n` variables, whose invariant tori have dimension `d` = n - 1.
+
+    Points are arrays of shape (n, ...). Parameters are a mapping such as `Torus.parameters`.
+    """
+
+    def __init__(self, definition: Definition) -> None:
+        self.definition = definition
+        self.n, self.d = len(definition.variables), definition.dimension
+        self.is_flow = definition.kind == "flow"
+        self.is_angle = np.array([name in definition.angles for name in definition.variables])
+
+    def __repr__(self) -> str:
+        return f"<System {self.definition.name}: a {self.definition.kind} of {', '.join(self.definition.variables)}>"
+
+    def __call__(self, points: Iterable[Any], parameters: Mapping[str, Any]) -> Array:
+        """The image of each point, or the velocity there, by NumPy alone. Angles are not reduced."""
+        point = [np.asarray(value, dtype=float) for value in points]
+        values = {name: np.asarray(value, dtype=float) for name, value in parameters.items()}
+        with np.errstate(all="ignore"):  # outside its domain a formula gives NaN, which callers report
+            image = self.definition.evaluate(point, values, ARRAY_FUNCTIONS)
+        return np.array(np.broadcast_arrays(*image, *point)[: self.n])
+
+    def jacobian(self, points: Array, parameters: Mapping[str, float]) -> Array:
+        """The derivatives in the variables and then the free parameters, of shape (n, n + d - 1, points)."""
+        result = np.empty((self.n, self.n + self.d - 1, points.shape[1]))
+        points = np.ascontiguousarray(points, dtype=float)
+        self._jacobian(points.shape[1], point=points, parameters=self.vector(parameters), result=result)
+        return result
+
+    def vector(self, parameters: Mapping[str, float]) -> Array:
+        """The parameters as a compiled loop takes them, in its argument `parameters`."""
+        return np.array([parameters[name] for name in self.definition.parameter_names], dtype=float)
+
+    def record_value(self, program: Program, point: Symbolic) -> Symbolic:
+        """Record the image of `point`, or the velocity there."""
+        names = self.definition.parameter_names
+        parameters = dict(zip(names, program.constants("parameters", len(names)), strict=True))
+        return np.array(self.definition.evaluate(point, parameters, derivatives.recording_functions(program)), object)
+
+    def record(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:
+        """Record the system at `point`: its value (n), Jacobian (n, n) and derivative in the free (n, d - 1)."""
+        image = self.record_value(program, point)
+        both = derivatives.jacobian(program, list(image), [*point, *program.constants("parameters", self.d - 1)])
+        return image, both[:, : self.n], both[:, self.n :]
+
+    def record_turns(self, program: Program, point: Symbolic) -> Symbolic:
+        """Record the whole periods to take off each variable, so that the angles stay small and precise."""
+        period = self.definition.period
+        pairs = zip(point, self.is_angle, strict=True)
+        return np.array(
+            [period * program.apply("rint", x * (1 / period)) if angle else 0.0 for x, angle in pairs], object
+        )
+
+    def loop(self, write: Callable[[Program], None], variant: str = "", averages: int = 0) -> Loop:
+        """The compiled form of a program that records this system."""
+        sources = source_digest(__file__, derivatives.__file__, formula.__file__, definition_module.__file__)
+        return Loop(self.definition.name, f"{self.definition.structure}|{variant}|{sources}", write, averages)
+
+    @cached_property
+    def _jacobian(self) -> Loop:
+        def write(program: Program) -> None:
+            program.store("result", np.hstack(self.record(program, program.load("point", self.n))[1:]))
+
+        return self.loop(write)
