@@ -127,7 +127,7 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
 def three_point_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate:
     """The paper's estimate from the last three tori. Its error is the change from the three before the last."""
     places = [schedule.distance(sample.eps) for sample in samples]
-    values, last = [sample.measures.max_stretch for sample in samples], samples[-1].eps
+    values, last = [sample.measures.paper_stretch for sample in samples], samples[-1].eps
     pole, earlier = three_point_pole(places, values), three_point_pole(places[:-1], values[:-1])
     if not pole:
         return Estimate("three-point", last, reason="sup S on the last three tori fits no pole")

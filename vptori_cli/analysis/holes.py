@@ -17,8 +17,9 @@ MAX_PEAKS = 12
 MAX_ITERATES = 40
 # An iterate counts as on a peak within this part of the peak's half-widths.
 _ON_PEAK = 0.3
-# A peak is a streak if it is this many times longer than it is wide.
+# A peak is a streak if it is this many times longer than it is wide, and reaches this far across the torus.
 STREAK_ASPECT = 3.0
+STREAK_HALF_LENGTH = 0.15
 # A hole is an orbit with a peak that stands at least this part of the highest one's height.
 _MAIN = 0.9
 _DISTANCES = np.geomspace(1e-7, 0.5, 48)
@@ -67,6 +68,9 @@ def holes(torus: Torus, flow: bool) -> Holes:
             offsets = (np.array(other.theta) + np.outer(times, torus.omega) - peak.theta + 0.5) % 1 - 0.5
             # A long streak would catch any orbit, so no peak counts as wider than a twentieth of the torus.
             misses = np.linalg.norm(offsets @ axes / np.minimum(widths, 0.05), axis=1)
+            if np.linalg.norm(offsets[len(times) // 2] @ axes / widths) < 1:  # two summits of one ridge
+                orbit, iterates = other.orbit, other.iterates
+                break
             if misses.min() < nearest:
                 orbit, iterates, nearest = other.orbit, other.iterates + times[misses.argmin()], misses.min()
         features.append(_feature(torus, peak, orbit, float(iterates), axes, widths))
@@ -103,7 +107,7 @@ def _outline(torus: Torus, peak: Peak, level: float) -> tuple[Array, Array]:
 
 def _feature(torus: Torus, peak: Peak, orbit: int, iterates: float, axes: Array, widths: Array) -> Feature:
     common = peak.value, tuple(peak.theta.tolist()), orbit, iterates
-    if widths[0] < STREAK_ASPECT * widths[-1]:
+    if widths[0] < max(STREAK_ASPECT * widths[-1], STREAK_HALF_LENGTH):
         return Feature(*common, "spire", tuple(widths.tolist()), None, None)
     cosine = axes[:, 0] @ torus.omega / np.linalg.norm(torus.omega)
     direction = tuple((axes[:, 0] * math.copysign(1, cosine)).tolist())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def orbit(system: System, parameters: Mapping[str, float], start: Array, count: 
     return points, increments
 
 
-@cache
+@lru_cache(maxsize=8)
 def _stepper(system: System) -> Loop:
     def write(program: Program) -> None:
         def advance(point: Symbolic) -> Symbolic:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -113,7 +113,7 @@ def vertical_distance(family: Family, found: PeriodicOrbit, torus: Torus) -> flo
     return math.nan
 
 
-@cache
+@lru_cache(maxsize=8)
 def _shooter(system: System) -> Loop:
     """Carries the point, the whole periods taken off its angles, and its derivatives in the start and the free."""
     n = system.n

@@ -62,13 +62,11 @@ def peaks(
     They are found on a grid and polished by local interpolation of Dk. The values of the first `exact`
     (by default all) then come from the Fourier series itself.
     """
-    (n, d), buffers = torus.winding.shape, buffers or Buffers()
+    d, buffers = len(torus.omega), buffers or Buffers()
     basis = lattice.compact_basis(torus, _VISIBLE)
     shape = [lattice.fast_length(3 * lattice.extent(tail, _VISIBLE) + 16) for tail in lattice.tails(torus, basis)]
     grid = Grid.regular(shape, basis=basis)
-    spectra, tangents = Spectra(grid, [(1.0, torus)], buffers), buffers("tangents", (d, n, *shape), np.float32)
-    for direction, field in zip(np.eye(d), tangents, strict=True):
-        spectra.sample(grid.derivative(direction), field)
+    tangents = _tangents(torus, grid, buffers, np.float32)
     heights = buffers("heights", grid.shape, np.float32)
     _heights(d)(grid.points, winding=torus.winding, tangents=tangents, heights=heights)
 
@@ -76,6 +74,21 @@ def peaks(
     thetas = grid.theta(places[np.argsort(-values, kind="stable")][:exact]) % 1.0
     found = [Peak(float(value), theta) for value, theta in zip(stretch(torus, thetas.T), thetas, strict=True)]
     return sorted(found, key=lambda peak: -peak.value)
+
+
+def grid_maximum(torus: Torus, grid: Grid, buffers: Buffers | None = None) -> float:
+    """The largest S at the points of a grid that holds all the torus's modes. The paper takes this for sup S."""
+    tangents = _tangents(torus, grid, buffers or Buffers(), np.float64)
+    return float(largest_eigenvalue(np.moveaxis(tangents, (1, 0), (-2, -1)) + torus.winding).max())
+
+
+def _tangents(torus: Torus, grid: Grid, buffers: Buffers, precision: type) -> Field:
+    """The periodic part of Dk, of shape (d, n, *grid.shape)."""
+    spectra = Spectra(grid, [(1.0, torus)], buffers)
+    tangents = buffers("tangents", (spectra.d, spectra.n, *grid.shape), precision)
+    for direction, field in zip(np.eye(spectra.d), tangents, strict=True):
+        spectra.sample(grid.derivative(direction), field)
+    return tangents
 
 
 @cache

@@ -35,12 +35,14 @@ class Buffers:
 class Spectra:
     """The half spectra of the periodic part of an embedding on one grid, changed in place."""
 
-    def __init__(self, grid: Grid, terms: Iterable[tuple[float, Torus]], buffers: Buffers) -> None:
-        """The weighted sum of tori. Modes outside the retained region are dropped."""
+    def __init__(
+        self, grid: Grid, terms: Iterable[tuple[float, Torus]], buffers: Buffers, name: str = "spectra"
+    ) -> None:
+        """The weighted sum of tori, held in the buffer `name`. Modes outside the retained region are dropped."""
         terms = list(terms)
         self.grid, self._buffers = grid, buffers
         self.n, self.d = terms[0][1].winding.shape
-        self.values = buffers("spectra", (self.n, *grid.spectral_shape), complex)
+        self.values = buffers(name, (self.n, *grid.spectral_shape), complex)
         self.values.fill(0)
         layout = (self.values[0].size, grid.matrix, np.array(grid.spectral_shape), np.array(grid.limits))
         for weight, torus in terms:
@@ -77,6 +79,10 @@ class Spectra:
             transforms.forward(field, spectrum)
             levels = (1 / field.size, float(cut), float(negligible))
             self._each_row(loops.accumulate, shift, self.grid.kept, spectrum, values, *levels)
+        # The first column holds each pair ±m twice. Rounding must not part them, since `series` reads only one.
+        first, axes = self.values[..., 0], tuple(range(1, self.d))
+        mirrored = np.roll(np.flip(first, axes), 1, axes) if axes else first
+        first[...] = (first + mirrored.conj()) / 2
 
     def edge_amplitudes(self, field: Field) -> list[float]:
         """For each axis, the largest of a field's modes in the outer tenth of that axis."""

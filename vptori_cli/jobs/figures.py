@@ -60,7 +60,7 @@ def stretch_plot(run: Run, chosen: Selection) -> Figure:
     torus, d, flow = chosen.torus, chosen.system.d, chosen.system.is_flow
     _, stretch, note = _sliced(chosen, 768, 2**17)
     found = holes(torus, flow)
-    tops = [peak for peak in found.peaks if peak.iterates == 0][: found.count]
+    tops = [next(peak for peak in found.peaks if peak.orbit == number + 1) for number in range(found.count)]
     # A flow's orbit is a line, and beyond two dimensions an orbit leaves the slice at once.
     times = np.arange(-_ITERATES, _ITERATES + 1) * (d <= 2 and not flow)
     orbits = [(np.array(peak.theta)[:, None] + np.outer(torus.omega, times))[:2] % 1 for peak in tops]

@@ -82,10 +82,10 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
     return replace(result, solve_seconds=result.solve_seconds + seconds)
 
 
-def entry_of(solved: Solved, seconds: float = 0.0, buffers: Buffers | None = None) -> Entry:
+def entry_of(solved: Solved, seconds: float = 0.0, buffers: Buffers | None = None, by_paper: bool = False) -> Entry:
     """Measure a new torus. The time for that is added to `seconds`."""
     began, torus = time.perf_counter(), solved.torus
-    measures = measure(solved, buffers)
+    measures = measure(solved, buffers, by_paper)
     seconds += time.perf_counter() - began
     mean = tuple(torus.mean.tolist())
     return Entry(torus.eps, dict(torus.parameters), mean, len(torus.modes), seconds, solved.convergence, measures)
@@ -124,7 +124,9 @@ def _advance(run: Run, writer: RunWriter, observer: Observer) -> Result:
             except StopIteration as end:
                 ending = end.value
             else:
-                run = writer.append(run, entry_of(solved, time.perf_counter() - began, buffers), solved.torus)
+                entry = entry_of(solved, time.perf_counter() - began, buffers, problem.method == "paper")
+                run = writer.append(run, entry, solved.torus)
+                del solved
                 observer.saved(run)
     except (KeyboardInterrupt, MemoryError):
         # Leave one file to copy or inspect. It is read again, since the last torus may be saved but not counted.

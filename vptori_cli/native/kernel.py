@@ -29,7 +29,9 @@ CHUNK_POINTS = 16_384
 
 _ENTRY = "vptori_entry"
 _C_TYPES = {"int": ctypes.c_int64, "float": ctypes.c_double}
-_compiling = threading.Lock()
+_loading = threading.Lock()
+# An engine owns its code, and another thread may be running that at any time, so none is ever dropped.
+_engines: dict[str, Any] = {}
 
 
 class Kernel:
@@ -41,7 +43,7 @@ class Kernel:
 
     def __init__(self, label: str, identity: str, build: Callable[[], Callable[..., None]]) -> None:
         self.label, self._identity, self._build = label, identity, build
-        self._loaded: dict[tuple[str, ...], tuple[Any, object]] = {}
+        self._loaded: dict[tuple[str, ...], Any] = {}
 
     def __call__(self, count: int, *arguments: Any) -> None:
         """Run over items 0 ... count - 1, in order."""
@@ -71,23 +73,25 @@ class Kernel:
                 values.append(argument)
         signature = tuple(kinds)
         if signature not in self._loaded:
-            with _compiling:
+            with _loading:
                 self._loaded[signature] = self._load(signature)
-        return self._loaded[signature][0], values
+        return self._loaded[signature], values
 
-    def _load(self, signature: tuple[str, ...]) -> tuple[Any, object]:
+    def _load(self, signature: tuple[str, ...]) -> Any:
         key = f"{self._identity}|{signature}|{_host()}|{source_digest(__file__)}"
         name = hashlib.sha256(key.encode()).hexdigest()[:32] + ".o"
-        code = disk.read(name)
-        if code is None:
-            _announce(self.label)
-            code = _compile(self._build(), signature)
-            disk.write(name, code)
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
+        if name not in _engines:
+            code = disk.read(name)
+            if code is None:
+                _announce(self.label)
+                code = _compile(self._build(), signature)
+                disk.write(name, code)
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            _engines[name] = engine
         prototype = ctypes.CFUNCTYPE(None, *(_C_TYPES.get(kind, ctypes.c_void_p) for kind in signature))
-        return prototype(engine.get_function_address(_ENTRY)), engine  # the engine owns the code
+        return prototype(_engines[name].get_function_address(_ENTRY))
 
 
 def compiled(function: Callable[..., None]) -> Kernel:

@@ -36,6 +36,8 @@ _BULK_EXPONENT = 0.85
 _STEP_CHANGE = (0.4, 2.0)
 # `Scheme.trust` for a torus that the user asked for, while the grid can grow: about 1e-4 in S.
 _LANDING_TRUST = 3e-5
+# Its grid is roomier too, which usually saves a second attempt.
+_LANDING_HEADROOM = 1.55
 _MAX_REJECTED = 12
 # Steps smaller than this part of the distance covered no longer change any estimate.
 _LEAST_RELATIVE_STEP = 1e-7
@@ -70,7 +72,7 @@ class Adaptive:
             return _step_ending(schedule)
         else:  # two even steps to a landing point serve the predictor better than a long and a short one
             eps = schedule.after(last.torus.eps, min(float(f"{step:.2g}"), gap / 2))
-        grid = self.limits.fit(last.convergence.outline, pace.headroom)
+        grid = self.limits.fit(last.convergence.outline, _LANDING_HEADROOM if eps == landing else pace.headroom)
         if len(last.torus.modes) == 1:
             grid = self.first_grid(len(grid.shape))
         return self._plan(eps, grid, eps == landing, pace)
@@ -121,16 +123,19 @@ class Adaptive:
         if history[-1].torus.eps in schedule.include and len(history) > 2:
             previous = max(previous, places[-2] - places[-3])
         least, most = (previous * factor for factor in _STEP_CHANGE)
-        if found.rejected:
-            most = previous
-        elif len(found.errors) > 2 and found.errors[1] > 30 * self.scheme.tolerance and len(history) > self.order:
-            # The cubic predictor's error, and with it the contraction, goes as the step's fourth power.
-            most = min(most, previous * (pace.contraction * found.errors[0] / found.errors[1]) ** 0.25)
         before, now = (solved.convergence.outline.bulk for solved in history[-2:])
+        step = most
         if now > before > 0:
             remaining = (places[-1] - places[-2]) / ((now / before) ** (1 / _BULK_EXPONENT) - 1)
-            most = min(most, pace.fraction * remaining / (1 + self.limits.is_full(found.grid)))
-        return float(max(least, most))
+            step = min(most, pace.fraction * remaining / (1 + self.limits.is_full(found.grid)))
+        if found.rejected:
+            step = min(step, previous)
+        elif len(found.errors) > 2 and found.errors[1] > 30 * self.scheme.tolerance and len(history) > self.order:
+            # The cubic predictor's error, and with it the contraction, goes as the step's fourth power. The noise
+            # cut limits the contraction too, so it is never allowed to take more than 60% off a step.
+            factor = (pace.contraction * found.errors[0] / found.errors[1]) ** 0.25
+            step = min(step, max(factor * previous, 0.4 * step))
+        return float(max(least, step))
 
 
 def _least_step(schedule: Schedule, eps: float) -> float:

@@ -14,11 +14,11 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.newton import Outcome, iterate_to_convergence
 from vptori_cli.solver.predictor import predict
 from vptori_cli.solver.records import Convergence, Failure, Plan, Solved
-from vptori_cli.solver.resolution import outline
+from vptori_cli.solver.resolution import bulk, outline
 from vptori_cli.solver.step import Iterate
 from vptori_cli.systems.system import System
 
-# The extra correction that measures a torus's error lowers the noise cut and the divisor floor to this part.
+# The extra correction that measures a torus's error has this coarseness. Finer, it would amplify round-off.
 _REFINEMENT = 0.02
 
 
@@ -26,23 +26,28 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], buffers: Buffers)
     """Solve for the planned torus from the polynomial through `tori`."""
     scheme, grid = plan.scheme, plan.grid
     iterate = Iterate(system, scheme, grid, plan.eps, predict(tori, plan.eps), buffers)
-    newton = iterate_to_convergence(iterate)
-    facts = min(newton.errors), newton.neglected[-1] if newton.neglected else 0.0
-    if newton.outcome is not Outcome.CONVERGED:
-        usable = newton.outcome.wants_grid and newton.errors[-1] < 1
-        return Failure(newton.outcome, *facts, outline(iterate.torus(), iterate) if usable else None)
-
-    torus = iterate.torus()
-    spectrum = outline(torus, iterate)
-    size = iterate.correct(newton.last, _REFINEMENT / max(1.0, scheme.coarseness)).size
-    refined = iterate.torus()
-    allowed = scheme.trust * _slope(torus)
-    # The bound from the highest mode usually settles it, and costs nothing.
-    bound = size * math.tau * float(np.linalg.norm(grid.limits @ abs(grid.inverse)))
-    if not bound <= allowed and not _slope_change(grid, torus, refined, buffers) <= allowed:
-        return Failure(Outcome.UNTRUSTED, *facts, spectrum)
-    history = newton.last.residual, newton.errors, newton.neglected
-    return Solved(torus, Convergence(grid, *history, spectrum, plan.rejected, plan.limited), refined)
+    errors: tuple[float, ...] = ()
+    neglected: tuple[float, ...] = ()
+    # If the refinement matters, the steps were too long or too coarse to see some modes, so go on from it once.
+    for _ in range(2):
+        newton = iterate_to_convergence(iterate)
+        errors, neglected = errors + newton.errors, neglected + newton.neglected
+        facts = min(errors), neglected[-1] if neglected else 0.0
+        if newton.outcome is not Outcome.CONVERGED:
+            usable = newton.outcome.wants_grid and errors[-1] < 1
+            return Failure(newton.outcome, *facts, outline(iterate.torus(), iterate) if usable else None)
+        torus = iterate.torus()
+        spectrum = outline(torus, iterate)
+        correction = iterate.correct(newton.last, _REFINEMENT / scheme.coarseness)
+        refined, allowed = iterate.torus(), scheme.trust * _slope(torus)
+        # The bound from the highest mode usually settles it, and costs nothing.
+        bound = correction.size * math.tau * float(np.linalg.norm(grid.limits @ abs(grid.inverse)))
+        if bound <= allowed or _slope_change(grid, torus, refined, buffers) <= allowed:
+            spectrum = replace(spectrum, bulk=bulk(refined, scheme.tolerance))
+            history = newton.last.residual, errors, neglected
+            return Solved(torus, Convergence(grid, *history, spectrum, plan.rejected, plan.limited), refined)
+        neglected += (correction.neglected,)
+    return Failure(Outcome.UNTRUSTED, *facts, spectrum)
 
 
 def _slope(torus: Torus) -> float:
@@ -52,6 +57,6 @@ def _slope(torus: Torus) -> float:
 
 def _slope_change(grid: Grid, torus: Torus, refined: Torus, buffers: Buffers) -> float:
     """The RMS of the difference in Dk."""
-    difference = Spectra(grid, [(1.0, refined), (-1.0, torus)], buffers)
+    difference = Spectra(grid, [(1.0, refined), (-1.0, torus)], buffers, "tangents")  # which is free by now
     modes, coefficients = difference.series(grid.shift(np.zeros(difference.d)))
     return replace(torus, modes=modes, coefficients=coefficients).sobolev_norms(1)[1]

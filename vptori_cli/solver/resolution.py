@@ -46,7 +46,12 @@ def outline(torus: Torus, iterate: Iterate) -> Outline:
         for axis, column in enumerate(np.array(basis).T):
             if folds > -1 and ((column == direction).all() or (column == -direction).all()):
                 needed[axis] = max(needed[axis], limit * (1 + min(folds / _EDGE_DECAY, 1)))
-    return Outline(basis, tuple(needed.tolist()), lattice.bulk(torus, 1000 * tolerance))
+    return Outline(basis, tuple(needed.tolist()), bulk(torus, tolerance))
+
+
+def bulk(torus: Torus, tolerance: float) -> float:
+    """The `lattice.bulk` of the modes that stand well clear of the tolerance."""
+    return lattice.bulk(torus, 1000 * tolerance)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.spectra import Buffers
+from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.between import solve_from
 from vptori_cli.solver.guess import DEGENERATE, Guess
 from vptori_cli.solver.newton import SINGULAR
@@ -34,17 +35,12 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
     checks.check_near(system, guess(np.random.default_rng(0).random((system.d, 32))), free, probes)
     checks.check_flux(system, guess.winding, guess.mean, free, probes)
 
-    trial = Iterate(system, policy.scheme, grid, eps, [(1.0, guess)], Buffers())
-    linear = trial.linearise(between=False)
-    if not np.isfinite(linear.columns).all():
-        raise InputError(
-            f"the guess is not a {system.d}-dimensional torus on which the equations are defined: "
-            "list the angles under `angles`, or give the torus's shape in theta1, ... under `start`",
-            ("start",),
-        )
-    if trial.correct(linear).condition > SINGULAR:
+    shaped, degenerate = _settle(Iterate(system, policy.scheme, grid, eps, [(1.0, guess)], Buffers()))
+    if degenerate:
         raise InputError(DEGENERATE, ("free",))
     result = solve_from(system, policy.scheme, policy.limits, grid, eps, [guess])
+    if shaped and not isinstance(result, Solved):
+        result = solve_from(system, policy.scheme, policy.limits, grid, eps, [shaped])
     if isinstance(result, Solved):
         return result
     advice = "improve the guess under `start`, or start nearer to an integrable case"
@@ -55,3 +51,22 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
         f"(residual {result.residual:.1e}); {advice}",
         ("start",),
     )
+
+
+def _settle(trial: Iterate) -> tuple[Torus | None, bool]:
+    """The guess with its shape corrected but not its size, and whether the frequency map is degenerate there.
+
+    About an elliptic point the twist comes from the orbit's distortion, so a round guess shows none.
+    """
+    linear = trial.linearise(between=False)
+    if not np.isfinite(linear.columns).all():
+        raise InputError(
+            f"the guess is not a {trial.system.d}-dimensional torus on which the equations are defined: "
+            "list the angles under `angles`, or give the torus's shape in theta1, ... under `start`",
+            ("start",),
+        )
+    conditions = [trial.correct(linear, hold=True).condition]
+    for _ in range(2 if linear.residual > trial.scheme.tolerance else 0):
+        conditions.append(trial.correct(trial.linearise(between=False), hold=True).condition)
+    shaped = trial.torus()
+    return shaped if np.isfinite(shaped.coefficients).all() else None, min(conditions) > SINGULAR

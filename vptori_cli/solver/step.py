@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,7 +26,7 @@ _SPILL_AT_CENTRE = 5.0
 # A column of the solvability system that is shorter than this is not rescaled, so that a zero one shows.
 _LEAST_SCALE = 1e-6
 
-_linearisation = cache(frame.linearisation)
+_linearisation = lru_cache(maxsize=8)(frame.linearisation)
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,11 @@ class Iterate:
         rms, means = np.sqrt(averages[: 1 + self._count]), averages[1 + self._count :].reshape(-1, system.n)
         return Linearisation(between, float(rms[0]), rms[1:], means[:-1], means[-1, :-1])
 
-    def correct(self, linear: Linearisation, fineness: float = 1.0) -> Correction:
-        """Steps 2 to 4, from the latest linearisation. A `fineness` below 1 lets more small modes in."""
+    def correct(self, linear: Linearisation, fineness: float = 1.0, hold: bool = False) -> Correction:
+        """Steps 2 to 4, from the latest linearisation. A `fineness` below 1 lets more small modes in.
+
+        With `hold`, the unknowns stay as they are and only the shape is corrected.
+        """
         scheme, d, points, count = self.scheme, self.system.d, self.grid.points, self._count
         normal, tangent, shear = (self._fields[name] for name in ("normal", "tangent", "shear"))
         fineness *= scheme.coarseness
@@ -119,6 +122,7 @@ class Iterate:
         # 3. The averages of the tangent rows fix the unknowns.
         coupling = frame.coupling(d, count)(points, normal=normal, shear=shear).reshape(count, d)
         weights, condition = self._unknowns(linear, coupling)
+        weights[1:] *= not hold
         squares = frame.combination(d, count)(points, weights=weights, normal=normal, tangent=tangent, shear=shear)
 
         # 4. The tangent rows, and the update k += M w.

@@ -2,7 +2,7 @@
 map:
   variables: [q, p]
   definitions:
-    turn: 2π*(0.39 + eps)          # the rotation at the fixed point; the circle grows as it moves away from ω
+    turn: 2π*(0.383 + eps)          # the rotation at the fixed point; the circle grows as it moves away from ω
     kicked: p - q^2
   equations:
     q': q*cos(turn) - kicked*sin(turn)

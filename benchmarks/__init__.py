@@ -1,0 +1,1 @@
+"""Long checks: `make bench` and `make reproduce`. They write under runs/."""

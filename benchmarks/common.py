@@ -1,0 +1,52 @@
+"""What the benchmarks share: the reference table, the command, and Markdown output."""
+
+from __future__ import annotations
+
+import csv
+import json
+import os
+import platform
+import subprocess
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+COMMAND = [sys.executable, "-m", "vptori_cli"]
+
+
+def reference(name: str) -> list[dict[str, str]]:
+    """The rows of a table in benchmarks/reference."""
+    with (ROOT / "benchmarks" / "reference" / f"{name}.csv").open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def vptori(*arguments: object, quiet: bool = True) -> Any:
+    """Run the command with --json and return its result. Ending short of a `stop` is no error here."""
+    command = [*COMMAND, *map(str, arguments), "--json"]
+    done = subprocess.run(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE if quiet else None, text=True, cwd=ROOT
+    )
+    if done.returncode not in (0, 3):
+        sys.exit(f"{' '.join(command)} failed with status {done.returncode}\n{done.stderr or ''}")
+    return json.loads(done.stdout)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def digits(value: float | None, form: str = ".6g") -> str:
+    """A number, or a dash for none."""
+    return "–" if value is None else format(value, form)
+
+
+def machine() -> str:
+    """The hardware, in a line."""
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    name = next((line.partition(":")[2].strip() for line in lines if "model name" in line), platform.machine())
+    return f"{name}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}"
