@@ -81,9 +81,8 @@ def main() -> None:
     print(f"at least 0.999 × reached: {sum(ratio >= 0.999 for ratio in reach)} of 48; least {min(reach):.4f}")
 
     bracketed = [(float(r["reached"]), float(r["residue_threshold"]), f) for r, f in zip(rows[:16], fits, strict=False)]
-    print(
-        f"intervals that meet the bracket: {sum(f.lower <= high and f.upper >= low for low, high, f in bracketed)} of 16"
-    )
+    met = sum(f.lower <= high and f.upper >= low for low, high, f in bracketed)
+    print(f"intervals that meet the bracket: {met} of 16")
     print(f"median width: {statistics.median((f.upper - f.lower) / f.eps_cr for *_, f in bracketed):.2%}")
     print(f"furthest outside: {max(max(1 - f.eps_cr / low, f.eps_cr / high - 1, 0) for low, high, f in bracketed):.2%}")
     print(f"last tori beyond the residue threshold: {sum(f.last_eps > high for _, high, f in bracketed)}\n")

@@ -12,6 +12,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from vptori_cli.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from vptori_cli.api import (
         Estimate,
@@ -32,7 +34,6 @@ if TYPE_CHECKING:
         verify,
     )
 
-__version__ = "0.1.0"
 __all__ = [
     "Estimate",
     "InputError",

@@ -41,7 +41,7 @@ def load_system(
     `parameters` replaces values by numbers or formulas. `continued` is the parameter to continue in.
     """
     if isinstance(source, Mapping):
-        document = Document(Path("load_system"), dict(source))
+        document = Document(Path("system"), dict(source))
         kind = kind_of(document) or "map"
         block = dict(source.get(kind, source))
     else:

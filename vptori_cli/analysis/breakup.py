@@ -22,6 +22,11 @@ _WINDOWS = ((1.6, 4), (2.1, 5), (2.8, 6))
 _REACH = 2.2
 # No combination is trusted more than this, in the same units.
 _LEAST_DEVIATION = 0.22
+# The bulk's exponent falls slowly towards breakup, so its pole lies too far out: in the log gap, by this much plus
+# this much for each e-fold by which the gap is smaller than the way covered, up to a limit.
+_BIAS, _BIAS_SLOPE, _MOST_BIAS = 0.3, 0.08, 0.75
+# A resonance that no torus shows yet can bring breakup forward, so the near end allows this part of ε more.
+_SUDDEN = 0.003
 # With more of the way than this still to go, the fits are guesses.
 _FAR = 0.15
 
@@ -68,10 +73,9 @@ class _Rule:
     read: Callable[[Sample], tuple[float, float]]
     wobble: float  # its relative scatter about a pure power law
     deviation: float
-    bias: float = 0.0
 
 
-_DECAY = _Rule("spectral decay", lambda s: (s.bulk, s.measures.stretch_error / 3), 0.003, 0.2, bias=0.45)
+_DECAY = _Rule("spectral decay", lambda s: (s.bulk, s.measures.stretch_error / 3), 0.003, 0.2)
 _STRETCH = _Rule("sup S", lambda s: (s.measures.max_stretch, s.measures.stretch_error), 0.01, 0.45)
 _RULES = (
     _STRETCH,
@@ -99,7 +103,9 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
         if len(poles) < 2:
             indicators.append(Indicator(rule.name, None))
             continue
-        gaps = np.log([pole.position - covered for pole in poles]) - rule.bias
+        gaps = np.log([pole.position - covered for pole in poles])
+        if rule is _DECAY:
+            gaps -= min(_BIAS + _BIAS_SLOPE * max(0, math.log(covered) - gaps.mean()), _MOST_BIAS)
         logs[rule], variances[rule] = gaps.mean(), rule.deviation**2 + gaps.var(ddof=1)
         own = last + schedule.direction * math.exp(gaps.mean())
         indicators.append(Indicator(rule.name, own, poles[0].beta, float(gaps.std(ddof=1))))
@@ -108,15 +114,15 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
         return Estimate("combined", last, reason=reason, indicators=tuple(indicators))
 
     values, weights = np.array(list(logs.values())), 1 / np.array(list(variances.values()))
-    centre = np.average(values, weights=weights)
-    disagreement = np.average((values - centre) ** 2, weights=weights)
+    disagreement = np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
     deviation = math.sqrt(max(1 / weights.sum(), _LEAST_DEVIATION**2) + disagreement)
-    gap = math.exp(centre)
+    gap = 1 / float(np.average(np.exp(-values), weights=weights))  # the harmonic mean: the first blow-up decides
     if gap > _FAR * (covered + gap):
         reason = f"the last torus is far from breakup (more than {_FAR:.0%} of the way is left); continue further"
         return Estimate("combined", last, reason=reason, indicators=tuple(indicators))
 
-    lower, upper = sorted(last + schedule.direction * gap * math.exp(side * _REACH * deviation) for side in (-1, 1))
+    near, far = (gap * math.exp(side * _REACH * deviation) for side in (-1, 1))
+    lower, upper = sorted(last + schedule.direction * end for end in (max(0, near - _SUDDEN * covered), far))
     law = _fit(_STRETCH, windows[-1], schedule, covered + gap)
     beta, kappa = (law.beta, law.kappa) if law else (None, None)
     return Estimate(

@@ -109,6 +109,6 @@ def _feature(torus: Torus, peak: Peak, orbit: int, iterates: float, axes: Array,
     common = peak.value, tuple(peak.theta.tolist()), orbit, iterates
     if widths[0] < max(STREAK_ASPECT * widths[-1], STREAK_HALF_LENGTH):
         return Feature(*common, "spire", tuple(widths.tolist()), None, None)
-    cosine = axes[:, 0] @ torus.omega / np.linalg.norm(torus.omega)
+    cosine = float(axes[:, 0] @ torus.omega / np.linalg.norm(torus.omega))
     direction = tuple((axes[:, 0] * math.copysign(1, cosine)).tolist())
     return Feature(*common, "streak", tuple(widths.tolist()), direction, math.degrees(math.acos(min(1, abs(cosine)))))

@@ -25,7 +25,7 @@ _MAX_STEPS = 2000
 
 @dataclass(frozen=True)
 class PeriodicOrbit:
-    """The orbit that makes `turns` turns in `period` iterates. `unknowns` are its first action and the free parameters."""
+    """An orbit of `turns` turns in `period` iterates. `unknowns` are its first action and the free parameters."""
 
     turns: tuple[int, ...]
     period: int

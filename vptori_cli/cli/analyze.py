@@ -74,7 +74,7 @@ def _print_torus(facts: dict[str, Any]) -> None:
             f"residual {check['residual_rms']:.1e} RMS, {check['residual_max']:.1e} at most ({check['samples']} points)"
         )
         fields["an orbit's ω"] = (
-            f"{shown(check['rotation'], '.13g')}, off by {check['rotation_error']:.1e} (time {check['orbit_time']:,.0f})"
+            f"{shown(check['rotation'], '.13g')}, off by {check['rotation_error']:.1e} (t = {check['orbit_time']:,.0f})"
         )
     print_fields(fields)
 

@@ -11,10 +11,10 @@ from typing import Annotated, Any
 
 import typer
 
-from vptori_cli import __version__
 from vptori_cli.cli import analyze, continue_, export, farey, fit, init, plot, residue, schema, sweep, systems
 from vptori_cli.cli.output import log_to_stderr, say
 from vptori_cli.errors import InputError, StorageError
+from vptori_cli.version import __version__
 
 COMMANDS: dict[str, Callable[..., None]] = {
     "init": init.init,

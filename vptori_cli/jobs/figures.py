@@ -68,20 +68,15 @@ def stretch_plot(run: Run, chosen: Selection) -> Figure:
 
 
 def spectrum_plot(run: Run, chosen: Selection) -> Figure:
-    from scipy.spatial import ConvexHull
-
     torus, grid = chosen.torus, chosen.entry.convergence.grid
     if chosen.stored and (kept := policy_of(run.problem).scheme.filter):
         grid = Grid.regular(grid.shape, kept)
     corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(grid.shape)))) * grid.limits @ grid.inverse
-    if len(grid.shape) > 1:
-        hull = ConvexHull(corners[:, :2]).vertices
-        corners = corners[np.r_[hull, hull[0]]]
     amplitudes = np.r_[0, abs(torus.coefficients[-1, 1:]) / 2]
     if not amplitudes.any():
         raise InputError(f"the torus at {torus.eps:g} is flat, so it has no spectrum to draw")
     name = run.problem.definition.variables[-1]
-    return fields.spectrum_figure(torus.modes, amplitudes, corners.T, name, _title(run, chosen))
+    return fields.spectrum_figure(torus.modes, amplitudes, corners, grid.matrix, name, _title(run, chosen))
 
 
 def orbits_plot(run: Run, chosen: Selection) -> Figure:

@@ -9,13 +9,13 @@ from vptori_cli.errors import InputError
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
 
+WAYS_OUT = "Choose another file with -o, or replace it with --force"
+
 
 def check_resumable(run: Run, problem: Problem) -> None:
     """Refuse, naming each difference, unless `problem` is the run's own or an extension of it."""
     if found := list(_differences(run, problem)):
-        raise InputError(
-            f"{run.path} holds a different run: {'; '.join(found)}. Choose another file with -o, or replace it with --force"
-        )
+        raise InputError(f"{run.path} holds a different run: {'; '.join(found)}. {WAYS_OUT}")
 
 
 def is_settled(run: Run, problem: Problem) -> bool:

@@ -98,7 +98,7 @@ def existing_run(problem: Problem, path: Path, force: bool) -> Run | None:
     try:
         run = open_run(path)
     except InputError as error:
-        raise InputError(f"{error}. Choose another file with -o, or replace it with --force") from None
+        raise InputError(f"{error}. {resume.WAYS_OUT}") from None
     resume.check_resumable(run, problem)
     return run
 

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 CHUNK_POINTS = 16_384
 
 _ENTRY = "vptori_entry"
-_C_TYPES = {"int": ctypes.c_int64, "float": ctypes.c_double}
+_C_TYPES: dict[str, Any] = {"int": ctypes.c_int64, "float": ctypes.c_double}
 _loading = threading.Lock()
 # An engine owns its code, and another thread may be running that at any time, so none is ever dropped.
 _engines: dict[str, Any] = {}

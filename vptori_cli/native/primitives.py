@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_inline = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
+Function = TypeVar("Function")
+
+_inline: Callable[[Function], Function] = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
 
 # π/2 in three parts. The first two have 33 bits, so their products with a quadrant count are exact.
 _HALF_PI = (1.57079632673412561417e00, 6.07710050630396597660e-11, 2.02226624879595063154e-21)

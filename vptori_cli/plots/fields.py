@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
+from scipy.spatial import ConvexHull
 
 from vptori_cli.fourier.grid import Array
 from vptori_cli.plots.canvas import canvas, symbol
 
 _PIXELS = 400
+# A region that fills less of its bounding box than this is too thin to read.
+_SLIVER = 0.08
 
 
 def stretch_figure(stretch: Array, orbits: Sequence[Array], omega: Array | None, title: str) -> Figure:
@@ -49,10 +53,12 @@ def stretch_figure(stretch: Array, orbits: Sequence[Array], omega: Array | None,
     return figure
 
 
-def spectrum_figure(modes: NDArray[np.int32], amplitudes: Array, region: Array, name: str, title: str) -> Figure:
-    """Amplitudes against the modes (m, d), with the retained region's outline (d, corners).
+def spectrum_figure(
+    modes: NDArray[np.int32], amplitudes: Array, region: Array, basis: NDArray[np.int64], name: str, title: str
+) -> Figure:
+    """Amplitudes against the modes (m, d), with the corners (count, d) of the retained region.
 
-    Each pixel shows the largest mode in it, and further axes are projected out in the same way.
+    Where that region is a mere sliver, a second panel shows the spectrum in the grid's own `basis`.
     """
     label = f"|Fourier coefficient of {symbol(name)}|"
     if modes.shape[1] == 1:
@@ -61,19 +67,36 @@ def spectrum_figure(modes: NDArray[np.int32], amplitudes: Array, region: Array, 
         axes.axvline(region.max(), color="black", linewidth=1, label="edge of the retained region")
         axes.legend(frameon=False)
         return figure
-    figure, axes = canvas(title, square=True, xlabel="mode j₁", ylabel="mode j₂")
-    reach = np.maximum(abs(modes[:, :2]).max(0), np.ceil(abs(region[:2]).max(1)).astype(int))
+    sliver = ConvexHull(region[:, :2]).volume < _SLIVER * np.ptp(region[:, :2], axis=0).prod()
+    figure, _ = canvas(title, 2 if sliver else 1, square=not sliver, xlabel="mode j₁", ylabel="mode j₂")
+    first, *others = figure.axes
+    picture = _draw_modes(first, modes[:, :2], amplitudes, region[:, :2], "retained region")
+    for axes in others:
+        _draw_modes(axes, modes @ basis[:, :2], amplitudes, region @ basis[:, :2], None)
+        axes.set(xlabel=f"j · {tuple(basis[:, 0].tolist())}", ylabel=f"j · {tuple(basis[:, 1].tolist())}")
+    figure.colorbar(picture, ax=figure.axes[-1], label=f"log₁₀ {label}")
+    figure.legend(loc="outside lower center", frameon=False)
+    return figure
+
+
+def _draw_modes(axes: Any, modes: NDArray[Any], amplitudes: Array, corners: Array, label: str | None) -> Any:
+    """Each pixel shows the largest mode in it, so any further axes are projected out."""
+    reach = np.maximum(abs(modes).max(0), np.ceil(abs(corners).max(0)).astype(int))
     size = 1 + 2 * reach // _PIXELS
     cells = reach // size + 1
     image = np.zeros(2 * cells + 1)
     for sign in (1, -1):
-        np.maximum.at(image, tuple((np.rint(sign * modes[:, :2] / size).astype(int) + cells).T), amplitudes)
-    edges = (cells + 0.5) * size
-    shown = np.ma.log10(np.ma.masked_equal(image.T, 0))
-    extent = (-edges[0], edges[0], -edges[1], edges[1])
-    picture = axes.imshow(shown, origin="lower", extent=extent, aspect="auto", cmap="viridis", interpolation="nearest")
-    figure.colorbar(picture, ax=axes, label=f"log₁₀ {label}")
-    axes.plot(*region[:2], color="black", linewidth=1, label="retained region")
-    axes.set(xlim=1.04 * np.array(extent[:2]), ylim=1.04 * np.array(extent[2:]))
-    figure.legend(loc="outside lower center", frameon=False)
-    return figure
+        np.maximum.at(image, tuple((np.rint(sign * modes / size).astype(int) + cells).T), amplitudes)
+    width, height = (cells + 0.5) * size
+    hull = ConvexHull(corners).vertices
+    axes.plot(*corners[np.r_[hull, hull[0]]].T, color="black", linewidth=1, label=label)
+    picture = axes.imshow(
+        np.ma.log10(np.ma.masked_equal(image.T, 0)),
+        origin="lower",
+        extent=(-width, width, -height, height),
+        aspect="auto",
+        cmap="viridis",
+        interpolation="nearest",
+    )
+    axes.set(xlim=(-1.04 * width, 1.04 * width), ylim=(-1.04 * height, 1.04 * height))
+    return picture

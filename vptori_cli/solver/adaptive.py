@@ -34,6 +34,8 @@ _BRISK = _Pace(fraction=0.36, contraction=1e-2, headroom=1.25, coarseness=1.0, s
 _BULK_EXPONENT = 0.85
 # One step may differ from the last only by these factors.
 _STEP_CHANGE = (0.4, 2.0)
+# Beyond this part of the largest grid a failed attempt is costly, so steps grow only by this factor.
+_COSTLY, _COSTLY_GROWTH = 0.1, 1.3
 # `Scheme.trust` for a torus that the user asked for, while the grid can grow: about 1e-4 in S.
 _LANDING_TRUST = 3e-5
 # Its grid is roomier too, which usually saves a second attempt.
@@ -61,8 +63,8 @@ class Adaptive:
     def plan(self, history: History, schedule: Schedule) -> Plan | Ending:
         last, pace = history[-1], self._pace(history, schedule)
         setbacks = sum(s.convergence.limited and self.limits.is_full(s.convergence.grid) for s in history)
-        # One setback on the largest grid may be a passing resonance. After two, little is left to gain.
-        if last.convergence.limited and setbacks > 1:
+        # A setback on the largest grid may be a passing resonance. After three, little is left to gain.
+        if last.convergence.limited and setbacks > 2:
             return grid_ending(self.limits)
         step, landing = self._step(history, schedule, pace), schedule.next_landing(last.torus.eps)
         gap = math.inf if landing is None else abs(landing - last.torus.eps)
@@ -123,11 +125,9 @@ class Adaptive:
         if history[-1].torus.eps in schedule.include and len(history) > 2:
             previous = max(previous, places[-2] - places[-3])
         least, most = (previous * factor for factor in _STEP_CHANGE)
-        before, now = (solved.convergence.outline.bulk for solved in history[-2:])
-        step = most
-        if now > before > 0:
-            remaining = (places[-1] - places[-2]) / ((now / before) ** (1 / _BULK_EXPONENT) - 1)
-            step = min(most, pace.fraction * remaining / (1 + self.limits.is_full(found.grid)))
+        step = min(most, pace.fraction * _remaining(history, places) / (1 + self.limits.is_full(found.grid)))
+        if found.grid.points > _COSTLY * self.limits.budget(len(found.grid.shape)):
+            step = min(step, _COSTLY_GROWTH * previous)
         if found.rejected:
             step = min(step, previous)
         elif len(found.errors) > 2 and found.errors[1] > 30 * self.scheme.tolerance and len(history) > self.order:
@@ -136,6 +136,15 @@ class Adaptive:
             factor = (pace.contraction * found.errors[0] / found.errors[1]) ** 0.25
             step = min(step, max(factor * previous, 0.4 * step))
         return float(max(least, step))
+
+
+def _remaining(history: History, places: list[float]) -> float:
+    """The distance to breakup. The bulk can pause for a step, so the last two steps together are heard as well."""
+    now, distances = history[-1].convergence.outline.bulk, [math.inf]
+    for solved, place in zip(history[-3:-1], places[-3:-1], strict=True):
+        if now > (before := solved.convergence.outline.bulk) > 0:
+            distances.append((places[-1] - place) / ((now / before) ** (1 / _BULK_EXPONENT) - 1))
+    return min(distances)
 
 
 def _least_step(schedule: Schedule, eps: float) -> float:

@@ -66,7 +66,7 @@ class Iterate:
         n, d = system.n, system.d
         self._count = count = frame.column_count(d, scheme.solvability)
         low = np.float32 if scheme.single_precision else np.float64
-        layout = {"angles": (int(system.is_angle.sum()),), "periodic": (n,), "moved": (n,)}
+        layout: dict[str, tuple[int, ...]] = {"angles": (int(system.is_angle.sum()),), "periodic": (n,), "moved": (n,)}
         self._fields = {name: buffers(name, (*size, *grid.shape), float) for name, size in layout.items()}
         layout = {"tangents": (d, n), "normal": (count,), "tangent": (count, d), "shear": (d,)}
         if not (scheme.transport or system.is_flow):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -118,11 +118,12 @@ def _parse(text: str, origin: str, places: dict[Key, str], root: Key = ()) -> An
 class _Builder:
     """Builds from the parser's events, so that a limit stops it before any harm is done."""
 
-    def __init__(self, text: str, place: Any, places: dict[Key, str]) -> None:
+    def __init__(self, text: str, place: Callable[[int], str], places: dict[Key, str]) -> None:
         self.lines, self.place, self.places = text.split("\n"), place, places
-        self.events = yaml.parse(text, Loader=_LOADER)
+        self.events: Iterator[Any] = yaml.parse(text, Loader=_LOADER)
         self.anchors: dict[str, tuple[Any, int]] = {}
         self.entries = 0
+        self.end: Any = None  # where the last collection closed
 
     def run(self, root: Key) -> Any:
         documents = []
@@ -180,7 +181,7 @@ class _Builder:
         result: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         for event in self.children():
-            if not isinstance(event, yaml.ScalarEvent):
+            if not hasattr(event, "value"):
                 raise self.error(event, key, "a key must be a name; put quotes round a value that has braces")
             name = event.value
             if name in result:

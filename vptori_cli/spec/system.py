@@ -28,6 +28,7 @@ def resolve_system(
             base = _base(document, kind, source)
             fields = _overlay(base.model_dump(exclude_none=True), fields, continued)
             fields.setdefault("name", source.path.stem)
+        fields.setdefault("name", document.path.stem)
         for required in ("variables", "equations"):
             if not fields.get(required):
                 raise InputError("give a built-in `name`, a `file`, or `variables` and `equations`", (required,))

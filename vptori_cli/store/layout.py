@@ -136,8 +136,16 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
         bool(values["limited"]),
     )
     parameters = dict(zip(header.problem.definition.parameter_names, values["parameter_values"], strict=True))
-    scalars = (values[key] for key in ("mean", "mode_count", "seconds"))
-    return Entry(values["eps"], parameters, *scalars, convergence, part(Measures), "coefficients" in group)
+    return Entry(
+        values["eps"],
+        parameters,
+        values["mean"],
+        values["mode_count"],
+        values["seconds"],
+        convergence,
+        part(Measures),
+        "coefficients" in group,
+    )
 
 
 def read_torus(group: h5py.Group, header: Header, entry: Entry) -> Torus:

@@ -114,6 +114,6 @@ def _is_running(pid: int, since: float) -> bool:
     try:
         process = psutil.Process(pid)
         # A process younger than the marker has only inherited its number.
-        return process.status() != psutil.STATUS_ZOMBIE and process.create_time() < since + 5
+        return bool(process.status() != psutil.STATUS_ZOMBIE and process.create_time() < since + 5)
     except psutil.NoSuchProcess:
         return False

@@ -42,7 +42,7 @@ def check_near(system: System, points: Array, free: Sequence[float], probes: Seq
 
 def check_flux(system: System, winding: Array, mean: Array, free: Sequence[float], probes: Sequence[float]) -> None:
     """For a rotational torus, check that the flat torus at its mean action has no net flux through it."""
-    winds = winding.any(1)
+    winds = np.asarray(winding.any(1))
     if winds.sum() != system.d:
         return  # nothing flat is like it; the Newton iteration reports any flux
     action, size = int(np.argmin(winds)), {1: 256, 2: 24, 3: 10}.get(system.d, 6)

@@ -1,0 +1,206 @@
+"""Speed, memory and disk, as ratios measured side by side. Prints the tables of docs/performance.md.
+
+Leave the machine otherwise idle. Each time is the best of a few.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from benchmarks.common import COMMAND, ROOT, machine, table, vptori
+from vptori_cli import Run, open_run, set_threads
+from vptori_cli.fourier import transforms
+from vptori_cli.fourier.grid import Grid
+from vptori_cli.fourier.spectra import Buffers
+from vptori_cli.jobs.engine import system_of
+from vptori_cli.jobs.run import Observer, run_problem
+from vptori_cli.solver.method import Scheme
+from vptori_cli.solver.records import Plan
+from vptori_cli.solver.step import Iterate
+from vptori_cli.spec.problem import read_spec, resolve
+
+SPIRAL = ROOT / "configs" / "spiral.yaml"
+TO_0251 = ("--set", "epsilon.stop=0.0251", "--threads", 1, "--force")
+GRIDS = {"5,000": (60, 84), "60,000": (168, 350), "0.4 M": (448, 900), "1 M": (700, 1470), "4 M": (1400, 2940)}
+
+Calls = Counter[tuple[str, tuple[int, ...], str]]
+
+
+def best(task: Callable[[], object], repeats: int = 5) -> float:
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        task()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+@contextmanager
+def counting() -> Iterator[Calls]:
+    """Note the direction, grid and precision of every transform."""
+    calls: Calls = Counter()
+
+    def noting(name: str, real: int) -> Callable[..., None]:
+        original = getattr(transforms, name)
+
+        def transform(*arrays: Any) -> None:
+            calls[name, arrays[real].shape, arrays[real].dtype.str] += 1
+            original(*arrays)
+
+        return transform
+
+    with mock.patch.multiple(transforms, forward=noting("forward", 0), inverse=noting("inverse", 1)):
+        yield calls
+
+
+def floor(calls: Calls) -> float:
+    """The time of those transforms and nothing else."""
+    total = 0.0
+    for (name, shape, precision), count in calls.items():
+        field = np.zeros(shape, precision)
+        spectrum = np.zeros(Grid.regular(shape).spectral_shape, np.result_type(field, np.complex64))
+        arrays = (field, spectrum) if name == "forward" else (spectrum, field)
+        total += count * best(lambda: getattr(transforms, name)(*arrays), 4)  # noqa: B023
+    return total
+
+
+class Failures(Observer):
+    """Adds up the time of attempts that gave no torus."""
+
+    def __init__(self) -> None:
+        self.seconds, self.since = 0.0, 0.0
+
+    def attempting(self, plan: Plan) -> None:
+        now = time.perf_counter()
+        self.seconds, self.since = self.seconds + (now - self.since) * bool(self.since), now
+
+    def saved(self, run: Run) -> None:
+        self.since = 0.0
+
+
+def in_process(path: Path, *settings: str) -> tuple[float, float, float]:
+    """A run's whole time with its writing, the floor under it, and the time of its failed attempts."""
+    problem, failures = resolve(read_spec(SPIRAL, settings)), Failures()
+    with counting() as calls:
+        seconds = best(lambda: run_problem(problem, path, True, failures), 1)
+    return seconds, floor(calls), failures.seconds
+
+
+def newton_step(run: Run, shape: tuple[int, int], single: bool) -> Callable[[], object]:
+    index = run.find(0.0251) or -1
+    torus, grid = run.torus(index), Grid.regular(shape, basis=run.entries[index].convergence.grid.basis)
+    scheme = replace(Scheme(), single_precision=single)
+    iterate = Iterate(system_of(run.problem.definition), scheme, grid, torus.eps, [(1.0, torus)], Buffers())
+    return lambda: iterate.correct(iterate.linearise(between=False))
+
+
+def peak_megabytes(*arguments: object) -> float:
+    process = subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    return os.wait4(process.pid, 0)[2].ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def against_baseline(folder: Path) -> None:
+    began = time.perf_counter()
+    baseline = json.loads(subprocess.check_output([sys.executable, ROOT / "benchmarks" / "baseline.py", "1024"]))
+    whole = time.perf_counter() - began
+    rows = [("`baseline.py 1024`", baseline["last_eps"], f"{baseline['seconds']:.2f} s", "1", f"{whole:.2f} s", "1")]
+    for name, extra, repeats in (
+        ("paper", ("--set", "method=paper", "--set", "grid.n_max=1024"), 1),
+        ("adaptive", (), 7),
+    ):
+        results: list[dict[str, Any]] = []
+        arguments = ("continue", SPIRAL, "-o", folder / f"{name}.h5", *TO_0251, *extra)
+        vptori(*arguments, "--set", "epsilon.stop=0.002")  # warms the cache
+        command = best(lambda: results.append(vptori(*arguments)), repeats)  # noqa: B023
+        solve = min(result["solve_seconds"] for result in results)
+        ratios = f"{baseline['seconds'] / solve:.1f}", f"{whole / command:.1f}"
+        rows.append((name, results[0]["last_eps"], f"{solve:.2f} s", ratios[0], f"{command:.2f} s", ratios[1]))
+    least = in_process(folder / "floor.h5", "epsilon.stop=0.0251")[1]
+    rows.append(
+        ("floor: the adaptive run's transforms", "", f"{least:.2f} s", f"{baseline['seconds'] / least:.0f}", "", "")
+    )
+    print(table(("to ε = 0.0251", "last torus", "solve", "× faster", "whole command", "× faster"), rows))
+
+
+def steps(run: Run) -> None:
+    rows = []
+    for label, shape in GRIDS.items():
+        cells = [label]
+        for single in (True, False):
+            set_threads(1)
+            step = newton_step(run, shape, single)
+            with counting() as calls:
+                step()
+            one, least = best(step, 7), floor(calls)
+            set_threads(2)
+            cells += [f"{1e9 * one / np.prod(shape):.0f}", f"{one / least:.2f}", f"{one / best(step, 7):.2f}"]
+        rows.append(cells)
+    set_threads(1)
+    columns = ("ns a point", "÷ its transforms", "gain from 2 threads")
+    print(table(("points", *(f"{kind}: {name}" for kind in ("mixed", "double") for name in columns)), rows))
+
+
+def to_breakup(folder: Path) -> None:
+    seconds, least, failed = in_process(folder / "breakup.h5")
+    set_threads(2)
+    two = best(lambda: run_problem(resolve(read_spec(SPIRAL)), folder / "two.h5", True), 1)
+    same = open_run(folder / "two.h5").torus().coefficients, open_run(folder / "breakup.h5").torus().coefficients
+    rows = [
+        ("whole run, one thread", f"{seconds:.1f} s"),
+        ("÷ all its transforms", f"{seconds / least:.2f}"),
+        ("share of failed attempts", f"{failed / seconds:.0%}"),
+        ("gain from 2 threads", f"{seconds / two:.2f}"),
+        ("last torus the same to the bit on 2 threads", "yes" if np.array_equal(*same) else "no"),
+        ("run file", f"{(folder / 'breakup.h5').stat().st_size / 1e6:.0f} MB"),
+    ]
+    for n_max in (1024, 2048):
+        peak = peak_megabytes("continue", SPIRAL, "-o", folder / "peak.h5", "--force", "--set", f"grid.n_max={n_max}")
+        rows.append((f"peak memory, n_max {n_max} (allowed {300 + 400 * n_max**2 / 1e6:.0f} MB)", f"{peak:.0f} MB"))
+    print(table(("spiral torus to breakup", ""), rows))
+
+
+def answers(folder: Path) -> None:
+    (folder / "bad.yaml").write_text("map: {name: standard-vp}\nomega: {farey: lx}\n")
+    commands = {
+        "`--help`": ["--help"],
+        "`farey ll`": ["farey", "ll"],
+        "a bad spec": ["continue", str(folder / "bad.yaml")],
+    }
+    rows = [
+        (name, f"{best(lambda: subprocess.run([*COMMAND, *words], capture_output=True)):.2f} s")  # noqa: B023
+        for name, words in commands.items()
+    ]
+    with mock.patch.dict(os.environ, VPTORI_CACHE_DIR=str(folder / "cache")):
+        for label, name in (("first run with an empty cache", "spiral"), ("then a second system", "abc")):
+            arguments = ("continue", ROOT / "configs" / f"{name}.yaml", "-o", folder / f"cold-{name}.h5")
+            rows.append((label, f"{best(lambda: vptori(*arguments, '--set', 'epsilon.stop=0.002'), 1):.1f} s"))  # noqa: B023
+    print(table(("answer", "time"), rows))
+
+
+def main() -> None:
+    print(f"{machine()}, {transforms.backend()}\n")
+    set_threads(1)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        against_baseline(folder)
+        steps(open_run(folder / "adaptive.h5"))
+        to_breakup(folder)
+        answers(folder)
+
+
+if __name__ == "__main__":
+    main()

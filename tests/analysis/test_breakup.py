@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from vptori_cli import fit_epscr
+from vptori_cli.analysis.poles import fit_pole, three_point_pole
+
+X = np.array([0.5, 0.7, 0.8, 0.9, 0.95])
+
+
+def test_exact_poles_are_recovered():
+    values = 3 / (1 - X) ** 0.4
+    pole = three_point_pole(X, values)
+    assert (pole.position, pole.beta, pole.kappa) == pytest.approx((1, 0.4, 3))
+    assert fit_pole(X, values, np.ones(5)).position == pytest.approx(1, abs=1e-3)
+    assert three_point_pole(X, 1 + X) is None
+    assert fit_pole(X, 1 + X, np.ones(5)) is None
+
+
+def test_an_inaccurate_point_counts_for_little():
+    values, errors = np.array([1, 1, 1, 1, 1.3]) / (1 - X), np.array([1e-3] * 4 + [0.3])
+    assert fit_pole(X, values, errors).position == pytest.approx(1, abs=2e-3)
+
+
+def test_the_golden_circle(shared_run):
+    fit = fit_epscr(shared_run("chirikov", "grid.n_max=65536"))
+    assert 0.9710 < fit.last_eps <= fit.lower < 0.971635406 < fit.upper < 1.001 * fit.lower
+
+
+def test_intervals_narrow_and_hold_the_residue_threshold(shared_run):
+    run = shared_run("spiral", "grid.n_max=256", "epsilon.include=[0.01]")
+    early, whole = fit_epscr(run, up_to=0.0235), fit_epscr(run)
+    for fit in (early, whole):
+        assert fit.last_eps < fit.lower < 0.025804 < fit.upper
+    assert whole.upper - whole.lower < (early.upper - early.lower) / 2
+
+
+@pytest.mark.parametrize("up_to", [0.002, 0.01, 0.018])
+def test_far_from_breakup_there_is_a_reason_and_no_number(shared_run, up_to):
+    fit = fit_epscr(shared_run("spiral", "grid.n_max=256", "epsilon.include=[0.01]"), up_to=up_to)
+    assert (fit.eps_cr, fit.lower, fit.upper) == (None, None, None)
+    assert fit.reason
+
+
+def test_a_run_downwards_mirrors_one_upwards(shared_run):
+    fit = fit_epscr(shared_run("chirikov", "grid.n_max=16384", "epsilon={direction: down}"))
+    assert fit.lower < -0.971635406 < fit.upper <= fit.last_eps

@@ -1,0 +1,102 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from tests.support import GAMMA, ROOT, SPEC, reference, standard_map, write
+from vptori_cli import continue_torus, farey, load_system, max_stretch, stretch, torus_at, verify
+from vptori_cli.analysis.holes import holes
+from vptori_cli.analysis.periodic import Family
+from vptori_cli.analysis.sampling import sample
+from vptori_cli.analysis.symmetry import symmetry
+
+
+def standard_torus(path, eps):
+    return list(continue_torus(load_system("standard-vp"), farey(path), stop=eps))[-1]
+
+
+def test_sup_s_is_what_a_dense_search_finds():
+    torus = standard_torus("llrl", 0.0099)
+    theta, _, values = sample(torus, (700, 700))
+    found = minimize(
+        lambda t: -stretch(torus, t), theta.reshape(2, -1)[:, values.argmax()], method="Nelder-Mead", tol=1e-11
+    )
+    peak = max_stretch(torus)
+    assert peak.value == pytest.approx(-found.fun, rel=1e-8)
+    assert peak.theta == pytest.approx(found.x, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("path", "eps", "place", "count"), [("llrrl", 0.0168, (0.622, 0.533), 1), ("llrrrl", 0.031, (0.597, 0.529), 2)]
+)
+def test_the_papers_spires(path, eps, place, count):
+    found = holes(standard_torus(path, eps), flow=False)
+    first, second = found.peaks[:2]
+    assert (first.theta, second.theta) == (pytest.approx(place, abs=1e-3), pytest.approx(1 - np.array(place), abs=1e-3))
+    assert (found.count, first.shape) == (count, "spire")
+    assert (second.orbit, second.iterates) == ((1, -6) if count == 1 else (2, 0))
+
+
+def test_the_papers_streak_lies_along_omega():
+    peak = holes(standard_torus("llrl", 0.0099), flow=False).peaks[0]
+    assert peak.shape == "streak"
+    assert peak.angle_to_omega < 5
+
+
+def test_symmetry_finds_a_moved_centre_and_a_broken_identity():
+    system, torus, shift = load_system("standard-vp"), standard_torus("ll", 0.01), np.array([0.1, -0.03])
+    coefficients = torus.coefficients * np.exp(2j * np.pi * (torus.modes @ shift))
+    coefficients[:2, 0] += shift
+    moved = symmetry(system, replace(torus, coefficients=coefficients))
+    assert moved.centre == pytest.approx(-shift)
+    assert max(moved.defects) < 3e-12
+    coefficients[0, 1] += 1e-6
+    assert symmetry(system, replace(torus, coefficients=coefficients)).defects[0] > 1e-7
+
+
+@pytest.mark.parametrize("example", ["abc-flow", "standard-4d", "tube"])
+def test_verify_passes_a_torus_and_fails_a_wrong_one(shared_run, example):
+    system, torus = load_system(example), torus_at(shared_run(example))
+    good = verify(system, torus)
+    bad = verify(system, replace(torus, omega=torus.omega + 1e-7 * np.eye(system.d)[0]))
+    assert good.residual_rms < 2e-12
+    assert good.rotation_error < 1e-10
+    assert bad.residual_rms > 1e-8
+    assert bad.rotation_error == pytest.approx(1e-7, rel=0.01)
+
+
+def test_a_periodic_orbit_closes_and_has_the_residue_of_finite_differences():
+    system = load_system("standard-vp")
+    family, flat = Family(system, (12, 28, 37)), next(continue_torus(system, farey("ll")))
+    found = list(family.follow(flat, 1, 0.02))[-1][-1]
+
+    def after_a_period(point):
+        for _ in range(37):
+            point = standard_map(*point, eps=0.02, delta=found.unknowns[1])
+        return np.array(point)
+
+    start = np.array([0, 0, found.unknowns[0]])
+    trace = sum((after_a_period(start + h) - after_a_period(start - h)) @ h / 2e-14 for h in 1e-7 * np.eye(3))
+    assert after_a_period(start) - start == pytest.approx([12, 28, 0], abs=1e-10)
+    assert found.residue == pytest.approx((3 - trace) / 4, abs=1e-5)
+
+
+def test_greene_and_the_approach_of_the_orbits(cli):
+    result = cli.json("residue", write(SPEC), "--max-period", 8000, "--eps", 0.01)
+    assert result["eps_cr"] == pytest.approx(float(reference("breakup")[0]["published_greene"][:-3]), rel=0.015)
+    assert result["lower"] <= result["eps_cr"] <= result["upper"]
+    assert result["orbits"][-1].keys() >= {"period", "eps_threshold"}
+    periods, distances = np.array([(c["period"], c["distance"]) for c in result["comparison"]]).T
+    assert periods[-1] == 7739
+    assert np.polyfit(np.log(periods), np.log(distances), 1)[0] == pytest.approx(-1.5, abs=0.1)
+
+
+def test_greene_for_the_golden_circle(cli):
+    result = cli.json("residue", ROOT / "configs" / "chirikov.yaml", "--max-period", 20_000)
+    assert result["lower"] < 0.971635406 < result["upper"] < 0.973
+    assert result["omega"] == pytest.approx([GAMMA])
+
+
+def test_no_reversor(cli):
+    assert "no known reversor" in cli("residue", ROOT / "configs" / "abc.yaml", status=2).stderr

@@ -1,0 +1,59 @@
+import json
+import os
+import shutil
+
+import pytest
+from hypothesis import settings
+from typer.testing import CliRunner
+
+from tests.support import ROOT
+from vptori_cli import run_spec, set_threads
+from vptori_cli.cli.app import app
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+# Tests leave the user's own cache alone, and share one among their processes.
+os.environ["VPTORI_CACHE_DIR"] = str(ROOT / ".pytest_cache" / "kernels")
+os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    set_threads(None)
+
+
+@pytest.fixture
+def cli():
+    """Runs the command in this process, and checks its exit status."""
+
+    def run(*arguments, status=0):
+        result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    run.json = lambda *arguments, **kwargs: json.loads(
+        run(*arguments, "--json", **kwargs).stdout, parse_constant=lambda word: pytest.fail(f"{word} is not JSON")
+    )
+    return run
+
+
+@pytest.fixture(scope="session")
+def shared_run(tmp_path_factory):
+    """The run of a shipped example, computed once. Tests must not change it."""
+    folder = tmp_path_factory.mktemp("runs")
+
+    def get(example, *settings):
+        name = "".join(letter for letter in example + "".join(settings) if letter.isalnum())
+        spec = ROOT / "vptori_cli" / "spec" / "examples" / f"{example}.yaml"
+        return run_spec(spec, folder / f"{name}.h5", settings=settings)
+
+    return get
+
+
+@pytest.fixture
+def spiral(shared_run):
+    """A copy of the spiral torus's run on a small grid, which ends about 3% short of breakup."""
+    return shutil.copy(shared_run("spiral", "grid.n_max=256", "epsilon.include=[0.01]").path, "spiral.h5")

@@ -1,0 +1,182 @@
+import csv
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.support import COMMAND, snapshot, write
+from vptori_cli.store.tables import cell
+
+BASE = "map: {name: standard-vp}\nomega: {farey: ll}\nkeep: last\n"
+FOUR = BASE + "grid: {n_max: 200}\nsweep:\n  omega.farey: [ll, rrl]\n  map.parameters.b: [-0.5, 1]\n"
+
+
+def summary(folder):
+    with Path(folder, "summary.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def results(folder):
+    return [{key: value for key, value in row.items() if key != "run"} for row in summary(folder)]
+
+
+def kill_a_writer(folder, process):
+    """Kill the first process that is seen to have saved a few tori in the folder."""
+    while process.poll() is None:
+        for journal in Path(folder).glob("*.h5.journal"):
+            markers = list(journal.glob("writer@*"))
+            if markers and len(list(journal.glob("*.h5"))) > 2:
+                return os.kill(int(markers[0].name.split("@")[2]), signal.SIGKILL)
+        time.sleep(0.005)
+    pytest.fail("the sweep ended before a worker could be killed")
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    subprocess.run(
+        [*COMMAND, "sweep", write(FOUR, folder / "four.yaml"), "-o", folder], check=True, capture_output=True
+    )
+    return folder
+
+
+def test_names_columns_and_a_second_run(cli, expected):
+    rows = summary(expected)
+    assert list(rows[0])[:9] == [
+        "omega.farey",
+        "map.parameters.b",
+        "run",
+        "status",
+        "last_eps",
+        "eps_cr",
+        "lower",
+        "upper",
+        "beta",
+    ]
+    assert [Path(row["run"]).name for row in rows] == ["ll_b=-0.5.h5", "ll_b=1.h5", "rrl_b=-0.5.h5", "rrl_b=1.h5"]
+    assert rows[0]["map.parameters.b"] == "-0.5"
+    assert float(rows[1]["lower"]) < 0.025804 < float(rows[1]["upper"])
+    times = [Path(row["run"]).stat().st_mtime_ns for row in rows]
+    assert "4 cases, 0 to run" in cli("sweep", expected / "four.yaml", "-o", expected).stderr
+    assert (summary(expected), [Path(row["run"]).stat().st_mtime_ns for row in rows]) == (rows, times)
+
+
+@pytest.mark.parametrize("options", [[], ["--against", "omega"]])
+def test_plot_critical(cli, expected, options):
+    for index, source in enumerate([[expected], sorted(expected.glob("*.h5"))]):
+        cli("plot", "critical", *source, *options, "-o", f"{index}.svg")
+        assert ("most robust: rrl" if options else "farey = rrl") in Path(f"{index}.svg").read_text(encoding="utf-8")
+
+
+def test_a_killed_process_costs_nothing(expected):
+    process = subprocess.Popen([*COMMAND, "sweep", write(FOUR), "-o", "out", "--jobs", "2"], stderr=subprocess.DEVNULL)
+    kill_a_writer("out", process)
+    assert process.wait() == 0
+    assert results("out") == results(expected)
+
+
+def test_an_interrupted_sweep_leaves_no_process_and_resumes(cli, expected):
+    process = psutil.Popen([*COMMAND, "sweep", write(FOUR), "-o", "out"], stderr=subprocess.PIPE, text=True)
+    while "[1/4" not in process.stderr.readline():
+        assert process.poll() is None
+    children = process.children()
+    process.terminate()
+    assert "Traceback" not in process.communicate()[1]
+    assert process.returncode == 143
+    assert all(child.status() == psutil.STATUS_ZOMBIE for child in psutil.wait_procs(children, 10)[1])
+    assert "pending" in [row["status"] for row in summary("out")]
+    cli("sweep", "spec.yaml", "-o", "out")
+    assert results("out") == results(expected)
+
+
+def test_a_failed_case_costs_no_other(cli):
+    spec = write(
+        "map: {name: tube}\nomega: {value: [sqrt(2)/26, sqrt(3)/2.3]}\n"
+        "epsilon: {stop: 0}\nsweep: {map.parameters.r: [0.136, 0]}\n"
+    )
+    cli("sweep", spec, status=3)
+    assert [(row["status"], bool(row["note"])) for row in summary("runs/spec")] == [
+        ("complete", True),
+        ("failed", True),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("block", "message"),
+    [
+        ("omega.farey: [ll, lx]", "spec.yaml:5: omega.farey: 'lx' is not a Farey path"),
+        ("map.parameters.bb: [1]", "no such parameter"),
+        ("omega.farey: [ll, LL]", "share the file"),
+        ("omega.farey: {level: 99}", "at most 1,000,000"),
+        ("map.parameters.b: {from: 0, to: 1}", "count: this key is required"),
+        ("output: [../a, b]", "can't be swept"),
+    ],
+)
+def test_the_whole_sweep_is_checked_first(cli, block, message):
+    spec = write(f"{BASE}sweep:\n  {block}\n")
+    before = snapshot()
+    assert message in cli("sweep", spec, status=2).stderr
+    assert snapshot() == before
+
+
+def test_text_stays_text(cli):
+    write(cli("systems", "standard-vp").stdout, "=map.yaml")
+    Path("deep").mkdir()
+    spec = write(
+        "map: {file: x}\nomega: {farey: ll}\nsweep:\n  map.file: [../=map.yaml]\n"
+        "  map.parameters.b: [1/2, -1/2, +1-2]\n  epsilon.stop: {from: -0.001, to: 0.001, count: 3}\n",
+        "deep/spec.yaml",
+    )
+    cases = cli.json("sweep", spec, "-o", "out", "--dry-run")["cases"]
+    assert not Path("out").exists()
+    assert len({case["run"] for case in cases}) == 9
+    assert all(Path(case["run"]).parent == Path("out") for case in cases)
+    assert [case["epsilon.stop"] for case in cases[:3]] == ["-0.001", "0", "0.001"]
+    texts = ["=1+1", "-1/2", "+1-2", "@x", "\t=1", "-1.5e-3", -2.0, None]
+    assert list(map(cell, texts)) == ["'=1+1", "'-1/2", "'+1-2", "'@x", "'=1", "-1.5e-3", "-2.0", ""]
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler on loopback, and two workers that are processes of their own."""
+    from distributed import Client, LocalCluster
+
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as local:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address, "--nthreads=1"]
+        command += ["--no-nanny", "--no-dashboard", "--host=127.0.0.1", f"--local-directory={tmp_path / 'dask'}"]
+        workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
+        try:
+            with Client(local) as client:
+                client.wait_for_workers(2, timeout=120)
+                yield client
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+
+
+def test_dask_with_a_worker_killed_gives_the_local_results(cluster, expected):
+    arguments = ["sweep", write(FOUR), "-o", "out", "--scheduler", cluster.scheduler.address]
+    process = subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.DEVNULL)
+    kill_a_writer("out", process)
+    assert process.wait(200) == 0
+    assert len(cluster.nthreads()) == 1
+    assert results("out") == results(expected)
+
+
+def test_workers_that_cannot_see_the_folder(cli, cluster):
+    def hide_tokens():
+        import os
+
+        exists = os.path.exists
+        os.path.exists = sys.modules["genericpath"].exists = lambda path: ".vptori-" not in str(path) and exists(path)
+
+    cluster.run(hide_tokens)
+    result = cli("sweep", write(FOUR), "-o", "out", "--scheduler", cluster.scheduler.address, status=2)
+    assert "shared directory" in result.stderr
+    assert not Path("out").exists()

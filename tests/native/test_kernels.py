@@ -1,0 +1,69 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support import COMMAND, SPEC, write
+from vptori_cli.native.program import Loop
+from vptori_cli.native.threads import available_cores, thread_count
+
+SCRIPT = """
+import numpy as np, sys
+from vptori_cli import load_system
+parameters = {"eps": float(sys.argv[1])}
+print(load_system("chirikov").jacobian(np.zeros((2, 1)), parameters)[1, 0, 0], "numba" in sys.modules)
+"""
+
+
+def start(cache, eps):
+    environment = os.environ | {"VPTORI_CACHE_DIR": str(cache)}
+    return subprocess.Popen(
+        [sys.executable, "-c", SCRIPT, str(eps)], env=environment, stdout=subprocess.PIPE, text=True
+    )
+
+
+def answer(process):
+    slope, compiled = process.communicate()[0].split()
+    return round(float(slope), 12), compiled == "True"
+
+
+def test_sine_and_cosine_are_good_to_the_last_digit():
+    def write_loop(program):
+        (x,) = program.load("x", 1)
+        program.store("y", np.array([program.apply("sin", x), program.apply("cos", x)]))
+
+    x, y = (
+        np.r_[np.random.default_rng(0).uniform(-1e3, 1e3, 50_001), np.arange(-9, 9) * np.pi / 4],
+        np.empty((2, 50_019)),
+    )
+    Loop("test", "", write_loop)(len(x), x=x, y=y)
+    assert abs(y - [np.sin(x), np.cos(x)]).max() < 2.3e-16
+
+
+def test_cache_survives_a_race_and_damage_and_ignores_values():
+    assert [answer(process)[0] for process in [start("cache", 0.5) for _ in range(3)]] == [-0.5] * 3
+    assert answer(start("cache", 0.25)) == (-0.25, False)
+    for entry in Path("cache").iterdir():
+        entry.write_bytes(entry.read_bytes()[:-100])
+    assert answer(start("cache", 0.25)) == (-0.25, True)
+
+
+def test_a_cache_that_cannot_be_written():
+    assert answer(start(write("", "file") / "cache", 0.5)) == (-0.5, True)
+
+
+def test_a_warm_run_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "continue", write(SPEC), "--set", "epsilon.stop=0.01"]
+    subprocess.run(command, check=True, capture_output=True)
+    imported = subprocess.run([*command, "--force"], check=True, capture_output=True, text=True).stderr
+    assert "h5py" in imported
+    assert not [name for name in ("sympy", "matplotlib", "numba") if f" {name}\n" in imported]
+
+
+@pytest.mark.parametrize(("limit", "expected"), [("1", 1), ("1,4", 1), ("9999", None), ("many", None)])
+def test_default_thread_count(monkeypatch, limit, expected):
+    monkeypatch.setenv("OMP_NUM_THREADS", limit)
+    assert thread_count() == (expected or available_cores())

@@ -1,0 +1,121 @@
+import json
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+
+from tests.support import ROOT, SPEC, snapshot, write
+from vptori_cli.spec.document import Document
+from vptori_cli.spec.problem import Problem, read_spec, resolve
+from vptori_cli.spec.shipped import examples
+from vptori_cli.spec.sweep import Sweep
+
+FULL = "# café, ±1 …\n" + SPEC + "epsilon: {start: -0.001, stop: 0.02}  # é …\nsolver:\n  tolerance: 1.0e-12\n"
+SHIPPED = [*examples().values(), *(ROOT / "configs").rglob("*.yaml")]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        *(FULL.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac-roman")),
+        FULL.replace("\n", "\r\n").encode(),
+        FULL.replace("1.0e-12", "1e-12").encode(),
+        FULL.replace("0.02", '"0.02"').encode(),
+        FULL.replace("0.02", "1/50").encode(),
+        FULL.replace("-0.001", "−0.001").replace("e-12", "e−12").encode(),
+        FULL.replace(": ll", ":\tl l r̄").encode(),
+        ("---\n" + FULL + "grid:\n...\n").encode(),
+    ],
+)
+def test_the_same_problem_however_it_is_saved(data):
+    Path("other.yaml").write_bytes(data)
+    assert resolve(read_spec(Path("other.yaml"))) == resolve(read_spec(write(FULL)))
+
+
+BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i}: &a{i} [*a{i - 1}, *a{i - 1}]\n" for i in range(1, 40))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "spec.yaml: the file is empty"),
+        (SPEC + "grid:\n\tn_max: 64\n", "spec.yaml:6: this line is indented with a tab"),
+        (SPEC + "omega: {farey: rrl}\n", "spec.yaml:5: omega: this key is given twice, first at spec.yaml:3"),
+        (SPEC + "grid:\n  nmax: 64\n", "spec.yaml:6: grid.nmax: unknown key; did you mean 'n_max'?"),
+        (SPEC + "n_max: 64\n", "it belongs under `grid:`"),
+        (SPEC.replace("omega", "omgea"), "spec.yaml:3: omgea: unknown key; did you mean 'omega'?"),
+        (SPEC + "epsilon:\n  include: [0,01]\n", "spec.yaml:6: epsilon.include: '0,01' looks like a decimal comma"),
+        (SPEC + "epsilon: {stop: 0,02}\n", "decimal comma"),
+        (SPEC + "epsilon:\n  stop: 0,02\n", "spec.yaml:6: epsilon.stop: can't read the formula '0,02': a comma"),
+        (SPEC + "epsilon: {stop: .nan}\n", "epsilon.stop: '.nan' is not a finite number"),
+        (SPEC + "epsilon: {stop: 0.01, include: [0.02]}\n", "epsilon.include: 0.02 is never reached"),
+        (SPEC + "epsilon: {stop: 0.01, direction: down}\n", "contradicts"),
+        (SPEC + "epsilon: {step: 0}\n", "must be positive"),
+        (SPEC + "grid: {n_max: 64, n_min: 128}\n", "grid.n_min: 128 is more than n_max"),
+        (SPEC + "grid: {n_max: 64.5}\n", "whole number"),
+        (SPEC + "grid: {n_max: 1e6}\n", "spec.yaml:5: grid.n_max: a grid of 1000000^2 points needs about"),
+        (SPEC + "solver: {tolerance: -1}\n", "must be at least 1e-15"),
+        (SPEC + "method: fast\n", "expected 'adaptive' or 'paper'"),
+        (SPEC + "grid: [1\n", "spec.yaml:5: not valid YAML"),
+        (SPEC + "grid: !!python/object/apply:os.getcwd []\n", "tags"),
+        (SPEC + "sweep: {grid.n_max: [32]}\n", "vptori sweep"),
+        (SPEC.replace("-vp", "-vq"), "spec.yaml:2: map.name: no built-in system is called 'standard-vq'; did you"),
+        (SPEC.replace("standard-vp", "two-wave"), "goes under `flow:`"),
+        (SPEC.replace("vp\n", "vp\n  parameters: {bta: 1}\n"), "spec.yaml:3: map.parameters.bta: the system has no"),
+        (SPEC.replace("farey: ll", "value: [sqrt(2), 1 - sqrt(2)]"), "ω is resonant, ω1 + ω2 = 1"),
+        (SPEC.replace("farey: ll", "value: sqrt(2)"), "dimension 2"),
+        (SPEC + "grid: " + "[" * 5000 + "]" * 5000, "nested more than"),
+        (SPEC + BOMB, "aliases expanded"),
+        (SPEC + "#" * 2_000_000, "at most 1,000,000 bytes"),
+    ],
+    ids=lambda value: value[-30:],
+)
+def test_one_message_and_no_change(cli, text, message):
+    spec = write(text)
+    before = snapshot()
+    result = cli("continue", spec, status=2)
+    assert message in result.stderr
+    assert result.stderr.count("error:") == 1
+    assert (result.stdout, snapshot()) == ("", before)
+
+
+def test_an_error_in_a_systems_file_points_into_that_file(cli):
+    Path("my specs").mkdir()
+    write(cli("systems", "chirikov").stdout.replace("x + z'", "x + zz"), "my specs/map.yaml")
+    spec = write("map: {file: map.yaml}\nomega: {continued_fraction: [0, 2, (1, 2)]}\n", "my specs/spec.yaml")
+    assert "map.yaml:7: map.equations.x': unknown name 'zz'" in cli("continue", spec, status=2).stderr
+
+
+def test_decimals_get_a_warning_and_the_nearest_path(cli):
+    spec = write(SPEC.replace("farey: ll", "value: [0.3247, 0.7549]") + "epsilon: {stop: 0}\n")
+    messages = cli("continue", spec).stderr
+    assert "is rational" in messages
+    assert "nearest Farey path is ll," in messages
+
+
+def test_output_names(monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+
+    def name(*settings, farey=None):
+        return resolve(read_spec(write(SPEC), settings, farey)).output_path(by_path=bool(farey))
+
+    assert name() == Path("runs/spec.h5")
+    assert name(farey="ll(rrl)") == Path("runs/spec-ll_rrl.h5")
+    assert name("output=a.h5", farey="rrl") == Path("a-rrl.h5")
+    assert name("output=~/my runs/{farey}.h5") == tmp_path / "my runs" / "ll.h5"
+
+
+@pytest.mark.parametrize("path", SHIPPED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_shipped_specs_resolve_fit_the_schema_and_survive_being_stored(cli, path):
+    jsonschema.validate(yaml.safe_load(path.read_bytes()), cli.json("schema"))
+    document = Document.read(path)
+    problem = Sweep.of(document).case(0).problem if "sweep" in document.data else resolve(document)
+    stored = json.loads(json.dumps(problem.written()))
+    assert Problem.from_written(stored, problem.omega) == problem
+    assert resolve(read_spec(write(json.dumps(stored)))) == problem
+
+
+def test_configs_are_the_shipped_examples():
+    for path in (ROOT / "configs").glob("*.yaml"):
+        assert path.read_bytes() == examples()[path.stem].read_bytes()

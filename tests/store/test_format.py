@@ -1,0 +1,89 @@
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from tests.support import ROOT, SPEC, map_residual, standard_map, write
+from vptori_cli import open_run
+from vptori_cli.store.writer import writing
+
+FIXTURE = ROOT / "tests" / "fixtures" / "format-1.h5"
+
+
+def test_a_file_of_format_1_opens_whole_and_resumes(cli):
+    run = open_run(shutil.copy(FIXTURE, "old.h5"))
+    assert [entry.eps for entry in run.entries] == [0, 0.001, 0.002]
+    assert run.entries[1].parameters["delta"] == pytest.approx(-0.58280795317, abs=1e-10)
+    assert run.entries[1].measures.max_stretch == pytest.approx(1.012937, abs=1e-6)
+    assert all(map_residual(standard_map, run.torus(index)) < 1e-12 for index in range(3))
+    assert run.header.fits["combined"]["eps_cr"] is None
+    assert cli.json("continue", write(SPEC), "-o", "old.h5", "--set", "epsilon.stop=0.005")["last_eps"] == 0.005
+
+
+def test_plain_h5py_reads_everything_that_the_docs_describe(spiral):
+    described = (ROOT / "docs" / "file-format.md").read_text(encoding="utf-8")
+    with h5py.File(spiral) as file:
+        last = file["tori"][max(file["tori"])]
+        assert json.loads(file["spec"][()])["map"]["equations"]["x1'"] == "x1 + z' + gamma"
+        assert file["fits/combined"].attrs["lower"] > last.attrs["eps"]
+        assert last["coefficients"].shape == (3, len(last["modes"]))
+        assert not [name for name in (*file, *file.attrs, *last, *last.attrs) if f"`{name}" not in described]
+
+
+@settings(max_examples=15, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.lists(st.tuples(st.floats(allow_nan=False), st.integers(1, 40)), max_size=4), st.integers(0, 4))
+def test_round_trip(items, commit_at):
+    old, random = open_run(FIXTURE), np.random.default_rng(len(items))
+    entries, tori = [old.entries[0]], [old.torus(0)]
+    with writing(Path("new.h5")) as writer:
+        run = writer.create(replace(old.header, run_id=random.bytes(8).hex()), entries[0], tori[0])
+        for index, (eps, count) in enumerate(items):
+            modes, values = random.integers(-9999, 9999, (count, 2), np.int32), random.normal(size=(3, 2 * count))
+            entries.append(replace(old.entries[1], eps=eps, mode_count=count))
+            tori.append(replace(tori[0], modes=modes, coefficients=values.view(complex)))
+            run = writer.append(run, entries[-1], tori[-1])
+            run = writer.commit(run, run.header) if index == commit_at else run
+    run = open_run("new.h5")
+    assert (run.entries, run.problem) == (tuple(entries), old.problem)
+    for index, torus in enumerate(tori):
+        assert np.array_equal(run.torus(index).coefficients, torus.coefficients)
+        assert np.array_equal(run.torus(index).modes, torus.modes)
+
+
+def truncate(path):
+    path.write_bytes(path.read_bytes()[:20_000])
+
+
+def make_foreign(path):
+    with h5py.File(path, "w") as file:
+        file["x"] = 1
+
+
+def make_newer(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 99
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (truncate, "is truncated"),
+        (make_foreign, "from another program"),
+        (make_newer, "newer format version 99"),
+        (lambda path: path.write_text("hello"), "not an HDF5 file"),
+        (lambda path: path.write_text(""), "is empty"),
+    ],
+)
+def test_unusable_files_are_named_and_left_alone(cli, spoil, message):
+    path = Path(shutil.copy(FIXTURE, "run.h5"))
+    spoil(path)
+    before = path.read_bytes()
+    for command in (["analyze", path], ["fit-epscr", path], ["continue", write(SPEC), "-o", path]):
+        assert message in cli(*command, status=2).stderr
+    assert path.read_bytes() == before

@@ -1,0 +1,49 @@
+"""Helpers, and the maps written out by hand so that they share nothing with the code under test."""
+
+import csv
+import sys
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parent.parent
+COMMAND = [sys.executable, "-m", "vptori_cli"]
+TAU = 2 * np.pi
+GAMMA = (5**0.5 - 1) / 2
+SPEC = "map:\n  name: standard-vp\nomega:\n  farey: ll\n"
+
+
+def reference(name):
+    with (ROOT / "benchmarks" / "reference" / f"{name}.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def write(text, name="spec.yaml"):
+    Path(name).write_text(text, encoding="utf-8")
+    return Path(name)
+
+
+def snapshot():
+    """Everything under the working directory."""
+    return {path: path.read_bytes() if path.is_file() else None for path in Path().rglob("*")}
+
+
+def series(torus, theta):
+    return torus.winding @ theta + (torus.coefficients @ np.exp(1j * TAU * (torus.modes @ theta))).real
+
+
+def map_residual(step, torus, samples=100):
+    theta = np.random.default_rng(5).random((len(torus.omega), samples))
+    errors = np.array(step(*series(torus, theta), **torus.parameters)) - series(torus, theta + torus.omega[:, None])
+    return np.sqrt((errors**2).sum(0).mean())
+
+
+def standard_map(x, y, z, eps, delta, **_):
+    z = z - eps * (np.sin(TAU * x) + np.sin(TAU * y) + np.sin(TAU * (x - y)))
+    return x + z + GAMMA, y + 2 * z**2 - delta, z
+
+
+def abc_map(x, y, z, A, B, C, **_):
+    x = x + (A * np.sin(TAU * z) + C * np.cos(TAU * y)) / TAU
+    y = y + (B * np.sin(TAU * x) + A * np.cos(TAU * z)) / TAU
+    return x, y, z + (C * np.sin(TAU * y) + B * np.cos(TAU * x)) / TAU

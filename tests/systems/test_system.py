@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+from tests.support import abc_map
+from vptori_cli import InputError, continue_torus, farey, load_system
+from vptori_cli.systems.formula import ARITY
+
+
+def test_every_function_has_the_derivative_that_finite_differences_give():
+    terms = [f"{name}(x/3 + {1.5 if name == 'acosh' else 0.2})" for name, count in ARITY.items() if count == 1]
+    formula = " + ".join([*terms, "atan2(x, z)", "x^z", "z^-3", "z^2.5", "2^x", "x^0.3", "g(x, z)", "abs(-z)"])
+    block = {"variables": ["x", "z"], "definitions": {"g(u, v)": "u/v"}, "equations": {"x'": formula, "z'": "x'*z"}}
+    system, points = load_system(block), np.random.default_rng(0).uniform(0.5, 1.5, (2, 300))
+    steps = 1e-6 * np.eye(2)[:, :, None]
+    slopes = [(system(points + step, {"eps": 0}) - system(points - step, {"eps": 0})) / 2e-6 for step in steps]
+    assert system.jacobian(points, {"eps": 0}) == pytest.approx(np.stack(slopes, 1), abs=1e-6)
+
+
+def test_abc_is_the_papers_map():
+    points, parameters = np.random.default_rng(0).random((3, 9)), {"A": 5, "B": 0.2, "C": 0.3, "eps": 0}
+    assert load_system("abc")(points, parameters) == pytest.approx(np.array(abc_map(*points, **parameters)))
+
+
+STANDARD = {"z'": "z - eps*sin(2*pi*x)", "x'": "x + z'", "y'": "y + z'^2 - delta"}
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"equations": STANDARD | {"x'": "x + zz"}}, "unknown name 'zz'"),
+        ({"equations": STANDARD | {"x'": "x + z"}}, r"not volume-preserving: its Jacobian determinant is .* at x = "),
+        ({"equations": STANDARD | {"z'": "z - eps*sin(x)"}}, "the angle x is not periodic"),
+        ({"free": []}, "exactly 1 free"),
+        ({"equations": STANDARD | {"y'": "y + z'^2"}}, "degenerate"),
+        ({"equations": STANDARD | {"x'": "x + z'^2 + 2"}}, "no torus with this ω"),
+        ({"equations": STANDARD | {"z'": "z - eps*(0.1 + sin(2*pi*x))"}}, "net flux"),
+        ({"equations": STANDARD | {"z'": "z + x'"}}, "circular"),
+        ({"start": {"z": "theta1"}}, "does not close up"),
+        ({"parameters": {"delta": 1}}, "is free"),
+    ],
+)
+def test_faults_are_named(change, cause):
+    block = {"variables": ["x", "y", "z"], "angles": ["x", "y"], "free": ["delta"], "equations": STANDARD}
+    with pytest.raises(InputError, match=cause):
+        next(continue_torus(load_system(block | change), farey("ll")))
+
+
+def test_a_flow_with_divergence():
+    flow = {"variables": ["x", "z"], "angles": ["x"], "equations": {"x'": "z", "z'": "eps*(sin(2*pi*x) - z)"}}
+    with pytest.raises(InputError, match=r"its divergence is -0\.01"):
+        next(continue_torus(load_system({"flow": flow}), 2**0.5, stop=0.01))

@@ -1,0 +1,63 @@
+"""The manual's own commands, and the package as a user installs it."""
+
+import os
+import re
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT, SPEC, write
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def shell(script):
+    done = subprocess.run(["sh", "-ec", script], env=ENVIRONMENT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/own-systems.md"])
+def test_commands(page):
+    """Runs every block that uses only vptori. A YAML block that starts with a file's name is saved first."""
+    for text in blocks(page, "yaml"):
+        if name := re.match(r"# (\S+\.yaml)\n", text):
+            write(text, name[1])
+    scripts = [text for text in blocks(page, "sh") if text.startswith("vptori")]
+    assert "ε_cr" in shell("".join(scripts))
+
+
+def test_python_examples():
+    assert "0.02 1.6759" in subprocess.check_output(
+        [sys.executable, "-c", "".join(blocks("docs/python.md", "python"))], text=True
+    )
+
+
+def test_the_shell_sweep():
+    table = shell(f"sh '{ROOT}/configs/farey-sweep.sh' {write(SPEC + 'grid: {n_max: 48}')} 4")
+    assert re.findall(r"^runs/spec-(\w+)\.h5", table, re.MULTILINE) == ["ll", "llrl", "rrl", "rrll"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_wheel_works_away_from_the_checkout():
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", Path.cwd()], cwd=ROOT, check=True)
+    with zipfile.ZipFile(next(Path().glob("*.whl"))) as wheel:
+        wheel.extractall("site")
+    run = f"PYTHONPATH=site '{sys.executable}'"
+    assert shell(f"{run} -c 'import vptori_cli; print(vptori_cli.__file__)'").startswith(str(Path.cwd()))
+    assert "0.001" in shell(
+        f"{run} -m vptori_cli init; {run} -m vptori_cli continue spiral.yaml --set epsilon.stop=0.001"
+    )
