@@ -95,10 +95,7 @@ def test_an_interrupted_sweep_leaves_no_process_and_resumes(cli, expected):
 
 
 def test_a_failed_case_costs_no_other(cli):
-    spec = write(
-        "map: {name: tube}\nomega: {value: [sqrt(2)/26, sqrt(3)/2.3]}\n"
-        "epsilon: {stop: 0}\nsweep: {map.parameters.r: [0.136, 0]}\n"
-    )
+    spec = write(BASE + "epsilon: {stop: 0.001}\nsweep: {map.parameters.gamma: [0.6, 1e300]}\n")
     cli("sweep", spec, status=3)
     assert [(row["status"], bool(row["note"])) for row in summary("runs/spec")] == [
         ("complete", True),

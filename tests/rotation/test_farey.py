@@ -27,7 +27,7 @@ def test_spellings(text):
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"), [("lx", "not a Farey path"), ("l" * 201, "at most"), ("ll(l)", "resonance")]
+    ("text", "cause"), [("lx", "not a Farey path"), ("l" * 201, "at most"), ("ll()", "not a Farey")]
 )
 def test_refusals(text, cause):
     with pytest.raises(InputError, match=cause):
@@ -47,6 +47,12 @@ def test_nodes_are_unimodular_and_lead_back_to_their_path(head):
         assert round(abs(np.linalg.det(node))) == 1
     assert turns_towards(path.omega(), len(head) + 3) == head + "rrr"
     assert FareyPath.parse(str(path)) == path
+
+
+def test_other_tails():
+    *_, (m1, m2, n) = FareyPath.parse("ll(rrl)").approximants(10**12)
+    assert farey("ll(rrl)") == pytest.approx((m1 / n, m2 / n), abs=1e-13)
+    assert farey("ll(rl)") == (0, 0)  # this tail leaves one corner of the triangle where it is
 
 
 def test_nearest_path():

@@ -82,9 +82,9 @@ def test_the_papers_variants_converge_to_the_same_torus(shared_run, solvability)
         "epsilon={step: 0.01, stop: 0.01}",
     )
     found = run.entries[-1].convergence
-    assert run.torus()(THETA) == pytest.approx(
-        last(load_system("standard-vp"), farey("ll"), stop=0.01)(THETA), abs=1e-10
-    )
+    exact = last(load_system("standard-vp"), farey("ll"), stop=0.01, tolerance=1e-14)
+    # The mode (14, -10) has the divisor 0.017, and an error in k is the residual over its square.
+    assert run.torus()(THETA) == pytest.approx(exact(THETA), abs=1e-12 / 0.017**2)
     assert len(found.errors) <= 6
     # Only the 2 x 2 variant ignores the normal condition.
     assert (max(map(abs, found.neglected)) > 1e-9) == (solvability == "2x2")

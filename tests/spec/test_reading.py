@@ -65,7 +65,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i}: &a{i} [*a{i - 1}, *a{i - 1}]\n" for 
         (SPEC.replace("vp\n", "vp\n  parameters: {bta: 1}\n"), "spec.yaml:3: map.parameters.bta: the system has no"),
         (SPEC.replace("farey: ll", "value: [sqrt(2), 1 - sqrt(2)]"), "ω is resonant, ω1 + ω2 = 1"),
         (SPEC.replace("farey: ll", "value: sqrt(2)"), "dimension 2"),
-        (SPEC + "grid: " + "[" * 5000 + "]" * 5000, "nested more than"),
+        (SPEC + "grid: " + "[" * 100 + "]" * 100, "nested more than"),
         (SPEC + BOMB, "aliases expanded"),
         (SPEC + "#" * 2_000_000, "at most 1,000,000 bytes"),
     ],

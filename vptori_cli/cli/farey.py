@@ -8,13 +8,14 @@ from typing import Annotated
 import typer
 
 from vptori_cli.cli.options import Json
-from vptori_cli.cli.output import print_json, print_table, shown
+from vptori_cli.cli.output import print_json, print_table, say, shown
 from vptori_cli.errors import InputError
 from vptori_cli.rotation.farey import FareyPath, paths_at_level
+from vptori_cli.rotation.resonance import lowest_resonance
 
 
 def farey(
-    paths: Annotated[list[str] | None, typer.Argument(metavar="[PATH]...", help="Such as ll or 'll(rl)'.")] = None,
+    paths: Annotated[list[str] | None, typer.Argument(metavar="[PATH]...", help="Such as ll or 'll(rrl)'.")] = None,
     level: Annotated[
         int | None, typer.Option(metavar="L", help="Every path of this length in the unit square.")
     ] = None,
@@ -33,7 +34,8 @@ def farey(
         raise InputError("give a Farey path, such as ll, or --level")
     given = [FareyPath.parse(text) for text in paths or ()]
     for path in given:
-        path.omega()  # refuses a tail that leads to a resonance
+        if path.tail != "r" and (resonance := lowest_resonance(path.omega(), flow=False)):
+            say(f"warning: {path} leads to a resonant ω ({resonance}), which has no torus")
     chosen = given + ([] if level is None else paths_at_level(level))
     if as_json:
         print_json([

@@ -30,7 +30,7 @@ def _horner(c: tuple[float, ...], x: float) -> float:
 @_inline
 def _shifted_sine(x: float, quarter_turns: int) -> float:
     """sin(x + quarter_turns π/2), with no call or branch, so that a loop around it vectorises."""
-    count = np.rint(x * (2 / math.pi))
+    count: float = np.rint(x * (2 / math.pi))
     r = ((x - count * _HALF_PI[0]) - count * _HALF_PI[1]) - count * _HALF_PI[2]
     square = r * r
     sine = r + r * square * _horner(_SINE, square)

@@ -7,10 +7,12 @@ A node is a triple of integer vectors (m₁, m₂, n). From the unit vectors, `l
 from __future__ import annotations
 
 import itertools
+import operator
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import reduce
 
 from vptori_cli.errors import InputError, excerpt
 
@@ -23,8 +25,9 @@ Node = tuple[Vector, Vector, Vector]
 _ROOT: Node = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
 # These two branches tile the unit square.
 _UNIT_SQUARE = ("llr", "rrl")
-# Far more turns than any irrational tail needs to shrink its triangle below double precision.
+# Far more than any path needs to reach a usable period, or to shrink its triangle below double precision.
 _MAX_TURNS = 20_000
+_MAX_BITS = 50_000
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class FareyPath:
         if not plain or not match:
             raise InputError(
                 f"{excerpt(text)} is not a Farey path: use the letters l and r, "
-                "then perhaps a repeating tail in parentheses, as in llrl or ll(rl)"
+                "then perhaps a repeating tail in parentheses, as in llrl or ll(rrl)"
             )
         return cls(match[1], match[2] or "r")
 
@@ -67,15 +70,17 @@ class FareyPath:
 
     def omega(self) -> tuple[float, ...]:
         """The limit of the approximants, correctly rounded."""
-        for node in itertools.islice(self.nodes(), len(self.head), _MAX_TURNS, 16):
+        node, tail = (reduce(_child, turns, _ROOT) for turns in (self.head, self.tail))
+        # The tail is squared each time, since one such as (rl) only creeps towards its limit, which is rational.
+        for _ in range(90):
+            node, tail = _product(tail, node), _product(tail, tail)
             if all(n for *_, n in node):
-                corners = {(m1 / n, m2 / n) for m1, m2, n in node}
-                if len(corners) == 1:
-                    return corners.pop()
-        raise InputError(
-            f"the Farey path {self} does not close in on an irrational ω: its tail leads to a resonance; "
-            "choose another tail"
-        )
+                (m1, m2, n), *others = sorted(node, key=lambda vector: vector[-1])
+                if all((abs(a * n - m1 * c) + abs(b * n - m2 * c)) * 10**22 < n * c for a, b, c in others):
+                    return m1 / n, m2 / n
+            if max(map(max, tail)).bit_length() > _MAX_BITS:
+                break
+        raise InputError(f"the Farey path {self} has no single limit: its tail runs along a resonance")
 
     def approximants(self, max_period: int) -> list[Vector]:
         """The (m₁, m₂, n) of increasing period n, up to `max_period`."""
@@ -128,3 +133,9 @@ def _child(node: Node, turn: str) -> Node:
     first, second, third = node
     mediant = tuple(a + b for a, b in zip(first, second, strict=True))
     return (second, third, mediant) if turn == "l" else (third, first, mediant)
+
+
+def _product(turns: Node, node: Node) -> Node:
+    """The node that is to `node` as `turns` is to the root."""
+    a, b, c = (tuple(sum(map(operator.mul, row, column)) for column in zip(*node, strict=True)) for row in turns)
+    return a, b, c

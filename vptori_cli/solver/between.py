@@ -36,7 +36,8 @@ def solve_from(
 def solve_between(system: System, tolerance: float, limits: GridLimits, eps: float, tori: Sequence[Solved]) -> Solved:
     """The torus at `eps` from stored ones on both sides of it, by way of nearer ones if need be."""
     known = sorted(tori, key=lambda solved: abs(solved.torus.eps - eps))
-    grid = max((solved.convergence.grid for solved in known[:3]), key=lambda grid: grid.points)
+    widest = max((solved.convergence.outline for solved in known[:3]), key=lambda spectrum: spectrum.bulk)
+    grid = limits.fit(widest, 1.5)
     nodes, target = [solved.torus for solved in known], eps
     for tries in range(16):
         # As accurate as a torus that a run lands on, unless the grid has no room for that.

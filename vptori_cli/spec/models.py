@@ -83,7 +83,7 @@ class SystemSpec(Section):
 class OmegaSpec(Section):
     """The rotation vector, by exactly one of these keys."""
 
-    farey: str | None = Field(None, description="A Farey path such as ll or ll(rl); a tail of r is implied.")
+    farey: str | None = Field(None, description="A Farey path such as ll or ll(rrl); a tail of r is implied.")
     value: Texts | None = Field(None, description="A formula for each component.")
     continued_fraction: (
         Annotated[str, BeforeValidator(_flattened), WithJsonSchema({"type": ["array", "string"]})] | None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, Literal
@@ -28,7 +28,7 @@ class Line:
     name: str
     arguments: tuple[str, ...]
     formula: Formula
-    key: Key
+    key: Key = field(compare=False)
 
     @property
     def uses(self) -> set[str]:
