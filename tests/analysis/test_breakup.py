@@ -41,6 +41,12 @@ def test_far_from_breakup_there_is_a_reason_and_no_number(shared_run, up_to):
     assert fit.reason
 
 
+def test_a_loose_tolerance_gives_no_number(shared_run):
+    fit = fit_epscr(shared_run("chirikov", "grid.n_max=4096", "solver.tolerance=1e-6"))
+    assert fit.eps_cr is None
+    assert "tolerance" in fit.reason
+
+
 def test_a_run_downwards_mirrors_one_upwards(shared_run):
     fit = fit_epscr(shared_run("chirikov", "grid.n_max=16384", "epsilon={direction: down}"))
     assert fit.lower < -0.971635406 < fit.upper <= fit.last_eps

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import os
 import tempfile
@@ -25,9 +26,13 @@ def connect(address: str) -> Any:
     """A client of the scheduler at `address`, once it has a worker."""
     if not find_spec("distributed"):
         raise InputError('--scheduler needs Dask: install vptori with its `cluster` extra, pip install ".[cluster]"')
-    from distributed import Client
+    from distributed import Client, comm
+
+    async def probe() -> None:
+        await (await comm.connect(address, timeout=_CONNECT_SECONDS)).close()
 
     try:
+        asyncio.run(probe())  # a Client that fails to connect hangs on, and prints a traceback at exit
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"can't reach a Dask scheduler at {address}: {error}") from None

@@ -11,6 +11,8 @@ from vptori_cli.store.layout import Fit
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import writing
 
+# At this tolerance the last torus of a run is already at ε_cr, and with a looser one it is beyond.
+_LOOSEST = 1e-8
 _ESTIMATORS = {"combined": combined_estimate, "three-point": three_point_estimate}
 
 
@@ -20,6 +22,9 @@ def estimate_run(run: Run, method: str = "combined", up_to: float | None = None)
     entries = [e for e in run.entries if up_to is None or schedule.distance(e.eps) <= schedule.distance(up_to)]
     if not entries:
         raise InputError(f"{run.path} has no torus up to {up_to:g}; it starts at {schedule.start:g}")
+    if method == "combined" and run.problem.tolerance > _LOOSEST:
+        reason = f"a tolerance above {_LOOSEST:g} passes tori that don't exist; run again with a smaller one"
+        return Estimate(method, entries[-1].eps, reason=reason)
     samples = [Sample(entry.eps, entry.measures, entry.convergence.outline.bulk) for entry in entries]
     return _ESTIMATORS[method](samples, schedule)
 

@@ -64,10 +64,13 @@ class Kernel:
         kinds, values = ["int"] * 3, []
         for argument in arguments:
             if isinstance(argument, np.ndarray):
-                if not argument.flags.c_contiguous:
+                flags = argument.flags
+                if not flags.c_contiguous:
                     raise ValueError(f"the kernel '{self.label}' needs contiguous arrays")
-                kinds.append(argument.dtype.str)
-                values.append(argument.ctypes.data)
+                kinds.append(argument.dtype.char)
+                # Several times quicker than `.ctypes`, which counts on small grids, but only for writable arrays.
+                quick = flags.writeable and argument.size
+                values.append(ctypes.addressof(ctypes.c_char.from_buffer(argument)) if quick else argument.ctypes.data)
             else:
                 kinds.append("float" if isinstance(argument, float) else "int")
                 values.append(argument)

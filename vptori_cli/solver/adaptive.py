@@ -20,6 +20,8 @@ class _Pace:
 
     fraction: float  # of the estimated distance to breakup that a step covers; half of it on the largest grid
     contraction: float  # steps shrink if the first correction leaves more of the residual than this
+    growth: float  # the most that a step may grow on a costly grid
+    lookback: int  # how many steps are heard on the distance to breakup; the bulk can pause for one
     headroom: float  # how far the grid is ahead of the last spectrum
     coarseness: float
     single_below: float  # the part of the largest grid up to which corrections are made in single precision
@@ -27,20 +29,24 @@ class _Pace:
 
 # Towards breakup, a long step or a rounded correction leaves errors in nearly resonant modes. The residual can't
 # see them, and they later widen the spectrum. A run to a `stop` can afford that until it meets trouble.
-_CAREFUL = _Pace(fraction=0.2, contraction=1.1e-3, headroom=1.4, coarseness=5.0, single_below=0.15)
-_BRISK = _Pace(fraction=0.36, contraction=1e-2, headroom=1.25, coarseness=1.0, single_below=0.4)
+_CAREFUL = _Pace(
+    fraction=0.2, contraction=1.1e-3, growth=1.3, lookback=2, headroom=1.4, coarseness=5.0, single_below=0.15
+)
+_BRISK = _Pace(fraction=0.36, contraction=1e-2, growth=2.0, lookback=1, headroom=1.25, coarseness=1.0, single_below=0.4)
 
 # The spectrum's bulk grows roughly like (ε_cr - ε) to minus this power.
 _BULK_EXPONENT = 0.85
 # One step may differ from the last only by these factors.
 _STEP_CHANGE = (0.4, 2.0)
-# Beyond this part of the largest grid a failed attempt is costly, so steps grow only by this factor.
-_COSTLY, _COSTLY_GROWTH = 0.1, 1.3
+# Beyond this part of the largest grid, a failed attempt is costly.
+_COSTLY = 0.1
 # `Scheme.trust` for a torus that the user asked for, while the grid can grow: about 1e-4 in S.
 _LANDING_TRUST = 3e-5
 # Its grid is roomier too, which usually saves a second attempt.
 _LANDING_HEADROOM = 1.55
 _MAX_REJECTED = 12
+# The part of the gap to breakup that is not worth an attempt, and the gap (relative to ε) that a million points leave.
+_FUTILE, _USUAL_GAP = 0.015, 0.005
 # Steps smaller than this part of the distance covered no longer change any estimate.
 _LEAST_RELATIVE_STEP = 1e-7
 # A fixed step may be divided down to this part of itself.
@@ -90,8 +96,12 @@ class Adaptive:
             grid = self.limits.enlarge(grid, failure.spectrum, _CAREFUL.headroom)
         limited = bool(failure.spectrum) and (self.limits.is_full(plan.grid) or grid.points <= plan.grid.points)
         step = abs(plan.eps - last.eps) / 2
-        # Four tries on the largest grid leave only a few percent of the gap to gain.
-        if rejected > _MAX_REJECTED or (limited and plan.limited and rejected > 4):
+        # On the largest grid, four tries or a step this short leave only a few percent of the gap to gain.
+        futile = limited and (
+            (plan.limited and rejected > 4)
+            or step < _FUTILE * min(_remaining(history), _USUAL_GAP * schedule.distance(last.eps))
+        )
+        if futile or rejected > _MAX_REJECTED:
             return grid_ending(self.limits) if failure.spectrum else hopeless(failure, plan) or _step_ending(schedule)
         if failure.spectrum and not limited and (rejected < 3 or failure.outcome is Outcome.UNTRUSTED):
             return self._plan(plan.eps, grid, plan.eps == schedule.next_landing(last.eps), _CAREFUL, rejected)
@@ -125,9 +135,11 @@ class Adaptive:
         if history[-1].torus.eps in schedule.include and len(history) > 2:
             previous = max(previous, places[-2] - places[-3])
         least, most = (previous * factor for factor in _STEP_CHANGE)
-        step = min(most, pace.fraction * _remaining(history, places) / (1 + self.limits.is_full(found.grid)))
+        step = min(
+            most, pace.fraction * _remaining(history[-pace.lookback - 1 :]) / (1 + self.limits.is_full(found.grid))
+        )
         if found.grid.points > _COSTLY * self.limits.budget(len(found.grid.shape)):
-            step = min(step, _COSTLY_GROWTH * previous)
+            step = min(step, pace.growth * previous)
         if found.rejected:
             step = min(step, previous)
         elif len(found.errors) > 2 and found.errors[1] > 30 * self.scheme.tolerance and len(history) > self.order:
@@ -138,12 +150,13 @@ class Adaptive:
         return float(max(least, step))
 
 
-def _remaining(history: History, places: list[float]) -> float:
-    """The distance to breakup. The bulk can pause for a step, so the last two steps together are heard as well."""
+def _remaining(history: History) -> float:
+    """The least distance to breakup that the bulk's growth, from any of these tori to the last, implies."""
     now, distances = history[-1].convergence.outline.bulk, [math.inf]
-    for solved, place in zip(history[-3:-1], places[-3:-1], strict=True):
+    for solved in history[:-1]:
         if now > (before := solved.convergence.outline.bulk) > 0:
-            distances.append((places[-1] - place) / ((now / before) ** (1 / _BULK_EXPONENT) - 1))
+            span = abs(history[-1].torus.eps - solved.torus.eps)
+            distances.append(span / ((now / before) ** (1 / _BULK_EXPONENT) - 1))
     return min(distances)
 
 

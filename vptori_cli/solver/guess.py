@@ -16,6 +16,8 @@ from vptori_cli.systems.system import ARRAY_FUNCTIONS, System
 
 _STARTS = 40
 _ROOT_STEPS = 60
+# After this many, the search ends once half of the starts have settled.
+_ENOUGH_STEPS = 8
 # Ω - ω is averaged over this many points an axis. That is exact for an integrable start, and a guess otherwise.
 _AVERAGED = 5
 _ROOT_TOLERANCE = 1e-8
@@ -164,6 +166,6 @@ def _least_squares(misfit: Callable[[Array], Array], starts: Array) -> tuple[Arr
             better = np.linalg.norm(new, axis=0) < np.linalg.norm(errors, axis=0)
             x[:, better], errors[:, better] = trial[:, better], new[:, better]
             damping = np.where(better, np.minimum(1, 2 * damping), damping / 4)
-            if ((size(errors) < 1e-15) | (damping < 1e-5)).all():
+            if ((size(errors) < 1e-15) | (damping < 1e-5)).mean() >= (1 if count < _ENOUGH_STEPS else 0.5):
                 break
     return x, size(errors), regular

@@ -30,10 +30,12 @@ class WriterLock:
         self._folder = folder
         self._marker = folder / f"{_PREFIX}{socket.gethostname()}@{os.getpid()}@{uuid.uuid4().hex[:8]}"
         who = ""
-        for _ in range(4):  # two that start together both step back, so each tries again
+        for tries in range(4):  # two that start together both step back, so each tries again
             try:
                 self._place()
-            except FileNotFoundError:  # the last writer has just removed the folder
+            except FileNotFoundError:  # the last writer may just have removed the folder
+                if tries == 3:
+                    raise
                 continue
             rivals = [m for m in folder.glob(_PREFIX + "*") if m != self._marker and _is_alive(m)]
             if not rivals:

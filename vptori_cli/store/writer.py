@@ -73,8 +73,8 @@ def writing(path: Path) -> Iterator[RunWriter]:
         raise InputError(f"{path} is read-only")
     try:
         lock = WriterLock(path, journal_of(path))
-    except (PermissionError, NotADirectoryError, FileExistsError) as error:
-        raise InputError(f"can't write {path}: {error.strerror} ({error.filename})") from None
+    except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
+        raise InputError(f"can't write {path}: its folder can't be made or written ({error.strerror})") from None
     except OSError as error:
         raise StorageError(f"can't write {path}: {error.strerror}") from None
     try:
