@@ -109,8 +109,13 @@ def newton_step(run: Run, shape: tuple[int, int], single: bool) -> Callable[[], 
 
 
 def peak_megabytes(*arguments: object) -> float:
-    process = subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    return os.wait4(process.pid, 0)[2].ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    """Measured from a small process in between, since a child starts with its parent's peak."""
+    script = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], capture_output=True, check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    peak = int(subprocess.check_output([sys.executable, "-c", script, *COMMAND, *map(str, arguments)]))
+    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
 def against_baseline(folder: Path) -> None:

@@ -79,6 +79,10 @@ def test_coarse_samples_and_tangents_with_either_library(monkeypatch, ducc):
     assert points.reshape(3, -1) == pytest.approx(series(torus, theta))
     assert torus.tangent(theta) == pytest.approx(slopes, abs=1e-6)
     assert stretch.ravel() == pytest.approx(np.linalg.svd(slopes.T)[1][:, 0] ** 2)
-    spectrum = np.empty((3, 3), complex)
-    transforms.forward(stretch, spectrum)
-    assert spectrum == pytest.approx(np.fft.rfft2(stretch))
+    for shape in [(3, 4), (9, 50_001), (490, 1000), (60, 70, 81)]:
+        field, back = np.random.default_rng(2).random(shape), np.empty(shape)
+        spectrum = np.empty(Grid.regular(shape).spectral_shape, complex)
+        transforms.forward(field, spectrum)
+        assert abs(spectrum - np.fft.rfftn(field)).max() < 1e-9
+        transforms.inverse(spectrum, back)
+        assert abs(back / field.size - field).max() < 1e-13

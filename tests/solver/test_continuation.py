@@ -31,8 +31,8 @@ def test_threads_change_nothing():
     tori = []
     for threads in (1, 3):
         set_threads(threads)
-        tori.append(last(load_system("standard-vp"), farey("ll"), stop=0.0247))
-    assert tori[0](THETA) == pytest.approx(tori[1](THETA), abs=1e-12)
+        tori.append(last(load_system("standard-vp"), farey("ll"), stop=0.0252))
+    assert np.array_equal(tori[0].coefficients, tori[1].coefficients)
 
 
 def test_schedules():

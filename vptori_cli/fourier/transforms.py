@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 from numpy.typing import NDArray
 
-from vptori_cli.native.threads import threads_for
+from vptori_cli.native.threads import PARALLEL_POINTS, share, threads_for
 
 try:
     from ducc0 import fft as _ducc
 except ImportError:
     _ducc = None
+
+_MOST_SLABS = 32
+# Slabs hold a multiple of this many lines, which the library transforms together.
+_LANES = 16
 
 
 def backend() -> str:
@@ -21,23 +27,57 @@ def backend() -> str:
 
 def forward(field: NDArray[Any], out: NDArray[Any]) -> None:
     """Write the half spectrum of a real field to `out`, not yet divided by the number of points."""
-    threads = threads_for(field.size)
-    if _ducc:
-        _ducc.r2c(field, out=out, nthreads=threads)
-    else:
-        from scipy import fft
-
-        out[...] = fft.rfftn(field, workers=threads)
+    if field.ndim == 1 or field.size < PARALLEL_POINTS:
+        _real_to_complex(field, out, tuple(range(field.ndim)))
+        return
+    axes = tuple(range(1, field.ndim))
+    _in_slabs(len(field), field.size, lambda part: _real_to_complex(field[part], out[part], axes))
+    _in_slabs(out.shape[1], field.size, lambda part: _first_axis(out[:, part], True))
 
 
 def inverse(spectrum: NDArray[Any], out: NDArray[Any]) -> None:
     """Sum the series with this half spectrum on the grid of `out`. The spectrum is destroyed."""
-    threads = threads_for(out.size)
-    if _ducc:
-        _ducc.c2r(
-            spectrum, lastsize=out.shape[-1], forward=False, out=out, nthreads=threads, allow_overwriting_input=True
-        )
-    else:
-        from scipy import fft
+    if out.ndim == 1 or out.size < PARALLEL_POINTS:
+        _complex_to_real(spectrum, out, tuple(range(out.ndim)))
+        return
+    axes = tuple(range(1, out.ndim))
+    _in_slabs(spectrum.shape[1], out.size, lambda part: _first_axis(spectrum[:, part], False))
+    _in_slabs(len(out), out.size, lambda part: _complex_to_real(spectrum[part], out[part], axes))
 
-        out[...] = fft.irfftn(spectrum, out.shape, norm="forward", overwrite_x=True, workers=threads)
+
+def _in_slabs(length: int, points: int, transform: Callable[[slice], None]) -> None:
+    """Share out slabs whose bounds don't depend on the thread count.
+
+    A library's own threads would round differently for each count, and near breakup runs would drift apart.
+    """
+    count = min(_MOST_SLABS, 2 * (points // PARALLEL_POINTS), length)
+    unit = _LANES if length >= _LANES * count else 1
+    bounds = [unit * round(length * index / count / unit) for index in range(count)] + [length]
+    share(lambda index: transform(slice(bounds[index], bounds[index + 1])), count, threads_for(points))
+
+
+def _real_to_complex(field: NDArray[Any], out: NDArray[Any], axes: tuple[int, ...]) -> None:
+    if _ducc:
+        _ducc.r2c(field, axes=axes, out=out)
+    else:
+        out[...] = _scipy().rfftn(field, axes=axes)
+
+
+def _complex_to_real(spectrum: NDArray[Any], out: NDArray[Any], axes: tuple[int, ...]) -> None:
+    if _ducc:
+        _ducc.c2r(spectrum, axes=axes, lastsize=out.shape[-1], forward=False, out=out, allow_overwriting_input=True)
+    else:
+        out[...] = _scipy().irfftn(spectrum, out.shape[axes[0] :], axes, norm="forward", overwrite_x=True)
+
+
+def _first_axis(spectrum: NDArray[Any], is_forward: bool) -> None:
+    if _ducc:
+        _ducc.c2c(spectrum, axes=(0,), forward=is_forward, out=spectrum)
+    else:
+        spectrum[...] = (
+            _scipy().fft(spectrum, axis=0) if is_forward else _scipy().ifft(spectrum, axis=0, norm="forward")
+        )
+
+
+def _scipy() -> Any:
+    return import_module("scipy.fft")  # slow to import, so only where it is needed

@@ -27,11 +27,8 @@ log = logging.getLogger(__name__)
 # Work is cut into chunks of this many points whatever the thread count, so sums don't depend on it.
 CHUNK_POINTS = 16_384
 
-_ENTRY = "vptori_entry"
 _C_TYPES: dict[str, Any] = {"int": ctypes.c_int64, "float": ctypes.c_double}
 _loading = threading.Lock()
-# An engine owns its code, and another thread may be running that at any time, so none is ever dropped.
-_engines: dict[str, Any] = {}
 
 
 class Kernel:
@@ -82,19 +79,18 @@ class Kernel:
 
     def _load(self, signature: tuple[str, ...]) -> Any:
         key = f"{self._identity}|{signature}|{_host()}|{source_digest(__file__)}"
-        name = hashlib.sha256(key.encode()).hexdigest()[:32] + ".o"
-        if name not in _engines:
+        name = "vptori_" + hashlib.sha256(key.encode()).hexdigest()[:32]
+        engine = _engine()
+        if not engine.get_function_address(name):
             code = disk.read(name)
             if code is None:
                 _announce(self.label)
-                code = _compile(self._build(), signature)
+                code = _compile(self._build(), signature, name)
                 disk.write(name, code)
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
-            _engines[name] = engine
         prototype = ctypes.CFUNCTYPE(None, *(_C_TYPES.get(kind, ctypes.c_void_p) for kind in signature))
-        return prototype(_engines[name].get_function_address(_ENTRY))
+        return prototype(engine.get_function_address(name))
 
 
 def compiled(function: Callable[..., None]) -> Kernel:
@@ -122,6 +118,12 @@ def _host() -> tuple[str, str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, llvmlite.__version__
 
 
+@cache
+def _engine() -> Any:
+    """The owner of all loaded code, which lives as long as the process."""
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+
+
 def _machine() -> Any:
     triple, cpu, features, _ = _host()
     target = llvm.Target.from_triple(triple)
@@ -131,15 +133,15 @@ def _machine() -> Any:
     )
 
 
-def _compile(function: Callable[..., None], signature: tuple[str, ...]) -> bytes:
+def _compile(function: Callable[..., None], signature: tuple[str, ...], name: str) -> bytes:
     import numba
 
     scalars = {"int": numba.types.int64, "float": numba.types.float64}
     types = [scalars.get(kind) or numba.types.CPointer(numba.from_dtype(np.dtype(kind))) for kind in signature]
     callback = numba.cfunc(numba.types.void(*types), error_model="numpy", fastmath={"contract"})(function)
     module = llvm.parse_assembly(callback.inspect_llvm())
-    module.get_function(callback.native_name).name = _ENTRY
-    _drop_error_handling(module)
+    module.get_function(callback.native_name).name = name
+    _drop_error_handling(module, name)
     for symbol in module.functions:
         # Such a call could not be resolved in a process that has not imported Numba.
         if symbol.is_declaration and symbol.name.startswith(("numba_", "NRT_", "Py")):
@@ -147,10 +149,10 @@ def _compile(function: Callable[..., None], signature: tuple[str, ...]) -> bytes
     return bytes(_machine().emit_object(module))
 
 
-def _drop_error_handling(module: Any) -> None:
+def _drop_error_handling(module: Any, entry: str) -> None:
     """Let LLVM prove that the loop never raises, and so remove the calls into Python that would report it."""
     for symbol in module.functions:
-        if not symbol.is_declaration and symbol.name != _ENTRY:
+        if not symbol.is_declaration and symbol.name != entry:
             symbol.linkage = "internal"
     passes = llvm.create_new_module_pass_manager()
     for _ in range(3):

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 # Below this many points, waking a thread costs more than its share of the work.
-PARALLEL_POINTS = 60_000
+PARALLEL_POINTS = 120_000
 
 _requested: int | None = None
 
