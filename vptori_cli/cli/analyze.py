@@ -16,7 +16,7 @@ def analyze(
     verify: Annotated[bool, typer.Option("--verify", help="Also check the torus without the solver.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Tabulate a run, and describe one torus: its parameters, norms, peaks and symmetry.
+    """Tabulate a run, and describe one of its tori.
 
     \b
     Example:

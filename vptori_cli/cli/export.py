@@ -21,7 +21,9 @@ def export(
     samples: Annotated[int | None, typer.Option(metavar="N", min=2, help="For CSV: points on each axis.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Write one torus: its Fourier series to .npz, or θ, k and S on a grid to .csv.
+    """Write one torus for other programs.
+
+    Its Fourier series goes to .npz; θ, k and S on a grid go to .csv.
 
     \b
     Example:

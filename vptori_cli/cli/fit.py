@@ -94,11 +94,7 @@ def _rounded(fit: dict[str, Any]) -> list[str]:
 
 
 def _print_one(fit: dict[str, Any]) -> None:
-    print(
-        f"{fit['run']}: last torus at {fit['last_eps']:.9g}\nε_cr = {describe_fit(fit)}".replace(
-            "= no est", "has no est"
-        )
-    )
+    print(f"{fit['run']}: last torus at {fit['last_eps']:.9g}\nε_cr: {describe_fit(fit)}")
     if fit["beta"] is not None:
         print(f"sup S ≈ κ/|ε_cr - ε|^β with β = {fit['beta']:.3g}, κ = {fit['kappa']:.3g}")
     if fit["indicators"]:

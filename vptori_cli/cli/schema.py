@@ -7,7 +7,7 @@ from vptori_cli.cli.output import print_json
 
 
 def schema(as_json: Json = True) -> None:
-    """Print the JSON Schema of a spec, for an editor's completion and checks.
+    """Print the spec's JSON Schema, for editors.
 
     \b
     Example:

@@ -36,7 +36,9 @@ def sweep(
     force: Annotated[bool, typer.Option("--force", help="Compute every case afresh.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Run every case of a spec's `sweep:` block that is not done yet, and write DIR/summary.csv.
+    """Run the cases of a spec's `sweep:` block.
+
+    Only what is missing is computed. The results are in DIR/summary.csv.
 
     \b
     Example:

@@ -16,7 +16,7 @@ def systems(
     name: Annotated[str | None, typer.Argument(help="The system to print; omitted, they are listed.")] = None,
     as_json: Json = False,
 ) -> None:
-    """List the built-in systems, or print one as a file that you can change.
+    """List the built-in systems, or print one to edit.
 
     \b
     Example:

@@ -1,4 +1,4 @@
-"""Whether a spec may go on with the run that is already in its file."""
+"""Whether a spec may go on with the run that is already in its file, and from which tori."""
 
 from __future__ import annotations
 
@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from vptori_cli.errors import InputError
+from vptori_cli.solver.method import CROWDED_COARSENESS
+from vptori_cli.solver.policy import Policy
+from vptori_cli.solver.records import Solved
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
 
@@ -26,6 +29,22 @@ def is_settled(run: Run, problem: Problem) -> bool:
     if schedule.stop is not None and (index := run.find(schedule.stop)) is not None:
         return run.status == "complete" or index < len(run.entries) - 1
     return (old.schedule, old.n_max, old.n_min) == (schedule, problem.n_max, problem.n_min)
+
+
+def history(run: Run, policy: Policy) -> list[Solved]:
+    """The tori to go on from, or none if the run must be retraced from its start.
+
+    Tori that were squeezed onto a smaller largest grid are close together and lack resonant modes. Built on,
+    they would end the run little further on, whereas retracing costs a fraction of the larger grid's time.
+    """
+    recent = range(len(run.entries))[-policy.order - 1 :]
+    for entry in (run.entries[index] for index in recent):
+        found = entry.convergence
+        if not entry.has_coefficients or (
+            found.coarseness == CROWDED_COARSENESS and not policy.limits.is_full(found.grid)
+        ):
+            return []
+    return [run.solved(index) for index in recent]
 
 
 def system_differences(old: Problem, new: Problem) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import time
 import uuid
@@ -21,6 +22,8 @@ from vptori_cli.spec.problem import Problem
 from vptori_cli.store.layout import Entry, Header, installed_versions
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import RunWriter, writing
+
+log = logging.getLogger(__name__)
 
 
 class Observer:
@@ -106,21 +109,19 @@ def existing_run(problem: Problem, path: Path, force: bool) -> Run | None:
 def _advance(run: Run, writer: RunWriter, observer: Observer) -> Result:
     problem, buffers, known = run.problem, Buffers(), len(run.entries)
     policy = policy_of(problem)
-    recent = range(len(run.entries))[-policy.order - 1 :]
-    tori = continuation(
-        system_of(problem.definition),
-        policy,
-        problem.schedule,
-        [run.solved(index) for index in recent if run.entries[index].has_coefficients],
-        observer.attempting,
-        buffers,
-    )
+    schedule, history = problem.schedule, resume.history(run, policy)
+    if not history:
+        log.info("the last tori can't be built on, so the way to them is retraced first")
+        history = [start_of(problem)]
+    tori = continuation(system_of(problem.definition), policy, schedule, history, observer.attempting, buffers)
+    del history  # the continuation frees each torus once it is past it
     ending: Ending | None = None
     try:
         while ending is None:
             began = time.perf_counter()
             try:
-                solved = next(tori)
+                while schedule.distance((solved := next(tori)).torus.eps) <= schedule.distance(run.entries[-1].eps):
+                    pass
             except StopIteration as end:
                 ending = end.value
             else:

@@ -67,7 +67,9 @@ class Kernel:
                 kinds.append(argument.dtype.char)
                 # Several times quicker than `.ctypes`, which counts on small grids, but only for writable arrays.
                 quick = flags.writeable and argument.size
-                values.append(ctypes.addressof(ctypes.c_char.from_buffer(argument)) if quick else argument.ctypes.data)
+                values.append(
+                    ctypes.addressof(ctypes.c_char.from_buffer(argument.data)) if quick else argument.ctypes.data
+                )
             else:
                 kinds.append("float" if isinstance(argument, float) else "int")
                 values.append(argument)

@@ -129,8 +129,8 @@ class Adaptive:
     def _step(self, history: History, schedule: Schedule, pace: _Pace) -> float:
         """A fraction of the distance to where the spectrum's bulk would become infinite."""
         places, found = [schedule.distance(solved.torus.eps) for solved in history], history[-1].convergence
-        if len(history) == 1:  # at the start, or on a run that kept only its last torus
-            return places[0] / 4000 or max(FIRST_STEP, (schedule.step or 0) / 4)
+        if len(history) == 1:
+            return max(FIRST_STEP, (schedule.step or 0) / 4)
         previous = places[-1] - places[-2]
         if history[-1].torus.eps in schedule.include and len(history) > 2:
             previous = max(previous, places[-2] - places[-3])

@@ -45,7 +45,9 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], buffers: Buffers)
         if bound <= allowed or _slope_change(grid, torus, refined, buffers) <= allowed:
             spectrum = replace(spectrum, bulk=bulk(refined, scheme.tolerance))
             history = newton.last.residual, errors, neglected
-            return Solved(torus, Convergence(grid, *history, spectrum, plan.rejected, plan.limited), refined)
+            return Solved(
+                torus, Convergence(grid, *history, spectrum, plan.rejected, plan.limited, scheme.coarseness), refined
+            )
         neglected += (correction.neglected,)
     return Failure(Outcome.UNTRUSTED, *facts, spectrum)
 

@@ -34,6 +34,7 @@ class Convergence:
     outline: Outline
     rejected: int = 0  # failed attempts since the torus before
     limited: bool = False  # one of them failed for want of a larger grid
+    coarseness: float = 1.0  # the scheme's
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import platform
 from dataclasses import asdict, dataclass, fields
 from importlib import metadata
 from typing import Any
@@ -58,8 +59,6 @@ def group_name(index: int) -> str:
 
 def installed_versions() -> dict[str, str]:
     """The versions of all that a result depends on."""
-    import platform
-
     versions = {"python": platform.python_version()}
     for name in ("vptori", "numpy", "scipy", "numba", "ducc0", "h5py", "sympy"):
         # Only the header is needed, and parsing a whole package description is slow.
@@ -112,6 +111,7 @@ def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:
         newton_neglected=found.neglected,
         rejected=found.rejected,
         limited=int(found.limited),
+        coarseness=found.coarseness,
         **{f"grid_{key}": value for key, value in asdict(found.grid).items()},
         **{_OUTLINE + key: value for key, value in asdict(found.outline).items()},
         **asdict(entry.measures),
@@ -134,6 +134,7 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
         part(Outline, _OUTLINE),
         values["rejected"],
         bool(values["limited"]),
+        values["coarseness"],
     )
     parameters = dict(zip(header.problem.definition.parameter_names, values["parameter_values"], strict=True))
     return Entry(
