@@ -6,6 +6,7 @@ Leave the machine otherwise idle. Each time is the best of a few.
 from __future__ import annotations
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -68,13 +70,16 @@ def counting() -> Iterator[Calls]:
 
 
 def floor(calls: Calls) -> float:
-    """The time of those transforms and nothing else."""
+    """The time of those transforms and nothing else, in slabs or in one call of the library, whichever is less."""
     total = 0.0
     for (name, shape, precision), count in calls.items():
         field = np.zeros(shape, precision)
         spectrum = np.zeros(Grid.regular(shape).spectral_shape, np.result_type(field, np.complex64))
         arrays = (field, spectrum) if name == "forward" else (spectrum, field)
-        total += count * best(lambda: getattr(transforms, name)(*arrays), 4)  # noqa: B023
+        task = partial(getattr(transforms, name), *arrays)
+        with mock.patch.object(transforms, "PARALLEL_POINTS", math.inf):
+            whole = best(task, 4)
+        total += count * min(whole, best(task, 4))
     return total
 
 

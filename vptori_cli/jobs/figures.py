@@ -29,10 +29,13 @@ log = logging.getLogger(__name__)
 _ITERATES = 12
 
 
+def _rotation(run: Run) -> str:
+    return str(run.problem.farey or "ω = " + ", ".join(f"{value:.4f}" for value in run.problem.omega))
+
+
 def _title(run: Run, chosen: Selection, note: str = "") -> str:
-    problem = run.problem
-    omega = problem.farey or "ω = " + ", ".join(f"{value:.4f}" for value in problem.omega)
-    return f"{problem.definition.name}, {omega}, {symbol(problem.definition.continued)} = {chosen.torus.eps:.6g}{note}"
+    definition = run.problem.definition
+    return f"{definition.name}, {_rotation(run)}, {symbol(definition.continued)} = {chosen.torus.eps:.6g}{note}"
 
 
 def _sliced(chosen: Selection, size: int, line: int) -> tuple[Array, Array, str]:
@@ -95,12 +98,12 @@ def section_plot(run: Run, chosen: Selection) -> Figure:
 
 
 def convergence_plot(runs: Sequence[Run], eps: float | None, method: str) -> Figure:
-    histories = {}
+    histories = []
     for run, label in zip(runs, _labels(runs), strict=True):
         index = -1 if eps is None else run.find(eps)
         entry = select(run, eps).entry if index is None else run.entries[index]
         label += f", {symbol(run.problem.definition.continued)} = {entry.eps:.6g}"
-        histories[label] = entry.convergence.errors, entry.convergence.neglected
+        histories.append((label, entry.convergence.errors, entry.convergence.neglected))
     return curves.convergence_figure(histories, "Convergence of the Newton iteration")
 
 
@@ -122,8 +125,17 @@ def pole_plot(runs: Sequence[Run], eps: float | None, method: str) -> Figure:
 
 
 def _labels(runs: Sequence[Run]) -> list[str]:
-    stems = [run.path.stem for run in runs]
-    return stems if len(set(stems)) == len(stems) else [str(run.path) for run in runs]
+    """Each run's system and path, and whatever else sets it apart from another run of that system."""
+    facts = [
+        {f"{symbol(line.name)} = {line.formula.text}" for line in problem.definition.parameters}
+        | {f"{problem.method} method", f"solvability {problem.solvability}", f"n_max {problem.n_max}"}
+        for problem in (run.problem for run in runs)
+    ]
+    names, labels = [run.problem.definition.name for run in runs], []
+    for run, name, own in zip(runs, names, facts, strict=True):
+        shared = set.intersection(*(other for other, its in zip(facts, names, strict=True) if its == name))
+        labels.append(", ".join([name, _rotation(run), *sorted(own - shared)]))
+    return labels
 
 
 OF_ONE_TORUS: dict[str, Callable[[Run, Selection], Figure]] = {

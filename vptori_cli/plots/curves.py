@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,15 +25,16 @@ class Blowup(NamedTuple):
     kappa: float | None
 
 
-def convergence_figure(histories: Mapping[str, tuple[Sequence[float], Sequence[float]]], title: str) -> Figure:
-    """For each label, the residual at each Newton step and the normal average that the step neglected."""
+def convergence_figure(histories: Sequence[tuple[str, Sequence[float], Sequence[float]]], title: str) -> Figure:
+    """Each history is a label, the residual at each Newton step, and the normal average that the step neglected."""
     figure, (left, right) = canvas(title, panels=2, xlabel="Newton step", yscale="log")
-    for label, (errors, neglected) in histories.items():
-        left.plot(np.ma.masked_equal(errors, 0), "o-", label=plain(label))
-        right.plot(np.ma.masked_equal(np.abs(neglected), 0), "o-")
+    # Open markers of different shapes, since two histories often coincide.
+    for (label, errors, neglected), style in zip(histories, itertools.cycle(("o-", "s-", "x--", "+--"))):
+        left.plot(np.ma.masked_equal(errors, 0), style, fillstyle="none", label=plain(label))
+        right.plot(np.ma.masked_equal(np.abs(neglected), 0), style, fillstyle="none")
     left.set_ylabel("RMS residual ‖e‖₂")
     right.set_ylabel("neglected solvability term |⟨hₙ + Gₙ·ζ⟩|")
-    left.legend(frameon=False, fontsize=8)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=8)
     for axes in (left, right):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
