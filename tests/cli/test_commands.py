@@ -51,6 +51,7 @@ def test_analyze_solves_between_stored_tori(cli, spiral):
     assert result["max_stretch"] == pytest.approx(float(row["max_stretch"]), rel=1e-6)
     assert max(result["residual"], result["verify"]["residual_rms"]) < 1e-12
     assert result["verify"]["rotation_error"] < 1e-10
+    assert cli.json("analyze", spiral, "--eps", 0.01)["symmetry"]["defect"] < 3e-12
     assert "hole(s)" in cli("analyze", spiral, "--verify").stdout
     assert "outside the tori" in cli("analyze", spiral, "--eps", 0.03, status=2).stderr
     assert cli.json("analyze", spiral, "--eps", 0)["holes"] == 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.grid import Grid
@@ -13,6 +14,9 @@ from vptori_cli.solver.method import CROWDED_COARSENESS, FINE_COARSENESS, Scheme
 from vptori_cli.solver.records import Failure, Plan, Solved
 from vptori_cli.solver.resolution import GridLimits
 from vptori_cli.systems.system import System
+
+# A torus between stored ones is taken this far below the tolerance, if round-off and the grid allow.
+_POLISH = 20
 
 
 def solve_from(
@@ -46,7 +50,10 @@ def solve_between(system: System, tolerance: float, limits: GridLimits, eps: flo
         if not isinstance(result, Solved):
             target = (target + nodes[0].eps) / 2 if tries else target
         elif target == eps:
-            return result
+            # So good a guess can pass with its small errors in resonant modes uncorrected; a tighter try removes them.
+            tighter = Plan(eps, result.convergence.grid, replace(scheme, tolerance=tolerance / _POLISH))
+            polished = attempt(system, tighter, [result.torus], Buffers())
+            return polished if isinstance(polished, Solved) else result
         else:
             nodes, target = [result.torus, *nodes[:3]], eps
     raise InputError(f"no torus was found at {eps:g} from the stored ones; list it under epsilon.include and run again")
