@@ -28,8 +28,8 @@ from vptori_cli import Run, open_run, set_threads
 from vptori_cli.fourier import transforms
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.spectra import Buffers
-from vptori_cli.jobs.engine import system_of
-from vptori_cli.jobs.run import Observer, run_problem
+from vptori_cli.run.compute import Observer, run_problem
+from vptori_cli.run.engine import system_of
 from vptori_cli.solver.method import Scheme
 from vptori_cli.solver.records import Plan
 from vptori_cli.solver.step import Iterate

@@ -13,13 +13,13 @@ from vptori_cli.analysis.stretch import stretch as stretch
 from vptori_cli.analysis.verify import verify as verify
 from vptori_cli.errors import InputError as InputError
 from vptori_cli.fourier.torus import Torus as Torus
-from vptori_cli.jobs import memory
-from vptori_cli.jobs.engine import system_of, tori_of
-from vptori_cli.jobs.fit import estimate_run
-from vptori_cli.jobs.run import run_problem
-from vptori_cli.jobs.select import torus_at as torus_at
 from vptori_cli.native.threads import set_threads as set_threads
 from vptori_cli.rotation.farey import farey as farey
+from vptori_cli.run import memory
+from vptori_cli.run.compute import run_problem
+from vptori_cli.run.engine import system_of, tori_of
+from vptori_cli.run.fit import estimate_run
+from vptori_cli.run.select import torus_at as torus_at
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import SystemSpec, validate
 from vptori_cli.spec.problem import read_spec, resolve

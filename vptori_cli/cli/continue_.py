@@ -33,9 +33,9 @@ def continue_(
     path = problem.output_path(output, by_path=farey is not None)
 
     from vptori_cli.cli.progress import run_progress
-    from vptori_cli.jobs.fit import saved_or_new_fit
-    from vptori_cli.jobs.run import run_problem
     from vptori_cli.native.threads import set_threads
+    from vptori_cli.run.compute import run_problem
+    from vptori_cli.run.fit import saved_or_new_fit
 
     set_threads(threads)
     with run_progress(problem) as observer:

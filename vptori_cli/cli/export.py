@@ -29,7 +29,7 @@ def export(
     Example:
       vptori export runs/spiral.h5 --eps 0.02 -o torus.npz
     """
-    from vptori_cli.jobs.select import torus_at
+    from vptori_cli.run.select import torus_at
     from vptori_cli.store.export import write_csv, write_npz
     from vptori_cli.store.run import open_run
 

@@ -38,7 +38,7 @@ def fit_epscr(
     Example:
       vptori fit-epscr runs/*.h5 --csv critical.csv
     """
-    from vptori_cli.jobs.fit import fit_run, save_fit
+    from vptori_cli.run.fit import fit_run, save_fit
     from vptori_cli.store.run import open_run
     from vptori_cli.store.tables import write_table
 

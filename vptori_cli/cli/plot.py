@@ -48,8 +48,8 @@ def plot(
 
     from vptori_cli.jobs.critical import critical_plot
     from vptori_cli.jobs.figures import OF_ONE_TORUS, OF_SEVERAL_RUNS
-    from vptori_cli.jobs.select import select
     from vptori_cli.plots.canvas import render
+    from vptori_cli.run.select import select
     from vptori_cli.store.files import replacing
     from vptori_cli.store.run import open_run
 

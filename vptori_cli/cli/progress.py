@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from vptori_cli.analysis.poles import three_point_pole
 from vptori_cli.cli.output import say
-from vptori_cli.jobs.run import Observer
+from vptori_cli.run.compute import Observer
 from vptori_cli.solver.records import Plan
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run

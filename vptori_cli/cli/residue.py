@@ -80,9 +80,9 @@ def residue(
 
 
 def _torus(problem: Problem, eps: float | None, path: Path | None) -> Torus | None:
-    from vptori_cli.jobs.engine import solve_to
-    from vptori_cli.jobs.resume import system_differences
-    from vptori_cli.jobs.select import torus_at
+    from vptori_cli.run.engine import solve_to
+    from vptori_cli.run.resume import system_differences
+    from vptori_cli.run.select import torus_at
     from vptori_cli.store.run import open_run
 
     if path is None:

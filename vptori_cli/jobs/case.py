@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from vptori_cli.errors import InputError
-from vptori_cli.jobs.fit import saved_or_new_fit
-from vptori_cli.jobs.run import Result, run_problem
 from vptori_cli.native.threads import set_threads
+from vptori_cli.run.compute import Result, run_problem
+from vptori_cli.run.fit import saved_or_new_fit
 from vptori_cli.spec.problem import Problem
 
 Row = dict[str, Any]

@@ -8,7 +8,7 @@ from typing import Any
 from vptori_cli.analysis.holes import holes
 from vptori_cli.analysis.symmetry import symmetry
 from vptori_cli.analysis.verify import verify
-from vptori_cli.jobs.select import select
+from vptori_cli.run.select import select
 from vptori_cli.store.layout import Entry
 from vptori_cli.store.run import Run
 

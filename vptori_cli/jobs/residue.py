@@ -12,10 +12,10 @@ from vptori_cli.analysis.periodic import Family, vertical_distance
 from vptori_cli.analysis.symmetry import is_reversible
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.jobs.engine import start_of, system_of
 from vptori_cli.native.threads import thread_count
 from vptori_cli.rotation.farey import FareyPath, turns_towards
 from vptori_cli.rotation.fraction import convergents
+from vptori_cli.run.engine import start_of, system_of
 from vptori_cli.spec.problem import Problem
 from vptori_cli.systems.checks import probe_values
 

@@ -13,9 +13,9 @@ from pathlib import Path
 from vptori_cli.analysis.measures import measure
 from vptori_cli.errors import InputError, StorageError
 from vptori_cli.fourier.spectra import Buffers
-from vptori_cli.jobs import memory, resume
-from vptori_cli.jobs.engine import policy_of, start_of, system_of
-from vptori_cli.jobs.fit import fit_run
+from vptori_cli.run import memory, resume
+from vptori_cli.run.engine import policy_of, start_of, system_of
+from vptori_cli.run.fit import fit_run
 from vptori_cli.solver.continuation import continuation
 from vptori_cli.solver.records import Ending, Plan, Solved
 from vptori_cli.spec.problem import Problem
