@@ -49,8 +49,8 @@ def sweep(
 
     cases = Sweep.of(read_spec(spec, settings or ()))
 
-    from vptori_cli.jobs.case import SUMMARY
-    from vptori_cli.jobs.sweep import default_folder, run_sweep, survey
+    from vptori_cli.store.tables import SUMMARY
+    from vptori_cli.sweeps.sweep import default_folder, run_sweep, survey
 
     folder = Path(os.path.expanduser(output or default_folder(cases)))
     found = survey(cases, folder, force, local=not scheduler)

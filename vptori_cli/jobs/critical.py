@@ -13,10 +13,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from vptori_cli.errors import InputError, suggestion
-from vptori_cli.jobs.case import SUMMARY
 from vptori_cli.plots import critical
 from vptori_cli.run.fit import fit_run
 from vptori_cli.store.run import open_run
+from vptori_cli.store.tables import SUMMARY
 from vptori_cli.systems.formula import parse
 
 

@@ -11,6 +11,9 @@ from typing import Any
 
 from vptori_cli.store.files import replacing
 
+# A sweep's table, in its folder.
+SUMMARY = "summary.csv"
+
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 

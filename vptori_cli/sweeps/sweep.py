@@ -11,16 +11,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from vptori_cli.errors import InputError, StorageError
-from vptori_cli.jobs import cluster
-from vptori_cli.jobs.case import SUMMARY, Row, row_of
-from vptori_cli.jobs.local import run_locally
 from vptori_cli.native.threads import available_cores
 from vptori_cli.run import memory, resume
 from vptori_cli.run.compute import Result, existing_run
 from vptori_cli.run.engine import start_of
 from vptori_cli.spec.sweep import Sweep
-from vptori_cli.store.tables import write_table
+from vptori_cli.store.tables import SUMMARY, write_table
 from vptori_cli.store.writer import writing
+from vptori_cli.sweeps import cluster
+from vptori_cli.sweeps.case import Row, row_of
+from vptori_cli.sweeps.local import run_locally
 
 log = logging.getLogger(__name__)
 

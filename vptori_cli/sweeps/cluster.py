@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from vptori_cli.errors import InputError
-from vptori_cli.jobs.case import Row, failure, run_case
-from vptori_cli.jobs.local import Task
+from vptori_cli.sweeps.case import Row, failure, run_case
+from vptori_cli.sweeps.local import Task
 
 log = logging.getLogger(__name__)
 

@@ -13,8 +13,8 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from pathlib import Path
 
-from vptori_cli.jobs.case import Row, failure, run_case
 from vptori_cli.spec.problem import Problem
+from vptori_cli.sweeps.case import Row, failure, run_case
 
 Task = tuple[int, Problem, Path]
 

@@ -10,10 +10,10 @@ from vptori_cli.native.threads import set_threads
 from vptori_cli.run.compute import Result, run_problem
 from vptori_cli.run.fit import saved_or_new_fit
 from vptori_cli.spec.problem import Problem
+from vptori_cli.store.tables import SUMMARY
 
 Row = dict[str, Any]
 
-SUMMARY = "summary.csv"
 FAILED = "failed"
 
 

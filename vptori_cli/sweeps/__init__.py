@@ -1,0 +1,1 @@
+"""Many runs: their cases, in local processes or on a Dask cluster."""
