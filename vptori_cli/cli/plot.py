@@ -46,9 +46,9 @@ def plot(
     """
     output, paths = output_file(output, (".png", ".pdf", ".svg")), [Path(os.path.expanduser(run)) for run in runs]
 
-    from vptori_cli.jobs.critical import critical_plot
-    from vptori_cli.jobs.figures import OF_ONE_TORUS, OF_SEVERAL_RUNS
     from vptori_cli.plots.canvas import render
+    from vptori_cli.reports.critical import critical_plot
+    from vptori_cli.reports.figures import OF_ONE_TORUS, OF_SEVERAL_RUNS
     from vptori_cli.run.select import select
     from vptori_cli.store.files import replacing
     from vptori_cli.store.run import open_run

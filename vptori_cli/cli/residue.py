@@ -44,8 +44,8 @@ def residue(
     problem = resolve(read_spec(spec, settings or (), farey))
 
     from vptori_cli.analysis.greene import greene_estimate
-    from vptori_cli.jobs.residue import Approximants
     from vptori_cli.native.threads import set_threads
+    from vptori_cli.reports.residue import Approximants
 
     set_threads(threads)
     approximants, torus = Approximants(problem, max_period), _torus(problem, eps, run)

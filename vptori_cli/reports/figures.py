@@ -15,9 +15,9 @@ from vptori_cli.analysis.sampling import sample
 from vptori_cli.analysis.section import section
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.grid import Array, Grid
-from vptori_cli.jobs.residue import COMPARED_PERIOD, Approximants
 from vptori_cli.plots import curves, fields, geometry
 from vptori_cli.plots.canvas import symbol
+from vptori_cli.reports.residue import COMPARED_PERIOD, Approximants
 from vptori_cli.run.engine import policy_of
 from vptori_cli.run.fit import fit_run
 from vptori_cli.run.select import Selection, select

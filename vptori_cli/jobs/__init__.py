@@ -1,1 +1,0 @@
-"""Whole tasks: a run from its spec to its file, a fit, a sweep of runs."""
