@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from vptori_cli.analysis.breakup import Estimate as Estimate
 from vptori_cli.analysis.stretch import max_stretch as max_stretch
 from vptori_cli.analysis.stretch import stretch as stretch
 from vptori_cli.analysis.verify import verify as verify
+from vptori_cli.breakup.extrapolation import Estimate as Estimate
 from vptori_cli.errors import InputError as InputError
 from vptori_cli.fourier.torus import Torus as Torus
 from vptori_cli.native.threads import set_threads as set_threads

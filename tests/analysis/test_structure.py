@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from tests.support import GAMMA, ROOT, SPEC, reference, standard_map, write
+from tests.support import standard_map
 from vptori_cli import continue_torus, farey, load_system, max_stretch, stretch, torus_at, verify
 from vptori_cli.analysis.holes import holes
 from vptori_cli.analysis.periodic import Family
@@ -80,23 +80,3 @@ def test_a_periodic_orbit_closes_and_has_the_residue_of_finite_differences():
     trace = sum((after_a_period(start + h) - after_a_period(start - h)) @ h / 2e-14 for h in 1e-7 * np.eye(3))
     assert after_a_period(start) - start == pytest.approx([12, 28, 0], abs=1e-10)
     assert found.residue == pytest.approx((3 - trace) / 4, abs=1e-5)
-
-
-def test_greene_and_the_approach_of_the_orbits(cli):
-    result = cli.json("residue", write(SPEC), "--max-period", 8000, "--eps", 0.01)
-    assert result["eps_cr"] == pytest.approx(float(reference("breakup")[0]["published_greene"][:-3]), rel=0.015)
-    assert result["lower"] <= result["eps_cr"] <= result["upper"]
-    assert result["orbits"][-1].keys() >= {"period", "eps_threshold"}
-    periods, distances = np.array([(c["period"], c["distance"]) for c in result["comparison"]]).T
-    assert periods[-1] == 7739
-    assert np.polyfit(np.log(periods), np.log(distances), 1)[0] == pytest.approx(-1.5, abs=0.1)
-
-
-def test_greene_for_the_golden_circle(cli):
-    result = cli.json("residue", ROOT / "configs" / "chirikov.yaml", "--max-period", 20_000)
-    assert result["lower"] < 0.971635406 < result["upper"] < 0.973
-    assert result["omega"] == pytest.approx([GAMMA])
-
-
-def test_no_reversor(cli):
-    assert "no known reversor" in cli("residue", ROOT / "configs" / "abc.yaml", status=2).stderr

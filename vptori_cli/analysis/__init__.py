@@ -1,1 +1,1 @@
-"""What can be learnt from tori: stretching, breakup, symmetry, periodic orbits and independent checks."""
+"""What one torus looks like: stretching, holes, symmetry, and checks that make no use of the solver."""

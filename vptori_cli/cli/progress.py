@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from vptori_cli.analysis.poles import three_point_pole
+from vptori_cli.breakup.poles import three_point_pole
 from vptori_cli.cli.output import say
 from vptori_cli.run.compute import Observer
 from vptori_cli.solver.records import Plan

@@ -43,7 +43,7 @@ def residue(
 
     problem = resolve(read_spec(spec, settings or (), farey))
 
-    from vptori_cli.analysis.greene import greene_estimate
+    from vptori_cli.breakup.greene import greene_estimate
     from vptori_cli.native.threads import set_threads
     from vptori_cli.reports.residue import Approximants
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from vptori_cli.analysis.greene import Threshold, threshold
 from vptori_cli.analysis.periodic import Family, vertical_distance
 from vptori_cli.analysis.symmetry import is_reversible
+from vptori_cli.breakup.greene import Threshold, threshold
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.native.threads import thread_count

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from dataclasses import asdict, replace
 
-from vptori_cli.analysis.breakup import Estimate, Sample, combined_estimate, three_point_estimate
+from vptori_cli.breakup.extrapolation import Estimate, Sample, combined_estimate, three_point_estimate
 from vptori_cli.errors import InputError
 from vptori_cli.store.layout import Fit
 from vptori_cli.store.run import Run, open_run

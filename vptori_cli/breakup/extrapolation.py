@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vptori_cli.analysis.measures import Measures
-from vptori_cli.analysis.poles import Pole, fit_pole, three_point_pole
+from vptori_cli.breakup.poles import Pole, fit_pole, three_point_pole
 from vptori_cli.solver.schedule import Schedule
 
 # A window holds the tori whose spectral bulk is within this factor of the last one's, and at least this many.

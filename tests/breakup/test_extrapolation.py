@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from vptori_cli import fit_epscr
-from vptori_cli.analysis.poles import fit_pole, three_point_pole
+from vptori_cli.breakup.poles import fit_pole, three_point_pole
 
 X = np.array([0.5, 0.7, 0.8, 0.9, 0.95])
 

@@ -1,0 +1,1 @@
+"""Where a torus ends: extrapolation, Greene's residue and the bracket from orbits."""
