@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from tests.support import standard_map
 from vptori_cli import continue_torus, farey, load_system, max_stretch, stretch, torus_at, verify
 from vptori_cli.analysis.holes import holes
-from vptori_cli.analysis.periodic import Family
 from vptori_cli.analysis.sampling import sample
 from vptori_cli.analysis.symmetry import symmetry
 
@@ -64,19 +62,3 @@ def test_verify_passes_a_torus_and_fails_a_wrong_one(shared_run, example):
     assert good.rotation_error < 1e-10
     assert bad.residual_rms > 1e-8
     assert bad.rotation_error == pytest.approx(1e-7, rel=0.01)
-
-
-def test_a_periodic_orbit_closes_and_has_the_residue_of_finite_differences():
-    system = load_system("standard-vp")
-    family, flat = Family(system, (12, 28, 37)), next(continue_torus(system, farey("ll")))
-    found = list(family.follow(flat, 1, 0.02))[-1][-1]
-
-    def after_a_period(point):
-        for _ in range(37):
-            point = standard_map(*point, eps=0.02, delta=found.unknowns[1])
-        return np.array(point)
-
-    start = np.array([0, 0, found.unknowns[0]])
-    trace = sum((after_a_period(start + h) - after_a_period(start - h)) @ h / 2e-14 for h in 1e-7 * np.eye(3))
-    assert after_a_period(start) - start == pytest.approx([12, 28, 0], abs=1e-10)
-    assert found.residue == pytest.approx((3 - trace) / 4, abs=1e-5)

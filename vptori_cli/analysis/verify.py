@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vptori_cli.analysis.orbits import orbit, time_step
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.orbits.iteration import orbit, time_step
 from vptori_cli.systems.system import System
 
 SAMPLES = 200

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from vptori_cli.analysis.periodic import Family, PeriodicOrbit, extrapolate
+import numpy as np
+
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.orbits.periodic import Family, PeriodicOrbit, extrapolate
 
 _RELATIVE_PRECISION = 2e-6
 
@@ -34,10 +37,16 @@ class GreeneEstimate:
     upper: float | None
 
 
+def follow(family: Family, start: Torus, direction: int, stop: float | None = None) -> Iterator[list[PeriodicOrbit]]:
+    """Continue an orbit from a flat torus near it. Each step yields the last few orbits, newest last."""
+    free = [start.parameters[name] for name in family.system.definition.free]
+    return family.follow(start.eps, np.r_[start.mean[~family.system.is_angle], free], direction, stop)
+
+
 def threshold(family: Family, start: Torus, direction: int, bound: float) -> Threshold:
     """Follow one orbit until its residue passes `bound`, then close in on that place."""
     *turns, period = family.vector
-    for recent in family.follow(start, direction):
+    for recent in follow(family, start, direction):
         if abs(recent[-1].residue) > bound and len(recent) > 1:
             return Threshold(period, tuple(turns), _bisect(family, recent, bound, start.eps))
     return Threshold(period, tuple(turns), None)
@@ -65,3 +74,17 @@ def greene_estimate(thresholds: Sequence[Threshold], direction: int) -> GreeneEs
     first = min(last)
     ends = first - abs(min(before, default=max(last)) - first), statistics.median(last)
     return GreeneEstimate(direction * first, *sorted(direction * end for end in ends))
+
+
+def vertical_distance(family: Family, found: PeriodicOrbit, torus: Torus) -> float:
+    """d(n): the mean distance in the action between the orbit's points and the torus at the same angles."""
+    angle, period, points = family.system.is_angle, family.system.definition.period, family.points(found)
+    theta = np.outer(found.turns, np.arange(found.period)) % found.period / found.period
+    for _ in range(30):
+        values, tangents = torus.jet(theta)
+        gaps = (points[angle] - values[angle] + period / 2) % period - period / 2
+        step = np.linalg.solve(tangents[angle].transpose(2, 0, 1), gaps.T[..., None])[..., 0].T
+        if abs(step).max() < 1e-5:  # the last step is taken along the tangent
+            return float(abs(points[~angle] - values[~angle] - (tangents[~angle] * step).sum(1)).mean())
+        theta = theta + np.clip(step, -0.05, 0.05)
+    return math.nan

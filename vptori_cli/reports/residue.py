@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from vptori_cli.analysis.periodic import Family, vertical_distance
 from vptori_cli.analysis.symmetry import is_reversible
-from vptori_cli.breakup.greene import Threshold, threshold
+from vptori_cli.breakup.greene import Threshold, follow, threshold, vertical_distance
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.native.threads import thread_count
+from vptori_cli.orbits.periodic import Family
 from vptori_cli.rotation.farey import FareyPath, turns_towards
 from vptori_cli.rotation.fraction import convergents
 from vptori_cli.run.engine import start_of, system_of
@@ -69,7 +69,7 @@ class Approximants:
     def compare(self, torus: Torus) -> Iterator[Comparison]:
         """Each orbit up to COMPARED_PERIOD that can be followed as far as the torus, shortest first."""
         for family in (family for family in self._families if family.vector[-1] <= COMPARED_PERIOD):
-            for *_, found in deque(family.follow(self._start, self._direction, torus.eps), 1):
+            for *_, found in deque(follow(family, self._start, self._direction, torus.eps), 1):
                 if found.eps == torus.eps:
                     free = dict(zip(family.system.definition.free, found.unknowns[1:].tolist(), strict=True))
                     difference = max((abs(value - torus.parameters[name]) for name, value in free.items()), default=0.0)

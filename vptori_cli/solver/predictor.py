@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.polynomial import lagrange_weights
 
 # Tori closer together than this part of the step would magnify their own errors.
 _LEAST_SPACING = 0.02
-
-
-def lagrange_weights(nodes: Sequence[float], eps: float) -> list[float]:
-    """The weight of each node's value in the polynomial through them all, at `eps`."""
-    return [math.prod((eps - b) / (a - b) for b in nodes if b != a) for a in nodes]
 
 
 def predict(tori: Sequence[Torus], eps: float) -> list[tuple[float, Torus]]:

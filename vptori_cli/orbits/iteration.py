@@ -7,9 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from vptori_cli.fourier.grid import Array
 from vptori_cli.native.program import Loop, Program, Symbolic
-from vptori_cli.systems.system import System
+from vptori_cli.systems.system import Array, System
 
 # Steps of the eighth-order integrator in one turn of the fastest angle; its error is then near round-off.
 STEPS_PER_TURN = 64

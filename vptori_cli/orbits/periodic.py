@@ -9,12 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from vptori_cli.analysis.orbits import orbit
-from vptori_cli.fourier.grid import Array
-from vptori_cli.fourier.torus import Torus
 from vptori_cli.native.program import Loop, Program, Symbolic
-from vptori_cli.solver.predictor import lagrange_weights
-from vptori_cli.systems.system import System
+from vptori_cli.orbits.iteration import orbit
+from vptori_cli.polynomial import lagrange_weights
+from vptori_cli.systems.system import Array, System
 
 # The predictor aims to miss the half-way point by this part of a turn. Much more, and Newton finds a neighbour.
 _AIM = 2e-3
@@ -68,16 +66,17 @@ class Family:
                 return None
         return None
 
-    def follow(self, start: Torus, direction: int, stop: float | None = None) -> Iterator[list[PeriodicOrbit]]:
-        """Continue from a flat torus near the orbit. Each step yields the last few orbits, newest last."""
-        free = [start.parameters[name] for name in self.system.definition.free]
-        first = self.solve(start.eps, np.r_[start.mean[~self.system.is_angle], free])
+    def follow(
+        self, start: float, guess: Array, direction: int, stop: float | None = None
+    ) -> Iterator[list[PeriodicOrbit]]:
+        """Continue from a guess of the unknowns at `start`. Each step yields the last few orbits, newest last."""
+        first = self.solve(start, guess)
         recent, step = [first[0]] if first else [], _FIRST_STEP
         for _ in range(_MAX_STEPS if first else 0):
             yield recent
             last, result = recent[-1].eps, None
             while not result:
-                if last == stop or step < _LEAST_RELATIVE_STEP * max(abs(last - start.eps), _FIRST_STEP):
+                if last == stop or step < _LEAST_RELATIVE_STEP * max(abs(last - start), _FIRST_STEP):
                     return
                 eps = stop if stop is not None and abs(stop - last) < 1.2 * step else last + direction * step
                 result = self.solve(eps, extrapolate(recent, eps), 10 * _AIM)
@@ -97,20 +96,6 @@ def extrapolate(orbits: Sequence[PeriodicOrbit], eps: float) -> Array:
     """The unknowns at `eps`, from the polynomial through those of `orbits`."""
     weights = lagrange_weights([found.eps for found in orbits], eps)
     return np.asarray(np.array(weights) @ np.array([found.unknowns for found in orbits]))
-
-
-def vertical_distance(family: Family, found: PeriodicOrbit, torus: Torus) -> float:
-    """d(n): the mean distance in the action between the orbit's points and the torus at the same angles."""
-    angle, period, points = family.system.is_angle, family.system.definition.period, family.points(found)
-    theta = np.outer(found.turns, np.arange(found.period)) % found.period / found.period
-    for _ in range(30):
-        values, tangents = torus.jet(theta)
-        gaps = (points[angle] - values[angle] + period / 2) % period - period / 2
-        step = np.linalg.solve(tangents[angle].transpose(2, 0, 1), gaps.T[..., None])[..., 0].T
-        if abs(step).max() < 1e-5:  # the last step is taken along the tangent
-            return float(abs(points[~angle] - values[~angle] - (tangents[~angle] * step).sum(1)).mean())
-        theta = theta + np.clip(step, -0.05, 0.05)
-    return math.nan
 
 
 @lru_cache(maxsize=8)
