@@ -47,7 +47,7 @@ def shared_run(tmp_path_factory):
 
     def get(example, *settings):
         name = "".join(letter for letter in example + "".join(settings) if letter.isalnum())
-        spec = ROOT / "vptori_cli" / "spec" / "examples" / f"{example}.yaml"
+        spec = ROOT / "configs" / f"{example}.yaml"
         return run_spec(spec, folder / f"{name}.h5", settings=settings)
 
     return get

@@ -12,7 +12,7 @@ from vptori_cli.spec.shipped import examples
 from vptori_cli.spec.sweep import Sweep
 
 FULL = "# café, ±1 …\n" + SPEC + "epsilon: {start: -0.001, stop: 0.02}  # é …\nsolver:\n  tolerance: 1.0e-12\n"
-SHIPPED = [*examples().values(), *(ROOT / "configs").rglob("*.yaml")]
+SHIPPED = sorted((ROOT / "configs").rglob("*.yaml"))
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,9 @@ from pathlib import Path
 
 def examples() -> dict[str, Path]:
     """The file of each, by name."""
-    return {path.stem: path for path in sorted(Path(__file__).with_name("examples").glob("*.yaml"))}
+    packaged = Path(__file__).with_name("examples")  # a wheel has configs/ here
+    folder = packaged if packaged.is_dir() else Path(__file__).parents[2] / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
 def summary(path: Path) -> str:
