@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.support import COMMAND, SPEC, write
-from vptori_cli.native.program import Loop
+from vptori_cli.native.loop import Loop
 from vptori_cli.native.threads import available_cores, thread_count
 
 SCRIPT = """
@@ -39,7 +39,7 @@ def test_sine_and_cosine_are_good_to_the_last_digit():
         np.r_[np.random.default_rng(0).uniform(-1e3, 1e3, 50_001), np.arange(-9, 9) * np.pi / 4],
         np.empty((2, 50_019)),
     )
-    Loop("test", "", write_loop)(len(x), x=x, y=y)
+    Loop(write_loop)(len(x), x=x, y=y)
     assert abs(y - [np.sin(x), np.cos(x)]).max() < 2.3e-16
 
 

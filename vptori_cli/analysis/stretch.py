@@ -14,7 +14,8 @@ from vptori_cli.fourier import lattice
 from vptori_cli.fourier.grid import Array, Grid
 from vptori_cli.fourier.spectra import Buffers, Field, Spectra
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.native.program import Loop, Program
+from vptori_cli.native.loop import Loop
+from vptori_cli.native.program import Program
 
 # Peaks are sought on a grid that resolves the modes above this amplitude one and a half times over.
 _VISIBLE = 1e-7
@@ -109,7 +110,7 @@ def _heights(d: int) -> Loop:
                 height = program.apply("sqrt", height)
         program.store("heights", np.array([height]))
 
-    return Loop("the Fourier loops", str(d), write)
+    return Loop(write)
 
 
 def _summits(heights: Field, count: int, above: float) -> Field:

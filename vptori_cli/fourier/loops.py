@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from vptori_cli.native.kernel import compiled
+from vptori_cli.native.handwritten import compiled
 
 Pointer = Any
 

@@ -10,7 +10,8 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from vptori_cli.native.program import Loop, Program
+from vptori_cli.native.loop import Loop
+from vptori_cli.native.program import Program
 
 Array = NDArray[np.float64]
 
@@ -89,9 +90,8 @@ def _series(n: int, d: int) -> Loop:
     def write(program: Program) -> None:
         mode = program.load_packed("modes", 1, d)[0]
         turns = mode @ program.constants("theta", d)
-        angle = math.tau * (turns - program.apply("rint", turns))
-        cos, sin = program.apply("cos", angle), program.apply("sin", angle)
+        cos, sin = program.apply("cos_turns", turns), program.apply("sin_turns", turns)
         for real, imag in program.load_packed("coefficients", n, 2):
             program.average([real * cos - imag * sin, *(-math.tau * (real * sin + imag * cos) * mode)])
 
-    return Loop("the Fourier loops", f"{n} {d}", write, averages=n * (1 + d))
+    return Loop(write)

@@ -1,1 +1,1 @@
-"""Loops compiled by Numba, cached on disk as machine code, and shared among threads."""
+"""Compiled loops, recorded or written by hand; their cache on disk; and the threads that share them."""

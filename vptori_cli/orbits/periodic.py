@@ -9,7 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from vptori_cli.native.program import Loop, Program, Symbolic
+from vptori_cli.native.loop import Loop
+from vptori_cli.native.program import Program, Symbolic, Value
 from vptori_cli.orbits.iteration import orbit
 from vptori_cli.polynomial import lagrange_weights
 from vptori_cli.systems.system import Array, System
@@ -47,9 +48,9 @@ class Family:
         for _ in range(10):
             parameters = system.vector(system.definition.parameter_values(eps, unknowns[1:]))
             state = np.r_[self._start(unknowns), np.zeros(n), np.eye(n, n + system.d - 1).ravel()]
-            _shooter(system).iterate(period // 2, state=state, parameters=parameters)
+            _shooter(system)(1, steps=np.array([period // 2], float), state=state, parameters=parameters)
             before = state.copy()
-            _shooter(system).iterate(period % 2, state=state, parameters=parameters)
+            _shooter(system)(1, steps=np.array([period % 2], float), state=state, parameters=parameters)
             # By symmetry, half way round the angles have made half their turns.
             point, wound, slopes = np.split((before + state) / 2, [n, 2 * n])
             miss = (wound[system.is_angle] - system.definition.period * np.array(turns) / 2) + point[system.is_angle]
@@ -59,7 +60,7 @@ class Family:
             step = np.linalg.lstsq(slopes.reshape(n, -1)[system.is_angle][:, columns], miss)[0]
             unknowns -= step
             if abs(step).max() < 2e-14 * (1 + abs(unknowns).max()) and misses[-1] < 1e-6:
-                _shooter(system).iterate(period // 2, state=state, parameters=parameters)
+                _shooter(system)(1, steps=np.array([period // 2], float), state=state, parameters=parameters)
                 residue = (n - np.trace(state[2 * n :].reshape(n, -1)[:, :n])) / 4
                 return PeriodicOrbit(tuple(turns), period, eps, unknowns, float(residue)), misses[0]
             if len(misses) > 2 and misses[-1] > misses[-2] > 1e-6:
@@ -104,13 +105,14 @@ def _shooter(system: System) -> Loop:
     n = system.n
 
     def write(program: Program) -> None:
-        def advance(state: Symbolic) -> Symbolic:
+        def advance(state: Symbolic, step: Value) -> Symbolic:
             image, jacobian, by_free = system.record(program, state[:n])
             slopes = jacobian @ state[2 * n :].reshape(n, -1)
             slopes[:, n:] += by_free
             turns = system.record_turns(program, image)
             return np.concatenate([image - turns, state[n : 2 * n] + turns, slopes.ravel()])
 
-        program.carry("state", n * (n + system.d + 1), advance)
+        first = program.load("state", n * (n + system.d + 1))
+        program.store("state", program.repeat(program.constants("steps", 1)[0], first, advance))
 
-    return system.loop(write)
+    return Loop(write, lanes=1)

@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.native.program import Loop, Program, Symbolic
+from vptori_cli.native.loop import Loop
+from vptori_cli.native.program import Program, Symbolic
 from vptori_cli.solver.method import Solvability
 from vptori_cli.systems.system import System
-
-_LABEL = "the Newton step"
 
 
 def column_count(d: int, solvability: Solvability) -> int:
@@ -62,8 +61,7 @@ def linearisation(system: System, solvability: Solvability, transport: bool) -> 
         program.store("shear", read[-1, :-1])
         program.average([error @ error, *(x * x for x in read[:-1, -1]), *read.flat])
 
-    columns = column_count(d, solvability)
-    return system.loop(write, f"{solvability} {transport}", averages=1 + columns + (columns + 1) * n)
+    return Loop(write)
 
 
 @cache
@@ -73,7 +71,7 @@ def coupling(d: int, columns: int) -> Loop:
     def write(program: Program) -> None:
         program.average(np.outer(program.load("normal", columns), program.load("shear", d)))
 
-    return Loop(_LABEL, f"{d} {columns}", write, averages=columns * d)
+    return Loop(write)
 
 
 @cache
@@ -88,7 +86,7 @@ def combination(d: int, columns: int) -> Loop:
         program.store("tangent", tangent)
         program.average(tangent * tangent)
 
-    return Loop(_LABEL, f"{d} {columns}", write, averages=d)
+    return Loop(write)
 
 
 @cache
@@ -101,7 +99,7 @@ def displacement(d: int) -> Loop:
         program.store("delta", delta)
         program.average([delta @ delta])
 
-    return Loop(_LABEL, str(d), write, averages=1)
+    return Loop(write)
 
 
 def _normal(tangents: Symbolic) -> Symbolic:

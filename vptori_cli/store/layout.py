@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import platform
 from dataclasses import asdict, dataclass, fields
-from importlib import metadata
 from typing import Any
 
 import h5py
@@ -17,6 +16,7 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.records import Convergence, Ending
 from vptori_cli.solver.resolution import Outline
 from vptori_cli.spec.problem import Problem
+from vptori_cli.version import installed_version
 
 FORMAT = "vptori-run"
 FORMAT_VERSION = 1
@@ -59,13 +59,10 @@ def group_name(index: int) -> str:
 
 def installed_versions() -> dict[str, str]:
     """The versions of all that a result depends on."""
-    versions = {"python": platform.python_version()}
-    for name in ("vptori", "numpy", "scipy", "numba", "ducc0", "h5py", "sympy"):
-        # Only the header is needed, and parsing a whole package description is slow.
-        for found in metadata.distributions(name=name):
-            lines = (found.read_text("METADATA") or "")[:2000].splitlines()
-            versions[name] = next((line[9:] for line in lines if line.startswith("Version: ")), "")
-    return versions
+    found = {
+        name: installed_version(name) for name in ("vptori", "numpy", "scipy", "numba", "llvmlite", "ducc0", "h5py")
+    }
+    return {"python": platform.python_version()} | {name: version for name, version in found.items() if version}
 
 
 def write_header(file: h5py.File, header: Header) -> None:

@@ -60,12 +60,6 @@ class Definition:
         """The order of a parameter vector: the free ones, the continued one, then the rest."""
         return (*self.free, self.continued, *sorted(line.name for line in self.parameters))
 
-    @property
-    def structure(self) -> str:
-        """All that compiled code depends on. The values of parameters are not part of it."""
-        lines = [(line.name, line.arguments, line.formula.code) for line in self.lines]
-        return repr((self.kind, self.variables, self.angles, self.period, self.parameter_names, lines))
-
     def parameter_values(self, eps: float, free: Iterable[float]) -> dict[str, float]:
         """Every parameter by name, in the order of `parameter_names`."""
         values = {self.continued: float(eps)}

@@ -1,50 +1,98 @@
 """A system's formulas recorded in a Program, with their derivatives.
 
-SymPy differentiates each elementary operation and the chain rule joins them. Nothing is ever
-expanded, so the cost stays proportional to the length of the formulas.
+The chain rule joins the derivatives of single operations. Nothing is ever expanded, so the cost stays
+proportional to the length of the formulas.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import cache, partial, reduce
-from operator import add, mul
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from vptori_cli.native.program import Program, Symbolic, Value
-from vptori_cli.systems.formula import ARITY, Functions
+from vptori_cli.native.functions import scalar_function
+from vptori_cli.native.program import Program, Symbolic, Value, needed
+from vptori_cli.systems.formula import ARITY, Formula, Functions, parse
 
 # Whole powers up to this one are multiplied out, which is faster than `pow` and vectorises.
 _MAX_MULTIPLIED_POWER = 64
 
+# The derivative of each operation f(a, b, c) in each operand. Those that are not listed count as constants.
+_PARTIALS = {
+    "+": "1; 1",
+    "-": "1; -1",
+    "*": "b; a",
+    "/": "1/b; -f/b",
+    "copy": "1",
+    "if_positive": "0; if_positive(a, 1, 0); if_positive(a, 0, 1)",
+    "pow": "b*a^(b - 1); f*log(a)",
+    "sqrt": "0.5/f",
+    "fabs": "if_positive(a, 1, -1)",
+    "exp": "f",
+    "log": "1/a",
+    "log10": "1/(log(10)*a)",
+    "sin": "cos(a)",
+    "cos": "-sin(a)",
+    "sin_turns": "2*pi*cos_turns(a)",
+    "cos_turns": "-2*pi*sin_turns(a)",
+    "tan": "1 + f^2",
+    "asin": "1/sqrt(1 - a^2)",
+    "acos": "-1/sqrt(1 - a^2)",
+    "atan": "1/(1 + a^2)",
+    "atan2": "b/(a^2 + b^2); -a/(a^2 + b^2)",
+    "sinh": "cosh(a)",
+    "cosh": "sinh(a)",
+    "tanh": "1 - f^2",
+    "asinh": "1/sqrt(a^2 + 1)",
+    "acosh": "1/sqrt(a^2 - 1)",
+    "atanh": "1/(1 - a^2)",
+}
+
 
 def recording_functions(program: Program) -> Functions:
     """The functions of the formula language, recorded in `program`."""
-    return {name: partial(_call, program, name) for name in ARITY} | {"pow": partial(_power, program)}
+    own = {name: partial(program.apply, name) for name in ("if_positive", "sin_turns", "cos_turns")}
+    return {name: partial(_call, program, name) for name in ARITY} | own | {"pow": partial(_power, program)}
 
 
 def jacobian(program: Program, outputs: Sequence[Any], inputs: Sequence[Value]) -> Symbolic:
     """d outputs / d inputs, with one row for each output."""
-    functions = recording_functions(program)
-    zero = np.zeros(len(inputs)).astype(object)
-    gradients: dict[Any, Symbolic] = dict(zip(inputs, np.eye(len(inputs)).astype(object), strict=True))
-    for value in program.values:
-        if value not in gradients and any(operand in gradients for operand in value.operands):
-            gradients[value] = zero + sum(
-                _record(rule, value.operands, functions) * gradients[operand]
-                for rule, operand in zip(_partials(value.operation), value.operands, strict=True)
-                if operand in gradients
-            )
-    return np.array([gradients.get(output, zero) for output in outputs])
+    return push_forward(program, outputs, dict(zip(inputs, np.eye(len(inputs)).astype(object), strict=True)))
+
+
+def push_forward(program: Program, outputs: Sequence[Any], seeds: Mapping[Value, Symbolic]) -> Symbolic:
+    """The derivatives of `outputs` along several directions, given those of the values that they are made from."""
+    functions, slopes = recording_functions(program), dict[Any, Symbolic](seeds)
+    zero = np.zeros(len(next(iter(seeds.values())))).astype(object)
+    for value in needed(outputs, seeds):
+        known = dict(zip("fabc", (value, *value.operands), strict=False))
+        terms = [
+            rule.evaluate(known, functions) * slopes[operand]
+            for rule, operand in zip(_partials(value.operation), value.operands, strict=False)
+            if operand in slopes
+        ]
+        if terms:
+            slopes[value] = sum(terms, zero)
+    return np.array([slopes.get(output, zero) for output in outputs])
+
+
+@cache
+def _partials(operation: str) -> list[Formula]:
+    return [parse(text) for text in _PARTIALS[operation].split(";")] if operation in _PARTIALS else []
 
 
 def _call(program: Program, name: str, *operands: Any) -> Any:
-    if any(isinstance(operand, Value) for operand in operands):
-        return program.apply(name, *operands)
-    return getattr(math, name)(*operands)
+    if not any(isinstance(operand, Value) for operand in operands):
+        return scalar_function(name)(*operands)
+    # sin(2π x) in turns is quicker, and periodic to the last bit.
+    if name in ("sin", "cos") and operands[0].operation == "*":
+        x, factor = operands[0].operands
+        if isinstance(factor, float) and (turns := round(2 * factor / math.tau) / 2) * math.tau == factor:
+            return program.apply(name + "_turns", x * turns)
+    return program.apply(name, *operands)
 
 
 def _power(program: Program, base: Any, exponent: Any) -> Any:
@@ -56,31 +104,3 @@ def _power(program: Program, base: Any, exponent: Any) -> Any:
         return _call(program, "sqrt", base) if exponent else 1.0
     half = _power(program, base, exponent // 2)
     return half * half * (base if exponent % 2 >= 1 else 1.0) * _power(program, base, exponent % 1)
-
-
-@cache
-def _partials(operation: str) -> list[Any]:
-    """The partial derivatives of an operation, as SymPy expressions in its operands x0 and x1."""
-    import sympy
-
-    a, b = operands = sympy.symbols("x0 x1", real=True)
-    special = {"+": a + b, "-": a - b, "*": a * b, "/": a / b, "pow": a**b}
-    special |= {"fabs": abs(a), "log10": sympy.log(a, 10)}
-    operands = operands[: ARITY.get(operation, 2)]
-    expression = special[operation] if operation in special else getattr(sympy, operation)(*operands)
-    # powsimp turns b a^b / a into b a^(b-1), which is finite at a = 0.
-    return [sympy.powsimp(sympy.diff(expression, operand)) for operand in operands]
-
-
-def _record(expression: Any, operands: tuple[Any, ...], functions: Functions) -> Any:
-    if expression.is_Symbol:
-        return operands[int(expression.name[1])]
-    if expression.is_number:
-        return float(expression)
-    parts = [_record(part, operands, functions) for part in expression.args]
-    name = type(expression).__name__.lower()
-    if name == "sign":
-        return functions["tanh"](1e300 * parts[0])
-    if name in ("add", "mul"):
-        return reduce(add if name == "add" else mul, parts)
-    return functions[name](*parts)

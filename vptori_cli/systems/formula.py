@@ -11,16 +11,15 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from vptori_cli.errors import InputError, excerpt, suggestion
+from vptori_cli.native.functions import ELEMENTARY, scalar_function
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 50
 
 Functions = Mapping[str, Callable[..., Any]]
 
-ARITY = dict.fromkeys(
-    ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"], 1
-) | {"exp": 1, "log": 1, "log10": 1, "sqrt": 1, "fabs": 1, "atan2": 2, "pow": 2}
-SCALAR_FUNCTIONS: Functions = {name: getattr(math, name) for name in ARITY}
+ARITY = ELEMENTARY
+SCALAR_FUNCTIONS: Functions = {name: scalar_function(name) for name in ARITY}
 
 _ALIASES = {"ln": "log", "abs": "fabs"} | {"arc" + name[1:]: name for name in ARITY if name[0] == "a"}
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.native.kernel import source_digest
-from vptori_cli.native.program import Loop, Program, Symbolic
-from vptori_cli.systems import definition as definition_module
+from vptori_cli.native.functions import array_function
+from vptori_cli.native.loop import Loop
+from vptori_cli.native.program import Program, Symbolic
 from vptori_cli.systems import derivatives, formula
 from vptori_cli.systems.definition import Definition
 
 Array = NDArray[np.float64]
 
-ARRAY_FUNCTIONS: formula.Functions = {
-    name: getattr(np, "arc" + name[1:] if name[0] == "a" else name.replace("pow", "power")) for name in formula.ARITY
-}
+ARRAY_FUNCTIONS: formula.Functions = {name: array_function(name) for name in formula.ARITY}
 
 
 class System:
@@ -76,14 +74,9 @@ class System:
             [period * program.apply("rint", x * (1 / period)) if angle else 0.0 for x, angle in pairs], object
         )
 
-    def loop(self, write: Callable[[Program], None], variant: str = "", averages: int = 0) -> Loop:
-        """The compiled form of a program that records this system."""
-        sources = source_digest(__file__, derivatives.__file__, formula.__file__, definition_module.__file__)
-        return Loop(self.definition.name, f"{self.definition.structure}|{variant}|{sources}", write, averages)
-
     @cached_property
     def _jacobian(self) -> Loop:
         def write(program: Program) -> None:
             program.store("result", np.hstack(self.record(program, program.load("point", self.n))[1:]))
 
-        return self.loop(write)
+        return Loop(write)
