@@ -7,18 +7,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vptori_cli.analysis.signals import reading
+from vptori_cli.analysis.stretch import largest_eigenvalue, max_stretch
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.orbits.iteration import orbit, time_step
+from vptori_cli.orbits.birkhoff import means
+from vptori_cli.orbits.iteration import tangent_path, time_step
 from vptori_cli.systems.system import System
 
 SAMPLES = 200
 ORBIT_POINTS = 1_000_000
+# A longer orbit gives no better S, since round-off in its tangent vectors grows as the square of its length.
+STRETCH_POINTS = 800_000
 
 
 @dataclass(frozen=True)
 class Verification:
-    """The invariance error at random θ, and the rotation vector of an orbit that starts on the torus."""
+    """The invariance error at random θ, and the rotation vector and sup S of orbits that start on the torus."""
 
     samples: int
     residual_rms: float
@@ -26,14 +31,17 @@ class Verification:
     orbit_time: float
     rotation: tuple[float, ...]
     rotation_error: float
+    max_stretch: float
 
 
 def verify(system: System, torus: Torus) -> Verification:
-    """Run both checks."""
+    """Run the checks."""
     theta = np.random.default_rng(0).random((SAMPLES, system.d))
     errors = np.array([np.linalg.norm(_error(system, torus, place)) for place in theta])
-    dt = time_step(system, torus.omega)
-    rotation = rotation_vector(torus, *orbit(system, torus.parameters, torus(theta[0]), ORBIT_POINTS, dt), dt)
+    read, dt = reading(system, torus), time_step(system, torus.omega)
+    parameters = system.vector(torus.parameters)[:, None]
+    offsets = means(system, read.signals, parameters, torus(theta[:1].T), ORBIT_POINTS, dt).offsets
+    rotation = torus.omega + read.to_omega @ offsets[:, 0]
     return Verification(
         SAMPLES,
         float(np.sqrt(np.mean(errors**2))),
@@ -41,40 +49,38 @@ def verify(system: System, torus: Torus) -> Verification:
         ORBIT_POINTS * dt,
         tuple(rotation.tolist()),
         float(abs(rotation - torus.omega).max()),
+        orbit_stretch(system, torus, max_stretch(torus).theta),
     )
 
 
-def rotation_vector(torus: Torus, points: Array, increments: Array, dt: float) -> Array:
-    """ω from an orbit, by weighted Birkhoff averages.
+def orbit_stretch(system: System, torus: Torus, theta: Array, count: int = STRETCH_POINTS) -> float:
+    """sup S from an orbit that passes through k(θ). The series gives only its first point.
 
-    The mean increments of the angles give it in the directions that wind. In any other, it comes from
-    the drift in phase, between the orbit's two halves, of the torus's largest mode in that direction.
+    The vectors there that leave Ω unchanged are tangent to the torus, and the mean shifts of phase that they cause
+    are their lengths in θ. That gives Dk, which the map carries along the orbit.
     """
-    winds = torus.winding.any(1)
-    rows, values = list(torus.winding[winds]), list(birkhoff_average(increments[winds]) / dt)
-    half, amplitudes = points.shape[1] // 2, abs(torus.coefficients[~winds])
-    # Summed from the increments, so that an angle which only oscillates is not broken up by its reduction.
-    signals = points[~winds, :1] + np.cumsum(increments[~winds], 1)
-    for index in np.argsort(-amplitudes.max(0, initial=0))[:64]:
-        mode = torus.modes[index]
-        if np.linalg.matrix_rank(np.array([*rows, mode])) > (np.linalg.matrix_rank(np.array(rows)) if rows else 0):
-            frequency = mode @ torus.omega
-            wave = signals[amplitudes[:, index].argmax()] * np.exp(
-                -1j * math.tau * frequency * dt * np.arange(2 * half)
-            )
-            early, late = birkhoff_average(wave.reshape(2, half))
-            rows.append(mode)
-            values.append(frequency + np.angle(late / early) / (math.tau * half * dt))
-    if not np.isfinite(values).all():
-        return np.full(len(torus.omega), math.nan)
-    return np.asarray(np.linalg.lstsq(np.array(rows, dtype=float), np.array(values))[0])
-
-
-def birkhoff_average(values: Array) -> Array:
-    """The mean along the last axis with the weight exp(-1/t(1 - t)). On a torus it converges faster than any power."""
-    t = (np.arange(values.shape[-1]) + 0.5) / values.shape[-1]
-    weights = np.exp(-1 / (t * (1 - t)))
-    return np.asarray((values * weights).sum(-1) / weights.sum())
+    read, dt, n = reading(system, torus), time_step(system, torus.omega), system.n
+    # Dk is most accurate half way, where the window is centred.
+    start = torus((theta - count // 2 * dt * torus.omega) % 1)
+    parameters, frame = system.vector(torus.parameters), np.eye(n)
+    # The first vectors all grow with the orbit, and so does their round-off. Later ones are nearly tangent.
+    for last in (False, False, True):
+        found = means(
+            system, read.signals, parameters[:, None], start[:, None], count, dt, frame[..., None], True, True
+        )
+        if not np.isfinite(found.slopes).all():
+            return math.nan
+        slopes = found.slopes[..., 0]
+        turn = np.linalg.svd(slopes[:, :n])[2].T  # its first column alone changes Ω
+        frame, shifts = frame @ turn, read.to_omega @ found.shifts[:, :n, 0] @ turn
+        if not last:  # Newton's method puts the orbit on ω, since a near resonance makes S sensitive to that
+            step = np.linalg.lstsq(np.c_[slopes[:, :n] @ turn[:, 0], slopes[:, n:]], -found.offsets[:, 0])[0]
+            start = start + step[0] * frame[:, 0]
+            parameters[: system.d - 1] += step[1:]
+    tangents = frame[:, 1:] @ np.linalg.pinv(shifts[:, 1:])
+    named = dict(zip(system.definition.parameter_names, parameters, strict=True))
+    path = tangent_path(system, named, start, tangents, count * 5 // 8, dt)
+    return float(largest_eigenvalue(np.moveaxis(path[..., count * 3 // 8 :], -1, 0)).max())
 
 
 def _error(system: System, torus: Torus, theta: Array) -> Array:

@@ -34,7 +34,8 @@ class Loop:
             raise ValueError(f"{points} points don't fill groups of {self._lanes}")
         size = self._lanes or CHUNK_POINTS
         sums = np.zeros((-(-points // size), len(self._program.averages)))
-        self._kernel(tuple(arrays)).parallel(
+        kernel = self._kernel(tuple(arrays))
+        kernel.parallel(
             points, points, sums, *arrays.values(), points_each=CHUNK_POINTS // size, long=bool(self._lanes)
         )
         with np.errstate(invalid="ignore", over="ignore"):  # a diverged iterate is the caller's to report

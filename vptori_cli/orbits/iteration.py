@@ -9,6 +9,7 @@ import numpy as np
 
 from vptori_cli.native.loop import Loop
 from vptori_cli.native.program import Program, Symbolic, Value
+from vptori_cli.orbits.stepping import advanced, increment, tangent_increment
 from vptori_cli.systems.system import Array, System
 
 # Steps of the eighth-order integrator in one turn of the fastest angle; its error is then near round-off.
@@ -22,34 +23,71 @@ def time_step(system: System, omega: Array) -> float:
 
 def orbit(system: System, parameters: Mapping[str, float], start: Array, count: int, dt: float) -> tuple[Array, Array]:
     """`count` points (n, count) with the angles reduced, and the unreduced increment from each to the next."""
-    points, increments = np.empty((2, system.n, count))
-    state, values = np.array(start, dtype=float), system.vector(parameters)
-    _stepper(system)(1, state=state, parameters=values, steps=np.array([count, dt]), path=points, moves=increments)
+    points, increments = orbits(system, system.vector(parameters)[:, None], np.reshape(start, (-1, 1)), count, dt)
+    return points[..., 0], increments[..., 0]
+
+
+def orbits(system: System, parameters: Array, starts: Array, count: int, dt: float) -> tuple[Array, Array]:
+    """The same for several starts (n, m), each with its own column of parameters. The shapes are (n, count, m)."""
+    m = starts.shape[1]
+    points, increments = np.empty((2, system.n, count, m))
+    inputs = {"start": starts, "parameters": parameters, "steps": np.array([count, dt])}
+    _stepper(system)(
+        m,
+        path=points,
+        moves=increments,
+        end=np.empty(m),
+        **{k: np.ascontiguousarray(v, float) for k, v in inputs.items()},
+    )
     return points, increments
+
+
+def tangent_path(
+    system: System, parameters: Mapping[str, float], start: Array, tangents: Array, count: int, dt: float
+) -> Array:
+    """Tangent vectors (n, k) at `start`, carried along its orbit: the shape is (n, k, count)."""
+    path, first = np.empty((*tangents.shape, count)), np.r_[start, tangents.ravel()]
+    steps = np.array([count, dt], float)
+    _carrier(system, tangents.shape[1])(
+        1, start=first, parameters=system.vector(parameters), steps=steps, path=path, end=np.empty(1)
+    )
+    return path
 
 
 @lru_cache(maxsize=8)
 def _stepper(system: System) -> Loop:
-    def write(program: Program) -> None:
-        def advance(point: Symbolic, step: Value) -> Symbolic:
-            image = _runge_kutta(system, program, point) if system.is_flow else system.record_value(program, point)
-            program.store("path", point)
-            program.store("moves", image - point)
-            return np.asarray(image - system.record_turns(program, image))
+    n = system.n
 
-        program.store(
-            "state", program.repeat(program.constants("steps", 2)[0], program.load("state", system.n), advance)
-        )
+    def write(program: Program) -> None:
+        count, dt = program.constants("steps", 2)
+        parameters = program.load("parameters", len(system.definition.parameter_names))
+
+        def advance(state: Symbolic, step: Value) -> Symbolic:
+            move = increment(system, program, state[:n], parameters, dt)
+            program.store("path", state[:n])
+            program.store("moves", move)
+            return np.concatenate(advanced(system, program, state[:n], state[n:], move))
+
+        program.store("end", program.repeat(count, [*program.load("start", n), *[0.0] * n], advance)[:1])
 
     return Loop(write, lanes=1)
 
 
-def _runge_kutta(system: System, program: Program, point: Symbolic) -> Symbolic:
-    """One fixed step with SciPy's Dormand-Prince 8 tableau."""
-    from scipy.integrate import DOP853
+@lru_cache(maxsize=8)
+def _carrier(system: System, k: int) -> Loop:
+    n = system.n
 
-    dt = program.constants("steps", 2)[1]
-    stages: list[Symbolic] = []
-    for row in DOP853.A:
-        stages.append(dt * system.record_value(program, point + sum(a * k for a, k in zip(row, stages, strict=False))))
-    return np.asarray(point + sum(b * k for b, k in zip(DOP853.B, stages, strict=True)))
+    def write(program: Program) -> None:
+        count, dt = program.constants("steps", 2)
+
+        def advance(state: Symbolic, step: Value) -> Symbolic:
+            lost, point, tangents = state[:n], state[n : 2 * n], state[2 * n :].reshape(n, k)
+            move = increment(system, program, point, system.record_parameters(program), dt)
+            program.store("path", tangents)
+            tangents = tangents + tangent_increment(program, move, point, tangents, state[:0])
+            point, lost = advanced(system, program, point, lost, move)
+            return np.concatenate([lost, point, tangents.ravel()])
+
+        program.store("end", program.repeat(count, [*[0.0] * n, *program.load("start", n + n * k)], advance)[:1])
+
+    return Loop(write, lanes=1)

@@ -31,6 +31,7 @@ class System:
         self.n, self.d = len(definition.variables), definition.dimension
         self.is_flow = definition.kind == "flow"
         self.is_angle = np.array([name in definition.angles for name in definition.variables])
+        self.periods = definition.period * self.is_angle  # 0 for a variable that is not an angle
 
     def __repr__(self) -> str:
         return f"<System {self.definition.name}: a {self.definition.kind} of {', '.join(self.definition.variables)}>"
@@ -51,27 +52,30 @@ class System:
         return result
 
     def vector(self, parameters: Mapping[str, float]) -> Array:
-        """The parameters as a compiled loop takes them, in its argument `parameters`."""
+        """The parameters as a compiled loop takes them."""
         return np.array([parameters[name] for name in self.definition.parameter_names], dtype=float)
 
-    def record_value(self, program: Program, point: Symbolic) -> Symbolic:
+    def record_parameters(self, program: Program) -> Symbolic:
+        """The parameters of a loop that has the same ones at every point."""
+        return program.constants("parameters", len(self.definition.parameter_names))
+
+    def record_value(self, program: Program, point: Symbolic, parameters: Symbolic) -> Symbolic:
         """Record the image of `point`, or the velocity there."""
-        names = self.definition.parameter_names
-        parameters = dict(zip(names, program.constants("parameters", len(names)), strict=True))
-        return np.array(self.definition.evaluate(point, parameters, derivatives.recording_functions(program)), object)
+        named = dict(zip(self.definition.parameter_names, parameters, strict=True))
+        return np.array(self.definition.evaluate(point, named, derivatives.recording_functions(program)), object)
 
     def record(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:
         """Record the system at `point`: its value (n), Jacobian (n, n) and derivative in the free (n, d - 1)."""
-        image = self.record_value(program, point)
-        both = derivatives.jacobian(program, list(image), [*point, *program.constants("parameters", self.d - 1)])
+        parameters = self.record_parameters(program)
+        image = self.record_value(program, point, parameters)
+        both = derivatives.jacobian(program, list(image), [*point, *parameters[: self.d - 1]])
         return image, both[:, : self.n], both[:, self.n :]
 
     def record_turns(self, program: Program, point: Symbolic) -> Symbolic:
         """Record the whole periods to take off each variable, so that the angles stay small and precise."""
-        period = self.definition.period
-        pairs = zip(point, self.is_angle, strict=True)
+        pairs = zip(point, self.periods.tolist(), strict=True)
         return np.array(
-            [period * program.apply("rint", x * (1 / period)) if angle else 0.0 for x, angle in pairs], object
+            [period * program.apply("rint", x * (1 / period)) if period else 0.0 for x, period in pairs], object
         )
 
     @cached_property

@@ -1,0 +1,43 @@
+"""What the orbit engine should measure to find the rotation vector of orbits near a torus."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.orbits.birkhoff import Signal
+from vptori_cli.systems.system import Array, System
+
+# How many of the strongest spectral lines are tried.
+_LINES = 64
+
+
+@dataclass(frozen=True)
+class Reading:
+    """d signals. `to_omega` (d, d) takes their frequencies to ω, and their phases to θ."""
+
+    signals: tuple[Signal, ...]
+    to_omega: Array
+
+
+def reading(system: System, torus: Torus) -> Reading:
+    """The drifts of angles that wind, and for each direction left, such as round a tube, the strongest line."""
+    signals: list[Signal] = []
+    modes: list[Array] = []
+
+    def take(variable: int, mode: Array, is_line: bool) -> None:
+        if np.linalg.matrix_rank(np.array([*modes, mode])) > len(modes):
+            modes.append(mode)
+            signals.append(Signal(variable, float(mode @ torus.omega), is_line))
+
+    for variable in np.flatnonzero(system.is_angle):
+        take(int(variable), np.rint(torus.winding[variable] / system.periods[variable]), False)
+    if len(modes) < system.d:
+        rates = torus.modes @ torus.omega
+        strengths = abs(torus.coefficients * (rates if system.is_flow else np.sin(math.pi * rates)))
+        for index in np.argsort(-strengths.max(0), kind="stable")[:_LINES]:
+            take(int(strengths[:, index].argmax()), torus.modes[index].astype(float), True)
+    return Reading(tuple(signals), np.linalg.pinv(np.array(modes)))
