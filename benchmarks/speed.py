@@ -27,7 +27,7 @@ from benchmarks.common import COMMAND, ROOT, machine, table, vptori
 from vptori_cli import Run, open_run, set_threads
 from vptori_cli.fourier import transforms
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.fourier.spectra import Buffers
+from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.run.compute import Observer, run_problem
 from vptori_cli.run.engine import system_of
 from vptori_cli.solver.method import Scheme
@@ -109,7 +109,7 @@ def newton_step(run: Run, shape: tuple[int, int], single: bool) -> Callable[[], 
     index = run.find(0.0251) or -1
     torus, grid = run.torus(index), Grid.regular(shape, basis=run.entries[index].convergence.grid.basis)
     scheme = replace(Scheme(), single_precision=single)
-    iterate = Iterate(system_of(run.problem.definition), scheme, grid, torus.eps, [(1.0, torus)], Buffers())
+    iterate = Iterate(system_of(run.problem.definition), scheme, grid, torus.eps, [(1.0, torus)], Workspace())
     return lambda: iterate.correct(iterate.linearise(between=False))
 
 

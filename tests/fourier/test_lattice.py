@@ -11,7 +11,8 @@ from vptori_cli import Torus
 from vptori_cli.analysis.sampling import sample
 from vptori_cli.fourier import lattice, transforms
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.fourier.spectra import Buffers, Spectra
+from vptori_cli.fourier.spectra import Spectra
+from vptori_cli.fourier.workspace import Workspace
 
 
 def random_torus(d, random):
@@ -36,7 +37,7 @@ def test_a_change_of_lattice_changes_no_value(d, seed):
     torus, basis = random_torus(d, random), random_basis(d, random)
     shape = 2 * abs(torus.modes @ basis).max(0) + random.integers(1, 4, d)
     grid = Grid.regular(shape.tolist(), basis=tuple(map(tuple, basis.tolist())))
-    spectra, shift, values = Spectra(grid, [(1.0, torus)], Buffers()), random.random(d), np.empty((d + 1, *shape))
+    spectra, shift, values = Spectra(grid, [(1.0, torus)], Workspace()), random.random(d), np.empty((d + 1, *shape))
 
     spectra.sample(grid.shift(shift), values)
     index = random.integers(0, shape, (20, d))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from vptori_cli.analysis.stretch import grid_maximum, max_stretch, stretch
-from vptori_cli.fourier.spectra import Buffers
+from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.records import Solved
 
 SOBOLEV_ORDER = 4
@@ -23,10 +23,10 @@ class Measures:
     paper_stretch: float  # what the paper's fit takes: the grid maximum in a run by its method, else sup S
 
 
-def measure(solved: Solved, buffers: Buffers | None = None, by_paper: bool = False) -> Measures:
+def measure(solved: Solved, workspace: Workspace | None = None, by_paper: bool = False) -> Measures:
     """Measure a torus that has just been solved for."""
     refined = solved.refined or solved.torus
-    peak, norms = max_stretch(solved.torus, buffers), solved.torus.sobolev_norms(SOBOLEV_ORDER)
+    peak, norms = max_stretch(solved.torus, workspace), solved.torus.sobolev_norms(SOBOLEV_ORDER)
     changes = zip(refined.sobolev_norms(SOBOLEV_ORDER), norms, strict=True)
     return Measures(
         peak.value,
@@ -34,5 +34,5 @@ def measure(solved: Solved, buffers: Buffers | None = None, by_paper: bool = Fal
         abs(float(stretch(refined, peak.theta)) / peak.value - 1),
         norms,
         tuple(abs(new / old - 1) if old else 0.0 for new, old in changes),
-        grid_maximum(solved.torus, solved.convergence.grid, buffers) if by_paper else peak.value,
+        grid_maximum(solved.torus, solved.convergence.grid, workspace) if by_paper else peak.value,
     )

@@ -12,8 +12,9 @@ import numpy as np
 
 from vptori_cli.fourier import lattice
 from vptori_cli.fourier.grid import Array, Grid
-from vptori_cli.fourier.spectra import Buffers, Field, Spectra
+from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.fourier.workspace import Field, Workspace
 from vptori_cli.native.loop import Loop
 from vptori_cli.native.program import Program
 
@@ -50,25 +51,25 @@ def largest_eigenvalue(tangents: Array) -> Array:
     return np.asarray(np.linalg.eigvalsh(gram)[..., -1])
 
 
-def max_stretch(torus: Torus, buffers: Buffers | None = None) -> Peak:
+def max_stretch(torus: Torus, workspace: Workspace | None = None) -> Peak:
     """The supremum of S and where it lies."""
-    return peaks(torus, _CANDIDATES, _RIVAL, buffers, exact=1)[0]
+    return peaks(torus, _CANDIDATES, _RIVAL, workspace, exact=1)[0]
 
 
 def peaks(
-    torus: Torus, count: int, above: float, buffers: Buffers | None = None, exact: int | None = None
+    torus: Torus, count: int, above: float, workspace: Workspace | None = None, exact: int | None = None
 ) -> list[Peak]:
     """The highest local maxima of S, down to the fraction `above` of the highest.
 
     They are found on a grid and polished by local interpolation of Dk. The values of the first `exact`
     (by default all) then come from the Fourier series itself.
     """
-    d, buffers = len(torus.omega), buffers or Buffers()
+    d, workspace = len(torus.omega), (workspace or Workspace()).cleared()
     basis = lattice.compact_basis(torus, _VISIBLE)
     shape = [lattice.fast_length(3 * lattice.extent(tail, _VISIBLE) + 16) for tail in lattice.tails(torus, basis)]
     grid = Grid.regular(shape, basis=basis)
-    tangents = _tangents(torus, grid, buffers, np.float32)
-    heights = buffers("heights", grid.shape, np.float32)
+    tangents = _tangents(torus, grid, workspace, np.float32)
+    heights = workspace.take(grid.shape, np.float32)
     _heights(d)(grid.points, winding=torus.winding, tangents=tangents, heights=heights)
 
     places, values = _polish(tangents, torus.winding, _summits(heights, count, above))
@@ -77,16 +78,16 @@ def peaks(
     return sorted(found, key=lambda peak: -peak.value)
 
 
-def grid_maximum(torus: Torus, grid: Grid, buffers: Buffers | None = None) -> float:
+def grid_maximum(torus: Torus, grid: Grid, workspace: Workspace | None = None) -> float:
     """The largest S at the points of a grid that holds all the torus's modes. The paper takes this for sup S."""
-    tangents = _tangents(torus, grid, buffers or Buffers(), np.float64)
+    tangents = _tangents(torus, grid, (workspace or Workspace()).cleared(), np.float64)
     return float(largest_eigenvalue(np.moveaxis(tangents, (1, 0), (-2, -1)) + torus.winding).max())
 
 
-def _tangents(torus: Torus, grid: Grid, buffers: Buffers, precision: type) -> Field:
+def _tangents(torus: Torus, grid: Grid, workspace: Workspace, precision: type) -> Field:
     """The periodic part of Dk, of shape (d, n, *grid.shape)."""
-    spectra = Spectra(grid, [(1.0, torus)], buffers)
-    tangents = buffers("tangents", (spectra.d, spectra.n, *grid.shape), precision)
+    spectra = Spectra(grid, [(1.0, torus)], workspace)
+    tangents = workspace.take((spectra.d, spectra.n, *grid.shape), precision)
     for direction, field in zip(np.eye(spectra.d), tangents, strict=True):
         spectra.sample(grid.derivative(direction), field)
     return tangents

@@ -2,47 +2,29 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from vptori_cli.fourier import loops, transforms
 from vptori_cli.fourier.grid import Grid, Multiplier, Region
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.fourier.workspace import Field, Workspace
 from vptori_cli.native.kernel import Kernel
-
-Field = NDArray[Any]
-
-
-class Buffers:
-    """Named arrays that are reused as the grid changes; fresh memory costs as much as a transform."""
-
-    def __init__(self) -> None:
-        self._memory: dict[str, NDArray[np.uint8]] = {}
-
-    def __call__(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Field:
-        """An array with whatever that name last held."""
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        if name not in self._memory or len(self._memory[name]) < size:
-            # Room to grow costs nothing until it is written to.
-            self._memory[name] = np.empty(min(16 * size, size + 2**27), np.uint8)
-        return self._memory[name][:size].view(dtype).reshape(shape)
 
 
 class Spectra:
     """The half spectra of the periodic part of an embedding on one grid, changed in place."""
 
-    def __init__(
-        self, grid: Grid, terms: Iterable[tuple[float, Torus]], buffers: Buffers, name: str = "spectra"
-    ) -> None:
-        """The weighted sum of tori, held in the buffer `name`. Modes outside the retained region are dropped."""
+    def __init__(self, grid: Grid, terms: Iterable[tuple[float, Torus]], workspace: Workspace) -> None:
+        """The weighted sum of tori. Modes outside the retained region are dropped."""
         terms = list(terms)
-        self.grid, self._buffers = grid, buffers
-        self.n, self.d = terms[0][1].winding.shape
-        self.values = buffers(name, (self.n, *grid.spectral_shape), complex)
+        self.grid, (self.n, self.d) = grid, terms[0][1].winding.shape
+        self.values = workspace.take((self.n, *grid.spectral_shape), complex)
+        double = workspace.take(grid.spectral_shape, complex)
+        self._scratches = {8: double, 4: np.ndarray(double.shape, np.complex64, double)}
         self.values.fill(0)
         layout = (self.values[0].size, grid.matrix, np.array(grid.spectral_shape), np.array(grid.limits))
         for weight, torus in terms:
@@ -94,18 +76,14 @@ class Spectra:
         ]
 
     def series(self, shift: Multiplier) -> tuple[NDArray[np.int32], NDArray[np.complex128]]:
-        """The nonzero modes and their coefficients after a shift, as a Torus holds them.
-
-        This overwrites the buffers `periodic` and `moved`.
-        """
+        """The nonzero modes and their coefficients after a shift, as a Torus holds them."""
         grid, rows = self.grid, len(self.grid.kept)
         leading = grid.row_modes @ (2 * max(grid.shape)) ** np.arange(self.d - 1)
         layout = (grid.kept, self.d, self.n, grid.row_modes @ grid.inverse[:-1], grid.inverse[-1], leading)
 
         # Writing into room for every mode and then copying out costs less than counting first.
         room = int(grid.kept.sum())
-        modes = self._buffers("moved", (room, self.d), np.int32)
-        coefficients = self._buffers("periodic", (self.n, room), complex)
+        modes, coefficients = np.empty((room, self.d), np.int32), np.empty((self.n, room), complex)
         count = np.zeros(1, np.int64)
         loops.gather(
             rows, rows, shift.by_column.shape[1], *shift, *layout, self.values, room, count, modes, coefficients
@@ -113,7 +91,7 @@ class Spectra:
         return modes[: count[0]].copy(), coefficients[:, : count[0]].copy()
 
     def _scratch(self, like: Field) -> Field:
-        return self._buffers("scratch", self.grid.spectral_shape, np.result_type(like.dtype, np.complex64))
+        return self._scratches[like.itemsize]
 
     def _each_row(self, kernel: Kernel, multiplier: Multiplier, *arguments: Any) -> None:
         rows, columns = multiplier.by_row.shape[1], multiplier.by_column.shape[1]

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.fourier.spectra import Buffers, Spectra
+from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.newton import Outcome, iterate_to_convergence
 from vptori_cli.solver.predictor import predict
 from vptori_cli.solver.records import Convergence, Failure, Plan, Solved
@@ -22,10 +23,10 @@ from vptori_cli.systems.system import System
 _REFINEMENT = 0.02
 
 
-def attempt(system: System, plan: Plan, tori: Sequence[Torus], buffers: Buffers) -> Solved | Failure:
+def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Workspace) -> Solved | Failure:
     """Solve for the planned torus from the polynomial through `tori`."""
     scheme, grid = plan.scheme, plan.grid
-    iterate = Iterate(system, scheme, grid, plan.eps, predict(tori, plan.eps), buffers)
+    iterate = Iterate(system, scheme, grid, plan.eps, predict(tori, plan.eps), workspace)
     errors: tuple[float, ...] = ()
     neglected: tuple[float, ...] = ()
     # If the refinement matters, the steps were too long or too coarse to see some modes, so go on from it once.
@@ -42,7 +43,7 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], buffers: Buffers)
         refined, allowed = iterate.torus(), scheme.trust * _slope(torus)
         # The bound from the highest mode usually settles it, and costs nothing.
         bound = correction.size * math.tau * float(np.linalg.norm(grid.limits @ abs(grid.inverse)))
-        if bound <= allowed or _slope_change(grid, torus, refined, buffers) <= allowed:
+        if bound <= allowed or _slope_change(grid, torus, refined) <= allowed:
             spectrum = replace(spectrum, bulk=bulk(refined, scheme.tolerance))
             history = newton.last.residual, errors, neglected
             return Solved(
@@ -57,8 +58,8 @@ def _slope(torus: Torus) -> float:
     return math.sqrt(float((torus.winding**2).sum() + math.tau**2 * torus.power.sum() / 2))
 
 
-def _slope_change(grid: Grid, torus: Torus, refined: Torus, buffers: Buffers) -> float:
+def _slope_change(grid: Grid, torus: Torus, refined: Torus) -> float:
     """The RMS of the difference in Dk."""
-    difference = Spectra(grid, [(1.0, refined), (-1.0, torus)], buffers, "tangents")  # which is free by now
+    difference = Spectra(grid, [(1.0, refined), (-1.0, torus)], Workspace())
     modes, coefficients = difference.series(grid.shift(np.zeros(difference.d)))
     return replace(torus, modes=modes, coefficients=coefficients).sobolev_norms(1)[1]

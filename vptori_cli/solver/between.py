@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.fourier.spectra import Buffers
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.attempt import attempt
 from vptori_cli.solver.method import CROWDED_COARSENESS, FINE_COARSENESS, Scheme
 from vptori_cli.solver.records import Failure, Plan, Solved
@@ -23,9 +23,9 @@ def solve_from(
     system: System, scheme: Scheme, limits: GridLimits, grid: Grid, eps: float, tori: Sequence[Torus]
 ) -> Solved | Failure:
     """Correct the polynomial through `tori`, enlarging the grid while that can help. A failure is returned."""
-    buffers = Buffers()
+    workspace = Workspace()
     while True:
-        result = attempt(system, Plan(eps, grid, scheme), tori, buffers)
+        result = attempt(system, Plan(eps, grid, scheme), tori, workspace)
         if isinstance(result, Solved) or not result.spectrum:
             return result
         if scheme.filter:  # the paper's grids are square
@@ -52,7 +52,7 @@ def solve_between(system: System, tolerance: float, limits: GridLimits, eps: flo
         elif target == eps:
             # So good a guess can pass with its small errors in resonant modes uncorrected; a tighter try removes them.
             tighter = Plan(eps, result.convergence.grid, replace(scheme, tolerance=tolerance / _POLISH))
-            polished = attempt(system, tighter, [result.torus], Buffers())
+            polished = attempt(system, tighter, [result.torus], Workspace())
             return polished if isinstance(polished, Solved) else result
         else:
             nodes, target = [result.torus, *nodes[:3]], eps

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable, Generator, Sequence
 
 from vptori_cli.errors import InputError
-from vptori_cli.fourier.spectra import Buffers
+from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.attempt import attempt
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Ending, Plan, Solved
@@ -24,10 +24,10 @@ def continuation(
     schedule: Schedule,
     history: Sequence[Solved],
     on_attempt: Callable[[Plan], None] = lambda plan: None,
-    buffers: Buffers | None = None,
+    workspace: Workspace | None = None,
 ) -> Generator[Solved, None, Ending]:
     """Yield each verified torus after those of `history`, and return why there are no more."""
-    history, buffers = list(history), buffers or Buffers()
+    history, workspace = list(history), workspace or Workspace()
     for _ in range(_MOST_TORI) if schedule.stop is None else itertools.count():
         history = history[-policy.order - 1 :]
         covered = schedule.distance(history[-1].torus.eps)
@@ -39,7 +39,7 @@ def continuation(
         while isinstance(plan, Plan):
             on_attempt(plan)
             try:
-                result = attempt(system, plan, [solved.torus for solved in history], buffers)
+                result = attempt(system, plan, [solved.torus for solved in history], workspace)
             except InputError as error:  # a parameter's formula
                 return Ending("undefined", f"at {plan.eps:.6g}, {error}", "set epsilon.stop before that")
             if isinstance(result, Solved):

@@ -10,8 +10,9 @@ import numpy as np
 
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.grid import Array, Grid
-from vptori_cli.fourier.spectra import Buffers, Spectra
+from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.systems.system import ARRAY_FUNCTIONS, System
 
 _STARTS = 40
@@ -45,7 +46,7 @@ class Guess:
         free = [float(np.mean(values[name])) for name in definition.free]
         zero = np.zeros((1, system.d), np.int32), np.zeros((system.n, 1), complex)
         flat = Torus(self.eps, self.omega, definition.parameter_values(self.eps, free), winding, *zero)
-        spectra, here = Spectra(grid, [(1.0, flat)], Buffers()), grid.shift(np.zeros(system.d))
+        spectra, here = Spectra(grid, [(1.0, flat)], Workspace()), grid.shift(np.zeros(system.d))
         periodic = (points - winding @ theta).reshape(system.n, *grid.shape)
         spectra.add(periodic, here, 0.0, 1e-15 * max(1.0, abs(points).max()))
         return Torus(self.eps, self.omega, flat.parameters, winding, *spectra.series(here))

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from vptori_cli.errors import InputError
-from vptori_cli.fourier.spectra import Buffers
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.between import solve_from
 from vptori_cli.solver.guess import DEGENERATE, Guess
 from vptori_cli.solver.newton import SINGULAR
@@ -35,7 +35,7 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
     checks.check_near(system, guess(np.random.default_rng(0).random((system.d, 32))), free, probes)
     checks.check_flux(system, guess.winding, guess.mean, free, probes)
 
-    shaped, degenerate = _settle(Iterate(system, policy.scheme, grid, eps, [(1.0, guess)], Buffers()))
+    shaped, degenerate = _settle(Iterate(system, policy.scheme, grid, eps, [(1.0, guess)], Workspace()))
     if degenerate:
         raise InputError(DEGENERATE, ("free",))
     result = solve_from(system, policy.scheme, policy.limits, grid, eps, [guess])

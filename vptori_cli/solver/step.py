@@ -10,8 +10,9 @@ from functools import lru_cache
 import numpy as np
 
 from vptori_cli.fourier.grid import Array, Grid, Region
-from vptori_cli.fourier.spectra import Buffers, Spectra
+from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver import frame
 from vptori_cli.solver.gauge import origin_shift
 from vptori_cli.solver.method import Scheme
@@ -31,7 +32,7 @@ _linearisation = lru_cache(maxsize=8)(frame.linearisation)
 
 @dataclass(frozen=True)
 class Linearisation:
-    """The averages from one evaluation of the error. Its fields are in the iterate's buffers."""
+    """The averages from one evaluation of the error. Its fields are held by the iterate."""
 
     between: bool  # whether it was made on the grid moved by half a cell
     residual: float
@@ -54,25 +55,25 @@ class Iterate:
 
     def __init__(
         self, system: System, scheme: Scheme, grid: Grid, eps: float,
-        guess: Sequence[tuple[float, Torus]], buffers: Buffers,
+        guess: Sequence[tuple[float, Torus]], workspace: Workspace,
     ) -> None:  # fmt: skip
         """Start from a weighted sum of tori; the last one fixes the origin of θ."""
         self.system, self.scheme, self.grid, self.eps = system, scheme, grid, eps
         self._parameters = system.definition.parameter_values(eps, [0.0] * (system.d - 1))
         self._reference = reference = guess[-1][1]
-        self._spectra = Spectra(grid, guess, buffers)
+        self._spectra = Spectra(grid, guess, workspace.cleared())
         self._free: Array = np.sum([w * system.vector(torus.parameters)[: system.d - 1] for w, torus in guess], 0)
 
         n, d = system.n, system.d
         self._count = count = frame.column_count(d, scheme.solvability)
         low = np.float32 if scheme.single_precision else np.float64
         layout: dict[str, tuple[int, ...]] = {"angles": (int(system.is_angle.sum()),), "periodic": (n,), "moved": (n,)}
-        self._fields = {name: buffers(name, (*size, *grid.shape), float) for name, size in layout.items()}
+        self._fields = {name: workspace.take((*size, *grid.shape), float) for name, size in layout.items()}
         layout = {"tangents": (d, n), "normal": (count,), "tangent": (count, d), "shear": (d,)}
         if not (scheme.transport or system.is_flow):
             layout |= {"moved_tangents": (d, n), "area": ()}
-        self._fields |= {name: buffers(name, (*size, *grid.shape), low) for name, size in layout.items()}
-        self._delta = buffers("moved", (n, *grid.shape), low)  # free by the time it is needed
+        self._fields |= {name: workspace.take((*size, *grid.shape), low) for name, size in layout.items()}
+        self._delta = np.ndarray((n, *grid.shape), low, self._fields["moved"])  # free by the time it is needed
 
         period = system.definition.period
         for row, angle in zip(reference.winding[system.is_angle], self._fields["angles"], strict=True):
