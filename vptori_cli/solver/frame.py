@@ -25,8 +25,8 @@ def column_count(d: int, solvability: Solvability) -> int:
 def linearisation(system: System, solvability: Solvability, transport: bool) -> Loop:
     """The system, its Jacobian, the frame and every projection in one pass.
 
-    Stores `normal` (columns), `tangent` (columns, d) and `shear` (d). Averages |e|², then for each
-    column the square of its normal part, then the columns and the shear as (columns + 1, n).
+    Stores `normal` (columns), `tangent` (columns, d) and `shear` (d). Averages |e|², |v|² and the square of
+    the shear, then for each column the square of its normal part, then the columns and the shear as (columns + 1, n).
     """
     n, d = system.n, system.d
 
@@ -59,7 +59,7 @@ def linearisation(system: System, solvability: Solvability, transport: bool) -> 
         program.store("normal", read[:-1, -1])
         program.store("tangent", read[:-1, :-1])
         program.store("shear", read[-1, :-1])
-        program.average([error @ error, *(x * x for x in read[:-1, -1]), *read.flat])
+        program.average([error @ error, v @ v, read[-1] @ read[-1], *(x * x for x in read[:-1, -1]), *read.flat])
 
     return Loop(write)
 

@@ -24,6 +24,8 @@ _SINGLE_PRECISION_NOISE = 2e-6
 # The spill at the grid's edge, and at its centre relative to the tolerance.
 _SPILL = 0.05
 _SPILL_AT_CENTRE = 5.0
+# The normal row holds the error over |v|. Beyond this RMS of |v|, its noise cut shrinks to match.
+_USUAL_THICKNESS = 2.0
 # A column of the solvability system that is shorter than this is not rescaled, so that a zero one shows.
 _LEAST_SCALE = 1e-6
 
@@ -36,6 +38,8 @@ class Linearisation:
 
     between: bool  # whether it was made on the grid moved by half a cell
     residual: float
+    thickness: float  # the RMS of |v|, which is large where the torus is squeezed
+    shear_rms: float
     normal_rms: Array  # (columns,)
     columns: Array  # (columns, n): tangent components, then the normal one
     shear: Array  # (d,)
@@ -101,8 +105,8 @@ class Iterate:
             advance=winding @ self._reference.omega,
             **fields,
         )
-        rms, means = np.sqrt(averages[: 1 + self._count]), averages[1 + self._count :].reshape(-1, system.n)
-        return Linearisation(between, float(rms[0]), rms[1:], means[:-1], means[-1, :-1])
+        rms, means = np.sqrt(averages[: 3 + self._count]), averages[3 + self._count :].reshape(-1, system.n)
+        return Linearisation(between, *rms[:3].tolist(), rms[3:], means[:-1], means[-1, :-1])
 
     def correct(self, linear: Linearisation, fineness: float = 1.0, hold: bool = False) -> Correction:
         """Steps 2 to 4, from the latest linearisation. A `fineness` below 1 lets more small modes in.
@@ -116,9 +120,9 @@ class Iterate:
         cut = fineness * max(scheme.noise_cut * unit, scheme.relative_cut * linear.residual / math.sqrt(points))
 
         # 2. The normal row, for the error and for each unknown.
-        region = self._region(fineness, 1)
+        region, normal_cut = self._region(fineness, 1), cut / max(1.0, linear.thickness / _USUAL_THICKNESS)
         for column, (field, rms) in enumerate(zip(normal, linear.normal_rms, strict=True)):
-            self._spectra.solve(field, self._divisors, region, max(0.0 if column else cut, self._noise(rms)))
+            self._spectra.solve(field, self._divisors, region, max(0.0 if column else normal_cut, self._noise(rms)))
 
         # 3. The averages of the tangent rows fix the unknowns.
         coupling = frame.coupling(d, count)(points, normal=normal, shear=shear).reshape(count, d)
