@@ -6,7 +6,10 @@ A multiplier's value at a mode is by_row[0] by_column[0] + by_row[1] by_column[1
 
 from __future__ import annotations
 
+import math
 from typing import Any
+
+import numpy as np
 
 from vptori_cli.native.handwritten import compiled
 
@@ -45,6 +48,41 @@ def cut_and_divide(
             spectrum[base + i] = complex(real * factor, imag * factor) * divisor.conjugate()
         for i in range(kept[row], columns):
             spectrum[base + i] = 0
+
+
+@compiled
+def sum_twice_divided(
+    start: int, stop: int, chunk: int, rows: int, columns: int,
+    by_row: Pointer, by_column: Pointer, kept: Pointer, row_floor: Pointer, column_floor: Pointer,
+    lengths: Pointer, spectrum: Pointer, cut: float, sums: Pointer,
+) -> None:  # fmt: skip
+    """Write to a row of 8 `sums` the norms of w = spectrum/|multiplier|² that `Spectra.twice_divided` lists.
+
+    The squared wavenumber along each row is a quadratic, whose coefficients are in `lengths`.
+    """
+    every = above = visible = h0 = h1 = h2 = h3 = h4 = 0.0
+    for row in range(start, stop):
+        first, second, base = by_row[row], by_row[rows + row], row * columns
+        for i in range(kept[row]):
+            real, imag = np.float64(spectrum[base + i].real), np.float64(spectrum[base + i].imag)
+            divisor = first * by_column[i] + second * by_column[columns + i]
+            size = divisor.real * divisor.real + divisor.imag * divisor.imag
+            square = lengths[3 * row] + i * (lengths[3 * row + 1] + i * lengths[3 * row + 2])
+            twins = 2.0 if i else 1.0
+            power = (real * real + imag * imag) * (twins / (size * size) if square * size > 0 else 0.0)
+            slope = math.sqrt(twins * power * square)
+            loud = real * real + imag * imag > cut * cut
+            every += slope
+            above += slope if loud else 0.0
+            visible += power * square if loud & (size > row_floor[row] + column_floor[i]) else 0.0
+            h0 += power
+            h1 += power * square
+            h2 += power * square**2
+            h3 += power * square**3
+            h4 += power * square**4
+    at = 8 * chunk
+    sums[at], sums[at + 1], sums[at + 2], sums[at + 3] = every, above, visible, h0
+    sums[at + 4], sums[at + 5], sums[at + 6], sums[at + 7] = h1, h2, h3, h4
 
 
 @compiled

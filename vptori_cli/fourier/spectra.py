@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -65,6 +66,21 @@ class Spectra:
         first, axes = self.values[..., 0], tuple(range(1, self.d))
         mirrored = np.roll(np.flip(first, axes), 1, axes) if axes else first
         first[...] = (first + mirrored.conj()) / 2
+
+    def twice_divided(self, field: Field, divisors: Multiplier, region: Region, cut: float) -> Field:
+        """Norms of the w that solves a field's cohomological equation twice over.
+
+        They are a bound on sup |∇w|; the same from the field's modes above `cut` alone; the RMS of ∇w from those
+        of them that are also in `region`; and the Sobolev norms H⁰ to H⁴.
+        """
+        spectrum, grid = self._scratch(field), self.grid
+        transforms.forward(field, spectrum)
+        first, step = math.tau * grid.row_modes @ grid.inverse[:-1], math.tau * grid.inverse[-1]
+        lengths = np.column_stack([(first * first).sum(1), 2 * first @ step, np.full(len(first), step @ step)])
+        sums = np.zeros((len(first), 8))
+        self._each_row(loops.sum_twice_divided, divisors, *region, lengths, spectrum, float(cut * field.size), sums)
+        total = sums.sum(0)
+        return np.asarray(np.concatenate([total[:2], np.sqrt(total[2:])]) / field.size)
 
     def edge_amplitudes(self, field: Field) -> list[float]:
         """For each axis, the largest of a field's modes in the outer tenth of that axis."""

@@ -85,10 +85,10 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
     return replace(result, solve_seconds=result.solve_seconds + seconds)
 
 
-def entry_of(solved: Solved, seconds: float = 0.0, workspace: Workspace | None = None, by_paper: bool = False) -> Entry:
+def entry_of(solved: Solved, seconds: float = 0.0, workspace: Workspace | None = None) -> Entry:
     """Measure a new torus. The time for that is added to `seconds`."""
     began, torus = time.perf_counter(), solved.torus
-    measures = measure(solved, workspace, by_paper)
+    measures = measure(solved, workspace)
     seconds += time.perf_counter() - began
     mean = tuple(torus.mean.tolist())
     return Entry(torus.eps, dict(torus.parameters), mean, len(torus.modes), seconds, solved.convergence, measures)
@@ -110,9 +110,9 @@ def _advance(run: Run, writer: RunWriter, observer: Observer) -> Result:
     problem, workspace, known = run.problem, Workspace(), len(run.entries)
     policy = policy_of(problem)
     schedule, history = problem.schedule, resume.history(run, policy)
-    if not history:
-        log.info("the last tori can't be built on, so the way to them is retraced first")
-        history = [start_of(problem)]
+    history = history or [start_of(problem)]
+    if history[-1].torus.eps != run.entries[-1].eps:
+        log.info("the last tori can't be built on, so the way from %g is retraced first", history[-1].torus.eps)
     tori = continuation(system_of(problem.definition), policy, schedule, history, observer.attempting, workspace)
     del history  # the continuation frees each torus once it is past it
     ending: Ending | None = None
@@ -125,7 +125,7 @@ def _advance(run: Run, writer: RunWriter, observer: Observer) -> Result:
             except StopIteration as end:
                 ending = end.value
             else:
-                entry = entry_of(solved, time.perf_counter() - began, workspace, problem.method == "paper")
+                entry = entry_of(solved, time.perf_counter() - began, workspace)
                 run = writer.append(run, entry, solved.torus)
                 del solved
                 observer.saved(run)

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from vptori_cli.errors import InputError
-from vptori_cli.solver.method import CROWDED_COARSENESS
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Solved
 from vptori_cli.spec.problem import Problem
@@ -32,19 +31,19 @@ def is_settled(run: Run, problem: Problem) -> bool:
 
 
 def history(run: Run, policy: Policy) -> list[Solved]:
-    """The tori to go on from, or none if the run must be retraced from its start.
+    """The tori to go on from: the last few, or an earlier one to retrace the run from, or none if none is kept.
 
     Tori that were squeezed onto a smaller largest grid are close together and lack resonant modes. Built on,
     they would end the run little further on, whereas retracing costs a fraction of the larger grid's time.
     """
-    recent = range(len(run.entries))[-policy.order - 1 :]
-    for entry in (run.entries[index] for index in recent):
-        found = entry.convergence
-        if not entry.has_coefficients or (
-            found.coarseness == CROWDED_COARSENESS and not policy.limits.is_full(found.grid)
-        ):
-            return []
-    return [run.solved(index) for index in recent]
+    usable = [
+        index
+        for index, entry in enumerate(run.entries)
+        if entry.has_coefficients
+        and (index == 0 or not entry.convergence.grid_is_full or policy.limits.is_full(entry.convergence.grid))
+    ]
+    recent = list(range(len(run.entries))[-policy.order - 1 :])
+    return [run.solved(index) for index in (recent if usable[-len(recent) :] == recent else usable[:1])]
 
 
 def system_differences(old: Problem, new: Problem) -> list[str]:

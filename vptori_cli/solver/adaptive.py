@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.solver.method import CROWDED_COARSENESS, FINE_COARSENESS, Scheme
+from vptori_cli.solver.method import Scheme
 from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.policy import FIRST_STEP, History, grid_ending, hopeless
 from vptori_cli.solver.records import Ending, Failure, Plan
@@ -40,9 +40,7 @@ _BULK_EXPONENT = 0.85
 _STEP_CHANGE = (0.4, 2.0)
 # Beyond this part of the largest grid, a failed attempt is costly.
 _COSTLY = 0.1
-# `Scheme.trust` for a torus that the user asked for, while the grid can grow: about 1e-4 in S.
-_LANDING_TRUST = 3e-5
-# Its grid is roomier too, which usually saves a second attempt.
+# The grid for a torus that the user asked for is roomier, which usually saves a second attempt.
 _LANDING_HEADROOM = 1.55
 _MAX_REJECTED = 12
 # The part of the gap to breakup that is not worth an attempt, and the gap (relative to ε) that a million points leave.
@@ -119,12 +117,11 @@ class Adaptive:
     def _plan(self, eps: float, grid: Grid, landing: bool, pace: _Pace, rejected: int = 0) -> Plan:
         single = not rejected and grid.points < pace.single_below * self.limits.budget(len(grid.shape))
         scheme = replace(self.scheme, single_precision=single, coarseness=pace.coarseness)
-        if self.limits.is_full(grid):
-            scheme = replace(scheme, coarseness=CROWDED_COARSENESS)
+        if is_full := self.limits.is_full(grid):
+            scheme = replace(scheme, coarseness=15.0)
         elif landing:
-            trust = _LANDING_TRUST * max(1.0, scheme.tolerance / Scheme.tolerance)  # a loose tolerance asks for less
-            scheme = replace(scheme, coarseness=FINE_COARSENESS, trust=min(trust, scheme.trust))
-        return Plan(eps, grid, scheme, rejected)
+            scheme = replace(scheme, coarseness=1.0)
+        return Plan(eps, grid, scheme.precise() if landing else scheme, rejected, grid_is_full=is_full)
 
     def _step(self, history: History, schedule: Schedule, pace: _Pace) -> float:
         """A fraction of the distance to where the spectrum's bulk would become infinite."""

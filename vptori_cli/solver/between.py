@@ -3,35 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.attempt import attempt
-from vptori_cli.solver.method import CROWDED_COARSENESS, FINE_COARSENESS, Scheme
+from vptori_cli.solver.method import Scheme
+from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.records import Failure, Plan, Solved
 from vptori_cli.solver.resolution import GridLimits
 from vptori_cli.systems.system import System
 
-# A torus between stored ones is taken this far below the tolerance, if round-off and the grid allow.
-_POLISH = 20
+# A torus between stored ones is solved for with this coarseness: finely at first, then as on a full grid.
+_COARSENESS = (1.0, 15.0)
+# A guess that has come this near may be held back by its grid alone, though it looks like divergence.
+_NEAR = 1e-2
+# How often such a grid is doubled on the chance of that.
+_DOUBLINGS = 4
 
 
 def solve_from(
     system: System, scheme: Scheme, limits: GridLimits, grid: Grid, eps: float, tori: Sequence[Torus]
 ) -> Solved | Failure:
     """Correct the polynomial through `tori`, enlarging the grid while that can help. A failure is returned."""
-    workspace = Workspace()
+    workspace, doublings = Workspace(), _DOUBLINGS
     while True:
-        result = attempt(system, Plan(eps, grid, scheme), tori, workspace)
-        if isinstance(result, Solved) or not result.spectrum:
+        result = attempt(system, Plan(eps, grid, scheme, grid_is_full=limits.is_full(grid)), tori, workspace)
+        if isinstance(result, Solved):
             return result
-        if scheme.filter:  # the paper's grids are square
-            larger = Grid.regular([min(2 * size, limits.n_max) for size in grid.shape])
-        else:
+        if result.spectrum and not scheme.filter:
             larger = limits.enlarge(grid, result.spectrum, 1.5)
+        elif result.spectrum or (result.outcome is Outcome.DIVERGED and result.residual < _NEAR and doublings):
+            larger, doublings = limits.doubled(grid), max(0, doublings - 1)
+        else:
+            return result
         if larger.points <= grid.points:
             return result
         grid = larger
@@ -44,16 +50,12 @@ def solve_between(system: System, tolerance: float, limits: GridLimits, eps: flo
     grid = limits.fit(widest, 1.5)
     nodes, target = [solved.torus for solved in known], eps
     for tries in range(16):
-        # As accurate as a torus that a run lands on, unless the grid has no room for that.
-        scheme = Scheme(tolerance, single_precision=False, coarseness=CROWDED_COARSENESS if tries else FINE_COARSENESS)
+        scheme = Scheme(tolerance, single_precision=False, coarseness=_COARSENESS[tries > 0]).precise()
         result = solve_from(system, scheme, limits, grid, target, nodes[:4])
         if not isinstance(result, Solved):
             target = (target + nodes[0].eps) / 2 if tries else target
         elif target == eps:
-            # So good a guess can pass with its small errors in resonant modes uncorrected; a tighter try removes them.
-            tighter = Plan(eps, result.convergence.grid, replace(scheme, tolerance=tolerance / _POLISH))
-            polished = attempt(system, tighter, [result.torus], Workspace())
-            return polished if isinstance(polished, Solved) else result
+            return result
         else:
             nodes, target = [result.torus, *nodes[:3]], eps
     raise InputError(f"no torus was found at {eps:g} from the stored ones; list it under epsilon.include and run again")

@@ -47,8 +47,7 @@ def continuation(
             plan = policy.retry(history, schedule, plan, result)
         else:
             return plan
-        history.append(Solved(result.torus, result.convergence))
+        history.append(result)
         if schedule.is_kept(plan.eps):
             yield result
-        del result  # or its refined torus would stay in memory through the next attempt
     return Ending("unbroken", "the torus shows no sign of breaking", "set epsilon.stop")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Literal
 
 # Which unknowns meet the solvability conditions, besides the free parameters:
@@ -12,9 +13,8 @@ from typing import Literal
 Solvability = Literal["mean", "2x2", "6x6"]
 
 
-# The coarseness for a torus that the user asked for, whose S should be good to four digits; and on the largest grid.
-FINE_COARSENESS = 0.1
-CROWDED_COARSENESS = 15.0
+# A cut of this coarseness is just above round-off. Finer, it would amplify that.
+FINEST_COARSENESS = 0.02
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,20 @@ class Scheme:
     # A torus is refused if one more, finer, correction changes Dk by more than this (RMS, relative). Near breakup
     # the residual alone would pass series that lack their resonant modes, even where no torus exists.
     trust: float = 0.007
+    # A torus is polished while the error in S that can be mended exceeds this.
+    aim: float = math.inf
+    polishes: int = 1
+    # The coarseness of the floor under the divisors while polishing.
+    polish_floor: float = FINEST_COARSENESS
+    # The three-point fit takes the maximum of S on the solver's grid, and not its supremum.
+    stretch_on_grid: bool = False
     max_steps: int = 10
     # The iteration has stalled if `patience` steps leave the residual above this fraction of what it was.
     progress: float = 0.6
     patience: int = 1
     # The least |ν|; below it the tangent vectors count as dependent.
     min_area: float = 0.0
+
+    def precise(self) -> Scheme:
+        """The same for a torus that the user asked for, whose S should be good to 1e-4. A loose tolerance asks less."""
+        return replace(self, aim=5e-5 * max(1.0, self.tolerance / Scheme.tolerance), polishes=2, polish_floor=0.0)

@@ -34,6 +34,7 @@ def paper_scheme(tolerance: float, solvability: Solvability) -> Scheme:
         progress=0.95,
         patience=3,
         min_area=1e-6,
+        stretch_on_grid=True,
     )
 
 

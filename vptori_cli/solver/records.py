@@ -9,6 +9,7 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.method import Scheme
 from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.resolution import Outline
+from vptori_cli.solver.step import Doubt
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Plan:
     rejected: int = 0
     # A longer step has failed on the largest grid.
     limited: bool = False
+    # No larger grid is allowed.
+    grid_is_full: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,17 @@ class Convergence:
     rejected: int = 0  # failed attempts since the torus before
     limited: bool = False  # one of them failed for want of a larger grid
     coarseness: float = 1.0  # the scheme's
+    grid_is_full: bool = False  # the torus was squeezed onto the largest grid allowed
 
 
 @dataclass(frozen=True)
 class Solved:
-    """A verified torus. `refined` is the same after one more correction with a finer noise cut."""
+    """A verified torus. One that has just been solved for also has what is needed to measure it."""
 
     torus: Torus
     convergence: Convergence
-    refined: Torus | None = None
+    doubt: Doubt | None = None
+    stretch_on_grid: bool = False
 
 
 @dataclass(frozen=True)

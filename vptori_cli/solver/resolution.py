@@ -22,6 +22,8 @@ _FINE_OVER_COARSE = 1.3
 _QUIET_EDGE = 0.01
 # Near an edge, a spectrum falls by about this many e-folds over the length of the axis.
 _EDGE_DECAY = 15
+# The bulk counts the modes that stand this far above the tolerance, where round-off has no part in them.
+_BULK_ABOVE = 1000
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,7 @@ def outline(torus: Torus, iterate: Iterate) -> Outline:
         for axis, column in enumerate(np.array(basis).T):
             if folds > -1 and ((column == direction).all() or (column == -direction).all()):
                 needed[axis] = max(needed[axis], limit * (1 + min(folds / _EDGE_DECAY, 1)))
-    return Outline(basis, tuple(needed.tolist()), bulk(torus, tolerance))
-
-
-def bulk(torus: Torus, tolerance: float) -> float:
-    """The `lattice.bulk` of the modes that stand well clear of the tolerance."""
-    return lattice.bulk(torus, 1000 * tolerance)
+    return Outline(basis, tuple(needed.tolist()), lattice.bulk(torus, _BULK_ABOVE * tolerance))
 
 
 @dataclass(frozen=True)
@@ -74,6 +71,13 @@ class GridLimits:
         wanted = 2 * (np.array(spectrum.needed) + _SPARE_MODES)
         least = (1.5 * grid.points / wanted.prod()) ** (1 / len(wanted))
         return self.fit(replace(spectrum, needed=tuple(wanted / 2)), max(growth, least))
+
+    def doubled(self, grid: Grid) -> Grid:
+        """Twice the points on each axis, as far as the limit allows, for when no spectrum says what is needed."""
+        shape = tuple(2 * size for size in grid.shape)
+        if math.prod(shape) > self.budget(len(shape)):
+            shape = (self.n_max,) * len(shape) if len(set(shape)) == 1 else self._largest(np.array(shape, float))
+        return Grid.regular(shape, 1.0, grid.basis)
 
     def budget(self, d: int) -> int:
         """The most points allowed."""

@@ -15,7 +15,7 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver import frame
 from vptori_cli.solver.gauge import origin_shift
-from vptori_cli.solver.method import Scheme
+from vptori_cli.solver.method import FINEST_COARSENESS, Scheme
 from vptori_cli.systems.system import System
 
 # A single-precision transform is noisy at about 2e-7 of its field's RMS, spread over the modes.
@@ -52,6 +52,21 @@ class Correction:
     size: float
     neglected: float
     condition: float
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """The error in a torus that its residual implies: each mode of that, over its divisor squared.
+
+    `stretch` bounds the relative error in S, and `mendable` is the part of it that stands above round-off.
+    `slope` is the RMS relative change in Dk that a finer correction on this grid would make.
+    `sobolev` bounds the errors in H⁰ to H⁴, relative to the size of Dk.
+    """
+
+    stretch: float
+    mendable: float
+    slope: float
+    sobolev: tuple[float, ...]
 
 
 class Iterate:
@@ -108,16 +123,16 @@ class Iterate:
         rms, means = np.sqrt(averages[: 3 + self._count]), averages[3 + self._count :].reshape(-1, system.n)
         return Linearisation(between, *rms[:3].tolist(), rms[3:], means[:-1], means[-1, :-1])
 
-    def correct(self, linear: Linearisation, fineness: float = 1.0, hold: bool = False) -> Correction:
-        """Steps 2 to 4, from the latest linearisation. A `fineness` below 1 lets more small modes in.
+    def correct(self, linear: Linearisation, hold: bool = False, polish: bool = False) -> Correction:
+        """Steps 2 to 4, from the latest linearisation.
 
-        With `hold`, the unknowns stay as they are and only the shape is corrected.
+        With `hold`, the unknowns stay as they are and only the shape is corrected. `polish` is for a torus that
+        has converged: it lets in every mode that stands above round-off.
         """
         scheme, d, points, count = self.scheme, self.system.d, self.grid.points, self._count
         normal, tangent, shear = (self._fields[name] for name in ("normal", "tangent", "shear"))
-        fineness *= scheme.coarseness
-        unit = scheme.tolerance / math.sqrt(points)
-        cut = fineness * max(scheme.noise_cut * unit, scheme.relative_cut * linear.residual / math.sqrt(points))
+        cut = self._cut(linear, FINEST_COARSENESS if polish else scheme.coarseness)
+        fineness = scheme.polish_floor if polish else scheme.coarseness
 
         # 2. The normal row, for the error and for each unknown.
         region, normal_cut = self._region(fineness, 1), cut / max(1.0, linear.thickness / _USUAL_THICKNESS)
@@ -136,11 +151,24 @@ class Iterate:
             self._spectra.solve(field, self._divisors, region, max(cut, self._noise(math.sqrt(square))))
         fields = {"tangents": self._fields["tangents"], "normal": normal, "tangent": tangent, "delta": self._delta}
         size = math.sqrt(frame.displacement(d)(points, winding=self._reference.winding, **fields)[0])
-        self._spectra.add(self._delta, self._shifts[linear.between], self._noise(size), scheme.negligible * unit)
+        self._spectra.add(
+            self._delta,
+            self._shifts[linear.between],
+            self._noise(size),
+            scheme.negligible * scheme.tolerance / math.sqrt(points),
+        )
         self._free = self._free + weights[1:d]
         if scheme.solvability == "2x2":
             self._spectra.mean[-1] += weights[d]
         return Correction(size, float(weights[:-1] @ linear.columns[:, -1]), condition)
+
+    def doubt(self, linear: Linearisation) -> Doubt:
+        """From the latest linearisation. It counts the nearly resonant modes that the cut and the floor leave out."""
+        cut = self._cut(linear, FINEST_COARSENESS) / max(1.0, linear.thickness / _USUAL_THICKNESS)
+        region = self._region(FINEST_COARSENESS, 1)
+        norms = linear.shear_rms * self._spectra.twice_divided(self._fields["normal"][0], self._divisors, region, cut)
+        every, above, visible, *sobolev = norms.tolist()
+        return Doubt(2 * every, 2 * above, visible, tuple(sobolev))  # S is the square of a slope
 
     def edge_residuals(self) -> Array:
         """For each axis, the largest mode of the latest error that lies near that edge of the grid."""
@@ -173,6 +201,10 @@ class Iterate:
         solution, _, _, singular = np.linalg.lstsq(matrix / scale, -averages[:size, 0])
         weights[1 : size + 1] = solution / scale
         return weights, float(1 / singular[-1]) if singular[-1] else math.inf
+
+    def _cut(self, linear: Linearisation, coarseness: float) -> float:
+        level = max(self.scheme.noise_cut * self.scheme.tolerance, self.scheme.relative_cut * linear.residual)
+        return coarseness * level / math.sqrt(self.grid.points)
 
     def _region(self, fineness: float, power: int) -> Region:
         """The modes worth solving for.

@@ -19,11 +19,13 @@ from vptori_cli.spec.problem import Problem
 from vptori_cli.version import installed_version
 
 FORMAT = "vptori-run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Fit = dict[str, Any]
 
 _OUTLINE = "spectrum_"
+# Format 1 has no `grid_is_full`. It used this coarseness on a full grid, and on no other.
+_FORMAT_1_FULL_GRID = 15.0
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,7 @@ def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:
         rejected=found.rejected,
         limited=int(found.limited),
         coarseness=found.coarseness,
+        grid_is_full=int(found.grid_is_full),
         **{f"grid_{key}": value for key, value in asdict(found.grid).items()},
         **{_OUTLINE + key: value for key, value in asdict(found.outline).items()},
         **asdict(entry.measures),
@@ -132,6 +135,7 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
         values["rejected"],
         bool(values["limited"]),
         values["coarseness"],
+        bool(values.get("grid_is_full", values["coarseness"] == _FORMAT_1_FULL_GRID)),
     )
     parameters = dict(zip(header.problem.definition.parameter_names, values["parameter_values"], strict=True))
     return Entry(
