@@ -19,38 +19,50 @@ class _Pace:
     """How boldly to go."""
 
     fraction: float  # of the estimated distance to breakup that a step covers; half of it on the largest grid
-    contraction: float  # steps shrink if the first correction leaves more of the residual than this
-    growth: float  # the most that a step may grow on a costly grid
     lookback: int  # how many steps are heard on the distance to breakup; the bulk can pause for one
     headroom: float  # how far the grid is ahead of the last spectrum
     coarseness: float
     single_below: float  # the part of the largest grid up to which corrections are made in single precision
 
 
+# These set the reach and the speed.
+
 # Towards breakup, a long step or a rounded correction leaves errors in nearly resonant modes. The residual can't
 # see them, and they later widen the spectrum. A run to a `stop` can afford that until it meets trouble.
-_CAREFUL = _Pace(
-    fraction=0.2, contraction=1.1e-3, growth=1.3, lookback=2, headroom=1.4, coarseness=5.0, single_below=0.15
-)
-_BRISK = _Pace(fraction=0.36, contraction=1e-2, growth=2.0, lookback=1, headroom=1.25, coarseness=1.0, single_below=0.4)
-
+_CAREFUL = _Pace(fraction=0.2, lookback=2, headroom=1.4, coarseness=5.0, single_below=0.15)
+_BRISK = _Pace(fraction=0.36, lookback=1, headroom=1.25, coarseness=1.0, single_below=0.4)
+# A torus that the user asked for is polished, which needs a roomier grid.
+_LANDING_HEADROOM = 1.55
+# On the largest grid the spectrum is cut short, and only a coarse cut keeps that from being amplified.
+_FULL_GRID_COARSENESS = 15.0
 # The spectrum's bulk grows roughly like (ε_cr - ε) to minus this power.
 _BULK_EXPONENT = 0.85
-# One step may differ from the last only by these factors.
+# One step may differ from the last only by these factors, or the predictor's nodes are badly spaced.
 _STEP_CHANGE = (0.4, 2.0)
-# Beyond this part of the largest grid, a failed attempt is costly.
-_COSTLY = 0.1
-# The grid for a torus that the user asked for is roomier, which usually saves a second attempt.
-_LANDING_HEADROOM = 1.55
-_MAX_REJECTED = 12
+
+# These decide when to give up. They cost or save time at the end of a run, and hardly move its reach.
+
+# A setback on the largest grid may be a passing resonance. After this many, or this many tries in one, it is not.
+_SETBACKS, _TRIES_ON_FULL_GRID = 3, 4
 # The part of the gap to breakup that is not worth an attempt, and the gap (relative to ε) that a million points leave.
 _FUTILE, _USUAL_GAP = 0.015, 0.005
+# A larger grid is tried this often before a shorter step, or after as many shorter steps have failed.
+_TRIES_OF_ONE_CURE = 3
+# By now the step has shrunk, or the grid grown, a thousandfold.
+_MAX_REJECTED = 12
 # Steps smaller than this part of the distance covered no longer change any estimate.
 _LEAST_RELATIVE_STEP = 1e-7
 # A fixed step may be divided down to this part of itself.
 _LEAST_SUBSTEP = 1 / 20
 # A residual that stalls below this, relative to the size of k, has met double precision.
 _ROUND_OFF = 4e-15
+
+# These matter little.
+
+# The points on each axis of the first grid, for d up to 2 and beyond.
+_FIRST_SIZES = (32, 16)
+# A step is stretched by up to this much to reach a value that must be hit.
+_STRETCH = 1.2
 
 
 @dataclass(frozen=True)
@@ -62,17 +74,16 @@ class Adaptive:
     order: int = 3
 
     def first_grid(self, d: int) -> Grid:
-        return Grid.regular((min(max(32 if d < 3 else 16, self.limits.n_min), self.limits.n_max),) * d)
+        return Grid.regular((min(max(_FIRST_SIZES[d > 2], self.limits.n_min), self.limits.n_max),) * d)
 
     def plan(self, history: History, schedule: Schedule) -> Plan | Ending:
         last, pace = history[-1], self._pace(history, schedule)
         setbacks = sum(s.convergence.limited and self.limits.is_full(s.convergence.grid) for s in history)
-        # A setback on the largest grid may be a passing resonance. After three, little is left to gain.
-        if last.convergence.limited and setbacks > 2:
+        if last.convergence.limited and setbacks >= _SETBACKS:
             return grid_ending(self.limits)
         step, landing = self._step(history, schedule, pace), schedule.next_landing(last.torus.eps)
         gap = math.inf if landing is None else abs(landing - last.torus.eps)
-        if landing is not None and gap <= 1.2 * step:
+        if landing is not None and gap <= _STRETCH * step:
             eps = landing
         elif step < _least_step(schedule, last.torus.eps):
             return _step_ending(schedule)
@@ -88,22 +99,23 @@ class Adaptive:
         if failure.outcome is Outcome.FLUX and (ending := hopeless(failure, plan)):
             return ending
         scale = max(1.0, abs(last.winding).max(), abs(last.mean).max())
-        if failure.outcome is Outcome.UNRESOLVED and failure.residual < _ROUND_OFF * scale:
+        if failure.outcome is Outcome.UNRESOLVED and failure.residual < _ROUND_OFF * scale > self.scheme.tolerance:
             return Ending("precision", "the residual is at the limit of double precision", "raise solver.tolerance")
         if failure.spectrum:
             grid = self.limits.enlarge(grid, failure.spectrum, _CAREFUL.headroom)
-        limited = bool(failure.spectrum) and (self.limits.is_full(plan.grid) or grid.points <= plan.grid.points)
+        elif rejected % _TRIES_OF_ONE_CURE == 0 and math.isfinite(failure.residual):
+            grid = max(grid, self.limits.doubled(grid), key=lambda grid: grid.points)
+        limited = bool(failure.spectrum) and (plan.grid_is_full or grid.points <= plan.grid.points)
+        landing = plan.eps == schedule.next_landing(last.eps)
+        if failure.spectrum and not limited and (rejected < _TRIES_OF_ONE_CURE or failure.outcome is Outcome.UNTRUSTED):
+            return self._plan(plan.eps, grid, landing, _CAREFUL, rejected)
+
         step = abs(plan.eps - last.eps) / 2
-        # On the largest grid, four tries or a step this short leave only a few percent of the gap to gain.
         futile = limited and (
-            (plan.limited and rejected > 4)
+            (plan.limited and rejected > _TRIES_ON_FULL_GRID)
             or step < _FUTILE * min(_remaining(history), _USUAL_GAP * schedule.distance(last.eps))
         )
-        if futile or rejected > _MAX_REJECTED:
-            return grid_ending(self.limits) if failure.spectrum else hopeless(failure, plan) or _step_ending(schedule)
-        if failure.spectrum and not limited and (rejected < 3 or failure.outcome is Outcome.UNTRUSTED):
-            return self._plan(plan.eps, grid, plan.eps == schedule.next_landing(last.eps), _CAREFUL, rejected)
-        if step < _least_step(schedule, last.eps):
+        if futile or rejected > _MAX_REJECTED or step < _least_step(schedule, last.eps):
             return grid_ending(self.limits) if limited else hopeless(failure, plan) or _step_ending(schedule)
         shorter = self._plan(schedule.after(last.eps, step), grid, False, _CAREFUL, rejected)
         return replace(shorter, limited=plan.limited or limited)
@@ -116,11 +128,9 @@ class Adaptive:
 
     def _plan(self, eps: float, grid: Grid, landing: bool, pace: _Pace, rejected: int = 0) -> Plan:
         single = not rejected and grid.points < pace.single_below * self.limits.budget(len(grid.shape))
-        scheme = replace(self.scheme, single_precision=single, coarseness=pace.coarseness)
-        if is_full := self.limits.is_full(grid):
-            scheme = replace(scheme, coarseness=15.0)
-        elif landing:
-            scheme = replace(scheme, coarseness=1.0)
+        is_full = self.limits.is_full(grid)
+        coarseness = _FULL_GRID_COARSENESS if is_full else (_BRISK if landing else pace).coarseness
+        scheme = replace(self.scheme, single_precision=single, coarseness=coarseness)
         return Plan(eps, grid, scheme.precise() if landing else scheme, rejected, grid_is_full=is_full)
 
     def _step(self, history: History, schedule: Schedule, pace: _Pace) -> float:
@@ -132,19 +142,8 @@ class Adaptive:
         if history[-1].torus.eps in schedule.include and len(history) > 2:
             previous = max(previous, places[-2] - places[-3])
         least, most = (previous * factor for factor in _STEP_CHANGE)
-        step = min(
-            most, pace.fraction * _remaining(history[-pace.lookback - 1 :]) / (1 + self.limits.is_full(found.grid))
-        )
-        if found.grid.points > _COSTLY * self.limits.budget(len(found.grid.shape)):
-            step = min(step, pace.growth * previous)
-        if found.rejected:
-            step = min(step, previous)
-        elif len(found.errors) > 2 and found.errors[1] > 30 * self.scheme.tolerance and len(history) > self.order:
-            # The cubic predictor's error, and with it the contraction, goes as the step's fourth power. The noise
-            # cut limits the contraction too, so it is never allowed to take more than 60% off a step.
-            factor = (pace.contraction * found.errors[0] / found.errors[1]) ** 0.25
-            step = min(step, max(factor * previous, 0.4 * step))
-        return float(max(least, step))
+        step = pace.fraction * _remaining(history[-pace.lookback - 1 :]) / (1 + self.limits.is_full(found.grid))
+        return float(max(least, min(step, previous if found.rejected else most)))
 
 
 def _remaining(history: History) -> float:
@@ -166,5 +165,5 @@ def _least_step(schedule: Schedule, eps: float) -> float:
 def _step_ending(schedule: Schedule) -> Ending:
     if schedule.step:
         return Ending("step-limit", "the next scheduled value is out of reach", "use a smaller epsilon.step, or none")
-    reason = "Newton's method fails even for very small steps"
-    return Ending("step-limit", reason, "the torus is at breakup or at a fold; a larger grid is unlikely to help")
+    reason = "Newton's method fails even for very small steps and on larger grids"
+    return Ending("step-limit", reason, "the cause is unknown; it may be a fold, where the family of tori turns back")
