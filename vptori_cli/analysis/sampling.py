@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vptori_cli.analysis.stretch import largest_eigenvalue
 from vptori_cli.fourier import transforms
@@ -15,18 +16,23 @@ from vptori_cli.fourier.torus import Torus
 
 def sample(torus: Torus, shape: Sequence[int]) -> tuple[Array, Array, Array]:
     """θ (d, *shape), k (n, *shape) and S (*shape). The values are exact: high modes are folded in, not dropped."""
-    shape = tuple(shape)
-    theta = np.indices(shape) / np.reshape(shape, (-1,) + (1,) * len(shape))
+    theta = np.indices(tuple(shape)) / np.reshape(shape, (-1,) + (1,) * len(shape))
+    points = _summed(torus, torus.coefficients, shape) + np.tensordot(torus.winding, theta, 1)
+    return theta, points, largest_eigenvalue(sample_tangents(torus, shape))
+
+
+def sample_tangents(torus: Torus, shape: Sequence[int]) -> Array:
+    """Dk, of shape (*shape, n, d)."""
+    slopes = np.array([_summed(torus, 1j * math.tau * j * torus.coefficients, shape) for j in torus.modes.T])
+    return np.asarray(np.moveaxis(slopes, (1, 0), (-2, -1)) + torus.winding)
+
+
+def _summed(torus: Torus, coefficients: NDArray[np.complex128], shape: Sequence[int]) -> Array:
     places = [np.ravel_multi_index(tuple((sign * torus.modes).T), shape, mode="wrap") for sign in (1, -1)]
-
-    def summed(coefficients: Array) -> Array:
+    values = np.empty((len(coefficients), *shape))
+    for row, field in zip(coefficients, values, strict=True):
         spectrum = np.zeros(math.prod(shape), complex)
-        np.add.at(spectrum, places[0], coefficients / 2)
-        np.add.at(spectrum, places[1], coefficients.conj() / 2)
-        values = np.empty(shape)
-        transforms.inverse(np.ascontiguousarray(spectrum.reshape(shape)[..., : shape[-1] // 2 + 1]), values)
-        return values
-
-    points = np.array([summed(row) for row in torus.coefficients]) + np.tensordot(torus.winding, theta, 1)
-    slopes = np.array([[summed(1j * math.tau * j * row) for j in torus.modes.T] for row in torus.coefficients])
-    return theta, points, largest_eigenvalue(np.moveaxis(slopes, (0, 1), (-2, -1)) + torus.winding)
+        np.add.at(spectrum, places[0], row / 2)
+        np.add.at(spectrum, places[1], row.conj() / 2)
+        transforms.inverse(np.ascontiguousarray(spectrum.reshape(shape)[..., : shape[-1] // 2 + 1]), field)
+    return values

@@ -14,6 +14,7 @@ from vptori_cli.analysis.measures import measure
 from vptori_cli.errors import InputError, StorageError
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.run import memory, resume
+from vptori_cli.run.diagnosis import diagnose
 from vptori_cli.run.engine import policy_of, start_of, system_of
 from vptori_cli.run.fit import fit_run
 from vptori_cli.solver.continuation import continuation
@@ -136,7 +137,8 @@ def _advance(run: Run, writer: RunWriter, observer: Observer) -> Result:
             writer.commit(run, run.header)
         raise
     seconds = time.perf_counter() - began + sum(entry.seconds for entry in run.entries[known:])
-    header = replace(run.header, ending=ending, fits={"combined": fit_run(run)})
+    run = replace(run, header=replace(run.header, ending=diagnose(run, ending)))
+    header = replace(run.header, fits={"combined": fit_run(run)})
     return Result(writer.commit(run, header, _kept(run)), seconds)
 
 

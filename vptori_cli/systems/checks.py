@@ -82,7 +82,7 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
     if defects[worst] > _TOLERANCE:
         raise InputError(
             f"the {system.definition.kind} is not volume-preserving: its {what} is {values[worst]:.12g}, "
-            f"not {expected}, at {_place(system, points[:, worst], parameters)}",
+            f"not {expected}, at {system.place(points[:, worst], parameters)}",
             ("equations",),
         )
 
@@ -99,12 +99,6 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
             hint = "; for angles in radians, set `period: 2*pi`" if definition.period == 1 else ""
             raise InputError(
                 f"the angle {angle} is not periodic: adding {definition.period:.6g} to it puts {equation} out by "
-                f"{change[row, worst]:.3g} at {_place(system, points[:, worst], parameters)}{hint}",
+                f"{change[row, worst]:.3g} at {system.place(points[:, worst], parameters)}{hint}",
                 ("equations", equation),
             )
-
-
-def _place(system: System, point: Array, parameters: Mapping[str, float]) -> str:
-    continued = system.definition.continued
-    pairs = [*zip(system.definition.variables, point, strict=True), (continued, parameters[continued])]
-    return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)

@@ -51,6 +51,25 @@ class System:
         self._jacobian(points.shape[1], point=points, parameters=self.vector(parameters), result=result)
         return result
 
+    @property
+    def equation_order(self) -> list[int]:
+        """The variables' indices, in the order in which their equations are evaluated."""
+        names = [line.name for line in self.definition.lines]
+        return sorted(range(self.n), key=lambda row: names.index(self.definition.variables[row] + "'"))
+
+    def culprit(self, point: Array, parameters: Mapping[str, float]) -> str:
+        """Which formula has no value at a point where the system has none, in words."""
+        image = self(point, parameters)
+        row = next(row for row in self.equation_order if not np.isfinite(image[row]))
+        return f"the equation for {self.definition.variables[row]}' has no value"
+
+    def place(self, point: Array, parameters: Mapping[str, float]) -> str:
+        """A point and the continued parameter, for a message."""
+        continued = self.definition.continued
+        point = np.where(self.is_angle, point % np.where(self.is_angle, self.periods, 1), point)
+        pairs = [*zip(self.definition.variables, point, strict=True), (continued, parameters[continued])]
+        return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
+
     def vector(self, parameters: Mapping[str, float]) -> Array:
         """The parameters as a compiled loop takes them."""
         return np.array([parameters[name] for name in self.definition.parameter_names], dtype=float)
