@@ -63,6 +63,7 @@ class Estimate:
     kappa: float | None = None
     reason: str | None = None
     indicators: tuple[Indicator, ...] = ()
+    warning: str | None = None
 
 
 @dataclass(frozen=True)

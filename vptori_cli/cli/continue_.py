@@ -51,7 +51,7 @@ def continue_(
             "reason": ending.reason,
             "advice": ending.advice,
         }
-        print_json(facts | {key: fit[key] for key in ("eps_cr", "lower", "upper")})
+        print_json(facts | {key: fit.get(key) for key in ("eps_cr", "lower", "upper", "warning")})
     else:
         print_fields({
             "run": f"{path} ({len(run.entries)} tori, {result.solve_seconds:.1f} s)",

@@ -54,7 +54,7 @@ def fit_epscr(
                 say(f"The fit is not saved: {error}")
         fits.append({"run": str(run.path), **fit})
     if table:
-        write_table(table, (*_COLUMNS, "reason"), fits)
+        write_table(table, (*_COLUMNS, "reason", "warning"), fits)
     if as_json:
         print_json(fits)
     elif len(fits) == 1:
@@ -79,11 +79,18 @@ def describe_fit(fit: dict[str, Any]) -> str:
     if fit["eps_cr"] is None:
         return _note(fit)
     value, lower, upper = _rounded(fit)
-    return f"{value} in [{lower}, {upper}]" if fit["lower"] is not None else value
+    text = f"{value} in [{lower}, {upper}]" if fit["lower"] is not None else value
+    return f"{text} ({note})" if (note := _note(fit)) else text
 
 
 def _note(fit: dict[str, Any]) -> str:
-    return f"no estimate: {fit['reason']}" if fit["eps_cr"] is None else ""
+    return (
+        f"no estimate: {fit['reason']}"
+        if fit["eps_cr"] is None
+        else f"warning: {fit['warning']}"
+        if fit.get("warning")
+        else ""
+    )
 
 
 def _rounded(fit: dict[str, Any]) -> list[str]:

@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import itertools
+import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from operator import mul
 
 # The largest coefficient sought, by dimension. Each search takes a few hundredths of a second.
 _REACH = {1: 5000, 2: 80, 3: 14, 4: 6}
 # A relation holds if it does to this, relative to its terms: a few roundings.
 _ROUNDING = 1e-15
+# An approach this many times nearer than is usual for its ω stands out, like a term of 20 among 1s.
+_UNUSUAL = 15
+# A resonance still moves breakup when it lies this many times beyond a grid's reach.
+_FELT = 10
 
 
 @dataclass(frozen=True)
@@ -42,3 +50,64 @@ def lowest_resonance(omega: Sequence[float], flow: bool) -> Resonance | None:
         if abs(total - value) <= _ROUNDING * sum(map(abs, terms)) and mode > (0,) * len(mode):
             found.append(Resonance(mode, value))
     return min(found, key=lambda resonance: resonance.order, default=None)
+
+
+@dataclass(frozen=True)
+class Approach:
+    """A resonance that ω only comes near, and by how much it misses."""
+
+    resonance: Resonance
+    miss: float
+    # The miss times the mode's length to the power of the free frequencies. For the best ω it stays near 1/2.
+    quality: float
+
+    def __str__(self) -> str:
+        return f"ω is {self.miss:.1e} from the resonance {self.resonance}"
+
+
+@lru_cache(maxsize=64)
+def approaches(omega: tuple[float, ...], flow: bool) -> list[Approach]:
+    """The best approximations by resonances, shortest mode first, as far as double precision tells them apart.
+
+    They are the short vectors of a lattice, reduced again each time that the miss is given more weight.
+    """
+    frequencies = [value / max(map(abs, omega)) for value in omega] if flow else [*omega, -1.0]
+    size, d = len(frequencies), len(omega)
+    basis = [[int(i == j) for j in range(size)] for i in range(size)]
+    found: dict[tuple[int, ...], Approach] = {}
+
+    def miss(vector: list[int]) -> float:
+        return math.fsum(j * value for j, value in zip(vector, frequencies, strict=True))
+
+    for weight in (3.0**power for power in range(1, 28 if size > 1 else 0)):
+        changed = True
+        while changed:
+            changed = False
+            for a, b in itertools.permutations(basis, 2):
+                u, v = ([*vector[:d], weight * miss(vector)] for vector in (a, b))
+                if abs(ratio := sum(map(mul, u, v)) / (sum(map(mul, v, v)) or math.inf)) > 0.51:
+                    a[:], changed = [x - round(ratio) * y for x, y in zip(a, b, strict=True)], True
+        for vector in (max(vector, [-x for x in vector]) for vector in basis if any(vector[:d])):
+            mode, gap = tuple(vector[:d]), abs(miss(vector))
+            found[mode] = Approach(
+                Resonance(mode, 0 if flow else vector[d]), gap, gap * math.hypot(*mode) ** (size - 1)
+            )
+    best: list[Approach] = []
+    for approach in sorted(found.values(), key=lambda approach: math.hypot(*approach.resonance.mode)):
+        if not best or _ROUNDING * 10 * best[-1].resonance.order < best[-1].miss > approach.miss:
+            best.append(approach)
+    return best
+
+
+def unresolved_resonance(omega: Sequence[float], flow: bool, reach: float) -> Approach | None:
+    """A resonance that ω is unusually near, if modes up to `reach` feel it but can't resolve the torus beside it."""
+    found = approaches(tuple(omega), flow)
+    usual = statistics.median([approach.quality for approach in found] or [0.0])
+    near = [
+        approach
+        for approach in found
+        if approach.quality < usual / _UNUSUAL
+        and math.hypot(*approach.resonance.mode) < _FELT * reach
+        and approach.miss * reach ** (len(omega) - flow) < _FELT
+    ]
+    return near[0] if near else None

@@ -7,12 +7,15 @@ from dataclasses import asdict, replace
 
 from vptori_cli.breakup.extrapolation import Estimate, Sample, combined_estimate, three_point_estimate
 from vptori_cli.errors import InputError
+from vptori_cli.rotation.resonance import unresolved_resonance
 from vptori_cli.store.layout import Fit
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import writing
 
 # At this tolerance the last torus of a run is already at ε_cr, and with a looser one it is beyond.
 _LOOSEST = 1e-8
+# After these endings, the last tori tell of the fault and not of breakup.
+FAULTS = ("undefined", "not-smooth", "precision")
 _ESTIMATORS = {"combined": combined_estimate, "three-point": three_point_estimate}
 
 
@@ -25,8 +28,15 @@ def estimate_run(run: Run, method: str = "combined", up_to: float | None = None)
     if method == "combined" and run.problem.tolerance > _LOOSEST:
         reason = f"a tolerance above {_LOOSEST:g} passes tori that don't exist; run again with a smaller one"
         return Estimate(method, entries[-1].eps, reason=reason)
+    if run.header.ending and run.status in FAULTS:
+        return Estimate(method, entries[-1].eps, reason=f"the run ended with the status `{run.status}`, not at breakup")
     samples = [Sample(entry.eps, entry.measures, entry.convergence.outline.bulk) for entry in entries]
-    return _ESTIMATORS[method](samples, schedule)
+    estimate, grid = _ESTIMATORS[method](samples, schedule), entries[-1].convergence.grid
+    flow, reach = run.problem.definition.kind == "flow", float((grid.limits @ abs(grid.inverse)).max())
+    if estimate.eps_cr is not None and (approach := unresolved_resonance(run.problem.omega, flow, reach)):
+        warning = f"{approach}, which this grid does not resolve, so ε_cr may lie outside the interval"
+        return replace(estimate, warning=warning)
+    return estimate
 
 
 def fit_run(run: Run, method: str = "combined", up_to: float | None = None) -> Fit:

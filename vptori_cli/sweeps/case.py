@@ -34,7 +34,7 @@ def row_of(result: Result) -> Row:
     """The results of an ended run."""
     run, fit = result.run, saved_or_new_fit(result.run)
     numbers = {key: fit[key] for key in ("last_eps", "eps_cr", "lower", "upper", "beta", "kappa")}
-    note = run.header.ending.reason if result.is_short and run.header.ending else fit["reason"]
+    note = run.header.ending.reason if result.is_short and run.header.ending else fit["reason"] or fit.get("warning")
     return {"status": run.status, **numbers, "note": note, "ok": not result.is_short}
 
 
