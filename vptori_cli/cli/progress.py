@@ -6,9 +6,9 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from vptori_cli.breakup.poles import three_point_pole
 from vptori_cli.cli.output import say
 from vptori_cli.run.compute import Observer
+from vptori_cli.run.fit import estimate_run
 from vptori_cli.solver.records import Plan
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
@@ -28,13 +28,13 @@ class _Lines(Observer):
         self._show_attempt(f"solving {self._name} = {plan.eps:.9g} on {_size(plan.grid.shape)}{again}")
 
     def saved(self, run: Run) -> None:
-        entry, schedule = run.entries[-1], run.problem.schedule
-        recent = run.entries[-5:][::2]  # alternate tori, since neighbours wobble about the power law
-        pole = three_point_pole([schedule.distance(e.eps) for e in recent], [e.measures.max_stretch for e in recent])
+        entry, estimate = run.entries[-1], estimate_run(run).eps_cr
+        if len(run.entries) == 1 and (free := run.problem.definition.free):
+            say(f"{self._prefix}solved for {', '.join(f'{name} = {entry.parameters[name]:.9g}' for name in free)}")
         say(
             f"{self._prefix}saved {self._name} = {entry.eps:<12.9g} grid {_size(entry.convergence.grid.shape):<11} "
             f"residual {entry.convergence.residual:.1e}  S {entry.measures.max_stretch:<8.5g}"
-            + (f" ε_cr ~ {schedule.after(schedule.start, pole.position):.4g}" if pole else "")
+            + ("" if estimate is None else f" ε_cr ~ {estimate:.4g}")
         )
 
 

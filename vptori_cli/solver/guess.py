@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.systems.system import ARRAY_FUNCTIONS, System
+
+log = logging.getLogger(__name__)
 
 _STARTS = 40
 _ROOT_STEPS = 60
@@ -113,6 +116,8 @@ class Guess:
         # Of several roots: the one the user guessed, or else the nearest to the origin, action first.
         order = np.lexsort(np.vstack([-roots[::-1], abs(roots[::-1])]).round(7))
         best = 0 if good[0] and names[0] in given else order[good[order]][0]
+        if names[0] not in given and not shaped:
+            _mention_others(names[0], roots[0, best], roots[0, good])
         return dict(zip(names, roots[:, best], strict=True))
 
     def _misfit(self, theta: Array, names: list[str], averaged: bool) -> Callable[[Array], Array]:
@@ -139,6 +144,16 @@ class Guess:
             return np.asarray(error.transpose(0, 2, 1).reshape(-1, trials.shape[1]))
 
         return misfit
+
+
+def _mention_others(name: str, taken: float, roots: Array) -> None:
+    others = sorted({float(f"{root:.4g}") for root in roots if abs(root - taken) > 1e-3 * (1 + abs(taken))}, key=abs)
+    if others:
+        listed = ", ".join(f"{root:g}" for root in others[:3]) + ", ..." * (len(others) > 3)
+        log.warning(
+            "several tori have this ω. The one at %s = %.4g is taken; for another (%s), write start: {%s: %g}",
+            *(name, taken, listed, name, others[0]),
+        )
 
 
 def _least_squares(misfit: Callable[[Array], Array], starts: Array) -> tuple[Array, Array, bool]:

@@ -38,6 +38,9 @@ def resolve_omega(block: OmegaSpec, d: int, flow: bool) -> tuple[tuple[float, ..
             omega = tuple(parse(text).number() for text in block.value or ())
             typed = [re.fullmatch(rf"[-+\u2212]?[0-9]*\.([0-9]{{1,{_FEW_DECIMALS}}})", t) for t in block.value or ()]
             decimals = min((len(match[1]) for match in typed if match and int(match[1])), default=None)
+            # Only the ratios of a flow's frequencies matter, and it takes two plain numbers to make one rational.
+            whole = sum(bool(re.fullmatch(r"[-+\u2212]?[0-9]+(/[0-9]+)?", text)) for text in block.value or ())
+            decimals = None if flow and whole + sum(map(bool, typed)) < 2 else decimals
         if len(omega) != d:
             raise InputError(f"this gives {len(omega)} frequencies, but the system's tori have dimension {d}")
         if max(map(abs, omega)) > _LARGEST:
