@@ -3,24 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.orbits.birkhoff import Signal
+from vptori_cli.orbits.birkhoff import Reading, Signal
 from vptori_cli.systems.system import Array, System
 
 # How many of the strongest spectral lines are tried.
 _LINES = 64
-
-
-@dataclass(frozen=True)
-class Reading:
-    """d signals. `to_omega` (d, d) takes their frequencies to ω, and their phases to θ."""
-
-    signals: tuple[Signal, ...]
-    to_omega: Array
 
 
 def reading(system: System, torus: Torus) -> Reading:

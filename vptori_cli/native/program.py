@@ -37,6 +37,11 @@ class Value:
                 return 0.0
             case ("+", 0, other) | ("+" | "-", other, 0) | ("*", 1, other) | ("*" | "/", other, 1):
                 return other
+            # Nor may it round differently, to save a slow division or one of two constant factors.
+            case ("/", _, float()):
+                return self * (1 / right)
+            case ("*", _, float()) if self.operation == "*" and isinstance(self.operands[1], float):
+                return self.operands[0] * (self.operands[1] * right)
         return self.program.apply(operation, left, right)
 
     def __add__(self, other: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 
 # Below this many points, waking a thread costs more than its share of the work.
@@ -49,8 +49,8 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def share(task: Callable[[int], object], count: int, threads: int) -> None:
-    """Call `task` on 0 ... count - 1, in one contiguous stretch for each thread."""
+def share(task: Callable[[int], object], count: int, threads: int, cancel: Callable[[], None] = lambda: None) -> None:
+    """Call `task` on 0 ... count - 1, in one contiguous stretch for each thread. `cancel` asks long tasks to end."""
     threads = max(1, min(threads, count))
 
     def stretch(part: int) -> None:
@@ -60,7 +60,9 @@ def share(task: Callable[[int], object], count: int, threads: int) -> None:
     others = [_pool(thread_count()).submit(stretch, part) for part in range(1, threads)]
     try:
         stretch(0)
-    finally:
-        # Even on an interrupt: the other threads still write to the caller's arrays.
         for future in others:
             future.result()
+    except BaseException:
+        cancel()
+        wait(others)  # they still write to the caller's arrays
+        raise

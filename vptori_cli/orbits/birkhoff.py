@@ -37,6 +37,14 @@ class Signal:
 
 
 @dataclass(frozen=True)
+class Reading:
+    """d signals. `to_omega` (d, d) takes their frequencies to ω, and their phases to θ."""
+
+    signals: tuple[Signal, ...]
+    to_omega: Array
+
+
+@dataclass(frozen=True)
 class Means:
     """For each signal and orbit, the frequency less the expected one: `offsets` (signals, m).
 
