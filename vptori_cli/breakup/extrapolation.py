@@ -64,6 +64,7 @@ class Estimate:
     reason: str | None = None
     indicators: tuple[Indicator, ...] = ()
     warning: str | None = None
+    source: str = "extrapolation"  # or "orbits"
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,7 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
     if len(usable) < _WINDOWS[-1][1]:
         reason = f"a fit needs {_WINDOWS[-1][1]} tori near breakup, and there are only {len(usable)} in all"
         return Estimate("combined", last, reason=reason)
-    windows = [
-        usable[-max(least, sum(sample.bulk * factor >= usable[-1].bulk for sample in usable)) :]
-        for factor, least in _WINDOWS
-    ]
+    windows = _windows(usable)
 
     indicators, logs, variances = [], {}, {}
     for rule in _RULES:
@@ -124,11 +122,21 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
 
     near, far = (gap * math.exp(side * _REACH * deviation) for side in (-1, 1))
     lower, upper = sorted(last + schedule.direction * end for end in (max(0, near - _SUDDEN * covered), far))
-    law = _fit(_STRETCH, windows[-1], schedule, covered + gap)
-    beta, kappa = (law.beta, law.kappa) if law else (None, None)
+    eps_cr = last + schedule.direction * gap
     return Estimate(
-        "combined", last, last + schedule.direction * gap, lower, upper, beta, kappa, None, tuple(indicators)
+        "combined", last, eps_cr, lower, upper, *stretch_law(usable, schedule, eps_cr), None, tuple(indicators)
     )
+
+
+def stretch_law(samples: Sequence[Sample], schedule: Schedule, eps_cr: float) -> tuple[float | None, float | None]:
+    """β and κ of sup S on the last tori, with ε_cr given."""
+    law = _fit(_STRETCH, _windows(samples)[-1], schedule, schedule.distance(eps_cr))
+    return (law.beta, law.kappa) if law else (None, None)
+
+
+def _windows(samples: Sequence[Sample]) -> list[Sequence[Sample]]:
+    counts = (max(least, sum(s.bulk * factor >= samples[-1].bulk for s in samples)) for factor, least in _WINDOWS)
+    return [samples[-count:] for count in counts]
 
 
 def three_point_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate:

@@ -16,8 +16,8 @@ _REACH = {1: 5000, 2: 80, 3: 14, 4: 6}
 _ROUNDING = 1e-15
 # An approach this many times nearer than is usual for its ω stands out, like a term of 20 among 1s.
 _UNUSUAL = 15
-# A resonance still moves breakup when it lies this many times beyond a grid's reach.
-_FELT = 10
+# Two frequencies are told apart after this many beats.
+_BEATS = 10
 
 
 @dataclass(frozen=True)
@@ -99,15 +99,9 @@ def approaches(omega: tuple[float, ...], flow: bool) -> list[Approach]:
     return best
 
 
-def unresolved_resonance(omega: Sequence[float], flow: bool, reach: float) -> Approach | None:
-    """A resonance that ω is unusually near, if modes up to `reach` feel it but can't resolve the torus beside it."""
+def unresolved_resonance(omega: Sequence[float], flow: bool, longest_mode: float, time: float) -> Approach | None:
+    """A resonance up to that mode which ω is unusually near, and which takes longer than `time` to tell from it."""
     found = approaches(tuple(omega), flow)
     usual = statistics.median([approach.quality for approach in found] or [0.0])
-    near = [
-        approach
-        for approach in found
-        if approach.quality < usual / _UNUSUAL
-        and math.hypot(*approach.resonance.mode) < _FELT * reach
-        and approach.miss * reach ** (len(omega) - flow) < _FELT
-    ]
-    return near[0] if near else None
+    near = (a for a in found if math.hypot(*a.resonance.mode) < longest_mode and a.miss * time < _BEATS)
+    return next((approach for approach in near if approach.quality < usual / _UNUSUAL), None)

@@ -11,7 +11,7 @@ from vptori_cli.analysis.sampling import sample, sample_tangents
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.engine import system_of
-from vptori_cli.run.fit import estimate_run
+from vptori_cli.run.fit import extrapolate
 from vptori_cli.solver.records import Ending
 from vptori_cli.store.run import Run
 from vptori_cli.systems import faults
@@ -49,7 +49,7 @@ def diagnose(run: Run, ending: Ending) -> Ending:
             "and Newton's method magnifies round-off there"
         )
         return Ending("precision", reason, "there is no sign of breakup, but double precision can follow it no further")
-    if estimate_run(run).eps_cr is not None:
+    if extrapolate(run).eps_cr is not None:
         is_stuck = ending.status == "step-limit" and not problem.schedule.step
         return replace(ending, advice="the indicators blow up, so the torus is near breakup") if is_stuck else ending
     if kink := _kink(system, last, parameters if covered else _ahead(run, _KINK_AHEAD, parameters)):

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 
-from vptori_cli.breakup.extrapolation import Estimate, Sample, combined_estimate, three_point_estimate
+from vptori_cli.breakup.extrapolation import Estimate, Sample, combined_estimate, stretch_law, three_point_estimate
 from vptori_cli.errors import InputError
 from vptori_cli.rotation.resonance import unresolved_resonance
-from vptori_cli.store.layout import Fit
+from vptori_cli.store.layout import Entry, Fit
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import writing
 
@@ -20,6 +21,20 @@ _ESTIMATORS = {"combined": combined_estimate, "three-point": three_point_estimat
 
 
 def estimate_run(run: Run, method: str = "combined", up_to: float | None = None) -> Estimate:
+    """The best estimate: a saved bracket for the whole run and the default method, or else the extrapolation."""
+    estimate, found = extrapolate(run, method, up_to), run.header.bracket
+    if up_to is not None or method != "combined" or not (found and found.finished):
+        return estimate
+    if found.exists is None or found.lost is None:
+        return estimate
+    lower, upper = sorted((found.exists, found.lost))
+    centre = (lower + upper) / 2
+    beta, kappa = stretch_law(_samples(run.entries), run.problem.schedule, centre)
+    numbers = {"eps_cr": centre, "lower": lower, "upper": upper, "beta": beta, "kappa": kappa}
+    return replace(estimate, **numbers, reason=None, warning=found.reason, source="orbits")  # type: ignore[arg-type]
+
+
+def extrapolate(run: Run, method: str = "combined", up_to: float | None = None) -> Estimate:
     """The estimate from the tori up to `up_to`, by default all."""
     schedule = run.problem.schedule
     entries = [e for e in run.entries if up_to is None or schedule.distance(e.eps) <= schedule.distance(up_to)]
@@ -30,10 +45,11 @@ def estimate_run(run: Run, method: str = "combined", up_to: float | None = None)
         return Estimate(method, entries[-1].eps, reason=reason)
     if run.header.ending and run.status in FAULTS:
         return Estimate(method, entries[-1].eps, reason=f"the run ended with the status `{run.status}`, not at breakup")
-    samples = [Sample(entry.eps, entry.measures, entry.convergence.outline.bulk) for entry in entries]
-    estimate, grid = _ESTIMATORS[method](samples, schedule), entries[-1].convergence.grid
+    estimate, grid = _ESTIMATORS[method](_samples(entries), schedule), entries[-1].convergence.grid
     flow, reach = run.problem.definition.kind == "flow", float((grid.limits @ abs(grid.inverse)).max())
-    if estimate.eps_cr is not None and (approach := unresolved_resonance(run.problem.omega, flow, reach)):
+    # A resonance some way beyond the grid still moves breakup. The grid sees as much as an orbit with a point a cell.
+    approach = unresolved_resonance(run.problem.omega, flow, 10 * reach, reach ** (len(grid.shape) - flow))
+    if estimate.eps_cr is not None and approach:
         warning = f"{approach}, which this grid does not resolve, so ε_cr may lie outside the interval"
         return replace(estimate, warning=warning)
     return estimate
@@ -45,11 +61,6 @@ def fit_run(run: Run, method: str = "combined", up_to: float | None = None) -> F
     return fit
 
 
-def saved_or_new_fit(run: Run) -> Fit:
-    """The default estimate."""
-    return run.header.fits.get("combined") or fit_run(run)
-
-
 def save_fit(run: Run, fit: Fit) -> None:
     """Put a fit of the whole run in its file, unless it is there already."""
     if run.header.fits.get(fit["method"]) == fit:
@@ -59,3 +70,7 @@ def save_fit(run: Run, fit: Fit) -> None:
         if (current.header.run_id, len(current.entries)) != (run.header.run_id, len(run.entries)):
             raise InputError(f"{run.path} has changed meanwhile")
         writer.commit(current, replace(current.header, fits=current.header.fits | {fit["method"]: fit}))
+
+
+def _samples(entries: Sequence[Entry]) -> list[Sample]:
+    return [Sample(entry.eps, entry.measures, entry.convergence.outline.bulk) for entry in entries]

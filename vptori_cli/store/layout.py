@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from vptori_cli.analysis.measures import Measures
+from vptori_cli.breakup.bracket import Bracket
 from vptori_cli.fourier.grid import Array, Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.records import Convergence, Ending
@@ -38,6 +39,7 @@ class Header:
     versions: dict[str, str]
     ending: Ending | None
     fits: dict[str, Fit]
+    bracket: Bracket | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,8 @@ def write_header(file: h5py.File, header: Header) -> None:
         group = file.create_group(f"fits/{method}")
         group["json"] = json.dumps(fit)
         group.attrs.update({key: value for key, value in fit.items() if isinstance(value, float | str)})
+    if header.bracket:
+        write_bracket(file, header.bracket)
     file.create_group("tori")
 
 
@@ -93,7 +97,22 @@ def read_header(file: h5py.File) -> Header:
         dict(file["versions"].attrs),
         None if ending.status == "unfinished" else ending,
         {method: json.loads(group["json"][()]) for method, group in file.get("fits", {}).items()},
+        read_bracket(file),
     )
+
+
+def write_bracket(file: h5py.File, bracket: Bracket) -> None:
+    """Add the bracket's group. What it lacks is left out."""
+    values = asdict(bracket) | {"finished": int(bracket.finished)}
+    file.create_group("bracket").attrs.update({key: value for key, value in values.items() if value is not None})
+
+
+def read_bracket(file: h5py.File) -> Bracket | None:
+    """The inverse of `write_bracket`."""
+    if "bracket" not in file:
+        return None
+    found = {key: value if isinstance(value, str) else value.item() for key, value in file["bracket"].attrs.items()}
+    return Bracket(**{"exists": None, "lost": None, **found, "finished": bool(found["finished"])})
 
 
 def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
@@ -34,6 +35,11 @@ def journal_of(path: Path) -> Path:
 def piece_of(path: Path, run_id: str, index: int) -> Path:
     """The journal's file for one torus."""
     return journal_of(path) / f"{run_id}-{index:06d}.h5"
+
+
+def bracket_piece_of(path: Path, run_id: str, tori: int) -> Path:
+    """The journal's file for a bracket under way, which belongs to the run only while that has this many tori."""
+    return journal_of(path) / f"{run_id}-{tori:06d}-bracket.h5"
 
 
 def open_file(path: Path) -> h5py.File:
@@ -125,7 +131,12 @@ def _read(path: Path) -> Run:
                 entries.append(layout.read_entry(file[layout.group_name(len(entries))], header))
         except (FileNotFoundError, NotADirectoryError):
             break
-        header = replace(header, ending=None, fits={})
+        header = replace(header, ending=None, fits={}, bracket=None)
+    with (
+        suppress(FileNotFoundError, NotADirectoryError),
+        open_file(bracket_piece_of(path, header.run_id, len(entries))) as file,
+    ):
+        header = replace(header, bracket=layout.read_bracket(file))
     if not entries:
         raise KeyError("it holds no torus")
     return Run(path, header, tuple(entries))

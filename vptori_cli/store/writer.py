@@ -14,13 +14,14 @@ from pathlib import Path
 
 import h5py
 
+from vptori_cli.breakup.bracket import Bracket
 from vptori_cli.errors import InputError, StorageError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.store import layout
 from vptori_cli.store.files import is_writable, replacing
 from vptori_cli.store.layout import Entry, Header
 from vptori_cli.store.lock import WriterLock
-from vptori_cli.store.run import Run, journal_of, piece_of
+from vptori_cli.store.run import Run, bracket_piece_of, journal_of, piece_of
 
 
 class RunWriter:
@@ -38,13 +39,23 @@ class RunWriter:
         return Run(self._path, header, (entry,))
 
     def append(self, run: Run, entry: Entry, torus: Torus) -> Run:
-        """Save one more torus. Once this returns, it is on disk."""
+        """Save one more torus. Once this returns, it is on disk. A bracket found from the tori before is dropped."""
         index = len(run.entries)
         with replacing(piece_of(self._path, run.header.run_id, index)) as draft, h5py.File(draft, "w") as file:
             file.attrs["run_id"] = run.header.run_id
             layout.write_torus(file.create_group(layout.group_name(index)), entry, torus)
         self._lock.refresh()
-        return replace(run, entries=(*run.entries, entry))
+        return Run(run.path, replace(run.header, bracket=None), (*run.entries, entry))
+
+    def note_bracket(self, run: Run, bracket: Bracket) -> Run:
+        """Save a bracket without writing the whole run again. Once this returns, it is on disk."""
+        with (
+            replacing(bracket_piece_of(self._path, run.header.run_id, len(run.entries))) as draft,
+            h5py.File(draft, "w") as file,
+        ):
+            layout.write_bracket(file, bracket)
+        self._lock.refresh()
+        return replace(run, header=replace(run.header, bracket=bracket))
 
     def commit(self, run: Run, header: Header, kept: Collection[int] | None = None) -> Run:
         """Make the run one file, with a new header. Only the tori `kept`, by default all, keep their coefficients."""
