@@ -28,8 +28,9 @@ from vptori_cli import Run, open_run, set_threads
 from vptori_cli.fourier import transforms
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.run.compute import Observer, run_problem
+from vptori_cli.run.compute import run_problem
 from vptori_cli.run.engine import system_of
+from vptori_cli.run.observer import Observer
 from vptori_cli.solver.method import Scheme
 from vptori_cli.solver.records import Plan
 from vptori_cli.solver.step import Iterate

@@ -9,6 +9,7 @@ omega:
 epsilon:
   # stop: 0.02                 # end exactly here; without it, go as near to breakup as the grid allows
   include: []                  # values to land on exactly, such as [0.01, 0.02]
+  width: 1.0e-3                # then bracket ε_cr to 0.1% with orbits; remove this to extrapolate only
 
 grid:
   n_max: 1024                  # at most n_max^2 points, in any shape

@@ -16,11 +16,13 @@ from vptori_cli.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from vptori_cli.api import (
+        Bracket,
         Estimate,
         InputError,
         Run,
         System,
         Torus,
+        bracket,
         continue_torus,
         farey,
         fit_epscr,
@@ -35,11 +37,13 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "Bracket",
     "Estimate",
     "InputError",
     "Run",
     "System",
     "Torus",
+    "bracket",
     "continue_torus",
     "farey",
     "fit_epscr",

@@ -10,12 +10,14 @@ from typing import Any, Literal
 from vptori_cli.analysis.stretch import max_stretch as max_stretch
 from vptori_cli.analysis.stretch import stretch as stretch
 from vptori_cli.analysis.verify import verify as verify
+from vptori_cli.breakup.bracket import Bracket as Bracket
 from vptori_cli.breakup.extrapolation import Estimate as Estimate
 from vptori_cli.errors import InputError as InputError
 from vptori_cli.fourier.torus import Torus as Torus
 from vptori_cli.native.threads import set_threads as set_threads
 from vptori_cli.rotation.farey import farey as farey
 from vptori_cli.run import memory
+from vptori_cli.run.bracketing import bracket_run
 from vptori_cli.run.compute import run_problem
 from vptori_cli.run.engine import system_of, tori_of
 from vptori_cli.run.fit import estimate_run
@@ -105,3 +107,11 @@ def fit_epscr(
 ) -> Estimate:
     """Estimate ε_cr. Where there is no estimate, `eps_cr` is None and `reason` says why. The file is not changed."""
     return estimate_run(run, method, up_to)
+
+
+def bracket(run: Run, width: float = 1e-3) -> Bracket:
+    """What `vptori bracket` does. Where there is no bracket, `exists` is None and `reason` says why.
+
+    It is saved in the run's file; open that again for `fit_epscr` to use it.
+    """
+    return bracket_run(run, width)

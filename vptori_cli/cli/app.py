@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from vptori_cli.cli import analyze, continue_, export, farey, fit, init, plot, residue, schema, sweep, systems
+from vptori_cli.cli import analyze, bracket, continue_, export, farey, fit, init, plot, residue, schema, sweep, systems
 from vptori_cli.cli.output import log_to_stderr, say
 from vptori_cli.errors import InputError, StorageError
 from vptori_cli.version import __version__
@@ -19,6 +19,7 @@ from vptori_cli.version import __version__
 COMMANDS: dict[str, Callable[..., None]] = {
     "init": init.init,
     "continue": continue_.continue_,
+    "bracket": bracket.bracket,
     "fit-epscr": fit.fit_epscr,
     "analyze": analyze.analyze,
     "plot": plot.plot,
@@ -29,7 +30,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "systems": systems.systems,
     "schema": schema.schema,
 }
-_RESUMABLE = ("continue", "sweep")
+_RESUMABLE = ("continue", "bracket", "sweep")
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -35,12 +35,12 @@ def continue_(
     from vptori_cli.cli.progress import run_progress
     from vptori_cli.native.threads import set_threads
     from vptori_cli.run.compute import run_problem
-    from vptori_cli.run.fit import saved_or_new_fit
+    from vptori_cli.run.fit import fit_run
 
     set_threads(threads)
     with run_progress(problem) as observer:
         result = run_problem(problem, path, force, observer)
-    run, fit = result.run, saved_or_new_fit(result.run)
+    run, fit = result.run, fit_run(result.run)
     ending, last = run.header.ending, run.entries[-1].eps
     assert ending
     if as_json:
@@ -51,7 +51,7 @@ def continue_(
             "reason": ending.reason,
             "advice": ending.advice,
         }
-        print_json(facts | {key: fit.get(key) for key in ("eps_cr", "lower", "upper", "warning")})
+        print_json(facts | {key: fit[key] for key in ("eps_cr", "lower", "upper", "warning", "source")})
     else:
         print_fields({
             "run": f"{path} ({len(run.entries)} tori, {result.solve_seconds:.1f} s)",
@@ -60,6 +60,8 @@ def continue_(
             "last torus": f"{problem.definition.continued} = {last:.9g}",
             "ε_cr": describe_fit(fit),
         })  # fmt: skip
+    if problem.width and (found := run.header.bracket) and found.exists is None and fit["eps_cr"] is not None:
+        say(f"There is no bracket: {found.reason}.")
     if result.is_short:
         say(f"The run ended at {last:.9g}, short of epsilon.stop: {ending.reason}.")
         raise typer.Exit(3)

@@ -54,7 +54,7 @@ def fit_epscr(
                 say(f"The fit is not saved: {error}")
         fits.append({"run": str(run.path), **fit})
     if table:
-        write_table(table, (*_COLUMNS, "reason", "warning"), fits)
+        write_table(table, (*_COLUMNS, "reason", "warning", "source"), fits)
     if as_json:
         print_json(fits)
     elif len(fits) == 1:
@@ -67,11 +67,12 @@ def fit_epscr(
                 *_rounded(fit),
                 shown(fit["beta"], ".3g"),
                 shown(fit["kappa"], ".3g"),
+                fit["source"] if fit["eps_cr"] is not None else None,
                 _note(fit),
             )
             for fit in fits
         )
-        print_table((*_COLUMNS, ""), rows)
+        print_table((*_COLUMNS, "source", ""), rows)
 
 
 def describe_fit(fit: dict[str, Any]) -> str:
@@ -80,6 +81,7 @@ def describe_fit(fit: dict[str, Any]) -> str:
         return _note(fit)
     value, lower, upper = _rounded(fit)
     text = f"{value} in [{lower}, {upper}]" if fit["lower"] is not None else value
+    text += ", from orbits" if fit.get("source") == "orbits" else ""
     return f"{text} ({note})" if (note := _note(fit)) else text
 
 

@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from vptori_cli.cli.output import say
-from vptori_cli.run.compute import Observer
+from vptori_cli.orbits.existence import Verdict
 from vptori_cli.run.fit import estimate_run
+from vptori_cli.run.observer import Observer
 from vptori_cli.solver.records import Plan
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
@@ -37,18 +38,27 @@ class _Lines(Observer):
             + ("" if estimate is None else f" ε_cr ~ {estimate:.4g}")
         )
 
+    def tried(self, eps: float, length: int, verdict: Verdict) -> None:
+        text = f"{self._prefix}orbits of length {length:,} at {self._name} = {eps:.9g}: {verdict.name.lower()}"
+        (self._show_attempt if sys.stderr.isatty() else say)(text)
+
+    def bracketed(self, run: Run) -> None:
+        if (found := run.header.bracket) and found.exists is not None:
+            what = "saved the bracket" if found.finished else "saved a rough bracket"
+            say(f"{self._prefix}{what} {found.exists:.9g} to {found.lost:.9g}, from orbits of length {found.length:,}")
+
 
 def _size(shape: tuple[int, ...]) -> str:
     return "x".join(map(str, shape))
 
 
 @contextmanager
-def run_progress(problem: Problem) -> Iterator[Observer]:
+def run_progress(problem: Problem, task: str = "finding the first torus") -> Iterator[Observer]:
     """A line for each saved torus; on a terminal, also a spinner with the attempt under way."""
     if not sys.stderr.isatty():
         yield _Lines(problem, lambda text: None)
         return
     from rich.console import Console
 
-    with Console(stderr=True, highlight=False, soft_wrap=True).status("finding the first torus") as status:
+    with Console(stderr=True, highlight=False, soft_wrap=True).status(task) as status:
         yield _Lines(problem, status.update)

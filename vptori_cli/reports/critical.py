@@ -25,6 +25,7 @@ class _Point:
     keys: dict[str, str]
     omega: tuple[float, ...]
     estimate: tuple[float, ...]  # ε_cr, lower, upper; NaN where there is none
+    from_orbits: bool
 
 
 def critical_plot(paths: Sequence[Path], against: str | None, method: str) -> Figure:
@@ -33,6 +34,8 @@ def critical_plot(paths: Sequence[Path], against: str | None, method: str) -> Fi
     known = [point for point in points if math.isfinite(point.estimate[0])]
     if not known:
         raise InputError("none of these runs has an estimate of ε_cr")
+    bracketed = sum(point.from_orbits for point in known)
+    source = f" ({bracketed} of {len(known)} from orbits)" if bracketed else ""
     varied = [key for key in points[0].keys if len({point.keys.get(key) for point in points}) > 1]
     numeric = [
         k for k in varied if not k.startswith("omega") and all(_number(p.keys.get(k)) is not None for p in points)
@@ -47,7 +50,9 @@ def critical_plot(paths: Sequence[Path], against: str | None, method: str) -> Fi
         best = int(np.nanargmax(abs(values)))
         name = points[best].keys.get("omega.farey") or ", ".join(f"{value:.4f}" for value in points[best].omega)
         omega = np.array([point.omega[:2] for point in points]).T
-        return critical.plane_figure(omega, values, best, f"{name} at {values[best]:.4g}", "Breakup over the ω plane")
+        return critical.plane_figure(
+            omega, values, best, f"{name} at {values[best]:.4g}", "Breakup over the ω plane" + source
+        )
     series = defaultdict(list)
     for point in known:
         label = ", ".join(
@@ -56,7 +61,7 @@ def critical_plot(paths: Sequence[Path], against: str | None, method: str) -> Fi
         series[label].append((point.omega[0] if key == "omega" else _number(point.keys[key]), *point.estimate))
     tables = {label: np.array(rows).T for label, rows in series.items()}
     return critical.curve_figure(
-        tables, "ω" if key == "omega" else key.rpartition(".")[2], "Breakup, with its interval"
+        tables, "ω" if key == "omega" else key.rpartition(".")[2], "Breakup, with its interval" + source
     )
 
 
@@ -69,9 +74,8 @@ def _points(path: Path, method: str) -> list[_Point]:
         f"{problem.definition.kind}.parameters.{line.name}": line.formula.text for line in problem.definition.parameters
     }
     keys |= {"omega.farey": str(problem.farey)} if problem.farey else {"omega.value": str(list(problem.omega))}
-    return [
-        _Point(keys, problem.omega, tuple(math.nan if fit[k] is None else fit[k] for k in ("eps_cr", "lower", "upper")))
-    ]
+    estimate = tuple(math.nan if fit[key] is None else fit[key] for key in ("eps_cr", "lower", "upper"))
+    return [_Point(keys, problem.omega, estimate, fit["source"] == "orbits")]
 
 
 def _from_summary(path: Path) -> list[_Point]:
@@ -83,6 +87,7 @@ def _from_summary(path: Path) -> list[_Point]:
                 {key: row[key].removeprefix("'") for key in list(row)[: list(row).index("run")]},
                 (float(row["omega1"]), *(float(row[f"omega{i}"]) for i in (2, 3, 4) if row.get(f"omega{i}"))),
                 tuple(float(row[key] or "nan") for key in ("eps_cr", "lower", "upper")),
+                row.get("source") == "orbits",
             )
             for row in rows
         ]

@@ -116,6 +116,7 @@ def pole_plot(runs: Sequence[Run], eps: float | None, method: str) -> Figure:
             continue
         used = [entry for entry in run.entries if distance(entry.eps) <= distance(fit["last_eps"])]
         table = np.array([(abs(fit["eps_cr"] - e.eps), e.measures.max_stretch, e.measures.stretch_error) for e in used])
+        label += ", ε_cr from orbits" if fit["source"] == "orbits" else ""
         blowups.append(curves.Blowup(label, table[:, 0], table[:, 1], table[:, 2], fit["beta"], fit["kappa"]))
     if not blowups:
         raise InputError(reasons[0])

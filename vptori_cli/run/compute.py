@@ -14,30 +14,19 @@ from vptori_cli.analysis.measures import measure
 from vptori_cli.errors import InputError, StorageError
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.run import memory, resume
+from vptori_cli.run.bracketing import bracket_with
 from vptori_cli.run.diagnosis import diagnose
 from vptori_cli.run.engine import policy_of, start_of, system_of
 from vptori_cli.run.fit import fit_run
+from vptori_cli.run.observer import Observer
 from vptori_cli.solver.continuation import continuation
-from vptori_cli.solver.records import Ending, Plan, Solved
+from vptori_cli.solver.records import Ending, Solved
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.layout import Entry, Header, installed_versions
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import RunWriter, writing
 
 log = logging.getLogger(__name__)
-
-
-class Observer:
-    """Is told of a run's progress. This one ignores it."""
-
-    def resumed(self, run: Run) -> None:
-        """The run goes on from what its file holds."""
-
-    def attempting(self, plan: Plan) -> None:
-        """A Newton iteration is about to start."""
-
-    def saved(self, run: Run) -> None:
-        """The run's last torus is on disk."""
 
 
 @dataclass(frozen=True)
@@ -74,15 +63,18 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
     with writing(path) as writer:
         # Another process may have written between the look above and the lock.
         if run := existing_run(problem, path, force):
-            header = replace(run.header, problem=problem, ending=None, fits={})
-            run = writer.commit(run, header) if run.problem != problem or run.header.ending else run
+            header = replace(run.header, problem=problem)
+            header = header if resume.has_all_tori(run, problem) else replace(header, ending=None, fits={})
+            run = writer.commit(run, header) if (run.problem, run.header.ending) != (problem, header.ending) else run
             observer.resumed(run)
         else:
             first = first or start_of(problem)
             header = Header(uuid.uuid4().hex, problem, first.torus.winding, installed_versions(), None, {})
             run = writer.create(header, entry_of(first, seconds), first.torus)
             observer.saved(run)
-        result = _advance(run, writer, observer)
+        result = Result(run) if run.header.ending else _advance(run, writer, observer)
+        if problem.width and resume.wants_bracket(result.run, problem):
+            result = replace(result, run=bracket_with(writer, result.run, problem.width, observer, _kept))
     return replace(result, solve_seconds=result.solve_seconds + seconds)
 
 
@@ -139,7 +131,7 @@ def _advance(run: Run, writer: RunWriter, observer: Observer) -> Result:
     seconds = time.perf_counter() - began + sum(entry.seconds for entry in run.entries[known:])
     run = replace(run, header=replace(run.header, ending=diagnose(run, ending)))
     header = replace(run.header, fits={"combined": fit_run(run)})
-    return Result(writer.commit(run, header, _kept(run)), seconds)
+    return Result(writer.commit(run, header, None if resume.wants_bracket(run, problem) else _kept(run)), seconds)
 
 
 def _kept(run: Run) -> set[int] | None:

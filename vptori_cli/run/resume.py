@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from vptori_cli.errors import InputError
+from vptori_cli.run.bracketing import is_bracketed
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Solved
 from vptori_cli.spec.problem import Problem
@@ -21,6 +22,16 @@ def check_resumable(run: Run, problem: Problem) -> None:
 
 
 def is_settled(run: Run, problem: Problem) -> bool:
+    """Whether the run holds all that `problem` asks for."""
+    return has_all_tori(run, problem) and not wants_bracket(run, problem)
+
+
+def wants_bracket(run: Run, problem: Problem) -> bool:
+    """Whether `epsilon.width` asks for more than the run has. A run that has reached its `stop` gets no bracket."""
+    return problem.width is not None and run.status != "complete" and not is_bracketed(run, problem.width)
+
+
+def has_all_tori(run: Run, problem: Problem) -> bool:
     """Whether the run has ended, and `problem` asks for nothing that could take it further."""
     old, schedule = run.problem, problem.schedule
     if run.header.ending is None or old.keep != problem.keep:

@@ -11,6 +11,9 @@ from vptori_cli.systems.formula import parse
 
 Model = TypeVar("Model", bound="Section")
 
+# The least and the greatest relative width of a bracket.
+WIDTHS = (1e-6, 0.1)
+
 
 def _text(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
@@ -101,6 +104,9 @@ class EpsilonSpec(Section):
     stop: Number | None = Field(None, description="End exactly here. Omitted: as near breakup as the grid allows.")
     include: Numbers = Field([], description="Values to land on exactly.")
     step: Number | None = Field(None, description="A fixed schedule.")
+    width: Annotated[Number, Field(ge=WIDTHS[0], le=WIDTHS[1])] | None = Field(
+        None, description="If the run ends near breakup, bracket ε_cr to this relative width with orbits."
+    )
 
 
 class GridSpec(Section):

@@ -47,6 +47,7 @@ class Problem:
     solvability: Solvability
     keep: Keep | None = None
     output: str | None = None
+    width: float | None = None
     document: Document = field(default_factory=lambda: Document(Path("spec"), {}), compare=False, repr=False)
 
     def written(self) -> dict[str, Any]:
@@ -63,6 +64,7 @@ class Problem:
                 "stop": schedule.stop,
                 "include": list(schedule.include),
                 "step": schedule.step,
+                "width": self.width,
             },
             "grid": {"n_max": self.n_max, "n_min": self.n_min},
             "solver": {"tolerance": self.tolerance, "solvability": self.solvability},
@@ -82,6 +84,7 @@ class Problem:
             FareyPath.parse(path) if path else None,
             Schedule(epsilon["start"], direction, epsilon["stop"], tuple(epsilon["include"]), epsilon["step"]),
             method=data["method"],
+            width=epsilon.get("width"),
             keep=None if keep == "all" else Keep(keep["last"], tuple(keep["eps"])),
             **data["grid"],
             **data["solver"],
@@ -143,6 +146,7 @@ def resolve(document: Document) -> Problem:
             spec.solver.solvability or ("2x2" if spec.method == "paper" else "mean"),
             Keep(spec.keep.last, tuple(spec.keep.eps)) if spec.keep else None,
             spec.output,
+            spec.epsilon.width,
             document,
         )
 

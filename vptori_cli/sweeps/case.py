@@ -8,7 +8,7 @@ from typing import Any
 from vptori_cli.errors import InputError
 from vptori_cli.native.threads import set_threads
 from vptori_cli.run.compute import Result, run_problem
-from vptori_cli.run.fit import saved_or_new_fit
+from vptori_cli.run.fit import fit_run
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.tables import SUMMARY
 
@@ -32,8 +32,8 @@ def run_case(problem: Problem, path: Path, threads: int = 1) -> Row:
 
 def row_of(result: Result) -> Row:
     """The results of an ended run."""
-    run, fit = result.run, saved_or_new_fit(result.run)
-    numbers = {key: fit[key] for key in ("last_eps", "eps_cr", "lower", "upper", "beta", "kappa")}
+    run, fit = result.run, fit_run(result.run)
+    numbers = {key: fit[key] for key in ("last_eps", "eps_cr", "lower", "upper", "beta", "kappa", "source")}
     note = run.header.ending.reason if result.is_short and run.header.ending else fit["reason"] or fit.get("warning")
     return {"status": run.status, **numbers, "note": note, "ok": not result.is_short}
 

@@ -48,7 +48,7 @@ class Survey:
     def columns(self) -> list[str]:
         """The columns of the summary."""
         frequencies = sorted({key for row in self.rows for key in row if key[:5] == "omega" and key[5:].isdecimal()})
-        return [*self.sweep.axes, *RESULT_COLUMNS, *frequencies, "note"]
+        return [*self.sweep.axes, *RESULT_COLUMNS, *frequencies, "note", "source"]
 
 
 def default_folder(sweep: Sweep) -> Path:

@@ -1,0 +1,47 @@
+"""`vptori bracket`."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vptori_cli.cli.options import Json, Threads, number
+from vptori_cli.cli.output import print_json, print_table, shown
+
+
+def bracket(
+    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run files that end near breakup.")],
+    width: Annotated[float, typer.Option(metavar="W", parser=number, help="The relative width to aim for.")] = 1e-3,
+    threads: Threads = None,
+    as_json: Json = False,
+) -> None:
+    """Bracket ε_cr with long orbits, and save the bracket in the run.
+
+    \b
+    Example:
+      vptori bracket runs/spiral.h5 --width 1e-3
+    """
+    from vptori_cli.cli.progress import run_progress
+    from vptori_cli.native.threads import set_threads
+    from vptori_cli.run.bracketing import bracket_run
+    from vptori_cli.store.run import open_run
+
+    set_threads(threads)
+    results = []
+    for run in [open_run(path) for path in runs]:  # all of them first: bad input changes nothing
+        with run_progress(run.problem, "starting the orbits") as observer:
+            found = asdict(bracket_run(run, width, observer))
+        results.append({"run": str(run.path), **{key: value for key, value in found.items() if key != "finished"}})
+    if as_json:
+        print_json(results)
+    else:
+        rows = (
+            (r["run"], shown(r["exists"], ".9g"), shown(r["lost"], ".9g"), f"{r['length']:,}", r["reason"] or "")
+            for r in results
+        )
+        print_table(("run", "exists", "lost", "length", ""), rows)
+    if any(result["exists"] is None for result in results):
+        raise typer.Exit(3)
