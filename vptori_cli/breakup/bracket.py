@@ -92,10 +92,7 @@ def brackets(
     search = _Search(
         gauge, seeds, twists, last.eps, schedule.direction * spacing, round(_FARTHEST * scale / spacing), tried
     )
-    if saved and saved.exists is not None:
-        found = saved
-    else:
-        found = Bracket(last.eps, 2 * estimate - last.eps, 0, width, False)
+    found = saved if saved and saved.exists is not None else Bracket(last.eps, 2 * estimate - last.eps, 0, width, False)
     for stage in (length // _ROUGHER**2, length // _ROUGHER):
         if found.length < stage >= _SHORTEST:
             found = replace(search.rough(found, stage), width=width)

@@ -21,6 +21,8 @@ from vptori_cli.systems.system import Array, System
 
 # Each level's orbits are this many times longer than the last's. There are at least this many, from this length.
 _GROWTH, _FEWEST_LEVELS, _SHORTEST = 1.6, 4, 300
+# The starts may be this many times further from ω than they claim.
+_DOUBT = 8.0
 # A twist is singular below this part of the one that steers.
 _SINGULAR = 0.05
 # An orbit has settled, or at least still holds on, at these changes and defects.
@@ -52,7 +54,7 @@ class Verdict(IntEnum):
 
 @dataclass(frozen=True)
 class Gauge:
-    """How ω is measured. A length counts iterates of a map, or turns of a flow's fastest angle in `steps` steps each."""
+    """How ω is measured. A length counts a map's iterates, or turns of a flow's fastest angle, of `steps` steps."""
 
     system: System
     reading: Reading
@@ -102,7 +104,7 @@ def trial(gauge: Gauge, starts: Starts, length: int, check: Callable[[], None] =
     points, parameters, steering = starts.points.copy(), starts.parameters.copy(), np.linalg.pinv(starts.twists)
     m, d, earlier = points.shape[1], gauge.system.d, starts.twists
     # Shorter orbits would know less than the starts do, and only lead them astray.
-    shortest = max(_SHORTEST, gauge.length_resolving(starts.error))
+    shortest = max(_SHORTEST, gauge.length_resolving(_DOUBT * starts.error))
     gain, before, unheld = np.ones(m), np.zeros((m, d)), 0
     settled, holding = np.zeros((2, m), int)
     for level in range(max(_FEWEST_LEVELS, round(math.log(length / shortest, _GROWTH))), -1, -1):
