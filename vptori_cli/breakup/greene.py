@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import statistics
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,15 +13,22 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.periodic import Family, PeriodicOrbit, extrapolate
 
 _RELATIVE_PRECISION = 2e-6
+# An orbit is spoiled if round-off moves its residue by this part of the bound.
+_SPOILED = 0.1
 
 
 @dataclass(frozen=True)
 class Threshold:
-    """Where |R| first passes the bound for one period; None if the orbit was lost before that."""
+    """Where |R| first passes the bound for one period; None if the orbit was lost before that, or is `spoiled`.
+
+    `residue_error` is the round-off in R where the orbit was last seen.
+    """
 
     period: int
     turns: tuple[int, ...]
     eps_threshold: float | None
+    residue_error: float | None = None
+    spoiled: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,21 +53,31 @@ def follow(family: Family, start: Torus, direction: int, stop: float | None = No
 def threshold(family: Family, start: Torus, direction: int, bound: float) -> Threshold:
     """Follow one orbit until its residue passes `bound`, then close in on that place."""
     *turns, period = family.vector
+    recent: list[PeriodicOrbit] = []
     for recent in follow(family, start, direction):
         if abs(recent[-1].residue) > bound and len(recent) > 1:
-            return Threshold(period, tuple(turns), _bisect(family, recent, bound, start.eps))
-    return Threshold(period, tuple(turns), None)
+            break
+    if not recent:
+        return Threshold(period, tuple(turns), None)
+    passed = abs(recent[-1].residue) > bound and len(recent) > 1
+    found = _bisect(family, recent, bound, start.eps) if passed else recent[-1]
+    spoiled = (error := family.residue_error(found)) > _SPOILED * max(bound, abs(found.residue))
+    return Threshold(period, tuple(turns), found.eps if passed and not spoiled else None, error, spoiled)
 
 
-def _bisect(family: Family, recent: list[PeriodicOrbit], bound: float, origin: float) -> float:
-    known, (stable, unstable) = list(recent), (found.eps for found in recent[-2:])
+def _bisect(family: Family, recent: list[PeriodicOrbit], bound: float, origin: float) -> PeriodicOrbit:
+    """The first unstable orbit between the last two."""
+    known, first, (stable, unstable) = list(recent), recent[-1], (found.eps for found in recent[-2:])
     while abs(unstable - stable) > _RELATIVE_PRECISION * abs(unstable - origin):
         eps = (stable + unstable) / 2
         known = sorted(known, key=lambda found: abs(found.eps - eps))[:4]
         result = family.solve(eps, extrapolate(known, eps))
         known += [result[0]] if result else []
-        stable, unstable = (eps, unstable) if result and abs(result[0].residue) <= bound else (stable, eps)
-    return unstable
+        if result and abs(result[0].residue) <= bound:
+            stable = eps
+        else:
+            unstable, first = eps, result[0] if result else first
+    return replace(first, eps=unstable)
 
 
 def greene_estimate(thresholds: Sequence[Threshold], direction: int) -> GreeneEstimate:

@@ -20,6 +20,8 @@ _AIM = 2e-3
 _FIRST_STEP = 1e-5
 _LEAST_RELATIVE_STEP = 1e-7
 _MAX_STEPS = 2000
+# A residue is computed again from starts that differ by these parts, which only changes how the orbit is rounded.
+_NUDGES = (-(2.0**-50), -(2.0**-52), 2.0**-52, 2.0**-50)
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,7 @@ class Family:
         n, unknowns, misses = system.n, np.array(guess), []
         columns = [int(np.argmin(system.is_angle)), *range(n, n + system.d - 1)]
         for _ in range(10):
-            parameters = system.vector(system.definition.parameter_values(eps, unknowns[1:]))
-            state = np.r_[self._start(unknowns), np.zeros(n), np.eye(n, n + system.d - 1).ravel()]
+            state, parameters = self._launch(eps, unknowns)
             _shooter(system)(1, steps=np.array([period // 2], float), state=state, parameters=parameters)
             before = state.copy()
             _shooter(system)(1, steps=np.array([period % 2], float), state=state, parameters=parameters)
@@ -61,8 +62,7 @@ class Family:
             unknowns -= step
             if abs(step).max() < 2e-14 * (1 + abs(unknowns).max()) and misses[-1] < 1e-6:
                 _shooter(system)(1, steps=np.array([period // 2], float), state=state, parameters=parameters)
-                residue = (n - np.trace(state[2 * n :].reshape(n, -1)[:, :n])) / 4
-                return PeriodicOrbit(tuple(turns), period, eps, unknowns, float(residue)), misses[0]
+                return PeriodicOrbit(tuple(turns), period, eps, unknowns, _residue(state, n)), misses[0]
             if len(misses) > 2 and misses[-1] > misses[-2] > 1e-6:
                 return None
         return None
@@ -84,6 +84,15 @@ class Family:
                 step *= min(2.0, (_AIM / (result[1] + 1e-15)) ** 0.25) if result else 0.4
             recent = [*recent[-3:], result[0]]
 
+    def residue_error(self, found: PeriodicOrbit) -> float:
+        """How far round-off moves the residue. Beside a separatrix that is far more than the residue itself."""
+        system, n, changes = self.system, self.system.n, []
+        for unknowns in (found.unknowns * (1 + nudge) for nudge in _NUDGES):
+            state, parameters = self._launch(found.eps, unknowns)
+            _shooter(system)(1, steps=np.array([found.period], float), state=state, parameters=parameters)
+            changes.append(_residue(state, n) - found.residue)
+        return float(np.nan_to_num(np.abs(changes), nan=math.inf).max())
+
     def points(self, found: PeriodicOrbit) -> Array:
         """The orbit's points, of shape (n, period)."""
         parameters = self.system.definition.parameter_values(found.eps, found.unknowns[1:])
@@ -91,6 +100,16 @@ class Family:
 
     def _start(self, unknowns: Array) -> Array:
         return np.where(self.system.is_angle, 0.0, unknowns[0])
+
+    def _launch(self, eps: float, unknowns: Array) -> tuple[Array, Array]:
+        """The first state of `_shooter`, and its parameters."""
+        system, n = self.system, self.system.n
+        state = np.r_[self._start(unknowns), np.zeros(n), np.eye(n, n + system.d - 1).ravel()]
+        return state, system.vector(system.definition.parameter_values(eps, unknowns[1:]))
+
+
+def _residue(state: Array, n: int) -> float:
+    return float(n - np.trace(state[2 * n :].reshape(n, -1)[:, :n])) / 4
 
 
 def extrapolate(orbits: Sequence[PeriodicOrbit], eps: float) -> Array:
