@@ -1,7 +1,8 @@
-"""The functions that a program may apply, and the library that supplies each for numbers and for arrays."""
+"""The functions that a program may apply, and the library that supplies each for numbers, arrays and machine code."""
 
 from __future__ import annotations
 
+import ctypes
 import math
 from collections.abc import Callable
 from functools import cache
@@ -12,10 +13,18 @@ from typing import Any
 ELEMENTARY = dict.fromkeys(
     ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"], 1
 ) | {"exp": 1, "log": 1, "log10": 1, "sqrt": 1, "fabs": 1, "atan2": 2, "pow": 2}
+# Those of scipy.special, with their names there.
+SPECIAL = {"besselj": "jv", "bessely": "yv", "besseli": "iv", "besselk": "kv"} | {
+    name: name for name in ("erf", "erfc", "ellipk", "ellipe", "cbrt", "hyp2f1")
+}
 
 
 def scalar_function(name: str) -> Callable[..., float]:
-    """A function for floats. It needs no NumPy, so that a spec is read quickly."""
+    """A function for floats. Only a special one needs NumPy, so that a spec is read quickly."""
+    if name == "if_positive":
+        return lambda test, then, otherwise: then if test > 0 else otherwise
+    if name in SPECIAL:
+        return lambda *arguments: float(array_function(name)(*arguments))
     function: Callable[..., float] = getattr(math, name)
     return function
 
@@ -29,4 +38,16 @@ def array_function(name: str) -> Callable[..., Any]:
         "cos_turns": lambda x: np.cos(math.tau * (x - np.rint(x))),
         "if_positive": lambda test, then, otherwise: np.where(test > 0, then, otherwise),
     }
-    return own.get(name) or getattr(np, name)
+    return own.get(name) or getattr(import_module("scipy.special") if name in SPECIAL else np, SPECIAL.get(name, name))
+
+
+def special_address(name: str, count: int) -> int:
+    """Where SciPy has a special function of `count` doubles. It takes one more argument, an int that is 0."""
+    signature = f"double ({'double, ' * count}int __pyx_skip_dispatch)".encode()
+    holds = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_IsValid", ctypes.pythonapi))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    # Cython numbers the versions of a function for each type.
+    table = import_module("scipy.special.cython_special").__pyx_capi__
+    versions = (table.get(prefix + SPECIAL[name]) for prefix in ("", *(f"__pyx_fuse_{i}" for i in range(4))))
+    capsule = next(version for version in versions if version and holds(version, signature))
+    return int(pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature))

@@ -34,6 +34,11 @@ def load(identity: str, build: Callable[[], tuple[Any, str]]) -> int:
         return int(engine.get_function_address(name))
 
 
+def link(symbol: str, address: int) -> None:
+    """Let code that is loaded from now on call a library's function by this name."""
+    llvm.add_symbol(symbol, address)
+
+
 def parse(assembly: str) -> Any:
     """A checked module for this machine."""
     module = llvm.parse_assembly(assembly)

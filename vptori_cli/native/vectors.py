@@ -9,6 +9,8 @@ import itertools
 import struct
 from collections.abc import Mapping
 
+from vptori_cli.native import machine
+from vptori_cli.native.functions import SPECIAL, special_address
 from vptori_cli.native.program import Program, Repeat, Store, Term, Value, needed, unaffected
 from vptori_cli.native.trigonometry import WAVES, expansion
 
@@ -113,6 +115,9 @@ class _Text:
             case "part":
                 return self.parts[value.operands[0]][int(value.detail)]
         lanes = ([(self.lane(operand, lane), "double") for operand in operands] for lane in range(self.width))
+        if kind in SPECIAL:
+            machine.link(symbol := f"vptori_{kind}", special_address(kind, len(operands)))
+            return self.gather([self.call("double", symbol, [*arguments, ("0", "i32")]) for arguments in lanes])
         return self.gather([self.call("double", kind, arguments) for arguments in lanes])
 
     def repeat(self, body: Repeat, operands: list[str]) -> list[str]:
