@@ -56,7 +56,7 @@ def load_system(
         )
     block["parameters"] = {**block.get("parameters", {}), **(parameters or {})}
     with document.locating():
-        return system_of(resolve_system(document, kind, validate(SystemSpec, block), continued)[0])
+        return system_of(resolve_system(document, kind, validate(SystemSpec, block), continued))
 
 
 def continue_torus(

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vptori_cli import InputError
-from vptori_cli.systems.definition import define
+from vptori_cli.systems.define import define
 from vptori_cli.systems.formula import parse
 
 

@@ -29,23 +29,32 @@ class Section:
 
 
 def section(system: System, torus: Torus) -> Section:
-    """Cut across the last d - 1 angles that wind: exactly for a flow, in a thin slab for a map."""
-    d, period = system.d, system.definition.period
+    """Cut across the last d - 1 angles that wind: exactly for a flow, in a thin slab for a map.
+
+    A forced flow's last angle is its time, so its section is stroboscopic.
+    """
+    d, period = system.d, np.where(system.is_angle, system.periods, 1)[:, None]
     cut = np.flatnonzero(torus.winding.any(1))[::-1][: d - 1]
     shown = np.setdiff1d(np.arange(system.n), cut)[[0, -1]]
-    start, tangents = torus.jet(np.full(d, 0.25))
-    normal = np.linalg.svd(tangents)[0][:, -1]
+    theta, own = np.full(d, 0.25), system.n - system.is_forced
+    if system.is_forced:  # the orbits start at t = 0, and their steps divide the period
+        theta[-1] = -torus.mean[-1] / period[-1, 0]
+    start, tangents = torus.jet(theta)
+    normal = np.r_[np.linalg.svd(tangents[:own, : own - 1])[0][:, -1], np.zeros(system.n - own)]
     extent = 2 * abs(torus.coefficients[shown[1], 1:]).sum() or 0.01
     normal *= np.copysign(extent, normal[shown[1]])
     # An angle that winds is drawn from 0, and one that only oscillates about its mean.
-    left = np.where(torus.winding.any(1), 0, torus.mean - period / 2)[:, None]
+    left = np.where(torus.winding.any(1)[:, None], 0, torus.mean[:, None] - period / 2)
+    dt = time_step(system, torus.omega)
 
     def points(offset: float) -> Array:
         count = _POINTS if d > 1 or system.is_flow else _SHOWN
-        path, moves = orbit(system, torus.parameters, start + offset * normal, count, time_step(system, torus.omega))
+        path, moves = orbit(system, torus.parameters, start + offset * normal, count, dt)
         slabs = cut
         with np.errstate(all="ignore"):  # an orbit may escape to infinity
-            if system.is_flow and len(cut):
+            if system.is_forced:
+                path, slabs = path[:, :: round(1 / dt)], cut[1:]
+            elif system.is_flow and len(cut):
                 part, slabs = -path[cut[0]] / moves[cut[0]], cut[1:]
                 path = (path + part * moves)[:, (part >= 0) & (part < 1)]
             if len(slabs):

@@ -33,7 +33,7 @@ def is_reversible(system: System, parameters: Mapping[str, float], near: Array) 
     if system.is_angle.sum() != system.d:
         return False
     angle, random = system.is_angle[:, None], np.random.default_rng(0).random((system.n, 16))
-    points = np.where(angle, system.definition.period * random, near[:, None] + 0.01 * random)
+    points = np.where(angle, system.periods[:, None] * random, near[:, None] + 0.01 * random)
     if system.is_flow:
         sign = np.where(angle, -1, 1)
         mismatch = system(sign * points, parameters) + sign * system(points, parameters)

@@ -47,7 +47,7 @@ class Seeds:
     def at(self, eps: float) -> tuple[Array, Array, Array]:
         """The parameters, points and normals of the orbits at `eps`, in columns."""
         along, *free = self._unknowns_at(eps, 2)
-        fixed = self.system.vector(self.system.definition.parameter_values(eps, [0.0] * len(free)))[len(free) :]
+        fixed = self.system.vector(self.system.definition.parameter_values(eps))[len(free) :]
         return np.vstack([*free, np.outer(fixed, np.ones(LANES))]), self.points + along * self.normals, self.normals
 
     def twists(self, gauge: Gauge, length: int) -> Array:

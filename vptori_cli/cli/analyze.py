@@ -31,7 +31,7 @@ def analyze(
         print_json(facts)
         return
     print(f"{run}: {definition.name}, ω = {shown(facts['omega'], '.12g')}, {facts['tori']} tori, {facts['status']}\n")
-    _print_run(facts["table"], definition.continued, definition.free)
+    _print_run(facts["table"], definition.continued, definition.own_free)
     print(f"\nThe torus at {definition.continued} = {facts['eps']:.9g}{'' if facts['stored'] else ' (solved for now)'}")
     _print_torus(facts)
     if facts["peaks"]:

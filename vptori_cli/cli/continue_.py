@@ -44,7 +44,7 @@ def continue_(
     ending, last = run.header.ending, run.entries[-1].eps
     assert ending
     if as_json:
-        facts = {"output": path, "status": ending.status, "omega": problem.omega, "tori": len(run.entries)}
+        facts = {"output": path, "status": ending.status, "omega": run.problem.stated_omega, "tori": len(run.entries)}
         facts |= {
             "last_eps": last,
             "solve_seconds": result.solve_seconds,
@@ -55,7 +55,7 @@ def continue_(
     else:
         print_fields({
             "run": f"{path} ({len(run.entries)} tori, {result.solve_seconds:.1f} s)",
-            "ω": shown(problem.omega, ".15g"),
+            "ω": shown(run.problem.stated_omega, ".15g"),
             "ended": "; ".join(filter(None, (ending.reason, ending.advice))),
             "last torus": f"{problem.definition.continued} = {last:.9g}",
             "ε_cr": describe_fit(fit),

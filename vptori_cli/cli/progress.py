@@ -30,7 +30,7 @@ class _Lines(Observer):
 
     def saved(self, run: Run) -> None:
         entry, estimate = run.entries[-1], estimate_run(run).eps_cr
-        if len(run.entries) == 1 and (free := run.problem.definition.free):
+        if len(run.entries) == 1 and (free := run.problem.definition.own_free):
             say(f"{self._prefix}solved for {', '.join(f'{name} = {entry.parameters[name]:.9g}' for name in free)}")
         say(
             f"{self._prefix}saved {self._name} = {entry.eps:<12.9g} grid {_size(entry.convergence.grid.shape):<11} "

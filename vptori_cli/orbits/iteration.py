@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import lru_cache
 
@@ -18,7 +19,8 @@ STEPS_PER_TURN = 64
 
 def time_step(system: System, omega: Array) -> float:
     """The time between the points of an orbit: one iterate, or a small part of a turn."""
-    return 1 / (STEPS_PER_TURN * float(abs(omega).max())) if system.is_flow else 1.0
+    steps = STEPS_PER_TURN * float(abs(omega).max())
+    return 1 / (math.ceil(steps) if system.is_forced else steps) if system.is_flow else 1.0
 
 
 def orbit(system: System, parameters: Mapping[str, float], start: Array, count: int, dt: float) -> tuple[Array, Array]:

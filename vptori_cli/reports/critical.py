@@ -75,7 +75,7 @@ def _points(path: Path, method: str) -> list[_Point]:
     }
     keys |= {"omega.farey": str(problem.farey)} if problem.farey else {"omega.value": str(list(problem.omega))}
     estimate = tuple(math.nan if fit[key] is None else fit[key] for key in ("eps_cr", "lower", "upper"))
-    return [_Point(keys, problem.omega, estimate, fit["source"] == "orbits")]
+    return [_Point(keys, problem.stated_omega, estimate, fit["source"] == "orbits")]
 
 
 def _from_summary(path: Path) -> list[_Point]:

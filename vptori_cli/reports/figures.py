@@ -30,7 +30,7 @@ _ITERATES = 12
 
 
 def _rotation(run: Run) -> str:
-    return str(run.problem.farey or "ω = " + ", ".join(f"{value:.4f}" for value in run.problem.omega))
+    return str(run.problem.farey or "ω = " + ", ".join(f"{value:.4f}" for value in run.problem.stated_omega))
 
 
 def _title(run: Run, chosen: Selection, note: str = "") -> str:
@@ -56,7 +56,8 @@ def torus_plot(run: Run, chosen: Selection) -> Figure:
         points = np.concatenate([points, points.take([0], axis + 1) + turn], axis + 1)
     if d == 1:
         return geometry.circle_figure(points, names, _title(run, chosen))
-    return geometry.surface_figure(points[[0, 1, -1]], (*names[:2], names[-1]), _title(run, chosen, note))
+    shown = [*(i for i in range(d + 1) if i != chosen.system.action)][:2] + [chosen.system.action]
+    return geometry.surface_figure(points[shown], [names[i] for i in shown], _title(run, chosen, note))
 
 
 def stretch_plot(run: Run, chosen: Selection) -> Figure:
@@ -75,10 +76,10 @@ def spectrum_plot(run: Run, chosen: Selection) -> Figure:
     if chosen.stored and (kept := policy_of(run.problem).scheme.filter):
         grid = Grid.regular(grid.shape, kept)
     corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(grid.shape)))) * grid.limits @ grid.inverse
-    amplitudes = np.r_[0, abs(torus.coefficients[-1, 1:]) / 2]
+    amplitudes = np.r_[0, abs(torus.coefficients[chosen.system.action, 1:]) / 2]
     if not amplitudes.any():
         raise InputError(f"the torus at {torus.eps:g} is flat, so it has no spectrum to draw")
-    name = run.problem.definition.variables[-1]
+    name = run.problem.definition.variables[chosen.system.action]
     return fields.spectrum_figure(torus.modes, amplitudes, corners, grid.matrix, name, _title(run, chosen))
 
 
@@ -92,7 +93,8 @@ def orbits_plot(run: Run, chosen: Selection) -> Figure:
 
 def section_plot(run: Run, chosen: Selection) -> Figure:
     names, found = run.problem.definition.variables, section(chosen.system, chosen.torus)
-    note = "".join(f", {symbol(names[i])} ≈ 0" for i in found.cut)
+    is_time = {chosen.system.d: chosen.system.is_forced}
+    note = "".join(f", {symbol(names[i])} {'= 0 in each period' if is_time.get(i) else '≈ 0'}" for i in found.cut)
     shown = [names[i] for i in found.shown]
     return geometry.section_figure(found.on, found.below, found.above, shown, _title(run, chosen, note))
 

@@ -23,7 +23,7 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "run": str(run.path),
         "system": definition.name,
         "status": run.status,
-        "omega": run.problem.omega,
+        "omega": run.problem.stated_omega,
         "tori": len(run.entries),
         **_row(entry),
         "stored": chosen.stored,

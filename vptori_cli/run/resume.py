@@ -93,11 +93,12 @@ def _physics(problem: Problem) -> dict[str, tuple[Any, Any]]:
         f"{kind}.angles": sorted(system.angles),
         f"{kind}.period": system.period,
         f"{kind}.free": list(system.free),
+        f"{kind}.time": system.forcing,
         "epsilon.parameter": system.continued,
     }
     formulas = {
-        f"{kind}.{line.key[0]}.{line.name}": ((line.arguments, line.formula.code), line.formula.text)
+        f"{kind}.{line.key[0]}.{line.name}": ((line.arguments, [f.code for f in line.formulas]), line.written())
         for line in system.parameters + system.lines + system.start
     }
-    omega = {"omega": (problem.omega, problem.farey or list(problem.omega))}
+    omega = {"omega": (problem.omega, problem.farey or list(problem.stated_omega))}
     return omega | {key: (value, value) for key, value in plain.items()} | formulas

@@ -1,25 +1,25 @@
 """The point-wise parts of the Newton step, written for one point and compiled into fused loops.
 
-The frame is M = (U v): U = Dk, ν is the cross product of its columns, and v = ν/|ν|², so det M = 1.
+The frame is M = (U v): U = Dk, ν is the cross product of its columns, and v = ν/(ρ|ν|²), so ρ det M = 1.
 A "column" is a vector field read in the frame: the error first, then one for each unknown parameter.
 """
 
 from __future__ import annotations
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from vptori_cli.native.loop import Loop
+from vptori_cli.native.matrices import adjugate, determinant
 from vptori_cli.native.program import Program, Symbolic
 from vptori_cli.solver.method import Solvability
 from vptori_cli.systems.system import System
 
 
-def column_count(d: int, solvability: Solvability) -> int:
-    """The error, the d - 1 free parameters, and the paper's extra unknown."""
-    return d if solvability == "mean" else d + 1
+def column_count(system: System, solvability: Solvability) -> int:
+    """The error, the free parameters, and the paper's extra unknown."""
+    return 1 + system.free_count + (solvability != "mean")
 
 
 def linearisation(system: System, solvability: Solvability, transport: bool) -> Loop:
@@ -40,7 +40,10 @@ def linearisation(system: System, solvability: Solvability, transport: bool) -> 
         error = error - program.constants("advance", n) - program.load("moved", n)
 
         tangents = winding + program.load("tangents", d, n).T
-        v = _normal(tangents)
+        density = system.record_density(program, point)
+        v = _normal(tangents) * (1.0 / density)
+        if system.has_density:
+            program.store("density", np.array([density], object))
         if system.is_flow:
             ahead, sheared = tangents, (jacobian + jacobian.T) @ v
         elif transport:
@@ -49,11 +52,13 @@ def linearisation(system: System, solvability: Solvability, transport: bool) -> 
             ahead, sheared = winding + program.load("moved_tangents", d, n).T, jacobian @ v
             program.store("area", np.array([1.0 / (v @ v)]))
 
-        action = np.eye(n)[-1]
+        action = np.eye(n)[system.action]
         raised = jacobian @ action - (0 if system.is_flow else action)
         extra = {"mean": [], "2x2": [raised], "6x6": [action]}[solvability]
-        frame = np.column_stack([ahead, _normal(ahead)])
-        read = (_unimodular_inverse(frame) @ np.column_stack([error, by_free, *extra, sheared])).T
+        density = density if system.is_flow else system.record_density(program, image)
+        inverse = adjugate(np.column_stack([ahead, _normal(ahead)]))
+        inverse[-1] *= density
+        read = (inverse @ np.column_stack([error, by_free, *extra, sheared])).T
         read[-1, -1] = 0.0  # the normal row's own multiplier is on the left-hand side
 
         program.store("normal", read[:-1, -1])
@@ -90,12 +95,13 @@ def combination(d: int, columns: int) -> Loop:
 
 
 @cache
-def displacement(d: int) -> Loop:
+def displacement(d: int, has_density: bool) -> Loop:
     """Stores Δ = M w and averages |Δ|²."""
 
     def write(program: Program) -> None:
         tangents = program.constants("winding", d + 1, d) + program.load("tangents", d, d + 1).T
-        delta = tangents @ program.load("tangent", d) + _normal(tangents) * program.load("normal", 1)[0]
+        normal = program.load("normal", 1)[0] / (program.load("density", 1)[0] if has_density else 1.0)
+        delta = tangents @ program.load("tangent", d) + _normal(tangents) * normal
         program.store("delta", delta)
         program.average([delta @ delta])
 
@@ -105,19 +111,5 @@ def displacement(d: int) -> Loop:
 def _normal(tangents: Symbolic) -> Symbolic:
     """v = ν/|ν|², with ν oriented so that det(U ν) > 0."""
     n = len(tangents)
-    nu = np.array([(-1.0) ** (n - 1 + i) * _determinant(np.delete(tangents, i, 0)) for i in range(n)])
+    nu = np.array([(-1.0) ** (n - 1 + i) * determinant(np.delete(tangents, i, 0)) for i in range(n)])
     return np.asarray(nu * (1.0 / (nu @ nu)))
-
-
-def _unimodular_inverse(matrix: Symbolic) -> Symbolic:
-    indices = range(len(matrix))
-    return np.array(
-        [[(-1.0) ** (i + j) * _determinant(np.delete(np.delete(matrix, j, 0), i, 1)) for j in indices] for i in indices]
-    )
-
-
-def _determinant(matrix: Symbolic) -> Any:
-    """Laplace's expansion. The program records a repeated minor only once."""
-    if len(matrix) == 1:
-        return matrix[0, 0]
-    return sum((-1.0) ** i * matrix[i, 0] * _determinant(np.delete(matrix[:, 1:], i, 0)) for i in range(len(matrix)))

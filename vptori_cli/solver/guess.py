@@ -14,9 +14,13 @@ from vptori_cli.fourier.grid import Array, Grid
 from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.systems.system import ARRAY_FUNCTIONS, System
+from vptori_cli.native.functions import array_function
+from vptori_cli.systems.formula import Library
+from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
+
+_ARRAY_FUNCTIONS = Library(array_function)
 
 _STARTS = 40
 _ROOT_STEPS = 60
@@ -57,14 +61,16 @@ class Guess:
     def _formulas(self, theta: Array) -> dict[str, Array]:
         """The value at θ of everything that has a formula or is an angle."""
         definition = self.system.definition
-        fixed = definition.parameter_values(self.eps, [0.0] * len(definition.free))
+        fixed = definition.parameter_values(self.eps)
         known: dict[str, Array] = {name: np.array(v) for name, v in fixed.items() if name not in definition.free}
         for word, vector in (("theta", theta), ("omega", self.omega)):
             known |= {word: vector[0]} | {f"{word}{i + 1}": value for i, value in enumerate(vector)}
         values = {name: definition.period * row for name, row in zip(definition.angles, theta, strict=False)}
+        if definition.forcing:
+            values[definition.variables[-1]] = definition.forcing * theta[-1]
         for line in definition.start:
             with np.errstate(all="ignore"):
-                values[line.name] = np.asarray(line.formula.evaluate(values | known, ARRAY_FUNCTIONS))
+                values[line.name] = np.asarray(line.formula.evaluate(values | known, _ARRAY_FUNCTIONS))
             if not np.isfinite(values[line.name]).all():
                 raise InputError("this guess has no finite value for this ω", line.key)
         return values
@@ -73,13 +79,14 @@ class Guess:
         definition, d = self.system.definition, self.system.d
         values = self._formulas(np.column_stack([np.zeros(d), np.eye(d)]) + 0.123)
         rows = np.array([np.broadcast_to(values.get(name, 0.0), d + 1) for name in definition.variables])
-        turns = (rows[:, 1:] - rows[:, :1]) / definition.period
+        periods = np.where(self.system.is_angle, self.system.periods, definition.period)[:, None]
+        turns = (rows[:, 1:] - rows[:, :1]) / periods
         whole = np.rint(turns) * self.system.is_angle[:, None]
         for name, mismatch in zip(definition.variables, abs(turns - whole).max(1), strict=True):
             if mismatch > 1e-9:
                 cause = "an angle may gain whole periods over a turn of each theta, and any other variable nothing"
                 raise InputError(f"the guess for '{name}' does not close up: {cause}", ("start", name))
-        return np.asarray(definition.period * whole + 0.0)
+        return np.asarray(periods * whole + 0.0)
 
     def _constants(self) -> dict[str, Array]:
         """Solve Ω = ω for the variables and free parameters that don't depend on θ."""
@@ -103,6 +110,10 @@ class Guess:
             starts[:] = [
                 given.get(name, 0) + (name not in given) * row for name, row in zip(names, starts, strict=True)
             ]
+        for name, value in definition.added.items():
+            # Only a steady flow's time scale is in doubt, and it may as well be positive.
+            row = starts[names.index(name)]
+            row[:] = abs(row) if name == definition.time_scale and not definition.forcing else value
         roots, sizes, regular = _least_squares(misfit, starts)
         good = sizes <= max(_ROOT_TOLERANCE, 1.001 * sizes.min() * shaped)
         if not good.any():
@@ -125,7 +136,7 @@ class Guess:
         system, definition = self.system, self.system.definition
         step = 1e-6 if system.is_flow else 1.0
         here, ahead = self._formulas(theta), self._formulas(theta + step * self.omega[:, None])
-        fixed = definition.parameter_values(self.eps, [0.0] * len(definition.free))
+        fixed = definition.parameter_values(self.eps)
         winding = self._winding()
 
         def misfit(trials: Array) -> Array:

@@ -16,7 +16,7 @@ from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Solved
 from vptori_cli.solver.schedule import Schedule
 from vptori_cli.solver.step import Iterate
-from vptori_cli.systems import checks
+from vptori_cli.systems import checks, faults
 from vptori_cli.systems.system import System
 
 
@@ -35,6 +35,11 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
     checks.check_near(system, guess(np.random.default_rng(0).random((system.d, 32))), free, probes)
     checks.check_flux(system, guess.winding, guess.mean, free, probes)
 
+    if place := faults.undefined_place(
+        system, guess(np.random.default_rng(0).random((system.d, 256))), guess.parameters
+    ):
+        raise InputError(f"on the first torus, {place}", ("equations",))
+
     shaped, degenerate = _settle(Iterate(system, policy.scheme, grid, eps, [(1.0, guess)], Workspace()))
     if degenerate:
         raise InputError(DEGENERATE, ("free",))
@@ -42,6 +47,7 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
     if shaped and not isinstance(result, Solved):
         result = solve_from(system, policy.scheme, policy.limits, grid, eps, [shaped])
     if isinstance(result, Solved):
+        checks.check_drifts(system, result.torus.omega, result.torus.parameters, result.torus.winding)
         return result
     advice = "improve the guess under `start`, or start nearer to an integrable case"
     if result.outcome.wants_grid:

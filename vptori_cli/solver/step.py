@@ -78,24 +78,26 @@ class Iterate:
     ) -> None:  # fmt: skip
         """Start from a weighted sum of tori; the last one fixes the origin of θ."""
         self.system, self.scheme, self.grid, self.eps = system, scheme, grid, eps
-        self._parameters = system.definition.parameter_values(eps, [0.0] * (system.d - 1))
+        self._parameters = system.definition.parameter_values(eps)
         self._reference = reference = guess[-1][1]
         self._spectra = Spectra(grid, guess, workspace.cleared())
-        self._free: Array = np.sum([w * system.vector(torus.parameters)[: system.d - 1] for w, torus in guess], 0)
+        self._free: Array = np.sum([w * system.vector(torus.parameters)[: system.free_count] for w, torus in guess], 0)
 
         n, d = system.n, system.d
-        self._count = count = frame.column_count(d, scheme.solvability)
+        self._count = count = frame.column_count(system, scheme.solvability)
         low = np.float32 if scheme.single_precision else np.float64
         layout: dict[str, tuple[int, ...]] = {"angles": (int(system.is_angle.sum()),), "periodic": (n,), "moved": (n,)}
         self._fields = {name: workspace.take((*size, *grid.shape), float) for name, size in layout.items()}
         layout = {"tangents": (d, n), "normal": (count,), "tangent": (count, d), "shear": (d,)}
         if not (scheme.transport or system.is_flow):
             layout |= {"moved_tangents": (d, n), "area": ()}
+        if system.has_density:
+            layout["density"] = ()
         self._fields |= {name: workspace.take((*size, *grid.shape), low) for name, size in layout.items()}
         self._delta = np.ndarray((n, *grid.shape), low, self._fields["moved"])  # free by the time it is needed
 
-        period = system.definition.period
-        for row, angle in zip(reference.winding[system.is_angle], self._fields["angles"], strict=True):
+        windings, periods = reference.winding[system.is_angle], system.periods[system.is_angle]
+        for row, period, angle in zip(windings, periods, self._fields["angles"], strict=True):
             grid.fill_angle(np.rint(row / period).astype(np.int64), period, angle)
         self._offsets = [np.zeros(d), grid.theta(np.full(d, 0.5))]
         self._shifts = [grid.shift(offset) for offset in self._offsets]
@@ -149,17 +151,20 @@ class Iterate:
         region = self._region(fineness, 2)
         for field, square in zip(tangent[0], squares, strict=True):
             self._spectra.solve(field, self._divisors, region, max(cut, self._noise(math.sqrt(square))))
-        fields = {"tangents": self._fields["tangents"], "normal": normal, "tangent": tangent, "delta": self._delta}
-        size = math.sqrt(frame.displacement(d)(points, winding=self._reference.winding, **fields)[0])
+        fields = {
+            name: self._fields[name] for name in ("tangents", "normal", "tangent", "density") if name in self._fields
+        }
+        displace = frame.displacement(d, self.system.has_density)
+        size = math.sqrt(displace(points, winding=self._reference.winding, delta=self._delta, **fields)[0])
         self._spectra.add(
             self._delta,
             self._shifts[linear.between],
             self._noise(size),
             scheme.negligible * scheme.tolerance / math.sqrt(points),
         )
-        self._free = self._free + weights[1:d]
+        self._free = self._free + weights[1 : 1 + len(self._free)]
         if scheme.solvability == "2x2":
-            self._spectra.mean[-1] += weights[d]
+            self._spectra.mean[self.system.action] += weights[d]
         return Correction(size, float(weights[:-1] @ linear.columns[:, -1]), condition)
 
     def doubt(self, linear: Linearisation) -> Doubt:

@@ -68,6 +68,13 @@ class Section(BaseModel):
         return {key: value for key, value in data.items() if value is not None or key not in cls.model_fields}
 
 
+class UnknownSpec(Section):
+    """A value that an equation defines."""
+
+    equation: Text = Field(description="Such as `E - e*sin(E) = t`.")
+    guess: Text = Field("0", description="A formula near the root that is meant.")
+
+
 class SystemSpec(Section):
     """A built-in system, one in a file, or one written out. Other keys change the first two."""
 
@@ -77,7 +84,11 @@ class SystemSpec(Section):
     angles: Texts | None = Field(None, description="The variables that are periodic.")
     period: Annotated[Number, Field(gt=0)] | None = Field(None, description="The angles' period: 1, or 2*pi.")
     parameters: dict[str, Text] = Field({}, description="Numbers, or formulas in the continued parameter.")
-    free: Texts | None = Field(None, description="The d - 1 parameters that are solved for.")
+    free: Texts | None = Field(None, description="The parameters that are solved for, to hold ω fixed.")
+    time: dict[str, Number] | None = Field(None, description="A forced flow's time and its period: {t: 2*pi}.")
+    density: Text | None = Field(None, description="The system preserves this times volume.")
+    unknowns: dict[str, UnknownSpec] = Field({}, description="Values that are solved for at each point.")
+    hamiltonian: Text | None = Field(None, description="In place of a flow's equations, for `variables: [q, p]`.")
     definitions: dict[str, Text] = Field({}, description="Helper values and functions, such as `g(u): sin(u)`.")
     equations: dict[str, Text] = Field({}, description="A formula for each primed variable.")
     start: dict[str, Text] = Field({}, description="A guess at the first torus, in theta1.. and omega1..")
@@ -196,7 +207,7 @@ def _hint(model: type[Section], key: Key) -> str:
 
 
 def _keys_at(model: Any, key: Key) -> list[str]:
-    for name in key:
+    for name in (name for before, name in zip((None, *key), key, strict=False) if before != "unknowns"):
         annotation = model.model_fields[name].annotation if name in model.model_fields else None
         kinds = [kind for kind in (annotation, *get_args(annotation)) if hasattr(kind, "model_fields")]
         if not kinds:

@@ -11,7 +11,9 @@ from vptori_cli.rotation.farey import FareyPath, nearest_path
 from vptori_cli.rotation.fraction import continued_fraction
 from vptori_cli.rotation.resonance import lowest_resonance
 from vptori_cli.spec.models import OmegaSpec
+from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.formula import parse
+from vptori_cli.systems.reduction import CODIMENSION
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +24,10 @@ _LOW_ORDER = 12
 _LARGEST = 1e6
 
 
-def resolve_omega(block: OmegaSpec, d: int, flow: bool) -> tuple[tuple[float, ...], FareyPath | None]:
-    """ω, and its Farey path if it was given by one."""
+def resolve_omega(block: OmegaSpec, definition: Definition) -> tuple[tuple[float, ...], FareyPath | None]:
+    """ω, and its Farey path if it was given by one. A forced flow's is checked as its stroboscopic map's."""
+    forcing = (1.0,) * bool(definition.forcing)
+    d, flow = definition.dimension - len(forcing), definition.kind == "flow" and not forcing
     given = list(block.model_dump(exclude_none=True))
     if len(given) != 1:
         raise InputError("give exactly one of farey, value and continued_fraction", ("omega",))
@@ -42,13 +46,18 @@ def resolve_omega(block: OmegaSpec, d: int, flow: bool) -> tuple[tuple[float, ..
             whole = sum(bool(re.fullmatch(r"[-+\u2212]?[0-9]+(/[0-9]+)?", text)) for text in block.value or ())
             decimals = None if flow and whole + sum(map(bool, typed)) < 2 else decimals
         if len(omega) != d:
-            raise InputError(f"this gives {len(omega)} frequencies, but the system's tori have dimension {d}")
+            if forcing:
+                raise InputError(
+                    f"give {d} frequency(s), in turns for each forcing period, and leave out the forcing's"
+                )
+            hint = f"; {CODIMENSION}" if 1 < len(omega) == len(definition.angles) < d else ""
+            raise InputError(f"this gives {len(omega)} frequencies, but the system's tori have dimension {d}{hint}")
         if max(map(abs, omega)) > _LARGEST:
             raise InputError(f"a frequency may be at most {_LARGEST:g}")
         # A tail of r gives a basis of a cubic field, which no integer relation can hold for.
         if not (path and path.tail == "r"):
             _check_resonance(omega, flow, decimals)
-    return omega, path
+    return omega + forcing, path
 
 
 @lru_cache(maxsize=4096)

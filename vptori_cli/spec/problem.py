@@ -16,7 +16,8 @@ from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import EpsilonSpec, KeepSpec, RunSpec, validate
 from vptori_cli.spec.omega import resolve_omega
 from vptori_cli.spec.system import resolve_system
-from vptori_cli.systems.definition import Definition, Kind, define
+from vptori_cli.systems.define import define
+from vptori_cli.systems.definition import Definition, Kind
 from vptori_cli.systems.formula import canonical_name
 
 # About a million points for the adaptive method, and the paper's 512² for its own.
@@ -50,13 +51,18 @@ class Problem:
     width: float | None = None
     document: Document = field(default_factory=lambda: Document(Path("spec"), {}), compare=False, repr=False)
 
+    @property
+    def stated_omega(self) -> tuple[float, ...]:
+        """ω as a spec gives it."""
+        return self.definition.stated(self.omega)
+
     def written(self) -> dict[str, Any]:
         """The problem as a spec that needs no other file."""
         system, schedule = self.definition.written(), self.schedule
         kind, continued = system.pop("kind"), system.pop("continued")
         return {
             kind: system,
-            "omega": {"farey": str(self.farey)} if self.farey else {"value": list(self.omega)},
+            "omega": {"farey": str(self.farey)} if self.farey else {"value": list(self.stated_omega)},
             "epsilon": {
                 "parameter": continued,
                 "start": schedule.start,
@@ -121,11 +127,11 @@ def resolve(document: Document) -> Problem:
             raise InputError("give exactly one of `map` and `flow`", ("flow" if block else "map",))
         with under("epsilon", "parameter"):
             continued = canonical_name(spec.epsilon.parameter)
-        definition, value = resolve_system(document, kind, block, continued)
-        omega, path = resolve_omega(spec.omega, definition.dimension, kind == "flow")
-        schedule = _schedule(spec.epsilon, spec.keep, value)
+        definition = resolve_system(document, kind, block, continued)
+        omega, path = resolve_omega(spec.omega, definition)
+        schedule = _schedule(spec.epsilon, spec.keep, definition.origin)
         with under(kind):
-            definition.parameter_values(schedule.start, [0.0] * len(definition.free))
+            definition.parameter_values(schedule.start)
         if not any(continued in line.uses for line in definition.parameters + definition.lines):
             message = f"the equations don't depend on '{continued}'; name the parameter to continue in"
             raise InputError(message, ("epsilon", "parameter"))

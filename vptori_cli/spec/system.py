@@ -10,18 +10,19 @@ from typing import Any
 from vptori_cli.errors import InputError, suggestion, under
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import SystemSpec, validate
-from vptori_cli.systems.definition import Definition, Kind, define
-from vptori_cli.systems.formula import canonical_name, parse
+from vptori_cli.systems.define import define
+from vptori_cli.systems.definition import Definition, Kind
+from vptori_cli.systems.formula import canonical_name, names_in
 from vptori_cli.systems.library import builtin_file, builtin_systems
 
-_MERGED = ("parameters", "definitions", "equations", "start")
+_MERGED = ("parameters", "definitions", "unknowns", "equations", "start")
 _read_builtin = cache(Document.read)
 
 
 def resolve_system(
-    document: Document, kind: Kind, block: SystemSpec, continued: str
-) -> tuple[Definition, float | None]:
-    """The system, and the value that `parameters` gives the continued parameter, if any."""
+    document: Document, kind: Kind, block: SystemSpec, continued: str, shearless: bool = False
+) -> Definition:
+    """The system that a block names or writes out."""
     with under(kind):
         fields = block.model_dump(exclude_none=True, exclude={"file"})
         if source := _source(document, block):
@@ -29,15 +30,10 @@ def resolve_system(
             fields = _overlay(base.model_dump(exclude_none=True), fields, continued)
             fields.setdefault("name", source.path.stem)
         fields.setdefault("name", document.path.stem)
-        for required in ("variables", "equations"):
+        for required in ("variables", "hamiltonian" if "hamiltonian" in fields else "equations"):
             if not fields.get(required):
                 raise InputError("give a built-in `name`, a `file`, or `variables` and `equations`", (required,))
-        definition = define(kind=kind, continued=continued, **fields)
-        for name, text in fields["parameters"].items():
-            if canonical_name(name) == continued:
-                with under("parameters", name):
-                    return definition, parse(text).number() if not parse(text).names else None
-    return definition, None
+        return define(kind=kind, continued=continued, shearless=shearless, **fields)
 
 
 def kind_of(source: Document) -> Kind | None:
@@ -77,16 +73,19 @@ def _overlay(base: dict[str, Any], changes: dict[str, Any], continued: str) -> d
             changed |= {_identity(name) for name in changes.get("free", ()) if section == "parameters"}
         fields[section] = {k: v for k, v in base[section].items() if _identity(k) not in changed} | changes[section]
 
-    used = {continued}
-    for section in _MERGED:
-        for head, text in fields[section].items():
-            with under(section, head):
-                used |= parse(text).names
+    used = {continued, *_names_in([fields.get(key) for key in (*_MERGED, "hamiltonian", "density")])}
     known = {_identity(name) for name in base["parameters"]}
     for name in changes["parameters"]:
         if _identity(name) not in used | known:
             raise InputError(f"the system has no such parameter{suggestion(name, known)}", ("parameters", name))
     return fields
+
+
+def _names_in(entry: Any) -> set[str]:
+    """The names in all the formulas under an entry. One that can't be read is reported later, with its place."""
+    if isinstance(entry, dict | list):
+        return set[str]().union(*map(_names_in, entry.values() if isinstance(entry, dict) else entry))
+    return names_in(entry or "")
 
 
 def _identity(head: str) -> str:

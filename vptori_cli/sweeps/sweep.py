@@ -69,7 +69,7 @@ def survey(sweep: Sweep, folder: Path, force: bool, local: bool) -> Survey:
             raise InputError(f"two cases would share the file {case.name}; spell their values differently")
         names.add(case.name.lower())
         row: Row = {**case.values, "run": str(folder / case.name), "status": PENDING}
-        row |= {f"omega{i}": value for i, value in enumerate(case.problem.omega, 1)}
+        row |= {f"omega{i}": value for i, value in enumerate(case.problem.stated_omega, 1)}
         run = existing_run(case.problem, folder / case.name, force)
         if run and resume.is_settled(run, case.problem):
             row |= row_of(Result(run))

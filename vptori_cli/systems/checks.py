@@ -12,6 +12,10 @@ from vptori_cli.systems.system import Array, System
 
 # Far above round-off, and far below any mistake in a formula.
 _TOLERANCE = 1e-10
+# The same where a derivative is taken by differences.
+_DIFFERENCED = 1e-8
+# A driven angle's frequency and ω's may differ by this, which covers two ways of rounding one number.
+_DRIVEN = 1e-12
 
 
 def probe_values(system: System, start: float, stop: float | None, direction: int) -> list[float]:
@@ -20,14 +24,14 @@ def probe_values(system: System, start: float, stop: float | None, direction: in
     probes = []
     for eps in (start + direction * span, start + direction * span / 10):
         with suppress(InputError):
-            system.definition.parameter_values(eps, [0.0] * (system.d - 1))
+            system.definition.parameter_values(eps)
             probes.append(eps)
     return [start, *probes]
 
 
 def check_anywhere(system: System, probes: Sequence[float]) -> None:
     """Check at arbitrary points, for when no torus is known."""
-    check_near(system, np.random.default_rng(0).random((system.n, 32)), [0.7] * (system.d - 1), probes)
+    check_near(system, np.random.default_rng(0).random((system.n, 32)), [0.7] * system.free_count, probes)
 
 
 def check_near(system: System, points: Array, free: Sequence[float], probes: Sequence[float]) -> None:
@@ -36,8 +40,8 @@ def check_near(system: System, points: Array, free: Sequence[float], probes: Seq
     for eps in probes:
         parameters = system.definition.parameter_values(eps, free)
         with np.errstate(all="ignore"):
-            _check_volume(system, points, parameters)
             _check_periodic(system, points, parameters)
+            _check_volume(system, points, parameters)
 
 
 def check_flux(system: System, winding: Array, mean: Array, free: Sequence[float], probes: Sequence[float]) -> None:
@@ -54,10 +58,12 @@ def check_flux(system: System, winding: Array, mean: Array, free: Sequence[float
                 + mean[:, None]
                 + 0.01 * winds[:, None]
             )
-            through = system(points, parameters)[action]
+            image = system(points, parameters)
+            through = image[action] * system.density(points, parameters) if system.is_flow else image[action]
             if not system.is_flow:
                 stretch = system.jacobian(points, parameters)[:, : system.n][winds][:, winds]
                 through = (through - mean[action]) * np.linalg.det(np.nan_to_num(stretch.transpose(2, 0, 1)))
+                through *= _mean_density(system, image, action, mean[action], parameters)
             estimates.append(through.mean())
         # Two grids that disagree show that the quadrature, not the system, is at fault.
         if abs(estimates[0]) > 1e-12 * (1 + abs(mean[action])) + 1000 * abs(estimates[0] - estimates[1]):
@@ -69,36 +75,79 @@ def check_flux(system: System, winding: Array, mean: Array, free: Sequence[float
             )
 
 
+def check_drifts(system: System, omega: Array, parameters: Mapping[str, float], winding: Array) -> None:
+    """Check that each driven angle turns at the rate that ω asks of it."""
+    definition = system.definition
+    for angle, name in definition.drifts:
+        row, scale = definition.variables.index(angle), parameters.get(definition.time_scale or "", 1.0)
+        asked = winding[row] @ omega / system.periods[row]
+        if abs(miss := scale * parameters[name] / system.periods[row]) > _DRIVEN * max(1.0, abs(asked)):
+            message = f"{angle} is driven with the frequency {asked - miss:.15g}, but ω gives it {asked:.15g}"
+            raise InputError(message + "; the two must agree", ("equations", angle + "'"))
+
+
+def _mean_density(system: System, image: Array, action: int, level: float, parameters: Mapping[str, float]) -> Array:
+    """Between each point and the level, by Gauss's rule."""
+    if not system.has_density:
+        return np.ones(1)
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    between = np.repeat(image[..., None], len(nodes), -1)
+    between[action] = level + np.outer(image[action] - level, (1 + nodes) / 2)
+    return np.asarray(system.density(between, parameters) @ weights / 2)
+
+
 def _check_volume(system: System, points: Array, parameters: Mapping[str, float]) -> None:
     jacobians = system.jacobian(points, parameters)[:, : system.n].transpose(2, 0, 1)
+    image, density = system(points, parameters), system.density(points, parameters)
+    if (wrong := density * np.sign(np.median(density)) <= 0).any():
+        place = system.place(points[:, wrong.argmax()], parameters)
+        raise InputError(f"the density must not vanish near the torus, and it does by {place}", ("density",))
     if system.is_flow:
-        what, expected = "divergence", 0
+        what, expected = "divergence", np.zeros(len(density))
         values, scale = np.trace(jacobians, axis1=1, axis2=2), 1 + abs(jacobians).max((1, 2))
+        if system.has_density:  # it must fall along the flow as fast as volumes grow
+            step = 2e-4 / scale
+            near = [system.density(points + k * step * image, parameters) for k in (-2, -1, 1, 2)]
+            expected = -np.array([1, -8, 8, -1]) @ near / (12 * step * density)
     else:
-        what, expected = "Jacobian determinant", 1
+        what, expected = "Jacobian determinant", density / system.density(image, parameters)
         values, scale = np.linalg.det(jacobians), 1 + np.linalg.norm(jacobians, axis=2).prod(1)
     defects = np.nan_to_num(abs(values - expected) / scale)
     worst = int(defects.argmax())
-    if defects[worst] > _TOLERANCE:
+    if defects[worst] > (_DIFFERENCED if system.is_flow and system.has_density else _TOLERANCE):
+        fault = "does not preserve this density" if system.has_density else "is not volume-preserving"
+        hint = (
+            "" if system.has_density else "; if it preserves a weighted volume, as in polar coordinates, give `density`"
+        )
         raise InputError(
-            f"the {system.definition.kind} is not volume-preserving: its {what} is {values[worst]:.12g}, "
-            f"not {expected}, at {system.place(points[:, worst], parameters)}",
-            ("equations",),
+            f"the {system.definition.kind} {fault}: its {what} is {values[worst]:.12g}, "
+            f"not {expected[worst]:.12g}, at {system.place(points[:, worst], parameters)}{hint}",
+            ("density" if system.has_density else "equations",),
         )
 
 
 def _check_periodic(system: System, points: Array, parameters: Mapping[str, float]) -> None:
-    definition, image = system.definition, system(points, parameters)
+    definition, names = system.definition, [*(name + "'" for name in system.definition.variables), "the density"]
+
+    def changes(points: Array) -> Array:
+        return np.vstack(
+            [system(points, parameters) - (0 if system.is_flow else points), system.density(points, parameters)]
+        )
+
+    before = changes(points)
     for index in np.flatnonzero(system.is_angle):
-        turn = definition.period * np.eye(system.n)[:, index, None]
-        change = system(points + turn, parameters) - image - (0 if system.is_flow else turn)
-        defects = np.nan_to_num(abs(change) / (1 + abs(image)))
+        period, angle = float(system.periods[index]), definition.variables[index]
+        change = changes(points + period * np.eye(system.n)[:, index, None]) - before
+        defects = np.nan_to_num(abs(change) / (1 + abs(before) + abs(points).max()))
         row, worst = np.unravel_index(defects.argmax(), defects.shape)
         if defects[row, worst] > _TOLERANCE:
-            angle, equation = definition.variables[index], definition.variables[row] + "'"
-            hint = "; for angles in radians, set `period: 2*pi`" if definition.period == 1 else ""
+            is_time = system.is_forced and index == system.d
+            fault = (
+                f"the flow does not have this period in {angle}" if is_time else f"the angle {angle} is not periodic"
+            )
+            hint = "; for angles in radians, set `period: 2*pi`" if period == 1 and not is_time else ""
             raise InputError(
-                f"the angle {angle} is not periodic: adding {definition.period:.6g} to it puts {equation} out by "
+                f"{fault}: adding {period:.12g} to it puts {names[row]} out by "
                 f"{change[row, worst]:.3g} at {system.place(points[:, worst], parameters)}{hint}",
-                ("equations", equation),
+                ("time",) if is_time else ("density",) if row == system.n else ("equations", names[row]),
             )

@@ -7,20 +7,21 @@ proportional to the length of the formulas.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from vptori_cli.errors import InputError
 from vptori_cli.native.functions import scalar_function
 from vptori_cli.native.program import Program, Symbolic, Value, needed
-from vptori_cli.systems.formula import ARITY, Formula, Functions, parse
+from vptori_cli.systems.formula import Formula, Functions, Library, parse
 
 # Whole powers up to this one are multiplied out, which is faster than `pow` and vectorises.
 _MAX_MULTIPLIED_POWER = 64
 
-# The derivative of each operation f(a, b, c) in each operand. Those that are not listed count as constants.
+# The derivative of each operation f(a, b, c, d) in each operand. Those that are not listed count as constants.
 _PARTIALS = {
     "+": "1; 1",
     "-": "1; -1",
@@ -49,13 +50,23 @@ _PARTIALS = {
     "asinh": "1/sqrt(a^2 + 1)",
     "acosh": "1/sqrt(a^2 - 1)",
     "atanh": "1/(1 - a^2)",
+    "cbrt": "1/(3*f^2)",
+    "erf": "2/sqrt(pi)*exp(-a^2)",
+    "erfc": "-2/sqrt(pi)*exp(-a^2)",
+    "besselj": "none; (besselj(a - 1, b) - besselj(a + 1, b))/2",
+    "bessely": "none; (bessely(a - 1, b) - bessely(a + 1, b))/2",
+    "besseli": "none; (besseli(a - 1, b) + besseli(a + 1, b))/2",
+    "besselk": "none; -(besselk(a - 1, b) + besselk(a + 1, b))/2",
+    # The usual forms, in K and E, are 0/0 at a = 0.
+    "ellipk": "pi/8*hyp2f1(1.5, 1.5, 2, a)",
+    "ellipe": "-pi/8*hyp2f1(0.5, 1.5, 2, a)",
+    "hyp2f1": "none; none; none; a*b/c*hyp2f1(a + 1, b + 1, c + 1, d)",
 }
 
 
 def recording_functions(program: Program) -> Functions:
     """The functions of the formula language, recorded in `program`."""
-    own = {name: partial(program.apply, name) for name in ("if_positive", "sin_turns", "cos_turns")}
-    return {name: partial(_call, program, name) for name in ARITY} | own | {"pow": partial(_power, program)}
+    return Library(lambda name: partial(_power, program) if name == "pow" else partial(_call, program, name))
 
 
 def jacobian(program: Program, outputs: Sequence[Any], inputs: Sequence[Value]) -> Symbolic:
@@ -68,15 +79,20 @@ def push_forward(program: Program, outputs: Sequence[Any], seeds: Mapping[Value,
     functions, slopes = recording_functions(program), dict[Any, Symbolic](seeds)
     zero = np.zeros(len(next(iter(seeds.values())))).astype(object)
     for value in needed(outputs, seeds):
-        known = dict(zip("fabc", (value, *value.operands), strict=False))
-        terms = [
-            rule.evaluate(known, functions) * slopes[operand]
-            for rule, operand in zip(_partials(value.operation), value.operands, strict=False)
-            if operand in slopes
-        ]
+        terms = [factor * slopes[operand] for operand, factor in _factors(value, slopes, functions)]
         if terms:
             slopes[value] = sum(terms, zero)
     return np.array([slopes.get(output, zero) for output in outputs])
+
+
+def _factors(value: Value, moving: Container[Any], functions: Functions) -> Iterator[tuple[Any, Any]]:
+    """Each of the `moving` values that `value` is made from, and its derivative in that."""
+    known = dict(zip("fabcd", (value, *value.operands), strict=False))
+    for rule, operand in zip(_partials(value.operation), value.operands, strict=False):
+        if operand in moving:
+            if rule.text == "none":
+                raise InputError(f"the order of {value.operation} must be a fixed number", ("equations",))
+            yield operand, rule.evaluate(known, functions)
 
 
 @cache

@@ -19,7 +19,34 @@ MAX_DEPTH = 50
 Functions = Mapping[str, Callable[..., Any]]
 
 ARITY = ELEMENTARY
-SCALAR_FUNCTIONS: Functions = {name: scalar_function(name) for name in ARITY}
+# A system may give these names a meaning of its own, so they are looked up only when a formula is evaluated.
+FURTHER_ARITY = dict.fromkeys(["erf", "erfc", "ellipk", "ellipe", "cbrt", "log2", "acot", "arccot", "sinc"], 1) | {
+    f"bessel{kind}": 2 for kind in "jyik"
+}
+_DERIVED = {
+    "log2": "log(a)/log(2)",
+    "acot": "atan2(if_positive(-a, -1, 1), if_positive(-a, -a, a))",
+    "arccot": "acot(a)",
+    # Near 0 the quotient's derivative would lose its digits, and the series is exact to round-off.
+    "sinc": "if_positive(a^2 - 0.01, sin(a)/if_positive(a^2 - 0.01, a, 1), "
+    "1 - a^2/6*(1 - a^2/20*(1 - a^2/42*(1 - a^2/72*(1 - a^2/110)))))",
+}
+
+
+class Library(dict[str, Callable[..., Any]]):
+    """Every function in one arithmetic, made on first use from the `primitive` ones."""
+
+    def __init__(self, primitive: Callable[[str], Callable[..., Any]]) -> None:
+        self._primitive = primitive
+
+    def __missing__(self, name: str) -> Callable[..., Any]:
+        if name in _DERIVED:
+            rule = parse(_DERIVED[name])
+            return self.setdefault(name, lambda a: rule.evaluate({"a": a}, self))
+        return self.setdefault(name, self._primitive(name))
+
+
+SCALAR_FUNCTIONS = Library(scalar_function)
 
 _ALIASES = {"ln": "log", "abs": "fabs"} | {"arc" + name[1:]: name for name in ARITY if name[0] == "a"}
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
@@ -71,8 +98,8 @@ class Formula:
         values = values or {}
         for name in sorted(self.names - set(values)):
             raise InputError(f"{excerpt(self.text)} is not a number: unknown name '{name}'{suggestion(name, values)}")
-        for name, _ in self.calls:
-            raise InputError(f"unknown function '{name}'{suggestion(name, RESERVED)}")
+        for name, count in self.calls:
+            check_call(name, count, FURTHER_ARITY)
         try:
             result = float(self.evaluate(values, SCALAR_FUNCTIONS))
         except (ArithmeticError, ValueError):
@@ -88,6 +115,19 @@ def parse(text: str | float) -> Formula:
     if len(text) > MAX_LENGTH:
         raise InputError(f"a formula may have at most {MAX_LENGTH} characters; split it with `definitions`")
     return Formula(text, _Parser(text).run())
+
+
+def check_call(name: str, count: int, arity: Mapping[str, int]) -> None:
+    """Refuse a call that is not one of `arity`'s functions with its number of arguments."""
+    if name not in arity:
+        raise InputError(f"unknown function '{name}'{suggestion(name, {*arity, *RESERVED} - {'pi'})}")
+    if count != arity[name]:
+        raise InputError(f"'{name}' takes {arity[name]} argument(s), not {count}")
+
+
+def names_in(text: str) -> set[str]:
+    """Every name in a text, whether or not that is a formula."""
+    return {token for token in _TOKEN.findall(_plain(text)) if re.match(_NAME, token)}
 
 
 def canonical_name(text: str) -> str:

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.native.functions import array_function
-from vptori_cli.native.loop import Loop
+from vptori_cli.errors import InputError
+from vptori_cli.native.interpreter import Interpreter
 from vptori_cli.native.program import Program, Symbolic
-from vptori_cli.systems import derivatives, formula
-from vptori_cli.systems.definition import Definition
+from vptori_cli.systems import derivatives
+from vptori_cli.systems.definition import DENSITY, Definition
+from vptori_cli.systems.recording import Recording, record
 
 Array = NDArray[np.float64]
-
-ARRAY_FUNCTIONS: formula.Functions = {name: array_function(name) for name in formula.ARITY}
+Parameters = Mapping[str, Any]
 
 
 class System:
@@ -28,49 +28,63 @@ class System:
 
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
-        self.n, self.d = len(definition.variables), definition.dimension
-        self.is_flow = definition.kind == "flow"
+        self.n, self.d, self.free_count = len(definition.variables), definition.dimension, len(definition.free)
+        self.is_flow, self.is_forced = definition.kind == "flow", bool(definition.forcing)
+        self.has_density = any(line.name == DENSITY for line in definition.lines)
         self.is_angle = np.array([name in definition.angles for name in definition.variables])
-        self.periods = definition.period * self.is_angle  # 0 for a variable that is not an angle
+        self.periods = float(definition.period) * self.is_angle  # 0 for a variable that is not an angle
+        self.periods[-1] = definition.forcing or self.periods[-1]
+        self.action = self.n - 1 - self.is_forced  # the last variable but for time
+        self._interpreters: dict[str, tuple[Interpreter, int]] = {}
 
     def __repr__(self) -> str:
         return f"<System {self.definition.name}: a {self.definition.kind} of {', '.join(self.definition.variables)}>"
 
-    def __call__(self, points: Iterable[Any], parameters: Mapping[str, Any]) -> Array:
+    def __call__(self, points: Iterable[Any], parameters: Parameters) -> Array:
         """The image of each point, or the velocity there, by NumPy alone. Angles are not reduced."""
-        point = [np.asarray(value, dtype=float) for value in points]
-        values = {name: np.asarray(value, dtype=float) for name, value in parameters.items()}
-        with np.errstate(all="ignore"):  # outside its domain a formula gives NaN, which callers report
-            image = self.definition.evaluate(point, values, ARRAY_FUNCTIONS)
-        return np.array(np.broadcast_arrays(*image, *point)[: self.n])
+        return self._evaluate("image", lambda found: list(found.image), points, parameters)
 
-    def jacobian(self, points: Array, parameters: Mapping[str, float]) -> Array:
-        """The derivatives in the variables and then the free parameters, of shape (n, n + d - 1, points)."""
-        result = np.empty((self.n, self.n + self.d - 1, points.shape[1]))
-        points = np.ascontiguousarray(points, dtype=float)
-        self._jacobian(points.shape[1], point=points, parameters=self.vector(parameters), result=result)
+    def density(self, points: Array, parameters: Parameters) -> Array:
+        """The density at each point, which is 1 unless the system has one."""
+        return np.asarray(self._evaluate("density", lambda found: [found.density], points, parameters)[0])
+
+    def pivots(self, points: Array, parameters: Parameters) -> Array:
+        """The Jacobian determinant of each block of implicit equations, in a row each."""
+        return self._evaluate("pivots", lambda found: found.pivots, points, parameters)
+
+    def jacobian(self, points: Array, parameters: Parameters) -> Array:
+        """The derivatives in the variables and then the free parameters, of shape (n, n + free, points)."""
+        result = np.empty((self.n, self.n + self.free_count, points.shape[1]))
+        self._jacobian(
+            points.shape[1], point=np.array(points, float, order="C"), parameters=self.vector(parameters), result=result
+        )
         return result
 
     @property
     def equation_order(self) -> list[int]:
         """The variables' indices, in the order in which their equations are evaluated."""
-        names = [line.name for line in self.definition.lines]
-        return sorted(range(self.n), key=lambda row: names.index(self.definition.variables[row] + "'"))
+        places = {line.name: place for place, line in enumerate(self.definition.lines)}
+        return sorted(range(self.n), key=lambda row: places.get(self.definition.variables[row] + "'", len(places)))
 
-    def culprit(self, point: Array, parameters: Mapping[str, float]) -> str:
+    def culprit(self, point: Array, parameters: Parameters) -> str:
         """Which formula has no value at a point where the system has none, in words."""
-        image = self(point, parameters)
-        row = next(row for row in self.equation_order if not np.isfinite(image[row]))
-        return f"the equation for {self.definition.variables[row]}' has no value"
+        blocks = self.definition.blocks
+        lines = [line for line in self.definition.lines if not line.arguments]
+        values = self._evaluate("lines", lambda found: [found.values[line.name] for line in lines], point, parameters)
+        line = next((line for line, value in zip(lines, values, strict=True) if not np.isfinite(value)), None)
+        if any(line in block.solved for block in blocks):
+            return f"the equation for {line and line.name} has no root near its guess, or only a singular one,"
+        name = line.name if line else "the system"
+        return f"the equation for {name} has no value" if name.endswith("'") else f"{name} has no value"
 
-    def place(self, point: Array, parameters: Mapping[str, float]) -> str:
+    def place(self, point: Array, parameters: Parameters) -> str:
         """A point and the continued parameter, for a message."""
         continued = self.definition.continued
         point = np.where(self.is_angle, point % np.where(self.is_angle, self.periods, 1), point)
         pairs = [*zip(self.definition.variables, point, strict=True), (continued, parameters[continued])]
         return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
 
-    def vector(self, parameters: Mapping[str, float]) -> Array:
+    def vector(self, parameters: Parameters) -> Array:
         """The parameters as a compiled loop takes them."""
         return np.array([parameters[name] for name in self.definition.parameter_names], dtype=float)
 
@@ -80,14 +94,21 @@ class System:
 
     def record_value(self, program: Program, point: Symbolic, parameters: Symbolic) -> Symbolic:
         """Record the image of `point`, or the velocity there."""
-        named = dict(zip(self.definition.parameter_names, parameters, strict=True))
-        return np.array(self.definition.evaluate(point, named, derivatives.recording_functions(program)), object)
+        return record(self.definition, program, point, parameters).image
+
+    def record_density(self, program: Program, point: Symbolic) -> Any:
+        """Record the density at `point`."""
+        return (
+            record(self.definition, program, point, self.record_parameters(program)).density
+            if self.has_density
+            else 1.0
+        )
 
     def record(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:
-        """Record the system at `point`: its value (n), Jacobian (n, n) and derivative in the free (n, d - 1)."""
+        """Record the system at `point`: its value (n), Jacobian (n, n) and derivative in the free (n, free)."""
         parameters = self.record_parameters(program)
         image = self.record_value(program, point, parameters)
-        both = derivatives.jacobian(program, list(image), [*point, *parameters[: self.d - 1]])
+        both = derivatives.jacobian(program, list(image), [*point, *parameters[: self.free_count]])
         return image, both[:, : self.n], both[:, self.n :]
 
     def record_turns(self, program: Program, point: Symbolic) -> Symbolic:
@@ -97,9 +118,30 @@ class System:
             [period * program.apply("rint", x * (1 / period)) if period else 0.0 for x, period in pairs], object
         )
 
-    @cached_property
-    def _jacobian(self) -> Loop:
-        def write(program: Program) -> None:
-            program.store("result", np.hstack(self.record(program, program.load("point", self.n))[1:]))
+    def _evaluate(
+        self, what: str, pick: Callable[[Recording], Sequence[Any]], points: Iterable[Any], parameters: Parameters
+    ) -> Array:
+        """Parameters may be arrays too. Without the added ones, the system is just as it was written."""
+        definition = self.definition
+        if what not in self._interpreters:
+            program = Program()
+            inputs = program.load("inputs", self.n + len(definition.parameter_names))
+            picked = pick(record(definition, program, inputs[: self.n], inputs[self.n :]))
+            program.store("result", np.array(picked, object))
+            self._interpreters[what] = Interpreter(program), len(picked)
+        interpreter, rows = self._interpreters[what]
+        given = {name: float(name == definition.time_scale) for name in definition.added} | dict(parameters)
+        if len(point := list(points)) != self.n:
+            raise InputError(f"points need a row for each of {', '.join(definition.variables)}, not {len(point)} rows")
+        used = {name for line in definition.lines for name in line.uses}
+        values = [given[name] if name in used else given.get(name, 0.0) for name in definition.parameter_names]
+        arrays = np.array(np.broadcast_arrays(*point, *values), float)
+        result = np.empty((rows, *arrays.shape[1:]))
+        interpreter(arrays[0].size, inputs=arrays, result=result)
+        return result
 
-        return Loop(write)
+    @cached_property
+    def _jacobian(self) -> Interpreter:
+        program = Program()
+        program.store("result", np.hstack(self.record(program, program.load("point", self.n))[1:]))
+        return Interpreter(program)

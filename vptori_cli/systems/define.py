@@ -1,0 +1,184 @@
+"""From the keys of a system to its Definition, with every check that takes no numerical work."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from vptori_cli.errors import InputError, Key, suggestion, under
+from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition, Kind
+from vptori_cli.systems.formula import FURTHER_ARITY, RESERVED, canonical_name, check_call, parse
+from vptori_cli.systems.lines import Line, Text, ancestry, blocks, ordered, read_lines
+from vptori_cli.systems.reduction import CODIMENSION, completed
+
+MAX_DIMENSION = 4
+# Bounds the time to compile, and refuses helper functions that double in size at every level.
+MAX_OPERATIONS = 4000
+
+
+def define(
+    *,
+    variables: Sequence[str],
+    equations: Mapping[str, Text] | None = None,
+    name: str = "the system",
+    kind: Kind = "map",
+    angles: Sequence[str] = (),
+    period: float = 1.0,
+    continued: str = "eps",
+    free: Sequence[str] = (),
+    parameters: Mapping[str, Text] | None = None,
+    definitions: Mapping[str, Text] | None = None,
+    start: Mapping[str, Text] | None = None,
+    time: Mapping[str, float] | None = None,
+    hamiltonian: Text | None = None,
+    density: Text | None = None,
+    unknowns: Mapping[str, Mapping[str, Text]] | None = None,
+    shearless: bool = False,
+) -> Definition:
+    """Parse and check a system. A value under `parameters` is a free one's guess, or where the continued one starts."""
+    continued, (clock, forcing) = canonical_name(continued), _forcing(kind, time)
+    own, periodic, solved = _names("variables", variables), _names("angles", angles), _names("free", free)
+    given, rules = read_lines("parameters", parameters), read_lines("equations", equations)
+    fixed = [line for line in given if line.name not in (continued, *solved)]
+    helpers = read_lines("definitions", definitions) + read_lines("unknowns", unknowns)
+    guesses = {line.name: line for line in read_lines("start", start) + [g for g in given if g.name in solved]}
+    whole = [*_line(HAMILTONIAN, "hamiltonian", hamiltonian), *_line(DENSITY, "density", density)]
+
+    state = own + clock
+    if not 1 < len(state) <= MAX_DIMENSION + 1:
+        message = f"a system needs 2 to {MAX_DIMENSION + 1} variables{', with time' * len(clock)}, not {len(state)}"
+        raise InputError(message + f"; {CODIMENSION}" * (len(state) > 1), ("variables",))
+    if clock and clock[0] in own:
+        raise InputError(f"'{clock[0]}' is declared under `time`, so leave it out here", ("variables",))
+    declared: list[tuple[str, Key]] = [(continued, ())]
+    sections = (("variables", own), ("time", clock), ("free", solved))
+    declared += [(n, (section,)) for section, names in sections for n in names]
+    _check_distinct(declared + [(line.name, line.key) for line in fixed + helpers])
+    for angle in periodic:
+        _check_known(angle, own, "variable", ("angles",))
+    if hamiltonian is None:
+        _check_equations(rules, own)
+    else:
+        _check_hamiltonian(kind, own, rules)
+
+    constants = {continued, *(line.name for line in fixed)}
+    for line in fixed:
+        if clash := line.uses & {*solved, *state}:
+            raise InputError(f"a parameter can't depend on '{min(clash)}'; put it under `definitions`", line.key)
+    _check_uses(fixed, constants, [])
+    values, lines = {line.name for line in helpers + rules if not line.arguments}, helpers + rules + whole
+    _check_time_is_declared(kind, lines, constants | values | {*state, *solved})
+    _check_uses(lines, constants | values | {*state, *solved}, helpers)
+    indexed = {f"{word}{i}" for word in ("theta", "omega") for i in ("", *range(1, len(state)))}
+    _check_uses(list(guesses.values()), constants | indexed | set(guesses), [])
+    for line in guesses.values():
+        _check_known(line.name, own + solved, "variable or free parameter", line.key)
+    if primed := {name for name in ancestry(lines).get(DENSITY, ()) if name.endswith("'")}:
+        raise InputError(f"the density is a function of the point, so it can't use {min(primed)}", ("density",))
+
+    grouped, first = blocks(lines), ordered(guesses.values())
+    definition = Definition(
+        name, kind, state, periodic + clock, period, continued, solved, ordered(fixed), grouped, first
+    )
+    _check_size(definition.lines)
+    return completed(replace(definition, forcing=forcing, shearless=shearless, origin=_origin(given, continued)))
+
+
+def _forcing(kind: Kind, time: Mapping[str, float] | None) -> tuple[tuple[str, ...], float | None]:
+    if not time:
+        return (), None
+    with under("time"):
+        if kind == "map":
+            raise InputError("only a flow has a time; give a map one more angle, such as t': t + 0.3")
+        if len(time) > 1:
+            raise InputError("give one name and its period; a second forcing is an angle with a constant rate")
+        ((name, period),) = time.items()
+        if not 0 < period < math.inf:
+            raise InputError(f"the period must be positive, not {period:g}")
+        return (canonical_name(name),), float(period)
+
+
+def _origin(parameters: list[Line], continued: str) -> float | None:
+    for line in parameters:
+        if line.name == continued and not line.formula.names:
+            with under(*line.key):
+                return line.formula.number()
+    return None
+
+
+def _line(name: str, key: str, text: Text | None) -> list[Line]:
+    with under(key):
+        return [] if text is None else [Line(name, (), parse(text), (key,))]
+
+
+def _names(section: str, texts: Sequence[str]) -> tuple[str, ...]:
+    with under(section):
+        names = tuple(map(canonical_name, texts))
+        if len(set(names)) < len(names):
+            raise InputError("a name is listed twice")
+    return names
+
+
+def _check_distinct(declared: list[tuple[str, Key]]) -> None:
+    seen = set()
+    for name, key in declared:
+        if name in RESERVED or name.endswith("'"):
+            raise InputError(f"'{name}' already has a meaning in formulas; choose another name", key)
+        if name in seen:
+            raise InputError(f"'{name}' is declared twice, or is also the continued parameter", key)
+        seen.add(name)
+
+
+def _check_known(name: str, known: Iterable[str], what: str, key: Key) -> None:
+    if name not in known:
+        raise InputError(f"unknown {what} '{name}'{suggestion(name, known)}", key)
+
+
+def _check_equations(rules: list[Line], state: tuple[str, ...]) -> None:
+    primed = [name + "'" for name in state]
+    for line in rules:
+        if line.name not in primed:
+            raise InputError(f"the left side must be a primed variable: {', '.join(primed)}", line.key)
+    for name in primed:
+        if all(line.name != name for line in rules):
+            raise InputError(f"there is no equation for {name}", ("equations",))
+
+
+def _check_hamiltonian(kind: Kind, state: tuple[str, ...], rules: list[Line]) -> None:
+    with under("hamiltonian"):
+        if rules:
+            raise InputError("give either `hamiltonian` or `equations`, not both")
+        if kind == "map":
+            raise InputError("a Hamiltonian defines a flow, so it goes under `flow:`")
+        if len(state) != 2:
+            raise InputError(f"this needs `variables: [q, p]`, one degree of freedom, since {CODIMENSION}")
+
+
+def _check_time_is_declared(kind: Kind, lines: list[Line], values: set[str]) -> None:
+    for line in lines:
+        if "t" in line.uses - values - {other.name for other in lines}:
+            cure = "give its period under `time`, as in time: {t: 2*pi}"
+            cure = cure if kind == "flow" else "`time` is for flows; give a map one more angle, such as t': t + 0.3"
+            raise InputError(f"unknown name 't'; if it is the time, {cure}", line.key)
+
+
+def _check_uses(lines: list[Line], values: set[str], helpers: list[Line]) -> None:
+    arity = FURTHER_ARITY | {line.name: len(line.arguments) for line in helpers if line.arguments}
+    for line in lines:
+        with under(*line.key):
+            for formula in line.formulas:
+                for name, count in formula.calls:
+                    if name in values:
+                        raise InputError(f"'{name}' is not a function; to multiply, write {name}*(...)")
+                    check_call(name, count, arity)
+                for name in sorted(formula.names):
+                    _check_known(name, values | set(line.arguments), "name", ())
+
+
+def _check_size(lines: tuple[Line, ...]) -> None:
+    sizes: dict[str, int] = {}
+    for line in sorted(lines, key=lambda line: not line.arguments):
+        sizes[line.name] = len(line.formula.code) + sum(sizes.get(name, 0) for name, _ in line.formula.calls)
+        if sum(sizes.values()) > MAX_OPERATIONS:
+            raise InputError(f"written out, the system has more than {MAX_OPERATIONS} terms", line.key)
