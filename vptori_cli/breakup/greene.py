@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-import statistics
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +13,13 @@ from vptori_cli.orbits.periodic import Family, PeriodicOrbit, extrapolate
 
 _RELATIVE_PRECISION = 2e-6
 # An orbit is spoiled if round-off moves its residue by this part of the bound.
-_SPOILED = 0.1
+_SPOILED = 0.25
+# The periods within this factor of the longest are used.
+_SPAN = 30
+# The estimate stays within this many times their scatter of the thresholds' limit, so a smooth sequence gives that.
+_SMOOTH = 5
+# The power of the period is only roughly right, so the range allows the limit this part of its step more.
+_SLACK = 0.5
 
 
 @dataclass(frozen=True)
@@ -33,15 +38,13 @@ class Threshold:
 
 @dataclass(frozen=True)
 class GreeneEstimate:
-    """ε_cr is the first threshold among the longest decade of periods. The range is a guide, not a bound.
+    """ε_cr, and a range that shows how the thresholds scatter. If there is none, `reason` says why."""
 
-    On one side it allows as much again as was gained on the decade before; on the other it
-    reaches to the median threshold of the longest decade.
-    """
-
-    eps_cr: float | None
-    lower: float | None
-    upper: float | None
+    eps_cr: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    reason: str | None = None
+    warning: str | None = None
 
 
 def follow(family: Family, start: Torus, direction: int, stop: float | None = None) -> Iterator[list[PeriodicOrbit]]:
@@ -60,37 +63,51 @@ def threshold(family: Family, start: Torus, direction: int, bound: float) -> Thr
     if not recent:
         return Threshold(period, tuple(turns), None)
     passed = abs(recent[-1].residue) > bound and len(recent) > 1
-    found = _bisect(family, recent, bound, start.eps) if passed else recent[-1]
-    spoiled = (error := family.residue_error(found)) > _SPOILED * max(bound, abs(found.residue))
-    return Threshold(period, tuple(turns), found.eps if passed and not spoiled else None, error, spoiled)
+    eps, nearest = _bisect(family, recent, bound, start.eps) if passed else (None, recent[-1])
+    spoiled = (error := family.residue_error(nearest)) > _SPOILED * max(bound, abs(nearest.residue))
+    return Threshold(period, tuple(turns), None if spoiled else eps, error, spoiled)
 
 
-def _bisect(family: Family, recent: list[PeriodicOrbit], bound: float, origin: float) -> PeriodicOrbit:
-    """The first unstable orbit between the last two."""
-    known, first, (stable, unstable) = list(recent), recent[-1], (found.eps for found in recent[-2:])
-    while abs(unstable - stable) > _RELATIVE_PRECISION * abs(unstable - origin):
-        eps = (stable + unstable) / 2
+def _bisect(family: Family, recent: list[PeriodicOrbit], bound: float, origin: float) -> tuple[float, PeriodicOrbit]:
+    """The threshold between the last two orbits, and the last stable orbit."""
+    known, stable, unstable = list(recent), recent[-2], recent[-1].eps
+    while abs(unstable - stable.eps) > _RELATIVE_PRECISION * abs(unstable - origin):
+        eps = (stable.eps + unstable) / 2
         known = sorted(known, key=lambda found: abs(found.eps - eps))[:4]
         result = family.solve(eps, extrapolate(known, eps))
         known += [result[0]] if result else []
-        if result and abs(result[0].residue) <= bound:
-            stable = eps
-        else:
-            unstable, first = eps, result[0] if result else first
-    return replace(first, eps=unstable)
+        stable, unstable = (result[0], unstable) if result and abs(result[0].residue) <= bound else (stable, eps)
+    return unstable, stable
 
 
-def greene_estimate(thresholds: Sequence[Threshold], direction: int) -> GreeneEstimate:
-    """Combine the thresholds, which fall unevenly with the period."""
+def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> GreeneEstimate:
+    """Combine the thresholds, which close in on ε_cr unevenly, about as the period to the power -1/d.
+
+    Where they scatter, their limit is ill defined, and the first of them is nearer. But a residue can also pass
+    the bound briefly while the torus exists. So the estimate is the middle one of the limit, the first and the second.
+    """
     found = [(t.period, direction * t.eps_threshold) for t in thresholds if t.eps_threshold is not None]
-    if not found:
-        return GreeneEstimate(None, None, None)
-    longest = max(period for period, _ in found)
-    last = [eps for period, eps in found if period > longest / 10]
-    before = [eps for period, eps in found if longest / 100 < period <= longest / 10]
-    first = min(last)
-    ends = first - abs(min(before, default=max(last)) - first), statistics.median(last)
-    return GreeneEstimate(direction * first, *sorted(direction * end for end in ends))
+    spoiled = [t.period for t in thresholds if t.spoiled]
+    dropped = f"round-off spoils the residues of {len(spoiled)} orbit(s), from period {min(spoiled, default=0)}"
+    if len(found) < 2:
+        return GreeneEstimate(
+            reason=dropped if spoiled else "too few orbits could be followed until they turned unstable"
+        )
+    count = max(2, sum(period * _SPAN > found[-1][0] for period, _ in found))
+    periods, values = np.array(found[-count:]).T
+    x = periods ** (-1 / d)
+    slope = np.median([(values[i] - values[j]) / (x[i] - x[j]) for i in range(count) for j in range(i)])
+    limit = np.median(limits := values - slope * x)
+    scatter, (first, second) = np.median(abs(limits - limit)), np.sort(values)[:2]
+    estimate = np.clip(np.median([limit, first, second]), limit - _SMOOTH * scatter, limit + _SMOOTH * scatter)
+    ends = (
+        min(limit, first) - max(2 * scatter, _SLACK * abs(first - limit)),
+        max(estimate, np.median(values[count // 2 :])),
+    )
+    lower, upper = sorted(direction * float(end) for end in ends)
+    return GreeneEstimate(
+        direction * float(estimate), lower, upper, None, f"{dropped}, which are left out" if spoiled else None
+    )
 
 
 def vertical_distance(family: Family, found: PeriodicOrbit, torus: Torus) -> float:

@@ -53,15 +53,23 @@ def residue(
     for found in approximants.thresholds(bound):
         say(f"period {found.period}: threshold {shown(found.eps_threshold, '.7g')}")
         thresholds.append(found)
-    estimate = asdict(greene_estimate(thresholds, problem.schedule.direction))
+    estimate = asdict(greene_estimate(thresholds, problem.schedule.direction, problem.definition.dimension))
     compared = list(approximants.compare(torus)) if torus else []
     if as_json:
         against: dict[str, Any] = {"eps": torus.eps, "comparison": compared} if torus else {}
         print_json({**estimate, "threshold": bound, "omega": problem.omega, "orbits": thresholds, **against})
         return
     print_table(
-        ("period", "turns", f"|R| > {bound:g} from"),
-        ((t.period, t.turns, shown(t.eps_threshold, ".7g")) for t in thresholds),
+        ("period", "turns", f"|R| > {bound:g} from", "round-off in R"),
+        (
+            (
+                t.period,
+                t.turns,
+                "spoiled" if t.spoiled else shown(t.eps_threshold, ".7g"),
+                shown(t.residue_error, ".0e"),
+            )
+            for t in thresholds
+        ),
     )
     if torus:
         print(f"\nAgainst the torus at {torus.eps:.9g}")
@@ -76,7 +84,7 @@ def residue(
             for c in compared
         )
         print_table(("period", "R", "d(n)", *problem.definition.free, "difference"), rows)
-    print(f"\nε_cr: {describe_fit(estimate | {'reason': 'no orbit could be followed until it turned unstable'})}")
+    print(f"\nε_cr: {describe_fit(estimate)}")
 
 
 def _torus(problem: Problem, eps: float | None, path: Path | None) -> Torus | None:

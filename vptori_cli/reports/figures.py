@@ -56,7 +56,7 @@ def torus_plot(run: Run, chosen: Selection) -> Figure:
         points = np.concatenate([points, points.take([0], axis + 1) + turn], axis + 1)
     if d == 1:
         return geometry.circle_figure(points, names, _title(run, chosen))
-    shown = [*(i for i in range(d + 1) if i != chosen.system.action)][:2] + [chosen.system.action]
+    shown = [*np.delete(np.arange(d + 1), chosen.system.action)[:2], chosen.system.action]
     return geometry.surface_figure(points[shown], [names[i] for i in shown], _title(run, chosen, note))
 
 
