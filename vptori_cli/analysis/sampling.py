@@ -13,6 +13,15 @@ from vptori_cli.fourier import transforms
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
 
+# The strongest modes, on a grid of this size for each dimension, give a torus's place in space well enough.
+_STRONGEST, _SAMPLES = 2000, {1: 4096, 2: 64, 3: 16, 4: 8}
+
+
+def outlined(torus: Torus) -> tuple[Torus, tuple[int, ...]]:
+    """The torus with its strongest modes alone, and a grid on which to look at it."""
+    d = len(torus.omega)
+    return torus.with_modes(np.r_[0, 1 + np.argsort(-torus.power[1:])[:_STRONGEST]]), (_SAMPLES[d],) * d
+
 
 def sample(torus: Torus, shape: Sequence[int]) -> tuple[Array, Array, Array]:
     """θ (d, *shape), k (n, *shape) and S (*shape). The values are exact: high modes are folded in, not dropped."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -53,6 +53,10 @@ class Torus:
             norms.append(math.sqrt(terms.sum()))
             terms *= wavenumbers
         return tuple(norms)
+
+    def with_modes(self, keep: NDArray[np.intp]) -> Torus:
+        """The torus with only the modes at these places in its list, of which the first must be 0."""
+        return replace(self, modes=self.modes.take(keep, 0), coefficients=self.coefficients.take(keep, 1))
 
     def __call__(self, theta: ArrayLike) -> Array:
         """k at θ of shape (d, ...); the result is (n, ...). For a circle, θ may leave out its first axis."""

@@ -39,9 +39,10 @@ def continuation(
         while isinstance(plan, Plan):
             on_attempt(plan)
             try:
-                result = attempt(system, plan, [solved.torus for solved in history], workspace)
-            except InputError as error:  # a parameter's formula
+                system.definition.parameter_values(plan.eps)
+            except InputError as error:
                 return Ending("undefined", f"at {plan.eps:.6g}, {error}", "set epsilon.stop before that")
+            result = attempt(system, plan, [solved.torus for solved in history], workspace)
             if isinstance(result, Solved):
                 break
             plan = policy.retry(history, schedule, plan, result)

@@ -68,3 +68,8 @@ class Ending:
     status: str
     reason: str
     advice: str = ""
+
+    @property
+    def is_unexplained(self) -> bool:
+        """Whether it says only what failed, so that a cause should be sought."""
+        return self.status in ("grid-limit", "step-limit")

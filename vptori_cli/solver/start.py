@@ -9,6 +9,7 @@ import numpy as np
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
+from vptori_cli.solver import faults
 from vptori_cli.solver.between import solve_from
 from vptori_cli.solver.guess import DEGENERATE, Guess
 from vptori_cli.solver.newton import SINGULAR
@@ -16,7 +17,7 @@ from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Solved
 from vptori_cli.solver.schedule import Schedule
 from vptori_cli.solver.step import Iterate
-from vptori_cli.systems import checks, faults
+from vptori_cli.systems import checks
 from vptori_cli.systems.system import System
 
 

@@ -1,0 +1,63 @@
+"""What, other than breakup, can stop a torus: formulas with no value, a singular root, or a kink."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+from vptori_cli.analysis.sampling import outlined, sample
+from vptori_cli.errors import InputError
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.solver import faults
+from vptori_cli.solver.records import Ending
+from vptori_cli.solver.schedule import Schedule
+from vptori_cli.systems.system import Array, System
+
+# The formulas are tried this part of the way covered beyond the last torus, or at least this far.
+AHEAD, _LEAST_AHEAD = 0.005, 1e-6
+# A kink's size goes with the perturbation, so it is sought at least this far from the start.
+_KINK_AHEAD = 1e-3
+# A root that will turn singular within this part of the way roughens the torus just as breakup does.
+_SINGULAR_AHEAD = 0.05
+
+_NOT_BREAKUP = "this is not breakup; check the formula, or set epsilon.stop before that"
+
+
+def obstacle(system: System, schedule: Schedule, tolerance: float, last: Torus, earlier: Torus | None) -> Ending | None:
+    """The ending, if there is evidence of one. `earlier` should lie at least `AHEAD` of the way before `last`."""
+    covered, free = schedule.distance(last.eps), system.vector(last.parameters)[: system.free_count]
+    ahead = schedule.after(last.eps, max(AHEAD * covered, _LEAST_AHEAD))
+    try:
+        parameters = system.definition.parameter_values(ahead, free)
+    except InputError as error:
+        return Ending("undefined", f"just beyond {last.eps:.6g}, {error}", "set epsilon.stop before that")
+    points = _points(last)
+    moving = (points - _points(earlier)) / (last.eps - earlier.eps) if earlier else 0.0
+    if place := faults.undefined_place(system, points + moving * (ahead - last.eps), parameters):
+        return Ending("undefined", place, _NOT_BREAKUP)
+    if earlier and (place := _singular_place(system, last, earlier, _SINGULAR_AHEAD * covered)):
+        return Ending("undefined", place, _NOT_BREAKUP)
+
+    if covered < _KINK_AHEAD:
+        with suppress(InputError):
+            parameters = system.definition.parameter_values(schedule.after(schedule.start, _KINK_AHEAD), free)
+    kink = faults.roughness(system, last, parameters)
+    if kink and 30 * kink.size > tolerance:
+        return Ending("not-smooth", kink.description, kink.advice(tolerance))
+    return None
+
+
+def _points(torus: Torus) -> Array:
+    return sample(*outlined(torus))[1].reshape(len(torus.mean), -1)
+
+
+def _singular_place(system: System, last: Torus, earlier: Torus, within: float) -> str | None:
+    """Where an implicit equation's determinant is about to vanish. At a fold its square falls in a straight line."""
+    blocks = [block for block in system.definition.blocks if block.solved]
+    if not blocks:
+        return None
+    now, before = (system.pivots(_points(torus), torus.parameters) ** 2 for torus in (last, earlier))
+    for block, squares, old in zip(blocks, now, before, strict=True):
+        if squares.min() < (old.min() - squares.min()) * within / abs(last.eps - earlier.eps):
+            place = system.place(_points(last)[:, squares.argmin()], last.parameters)
+            return f"the root of the equation for {block.solved[0].name} turns singular just beyond {place}"
+    return None

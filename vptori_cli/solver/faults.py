@@ -1,0 +1,75 @@
+"""Where a system's formulas have no value, or are not smooth. Either stops a torus without its breaking."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.systems.system import Array, System
+
+# The lowest modes of a torus give smooth curves near it, which are sampled at this many points.
+_LOWEST, _CURVE_POINTS = 8, 2048
+# The RMS of an octave of modes, relative to the values, that stands above round-off.
+_AUDIBLE = 1e-14
+# Near a singularity that is not quite reached, a spectrum is wide too, but it falls faster than this over an octave.
+_ALGEBRAIC = 300
+
+
+@dataclass(frozen=True)
+class Roughness:
+    """A kink or a jump: what has it and where, in words, and the RMS that it leaves in high modes."""
+
+    description: str
+    size: float
+
+    def advice(self, tolerance: float) -> str:
+        """What to do about it."""
+        enough = 10 ** np.ceil(np.log10(30 * max(self.size, tolerance / 4)))
+        cure = (
+            f", or to get some way raise solver.tolerance to {enough:.0e}"
+            if enough <= 1e-5
+            else ", since no tolerance is loose enough"
+        )
+        return f"this is not breakup, but the method needs analytic equations; smooth them{cure}"
+
+
+def undefined_place(system: System, points: Array, parameters: Mapping[str, float]) -> str | None:
+    """The first formula that has no value at one of the points, and that point, in words."""
+    failed = ~np.isfinite(system(points, parameters)).all(0)
+    if not failed.any():
+        return None
+    point = points[:, failed.argmax()]
+    return f"{system.culprit(point, parameters)} at {system.place(point, parameters)}"
+
+
+def roughness(system: System, torus: Torus, parameters: Mapping[str, float]) -> Roughness | None:
+    """A kink in the system, sought along a closed curve near the torus in each direction."""
+    smooth = torus.with_modes(np.flatnonzero(abs(torus.modes).max(1) <= _LOWEST))
+    lines = (0.137 + np.outer(axis, np.arange(_CURVE_POINTS) / _CURVE_POINTS) for axis in np.eye(system.d))
+    found = filter(None, (_along(system, smooth(theta), parameters) for theta in lines))
+    return max(found, key=lambda kink: kink.size, default=None)
+
+
+def _along(system: System, loop: Array, parameters: Mapping[str, float]) -> Roughness | None:
+    values = system(loop, parameters) - (0 if system.is_flow else loop)
+    if not np.isfinite(values).all():
+        return None
+    spectrum = np.fft.rfft(values, norm="forward")
+    depth = np.arange(spectrum.shape[1]) / spectrum.shape[1]
+    floor = _AUDIBLE * (1 + abs(loop).max() + abs(values).max())
+    # A later equation inherits the kink of one that it uses, so the first in their order is named.
+    for row in system.equation_order:
+        octaves = np.array(
+            [np.linalg.norm(spectrum[row, (depth > top / 2) & (depth <= top)]) for top in 0.5 ** np.arange(4, -1, -1)]
+        )
+        heard = int(np.cumprod(octaves > floor).sum())
+        last = np.maximum(octaves[max(0, heard - 3) : heard + 1], floor)
+        if heard >= 3 and (last[:-1] < _ALGEBRAIC * last[1:]).all():
+            place = system.place(loop[:, abs(np.fft.irfft(spectrum[row] * depth**6)).argmax()], parameters)
+            return Roughness(
+                f"{system.definition.variables[row]}' is not smooth near {place}", float(octaves[heard - 2])
+            )
+    return None
