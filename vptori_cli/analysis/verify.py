@@ -23,7 +23,10 @@ STRETCH_POINTS = 800_000
 
 @dataclass(frozen=True)
 class Verification:
-    """The invariance error at random θ, and the rotation vector and sup S of orbits that start on the torus."""
+    """The invariance error at random θ, and the rotation vector and sup S of orbits that start on the torus.
+
+    The orbit's S is found by way of the twist, so a shearless circle has NaN.
+    """
 
     samples: int
     residual_rms: float
@@ -49,7 +52,7 @@ def verify(system: System, torus: Torus) -> Verification:
         ORBIT_POINTS * dt,
         tuple(rotation.tolist()),
         float(abs(rotation - torus.omega).max()),
-        orbit_stretch(system, torus, max_stretch(torus).theta),
+        orbit_stretch(system, torus, max_stretch(torus).theta) if not system.definition.shearless else math.nan,
     )
 
 

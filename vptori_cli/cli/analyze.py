@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Annotated, Any
 
 import typer
@@ -76,8 +77,8 @@ def _print_torus(facts: dict[str, Any]) -> None:
         fields["an orbit's ω"] = (
             f"{shown(check['rotation'], '.13g')}, off by {check['rotation_error']:.1e} (t = {check['orbit_time']:,.0f})"
         )
-        change = abs(check["max_stretch"] / facts["max_stretch"] - 1)
-        fields["an orbit's sup S"] = f"{check['max_stretch']:.7g}, which differs by {change:.0e}"
+        if math.isfinite(change := abs(check["max_stretch"] / facts["max_stretch"] - 1)):
+            fields["an orbit's sup S"] = f"{check['max_stretch']:.7g}, which differs by {change:.0e}"
     print_fields(fields)
 
 

@@ -43,6 +43,8 @@ class Approximants:
         system, schedule, name = system_of(problem.definition), problem.schedule, problem.definition.name
         if system.is_flow or system.d > 2:
             raise InputError(f"Greene's criterion needs a map of 2 or 3 variables, which {name} is not; use fit-epscr")
+        if problem.definition.shearless:
+            raise InputError("Greene's criterion is not available for a shearless circle; use fit-epscr")
         self._start, self._direction = start_of(problem).torus, schedule.direction
         free = [self._start.parameters[name] for name in system.definition.free]
         probes = probe_values(system, schedule.start, schedule.stop, schedule.direction)

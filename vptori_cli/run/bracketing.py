@@ -35,6 +35,8 @@ def obstacle(run: Run) -> str | None:
         return f"the run did not end at breakup: {run.header.ending.reason}"
     if len(run.problem.omega) == 1 and run.problem.definition.kind == "flow":
         return "a steady flow in the plane has no resonances, so orbits can't test its circles"
+    if run.problem.definition.shearless:
+        return "orbits test a torus by its twist, and a shearless circle has none"
     if (estimate := extrapolate(run)).eps_cr is None:
         cure = "remove epsilon.stop" if run.status == "complete" else "raise grid.n_max"
         cure = "finish it with `vptori continue`" if run.status == "unfinished" else f"{cure} and continue it"

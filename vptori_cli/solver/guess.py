@@ -154,7 +154,11 @@ class Guess:
             error = image - ((then - now) / step if system.is_flow else then)
             return np.asarray(error.transpose(0, 2, 1).reshape(-1, trials.shape[1]))
 
-        return misfit
+        def with_twist(trials: Array) -> Array:
+            across = 1e-5 * np.eye(len(names))[:, :1]  # the action comes first
+            return np.vstack([misfit(trials), (misfit(trials + across) - misfit(trials - across)) / 2e-5])
+
+        return with_twist if definition.shearless else misfit
 
 
 def _mention_others(name: str, taken: float, roots: Array) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 from vptori_cli.solver.step import Iterate, Linearisation
@@ -14,6 +14,10 @@ _SMALL_RESIDUAL = 1e-8
 SINGULAR = 1e8
 # How often the residual may fail to fall, when the grid's edges are not the cause.
 _SETBACKS = 2
+# A shearless circle is moved across itself by this much to find how its twist changes, and at most this often.
+_FIRST_LIFT, _LIFTS = 1e-7, 6
+# The twist, relative to the shear, that is aimed at; and the most that is accepted where noise prevents that.
+_NO_TWIST = (1e-10, 1e-6)
 
 
 class Outcome(Enum):
@@ -44,6 +48,27 @@ class Attempt:
 
 def iterate_to_convergence(iterate: Iterate) -> Attempt:
     """Correct `iterate` in place. It has converged only if it also passes between the grid points."""
+    found = _converge(iterate)
+    return _untwist(iterate, found) if iterate.system.definition.shearless else found
+
+
+def _untwist(iterate: Iterate, found: Attempt) -> Attempt:
+    """Of the circles with this ω, one for each value of the free parameter, find the one whose mean shear is 0."""
+    first, lift, before = found, _FIRST_LIFT, None
+    for left in reversed(range(_LIFTS)):
+        twist = float(found.last.shear[0]) / (1 + found.last.shear_rms)
+        if found.outcome is not Outcome.CONVERGED or abs(twist) < _NO_TWIST[left == 0]:
+            return replace(
+                found, errors=first.errors + found.errors[-1:] * (found is not first), neglected=first.neglected
+            )
+        if before is not None:  # the secant rule
+            lift *= twist / (before - twist) if twist != before else 2.0
+        iterate.correct(found.last, lift=lift)
+        found, before = _converge(iterate), twist
+    return replace(found, outcome=Outcome.UNRESOLVED)
+
+
+def _converge(iterate: Iterate) -> Attempt:
     scheme = iterate.scheme
     linear = iterate.linearise(between=False)
     errors: list[float] = [linear.residual]

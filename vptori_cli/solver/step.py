@@ -77,6 +77,8 @@ class Iterate:
         guess: Sequence[tuple[float, Torus]], workspace: Workspace,
     ) -> None:  # fmt: skip
         """Start from a weighted sum of tori; the last one fixes the origin of θ."""
+        if system.definition.shearless:  # its twist is a mean of the shear, and is needed to many digits
+            scheme = replace(scheme, single_precision=False)
         self.system, self.scheme, self.grid, self.eps = system, scheme, grid, eps
         self._parameters = system.definition.parameter_values(eps)
         self._reference = reference = guess[-1][1]
@@ -125,11 +127,12 @@ class Iterate:
         rms, means = np.sqrt(averages[: 3 + self._count]), averages[3 + self._count :].reshape(-1, system.n)
         return Linearisation(between, *rms[:3].tolist(), rms[3:], means[:-1], means[-1, :-1])
 
-    def correct(self, linear: Linearisation, hold: bool = False, polish: bool = False) -> Correction:
+    def correct(self, linear: Linearisation, hold: bool = False, polish: bool = False, lift: float = 0.0) -> Correction:
         """Steps 2 to 4, from the latest linearisation.
 
         With `hold`, the unknowns stay as they are and only the shape is corrected. `polish` is for a torus that
-        has converged: it lets in every mode that stands above round-off.
+        has converged: it lets in every mode that stands above round-off. A shearless circle's free parameter alone
+        holds ω, so the mean of w_n is not solved for: it is `lift`.
         """
         scheme, d, points, count = self.scheme, self.system.d, self.grid.points, self._count
         normal, tangent, shear = (self._fields[name] for name in ("normal", "tangent", "shear"))
@@ -143,7 +146,7 @@ class Iterate:
 
         # 3. The averages of the tangent rows fix the unknowns.
         coupling = frame.coupling(d, count)(points, normal=normal, shear=shear).reshape(count, d)
-        weights, condition = self._unknowns(linear, coupling)
+        weights, condition = self._unknowns(linear, coupling, lift)
         weights[1:] *= not hold
         squares = frame.combination(d, count)(points, weights=weights, normal=normal, tangent=tangent, shear=shear)
 
@@ -191,19 +194,19 @@ class Iterate:
         parameters = self._all_parameters()
         return replace(self._reference, eps=self.eps, parameters=parameters, modes=modes, coefficients=coefficients)
 
-    def _unknowns(self, linear: Linearisation, coupling: Array) -> tuple[Array, float]:
+    def _unknowns(self, linear: Linearisation, coupling: Array, lift: float) -> tuple[Array, float]:
         """The weight of each column and then the mean of w_n, with the condition number of their system."""
         d = self.system.d
         averages = np.vstack([linear.columns, [*linear.shear, 0.0]]).T
         averages[:d, :-1] += coupling.T
         size = d + 1 if self.scheme.solvability == "6x6" else d
         matrix, weights = averages[:size, 1 : size + 1], np.zeros(self._count + 1)
-        weights[0] = 1.0
+        weights[[0, -1]] = 1.0, lift
         if not np.isfinite(averages).all():
             return weights, math.inf
         # Scaled so that the units of the unknowns don't count towards the condition number.
         scale = np.maximum(np.linalg.norm(matrix, axis=0), _LEAST_SCALE)
-        solution, _, _, singular = np.linalg.lstsq(matrix / scale, -averages[:size, 0])
+        solution, _, _, singular = np.linalg.lstsq(matrix / scale, -averages[:size] @ weights)
         weights[1 : size + 1] = solution / scale
         return weights, float(1 / singular[-1]) if singular[-1] else math.inf
 

@@ -61,8 +61,9 @@ class Document:
             section = section[name]
             if not isinstance(section, dict):
                 raise InputError(f"{place}: {'.'.join(key[:depth])} is a value, so it has no key '{key[depth]}'")
-        if parents == ["omega"]:
-            section.clear()  # its keys are alternatives
+        if parents == ["omega"] and last != "shearless":
+            for alternative in set(section) - {"shearless"}:
+                del section[alternative]
         section[last] = value
         return Document(self.path, data, places | {key: place})
 

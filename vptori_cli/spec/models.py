@@ -95,13 +95,14 @@ class SystemSpec(Section):
 
 
 class OmegaSpec(Section):
-    """The rotation vector, by exactly one of these keys."""
+    """The rotation vector, by exactly one of the first three keys."""
 
     farey: str | None = Field(None, description="A Farey path such as ll or ll(rrl); a tail of r is implied.")
     value: Texts | None = Field(None, description="A formula for each component.")
     continued_fraction: (
         Annotated[str, BeforeValidator(_flattened), WithJsonSchema({"type": ["array", "string"]})] | None
     ) = Field(None, description="For circles: [a0, a1, (b1, b2)]; a tail of 1s is implied.")
+    shearless: bool = Field(False, description="The circle on which the twist vanishes. It takes one free parameter.")
 
 
 class EpsilonSpec(Section):

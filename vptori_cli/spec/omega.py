@@ -28,7 +28,7 @@ def resolve_omega(block: OmegaSpec, definition: Definition) -> tuple[tuple[float
     """ω, and its Farey path if it was given by one. A forced flow's is checked as its stroboscopic map's."""
     forcing = (1.0,) * bool(definition.forcing)
     d, flow = definition.dimension - len(forcing), definition.kind == "flow" and not forcing
-    given = list(block.model_dump(exclude_none=True))
+    given = list(block.model_dump(exclude_none=True, exclude={"shearless"}))
     if len(given) != 1:
         raise InputError("give exactly one of farey, value and continued_fraction", ("omega",))
     path, decimals = None, None

@@ -60,9 +60,10 @@ class Problem:
         """The problem as a spec that needs no other file."""
         system, schedule = self.definition.written(), self.schedule
         kind, continued = system.pop("kind"), system.pop("continued")
+        omega: dict[str, Any] = {"farey": str(self.farey)} if self.farey else {"value": list(self.stated_omega)}
         return {
             kind: system,
-            "omega": {"farey": str(self.farey)} if self.farey else {"value": list(self.stated_omega)},
+            "omega": omega | ({"shearless": True} if self.definition.shearless else {}),
             "epsilon": {
                 "parameter": continued,
                 "start": schedule.start,
@@ -85,7 +86,7 @@ class Problem:
         epsilon, keep, path = data["epsilon"], data["keep"], data["omega"].get("farey")
         direction = 1 if epsilon["direction"] == "up" else -1
         return cls(
-            define(kind=kind, continued=epsilon["parameter"], **data[kind]),
+            define(kind=kind, continued=epsilon["parameter"], shearless="shearless" in data["omega"], **data[kind]),
             tuple(map(float, omega)),
             FareyPath.parse(path) if path else None,
             Schedule(epsilon["start"], direction, epsilon["stop"], tuple(epsilon["include"]), epsilon["step"]),
@@ -127,7 +128,7 @@ def resolve(document: Document) -> Problem:
             raise InputError("give exactly one of `map` and `flow`", ("flow" if block else "map",))
         with under("epsilon", "parameter"):
             continued = canonical_name(spec.epsilon.parameter)
-        definition = resolve_system(document, kind, block, continued)
+        definition = resolve_system(document, kind, block, continued, spec.omega.shearless)
         omega, path = resolve_omega(spec.omega, definition)
         schedule = _schedule(spec.epsilon, spec.keep, definition.origin)
         with under(kind):
@@ -138,6 +139,8 @@ def resolve(document: Document) -> Problem:
         n_max = spec.grid.n_max or DEFAULT_N_MAX[spec.method][definition.dimension]
         if spec.grid.n_min > n_max:
             raise InputError(f"{spec.grid.n_min} is more than n_max, {n_max}", ("grid", "n_min"))
+        if definition.shearless and (spec.method == "paper" or spec.solver.solvability not in (None, "mean")):
+            raise InputError("this needs the default `method` and `solver.solvability`", ("omega", "shearless"))
         if "\0" in (spec.output or ""):
             raise InputError("this is not a file name", ("output",))
         return Problem(
