@@ -105,3 +105,10 @@ def unresolved_resonance(omega: Sequence[float], flow: bool, longest_mode: float
     usual = statistics.median([approach.quality for approach in found] or [0.0])
     near = (a for a in found if math.hypot(*a.resonance.mode) < longest_mode and a.miss * time < _BEATS)
     return next((approach for approach in near if approach.quality < usual / _UNUSUAL), None)
+
+
+def nearest_resonance(omega: Sequence[float], flow: bool) -> Approach | None:
+    """Of the resonances that a grid could hold, the one that ω is nearest for its order."""
+    longest = 100 if len(omega) - flow > 1 else 1000
+    found = (a for a in approaches(tuple(omega), flow) if math.hypot(*a.resonance.mode) < longest)
+    return min(found, key=lambda approach: approach.quality, default=None)

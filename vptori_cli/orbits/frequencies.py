@@ -1,0 +1,133 @@
+"""What one orbit lies on: a torus, with its ω and winding, or something else."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vptori_cli.orbits.spectrum import Spectrum
+from vptori_cli.systems.system import Array, System
+
+Kind = Literal["torus", "escapes", "chaotic", "periodic", "curve", "island", "unknown"]
+
+# An orbit that gets this many times further out than it began has escaped.
+FAR = 1e6
+# In bins: the change of frequency between an orbit's halves that shows chaos, and a mismatch that shows no relation.
+_WANDER, _MISMATCH = 0.02, 0.01
+# A relation is sought among at most this many modes, and no more than one for every so many bins.
+_MOST_MODES, _BINS_A_MODE = 8000, 8
+# A basis is sought among the drifts and this many of the strongest lines.
+_CANDIDATES = 8
+
+
+@dataclass(frozen=True)
+class Motion:
+    """`digits` are those to which the orbit's halves agree on its frequencies.
+
+    On a torus, `omega` (d) is a basis of them, and the drifts are `turns` (n, d) @ omega. Otherwise `omega` holds
+    the strongest. `period` is that of an island chain, or of a map's periodic orbit.
+    """
+
+    kind: Kind
+    omega: Array
+    digits: float = 0.0
+    turns: Array | None = None
+    period: int | None = None
+    spectrum: Spectrum | None = None
+
+
+def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
+    """Classify an orbit (n, count), whose count is a multiple of 4."""
+    if not (abs(path) < FAR * (1 + abs(path[:, 0]).max())).all() or not np.isfinite(moves).all():
+        return Motion("escapes", np.full(system.d, np.nan))
+    whole = Spectrum.of(system.periods, path, moves, dt)
+    peaks, is_pure = whole.lines()
+    tolerance, is_map = _MISMATCH * whole.resolution, not system.is_flow
+    drifts = whole.drifts[system.is_angle]
+    winding = drifts[abs(whole.places(drifts)) > _MISMATCH]
+    fixed, winding = (winding[-1:], winding[:-1]) if system.is_forced else (winding[:0], winding)
+    strongest = np.r_[np.r_[winding, peaks, np.zeros(system.d)][: system.d - len(fixed)], fixed]
+    wander = _wander(system, path, moves, dt, peaks[:1])
+    digits = -math.log10(max(wander / (abs(strongest).max() if system.is_flow and strongest.any() else 1), 1e-16))
+    if period := _return_time(system, path):
+        return Motion("periodic", strongest, 16.0, period=period if is_map else None)
+    if wander > _WANDER * whole.resolution:
+        return Motion("chaotic", strongest, digits)
+
+    lines = peaks[is_pure]
+    for rank in range(1, system.d + 1):
+        for chosen in itertools.combinations([*winding, *lines[:_CANDIDATES]], rank - len(fixed)):
+            basis = np.r_[chosen, fixed]
+            if (modes := _modes_of(np.r_[whole.drifts, lines], basis, whole, is_map)) is None:
+                continue
+            turns = modes[: system.n].astype(float)
+            if (chain := _denominator(np.array(chosen), whole, system)) or abs(
+                turns @ basis - whole.drifts
+            ).max() > tolerance:
+                return Motion("island", strongest, digits, period=chain or 1)
+            if rank < system.d:
+                return Motion("periodic" if rank == 1 and system.is_flow else "curve", strongest, digits)
+            return Motion("torus", np.r_[chosen, np.ones(len(fixed))], digits, turns, spectrum=whole)
+    period = _denominator(np.r_[winding, lines], whole, system)
+    return Motion("island" if period else "unknown", strongest, digits, period=period)
+
+
+def _wander(system: System, path: Array, moves: Array, dt: float, strongest: Array) -> float:
+    """The most that a drift or the strongest line differs between the two halves."""
+    found = []
+    for part in zip(np.split(path, 2, 1), np.split(moves, 2, 1), strict=True):
+        half = Spectrum.of(system.periods, *part, dt)
+        peaks = np.r_[half.lines()[0][:4], 0.0]
+        found.append(np.r_[half.drifts, [peaks[abs(peaks - line).argmin()] for line in strongest]])
+    return float(abs(found[0] - found[1]).max())
+
+
+def _return_time(system: System, path: Array) -> int | None:
+    """The least number of steps after which the orbit repeats, for as long as round-off lets an unstable one."""
+    gaps, periods = path[:, 1:4097] - path[:, :1], np.where(system.is_angle, system.periods, 1)[:, None]
+    gaps -= system.periods[:, None] * np.rint(gaps / periods)
+    returns = np.flatnonzero(abs(gaps).max(0) < 1e-12 * (1 + abs(path[:, 0]).max()))
+    return int(returns[0]) + 1 if len(returns) else None
+
+
+def _modes_of(frequencies: Array, basis: Array, spectrum: Spectrum, is_map: bool) -> NDArray[np.int64] | None:
+    """The shortest j for which j·basis is each frequency, for a map up to whole turns; None if one has none."""
+    modes = _short_modes(len(basis), min(_MOST_MODES, spectrum.bins.shape[1] // _BINS_A_MODE))
+    table, found = spectrum.places(modes @ basis) if is_map else modes @ basis / spectrum.resolution, []
+    for place in spectrum.places(frequencies):
+        matches = abs(table - place) < _MISMATCH
+        if not is_map:  # a weak line may be the alias of one that is faster than the steps
+            matches = matches if matches.any() else abs(spectrum.places(modes @ basis) - place) < _MISMATCH
+        if not matches.any():
+            return None
+        found.append(modes[matches.argmax()])
+    return np.array(found)
+
+
+@lru_cache(maxsize=16)
+def _short_modes(rank: int, count: int) -> NDArray[np.int64]:
+    reach = max(2, int(count ** (1 / rank) / 2))
+    modes = np.indices((2 * reach + 1,) * rank).reshape(rank, -1).T - reach
+    return np.asarray(modes[np.argsort(abs(modes).sum(1), kind="stable")])
+
+
+def _denominator(frequencies: Array, spectrum: Spectrum, system: System) -> int | None:
+    """The common denominator of those that are rational, so closely that it can't be chance."""
+    if system.is_flow and not system.is_forced:
+        return None
+    most = int(0.5 / math.sqrt(spectrum.resolution))
+    nearest = [(Fraction(value).limit_denominator(most), value) for value in frequencies.tolist()]
+    # By chance, one of the fractions up to this denominator would be so near in one case of ten thousand.
+    rational = [
+        f.denominator
+        for f, value in nearest
+        if abs(f - value) < min(_MISMATCH * spectrum.resolution, 1e-4 / f.denominator**2 / len(nearest))
+    ]
+    return math.lcm(*rational) if rational else None

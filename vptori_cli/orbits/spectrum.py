@@ -1,0 +1,88 @@
+"""The spectrum of one orbit, under a Gaussian window.
+
+A line then has a known shape, so three neighbouring bins give its frequency, and any one bin its amplitude.
+Frequencies are in turns for each iterate or unit of time.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vptori_cli.systems.system import Array
+
+# The orbit's length in standard deviations of the window, whose ends are then below 1e-9.
+# A line falls as far over this many bins to each side.
+LOBE = 13
+_CURVATURE = 2 * (math.pi / LOBE) ** 2
+# A peak whose curvature is off by more than this part is not a single line.
+_PURITY = 2e-3
+# Lines weaker than these, relative to the strongest and to the orbit's size, are not listed.
+_WEAKEST, _NOISE = 1e-6, 1e-11
+_MOST_LINES = 32
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Each variable as its mean speed times the time from the orbit's middle, plus a sum of waves.
+
+    `drifts` (n) are the speeds in turns, and 0 for a variable that is no angle. `bins` (n, count/2 + 1) are the waves.
+    """
+
+    drifts: Array
+    bins: NDArray[np.complex128]
+    mean: Array
+    dt: float
+
+    @classmethod
+    def of(cls, periods: Array, path: Array, moves: Array, dt: float) -> Spectrum:
+        """From an even number of points (n, count), and their increments. `periods` is 0 where there is none."""
+        window, is_angle = _window(path.shape[1]), periods > 0
+        # The second mean takes up the first one's round-off, which the sum below would magnify.
+        rest = moves - (speeds := moves @ window)[:, None]
+        rest -= (rest @ window)[:, None]
+        middle = len(window) // 2
+        unwound = np.cumsum(rest, 1) - rest
+        values = np.where(is_angle[:, None], unwound - unwound[:, [middle]] + path[:, [middle]], path)
+        mean = values @ window
+        bins = np.fft.rfft((values - mean[:, None]) * window)
+        bins[:, 1::2] *= -1
+        return cls(is_angle * speeds / (np.where(is_angle, periods, 1) * dt), bins, mean, dt)
+
+    @property
+    def resolution(self) -> float:
+        """The width of a bin."""
+        return 1 / (2 * (self.bins.shape[1] - 1) * self.dt)
+
+    def lines(self) -> tuple[Array, NDArray[np.bool_]]:
+        """The frequencies of the strongest peaks, strongest first, and whether each is a single line."""
+        power = (self.bins.real**2 + self.bins.imag**2).sum(0)
+        power = np.r_[power, power[-2]] + 1e-300
+        floor = max(_WEAKEST**2 * power.max(), (_NOISE * (1 + abs(self.mean).max())) ** 2)
+        peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]) & (power[1:-1] > floor))
+        peaks = peaks[np.argsort(-power[peaks], kind="stable")[:_MOST_LINES]]
+        below, top, above = np.log(power[peaks + np.arange(-1, 2)[:, None]]) / 2
+        curvature = top - (below + above) / 2
+        return (peaks + (above - below) / (4 * curvature)) * self.resolution, abs(curvature / _CURVATURE - 1) < _PURITY
+
+    def places(self, frequencies: Array) -> Array:
+        """Where frequencies fall, in bins. A negative place stands for the mirror image of a line."""
+        turns = frequencies * self.dt
+        return np.asarray((turns - np.rint(turns)) / (self.resolution * self.dt))
+
+    def amplitudes(self, frequencies: Array) -> NDArray[np.complex128]:
+        """The c (n, m) of lines Re(c·exp(2πi frequency·t)), which must lie `LOBE` bins from any that is stronger."""
+        places = self.places(frequencies)
+        nearest = np.rint(abs(places)).astype(int)
+        found = 2 * self.bins[:, nearest] * np.exp(_CURVATURE * (abs(places) - nearest) ** 2)
+        return np.where(places < 0, found.conj(), found)
+
+
+@lru_cache(maxsize=2)
+def _window(count: int) -> Array:
+    window = np.exp(-0.5 * (LOBE * (np.arange(count) / count - 0.5)) ** 2)
+    return np.asarray(window / window.sum())
