@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -34,6 +35,8 @@ def continue_(
 
     from vptori_cli.cli.progress import run_progress
     from vptori_cli.native.threads import set_threads
+    from vptori_cli.rotation.resonance import nearest_resonance
+    from vptori_cli.rotation.robust import robust_near
     from vptori_cli.run.compute import run_problem
     from vptori_cli.run.fit import fit_run
 
@@ -51,6 +54,16 @@ def continue_(
             "reason": ending.reason,
             "advice": ending.advice,
         }
+        if problem.through:
+            steady = problem.definition.kind == "flow" and not problem.definition.forcing
+            near, robust = (
+                nearest_resonance(run.problem.stated_omega, steady),
+                robust_near(run.problem.stated_omega, steady, 1e-4),
+            )
+            facts |= {
+                "resonance": near and {**asdict(near.resonance), "miss": near.miss},
+                "robust_omega": robust and robust.omega,
+            }
         print_json(facts | {key: fit[key] for key in ("eps_cr", "lower", "upper", "warning", "source")})
     else:
         print_fields({

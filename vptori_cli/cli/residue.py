@@ -57,7 +57,7 @@ def residue(
     compared = list(approximants.compare(torus)) if torus else []
     if as_json:
         against: dict[str, Any] = {"eps": torus.eps, "comparison": compared} if torus else {}
-        print_json({**estimate, "threshold": bound, "omega": problem.omega, "orbits": thresholds, **against})
+        print_json({**estimate, "threshold": bound, "omega": approximants.omega, "orbits": thresholds, **against})
         return
     print_table(
         ("period", "turns", f"|R| > {bound:g} from", "round-off in R"),

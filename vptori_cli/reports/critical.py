@@ -74,6 +74,7 @@ def _points(path: Path, method: str) -> list[_Point]:
         f"{problem.definition.kind}.parameters.{line.name}": line.formula.text for line in problem.definition.parameters
     }
     keys |= {"omega.farey": str(problem.farey)} if problem.farey else {"omega.value": str(list(problem.omega))}
+    keys |= {f"through.{name}": str(value) for name, value in problem.written().get("through", {}).items()}
     estimate = tuple(math.nan if fit[key] is None else fit[key] for key in ("eps_cr", "lower", "upper"))
     return [_Point(keys, problem.stated_omega, estimate, fit["source"] == "orbits")]
 
@@ -90,6 +91,7 @@ def _from_summary(path: Path) -> list[_Point]:
                 row.get("source") == "orbits",
             )
             for row in rows
+            if row["omega1"]
         ]
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from vptori_cli.analysis.symmetry import is_reversible
 from vptori_cli.breakup.greene import Threshold, follow, threshold, vertical_distance
@@ -57,7 +57,8 @@ class Approximants:
             )
         if not self._start.winding[system.is_angle].any(1).all():
             raise InputError("Greene's criterion is available for rotational tori only; use fit-epscr")
-        self._families = [Family(system, vector) for vector in _vectors(problem, max_period)]
+        self.omega = tuple(self._start.omega.tolist())
+        self._families = [Family(system, vector) for vector in _vectors(replace(problem, omega=self.omega), max_period)]
 
     def thresholds(self, bound: float) -> Iterator[Threshold]:
         """Where each orbit's residue passes `bound`, shortest first."""

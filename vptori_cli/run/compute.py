@@ -54,7 +54,7 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
     if path.exists() and problem.document.path.exists() and os.path.samefile(path, problem.document.path):
         raise InputError(f"{path} is the spec itself; choose another output")
     if (run := existing_run(problem, path, force)) and resume.is_settled(run, problem):
-        return Result(replace(run, header=replace(run.header, problem=problem)))
+        return Result(replace(run, header=replace(run.header, problem=replace(problem, omega=run.problem.omega))))
     memory.check_fits(problem)
     began = time.perf_counter()
     first = None if run else start_of(problem)
@@ -63,12 +63,14 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
     with writing(path) as writer:
         # Another process may have written between the look above and the lock.
         if run := existing_run(problem, path, force):
+            problem = replace(problem, omega=run.problem.omega)
             header = replace(run.header, problem=problem)
             header = header if resume.has_all_tori(run, problem) else replace(header, ending=None, fits={})
             run = writer.commit(run, header) if (run.problem, run.header.ending) != (problem, header.ending) else run
             observer.resumed(run)
         else:
             first = first or start_of(problem)
+            problem = replace(problem, omega=tuple(first.torus.omega.tolist()))
             header = Header(uuid.uuid4().hex, problem, first.torus.winding, installed_versions(), None, {})
             run = writer.create(header, entry_of(first, seconds), first.torus)
             observer.saved(run)

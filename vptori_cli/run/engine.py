@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
 
+import numpy as np
+
 from vptori_cli.errors import InputError, under
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.run.through import Finder
 from vptori_cli.solver.adaptive import Adaptive
 from vptori_cli.solver.continuation import continuation
 from vptori_cli.solver.method import Scheme
@@ -18,7 +21,8 @@ from vptori_cli.solver.records import Solved
 from vptori_cli.solver.resolution import GridLimits
 from vptori_cli.solver.start import first_torus
 from vptori_cli.spec.problem import Problem
-from vptori_cli.systems.system import System
+from vptori_cli.systems import checks
+from vptori_cli.systems.system import Array, System
 
 system_of = lru_cache(maxsize=8)(System)
 
@@ -33,8 +37,28 @@ def policy_of(problem: Problem) -> Policy:
 
 def start_of(problem: Problem) -> Solved:
     """The first torus. This runs every numerical check of the system, and an error names its place in the spec."""
+    system, policy = system_of(problem.definition), policy_of(problem)
+    with problem.document.locating():
+        if problem.through is None:
+            with under(problem.definition.kind):
+                return first_torus(system, problem.omega, policy, problem.schedule)
+        finder, point = Finder(system, problem.start_parameters(), policy), np.array(problem.through)
+        check_about(problem, point[:, None], finder.parameters)
+        with under("through"):
+            found = finder.through(point)
+        if not problem.omega:
+            finder.mention_resonance(found, point)
+        return found
+
+
+def check_about(problem: Problem, points: Array, parameters: Mapping[str, float]) -> None:
+    """Check the system near some points, since a fault in it would pass for chaos or escape."""
+    system, schedule = system_of(problem.definition), problem.schedule
+    probes = checks.probe_values(system, parameters[problem.definition.continued], schedule.stop, schedule.direction)
     with problem.document.locating(), under(problem.definition.kind):
-        return first_torus(system_of(problem.definition), problem.omega, policy_of(problem), problem.schedule)
+        checks.check_near(
+            system, np.resize(points.T, (32, system.n)).T, system.vector(parameters)[: system.free_count], probes
+        )
 
 
 def tori_of(problem: Problem) -> Iterator[Torus]:

@@ -101,4 +101,6 @@ def _physics(problem: Problem) -> dict[str, tuple[Any, Any]]:
         for line in system.parameters + system.lines + system.start
     }
     omega = {"omega": (problem.omega, problem.farey or list(problem.stated_omega))}
+    if problem.through:
+        omega = {"through": (problem.through, problem.written()["through"])}
     return omega | {key: (value, value) for key, value in plain.items()} | formulas

@@ -10,7 +10,7 @@ from vptori_cli.solver.method import Scheme
 from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.policy import FIRST_STEP, History, grid_ending, hopeless
 from vptori_cli.solver.records import Ending, Failure, Plan
-from vptori_cli.solver.resolution import GridLimits
+from vptori_cli.solver.resolution import GridLimits, Outline
 from vptori_cli.solver.schedule import Schedule
 
 
@@ -61,6 +61,8 @@ _ROUND_OFF = 4e-15
 
 # The points on each axis of the first grid, for d up to 2 and beyond.
 _FIRST_SIZES = (32, 16)
+# A series from an orbit lacks its faintest modes, so its grid is this far ahead of it.
+_GUESS_HEADROOM = 2.0
 # A step is stretched by up to this much to reach a value that must be hit.
 _STRETCH = 1.2
 
@@ -73,7 +75,9 @@ class Adaptive:
     limits: GridLimits
     order: int = 3
 
-    def first_grid(self, d: int) -> Grid:
+    def first_grid(self, d: int, guess: Outline | None = None) -> Grid:
+        if guess and guess.bulk:
+            return self.limits.fit(guess, _GUESS_HEADROOM)
         return Grid.regular((min(max(_FIRST_SIZES[d > 2], self.limits.n_min), self.limits.n_max),) * d)
 
     def plan(self, history: History, schedule: Schedule) -> Plan | Ending:

@@ -9,7 +9,7 @@ from vptori_cli.fourier.grid import Grid
 from vptori_cli.solver.method import Scheme, Solvability
 from vptori_cli.solver.policy import FIRST_STEP, History, grid_ending, hopeless
 from vptori_cli.solver.records import Ending, Failure, Plan
-from vptori_cli.solver.resolution import GridLimits
+from vptori_cli.solver.resolution import GridLimits, Outline
 from vptori_cli.solver.schedule import Schedule
 
 # The first grid, and the step once that has failed.
@@ -46,7 +46,7 @@ class Paper:
     limits: GridLimits
     order: int = 2
 
-    def first_grid(self, d: int) -> Grid:
+    def first_grid(self, d: int, guess: Outline | None = None) -> Grid:
         return Grid.regular((min(max(_FIRST_SIZE, self.limits.n_min), self.limits.n_max),) * d)
 
     def plan(self, history: History, schedule: Schedule) -> Plan | Ending:

@@ -12,7 +12,7 @@ from vptori_cli.fourier.grid import Grid
 from vptori_cli.solver.method import Scheme
 from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.records import Ending, Failure, Plan, Solved
-from vptori_cli.solver.resolution import GridLimits
+from vptori_cli.solver.resolution import GridLimits, Outline
 from vptori_cli.solver.schedule import Schedule
 
 History = Sequence[Solved]
@@ -33,8 +33,8 @@ class Policy(Protocol):
     def order(self) -> int:
         """The degree of the predictor."""
 
-    def first_grid(self, d: int) -> Grid:
-        """The grid for the torus at the start."""
+    def first_grid(self, d: int, guess: Outline | None = None) -> Grid:
+        """The grid for the torus at the start. `guess` is the spectrum of a good guess, if there is one."""
 
     def plan(self, history: History, schedule: Schedule) -> Plan | Ending:
         """The first attempt after a success."""

@@ -35,20 +35,27 @@ class Outline:
     bulk: float
 
 
-def outline(torus: Torus, iterate: Iterate) -> Outline:
-    """Measure the spectrum of an iterate's torus, just after a linearisation."""
-    tolerance, grid = iterate.scheme.tolerance, iterate.grid
+def tail_outline(torus: Torus, tolerance: float) -> Outline:
+    """Measure a spectrum by its tails."""
     basis = lattice.compact_basis(torus, 100 * tolerance)
     levels = tolerance * 10.0 ** np.arange(4)
     extents = np.array([[lattice.extent(tail, level) for level in levels] for tail in lattice.tails(torus, basis)])
     needed = np.maximum(extents[:, 0], _FINE_OVER_COARSE * extents[:, 1:].mean(1))
+    return Outline(basis, tuple(needed.tolist()), lattice.bulk(torus, _BULK_ABOVE * tolerance))
+
+
+def outline(torus: Torus, iterate: Iterate) -> Outline:
+    """Measure the spectrum of an iterate's torus, just after a linearisation."""
+    tolerance, grid = iterate.scheme.tolerance, iterate.grid
+    found = tail_outline(torus, tolerance)
+    basis, needed = found.basis, np.array(found.needed)
     # Modes near an edge are not solved for, so an axis that is too short shows only in the residual there.
     excess = np.log(np.maximum(iterate.edge_residuals() / (_QUIET_EDGE * tolerance), 1e-9))
     for direction, limit, folds in zip(grid.matrix.T, grid.limits, excess, strict=True):
         for axis, column in enumerate(np.array(basis).T):
             if folds > -1 and ((column == direction).all() or (column == -direction).all()):
                 needed[axis] = max(needed[axis], limit * (1 + min(folds / _EDGE_DECAY, 1)))
-    return Outline(basis, tuple(needed.tolist()), lattice.bulk(torus, _BULK_ABOVE * tolerance))
+    return replace(found, needed=tuple(needed.tolist()))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ from vptori_cli.solver.between import solve_from
 from vptori_cli.solver.guess import DEGENERATE, Guess
 from vptori_cli.solver.newton import SINGULAR
 from vptori_cli.solver.policy import Policy
-from vptori_cli.solver.records import Solved
+from vptori_cli.solver.records import Failure, Solved
+from vptori_cli.solver.resolution import tail_outline
 from vptori_cli.solver.schedule import Schedule
 from vptori_cli.solver.step import Iterate
 from vptori_cli.systems import checks
@@ -50,14 +51,29 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
     if isinstance(result, Solved):
         checks.check_drifts(system, result.torus.omega, result.torus.parameters, result.torus.winding)
         return result
-    advice = "improve the guess under `start`, or start nearer to an integrable case"
-    if result.outcome.wants_grid:
-        advice = "raise grid.n_max or solver.tolerance, or start nearer to an integrable case"
+    where = f"{system.definition.continued} = {eps:g}"
+    cure = "improve the guess under `start`, start nearer to an integrable case, or give a point under `through`"
     raise InputError(
-        f"found no torus with this ω at {system.definition.continued} = {eps:g}: {result.outcome.value} "
-        f"(residual {result.residual:.1e}); {advice}",
-        ("start",),
+        f"found no torus with this ω at {where}: {_explained(system, policy, guess, result, cure)}", ("start",)
     )
+
+
+def corrected(system: System, policy: Policy, guess: Torus) -> Solved | str:
+    """The verified torus from a good guess, such as an orbit gives; or why there is none."""
+    grid = policy.first_grid(system.d, tail_outline(guess, policy.scheme.tolerance))
+    result = solve_from(system, policy.scheme, policy.limits, grid, guess.eps, [guess])
+    return (
+        result
+        if isinstance(result, Solved)
+        else _explained(system, policy, guess, result, "it may be too near a resonance")
+    )
+
+
+def _explained(system: System, policy: Policy, guess: Torus, failure: Failure, otherwise: str) -> str:
+    advice = "raise grid.n_max or solver.tolerance" if failure.outcome.wants_grid else otherwise
+    if (kink := faults.roughness(system, guess, guess.parameters)) and 30 * kink.size > policy.scheme.tolerance:
+        advice = f"{kink.description}; {kink.advice(policy.scheme.tolerance)}"
+    return f"{failure.outcome.value} (residual {failure.residual:.1e}); {advice}"
 
 
 def _settle(trial: Iterate) -> tuple[Torus | None, bool]:

@@ -160,7 +160,8 @@ class RunSpec(Section):
 
     map: SystemSpec | None = None
     flow: SystemSpec | None = None
-    omega: OmegaSpec
+    omega: OmegaSpec | None = None
+    through: dict[str, Number] | None = Field(None, description="In place of `omega`: a point of the first torus.")
     epsilon: EpsilonSpec = Field(default_factory=lambda: EpsilonSpec.model_validate({}))
     grid: GridSpec = Field(default_factory=lambda: GridSpec.model_validate({}))
     solver: SolverSpec = Field(default_factory=lambda: SolverSpec.model_validate({}))
@@ -218,7 +219,5 @@ def _keys_at(model: Any, key: Key) -> list[str]:
 
 
 def json_schema() -> dict[str, Any]:
-    """The spec's JSON Schema. It leaves `omega` optional, since a sweep or --farey may supply it."""
-    schema = RunSpec.model_json_schema()
-    del schema["required"]
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
+    """The spec's JSON Schema."""
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **RunSpec.model_json_schema()}

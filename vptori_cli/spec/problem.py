@@ -15,6 +15,7 @@ from vptori_cli.solver.schedule import Schedule
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import EpsilonSpec, KeepSpec, RunSpec, validate
 from vptori_cli.spec.omega import resolve_omega
+from vptori_cli.spec.point import read_point, whole_point
 from vptori_cli.spec.system import resolve_system
 from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import Definition, Kind
@@ -35,7 +36,10 @@ class Keep:
 
 @dataclass(frozen=True)
 class Problem:
-    """What to compute. `document` serves only to say where in the spec a later error belongs."""
+    """What to compute. `document` serves only to say where in the spec a later error belongs.
+
+    With a point `through`, which has a value for each variable, `omega` is empty until the first torus is found.
+    """
 
     definition: Definition
     omega: tuple[float, ...]
@@ -49,6 +53,7 @@ class Problem:
     keep: Keep | None = None
     output: str | None = None
     width: float | None = None
+    through: tuple[float, ...] | None = None
     document: Document = field(default_factory=lambda: Document(Path("spec"), {}), compare=False, repr=False)
 
     @property
@@ -61,9 +66,14 @@ class Problem:
         system, schedule = self.definition.written(), self.schedule
         kind, continued = system.pop("kind"), system.pop("continued")
         omega: dict[str, Any] = {"farey": str(self.farey)} if self.farey else {"value": list(self.stated_omega)}
+        omega |= {"shearless": True} if self.definition.shearless else {}
         return {
             kind: system,
-            "omega": omega | ({"shearless": True} if self.definition.shearless else {}),
+            **(
+                {"through": dict(zip(self.definition.variables, self.through, strict=True))}
+                if self.through
+                else {"omega": omega}
+            ),
             "epsilon": {
                 "parameter": continued,
                 "start": schedule.start,
@@ -83,19 +93,32 @@ class Problem:
     def from_written(cls, data: dict[str, Any], omega: Iterable[float]) -> Problem:
         """The inverse of `written`. It was checked when it was written, so a stricter rule can't lock it out."""
         kind: Kind = "map" if "map" in data else "flow"
-        epsilon, keep, path = data["epsilon"], data["keep"], data["omega"].get("farey")
+        epsilon, keep, named = data["epsilon"], data["keep"], data.get("omega", {})
         direction = 1 if epsilon["direction"] == "up" else -1
         return cls(
-            define(kind=kind, continued=epsilon["parameter"], shearless="shearless" in data["omega"], **data[kind]),
+            define(kind=kind, continued=epsilon["parameter"], shearless="shearless" in named, **data[kind]),
             tuple(map(float, omega)),
-            FareyPath.parse(path) if path else None,
+            FareyPath.parse(named["farey"]) if "farey" in named else None,
             Schedule(epsilon["start"], direction, epsilon["stop"], tuple(epsilon["include"]), epsilon["step"]),
             method=data["method"],
             width=epsilon.get("width"),
+            through=tuple(data["through"].values()) if "through" in data else None,
             keep=None if keep == "all" else Keep(keep["last"], tuple(keep["eps"])),
             **data["grid"],
             **data["solver"],
         )
+
+    def start_parameters(self, eps: float | None = None) -> dict[str, float]:
+        """The parameters where the run starts, or at `eps`, with the free ones at the values that the spec gives."""
+        definition = self.definition
+        values = definition.parameter_values(self.schedule.start if eps is None else eps) | definition.added
+        for line in definition.start:
+            if line.name in definition.free:
+                if not line.formula.names <= set(values):
+                    message = f"the free parameter {line.name} needs a value here"
+                    raise InputError(self.document.describe((definition.kind, "parameters"), message))
+                values[line.name] = line.formula.number(values)
+        return values
 
     def output_path(self, chosen: Path | None = None, by_path: bool = False) -> Path:
         """The run file. With `by_path`, a name that the spec gives also gets the Farey path, if it lacks it."""
@@ -116,24 +139,29 @@ def read_spec(path: Path, settings: Iterable[str] = (), farey: str | None = None
     return document if farey is None else document.with_value("omega.farey", farey, "--farey")
 
 
-def resolve(document: Document) -> Problem:
-    """Check a spec as far as that takes no numerical work."""
+def resolve(document: Document, definition: Definition | None = None, survey: bool = False) -> Problem:
+    """Check a spec as far as that takes no numerical work. A `definition` stands in for the spec's system.
+
+    For a `survey` of many orbits, ω is not needed and a point need not be whole.
+    """
     with document.locating():
         spec = validate(RunSpec, document.data)
         if spec.sweep is not None:
             raise InputError("this spec is a sweep; run it with `vptori sweep`", ("sweep",))
-        kind: Kind = "map" if spec.map else "flow"
-        block = spec.map or spec.flow
-        if not block or (spec.map and spec.flow):
-            raise InputError("give exactly one of `map` and `flow`", ("flow" if block else "map",))
-        with under("epsilon", "parameter"):
-            continued = canonical_name(spec.epsilon.parameter)
-        definition = resolve_system(document, kind, block, continued, spec.omega.shearless)
-        omega, path = resolve_omega(spec.omega, definition)
-        schedule = _schedule(spec.epsilon, spec.keep, definition.origin)
-        with under(kind):
+        if spec.omega and spec.through is not None:
+            raise InputError("give either `through` or `omega`, not both: a point's orbit decides ω", ("through",))
+        if not (spec.omega or spec.through or survey):
+            raise InputError("this key is required, unless `through` gives a point of the torus", ("omega",))
+        point = read_point(spec.through or {})
+        definition = definition or _definition(document, spec, point)
+        omega, path = resolve_omega(spec.omega, definition) if spec.omega and not survey else ((), None)
+        through = whole_point(point, definition, survey) if spec.through else None
+        if spec.epsilon.start not in (None, point.get(definition.continued, spec.epsilon.start)):
+            raise InputError("this differs from the value under `through`", ("epsilon", "start"))
+        schedule, continued = _schedule(spec.epsilon, spec.keep, definition.origin), definition.continued
+        with under(definition.kind):
             definition.parameter_values(schedule.start)
-        if not any(continued in line.uses for line in definition.parameters + definition.lines):
+        if not (survey or schedule.stop == schedule.start or definition.depends_on(continued)):
             message = f"the equations don't depend on '{continued}'; name the parameter to continue in"
             raise InputError(message, ("epsilon", "parameter"))
         n_max = spec.grid.n_max or DEFAULT_N_MAX[spec.method][definition.dimension]
@@ -156,8 +184,25 @@ def resolve(document: Document) -> Problem:
             Keep(spec.keep.last, tuple(spec.keep.eps)) if spec.keep else None,
             spec.output,
             spec.epsilon.width,
+            through,
             document,
         )
+
+
+def _definition(document: Document, spec: RunSpec, point: dict[str, float]) -> Definition:
+    kind: Kind = "map" if spec.map else "flow"
+    block = spec.map or spec.flow
+    if not block or (spec.map and spec.flow):
+        raise InputError("give exactly one of `map` and `flow`", ("flow" if block else "map",))
+    with under("epsilon", "parameter"):
+        continued = canonical_name(spec.epsilon.parameter)
+    definition = resolve_system(document, kind, block, continued, bool(spec.omega and spec.omega.shearless))
+    # A point from a scan over a parameter has that parameter's value too.
+    settable = set(definition.parameter_names) - set(definition.added)
+    if values := {name: repr(value) for name, value in point.items() if name in settable}:
+        kept = {name: text for name, text in block.parameters.items() if canonical_name(name) not in values}
+        return resolve_system(document, kind, block.model_copy(update={"parameters": kept | values}), continued)
+    return definition
 
 
 def _schedule(spec: EpsilonSpec, keep: KeepSpec | None, value: float | None) -> Schedule:

@@ -35,7 +35,13 @@ def row_of(result: Result) -> Row:
     run, fit = result.run, fit_run(result.run)
     numbers = {key: fit[key] for key in ("last_eps", "eps_cr", "lower", "upper", "beta", "kappa", "source")}
     note = run.header.ending.reason if result.is_short and run.header.ending else fit["reason"] or fit.get("warning")
-    return {"status": run.status, **numbers, "note": note, "ok": not result.is_short}
+    return {"status": run.status, **numbers, **frequencies(run.problem), "note": note, "ok": not result.is_short}
+
+
+def frequencies(problem: Problem) -> Row:
+    """The columns of ω, which are empty until the torus through a point is found."""
+    count = problem.definition.dimension - bool(problem.definition.forcing)
+    return {f"omega{i + 1}": problem.omega[i] if problem.omega else None for i in range(count)}
 
 
 def failure(cause: str) -> Row:

@@ -19,7 +19,7 @@ from vptori_cli.spec.sweep import Sweep
 from vptori_cli.store.tables import SUMMARY, write_table
 from vptori_cli.store.writer import writing
 from vptori_cli.sweeps import cluster
-from vptori_cli.sweeps.case import Row, row_of
+from vptori_cli.sweeps.case import Row, frequencies, row_of
 from vptori_cli.sweeps.local import run_locally
 
 log = logging.getLogger(__name__)
@@ -47,8 +47,8 @@ class Survey:
     @property
     def columns(self) -> list[str]:
         """The columns of the summary."""
-        frequencies = sorted({key for row in self.rows for key in row if key[:5] == "omega" and key[5:].isdecimal()})
-        return [*self.sweep.axes, *RESULT_COLUMNS, *frequencies, "note", "source"]
+        omega = sorted({key for row in self.rows for key in row if key[:5] == "omega" and key[5:].isdecimal()})
+        return [*self.sweep.axes, *RESULT_COLUMNS, *omega, "note", "source"]
 
 
 def default_folder(sweep: Sweep) -> Path:
@@ -69,7 +69,7 @@ def survey(sweep: Sweep, folder: Path, force: bool, local: bool) -> Survey:
             raise InputError(f"two cases would share the file {case.name}; spell their values differently")
         names.add(case.name.lower())
         row: Row = {**case.values, "run": str(folder / case.name), "status": PENDING}
-        row |= {f"omega{i}": value for i, value in enumerate(case.problem.stated_omega, 1)}
+        row |= frequencies(case.problem)
         run = existing_run(case.problem, folder / case.name, force)
         if run and resume.is_settled(run, case.problem):
             row |= row_of(Result(run))

@@ -34,7 +34,7 @@ def check_anywhere(system: System, probes: Sequence[float]) -> None:
     check_near(system, np.random.default_rng(0).random((system.n, 32)), [0.7] * system.free_count, probes)
 
 
-def check_near(system: System, points: Array, free: Sequence[float], probes: Sequence[float]) -> None:
+def check_near(system: System, points: Array, free: Sequence[float] | Array, probes: Sequence[float]) -> None:
     """Check periodicity and volume preservation about the given points, where the formulas are defined."""
     points = points + 0.01 * np.random.default_rng(1).normal(size=points.shape)
     for eps in probes:

@@ -79,6 +79,10 @@ class Definition:
         values.update(dict.fromkeys(self.free, 0.0) if free is None else zip(self.free, map(float, free), strict=True))
         return {name: values[name] for name in self.parameter_names}
 
+    def depends_on(self, name: str) -> bool:
+        """Whether any formula uses a parameter."""
+        return any(name in line.uses for line in self.parameters + self.lines)
+
     def stated(self, omega: Sequence[float]) -> tuple[float, ...]:
         """ω as a spec gives it: without the forcing's own frequency, which is 1."""
         return tuple(omega[: len(omega) - bool(self.forcing)])

@@ -1,0 +1,160 @@
+"""The torus through a point: its orbit gives ω and a series, and Newton's method does the rest."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vptori_cli.analysis.fitting import foot, torus_of
+from vptori_cli.errors import InputError
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.orbits.frequencies import Motion, motion
+from vptori_cli.orbits.iteration import fine_step, orbit
+from vptori_cli.rotation.resonance import nearest_resonance
+from vptori_cli.rotation.robust import robust_near
+from vptori_cli.solver import faults
+from vptori_cli.solver.between import solve_from
+from vptori_cli.solver.policy import Policy
+from vptori_cli.solver.records import Solved
+from vptori_cli.solver.start import corrected
+from vptori_cli.systems.system import Array, System
+
+log = logging.getLogger(__name__)
+
+# The lengths of orbit that are tried, and a flow's error in one step.
+_LENGTHS, _STEP_ERROR = (2**16, 2**20), 3e-14
+# The torus must pass this near the point, with its free parameters this near their values; and the aim.
+_WITHIN, _AIM = 1e-8, 1e-10
+# The change in ω that shows how the torus moves with it.
+_NUDGE = 1e-7
+# Other points are tried this far away, as parts of the point's size; and at most this many are solved for.
+_OFFSETS, _MOST_SOLVED = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4), 3
+# A robust ω is sought this far away, and then nearer, until its torus is found from this one.
+_ROBUST = (1e-3, 1e-4, 1e-5)
+
+_FATES = {
+    "escapes": "escapes, or leaves the domain of the formulas",
+    "chaotic": "is chaotic: its two halves agree on their frequencies to only {digits:.0f} digits",
+    "periodic": "is periodic{period}",
+    "curve": "fills less than a torus: it has too few independent frequencies",
+    "island": "lies on an island chain{period}",
+    "unknown": "seems regular, but its frequencies don't make a torus, for an unknown cause",
+}
+
+
+@dataclass(frozen=True)
+class Finder:
+    """Finds tori through points, with the given values of all the parameters."""
+
+    system: System
+    parameters: Mapping[str, float]
+    policy: Policy
+
+    def through(self, point: Array) -> Solved:
+        """The verified torus, or an InputError that says what the orbit does instead."""
+        if place := faults.undefined_place(self.system, point[:, None], self.parameters):
+            raise InputError(place)
+        if isinstance(found := self._solve(point, _LENGTHS), Solved):
+            return found
+        promising = (p for p in self._neighbours(point) if self._motion(p, _LENGTHS[0]).kind == "torus")
+        works = (p for p in itertools.islice(promising, _MOST_SOLVED) if isinstance(self._solve(p, _LENGTHS), Solved))
+        other = next(works, None)
+        advice = (
+            "`vptori scan` shows where orbits are regular"
+            if other is None
+            else f"a point nearby that works is {self.written(other)}"
+        )
+        raise InputError(f"{found}; {advice}")
+
+    def mention_resonance(self, found: Solved, point: Array) -> None:
+        """Tell of the nearest resonance, and of a torus nearby that is further from all of them."""
+        definition, torus = self.system.definition, found.torus
+        omega, steady = definition.stated(torus.omega.tolist()), self.system.is_flow and not self.system.is_forced
+        near = nearest_resonance(omega, steady)
+        log.info("found ω = %s%s", ", ".join(f"{value:.12g}" for value in omega), f"; {near}" if near else "")
+        for within in _ROBUST if not definition.drifts else ():
+            robust = robust_near(omega, steady, within)
+            if not robust or max(abs(np.subtract(robust.omega, omega))) < _WITHIN:
+                return
+            moved = self._moved(found, np.r_[robust.omega, torus.omega[len(omega) :]])
+            if moved or within == _ROBUST[-1]:
+                message = f"{robust} is nearby, and may last longer"
+                if moved:
+                    free = {name: moved.torus.parameters[name] for name in definition.own_free}
+                    message += f"; for that, use {self.written(foot(self.system, moved.torus, point)[0], free)}"
+                log.info("%s", message)
+                return
+
+    def written(self, point: Array, more: Mapping[str, float] | None = None) -> str:
+        """The line of a spec."""
+        values = dict(zip(self.system.definition.variables, point.tolist(), strict=True)) | dict(more or {})
+        return "through: {" + ", ".join(f"{name}: {value + 0.0:.14g}" for name, value in values.items()) + "}"
+
+    def _motion(self, point: Array, length: int) -> Motion:
+        dt = fine_step(self.system, self.system.vector(self.parameters)[:, None], point[:, None], _STEP_ERROR)
+        return motion(self.system, *orbit(self.system, self.parameters, point, length, dt), dt)
+
+    def _solve(self, point: Array, lengths: tuple[int, ...]) -> Solved | str:
+        """The torus, or what went wrong with the longest orbit."""
+        for length in lengths:
+            found = self._motion(point, length)
+            if found.kind != "torus":
+                period = f", of period {found.period}" if found.period else ""
+                fault = "the orbit of this point " + _FATES[found.kind].format(
+                    digits=max(found.digits, 0), period=period
+                )
+                if found.kind == "escapes":
+                    break
+                continue
+            solved = corrected(self.system, self.policy, torus_of(self.system, found, self.parameters))
+            if isinstance(solved, Solved) and (centred := self._centred(solved, point)):
+                return centred
+            cause = solved if isinstance(solved, str) else "the series could not be made to pass through the point"
+            fault = f"the orbit of this point seems to fill a torus, but {cause}"
+        return fault
+
+    def _centred(self, solved: Solved, point: Array) -> Solved | None:
+        """Correct ω, which the orbit gives only so well, by Newton's method on how the torus misses the point."""
+        system, count = self.system, self.system.d - self.system.is_forced
+
+        def misses(found: Solved | None) -> Array:
+            if not found:
+                return np.full(system.d, np.nan)
+            changes = system.vector(found.torus.parameters) - system.vector(self.parameters)
+            return np.r_[foot(system, found.torus, point)[1], changes[: system.free_count]]
+
+        miss, slopes = misses(solved), None
+        for _ in range(5):
+            if abs(miss).max() < _AIM:
+                break
+            omega = solved.torus.omega
+            if slopes is None:
+                nudges = _NUDGE * abs(omega).max() * np.eye(system.d)[:count]
+                slopes = np.array([misses(self._moved(solved, omega + nudge)) - miss for nudge in nudges]).T
+            if not np.isfinite(slopes).all() or not (
+                moved := self._moved(solved, omega - np.linalg.lstsq(slopes, miss)[0] @ nudges)
+            ):
+                break
+            solved, miss = moved, misses(moved)
+        return solved if abs(miss).max() < _WITHIN else None
+
+    def _moved(self, solved: Solved, omega: Array) -> Solved | None:
+        torus: Torus = replace(solved.torus, omega=omega)
+        found = solve_from(
+            self.system, self.policy.scheme, self.policy.limits, solved.convergence.grid, torus.eps, [torus]
+        )
+        return found if isinstance(found, Solved) else None
+
+    def _neighbours(self, point: Array) -> Iterator[Array]:
+        """Points with short decimals, nearest first. The angles stay as they are, unless there is nothing else."""
+        own = range(self.system.n - self.system.is_forced)
+        rows = [row for row in own if not self.system.is_angle[row]] or list(own)
+        size = float(abs(point[rows]).max()) or 1.0
+        for offset, row, sign in itertools.product(_OFFSETS, rows[::-1], (-1, 1)):
+            other = point.copy()
+            other[row] = float(f"{point[row] + sign * offset * size:.4g}")
+            yield other
