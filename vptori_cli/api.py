@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,22 +14,27 @@ from vptori_cli.analysis.verify import verify as verify
 from vptori_cli.breakup.bracket import Bracket as Bracket
 from vptori_cli.breakup.extrapolation import Estimate as Estimate
 from vptori_cli.errors import InputError as InputError
+from vptori_cli.errors import excerpt
 from vptori_cli.fourier.torus import Torus as Torus
 from vptori_cli.native.threads import set_threads as set_threads
 from vptori_cli.rotation.farey import farey as farey
 from vptori_cli.run import memory
 from vptori_cli.run.bracketing import bracket_run
 from vptori_cli.run.compute import run_problem
-from vptori_cli.run.engine import system_of, tori_of
+from vptori_cli.run.engine import start_of, system_of, tori_of
 from vptori_cli.run.fit import estimate_run
 from vptori_cli.run.select import torus_at as torus_at
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import SystemSpec, validate
-from vptori_cli.spec.problem import read_spec, resolve
+from vptori_cli.spec.problem import Problem, read_spec, resolve
 from vptori_cli.spec.system import kind_of, resolve_system
 from vptori_cli.store.run import Run as Run
 from vptori_cli.store.run import open_run as open_run
+from vptori_cli.systems.define import define
+from vptori_cli.systems.definition import Supplied
+from vptori_cli.systems.formula import canonical_name
 from vptori_cli.systems.library import builtin_file
+from vptori_cli.systems.system import Array
 from vptori_cli.systems.system import System as System
 
 
@@ -37,6 +43,7 @@ def load_system(
     parameters: Mapping[str, float | str] | None = None,
     *,
     continued: str = "eps",
+    shearless: bool = False,
 ) -> System:
     """A built-in system by name, one in a YAML file, or one written as {"map": {...}} or {"flow": {...}}.
 
@@ -56,14 +63,50 @@ def load_system(
         )
     block["parameters"] = {**block.get("parameters", {}), **(parameters or {})}
     with document.locating():
-        return system_of(resolve_system(document, kind, validate(SystemSpec, block), continued))
+        return system_of(resolve_system(document, kind, validate(SystemSpec, block), continued, shearless))
+
+
+def define_system(
+    f: Callable[[Array, dict[str, float]], Any],
+    variables: Sequence[str],
+    angles: Sequence[str] = (),
+    kind: Literal["map", "flow"] = "map",
+    parameters: Mapping[str, float | str] | None = None,
+    free: Sequence[str] = (),
+    jacobian: Callable[[Array, dict[str, float]], Any] | None = None,
+    period: float = 1.0,
+    time: Mapping[str, float] | None = None,
+    density: Callable[[Array, dict[str, float]], Any] | None = None,
+    *,
+    continued: str = "eps",
+    start: Mapping[str, float | str] | None = None,
+    name: str | None = None,
+) -> System:
+    """A system from `f(points, parameters)`, which takes an array (n, m) and a dict, and returns (n, m).
+
+    With `time`, t is the last row of `points`, and `f` returns the other rows. `jacobian` returns (n, n, m), and
+    `density` (m,). The other arguments are the keys of a system.
+    """
+    for label, function in (("f", f), ("jacobian", jacobian), ("density", density)):
+        if not (callable(function) or (function is None and label != "f")):
+            raise InputError(f"{label} must be a function of (points, parameters), not {excerpt(function)}")
+    if kind not in ("map", "flow"):
+        raise InputError(f"kind must be 'map' or 'flow', not {excerpt(kind)}")
+    for given in (*(parameters or ()), *free, continued):
+        if not (isinstance(given, str) and given == canonical_name(given)):
+            raise InputError(f"{excerpt(given)} would not reach the function by that name; spell it in ASCII letters")
+    block = {"variables": variables, "angles": angles, "free": free, "period": period, "time": time}
+    block |= {"parameters": parameters, "start": start, "name": name or getattr(f, "__name__", "the system")}
+    with Document(Path("define_system"), {}).locating():
+        keys = validate(SystemSpec, block).model_dump(exclude_none=True)
+        return system_of(define(kind=kind, continued=continued, supplied=Supplied(f, jacobian, density), **keys))
 
 
 def continue_torus(
     system: System,
-    omega: float | Sequence[float],
+    omega: float | Sequence[float] | Torus | Mapping[str, float],
     *,
-    start: float = 0.0,
+    start: float | None = None,
     stop: float | None = None,
     include: Iterable[float] = (),
     step: float | None = None,
@@ -72,22 +115,73 @@ def continue_torus(
     tolerance: float = 1e-12,
     method: Literal["adaptive", "paper"] = "adaptive",
 ) -> Iterator[Torus]:
-    """Yield verified tori from `start` to `stop`, or for as long as the grid allows. No file is written."""
-    block = system.definition.written()
-    kind, continued = block.pop("kind"), block.pop("continued")
-    frequencies = [float(value) for value in omega] if isinstance(omega, Iterable) else [float(omega)]
+    """Yield verified tori from `start` to `stop`, or for as long as the grid allows. No file is written.
+
+    In place of ω, a torus of the system or a point may be given to start from.
+    """
     schedule = {"start": start, "stop": stop, "include": list(include), "step": step, "direction": direction}
-    spec = {
-        kind: block,
-        "omega": {"value": frequencies},
-        "epsilon": {"parameter": continued, **schedule},
-        "grid": {"n_max": n_max},
-        "solver": {"tolerance": tolerance},
-        "method": method,
-    }
-    problem = resolve(Document(Path("continue_torus"), spec))
+    return tori_of(_problem("continue_torus", system, omega, schedule, n_max, tolerance, method=method))
+
+
+def torus_through(
+    system: System,
+    point: Mapping[str, float],
+    *,
+    eps: float | None = None,
+    n_max: int | None = None,
+    tolerance: float = 1e-12,
+) -> Torus:
+    """The torus through a point, at `eps` or else at the continued parameter's value under `parameters`.
+
+    The point may also give values of the free parameters. If its orbit fills no torus, an InputError says what it does.
+    """
+    if not isinstance(point, Mapping):
+        raise InputError(f"the point must map the names {', '.join(system.definition.variables)} to values")
+    eps = point.get(system.definition.continued, system.definition.origin or 0.0) if eps is None else eps
+    return start_of(_problem("torus_through", system, point, {"start": eps, "stop": eps}, n_max, tolerance)).torus
+
+
+def run_system(
+    system: System,
+    omega: float | Sequence[float] | Torus | Mapping[str, float],
+    output: str | os.PathLike[str],
+    *,
+    start: float | None = None,
+    stop: float | None = None,
+    include: Iterable[float] = (),
+    step: float | None = None,
+    direction: Literal["up", "down"] | None = None,
+    n_max: int | None = None,
+    tolerance: float = 1e-12,
+    method: Literal["adaptive", "paper"] = "adaptive",
+    keep: Any = "all",
+    force: bool = False,
+) -> Run:
+    """`continue_torus`, with each torus saved in a run file. The same call again resumes or extends the run."""
+    schedule = {"start": start, "stop": stop, "include": list(include), "step": step, "direction": direction}
+    problem = _problem("run_system", system, omega, schedule, n_max, tolerance, method=method, keep=keep)
+    return run_problem(problem, Path(os.path.expanduser(output)), force).run
+
+
+def _problem(
+    caller: str, system: System, first: Any, schedule: dict[str, Any], n_max: int | None, tolerance: float, **more: Any
+) -> Problem:
+    """The arguments, checked as a spec is. `first` is ω, a point or a torus."""
+    definition, guess = system.definition, first if isinstance(first, Torus) else None
+    spec = {"epsilon": schedule, "grid": {"n_max": n_max}, "solver": {"tolerance": tolerance}, **more}
+    if guess:
+        if set(guess.parameters) != set(definition.parameter_names) or schedule["start"] not in (None, guess.eps):
+            raise InputError("the torus to start from must be one of this system, and `start` must be its eps")
+        schedule["start"], first = guess.eps, definition.stated(guess.omega.tolist())
+    elif schedule["start"] is None and system.is_compiled and not isinstance(first, Mapping):
+        schedule["start"] = 0.0
+    if isinstance(first, Mapping):
+        spec["through"] = dict(first)
+    else:
+        spec["omega"] = {"value": [float(value) for value in first] if isinstance(first, Iterable) else [float(first)]}
+    problem = replace(resolve(Document(Path(caller), spec), definition), guess=guess)
     memory.check_fits(problem)
-    return tori_of(problem)
+    return problem
 
 
 def run_spec(

@@ -19,6 +19,8 @@ SAMPLES = 200
 ORBIT_POINTS = 1_000_000
 # A longer orbit gives no better S, since round-off in its tangent vectors grows as the square of its length.
 STRETCH_POINTS = 800_000
+# The orbits of a Python function are this many times shorter: for the rotation vector, and for S of a map and a flow.
+_SLOW = (64, (100, 400))
 
 
 @dataclass(frozen=True)
@@ -39,30 +41,37 @@ class Verification:
 
 def verify(system: System, torus: Torus) -> Verification:
     """Run the checks."""
-    theta = np.random.default_rng(0).random((SAMPLES, system.d))
-    errors = np.array([np.linalg.norm(_error(system, torus, place)) for place in theta])
+    errors = residuals(system, torus)
     read, dt = reading(system, torus), time_step(system, torus.omega)
     parameters = system.vector(torus.parameters)[:, None]
-    offsets = means(system, read.signals, parameters, torus(theta[:1].T), ORBIT_POINTS, dt).offsets
+    count = ORBIT_POINTS // (1 if system.is_compiled else _SLOW[0])
+    offsets = means(system, read.signals, parameters, torus(np.full((system.d, 1), 0.3)), count, dt).offsets
     rotation = torus.omega + read.to_omega @ offsets[:, 0]
     return Verification(
         SAMPLES,
         float(np.sqrt(np.mean(errors**2))),
         float(errors.max()),
-        ORBIT_POINTS * dt,
+        count * dt,
         tuple(rotation.tolist()),
         float(abs(rotation - torus.omega).max()),
         orbit_stretch(system, torus, max_stretch(torus).theta) if not system.definition.shearless else math.nan,
     )
 
 
-def orbit_stretch(system: System, torus: Torus, theta: Array, count: int = STRETCH_POINTS) -> float:
+def residuals(system: System, torus: Torus) -> Array:
+    """The length of the invariance error at random θ."""
+    theta = np.random.default_rng(0).random((SAMPLES, system.d))
+    return np.array([np.linalg.norm(_error(system, torus, place)) for place in theta])
+
+
+def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
     """sup S from an orbit that passes through k(θ). The series gives only its first point.
 
     The vectors there that leave Ω unchanged are tangent to the torus, and the mean shifts of phase that they cause
     are their lengths in θ. That gives Dk, which the map carries along the orbit.
     """
     read, dt, n = reading(system, torus), time_step(system, torus.omega), system.n
+    count = STRETCH_POINTS // (1 if system.is_compiled else _SLOW[1][system.is_flow])
     # Dk is most accurate half way, where the window is centred.
     start = torus((theta - count // 2 * dt * torus.omega) % 1)
     parameters, frame = system.vector(torus.parameters), np.eye(n)

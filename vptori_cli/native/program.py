@@ -157,6 +157,11 @@ class Program:
         return np.array([self.apply(operation, detail=detail) for detail in details], object).reshape(shape)
 
     @property
+    def calls_python(self) -> bool:
+        """Whether it has a "call", whose detail is a Python function of the operands. That can't be compiled."""
+        return any(value.operation == "call" for value in self._values.values())
+
+    @property
     def results(self) -> list[Term]:
         """All that the loop must compute."""
         return [*self.averages, *(value for *_, value in self.stores)]

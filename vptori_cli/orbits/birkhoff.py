@@ -72,7 +72,7 @@ def means(
     tangents = np.concatenate([tangents, np.zeros((n, by_free * (system.d - 1), m))], 1)
     k, kinds = tangents.shape[1], tuple((signal.variable, signal.is_line) for signal in signals)
     widths = [_width(signal.is_line, k, phases) for signal in signals]
-    filled = np.minimum(np.arange(m + -m % LANES), m - 1)
+    filled = np.minimum(np.arange(m + -m % (LANES if system.is_compiled else 1)), m - 1)
     state = np.vstack([starts, np.zeros((n, m)), tangents.reshape(n * k, m), np.zeros((sum(widths), m))]).take(
         filled, 1
     )

@@ -17,7 +17,7 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
     """The run's table, and the analysis of the torus at `eps`."""
     chosen, definition = select(run, eps), run.problem.definition
     system, torus, entry = chosen.system, chosen.torus, chosen.entry
-    found, symmetric = holes(torus, system.is_flow), symmetry(system, torus)
+    found, symmetric = holes(torus, system.is_flow), symmetry(system, torus) if system.is_compiled else None
     actions = [mean for mean, row in zip(entry.mean, torus.winding, strict=True) if not row.any()]
     return {
         "run": str(run.path),

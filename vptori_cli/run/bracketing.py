@@ -35,6 +35,8 @@ def obstacle(run: Run) -> str | None:
         return f"the run did not end at breakup: {run.header.ending.reason}"
     if len(run.problem.omega) == 1 and run.problem.definition.kind == "flow":
         return "a steady flow in the plane has no resonances, so orbits can't test its circles"
+    if run.problem.definition.supplied:
+        return "this needs the system's Python function, and orbits far longer than one allows; write it as formulas"
     if run.problem.definition.shearless:
         return "orbits test a torus by its twist, and a shearless circle has none"
     if (estimate := extrapolate(run)).eps_cr is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -9,6 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from vptori_cli.analysis.obstacles import obstacle
 from vptori_cli.errors import InputError, under
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.through import Finder
@@ -17,12 +19,14 @@ from vptori_cli.solver.continuation import continuation
 from vptori_cli.solver.method import Scheme
 from vptori_cli.solver.paper import Paper, paper_scheme
 from vptori_cli.solver.policy import Policy
-from vptori_cli.solver.records import Solved
+from vptori_cli.solver.records import Ending, Solved
 from vptori_cli.solver.resolution import GridLimits
-from vptori_cli.solver.start import first_torus
+from vptori_cli.solver.start import corrected, first_torus
 from vptori_cli.spec.problem import Problem
 from vptori_cli.systems import checks
 from vptori_cli.systems.system import Array, System
+
+log = logging.getLogger(__name__)
 
 system_of = lru_cache(maxsize=8)(System)
 
@@ -39,6 +43,11 @@ def start_of(problem: Problem) -> Solved:
     """The first torus. This runs every numerical check of the system, and an error names its place in the spec."""
     system, policy = system_of(problem.definition), policy_of(problem)
     with problem.document.locating():
+        if guess := problem.guess:
+            check_about(problem, guess(np.random.default_rng(0).random((system.d, 32))), guess.parameters)
+            if isinstance(result := corrected(system, policy, guess), str):
+                raise InputError(f"the given torus is not one of this system: {result}")
+            return result
         if problem.through is None:
             with under(problem.definition.kind):
                 return first_torus(system, problem.omega, policy, problem.schedule)
@@ -57,16 +66,31 @@ def check_about(problem: Problem, points: Array, parameters: Mapping[str, float]
     probes = checks.probe_values(system, parameters[problem.definition.continued], schedule.stop, schedule.direction)
     with problem.document.locating(), under(problem.definition.kind):
         checks.check_near(
-            system, np.resize(points.T, (32, system.n)).T, system.vector(parameters)[: system.free_count], probes
+            system,
+            np.resize(points.T, (32, system.n)).T,
+            system.vector(parameters)[: system.free_count],
+            probes,
+            problem.tolerance,
         )
 
 
 def tori_of(problem: Problem) -> Iterator[Torus]:
-    """Each torus in turn, from the first, with no run file."""
-    first = start_of(problem)
-    yield first.torus
-    for solved in continuation(system_of(problem.definition), policy_of(problem), problem.schedule, [first]):
-        yield solved.torus
+    """Each torus in turn, from the first, with no run file. An end that is not breakup is logged as a warning."""
+    system, first = system_of(problem.definition), start_of(problem)
+    recent, tori = deque([first.torus], 4), continuation(system, policy_of(problem), problem.schedule, [first])
+    try:
+        while True:
+            yield recent[-1]
+            recent.append(next(tori).torus)
+    except StopIteration as end:
+        ending: Ending = end.value
+    if ending.is_unexplained:
+        earlier = recent[0] if len(recent) > 1 else None
+        ending = obstacle(system, problem.schedule, problem.tolerance, recent[-1], earlier) or ending
+    if ending.status == "undefined" and not system.is_compiled:
+        raise InputError(ending.reason)
+    if not ending.is_unexplained and ending.status != "complete":
+        log.warning("the tori end at %.9g: %s; %s", recent[-1].eps, ending.reason, ending.advice)
 
 
 def solve_to(problem: Problem, eps: float) -> Torus:

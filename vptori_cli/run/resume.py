@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
+from vptori_cli.analysis.verify import residuals
 from vptori_cli.errors import InputError
 from vptori_cli.run.bracketing import is_bracketed
+from vptori_cli.run.engine import system_of
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Solved
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
+
+# A residual at random places is within this factor of the tolerance.
+_SAME_FUNCTION = 30
 
 WAYS_OUT = "Choose another file with -o, or replace it with --force"
 
@@ -66,6 +72,11 @@ def system_differences(old: Problem, new: Problem) -> list[str]:
 
 def _differences(run: Run, problem: Problem) -> Iterator[str]:
     yield from system_differences(run.problem, problem)
+    if problem.definition.supplied and not system_differences(run.problem, problem):
+        # Functions can't be compared, but their tori can.
+        residual = math.sqrt((residuals(system_of(problem.definition), run.torus()) ** 2).mean())
+        if not residual < _SAME_FUNCTION * run.problem.tolerance:
+            yield f"this function does not leave its last torus invariant (residual {residual:.1e})"
     old, new = _settings(run.problem), _settings(problem)
     yield from (f"{key} was {old[key]} and is now {new[key]}" for key in old if old[key] != new[key])
     if problem.n_max < run.problem.n_max:
@@ -94,6 +105,7 @@ def _physics(problem: Problem) -> dict[str, tuple[Any, Any]]:
         f"{kind}.period": system.period,
         f"{kind}.free": list(system.free),
         f"{kind}.time": system.forcing,
+        "the system's source": "a Python function" if system.supplied else "formulas",
         "epsilon.parameter": system.continued,
     }
     formulas = {

@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 
 # The lengths of orbit that are tried, and a flow's error in one step.
 _LENGTHS, _STEP_ERROR = (2**16, 2**20), 3e-14
+# The same for a Python function, which costs a thousand times more a step. Newton's method makes up the accuracy.
+_SLOW_LENGTHS, _SLOW_STEP_ERROR = (2**11, 2**13, 2**15), 1e-10
 # The torus must pass this near the point, with its free parameters this near their values; and the aim.
 _WITHIN, _AIM = 1e-8, 1e-10
 # The change in ω that shows how the torus moves with it.
@@ -58,13 +60,16 @@ class Finder:
         """The verified torus, or an InputError that says what the orbit does instead."""
         if place := faults.undefined_place(self.system, point[:, None], self.parameters):
             raise InputError(place)
-        if isinstance(found := self._solve(point, _LENGTHS), Solved):
+        lengths = _LENGTHS if self.system.is_compiled else _SLOW_LENGTHS
+        if isinstance(found := self._solve(point, lengths), Solved):
             return found
-        promising = (p for p in self._neighbours(point) if self._motion(p, _LENGTHS[0]).kind == "torus")
-        works = (p for p in itertools.islice(promising, _MOST_SOLVED) if isinstance(self._solve(p, _LENGTHS), Solved))
+        if self.system.is_flow and not self.system.is_compiled:  # a search nearby would take minutes
+            raise InputError(found)
+        promising = (p for p in self._neighbours(point) if self._motion(p, lengths[0]).kind == "torus")
+        works = (p for p in itertools.islice(promising, _MOST_SOLVED) if isinstance(self._solve(p, lengths), Solved))
         other = next(works, None)
         advice = (
-            "`vptori scan` shows where orbits are regular"
+            "no point nearby works either; a scan shows where orbits are regular"
             if other is None
             else f"a point nearby that works is {self.written(other)}"
         )
@@ -95,7 +100,8 @@ class Finder:
         return "through: {" + ", ".join(f"{name}: {value + 0.0:.14g}" for name, value in values.items()) + "}"
 
     def _motion(self, point: Array, length: int) -> Motion:
-        dt = fine_step(self.system, self.system.vector(self.parameters)[:, None], point[:, None], _STEP_ERROR)
+        error = _STEP_ERROR if self.system.is_compiled else _SLOW_STEP_ERROR
+        dt = fine_step(self.system, self.system.vector(self.parameters)[:, None], point[:, None], error)
         return motion(self.system, *orbit(self.system, self.parameters, point, length, dt), dt)
 
     def _solve(self, point: Array, lengths: tuple[int, ...]) -> Solved | str:

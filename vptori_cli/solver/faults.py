@@ -65,11 +65,9 @@ def _along(system: System, loop: Array, parameters: Mapping[str, float]) -> Roug
         octaves = np.array(
             [np.linalg.norm(spectrum[row, (depth > top / 2) & (depth <= top)]) for top in 0.5 ** np.arange(4, -1, -1)]
         )
-        heard = int(np.cumprod(octaves > floor).sum())
+        heard = 1 + int(np.flatnonzero(octaves > floor).max(initial=-1))
         last = np.maximum(octaves[max(0, heard - 3) : heard + 1], floor)
         if heard >= 3 and (last[:-1] < _ALGEBRAIC * last[1:]).all():
             place = system.place(loop[:, abs(np.fft.irfft(spectrum[row] * depth**6)).argmax()], parameters)
-            return Roughness(
-                f"{system.definition.variables[row]}' is not smooth near {place}", float(octaves[heard - 2])
-            )
+            return Roughness(f"{system.definition.variables[row]}' is not smooth near {place}", float(last.max()))
     return None

@@ -34,7 +34,9 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
         checks.check_anywhere(system, probes)  # a fault in the equations is the deeper cause
         raise
     free = [guess.parameters[name] for name in system.definition.free]
-    checks.check_near(system, guess(np.random.default_rng(0).random((system.d, 32))), free, probes)
+    checks.check_near(
+        system, guess(np.random.default_rng(0).random((system.d, 32))), free, probes, policy.scheme.tolerance
+    )
     checks.check_flux(system, guess.winding, guess.mean, free, probes)
 
     if place := faults.undefined_place(

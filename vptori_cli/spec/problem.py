@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from vptori_cli.errors import InputError, under
 from vptori_cli.rotation.farey import FareyPath
@@ -17,9 +17,12 @@ from vptori_cli.spec.models import EpsilonSpec, KeepSpec, RunSpec, validate
 from vptori_cli.spec.omega import resolve_omega
 from vptori_cli.spec.point import read_point, whole_point
 from vptori_cli.spec.system import resolve_system
-from vptori_cli.systems.define import define
+from vptori_cli.systems.define import define, with_values
 from vptori_cli.systems.definition import Definition, Kind
 from vptori_cli.systems.formula import canonical_name
+
+if TYPE_CHECKING:
+    from vptori_cli.fourier.torus import Torus
 
 # About a million points for the adaptive method, and the paper's 512² for its own.
 DEFAULT_N_MAX = {"adaptive": {1: 2**20, 2: 1024, 3: 102, 4: 32}, "paper": {1: 2**18, 2: 512, 3: 64, 4: 22}}
@@ -54,6 +57,8 @@ class Problem:
     output: str | None = None
     width: float | None = None
     through: tuple[float, ...] | None = None
+    # The first torus, or nearly, where a Python caller has one already.
+    guess: Torus | None = field(default=None, compare=False, repr=False)
     document: Document = field(default_factory=lambda: Document(Path("spec"), {}), compare=False, repr=False)
 
     @property
@@ -153,7 +158,10 @@ def resolve(document: Document, definition: Definition | None = None, survey: bo
         if not (spec.omega or spec.through or survey):
             raise InputError("this key is required, unless `through` gives a point of the torus", ("omega",))
         point = read_point(spec.through or {})
-        definition = definition or _definition(document, spec, point)
+        definition = definition or _definition(document, spec)
+        # A point from a scan over a parameter has that parameter's value too.
+        if values := {name: value for name, value in point.items() if name in definition.parameter_names}:
+            definition = with_values(definition, values)
         omega, path = resolve_omega(spec.omega, definition) if spec.omega and not survey else ((), None)
         through = whole_point(point, definition, survey) if spec.through else None
         if spec.epsilon.start not in (None, point.get(definition.continued, spec.epsilon.start)):
@@ -189,20 +197,14 @@ def resolve(document: Document, definition: Definition | None = None, survey: bo
         )
 
 
-def _definition(document: Document, spec: RunSpec, point: dict[str, float]) -> Definition:
+def _definition(document: Document, spec: RunSpec) -> Definition:
     kind: Kind = "map" if spec.map else "flow"
     block = spec.map or spec.flow
     if not block or (spec.map and spec.flow):
         raise InputError("give exactly one of `map` and `flow`", ("flow" if block else "map",))
     with under("epsilon", "parameter"):
         continued = canonical_name(spec.epsilon.parameter)
-    definition = resolve_system(document, kind, block, continued, bool(spec.omega and spec.omega.shearless))
-    # A point from a scan over a parameter has that parameter's value too.
-    settable = set(definition.parameter_names) - set(definition.added)
-    if values := {name: repr(value) for name, value in point.items() if name in settable}:
-        kept = {name: text for name, text in block.parameters.items() if canonical_name(name) not in values}
-        return resolve_system(document, kind, block.model_copy(update={"parameters": kept | values}), continued)
-    return definition
+    return resolve_system(document, kind, block, continued, bool(spec.omega and spec.omega.shearless))
 
 
 def _schedule(spec: EpsilonSpec, keep: KeepSpec | None, value: float | None) -> Schedule:

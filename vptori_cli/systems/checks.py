@@ -8,12 +8,15 @@ from contextlib import suppress
 import numpy as np
 
 from vptori_cli.errors import InputError
+from vptori_cli.systems.supplied import differences
 from vptori_cli.systems.system import Array, System
 
 # Far above round-off, and far below any mistake in a formula.
 _TOLERANCE = 1e-10
 # The same where a derivative is taken by differences.
 _DIFFERENCED = 1e-8
+# A given derivative that differs from them by this much is wrong.
+_WRONG_SLOPE = 1e-6
 # A driven angle's frequency and ω's may differ by this, which covers two ways of rounding one number.
 _DRIVEN = 1e-12
 
@@ -34,14 +37,21 @@ def check_anywhere(system: System, probes: Sequence[float]) -> None:
     check_near(system, np.random.default_rng(0).random((system.n, 32)), [0.7] * system.free_count, probes)
 
 
-def check_near(system: System, points: Array, free: Sequence[float] | Array, probes: Sequence[float]) -> None:
-    """Check periodicity and volume preservation about the given points, where the formulas are defined."""
+def check_near(
+    system: System, points: Array, free: Sequence[float] | Array, probes: Sequence[float], tolerance: float = 0.0
+) -> None:
+    """Check periodicity and volume preservation about the given points, where the formulas are defined.
+
+    A Python function may be an interpolant, so it need only be as exact as the solver's `tolerance` implies.
+    """
+    allowed = _TOLERANCE if system.is_compiled else max(_DIFFERENCED, 1000 * tolerance)
     points = points + 0.01 * np.random.default_rng(1).normal(size=points.shape)
     for eps in probes:
         parameters = system.definition.parameter_values(eps, free)
         with np.errstate(all="ignore"):
-            _check_periodic(system, points, parameters)
-            _check_volume(system, points, parameters)
+            _check_jacobian(system, points, parameters)
+            _check_periodic(system, points, parameters, allowed)
+            _check_volume(system, points, parameters, allowed)
 
 
 def check_flux(system: System, winding: Array, mean: Array, free: Sequence[float], probes: Sequence[float]) -> None:
@@ -96,7 +106,27 @@ def _mean_density(system: System, image: Array, action: int, level: float, param
     return np.asarray(system.density(between, parameters) @ weights / 2)
 
 
-def _check_volume(system: System, points: Array, parameters: Mapping[str, float]) -> None:
+def _check_jacobian(system: System, points: Array, parameters: Mapping[str, float]) -> None:
+    definition = system.definition
+    if not (definition.supplied and definition.supplied.jacobian):
+        return
+    own = {name: value for name, value in parameters.items() if name not in definition.added}
+    found = differences(definition, points, own, range(system.n))
+    given = system.jacobian(points, {**parameters, **dict.fromkeys(definition.added, 1.0)})[: len(found), : system.n]
+    # The median passes over the points at which a difference straddles an interpolant's knot.
+    errors = np.median(
+        np.nan_to_num(abs(given - found), nan=np.inf) * np.isfinite(found) / (1 + abs(np.nan_to_num(found)).max()), -1
+    )
+    row, column = np.unravel_index(errors.argmax(), errors.shape)
+    if not errors[row, column] < _WRONG_SLOPE:
+        worst, names = np.nan_to_num(abs(given - found)[row, column]).argmax(), definition.variables
+        raise InputError(
+            f"the jacobian disagrees with the function: d{names[row]}'/d{names[column]} is given as {given[row, column, worst]:.9g}, "
+            f"and differences give {found[row, column, worst]:.9g}, at {system.place(points[:, worst], parameters)}"
+        )
+
+
+def _check_volume(system: System, points: Array, parameters: Mapping[str, float], allowed: float) -> None:
     jacobians = system.jacobian(points, parameters)[:, : system.n].transpose(2, 0, 1)
     image, density = system(points, parameters), system.density(points, parameters)
     if (wrong := density * np.sign(np.median(density)) <= 0).any():
@@ -114,11 +144,13 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
         values, scale = np.linalg.det(jacobians), 1 + np.linalg.norm(jacobians, axis=2).prod(1)
     defects = np.nan_to_num(abs(values - expected) / scale)
     worst = int(defects.argmax())
-    if defects[worst] > (_DIFFERENCED if system.is_flow and system.has_density else _TOLERANCE):
+    if defects[worst] > max(allowed, _DIFFERENCED * (system.is_flow and system.has_density)):
         fault = "does not preserve this density" if system.has_density else "is not volume-preserving"
         hint = (
             "" if system.has_density else "; if it preserves a weighted volume, as in polar coordinates, give `density`"
         )
+        if not system.is_compiled and (enough := 10 ** np.ceil(np.log10(defects[worst] / 300))) <= 1e-5:
+            hint += f"; if it is an interpolant, raise the tolerance to {enough:.0e}"
         raise InputError(
             f"the {system.definition.kind} {fault}: its {what} is {values[worst]:.12g}, "
             f"not {expected[worst]:.12g}, at {system.place(points[:, worst], parameters)}{hint}",
@@ -126,7 +158,7 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
         )
 
 
-def _check_periodic(system: System, points: Array, parameters: Mapping[str, float]) -> None:
+def _check_periodic(system: System, points: Array, parameters: Mapping[str, float], allowed: float) -> None:
     definition, names = system.definition, [*(name + "'" for name in system.definition.variables), "the density"]
 
     def changes(points: Array) -> Array:
@@ -140,7 +172,7 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
         change = changes(points + period * np.eye(system.n)[:, index, None]) - before
         defects = np.nan_to_num(abs(change) / (1 + abs(before) + abs(points).max()))
         row, worst = np.unravel_index(defects.argmax(), defects.shape)
-        if defects[row, worst] > _TOLERANCE:
+        if defects[row, worst] > allowed:
             is_time = system.is_forced and index == system.d
             fault = (
                 f"the flow does not have this period in {angle}" if is_time else f"the angle {angle} is not periodic"

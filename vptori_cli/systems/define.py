@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from vptori_cli.errors import InputError, Key, suggestion, under
-from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition, Kind
+from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition, Kind, Supplied
 from vptori_cli.systems.formula import FURTHER_ARITY, RESERVED, canonical_name, check_call, parse
 from vptori_cli.systems.lines import Line, Text, ancestry, blocks, ordered, read_lines
 from vptori_cli.systems.reduction import CODIMENSION, completed
@@ -35,6 +35,7 @@ def define(
     density: Text | None = None,
     unknowns: Mapping[str, Mapping[str, Text]] | None = None,
     shearless: bool = False,
+    supplied: Supplied | bool = False,
 ) -> Definition:
     """Parse and check a system. A value under `parameters` is a free one's guess, or where the continued one starts."""
     continued, (clock, forcing) = canonical_name(continued), _forcing(kind, time)
@@ -57,10 +58,10 @@ def define(
     _check_distinct(declared + [(line.name, line.key) for line in fixed + helpers])
     for angle in periodic:
         _check_known(angle, own, "variable", ("angles",))
-    if hamiltonian is None:
-        _check_equations(rules, own)
-    else:
+    if hamiltonian is not None:
         _check_hamiltonian(kind, own, rules)
+    elif not supplied:
+        _check_equations(rules, own)
 
     constants = {continued, *(line.name for line in fixed)}
     for line in fixed:
@@ -82,7 +83,16 @@ def define(
         name, kind, state, periodic + clock, period, continued, solved, ordered(fixed), grouped, first
     )
     _check_size(definition.lines)
+    definition = replace(definition, supplied=Supplied() if supplied is True else supplied or None)
     return completed(replace(definition, forcing=forcing, shearless=shearless, origin=_origin(given, continued)))
+
+
+def with_values(definition: Definition, values: Mapping[str, float]) -> Definition:
+    """The same system with numbers for some parameters: fixed, free or continued."""
+    keys = definition.written()
+    keys["parameters"] |= {definition.continued: definition.origin} if definition.origin is not None else {}
+    keys["parameters"] |= {name: value for name, value in values.items() if name not in definition.added}
+    return define(**keys | {"supplied": definition.supplied or False, "shearless": definition.shearless})
 
 
 def _forcing(kind: Kind, time: Mapping[str, float] | None) -> tuple[tuple[str, ...], float | None]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -13,6 +13,15 @@ Kind = Literal["map", "flow"]
 
 # The names of the lines that hold these keys. No formula can use them.
 HAMILTONIAN, DENSITY = "the hamiltonian", "the density"
+
+
+@dataclass(frozen=True, eq=False)
+class Supplied:
+    """The Python functions that stand in for formulas. A definition that is read from a run file has none of them."""
+
+    function: Callable[..., Any] | None = None
+    jacobian: Callable[..., Any] | None = None
+    density: Callable[..., Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,7 @@ class Definition:
     time_scale: str | None = None
     drifts: tuple[tuple[str, str], ...] = ()
     shearless: bool = False
+    supplied: Supplied | None = None
     # The value that `parameters` gave the continued one.
     origin: float | None = field(default=None, compare=False)
 
@@ -45,6 +55,12 @@ class Definition:
     def dimension(self) -> int:
         """d, the dimension of a torus."""
         return len(self.variables) - 1
+
+    @property
+    def periods(self) -> list[float]:
+        """Each variable's period, or 0 if it is no angle."""
+        periods = [float(self.period) * (name in self.angles) for name in self.variables]
+        return [*periods[:-1], self.forcing or periods[-1]]
 
     @property
     def lines(self) -> tuple[Line, ...]:
@@ -80,8 +96,8 @@ class Definition:
         return {name: values[name] for name in self.parameter_names}
 
     def depends_on(self, name: str) -> bool:
-        """Whether any formula uses a parameter."""
-        return any(name in line.uses for line in self.parameters + self.lines)
+        """Whether the system may use a parameter."""
+        return bool(self.supplied) or any(name in line.uses for line in self.parameters + self.lines)
 
     def stated(self, omega: Sequence[float]) -> tuple[float, ...]:
         """ω as a spec gives it: without the forcing's own frequency, which is 1."""
@@ -100,6 +116,7 @@ class Definition:
             "hamiltonian": texts("hamiltonian").get(HAMILTONIAN),
             "density": texts("density").get(DENSITY),
             "unknowns": texts("unknowns"),
+            "supplied": bool(self.supplied),
         }
         return {
             "name": self.name,

@@ -87,6 +87,8 @@ def push_forward(program: Program, outputs: Sequence[Any], seeds: Mapping[Value,
 
 def _factors(value: Value, moving: Container[Any], functions: Functions) -> Iterator[tuple[Any, Any]]:
     """Each of the `moving` values that `value` is made from, and its derivative in that."""
+    if value.operation == "part" and isinstance(node := value.operands[0], Value) and node.operation == "call":
+        yield from ((x, node.detail.slope(node, value.detail, i)) for i, x in enumerate(node.operands) if x in moving)
     known = dict(zip("fabcd", (value, *value.operands), strict=False))
     for rule, operand in zip(_partials(value.operation), value.operands, strict=False):
         if operand in moving:

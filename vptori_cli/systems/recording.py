@@ -13,6 +13,7 @@ from vptori_cli.native.program import Program, Symbolic, Value
 from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition
 from vptori_cli.systems.derivatives import jacobian, recording_functions
 from vptori_cli.systems.lines import Block, callables, evaluate
+from vptori_cli.systems.supplied import Call
 
 _ROOT_STEPS = 40.0
 # A relative step this small leaves its square, so the derivatives at the root are good to round-off too.
@@ -44,6 +45,11 @@ def record(definition: Definition, program: Program, point: Symbolic, parameters
         values = evaluate(block.plain, values, functions)
 
     own = definition.variables[: len(point) - bool(definition.forcing)]
+    if supplied := definition.supplied:
+        rows = Call(definition, "function").record(program, [*point, *parameters], len(own))
+        values |= {name + "'": row for name, row in zip(own, rows, strict=True)}
+        if supplied.density:
+            values[DENSITY] = Call(definition, "density").record(program, [*point, *parameters], 1)[0]
     if is_hamiltonian:
         by_q, by_p = jacobian(program, [values[HAMILTONIAN]], list(point[:2]))[0]
         values |= {own[0] + "'": by_p, own[1] + "'": -by_q}

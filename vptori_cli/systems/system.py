@@ -30,10 +30,10 @@ class System:
         self.definition = definition
         self.n, self.d, self.free_count = len(definition.variables), definition.dimension, len(definition.free)
         self.is_flow, self.is_forced = definition.kind == "flow", bool(definition.forcing)
-        self.has_density = any(line.name == DENSITY for line in definition.lines)
+        self.is_compiled = not (supplied := definition.supplied)
+        self.has_density = bool(supplied and supplied.density) or any(line.name == DENSITY for line in definition.lines)
         self.is_angle = np.array([name in definition.angles for name in definition.variables])
-        self.periods = float(definition.period) * self.is_angle  # 0 for a variable that is not an angle
-        self.periods[-1] = definition.forcing or self.periods[-1]
+        self.periods = np.array(definition.periods)  # 0 for a variable that is not an angle
         self.action = self.n - 1 - self.is_forced  # the last variable but for time
         self._interpreters: dict[str, tuple[Interpreter, int]] = {}
 
@@ -68,6 +68,8 @@ class System:
 
     def culprit(self, point: Array, parameters: Parameters) -> str:
         """Which formula has no value at a point where the system has none, in words."""
+        if not self.is_compiled:
+            return "the system's function returns NaN or infinity"
         blocks = self.definition.blocks
         lines = [line for line in self.definition.lines if not line.arguments]
         values = self._evaluate("lines", lambda found: [found.values[line.name] for line in lines], point, parameters)
@@ -133,7 +135,11 @@ class System:
         given = {name: float(name == definition.time_scale) for name in definition.added} | dict(parameters)
         if len(point := list(points)) != self.n:
             raise InputError(f"points need a row for each of {', '.join(definition.variables)}, not {len(point)} rows")
-        used = {name for line in definition.lines for name in line.uses}
+        used = (
+            {name for line in definition.lines for name in line.uses}
+            if self.is_compiled
+            else definition.parameter_names
+        )
         values = [given[name] if name in used else given.get(name, 0.0) for name in definition.parameter_names]
         arrays = np.array(np.broadcast_arrays(*point, *values), float)
         result = np.empty((rows, *arrays.shape[1:]))
