@@ -8,6 +8,7 @@ import numpy as np
 
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.orbits.crossings import crossings
 from vptori_cli.orbits.iteration import orbit, time_step
 from vptori_cli.systems.system import System
 
@@ -50,17 +51,9 @@ def section(system: System, torus: Torus) -> Section:
     def points(offset: float) -> Array:
         count = _POINTS if d > 1 or system.is_flow else _SHOWN
         path, moves = orbit(system, torus.parameters, start + offset * normal, count, dt)
-        slabs = cut
+        path = crossings(system, path, moves, dt, dict.fromkeys(cut.tolist(), 0.0), _SHOWN)
         with np.errstate(all="ignore"):  # an orbit may escape to infinity
-            if system.is_forced:
-                path, slabs = path[:, :: round(1 / dt)], cut[1:]
-            elif system.is_flow and len(cut):
-                part, slabs = -path[cut[0]] / moves[cut[0]], cut[1:]
-                path = (path + part * moves)[:, (part >= 0) & (part < 1)]
-            if len(slabs):
-                path = path[:, np.argsort(abs(path[slabs]).max(0))[: min(_SHOWN, path.shape[1] // 20)]]
-            path = np.where(system.is_angle[:, None], (path - left) % period + left, path)
-        return np.asarray(path[shown, :_SHOWN])
+            return np.asarray(np.where(system.is_angle[:, None], (path - left) % period + left, path)[shown])
 
     sides = ([points(sign * offset) for offset in _OFFSETS] for sign in (-1, 1))
     return Section(tuple(shown.tolist()), tuple(cut.tolist()), points(0.0), *sides)

@@ -11,7 +11,21 @@ from typing import Annotated, Any
 
 import typer
 
-from vptori_cli.cli import analyze, bracket, continue_, export, farey, fit, init, plot, residue, schema, sweep, systems
+from vptori_cli.cli import (
+    analyze,
+    bracket,
+    continue_,
+    export,
+    farey,
+    fit,
+    init,
+    plot,
+    residue,
+    scan,
+    schema,
+    sweep,
+    systems,
+)
 from vptori_cli.cli.output import log_to_stderr, say
 from vptori_cli.errors import InputError, StorageError
 from vptori_cli.version import __version__
@@ -24,6 +38,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "analyze": analyze.analyze,
     "plot": plot.plot,
     "export": export.export,
+    "scan": scan.scan,
     "residue": residue.residue,
     "farey": farey.farey,
     "sweep": sweep.sweep,

@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from vptori_cli.cli.fit import Method
 from vptori_cli.cli.options import Eps, Json
-from vptori_cli.cli.output import output_file, print_json, say
+from vptori_cli.cli.output import output_file, print_json
+from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
 from vptori_cli.errors import InputError
 
 
@@ -44,27 +45,24 @@ def plot(
     Example:
       vptori plot stretch runs/spiral.h5 --eps 0.025 -o stretch.png
     """
-    output, paths = output_file(output, (".png", ".pdf", ".svg")), [Path(os.path.expanduser(run)) for run in runs]
+    output, paths = output_file(output, PICTURES), [Path(os.path.expanduser(run)) for run in runs]
+    with drawing():
+        write_figure(output, _figure(kind, paths, eps, method.value, against), dpi)
+    if as_json:
+        print_json({"output": output})
 
-    from vptori_cli.plots.canvas import render
+
+def _figure(kind: Kind, paths: list[Path], eps: float | None, method: str, against: str | None) -> Any:
     from vptori_cli.reports.critical import critical_plot
     from vptori_cli.reports.figures import OF_ONE_TORUS, OF_SEVERAL_RUNS
     from vptori_cli.run.select import select
-    from vptori_cli.store.files import replacing
     from vptori_cli.store.run import open_run
 
     if kind is Kind.CRITICAL:
-        figure = critical_plot(paths, against, method.value)
-    elif kind in OF_SEVERAL_RUNS:
-        figure = OF_SEVERAL_RUNS[kind]([open_run(path) for path in paths], eps, method.value)
-    elif len(paths) > 1:
+        return critical_plot(paths, against, method)
+    if kind in OF_SEVERAL_RUNS:
+        return OF_SEVERAL_RUNS[kind]([open_run(path) for path in paths], eps, method)
+    if len(paths) > 1:
         raise InputError(f"`plot {kind}` draws one run, not {len(paths)}")
-    else:
-        run = open_run(paths[0])
-        figure = OF_ONE_TORUS[kind](run, select(run, eps))
-    picture = render(figure, output.suffix[1:].lower(), dpi)
-    with replacing(output) as file:
-        file.write(picture)
-    say(f"Wrote {output}.")
-    if as_json:
-        print_json({"output": output})
+    run = open_run(paths[0])
+    return OF_ONE_TORUS[kind](run, select(run, eps))

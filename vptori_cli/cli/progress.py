@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from vptori_cli.cli.output import say
 from vptori_cli.orbits.existence import Verdict
@@ -13,6 +15,8 @@ from vptori_cli.run.observer import Observer
 from vptori_cli.solver.records import Plan
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
+
+_SECONDS_A_LINE = 5
 
 
 class _Lines(Observer):
@@ -62,3 +66,25 @@ def run_progress(problem: Problem, task: str = "finding the first torus") -> Ite
 
     with Console(stderr=True, highlight=False, soft_wrap=True).status(task) as status:
         yield _Lines(problem, status.update)
+
+
+@contextmanager
+def counting(things: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Count up to a total: with a bar on a terminal, and otherwise with a line every few seconds."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            yield partial(bar.advance, bar.add_task(things, total=total))
+        return
+    count, due = 0, time.monotonic() + _SECONDS_A_LINE
+
+    def advance(more: int) -> None:
+        nonlocal count, due
+        count += more
+        if time.monotonic() > due:
+            say(f"{count:,} of {total:,} {things}")
+            due = time.monotonic() + _SECONDS_A_LINE
+
+    yield advance

@@ -49,13 +49,14 @@ class Means:
     """For each signal and orbit, the frequency less the expected one: `offsets` (signals, m).
 
     `slopes` (signals, k, m) are its derivatives along the tangent vectors, and `shifts` those of the signal's phase.
-    `ends` (n, m) are the last points.
+    `ends` (n, m) are the last points, and `tangents` (n, k, m) the last vectors.
     """
 
     offsets: Array
     slopes: Array
     shifts: Array
     ends: Array
+    tangents: Array
 
 
 def means(
@@ -84,7 +85,7 @@ def means(
         loop(len(filled), state=state, parameters=parameters, steps=steps, expected=expected)
 
     results = np.zeros((len(signals), 1 + 2 * k, m))
-    blocks = np.split(state[n * (2 + k) :, :m] / (count * _WINDOW_AREA), np.cumsum(widths)[:-1])
+    blocks = np.split(state[n * (2 + k) :, :m] / (count * _WINDOW_AREA), np.cumsum(widths, dtype=int))[:-1]
     with np.errstate(all="ignore"):
         for result, sums, signal, unit in zip(results, blocks, signals, units, strict=True):
             if signal.is_line:
@@ -97,7 +98,13 @@ def means(
             else:
                 result[: len(sums)] = sums / unit
                 result[1 + k :] *= dt
-    return Means(results[:, 0], results[:, 1 : 1 + k], results[:, 1 + k :], state[:n, :m])
+    return Means(
+        results[:, 0],
+        results[:, 1 : 1 + k],
+        results[:, 1 + k :],
+        state[:n, :m],
+        state[2 * n : n * (2 + k), :m].reshape(n, k, m),
+    )
 
 
 def _width(is_line: bool, k: int, phases: bool) -> int:
@@ -114,7 +121,7 @@ def _loop(system: System, kinds: tuple[tuple[int, bool], ...], k: int, by_free: 
         parameters = program.load("parameters", len(system.definition.parameter_names))
 
         def advance(state: Symbolic, step: Value) -> list[Any]:
-            point, lost, flat, *blocks = np.split(state, np.cumsum([n, n, n * k, *widths[:-1]]))
+            point, lost, flat, *blocks, _ = np.split(state, np.cumsum([n, n, n * k, *widths]))
             tangents, move = flat.reshape(n, k), increment(system, program, point, parameters, dt)
             free = parameters[: by_free * (system.d - 1)]
             moves = tangent_increment(program, move, point, tangents, free) if k else tangents

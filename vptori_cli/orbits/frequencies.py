@@ -29,7 +29,7 @@ _CANDIDATES = 8
 
 @dataclass(frozen=True)
 class Motion:
-    """`digits` are those to which the orbit's halves agree on its frequencies.
+    """`wander` is how far the frequencies of the orbit's two halves differ.
 
     On a torus, `omega` (d) is a basis of them, and the drifts are `turns` (n, d) @ omega. Otherwise `omega` holds
     the strongest. `period` is that of an island chain, or of a map's periodic orbit.
@@ -37,7 +37,7 @@ class Motion:
 
     kind: Kind
     omega: Array
-    digits: float = 0.0
+    wander: float = math.nan
     turns: Array | None = None
     period: int | None = None
     spectrum: Spectrum | None = None
@@ -54,12 +54,11 @@ def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
     winding = drifts[abs(whole.places(drifts)) > _MISMATCH]
     fixed, winding = (winding[-1:], winding[:-1]) if system.is_forced else (winding[:0], winding)
     strongest = np.r_[np.r_[winding, peaks, np.zeros(system.d)][: system.d - len(fixed)], fixed]
-    wander = _wander(system, path, moves, dt, peaks[:1])
-    digits = -math.log10(max(wander / (abs(strongest).max() if system.is_flow and strongest.any() else 1), 1e-16))
+    wander = _wander(system, path, moves, dt, peaks[: system.d])
     if period := _return_time(system, path):
-        return Motion("periodic", strongest, 16.0, period=period if is_map else None)
-    if wander > _WANDER * whole.resolution:
-        return Motion("chaotic", strongest, digits)
+        return Motion("periodic", strongest, 0.0, period=period if is_map else None)
+    if wander > _WANDER * whole.resolution or (~is_pure[:_CANDIDATES]).sum() > _CANDIDATES / 2:
+        return Motion("chaotic", strongest, wander)
 
     lines = peaks[is_pure]
     for rank in range(1, system.d + 1):
@@ -71,20 +70,20 @@ def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
             if (chain := _denominator(np.array(chosen), whole, system)) or abs(
                 turns @ basis - whole.drifts
             ).max() > tolerance:
-                return Motion("island", strongest, digits, period=chain or 1)
+                return Motion("island", strongest, wander, period=chain or 1)
             if rank < system.d:
-                return Motion("periodic" if rank == 1 and system.is_flow else "curve", strongest, digits)
-            return Motion("torus", np.r_[chosen, np.ones(len(fixed))], digits, turns, spectrum=whole)
+                return Motion("periodic" if rank == 1 and system.is_flow else "curve", strongest, wander)
+            return Motion("torus", np.r_[chosen, np.ones(len(fixed))], wander, turns, spectrum=whole)
     period = _denominator(np.r_[winding, lines], whole, system)
-    return Motion("island" if period else "unknown", strongest, digits, period=period)
+    return Motion("island" if period else "unknown", strongest, wander, period=period)
 
 
 def _wander(system: System, path: Array, moves: Array, dt: float, strongest: Array) -> float:
-    """The most that a drift or the strongest line differs between the two halves."""
+    """The most that a drift or one of the strongest lines differs between the two halves."""
     found = []
     for part in zip(np.split(path, 2, 1), np.split(moves, 2, 1), strict=True):
         half = Spectrum.of(system.periods, *part, dt)
-        peaks = np.r_[half.lines()[0][:4], 0.0]
+        peaks = np.r_[half.lines()[0][:_CANDIDATES], 0.0]
         found.append(np.r_[half.drifts, [peaks[abs(peaks - line).argmin()] for line in strongest]])
     return float(abs(found[0] - found[1]).max())
 

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import io
 import re
 from typing import Any
 
-import matplotlib as mpl
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
@@ -36,12 +34,3 @@ def symbol(name: str) -> str:
 def plain(text: str) -> str:
     """A user's text, kept from being read as mathematics."""
     return text.replace("$", r"\$")
-
-
-def render(figure: Figure, kind: str, dpi: int) -> bytes:
-    """The figure as png, pdf or svg."""
-    file = io.BytesIO()
-    # Journals refuse Type 3 fonts, and a user's own settings may ask for LaTeX.
-    with mpl.rc_context({"pdf.fonttype": 42, "text.usetex": False}):
-        figure.savefig(file, format=kind, dpi=dpi)
-    return file.getvalue()

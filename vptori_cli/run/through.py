@@ -40,7 +40,7 @@ _ROBUST = (1e-3, 1e-4, 1e-5)
 
 _FATES = {
     "escapes": "escapes, or leaves the domain of the formulas",
-    "chaotic": "is chaotic: its two halves agree on their frequencies to only {digits:.0f} digits",
+    "chaotic": "is chaotic: it has no sharp frequencies",
     "periodic": "is periodic{period}",
     "curve": "fills less than a torus: it has too few independent frequencies",
     "island": "lies on an island chain{period}",
@@ -110,9 +110,7 @@ class Finder:
             found = self._motion(point, length)
             if found.kind != "torus":
                 period = f", of period {found.period}" if found.period else ""
-                fault = "the orbit of this point " + _FATES[found.kind].format(
-                    digits=max(found.digits, 0), period=period
-                )
+                fault = "the orbit of this point " + _FATES[found.kind].format(period=period)
                 if found.kind == "escapes":
                     break
                 continue

@@ -18,6 +18,7 @@ from vptori_cli.rotation.farey import FareyPath, paths_at_level
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import Number, Section, Whole, validate
 from vptori_cli.spec.problem import Problem, resolve
+from vptori_cli.spec.ranges import even_values
 
 MAX_CASES = 1_000_000
 _MAX_NAME = 120
@@ -110,10 +111,7 @@ def _values(key: str, entry: Any) -> list[Any]:
             values = [str(path) for path in paths_at_level(validate(_Level, entry).level)]
         else:
             span = validate(_Range, entry)
-            parts = (i / max(span.count - 1, 1) for i in range(span.count))
-            # Rounded on the scale of the ends, so that 0.3 is not 0.30000000000000004, nor 0 a stray 1e-17.
-            digits = 13 - math.ceil(math.log10(max(abs(span.first), abs(span.last), 1e-290)))
-            values = [f"{round(span.first + t * (span.last - span.first), digits) + 0.0:.13g}" for t in parts]
+            values = [f"{value:.13g}" for value in even_values(span.first, span.last, span.count)]
         names = sorted(_file_name({key: _as_text(value)}).lower() for value in values)
         for name, following in itertools.pairwise(names):
             if name == following:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -86,12 +86,17 @@ class Definition:
         """The order of a parameter vector: the free ones, the continued one, then the rest."""
         return (*self.free, self.continued, *sorted(line.name for line in self.parameters))
 
-    def parameter_values(self, eps: float, free: Iterable[float] | None = None) -> dict[str, float]:
-        """Every parameter by name, in the order of `parameter_names`. The free ones are 0 unless given."""
+    def parameter_values(
+        self, eps: float, free: Iterable[float] | None = None, fixed: Mapping[str, float] | None = None
+    ) -> dict[str, float]:
+        """Every parameter by name, in the order of `parameter_names`. The free ones are 0 unless given.
+
+        The values in `fixed` take the place of those parameters' formulas.
+        """
         values = {self.continued: float(eps)}
         for line in self.parameters:
             with under(*line.key):
-                values[line.name] = line.formula.number(values)
+                values[line.name] = fixed[line.name] if fixed and line.name in fixed else line.formula.number(values)
         values.update(dict.fromkeys(self.free, 0.0) if free is None else zip(self.free, map(float, free), strict=True))
         return {name: values[name] for name in self.parameter_names}
 

@@ -1,0 +1,38 @@
+"""Figures as files, whatever the user's own matplotlib settings."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from vptori_cli.cli.output import say
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PICTURES = (".png", ".pdf", ".svg")
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """Import matplotlib and make figures inside this."""
+    os.environ.pop("MPLBACKEND", None)  # none is used, and a notebook's fails at import
+    import matplotlib as mpl
+
+    # Journals refuse Type 3 fonts. The labels hold Greek letters, which LaTeX would not take.
+    with mpl.rc_context({"pdf.fonttype": 42, "text.usetex": False, "text.parse_math": True}):
+        yield
+
+
+def write_figure(path: Path, figure: Figure, dpi: int = 200) -> None:
+    """Write a figure in the format of the file's suffix."""
+    from vptori_cli.store.files import replacing
+
+    figure.savefig(picture := io.BytesIO(), format=path.suffix[1:].lower(), dpi=dpi)
+    with replacing(path) as file:
+        file.write(picture.getvalue())
+    say(f"Wrote {path}.")

@@ -1,0 +1,97 @@
+"""`vptori scan`."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from vptori_cli.cli.options import Json, Settings, Spec, Threads, number
+from vptori_cli.cli.output import output_file, print_json, print_table, say, shown
+from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
+from vptori_cli.errors import InputError
+
+
+def scan(
+    spec: Spec,
+    lines: Annotated[
+        list[str],
+        typer.Option("--line", metavar="NAME=FROM:TO:COUNT", help="A variable or parameter; twice for a plane."),
+    ],
+    eps: Annotated[float | None, typer.Option(metavar="E", parser=number, help="By default epsilon.start.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="FILE", help="A .csv, .png, .pdf or .svg file.")
+    ] = None,
+    length: Annotated[
+        int | None, typer.Option(metavar="N", min=1000, max=2**22, help="The steps of each orbit.")
+    ] = None,
+    settings: Settings = None,
+    threads: Threads = None,
+    as_json: Json = False,
+) -> None:
+    """Find ω and regularity for orbits on a line or a plane of up to 1,000,000 points.
+
+    \b
+    Example:
+      vptori scan chirikov.yaml --line z=0:1:1000 --eps 0.5 -o scan.png
+    """
+    from vptori_cli.spec.problem import read_spec, resolve
+    from vptori_cli.spec.ranges import read_lines
+
+    output = output and output_file(output, (".csv", *PICTURES))
+    problem = resolve(read_spec(spec, settings or ()), survey=True)
+    axes, continued = read_lines(lines, problem.definition), problem.definition.continued
+    if eps is not None and not problem.definition.depends_on(continued):
+        raise InputError(
+            f"--eps: the equations don't depend on '{continued}'; name the parameter under epsilon.parameter"
+        )
+
+    from vptori_cli.cli.progress import counting
+    from vptori_cli.native.threads import set_threads
+    from vptori_cli.run.scan import run_scan
+
+    set_threads(threads)
+    with counting("orbits", math.prod(len(axis.values) for axis in axes)) as done:
+        found = run_scan(problem, axes, eps, length, done)
+    rows, regular, escaped = found.rows(), found.found.regular.sum(), found.found.escaped.sum()
+    say(f"{len(rows):,} orbits: {regular:,} regular, {len(rows) - regular - escaped:,} chaotic, {escaped:,} escaped.")
+    if eps not in (None, problem.schedule.start):
+        say(f"To start a run from one of these points, also set epsilon.start to {eps:.12g}.")
+    if output and output.suffix.lower() == ".csv":
+        _write_csv(output, rows, problem.definition.dimension - bool(problem.definition.forcing))
+    elif output:
+        with drawing():
+            from vptori_cli.reports.scan import scan_plot
+
+            write_figure(output, scan_plot(found))
+    if as_json:
+        print_json(rows)
+    elif not output:
+        print_table(("through", "ω", "digits", "orbit"), map(_cells, rows))
+
+
+def _cells(row: dict[str, Any]) -> tuple[str, ...]:
+    point = "{" + ", ".join(f"{name}: {value:.13g}" for name, value in row["point"].items()) + "}"
+    kind = "escapes" if row["escaped"] else "regular" if row["regular"] else "chaotic"
+    return point, shown(row["omega"], f"z.{min(int(row['digits']), 13) + 1}f"), f"{row['digits']:.1f}", kind
+
+
+def _write_csv(path: Path, rows: list[dict[str, Any]], count: int) -> None:
+    from vptori_cli.store.tables import write_table
+
+    results = [*(f"omega{i + 1}" for i in range(count)), "digits", "regular", "escaped"]
+    columns = [f"point_{name}" if name in results else name for name in rows[0]["point"]] + results
+    values = (
+        [
+            *r["point"].values(),
+            *(r["omega"] or [None] * count),
+            r["digits"],
+            str(r["regular"]).lower(),
+            str(r["escaped"]).lower(),
+        ]
+        for r in rows
+    )
+    write_table(path, columns, (dict(zip(columns, row, strict=True)) for row in values))
+    say(f"Wrote {path}.")

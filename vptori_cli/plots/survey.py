@@ -1,0 +1,88 @@
+"""A scan: its Poincaré plot, beside its frequency profile or its map of regular and chaotic starts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from numpy.typing import NDArray
+
+from vptori_cli.fourier.grid import Array
+from vptori_cli.plots.canvas import COLOURS, canvas, symbol
+
+_CHAOTIC, _ESCAPED = "#999999", "#D55E00"
+_DOTS = {"linestyle": "", "marker": ".", "markeredgewidth": 0, "rasterized": True}
+
+Flags = NDArray[np.bool_]
+
+
+def poincare_figure(orbits: Sequence[Array], regular: Flags, names: Sequence[str], title: str) -> tuple[Figure, Any]:
+    """Orbits (2, N), the regular ones in colour, and an empty panel beside them."""
+    figure, (axes, other) = canvas(title, panels=2)
+    axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]))
+    for index in np.argsort(regular, kind="stable"):
+        axes.plot(*orbits[index], markersize=1.2, color=COLOURS[index % 6] if regular[index] else _CHAOTIC, **_DOTS)
+    # An orbit that wanders off must not shrink the rest to a line.
+    steady = [orbit for orbit, is_regular in zip(orbits, regular, strict=True) if is_regular and orbit.size]
+    for limit, values, now in zip(
+        (axes.set_xlim, axes.set_ylim),
+        np.hstack(steady) if steady else (),
+        (axes.get_xlim(), axes.get_ylim()),
+        strict=False,
+    ):
+        if np.ptp(now) > 2 * (span := np.ptp(values)) > 0:
+            limit(max(now[0], values.min() - 0.4 * span), min(now[1], values.max() + 0.4 * span))
+    return figure, other
+
+
+def draw_profile(axes: Any, name: str, values: Array, omega: Array, regular: Flags, escaped: Flags) -> None:
+    """ω (m, d) along a line."""
+    axes.set(xlabel=symbol(name), ylabel="ω")
+    for index, column in enumerate(omega.T):
+        label = symbol(f"ω{index + 1}") if omega.shape[1] > 1 else "regular"
+        axes.plot(values[regular], column[regular], markersize=4, color=COLOURS[2 * index % 6], label=label, **_DOTS)
+    if (chaotic := ~regular & ~escaped).any():
+        bounds = axes.get_ylim()
+        axes.plot(
+            np.repeat(values[chaotic], omega.shape[1]),
+            omega[chaotic].ravel(),
+            markersize=3,
+            color=_CHAOTIC,
+            label="chaotic",
+            **_DOTS,
+        )
+        if regular.sum() > 1:
+            axes.set_ylim(bounds)
+    if escaped.any():
+        axes.plot(
+            values[escaped],
+            np.full(escaped.sum(), 0.02),
+            "|",
+            color=_ESCAPED,
+            label="escapes",
+            transform=axes.get_xaxis_transform(),
+        )
+    axes.legend(frameon=False, fontsize=8, markerscale=2)
+
+
+def draw_map(
+    axes: Any, names: Sequence[str], values: Sequence[Sequence[float]], omega: Array, regular: Flags, escaped: Flags
+) -> None:
+    """The first component of ω over a plane, where the orbits are regular."""
+    axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]))
+    shape, style = (len(values[0]), len(values[1])), {"shading": "nearest", "rasterized": True}
+    axes.pcolormesh(
+        *values, escaped.reshape(shape).T, cmap=ListedColormap([_CHAOTIC, _ESCAPED]), vmin=0, vmax=1, **style
+    )
+    picture = axes.pcolormesh(
+        *values, np.ma.masked_array(omega[:, 0], ~regular).reshape(shape).T, cmap="viridis", **style
+    )
+    axes.figure.colorbar(picture, ax=axes, label=f"{'ω₁' if omega.shape[1] > 1 else 'ω'} of regular orbits")
+    marks = [Patch(color=_CHAOTIC, label="chaotic"), Patch(color=_ESCAPED, label="escapes")]
+    axes.figure.legend(
+        handles=marks[: 1 + int(escaped.any())], loc="outside lower right", ncols=2, frameon=False, fontsize=8
+    )

@@ -1,0 +1,56 @@
+"""The figure of a scan."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from vptori_cli.orbits.crossings import crossings
+from vptori_cli.orbits.iteration import orbits
+from vptori_cli.plots import survey
+from vptori_cli.plots.canvas import symbol
+from vptori_cli.run.scan import Scan
+
+# The Poincaré plot has at most this many orbits, with this many points each, from this many steps if it must cut.
+_ORBITS, _POINTS, _STEPS = 60, 1500, 100_000
+
+
+def scan_plot(scan: Scan) -> Figure:
+    """The Poincaré plot of an even sample of the orbits, beside the profile of a line or the map of a plane."""
+    system, found, definition = scan.system, scan.found, scan.system.definition
+    names, scanned = definition.variables, [axis.name for axis in scan.axes]
+    # The plane that is shown holds the starts, and if possible the action.
+    wanted = [*(names.index(name) for name in scanned if name in names), system.action, *range(system.n)]
+    shown = sorted([row for row in dict.fromkeys(wanted) if not (system.is_forced and row == system.d)][:2])
+    levels = {row: float(scan.starts[row, 0]) for row in reversed(range(system.n)) if row not in shown}
+
+    # A plane's points are taken with the golden stride, or they would line up.
+    count = len(found.regular)
+    picks = np.linspace(0, 1, _ORBITS) if len(scanned) == 1 else np.arange(_ORBITS) * 0.6180339887 % 1
+    chosen, drawn = np.unique(np.rint(picks * (count - 1)).astype(int)), []
+    steps = _STEPS if levels or system.is_flow else _POINTS
+    for index in chosen:
+        path, moves = orbits(system, scan.parameters[:, [index]], scan.starts[:, [index]], steps, scan.dt)
+        points = crossings(system, path[..., 0], moves[..., 0], scan.dt, levels, _POINTS)[shown]
+        points = points[:, (abs(points) < 10 * (1 + abs(scan.starts).max() + system.periods.max())).all(0)]
+        for values, row in zip(points, shown, strict=True):
+            if period := system.periods[row]:  # an angle is drawn from 0, unless the starts go below
+                left = min(0.0, scan.starts[row].min())
+                values[:] = (values - left) % period + left
+        drawn.append(points)
+
+    facts = (
+        []
+        if definition.continued in scanned
+        else [f"{symbol(definition.continued)} = {scan.parameters[system.free_count, 0]:.6g}"]
+    )
+    facts += [f"{symbol(names[row])} {'=' if system.is_flow else '≈'} {level:.4g}" for row, level in levels.items()]
+    figure, axes = survey.poincare_figure(
+        drawn, found.regular[chosen], [names[row] for row in shown], ", ".join([definition.name, *facts])
+    )
+    results = found.omega[:, : system.d - system.is_forced], found.regular, found.escaped
+    if len(scanned) == 1:
+        survey.draw_profile(axes, scanned[0], np.array(scan.axes[0].values), *results)
+    else:
+        survey.draw_map(axes, scanned, [axis.values for axis in scan.axes], *results)
+    return figure
