@@ -193,7 +193,7 @@ def resolve(document: Document, definition: Definition | None = None, survey: bo
             spec.output,
             spec.epsilon.width,
             through,
-            document,
+            document=document,
         )
 
 
