@@ -15,7 +15,7 @@ from vptori_cli.breakup.seeds import Seeds
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.native.threads import share, thread_count
 from vptori_cli.orbits import precision
-from vptori_cli.orbits.existence import Gauge, Verdict, trial
+from vptori_cli.orbits.existence import Gauge, Trial, Verdict, trial
 from vptori_cli.rotation.resonance import unresolved_resonance
 from vptori_cli.solver.schedule import Schedule
 from vptori_cli.systems.system import Array, System
@@ -57,7 +57,7 @@ class Bracket:
 
 def brackets(
     system: System, tori: Sequence[Torus], schedule: Schedule, estimate: float, width: float,
-    saved: Bracket | None = None, seed: int = 0, tried: Callable[[float, int, Verdict], None] = lambda *_: None,
+    saved: Bracket | None = None, seed: int = 0, tried: Callable[[float, int, Trial], None] = lambda *_: None,
 ) -> Iterator[Bracket]:  # fmt: skip
     """Yield the bracket after each stage, going on from `saved`. `tori` are a run's last, and `estimate` its ε_cr."""
     last = tori[-1]
@@ -123,7 +123,7 @@ class _Search:
     origin: float
     spacing: float
     farthest: int
-    tried: Callable[[float, int, Verdict], None]
+    tried: Callable[[float, int, Trial], None]
     verdicts: dict[tuple[int, int, int], Verdict] = field(default_factory=dict)  # by length, place and seeds
 
     def rough(self, before: Bracket, length: int) -> Bracket:
@@ -197,8 +197,9 @@ class _Search:
         def run(index: int) -> None:
             place, group = missing[index]
             starts = self.seeds[group].starts(self._eps(place), self.twists[group])
-            self.verdicts[length, place, group] = verdict = trial(self.gauge, starts, length, check)
-            self.tried(self._eps(place), length, verdict)
+            found = trial(self.gauge, starts, length, check)
+            self.verdicts[length, place, group] = found.verdict
+            self.tried(self._eps(place), length, found)
 
         share(run, len(missing), thread_count(), stopped.set)
         return [self.verdicts[length, *key] for key in trials]

@@ -23,6 +23,7 @@ from vptori_cli.cli import (
     residue,
     scan,
     schema,
+    search,
     sweep,
     systems,
 )
@@ -39,6 +40,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "plot": plot.plot,
     "export": export.export,
     "scan": scan.scan,
+    "search": search.search,
     "residue": residue.residue,
     "farey": farey.farey,
     "sweep": sweep.sweep,

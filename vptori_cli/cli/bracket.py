@@ -8,13 +8,13 @@ from typing import Annotated
 
 import typer
 
-from vptori_cli.cli.options import Json, Threads, number
+from vptori_cli.cli.options import Json, Threads, Width
 from vptori_cli.cli.output import print_json, print_table, shown
 
 
 def bracket(
     runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run files that end near breakup.")],
-    width: Annotated[float, typer.Option(metavar="W", parser=number, help="The relative width to aim for.")] = 1e-3,
+    width: Width = 1e-3,
     threads: Threads = None,
     as_json: Json = False,
 ) -> None:

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from vptori_cli.errors import InputError
+from vptori_cli.solver.schedule import WIDTHS
 from vptori_cli.systems.formula import parse
 
 
@@ -19,6 +20,13 @@ def number(text: str) -> float:
         raise typer.BadParameter(str(error)) from None
 
 
+def _width(text: str) -> float:
+    if not WIDTHS[0] <= (width := number(text)) <= WIDTHS[1]:
+        raise typer.BadParameter(f"it must be from {WIDTHS[0]:g} to {WIDTHS[1]:g}")
+    return width
+
+
+Width = Annotated[float, typer.Option(metavar="W", parser=_width, help="The bracket's relative width to aim for.")]
 Spec = Annotated[Path, typer.Argument(metavar="SPEC", help="A YAML spec.")]
 RunFile = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON value.")]

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from vptori_cli.cli.output import say
-from vptori_cli.orbits.existence import Verdict
+from vptori_cli.orbits.existence import Trial
 from vptori_cli.run.fit import estimate_run
 from vptori_cli.run.observer import Observer
 from vptori_cli.solver.records import Plan
@@ -42,8 +42,8 @@ class _Lines(Observer):
             + ("" if estimate is None else f" ε_cr ~ {estimate:.4g}")
         )
 
-    def tried(self, eps: float, length: int, verdict: Verdict) -> None:
-        text = f"{self._prefix}orbits of length {length:,} at {self._name} = {eps:.9g}: {verdict.name.lower()}"
+    def tried(self, eps: float, length: int, found: Trial) -> None:
+        text = f"{self._prefix}orbits of length {length:,} at {self._name} = {eps:.9g}: {found.verdict.name.lower()}"
         (self._show_attempt if sys.stderr.isatty() else say)(text)
 
     def bracketed(self, run: Run) -> None:

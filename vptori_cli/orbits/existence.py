@@ -99,7 +99,16 @@ class Starts:
     error: float
 
 
-def trial(gauge: Gauge, starts: Starts, length: int, check: Callable[[], None] = lambda: None) -> Verdict:
+@dataclass(frozen=True)
+class Trial:
+    """A verdict, with the start and the parameter vector of the orbit that came nearest to ω."""
+
+    verdict: Verdict
+    point: Array
+    parameters: Array
+
+
+def trial(gauge: Gauge, starts: Starts, length: int, check: Callable[[], None] = lambda: None) -> Trial:
     """Steer the orbits onto ω while they grow to `length`. `check` may raise to end the trial."""
     points, parameters, steering = starts.points.copy(), starts.parameters.copy(), np.linalg.pinv(starts.twists)
     m, d, earlier = points.shape[1], gauge.system.d, starts.twists
@@ -125,18 +134,19 @@ def trial(gauge: Gauge, starts: Starts, length: int, check: Callable[[], None] =
                 break
         # Inside a resonance the twist is singular, and may be steady too.
         is_regular = np.linalg.det(steering @ twists) > _SINGULAR
-        change, earlier = np.where(is_regular, _change(earlier, twists), math.inf), twists
+        change, earlier = np.where(is_regular, twist_change(earlier, twists), math.inf), twists
         settled = (settled + 1) * ((change < _SETTLED[0]) & (size < _SETTLED[1]))
         holding = (holding + 1) * ((change < _HOLDING[0]) & (size < _HOLDING[1]))
         unheld = 0 if holding.max() > 1 else unheld + 1
         if unheld >= _PATIENCE and now > _HEARING * length and np.sort(size)[1] > _HOLDING[1]:
-            return Verdict.LOST
-    if (settled > 1).sum() >= _WITNESSES:
-        return Verdict.CONFIRMED
-    return Verdict.UNDECIDED if (holding > 1).sum() >= _WITNESSES else Verdict.LOST
+            break
+    verdict = Verdict(sum((count > 1).sum() >= _WITNESSES for count in (holding, settled)))
+    best = np.lexsort((size, settled < 2))[0]
+    return Trial(verdict, points[:, best], parameters[:, best])
 
 
-def _change(old: Array, new: Array) -> Array:
+def twist_change(old: Array, new: Array) -> Array:
+    """How much each of the twists (m, d, d) has changed."""
     ratio = np.nan_to_num(np.linalg.pinv(old) @ new).clip(-1e100, 1e100)
     return np.asarray(abs(np.linalg.eigvals(ratio) - 1).max(1))
 

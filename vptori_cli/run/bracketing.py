@@ -12,7 +12,7 @@ from vptori_cli.errors import InputError, StorageError
 from vptori_cli.run.engine import system_of
 from vptori_cli.run.fit import FAULTS, extrapolate, fit_run
 from vptori_cli.run.observer import Observer
-from vptori_cli.spec.models import WIDTHS
+from vptori_cli.solver.schedule import WIDTHS
 from vptori_cli.store.files import is_writable
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import RunWriter, writing

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+# The least and the greatest relative width to which the end of a run may be bracketed.
+WIDTHS = (1e-6, 0.1)
+
 
 @dataclass(frozen=True)
 class Schedule:

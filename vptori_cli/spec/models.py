@@ -7,12 +7,10 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema, model_validator
 
 from vptori_cli.errors import InputError, Key, excerpt, suggestion
+from vptori_cli.solver.schedule import WIDTHS
 from vptori_cli.systems.formula import parse
 
 Model = TypeVar("Model", bound="Section")
-
-# The least and the greatest relative width of a bracket.
-WIDTHS = (1e-6, 0.1)
 
 
 def _text(value: Any) -> str:

@@ -1,0 +1,196 @@
+"""Which ω in a box lasts longest? A population of orbits is bred from those that still lie on tori as ε rises.
+
+Short orbits are cheap but see tori that have broken at finer scales, so each stage goes back and climbs with longer ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vptori_cli.errors import InputError
+from vptori_cli.orbits.birkhoff import Reading, Signal, means
+from vptori_cli.orbits.existence import Gauge, twist_change
+from vptori_cli.orbits.iteration import fine_step
+from vptori_cli.solver.schedule import Schedule
+from vptori_cli.systems.system import Array, System
+
+# The orbits' length in each stage, for one free frequency and for more.
+_LENGTHS = ((300, 1500, 8000), (3000, 15_000, 75_000, 300_000))
+# The steps of all the orbits of one round together, likewise; a flow's cost this much more. There are at least so many orbits.
+_WORK, _FLOW_COST, _FEWEST = (8e6, 1.2e8), 3, 128
+# A stage begins this part of the way back. It climbs in steps of a quarter of that, which shrink by this factor
+# at each failure, and ends after this many failures or rounds.
+_RETREATS, _SHRINK, _FAILURES, _MOST_ROUNDS = (0.5, 0.12, 0.05, 0.02), 0.6, 5, 40
+# The first ε lies this far from the start, and is doubled while this part of a small population survives.
+_FIRST, _EASY, _FARTHEST = 1e-6, 0.25, 1e6
+# An orbit survives if, between half its length and all of it, its twist and Ω change by less than these (see `trial`),
+# and its twist is at least this part of the unperturbed one. A round is passed if this many survive.
+_SETTLED, _STEADY, _SINGULAR, _SURVIVORS = 0.25, 0.5, 0.05, 3
+# A child's ω differs from its parent's by a random scale, from what the orbits resolve up to this part of the box.
+_WIDEST = 0.1
+
+
+@dataclass(frozen=True)
+class Population:
+    """m orbits at `eps`, best first. `unknowns` (m, d) are their actions and free parameters; `twists` are (m, d, d)."""
+
+    eps: float
+    unknowns: Array
+    omega: Array
+    twists: Array
+    flat: Array  # the determinant of each one's twist at the start
+
+    def __len__(self) -> int:
+        return len(self.omega)
+
+    def take(self, index: Array) -> Population:
+        return Population(self.eps, self.unknowns[index], self.omega[index], self.twists[index], self.flat[index])
+
+
+@dataclass(frozen=True)
+class Breeder:
+    """Works from one orbit at the start, with its `point` and `parameters`. `box` (2, stated) bounds ω."""
+
+    system: System
+    schedule: Schedule
+    point: Array
+    parameters: Mapping[str, float]
+    box: Array
+    random: np.random.Generator
+    told: Callable[
+        [Population, int, int], None
+    ]  # the survivors of each round, how many there were at first, and their length
+
+    def best(self) -> Population:
+        """The orbits that lasted longest."""
+        system, schedule = self.system, self.schedule
+        signals = tuple(Signal(int(row)) for row in np.flatnonzero(system.is_angle))
+        rate = max(float(abs(self.box).max()), float(system.is_forced)) if system.is_flow else 1.0
+        dt = fine_step(system, system.vector(self.parameters)[:, None], self.point[:, None], 1e-13)
+        gauge = Gauge(
+            system, Reading(signals, np.eye(system.d)), rate, max(16, round(1 / (rate * dt))) if system.is_flow else 1
+        )
+        lengths, work = _LENGTHS[gauge.freedom > 1], _WORK[gauge.freedom > 1] * (_FLOW_COST if system.is_flow else 1)
+        counts = [max(_FEWEST, round(work / (length * gauge.steps))) for length in lengths]
+
+        passed, distance = [self._spread(gauge, counts[0])], _FIRST
+        few = passed[0].take(np.arange(min(len(passed[0]), 2 * _FEWEST)))
+        while len(self._tested(gauge, few, few.omega, distance, lengths[0])) > _EASY * len(few):
+            if (distance := 2 * distance) > _FARTHEST:
+                raise InputError("the tori in this box show no sign of breaking")
+        for length, count, retreat in zip(lengths, counts, _RETREATS, strict=False):
+            distance, step, failures, stage = distance * (1 - retreat), retreat / 4, 0, []
+            for _ in range(_MOST_ROUNDS):
+                earlier = [found for found in passed if schedule.distance(found.eps) <= distance]
+                survivors = self._bred(gauge, (stage or earlier)[-1], distance, length, count)
+                self.told(survivors, count, length)
+                if len(survivors) >= _SURVIVORS:
+                    stage.append(survivors)
+                elif stage:
+                    failures, step = failures + 1, step * _SHRINK
+                if failures == _FAILURES:
+                    break
+                distance = schedule.distance(stage[-1].eps) * (1 + step) if stage else distance * (1 - retreat)
+            if not stage:
+                raise InputError("found no torus in this box; there may be no twist")
+            passed, distance = (
+                [*(p for p in passed if schedule.distance(p.eps) < schedule.distance(stage[0].eps)), *stage],
+                schedule.distance(stage[-1].eps),
+            )
+        return passed[-1]
+
+    def _spread(self, gauge: Gauge, count: int) -> Population:
+        """Orbits at the start whose ω are spread evenly over the box, by Newton's method from the one that is given."""
+        system, start = self.system, self.schedule.start
+        targets = np.ones((count, system.d))
+        targets[:, : self.box.shape[1]] = self.random.uniform(*self.box, (count, self.box.shape[1]))
+        unknowns = np.tile(
+            np.r_[self.point[~system.is_angle], system.vector(self.parameters)[: system.free_count]], (count, 1)
+        )
+        first = self._measured(gauge, unknowns[:1], start, 50)[0]
+        for part in (0.2, 0.4, 0.6, 0.8, 1, 1, 1, 1):
+            omega, twists = self._measured(gauge, unknowns, start, 50)
+            found = Population(start, unknowns, omega, twists, np.linalg.det(twists))
+            unknowns = self._steered(found, first + part * (targets - first))
+        if not (inside := self._inside(found.omega) & (found.flat != 0)).any():
+            raise InputError(f"no orbit at {system.definition.continued} = {start:g} has its ω in this box")
+        return found.take(np.flatnonzero(inside))
+
+    def _bred(self, gauge: Gauge, parents: Population, distance: float, length: int, count: int) -> Population:
+        # Each parent has a child with its own ω, if there is room.
+        children = parents.take(self.random.permutation(len(parents))[np.arange(count) % len(parents)])
+        widths = np.r_[np.ptp(self.box, axis=0), np.zeros(self.system.d - self.box.shape[1])]
+        finest = min(gauge.unit(length) * gauge.rate / widths.max(), _WIDEST)
+        scales = np.exp(self.random.uniform(np.log(finest), np.log(_WIDEST), (count, 1)))
+        scales[: min(len(parents), count // 4)] = 0
+        return self._tested(
+            gauge,
+            children,
+            children.omega + scales * widths * self.random.normal(size=children.omega.shape),
+            distance,
+            length,
+        )
+
+    def _tested(self, gauge: Gauge, orbits: Population, targets: Array, distance: float, length: int) -> Population:
+        """Those that lie on tori, after they are steered towards their targets."""
+        eps = self.schedule.after(self.schedule.start, distance)
+        orbits = replace(orbits, eps=eps, unknowns=self._steered(orbits, targets))
+        for part in (32, 8):
+            orbits = replace(orbits, omega=self._measured(gauge, orbits.unknowns, eps, max(50, length // part))[0])
+            orbits = replace(orbits, unknowns=self._steered(orbits, targets))
+        # Most fail at a quarter of the length already, where that costs less.
+        before = self._measured(gauge, orbits.unknowns, eps, length // 4)
+        for now, leeway in ((length // 2, 2.0), (length, 1.0)):
+            omega, twists = self._measured(gauge, orbits.unknowns, eps, now)
+            changes = np.maximum(
+                twist_change(before[1], twists) / _SETTLED,
+                abs(omega - before[0]).max(1) / (_STEADY * gauge.rate * gauge.unit(now / 2)),
+            )
+            alive = (changes < leeway) & self._inside(omega) & (np.linalg.det(twists) / orbits.flat > _SINGULAR)
+            orbits = replace(orbits, omega=omega, twists=twists).take(np.flatnonzero(alive)[np.argsort(changes[alive])])
+            if not len(orbits):
+                break
+            before = orbits.omega, orbits.twists
+        return orbits
+
+    def _steered(self, orbits: Population, targets: Array) -> Array:
+        """One Newton step. What a driven angle or the forcing adds to the free parameters stays as it is."""
+        definition = self.system.definition
+        moves = [
+            True,
+            *(
+                name in definition.own_free or (name == definition.time_scale and not definition.forcing)
+                for name in definition.free
+            ),
+        ]
+        step = np.linalg.pinv(orbits.twists * moves) @ (targets - orbits.omega)[..., None]
+        return np.asarray(orbits.unknowns + step[..., 0])
+
+    def _measured(self, gauge: Gauge, unknowns: Array, eps: float, length: int) -> tuple[Array, Array]:
+        system, m = self.system, len(unknowns)
+        parameters = np.tile(system.vector(system.definition.parameter_values(eps))[:, None], m)
+        parameters[: system.free_count] = unknowns[:, 1:].T
+        points, across = (
+            np.where(system.is_angle[:, None], self.point[:, None], unknowns[:, 0]),
+            np.tile(~system.is_angle[:, None, None] * 1.0, m),
+        )
+        found = means(
+            system,
+            gauge.reading.signals,
+            parameters,
+            points,
+            length * gauge.steps,
+            1 / (gauge.rate * gauge.steps),
+            across,
+            True,
+        )
+        return np.nan_to_num(found.offsets.T, nan=1e30).clip(-1e30, 1e30), np.nan_to_num(
+            found.slopes.transpose(2, 0, 1)
+        ).clip(-1e30, 1e30)
+
+    def _inside(self, omega: Array) -> Array:
+        stated = omega[:, : self.box.shape[1]]
+        return np.asarray(((stated >= self.box[0]) & (stated <= self.box[1])).all(1))

@@ -1,0 +1,136 @@
+"""The most robust torus of a spec's system: orbits propose a few ω, and runs of those decide."""
+
+from __future__ import annotations
+
+import logging
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vptori_cli.breakup.bracket import Bracket
+from vptori_cli.breakup.search import Breeder, Population
+from vptori_cli.errors import InputError, under
+from vptori_cli.orbits.existence import Trial, Verdict
+from vptori_cli.orbits.survey import reads_drifts
+from vptori_cli.rotation.robust import Robust, robust_near
+from vptori_cli.run.bracketing import stages
+from vptori_cli.run.compute import run_problem
+from vptori_cli.run.engine import check_about, policy_of, system_of
+from vptori_cli.run.fit import extrapolate
+from vptori_cli.run.observer import Observer
+from vptori_cli.solver.guess import Guess
+from vptori_cli.spec.problem import Keep, Problem
+from vptori_cli.store.run import Run
+
+log = logging.getLogger(__name__)
+
+# An orbit's ω has an arbitrary tail. Robust ones this near it are tried in its place, up to this many in all.
+_WITHIN, _CANDIDATES = (1e-3, 1e-5, 1e-7), 6
+# Two survivors that are this near count as one.
+_SAME = 1e-5
+# The candidates are compared on grids of this size, for each dimension.
+_SCREENING = {1: 16384, 2: 400, 3: 64, 4: 24}
+# The simpler ω wins unless the other's estimate is further by this part.
+_TIE = 1e-4
+
+
+@dataclass(frozen=True)
+class Found:
+    """The best torus that was seen. `point` lies on it at the `parameters`, where it was last confirmed."""
+
+    omega: tuple[float, ...]
+    bracket: Bracket
+    point: dict[str, float]
+    parameters: dict[str, float]
+    spec: dict[str, Any]
+
+
+class _Witnesses(Observer):
+    """Keeps the orbits that confirm the torus, and passes the news on."""
+
+    def __init__(self, other: Observer) -> None:
+        self.other, self.confirmed = other, dict[float, Trial]()
+
+    def tried(self, eps: float, length: int, found: Trial) -> None:
+        self.confirmed |= {eps: found} if found.verdict is Verdict.CONFIRMED else {}
+        self.other.tried(eps, length, found)
+
+
+def run_search(
+    problem: Problem, box: Sequence[tuple[float, float]], width: float, seed: int,
+    told: Callable[[Population, int, int], None], observer: Observer,
+) -> Found:  # fmt: skip
+    """Search the box, and bracket the best torus."""
+    system, definition = system_of(problem.definition), problem.definition
+    if not reads_drifts(system) or system.d - system.is_flow < 1 or definition.shearless:
+        raise InputError(
+            "a search needs rotational tori with a twist, so all the variables but one must be angles; use `vptori scan`"
+        )
+    bounds, schedule = np.array(box).T, replace(problem.schedule, stop=None, include=(), step=None)
+    # Not quite the centre, at which the twist of a symmetric system may vanish.
+    middle = np.r_[bounds[0] + 0.53 * np.ptp(bounds, axis=0), [1.0] * system.is_forced]
+    with problem.document.locating(), under(definition.kind):
+        guess = Guess(system, middle, schedule.start).torus(policy_of(problem).first_grid(system.d))
+    first = {**guess.parameters, **{name: 0.0 for _, name in definition.drifts}}
+    check_about(problem, guess(np.random.default_rng(0).random((system.d, 32))), first)
+    point = guess(np.full(system.d, 0.0 if system.is_forced else 0.25))
+    survivors = Breeder(system, schedule, point, first, bounds, np.random.default_rng(seed), told).best()
+
+    problem = replace(
+        problem, schedule=schedule, through=None, keep=Keep(6), width=None, method="adaptive", solvability="mean"
+    )
+    with tempfile.TemporaryDirectory(prefix="vptori-") as folder:
+
+        def run_of(candidate: Robust, n_max: int) -> Run:
+            case = replace(problem, omega=candidate.omega + (1.0,) * system.is_forced, n_max=min(n_max, problem.n_max))
+            return run_problem(case, Path(folder, "run.h5"), True).run
+
+        best, furthest = None, -1.0
+        for candidate in _candidates(problem, survivors, bounds):
+            fit = extrapolate(run_of(candidate, _SCREENING[system.d]))
+            log.info(
+                "%s has tori to %.6g%s",
+                candidate,
+                fit.last_eps,
+                "" if fit.eps_cr is None else f", and ε_cr ~ {fit.eps_cr:.6g}",
+            )
+            # Half way to the estimate, which on a small grid may be far out.
+            if (reach := schedule.distance((fit.last_eps + (fit.eps_cr or fit.last_eps)) / 2)) > furthest * (1 + _TIE):
+                best, furthest = candidate, reach
+        assert best
+        log.info("bracketing %s", best)
+        run, witnesses = run_of(best, problem.n_max), _Witnesses(observer)
+        *_, bracket = stages(run, width, witnesses, seed)
+        torus = run.torus()
+    point, parameters = torus(np.zeros(system.d)), system.vector(torus.parameters)
+    if bracket.exists is None:
+        bracket = replace(bracket, exists=torus.eps)
+    elif witness := witnesses.confirmed.get(bracket.exists):
+        point, parameters = witness.point, witness.parameters
+    spec = replace(problem, keep=None, width=width).written() | {"omega": best.spec}
+    return Found(
+        best.omega,
+        bracket,
+        dict(zip(definition.variables, point.tolist(), strict=True)),
+        dict(zip(definition.parameter_names, parameters.tolist(), strict=True)),
+        spec,
+    )
+
+
+def _candidates(problem: Problem, survivors: Population, bounds: Any) -> list[Robust]:
+    """Robust ω near the best few survivors. A driven angle's frequency can't be changed, so there they stay as they are."""
+    definition, found = problem.definition, dict[tuple[float, ...], Robust]()
+    steady, distinct = definition.kind == "flow" and not definition.forcing, list[Any]()
+    for omega in (np.array(definition.stated(row.tolist())) for row in survivors.omega):
+        if len(found) < _CANDIDATES and all(abs(omega - other).max() > _SAME for other in distinct):
+            distinct.append(omega)
+            near = [robust_near(omega.tolist(), steady, within) for within in _WITHIN if not definition.drifts]
+            inside = [r for r in near if r and (bounds[0] <= r.omega).all() and (r.omega <= bounds[1]).all()]
+            found |= {
+                r.omega: r for r in inside or [Robust(tuple(omega.tolist()), {"value": omega.tolist()}, "sampled")]
+            }
+    return list(found.values())[:_CANDIDATES]
