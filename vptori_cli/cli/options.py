@@ -9,13 +9,13 @@ import typer
 
 from vptori_cli.errors import InputError
 from vptori_cli.solver.schedule import WIDTHS
-from vptori_cli.systems.formula import parse
+from vptori_cli.spec import numbers
 
 
 def number(text: str) -> float:
     """A number or formula on the command line."""
     try:
-        return parse(text).number()
+        return numbers.number(text)
     except InputError as error:
         raise typer.BadParameter(str(error)) from None
 

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from vptori_cli.errors import InputError, suggestion
 from vptori_cli.plots import critical
 from vptori_cli.run.fit import fit_run
+from vptori_cli.spec.sweep import column_of
 from vptori_cli.store.run import open_run
 from vptori_cli.store.tables import SUMMARY
 from vptori_cli.systems.formula import parse
@@ -40,6 +41,7 @@ def critical_plot(paths: Sequence[Path], against: str | None, method: str) -> Fi
     numeric = [
         k for k in varied if not k.startswith("omega") and all(_number(p.keys.get(k)) is not None for p in points)
     ]
+    against = against and next((key for key in numeric if column_of(key) == column_of(against)), against)
     if against and against not in (*numeric, "omega"):
         raise InputError(
             f"--against: no number '{against}' varies among these runs{suggestion(against, [*numeric, 'omega'])}"

@@ -14,7 +14,7 @@ MAX_TERMS = 200
 
 def continued_fraction(text: str) -> float:
     """The value of "a0; a1, a2, (b1, b2)", whose last group repeats for ever. Without one, the tail is 1s."""
-    plain = re.sub(r"[\s,;]+", " ", text).strip()
+    plain = re.sub(r"[\s,;]+", " ", text).strip().removeprefix("[").removesuffix("]").strip()
     match = re.fullmatch(r"(-?[0-9]{1,9}(?: [0-9]{1,9})*) ?(?:\( ?([0-9]{1,9}(?: [0-9]{1,9})*) ?\))?", plain)
     if not match or plain.count(" ") > MAX_TERMS:
         raise InputError(

@@ -70,6 +70,8 @@ class Document:
     def with_setting(self, setting: str) -> Document:
         """A copy with a KEY=VALUE of the command line applied."""
         key, equals, value = setting.partition("=")
+        if re.search("[\ud800-\udfff]", setting):  # how Python passes on bytes that it could not decode
+            raise InputError(f"--set {excerpt(setting)}: this is not UTF-8 text; check the terminal's encoding")
         if not equals:
             raise InputError(f"--set {excerpt(setting)}: expected KEY=VALUE, such as grid.n_max=2048")
         return self.with_value(key, _parse(value, "--set", {}, (*key.split("."),)), "--set")
@@ -99,7 +101,7 @@ def _parse(text: str, origin: str, places: dict[Key, str], root: Key = ()) -> An
     def place(line: int) -> str:
         return origin if origin.startswith("--") else f"{origin}:{line + 1}"
 
-    lines = text.split("\n")
+    lines = re.split("\r\n|[\n\r\x85\u2028\u2029]", text)  # all that YAML takes for a line's end
     for number, line in enumerate(lines):
         if re.match(r" *\t\s*[^\s#]", line):
             raise InputError(f"{place(number)}: this line is indented with a tab; YAML needs spaces")
@@ -189,8 +191,11 @@ class _Builder:
                 raise self.error(event, (*key, name), f"this key is given twice, first at {self.places[(*key, name)]}")
             self.places[(*key, name)] = self.place(event.start_mark.line)
             value = self.build(next(self.events), (*key, name))
-            if name == "<<" and isinstance(value, dict):
-                merged |= value
+            if name == "<<":
+                for part in value if isinstance(value, list) else [value]:
+                    if not isinstance(part, dict):
+                        raise self.error(event, (*key, name), "only blocks of `key: value` lines can be merged")
+                    merged = part | merged  # the first one wins
             else:
                 result[name] = value
         return merged | result

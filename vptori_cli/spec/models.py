@@ -8,9 +8,11 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from vptori_cli.errors import InputError, Key, excerpt, suggestion
 from vptori_cli.solver.schedule import WIDTHS
-from vptori_cli.systems.formula import parse
+from vptori_cli.spec.numbers import check_separated, even_values, number, tidy
 
 Model = TypeVar("Model", bound="Section")
+
+MAX_LANDINGS, MAX_CASES = 100_000, 1_000_000
 
 
 def _text(value: Any) -> str:
@@ -23,17 +25,33 @@ def _number(value: Any) -> float:
     text = _text(value)
     if text.lower().strip("+-. ") in ("nan", "inf", "infinity"):
         raise InputError(f"{excerpt(text)} is not a finite number")
-    return parse(text).number()
+    return number(text)
 
 
 def _whole(value: Any) -> int:
-    if (number := _number(value)) % 1:
+    if (whole := _number(value)) % 1:
         raise InputError(f"expected a whole number, not {excerpt(value)}")
-    return int(number)
+    return int(whole)
 
 
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
+
+
+def _items(value: Any) -> Any:
+    for item in _listed(value):
+        check_separated(item)
+    return _listed(value)
+
+
+def _landings(value: Any) -> Any:
+    """Values of the continued parameter. Those in a spec's text lose the round-off of a script that wrote them."""
+    if isinstance(value, dict):
+        span = validate(RangeSpec, value)
+        if span.count > MAX_LANDINGS:
+            raise InputError(f"count may be at most {MAX_LANDINGS:,}")
+        return even_values(span.first, span.last, span.count)
+    return [tidy(_number(item)) if isinstance(item, str) else item for item in _items(value)]
 
 
 def _flattened(value: Any) -> str:
@@ -49,8 +67,7 @@ _NUMBER_OR_FORMULA = WithJsonSchema({"type": ["number", "string"]})
 Text = Annotated[str, BeforeValidator(_text), _NUMBER_OR_FORMULA]
 Number = Annotated[float, BeforeValidator(_number), _NUMBER_OR_FORMULA]
 Whole = Annotated[int, BeforeValidator(_whole), WithJsonSchema({"type": ["integer", "string"]})]
-Numbers = Annotated[list[Number], BeforeValidator(_listed, json_schema_input_type=list[Number] | Number)]
-Texts = Annotated[list[Text], BeforeValidator(_listed, json_schema_input_type=list[Text] | Text)]
+Texts = Annotated[list[Text], BeforeValidator(_items, json_schema_input_type=list[Text] | Text)]
 
 
 class Section(BaseModel):
@@ -64,6 +81,17 @@ class Section(BaseModel):
         if not isinstance(data, dict):
             return data
         return {key: value for key, value in data.items() if value is not None or key not in cls.model_fields}
+
+
+class RangeSpec(Section):
+    """Evenly spaced values, with both ends."""
+
+    first: Number = Field(alias="from")
+    last: Number = Field(alias="to")
+    count: Annotated[Whole, Field(ge=1, le=MAX_CASES)]
+
+
+Numbers = Annotated[list[Number], BeforeValidator(_landings, json_schema_input_type=list[Number] | Number | RangeSpec)]
 
 
 class UnknownSpec(Section):

@@ -11,8 +11,8 @@ from vptori_cli.rotation.farey import FareyPath, nearest_path
 from vptori_cli.rotation.fraction import continued_fraction
 from vptori_cli.rotation.resonance import lowest_resonance
 from vptori_cli.spec.models import OmegaSpec
+from vptori_cli.spec.numbers import number
 from vptori_cli.systems.definition import Definition
-from vptori_cli.systems.formula import parse
 from vptori_cli.systems.reduction import CODIMENSION
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ def resolve_omega(block: OmegaSpec, definition: Definition) -> tuple[tuple[float
         elif block.continued_fraction is not None:
             omega = (continued_fraction(block.continued_fraction),)
         else:
-            omega = tuple(parse(text).number() for text in block.value or ())
+            omega = tuple(number(text) for text in block.value or ())
             typed = [re.fullmatch(rf"[-+\u2212]?[0-9]*\.([0-9]{{1,{_FEW_DECIMALS}}})", t) for t in block.value or ()]
             decimals = min((len(match[1]) for match in typed if match and int(match[1])), default=None)
             # Only the ratios of a flow's frequencies matter, and it takes two plain numbers to make one rational.

@@ -13,7 +13,8 @@ from vptori_cli.rotation.farey import FareyPath
 from vptori_cli.solver.method import Solvability
 from vptori_cli.solver.schedule import Schedule
 from vptori_cli.spec.document import Document
-from vptori_cli.spec.models import EpsilonSpec, KeepSpec, RunSpec, validate
+from vptori_cli.spec.models import MAX_LANDINGS, EpsilonSpec, KeepSpec, RunSpec, validate
+from vptori_cli.spec.numbers import tidy
 from vptori_cli.spec.omega import resolve_omega
 from vptori_cli.spec.point import read_point, whole_point
 from vptori_cli.spec.system import resolve_system
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
 
 # About a million points for the adaptive method, and the paper's 512² for its own.
 DEFAULT_N_MAX = {"adaptive": {1: 2**20, 2: 1024, 3: 102, 4: 32}, "paper": {1: 2**18, 2: 512, 3: 64, 4: 22}}
-MAX_LANDINGS = 100_000
 
 
 @dataclass(frozen=True)
@@ -212,6 +212,9 @@ def _schedule(spec: EpsilonSpec, keep: KeepSpec | None, value: float | None) -> 
     hints = [spec.stop - start] if spec.stop is not None else [spec.step or 0, *(v - start for v in spec.include)]
     down = spec.direction == "down" if spec.direction else min(hints) < 0 and max(hints) <= 0
     listed = {("epsilon", "include"): spec.include, ("keep", "eps"): keep.eps if keep else []}
+    # A value that differs from an end by round-off alone is that end.
+    ends = {tidy(end): end for end in (start, spec.stop) if end is not None}
+    listed = {key: [ends.get(v, v) for v in values] for key, values in listed.items()}
     include = tuple(sorted({v for values in listed.values() for v in values}))
     schedule = Schedule(start, -1 if down else 1, spec.stop, include, abs(spec.step) if spec.step else None)
 

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from vptori_cli.errors import InputError, excerpt, suggestion
+from vptori_cli.spec.numbers import even_values, number
 from vptori_cli.systems.definition import Definition
-from vptori_cli.systems.formula import canonical_name, parse
+from vptori_cli.systems.formula import canonical_name
 
 MAX_POINTS = 1_000_000
 _LARGEST = 1e100
@@ -20,13 +21,6 @@ class Axis:
 
     name: str
     values: list[float]
-
-
-def even_values(first: float, last: float, count: int) -> list[float]:
-    """Rounded on the scale of the ends, so that 0.3 is not 0.30000000000000004, nor 0 a stray 1e-17."""
-    digits = 13 - math.ceil(math.log10(max(abs(first), abs(last), 1e-290)))
-    parts = (i / max(count - 1, 1) for i in range(count))
-    return [round((1 - t) * first + t * last, digits) + 0.0 for t in parts]
 
 
 def read_lines(texts: Sequence[str], definition: Definition) -> list[Axis]:
@@ -75,7 +69,7 @@ def read_box(texts: Sequence[str], count: int) -> list[tuple[float, float]]:
 def _numbers(text: str, count: int, form: str) -> list[float]:
     if len(parts := text.split(":")) != count:
         raise InputError(f"expected {form}")
-    numbers = [parse(part).number() for part in parts]
+    numbers = [number(part) for part in parts]
     if max(map(abs, numbers)) > _LARGEST:
         raise InputError(f"a value may be at most {_LARGEST:g}")
     return numbers

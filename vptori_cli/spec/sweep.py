@@ -9,25 +9,17 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Any
-
-from pydantic import Field
+from typing import Any
 
 from vptori_cli.errors import InputError, under
 from vptori_cli.rotation.farey import FareyPath, paths_at_level
 from vptori_cli.spec.document import Document
-from vptori_cli.spec.models import Number, Section, Whole, validate
+from vptori_cli.spec.models import MAX_CASES, RangeSpec, Section, Whole, validate
+from vptori_cli.spec.numbers import check_separated, even_values, number, tidy
 from vptori_cli.spec.problem import Problem, resolve
-from vptori_cli.spec.ranges import even_values
+from vptori_cli.systems.formula import plain_text
 
-MAX_CASES = 1_000_000
 _MAX_NAME = 120
-
-
-class _Range(Section):
-    first: Number = Field(alias="from")
-    last: Number = Field(alias="to")
-    count: Annotated[Whole, Field(ge=1, le=MAX_CASES)]
 
 
 class _Level(Section):
@@ -36,7 +28,7 @@ class _Level(Section):
 
 @dataclass(frozen=True)
 class Case:
-    """One run of a sweep. `values` are the swept keys' values as text."""
+    """One run of a sweep. `values` are the swept keys' values, as a spreadsheet should see them."""
 
     name: str
     values: dict[str, str]
@@ -82,7 +74,7 @@ class Sweep:
             document = document.with_value(key, value, self.places[key])
         texts = {key: _as_text(value) for key, value in chosen.items()}
         try:
-            return Case(_file_name(texts), texts, resolve(document))
+            return Case(_file_name(texts), {key: _as_cell(key, text) for key, text in texts.items()}, resolve(document))
         except InputError as error:
             raise InputError(
                 f"{error} (in the case {', '.join(f'{k} = {v[:40]}' for k, v in texts.items())})"
@@ -99,7 +91,7 @@ def _count(key: str, entry: Any) -> int:
         if isinstance(entry, dict) and "level" in entry:
             return int(2 ** min(max(validate(_Level, entry).level - 2, 0), 64))
         if isinstance(entry, dict) and entry.keys() & {"from", "to", "count"}:
-            return validate(_Range, entry).count
+            return validate(RangeSpec, entry).count
         raise InputError("expected a list of values, {from, to, count} or {level}, under a whole dotted key")
 
 
@@ -107,10 +99,12 @@ def _values(key: str, entry: Any) -> list[Any]:
     with under(key):
         if isinstance(entry, list):
             values = entry
+            for item in entry if not key.endswith(("continued_fraction", "file", "name")) else ():
+                check_separated(item)
         elif "level" in entry:
             values = [str(path) for path in paths_at_level(validate(_Level, entry).level)]
         else:
-            span = validate(_Range, entry)
+            span = validate(RangeSpec, entry)
             values = [f"{value:.13g}" for value in even_values(span.first, span.last, span.count)]
         names = sorted(_file_name({key: _as_text(value)}).lower() for value in values)
         for name, following in itertools.pairwise(names):
@@ -123,6 +117,23 @@ def _as_text(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key}: {_as_text(item)}" for key, item in value.items()) + "}"
     return f"[{', '.join(map(_as_text, value))}]" if isinstance(value, list) else "null" if value is None else value
+
+
+def column_of(key: str) -> str:
+    """A swept key with its Greek letters spelt out."""
+    return plain_text(key).replace(" ", "")
+
+
+def _as_cell(key: str, text: str) -> str:
+    """A constant formula as a number, since a spreadsheet would read 3/2 as a date."""
+    with suppress(InputError):
+        if not key.endswith(("file", "name")) and (value := tidy(number(text))) != _as_float(text):
+            return repr(value).removesuffix(".0")
+    return text
+
+
+def _as_float(text: str) -> float | None:
+    return float(text) if re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", text) else None
 
 
 def _file_name(values: dict[str, str]) -> str:

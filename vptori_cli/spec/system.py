@@ -10,12 +10,14 @@ from typing import Any
 from vptori_cli.errors import InputError, suggestion, under
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import SystemSpec, validate
+from vptori_cli.spec.numbers import without_fortran
 from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import Definition, Kind
 from vptori_cli.systems.formula import canonical_name, names_in
 from vptori_cli.systems.library import builtin_file, builtin_systems
 
 _MERGED = ("parameters", "definitions", "unknowns", "equations", "start")
+_FORMULAS = (*_MERGED, "hamiltonian", "density")
 _read_builtin = cache(Document.read)
 
 
@@ -33,6 +35,13 @@ def resolve_system(
         for required in ("variables", "hamiltonian" if "hamiltonian" in fields else "equations"):
             if not fields.get(required):
                 raise InputError("give a built-in `name`, a `file`, or `variables` and `equations`", (required,))
+        heads = (
+            head
+            for key in ("variables", "free", "time", "parameters", "definitions", "unknowns")
+            for head in fields.get(key, ())
+        )
+        declared = {continued}.union(*map(names_in, heads))
+        fields |= without_fortran({key: fields[key] for key in _FORMULAS if key in fields}, declared)
         return define(kind=kind, continued=continued, shearless=shearless, **fields)
 
 
@@ -73,7 +82,7 @@ def _overlay(base: dict[str, Any], changes: dict[str, Any], continued: str) -> d
             changed |= {_identity(name) for name in changes.get("free", ()) if section == "parameters"}
         fields[section] = {k: v for k, v in base[section].items() if _identity(k) not in changed} | changes[section]
 
-    used = {continued, *_names_in([fields.get(key) for key in (*_MERGED, "hamiltonian", "density")])}
+    used = {continued, *_names_in([fields.get(key) for key in _FORMULAS])}
     known = {_identity(name) for name in base["parameters"]}
     for name in changes["parameters"]:
         if _identity(name) not in used | known:

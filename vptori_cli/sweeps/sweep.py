@@ -15,7 +15,7 @@ from vptori_cli.native.threads import available_cores
 from vptori_cli.run import memory, resume
 from vptori_cli.run.compute import Result, existing_run
 from vptori_cli.run.engine import start_of
-from vptori_cli.spec.sweep import Sweep
+from vptori_cli.spec.sweep import Sweep, column_of
 from vptori_cli.store.tables import SUMMARY, write_table
 from vptori_cli.store.writer import writing
 from vptori_cli.sweeps import cluster
@@ -48,7 +48,12 @@ class Survey:
     def columns(self) -> list[str]:
         """The columns of the summary."""
         omega = sorted({key for row in self.rows for key in row if key[:5] == "omega" and key[5:].isdecimal()})
-        return [*self.sweep.axes, *RESULT_COLUMNS, *omega, "note", "source"]
+        # A key that was typed in Greek also has a column under that name, which scripts may use.
+        return list(
+            dict.fromkeys(
+                [*map(column_of, self.sweep.axes), *RESULT_COLUMNS, *omega, "note", "source", *self.sweep.axes]
+            )
+        )
 
 
 def default_folder(sweep: Sweep) -> Path:
@@ -69,7 +74,7 @@ def survey(sweep: Sweep, folder: Path, force: bool, local: bool) -> Survey:
             raise InputError(f"two cases would share the file {case.name}; spell their values differently")
         names.add(case.name.lower())
         row: Row = {**case.values, "run": str(folder / case.name), "status": PENDING}
-        row |= frequencies(case.problem)
+        row |= {column_of(key): value for key, value in case.values.items()} | frequencies(case.problem)
         run = existing_run(case.problem, folder / case.name, force)
         if run and resume.is_settled(run, case.problem):
             row |= row_of(Result(run))

@@ -80,7 +80,7 @@ def check_flux(system: System, winding: Array, mean: Array, free: Sequence[float
             name = system.definition.variables[action]
             raise InputError(
                 f"the system has a net flux: {name} drifts by {estimates[0]:.3g} on average at "
-                f"{system.definition.continued} = {eps:g}, so no rotational torus can exist",
+                f"{system.definition.continued} = {eps:g}, so no rotational torus can exist{_near_pi(system)}",
                 ("equations", name + "'"),
             )
 
@@ -94,6 +94,19 @@ def check_drifts(system: System, omega: Array, parameters: Mapping[str, float], 
         if abs(miss := scale * parameters[name] / system.periods[row]) > _DRIVEN * max(1.0, abs(asked)):
             message = f"{angle} is driven with the frequency {asked - miss:.15g}, but ω gives it {asked:.15g}"
             raise InputError(message + "; the two must agree", ("equations", angle + "'"))
+
+
+def _near_pi(system: System) -> str:
+    """A hint, if a period or a number in a formula is a multiple of π to a few digits only."""
+    definition = system.definition
+    numbers = [
+        x for line in definition.parameters + definition.lines for x in line.formula.code if isinstance(x, float)
+    ]
+    for number in map(abs, definition.periods + numbers):
+        if (turns := round(number / np.pi)) in (1, 2, 4) and 1e-15 < abs(number / (turns * np.pi) - 1) < 1e-3:
+            factor = str(turns) * (turns > 1)
+            return f"; {number:.15g} is nearly {factor}π, so write `{factor}{'*' * (turns > 1)}pi`"
+    return ""
 
 
 def _mean_density(system: System, image: Array, action: int, level: float, parameters: Mapping[str, float]) -> Array:
@@ -121,8 +134,9 @@ def _check_jacobian(system: System, points: Array, parameters: Mapping[str, floa
     if not errors[row, column] < _WRONG_SLOPE:
         worst, names = np.nan_to_num(abs(given - found)[row, column]).argmax(), definition.variables
         raise InputError(
-            f"the jacobian disagrees with the function: d{names[row]}'/d{names[column]} is given as {given[row, column, worst]:.9g}, "
-            f"and differences give {found[row, column, worst]:.9g}, at {system.place(points[:, worst], parameters)}"
+            f"the jacobian disagrees with the function: d{names[row]}'/d{names[column]} is given as "
+            f"{given[row, column, worst]:.9g}, and differences give {found[row, column, worst]:.9g}, "
+            f"at {system.place(points[:, worst], parameters)}"
         )
 
 
@@ -178,6 +192,7 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
                 f"the flow does not have this period in {angle}" if is_time else f"the angle {angle} is not periodic"
             )
             hint = "; for angles in radians, set `period: 2*pi`" if period == 1 and not is_time else ""
+            hint = _near_pi(system) or hint
             raise InputError(
                 f"{fault}: adding {period:.12g} to it puts {names[row]} out by "
                 f"{change[row, worst]:.3g} at {system.place(points[:, worst], parameters)}{hint}",

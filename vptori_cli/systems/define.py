@@ -183,7 +183,9 @@ def _check_uses(lines: list[Line], values: set[str], helpers: list[Line]) -> Non
                         raise InputError(f"'{name}' is not a function; to multiply, write {name}*(...)")
                     check_call(name, count, arity)
                 for name in sorted(formula.names):
-                    _check_known(name, values | set(line.arguments), "name", ())
+                    if name in arity and name not in {*values, *line.arguments}:
+                        raise InputError(f"'{name}' is a function, and needs parentheses round its argument")
+                    _check_known(name, {*values, *line.arguments, "pi"}, "name", ())
 
 
 def _check_size(lines: tuple[Line, ...]) -> None:

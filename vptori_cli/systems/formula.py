@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any, NoReturn
 
 from vptori_cli.errors import InputError, excerpt, suggestion
@@ -52,6 +53,8 @@ _ALIASES = {"ln": "log", "abs": "fabs"} | {"arc" + name[1:]: name for name in AR
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 RESERVED = {"pi", *ARITY, *_ALIASES, *_RECIPROCALS}
 
+_NOT_SMOOTH = ("sign", "sgn", "heaviside", "step", "min", "max", "ceil", "round", "if", "where")
+
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _SIGNS = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
@@ -59,7 +62,7 @@ _SIGNS = str.maketrans(
     | dict.fromkeys("\u2032\u2019\u00b4", "'")
     | {"\u00f7": "/", "π": " pi ", "√": " √ "}
 )
-_SPELLINGS = {"epsilon": "eps", "lamda": "lambda"}
+_SPELLINGS = {"epsilon": "eps", "lamda": "lambda", "varepsilon": "eps", "cdot": "*", "times": "*"}
 _NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}'?|\*\*|\S)")
 
@@ -97,7 +100,9 @@ class Formula:
         """The value as a finite float, or an InputError."""
         values = values or {}
         for name in sorted(self.names - set(values)):
-            raise InputError(f"{excerpt(self.text)} is not a number: unknown name '{name}'{suggestion(name, values)}")
+            raise InputError(
+                f"{excerpt(self.text)} is not a number: unknown name '{name}'{suggestion(name, [*values, 'pi'])}"
+            )
         for name, count in self.calls:
             check_call(name, count, FURTHER_ARITY)
         try:
@@ -120,28 +125,39 @@ def parse(text: str | float) -> Formula:
 def check_call(name: str, count: int, arity: Mapping[str, int]) -> None:
     """Refuse a call that is not one of `arity`'s functions with its number of arguments."""
     if name not in arity:
-        raise InputError(f"unknown function '{name}'{suggestion(name, {*arity, *RESERVED} - {'pi'})}")
+        # A built-in function with a like name, such as sin for sign, is another function and no correction.
+        built_in = sorted({*ARITY, *FURTHER_ARITY, *_RECIPROCALS, "abs"} - {"fabs", "arccot"})
+        own = get_close_matches(name, set(arity) - set(FURTHER_ARITY), n=1)
+        hint = f"; the functions are {', '.join(built_in)}, and those under `definitions`"
+        if name.lower() in {*RESERVED, *arity} or own:
+            hint = f"; did you mean '{name.lower() if name.lower() in {*RESERVED, *arity} else own[0]}'?"
+        elif name.lower() in _NOT_SMOOTH:
+            hint = "; it is not smooth, and the method needs analytic formulas, so use one such as tanh"
+        raise InputError(f"unknown function '{name}'{hint}")
     if count != arity[name]:
         raise InputError(f"'{name}' takes {arity[name]} argument(s), not {count}")
 
 
 def names_in(text: str) -> set[str]:
     """Every name in a text, whether or not that is a formula."""
-    return {token for token in _TOKEN.findall(_plain(text)) if re.match(_NAME, token)}
+    return {token for token in _TOKEN.findall(plain_text(text)) if re.match(_NAME, token)}
 
 
 def canonical_name(text: str) -> str:
     """A name as formulas know it: δ₁ is delta1 and ε is eps."""
-    name = _plain(text).strip()
+    name = plain_text(text).strip()
     if not re.fullmatch(_NAME + "'?", name):
         raise InputError(f"{excerpt(text)} is not a name: use letters, digits and _, starting with a letter")
     return name
 
 
-def _plain(text: str) -> str:
+def plain_text(text: str) -> str:
     """The text with typographic signs, superscripts and Greek letters spelt in ASCII."""
     text = re.sub("[⁻⁰¹²³⁴-⁹]+", lambda power: f"^({power[0]})", text)
     text = unicodedata.normalize("NFKC", text.translate(_SIGNS)).translate(_SIGNS)
+    # NumPy's prefixes, LaTeX's backslashes and MATLAB's dots add nothing here.
+    text = re.sub(r"\b(?:np|numpy|math|sp|sympy|jnp)\.(?=[a-z])|\\(?:left|right)\b|\.(?=[*/^])", "", text)
+    text = re.sub(r"\\([a-zA-Z]+)", lambda word: " " + _SPELLINGS.get(word[1], word[1]), text)
     return re.sub("[\u0391-\u03a9\u03b1-\u03c9]", lambda letter: _spell(letter[0]), text)
 
 
@@ -157,7 +173,7 @@ class _Parser:
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self.tokens = [*_TOKEN.findall(_plain(text)), ""][::-1]
+        self.tokens = [*_TOKEN.findall(plain_text(text)), ""][::-1]
         self.code: list[float | str | tuple[str, int]] = []
         self.depth = 0
 
@@ -166,7 +182,7 @@ class _Parser:
         if self.next == ",":
             self.fail("a comma is not a decimal mark; write 0.5, not 0,5")
         if self.next:
-            self.fail(f"unexpected '{self.next}'")
+            self.unexpected(self.next)
         return tuple(self.code)
 
     @property
@@ -175,6 +191,10 @@ class _Parser:
 
     def fail(self, cause: str) -> NoReturn:
         raise InputError(f"can't read the formula {excerpt(self.text)}: {cause}")
+
+    def unexpected(self, token: str) -> NoReturn:
+        hint = "; brackets are round and functions are in lower case, as in sin(x)" if token in "[]{}" else ""
+        self.fail(f"unexpected '{token}'{hint}")
 
     def emit(self, name: str, count: int) -> None:
         operands = self.code[-count:]
@@ -198,9 +218,9 @@ class _Parser:
         while True:
             if self.next in ("*", "/"):
                 sign = self.tokens.pop()
+            elif self.next in ("mod", "%"):
+                self.fail(f"leave out `{self.next}`; the variables listed under `angles` are periodic already")
             elif self.next in ("(", "√") or re.match(_NAME, self.next):
-                if self.next == "mod":
-                    self.fail("leave out `mod`; the variables listed under `angles` are periodic already")
                 if sign == "/":
                     self.fail("a/b c could mean a/(b*c) or (a/b)*c; add parentheses")
                 sign = "*"
@@ -241,13 +261,30 @@ class _Parser:
         elif token == "pi":
             self.code.append(math.pi)
         elif not re.match(_NAME, token):
-            self.fail(f"unexpected '{token}'")
+            self.unexpected(token)
         elif self.next == "(":
             self.call(_ALIASES.get(token, token))
+        elif token in RESERVED and self.next in ("^", "**"):
+            self.power_of_call(_ALIASES.get(token, token))
+        elif self.next in ("[", "{"):
+            self.unexpected(self.next)
         elif token in RESERVED:
             self.fail(f"'{token}' needs parentheses round its argument")
         else:
             self.code.append(token)
+
+    def power_of_call(self, name: str) -> None:
+        """sin^2(x)."""
+        self.tokens.pop()
+        written = "".join(self.tokens[-3:][::-1]) if self.next == "(" else self.next
+        if not re.fullmatch(r"[2-9]|\([2-9]\)", written):
+            self.fail(f"write a power as {name}(x)^p, and an inverse by its name, such as asin(x)")
+        del self.tokens[-len(written) :]
+        if self.next != "(":
+            self.fail(f"'{name}' needs parentheses round its argument")
+        self.call(name)
+        self.code.append(float(written.strip("()")))
+        self.emit("pow", 2)
 
     def call(self, name: str) -> None:
         if name in ("mod", "floor", "frac"):
@@ -268,5 +305,7 @@ class _Parser:
 
     def close(self) -> None:
         if self.next != ")":
+            if self.next in ("[", "]", "{", "}"):
+                self.unexpected(self.next)
             self.fail(f"expected ')' before '{self.next}'" if self.next else "a ')' is missing")
         self.tokens.pop()
