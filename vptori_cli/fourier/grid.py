@@ -16,7 +16,7 @@ Basis = tuple[tuple[int, ...], ...]
 
 
 class Multiplier(NamedTuple):
-    """The factor by_row[0] ⊗ by_column[0] + by_row[1] ⊗ by_column[1] on a half spectrum.
+    """The factor by_row[:, 0] ⊗ by_column[0] + by_row[:, 1] ⊗ by_column[1] on a half spectrum.
 
     Shifts, derivatives and small divisors all have this form, so none needs an array of the grid's size.
     """
@@ -26,17 +26,17 @@ class Multiplier(NamedTuple):
 
     def after(self, shift: Multiplier) -> Multiplier:
         """The product with a shift."""
-        return Multiplier(self.by_row * shift.by_row[0], self.by_column * shift.by_column[0])
+        return Multiplier(self.by_row * shift.by_row[:, :1], self.by_column * shift.by_column[0])
 
     def minus_one(self) -> Multiplier:
         """A shift less the identity."""
-        return _multiplier((self.by_row[0], -1), (self.by_column[0], 1))
+        return _multiplier((self.by_row[:, 0], -1), (self.by_column[0], 1))
 
 
 class Region(NamedTuple):
     """The modes to solve for: the first kept[row] of each row, if |divisor|² exceeds row_floor + column_floor."""
 
-    kept: NDArray[np.int64]
+    kept: Array
     row_floor: Array
     column_floor: Array
 
@@ -85,9 +85,15 @@ class Grid:
         return np.asarray((index + sizes // 2) % sizes - sizes // 2)
 
     @cached_property
-    def kept(self) -> NDArray[np.int64]:
+    def mirror_rows(self) -> NDArray[np.int64]:
+        """For each row, the one with the opposite m."""
+        strides = np.cumprod([1, *self.shape[-2:0:-1]])[::-1][: len(self.shape) - 1]
+        return np.asarray(-self.row_modes % np.array(self.shape[:-1], np.int64) @ strides)
+
+    @cached_property
+    def kept(self) -> Array:
         """The number of retained modes in each row."""
-        return np.where((abs(self.row_modes) <= self.limits[:-1]).all(1), self.limits[-1] + 1, 0)
+        return np.where((abs(self.row_modes) <= self.limits[:-1]).all(1), self.limits[-1] + 1.0, 0.0)
 
     def region(self, edge: float = 0.0, decay: float = 0.0) -> Region:
         """The retained modes, with a floor that is `edge` at the limits and exp(-decay) times that at mode 0."""
@@ -132,7 +138,7 @@ class Grid:
 
 
 def _multiplier(by_row: tuple[Any, Any], by_column: tuple[Any, Any]) -> Multiplier:
-    tables = [np.empty((2, max(np.size(first), np.size(second))), complex) for first, second in (by_row, by_column)]
-    for table, pair in zip(tables, (by_row, by_column), strict=True):
-        table[0], table[1] = pair
-    return Multiplier(*tables)
+    rows, columns = (max(np.size(first), np.size(second)) for first, second in (by_row, by_column))
+    result = Multiplier(np.empty((rows, 2), complex), np.empty((2, columns), complex))
+    (result.by_row[:, 0], result.by_row[:, 1]), (result.by_column[0], result.by_column[1]) = by_row, by_column
+    return result

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from bisect import bisect_left
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.fourier import loops
 from vptori_cli.fourier.grid import Basis
 from vptori_cli.fourier.torus import Torus
 
@@ -57,12 +57,9 @@ def reduce_form(form: Array) -> NDArray[np.int64]:
 
 def tails(torus: Torus, basis: Basis) -> list[Array]:
     """For each axis, the RMS of the modes with |m| > 0, 1, 2, ... on it. The last entry is 0."""
-    (n, d), count = torus.winding.shape, len(torus.modes)
-    largest = int(max(torus.modes.max(), -torus.modes.min()))
     result = []
-    for direction in np.array(basis, dtype=np.int64).T.copy():
-        profile = np.zeros(largest * int(abs(direction).sum()) + 2)
-        loops.power_profile(count, count, d, n, direction, torus.modes, torus.coefficients, len(profile), profile)
+    for direction in zip(*basis, strict=True):
+        profile = np.append(np.bincount(abs(sum(map(operator.mul, direction, torus.modes.T))), torus.power), 0.0)
         tail = np.sqrt(np.cumsum(profile[:0:-1])[::-1] / 2)
         result.append(tail[: np.count_nonzero(tail) + 1])
     return result

@@ -13,7 +13,7 @@ from vptori_cli.fourier import loops, transforms
 from vptori_cli.fourier.grid import Grid, Multiplier, Region
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Field, Workspace
-from vptori_cli.native.kernel import Kernel
+from vptori_cli.native.loop import Loop
 
 
 class Spectra:
@@ -23,15 +23,17 @@ class Spectra:
         """The weighted sum of tori. Modes outside the retained region are dropped."""
         terms = list(terms)
         self.grid, (self.n, self.d) = grid, terms[0][1].winding.shape
-        self.values = workspace.take((self.n, *grid.spectral_shape), complex)
+        # One more entry takes the modes that are dropped.
+        flat = workspace.take((self.n * math.prod(grid.spectral_shape) + 1,), complex)
+        self.values = flat[:-1].reshape(self.n, *grid.spectral_shape)
         double = workspace.take(grid.spectral_shape, complex)
         self._scratches = {8: double, 4: np.ndarray(double.shape, np.complex64, double)}
-        self.values.fill(0)
-        layout = (self.values[0].size, grid.matrix, np.array(grid.spectral_shape), np.array(grid.limits))
+        flat.fill(0)
+        layout = {"basis": grid.matrix.astype(float), "axes": np.array([grid.spectral_shape, grid.limits], float)}
         for weight, torus in terms:
-            count = len(torus.modes)
-            series = (torus.modes, torus.coefficients, float(weight))
-            loops.scatter.parallel(count, count, self.d, self.n, *layout, *series, self.values)
+            series = {"modes": torus.modes, "coefficients": torus.coefficients, "weight": np.array([weight], float)}
+            loops.scatter(self.n, self.d)(len(torus.modes), **layout, **series, spectra=flat)
+        self._pair_first_column(1.0)
 
     @property
     def mean(self) -> Field:
@@ -42,7 +44,7 @@ class Spectra:
         """Write each variable's series, times a multiplier, to out[variable] in that array's precision."""
         spectrum = self._scratch(out)
         for values, field in zip(self.values, out, strict=True):
-            self._each_row(loops.multiply, multiplier, self.grid.kept, values, spectrum)
+            self._each_row(loops.multiply, multiplier, values, kept=self.grid.kept, out=spectrum)
             transforms.inverse(spectrum, field)
 
     def solve(self, field: Field, divisors: Multiplier, region: Region, cut: float) -> None:
@@ -52,7 +54,9 @@ class Spectra:
         """
         spectrum = self._scratch(field)
         transforms.forward(field, spectrum)
-        self._each_row(loops.cut_and_divide, divisors, *region, spectrum, 1 / field.size, float(cut))
+        self._each_row(
+            loops.cut_and_divide, divisors, spectrum, **region._asdict(), levels=np.array([1 / field.size, cut])
+        )
         transforms.inverse(spectrum, field)
 
     def add(self, fields: Field, shift: Multiplier, cut: float, negligible: float) -> None:
@@ -60,12 +64,9 @@ class Spectra:
         spectrum = self._scratch(fields)
         for values, field in zip(self.values, fields, strict=True):
             transforms.forward(field, spectrum)
-            levels = (1 / field.size, float(cut), float(negligible))
-            self._each_row(loops.accumulate, shift, self.grid.kept, spectrum, values, *levels)
-        # The first column holds each pair ±m twice. Rounding must not part them, since `series` reads only one.
-        first, axes = self.values[..., 0], tuple(range(1, self.d))
-        mirrored = np.roll(np.flip(first, axes), 1, axes) if axes else first
-        first[...] = (first + mirrored.conj()) / 2
+            levels = np.array([1 / field.size, cut, negligible])
+            self._each_row(loops.accumulate, shift, spectrum, kept=self.grid.kept, total=values, levels=levels)
+        self._pair_first_column(0.5)
 
     def twice_divided(self, field: Field, divisors: Multiplier, region: Region, cut: float) -> Field:
         """Norms of the w that solves a field's cohomological equation twice over.
@@ -77,9 +78,8 @@ class Spectra:
         transforms.forward(field, spectrum)
         first, step = math.tau * grid.row_modes @ grid.inverse[:-1], math.tau * grid.inverse[-1]
         lengths = np.column_stack([(first * first).sum(1), 2 * first @ step, np.full(len(first), step @ step)])
-        sums = np.zeros((len(first), 8))
-        self._each_row(loops.sum_twice_divided, divisors, *region, lengths, spectrum, float(cut * field.size), sums)
-        total = sums.sum(0)
+        more = {"lengths": lengths, "levels": np.array([cut * field.size])}
+        total = spectrum.size * self._each_row(loops.twice_divided, divisors, spectrum, **region._asdict(), **more)
         return np.asarray(np.concatenate([total[:2], np.sqrt(total[2:])]) / field.size)
 
     def edge_amplitudes(self, field: Field) -> list[float]:
@@ -93,22 +93,30 @@ class Spectra:
 
     def series(self, shift: Multiplier) -> tuple[NDArray[np.int32], NDArray[np.complex128]]:
         """The nonzero modes and their coefficients after a shift, as a Torus holds them."""
-        grid, rows = self.grid, len(self.grid.kept)
-        leading = grid.row_modes @ (2 * max(grid.shape)) ** np.arange(self.d - 1)
-        layout = (grid.kept, self.d, self.n, grid.row_modes @ grid.inverse[:-1], grid.inverse[-1], leading)
+        grid, values = self.grid, self.values.reshape(self.n, -1)
+        present = np.logical_or.reduce(values.view(np.float64) != 0).view(np.uint16).reshape(len(grid.kept), -1) != 0
+        # Of each pair in the first column, one is listed.
+        present[:, 0] &= grid.row_modes @ (2 * max(grid.shape)) ** np.arange(self.d - 1) > 0
+        present[0, 0] = True
+        places, counts = np.flatnonzero(present), np.count_nonzero(present, 1)
+        columns = places - np.repeat(np.arange(0, present.size, present.shape[1]), counts)
+        phases = np.repeat(2 * shift.by_row[:, 0], counts) * shift.by_column[0].take(columns)
+        phases[0] /= 2
+        coefficients = values.take(places, 1)
+        coefficients *= phases
+        modes = np.repeat((grid.row_modes @ grid.inverse[:-1]).astype(np.int32), counts, 0)
+        for axis, step in enumerate(grid.inverse[-1]):
+            modes[:, axis] += step * columns
+        return modes, coefficients
 
-        # Writing into room for every mode and then copying out costs less than counting first.
-        room = int(grid.kept.sum())
-        modes, coefficients = np.empty((room, self.d), np.int32), np.empty((self.n, room), complex)
-        count = np.zeros(1, np.int64)
-        loops.gather(
-            rows, rows, shift.by_column.shape[1], *shift, *layout, self.values, room, count, modes, coefficients
-        )
-        return modes[: count[0]].copy(), coefficients[:, : count[0]].copy()
+    def _pair_first_column(self, weight: float) -> None:
+        """The first column holds each pair ±m twice. Add each to the other, so that rounding can't part them."""
+        first = self.values.reshape(self.n, len(self.grid.kept), -1)[..., 0]
+        first[...] = weight * (first + first[:, self.grid.mirror_rows].conj())
 
     def _scratch(self, like: Field) -> Field:
         return self._scratches[like.itemsize]
 
-    def _each_row(self, kernel: Kernel, multiplier: Multiplier, *arguments: Any) -> None:
-        rows, columns = multiplier.by_row.shape[1], multiplier.by_column.shape[1]
-        kernel.parallel(rows, rows, columns, *multiplier, *arguments, points_each=columns)
+    def _each_row(self, loop: Loop, multiplier: Multiplier, spectrum: Field, **more: Any) -> Field:
+        by_row, by_column = multiplier
+        return loop(by_column.shape[1], len(by_row), by_row=by_row, by_column=by_column, spectrum=spectrum, **more)

@@ -1,1 +1,1 @@
-"""Compiled loops, recorded or written by hand; their cache on disk; and the threads that share them."""
+"""Loops that are recorded in Python and compiled by LLVM; their cache on disk; and the threads that share them."""

@@ -1,8 +1,9 @@
-"""Running a Program over many points."""
+"""Running a Program over many points, on one thread or several."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import ctypes
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,47 +11,63 @@ from numpy.typing import NDArray
 
 from vptori_cli.native import machine, vectors
 from vptori_cli.native.interpreter import Interpreter
-from vptori_cli.native.kernel import CHUNK_POINTS, Kernel
 from vptori_cli.native.program import Program
+from vptori_cli.native.threads import share, thread_count, threads_for
 
 # Point-wise loops have work enough to overlap, and wider vectors would only spill out of the registers.
 _LANES = 4
+# Work is cut into chunks of this many points whatever the thread count, so sums don't depend on it.
+_CHUNK_POINTS = 16_384
 
 
 class Loop:
-    """The compiled form of what `write` records. Call it with the arrays it names, by keyword.
+    """The compiled form of what `write` records. Call it with the C-contiguous arrays that it names, by keyword.
 
     With `lanes`, each point is a long task such as an orbit. Their number must then be a multiple of it, and
-    threads share them out in groups of that many. A program that calls Python is interpreted instead, on one thread.
+    threads share them out in groups of that many. The arrays `by_row` have one more axis in front, and the loop
+    runs once for each row of those. A program that calls Python is interpreted instead, on one thread.
     """
 
-    def __init__(self, write: Callable[[Program], None], lanes: int | None = None) -> None:
-        self._program, self._lanes = Program(), lanes
+    def __init__(self, write: Callable[[Program], None], lanes: int | None = None, by_row: Sequence[str] = ()) -> None:
+        self._program, self._lanes, self._by_row = Program(), lanes, by_row
         write(self._program)
-        self._kernels: dict[tuple[str, ...], Kernel] = {}
+        self._functions: dict[tuple[str, ...], Any] = {}
         self._interpreter = Interpreter(self._program) if self._program.calls_python else None
 
-    def __call__(self, points: int, **arrays: NDArray[Any]) -> NDArray[np.float64]:
+    def __call__(self, points: int, rows: int = 1, **arrays: NDArray[Any]) -> NDArray[np.float64]:
         """Run at every point, and return the averages."""
         if self._interpreter:
             return self._interpreter(points, **arrays)
         if points % (self._lanes or 1):
             raise ValueError(f"{points} points don't fill groups of {self._lanes}")
-        size = self._lanes or CHUNK_POINTS
-        sums = np.zeros((-(-points // size), len(self._program.averages)))
-        kernel = self._kernel(tuple(arrays))
-        kernel.parallel(
-            points, points, sums, *arrays.values(), points_each=CHUNK_POINTS // size, long=bool(self._lanes)
-        )
+        signature = (*arrays, *[array.dtype.char for array in arrays.values()])
+        function = self._functions.get(signature) or self._functions.setdefault(signature, self._compiled(arrays))
+        count, size = (rows, _CHUNK_POINTS // points or 1) if self._by_row else (points, self._lanes or _CHUNK_POINTS)
+        sums = np.zeros((-(-count // size), len(self._program.averages)))
+        arguments = [_address(sums) if sums.size else None, *map(_address, arrays.values())]
+        arguments += [array.nbytes // rows for name, array in arrays.items() if name in self._by_row]
+        if len(sums) == 1:
+            function(0, count, 0, points, *arguments)
+            return sums[0] / (rows * points) if sums.size else sums[0]
+
+        def run(chunk: int) -> None:
+            function(chunk * size, min(count, (chunk + 1) * size), chunk, points, *arguments)
+
+        share(run, len(sums), thread_count() if self._lanes else threads_for(rows * points))
         with np.errstate(invalid="ignore", over="ignore"):  # a diverged iterate is the caller's to report
-            return np.asarray(sums.sum(0) / points)
+            return np.asarray(sums.sum(0) / (rows * points))
 
-    def _kernel(self, names: tuple[str, ...]) -> Kernel:
-        def load(signature: tuple[str, ...]) -> int:
-            kinds = dict(zip(names, signature[len(signature) - len(names) :], strict=True))
-            text = vectors.assembly(self._program, kinds, self._lanes or _LANES, bool(self._lanes))
-            return machine.load(text, lambda: (machine.parse(text), vectors.ENTRY))
+    def _compiled(self, arrays: dict[str, NDArray[Any]]) -> Any:
+        kinds = {name: array.dtype.char for name, array in arrays.items()}
+        text = vectors.assembly(self._program, kinds, self._lanes or _LANES, bool(self._lanes), self._by_row)
+        types = [ctypes.c_int64] * 4 + [ctypes.c_void_p] * (1 + len(arrays)) + [ctypes.c_int64] * len(self._by_row)
+        return ctypes.CFUNCTYPE(None, *types)(machine.load(text, vectors.ENTRY))
 
-        if names not in self._kernels:
-            self._kernels[names] = Kernel(load)
-        return self._kernels[names]
+
+def _address(array: Any) -> int:
+    try:  # several times quicker than `.ctypes`, which counts on small grids
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # it is read-only, empty or strided
+        if not array.flags.c_contiguous:
+            raise ValueError("a loop needs contiguous arrays") from None
+        return int(array.ctypes.data)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import os
 import threading
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -17,18 +16,17 @@ from vptori_cli.native import cache as disk
 _loading = threading.Lock()
 
 
-def load(identity: str, build: Callable[[], tuple[Any, str]]) -> int:
-    """The address of a function. `build` gives its module and name, which `identity` must determine."""
+def load(assembly: str, entry: str) -> int:
+    """The address of a function. The text and the compiler alone decide its code, so no entry can be stale."""
+    name = "vptori_" + hashlib.sha256(f"{assembly}|{_host()}".encode()).hexdigest()[:32]
     with _loading:
-        name = "vptori_" + hashlib.sha256(f"{identity}|{_host()}".encode()).hexdigest()[:32]
         engine = _engine()
         if not engine.get_function_address(name):
-            code = disk.read(name)
-            if code is None:
-                module, entry = build()
-                module.get_function(entry).name = name
-                code = bytes(target().emit_object(module))
-                disk.write(name, code)
+            if (code := disk.read(name)) is None:
+                module = llvm.parse_assembly(assembly.replace(f"@{entry}(", f"@{name}("))
+                module.triple, module.data_layout = _host()[0], str(_target().target_data)
+                module.verify()
+                disk.write(name, code := bytes(_target().emit_object(module)))
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
         return int(engine.get_function_address(name))
@@ -39,16 +37,7 @@ def link(symbol: str, address: int) -> None:
     llvm.add_symbol(symbol, address)
 
 
-def parse(assembly: str) -> Any:
-    """A checked module for this machine."""
-    module = llvm.parse_assembly(assembly)
-    module.triple, module.data_layout = _host()[0], str(target().target_data)
-    module.verify()
-    return module
-
-
-def target() -> Any:
-    """The machine to compile for."""
+def _target() -> Any:
     triple, cpu, features, _ = _host()
     family = llvm.Target.from_triple(triple)
     relocation = "static" if family.name.startswith("x86") else "default"
@@ -59,7 +48,7 @@ def target() -> Any:
 
 @cache
 def _host() -> tuple[str, str, str, str]:
-    """This processor, or the one that Numba's own variables name, so that one setting rules all compiled code."""
+    """This processor, or the one that is named in the way that Numba's users know."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     cpu = os.environ.get("NUMBA_CPU_NAME")
@@ -70,4 +59,4 @@ def _host() -> tuple[str, str, str, str]:
 @cache
 def _engine() -> Any:
     """The owner of all loaded code, which lives as long as the process."""
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), target())
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())

@@ -71,6 +71,7 @@ class Value:
 
 Term = Value | float
 Store = tuple[str, int, Term]  # a field, a row of it, and what goes there
+Pair = tuple[str, Term | None, Term, Term]  # a complex array, the place to add to (None: the point's own), two parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +99,7 @@ class Program:
     def __init__(self) -> None:
         self._values: dict[tuple[object, ...], Value] = {}
         self.stores: list[Store] = []
+        self.pairs: list[Pair] = []
         self.averages: list[Term] = []
 
     def apply(self, operation: str, *operands: Term, detail: Hashable = None) -> Value:
@@ -120,6 +122,10 @@ class Program:
         """This point's entries of an array of shape (rows, points, width)."""
         return self._inputs("packed", ((field, *place, width) for place in np.ndindex(rows, width)), (rows, width))
 
+    def position(self) -> Value:
+        """This point's number."""
+        return self.apply("position")
+
     def constants(self, array: str, *shape: int) -> Symbolic:
         """The entries of an array that is the same at every point."""
         return self._inputs("constant", ((array, index) for index in range(math.prod(shape))), shape)
@@ -131,6 +137,10 @@ class Program:
     def store(self, field: str, values: Any) -> None:
         """Write `values` to an array of shape (*values.shape, points)."""
         self.stores += [(field, row, value) for row, value in enumerate(np.ravel(values))]
+
+    def store_pair(self, field: str, real: Term, imag: Term, add_at: Term | None = None) -> None:
+        """Write this point's entry of a complex array, or add to its entry at a computed place."""
+        self.pairs.append((field, add_at, real, imag))
 
     def average(self, values: Any) -> None:
         """Append the means of `values` over all points to what the loop returns."""
@@ -164,7 +174,8 @@ class Program:
     @property
     def results(self) -> list[Term]:
         """All that the loop must compute."""
-        return [*self.averages, *(value for *_, value in self.stores)]
+        paired = (term for _, *terms in self.pairs for term in terms if term is not None)
+        return [*self.averages, *(value for *_, value in self.stores), *paired]
 
 
 def needed(results: Iterable[Term], known: Container[Value] = ()) -> list[Value]:

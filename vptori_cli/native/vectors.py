@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import itertools
 import struct
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
 
 from vptori_cli.native import machine
 from vptori_cli.native.functions import SPECIAL, special_address
-from vptori_cli.native.program import Program, Repeat, Store, Term, Value, needed, unaffected
+from vptori_cli.native.program import Pair, Program, Repeat, Store, Term, Value, needed, unaffected
 from vptori_cli.native.trigonometry import WAVES, expansion
 
 ENTRY = "vptori_loop"
@@ -20,20 +20,37 @@ _INSTRUCTIONS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _INTRINSICS = ("sqrt", "fabs", "rint")
 # By NumPy's character for a type: its name, and the conversion to a double.
 _TYPES = {"d": ("double", ""), "f": ("float", "fpext"), "i": ("i32", "sitofp")}
+_TYPES |= {"D": _TYPES["d"], "F": _TYPES["f"]}  # a complex number is two real ones
+_VARYING = ("load", "packed", "position", "repeat")
 
 
-def assembly(program: Program, arrays: Mapping[str, str], lanes: int, whole: bool) -> str:
+def assembly(program: Program, arrays: Mapping[str, str], lanes: int, whole: bool, by_row: Container[str]) -> str:
     """The function ENTRY(start, stop, chunk, points, sums, *arrays). `arrays` gives each one's type.
 
     It takes `lanes` points at a time, and then single ones unless their number is a `whole` multiple of that.
+    If some arrays go `by_row`, it runs over all the points for each row from start to stop instead, and takes the
+    bytes in a row of each of those as further arguments.
     """
     text = _Text(program, arrays)
     start = "%start"
     for width in (lanes,) if whole else (lanes, 1):
         start = text.sweep(start, width)
-    arguments = "".join(f", ptr %a{index}" for index in range(len(arrays)))
-    head = f"define void @{ENTRY}(i64 %start, i64 %stop, i64 %chunk, i64 %points, ptr %sums{arguments}) nounwind {{"
-    return "\n".join([head, "entry:", *text.slots, *text.lines, "ret void", "}", *sorted(text.declared)])
+    common = "i64 %start, i64 %stop, i64 %chunk, i64 %points, ptr %sums"
+    pointers = "".join(f", ptr %a{index}" for index in range(len(arrays)))
+    moving = [index for index, name in enumerate(arrays) if name in by_row]
+    head = f"define {'internal void @row' if moving else f'void @{ENTRY}'}({common}{pointers}) nounwind {{"
+    lines = [head, "entry:", *text.slots, *text.lines, "ret void", "}", *sorted(text.declared)]
+    if moving:
+        moved = "".join(f", ptr %{'m' if index in moving else 'a'}{index}" for index in range(len(arrays)))
+        lines += [
+            f"define void @{ENTRY}({common}{pointers}{''.join(f', i64 %b{index}' for index in moving)}) nounwind {{",
+            *("entry:", "br label %each", "each:", "%row = phi i64 [%start, %entry], [%next, %each]"),
+            *(f"%o{i} = mul i64 %row, %b{i}\n%m{i} = getelementptr i8, ptr %a{i}, i64 %o{i}" for i in moving),
+            f"call void @row(i64 0, i64 %points, i64 %chunk, i64 %points, ptr %sums{moved})",
+            *("%next = add i64 %row, 1", "%more = icmp slt i64 %next, %stop", "br i1 %more, label %each, label %end"),
+            *("end:", "ret void", "}"),
+        ]
+    return "\n".join(lines)
 
 
 class _Text:
@@ -55,13 +72,15 @@ class _Text:
         self.slots += [f"{total} = alloca {self.type}" for total in totals]
         self.lines += [f"store {self.type} zeroinitializer, ptr {total}" for total in totals]
         values = needed(program.results)
-        self.compute(unaffected(values, {v for v in values if v.operation in ("load", "packed", "repeat")}))
+        self.compute(unaffected(values, {v for v in values if v.operation in _VARYING}))
 
         (self.point,), phis = self.open_loop([("i64", start)])
         following = self.emit(f"add i64 {self.point}, {width}")
         after = self.enter_if(self.emit(f"icmp sle i64 {following}, %stop"))
         self.compute(values)
         self.write(program.stores, "0", "1")
+        for pair in program.pairs:
+            self.write_pair(pair)
         for total, value in zip(totals, program.averages, strict=True):
             sum_ = self.emit(
                 f"fadd contract {self.type} {self.emit(f'load {self.type}, ptr {total}')}, {self.name(value)}"
@@ -107,18 +126,24 @@ class _Text:
             case "packed":
                 field, row, column, width = value.detail
                 first = self.emit(f"mul i64 {self.offset(str(row))}, {width}")
-                places = [self.emit(f"add i64 {first}, {lane * width + column}") for lane in range(self.width)]
-                return self.gather([self.read(field, place) for place in places])
+                size = self.width * width
+                block = self.read(field, first, size)
+                return self.shuffle(size, block, "poison", range(column, size, width))
+            case "position":
+                lanes = ", ".join(f"double {lane}.0" for lane in range(self.width))
+                return self.emit(
+                    f"fadd {vector} {self.spread(self.emit(f'sitofp i64 {self.point} to double'))}, <{lanes}>"
+                )
             case "repeat":
                 self.parts[value] = self.repeat(value.detail, operands)
                 return ""
             case "part":
                 return self.parts[value.operands[0]][int(value.detail)]
-        lanes = ([(self.lane(operand, lane), "double") for operand in operands] for lane in range(self.width))
+        calls = ([(self.lane(operand, lane), "double") for operand in operands] for lane in range(self.width))
         if kind in SPECIAL:
             machine.link(symbol := f"vptori_{kind}", special_address(kind, len(operands)))
-            return self.gather([self.call("double", symbol, [*arguments, ("0", "i32")]) for arguments in lanes])
-        return self.gather([self.call("double", kind, arguments) for arguments in lanes])
+            return self.gather([self.call("double", symbol, [*arguments, ("0", "i32")]) for arguments in calls])
+        return self.gather([self.call("double", kind, arguments) for arguments in calls])
 
     def repeat(self, body: Repeat, operands: list[str]) -> list[str]:
         outside, flags = dict(self.names), f"<{self.width} x i1>"
@@ -161,7 +186,7 @@ class _Text:
 
     def read(self, field: str, offset: object, width: int = 0) -> str:
         pointer, kind, conversion = self.arrays[field]
-        stored, wanted = (f"<{width} x {kind}>", self.type) if width else (kind, "double")
+        stored, wanted = (f"<{width} x {kind}>", f"<{width} x double>") if width else (kind, "double")
         value = self.emit(
             f"load {stored}, ptr {self.emit(f'getelementptr {kind}, ptr {pointer}, i64 {offset}')}, align 4"
         )
@@ -169,12 +194,32 @@ class _Text:
 
     def write(self, stores: list[Store], step: str, count: str) -> None:
         for field, row, term in stores:
-            pointer, kind, conversion = self.arrays[field]
-            stored, value = f"<{self.width} x {kind}>", self.name(term)
-            value = self.emit(f"fptrunc {self.type} {value} to {stored}") if conversion else value
             offset = self.offset(self.emit(f"add i64 {self.emit(f'mul i64 {count}, {row}')}, {step}"))
-            place = self.emit(f"getelementptr {kind}, ptr {pointer}, i64 {offset}")
-            self.lines.append(f"store {stored} {value}, ptr {place}, align 4")
+            self.put(field, offset, self.name(term), self.width)
+
+    def write_pair(self, pair: Pair) -> None:
+        field, place, *parts = pair
+        real, imag = map(self.name, parts)
+        if place is None:
+            order = (lane + part * self.width for lane in range(self.width) for part in (0, 1))
+            both = self.shuffle(self.width, real, imag, order)
+            self.put(field, self.emit(f"shl i64 {self.point}, 1"), both, 2 * self.width)
+            return
+        for lane in range(self.width):
+            offset = self.emit(f"shl i64 {self.emit(f'fptosi double {self.lane(self.name(place), lane)} to i64')}, 1")
+            both = self.shuffle(self.width, real, imag, (lane, lane + self.width))
+            self.put(field, offset, self.emit(f"fadd <2 x double> {self.read(field, offset, 2)}, {both}"), 2)
+
+    def put(self, field: str, offset: str, value: str, width: int) -> None:
+        pointer, kind, conversion = self.arrays[field]
+        stored = f"<{width} x {kind}>"
+        value = self.emit(f"fptrunc <{width} x double> {value} to {stored}") if conversion else value
+        place = self.emit(f"getelementptr {kind}, ptr {pointer}, i64 {offset}")
+        self.lines.append(f"store {stored} {value}, ptr {place}, align 4")
+
+    def shuffle(self, size: int, first: str, second: str, order: Iterable[int]) -> str:
+        picks, kind = [f"i32 {index}" for index in order], f"<{size} x double>"
+        return self.emit(f"shufflevector {kind} {first}, {kind} {second}, <{len(picks)} x i32> <{', '.join(picks)}>")
 
     def call(self, result: str, function: str, arguments: list[tuple[str, str]]) -> str:
         self.declared.add(f"declare {result} @{function}({', '.join(kind for _, kind in arguments)})")
@@ -190,8 +235,7 @@ class _Text:
         return vector
 
     def spread(self, scalar: str) -> str:
-        first = self.gather([scalar])
-        return self.emit(f"shufflevector {self.type} {first}, {self.type} poison, <{self.width} x i32> zeroinitializer")
+        return self.shuffle(self.width, self.gather([scalar]), "poison", [0] * self.width)
 
     def name(self, term: Term) -> str:
         return self.names[term] if isinstance(term, Value) else f"splat (double 0x{struct.pack('>d', term).hex()})"

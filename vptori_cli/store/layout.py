@@ -63,9 +63,7 @@ def group_name(index: int) -> str:
 
 def installed_versions() -> dict[str, str]:
     """The versions of all that a result depends on."""
-    found = {
-        name: installed_version(name) for name in ("vptori", "numpy", "scipy", "numba", "llvmlite", "ducc0", "h5py")
-    }
+    found = {name: installed_version(name) for name in ("vptori", "numpy", "scipy", "llvmlite", "ducc0", "h5py")}
     return {"python": platform.python_version()} | {name: version for name, version in found.items() if version}
 
 
