@@ -31,8 +31,9 @@ class _Pace:
 # see them, and they later widen the spectrum. A run to a `stop` can afford that until it meets trouble.
 _CAREFUL = _Pace(fraction=0.2, lookback=2, headroom=1.4, coarseness=5.0, single_below=0.15)
 _BRISK = _Pace(fraction=0.36, lookback=1, headroom=1.25, coarseness=1.0, single_below=0.4)
-# A torus that the user asked for is polished, which needs a roomier grid.
-_LANDING_HEADROOM = 1.55
+# A torus that the user asked for is polished, which needs a roomier grid than its first corrections do. An attempt that
+# got below this residual is finished on that grid, and not begun again.
+_NEARLY = 1e-8
 # On the largest grid the spectrum is cut short, and only a coarse cut keeps that from being amplified.
 _FULL_GRID_COARSENESS = 15.0
 # The spectrum's bulk grows roughly like (ε_cr - ε) to minus this power.
@@ -93,10 +94,13 @@ class Adaptive:
             return _step_ending(schedule)
         else:  # two even steps to a landing point serve the predictor better than a long and a short one
             eps = schedule.after(last.torus.eps, min(float(f"{step:.2g}"), gap / 2))
-        grid = self.limits.fit(last.convergence.outline, _LANDING_HEADROOM if eps == landing else pace.headroom)
+        grid = self.limits.fit(last.convergence.outline, pace.headroom)
         if len(last.torus.modes) == 1:
             grid = self.first_grid(len(grid.shape))
-        return self._plan(eps, grid, eps == landing, pace)
+        plan = self._plan(eps, grid, eps == landing, pace)
+        return (
+            replace(plan, scheme=replace(plan.scheme, polishes=0)) if eps == landing and not plan.grid_is_full else plan
+        )
 
     def retry(self, history: History, schedule: Schedule, plan: Plan, failure: Failure) -> Plan | Ending:
         last, grid, rejected = history[-1].torus, plan.grid, plan.rejected + 1
@@ -105,13 +109,16 @@ class Adaptive:
         scale = max(1.0, abs(last.winding).max(), abs(last.mean).max())
         if failure.outcome is Outcome.UNRESOLVED and failure.residual < _ROUND_OFF * scale > self.scheme.tolerance:
             return Ending("precision", "the residual is at the limit of double precision", "raise solver.tolerance")
+        landing = plan.eps == schedule.next_landing(last.eps)
+        nearly = landing and failure.residual < _NEARLY
         if failure.spectrum:
-            grid = self.limits.enlarge(grid, failure.spectrum, _CAREFUL.headroom)
+            grid = self.limits.enlarge(grid, failure.spectrum, (_BRISK if nearly else _CAREFUL).headroom)
         elif rejected % _TRIES_OF_ONE_CURE == 0 and math.isfinite(failure.residual):
             grid = max(grid, self.limits.doubled(grid), key=lambda grid: grid.points)
         limited = bool(failure.spectrum) and (plan.grid_is_full or grid.points <= plan.grid.points)
-        landing = plan.eps == schedule.next_landing(last.eps)
         if failure.spectrum and not limited and (rejected < _TRIES_OF_ONE_CURE or failure.outcome is Outcome.UNTRUSTED):
+            if nearly:
+                return replace(self._plan(plan.eps, grid, landing, _BRISK), rejected=rejected, guess=failure.iterate)
             return self._plan(plan.eps, grid, landing, _CAREFUL, rejected)
 
         step = abs(plan.eps - last.eps) / 2

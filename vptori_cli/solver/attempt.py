@@ -17,7 +17,9 @@ from vptori_cli.systems.system import System
 def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Workspace) -> Solved | Failure:
     """Solve for the planned torus from the polynomial through `tori`."""
     scheme = plan.scheme
-    iterate = Iterate(system, scheme, plan.grid, plan.eps, predict(tori, plan.eps), workspace)
+    iterate = Iterate(
+        system, scheme, plan.grid, plan.eps, predict([plan.guess] if plan.guess else tori, plan.eps), workspace
+    )
     errors: tuple[float, ...] = ()
     neglected: tuple[float, ...] = ()
     best: Solved | None = None
@@ -41,7 +43,8 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
             neglected += (iterate.correct(newton.last, polish=True).neglected,)
     if best and plan.grid_is_full:  # it misses the aim, but no other grid can do better
         return best
-    spectrum = best.convergence.outline if best else None
+    spectrum, torus = (best.convergence.outline, best.torus) if best else (None, None)
     if not best and outcome.wants_grid and errors[-1] < 1:
-        spectrum = outline(iterate.torus(), iterate)
-    return Failure(Outcome.UNTRUSTED if best else outcome, min(errors), neglected[-1] if neglected else 0.0, spectrum)
+        spectrum = outline(torus := iterate.torus(), iterate)
+    outcome = Outcome.UNTRUSTED if best else outcome
+    return Failure(outcome, min(errors), neglected[-1] if neglected else 0.0, spectrum, torus)

@@ -24,6 +24,8 @@ class Plan:
     limited: bool = False
     # No larger grid is allowed.
     grid_is_full: bool = False
+    # A nearly finished torus at this ε, to go on from in place of a prediction.
+    guess: Torus | None = None
 
 
 @dataclass(frozen=True)
@@ -53,12 +55,13 @@ class Solved:
 
 @dataclass(frozen=True)
 class Failure:
-    """An attempt that gave no torus. `spectrum` is the last iterate's, if a larger grid may help."""
+    """An attempt that gave no torus. If a larger grid may help, it has the last iterate and its `spectrum`."""
 
     outcome: Outcome
     residual: float  # the least that it reached
     neglected: float
     spectrum: Outline | None
+    iterate: Torus | None = None
 
 
 @dataclass(frozen=True)
