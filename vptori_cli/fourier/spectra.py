@@ -91,8 +91,11 @@ class Spectra:
             float(abs(spectrum[(slice(None),) * axis + (band,)]).max()) / field.size for axis, band in enumerate(bands)
         ]
 
-    def series(self, shift: Multiplier) -> tuple[NDArray[np.int32], NDArray[np.complex128]]:
-        """The nonzero modes and their coefficients after a shift, as a Torus holds them."""
+    def series(self, shift: Multiplier, noise: float = 0.0) -> tuple[NDArray[np.int32], NDArray[np.complex128]]:
+        """The nonzero modes and their coefficients after a shift, as a Torus holds them.
+
+        Binary digits below `noise` become 0, so that a file can compress them.
+        """
         grid, values = self.grid, self.values.reshape(self.n, -1)
         present = np.logical_or.reduce(values.view(np.float64) != 0).view(np.uint16).reshape(len(grid.kept), -1) != 0
         # Of each pair in the first column, one is listed.
@@ -104,6 +107,9 @@ class Spectra:
         phases[0] /= 2
         coefficients = values.take(places, 1)
         coefficients *= phases
+        if noise:
+            parts, unit = coefficients.view(np.float64), 2.0 ** math.floor(math.log2(noise))
+            np.multiply(np.rint(np.divide(parts, unit, parts), parts), unit, parts)
         modes = np.repeat((grid.row_modes @ grid.inverse[:-1]).astype(np.int32), counts, 0)
         for axis, step in enumerate(grid.inverse[-1]):
             modes[:, axis] += step * columns

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from vptori_cli.fourier.torus import Torus
@@ -47,4 +48,6 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
     if not best and outcome.wants_grid and errors[-1] < 1:
         spectrum = outline(torus := iterate.torus(), iterate)
     outcome = Outcome.UNTRUSTED if best else outcome
-    return Failure(outcome, min(errors), neglected[-1] if neglected else 0.0, spectrum, torus)
+    return Failure(
+        outcome, min(errors), neglected[-1] if neglected else 0.0, spectrum, torus if scheme.aim < math.inf else None
+    )

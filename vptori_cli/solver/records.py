@@ -55,13 +55,13 @@ class Solved:
 
 @dataclass(frozen=True)
 class Failure:
-    """An attempt that gave no torus. If a larger grid may help, it has the last iterate and its `spectrum`."""
+    """An attempt that gave no torus. `spectrum` is the last iterate's, if a larger grid may help."""
 
     outcome: Outcome
     residual: float  # the least that it reached
     neglected: float
     spectrum: Outline | None
-    iterate: Torus | None = None
+    iterate: Torus | None = None  # kept only for a torus that is to be polished
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,8 @@ _SPILL_AT_CENTRE = 5.0
 _USUAL_THICKNESS = 2.0
 # A column of the solvability system that is shorter than this is not rescaled, so that a zero one shows.
 _LEAST_SCALE = 1e-6
+# Coefficients are rounded at this part of a negligible one, which moves the residual by a thousandth of the tolerance.
+_LAST_DIGIT = 0.125
 
 _linearisation = lru_cache(maxsize=8)(frame.linearisation)
 
@@ -81,6 +83,7 @@ class Iterate:
             scheme = replace(scheme, single_precision=False)
         self.system, self.scheme, self.grid, self.eps = system, scheme, grid, eps
         self._parameters = system.definition.parameter_values(eps)
+        self._negligible = scheme.negligible * scheme.tolerance / math.sqrt(grid.points)
         self._reference = reference = guess[-1][1]
         self._spectra = Spectra(grid, guess, workspace.cleared())
         self._free: Array = np.sum([w * system.vector(torus.parameters)[: system.free_count] for w, torus in guess], 0)
@@ -159,12 +162,7 @@ class Iterate:
         }
         displace = frame.displacement(d, self.system.has_density)
         size = math.sqrt(displace(points, winding=self._reference.winding, delta=self._delta, **fields)[0])
-        self._spectra.add(
-            self._delta,
-            self._shifts[linear.between],
-            self._noise(size),
-            scheme.negligible * scheme.tolerance / math.sqrt(points),
-        )
+        self._spectra.add(self._delta, self._shifts[linear.between], self._noise(size), self._negligible)
         self._free = self._free + weights[1 : 1 + len(self._free)]
         if scheme.solvability == "2x2":
             self._spectra.mean[self.system.action] += weights[d]
@@ -189,7 +187,9 @@ class Iterate:
     def torus(self) -> Torus:
         """The iterate as a value, with θ shifted to its conventional origin."""
         offset = origin_shift(self._spectra, self._reference)
-        modes, coefficients = self._spectra.series(self.grid.shift(offset))
+        # A flow's residual holds the rate of change of each mode.
+        rate = max(1.0, abs(self._divisors.by_row[:, 0]).max() + abs(self._divisors.by_column[1]).max())
+        modes, coefficients = self._spectra.series(self.grid.shift(offset), _LAST_DIGIT * self._negligible / rate)
         coefficients[:, 0] = coefficients[:, 0].real + self._reference.winding @ offset
         parameters = self._all_parameters()
         return replace(self._reference, eps=self.eps, parameters=parameters, modes=modes, coefficients=coefficients)

@@ -25,6 +25,8 @@ FORMAT_VERSION = 2
 Fit = dict[str, Any]
 
 _OUTLINE = "spectrum_"
+# A torus with more modes than this is compressed, in chunks of this many. Smaller ones would gain little for the time.
+_PACKED_FROM, _CHUNK = 100_000, 32_768
 # Format 1 has no `grid_is_full`. It used this coarseness on a full grid, and on no other.
 _FORMAT_1_FULL_GRID = 15.0
 
@@ -133,7 +135,10 @@ def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:
         **{_OUTLINE + key: value for key, value in asdict(found.outline).items()},
         **asdict(entry.measures),
     )
-    group["modes"], group["coefficients"] = torus.modes, torus.coefficients
+    for name, values in (("modes", torus.modes), ("coefficients", torus.coefficients)):
+        chunks = tuple(min(size, _CHUNK) if size == len(torus.modes) else 1 for size in values.shape)
+        packing = {"chunks": chunks, "shuffle": True, "compression": "gzip", "compression_opts": 1}
+        group.create_dataset(name, data=values, **(packing if len(torus.modes) > _PACKED_FROM else {}))
 
 
 def read_entry(group: h5py.Group, header: Header) -> Entry:
