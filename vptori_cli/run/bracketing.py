@@ -12,6 +12,7 @@ from vptori_cli.errors import InputError, StorageError
 from vptori_cli.run.engine import system_of
 from vptori_cli.run.fit import FAULTS, extrapolate, fit_run
 from vptori_cli.run.observer import Observer
+from vptori_cli.solver.records import Ending
 from vptori_cli.solver.schedule import WIDTHS
 from vptori_cli.store.files import is_writable
 from vptori_cli.store.run import Run, open_run
@@ -21,12 +22,29 @@ log = logging.getLogger(__name__)
 
 # The orbits start from a quadratic through the last tori: this many if they are kept, and no fewer than three.
 _SEED_TORI, _FEWEST = 6, 3
+# Orbits take over once a torus needs this many points, within this many widths of breakup and this part of the way.
+# Their cost hardly depends on the gap, but from further away their starts miss the torus.
+_COSTLY, _NEAR, _NEAR_AT_MOST = 150_000, 20, 0.02
+
+NEAR_BREAKUP = "near-breakup"
 
 
 def is_bracketed(run: Run, width: float) -> bool:
     """Whether the run holds the outcome of a search for this width, or for a smaller one."""
     found = run.header.bracket
     return bool(found and found.finished and found.width <= width)
+
+
+def handover(run: Run) -> Ending | None:
+    """The ending of a run whose `epsilon.width` is now met sooner by orbits than by more tori."""
+    problem, last = run.problem, run.entries[-1]
+    is_free = problem.schedule.next_landing(last.eps) is None and problem.schedule.stop is None
+    if not (problem.width and is_free and problem.method == "adaptive" and last.convergence.grid.points > _COSTLY):
+        return None
+    estimate, near = extrapolate(run).eps_cr, min(_NEAR * problem.width, _NEAR_AT_MOST)
+    if estimate is None or abs(estimate - last.eps) > near * problem.schedule.distance(last.eps) or obstacle(run):
+        return None
+    return Ending(NEAR_BREAKUP, "orbits take over near breakup", "for tori nearer to it, set epsilon.width to null")
 
 
 def obstacle(run: Run) -> str | None:

@@ -14,7 +14,7 @@ from vptori_cli.analysis.measures import measure
 from vptori_cli.errors import InputError, StorageError
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.run import memory, resume
-from vptori_cli.run.bracketing import bracket_with
+from vptori_cli.run.bracketing import bracket_with, handover
 from vptori_cli.run.diagnosis import diagnose
 from vptori_cli.run.engine import policy_of, start_of, system_of
 from vptori_cli.run.fit import fit_run
@@ -74,10 +74,13 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
             header = Header(uuid.uuid4().hex, problem, first.torus.winding, installed_versions(), None, {})
             run = writer.create(header, entry_of(first, seconds), first.torus)
             observer.saved(run)
-        result = Result(run) if run.header.ending else _advance(run, writer, observer)
-        if problem.width and resume.wants_bracket(result.run, problem):
-            result = replace(result, run=bracket_with(writer, result.run, problem.width, observer, _kept))
-    return replace(result, solve_seconds=result.solve_seconds + seconds)
+        for may_hand_over in (True, False):
+            if not resume.has_all_tori(run, problem):
+                result = _advance(run, writer, observer, may_hand_over)
+                run, seconds = result.run, seconds + result.solve_seconds
+            if problem.width and resume.wants_bracket(run, problem):
+                run = bracket_with(writer, run, problem.width, observer, _kept)
+    return Result(run, seconds)
 
 
 def entry_of(solved: Solved, seconds: float = 0.0, workspace: Workspace | None = None) -> Entry:
@@ -101,7 +104,7 @@ def existing_run(problem: Problem, path: Path, force: bool) -> Run | None:
     return run
 
 
-def _advance(run: Run, writer: RunWriter, observer: Observer) -> Result:
+def _advance(run: Run, writer: RunWriter, observer: Observer, may_hand_over: bool) -> Result:
     problem, workspace, known = run.problem, Workspace(), len(run.entries)
     policy = policy_of(problem)
     schedule, history = problem.schedule, resume.history(run, policy)
@@ -114,6 +117,8 @@ def _advance(run: Run, writer: RunWriter, observer: Observer) -> Result:
     try:
         while ending is None:
             began = time.perf_counter()
+            if may_hand_over and (ending := handover(run)):
+                break
             try:
                 while schedule.distance((solved := next(tori)).torus.eps) <= schedule.distance(run.entries[-1].eps):
                     pass
@@ -130,6 +135,7 @@ def _advance(run: Run, writer: RunWriter, observer: Observer) -> Result:
             run = open_run(run.path)
             writer.commit(run, run.header)
         raise
+    tori.close()  # which frees its tori
     seconds = time.perf_counter() - began + sum(entry.seconds for entry in run.entries[known:])
     run = replace(run, header=replace(run.header, ending=diagnose(run, ending)))
     header = replace(run.header, fits={"combined": fit_run(run)})

@@ -8,7 +8,7 @@ from typing import Any
 
 from vptori_cli.analysis.verify import residuals
 from vptori_cli.errors import InputError
-from vptori_cli.run.bracketing import is_bracketed
+from vptori_cli.run.bracketing import NEAR_BREAKUP, is_bracketed
 from vptori_cli.run.engine import system_of
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Solved
@@ -41,6 +41,10 @@ def has_all_tori(run: Run, problem: Problem) -> bool:
     """Whether the run has ended, and `problem` asks for nothing that could take it further."""
     old, schedule = run.problem, problem.schedule
     if run.header.ending is None or old.keep != problem.keep:
+        return False
+    # Orbits took over for one width. If they then found no bracket, the tori go on.
+    found = run.header.bracket
+    if run.status == NEAR_BREAKUP and (old.width != problem.width or (found and found.exists is None)):
         return False
     if schedule.stop is not None and (index := run.find(schedule.stop)) is not None:
         return run.status == "complete" or index < len(run.entries) - 1
