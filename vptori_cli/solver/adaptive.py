@@ -22,6 +22,7 @@ class _Pace:
     lookback: int  # how many steps are heard on the distance to breakup; the bulk can pause for one
     headroom: float  # how far the grid is ahead of the last spectrum
     coarseness: float
+    doubling_below: int  # the points up to which a failure costs so little that each step is twice the last
     single_below: float  # the part of the largest grid up to which corrections are made in single precision
 
 
@@ -29,8 +30,8 @@ class _Pace:
 
 # Towards breakup, a long step or a rounded correction leaves errors in nearly resonant modes. The residual can't
 # see them, and they later widen the spectrum. A run to a `stop` can afford that until it meets trouble.
-_CAREFUL = _Pace(fraction=0.2, lookback=2, headroom=1.4, coarseness=5.0, single_below=0.15)
-_BRISK = _Pace(fraction=0.36, lookback=1, headroom=1.25, coarseness=1.0, single_below=0.4)
+_CAREFUL = _Pace(fraction=0.2, lookback=2, headroom=1.4, coarseness=5.0, doubling_below=0, single_below=0.15)
+_BRISK = _Pace(fraction=0.36, lookback=1, headroom=1.25, coarseness=1.0, doubling_below=1500, single_below=0.4)
 # A torus that the user asked for is polished, which needs a roomier grid than its first corrections do. An attempt that
 # got below this residual is finished on that grid, and not begun again.
 _NEARLY = 1e-8
@@ -154,6 +155,7 @@ class Adaptive:
             previous = max(previous, places[-2] - places[-3])
         least, most = (previous * factor for factor in _STEP_CHANGE)
         step = pace.fraction * _remaining(history[-pace.lookback - 1 :]) / (1 + self.limits.is_full(found.grid))
+        step = most if found.grid.points < pace.doubling_below else step
         return float(max(least, min(step, previous if found.rejected else most)))
 
 
