@@ -45,7 +45,7 @@ def section(system: System, torus: Torus) -> Section:
     extent = 2 * abs(torus.coefficients[shown[1], 1:]).sum() or 0.01
     normal *= np.copysign(extent, normal[shown[1]])
     # An angle that winds is drawn from 0, and one that only oscillates about its mean.
-    left = np.where(torus.winding.any(1)[:, None], 0, torus.mean[:, None] - period / 2)
+    left = np.where(torus.winding.any(1, keepdims=True), 0, torus.mean[:, None] - period / 2)
     dt = time_step(system, torus.omega)
 
     def points(offset: float) -> Array:

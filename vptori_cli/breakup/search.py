@@ -1,6 +1,6 @@
 """Which ω in a box lasts longest? A population of orbits is bred from those that still lie on tori as ε rises.
 
-Short orbits are cheap but see tori that have broken at finer scales, so each stage goes back and climbs with longer ones.
+Short orbits are cheap but see tori that have broken at finer scales, so each stage goes back, with longer ones.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vptori_cli.errors import InputError
 from vptori_cli.orbits.birkhoff import Reading, Signal, means
@@ -19,7 +20,7 @@ from vptori_cli.systems.system import Array, System
 
 # The orbits' length in each stage, for one free frequency and for more.
 _LENGTHS = ((300, 1500, 8000), (3000, 15_000, 75_000, 300_000))
-# The steps of all the orbits of one round together, likewise; a flow's cost this much more. There are at least so many orbits.
+# The steps of all the orbits of one round together, likewise; the factor on that for a flow; the fewest orbits.
 _WORK, _FLOW_COST, _FEWEST = (8e6, 1.2e8), 3, 128
 # A stage begins this part of the way back. It climbs in steps of a quarter of that, which shrink by this factor
 # at each failure, and ends after this many failures or rounds.
@@ -35,18 +36,18 @@ _WIDEST = 0.1
 
 @dataclass(frozen=True)
 class Population:
-    """m orbits at `eps`, best first. `unknowns` (m, d) are their actions and free parameters; `twists` are (m, d, d)."""
+    """m orbits at `eps`, best first. `unknowns` (m, d) are their actions and free parameters."""
 
     eps: float
     unknowns: Array
     omega: Array
-    twists: Array
+    twists: Array  # (m, d, d)
     flat: Array  # the determinant of each one's twist at the start
 
     def __len__(self) -> int:
         return len(self.omega)
 
-    def take(self, index: Array) -> Population:
+    def take(self, index: NDArray[np.intp]) -> Population:
         return Population(self.eps, self.unknowns[index], self.omega[index], self.twists[index], self.flat[index])
 
 
@@ -60,9 +61,8 @@ class Breeder:
     parameters: Mapping[str, float]
     box: Array
     random: np.random.Generator
-    told: Callable[
-        [Population, int, int], None
-    ]  # the survivors of each round, how many there were at first, and their length
+    # It is told the survivors of each round, how many there were at first, and their length.
+    told: Callable[[Population, int, int], None]
 
     def best(self) -> Population:
         """The orbits that lasted longest."""
@@ -82,7 +82,7 @@ class Breeder:
             if (distance := 2 * distance) > _FARTHEST:
                 raise InputError("the tori in this box show no sign of breaking")
         for length, count, retreat in zip(lengths, counts, _RETREATS, strict=False):
-            distance, step, failures, stage = distance * (1 - retreat), retreat / 4, 0, []
+            distance, step, failures, stage = distance * (1 - retreat), retreat / 4, 0, list[Population]()
             for _ in range(_MOST_ROUNDS):
                 earlier = [found for found in passed if schedule.distance(found.eps) <= distance]
                 survivors = self._bred(gauge, (stage or earlier)[-1], distance, length, count)
@@ -106,7 +106,7 @@ class Breeder:
         """Orbits at the start whose ω are spread evenly over the box, by Newton's method from the one that is given."""
         system, start = self.system, self.schedule.start
         targets = np.ones((count, system.d))
-        targets[:, : self.box.shape[1]] = self.random.uniform(*self.box, (count, self.box.shape[1]))
+        targets[:, : self.box.shape[1]] = self.random.uniform(self.box[0], self.box[1], (count, self.box.shape[1]))
         unknowns = np.tile(
             np.r_[self.point[~system.is_angle], system.vector(self.parameters)[: system.free_count]], (count, 1)
         )
@@ -177,19 +177,10 @@ class Breeder:
             np.where(system.is_angle[:, None], self.point[:, None], unknowns[:, 0]),
             np.tile(~system.is_angle[:, None, None] * 1.0, m),
         )
-        found = means(
-            system,
-            gauge.reading.signals,
-            parameters,
-            points,
-            length * gauge.steps,
-            1 / (gauge.rate * gauge.steps),
-            across,
-            True,
-        )
-        return np.nan_to_num(found.offsets.T, nan=1e30).clip(-1e30, 1e30), np.nan_to_num(
-            found.slopes.transpose(2, 0, 1)
-        ).clip(-1e30, 1e30)
+        count, dt = length * gauge.steps, 1 / (gauge.rate * gauge.steps)
+        found = means(system, gauge.reading.signals, parameters, points, count, dt, across, True)
+        omega, twists = np.nan_to_num(found.offsets.T, nan=1e30), np.nan_to_num(found.slopes.transpose(2, 0, 1))
+        return omega.clip(-1e30, 1e30), twists.clip(-1e30, 1e30)
 
     def _inside(self, omega: Array) -> Array:
         stated = omega[:, : self.box.shape[1]]

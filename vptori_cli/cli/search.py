@@ -59,9 +59,8 @@ def search(
 
     def told(survivors: Population, count: int, length: int) -> None:
         near = f", such as ω = {shown(definition.stated(survivors.omega[0].tolist()), '.6f')}" if len(survivors) else ""
-        say(
-            f"{name} = {survivors.eps:<10.6g} {len(survivors):,} of {count:,} orbits of length {length:,} are on tori{near}"
-        )
+        share = f"{len(survivors):,} of {count:,} orbits of length {length:,}"
+        say(f"{name} = {survivors.eps:<10.6g} {share} are on tori{near}")
 
     set_threads(threads)
     check_fits(problem)

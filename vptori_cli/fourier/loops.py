@@ -120,7 +120,7 @@ def scatter(n: int, d: int) -> Loop:
     def write(program: Program) -> None:
         m = program.load_packed("modes", 1, d)[0] @ program.constants("basis", d, d)
         sign = program.apply("if_positive", -m[-1], -1.0, 1.0)
-        place, size, outside = 0.0, 1.0, 0.0
+        place, size, outside = list[Any]([0.0, 1.0, 0.0])
         for number, (length, limit) in zip(m * sign, program.constants("axes", 2, d).T, strict=True):
             place = place * length + program.apply("if_positive", -number, number + length, number)
             size, outside = (

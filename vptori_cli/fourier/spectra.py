@@ -31,7 +31,11 @@ class Spectra:
         flat.fill(0)
         layout = {"basis": grid.matrix.astype(float), "axes": np.array([grid.spectral_shape, grid.limits], float)}
         for weight, torus in terms:
-            series = {"modes": torus.modes, "coefficients": torus.coefficients, "weight": np.array([weight], float)}
+            series: dict[str, Field] = {
+                "modes": torus.modes,
+                "coefficients": torus.coefficients,
+                "weight": np.array([weight], float),
+            }
             loops.scatter(self.n, self.d)(len(torus.modes), **layout, **series, spectra=flat)
         self._pair_first_column(1.0)
 

@@ -51,7 +51,7 @@ class Interpreter:
             function = _PLAIN.get(value.operation)
             if value.operation == "repeat":
                 body = value.detail
-                inside = needed(body.results, {*value.operands, body.step, *body.state})
+                inside = needed(body.results, set[Any]([*value.operands, body.step, *body.state]))
                 self._bodies[body] = self._prepare(inside, body.results)
             elif value.operation in ("call", "part"):
                 function = value.detail if value.operation == "call" else operator.itemgetter(value.detail)

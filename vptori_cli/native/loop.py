@@ -34,7 +34,7 @@ class Loop:
         self._functions: dict[tuple[str, ...], Any] = {}
         self._interpreter = Interpreter(self._program) if self._program.calls_python else None
 
-    def __call__(self, points: int, rows: int = 1, **arrays: NDArray[Any]) -> NDArray[np.float64]:
+    def __call__(self, points: int, rows: int = 1, /, **arrays: NDArray[Any]) -> NDArray[np.float64]:
         """Run at every point, and return the averages."""
         if self._interpreter:
             return self._interpreter(points, **arrays)
@@ -48,7 +48,7 @@ class Loop:
         arguments += [array.nbytes // rows for name, array in arrays.items() if name in self._by_row]
         if len(sums) == 1:
             function(0, count, 0, points, *arguments)
-            return sums[0] / (rows * points) if sums.size else sums[0]
+            return np.asarray(sums[0] / (rows * points) if sums.size else sums[0])
 
         def run(chunk: int) -> None:
             function(chunk * size, min(count, (chunk + 1) * size), chunk, points, *arguments)

@@ -131,9 +131,8 @@ class _Text:
                 return self.shuffle(size, block, "poison", range(column, size, width))
             case "position":
                 lanes = ", ".join(f"double {lane}.0" for lane in range(self.width))
-                return self.emit(
-                    f"fadd {vector} {self.spread(self.emit(f'sitofp i64 {self.point} to double'))}, <{lanes}>"
-                )
+                first = self.spread(self.emit(f"sitofp i64 {self.point} to double"))
+                return self.emit(f"fadd {vector} {first}, <{lanes}>")
             case "repeat":
                 self.parts[value] = self.repeat(value.detail, operands)
                 return ""

@@ -56,7 +56,7 @@ class Spectrum:
     @property
     def resolution(self) -> float:
         """The width of a bin."""
-        return 1 / (2 * (self.bins.shape[1] - 1) * self.dt)
+        return float(1 / (2 * (self.bins.shape[1] - 1) * self.dt))
 
     def lines(self) -> tuple[Array, NDArray[np.bool_]]:
         """The frequencies of the strongest peaks, strongest first, and whether each is a single line."""
@@ -79,7 +79,7 @@ class Spectrum:
         places = self.places(frequencies)
         nearest = np.rint(abs(places)).astype(int)
         found = 2 * self.bins[:, nearest] * np.exp(_CURVATURE * (abs(places) - nearest) ** 2)
-        return np.where(places < 0, found.conj(), found)
+        return np.asarray(np.where(places < 0, found.conj(), found))
 
 
 @lru_cache(maxsize=2)

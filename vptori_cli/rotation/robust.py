@@ -36,7 +36,7 @@ def robust_near(omega: Sequence[float], flow: bool, within: float) -> Robust | N
         values.insert(fastest, omega[fastest])
         return Robust(tuple(values), {"value": values}, ratios.tail)
     if len(omega) == 1:
-        terms, rest = [], omega[0]
+        terms, rest = list[int](), omega[0]
         while len(terms) < 40 and abs(rest) < 1e8:
             terms.append(math.floor(rest))
             text = ", ".join(map(str, terms)) + ", (1)"

@@ -68,7 +68,7 @@ def run_search(
     system, definition = system_of(problem.definition), problem.definition
     if not reads_drifts(system) or system.d - system.is_flow < 1 or definition.shearless:
         raise InputError(
-            "a search needs rotational tori with a twist, so all the variables but one must be angles; use `vptori scan`"
+            "a search needs rotational tori with a twist, so all but one variable must be angles; use `vptori scan`"
         )
     bounds, schedule = np.array(box).T, replace(problem.schedule, stop=None, include=(), step=None)
     # Not quite the centre, at which the twist of a symmetric system may vanish.
@@ -122,7 +122,7 @@ def run_search(
 
 
 def _candidates(problem: Problem, survivors: Population, bounds: Any) -> list[Robust]:
-    """Robust ω near the best few survivors. A driven angle's frequency can't be changed, so there they stay as they are."""
+    """Robust ω near the best few survivors. With a driven angle, whose frequency is fixed, they stay as they are."""
     definition, found = problem.definition, dict[tuple[float, ...], Robust]()
     steady, distinct = definition.kind == "flow" and not definition.forcing, list[Any]()
     for omega in (np.array(definition.stated(row.tolist())) for row in survivors.omega):

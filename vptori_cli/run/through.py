@@ -129,7 +129,7 @@ class Finder:
             if not found:
                 return np.full(system.d, np.nan)
             changes = system.vector(found.torus.parameters) - system.vector(self.parameters)
-            return np.r_[foot(system, found.torus, point)[1], changes[: system.free_count]]
+            return np.append(foot(system, found.torus, point)[1], changes[: system.free_count])
 
         miss, slopes = misses(solved), None
         for _ in range(5):

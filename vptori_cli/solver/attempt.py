@@ -44,10 +44,8 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
             neglected += (iterate.correct(newton.last, polish=True).neglected,)
     if best and plan.grid_is_full:  # it misses the aim, but no other grid can do better
         return best
-    spectrum, torus = (best.convergence.outline, best.torus) if best else (None, None)
+    spectrum, last = (best.convergence.outline, best.torus) if best else (None, None)
     if not best and outcome.wants_grid and errors[-1] < 1:
-        spectrum = outline(torus := iterate.torus(), iterate)
-    outcome = Outcome.UNTRUSTED if best else outcome
-    return Failure(
-        outcome, min(errors), neglected[-1] if neglected else 0.0, spectrum, torus if scheme.aim < math.inf else None
-    )
+        spectrum = outline(last := iterate.torus(), iterate)
+    outcome, unmet = Outcome.UNTRUSTED if best else outcome, neglected[-1] if neglected else 0.0
+    return Failure(outcome, min(errors), unmet, spectrum, last if scheme.aim < math.inf else None)

@@ -128,7 +128,8 @@ class Iterate:
             **fields,
         )
         rms, means = np.sqrt(averages[: 3 + self._count]), averages[3 + self._count :].reshape(-1, system.n)
-        return Linearisation(between, *rms[:3].tolist(), rms[3:], means[:-1], means[-1, :-1])
+        residual, thickness, shear = rms[:3].tolist()
+        return Linearisation(between, residual, thickness, shear, rms[3:], means[:-1], means[-1, :-1])
 
     def correct(self, linear: Linearisation, hold: bool = False, polish: bool = False, lift: float = 0.0) -> Correction:
         """Steps 2 to 4, from the latest linearisation.

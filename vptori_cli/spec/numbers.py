@@ -28,9 +28,8 @@ def without_fortran(entry: Any, declared: Container[str] = ()) -> Any:
     for match in _FORTRAN.finditer(entry):
         digits, letter, power = match.groups()
         if letter + power * power.isdecimal() in declared:
-            raise InputError(
-                f"{match[0]} is ambiguous; write {digits}e{power} for a number, or {digits}*{letter}{power} for a product"
-            )
+            cure = f"write {digits}e{power} for a number, or {digits}*{letter}{power} for a product"
+            raise InputError(f"{match[0]} is ambiguous; {cure}")
     return _FORTRAN.sub(r"\1e\3", entry)
 
 

@@ -112,7 +112,8 @@ def read_bracket(file: h5py.File) -> Bracket | None:
     if "bracket" not in file:
         return None
     found = {key: value if isinstance(value, str) else value.item() for key, value in file["bracket"].attrs.items()}
-    return Bracket(**{"exists": None, "lost": None, **found, "finished": bool(found["finished"])})
+    values: dict[str, Any] = {"exists": None, "lost": None, **found, "finished": bool(found["finished"])}
+    return Bracket(**values)
 
 
 def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:

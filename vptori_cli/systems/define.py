@@ -92,7 +92,8 @@ def with_values(definition: Definition, values: Mapping[str, float]) -> Definiti
     keys = definition.written()
     keys["parameters"] |= {definition.continued: definition.origin} if definition.origin is not None else {}
     keys["parameters"] |= {name: value for name, value in values.items() if name not in definition.added}
-    return define(**keys | {"supplied": definition.supplied or False, "shearless": definition.shearless})
+    keys |= {"supplied": definition.supplied or False, "shearless": definition.shearless}
+    return define(**keys)
 
 
 def _forcing(kind: Kind, time: Mapping[str, float] | None) -> tuple[tuple[str, ...], float | None]:

@@ -61,7 +61,7 @@ def record(definition: Definition, program: Program, point: Symbolic, parameters
     return Recording(np.array(image, object) * scale, values.get(DENSITY, 1.0), values, pivots)
 
 
-Residuals = Callable[[Sequence[Any]], Symbolic]
+Residuals = Callable[[Sequence[Any] | Symbolic], Symbolic]
 
 
 def _equations(
@@ -70,7 +70,7 @@ def _equations(
     """What vanishes at a block's root, and the guess. For a primed variable of a map, that is the unprimed one."""
     functions = recording_functions(program)
 
-    def residuals(trial: Sequence[Any]) -> Symbolic:
+    def residuals(trial: Sequence[Any] | Symbolic) -> Symbolic:
         values = evaluate(
             block.plain, known | {line.name: x for line, x in zip(block.solved, trial, strict=True)}, functions
         )
@@ -108,7 +108,7 @@ def _roots(program: Program, residuals: Residuals, guess: list[Any], order: int)
         unfinished = step @ step - _LAST_STEP**2 * (1.0 + trial @ trial)
         # At a root the residual is noise, and must not turn a step back while other points are still at work.
         gain = program.apply("if_positive", -unfinished, 1.0, least - size)
-        better = [*(trial - step), *trial, size, unfinished, unfinished]
+        better: list[Any] = [*(trial - step), *trial, size, unfinished, unfinished]
         worse = [*((trial + before) * 0.5), *before, least, 1.0, 1.0]
         new = [program.apply("if_positive", gain, a, b) for a, b in zip(better, worse, strict=True)]
         # A point that has finished stays, so that its root does not depend on the points beside it.
