@@ -13,7 +13,7 @@ from typing import Any
 
 from benchmarks.cases import FOLDER, Case, result
 from benchmarks.common import digits, machine, reference, table, vptori
-from vptori_cli.native.threads import available_cores
+from vptori_cli.native.limits import available_cores
 from vptori_cli.run.fit import extrapolate
 
 ROWS = {Case(row["system"], row["farey"]): row for row in reference("breakup")}

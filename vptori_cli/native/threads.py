@@ -7,17 +7,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 
+from vptori_cli.native.limits import available_cores
+
 # Below this many points, waking a thread costs more than its share of the work.
 PARALLEL_POINTS = 120_000
 
 _requested: int | None = None
-
-
-def available_cores() -> int:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def set_threads(count: int | None) -> None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from vptori_cli.errors import InputError, StorageError
-from vptori_cli.native.threads import available_cores
+from vptori_cli.native.limits import available_cores, machine_bytes
 from vptori_cli.run import memory, resume
 from vptori_cli.run.compute import Result, existing_run
 from vptori_cli.run.engine import start_of
@@ -90,7 +90,7 @@ def survey(sweep: Sweep, folder: Path, force: bool, local: bool) -> Survey:
 
 def local_jobs(found: Survey, threads: int) -> int:
     """As many processes as the cores and the memory allow."""
-    by_memory = int(0.9 * memory.machine_bytes() / max(found.peak_bytes, 1))
+    by_memory = int(0.9 * machine_bytes() / max(found.peak_bytes, 1))
     return max(1, min(available_cores() // threads, by_memory))
 
 
