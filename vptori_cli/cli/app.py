@@ -7,7 +7,6 @@ import functools
 import gc
 import os
 import signal
-import sys
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -29,7 +28,7 @@ from vptori_cli.cli import (
     sweep,
     systems,
 )
-from vptori_cli.cli.output import log_to_stderr, say
+from vptori_cli.cli.output import log_to_stderr, prepare_streams, say
 from vptori_cli.errors import InputError, StorageError
 from vptori_cli.version import __version__
 
@@ -118,7 +117,5 @@ def main() -> None:
     gc.set_threshold(200_000)  # imports make many objects and no garbage
     atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, _interrupt)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # a legacy code page has no ε
+    prepare_streams()
     app(prog_name="vptori")

@@ -16,8 +16,26 @@ from vptori_cli.errors import InputError
 
 
 def say(message: str) -> None:
-    """Print a message for the user."""
-    print(message, file=sys.stderr, flush=True)
+    """Print a message for the user, whole even among threads. If nobody listens any more, the work goes on."""
+    try:
+        sys.stderr.write(message + "\n")
+        sys.stderr.flush()
+    except OSError:
+        with open(os.devnull, "w") as sink:
+            os.dup2(sink.fileno(), sys.stderr.fileno())
+
+
+def prepare_streams() -> None:
+    """Make the standard streams safe to write to."""
+    # A closed stream's number would go to the next file that is opened, and messages would land in a run.
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
+    for number, name in ((1, "stdout"), (2, "stderr")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, os.fdopen(number, "w", closefd=False))
+        if hasattr(stream := getattr(sys, name), "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a legacy code page has no ε
 
 
 class _Handler(logging.Handler):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any
@@ -10,6 +11,9 @@ from numpy.typing import NDArray
 
 from vptori_cli.native.threads import PARALLEL_POINTS, share, threads_for
 
+# ducc0 refuses any OMP_NUM_THREADS but one number, unless it has a count of its own. Its threads are not used here.
+if not os.environ.get("OMP_NUM_THREADS", "1").isdecimal():
+    os.environ.setdefault("DUCC0_NUM_THREADS", "1")
 try:
     from ducc0 import fft as _ducc
 except ImportError:

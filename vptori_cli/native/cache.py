@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import logging
 import os
@@ -19,8 +20,9 @@ _CHECKSUM_BYTES = 32
 
 def directory() -> Path:
     """VPTORI_CACHE_DIR, or the platform's usual place."""
-    chosen = os.environ.get("VPTORI_CACHE_DIR")
-    return Path(chosen).expanduser() if chosen else user_cache_path("vptori")
+    with suppress(RuntimeError, KeyError):
+        return Path(os.environ.get("VPTORI_CACHE_DIR") or user_cache_path("vptori")).expanduser()
+    raise FileNotFoundError(errno.ENOENT, "there is no home directory")
 
 
 def read(name: str) -> bytes | None:
@@ -35,9 +37,9 @@ def read(name: str) -> bytes | None:
 
 def write(name: str, code: bytes) -> None:
     """Add an entry by renaming it into place. A cache that can't be written only costs time."""
-    folder, draft = directory(), None
+    folder, draft = Path("~"), None
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        (folder := directory()).mkdir(parents=True, exist_ok=True)
         handle, draft = tempfile.mkstemp(dir=folder, suffix=".part")
         with os.fdopen(handle, "wb") as file:
             file.write(hashlib.sha256(code).digest() + code)
@@ -52,7 +54,7 @@ def write(name: str, code: bytes) -> None:
 @cache
 def _warn_once(folder: Path, cause: str | None) -> None:
     log.warning(
-        "can't write the cache %s (%s), so each run will compile again; set VPTORI_CACHE_DIR to a writable folder",
+        "can't write the cache in %s (%s), so each run will compile again; set VPTORI_CACHE_DIR to a writable folder",
         folder,
         cause,
     )

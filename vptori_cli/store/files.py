@@ -80,7 +80,8 @@ def _signals_deferred() -> Iterator[None]:
         yield
         return
     held: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM)
+    # A handler that was not installed from Python could not be put back, and raises nothing anyway.
+    numbers = [number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) is not None]
     handlers = [signal.signal(number, lambda number, frame: held.append(number)) for number in numbers]
     try:
         yield
