@@ -6,7 +6,9 @@ import io
 import os
 import shutil
 import signal
+import sys
 import threading
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +16,9 @@ from pathlib import Path
 from typing import Any
 
 from vptori_cli.errors import StorageError
+
+# Windows refuses to replace a file while a reader has it open. It is tried again after each of these pauses.
+_PAUSES = (0.05, 0.1, 0.2, 0.5, 1, 2, 4, 8) if sys.platform == "win32" else ()
 
 
 class Draft(io.FileIO):
@@ -60,12 +65,29 @@ def replacing(path: Path, scratch: Path | None = None) -> Iterator[Draft]:
                 os.fsync(file.fileno())
             with suppress(OSError):
                 shutil.copymode(path, draft)
-            os.replace(draft, path)
+            _rename(draft, path)
         except OSError as error:
             raise StorageError(f"can't write {path}: {error.strerror or error}") from None
         finally:
             with suppress(OSError):
                 draft.unlink()
+
+
+def _rename(draft: Path, path: Path) -> None:
+    """Rename, and put the new name on disk too."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            os.replace(draft, path)
+            break
+        time.sleep(pause)
+    else:
+        os.replace(draft, path)
+    with suppress(OSError):  # some systems can't open or sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def is_writable(path: Path) -> bool:
