@@ -17,6 +17,14 @@ class InputError(ValueError):
         self.key = key
 
 
+class DamagedError(InputError):
+    """A file is shown to be empty or cut short, so that replacing it loses nothing."""
+
+
+class BusyError(InputError):
+    """Another process is writing the file."""
+
+
 class StorageError(OSError):
     """A result could not be written. What was saved before is intact."""
 

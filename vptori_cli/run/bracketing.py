@@ -62,7 +62,7 @@ def obstacle(run: Run) -> str | None:
         cure = "finish it with `vptori continue`" if run.status == "unfinished" else f"{cure} and continue it"
         return f"{str(estimate.reason).removesuffix('; continue further')}; to get nearer to breakup, {cure}"
     if len(_seed_indices(run)) < _FEWEST:
-        cure = "compute it again with `keep: last` and --force"
+        cure = "compute it again with `keep: last`, into another file"
         return f"orbits start from the last {_FEWEST} tori or more, and fewer are kept; {cure}"
     return None
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from vptori_cli.analysis.measures import measure
-from vptori_cli.errors import InputError, StorageError
+from vptori_cli.errors import DamagedError, InputError, StorageError
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.run import memory, resume
 from vptori_cli.run.bracketing import bracket_with, handover
@@ -99,7 +99,8 @@ def existing_run(problem: Problem, path: Path, force: bool) -> Run | None:
     try:
         run = open_run(path)
     except InputError as error:
-        raise InputError(f"{error}. {resume.WAYS_OUT}") from None
+        cure = ", or replace it with --force" if isinstance(error, DamagedError) else ""
+        raise InputError(f"{error}. Choose another file with -o{cure}") from None
     resume.check_resumable(run, problem)
     return run
 

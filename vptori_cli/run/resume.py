@@ -18,13 +18,12 @@ from vptori_cli.store.run import Run
 # A residual at random places is within this factor of the tolerance.
 _SAME_FUNCTION = 30
 
-WAYS_OUT = "Choose another file with -o, or replace it with --force"
-
 
 def check_resumable(run: Run, problem: Problem) -> None:
     """Refuse, naming each difference, unless `problem` is the run's own or an extension of it."""
     if found := list(_differences(run, problem)):
-        raise InputError(f"{run.path} holds a different run: {'; '.join(found)}. {WAYS_OUT}")
+        cure = "Choose another file with -o; --force would discard that run"
+        raise InputError(f"{run.path} holds a different run: {'; '.join(found)}. {cure}")
 
 
 def is_settled(run: Run, problem: Problem) -> bool:

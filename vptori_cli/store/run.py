@@ -7,15 +7,15 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
 import h5py
 
-from vptori_cli.errors import InputError
+from vptori_cli.errors import DamagedError, InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.records import Solved
 from vptori_cli.spec.problem import Problem
@@ -42,9 +42,15 @@ def bracket_piece_of(path: Path, run_id: str, tori: int) -> Path:
     return journal_of(path) / f"{run_id}-{tori:06d}-bracket.h5"
 
 
-def open_file(path: Path) -> h5py.File:
+@contextmanager
+def open_file(path: Path) -> Iterator[h5py.File]:
     """Open for reading, with none of HDF5's own locking, which fails on some file systems."""
-    return h5py.File(path, "r", locking=False)
+    with ExitStack() as stack:
+        try:
+            file = h5py.File(path, "r", locking=False)
+        except OSError:  # HDF5 refuses a file that this process has open in another way, unless it is a stream
+            file = h5py.File(stack.enter_context(path.open("rb")), "r")
+        yield stack.enter_context(file)
 
 
 @dataclass(frozen=True)
@@ -87,11 +93,11 @@ class Run:
 
     def with_group(self, index: int, use: Callable[[h5py.Group], Result]) -> Result:
         """Apply `use` to a torus's group, wherever that is by now: a piece goes only after the file has it."""
-        try:
-            file = open_file(piece_of(self.path, self.header.run_id, index))
-        except (FileNotFoundError, NotADirectoryError):
-            file = open_file(self.path)
-        with file:
+        with ExitStack() as stack:
+            try:
+                file = stack.enter_context(open_file(piece_of(self.path, self.header.run_id, index)))
+            except (FileNotFoundError, NotADirectoryError):
+                file = stack.enter_context(open_file(self.path))
             if file.attrs["run_id"] != self.header.run_id:
                 raise InputError(f"{self.path} was replaced by another run while it was being read")
             return use(file[layout.group_name(index)])
@@ -114,7 +120,9 @@ def _read(path: Path) -> Run:
     if start != _SIGNATURE:
         what = "is empty" if not start else "is truncated" if _SIGNATURE.startswith(start) else "is not an HDF5 file"
         hint = "; give the run that `vptori continue` wrote from this spec" if path.suffix in (".yaml", ".yml") else ""
-        raise InputError(f"{path} {what}, so it is not a vptori run{hint}")
+        raise (DamagedError if _SIGNATURE.startswith(start) else InputError)(
+            f"{path} {what}, so it is not a vptori run{hint}"
+        )
     with open_file(path) as file:
         if str(file.attrs.get("format")) != layout.FORMAT:
             raise InputError(f"{path} is an HDF5 file from another program, not a vptori run")
@@ -147,11 +155,10 @@ def _explained(path: Path, read: Callable[[], Result]) -> Result:
         return read()
     except InputError:
         raise
-    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
-        raise InputError(f"{path}: {os.strerror(error.errno or 0)}") from None
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"{path}: {os.strerror(error.errno)}") from None
         if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", str(error)):
-            raise InputError(
-                f"{path} is truncated: {sizes[1]} of its {sizes[2]} bytes are there; copy it again"
-            ) from None
-        raise InputError(f"{path} is damaged or truncated: {error}") from None
+            message = f"{path} is truncated: {sizes[1]} of its {sizes[2]} bytes are there; copy it again"
+            raise DamagedError(message) from None
+        raise InputError(f"{path} can't be read, and may be damaged: {error}") from None
