@@ -1,8 +1,8 @@
 """One writer for a run file, on any file system.
 
 A writer puts a marker with its own name in the run's journal folder and then looks for others.
-A marker counts only while its owner lives. The kernel's lock on it tells that where the file system
-has locks; otherwise the process table does on the same host, and the marker's age on another.
+A marker counts only while its owner lives. On the same host, the kernel's lock on it tells that, or else the
+process table. Locks may be local to a node, so on another host the sign of life is that the owner keeps touching it.
 """
 
 from __future__ import annotations
@@ -11,15 +11,16 @@ import os
 import random
 import socket
 import sys
+import threading
 import time
 import uuid
 from contextlib import suppress
 from pathlib import Path
 
-from vptori_cli.errors import InputError
+from vptori_cli.errors import BusyError, StorageError
 
-# With no locks to ask, a writer on another host is taken for dead after this long without saving.
-STALE_SECONDS = 3600
+# A writer touches its marker this often, and is taken for dead on other hosts after this long without.
+_TOUCH_SECONDS, STALE_SECONDS = 10, 120
 _PREFIX = "writer@"
 
 
@@ -27,8 +28,8 @@ class WriterLock:
     """The right to write the run file `path`, held from construction until `release`."""
 
     def __init__(self, path: Path, folder: Path) -> None:
-        self._folder = folder
-        self._marker = folder / f"{_PREFIX}{socket.gethostname()}@{os.getpid()}@{uuid.uuid4().hex[:8]}"
+        self._path, self._folder, self._released = path, folder, threading.Event()
+        self.marker = folder / f"{_PREFIX}{socket.gethostname()}@{os.getpid()}@{uuid.uuid4().hex[:8]}"
         who = ""
         for tries in range(4):  # two that start together both step back, so each tries again
             try:
@@ -37,38 +38,50 @@ class WriterLock:
                 if tries == 3:
                     raise
                 continue
-            rivals = [m for m in folder.glob(_PREFIX + "*") if m != self._marker and _is_alive(m)]
+            now = self.marker.stat().st_mtime  # by the file system's clock, which all the hosts share
+            rivals = [m for m in folder.glob(_PREFIX + "*") if m != self.marker and _is_alive(m, now)]
             if not rivals:
+                threading.Thread(target=self._keep_touching, daemon=True).start()
                 return
-            self.release()
+            self._remove()
             _, host, process, _ = rivals[0].name.split("@")
-            who = f" (process {process} on {host})"
+            lapse = f", which counts as dead after {STALE_SECONDS} s of silence" * (host != socket.gethostname())
+            who = f" (process {process} on {host}{lapse})"
             time.sleep(random.uniform(0.01, 0.06))
-        raise InputError(f"{path} is being written by another vptori{who}; wait for it, or choose another file with -o")
+        raise BusyError(f"{path} is being written by another vptori{who}; wait for it, or choose another file with -o")
 
-    def refresh(self) -> None:
-        """Show other hosts that the writer is alive."""
-        with suppress(OSError):
-            self._marker.touch()
+    def check(self) -> None:
+        """Refuse to write if another took this writer for dead, as after a long suspension."""
+        if not self.marker.exists():
+            raise StorageError(f"can't write {self._path}: another process has taken it over, or removed its journal")
 
     def release(self) -> None:
         """Give up the right, and remove the folder if nothing is left in it."""
+        self._released.set()
+        self._remove()
+
+    def _keep_touching(self) -> None:
+        while not self._released.wait(_TOUCH_SECONDS):
+            with suppress(OSError):
+                os.utime(self.marker)
+
+    def _remove(self) -> None:
         self._file.close()
         with suppress(OSError):
-            self._marker.unlink()
+            self.marker.unlink()
             self._folder.rmdir()
 
     def _place(self) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
         if sys.platform == "win32":  # an open file can't be renamed there
-            self._file = self._marker.open("w")
+            self._file = self.marker.open("w")
             return
         # Locked before it gets its name, so that no rival can find it unlocked.
-        draft = self._marker.with_name(f".{self._marker.name}.part")
+        draft = self.marker.with_name(f".{self.marker.name}.part")
         self._file = draft.open("w")
         try:
             _try_lock(self._file.fileno())
-            draft.rename(self._marker)
+            draft.rename(self.marker)
         except OSError:
             self._file.close()
             raise
@@ -89,7 +102,7 @@ def _try_lock(descriptor: int) -> bool | None:
     return True
 
 
-def _is_alive(marker: Path) -> bool:
+def _is_alive(marker: Path, now: float) -> bool:
     """Whether a marker's owner lives. A dead one's marker is removed."""
     try:
         touched = marker.stat().st_mtime
@@ -98,12 +111,10 @@ def _is_alive(marker: Path) -> bool:
     except FileNotFoundError:
         return False
     _, host, process, _ = marker.name.split("@")
-    if won is not None:
-        alive = not won
-    elif host == socket.gethostname():
-        alive = _is_running(int(process), touched)
+    if host != socket.gethostname():
+        alive = won is False or now - touched < STALE_SECONDS
     else:
-        alive = time.time() - touched < STALE_SECONDS
+        alive = _is_running(int(process), touched) if won is None else not won
     if not alive:
         with suppress(OSError):
             marker.unlink()

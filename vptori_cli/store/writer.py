@@ -18,7 +18,7 @@ from vptori_cli.breakup.bracket import Bracket
 from vptori_cli.errors import InputError, StorageError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.store import layout
-from vptori_cli.store.files import is_writable, replacing
+from vptori_cli.store.files import Draft, is_writable, replacing
 from vptori_cli.store.layout import Entry, Header
 from vptori_cli.store.lock import WriterLock
 from vptori_cli.store.run import Run, bracket_piece_of, journal_of, piece_of
@@ -28,11 +28,11 @@ class RunWriter:
     """Changes to one run file. Get one from `writing`. Each change returns the run as it then stands."""
 
     def __init__(self, path: Path, lock: WriterLock) -> None:
-        self._path, self._lock, self._journal = path, lock, journal_of(path)
+        self._path, self.lock, self._journal = path, lock, journal_of(path)
 
     def create(self, header: Header, entry: Entry, torus: Torus) -> Run:
         """Start a run with its first torus, in place of any other."""
-        with replacing(self._path, self._journal) as draft, h5py.File(draft, "w") as file:
+        with self._replacing(self._path) as draft, h5py.File(draft, "w") as file:
             layout.write_header(file, header)
             layout.write_torus(file.create_group(layout.group_name(0)), entry, torus)
         self._empty_journal()
@@ -41,20 +41,18 @@ class RunWriter:
     def append(self, run: Run, entry: Entry, torus: Torus) -> Run:
         """Save one more torus. Once this returns, it is on disk. A bracket found from the tori before is dropped."""
         index = len(run.entries)
-        with replacing(piece_of(self._path, run.header.run_id, index)) as draft, h5py.File(draft, "w") as file:
+        with self._replacing(piece_of(self._path, run.header.run_id, index)) as draft, h5py.File(draft, "w") as file:
             file.attrs["run_id"] = run.header.run_id
             layout.write_torus(file.create_group(layout.group_name(index)), entry, torus)
-        self._lock.refresh()
         return Run(run.path, replace(run.header, bracket=None), (*run.entries, entry))
 
     def note_bracket(self, run: Run, bracket: Bracket) -> Run:
         """Save a bracket without writing the whole run again. Once this returns, it is on disk."""
         with (
-            replacing(bracket_piece_of(self._path, run.header.run_id, len(run.entries))) as draft,
+            self._replacing(bracket_piece_of(self._path, run.header.run_id, len(run.entries))) as draft,
             h5py.File(draft, "w") as file,
         ):
             layout.write_bracket(file, bracket)
-        self._lock.refresh()
         return replace(run, header=replace(run.header, bracket=bracket))
 
     def commit(self, run: Run, header: Header, kept: Collection[int] | None = None) -> Run:
@@ -63,13 +61,19 @@ class RunWriter:
             replace(entry, has_coefficients=entry.has_coefficients and (kept is None or index in kept))
             for index, entry in enumerate(run.entries)
         ]
-        with replacing(self._path, self._journal) as draft, h5py.File(draft, "w") as file:
+        with self._replacing(self._path) as draft, h5py.File(draft, "w") as file:
             layout.write_header(file, header)
             for index, entry in enumerate(entries):
                 run.with_group(index, partial(_copy, file, entry.has_coefficients))
                 draft.check()
         self._empty_journal()
         return Run(self._path, header, tuple(entries))
+
+    @contextmanager
+    def _replacing(self, path: Path) -> Iterator[Draft]:
+        with replacing(path, self._journal) as draft:
+            yield draft
+            self.lock.check()
 
     def _empty_journal(self) -> None:
         for leftover in [*self._journal.glob("*.h5"), *self._journal.glob(".*.part")]:
