@@ -2,28 +2,68 @@
 
 from __future__ import annotations
 
+import time
 from pathlib import Path
 from typing import Any
 
-from vptori_cli.errors import InputError
+from vptori_cli.errors import BusyError, InputError
 from vptori_cli.native.threads import set_threads
 from vptori_cli.run.compute import Result, run_problem
 from vptori_cli.run.fit import fit_run
+from vptori_cli.run.observer import Observer
 from vptori_cli.spec.problem import Problem
+from vptori_cli.store.lock import STALE_SECONDS
 from vptori_cli.store.tables import SUMMARY
 
 Row = dict[str, Any]
+# A case's index, and the arguments of `run_case`.
+Task = tuple[int, tuple[Problem, Path, int, Path]]
 
-FAILED = "failed"
+PENDING, FAILED = "pending", "failed"
+# A case waits this many seconds for another writer of its file.
+_LONGEST_WAIT = 3600
 
 
-def run_case(problem: Problem, path: Path, threads: int = 1) -> Row:
-    """Compute or resume a case. Whatever goes wrong becomes its row, so that it costs no other case."""
+class _Orphaned(KeyboardInterrupt):
+    """The sweep has ended. A run treats that as an interruption, and leaves one tidy file."""
+
+
+class _Watch(Observer):
+    """Stops a case once its sweep has given up its marker, or has stopped touching it."""
+
+    def __init__(self, marker: Path) -> None:
+        self._marker, self._touched, self._since = marker, 0.0, time.monotonic()
+
+    def check(self, *_: object) -> None:
+        try:
+            touched = self._marker.stat().st_mtime
+        except FileNotFoundError:
+            raise _Orphaned from None
+        if touched != self._touched:
+            self._touched, self._since = touched, time.monotonic()
+        if time.monotonic() - self._since > STALE_SECONDS:
+            raise _Orphaned
+
+    attempting = tried = check  # type: ignore[assignment]
+
+
+def run_case(problem: Problem, path: Path, threads: int, marker: Path) -> Row:
+    """Compute or resume a case of the sweep that holds `marker`. Whatever goes wrong becomes its row."""
     set_threads(threads)
+    watch, deadline = _Watch(marker), time.monotonic() + _LONGEST_WAIT
     try:
         if not (path.parent / SUMMARY).exists():  # a worker that joined after the sweep's own check
             raise InputError(f"this worker can't see the sweep's folder {path.parent}")
-        return row_of(run_problem(problem, path))
+        while True:
+            watch.check()
+            try:
+                return row_of(run_problem(problem, path, observer=watch))
+            except BusyError:  # by a retired worker, or by an earlier sweep's case that is still ending
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(1)
+    except _Orphaned:
+        return {"status": PENDING, "note": "the case lost sight of its sweep", "ok": False}
     except (InputError, OSError) as error:
         return failure(str(error))
     except Exception as error:

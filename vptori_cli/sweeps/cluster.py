@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 import os
+import pkgutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
@@ -12,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from vptori_cli.errors import InputError
-from vptori_cli.sweeps.case import Row, failure, run_case
-from vptori_cli.sweeps.local import Task
+from vptori_cli.sweeps.case import Row, Task, failure, run_case
+from vptori_cli.version import __version__
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,7 @@ def connect(address: str) -> Any:
 
 
 def check_workers(client: Any, folder: Path) -> None:
-    """Check that every worker has vptori, and sees and may write the folder, or the nearest that exists above it."""
+    """Check that every worker has this vptori, and sees and may write the folder, or the nearest that exists above it."""
     folder = next(parent for parent in (folder, *folder.parents) if parent.is_dir())
     with tempfile.NamedTemporaryFile(dir=folder, prefix=".vptori-") as token:
         # Functions of the standard library only, which any worker can unpickle.
@@ -55,9 +56,13 @@ def check_workers(client: Any, folder: Path) -> None:
         for complaint, call in checks.items():
             if lacking := [worker for worker, answer in client.run(*call).items() if not answer]:
                 raise InputError(f"{len(lacking)} worker(s), such as {lacking[0]}, {complaint}")
+    versions = client.run(pkgutil.resolve_name, "vptori_cli.version:__version__")
+    for worker, version in versions.items():
+        if version != __version__:
+            raise InputError(f"the worker {worker} has vptori {version}, and this is {__version__}; they must agree")
 
 
-def run_on_cluster(client: Any, tasks: Iterable[Task], jobs: int | None, threads: int) -> Iterator[tuple[int, Row]]:
+def run_on_cluster(client: Any, tasks: Iterable[Task], jobs: int | None) -> Iterator[tuple[int, Row]]:
     """Yield each task's index and row as it ends. Dask gives a dead worker's case to another, which resumes it."""
     from distributed import as_completed
 
@@ -66,7 +71,7 @@ def run_on_cluster(client: Any, tasks: Iterable[Task], jobs: int | None, threads
 
     def submit() -> None:
         if task := next(waiting, None):
-            future = client.submit(run_case, task[1], task[2], threads, pure=False)
+            future = client.submit(run_case, *task[1], pure=False)
             indices[future.key] = task[0]
             futures.add(future)
 

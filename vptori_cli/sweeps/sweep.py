@@ -19,12 +19,11 @@ from vptori_cli.spec.sweep import Sweep, column_of
 from vptori_cli.store.tables import SUMMARY, write_table
 from vptori_cli.store.writer import writing
 from vptori_cli.sweeps import cluster
-from vptori_cli.sweeps.case import Row, frequencies, row_of
+from vptori_cli.sweeps.case import PENDING, Row, frequencies, row_of
 from vptori_cli.sweeps.local import run_locally
 
 log = logging.getLogger(__name__)
 
-PENDING = "pending"
 RESULT_COLUMNS = ("run", "status", "last_eps", "eps_cr", "lower", "upper", "beta", "kappa")
 # Rewriting the summary may take this share of the time, which matters only for very large sweeps.
 _SUMMARY_SHARE = 0.05
@@ -103,7 +102,7 @@ def run_sweep(
         client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
         if client:
             cluster.check_workers(client, folder)
-        stack.enter_context(writing(folder / SUMMARY))  # one sweep at a time in a folder
+        marker = stack.enter_context(writing(folder / SUMMARY)).lock.marker  # one sweep at a time in a folder
         # Replaced now and not by the workers, so that a killed case resumes instead of starting again.
         for path in (folder / Path(row["run"]).name for row in found.rows if force):
             with writing(path):
@@ -111,12 +110,13 @@ def run_sweep(
         write_table(folder / SUMMARY, columns, found.rows)
         stack.callback(write_table, folder / SUMMARY, columns, found.rows)
 
-        tasks = ((index, (case := sweep.case(index)).problem, folder / case.name) for index in found.pending)
+        cases = ((index, sweep.case(index)) for index in found.pending)
+        tasks = ((index, (case.problem, folder / case.name, threads, marker)) for index, case in cases)
         results: Iterator[tuple[int, Row]]
         if client:
-            results = cluster.run_on_cluster(client, tasks, jobs, threads)
+            results = cluster.run_on_cluster(client, tasks, jobs)
         else:
-            results = stack.enter_context(closing(run_locally(tasks, jobs or local_jobs(found, threads), threads)))
+            results = stack.enter_context(closing(run_locally(tasks, jobs or local_jobs(found, threads))))
         due = 0.0
         try:
             for index, row in results:
