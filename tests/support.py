@@ -5,17 +5,25 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 ROOT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "vptori_cli"]
 TAU = 2 * np.pi
 GAMMA = (5**0.5 - 1) / 2
+GOLDEN_BREAKUP = 0.971635406  # Greene; MacKay
+CIRCLE = "map: {name: chirikov}\nomega: {continued_fraction: [0, (1)]}\n"
 SPEC = "map:\n  name: standard-vp\nomega:\n  farey: ll\n"
 
 
 def reference(name):
     with (ROOT / "benchmarks" / "reference" / f"{name}.csv").open() as file:
         return list(csv.DictReader(file))
+
+
+def case(name):
+    """The spec of a shipped example, or of one of the tests' own cases."""
+    return next(path for folder in ("configs", "tests/cases") if (path := ROOT / folder / f"{name}.yaml").exists())
 
 
 def write(text, name="spec.yaml"):
@@ -36,6 +44,20 @@ def map_residual(step, torus, samples=100):
     theta = np.random.default_rng(5).random((len(torus.omega), samples))
     errors = np.array(step(*series(torus, theta), **torus.parameters)) - series(torus, theta + torus.omega[:, None])
     return np.sqrt((errors**2).sum(0).mean())
+
+
+def flow_error(velocity, torus, time=3.0):
+    """How far SciPy's integrator ends from where the torus says that it should."""
+    theta = np.array([[0.37], [0.81]])
+    path = solve_ivp(
+        lambda t, point: velocity(*point), (0, time), series(torus, theta)[:, 0], "DOP853", rtol=1e-13, atol=1e-13
+    )
+    return abs(path.y[:, -1] - series(torus, theta + time * torus.omega[:, None])[:, 0]).max()
+
+
+def chirikov_map(x, z, eps, **_):
+    z = z - eps * np.sin(TAU * x) / TAU
+    return x + z, z
 
 
 def standard_map(x, y, z, eps, delta, **_):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.support import GAMMA, ROOT, SPEC, reference, write
+from tests.support import CIRCLE, GAMMA, ROOT, SPEC, reference, write
 
 
 def test_greene_and_the_approach_of_the_orbits(cli):
@@ -22,3 +22,23 @@ def test_greene_for_the_golden_circle(cli):
 
 def test_no_reversor(cli):
     assert "no known reversor" in cli("residue", ROOT / "configs" / "abc.yaml", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("fraction", "verified", "allowed"),
+    [
+        ("0, 20, (1)", 0.276, "number"),
+        ("0, (10)", 0.448, "either"),
+        ("0, 50, (1)", 0.087, "either"),
+        ("0, 500, (1)", 0.001, "none"),
+    ],
+)
+def test_round_off_is_not_taken_for_breakup(cli, fraction, verified, allowed):
+    result = cli.json("residue", write(CIRCLE.replace("0, (1)", fraction)), "--max-period", 120_000)
+    if result["eps_cr"] is None:
+        assert allowed != "number"
+        assert "round-off" in result["reason"]
+    else:
+        assert allowed != "none"
+        assert result["eps_cr"] > verified
+        assert "round-off" in result["warning"]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from vptori_cli.orbits.periodic import Family, PeriodicOrbit, extrapolate
 _RELATIVE_PRECISION = 2e-6
 # An orbit is spoiled if round-off moves its residue by this part of the bound.
 _SPOILED = 0.25
-# The periods within this factor of the longest are used.
-_SPAN = 30
+# The periods within this factor of the longest are used. Less than the least span shows no trend.
+_SPAN, _LEAST_SPAN = 30, 1.5
 # The estimate stays within this many times their scatter of the thresholds' limit, so a smooth sequence gives that.
 _SMOOTH = 5
 # The power of the period is only roughly right, so the range allows the limit this part of its step more.
@@ -26,7 +26,7 @@ _SLACK = 0.5
 class Threshold:
     """Where |R| first passes the bound for one period; None if the orbit was lost before that, or is `spoiled`.
 
-    `residue_error` is the round-off in R where the orbit was last seen.
+    `residue_error` is the round-off in R at the bound, or where the orbit was last seen.
     """
 
     period: int
@@ -64,8 +64,18 @@ def threshold(family: Family, start: Torus, direction: int, bound: float) -> Thr
         return Threshold(period, tuple(turns), None)
     passed = abs(recent[-1].residue) > bound and len(recent) > 1
     eps, nearest = _bisect(family, recent, bound, start.eps) if passed else (None, recent[-1])
-    spoiled = (error := family.residue_error(nearest)) > _SPOILED * max(bound, abs(nearest.residue))
+    # The bisection picks out the orbits that round-off happens to spare, so the one that passed is heard too.
+    error = max(family.residue_error(found) * bound / max(bound, abs(found.residue)) for found in (nearest, recent[-1]))
+    spoiled = error > _SPOILED * bound
     return Threshold(period, tuple(turns), None if spoiled else eps, error, spoiled)
+
+
+def spoiling(thresholds: Iterable[Threshold]) -> Iterator[Threshold]:
+    """Round-off grows with the period, so an orbit beyond a spoiled one can only seem sound."""
+    spoiled = False
+    for found in thresholds:
+        spoiled |= found.spoiled
+        yield replace(found, eps_threshold=None, spoiled=True) if spoiled else found
 
 
 def _bisect(family: Family, recent: list[PeriodicOrbit], bound: float, origin: float) -> tuple[float, PeriodicOrbit]:
@@ -89,7 +99,7 @@ def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> 
     found = [(t.period, direction * t.eps_threshold) for t in thresholds if t.eps_threshold is not None]
     spoiled = [t.period for t in thresholds if t.spoiled]
     dropped = f"round-off spoils the residues of {len(spoiled)} orbit(s), from period {min(spoiled, default=0)}"
-    if len(found) < 2:
+    if not found or found[-1][0] < _LEAST_SPAN * found[0][0]:
         return GreeneEstimate(
             reason=dropped if spoiled else "too few orbits could be followed until they turned unstable"
         )

@@ -87,7 +87,9 @@ class Family:
     def residue_error(self, found: PeriodicOrbit) -> float:
         """How far round-off moves the residue. Beside a separatrix that is far more than the residue itself."""
         system, n, changes = self.system, self.system.n, []
-        for unknowns in (found.unknowns * (1 + nudge) for nudge in _NUDGES):
+        # A small action is added to an angle, whose rounding would swallow a nudge in its own last place.
+        sizes = np.maximum(abs(found.unknowns), system.definition.period / 4)
+        for unknowns in (found.unknowns + nudge * sizes for nudge in _NUDGES):
             state, parameters = self._launch(found.eps, unknowns)
             _shooter(system)(1, steps=np.array([found.period], float), state=state, parameters=parameters)
             changes.append(_residue(state, n) - found.residue)

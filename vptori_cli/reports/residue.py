@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 from vptori_cli.analysis.symmetry import is_reversible
-from vptori_cli.breakup.greene import Threshold, follow, threshold, vertical_distance
+from vptori_cli.breakup.greene import Threshold, follow, spoiling, threshold, vertical_distance
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.native.threads import thread_count
@@ -65,7 +65,7 @@ class Approximants:
         families = [family for family in self._families if family.vector[-1] >= _SHORTEST_FOR_THRESHOLD]
         pool = ThreadPoolExecutor(thread_count())
         try:
-            yield from pool.map(lambda family: threshold(family, self._start, self._direction, bound), families)
+            yield from spoiling(pool.map(lambda each: threshold(each, self._start, self._direction, bound), families))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
