@@ -30,13 +30,14 @@ STANDARD = {"z'": "z - eps*sin(2*pi*x)", "x'": "x + z'", "y'": "y + z'^2 - delta
         ({"equations": STANDARD | {"x'": "x + zz"}}, "unknown name 'zz'"),
         ({"equations": STANDARD | {"x'": "x + z"}}, r"not volume-preserving: its Jacobian determinant is .* at x = "),
         ({"equations": STANDARD | {"z'": "z - eps*sin(x)"}}, "the angle x is not periodic"),
-        ({"free": []}, "exactly 1 free"),
+        ({"free": [], "parameters": {"delta": 1}}, "exactly 1 free"),
         ({"equations": STANDARD | {"y'": "y + z'^2"}}, "degenerate"),
         ({"equations": STANDARD | {"x'": "x + z'^2 + 2"}}, "no torus with this ω"),
         ({"equations": STANDARD | {"z'": "z - eps*(0.1 + sin(2*pi*x))"}}, "net flux"),
-        ({"equations": STANDARD | {"z'": "z + x'"}}, "circular"),
+        ({"definitions": {"a": "b", "b": "a"}}, "circular"),
         ({"start": {"z": "theta1"}}, "does not close up"),
-        ({"parameters": {"delta": 1}}, "is free"),
+        ({"equations": STANDARD | {"x'": "x + z"}}, "give `density`"),
+        ({"period": 6.283185307, "equations": STANDARD | {"z'": "z - eps*sin(x)"}}, r"nearly 2π, so write `2\*pi`"),
     ],
 )
 def test_faults_are_named(change, cause):

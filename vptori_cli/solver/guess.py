@@ -15,6 +15,7 @@ from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.native.functions import array_function
+from vptori_cli.solver.faults import undefined_place
 from vptori_cli.systems.formula import Library
 from vptori_cli.systems.system import System
 
@@ -115,7 +116,13 @@ class Guess:
             row = starts[names.index(name)]
             row[:] = abs(row) if name == definition.time_scale and not definition.forcing else value
         roots, sizes, regular = _least_squares(misfit, starts)
-        good = sizes <= max(_ROOT_TOLERANCE, 1.001 * sizes.min() * shaped)
+        good = sizes <= max(_ROOT_TOLERANCE, 1.001 * sizes.min() if shaped else 0.0)
+        if not np.isfinite(sizes).any():
+            tried = dict(zip(names, starts[:, 0], strict=True)) | given
+            point = np.array([np.ravel(tried[name])[0] for name in definition.variables])
+            values = definition.parameter_values(self.eps, [1.0] * system.free_count)
+            if place := undefined_place(system, point[:, None], values):
+                raise InputError(f"{place}, and no guess at the first torus avoids that", ("equations",))
         if not good.any():
             if np.isfinite(sizes).any() and not regular:
                 raise InputError(DEGENERATE, ("free",))

@@ -44,7 +44,7 @@ def connect(address: str) -> Any:
 
 
 def check_workers(client: Any, folder: Path) -> None:
-    """Check that every worker has this vptori, and sees and may write the folder, or the nearest that exists above it."""
+    """Check that every worker has this vptori, and sees and may write the folder or its nearest existing parent."""
     folder = next(parent for parent in (folder, *folder.parents) if parent.is_dir())
     with tempfile.NamedTemporaryFile(dir=folder, prefix=".vptori-") as token:
         # Functions of the standard library only, which any worker can unpickle.

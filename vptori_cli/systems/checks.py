@@ -13,8 +13,8 @@ from vptori_cli.systems.system import Array, System
 
 # Far above round-off, and far below any mistake in a formula.
 _TOLERANCE = 1e-10
-# The same where a derivative is taken by differences.
-_DIFFERENCED = 1e-8
+# The same where a derivative is taken by differences, and where a number looks like a rounded π.
+_DIFFERENCED, _ROUND_OFF = 1e-8, 2e-14
 # A given derivative that differs from them by this much is wrong.
 _WRONG_SLOPE = 1e-6
 # A driven angle's frequency and ω's may differ by this, which covers two ways of rounding one number.
@@ -186,7 +186,8 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
         change = changes(points + period * np.eye(system.n)[:, index, None]) - before
         defects = np.nan_to_num(abs(change) / (1 + abs(before) + abs(points).max()))
         row, worst = np.unravel_index(defects.argmax(), defects.shape)
-        if defects[row, worst] > allowed:
+        # A period that is 2π to nine digits passes here, and later shows as a flux.
+        if defects[row, worst] > (_ROUND_OFF if system.is_compiled and _near_pi(system) else allowed):
             is_time = system.is_forced and index == system.d
             fault = (
                 f"the flow does not have this period in {angle}" if is_time else f"the angle {angle} is not periodic"
