@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 # The lengths of orbit that are tried, and a flow's error in one step.
 _LENGTHS, _STEP_ERROR = (2**16, 2**20), 3e-14
 # The same for a Python function, which costs a thousand times more a step. Newton's method makes up the accuracy.
-_SLOW_LENGTHS, _SLOW_STEP_ERROR = (2**11, 2**13, 2**15), 1e-10
+_SLOW_LENGTHS, _SLOW_STEP_ERROR = (2**11, 2**13, 2**15), 1e-8
 # The torus must pass this near the point, with its free parameters this near their values; and the aim.
 _WITHIN, _AIM = 1e-8, 1e-10
 # The change in ω that shows how the torus moves with it.
