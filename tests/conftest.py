@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 from typer.testing import CliRunner
 
-from tests.support import ROOT
+from tests.support import ROOT, case
 from vptori_cli import run_spec, set_threads
 from vptori_cli.cli.app import app
 
@@ -15,7 +15,7 @@ settings.load_profile("seeded")
 
 # Tests leave the user's own cache alone, and share one among their processes.
 os.environ["VPTORI_CACHE_DIR"] = str(ROOT / ".pytest_cache" / "kernels")
-os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(autouse=True)
@@ -42,13 +42,12 @@ def cli():
 
 @pytest.fixture(scope="session")
 def shared_run(tmp_path_factory):
-    """The run of a shipped example, computed once. Tests must not change it."""
+    """The run of an example or a case, computed once, with no bracket unless asked. Tests must not change it."""
     folder = tmp_path_factory.mktemp("runs")
 
     def get(example, *settings):
         name = "".join(letter for letter in example + "".join(settings) if letter.isalnum())
-        spec = ROOT / "configs" / f"{example}.yaml"
-        return run_spec(spec, folder / f"{name}.h5", settings=settings)
+        return run_spec(case(example), folder / f"{name}.h5", settings=["epsilon.width=null", *settings])
 
     return get
 
