@@ -10,8 +10,8 @@ from vptori_cli.analysis.sampling import sample
 from vptori_cli.analysis.symmetry import symmetry
 
 
-def standard_torus(path, eps):
-    return list(continue_torus(load_system("standard-vp"), farey(path), stop=eps))[-1]
+def standard_torus(path, eps, **options):
+    return list(continue_torus(load_system("standard-vp"), farey(path), stop=eps, **options))[-1]
 
 
 def test_sup_s_is_what_a_dense_search_finds():
@@ -43,7 +43,9 @@ def test_the_papers_streak_lies_along_omega():
 
 
 def test_symmetry_finds_a_moved_centre_and_a_broken_identity():
-    system, torus, shift = load_system("standard-vp"), standard_torus("ll", 0.01), np.array([0.1, -0.03])
+    # The defect is the residual over a small divisor, so the residual must be well below it.
+    system, torus = load_system("standard-vp"), standard_torus("ll", 0.01, tolerance=1e-14)
+    shift = np.array([0.1, -0.03])
     coefficients = torus.coefficients * np.exp(2j * np.pi * (torus.modes @ shift))
     coefficients[:2, 0] += shift
     moved = symmetry(system, replace(torus, coefficients=coefficients))

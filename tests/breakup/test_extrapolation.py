@@ -27,7 +27,7 @@ def test_the_golden_circle(shared_run):
 
 
 def test_intervals_narrow_and_hold_the_residue_threshold(shared_run):
-    run = shared_run("spiral", "grid.n_max=256", "epsilon.include=[0.01]")
+    run = shared_run("spiral", "grid.n_max=400")
     early, whole = fit_epscr(run, up_to=0.0235), fit_epscr(run)
     for fit in (early, whole):
         assert fit.last_eps < fit.lower < 0.025804 < fit.upper

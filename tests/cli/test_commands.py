@@ -51,6 +51,7 @@ def test_analyze_solves_between_stored_tori(cli, spiral):
     assert result["max_stretch"] == pytest.approx(float(row["max_stretch"]), rel=1e-6)
     assert max(result["residual"], result["verify"]["residual_rms"]) < 1e-12
     assert result["verify"]["rotation_error"] < 1e-10
+    assert result["verify"]["max_stretch"] == pytest.approx(float(row["max_stretch"]), rel=1e-5)
     assert cli.json("analyze", spiral, "--eps", 0.01)["symmetry"]["defect"] < 3e-12
     assert "hole(s)" in cli("analyze", spiral, "--verify").stdout
     assert "outside the tori" in cli("analyze", spiral, "--eps", 0.03, status=2).stderr
@@ -84,6 +85,7 @@ RUNS = {
     "two-wave": ("grid.n_max=160",),
     "standard-4d": (),
     "tube": (),
+    "pendulum": ("grid.n_max=96",),
 }
 PLOTS = [(name, kind) for name in RUNS for kind in ("torus", "stretch", "spectrum", "section")]
 PLOTS += [("spiral", "convergence"), ("spiral", "pole"), ("chirikov", "pole")]

@@ -7,14 +7,19 @@ import numpy as np
 import pytest
 
 from tests.support import COMMAND, SPEC, write
+from vptori_cli.native.limits import available_cores
 from vptori_cli.native.loop import Loop
-from vptori_cli.native.threads import available_cores, thread_count
+from vptori_cli.native.threads import thread_count
 
 SCRIPT = """
 import numpy as np, sys
 from vptori_cli import load_system
-parameters = {"eps": float(sys.argv[1])}
-print(load_system("chirikov").jacobian(np.zeros((2, 1)), parameters)[1, 0, 0], "numba" in sys.modules)
+from vptori_cli.native import cache
+from vptori_cli.orbits.iteration import orbit
+written, write = [], cache.write
+cache.write = lambda *entry: written.append(write(*entry))
+moves = orbit(load_system("chirikov"), {"eps": float(sys.argv[1])}, np.array([0.25, 0]), 1, 1.0)[1]
+print(2 * np.pi * moves[1, 0], bool(written))
 """
 
 
@@ -51,6 +56,12 @@ def test_cache_survives_a_race_and_damage_and_ignores_values():
     assert answer(start("cache", 0.25)) == (-0.25, True)
 
 
+def test_code_for_another_processor_is_kept_apart(monkeypatch):
+    for name in ("generic", ""):
+        monkeypatch.setenv("NUMBA_CPU_NAME", name)
+        assert answer(start("cache", 0.5)) == (-0.5, True)
+
+
 def test_a_cache_that_cannot_be_written():
     assert answer(start(write("", "file") / "cache", 0.5)) == (-0.5, True)
 
@@ -60,10 +71,10 @@ def test_a_warm_run_imports_nothing_heavy():
     subprocess.run(command, check=True, capture_output=True)
     imported = subprocess.run([*command, "--force"], check=True, capture_output=True, text=True).stderr
     assert "h5py" in imported
-    assert not [name for name in ("sympy", "matplotlib", "numba") if f" {name}\n" in imported]
+    assert not [name for name in ("scipy", "matplotlib") if f" {name}\n" in imported]
 
 
-@pytest.mark.parametrize(("limit", "expected"), [("1", 1), ("1,4", 1), ("9999", None), ("many", None)])
+@pytest.mark.parametrize(("limit", "expected"), [("1", 1), ("1,4", 1), ("9999", None), ("many", None), ("", None)])
 def test_default_thread_count(monkeypatch, limit, expected):
     monkeypatch.setenv("OMP_NUM_THREADS", limit)
     assert thread_count() == (expected or available_cores())

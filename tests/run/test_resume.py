@@ -63,8 +63,8 @@ def test_a_thinned_run_still_fits_and_resumes(cli):
     assert cli.json("continue", spec, "--set", "grid.n_max=256")["last_eps"] > first["last_eps"] + 2e-4
 
 
-def test_a_fit_is_saved_unless_the_file_is_read_only(cli, spiral):
-    path = Path(spiral)
+def test_a_fit_is_saved_unless_the_file_is_read_only(cli):
+    path = Path(cli.json("continue", write(SPEC), "--set", "epsilon.stop=0.023")["output"])
     path.chmod(0o444)
     before = snapshot()
     (fit,) = cli.json("fit-epscr", path, "--method", "three-point")

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from tests.support import GAMMA, TAU, map_residual, standard_map
-from vptori_cli import continue_torus, farey, fit_epscr, load_system, max_stretch, set_threads
+from vptori_cli import continue_torus, farey, fit_epscr, load_system, set_threads
+from vptori_cli.analysis.verify import orbit_stretch
 
 THETA = np.random.default_rng(0).random((2, 20))
 
@@ -21,10 +22,13 @@ def test_every_torus_of_a_run_is_invariant_between_the_grid_points(shared_run):
         assert map_residual(standard_map, run.torus(index)) < 2e-12
 
 
-def test_the_stored_error_in_s_is_of_the_true_size(shared_run):
-    entry = shared_run("spiral", "grid.n_max=256", "epsilon.include=[0.01]").entries[-1]
-    better = max_stretch(last(load_system("standard-vp"), farey("ll"), stop=entry.eps)).value
-    assert abs(entry.measures.max_stretch / better - 1) < 5 * entry.measures.stretch_error + 1e-4
+@pytest.mark.parametrize("path", ["llrlrrl", "rrllrrl"])
+def test_the_stored_error_in_s_covers_what_an_orbit_gives(shared_run, path):
+    run, system = shared_run("spiral", f"omega.farey={path}", "grid.n_max=256"), load_system("standard-vp")
+    for index in (-8, -4, -1):
+        found = run.entries[index].measures
+        truth = orbit_stretch(system, run.torus(index), np.array(found.theta_max))
+        assert abs(found.max_stretch / truth - 1) < found.stretch_error + 1e-5  # the orbit's own error
 
 
 def test_threads_change_nothing():
@@ -94,4 +98,5 @@ def test_the_papers_abc_result(shared_run):
     run = shared_run("abc", "method=paper", "keep=1")
     fit = fit_epscr(run, method="three-point")
     assert sorted({entry.convergence.grid.shape for entry in run.entries}) == [(128, 128), (256, 256), (512, 512)]
-    assert (round(fit.eps_cr, 5), round(fit.beta, 2)) == (0.04092, 0.69)
+    assert round(fit.eps_cr, 5) == 0.04092
+    assert fit.beta == pytest.approx(0.69, abs=0.0051)  # it is 0.6850, so round-off decides its second digit

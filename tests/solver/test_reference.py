@@ -2,14 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
-from tests.support import GAMMA, TAU, abc_map, map_residual, reference, series, standard_map
+from tests.support import GAMMA, TAU, abc_map, chirikov_map, flow_error, map_residual, reference, standard_map
 from vptori_cli import continue_torus, farey, load_system, max_stretch, stretch, torus_at
-
-# The table's 3.734397 lacks two nearly resonant modes. This value stays put, to 3e-6, from 420 x 480 to
-# 1120 x 1250 points and for noise cuts 20 times apart.
-CONVERGED_STRETCH = {("llrrl", "0.0168"): 3.73519}
 
 
 @pytest.mark.parametrize("row", reference("tori"), ids=lambda row: f"{row['system']}-{row['farey']}-{row['eps']}")
@@ -22,9 +17,7 @@ def test_table(row):
     assert torus.eps == float(row["eps"])
     assert torus.parameters["A" if b else "delta"] == pytest.approx(float(row["free_parameter"]), abs=1e-9)
     assert torus.mean == pytest.approx([0, 0, float(row["mean_action"])], abs=1e-9)
-    assert peak.value == pytest.approx(
-        CONVERGED_STRETCH.get((row["farey"], row["eps"]), float(row["max_stretch"])), rel=1e-4
-    )
+    assert peak.value == pytest.approx(float(row["max_stretch"]), rel=1e-4)
     assert map_residual(abc_map if b else standard_map, torus) < 2e-12
     # Where the peak is a flat ridge, the table's place is a grid point beside it: S there is lower than at ours.
     if abs(peak.theta - place).max() > 1e-3:
@@ -32,23 +25,21 @@ def test_table(row):
         assert stretch(torus, place) < peak.value
 
 
-def flow_error(velocity, torus, time=3.0):
-    theta = np.array([[0.37], [0.81]])
-    path = solve_ivp(
-        lambda t, point: velocity(*point), (0, time), series(torus, theta)[:, 0], "DOP853", rtol=1e-13, atol=1e-13
-    )
-    return abs(path.y[:, -1] - series(torus, theta + time * torus.omega[:, None])[:, 0]).max()
+@pytest.mark.parametrize("row", reference("stretch"), ids=lambda row: row["farey"])
+def test_s_near_breakup_and_its_stated_error(shared_run, row):
+    run = shared_run("spiral", f"omega.farey={row['farey']}", f"epsilon.stop={row['eps']}", "keep=1")
+    found, truth = run.entries[-1].measures, float(row["max_stretch"])
+    rounding = 0.5 * 10.0 ** -len(row["max_stretch"].partition(".")[2])
+    assert run.status == "complete"
+    assert found.max_stretch == pytest.approx(truth, rel=1e-4)
+    assert abs(found.max_stretch - truth) < found.stretch_error * truth + rounding
 
 
 def test_chirikov(shared_run):
     torus = torus_at(shared_run("chirikov", "grid.n_max=65536"), 0.9)
 
-    def step(x, z, eps):
-        z = z - eps * np.sin(TAU * x) / TAU
-        return x + z, z
-
     assert max_stretch(torus).value == pytest.approx(5.024, abs=1e-3)
-    assert map_residual(step, torus) < 2e-12
+    assert map_residual(chirikov_map, torus) < 2e-12
 
 
 def test_two_wave(shared_run):

@@ -8,7 +8,6 @@ import yaml
 from tests.support import ROOT, SPEC, snapshot, write
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.problem import Problem, read_spec, resolve
-from vptori_cli.spec.shipped import examples
 from vptori_cli.spec.sweep import Sweep
 
 FULL = "# café, ±1 …\n" + SPEC + "epsilon: {start: -0.001, stop: 0.02}  # é …\nsolver:\n  tolerance: 1.0e-12\n"
@@ -114,8 +113,3 @@ def test_shipped_specs_resolve_fit_the_schema_and_survive_being_stored(cli, path
     stored = json.loads(json.dumps(problem.written()))
     assert Problem.from_written(stored, problem.omega) == problem
     assert resolve(read_spec(write(json.dumps(stored)))) == problem
-
-
-def test_configs_are_the_shipped_examples():
-    for path in (ROOT / "configs").glob("*.yaml"):
-        assert path.read_bytes() == examples()[path.stem].read_bytes()

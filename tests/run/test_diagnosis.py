@@ -1,0 +1,66 @@
+"""A cause is named only on evidence, and nothing but breakup is called breakup."""
+
+import re
+
+import pytest
+
+from tests.support import CIRCLE, SPEC, case, write
+
+
+def kicked(force):
+    equations = f"{{z': z - eps*({force}), x': x + z'}}"
+    return write(f"map: {{variables: [x, z], angles: [x], equations: {equations}}}\nomega: {{value: (sqrt(5)-1)/2}}\n")
+
+
+def test_round_off_beside_a_separatrix(cli):
+    result = cli.json("continue", write(CIRCLE.replace("0, (1)", "0, 500, (1)")), "--set", "grid.n_max=65536")
+    assert (result["status"], result["eps_cr"]) == ("precision", None)
+    (found,) = cli.json("bracket", result["output"], status=3)
+    assert (found["exists"], found["lost"], "round-off" in found["reason"]) == (None, None, True)
+
+
+def test_a_resonance_beyond_the_grid_gets_a_warning(cli):
+    spec = write(CIRCLE.replace("0, (1)", "0, 2, 1, 1, 1, 1, 1, 1, 1, 1, 1, 500, (1)"))
+    assert "does not resolve" in cli.json("continue", spec, "--set", "grid.n_max=2048")["warning"]
+
+
+def test_a_formula_that_ends(cli):
+    result = cli.json("continue", kicked("sqrt(1 - eps/0.0005)*sin(2*pi*x)"))
+    assert (result["status"], result["eps_cr"]) == ("undefined", None)
+    assert "z' has no value" in result["reason"]
+
+
+def test_a_kink_is_placed(cli):
+    result = cli.json("continue", kicked("abs(sin(2*pi*x))*cos(2*pi*x)"), "--set", "grid.n_max=4096")
+    assert (result["status"], result["eps_cr"]) == ("not-smooth", None)
+    place = float(re.search(r"z' is not smooth near x = ([^,]+)", result["reason"])[1])
+    assert abs((place + 0.25) % 0.5 - 0.25) < 0.01
+
+
+def test_progress_shows_no_early_guess(cli):
+    estimates = re.findall(r"ε_cr ~ (\S+)", cli("continue", write(CIRCLE), "--set", "grid.n_max=2048").stderr)
+    assert len(estimates) > 5
+    assert all(abs(float(value) - 0.9716) < 0.1 for value in estimates)
+
+
+def test_other_roots_are_mentioned(cli):
+    system = "{variables: [x, y], angles: [x], equations: {y': y - eps*sin(2*pi*x), x': x + 1 - y'^2}}"
+    spec = write(f"map: {system}\nomega: {{value: (sqrt(5)-1)/2}}\nepsilon: {{stop: 0}}\n")
+    assert re.search(r"y = 0.618 is taken; for another \(-0.618\)", cli("continue", spec).stderr)
+
+
+def test_the_free_parameters_are_shown(cli):
+    assert "solved for delta = -0.5828" in cli("continue", write(SPEC), "--set", "epsilon.stop=0").stderr
+
+
+@pytest.mark.parametrize(("omega", "warned"), [("[(sqrt(5)-1)/20, 0.1]", False), ("[0.0618034, 0.1]", True)])
+def test_only_a_flows_ratios_can_be_rational(cli, omega, warned):
+    spec = write(f"flow: {{name: two-wave}}\nomega: {{value: {omega}}}\nepsilon: {{stop: 0}}\n")
+    assert ("is rational" in cli("continue", spec).stderr) == warned
+
+
+def test_a_rough_start_runs_and_extends(cli):
+    first = cli.json("continue", case("rough-start"), "--set", "grid.n_max=2048")
+    result = cli.json("continue", case("rough-start"))
+    assert first["last_eps"] < result["last_eps"] < 1.41966
+    assert result["upper"] > 1.41940
