@@ -6,6 +6,7 @@ import os
 import random
 import re
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -16,8 +17,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import COMMAND, SPEC, write
-from vptori_cli import InputError, open_run, run_spec
+from tests.support import CIRCLE, COMMAND, SPEC, write
+from vptori_cli import InputError, bracket, open_run, run_spec
 from vptori_cli.store.writer import writing
 
 RUN = Path("runs/spec.h5")
@@ -137,3 +138,22 @@ def test_a_file_system_with_no_locks(monkeypatch, unbroken):
     with paused_writer(), pytest.raises(InputError, match="being written"), writing(RUN):
         pass
     assert_finishes_as(unbroken)
+
+
+def test_kills_at_random_times_during_a_bracket():
+    run = run_spec(write(CIRCLE + "grid: {n_max: 2048}\n"))
+    expected, chance = bracket(open_run(shutil.copy(RUN, "unbroken.h5"))), random.Random(2)
+    for number in [signal.SIGKILL] * 5 + [signal.SIGTERM]:
+        process = subprocess.Popen(
+            [*COMMAND, "bracket", RUN], stderr=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
+        messages = "".join(process.stderr.readline() for _ in range(chance.randint(1, 8)))
+        time.sleep(chance.uniform(0, 0.03))
+        process.send_signal(number)
+        messages += process.communicate()[1]
+        now = open_run(RUN)
+        assert now.entries == run.entries
+        assert np.array_equal(now.torus().coefficients, run.torus().coefficients)
+        for length in re.findall(r"saved .* length ([0-9,]+)", messages):
+            assert now.header.bracket.length >= int(length.replace(",", ""))
+    assert bracket(open_run(RUN)) == expected

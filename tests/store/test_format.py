@@ -9,8 +9,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.support import ROOT, SPEC, map_residual, standard_map, write
-from vptori_cli import open_run
+from tests.support import ROOT, SPEC, TAU, flow_error, map_residual, standard_map, write
+from vptori_cli import continue_torus, farey, load_system, open_run, run_spec
+from vptori_cli.store import layout
 from vptori_cli.store.writer import writing
 
 FIXTURE = ROOT / "tests" / "fixtures" / "format-1.h5"
@@ -26,6 +27,16 @@ def test_a_file_of_format_1_opens_whole_and_resumes(cli):
     assert cli.json("continue", write(SPEC), "-o", "old.h5", "--set", "epsilon.stop=0.005")["last_eps"] == 0.005
 
 
+def test_a_file_of_format_2_opens_whole():
+    run = open_run(FIXTURE.with_name("format-2.h5"))
+    assert (run.problem.definition.variables, run.problem.width) == (("x", "p", "t"), 0.03)
+    assert run.header.bracket.exists < 0.027589 < run.header.bracket.lost
+    assert (
+        flow_error(lambda x, p, t: TAU * np.array([p, run.torus().eps * (np.sin(x) + np.sin(x - t)), 1]), run.torus())
+        < 1e-8
+    )
+
+
 def test_plain_h5py_reads_everything_that_the_docs_describe(spiral):
     described = (ROOT / "docs" / "file-format.md").read_text(encoding="utf-8")
     with h5py.File(spiral) as file:
@@ -34,6 +45,17 @@ def test_plain_h5py_reads_everything_that_the_docs_describe(spiral):
         assert file["fits/combined"].attrs["lower"] > last.attrs["eps"]
         assert last["coefficients"].shape == (3, len(last["modes"]))
         assert not [name for name in (*file, *file.attrs, *last, *last.attrs) if f"`{name}" not in described]
+    with h5py.File(FIXTURE.with_name("format-2.h5")) as file:
+        assert not [name for name in file["bracket"].attrs if f"`{name}`" not in described]
+
+
+def test_a_large_torus_is_compressed_and_loses_nothing(monkeypatch):
+    monkeypatch.setattr(layout, "_PACKED_FROM", 100)
+    torus = list(continue_torus(load_system("standard-vp"), farey("ll"), stop=0.024))[-1]
+    with h5py.File(run_spec(write(SPEC + "epsilon: {stop: 0.024}")).path) as file:
+        stored = file["tori"][max(file["tori"])]["coefficients"]
+        assert np.array_equal(stored, torus.coefficients)
+        assert stored.id.get_storage_size() < 0.6 * stored.nbytes
 
 
 @settings(max_examples=15, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -85,5 +107,6 @@ def test_unusable_files_are_named_and_left_alone(cli, spoil, message):
     spoil(path)
     before = path.read_bytes()
     for command in (["analyze", path], ["fit-epscr", path], ["continue", write(SPEC), "-o", path]):
-        assert message in cli(*command, status=2).stderr
+        assert message in (said := cli(*command, status=2).stderr)
+    assert ("--force" in said) == (message in ("is truncated", "is empty"))
     assert path.read_bytes() == before

@@ -1,0 +1,126 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.support import CIRCLE, GOLDEN_BREAKUP, ROOT, SPEC, case, reference, snapshot, write
+from vptori_cli import bracket, fit_epscr, open_run, run_spec, set_threads
+from vptori_cli.breakup.bracket import Bracket
+from vptori_cli.run import bracketing
+
+SMALL = CIRCLE + "grid: {n_max: 2048}\n"
+
+
+@pytest.fixture
+def circle(shared_run):
+    return Path(shutil.copy(shared_run("chirikov", "grid.n_max=2048").path, "circle.h5"))
+
+
+def test_the_golden_circle_to_two_widths(cli, circle):
+    for width in (1e-3, 1e-4):
+        (found,) = cli.json("bracket", circle, "--width", width)
+        assert found["exists"] < GOLDEN_BREAKUP < found["lost"] < found["exists"] * (1 + 2 * width)
+    before = snapshot()
+    assert cli.json("bracket", circle)[0] == found
+    assert snapshot() == before
+
+
+def test_a_saved_bracket_is_used_until_the_run_is_extended(cli, circle):
+    found = bracket(open_run(circle))
+    (fit,) = cli.json("fit-epscr", circle)
+    assert (fit["source"], fit["lower"], fit["upper"]) == ("orbits", found.exists, found.lost)
+    for options in (["--up-to", 0.95], ["--method", "three-point"]):
+        assert cli.json("fit-epscr", circle, *options)[0]["source"] == "extrapolation"
+    for kind in ("pole", "critical"):
+        cli("plot", kind, circle, "-o", "figure.svg")
+        assert "from orbits" in Path("figure.svg").read_text(encoding="utf-8")
+    assert run_spec(case("chirikov"), circle, settings=["grid.n_max=4096"]).header.bracket is None
+
+
+def test_threads_change_nothing(circle):
+    other = shutil.copy(circle, "other.h5")
+    one = bracket(open_run(circle))
+    set_threads(3)
+    assert bracket(open_run(other)) == one
+
+
+def test_a_run_downwards(cli):
+    result = cli.json("continue", write(SMALL + "epsilon: {direction: down, width: 1e-3}\n"))
+    found = open_run(result["output"]).header.bracket
+    assert found.lost < -GOLDEN_BREAKUP < found.exists < result["last_eps"]
+    assert (result["lower"], result["upper"], result["source"]) == (found.lost, found.exists, "orbits")
+
+
+def test_the_spiral_torus(spiral):
+    found, row = bracket(open_run(spiral), 1e-2), reference("breakup")[0]
+    assert found.exists < float(row["orbit_lost"]) * 1.002
+    assert float(row["orbit_exists"]) < found.lost < 1.02 * found.exists
+
+
+def test_a_forced_flow(shared_run):
+    found = bracket(open_run(shutil.copy(shared_run("pendulum", "grid.n_max=96").path, "flow.h5")), 1e-2)
+    assert found.exists < 0.027592
+    assert 0.027586 < found.lost < 1.02 * found.exists
+
+
+def test_a_circle_that_does_not_wind(cli):
+    result = cli.json("continue", case("rough-start"), "--set", "grid.n_max=2048", "--set", "epsilon.width=1e-3")
+    assert result["source"] == "orbits"
+    assert result["lower"] < 1.41966
+    assert 1.41940 < result["upper"] < 1.421
+
+
+def test_a_file_of_format_1_takes_a_bracket():
+    old = open_run(shutil.copy(ROOT / "tests" / "fixtures" / "format-1-circle.h5", "old.h5"))
+    found = bracket(old)
+    new = open_run("old.h5")
+    assert (new.entries, new.header.bracket) == (old.entries, found)
+    assert found.exists < GOLDEN_BREAKUP < found.lost
+
+
+@pytest.mark.parametrize(
+    ("setting", "advice"), [("epsilon.stop=0.5", "remove epsilon.stop"), ("keep=1", "`keep: last`")]
+)
+def test_with_nothing_to_start_from_it_says_what_to_do(cli, setting, advice):
+    path = cli.json("continue", write(SMALL), "--set", setting)["output"]
+    before = snapshot()
+    assert advice in cli("bracket", path, status=3).stdout
+    assert snapshot() == before
+
+
+@pytest.mark.parametrize("width", ["0", "0.5", "nan", "wide"])
+def test_a_bad_width(cli, circle, width):
+    assert "--width" in cli("bracket", circle, "--width", width, status=2).stderr
+
+
+def test_a_sweep_brackets_each_case(cli):
+    spec = write(SMALL + 'epsilon: {width: 1e-2}\nkeep: 1\nsweep: {omega.continued_fraction: ["[0, 2, (1)]"]}\n')
+    (row,) = cli.json("sweep", spec)["cases"]
+    assert row["source"] == "orbits"
+    assert row["lower"] < GOLDEN_BREAKUP < row["upper"]  # it is 1 less the golden mean
+
+
+@pytest.fixture
+def early_handover(monkeypatch):
+    monkeypatch.setattr(bracketing, "_COSTLY", 500)
+    return write(SMALL + "epsilon: {width: 1e-3}\n")
+
+
+def test_orbits_take_over_unless_the_width_is_removed(early_handover):
+    run = run_spec(early_handover)
+    assert (run.status, fit_epscr(run).source) == ("near-breakup", "orbits")
+    assert run.header.bracket.exists < GOLDEN_BREAKUP < run.header.bracket.lost
+    further = run_spec(early_handover, settings=["epsilon.width=null"])
+    assert further.status == "grid-limit"
+    assert further.entries[-1].eps > run.entries[-1].eps
+
+
+def test_the_tori_go_on_if_orbits_give_no_bracket(monkeypatch, early_handover):
+    monkeypatch.setattr(bracketing, "brackets", lambda *_: [Bracket(None, None, 0, 1e-3, reason="round-off")])
+    run = run_spec(early_handover)
+    assert (run.status, fit_epscr(run).source) == ("grid-limit", "extrapolation")
+
+
+def test_a_stop_is_reached_whatever_the_width(early_handover):
+    run = run_spec(write(SPEC + "epsilon: {width: 1e-2, stop: 0.025}\n"))
+    assert (run.status, run.header.bracket) == ("complete", None)
