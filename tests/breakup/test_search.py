@@ -1,0 +1,29 @@
+import pytest
+
+from tests.support import CIRCLE, GAMMA, GOLDEN_BREAKUP, case, snapshot, write
+
+
+def test_the_golden_circle_lasts_longest_and_its_spec_runs(cli):
+    spec = write(CIRCLE + "grid: {n_max: 4096}\n")
+    found = cli.json("search", spec, "--within", "0.5:0.7", "-o", "best.yaml")
+    assert found["omega"] == pytest.approx([GAMMA], abs=1e-4)
+    assert 0.970 < found["exists"] < GOLDEN_BREAKUP < found["lost"]
+    assert found["parameters"]["eps"] == found["exists"]
+    again = cli.json("continue", "best.yaml")
+    assert (again["omega"], again["lower"], again["upper"]) == (found["omega"], found["exists"], found["lost"])
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "cause"),
+    [
+        ("spiral", ["--within", "0:1"], "2 time(s)"),
+        ("chirikov", ["--within", "0.5:0.5"], "must differ"),
+        ("henon", ["--within", "0.3:0.4"], "rotational tori"),
+        ("chirikov", ["--within", "0.5:0.7", "-o", "spec.yaml"], "no search wrote it"),
+    ],
+)
+def test_refusals(cli, name, options, cause):
+    write("mine")
+    before = snapshot()
+    assert cause in cli("search", case(name), *options, status=2).stderr
+    assert snapshot() == before

@@ -1,0 +1,97 @@
+import re
+
+import numpy as np
+import pytest
+from scipy.optimize import least_squares
+
+from tests.support import CIRCLE, case, chirikov_map, map_residual, series, write
+from vptori_cli import InputError, load_system, open_run, torus_through
+
+
+def distance(torus, point, periods):
+    """From the point to the torus, by plain NumPy and SciPy."""
+
+    def gaps(theta):
+        found = series(torus, theta.reshape(len(torus.omega), -1)) - np.array(point)[:, None]
+        return found - periods[:, None] * np.rint(found / np.where(periods, periods, 1)[:, None])
+
+    tries = np.random.default_rng(0).random((len(torus.omega), 600))
+    nearest = tries[:, np.linalg.norm(gaps(tries), axis=0).argmin()]
+    return np.linalg.norm(least_squares(lambda theta: gaps(theta)[:, 0], nearest, gtol=1e-15, xtol=1e-15).fun)
+
+
+@pytest.mark.parametrize(
+    ("name", "omega", "stop"),
+    [
+        ("through-henon", [0.208508186322], 1.335),
+        ("gyre", [1.38110683], 0.021),
+        ("hill", [0.334130631978, 0.205768438225], 0.052),
+        ("through-abc", [0.246993915355, 0.128110485178], 0.58),
+        ("through-bubble", [0.02113853, 0.28265729], 0.05005),
+    ],
+)
+def test_the_frequencies_of_a_long_orbit(shared_run, name, omega, stop):
+    run = shared_run(name, f"epsilon.stop={stop}")
+    found, first = np.array(run.problem.stated_omega), run.torus(0)
+    # They hold up to a change of basis.
+    turns = np.indices((5,) * len(omega)).reshape(len(omega), -1).T - 2
+    basis = [turns[abs(turns @ found - value).argmin()] for value in omega]
+    assert np.array(basis) @ found == pytest.approx(omega, abs=1e-8)
+    assert abs(np.linalg.det(basis)) == pytest.approx(1)
+    assert distance(first, run.problem.through, np.array(run.problem.definition.periods)) < 1e-8
+    assert run.status == "complete"
+
+
+def test_resuming_extending_and_sweeping(cli):
+    spec = case("through-henon")
+    first = cli.json("continue", spec, "--set", "epsilon.stop=acos(0.24)")
+    assert first["tori"] == 1
+    assert first["resonance"]["miss"] < 1e-2
+    assert first["robust_omega"] == pytest.approx(first["omega"], abs=1e-4)
+    later = cli.json("continue", spec, "--set", "epsilon.stop=1.335")
+    assert (later["omega"], later["last_eps"]) == (first["omega"], 1.335)
+    assert "through was" in cli("continue", spec, "--set", "through.q=0.31", status=2).stderr
+    swept = cli.json(
+        "sweep", spec, "-o", "out", "--set", "sweep.through.q=[0.3, 0.45]", "--set", "epsilon.stop=1.329", "-j", 1
+    )
+    assert [row["omega1"] for row in swept["cases"]] == pytest.approx([0.208508186322, 0.204541917633], abs=1e-8)
+
+
+def test_a_rotational_circle():
+    torus = torus_through(load_system("chirikov"), {"x": 0, "z": 0.6565}, eps=0.5)
+    assert torus.winding.tolist() == [[1], [0]]
+    assert map_residual(chirikov_map, torus) < 2e-12
+
+
+@pytest.mark.parametrize(
+    ("point", "eps", "fate"),
+    [
+        ((0.5, 0.01), 0.9, "is chaotic"),
+        ((0, 0.5), 0.5, "is periodic, of period 2"),
+        ((0, 0.51), 0.5, "island chain, of period 2"),
+    ],
+)
+def test_other_fates_and_a_point_that_works(cli, point, eps, fate):
+    text = f"map: {{name: chirikov}}\nepsilon: {{start: {eps}, stop: {eps}}}\ngrid: {{n_max: 8192}}\n"
+    message = cli("continue", write(text + "through: {{x: {}, z: {}}}".format(*point)), status=2).stderr
+    assert fate in message
+    assert "nearby" in message
+    for advised in re.findall(r"works is (through: .*)", message):
+        assert open_run(cli.json("continue", write(text + advised))["output"]).status == "complete"
+
+
+def test_an_escape():
+    with pytest.raises(InputError, match=r"escapes.*nearby"):
+        torus_through(load_system(case("through-henon"), continued="alpha"), {"q": 3, "p": 0})
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (CIRCLE + "through: {x: 0, z: 0.3}", "not both"),
+        ("map: {name: chirikov}\nthrough: {x: 0}", "give a value for z"),
+        ("map: {name: chirikov}\nthrough: {x: 0, y: 1}", "unknown variable 'y'"),
+    ],
+)
+def test_a_bad_point(cli, text, cause):
+    assert cause in cli("continue", write(text), status=2).stderr
