@@ -1,5 +1,6 @@
 import csv
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -10,7 +11,9 @@ import psutil
 import pytest
 
 from tests.support import COMMAND, snapshot, write
+from vptori_cli import open_run
 from vptori_cli.store.tables import cell
+from vptori_cli.store.writer import writing
 
 BASE = "map: {name: standard-vp}\nomega: {farey: ll}\nkeep: last\n"
 FOUR = BASE + "grid: {n_max: 200}\nsweep:\n  omega.farey: [ll, rrl]\n  map.parameters.b: [-0.5, 1]\n"
@@ -134,8 +137,40 @@ def test_text_stays_text(cli):
     assert len({case["run"] for case in cases}) == 9
     assert all(Path(case["run"]).parent == Path("out") for case in cases)
     assert [case["epsilon.stop"] for case in cases[:3]] == ["-0.001", "0", "0.001"]
+    assert [case["map.parameters.b"] for case in cases[::3]] == ["0.5", "-0.5", "-1"]
     texts = ["=1+1", "-1/2", "+1-2", "@x", "\t=1", "-1.5e-3", -2.0, None]
     assert list(map(cell, texts)) == ["'=1+1", "'-1/2", "'+1-2", "'@x", "'=1", "-1.5e-3", "-2.0", ""]
+
+
+def test_a_greek_key_has_its_spelt_column_too(cli):
+    (row,) = cli.json("sweep", write(BASE + "sweep: {map.parameters.β: [3/2]}\n"), "--dry-run")["cases"]
+    assert (next(iter(row)), row["map.parameters.beta"], row["map.parameters.β"]) == (
+        "map.parameters.beta",
+        "1.5",
+        "1.5",
+    )
+
+
+def test_a_case_waits_for_another_writer(cli):
+    spec = write(BASE + "epsilon: {stop: 0.001}\nsweep: {omega.farey: [ll, rrl]}\n")
+    with writing(Path("out/ll.h5")):
+        process = subprocess.Popen([*COMMAND, "sweep", spec, "-o", "out", "-j", "2"], stderr=subprocess.PIPE, text=True)
+        while "rrl.h5: complete" not in (line := process.stderr.readline()):
+            assert line
+        time.sleep(0.5)
+        assert summary("out")[0]["status"] == "pending"
+    process.communicate()
+    assert [row["status"] for row in summary("out")] == ["complete"] * 2
+
+
+def test_few_files_stay_open_for_each_job():
+    spec = write(BASE + "epsilon: {stop: 0}\nsweep: {omega.farey: {level: 5}}\n")
+    subprocess.run(
+        [*COMMAND, "sweep", spec, "-o", "out", "--jobs", "8"],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (48, 48)),
+        capture_output=True,
+    )
+    assert [row["status"] for row in summary("out")] == ["complete"] * 8
 
 
 @pytest.fixture
@@ -177,3 +212,23 @@ def test_workers_that_cannot_see_the_folder(cli, cluster):
     result = cli("sweep", write(FOUR), "-o", "out", "--scheduler", cluster.scheduler.address, status=2)
     assert "shared directory" in result.stderr
     assert not Path("out").exists()
+
+
+def test_stopping_a_sweep_stops_its_cases_on_the_cluster(cluster):
+    spec = write(BASE + "sweep: {omega.farey: [ll]}\n")
+    arguments = ["sweep", spec, "-o", "out", "--scheduler", cluster.scheduler.address]
+    process = subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.DEVNULL)
+    while not list(Path("out").glob("ll.h5.journal/*.h5")):
+        assert process.poll() is None
+        time.sleep(0.005)
+    process.terminate()
+    assert process.wait() == 143
+    while Path("out/ll.h5.journal").exists():
+        time.sleep(0.05)
+    assert open_run("out/ll.h5").status == "unfinished"
+
+
+def test_a_worker_with_another_version(cli, cluster):
+    cluster.run(exec, "import vptori_cli.version as v; v.__version__ = '0.0.1'", {})
+    result = cli("sweep", write(FOUR), "-o", "out", "--scheduler", cluster.scheduler.address, status=2)
+    assert "has vptori 0.0.1" in result.stderr
