@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test lint bench reproduce
+.PHONY: install run test test-generic lint bench reproduce
 
 install: .venv/.installed
 
@@ -10,6 +10,9 @@ run: .venv/.installed
 
 test: .venv/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4
+
+test-generic: .venv/.installed-dev
+	NUMBA_CPU_NAME=generic VPTORI_FFT=scipy $(MAKE) test
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
@@ -14,10 +15,10 @@ from vptori_cli.native.threads import PARALLEL_POINTS, share, threads_for
 # ducc0 refuses any OMP_NUM_THREADS but one number, unless it has a count of its own. Its threads are not used here.
 if not os.environ.get("OMP_NUM_THREADS", "1").isdecimal():
     os.environ.setdefault("DUCC0_NUM_THREADS", "1")
-try:
-    from ducc0 import fft as _ducc
-except ImportError:
-    _ducc = None
+_ducc: Any = None
+if os.environ.get("VPTORI_FFT") != "scipy":
+    with suppress(ImportError):
+        _ducc = import_module("ducc0").fft
 
 _MOST_SLABS = 32
 # Slabs hold a multiple of this many lines, which the library transforms together.
