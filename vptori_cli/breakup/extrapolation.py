@@ -1,4 +1,4 @@
-"""Estimating ε_cr from the way that a run's tori roughen. docs/accuracy.md gives the method and its calibration.
+"""Estimating ε_cr from the way that a run's tori roughen. docs/accuracy.md says how far to trust it.
 
 Each indicator is fitted by a pole on a few windows of the last tori. The fits are combined as
 logarithms of the gap between the last torus and ε_cr, so no estimate or bound can lie behind that torus.
@@ -16,17 +16,19 @@ from vptori_cli.analysis.measures import Measures
 from vptori_cli.breakup.poles import Pole, fit_pole, three_point_pole
 from vptori_cli.solver.schedule import Schedule
 
-# A window holds the tori whose spectral bulk is within this factor of the last one's, and at least this many.
-_WINDOWS = ((1.6, 4), (2.1, 5), (2.8, 6))
+# These set the estimate and the width of its interval.
+
+# The bulk's exponent falls slowly towards breakup, so its pole lies too far out, by this much in the log gap.
+_BIAS = 0.5
 # The interval reaches this many standard deviations of the log gap to each side.
 _REACH = 2.2
-# No combination is trusted more than this, in the same units.
-_LEAST_DEVIATION = 0.22
-# The bulk's exponent falls slowly towards breakup, so its pole lies too far out: in the log gap, by this much plus
-# this much for each e-fold by which the gap is smaller than the way covered, up to a limit.
-_BIAS, _BIAS_SLOPE, _MOST_BIAS = 0.3, 0.08, 0.75
 # A resonance that no torus shows yet can bring breakup forward, so the near end allows this part of ε more.
 _SUDDEN = 0.003
+
+# These matter less, as do the weights in `_RULES`.
+
+# A window holds the tori whose spectral bulk is within this factor of the last one's, and at least this many.
+_WINDOWS = ((1.6, 4), (2.1, 5), (2.8, 6))
 # With more of the way than this still to go, the fits are guesses.
 _FAR = 0.15
 
@@ -102,9 +104,7 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
         if len(poles) < 2:
             indicators.append(Indicator(rule.name, None))
             continue
-        gaps = np.log([pole.position - covered for pole in poles])
-        if rule is _DECAY:
-            gaps -= min(_BIAS + _BIAS_SLOPE * max(0, math.log(covered) - gaps.mean()), _MOST_BIAS)
+        gaps = np.log([pole.position - covered for pole in poles]) - _BIAS * (rule is _DECAY)
         logs[rule], variances[rule] = gaps.mean(), rule.deviation**2 + gaps.var(ddof=1)
         own = last + schedule.direction * math.exp(gaps.mean())
         indicators.append(Indicator(rule.name, own, poles[0].beta, float(gaps.std(ddof=1))))
@@ -114,7 +114,7 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
 
     values, weights = np.array(list(logs.values())), 1 / np.array(list(variances.values()))
     disagreement = np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
-    deviation = math.sqrt(max(1 / weights.sum(), _LEAST_DEVIATION**2) + disagreement)
+    deviation = math.sqrt(1 / weights.sum() + disagreement)
     gap = 1 / float(np.average(np.exp(-values), weights=weights))  # the harmonic mean: the first blow-up decides
     if gap > _FAR * (covered + gap):
         reason = f"the last torus is far from breakup (more than {_FAR:.0%} of the way is left); continue further"
