@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.support import CIRCLE, SPEC, case, write
+from tests.support import CIRCLE, GAMMA, SPEC, case, write
 
 
 def kicked(force):
@@ -35,6 +35,18 @@ def test_a_kink_is_placed(cli):
     assert (result["status"], result["eps_cr"]) == ("not-smooth", None)
     place = float(re.search(r"z' is not smooth near x = ([^,]+)", result["reason"])[1])
     assert abs((place + 0.25) % 0.5 - 0.25) < 0.01
+
+
+def test_a_fold_is_not_breakup(cli):
+    system = "{variables: [x, z], angles: [x], equations: {z': z, x': x + 1 - eps - z^2}}"
+    result = cli.json("continue", write(f"map: {system}\nomega: {{value: (sqrt(5)-1)/2}}\n"))
+    assert (result["status"], result["eps_cr"]) == ("fold", None)
+    assert float(result["reason"].split()[-1]) == pytest.approx(1 - GAMMA, abs=1e-6)
+
+
+def test_a_fold_at_which_s_has_grown_twentyfold(cli):
+    result = cli.json("continue", case("through-abc"), "--set", "grid.n_max=256")
+    assert (result["status"], result["eps_cr"]) == ("fold", None)
 
 
 def test_progress_shows_no_early_guess(cli):

@@ -18,6 +18,8 @@ from vptori_cli.store.run import Run
 _UNEVEN = 100.0
 # Over the last tenth of the way to breakup, sup S grows by more than this.
 _BLOW_UP = 1.3
+# Over this many last tori before a fold, S changes by less than this factor, and a parabola fits ε to this part.
+_FOLD_TORI, _BOUNDED, _PARABOLA = 5, 1.1, 0.01
 
 
 def diagnose(run: Run, ending: Ending) -> Ending:
@@ -30,15 +32,34 @@ def diagnose(run: Run, ending: Ending) -> Ending:
     earlier = run.torus(kept[-1]) if kept else None
     if found := obstacle(system_of(problem.definition), problem.schedule, problem.tolerance, last, earlier):
         return found
+    if ending.status == "step-limit" and (place := _fold(run)) is not None:
+        reason = f"the family of tori with this ω turns back at {place:.7g}"
+        return Ending("fold", reason, "this is not breakup; two such tori meet there, and none lies just beyond")
     if (uneven := _unevenness(last)) > _UNEVEN and not _blows_up(run):
         reason = (
             f"the torus is stretched {uneven:.0f} times more in one place than in another, as beside a separatrix, "
             "and Newton's method magnifies round-off there"
         )
         return Ending("precision", reason, "there is no sign of breakup, but double precision can follow it no further")
-    if ending.status == "step-limit" and not problem.schedule.step and extrapolate(run).eps_cr is not None:
+    if ending.status == "step-limit" and not problem.schedule.step and _blows_up(run) and extrapolate(run).eps_cr:
         return replace(ending, advice="the indicators blow up, so the torus is near breakup")
     return ending
+
+
+def _fold(run: Run) -> float | None:
+    """Where ε, as a parabola in S or in a mean, has its vertex just beyond the last tori, while S stays bounded."""
+    entries = run.entries[-_FOLD_TORI:]
+    places, stretch = np.array([(entry.eps - entries[-1].eps, entry.measures.max_stretch) for entry in entries]).T
+    if len(entries) < _FOLD_TORI or stretch.max() > _BOUNDED * stretch.min():
+        return None
+    for values in (stretch, *np.array([entry.mean for entry in entries]).T):
+        if abs(change := values[-1] - values[0]) > 1e3 * run.problem.tolerance * (1 + abs(values[-1])):
+            x = (values - values[-1]) / change  # from -1 to 0
+            parabola = np.linalg.lstsq(np.vander(x, 3), places)[0]
+            misfit, (a, b, c) = abs(np.polyval(parabola, x) - places).max(), parabola
+            if misfit < _PARABOLA * abs(places[0]) and abs(b) < abs(a):  # the vertex is at x = -b/2a
+                return float(entries[-1].eps + c - b * b / (4 * a))
+    return None
 
 
 def _unevenness(torus: Torus) -> float:

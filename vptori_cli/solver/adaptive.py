@@ -179,4 +179,4 @@ def _step_ending(schedule: Schedule) -> Ending:
     if schedule.step:
         return Ending("step-limit", "the next scheduled value is out of reach", "use a smaller epsilon.step, or none")
     reason = "Newton's method fails even for very small steps and on larger grids"
-    return Ending("step-limit", reason, "the cause is unknown; it may be a fold, where the family of tori turns back")
+    return Ending("step-limit", reason, "the cause is unknown")
