@@ -111,4 +111,5 @@ def nearest_resonance(omega: Sequence[float], flow: bool) -> Approach | None:
     """Of the resonances that a grid could hold, the one that ω is nearest for its order."""
     longest = 100 if len(omega) - flow > 1 else 1000
     found = (a for a in approaches(tuple(omega), flow) if math.hypot(*a.resonance.mode) < longest)
-    return min(found, key=lambda approach: approach.quality, default=None)
+    telling = (a for a in found if a.resonance.order > 1 or a.miss < 0.01)  # any ω is fairly near a whole number
+    return min(telling, key=lambda approach: approach.quality, default=None)
