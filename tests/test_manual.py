@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, SPEC, write
+from tests.support import GOLDEN_BREAKUP, ROOT, SPEC, write
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -39,6 +39,11 @@ def test_python_examples():
     assert "0.02 1.6759" in subprocess.check_output(
         [sys.executable, "-c", "".join(blocks("docs/python.md", "python"))], text=True
     )
+
+
+def test_the_example_of_a_function():
+    printed = subprocess.check_output([sys.executable, "-c", *blocks("docs/fields.md", "python")], text=True)
+    assert float(printed) == pytest.approx(GOLDEN_BREAKUP, abs=0.005)
 
 
 def test_the_shell_sweep():
