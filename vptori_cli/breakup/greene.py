@@ -63,9 +63,9 @@ def threshold(family: Family, start: Torus, direction: int, bound: float) -> Thr
     if not recent:
         return Threshold(period, tuple(turns), None)
     passed = abs(recent[-1].residue) > bound and len(recent) > 1
-    eps, nearest = _bisect(family, recent, bound, start.eps) if passed else (None, recent[-1])
-    # The bisection picks out the orbits that round-off happens to spare, so the one that passed is heard too.
-    error = max(family.residue_error(found) * bound / max(bound, abs(found.residue)) for found in (nearest, recent[-1]))
+    eps, ends = _bisect(family, recent, bound, start.eps) if passed else (None, recent[-1:])
+    # The bisection picks out a stable orbit that round-off happens to spare, so the unstable one is heard too.
+    error = max(family.residue_error(found) * bound / max(bound, abs(found.residue)) for found in ends)
     spoiled = error > _SPOILED * bound
     return Threshold(period, tuple(turns), None if spoiled else eps, error, spoiled)
 
@@ -78,16 +78,21 @@ def spoiling(thresholds: Iterable[Threshold]) -> Iterator[Threshold]:
         yield replace(found, eps_threshold=None, spoiled=True) if spoiled else found
 
 
-def _bisect(family: Family, recent: list[PeriodicOrbit], bound: float, origin: float) -> tuple[float, PeriodicOrbit]:
-    """The threshold between the last two orbits, and the last stable orbit."""
-    known, stable, unstable = list(recent), recent[-2], recent[-1].eps
-    while abs(unstable - stable.eps) > _RELATIVE_PRECISION * abs(unstable - origin):
-        eps = (stable.eps + unstable) / 2
+def _bisect(
+    family: Family, recent: list[PeriodicOrbit], bound: float, origin: float
+) -> tuple[float, list[PeriodicOrbit]]:
+    """The threshold between the last two orbits, and the nearest orbit on each side of it."""
+    known, (stable, unstable), beyond = list(recent), recent[-2:], recent[-1].eps
+    while abs(beyond - stable.eps) > _RELATIVE_PRECISION * abs(beyond - origin):
+        eps = (stable.eps + beyond) / 2
         known = sorted(known, key=lambda found: abs(found.eps - eps))[:4]
         result = family.solve(eps, extrapolate(known, eps))
         known += [result[0]] if result else []
-        stable, unstable = (result[0], unstable) if result and abs(result[0].residue) <= bound else (stable, eps)
-    return unstable, stable
+        if result and abs(result[0].residue) <= bound:
+            stable = result[0]
+        else:
+            beyond, unstable = eps, result[0] if result else unstable
+    return beyond, [stable, unstable]
 
 
 def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> GreeneEstimate:
