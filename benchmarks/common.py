@@ -8,11 +8,13 @@ import os
 import platform
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
+SPIRAL = ROOT / "configs" / "spiral.yaml"
 COMMAND = [sys.executable, "-m", "vptori_cli"]
 
 
@@ -50,3 +52,23 @@ def machine() -> str:
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     name = next((line.partition(":")[2].strip() for line in lines if "model name" in line), platform.machine())
     return f"{name}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}"
+
+
+def best(task: Callable[[], object], repeats: int = 5) -> float:
+    """The least time of several."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        task()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def peak_megabytes(*arguments: object) -> float:
+    """The command's memory, measured from a small process in between, since a child starts with its parent's peak."""
+    script = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], capture_output=True, check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    peak = int(subprocess.check_output([sys.executable, "-c", script, *COMMAND, *map(str, arguments)]))
+    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)

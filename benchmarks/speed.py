@@ -5,6 +5,7 @@ Leave the machine otherwise idle. Each time is the best of a few.
 
 from __future__ import annotations
 
+import compileall
 import json
 import math
 import os
@@ -23,7 +24,8 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks.common import COMMAND, ROOT, machine, table, vptori
+from benchmarks import forms, orbits
+from benchmarks.common import COMMAND, ROOT, SPIRAL, best, machine, peak_megabytes, table, vptori
 from vptori_cli import Run, open_run, set_threads
 from vptori_cli.fourier import transforms
 from vptori_cli.fourier.grid import Grid
@@ -36,20 +38,11 @@ from vptori_cli.solver.records import Plan
 from vptori_cli.solver.step import Iterate
 from vptori_cli.spec.problem import read_spec, resolve
 
-SPIRAL = ROOT / "configs" / "spiral.yaml"
+NO_BRACKET = "epsilon.width=null"
 TO_0251 = ("--set", "epsilon.stop=0.0251", "--threads", 1, "--force")
 GRIDS = {"5,000": (60, 84), "60,000": (168, 350), "0.4 M": (448, 900), "1 M": (700, 1470), "4 M": (1400, 2940)}
 
 Calls = Counter[tuple[str, tuple[int, ...], str]]
-
-
-def best(task: Callable[[], object], repeats: int = 5) -> float:
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        task()
-        times.append(time.perf_counter() - began)
-    return min(times)
 
 
 @contextmanager
@@ -100,7 +93,7 @@ class Failures(Observer):
 
 def in_process(path: Path, *settings: str) -> tuple[float, float, float]:
     """A run's whole time with its writing, the floor under it, and the time of its failed attempts."""
-    problem, failures = resolve(read_spec(SPIRAL, settings)), Failures()
+    problem, failures = resolve(read_spec(SPIRAL, [NO_BRACKET, *settings])), Failures()
     with counting() as calls:
         seconds = best(lambda: run_problem(problem, path, True, failures), 1)
     return seconds, floor(calls), failures.seconds
@@ -114,17 +107,7 @@ def newton_step(run: Run, shape: tuple[int, int], single: bool) -> Callable[[], 
     return lambda: iterate.correct(iterate.linearise(between=False))
 
 
-def peak_megabytes(*arguments: object) -> float:
-    """Measured from a small process in between, since a child starts with its parent's peak."""
-    script = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], capture_output=True, check=True); "
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    peak = int(subprocess.check_output([sys.executable, "-c", script, *COMMAND, *map(str, arguments)]))
-    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-
-
-def against_baseline(folder: Path) -> None:
+def against_baseline(folder: Path) -> float:
     began = time.perf_counter()
     baseline = json.loads(subprocess.check_output([sys.executable, ROOT / "benchmarks" / "baseline.py", "1024"]))
     whole = time.perf_counter() - began
@@ -145,6 +128,7 @@ def against_baseline(folder: Path) -> None:
         ("floor: the adaptive run's transforms", "", f"{least:.2f} s", f"{baseline['seconds'] / least:.0f}", "", "")
     )
     print(table(("to ε = 0.0251", "last torus", "solve", "× faster", "whole command", "× faster"), rows))
+    return float(baseline["seconds"])
 
 
 def steps(run: Run) -> None:
@@ -168,23 +152,26 @@ def steps(run: Run) -> None:
 def to_breakup(folder: Path) -> None:
     seconds, least, failed = in_process(folder / "breakup.h5")
     set_threads(2)
-    two = best(lambda: run_problem(resolve(read_spec(SPIRAL)), folder / "two.h5", True), 1)
+    two = best(lambda: run_problem(resolve(read_spec(SPIRAL, [NO_BRACKET])), folder / "two.h5", True), 1)
     same = open_run(folder / "two.h5").torus().coefficients, open_run(folder / "breakup.h5").torus().coefficients
+    small = [entry.seconds for entry in open_run(folder / "two.h5").entries if entry.convergence.grid.points < 2000]
     rows = [
         ("whole run, one thread", f"{seconds:.1f} s"),
         ("÷ all its transforms", f"{seconds / least:.2f}"),
         ("share of failed attempts", f"{failed / seconds:.0%}"),
         ("gain from 2 threads", f"{seconds / two:.2f}"),
         ("last torus the same to the bit on 2 threads", "yes" if np.array_equal(*same) else "no"),
+        ("a torus on a grid of under 2,000 points", f"{1e3 * np.median(small):.1f} ms"),
         ("run file", f"{(folder / 'breakup.h5').stat().st_size / 1e6:.0f} MB"),
     ]
     for n_max in (1024, 2048):
-        peak = peak_megabytes("continue", SPIRAL, "-o", folder / "peak.h5", "--force", "--set", f"grid.n_max={n_max}")
+        settings = f"--set=grid.n_max={n_max}", f"--set={NO_BRACKET}"
+        peak = peak_megabytes("continue", SPIRAL, "-o", folder / "peak.h5", "--force", *settings)
         rows.append((f"peak memory, n_max {n_max} (allowed {300 + 400 * n_max**2 / 1e6:.0f} MB)", f"{peak:.0f} MB"))
     print(table(("spiral torus to breakup", ""), rows))
 
 
-def answers(folder: Path) -> None:
+def answers(folder: Path, baseline: float) -> None:
     (folder / "bad.yaml").write_text("map: {name: standard-vp}\nomega: {farey: lx}\n")
     commands = {
         "`--help`": ["--help"],
@@ -196,21 +183,26 @@ def answers(folder: Path) -> None:
         for name, words in commands.items()
     ]
     with mock.patch.dict(os.environ, VPTORI_CACHE_DIR=str(folder / "cache")):
-        for label, name in (("first run with an empty cache", "spiral"), ("then a second system", "abc")):
+        for label, name in (("a first run, to 0.02, with an empty cache", "spiral"), ("then a second system", "abc")):
             arguments = ("continue", ROOT / "configs" / f"{name}.yaml", "-o", folder / f"cold-{name}.h5")
-            rows.append((label, f"{best(lambda: vptori(*arguments, '--set', 'epsilon.stop=0.002'), 1):.1f} s"))  # noqa: B023
+            seconds = best(partial(vptori, *arguments, "--set", "epsilon.stop=0.02"), 1)
+            rows.append((label, f"{seconds:.1f} s, {seconds / baseline:.2f} of the baseline"))
     print(table(("answer", "time"), rows))
 
 
 def main() -> None:
     print(f"{machine()}, {transforms.backend()}\n")
+    compileall.compile_dir(ROOT / "vptori_cli", quiet=1)  # as pip would
     set_threads(1)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        against_baseline(folder)
+        baseline = against_baseline(folder)
         steps(open_run(folder / "adaptive.h5"))
         to_breakup(folder)
-        answers(folder)
+        answers(folder, baseline)
+        forms.solves(folder, baseline)
+        orbits.inner_loop(folder)
+        orbits.commands(folder, baseline)
 
 
 if __name__ == "__main__":
