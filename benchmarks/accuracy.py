@@ -1,6 +1,6 @@
 """Whether the brackets, the intervals and Greene's estimates hold. Prints the tables of docs/accuracy.md.
 
-It takes about an hour of processor time, and resumes: remove runs/bench/accuracy to start afresh.
+It takes about 40 minutes of processor time, and resumes: remove runs/bench/accuracy to start afresh.
 """
 
 from __future__ import annotations
