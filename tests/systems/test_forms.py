@@ -162,3 +162,19 @@ def test_coupled_unknowns():
     assert system([3.0, 0.0], {"eps": 0}) == pytest.approx([2, 1], abs=1e-15)
     with pytest.raises(InputError, match="don't depend on 'eps'"):
         next(continue_torus(system, GAMMA))
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1.0, 1e9])
+def test_a_root_is_as_exact_in_any_units(scale):
+    kepler = {"equation": f"u/{scale} - 0.6*sin(u/{scale}) = x", "guess": f"x*{scale} + 0.1*{scale}"}
+    equations = {"x'": f"u/{scale}", "z'": "z"}
+    system = load_system({"variables": ["x", "z"], "unknowns": {"u": kepler}, "equations": equations})
+    x = np.array([0.0, 1e-20, 0.3, 2.5])
+    exact = [optimize.brentq(lambda u, x=x: u - 0.6 * np.sin(u) - x, -1, 4, xtol=1e-17) for x in x]
+    assert system([x, 0 * x], {"eps": 0})[0] == pytest.approx(exact, abs=1e-14)
+
+
+def test_coupled_unknowns_in_different_units():
+    unknowns = {"u": {"equation": "u/1e9 + (v*1e9)^3 = x", "guess": "1e9*x"}, "v": {"equation": "v = u/2e18"}}
+    system = load_system({"variables": ["x", "z"], "unknowns": unknowns, "equations": {"x'": "u", "z'": "v"}})
+    assert system([3.0, 0.0], {"eps": 0}) == pytest.approx([2e9, 1e-9], rel=1e-14, abs=0)

@@ -85,6 +85,22 @@ def push_forward(program: Program, outputs: Sequence[Any], seeds: Mapping[Value,
     return np.array([slopes.get(output, zero) for output in outputs])
 
 
+def term_sizes(program: Program, outputs: Sequence[Any], inputs: Sequence[Value]) -> Symbolic:
+    """How large the terms are that each output is made of. Its round-off, as `inputs` vary, is about 1e-16 of that."""
+    functions = recording_functions(program)
+    sizes = dict[Any, Any](zip(inputs, magnitudes(program, inputs), strict=True))
+    for value in needed(outputs, set(inputs)):
+        if factors := list(_factors(value, sizes, functions)):
+            own, *slopes = magnitudes(program, [value, *(factor for _, factor in factors)])
+            sizes[value] = own + sum(slope * sizes[x] for slope, (x, _) in zip(slopes, factors, strict=True))
+    return np.array([sizes.get(output, 0.0) for output in outputs], object)
+
+
+def magnitudes(program: Program, values: Any) -> Symbolic:
+    """The absolute value of each entry."""
+    return np.asarray(np.frompyfunc(partial(_call, program, "fabs"), 1, 1)(np.array(values, object)))
+
+
 def _factors(value: Value, moving: Container[Any], functions: Functions) -> Iterator[tuple[Any, Any]]:
     """Each of the `moving` values that `value` is made from, and its derivative in that."""
     if value.operation == "part" and isinstance(node := value.operands[0], Value) and node.operation == "call":

@@ -11,13 +11,17 @@ import numpy as np
 from vptori_cli.native.matrices import adjugate, determinant
 from vptori_cli.native.program import Program, Symbolic, Value
 from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition
-from vptori_cli.systems.derivatives import jacobian, recording_functions
+from vptori_cli.systems.derivatives import jacobian, magnitudes, recording_functions, term_sizes
 from vptori_cli.systems.lines import Block, callables, evaluate
 from vptori_cli.systems.supplied import Call
 
 _ROOT_STEPS = 40.0
 # A relative step this small leaves its square, so the derivatives at the root are good to round-off too.
 _LAST_STEP = 1e-8
+# A residual below this part of its terms is round-off. That ends the search for a root at or very near 0.
+_ROUND_OFF = 1e-15
+# Keeps a size that may be exactly 0 from being so.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -95,28 +99,40 @@ def _roots(program: Program, residuals: Residuals, guess: list[Any], order: int)
     """
     k = len(guess)
 
-    def linearised(trial: Symbolic) -> tuple[Symbolic, Symbolic, Any]:
+    def linearised(trial: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic, Any]:
         errors = residuals(trial := program.copies(trial))
         slopes = jacobian(program, list(errors), list(trial))
         pivot = determinant(slopes)
-        return errors, adjugate(slopes) * program.apply("/", 1.0, pivot), pivot
+        inverse = adjugate(slopes) * program.apply("/", 1.0, pivot)
+        return errors, term_sizes(program, list(errors), list(trial)), inverse, pivot
+
+    def choose(test: Any, then: Sequence[Any], otherwise: Sequence[Any]) -> list[Any]:
+        return [program.apply("if_positive", test, a, b) for a, b in zip(then, otherwise, strict=True)]
 
     def advance(state: Symbolic, _: Value) -> list[Any]:
-        trial, before, least = state[:k], state[k : 2 * k], state[2 * k]
-        errors, inverse, _ = linearised(trial)
-        step, size = inverse @ errors, errors @ errors
-        unfinished = step @ step - _LAST_STEP**2 * (1.0 + trial @ trial)
+        trial, before, errors_before, terms_before = state[:-1].reshape(4, k)
+        errors, terms, inverse, _ = linearised(trial)
+        step = inverse @ errors
+        # Each unknown is judged on its own scale, and so is each equation, since their units may all differ.
+        allowed = _LAST_STEP * magnitudes(program, trial) + _ROUND_OFF * magnitudes(program, inverse) @ terms + _TINY
+        excesses: list[Any] = list(magnitudes(program, step) - allowed)
+        unfinished = excesses.pop()
+        for excess in excesses:
+            unfinished = program.apply("if_positive", -excess, unfinished, 1.0)
+        weights = 1.0 / (terms + terms_before + _TINY) if k > 1 else 1.0
+        old, new = errors_before * weights, errors * weights
+        reduction: Any = old @ old - new @ new
         # At a root the residual is noise, and must not turn a step back while other points are still at work.
-        gain = program.apply("if_positive", -unfinished, 1.0, least - size)
-        better: list[Any] = [*(trial - step), *trial, size, unfinished, unfinished]
-        worse = [*((trial + before) * 0.5), *before, least, 1.0, 1.0]
-        new = [program.apply("if_positive", gain, a, b) for a, b in zip(better, worse, strict=True)]
+        gain = program.apply("if_positive", -unfinished, 1.0, reduction)
+        better = [*(trial - step), *trial, *errors, *terms, unfinished, unfinished]
+        worse = [*((trial + before) * 0.5), *before, *errors_before, *terms_before, 1.0, 1.0]
         # A point that has finished stays, so that its root does not depend on the points beside it.
-        return [program.apply("if_positive", state[-1], a, b) for a, b in zip(new, [*state, -1.0], strict=True)]
+        return choose(state[-1], choose(gain, better, worse), [*state, -1.0])
 
-    *state, unfinished = program.repeat(_ROOT_STEPS, [*guess, *guess, np.inf, 1.0], advance, early=True)
+    first = [*guess, *guess, *[np.inf] * k, *[0.0] * k, 1.0]
+    *state, unfinished = program.repeat(_ROOT_STEPS, first, advance, early=True)
     roots = np.array(state[:k], object) + program.apply("if_positive", -unfinished, 0.0, np.nan)
-    _, inverse, pivot = linearised(roots)
+    _, _, inverse, pivot = linearised(roots)
     frozen = np.array([[program.apply("frozen", entry) for entry in row] for row in inverse], object)
     for _ in range(order):
         roots = roots - frozen @ residuals(list(roots))
