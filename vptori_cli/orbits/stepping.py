@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from vptori_cli.native.program import Program, Symbolic, Value
@@ -14,8 +12,7 @@ from vptori_cli.systems.system import System
 def increment(system: System, program: Program, point: Symbolic, parameters: Symbolic, dt: Value) -> Symbolic:
     """What one iterate adds to a point, or one step `dt` of Dormand and Prince's eighth-order formula."""
     if not system.is_flow:
-        image = system.record_value(program, point, parameters)
-        return np.array([_less(new, old) for new, old in zip(image, point, strict=True)], object)
+        return system.record_increment(program, point, parameters)
     from scipy.integrate import DOP853
 
     stages: list[Symbolic] = []
@@ -45,20 +42,3 @@ def advanced(
     image = point + move
     lost = np.where(system.is_angle & (not system.is_flow), 0.0, move - (image - point))
     return image - system.record_turns(program, image), lost
-
-
-def _less(total: Any, term: Value) -> Any:
-    """total - term. If the total is a sum that holds the term, that is left out, so that nothing is rounded."""
-
-    def without(part: Any, depth: int) -> Any:
-        if part is term:
-            return 0.0
-        if not (depth and isinstance(part, Value) and part.operation in ("+", "-")):
-            return None
-        left, right = part.operands
-        if (rest := without(left, depth - 1)) is not None:
-            return rest + right if part.operation == "+" else rest - right
-        return None if part.operation == "-" or (rest := without(right, depth - 1)) is None else left + rest
-
-    rest = without(total, 8)  # a deeper search could take exponential time
-    return total - term if rest is None else rest

@@ -124,7 +124,7 @@ def _check_jacobian(system: System, points: Array, parameters: Mapping[str, floa
     if not (definition.supplied and definition.supplied.jacobian):
         return
     own = {name: value for name, value in parameters.items() if name not in definition.added}
-    found = differences(definition, points, own, range(system.n))
+    found = differences(definition, system.units, points, own, range(system.n))
     given = system.jacobian(points, {**parameters, **dict.fromkeys(definition.added, 1.0)})[: len(found), : system.n]
     # The median passes over the points at which a difference straddles an interpolant's knot.
     errors = np.median(

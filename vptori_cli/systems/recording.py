@@ -14,6 +14,7 @@ from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition
 from vptori_cli.systems.derivatives import jacobian, magnitudes, recording_functions, term_sizes
 from vptori_cli.systems.lines import Block, callables, evaluate
 from vptori_cli.systems.supplied import Call
+from vptori_cli.systems.units import Units
 
 _ROOT_STEPS = 40.0
 # A relative step this small leaves its square, so the derivatives at the root are good to round-off too.
@@ -26,16 +27,22 @@ _TINY = 1e-300
 
 @dataclass(frozen=True)
 class Recording:
-    """The image or velocity, the density, each named value, and the Jacobian determinant of each implicit block."""
+    """A system at one point. `image` is the image or the velocity, and `increment` a map's image less the point.
+
+    `values` has each named value, and `pivots` the Jacobian determinant of each implicit block, in the user's units.
+    """
 
     image: Symbolic
+    increment: Symbolic
     density: Any
     values: dict[str, Any]
     pivots: list[Any]
 
 
-def record(definition: Definition, program: Program, point: Symbolic, parameters: Symbolic) -> Recording:
-    """Record the whole system. Only what a loop uses of it is ever computed."""
+def record(definition: Definition, units: Units, program: Program, point: Symbolic, parameters: Symbolic) -> Recording:
+    """Record the whole system, in working units. Only what a loop uses of it is ever computed."""
+    point = point * np.array(units.variables)
+    parameters = parameters * np.r_[units.free, np.ones(len(parameters) - len(units.free))]
     functions, pivots = recording_functions(program), []
     is_hamiltonian = any(line.name == HAMILTONIAN for line in definition.lines)
     point = program.copies(point) if is_hamiltonian else point
@@ -50,10 +57,10 @@ def record(definition: Definition, program: Program, point: Symbolic, parameters
 
     own = definition.variables[: len(point) - bool(definition.forcing)]
     if supplied := definition.supplied:
-        rows = Call(definition, "function").record(program, [*point, *parameters], len(own))
+        rows = Call(definition, "function", units).record(program, [*point, *parameters], len(own))
         values |= {name + "'": row for name, row in zip(own, rows, strict=True)}
         if supplied.density:
-            values[DENSITY] = Call(definition, "density").record(program, [*point, *parameters], 1)[0]
+            values[DENSITY] = Call(definition, "density", units).record(program, [*point, *parameters], 1)[0]
     if is_hamiltonian:
         by_q, by_p = jacobian(program, [values[HAMILTONIAN]], list(point[:2]))[0]
         values |= {own[0] + "'": by_p, own[1] + "'": -by_q}
@@ -62,7 +69,32 @@ def record(definition: Definition, program: Program, point: Symbolic, parameters
         definition.forcing
     )
     scale = values[definition.time_scale] if definition.time_scale else 1.0
-    return Recording(np.array(image, object) * scale, values.get(DENSITY, 1.0), values, pivots)
+    to_working = units.time / np.array(units.variables)
+    increment = [_less(new, old) for new, old in zip(image, point, strict=True)]
+    return Recording(
+        np.array(image, object) * scale * to_working,
+        np.array(increment, object) * to_working,
+        values.get(DENSITY, 1.0) / units.density,
+        values,
+        pivots,
+    )
+
+
+def _less(total: Any, term: Value) -> Any:
+    """total - term. If the total is a sum that holds the term, that is left out, so that nothing is rounded."""
+
+    def without(part: Any, depth: int) -> Any:
+        if part is term:
+            return 0.0
+        if not (depth and isinstance(part, Value) and part.operation in ("+", "-")):
+            return None
+        left, right = part.operands
+        if (rest := without(left, depth - 1)) is not None:
+            return rest + right if part.operation == "+" else rest - right
+        return None if part.operation == "-" or (rest := without(right, depth - 1)) is None else left + rest
+
+    rest = without(total, 8)  # a deeper search could take exponential time
+    return total - term if rest is None else rest
 
 
 Residuals = Callable[[Sequence[Any] | Symbolic], Symbolic]

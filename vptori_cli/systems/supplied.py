@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from vptori_cli.errors import InputError
 from vptori_cli.native.program import Program, Value
 from vptori_cli.systems.definition import Definition
+from vptori_cli.systems.units import Units
 
 Array = NDArray[np.float64]
 
 # Fourth-order differences with this relative step are good to about 1e-12.
 _OFFSETS, _WEIGHTS, _STEP = np.array([-2.0, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12, 1e-3
-# The variables that are no angles count as at least this large.
+# The variables that are no angles count as at least this large, in working units.
 _LEAST_SIZE = 1e-3
 # A free parameter's effect is needed to fewer digits, which second-order differences give with this step.
 _FREE_STEP = 1e-5
@@ -28,6 +29,7 @@ class Call:
 
     definition: Definition
     what: Literal["function", "density", "jacobian", "by_free"]
+    units: Units  # they set the steps of the differences; the function itself sees only the user's
 
     def record(self, program: Program, inputs: Any, rows: int) -> list[Value]:
         """The first rows of the result."""
@@ -71,30 +73,33 @@ class Call:
             return _checked("density", supplied.density, points, parameters, (m,))[None]
         if self.what == "by_free":
             columns = []
-            for name in definition.own_free:
-                step = _FREE_STEP * max(abs(parameters[name]), 0.1)
+            for name, unit in zip(definition.own_free, self.units.free, strict=False):
+                step = _FREE_STEP * max(abs(parameters[name]), 0.1 * unit)
                 up, down = (parameters | {name: parameters[name] + change} for change in (step, -step))
                 ends = [_checked("function", supplied.function, points.copy(), each, (own, m)) for each in (up, down)]
                 columns.append((ends[0] - ends[1]) / (up[name] - down[name]))
             return np.stack(columns, 1).reshape(-1, m)
         if not supplied.jacobian:
-            return differences(definition, points, parameters, range(n)).reshape(-1, m)
+            return differences(definition, self.units, points, parameters, range(n)).reshape(-1, m)
         # With time, the Jacobian may have its row or not, and its column or not.
         given = _checked(
             "jacobian", supplied.jacobian, points.copy(), parameters, (n, n, m), (own, n, m), (own, own, m)
         )[:own]
         if given.shape[1] < n:
-            given = np.concatenate([given, differences(definition, points, parameters, range(own, n))], 1)
+            given = np.concatenate([given, differences(definition, self.units, points, parameters, range(own, n))], 1)
         return given.reshape(-1, m)
 
 
-def differences(definition: Definition, points: Array, parameters: dict[str, float], columns: range) -> Array:
+def differences(
+    definition: Definition, units: Units, points: Array, parameters: dict[str, float], columns: range
+) -> Array:
     """The function's derivatives in some of the variables, of shape (rows, columns, m), from one call."""
     assert definition.supplied
     (n, m), periods = points.shape, np.array(definition.periods)
-    sizes = np.where(
-        periods[:, None], periods[:, None] / (2 * np.pi), abs(points[periods == 0]).max(0, initial=_LEAST_SIZE)
-    )
+    unit = np.array(units.variables)[:, None]
+    size = abs(points / unit)[periods == 0].max(0, initial=_LEAST_SIZE)
+    # Far from 0 the values have more round-off, and the step that balances it grows as its fifth root.
+    sizes = np.where(periods[:, None], periods[:, None] / (2 * np.pi), unit * np.minimum(size, size**0.2))
     steps = np.exp2(np.floor(np.log2(_STEP * sizes[columns])))  # a power of 2 is added without rounding
     moves = np.eye(n)[:, columns, None, None] * _OFFSETS[:, None] * steps[:, None]
     shape = (n - bool(definition.forcing), moves[0].size)

@@ -15,6 +15,7 @@ from vptori_cli.native.program import Program, Symbolic
 from vptori_cli.systems import derivatives
 from vptori_cli.systems.definition import DENSITY, Definition
 from vptori_cli.systems.recording import Recording, record
+from vptori_cli.systems.units import Units
 
 Array = NDArray[np.float64]
 Parameters = Mapping[str, Any]
@@ -23,19 +24,21 @@ Parameters = Mapping[str, Any]
 class System:
     """A volume-preserving map or flow of `n` variables, whose invariant tori have dimension `d` = n - 1.
 
-    Points are arrays of shape (n, ...). Parameters are a mapping such as `Torus.parameters`.
+    Points are arrays of shape (n, ...). Parameters are a mapping such as `Torus.parameters`. They are in
+    `units`, which are the user's own unless the system came from `in_units`.
     """
 
-    def __init__(self, definition: Definition) -> None:
-        self.definition = definition
+    def __init__(self, definition: Definition, units: Units | None = None) -> None:
+        self.definition, self.units = definition, units or Units.of_user(definition)
         self.n, self.d, self.free_count = len(definition.variables), definition.dimension, len(definition.free)
         self.is_flow, self.is_forced = definition.kind == "flow", bool(definition.forcing)
         self.is_compiled = not (supplied := definition.supplied)
         self.has_density = bool(supplied and supplied.density) or any(line.name == DENSITY for line in definition.lines)
         self.is_angle = np.array([name in definition.angles for name in definition.variables])
-        self.periods = np.array(definition.periods)  # 0 for a variable that is not an angle
+        self.periods = np.array(definition.periods) / self.units.variables  # 0 for a variable that is not an angle
         self.action = self.n - 1 - self.is_forced  # the last variable but for time
         self._interpreters: dict[str, tuple[Interpreter, int]] = {}
+        self._in_units = {self.units: self}
 
     def __repr__(self) -> str:
         return f"<System {self.definition.name}: a {self.definition.kind} of {', '.join(self.definition.variables)}>"
@@ -43,6 +46,31 @@ class System:
     def __call__(self, points: Iterable[Any], parameters: Parameters) -> Array:
         """The image of each point, or the velocity there, by NumPy alone. Angles are not reduced."""
         return self._evaluate("image", lambda found: list(found.image), points, parameters)
+
+    def in_units(self, units: Units) -> System:
+        """The same system, with its points, free parameters, time and density measured in these units."""
+        if units not in self._in_units:
+            self._in_units[units] = other = System(self.definition, units)
+            other._in_units = self._in_units  # shared, so that each is compiled only once
+        return self._in_units[units]
+
+    @property
+    def as_written(self) -> System:
+        """The same system in the user's units."""
+        return self.in_units(Units.of_user(self.definition))
+
+    def users_points(self, points: Array) -> Array:
+        """Points or vectors (n, ...) of this system, in the user's units."""
+        return np.asarray((points.T * self.units.variables).T)
+
+    def working_points(self, points: Array) -> Array:
+        """The inverse of `users_points`."""
+        return np.asarray((points.T / self.units.variables).T)
+
+    def working_vectors(self, parameters: Array) -> Array:
+        """Parameters in the user's units and in the order of `vector`, of shape (count, ...), in this system's."""
+        units = np.r_[self.units.free, np.ones(len(parameters) - self.free_count)]
+        return np.asarray((parameters.T / units).T)
 
     def density(self, points: Array, parameters: Parameters) -> Array:
         """The density at each point, which is 1 unless the system has one."""
@@ -80,10 +108,13 @@ class System:
         return f"the equation for {name} has no value" if name.endswith("'") else f"{name} has no value"
 
     def place(self, point: Array, parameters: Parameters) -> str:
-        """A point and the continued parameter, for a message."""
+        """A point and the continued parameter, in the user's units, for a message."""
         continued = self.definition.continued
         point = np.where(self.is_angle, point % np.where(self.is_angle, self.periods, 1), point)
-        pairs = [*zip(self.definition.variables, point, strict=True), (continued, parameters[continued])]
+        pairs = [
+            *zip(self.definition.variables, self.users_points(point), strict=True),
+            (continued, parameters[continued]),
+        ]
         return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
 
     def vector(self, parameters: Parameters) -> Array:
@@ -96,12 +127,16 @@ class System:
 
     def record_value(self, program: Program, point: Symbolic, parameters: Symbolic) -> Symbolic:
         """Record the image of `point`, or the velocity there."""
-        return record(self.definition, program, point, parameters).image
+        return record(self.definition, self.units, program, point, parameters).image
+
+    def record_increment(self, program: Program, point: Symbolic, parameters: Symbolic) -> Symbolic:
+        """Record what a map adds to `point`, if possible without the round-off of adding it."""
+        return record(self.definition, self.units, program, point, parameters).increment
 
     def record_density(self, program: Program, point: Symbolic) -> Any:
         """Record the density at `point`."""
         return (
-            record(self.definition, program, point, self.record_parameters(program)).density
+            record(self.definition, self.units, program, point, self.record_parameters(program)).density
             if self.has_density
             else 1.0
         )
@@ -128,7 +163,7 @@ class System:
         if what not in self._interpreters:
             program = Program()
             inputs = program.load("inputs", self.n + len(definition.parameter_names))
-            picked = pick(record(definition, program, inputs[: self.n], inputs[self.n :]))
+            picked = pick(record(definition, self.units, program, inputs[: self.n], inputs[self.n :]))
             program.store("result", np.array(picked, object))
             self._interpreters[what] = Interpreter(program), len(picked)
         interpreter, rows = self._interpreters[what]
