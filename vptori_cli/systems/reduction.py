@@ -64,7 +64,10 @@ def _is_driven(definition: Definition, angle: str) -> bool:
     lines = [line for line in definition.parameters + definition.lines if line.name in {*sources, angle + "'"}]
     increments: list[Any] = []
     with suppress(ArithmeticError, ValueError):
-        for value in (0.1234, 0.5678, 0.9012):
+        for value in (part * definition.period for part in (0.1234, 0.5678, 0.9012)):
             image = evaluate(lines, {angle: value}, SCALAR_FUNCTIONS)[angle + "'"]
             increments.append(image - value * (definition.kind == "map"))
-    return len(increments) == 3 and bool(max(increments) - min(increments) < 1e-14 * (1 + abs(increments[0])))
+    if len(increments) < 3:
+        return False
+    size = abs(increments[0]) + (definition.period if definition.kind == "map" else 0.0)
+    return bool(max(increments) - min(increments) <= 1e-14 * size)
