@@ -45,6 +45,12 @@ class Torus:
         power[0] = 0.0
         return np.asarray(power)
 
+    @property
+    def extents(self) -> Array:
+        """For each variable, the range of a single wave that has the same RMS as its periodic part."""
+        pairs = self.coefficients.view(np.float64)[:, 2:]
+        return np.asarray(2 * np.sqrt(np.einsum("ij,ij->i", pairs, pairs)))
+
     def sobolev_norms(self, order: int) -> tuple[float, ...]:
         """For s = 0 ... order, the RMS of |∇|^s applied to the periodic part less its mean."""
         wavenumbers = math.tau**2 * sum(np.square(column, dtype=float) for column in self.modes.T)

@@ -1,0 +1,111 @@
+"""The working units of a torus, and the way into them and out again."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.solver.schedule import Schedule
+from vptori_cli.systems import natural
+from vptori_cli.systems.system import Array, System
+from vptori_cli.systems.units import NEAR_ENOUGH, Units, are_within
+
+# Units follow a torus only once it has grown or shrunk by this factor, since each change compiles the loops again.
+_OUTGROWN = 4
+# The system is tried at this many points of a torus, which are placed by this many of its strongest modes.
+_POINTS = 32
+_STRONGEST = 32
+
+
+def units_of(system: System, torus: Torus, current: Units | None = None) -> Units:
+    """The units in which to work on a torus: the `current` ones while they still fit. Both arguments are the user's."""
+    points, time = points_on(torus), time_unit(system, torus.omega)
+    sizes = _natural_sizes(system, torus, points, time, current)
+    users_serve = are_within(NEAR_ENOUGH, [*sizes, time])
+    if users_serve:
+        sizes, time = np.ones(system.n), 1.0
+    if current:
+        has_users = current.keeps_shapes and current.time == 1
+        still_fit = not has_users and are_within(_OUTGROWN, sizes / current.variables)
+        if has_users if users_serve else still_fit:
+            return current
+    return natural.completed_units(system, points, torus.parameters, sizes.tolist(), time)
+
+
+def time_unit(system: System, omega: Array) -> float:
+    """The time of a steady flow's fastest turn. A map counts iterates, and a forced flow periods."""
+    return 1 / (float(abs(omega).max()) or 1.0) if system.is_flow and not system.is_forced else 1.0
+
+
+def in_working_units(system: System, torus: Torus, units: Units | None = None) -> tuple[System, Torus]:
+    """A system and its torus, given in the user's units, in the torus's own or in those that are given."""
+    working = system.in_units(units or units_of(system, torus))
+    return working, working_torus(working, torus)
+
+
+def working_torus(system: System, torus: Torus) -> Torus:
+    """A torus that is given in the user's units, in those of `system`."""
+    if system.units.are_users:
+        return torus
+    return replace(
+        torus,
+        omega=torus.omega * system.units.time,
+        parameters=system.units.working_parameters(system.definition, torus.parameters),
+        winding=system.working_points(torus.winding),
+        coefficients=np.ascontiguousarray(torus.coefficients / np.array(system.units.variables)[:, None]),
+    )
+
+
+def users_torus(system: System, torus: Torus) -> Torus:
+    """The inverse of `working_torus`."""
+    if system.units.are_users:
+        return torus
+    return replace(
+        torus,
+        omega=torus.omega / system.units.time,
+        parameters=system.units.users_parameters(system.definition, torus.parameters),
+        winding=system.users_points(torus.winding),
+        coefficients=np.ascontiguousarray(torus.coefficients * np.array(system.units.variables)[:, None]),
+    )
+
+
+def step_unit(system: System, torus: Torus, schedule: Schedule) -> float:
+    """The natural unit of the continued parameter, on the way that a run goes. The arguments are in working units."""
+    at_start = system.definition.parameter_values(schedule.start, system.vector(torus.parameters)[: system.free_count])
+    farthest = None if schedule.stop is None else schedule.distance(schedule.stop)
+    return natural.continued_unit(system, points_on(torus), at_start, schedule.direction, farthest)
+
+
+def points_on(torus: Torus) -> Array:
+    """A few scattered points (n, m) that lie on the torus, or nearly."""
+    return sketch(torus, _POINTS)[0]
+
+
+def sketch(torus: Torus, count: int) -> tuple[Array, Array]:
+    """k (n, count) and Dk (n, d, count) at scattered θ, from the strongest modes alone."""
+    theta = np.random.default_rng(0).random((len(torus.omega), count))
+    strongest = np.arange(1, len(torus.modes))
+    if len(strongest) > _STRONGEST:
+        strongest = strongest[np.argpartition(-torus.power[1:], _STRONGEST)[:_STRONGEST]]
+    modes, coefficients = torus.modes[strongest], torus.coefficients[:, strongest]
+    waves = np.exp(1j * math.tau * (modes @ theta))
+    points = torus.winding @ theta + torus.mean[:, None] + (coefficients @ waves).real
+    return points, torus.winding[..., None] - math.tau * (coefficients[:, None] * modes.T @ waves).imag
+
+
+def _natural_sizes(system: System, torus: Torus, points: Array, time: float, current: Units | None) -> Array:
+    """An angle that winds has its period, and a variable that oscillates its extent.
+
+    The action of a rotational torus may not move at all, so it has at least the change that moves ω by a turn.
+    """
+    winds = torus.winding.any(1)
+    sizes = np.where(winds, system.periods, torus.extents)
+    if winds.sum() == system.d:
+        action = int(winds.argmin())
+        expected = current.variables[action] if current else None
+        twist = natural.coupling_unit(system, points, torus.parameters, action, system.periods * winds, time, expected)
+        sizes[action] = max(sizes[action], twist or 0.0)
+    return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
