@@ -1,0 +1,56 @@
+"""The one test of whether an orbit is regular: its frequencies hold steady, and its tangent vectors grow linearly.
+
+Every measure here is a ratio or a number of turns, so no unit enters. A scan and `through` ask only whether there is
+a sign of chaos. The bracket and the search ask more, that the rate of that growth, the twist, has settled too.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vptori_cli.systems.system import Array
+
+Flags = NDArray[np.bool_]
+
+# An orbit that gets this many times further out than it began, in working units, has escaped.
+_FAR = 1e6
+# In working units, a regular orbit's tangent vector grows by about 1 in a turn. This many times more shows chaos.
+_MOST_GROWTH = 1e3
+# Inside a resonance the twist is singular. It counts as that below this part of the twist of a torus nearby.
+_SINGULAR = 0.05
+# An orbit has settled once its twist changes by less than this part from one length to the next,
+_SETTLED_TWIST = 0.12
+# and its frequencies are off by less than this part of the distance to the resonances that it resolves.
+_SETTLED_FREQUENCY = 0.3
+
+
+def has_escaped(starts: Array, points: Array) -> Flags:
+    """Whether each of the `points` (n, m) is far beyond its start, or has left the domain of the formulas."""
+    return np.asarray(~(abs(points) < _FAR * (1 + abs(starts).max(0))).all(0))
+
+
+def is_regular(turns: float, wander: Array, growth: Array) -> Flags:
+    """Whether orbits that are this many iterates or turns long show no sign of chaos.
+
+    `wander` is how far the frequencies of their halves differ, and `growth` how much a tangent vector has grown.
+    """
+    return np.asarray((wander * turns < 1) & (growth < _MOST_GROWTH * turns))
+
+
+def twist_change(old: Array, new: Array, nearby: Array) -> Array:
+    """How much each of the twists (m, d, d) has changed: the distance from 1 of the eigenvalues of old⁻¹ new.
+
+    It is infinite where the new one is singular, beside the determinant `nearby` of the twist on a torus.
+    """
+    ratio = np.nan_to_num(np.linalg.pinv(old) @ new).clip(-1e100, 1e100)
+    with np.errstate(all="ignore"):
+        has_twist = np.linalg.det(new) / nearby > _SINGULAR
+    return np.where(has_twist, abs(np.linalg.eigvals(ratio) - 1).max(1), math.inf)
+
+
+def unsteadiness(twist: Array, frequency: Array) -> Array:
+    """Below 1 for an orbit that has settled on a torus. It takes the change of twist, and the error of frequency."""
+    return np.asarray(np.maximum(twist / _SETTLED_TWIST, frequency / _SETTLED_FREQUENCY))
