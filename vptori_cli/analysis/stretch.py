@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, reduce
 from typing import Any
 
@@ -17,6 +17,7 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Field, Workspace
 from vptori_cli.native.loop import Loop
 from vptori_cli.native.program import Program
+from vptori_cli.systems.units import rough_unit
 
 # Peaks are sought on a grid that resolves the modes above this amplitude one and a half times over.
 _VISIBLE = 1e-7
@@ -65,6 +66,10 @@ def peaks(
     (by default all) then come from the Fourier series itself.
     """
     d, workspace = len(torus.omega), (workspace or Workspace()).cleared()
+    # Scaling all the variables alike moves no peak, and the search suits a torus of about unit size.
+    size = rough_unit(max(abs(torus.winding).max(), torus.extents.max()) or None)
+    if size != 1:
+        torus = replace(torus, winding=torus.winding / size, coefficients=torus.coefficients / size)
     basis = lattice.compact_basis(torus, _VISIBLE)
     shape = [lattice.fast_length(3 * lattice.extent(tail, _VISIBLE) + 16) for tail in lattice.tails(torus, basis)]
     grid = Grid.regular(shape, basis=basis)
@@ -74,7 +79,7 @@ def peaks(
 
     places, values = _polish(tangents, torus.winding, _summits(heights, count, above))
     thetas = grid.theta(places[np.argsort(-values, kind="stable")][:exact]) % 1.0
-    found = [Peak(float(value), theta) for value, theta in zip(stretch(torus, thetas.T), thetas, strict=True)]
+    found = [Peak(size**2 * float(value), theta) for value, theta in zip(stretch(torus, thetas.T), thetas, strict=True)]
     return sorted(found, key=lambda peak: -peak.value)
 
 
