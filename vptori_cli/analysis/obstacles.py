@@ -1,4 +1,4 @@
-"""What, other than breakup, can stop a torus: formulas with no value, a singular root, or a kink."""
+"""What, other than breakup, can stop a torus: formulas with no value, a singular root, a kink or round-off."""
 
 from __future__ import annotations
 
@@ -9,10 +9,12 @@ from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver import faults
 from vptori_cli.solver.records import Ending
+from vptori_cli.solver.round_off import RoundOff, working_tolerance
 from vptori_cli.solver.schedule import Schedule
+from vptori_cli.solver.units import in_working_units, step_unit, working_torus
 from vptori_cli.systems.system import Array, System
 
-# The formulas are tried this part of the way covered beyond the last torus, or at least this far.
+# The formulas are tried this part of the way covered beyond the last torus, or at least this far in natural units.
 AHEAD, _LEAST_AHEAD = 0.005, 1e-6
 # A kink's size goes with the perturbation, so it is sought at least this far from the start.
 _KINK_AHEAD = 1e-3
@@ -24,8 +26,11 @@ _NOT_BREAKUP = "this is not breakup; check the formula, or set epsilon.stop befo
 
 def obstacle(system: System, schedule: Schedule, tolerance: float, last: Torus, earlier: Torus | None) -> Ending | None:
     """The ending, if there is evidence of one. `earlier` should lie at least `AHEAD` of the way before `last`."""
+    system, last = in_working_units(system, last)
+    earlier = earlier and working_torus(system, earlier)
+    unit, tolerance = step_unit(system, last, schedule), working_tolerance(system, last, tolerance)
     covered, free = schedule.distance(last.eps), system.vector(last.parameters)[: system.free_count]
-    ahead = schedule.after(last.eps, max(AHEAD * covered, _LEAST_AHEAD))
+    ahead = schedule.after(last.eps, max(AHEAD * covered, _LEAST_AHEAD * unit))
     try:
         parameters = system.definition.parameter_values(ahead, free)
     except InputError as error:
@@ -37,12 +42,14 @@ def obstacle(system: System, schedule: Schedule, tolerance: float, last: Torus, 
     if earlier and (place := _singular_place(system, last, earlier, _SINGULAR_AHEAD * covered)):
         return Ending("undefined", place, _NOT_BREAKUP)
 
-    if covered < _KINK_AHEAD:
+    if covered < _KINK_AHEAD * unit:
         with suppress(InputError):
-            parameters = system.definition.parameter_values(schedule.after(schedule.start, _KINK_AHEAD), free)
+            parameters = system.definition.parameter_values(schedule.after(schedule.start, _KINK_AHEAD * unit), free)
     kink = faults.roughness(system, last, parameters)
     if kink and 30 * kink.size > tolerance:
         return Ending("not-smooth", kink.description, kink.advice(tolerance))
+    if (limit := RoundOff.on(system, last)).explains(tolerance):
+        return Ending("precision", limit.reason, limit.advice)
     return None
 
 

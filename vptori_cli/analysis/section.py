@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vptori_cli.analysis.signals import step_on
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.crossings import crossings
-from vptori_cli.orbits.iteration import orbit, time_step
+from vptori_cli.orbits.iteration import orbit
+from vptori_cli.solver.units import in_working_units
 from vptori_cli.systems.system import System
 
 # How far from the torus the orbits start, as parts of its extent in the action.
@@ -34,6 +36,7 @@ def section(system: System, torus: Torus) -> Section:
 
     A forced flow's last angle is its time, so its section is stroboscopic.
     """
+    system, torus = in_working_units(system, torus)
     d, period = system.d, np.where(system.is_angle, system.periods, 1)[:, None]
     cut = np.flatnonzero(torus.winding.any(1))[::-1][: d - 1]
     shown = np.setdiff1d(np.arange(system.n), cut)[[0, -1]]
@@ -46,14 +49,15 @@ def section(system: System, torus: Torus) -> Section:
     normal *= np.copysign(extent, normal[shown[1]])
     # An angle that winds is drawn from 0, and one that only oscillates about its mean.
     left = np.where(torus.winding.any(1, keepdims=True), 0, torus.mean[:, None] - period / 2)
-    dt = time_step(system, torus.omega)
+    dt = step_on(system, torus)
 
     def points(offset: float) -> Array:
         count = _POINTS if d > 1 or system.is_flow else _SHOWN
         path, moves = orbit(system, torus.parameters, start + offset * normal, count, dt)
         path = crossings(system, path, moves, dt, dict.fromkeys(cut.tolist(), 0.0), _SHOWN)
         with np.errstate(all="ignore"):  # an orbit may escape to infinity
-            return np.asarray(np.where(system.is_angle[:, None], (path - left) % period + left, path)[shown])
+            path = np.where(system.is_angle[:, None], (path - left) % period + left, path)
+            return np.asarray(system.users_points(path)[shown])
 
     sides = ([points(sign * offset) for offset in _OFFSETS] for sign in (-1, 1))
     return Section(tuple(shown.tolist()), tuple(cut.tolist()), points(0.0), *sides)

@@ -8,6 +8,8 @@ import numpy as np
 
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.birkhoff import Reading, Signal
+from vptori_cli.orbits.time_step import EXACT, time_step
+from vptori_cli.solver.units import points_on
 from vptori_cli.systems.system import Array, System
 
 # How many of the strongest spectral lines are tried.
@@ -32,3 +34,9 @@ def reading(system: System, torus: Torus) -> Reading:
         for index in np.argsort(-strengths.max(0), kind="stable")[:_LINES]:
             take(int(strengths[:, index].argmax()), torus.modes[index].astype(float), True)
     return Reading(tuple(signals), np.linalg.pinv(np.array(modes)))
+
+
+def step_on(system: System, torus: Torus) -> float:
+    """The time step of orbits on a torus or near it, as exact as round-off allows."""
+    starts = points_on(torus)
+    return time_step(system, np.tile(system.vector(torus.parameters)[:, None], starts.shape[1]), starts, EXACT)

@@ -15,6 +15,7 @@ import numpy as np
 from vptori_cli.analysis.sampling import sample
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.solver.units import in_working_units
 from vptori_cli.systems.system import System
 
 _SAMPLES = {1: 8192, 2: 256, 3: 40, 4: 16}
@@ -29,7 +30,7 @@ class Symmetry:
 
 
 def is_reversible(system: System, parameters: Mapping[str, float], near: Array) -> bool:
-    """Whether the system has that reversor, tested at random angles and at actions about those of the point `near`."""
+    """Whether a system in working units has that reversor, tested at random angles about the point `near`."""
     if system.is_angle.sum() != system.d:
         return False
     angle, random = system.is_angle[:, None], np.random.default_rng(0).random((system.n, 16))
@@ -51,6 +52,7 @@ def symmetry(system: System, torus: Torus) -> Symmetry | None:
 
     None where the system has no known reversor or the torus is not rotational.
     """
+    system, torus = in_working_units(system, torus)
     winding = torus.winding[system.is_angle]
     if not is_reversible(system, torus.parameters, torus.mean) or np.linalg.matrix_rank(winding) < system.d:
         return None
@@ -63,4 +65,5 @@ def symmetry(system: System, torus: Torus) -> Symmetry | None:
     _, defects, _ = sample(
         replace(torus, winding=0 * torus.winding, coefficients=wrong), (_SAMPLES[system.d],) * system.d
     )
-    return Symmetry(tuple(centre.tolist()), tuple(abs(defects).reshape(system.n, -1).max(1).tolist()))
+    largest = system.users_points(abs(defects).reshape(system.n, -1).max(1))
+    return Symmetry(tuple(centre.tolist()), tuple(largest.tolist()))

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vptori_cli.analysis.signals import reading
+from vptori_cli.analysis.signals import reading, step_on
 from vptori_cli.analysis.stretch import largest_eigenvalue, max_stretch
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.birkhoff import means
-from vptori_cli.orbits.iteration import tangent_path, time_step
+from vptori_cli.orbits.iteration import tangent_path
+from vptori_cli.solver.units import in_working_units
 from vptori_cli.systems.system import System
 
 SAMPLES = 200
@@ -40,9 +41,12 @@ class Verification:
 
 
 def verify(system: System, torus: Torus) -> Verification:
-    """Run the checks."""
-    errors = residuals(system, torus)
-    read, dt = reading(system, torus), time_step(system, torus.omega)
+    """Run the checks. They are made in working units, and their results are in the user's."""
+    peak = max_stretch(torus).theta
+    system, torus = in_working_units(system, torus)
+    time = system.units.time
+    errors = np.linalg.norm(system.users_points(invariance_errors(system, torus)), axis=0) / time
+    read, dt = reading(system, torus), step_on(system, torus)
     parameters = system.vector(torus.parameters)[:, None]
     count = ORBIT_POINTS // (1 if system.is_compiled else _SLOW[0])
     offsets = means(system, read.signals, parameters, torus(np.full((system.d, 1), 0.3)), count, dt).offsets
@@ -51,26 +55,26 @@ def verify(system: System, torus: Torus) -> Verification:
         SAMPLES,
         float(np.sqrt(np.mean(errors**2))),
         float(errors.max()),
-        count * dt,
-        tuple(rotation.tolist()),
-        float(abs(rotation - torus.omega).max()),
-        orbit_stretch(system, torus, max_stretch(torus).theta) if not system.definition.shearless else math.nan,
+        count * dt * time,
+        tuple((rotation / time).tolist()),
+        float(abs(rotation - torus.omega).max()) / time,
+        orbit_stretch(system, torus, peak) if not system.definition.shearless else math.nan,
     )
 
 
-def residuals(system: System, torus: Torus) -> Array:
-    """The length of the invariance error at random θ."""
+def invariance_errors(system: System, torus: Torus) -> Array:
+    """The error (n, samples) at random θ."""
     theta = np.random.default_rng(0).random((SAMPLES, system.d))
-    return np.array([np.linalg.norm(_error(system, torus, place)) for place in theta])
+    return np.array([_error(system, torus, place) for place in theta]).T
 
 
 def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
-    """sup S from an orbit that passes through k(θ). The series gives only its first point.
+    """sup S, in the user's units, from an orbit that passes through k(θ). The series gives only its first point.
 
     The vectors there that leave Ω unchanged are tangent to the torus, and the mean shifts of phase that they cause
     are their lengths in θ. That gives Dk, which the map carries along the orbit.
     """
-    read, dt, n = reading(system, torus), time_step(system, torus.omega), system.n
+    read, dt, n = reading(system, torus), step_on(system, torus), system.n
     count = STRETCH_POINTS // (1 if system.is_compiled else _SLOW[1][system.is_flow])
     # Dk is most accurate half way, where the window is centred.
     start = torus((theta - count // 2 * dt * torus.omega) % 1)
@@ -91,7 +95,7 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
             parameters[: system.d - 1] += step[1:]
     tangents = frame[:, 1:] @ np.linalg.pinv(shifts[:, 1:])
     named = dict(zip(system.definition.parameter_names, parameters, strict=True))
-    path = tangent_path(system, named, start, tangents, count * 5 // 8, dt)
+    path = system.users_points(tangent_path(system, named, start, tangents, count * 5 // 8, dt))
     return float(largest_eigenvalue(np.moveaxis(path[..., count * 3 // 8 :], -1, 0)).max())
 
 

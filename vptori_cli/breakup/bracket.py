@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from vptori_cli.analysis.signals import reading
+from vptori_cli.analysis.signals import reading, step_on
 from vptori_cli.breakup.seeds import Seeds
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.native.threads import share, thread_count
@@ -18,6 +18,7 @@ from vptori_cli.orbits import precision
 from vptori_cli.orbits.existence import Gauge, Trial, Verdict, trial
 from vptori_cli.rotation.resonance import unresolved_resonance
 from vptori_cli.solver.schedule import Schedule
+from vptori_cli.solver.units import in_working_units, working_torus
 from vptori_cli.systems.system import Array, System
 
 # Length times width. An orbit can't see a torus break at scales finer than it resolves, so it places breakup too
@@ -60,16 +61,16 @@ def brackets(
     saved: Bracket | None = None, seed: int = 0, tried: Callable[[float, int, Trial], None] = lambda *_: None,
 ) -> Iterator[Bracket]:  # fmt: skip
     """Yield the bracket after each stage, going on from `saved`. `tori` are a run's last, and `estimate` its ε_cr."""
-    last = tori[-1]
+    system, last = in_working_units(system, tori[-1])
+    tori = [working_torus(system, torus) for torus in tori]
     seeds = [Seeds.on(system, tori, (seed, group)) for group in range(2)]
-    gauge = Gauge(system, reading(system, last), float(abs(last.omega).max()) if system.is_flow else 1.0)
+    gauge = Gauge.of(system, reading(system, last), float(abs(last.omega).max()), step_on(system, last))
     kind = int(system.is_flow) if gauge.freedom == 1 else 2
     wanted = round(_LENGTHS[kind] / width)
     starts = seeds[0].at(last.eps)
-    gauge, integrated = precision.with_fine_steps(gauge, *starts, wanted)
     limits = {
         "round-off": precision.round_off_limit(gauge, *starts),
-        "the integrator's error": integrated,
+        "the integrator's error": precision.integrator_limit(gauge, *starts),
         "their cost": _MOST_STEPS[system.is_flow] / gauge.steps,
     }
     cause, longest = min(limits.items(), key=lambda item: item[1])
@@ -111,6 +112,12 @@ def brackets(
     if near and found.exists is not None:
         found = replace(found, reason=f"{near}, which these orbits don't resolve, so ε_cr may be lower")
     yield replace(found, finished=True)
+
+
+def _in_users_units(system: System, found: Trial) -> Trial:
+    parameters = found.parameters.copy()
+    parameters[: system.free_count] *= system.units.free
+    return Trial(found.verdict, system.users_points(found.point), parameters)
 
 
 @dataclass
@@ -199,7 +206,7 @@ class _Search:
             starts = self.seeds[group].starts(self._eps(place), self.twists[group])
             found = trial(self.gauge, starts, length, check)
             self.verdicts[length, place, group] = found.verdict
-            self.tried(self._eps(place), length, found)
+            self.tried(self._eps(place), length, _in_users_units(self.gauge.system, found))
 
         share(run, len(missing), thread_count(), stopped.set)
         return [self.verdicts[length, *key] for key in trials]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,11 +35,15 @@ _FAR = 0.15
 
 @dataclass(frozen=True)
 class Sample:
-    """What the estimate uses of one torus."""
+    """What the estimate uses of one torus. `measures` and `bulk` are in the same working units for all the tori.
+
+    `stated` are the measures in the user's units, for which β and κ are given.
+    """
 
     eps: float
     measures: Measures
     bulk: float
+    stated: Measures
 
 
 @dataclass(frozen=True)
@@ -130,7 +134,8 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
 
 def stretch_law(samples: Sequence[Sample], schedule: Schedule, eps_cr: float) -> tuple[float | None, float | None]:
     """β and κ of sup S on the last tori, with ε_cr given."""
-    law = _fit(_STRETCH, _windows(samples)[-1], schedule, schedule.distance(eps_cr))
+    window = [replace(sample, measures=sample.stated) for sample in _windows(samples)[-1]]
+    law = _fit(_STRETCH, window, schedule, schedule.distance(eps_cr))
     return (law.beta, law.kappa) if law else (None, None)
 
 
@@ -149,7 +154,10 @@ def three_point_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estim
     eps_cr = schedule.start + schedule.direction * pole.position
     error = abs(pole.position - earlier.position) if earlier else None
     lower, upper = (None, None) if error is None else (eps_cr - error, eps_cr + error)
-    return Estimate("three-point", last, eps_cr, lower, upper, pole.beta, pole.kappa)
+    stated = np.array([sample.stated.paper_stretch for sample in samples[-3:]])
+    law = fit_pole(np.array(places[-3:]), stated, np.ones(3), pole.position)
+    beta, kappa = (law.beta, law.kappa) if law else (None, None)
+    return Estimate("three-point", last, eps_cr, lower, upper, beta, kappa)
 
 
 def _fit(rule: _Rule, window: Sequence[Sample], schedule: Schedule, position: float | None = None) -> Pole | None:

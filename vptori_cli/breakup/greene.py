@@ -127,7 +127,7 @@ def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> 
 
 def vertical_distance(family: Family, found: PeriodicOrbit, torus: Torus) -> float:
     """d(n): the mean distance in the action between the orbit's points and the torus at the same angles."""
-    angle, period, points = family.system.is_angle, family.system.definition.period, family.points(found)
+    angle, period, points = family.system.is_angle, family.system.periods.max(), family.points(found)
     theta = np.outer(found.turns, np.arange(found.period)) % found.period / found.period
     for _ in range(30):
         values, tangents = torus.jet(theta)

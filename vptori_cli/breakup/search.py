@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from vptori_cli.errors import InputError
 from vptori_cli.orbits.birkhoff import Reading, Signal, means
-from vptori_cli.orbits.existence import Gauge, twist_change
-from vptori_cli.orbits.iteration import fine_step
+from vptori_cli.orbits.existence import Gauge
+from vptori_cli.orbits.regularity import twist_change, unsteadiness
+from vptori_cli.orbits.time_step import FINE, time_step
 from vptori_cli.solver.schedule import Schedule
 from vptori_cli.systems.system import Array, System
 
@@ -25,11 +26,13 @@ _WORK, _FLOW_COST, _FEWEST = (8e6, 1.2e8), 3, 128
 # A stage begins this part of the way back. It climbs in steps of a quarter of that, which shrink by this factor
 # at each failure, and ends after this many failures or rounds.
 _RETREATS, _SHRINK, _FAILURES, _MOST_ROUNDS = (0.5, 0.12, 0.05, 0.02), 0.6, 5, 40
-# The first ε lies this far from the start, and is doubled while this part of a small population survives.
+# The first ε lies this many natural units from the start.
+# It is doubled while this part of a small population survives.
 _FIRST, _EASY, _FARTHEST = 1e-6, 0.25, 1e6
-# An orbit survives if, between half its length and all of it, its twist and Ω change by less than these (see `trial`),
-# and its twist is at least this part of the unperturbed one. A round is passed if this many survive.
-_SETTLED, _STEADY, _SINGULAR, _SURVIVORS = 0.25, 0.5, 0.05, 3
+# An orbit survives below this unsteadiness. It is more than a bracket allows, since the length doubles at each test.
+_LEEWAY = 2.0
+# A round is passed if this many orbits survive.
+_SURVIVORS = 3
 # A child's ω differs from its parent's by a random scale, from what the orbits resolve up to this part of the box.
 _WIDEST = 0.1
 
@@ -53,7 +56,10 @@ class Population:
 
 @dataclass(frozen=True)
 class Breeder:
-    """Works from one orbit at the start, with its `point` and `parameters`. `box` (2, stated) bounds ω."""
+    """Works from one orbit at the start, with its `point` and `parameters`. `box` (2, stated) bounds ω.
+
+    All is in the working units of `system`.
+    """
 
     system: System
     schedule: Schedule
@@ -69,17 +75,16 @@ class Breeder:
         system, schedule = self.system, self.schedule
         signals = tuple(Signal(int(row)) for row in np.flatnonzero(system.is_angle))
         rate = max(float(abs(self.box).max()), float(system.is_forced)) if system.is_flow else 1.0
-        dt = fine_step(system, system.vector(self.parameters)[:, None], self.point[:, None], 1e-13)
-        gauge = Gauge(
-            system, Reading(signals, np.eye(system.d)), rate, max(16, round(1 / (rate * dt))) if system.is_flow else 1
-        )
+        dt = time_step(system, system.vector(self.parameters)[:, None], self.point[:, None], FINE)
+        # The step is chosen at the start, where an integrable flow may need none but the longest.
+        gauge = Gauge.of(system, Reading(signals, np.eye(system.d)), rate, min(dt, 1 / (16 * rate)))
         lengths, work = _LENGTHS[gauge.freedom > 1], _WORK[gauge.freedom > 1] * (_FLOW_COST if system.is_flow else 1)
         counts = [max(_FEWEST, round(work / (length * gauge.steps))) for length in lengths]
 
-        passed, distance = [self._spread(gauge, counts[0])], _FIRST
+        passed, distance = [self._spread(gauge, counts[0])], _FIRST * schedule.unit
         few = passed[0].take(np.arange(min(len(passed[0]), 2 * _FEWEST)))
         while len(self._tested(gauge, few, few.omega, distance, lengths[0])) > _EASY * len(few):
-            if (distance := 2 * distance) > _FARTHEST:
+            if (distance := 2 * distance) > _FARTHEST * schedule.unit:
                 raise InputError("the tori in this box show no sign of breaking")
         for length, count, retreat in zip(lengths, counts, _RETREATS, strict=False):
             distance, step, failures, stage = distance * (1 - retreat), retreat / 4, 0, list[Population]()
@@ -143,13 +148,13 @@ class Breeder:
             orbits = replace(orbits, unknowns=self._steered(orbits, targets))
         # Most fail at a quarter of the length already, where that costs less.
         before = self._measured(gauge, orbits.unknowns, eps, length // 4)
-        for now, leeway in ((length // 2, 2.0), (length, 1.0)):
+        for now, leeway in ((length // 2, 2 * _LEEWAY), (length, _LEEWAY)):
             omega, twists = self._measured(gauge, orbits.unknowns, eps, now)
-            changes = np.maximum(
-                twist_change(before[1], twists) / _SETTLED,
-                abs(omega - before[0]).max(1) / (_STEADY * gauge.rate * gauge.unit(now / 2)),
+            changes = unsteadiness(
+                twist_change(before[1], twists, orbits.flat),
+                abs(omega - before[0]).max(1) / (gauge.rate * gauge.unit(now / 2)),
             )
-            alive = (changes < leeway) & self._inside(omega) & (np.linalg.det(twists) / orbits.flat > _SINGULAR)
+            alive = (changes < leeway) & self._inside(omega)
             orbits = replace(orbits, omega=omega, twists=twists).take(np.flatnonzero(alive)[np.argsort(changes[alive])])
             if not len(orbits):
                 break
@@ -182,6 +187,6 @@ class Breeder:
         omega, twists = np.nan_to_num(found.offsets.T, nan=1e30), np.nan_to_num(found.slopes.transpose(2, 0, 1))
         return omega.clip(-1e30, 1e30), twists.clip(-1e30, 1e30)
 
-    def _inside(self, omega: Array) -> Array:
+    def _inside(self, omega: Array) -> NDArray[np.bool_]:
         stated = omega[:, : self.box.shape[1]]
         return np.asarray(((stated >= self.box[0]) & (stated <= self.box[1])).all(1))

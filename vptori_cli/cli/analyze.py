@@ -68,6 +68,9 @@ def _print_torus(facts: dict[str, Any]) -> None:
         "Sobolev norms": ", ".join(f"{name} = {norm:.5g}" for name, norm in facts["sobolev"].items()),
         "symmetry": "none known",
     }
+    if any(unit != 1 for unit in facts["units"].values()):
+        units = ", ".join(f"{unit:.2g} for {name}" for name, unit in facts["units"].items())
+        fields["residual"] += f", in units of {units}"
     if symmetry := facts["symmetry"]:
         fields["symmetry"] = f"centre θ = {shown(symmetry['centre'], '.1e')}, defect {symmetry['defect']:.1e}"
     if check := facts["verify"]:

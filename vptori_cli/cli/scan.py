@@ -12,6 +12,7 @@ from vptori_cli.cli.options import Json, Settings, Spec, Threads, number
 from vptori_cli.cli.output import output_file, print_json, print_table, say, shown
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
 from vptori_cli.errors import InputError
+from vptori_cli.spec.ranges import MAX_LENGTH, read_lines
 
 
 def scan(
@@ -25,7 +26,7 @@ def scan(
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="A .csv, .png, .pdf or .svg file.")
     ] = None,
     length: Annotated[
-        int | None, typer.Option(metavar="N", min=1000, max=2**22, help="The steps of each orbit.")
+        int | None, typer.Option(metavar="N", min=1000, max=MAX_LENGTH, help="The steps of each orbit.")
     ] = None,
     settings: Settings = None,
     threads: Threads = None,
@@ -38,7 +39,6 @@ def scan(
       vptori scan chirikov.yaml --line z=0:1:1000 --eps 0.5 -o scan.png
     """
     from vptori_cli.spec.problem import read_spec, resolve
-    from vptori_cli.spec.ranges import read_lines
 
     output = output and output_file(output, (".csv", *PICTURES))
     problem = resolve(read_spec(spec, settings or ()), survey=True)
@@ -69,13 +69,17 @@ def scan(
     if as_json:
         print_json(rows)
     elif not output:
-        print_table(("through", "ω", "digits", "orbit"), map(_cells, rows))
+        print_table(
+            ("through", "ω", "digits", "orbit"), (_cells(row, problem.definition.kind == "flow") for row in rows)
+        )
 
 
-def _cells(row: dict[str, Any]) -> tuple[str, ...]:
+def _cells(row: dict[str, Any], is_flow: bool) -> tuple[str, ...]:
     point = "{" + ", ".join(f"{name}: {value:.13g}" for name, value in row["point"].items()) + "}"
     kind = "escapes" if row["escaped"] else "regular" if row["regular"] else "chaotic"
-    return point, shown(row["omega"], f"z.{min(int(row['digits']), 13) + 1}f"), f"{row['digits']:.1f}", kind
+    digits, size = min(int(row["digits"]), 13) + 1, max(map(abs, row["omega"] or [0.0]))
+    is_usual = not is_flow or 0.01 < size < 100 or not size
+    return point, shown(row["omega"], f"z.{digits}f" if is_usual else f"z.{digits - 1}e"), f"{row['digits']:.1f}", kind
 
 
 def _write_csv(path: Path, rows: list[dict[str, Any]], count: int) -> None:

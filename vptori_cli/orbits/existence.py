@@ -14,19 +14,16 @@ from enum import IntEnum
 import numpy as np
 
 from vptori_cli.orbits.birkhoff import Reading, means
+from vptori_cli.orbits.regularity import twist_change, unsteadiness
 from vptori_cli.systems.system import Array, System
 
 # Defects are in units of the distance to the resonances that an orbit of this length resolves; see `Gauge.unit`.
-# Changes of the twist are the distances from 1 of the eigenvalues of T_old⁻¹ T_new.
-
 # Each level's orbits are this many times longer than the last's. There are at least this many, from this length.
 _GROWTH, _FEWEST_LEVELS, _SHORTEST = 1.6, 4, 300
 # The starts may be this many times further from ω than they claim.
 _DOUBT = 8.0
-# A twist is singular below this part of the one that steers.
-_SINGULAR = 0.05
-# An orbit has settled, or at least still holds on, at these changes and defects.
-_SETTLED, _HOLDING = (0.12, 0.3), (0.7, 0.5)
+# An orbit that has not settled still holds on at this change of twist and this defect.
+_HOLDING = (0.7, 0.5)
 # The torus is confirmed by this many orbits that have settled on two levels running, and lost if fewer hold on.
 _WITNESSES = 2
 # Beside a near resonance all the orbits lose hold for a few levels and then regain it, but not after this many.
@@ -60,6 +57,11 @@ class Gauge:
     reading: Reading
     rate: float = 1.0  # turns of that angle in a unit of time
     steps: int = 1
+
+    @classmethod
+    def of(cls, system: System, reading: Reading, rate: float, dt: float) -> Gauge:
+        """The gauge whose steps are no longer than `dt`. A map has no use for that, or for the `rate`."""
+        return cls(system, reading, rate, math.ceil(1 / (rate * dt) - 1e-9)) if system.is_flow else cls(system, reading)
 
     @property
     def freedom(self) -> int:
@@ -132,10 +134,8 @@ def trial(gauge: Gauge, starts: Starts, length: int, check: Callable[[], None] =
                 parameters[: d - 1, ~guides] = np.median(parameters[: d - 1, guides], 1)[:, None]
             if (size < _ON_TARGET).sum() >= _ENOUGH:
                 break
-        # Inside a resonance the twist is singular, and may be steady too.
-        is_regular = np.linalg.det(steering @ twists) > _SINGULAR
-        change, earlier = np.where(is_regular, twist_change(earlier, twists), math.inf), twists
-        settled = (settled + 1) * ((change < _SETTLED[0]) & (size < _SETTLED[1]))
+        change, earlier = twist_change(earlier, twists, np.linalg.det(starts.twists)), twists
+        settled = (settled + 1) * (unsteadiness(change, size) < 1)
         holding = (holding + 1) * ((change < _HOLDING[0]) & (size < _HOLDING[1]))
         unheld = 0 if holding.max() > 1 else unheld + 1
         if unheld >= _PATIENCE and now > _HEARING * length and np.sort(size)[1] > _HOLDING[1]:
@@ -143,12 +143,6 @@ def trial(gauge: Gauge, starts: Starts, length: int, check: Callable[[], None] =
     verdict = Verdict(sum((count > 1).sum() >= _WITNESSES for count in (holding, settled)))
     best = np.lexsort((size, settled < 2))[0]
     return Trial(verdict, points[:, best], parameters[:, best])
-
-
-def twist_change(old: Array, new: Array) -> Array:
-    """How much each of the twists (m, d, d) has changed."""
-    ratio = np.nan_to_num(np.linalg.pinv(old) @ new).clip(-1e100, 1e100)
-    return np.asarray(abs(np.linalg.eigvals(ratio) - 1).max(1))
 
 
 def _gain(gain: Array, defects: Array, before: Array, size: Array) -> Array:

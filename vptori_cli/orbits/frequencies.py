@@ -12,15 +12,16 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from vptori_cli.orbits.regularity import has_escaped
 from vptori_cli.orbits.spectrum import Spectrum
 from vptori_cli.systems.system import Array, System
 
-Kind = Literal["torus", "escapes", "chaotic", "periodic", "curve", "island", "unknown"]
+Kind = Literal["torus", "escapes", "blurred", "periodic", "curve", "island", "unknown"]
 
-# An orbit that gets this many times further out than it began has escaped.
-FAR = 1e6
-# In bins: the change of frequency between an orbit's halves that shows chaos, and a mismatch that shows no relation.
-_WANDER, _MISMATCH = 0.02, 0.01
+# Lines that move by more than this many bins between an orbit's halves are too blurred to be related to each other.
+_WANDER = 0.02
+# A mismatch of this many bins shows that there is no relation.
+_MISMATCH = 0.01
 # A relation is sought among at most this many modes, and no more than one for every so many bins.
 _MOST_MODES, _BINS_A_MODE = 8000, 8
 # A basis is sought among the drifts and this many of the strongest lines.
@@ -32,7 +33,8 @@ class Motion:
     """`wander` is how far the frequencies of the orbit's two halves differ.
 
     On a torus, `omega` (d) is a basis of them, and the drifts are `turns` (n, d) @ omega. Otherwise `omega` holds
-    the strongest. `period` is that of an island chain, or of a map's periodic orbit.
+    the strongest. `period` is that of an island chain, or of a map's periodic orbit. A blurred spectrum may come from
+    chaos, or from an orbit that is too short; `regularity` tells which.
     """
 
     kind: Kind
@@ -44,8 +46,8 @@ class Motion:
 
 
 def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
-    """Classify an orbit (n, count), whose count is a multiple of 4."""
-    if not (abs(path) < FAR * (1 + abs(path[:, 0]).max())).all() or not np.isfinite(moves).all():
+    """Read the spectrum of an orbit (n, count) in working units, whose count is a multiple of 4."""
+    if has_escaped(path[:, :1], path).any() or not np.isfinite(moves).all():
         return Motion("escapes", np.full(system.d, np.nan))
     whole = Spectrum.of(system.periods, path, moves, dt)
     peaks, is_pure = whole.lines()
@@ -58,7 +60,7 @@ def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
     if period := _return_time(system, path):
         return Motion("periodic", strongest, 0.0, period=period if is_map else None)
     if wander > _WANDER * whole.resolution or (~is_pure[:_CANDIDATES]).sum() > _CANDIDATES / 2:
-        return Motion("chaotic", strongest, wander)
+        return Motion("blurred", strongest, wander)
 
     lines = peaks[is_pure]
     for rank in range(1, system.d + 1):

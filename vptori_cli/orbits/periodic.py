@@ -41,6 +41,7 @@ class Family:
 
     system: System
     vector: tuple[int, ...]
+    eps_unit: float = 1.0  # the natural unit of that parameter
 
     def solve(self, eps: float, guess: Array, trust: float = math.inf) -> tuple[PeriodicOrbit, float] | None:
         """The orbit near `guess`, and how far the guess missed. None if that is more than `trust`, or on failure."""
@@ -54,8 +55,9 @@ class Family:
             _shooter(system)(1, steps=np.array([period % 2], float), state=state, parameters=parameters)
             # By symmetry, half way round the angles have made half their turns.
             point, wound, slopes = np.split((before + state) / 2, [n, 2 * n])
-            miss = (wound[system.is_angle] - system.definition.period * np.array(turns) / 2) + point[system.is_angle]
-            misses.append(float(abs(miss).max()) / system.definition.period)
+            periods = system.periods[system.is_angle]
+            miss = (wound[system.is_angle] - periods * np.array(turns) / 2) + point[system.is_angle]
+            misses.append(float(abs(miss / periods).max()))
             if not (np.isfinite(state).all() and misses[-1] <= trust):
                 return None
             step = np.linalg.lstsq(slopes.reshape(n, -1)[system.is_angle][:, columns], miss)[0]
@@ -72,12 +74,13 @@ class Family:
     ) -> Iterator[list[PeriodicOrbit]]:
         """Continue from a guess of the unknowns at `start`. Each step yields the last few orbits, newest last."""
         first = self.solve(start, guess)
-        recent, step = [first[0]] if first else [], _FIRST_STEP
+        recent = [first[0]] if first else []
+        step = first_step = _FIRST_STEP * self.eps_unit
         for _ in range(_MAX_STEPS if first else 0):
             yield recent
             last, result = recent[-1].eps, None
             while not result:
-                if last == stop or step < _LEAST_RELATIVE_STEP * max(abs(last - start), _FIRST_STEP):
+                if last == stop or step < _LEAST_RELATIVE_STEP * max(abs(last - start), first_step):
                     return
                 eps = stop if stop is not None and abs(stop - last) < 1.2 * step else last + direction * step
                 result = self.solve(eps, extrapolate(recent, eps), 10 * _AIM)
@@ -88,7 +91,7 @@ class Family:
         """How far round-off moves the residue. Beside a separatrix that is far more than the residue itself."""
         system, n, changes = self.system, self.system.n, []
         # A small action is added to an angle, whose rounding would swallow a nudge in its own last place.
-        sizes = np.maximum(abs(found.unknowns), system.definition.period / 4)
+        sizes = np.maximum(abs(found.unknowns), system.periods.max() / 4)
         for unknowns in (found.unknowns + nudge * sizes for nudge in _NUDGES):
             state, parameters = self._launch(found.eps, unknowns)
             _shooter(system)(1, steps=np.array([found.period], float), state=state, parameters=parameters)

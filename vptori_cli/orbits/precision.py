@@ -16,27 +16,19 @@ _HARMLESS = 0.05
 _PROBES = (20_000, 300)
 # A twin orbit starts this far away, relative to the point: far enough to round differently, and no further.
 _TWIN = 2.0**-43
-# The steps in a turn that are tried.
-_STEPS = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
 
 
-def with_fine_steps(gauge: Gauge, parameters: Array, points: Array, normals: Array, length: int) -> tuple[Gauge, float]:
-    """For a flow, the gauge with the fewest steps that serve for `length`; and the length for which they do.
+def integrator_limit(gauge: Gauge, parameters: Array, points: Array, normals: Array) -> float:
+    """The length at which a flow's integrator begins to matter.
 
-    The integrator's error moves the action steadily, so its effect on Ω grows with the length. It shows as the
-    difference from the same orbits with more steps.
+    Its error moves the action steadily, so its effect on Ω grows with the length. It shows as the difference from
+    the same orbits with more steps.
     """
     if not gauge.system.is_flow:
-        return gauge, math.inf
-    coarse, longest, probe = None, 0.0, _PROBES[1]
-    for steps in _STEPS:
-        fine = replace(gauge, steps=steps).measure(parameters, points, normals, probe)[0]
-        if coarse is not None:
-            longest = _longest(gauge, float(np.median(abs(fine - coarse).max(1))), probe, 1.0)
-            if longest >= length:
-                break
-        coarse, gauge = fine, replace(gauge, steps=steps)
-    return gauge, longest
+        return math.inf
+    probe, finer = _PROBES[1], replace(gauge, steps=gauge.steps * 3 // 2)
+    coarse, fine = (each.measure(parameters, points, normals, probe)[0] for each in (gauge, finer))
+    return _longest(gauge, float(np.median(abs(fine - coarse).max(1))), probe, 1.0)
 
 
 def round_off_limit(gauge: Gauge, parameters: Array, points: Array, normals: Array) -> float:

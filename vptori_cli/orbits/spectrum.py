@@ -60,9 +60,11 @@ class Spectrum:
 
     def lines(self) -> tuple[Array, NDArray[np.bool_]]:
         """The frequencies of the strongest peaks, strongest first, and whether each is a single line."""
-        power = (self.bins.real**2 + self.bins.imag**2).sum(0)
-        power = np.r_[power, power[-2]] + 1e-300
-        floor = max(_WEAKEST**2 * power.max(), (_NOISE * (1 + abs(self.mean).max())) ** 2)
+        powers = self.bins.real**2 + self.bins.imag**2
+        # Each variable counts alike, whatever its unit, unless it moves so little that its noise would show.
+        least = (_NOISE / _WEAKEST * (1 + abs(self.mean).max())) ** 2
+        power = (1 / np.maximum(powers.max(1), least)) @ powers
+        power, floor = np.r_[power, power[-2]] + 1e-300, _WEAKEST**2 * max(1.0, power.max())
         peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]) & (power[1:-1] > floor))
         peaks = peaks[np.argsort(-power[peaks], kind="stable")[:_MOST_LINES]]
         below, top, above = np.log(power[peaks + np.arange(-1, 2)[:, None]]) / 2

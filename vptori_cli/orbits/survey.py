@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vptori_cli.orbits.birkhoff import LANES, Signal, means
-from vptori_cli.orbits.frequencies import FAR, motion
+from vptori_cli.orbits.frequencies import motion
 from vptori_cli.orbits.iteration import orbits
+from vptori_cli.orbits.regularity import has_escaped, is_regular
 from vptori_cli.systems.system import Array, System
 
-# Along a regular orbit a tangent vector grows in step with the length. This many times more shows chaos.
-_MOST_GROWTH = 1e3
 # The orbits of one batch, between which progress is reported; and the points that a batch of stored orbits holds.
 _BATCH, _STORED = 2048, 2**21
 
 
 @dataclass(frozen=True)
 class Survey:
-    """For each of m orbits: `omega` (m, d), the digits to which its halves agree on that, and what it does."""
+    """For each of m orbits: `omega` (m, d), the digits of that which can be trusted, and what it does."""
 
     omega: Array
     digits: Array
@@ -39,36 +38,50 @@ def survey(
 ) -> Survey:
     """Follow `length` steps, a multiple of 4, from `starts` (n, m). `parameters` has a column for each.
 
-    An orbit is regular if a tangent vector grows slowly along it, and its halves agree on ω as far as they resolve it.
+    The system is in working units, and so is ω.
     """
-    by_drifts, parts = reads_drifts(system), []
-    signals = [Signal(int(row)) for row in np.flatnonzero(system.is_angle) if by_drifts]
-    size, vector = _BATCH if by_drifts else max(LANES, _STORED // length), np.sqrt(np.arange(2, 2 + system.n))
+    size, parts = _BATCH if reads_drifts(system) else max(LANES, _STORED // length), []
+    for first in range(0, starts.shape[1], size):
+        part = slice(first, first + size)
+        with np.errstate(all="ignore"):  # orbits escape, and tangent vectors overflow
+            parts.append(_batch(system, parameters[:, part], starts[:, part], length, dt))
+        done(len(parts[-1].omega))
+    return Survey(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Survey)))
+
+
+def _batch(system: System, parameters: Array, starts: Array, length: int, dt: float) -> Survey:
+    signals = [Signal(int(row)) for row in np.flatnonzero(system.is_angle) if reads_drifts(system)]
+    vector = np.sqrt(np.arange(2, 2 + system.n))
     vector[system.n - system.is_forced :] = 0.0
-    for part in (slice(first, first + size) for first in range(0, starts.shape[1], size)):
-        values, points = parameters[:, part], starts[:, part]
-        tangents = np.tile(vector[:, None, None], points.shape[1])
-        first = means(system, signals, values, points, length // 2, dt, tangents)
-        second = means(system, signals, values, first.ends, length // 2, dt, first.tangents)
-        with np.errstate(all="ignore"):
-            omega, change = (
-                (first.offsets + second.offsets).T / 2,
-                abs(first.offsets - second.offsets).max(0, initial=0),
-            )
-            omega, change = (omega, change) if by_drifts else _by_spectra(system, values, points, length, dt)
-            digits = -np.log10(change / (abs(omega).max(1) + 1e-300 if system.is_flow else 1) + 1e-16)
-            regular = (abs(second.tangents).max((0, 1)) < _MOST_GROWTH * length) & (change * length * dt < 1)
-            stays = (abs(second.ends) < FAR * (1 + abs(points).max(0))).all(0) & np.isfinite(change)
-        parts.append(
-            (np.where(stays[:, None], omega, np.nan), np.where(stays, digits.clip(0, 16), 0.0), regular & stays, ~stays)
-        )
-        done(len(stays))
-    return Survey(*map(np.concatenate, zip(*parts, strict=True)))
+    half = length // 2
+    first = means(system, signals, parameters, starts, half, dt, np.tile(vector[:, None, None], starts.shape[1]))
+    # A flow's second half takes shorter steps, so that the integrator's error shows between the halves too.
+    steps = half * 5 // 4 if system.is_flow else half
+    second = means(system, signals, parameters, first.ends, steps, dt * (half / steps), first.tangents)
+    if signals:
+        omega, wander = (first.offsets + second.offsets).T / 2, abs(first.offsets - second.offsets).max(0)
+        error = wander
+    else:
+        omega, wander, slip = _by_spectra(system, parameters, starts, length, dt, second.ends)
+        error = np.maximum(wander, slip / (length * dt)) if system.is_flow else wander
+    digits = -np.log10(error / (abs(omega).max(1) + 1e-300 if system.is_flow else 1) + 1e-16)
+    escaped = has_escaped(starts, second.ends) | ~np.isfinite(error)
+    regular = is_regular(length * dt, wander, abs(second.tangents).max((0, 1))) & ~escaped
+    return Survey(
+        np.where(escaped[:, None], np.nan, omega), np.where(escaped, 0.0, digits.clip(0, 16)), regular, escaped
+    )
 
 
-def _by_spectra(system: System, parameters: Array, starts: Array, length: int, dt: float) -> tuple[Array, Array]:
+def _by_spectra(
+    system: System, parameters: Array, starts: Array, length: int, dt: float, ends: Array
+) -> tuple[Array, Array, Array]:
+    """ω and its wander, and the turns by which each orbit's end has slipped from `ends`, which other steps reached."""
     paths, moves = (
         np.ascontiguousarray(array.transpose(2, 0, 1)) for array in orbits(system, parameters, starts, length, dt)
     )
     found = [motion(system, path, move, dt) for path, move in zip(paths, moves, strict=True)]
-    return np.array([each.omega for each in found]), np.array([each.wander for each in found])
+    gaps, periods = paths[..., -1] + moves[..., -1] - ends.T, np.where(system.is_angle, system.periods, 1.0)
+    gaps -= system.periods * np.rint(gaps / periods)
+    # A wave's range, times π, is how far it moves for a turn of its phase.
+    slips = abs(gaps).max(1) / (np.pi * np.ptp(paths, axis=2).max(1) + 1e-300)
+    return np.array([each.omega for each in found]), np.array([each.wander for each in found]), slips

@@ -9,6 +9,7 @@ from vptori_cli.analysis.holes import holes
 from vptori_cli.analysis.symmetry import symmetry
 from vptori_cli.analysis.verify import verify
 from vptori_cli.run.select import select
+from vptori_cli.solver.units import in_working_units
 from vptori_cli.store.layout import Entry
 from vptori_cli.store.run import Run
 
@@ -18,6 +19,9 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
     chosen, definition = select(run, eps), run.problem.definition
     system, torus, entry = chosen.system, chosen.torus, chosen.entry
     found, symmetric = holes(torus, system.is_flow), symmetry(system, torus) if system.is_compiled else None
+    working, scaled = in_working_units(system, torus, entry.convergence.units)
+    # The peaks are those of the user's S, but how many holes there are must not depend on the units.
+    count = found.count if working.units.keeps_shapes else holes(scaled, system.is_flow).count
     actions = [mean for mean, row in zip(entry.mean, torus.winding, strict=True) if not row.any()]
     return {
         "run": str(run.path),
@@ -29,10 +33,11 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "stored": chosen.stored,
         "mean_action": actions[-1],
         "mean": dict(zip(definition.variables, entry.mean, strict=True)),
+        "units": dict(zip(definition.variables, entry.convergence.units.variables, strict=True)),
         "winding": torus.winding.tolist(),
         "theta_max": entry.measures.theta_max,
         "sobolev": {f"H{order}": norm for order, norm in enumerate(entry.measures.sobolev)},
-        "holes": found.count,
+        "holes": count,
         "peaks": [asdict(peak) for peak in found.peaks],
         "symmetry": symmetric and asdict(symmetric) | {"defect": max(symmetric.defects)},
         "verify": asdict(verify(system, torus)) if verified else None,

@@ -16,6 +16,7 @@ from vptori_cli.orbits.periodic import Family
 from vptori_cli.rotation.farey import FareyPath, turns_towards
 from vptori_cli.rotation.fraction import convergents
 from vptori_cli.run.engine import start_of, system_of
+from vptori_cli.solver.units import in_working_units, points_on, step_unit, working_torus
 from vptori_cli.spec.problem import Problem
 from vptori_cli.systems.checks import probe_values
 
@@ -45,9 +46,10 @@ class Approximants:
             raise InputError(f"Greene's criterion needs a map of 2 or 3 variables, which {name} is not; use fit-epscr")
         if problem.definition.shearless:
             raise InputError("Greene's criterion is not available for a shearless circle; use fit-epscr")
-        self._start, self._direction = start_of(problem).torus, schedule.direction
+        system, self._start = in_working_units(system, start_of(problem).torus)
+        self._system, self._direction = system, schedule.direction
         free = [self._start.parameters[name] for name in system.definition.free]
-        probes = probe_values(system, schedule.start, schedule.stop, schedule.direction)
+        probes = probe_values(system, points_on(self._start), self._start.parameters, schedule.direction, schedule.stop)
         if not all(
             is_reversible(system, system.definition.parameter_values(e, free), self._start.mean) for e in probes
         ):
@@ -58,7 +60,10 @@ class Approximants:
         if not self._start.winding[system.is_angle].any(1).all():
             raise InputError("Greene's criterion is available for rotational tori only; use fit-epscr")
         self.omega = tuple(self._start.omega.tolist())
-        self._families = [Family(system, vector) for vector in _vectors(replace(problem, omega=self.omega), max_period)]
+        unit = step_unit(system, self._start, replace(schedule, stop=None))
+        self._families = [
+            Family(system, vector, unit) for vector in _vectors(replace(problem, omega=self.omega), max_period)
+        ]
 
     def thresholds(self, bound: float) -> Iterator[Threshold]:
         """Where each orbit's residue passes `bound`, shortest first."""
@@ -71,12 +76,15 @@ class Approximants:
 
     def compare(self, torus: Torus) -> Iterator[Comparison]:
         """Each orbit up to COMPARED_PERIOD that can be followed as far as the torus, shortest first."""
+        system, scaled = self._system, working_torus(self._system, torus)
+        action_unit = system.units.variables[int(system.is_angle.argmin())]
         for family in (family for family in self._families if family.vector[-1] <= COMPARED_PERIOD):
             for *_, found in deque(follow(family, self._start, self._direction, torus.eps), 1):
                 if found.eps == torus.eps:
-                    free = dict(zip(family.system.definition.free, found.unknowns[1:].tolist(), strict=True))
+                    values = (found.unknowns[1:] * system.units.free).tolist()
+                    free = dict(zip(system.definition.free, values, strict=True))
                     difference = max((abs(value - torus.parameters[name]) for name, value in free.items()), default=0.0)
-                    distance = vertical_distance(family, found, torus)
+                    distance = vertical_distance(family, found, scaled) * action_unit
                     yield Comparison(found.period, found.residue, distance, free, difference)
 
 

@@ -29,12 +29,15 @@ def scan_plot(scan: Scan) -> Figure:
     picks = np.linspace(0, 1, _ORBITS) if len(scanned) == 1 else np.arange(_ORBITS) * 0.6180339887 % 1
     chosen, drawn = np.unique(np.rint(picks * (count - 1)).astype(int)), []
     steps = _STEPS if levels or system.is_flow else _POINTS
+    starts, parameters = system.working_points(scan.starts), system.working_vectors(scan.parameters)
+    cuts = {row: float(starts[row, 0]) for row in levels}
     for index in chosen:
-        path, moves = orbits(system, scan.parameters[:, [index]], scan.starts[:, [index]], steps, scan.dt)
-        points = crossings(system, path[..., 0], moves[..., 0], scan.dt, levels, _POINTS)[shown]
-        points = points[:, (abs(points) < 10 * (1 + abs(scan.starts).max() + system.periods.max())).all(0)]
+        path, moves = orbits(system, parameters[:, [index]], starts[:, [index]], steps, scan.dt)
+        points = crossings(system, path[..., 0], moves[..., 0], scan.dt, cuts, _POINTS)
+        is_near = (abs(points[shown]) < 10 * (1 + abs(starts).max() + system.periods.max())).all(0)
+        points = system.users_points(points[:, is_near])[shown]
         for values, row in zip(points, shown, strict=True):
-            if period := system.periods[row]:  # an angle is drawn from 0, unless the starts go below
+            if period := definition.periods[row]:  # an angle is drawn from 0, unless the starts go below
                 left = min(0.0, scan.starts[row].min())
                 values[:] = (values - left) % period + left
         drawn.append(points)

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from vptori_cli.analysis.measures import measure
+from vptori_cli.analysis.measures import measure, unit_change
 from vptori_cli.errors import DamagedError, InputError, StorageError
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.run import memory, resume
@@ -25,6 +25,7 @@ from vptori_cli.spec.problem import Problem
 from vptori_cli.store.layout import Entry, Header, installed_versions
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import RunWriter, writing
+from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +73,7 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
             first = first or start_of(problem)
             problem = replace(problem, omega=tuple(first.torus.omega.tolist()))
             header = Header(uuid.uuid4().hex, problem, first.torus.winding, installed_versions(), None, {})
-            run = writer.create(header, entry_of(first, seconds), first.torus)
+            run = writer.create(header, entry_of(system_of(problem.definition), first, seconds), first.torus)
             observer.saved(run)
         for may_hand_over in (True, False):
             if not resume.has_all_tori(run, problem):
@@ -83,13 +84,20 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
     return Result(run, seconds)
 
 
-def entry_of(solved: Solved, seconds: float = 0.0, workspace: Workspace | None = None) -> Entry:
-    """Measure a new torus. The time for that is added to `seconds`."""
+def entry_of(
+    system: System,
+    solved: Solved,
+    seconds: float = 0.0,
+    workspace: Workspace | None = None,
+    before: Entry | None = None,
+) -> Entry:
+    """Measure a new torus, which follows `before` in its run. The time for that is added to `seconds`."""
     began, torus = time.perf_counter(), solved.torus
-    measures = measure(solved, workspace)
+    measures, working = measure(system, solved, workspace)
+    change = unit_change(system, solved, before.convergence.units) if before else None
     seconds += time.perf_counter() - began
-    mean = tuple(torus.mean.tolist())
-    return Entry(torus.eps, dict(torus.parameters), mean, len(torus.modes), seconds, solved.convergence, measures)
+    facts = torus.eps, dict(torus.parameters), tuple(torus.mean.tolist()), len(torus.modes), seconds
+    return Entry(*facts, solved.convergence, measures, working_measures=working, unit_change=change)
 
 
 def existing_run(problem: Problem, path: Path, force: bool) -> Run | None:
@@ -107,12 +115,12 @@ def existing_run(problem: Problem, path: Path, force: bool) -> Run | None:
 
 def _advance(run: Run, writer: RunWriter, observer: Observer, may_hand_over: bool) -> Result:
     problem, workspace, known = run.problem, Workspace(), len(run.entries)
-    policy = policy_of(problem)
+    system, policy = system_of(problem.definition), policy_of(problem)
     schedule, history = problem.schedule, resume.history(run, policy)
     history = history or [start_of(problem)]
     if history[-1].torus.eps != run.entries[-1].eps:
         log.info("the last tori can't be built on, so the way from %g is retraced first", history[-1].torus.eps)
-    tori = continuation(system_of(problem.definition), policy, schedule, history, observer.attempting, workspace)
+    tori = continuation(system, policy, schedule, history, observer.attempting, workspace)
     del history  # the continuation frees each torus once it is past it
     ending: Ending | None = None
     try:
@@ -126,7 +134,7 @@ def _advance(run: Run, writer: RunWriter, observer: Observer, may_hand_over: boo
             except StopIteration as end:
                 ending = end.value
             else:
-                entry = entry_of(solved, time.perf_counter() - began, workspace)
+                entry = entry_of(system, solved, time.perf_counter() - began, workspace, run.entries[-1])
                 run = writer.append(run, entry, solved.torus)
                 del solved
                 observer.saved(run)

@@ -10,8 +10,9 @@ from vptori_cli.analysis.obstacles import AHEAD, obstacle
 from vptori_cli.analysis.sampling import outlined, sample_tangents
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.engine import system_of
-from vptori_cli.run.fit import extrapolate
+from vptori_cli.run.fit import extrapolate, samples_of
 from vptori_cli.solver.records import Ending
+from vptori_cli.solver.units import in_working_units
 from vptori_cli.store.run import Run
 
 # Rounding errors go into the frame and out again, and are magnified each way by the variation of its area.
@@ -30,12 +31,13 @@ def diagnose(run: Run, ending: Ending) -> Ending:
     before = (1 - AHEAD) * problem.schedule.distance(last.eps)
     kept = [i for i, e in enumerate(run.entries) if e.has_coefficients and problem.schedule.distance(e.eps) < before]
     earlier = run.torus(kept[-1]) if kept else None
-    if found := obstacle(system_of(problem.definition), problem.schedule, problem.tolerance, last, earlier):
+    system = system_of(problem.definition)
+    if found := obstacle(system, problem.schedule, problem.tolerance, last, earlier):
         return found
     if ending.status == "step-limit" and (place := _fold(run)) is not None:
         reason = f"the family of tori with this ω turns back at {place:.7g}"
         return Ending("fold", reason, "this is not breakup; two such tori meet there, and none lies just beyond")
-    if (uneven := _unevenness(last)) > _UNEVEN and not _blows_up(run):
+    if (uneven := _unevenness(in_working_units(system, last)[1])) > _UNEVEN and not _blows_up(run):
         reason = (
             f"the torus is stretched {uneven:.0f} times more in one place than in another, as beside a separatrix, "
             "and Newton's method magnifies round-off there"
@@ -49,10 +51,11 @@ def diagnose(run: Run, ending: Ending) -> Ending:
 def _fold(run: Run) -> float | None:
     """Where ε, as a parabola in S or in a mean, has its vertex just beyond the last tori, while S stays bounded."""
     entries = run.entries[-_FOLD_TORI:]
-    places, stretch = np.array([(entry.eps - entries[-1].eps, entry.measures.max_stretch) for entry in entries]).T
+    places, stretch = np.array([(s.eps - entries[-1].eps, s.measures.max_stretch) for s in samples_of(entries)]).T
+    means = np.array([entry.mean for entry in entries]) / entries[-1].convergence.units.variables
     if len(entries) < _FOLD_TORI or stretch.max() > _BOUNDED * stretch.min():
         return None
-    for values in (stretch, *np.array([entry.mean for entry in entries]).T):
+    for values in (stretch, *means.T):
         if abs(change := values[-1] - values[0]) > 1e3 * run.problem.tolerance * (1 + abs(values[-1])):
             x = (values - values[-1]) / change  # from -1 to 0
             parabola = np.linalg.lstsq(np.vander(x, 3), places)[0]
@@ -70,5 +73,5 @@ def _unevenness(torus: Torus) -> float:
 
 def _blows_up(run: Run) -> bool:
     places = [run.problem.schedule.distance(entry.eps) for entry in run.entries]
-    values = [entry.measures.max_stretch for entry in run.entries]
+    values = [sample.measures.max_stretch for sample in samples_of(run.entries)]
     return bool(values[-1] > _BLOW_UP * np.interp(0.9 * places[-1], places, values))

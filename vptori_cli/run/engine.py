@@ -13,17 +13,18 @@ import numpy as np
 from vptori_cli.analysis.obstacles import obstacle
 from vptori_cli.errors import InputError, under
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.orbits.units import neighbourhood
 from vptori_cli.run.through import Finder
 from vptori_cli.solver.adaptive import Adaptive
-from vptori_cli.solver.continuation import continuation
+from vptori_cli.solver.continuation import continuation, mention_loosening
 from vptori_cli.solver.method import Scheme
 from vptori_cli.solver.paper import Paper, paper_scheme
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Ending, Solved
 from vptori_cli.solver.resolution import GridLimits
-from vptori_cli.solver.start import corrected, first_torus
+from vptori_cli.solver.start import check_about, corrected, first_torus
+from vptori_cli.solver.units import in_working_units, points_on
 from vptori_cli.spec.problem import Problem
-from vptori_cli.systems import checks
 from vptori_cli.systems.system import Array, System
 
 log = logging.getLogger(__name__)
@@ -41,37 +42,40 @@ def policy_of(problem: Problem) -> Policy:
 
 def start_of(problem: Problem) -> Solved:
     """The first torus. This runs every numerical check of the system, and an error names its place in the spec."""
-    system, policy = system_of(problem.definition), policy_of(problem)
     with problem.document.locating():
-        if guess := problem.guess:
-            check_about(problem, guess(np.random.default_rng(0).random((system.d, 32))), guess.parameters)
-            if isinstance(result := corrected(system, policy, guess), str):
-                raise InputError(f"the given torus is not one of this system: {result}")
-            return result
-        if problem.through is None:
-            with under(problem.definition.kind):
-                return first_torus(system, problem.omega, policy, problem.schedule)
-        finder, point = Finder(system, problem.start_parameters(), policy), np.array(problem.through)
-        check_about(problem, point[:, None], finder.parameters)
-        with under("through"):
-            found = finder.through(point)
-        if not problem.omega:
-            finder.mention_resonance(found, point)
-        return found
+        first = _first(problem)
+    mention_loosening(system_of(problem.definition), first, problem.tolerance)
+    return first
 
 
-def check_about(problem: Problem, points: Array, parameters: Mapping[str, float]) -> None:
-    """Check the system near some points, since a fault in it would pass for chaos or escape."""
-    system, schedule = system_of(problem.definition), problem.schedule
-    probes = checks.probe_values(system, parameters[problem.definition.continued], schedule.stop, schedule.direction)
+def _first(problem: Problem) -> Solved:
+    system, policy, kind = system_of(problem.definition), policy_of(problem), problem.definition.kind
+    if problem.guess:
+        working, guess = in_working_units(system, problem.guess)
+        with under(kind):
+            check_about(working, points_on(guess), guess.parameters, problem.schedule, problem.tolerance)
+        if isinstance(result := corrected(system, policy, problem.guess), str):
+            raise InputError(f"the given torus is not one of this system: {result}")
+        return result
+    if problem.through is None:
+        with under(kind):
+            return first_torus(system, problem.omega, policy, problem.schedule)
+    point, parameters = np.array(problem.through), problem.start_parameters()
+    with under(kind):
+        near = neighbourhood(system, system.vector(parameters)[:, None], point[:, None])
+        finder = Finder(system, parameters, policy, near.system)
+        check_about(near.system, near.points, finder.working_parameters, problem.schedule, problem.tolerance)
+    with under("through"):
+        found = finder.through(point)
+    if not problem.omega:
+        finder.mention_resonance(found, point)
+    return found
+
+
+def check_spec_about(problem: Problem, system: System, points: Array, parameters: Mapping[str, float]) -> None:
+    """Check the system near some points, all in working units, since a fault would pass for chaos or escape."""
     with problem.document.locating(), under(problem.definition.kind):
-        checks.check_near(
-            system,
-            np.resize(points.T, (32, system.n)).T,
-            system.vector(parameters)[: system.free_count],
-            probes,
-            problem.tolerance,
-        )
+        check_about(system, points, parameters, problem.schedule, problem.tolerance)
 
 
 def tori_of(problem: Problem) -> Iterator[Torus]:

@@ -6,6 +6,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 
+from vptori_cli.analysis.measures import UnitChange
 from vptori_cli.breakup.extrapolation import Estimate, Sample, combined_estimate, stretch_law, three_point_estimate
 from vptori_cli.errors import InputError
 from vptori_cli.rotation.resonance import unresolved_resonance
@@ -29,7 +30,7 @@ def estimate_run(run: Run, method: str = "combined", up_to: float | None = None)
         return estimate
     lower, upper = sorted((found.exists, found.lost))
     centre = (lower + upper) / 2
-    beta, kappa = stretch_law(_samples(run.entries), run.problem.schedule, centre)
+    beta, kappa = stretch_law(samples_of(run.entries), run.problem.schedule, centre)
     numbers = {"eps_cr": centre, "lower": lower, "upper": upper, "beta": beta, "kappa": kappa}
     return replace(estimate, **numbers, reason=None, warning=found.reason, source="orbits")  # type: ignore[arg-type]
 
@@ -45,7 +46,7 @@ def extrapolate(run: Run, method: str = "combined", up_to: float | None = None) 
         return Estimate(method, entries[-1].eps, reason=reason)
     if run.header.ending and run.status in FAULTS:
         return Estimate(method, entries[-1].eps, reason=f"the run ended with the status `{run.status}`, not at breakup")
-    estimate, grid = _ESTIMATORS[method](_samples(entries), schedule), entries[-1].convergence.grid
+    estimate, grid = _ESTIMATORS[method](samples_of(entries), schedule), entries[-1].convergence.grid
     flow, reach = run.problem.definition.kind == "flow", float((grid.limits @ abs(grid.inverse)).max())
     # A resonance some way beyond the grid still moves breakup. The grid sees as much as an orbit with a point a cell.
     approach = unresolved_resonance(run.problem.omega, flow, 10 * reach, reach ** (len(grid.shape) - flow))
@@ -72,5 +73,22 @@ def save_fit(run: Run, fit: Fit) -> None:
         writer.commit(current, replace(current.header, fits=current.header.fits | {fit["method"]: fit}))
 
 
-def _samples(entries: Sequence[Entry]) -> list[Sample]:
-    return [Sample(entry.eps, entry.measures, entry.convergence.outline.bulk) for entry in entries]
+def samples_of(entries: Sequence[Entry]) -> list[Sample]:
+    """The indicators of each torus, in the working units of the last. Earlier ones are carried across each change."""
+    samples: list[Sample] = []
+    for entry in entries:
+        if change := entry.unit_change:
+            samples = [_rescaled(sample, change) for sample in samples]
+        measures = entry.working_measures or entry.measures
+        samples.append(Sample(entry.eps, measures, entry.convergence.outline.bulk, entry.measures))
+    return samples
+
+
+def _rescaled(sample: Sample, change: UnitChange) -> Sample:
+    measures = replace(
+        sample.measures,
+        max_stretch=sample.measures.max_stretch * change.stretch,
+        paper_stretch=sample.measures.paper_stretch * change.stretch,
+        sobolev=tuple(norm * factor for norm, factor in zip(sample.measures.sobolev, change.sobolev, strict=True)),
+    )
+    return replace(sample, measures=measures, bulk=sample.bulk * change.bulk)

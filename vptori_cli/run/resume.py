@@ -6,12 +6,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from vptori_cli.analysis.verify import residuals
+from vptori_cli.analysis.verify import invariance_errors
 from vptori_cli.errors import InputError
 from vptori_cli.run.bracketing import NEAR_BREAKUP, is_bracketed
 from vptori_cli.run.engine import system_of
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Solved
+from vptori_cli.solver.units import in_working_units
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
 
@@ -77,8 +78,9 @@ def _differences(run: Run, problem: Problem) -> Iterator[str]:
     yield from system_differences(run.problem, problem)
     if problem.definition.supplied and not system_differences(run.problem, problem):
         # Functions can't be compared, but their tori can.
-        residual = math.sqrt((residuals(system_of(problem.definition), run.torus()) ** 2).mean())
-        if not residual < _SAME_FUNCTION * run.problem.tolerance:
+        found = run.entries[-1].convergence
+        errors = invariance_errors(*in_working_units(system_of(problem.definition), run.torus(), found.units))
+        if not (residual := math.sqrt((errors**2).sum(0).mean())) < _SAME_FUNCTION * found.tolerance:
             yield f"this function does not leave its last torus invariant (residual {residual:.1e})"
     old, new = _settings(run.problem), _settings(problem)
     yield from (f"{key} was {old[key]} and is now {new[key]}" for key in old if old[key] != new[key])

@@ -3,29 +3,42 @@
 from __future__ import annotations
 
 import itertools
+import logging
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from vptori_cli.errors import under
-from vptori_cli.orbits.iteration import fine_step
+from vptori_cli.errors import InputError, under
 from vptori_cli.orbits.survey import Survey, reads_drifts, survey
-from vptori_cli.run.engine import check_about, system_of
+from vptori_cli.orbits.time_step import FINE, time_step
+from vptori_cli.orbits.units import neighbourhood
+from vptori_cli.run.engine import check_spec_about, system_of
 from vptori_cli.spec.problem import Problem
-from vptori_cli.spec.ranges import Axis
+from vptori_cli.spec.ranges import MAX_LENGTH, Axis
 from vptori_cli.systems.system import Array, System
 
+log = logging.getLogger(__name__)
+
 # The steps of an orbit, where ω comes from drifts and where it comes from a spectrum.
-_LENGTHS = (40_000, 16_384)
-# A flow's error in one step, and the number of orbits on which that is measured.
-_STEP_ERROR, _PROBES = 1e-13, 32
+_LENGTH_FOR_DRIFTS = 40_000
+_LENGTH_FOR_SPECTRA = 16_384
+# A flow's orbits are lengthened until they make this many turns.
+_USUAL_TURNS = 512
+# Orbits of fewer turns than this are refused.
+_FEWEST_TURNS = 8
+# The units and the time step are found on this many of the orbits.
+_PROBES = 32
 
 
 @dataclass(frozen=True)
 class Scan:
-    """`starts` (n, m) and `parameters` have a column for each point. The last axis varies fastest."""
+    """`starts` (n, m) and `parameters` have a column for each point. The last axis varies fastest.
+
+    They and the results are in the user's units. `system` and its step `dt` are in working units.
+    """
 
     system: System
     axes: Sequence[Axis]
@@ -96,7 +109,30 @@ def run_scan(
     )
 
     probes = np.random.default_rng(0).choice(starts.shape[1], _PROBES)
-    check_about(problem, starts[:, probes], dict(zip(first, parameters[:, probes[0]].tolist(), strict=True)))
-    dt = fine_step(system, parameters[:, probes], starts[:, probes], _STEP_ERROR)
-    steps = (length or _LENGTHS[not reads_drifts(system)]) // 4 * 4
-    return Scan(system, axes, starts, parameters, dt, survey(system, parameters, starts, steps, dt, done))
+    with problem.document.locating(), under(definition.kind):
+        near = neighbourhood(system, parameters[:, probes], starts[:, probes])
+    working = near.system
+    points, columns = working.working_points(starts), working.working_vectors(parameters)
+    check_spec_about(problem, working, near.points, dict(zip(first, columns[:, probes[0]].tolist(), strict=True)))
+    with problem.document.locating(), under(definition.kind):
+        dt = time_step(working, columns[:, probes], points[:, probes], FINE)
+    found = survey(working, columns, points, _steps(working, length, dt), dt, done)
+    return Scan(working, axes, starts, parameters, dt, replace(found, omega=found.omega / working.units.time))
+
+
+def _steps(system: System, asked: int | None, dt: float) -> int:
+    """The length of each orbit, in steps. A flow that needs very short ones gets more of them."""
+    if asked:
+        steps = asked
+    else:
+        steps = _LENGTH_FOR_DRIFTS if reads_drifts(system) else _LENGTH_FOR_SPECTRA
+        if steps * dt < _USUAL_TURNS:
+            steps = min(math.ceil(_USUAL_TURNS / dt), MAX_LENGTH)
+            log.info("this flow needs %s steps a turn, so each orbit has %s", f"{1 / dt:,.0f}", f"{steps:,}")
+    if steps * dt < _FEWEST_TURNS:
+        needed = math.ceil(_FEWEST_TURNS / dt)
+        cure = f"raise --length to {needed:,} or more" if needed <= MAX_LENGTH else "no --length is enough"
+        raise InputError(
+            f"this flow needs {1 / dt:,.0f} steps a turn, so {steps:,} steps are too few to find ω; {cure}"
+        )
+    return steps // 4 * 4

@@ -19,10 +19,11 @@ from vptori_cli.orbits.survey import reads_drifts
 from vptori_cli.rotation.robust import Robust, robust_near
 from vptori_cli.run.bracketing import stages
 from vptori_cli.run.compute import run_problem
-from vptori_cli.run.engine import check_about, policy_of, system_of
+from vptori_cli.run.engine import check_spec_about, policy_of, system_of
 from vptori_cli.run.fit import extrapolate
 from vptori_cli.run.observer import Observer
 from vptori_cli.solver.guess import Guess
+from vptori_cli.solver.units import in_working_units, points_on, step_unit
 from vptori_cli.spec.problem import Keep, Problem
 from vptori_cli.store.run import Run
 
@@ -75,11 +76,19 @@ def run_search(
     middle = np.r_[bounds[0] + 0.53 * np.ptp(bounds, axis=0), [1.0] * system.is_forced]
     with problem.document.locating(), under(definition.kind):
         guess = Guess(system, middle, schedule.start).torus(policy_of(problem).first_grid(system.d))
-    first = {**guess.parameters, **{name: 0.0 for _, name in definition.drifts}}
-    check_about(problem, guess(np.random.default_rng(0).random((system.d, 32))), first)
-    point = guess(np.full(system.d, 0.0 if system.is_forced else 0.25))
-    survivors = Breeder(system, schedule, point, first, bounds, np.random.default_rng(seed), told).best()
+    guess = replace(guess, parameters={**guess.parameters, **{name: 0.0 for _, name in definition.drifts}})
+    working, guess = in_working_units(system, guess)
+    check_spec_about(problem, working, points_on(guess), guess.parameters)
+    point, time = guess(np.full(system.d, 0.0 if system.is_forced else 0.25)), working.units.time
 
+    def tell(survivors: Population, count: int, length: int) -> None:
+        told(replace(survivors, omega=survivors.omega / time), count, length)
+
+    rising = replace(schedule, unit=step_unit(working, guess, schedule))
+    survivors = Breeder(
+        working, rising, point, guess.parameters, bounds * time, np.random.default_rng(seed), tell
+    ).best()
+    survivors = replace(survivors, omega=survivors.omega / time)
     problem = replace(
         problem, schedule=schedule, through=None, keep=Keep(6), width=None, method="adaptive", solvability="mean"
     )
@@ -126,7 +135,8 @@ def _candidates(problem: Problem, survivors: Population, bounds: Any) -> list[Ro
     definition, found = problem.definition, dict[tuple[float, ...], Robust]()
     steady, distinct = definition.kind == "flow" and not definition.forcing, list[Any]()
     for omega in (np.array(definition.stated(row.tolist())) for row in survivors.omega):
-        if len(found) < _CANDIDATES and all(abs(omega - other).max() > _SAME for other in distinct):
+        same = _SAME * (abs(omega).max() if steady else 1.0)
+        if len(found) < _CANDIDATES and all(abs(omega - other).max() > same for other in distinct):
             distinct.append(omega)
             near = [robust_near(omega.tolist(), steady, within) for within in _WITHIN if not definition.drifts]
             inside = [r for r in near if r and (bounds[0] <= r.omega).all() and (r.omega <= bounds[1]).all()]

@@ -44,7 +44,7 @@ def select(run: Run, eps: float | None = None) -> Selection:
     nearest = sorted(kept, key=lambda i: abs(entries[i].eps - eps))[:4]
     limits = GridLimits(problem.n_max, problem.n_min)
     solved = solve_between(system, problem.tolerance, limits, eps, [run.solved(i) for i in nearest])
-    return Selection(system, solved.torus, entry_of(solved), False)
+    return Selection(system, solved.torus, entry_of(system, solved), False)
 
 
 def torus_at(run: Run, eps: float | None = None) -> Torus:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import logging
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -13,7 +14,9 @@ from vptori_cli.analysis.fitting import foot, torus_of
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.frequencies import Motion, motion
-from vptori_cli.orbits.iteration import fine_step, orbit
+from vptori_cli.orbits.iteration import orbit
+from vptori_cli.orbits.survey import survey
+from vptori_cli.orbits.time_step import FINE, time_step
 from vptori_cli.rotation.resonance import nearest_resonance
 from vptori_cli.rotation.robust import robust_near
 from vptori_cli.solver import faults
@@ -21,15 +24,18 @@ from vptori_cli.solver.between import solve_from
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Solved
 from vptori_cli.solver.start import corrected
+from vptori_cli.solver.units import in_working_units, users_torus
 from vptori_cli.systems.system import Array, System
 
 log = logging.getLogger(__name__)
 
-# The lengths of orbit that are tried, and a flow's error in one step.
-_LENGTHS, _STEP_ERROR = (2**16, 2**20), 3e-14
+# The lengths of orbit that are tried.
+_LENGTHS = (2**16, 2**20)
 # The same for a Python function, which costs a thousand times more a step. Newton's method makes up the accuracy.
 _SLOW_LENGTHS, _SLOW_STEP_ERROR = (2**11, 2**13, 2**15), 1e-8
-# The torus must pass this near the point, with its free parameters this near their values; and the aim.
+# An orbit of fewer turns than this has no spectrum to speak of.
+_FEWEST_TURNS = 32
+# The torus must pass this near the point and its free parameters, in working units; and the aim.
 _WITHIN, _AIM = 1e-8, 1e-10
 # The change in ω that shows how the torus moves with it.
 _NUDGE = 1e-7
@@ -41,6 +47,7 @@ _ROBUST = (1e-3, 1e-4, 1e-5)
 _FATES = {
     "escapes": "escapes, or leaves the domain of the formulas",
     "chaotic": "is chaotic: it has no sharp frequencies",
+    "blurred": "shows no sign of chaos, but its frequencies are not sharp, as near a resonance or the edge of chaos",
     "periodic": "is periodic{period}",
     "curve": "fills less than a torus: it has too few independent frequencies",
     "island": "lies on an island chain{period}",
@@ -50,11 +57,19 @@ _FATES = {
 
 @dataclass(frozen=True)
 class Finder:
-    """Finds tori through points, with the given values of all the parameters."""
+    """Finds tori through points, with the given values of all the parameters.
+
+    Points and tori are in the user's units. Orbits are followed in those of `working`.
+    """
 
     system: System
     parameters: Mapping[str, float]
     policy: Policy
+    working: System
+
+    @property
+    def working_parameters(self) -> dict[str, float]:
+        return self.working.units.working_parameters(self.system.definition, self.parameters)
 
     def through(self, point: Array) -> Solved:
         """The verified torus, or an InputError that says what the orbit does instead."""
@@ -65,7 +80,7 @@ class Finder:
             return found
         if self.system.is_flow and not self.system.is_compiled:  # a search nearby would take minutes
             raise InputError(found)
-        promising = (p for p in self._neighbours(point) if self._motion(p, lengths[0]).kind == "torus")
+        promising = (p for p in self._neighbours(point) if self._is_promising(p, lengths[0]))
         works = (p for p in itertools.islice(promising, _MOST_SOLVED) if isinstance(self._solve(p, lengths), Solved))
         other = next(works, None)
         advice = (
@@ -83,14 +98,14 @@ class Finder:
         log.info("found ω = %s%s", ", ".join(f"{value:.12g}" for value in omega), f"; {near}" if near else "")
         for within in _ROBUST if not definition.drifts else ():
             robust = robust_near(omega, steady, within)
-            if not robust or max(abs(np.subtract(robust.omega, omega))) < _WITHIN:
+            if not robust or max(abs(np.subtract(robust.omega, omega))) * found.convergence.units.time < _WITHIN:
                 return
             moved = self._moved(found, np.r_[robust.omega, torus.omega[len(omega) :]])
             if moved or within == _ROBUST[-1]:
                 message = f"{robust} is nearby, and may last longer"
                 if moved:
                     free = {name: moved.torus.parameters[name] for name in definition.own_free}
-                    message += f"; for that, use {self.written(foot(self.system, moved.torus, point)[0], free)}"
+                    message += f"; for that, use {self.written(self._foot(moved, point)[0], free)}"
                 log.info("%s", message)
                 return
 
@@ -99,22 +114,45 @@ class Finder:
         values = dict(zip(self.system.definition.variables, point.tolist(), strict=True)) | dict(more or {})
         return "through: {" + ", ".join(f"{name}: {value + 0.0:.14g}" for name, value in values.items()) + "}"
 
-    def _motion(self, point: Array, length: int) -> Motion:
-        error = _STEP_ERROR if self.system.is_compiled else _SLOW_STEP_ERROR
-        dt = fine_step(self.system, self.system.vector(self.parameters)[:, None], point[:, None], error)
-        return motion(self.system, *orbit(self.system, self.parameters, point, length, dt), dt)
+    def _time_step(self, point: Array) -> float:
+        error = FINE if self.system.is_compiled else _SLOW_STEP_ERROR
+        return time_step(self.working, *self._columns(point), error)
+
+    def _columns(self, point: Array) -> tuple[Array, Array]:
+        """The parameters and the start of a point's orbit, as the orbit engine takes them."""
+        return self.working.vector(self.working_parameters)[:, None], self.working.working_points(point[:, None])
+
+    def _motion(self, point: Array, length: int, dt: float) -> Motion:
+        path, moves = orbit(self.working, self.working_parameters, self.working.working_points(point), length, dt)
+        return motion(self.working, path, moves, dt)
+
+    def _is_promising(self, point: Array, length: int) -> bool:
+        try:
+            return self._motion(point, length, self._time_step(point)).kind == "torus"
+        except InputError:  # no time step can follow it
+            return False
+
+    def _fate(self, point: Array, found: Motion, length: int, dt: float) -> str:
+        """What an orbit that fills no torus does, in words."""
+        kind: str = found.kind
+        if kind == "blurred" and not survey(self.working, *self._columns(point), length, dt, lambda _: None).regular[0]:
+            kind = "chaotic"
+        return "the orbit of this point " + _FATES[kind].format(
+            period=f", of period {found.period}" if found.period else ""
+        )
 
     def _solve(self, point: Array, lengths: tuple[int, ...]) -> Solved | str:
         """The torus, or what went wrong with the longest orbit."""
-        for length in lengths:
-            found = self._motion(point, length)
+        dt = self._time_step(point)
+        fault = f"this flow needs {1 / dt:,.0f} steps a turn, which is too many to find the frequencies of an orbit"
+        for length in (length for length in lengths if length * dt >= _FEWEST_TURNS):
+            found = self._motion(point, length, dt)
             if found.kind != "torus":
-                period = f", of period {found.period}" if found.period else ""
-                fault = "the orbit of this point " + _FATES[found.kind].format(period=period)
-                if found.kind == "escapes":
-                    break
+                if found.kind == "escapes" or length == lengths[-1]:
+                    return self._fate(point, found, length, dt)
                 continue
-            solved = corrected(self.system, self.policy, torus_of(self.system, found, self.parameters))
+            guess = users_torus(self.working, torus_of(self.working, found, self.working_parameters))
+            solved = corrected(self.system, self.policy, guess)
             if isinstance(solved, Solved) and (centred := self._centred(solved, point)):
                 return centred
             cause = solved if isinstance(solved, str) else "the series could not be made to pass through the point"
@@ -129,7 +167,7 @@ class Finder:
             if not found:
                 return np.full(system.d, np.nan)
             changes = system.vector(found.torus.parameters) - system.vector(self.parameters)
-            return np.append(foot(system, found.torus, point)[1], changes[: system.free_count])
+            return np.append(self._foot(found, point)[1], changes[: system.free_count] / found.convergence.units.free)
 
         miss, slopes = misses(solved), None
         for _ in range(5):
@@ -146,19 +184,26 @@ class Finder:
             solved, miss = moved, misses(moved)
         return solved if abs(miss).max() < _WITHIN else None
 
+    def _foot(self, solved: Solved, point: Array) -> tuple[Array, float]:
+        """The torus's point that is nearest to `point`, and the signed distance in the torus's working units."""
+        working, torus = in_working_units(self.system, solved.torus, solved.convergence.units)
+        nearest, distance = foot(working, torus, working.working_points(point))
+        return working.users_points(nearest), distance
+
     def _moved(self, solved: Solved, omega: Array) -> Solved | None:
         torus: Torus = replace(solved.torus, omega=omega)
-        found = solve_from(
-            self.system, self.policy.scheme, self.policy.limits, solved.convergence.grid, torus.eps, [torus]
-        )
+        working = self.system.in_units(solved.convergence.units)
+        found = solve_from(working, self.policy.scheme, self.policy.limits, solved.convergence.grid, torus.eps, [torus])
         return found if isinstance(found, Solved) else None
 
     def _neighbours(self, point: Array) -> Iterator[Array]:
         """Points with short decimals, nearest first. The angles stay as they are, unless there is nothing else."""
         own = range(self.system.n - self.system.is_forced)
         rows = [row for row in own if not self.system.is_angle[row]] or list(own)
-        size = float(abs(point[rows]).max()) or 1.0
+        units = np.array(self.working.units.variables)
+        # A point far from 0 in its own units moves by parts of one unit, and not of its distance.
+        size = min(float(abs(point / units)[rows].max()), 1.0) or 1.0
         for offset, row, sign in itertools.product(_OFFSETS, rows[::-1], (-1, 1)):
-            other = point.copy()
-            other[row] = float(f"{point[row] + sign * offset * size:.4g}")
+            other, step = point.copy(), offset * size * units[row]
+            other[row] = round(float(point[row] + sign * step), 1 - math.floor(math.log10(step)))
             yield other

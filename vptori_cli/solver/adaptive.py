@@ -56,9 +56,6 @@ _MAX_REJECTED = 12
 _LEAST_RELATIVE_STEP = 1e-7
 # A fixed step may be divided down to this part of itself.
 _LEAST_SUBSTEP = 1 / 20
-# A residual that stalls below this, relative to the size of k, has met double precision.
-_ROUND_OFF = 4e-15
-
 # These matter little.
 
 # The points on each axis of the first grid, for d up to 2 and beyond.
@@ -107,8 +104,7 @@ class Adaptive:
         last, grid, rejected = history[-1].torus, plan.grid, plan.rejected + 1
         if failure.outcome is Outcome.FLUX and (ending := hopeless(failure, plan)):
             return ending
-        scale = max(1.0, abs(last.winding).max(), abs(last.mean).max())
-        if failure.outcome is Outcome.UNRESOLVED and failure.residual < _ROUND_OFF * scale > self.scheme.tolerance:
+        if failure.at_round_off:
             return Ending("precision", "the residual is at the limit of double precision", "raise solver.tolerance")
         landing = plan.eps == schedule.next_landing(last.eps)
         nearly = landing and failure.residual < _NEARLY
@@ -149,7 +145,7 @@ class Adaptive:
         """A fraction of the distance to where the spectrum's bulk would become infinite."""
         places, found = [schedule.distance(solved.torus.eps) for solved in history], history[-1].convergence
         if len(history) == 1:
-            return max(FIRST_STEP, (schedule.step or 0) / 4)
+            return max(FIRST_STEP * schedule.unit, (schedule.step or 0) / 4)
         previous = places[-1] - places[-2]
         if history[-1].torus.eps in schedule.include and len(history) > 2:
             previous = max(previous, places[-2] - places[-3])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
@@ -11,16 +12,26 @@ from vptori_cli.solver.newton import Outcome, iterate_to_convergence
 from vptori_cli.solver.predictor import predict
 from vptori_cli.solver.records import Convergence, Failure, Plan, Solved
 from vptori_cli.solver.resolution import outline
+from vptori_cli.solver.round_off import working_tolerance
 from vptori_cli.solver.step import Iterate
+from vptori_cli.solver.units import users_torus, working_torus
 from vptori_cli.systems.system import System
+
+# A residual that stalls below this, relative to the size of k, has met double precision.
+_ROUND_OFF = 4e-15
 
 
 def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Workspace) -> Solved | Failure:
-    """Solve for the planned torus from the polynomial through `tori`."""
-    scheme = plan.scheme
-    iterate = Iterate(
-        system, scheme, plan.grid, plan.eps, predict([plan.guess] if plan.guess else tori, plan.eps), workspace
-    )
+    """Solve for the planned torus from the polynomial through `tori`.
+
+    The work is done in the units of `system`. The tori that go in and come out are in the user's.
+    """
+    weighted = predict([plan.guess] if plan.guess else tori, plan.eps)
+    weighted = [(weight, working_torus(system, torus)) for weight, torus in weighted]
+    nearest = weighted[-1][1]
+    scheme = replace(plan.scheme, tolerance=working_tolerance(system, nearest, plan.scheme.tolerance))
+    iterate = Iterate(system, scheme, plan.grid, plan.eps, weighted, workspace)
+    del weighted  # in other units these are copies, and large
     errors: tuple[float, ...] = ()
     neglected: tuple[float, ...] = ()
     best: Solved | None = None
@@ -35,9 +46,11 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
         is_better = not (best and best.doubt) or doubt.stretch < best.doubt.stretch
         if doubt.slope <= scheme.trust and is_better:
             torus = iterate.torus()
-            history = newton.last.residual, errors, neglected, outline(torus, iterate), plan.rejected
-            found = Convergence(plan.grid, *history, plan.limited, scheme.coarseness, plan.grid_is_full)
-            best = Solved(torus, found, doubt, scheme.stretch_on_grid)
+            found = Convergence(
+                plan.grid, newton.last.residual, errors, neglected, outline(torus, iterate), system.units,
+                scheme.tolerance, plan.rejected, plan.limited, scheme.coarseness, plan.grid_is_full,
+            )  # fmt: skip
+            best = Solved(users_torus(system, torus), found, doubt, scheme.stretch_on_grid)
             if doubt.mendable <= scheme.aim:
                 return best
         if polishes_left:
@@ -46,6 +59,10 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
         return best
     spectrum, last = (best.convergence.outline, best.torus) if best else (None, None)
     if not best and outcome.wants_grid and errors[-1] < 1:
-        spectrum = outline(last := iterate.torus(), iterate)
+        spectrum = outline(torus := iterate.torus(), iterate)
+        last = users_torus(system, torus)
     outcome, unmet = Outcome.UNTRUSTED if best else outcome, neglected[-1] if neglected else 0.0
-    return Failure(outcome, min(errors), unmet, spectrum, last if scheme.aim < math.inf else None)
+    floor = _ROUND_OFF * max(1.0, abs(nearest.winding).max(), abs(nearest.mean).max())
+    at_round_off = outcome is Outcome.UNRESOLVED and max(min(errors), scheme.tolerance) < floor
+    kept = last if scheme.aim < math.inf else None
+    return Failure(outcome, min(errors), unmet * system.units.flux, spectrum, kept, at_round_off)

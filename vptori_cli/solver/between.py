@@ -13,6 +13,7 @@ from vptori_cli.solver.method import Scheme
 from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.records import Failure, Plan, Solved
 from vptori_cli.solver.resolution import GridLimits
+from vptori_cli.solver.units import units_of
 from vptori_cli.systems.system import System
 
 # A torus between stored ones is solved for with this coarseness: finely at first, then as on a full grid.
@@ -26,7 +27,10 @@ _DOUBLINGS = 4
 def solve_from(
     system: System, scheme: Scheme, limits: GridLimits, grid: Grid, eps: float, tori: Sequence[Torus]
 ) -> Solved | Failure:
-    """Correct the polynomial through `tori`, enlarging the grid while that can help. A failure is returned."""
+    """Correct the polynomial through `tori`, enlarging the grid while that can help. A failure is returned.
+
+    As for `attempt`, the system is in working units and the tori are in the user's.
+    """
     workspace, doublings = Workspace(), _DOUBLINGS
     while True:
         result = attempt(system, Plan(eps, grid, scheme, grid_is_full=limits.is_full(grid)), tori, workspace)
@@ -48,6 +52,7 @@ def solve_between(system: System, tolerance: float, limits: GridLimits, eps: flo
     known = sorted(tori, key=lambda solved: abs(solved.torus.eps - eps))
     widest = max((solved.convergence.outline for solved in known[:3]), key=lambda spectrum: spectrum.bulk)
     grid = limits.fit(widest, 1.5)
+    system = system.in_units(units_of(system, known[0].torus, known[0].convergence.units))
     nodes, target = [solved.torus for solved in known], eps
     for tries in range(16):
         scheme = Scheme(tolerance, single_precision=False, coarseness=_COARSENESS[tries > 0]).precise()

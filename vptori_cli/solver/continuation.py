@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import itertools
+import logging
 from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
 
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.attempt import attempt
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Ending, Plan, Solved
+from vptori_cli.solver.resolution import tail_outline
+from vptori_cli.solver.round_off import RoundOff
 from vptori_cli.solver.schedule import Schedule
+from vptori_cli.solver.units import in_working_units, step_unit, units_of, working_torus
 from vptori_cli.systems.system import System
 
-# A run with no `stop` ends this far from its start, or with this many tori, since the torus may never break.
+log = logging.getLogger(__name__)
+
+# A run with no `stop` ends this many natural units from its start, or with this many tori. Its torus may never break.
 _FARTHEST = 1e6
 _MOST_TORI = 5000
 
@@ -28,27 +35,57 @@ def continuation(
 ) -> Generator[Solved, None, Ending]:
     """Yield each verified torus after those of `history`, and return why there are no more."""
     history, workspace = list(history), workspace or Workspace()
+    if schedule.stop != history[-1].torus.eps:
+        schedule = replace(schedule, unit=step_unit(*in_working_units(system, history[-1].torus), schedule))
     for _ in range(_MOST_TORI) if schedule.stop is None else itertools.count():
         history = history[-policy.order - 1 :]
         covered = schedule.distance(history[-1].torus.eps)
         if schedule.stop is not None and covered >= schedule.distance(schedule.stop):
             return Ending("complete", "reached epsilon.stop")
-        if schedule.stop is None and covered > _FARTHEST:
+        if schedule.stop is None and covered > _FARTHEST * schedule.unit:
             break
-        plan = policy.plan(history, schedule)
+        working = system.in_units(units_of(system, history[-1].torus, history[-1].convergence.units))
+        recent = [_measured_in(working, solved) for solved in history]
+        plan = policy.plan(recent, schedule)
         while isinstance(plan, Plan):
             on_attempt(plan)
             try:
                 system.definition.parameter_values(plan.eps)
             except InputError as error:
                 return Ending("undefined", f"at {plan.eps:.6g}, {error}", "set epsilon.stop before that")
-            result = attempt(system, plan, [solved.torus for solved in history], workspace)
+            result = attempt(working, plan, [solved.torus for solved in history], workspace)
             if isinstance(result, Solved):
                 break
-            plan = policy.retry(history, schedule, plan, result)
+            plan = policy.retry(recent, schedule, plan, result)
         else:
-            return plan
+            return _with_cause(working, history[-1], plan) if plan.status == "precision" else plan
+        if history[-1].convergence.tolerance == policy.scheme.tolerance:
+            mention_loosening(system, result, policy.scheme.tolerance)
         history.append(result)
         if schedule.is_kept(plan.eps):
             yield result
     return Ending("unbroken", "the torus shows no sign of breaking", "set epsilon.stop")
+
+
+def mention_loosening(system: System, solved: Solved, tolerance: float) -> None:
+    """Warn if round-off has kept a torus from the tolerance that was asked for."""
+    if solved.convergence.tolerance > tolerance:
+        found = RoundOff.on(*in_working_units(system, solved.torus, solved.convergence.units))
+        log.warning("%s. So the tolerance is %.0e of the torus's size", found.reason, solved.convergence.tolerance)
+
+
+def _with_cause(system: System, last: Solved, ending: Ending) -> Ending:
+    """An ending for lack of precision, with the variable or the equation that is to blame."""
+    limit = RoundOff.on(system, working_torus(system, last.torus))
+    if limit.least_tolerance <= last.convergence.tolerance:
+        return ending
+    return replace(ending, reason=limit.reason, advice=limit.advice)
+
+
+def _measured_in(system: System, solved: Solved) -> Solved:
+    """The torus with its spectrum measured in the units of `system`, so that a change of units shows as no growth."""
+    found = solved.convergence
+    if found.units.variables == system.units.variables:
+        return solved
+    spectrum = tail_outline(working_torus(system, solved.torus), found.tolerance)
+    return replace(solved, convergence=replace(found, outline=spectrum))

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,17 +14,18 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.native.functions import array_function
 from vptori_cli.solver.faults import undefined_place
+from vptori_cli.solver.roots import Misfit, least_squares, natural_sizes
+from vptori_cli.solver.units import time_unit
 from vptori_cli.systems.formula import Library
+from vptori_cli.systems.natural import completed_units
 from vptori_cli.systems.system import System
+from vptori_cli.systems.units import NEAR_ENOUGH, are_within, power_of_two
 
 log = logging.getLogger(__name__)
 
 _ARRAY_FUNCTIONS = Library(array_function)
 
 _STARTS = 40
-_ROOT_STEPS = 60
-# After this many, the search ends once half of the starts have settled.
-_ENOUGH_STEPS = 8
 # Ω - ω is averaged over this many points an axis. That is exact for an integrable start, and a guess otherwise.
 _AVERAGED = 5
 _ROOT_TOLERANCE = 1e-8
@@ -55,9 +54,30 @@ class Guess:
         zero = np.zeros((1, system.d), np.int32), np.zeros((system.n, 1), complex)
         flat = Torus(self.eps, self.omega, definition.parameter_values(self.eps, free), winding, *zero)
         spectra, here = Spectra(grid, [(1.0, flat)], Workspace()), grid.shift(np.zeros(system.d))
-        periodic = (points - winding @ theta).reshape(system.n, *grid.shape)
-        spectra.add(periodic, here, 0.0, 1e-15 * max(1.0, abs(points).max()))
-        return Torus(self.eps, self.omega, flat.parameters, winding, *spectra.series(here))
+        # Each variable is scaled to 1, so that one cut removes the round-off of them all.
+        largest = np.maximum(abs(points).max(1), system.periods)
+        sizes = np.exp2(np.frexp(largest)[1])[:, None]
+        spectra.add(((points - winding @ theta) / sizes).reshape(system.n, *grid.shape), here, 0.0, 1e-15)
+        modes, coefficients = spectra.series(here)
+        return Torus(self.eps, self.omega, flat.parameters, winding, modes, coefficients * sizes)
+
+    def arbitrary_points(self) -> tuple[System, Array, dict[str, float]]:
+        """The system in likely units, with points and parameters at which to check it when there is no torus."""
+        system, definition = self.system, self.system.definition
+        random = np.random.default_rng(0).random((system.n, 32))
+        given = self._formulas(random[: system.d])
+        names = [name for name in (*definition.variables, *definition.free) if name not in given]
+        sizes = self._sizes(self._misfit(names), names, given) if names else np.zeros(0)
+        values = given | {name: 0.7 * size for name, size in zip(names, sizes, strict=True)}
+        rows = zip(definition.variables, random, strict=True)
+        points = np.array([values[name] * (row / 0.7 if name in names else row**0) for name, row in rows])
+        parameters = definition.parameter_values(self.eps, [float(np.mean(values[name])) for name in definition.free])
+        extents = np.where(system.is_angle, system.periods, np.ptp(points, axis=1))
+        time = time_unit(system, self.omega)
+        working = system.in_units(
+            completed_units(system, points, parameters, np.where(extents, extents, 1.0).tolist(), time)
+        )
+        return working, working.working_points(points), working.units.working_parameters(definition, parameters)
 
     def _formulas(self, theta: Array) -> dict[str, Array]:
         """The value at θ of everything that has a formula or is an angle."""
@@ -78,23 +98,25 @@ class Guess:
 
     def _winding(self) -> Array:
         definition, d = self.system.definition, self.system.d
-        values = self._formulas(np.column_stack([np.zeros(d), np.eye(d)]) + 0.123)
+        values = self._formulas(
+            np.column_stack([np.zeros(d), np.eye(d)]) + 0.123 * np.sqrt(np.arange(1, d + 1))[:, None]
+        )
         rows = np.array([np.broadcast_to(values.get(name, 0.0), d + 1) for name in definition.variables])
         periods = np.where(self.system.is_angle, self.system.periods, definition.period)[:, None]
         turns = (rows[:, 1:] - rows[:, :1]) / periods
         whole = np.rint(turns) * self.system.is_angle[:, None]
-        for name, mismatch in zip(definition.variables, abs(turns - whole).max(1), strict=True):
-            if mismatch > 1e-9:
+        mismatches = abs(turns - whole).max(1) * periods[:, 0]
+        allowed = 1e-9 * np.maximum(self.system.periods, abs(rows).max(1))
+        for name, is_open in zip(definition.variables, mismatches > allowed, strict=True):
+            if is_open:
                 cause = "an angle may gain whole periods over a turn of each theta, and any other variable nothing"
                 raise InputError(f"the guess for '{name}' does not close up: {cause}", ("start", name))
         return np.asarray(periods * whole + 0.0)
 
     def _constants(self) -> dict[str, Array]:
         """Solve Ω = ω for the variables and free parameters that don't depend on θ."""
-        system, definition = self.system, self.system.definition
-        theta = (np.indices((_AVERAGED,) * system.d).reshape(system.d, -1) + 0.3) / _AVERAGED
-        given = self._formulas(theta)
-        shaped = any(given[line.name].ndim and line.name not in definition.angles for line in definition.start)
+        definition, given = self.system.definition, self._formulas(self._averaged_theta())
+        shaped = self._is_shaped()
         names = [
             name
             for name in (*definition.variables, *definition.free)
@@ -102,49 +124,85 @@ class Guess:
         ]
         if not names:
             return {}
-        misfit = self._misfit(theta, names, averaged=not shaped)
-        random = np.random.default_rng(1)
-        starts = random.normal(size=(len(names), _STARTS)) * np.geomspace(0.1, 10, _STARTS)
-        if all(name in given for name in names):
-            starts[:, 0] = [given[name] for name in names]
+        misfit = self._misfit(names)
+        natural, failures = self._sizes(misfit, names, given), []
+        # The sizes are those near 0. If the roots lie elsewhere, the user's own units may be the better clue.
+        for sizes in (natural, np.ones(len(names))):
+            starts = self._starts(names, given, sizes)
+            roots, errors, regular = least_squares(self._scaled(misfit, sizes), starts / sizes[:, None])
+            good = errors <= max(_ROOT_TOLERANCE, 1.001 * errors.min() if shaped else 0.0)
+            if (good := good & np.isfinite(errors)).any():
+                break
+            failures.append(self._failure(names, starts[:, 0], bool(np.isfinite(errors).any()), regular))
         else:
-            starts[:] = [
-                given.get(name, 0) + (name not in given) * row for name, row in zip(names, starts, strict=True)
-            ]
-        for name, value in definition.added.items():
-            # Only a steady flow's time scale is in doubt, and it may as well be positive.
-            row = starts[names.index(name)]
-            row[:] = abs(row) if name == definition.time_scale and not definition.forcing else value
-        roots, sizes, regular = _least_squares(misfit, starts)
-        good = sizes <= max(_ROOT_TOLERANCE, 1.001 * sizes.min() if shaped else 0.0)
-        if not np.isfinite(sizes).any():
-            tried = dict(zip(names, starts[:, 0], strict=True)) | given
-            point = np.array([np.ravel(tried[name])[0] for name in definition.variables])
-            values = definition.parameter_values(self.eps, [1.0] * system.free_count)
-            if place := undefined_place(system, point[:, None], values):
-                raise InputError(f"{place}, and no guess at the first torus avoids that", ("equations",))
-        if not good.any():
-            if np.isfinite(sizes).any() and not regular:
-                raise InputError(DEGENERATE, ("free",))
-            raise InputError(
-                f"found no torus with this ω at {definition.continued} = {self.eps:g}: Ω = ω has no solution for "
-                f"{', '.join(names)} from {_STARTS} starts; if there is one, give a guess under `start`",
-                ("start",),
-            )
+            raise failures[0]
         # Of several roots: the one the user guessed, or else the nearest to the origin, action first.
         order = np.lexsort(np.vstack([-roots[::-1], abs(roots[::-1])]).round(7))
         best = 0 if good[0] and names[0] in given else order[good[order]][0]
         if names[0] not in given and not shaped:
-            _mention_others(names[0], roots[0, best], roots[0, good])
-        return dict(zip(names, roots[:, best], strict=True))
+            _mention_others(names[0], roots[0, best], roots[0, good], sizes[0])
+        return dict(zip(names, roots[:, best] * sizes, strict=True))
 
-    def _misfit(self, theta: Array, names: list[str], averaged: bool) -> Callable[[Array], Array]:
-        """The invariance error as a function of the constants `names`, for many trials at once."""
+    def _averaged_theta(self) -> Array:
+        d = self.system.d
+        return np.asarray((np.indices((_AVERAGED,) * d).reshape(d, -1) + 0.3) / _AVERAGED)
+
+    def _is_shaped(self) -> bool:
+        """Whether `start` gives the torus a shape, beyond the winding of its angles."""
+        definition, given = self.system.definition, self._formulas(self._averaged_theta())
+        return any(given[line.name].ndim and line.name not in definition.angles for line in definition.start)
+
+    def _sizes(self, misfit: Misfit, names: list[str], given: dict[str, Array]) -> Array:
+        """The natural size of each constant, or 1 where that is near enough."""
+        definition = self.system.definition
+        known = given | (definition.added if definition.forcing else {})
+        sizes = natural_sizes(misfit, np.array([float(known.get(name, 0.0)) for name in names]))
+        return np.array([1.0 if are_within(NEAR_ENOUGH, [size]) else power_of_two(size) for size in sizes])
+
+    def _starts(self, names: list[str], given: dict[str, Array], sizes: Array) -> Array:
+        """Where the search for roots starts, in columns: at the user's guesses, and otherwise at random."""
+        definition = self.system.definition
+        starts = np.random.default_rng(1).normal(size=(len(names), _STARTS)) * np.geomspace(0.1, 10, _STARTS)
+        starts *= sizes[:, None]
+        is_all_given = all(name in given for name in names)
+        for name, row in zip(names, starts, strict=True):
+            if name in given:
+                row[: 1 if is_all_given else None] = given[name]
+            elif name == definition.time_scale and not definition.forcing:
+                row[:] = abs(row)  # a steady flow's time scale may as well be positive
+            elif name in definition.added:
+                row[:] = definition.added[name]
+        return np.asarray(starts)
+
+    def _failure(self, names: list[str], first_start: Array, is_defined: bool, is_regular: bool) -> InputError:
+        """Why no root was found."""
         system, definition = self.system, self.system.definition
-        step = 1e-6 if system.is_flow else 1.0
+        if not is_defined:
+            tried = self._formulas(self._averaged_theta()) | dict(zip(names, first_start, strict=True))
+            point = np.array([np.ravel(tried[name])[0] for name in definition.variables])
+            values = definition.parameter_values(self.eps, [1.0] * system.free_count)
+            if place := undefined_place(system, point[:, None], values):
+                return InputError(f"{place}, and no guess at the first torus avoids that", ("equations",))
+        elif not is_regular:
+            return InputError(DEGENERATE, ("free",))
+        return InputError(
+            f"found no torus with this ω at {definition.continued} = {self.eps:g}: Ω = ω has no solution for "
+            f"{', '.join(names)} from {_STARTS} starts; if there is one, give a guess under `start`",
+            ("start",),
+        )
+
+    def _misfit(self, names: list[str]) -> Misfit:
+        """The invariance error, in natural units, as a function of the constants `names`."""
+        system, definition, theta = self.system, self.system.definition, self._averaged_theta()
+        time, winding, shaped = time_unit(system, self.omega), self._winding(), self._is_shaped()
+        step = 1e-6 * time if system.is_flow else 1.0
         here, ahead = self._formulas(theta), self._formulas(theta + step * self.omega[:, None])
         fixed = definition.parameter_values(self.eps)
-        winding = self._winding()
+        extents = [np.ptp(here[name]) if shaped and name in here else 0.0 for name in definition.variables]
+        sizes = np.where(winding.any(1), system.periods, extents)
+        # A variable that the guess holds constant has no size to measure its error by, so it is left out.
+        rows = sizes > 0 if sizes.any() else np.full(system.n, True)
+        weights = time / np.where(sizes, sizes, 1.0)[rows, None]
 
         def misfit(trials: Array) -> Array:
             constants = dict(zip(names, trials[:, :, None], strict=True))
@@ -155,55 +213,34 @@ class Guess:
                 for values in (here, ahead)
             )
             image = system(now, fixed | {name: (here | constants)[name] for name in definition.free})
-            if averaged:
+            if not shaped:
                 error = (image if system.is_flow else image - now).mean(-1) - (winding @ self.omega)[:, None]
-                return np.asarray(error[winding.any(1)] if winding.any() else error)
-            error = image - ((then - now) / step if system.is_flow else then)
+                return np.asarray(weights * error[rows])
+            error = weights[..., None] * (image - ((then - now) / step if system.is_flow else then))[rows]
             return np.asarray(error.transpose(0, 2, 1).reshape(-1, trials.shape[1]))
 
+        return misfit
+
+    def _scaled(self, misfit: Misfit, sizes: Array) -> Misfit:
+        """The misfit as a function of the constants over their sizes. A shearless circle's includes its twist."""
+
+        def plain(trials: Array) -> Array:
+            return misfit(trials * sizes[:, None])
+
         def with_twist(trials: Array) -> Array:
-            across = 1e-5 * np.eye(len(names))[:, :1]  # the action comes first
-            return np.vstack([misfit(trials), (misfit(trials + across) - misfit(trials - across)) / 2e-5])
+            across = 1e-5 * np.eye(len(sizes))[:, :1]  # the action comes first
+            return np.vstack([plain(trials), (plain(trials + across) - plain(trials - across)) / 2e-5])
 
-        return with_twist if definition.shearless else misfit
+        return with_twist if self.system.definition.shearless else plain
 
 
-def _mention_others(name: str, taken: float, roots: Array) -> None:
-    others = sorted({float(f"{root:.4g}") for root in roots if abs(root - taken) > 1e-3 * (1 + abs(taken))}, key=abs)
+def _mention_others(name: str, taken: float, roots: Array, size: float) -> None:
+    """The values are in units of `size`."""
+    distinct = roots[abs(roots - taken) > 1e-3 * (1 + abs(taken))]
+    others = sorted({float(f"{root * size:.4g}") for root in distinct}, key=abs)
     if others:
         listed = ", ".join(f"{root:g}" for root in others[:3]) + ", ..." * (len(others) > 3)
         log.warning(
             "several tori have this ω. The one at %s = %.4g is taken; for another (%s), write start: {%s: %g}",
-            *(name, taken, listed, name, others[0]),
+            *(name, taken * size, listed, name, others[0]),
         )
-
-
-def _least_squares(misfit: Callable[[Array], Array], starts: Array) -> tuple[Array, Array, bool]:
-    """Damped Gauss-Newton from each column of `starts`: the ends, their misfits, and whether any start had full rank.
-
-    SciPy's solver would take longer to import than a short run takes in all.
-    """
-    x, regular = starts.copy(), False
-    damping = np.ones(x.shape[1])
-
-    def size(errors: Array) -> Array:
-        return np.asarray(np.nan_to_num(abs(errors).max(0), nan=math.inf, posinf=math.inf))
-
-    with np.errstate(all="ignore"):  # many starts lie outside the formulas' domain
-        errors = misfit(x)
-        for count in range(_ROOT_STEPS):
-            steps = 1e-7 * (1 + abs(x))
-            slopes = (
-                np.array([(misfit(x + steps * unit[:, None]) - errors) for unit in np.eye(len(x))]) / steps[:, None]
-            )
-            slopes = np.nan_to_num(slopes.T, posinf=0, neginf=0)
-            regular = regular or (not count and bool((np.linalg.matrix_rank(slopes, rtol=1e-6) == len(x)).any()))
-            move = np.linalg.pinv(slopes, rtol=1e-7) @ np.nan_to_num(errors.T, posinf=0, neginf=0)[..., None]
-            trial = x - damping * move[..., 0].T
-            new = misfit(trial)
-            better = np.linalg.norm(new, axis=0) < np.linalg.norm(errors, axis=0)
-            x[:, better], errors[:, better] = trial[:, better], new[:, better]
-            damping = np.where(better, np.minimum(1, 2 * damping), damping / 4)
-            if ((size(errors) < 1e-15) | (damping < 1e-5)).mean() >= (1 if count < _ENOUGH_STEPS else 0.5):
-                break
-    return x, size(errors), regular

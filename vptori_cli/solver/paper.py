@@ -60,6 +60,6 @@ class Paper:
 
     def _plan(self, history: History, schedule: Schedule, grid: Grid, rejected: int) -> Plan:
         last = history[-1].torus.eps
-        step = schedule.step or (FIRST_STEP if grid == self.first_grid(len(grid.shape)) else _FINE_STEP)
+        step = schedule.step or schedule.unit * (FIRST_STEP if grid == self.first_grid(len(grid.shape)) else _FINE_STEP)
         eps, landing = schedule.after(last, step), schedule.next_landing(last)
         return Plan(eps if landing is None else min(eps, landing, key=schedule.distance), grid, self.scheme, rejected)

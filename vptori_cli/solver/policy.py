@@ -17,6 +17,7 @@ from vptori_cli.solver.schedule import Schedule
 
 History = Sequence[Solved]
 
+# The first step of a run, in natural units of the continued parameter.
 FIRST_STEP = 1e-3
 
 
@@ -46,7 +47,7 @@ class Policy(Protocol):
 def hopeless(failure: Failure, plan: Plan) -> Ending | None:
     """The ending for a failure that no larger grid can mend."""
     if failure.outcome is Outcome.FLUX:
-        reason = f"there is a net flux of {failure.neglected:.2g} through the torus at {plan.eps:.6g}"
+        reason = f"there is a net flux of {failure.flux:.2g} through the torus at {plan.eps:.6g}"
         return Ending("flux", reason, "no invariant torus can exist there; check the equations")
     if failure.outcome is Outcome.DEGENERATE:
         reason = f"{failure.outcome.value} near {plan.eps:.6g}"

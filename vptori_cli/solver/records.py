@@ -10,6 +10,7 @@ from vptori_cli.solver.method import Scheme
 from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.resolution import Outline
 from vptori_cli.solver.step import Doubt
+from vptori_cli.systems.units import Units
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Convergence:
     errors: tuple[float, ...]  # the residual before each Newton step and after the last
     neglected: tuple[float, ...]  # the normal average that each step left unmet
     outline: Outline
+    units: Units  # the working units, in which the residuals and the outline are measured
+    tolerance: float  # the one that was met, which round-off may have loosened
     rejected: int = 0  # failed attempts since the torus before
     limited: bool = False  # one of them failed for want of a larger grid
     coarseness: float = 1.0  # the scheme's
@@ -45,7 +48,7 @@ class Convergence:
 
 @dataclass(frozen=True)
 class Solved:
-    """A verified torus. One that has just been solved for also has what is needed to measure it."""
+    """A verified torus, in the user's units. One that has just been solved for has what is needed to measure it."""
 
     torus: Torus
     convergence: Convergence
@@ -59,9 +62,10 @@ class Failure:
 
     outcome: Outcome
     residual: float  # the least that it reached
-    neglected: float
+    flux: float  # the net flux through it, in the user's units
     spectrum: Outline | None
     iterate: Torus | None = None  # kept only for a torus that is to be polished
+    at_round_off: bool = False  # the residual stalled at the last digits of the torus's own numbers
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 # The least and the greatest relative width to which the end of a run may be bracketed.
 WIDTHS = (1e-6, 0.1)
@@ -17,6 +17,8 @@ class Schedule:
     stop: float | None = None
     include: tuple[float, ...] = ()
     step: float | None = None
+    # The parameter's natural unit, which sets the first step. No spec gives it; the solver fills it in.
+    unit: float = field(default=1.0, compare=False)
 
     def distance(self, eps: float) -> float:
         """How far along the run `eps` is."""

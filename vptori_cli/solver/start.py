@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -16,10 +16,14 @@ from vptori_cli.solver.newton import SINGULAR
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Failure, Solved
 from vptori_cli.solver.resolution import tail_outline
+from vptori_cli.solver.round_off import RoundOff, working_tolerance
 from vptori_cli.solver.schedule import Schedule
 from vptori_cli.solver.step import Iterate
+from vptori_cli.solver.units import in_working_units, points_on, units_of, users_torus
 from vptori_cli.systems import checks
-from vptori_cli.systems.system import System
+from vptori_cli.systems.system import Array, System
+
+_CHECKED_POINTS = 32
 
 
 def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule: Schedule) -> Solved:
@@ -27,54 +31,72 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
     if len(omega) != system.d:
         raise InputError(f"this system's tori have dimension {system.d}, but ω has {len(omega)} component(s)")
     eps, grid = schedule.start, policy.first_grid(system.d)
-    probes = checks.probe_values(system, eps, schedule.stop, schedule.direction)
+    maker = Guess(system, np.array(omega, dtype=float), eps)
     try:
-        guess = Guess(system, np.array(omega, dtype=float), eps).torus(grid)
+        guess = maker.torus(grid)
     except InputError:
-        checks.check_anywhere(system, probes)  # a fault in the equations is the deeper cause
+        # A fault in the equations is the deeper cause.
+        check_about(*maker.arbitrary_points(), schedule, 0.0)
         raise
-    free = [guess.parameters[name] for name in system.definition.free]
-    checks.check_near(
-        system, guess(np.random.default_rng(0).random((system.d, 32))), free, probes, policy.scheme.tolerance
-    )
-    checks.check_flux(system, guess.winding, guess.mean, free, probes)
-
-    if place := faults.undefined_place(
-        system, guess(np.random.default_rng(0).random((system.d, 256))), guess.parameters
-    ):
+    working, scaled = in_working_units(system, guess)
+    probes = check_about(working, points_on(scaled), scaled.parameters, schedule, policy.scheme.tolerance)
+    free = [scaled.parameters[name] for name in system.definition.free]
+    checks.check_flux(working, scaled.winding, scaled.mean, free, probes)
+    points = scaled(np.random.default_rng(0).random((system.d, 256)))
+    if place := faults.undefined_place(working, points, scaled.parameters):
         raise InputError(f"on the first torus, {place}", ("equations",))
-
-    shaped, degenerate = _settle(Iterate(system, policy.scheme, grid, eps, [(1.0, guess)], Workspace()))
+    shaped, degenerate = _settle(Iterate(working, policy.scheme, grid, eps, [(1.0, scaled)], Workspace()))
     if degenerate:
         raise InputError(DEGENERATE, ("free",))
-    result = solve_from(system, policy.scheme, policy.limits, grid, eps, [guess])
+    result = solve_from(working, policy.scheme, policy.limits, grid, eps, [guess])
     if shaped and not isinstance(result, Solved):
-        result = solve_from(system, policy.scheme, policy.limits, grid, eps, [shaped])
+        result = solve_from(working, policy.scheme, policy.limits, grid, eps, [users_torus(working, shaped)])
     if isinstance(result, Solved):
         checks.check_drifts(system, result.torus.omega, result.torus.parameters, result.torus.winding)
-        return result
+        return _in_its_own_units(system, policy, result)
     where = f"{system.definition.continued} = {eps:g}"
     cure = "improve the guess under `start`, start nearer to an integrable case, or give a point under `through`"
     raise InputError(
-        f"found no torus with this ω at {where}: {_explained(system, policy, guess, result, cure)}", ("start",)
+        f"found no torus with this ω at {where}: {_explained(working, policy, scaled, result, cure)}", ("start",)
     )
+
+
+def check_about(
+    system: System, points: Array, parameters: Mapping[str, float], schedule: Schedule, tolerance: float
+) -> list[float]:
+    """Check a system near some points, all in working units. Returns the values of ε at which that was done."""
+    probes = checks.probe_values(system, points, parameters, schedule.direction, schedule.stop)
+    free = system.vector(parameters)[: system.free_count]
+    checks.check_near(system, np.resize(points.T, (_CHECKED_POINTS, system.n)).T, free, probes, tolerance)
+    return probes
 
 
 def corrected(system: System, policy: Policy, guess: Torus) -> Solved | str:
     """The verified torus from a good guess, such as an orbit gives; or why there is none."""
-    grid = policy.first_grid(system.d, tail_outline(guess, policy.scheme.tolerance))
-    result = solve_from(system, policy.scheme, policy.limits, grid, guess.eps, [guess])
-    return (
-        result
-        if isinstance(result, Solved)
-        else _explained(system, policy, guess, result, "it may be too near a resonance")
-    )
+    working, scaled = in_working_units(system, guess)
+    grid = policy.first_grid(system.d, tail_outline(scaled, policy.scheme.tolerance))
+    result = solve_from(working, policy.scheme, policy.limits, grid, guess.eps, [guess])
+    if isinstance(result, Solved):
+        return result
+    return _explained(working, policy, scaled, result, "it may be too near a resonance")
+
+
+def _in_its_own_units(system: System, policy: Policy, solved: Solved) -> Solved:
+    """A rough guess may have had quite another size than its torus, which is then corrected once more."""
+    torus, found = solved.torus, solved.convergence
+    if (units := units_of(system, torus, found.units)) == found.units:
+        return solved
+    again = solve_from(system.in_units(units), policy.scheme, policy.limits, found.grid, torus.eps, [torus])
+    return again if isinstance(again, Solved) else solved
 
 
 def _explained(system: System, policy: Policy, guess: Torus, failure: Failure, otherwise: str) -> str:
+    tolerance = working_tolerance(system, guess, policy.scheme.tolerance)
+    if (limit := RoundOff.on(system, guess)).explains(tolerance, failure.residual):
+        return f"{limit.reason}; {limit.advice}"
     advice = "raise grid.n_max or solver.tolerance" if failure.outcome.wants_grid else otherwise
-    if (kink := faults.roughness(system, guess, guess.parameters)) and 30 * kink.size > policy.scheme.tolerance:
-        advice = f"{kink.description}; {kink.advice(policy.scheme.tolerance)}"
+    if (kink := faults.roughness(system, guess, guess.parameters)) and 30 * kink.size > tolerance:
+        advice = f"{kink.description}; {kink.advice(tolerance)}"
     return f"{failure.outcome.value} (residual {failure.residual:.1e}); {advice}"
 
 

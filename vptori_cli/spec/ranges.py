@@ -12,6 +12,8 @@ from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.formula import canonical_name
 
 MAX_POINTS = 1_000_000
+# The most steps of one orbit.
+MAX_LENGTH = 2**22
 _LARGEST = 1e100
 
 
@@ -58,7 +60,7 @@ def read_box(texts: Sequence[str], count: int) -> list[tuple[float, float]]:
     for text in texts:
         try:
             low, high = sorted(_numbers(text, 2, "FROM:TO, such as 0.5:0.7"))
-            if not high - low > 1e-9 * max(1, abs(low), abs(high)):
+            if not high - low > 1e-9 * max(abs(low), abs(high)):
                 raise InputError("the two ends must differ")
         except InputError as error:
             raise InputError(f"--within {excerpt(text)}: {error}") from None

@@ -10,21 +10,27 @@ from typing import Any
 import h5py
 import numpy as np
 
-from vptori_cli.analysis.measures import Measures
+from vptori_cli.analysis.measures import Measures, UnitChange
 from vptori_cli.breakup.bracket import Bracket
 from vptori_cli.fourier.grid import Array, Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.records import Convergence, Ending
 from vptori_cli.solver.resolution import Outline
 from vptori_cli.spec.problem import Problem
+from vptori_cli.systems.units import Units
 from vptori_cli.version import installed_version
 
 FORMAT = "vptori-run"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Fit = dict[str, Any]
 
+# The prefixes of a torus's attributes, for each of the records that they hold.
+_GRID = "grid_"
 _OUTLINE = "spectrum_"
+_UNITS = "unit_"
+_WORKING = "working_"
+_CHANGE = "rescaled_"
 # A torus with more modes than this is compressed, in chunks of this many. Smaller ones would gain little for the time.
 _PACKED_FROM, _CHUNK = 100_000, 32_768
 # Format 1 has no `grid_is_full`. It used this coarseness on a full grid, and on no other.
@@ -56,6 +62,10 @@ class Entry:
     convergence: Convergence
     measures: Measures
     has_coefficients: bool = True
+    # The measures in the working units, where those are not the user's.
+    working_measures: Measures | None = None
+    # Set where the torus before had other working units.
+    unit_change: UnitChange | None = None
 
 
 def group_name(index: int) -> str:
@@ -132,10 +142,20 @@ def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:
         limited=int(found.limited),
         coarseness=found.coarseness,
         grid_is_full=int(found.grid_is_full),
-        **{f"grid_{key}": value for key, value in asdict(found.grid).items()},
-        **{_OUTLINE + key: value for key, value in asdict(found.outline).items()},
-        **asdict(entry.measures),
+        tolerance=found.tolerance,
     )
+    parts: dict[str, Any] = {
+        "": entry.measures,
+        _GRID: found.grid,
+        _OUTLINE: found.outline,
+        # Each attribute takes time to write, so the user's own units are left out.
+        _UNITS: None if found.units.are_users else found.units,
+        _WORKING: entry.working_measures,
+        _CHANGE: entry.unit_change,
+    }
+    for prefix, part in parts.items():
+        if part:
+            group.attrs.update({prefix + key: value for key, value in asdict(part).items()})
     for name, values in (("modes", torus.modes), ("coefficients", torus.coefficients)):
         chunks = tuple(min(size, _CHUNK) if size == len(torus.modes) else 1 for size in values.shape)
         packing = {"chunks": chunks, "shuffle": True, "compression": "gzip", "compression_opts": 1}
@@ -149,12 +169,17 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
     def part(kind: Any, prefix: str = "") -> Any:
         return kind(**{field.name: values[prefix + field.name] for field in fields(kind)})
 
+    def optional(kind: Any, prefix: str) -> Any:
+        return part(kind, prefix) if any(key.startswith(prefix) for key in values) else None
+
     convergence = Convergence(
-        part(Grid, "grid_"),
+        part(Grid, _GRID),
         values["residual"],
         values["newton_errors"],
         values["newton_neglected"],
         part(Outline, _OUTLINE),
+        optional(Units, _UNITS) or Units.of_user(header.problem.definition),
+        values.get("tolerance", header.problem.tolerance),
         values["rejected"],
         bool(values["limited"]),
         values["coarseness"],
@@ -170,6 +195,8 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
         convergence,
         part(Measures),
         "coefficients" in group,
+        optional(Measures, _WORKING),
+        optional(UnitChange, _CHANGE),
     )
 
 

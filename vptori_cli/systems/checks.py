@@ -1,4 +1,7 @@
-"""Numerical checks that a system is one the method applies to. Each failure names its cause."""
+"""Numerical checks that a system is one the method applies to. Each failure names its cause.
+
+They take a system in working units, and their messages give the user's.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from vptori_cli.errors import InputError
+from vptori_cli.systems.natural import continued_unit
 from vptori_cli.systems.supplied import differences
 from vptori_cli.systems.system import Array, System
 
@@ -21,20 +25,21 @@ _WRONG_SLOPE = 1e-6
 _DRIVEN = 1e-12
 
 
-def probe_values(system: System, start: float, stop: float | None, direction: int) -> list[float]:
+def probe_values(
+    system: System, points: Array, parameters: Mapping[str, float], direction: int, stop: float | None
+) -> list[float]:
     """Values of the continued parameter at which to check: the start hides whatever the perturbation gets wrong."""
-    span = 0.0137 if stop is None else min(abs(stop - start), 1.0)
+    start = parameters[system.definition.continued]
+    if stop == start:
+        return [start]
+    unit = continued_unit(system, points, parameters, direction, None if stop is None else abs(stop - start))
+    span = 0.0137 * unit if stop is None else min(abs(stop - start), unit)
     probes = []
     for eps in (start + direction * span, start + direction * span / 10):
         with suppress(InputError):
             system.definition.parameter_values(eps)
             probes.append(eps)
     return [start, *probes]
-
-
-def check_anywhere(system: System, probes: Sequence[float]) -> None:
-    """Check at arbitrary points, for when no torus is known."""
-    check_near(system, np.random.default_rng(0).random((system.n, 32)), [0.7] * system.free_count, probes)
 
 
 def check_near(
@@ -77,21 +82,22 @@ def check_flux(system: System, winding: Array, mean: Array, free: Sequence[float
             estimates.append(through.mean())
         # Two grids that disagree show that the quadrature, not the system, is at fault.
         if abs(estimates[0]) > 1e-12 * (1 + abs(mean[action])) + 1000 * abs(estimates[0] - estimates[1]):
-            name = system.definition.variables[action]
+            name, units = system.definition.variables[action], system.units
+            drift = estimates[0] * units.variables[action] * units.density / units.time
             raise InputError(
-                f"the system has a net flux: {name} drifts by {estimates[0]:.3g} on average at "
+                f"the system has a net flux: {name} drifts by {drift:.3g} on average at "
                 f"{system.definition.continued} = {eps:g}, so no rotational torus can exist{_near_pi(system)}",
                 ("equations", name + "'"),
             )
 
 
 def check_drifts(system: System, omega: Array, parameters: Mapping[str, float], winding: Array) -> None:
-    """Check that each driven angle turns at the rate that ω asks of it."""
-    definition = system.definition
+    """Check that each driven angle turns at the rate that ω asks of it. All is in the user's units."""
+    definition, rate = system.definition, abs(omega).max() if system.is_flow else 1.0
     for angle, name in definition.drifts:
         row, scale = definition.variables.index(angle), parameters.get(definition.time_scale or "", 1.0)
         asked = winding[row] @ omega / system.periods[row]
-        if abs(miss := scale * parameters[name] / system.periods[row]) > _DRIVEN * max(1.0, abs(asked)):
+        if abs(miss := scale * parameters[name] / system.periods[row]) > _DRIVEN * max(rate, abs(asked)):
             message = f"{angle} is driven with the frequency {asked - miss:.15g}, but ω gives it {asked:.15g}"
             raise InputError(message + "; the two must agree", ("equations", angle + "'"))
 
@@ -123,13 +129,16 @@ def _check_jacobian(system: System, points: Array, parameters: Mapping[str, floa
     definition = system.definition
     if not (definition.supplied and definition.supplied.jacobian):
         return
-    own = {name: value for name, value in parameters.items() if name not in definition.added}
-    found = differences(definition, system.units, points, own, range(system.n))
-    given = system.jacobian(points, {**parameters, **dict.fromkeys(definition.added, 1.0)})[: len(found), : system.n]
+    units, stated = system.units, system.units.users_parameters(definition, parameters)
+    own = {name: value for name, value in stated.items() if name not in definition.added}
+    found = differences(definition, units, system.users_points(points), own, range(system.n))
+    neutral = own | dict.fromkeys(definition.added, 1.0)
+    given = system.as_written.jacobian(system.users_points(points), neutral)[: len(found), : system.n]
+    time = units.time * stated.get(definition.time_scale or "", 1.0)
+    to_working = time * np.outer(1 / np.array(units.variables[: len(found)]), units.variables)[..., None]
+    misfits = np.nan_to_num(abs(given - found) * to_working, nan=np.inf) * np.isfinite(found)
     # The median passes over the points at which a difference straddles an interpolant's knot.
-    errors = np.median(
-        np.nan_to_num(abs(given - found), nan=np.inf) * np.isfinite(found) / (1 + abs(np.nan_to_num(found)).max()), -1
-    )
+    errors = np.median(misfits / (1 + abs(np.nan_to_num(found * to_working)).max()), -1)
     row, column = np.unravel_index(errors.argmax(), errors.shape)
     if not errors[row, column] < _WRONG_SLOPE:
         worst, names = np.nan_to_num(abs(given - found)[row, column]).argmax(), definition.variables
@@ -166,8 +175,8 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
         if not system.is_compiled and (enough := 10 ** np.ceil(np.log10(defects[worst] / 300))) <= 1e-5:
             hint += f"; if it is an interpolant, raise the tolerance to {enough:.0e}"
         raise InputError(
-            f"the {system.definition.kind} {fault}: its {what} is {values[worst]:.12g}, "
-            f"not {expected[worst]:.12g}, at {system.place(points[:, worst], parameters)}{hint}",
+            f"the {system.definition.kind} {fault}: its {what} is {values[worst] / system.units.time:.12g}, "
+            f"not {expected[worst] / system.units.time:.12g}, at {system.place(points[:, worst], parameters)}{hint}",
             ("density" if system.has_density else "equations",),
         )
 
@@ -184,11 +193,12 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
     for index in np.flatnonzero(system.is_angle):
         period, angle = float(system.periods[index]), definition.variables[index]
         change = changes(points + period * np.eye(system.n)[:, index, None]) - before
-        defects = np.nan_to_num(abs(change) / (1 + abs(before) + abs(points).max()))
+        defects = np.nan_to_num(abs(change) / (1 + abs(before) + abs(points).max() + period))
         row, worst = np.unravel_index(defects.argmax(), defects.shape)
         # A period that is 2π to nine digits passes here, and later shows as a flux.
         if defects[row, worst] > (_ROUND_OFF if system.is_compiled and _near_pi(system) else allowed):
-            is_time = system.is_forced and index == system.d
+            is_time, period = system.is_forced and index == system.d, definition.periods[index]
+            unit = system.units.density if row == system.n else system.units.variables[row] / system.units.time
             fault = (
                 f"the flow does not have this period in {angle}" if is_time else f"the angle {angle} is not periodic"
             )
@@ -196,6 +206,6 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
             hint = _near_pi(system) or hint
             raise InputError(
                 f"{fault}: adding {period:.12g} to it puts {names[row]} out by "
-                f"{change[row, worst]:.3g} at {system.place(points[:, worst], parameters)}{hint}",
+                f"{change[row, worst] * unit:.3g} at {system.place(points[:, worst], parameters)}{hint}",
                 ("time",) if is_time else ("density",) if row == system.n else ("equations", names[row]),
             )
