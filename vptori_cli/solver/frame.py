@@ -1,6 +1,7 @@
 """The point-wise parts of the Newton step, written for one point and compiled into fused loops.
 
-The frame is M = (U v): U = Dk, ν is the cross product of its columns, and v = ν/(ρ|ν|²), so ρ det M = 1.
+The frame is M = (U v): U = Dk, ν is the cross product of its columns, and v = Gν/(ρ νᵀGν), so ρ det M = 1.
+The metric G is the identity unless the loop `has_metric`; see metric.py.
 A "column" is a vector field read in the frame: the error first, then one for each unknown parameter.
 """
 
@@ -22,7 +23,7 @@ def column_count(system: System, solvability: Solvability) -> int:
     return 1 + system.free_count + (solvability != "mean")
 
 
-def linearisation(system: System, solvability: Solvability, transport: bool) -> Loop:
+def linearisation(system: System, solvability: Solvability, transport: bool, has_metric: bool) -> Loop:
     """The system, its Jacobian, the frame and every projection in one pass.
 
     Stores `normal` (columns), `tangent` (columns, d) and `shear` (d). Averages |e|², |v|² and the square of
@@ -41,11 +42,13 @@ def linearisation(system: System, solvability: Solvability, transport: bool) -> 
 
         tangents = winding + program.load("tangents", d, n).T
         density = system.record_density(program, point)
-        v = _normal(tangents) * (1.0 / density)
+        metric = _metric(program, n, has_metric)
+        dual = _dual(tangents, metric) * (1.0 / density)
+        v = metric @ dual
         if system.has_density:
             program.store("density", np.array([density], object))
         if system.is_flow:
-            ahead, sheared = tangents, (jacobian + jacobian.T) @ v
+            ahead, sheared = tangents, (jacobian @ metric + metric @ jacobian.T) @ dual
         elif transport:
             ahead, sheared = jacobian @ tangents, jacobian @ v
         else:
@@ -56,7 +59,7 @@ def linearisation(system: System, solvability: Solvability, transport: bool) -> 
         raised = jacobian @ action - (0 if system.is_flow else action)
         extra = {"mean": [], "2x2": [raised], "6x6": [action]}[solvability]
         density = density if system.is_flow else system.record_density(program, image)
-        inverse = adjugate(np.column_stack([ahead, _normal(ahead)]))
+        inverse = adjugate(np.column_stack([ahead, metric @ _dual(ahead, metric)]))
         inverse[-1] *= density
         read = (inverse @ np.column_stack([error, by_free, *extra, sheared])).T
         read[-1, -1] = 0.0  # the normal row's own multiplier is on the left-hand side
@@ -95,21 +98,26 @@ def combination(d: int, columns: int) -> Loop:
 
 
 @cache
-def displacement(d: int, has_density: bool) -> Loop:
+def displacement(d: int, has_density: bool, has_metric: bool) -> Loop:
     """Stores Δ = M w and averages |Δ|²."""
 
     def write(program: Program) -> None:
         tangents = program.constants("winding", d + 1, d) + program.load("tangents", d, d + 1).T
         normal = program.load("normal", 1)[0] / (program.load("density", 1)[0] if has_density else 1.0)
-        delta = tangents @ program.load("tangent", d) + _normal(tangents) * normal
+        metric = _metric(program, d + 1, has_metric)
+        delta = tangents @ program.load("tangent", d) + metric @ _dual(tangents, metric) * normal
         program.store("delta", delta)
         program.average([delta @ delta])
 
     return Loop(write)
 
 
-def _normal(tangents: Symbolic) -> Symbolic:
-    """v = ν/|ν|², with ν oriented so that det(U ν) > 0."""
+def _metric(program: Program, n: int, has_metric: bool) -> Symbolic:
+    return program.constants("metric", n, n) if has_metric else np.eye(n).astype(object)
+
+
+def _dual(tangents: Symbolic, metric: Symbolic) -> Symbolic:
+    """ν/(νᵀGν), with ν oriented so that det(U ν) > 0."""
     n = len(tangents)
     nu = np.array([(-1.0) ** (n - 1 + i) * determinant(np.delete(tangents, i, 0)) for i in range(n)])
-    return np.asarray(nu * (1.0 / (nu @ nu)))
+    return np.asarray(nu * (1.0 / (nu @ (metric @ nu))))

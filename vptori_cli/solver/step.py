@@ -16,6 +16,7 @@ from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver import frame
 from vptori_cli.solver.gauge import origin_shift
 from vptori_cli.solver.method import FINEST_COARSENESS, Scheme
+from vptori_cli.solver.metric import frame_metric
 from vptori_cli.systems.system import System
 
 # A single-precision transform is noisy at about 2e-7 of its field's RMS, spread over the modes.
@@ -88,6 +89,7 @@ class Iterate:
         self._spectra = Spectra(grid, guess, workspace.cleared())
         self._free: Array = np.sum([w * system.vector(torus.parameters)[: system.free_count] for w, torus in guess], 0)
 
+        self._metric = {} if (metric := frame_metric(reference)) is None else {"metric": metric}
         n, d = system.n, system.d
         self._count = count = frame.column_count(system, scheme.solvability)
         low = np.float32 if scheme.single_precision else np.float64
@@ -119,12 +121,13 @@ class Iterate:
             self._spectra.sample(derivative.after(shift), fields["tangents"][axis])
             if "moved_tangents" in fields:
                 self._spectra.sample(derivative.after(shift).after(self._motion), fields["moved_tangents"][axis])
-        averages = _linearisation(system, self.scheme.solvability, self.scheme.transport)(
+        averages = _linearisation(system, self.scheme.solvability, self.scheme.transport, bool(self._metric))(
             self.grid.points,
             parameters=system.vector(self._all_parameters()),
             winding=winding,
             origin=winding @ self._offsets[between],
             advance=winding @ self._reference.omega,
+            **self._metric,
             **fields,
         )
         rms, means = np.sqrt(averages[: 3 + self._count]), averages[3 + self._count :].reshape(-1, system.n)
@@ -161,8 +164,10 @@ class Iterate:
         fields = {
             name: self._fields[name] for name in ("tangents", "normal", "tangent", "density") if name in self._fields
         }
-        displace = frame.displacement(d, self.system.has_density)
-        size = math.sqrt(displace(points, winding=self._reference.winding, delta=self._delta, **fields)[0])
+        displace = frame.displacement(d, self.system.has_density, bool(self._metric))
+        size = math.sqrt(
+            displace(points, winding=self._reference.winding, delta=self._delta, **self._metric, **fields)[0]
+        )
         self._spectra.add(self._delta, self._shifts[linear.between], self._noise(size), self._negligible)
         self._free = self._free + weights[1 : 1 + len(self._free)]
         if scheme.solvability == "2x2":
