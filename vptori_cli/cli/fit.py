@@ -99,7 +99,12 @@ def _rounded(fit: dict[str, Any]) -> list[str]:
     """The estimate and its ends, to three digits of the interval's width."""
     values = [fit[key] for key in ("eps_cr", "lower", "upper")]
     width = fit["upper"] - fit["lower"] if None not in values else 0
-    return [shown(value, f".{max(0, 2 - math.floor(math.log10(width)))}f" if width else ".6g") for value in values]
+    if not width:
+        return [shown(value) for value in values]
+    decimals, size = 2 - math.floor(math.log10(width)), math.floor(math.log10(max(map(abs, values))))
+    return [
+        shown(value, f".{max(0, decimals)}f" if -5 < size < 6 else f".{max(0, decimals + size)}e") for value in values
+    ]
 
 
 def _print_one(fit: dict[str, Any]) -> None:

@@ -58,7 +58,7 @@ def search(
     from vptori_cli.store.files import replacing
 
     def told(survivors: Population, count: int, length: int) -> None:
-        near = f", such as ω = {shown(definition.stated(survivors.omega[0].tolist()), '.6f')}" if len(survivors) else ""
+        near = f", such as ω = {shown(definition.stated(survivors.omega[0].tolist()), '.6g')}" if len(survivors) else ""
         share = f"{len(survivors):,} of {count:,} orbits of length {length:,}"
         say(f"{name} = {survivors.eps:<10.6g} {share} are on tori{near}")
 

@@ -52,7 +52,8 @@ def resolve_omega(block: OmegaSpec, definition: Definition) -> tuple[tuple[float
                 )
             hint = f"; {CODIMENSION}" if 1 < len(omega) == len(definition.angles) < d else ""
             raise InputError(f"this gives {len(omega)} frequencies, but the system's tori have dimension {d}{hint}")
-        if max(map(abs, omega)) > _LARGEST:
+        # A steady flow's frequencies are in the user's unit of time, which may be anything.
+        if max(map(abs, omega)) > _LARGEST and not flow:
             raise InputError(f"a frequency may be at most {_LARGEST:g}")
         # A tail of r gives a basis of a cubic field, which no integer relation can hold for.
         if not (path and path.tail == "r"):

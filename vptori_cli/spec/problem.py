@@ -230,6 +230,6 @@ def _schedule(spec: EpsilonSpec, keep: KeepSpec | None, value: float | None) -> 
     if spec.step is not None:
         if spec.step == 0 or (spec.step < 0 and not down):
             raise InputError(f"the step must be positive: {way}", ("epsilon", "step"))
-        if (end if spec.stop is not None else max(abs(start), 1e-4)) > MAX_LANDINGS * abs(spec.step):
+        if (end if spec.stop is not None else abs(start)) > MAX_LANDINGS * abs(spec.step):
             raise InputError(f"this step is so small that it makes over {MAX_LANDINGS:,} tori", ("epsilon", "step"))
     return schedule
