@@ -37,6 +37,28 @@ def test_a_file_of_format_2_opens_whole():
     )
 
 
+def test_a_file_of_format_2_extends_and_takes_a_bracket():
+    old = open_run(shutil.copy(FIXTURE.with_name("format-2.h5"), "old.h5"))
+    spec = write(json.dumps(old.problem.written()))
+    new = run_spec(spec, "old.h5", settings=["grid.n_max=96", "epsilon.width=0.01"])
+    assert [entry.measures for entry in new.entries[: len(old.entries)]] == [entry.measures for entry in old.entries]
+    assert old.entries[-1].eps < new.entries[-1].eps <= new.header.bracket.exists < 0.027592
+    assert new.header.bracket.lost > 0.027586
+
+
+def test_a_file_of_format_3_opens_whole():
+    run = open_run(FIXTURE.with_name("format-3.h5"))
+    first, last = run.entries[0], run.entries[-1]
+    assert (first.convergence.units.are_users, first.working_measures) == (True, None)
+    assert last.convergence.units.variables == (8, 8)
+    assert last.measures.max_stretch == pytest.approx(64 * last.working_measures.max_stretch)
+    assert [entry.unit_change.stretch for entry in run.entries if entry.unit_change] == pytest.approx([1 / 64])
+    described = (ROOT / "docs" / "file-format.md").read_text(encoding="utf-8")
+    with h5py.File(run.path) as file:
+        names = {name.removeprefix("working_") for group in file["tori"].values() for name in group.attrs}
+    assert not [name for name in names if f"`{name}`" not in described]
+
+
 def test_plain_h5py_reads_everything_that_the_docs_describe(spiral):
     described = (ROOT / "docs" / "file-format.md").read_text(encoding="utf-8")
     with h5py.File(spiral) as file:
