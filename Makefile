@@ -21,7 +21,7 @@ lint: .venv/.installed-dev
 	$(BIN)/lint-imports --no-cache
 
 # One part alone: make bench PARTS=speed
-PARTS ?= speed accuracy sweeps
+PARTS ?= speed accuracy units sweeps
 bench: .venv/.installed
 	set -e; for part in $(PARTS); do $(BIN)/python -m benchmarks.$$part; done
 
