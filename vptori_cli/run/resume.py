@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
-from vptori_cli.analysis.verify import invariance_errors
 from vptori_cli.errors import InputError
 from vptori_cli.run.bracketing import NEAR_BREAKUP, is_bracketed
-from vptori_cli.run.engine import system_of
+from vptori_cli.run.changes import system_changes
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Solved
-from vptori_cli.solver.units import in_working_units
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
-
-# A residual at random places is within this factor of the tolerance.
-_SAME_FUNCTION = 30
 
 
 def check_resumable(run: Run, problem: Problem) -> None:
@@ -67,21 +61,8 @@ def history(run: Run, policy: Policy) -> list[Solved]:
     return [run.solved(index) for index in (recent if usable[-len(recent) :] == recent else usable[:1])]
 
 
-def system_differences(old: Problem, new: Problem) -> list[str]:
-    """How the systems and rotation vectors of two problems differ, in words."""
-    before, after = _physics(old), _physics(new)
-    pairs = {key: (before.get(key, (None, "absent")), after.get(key, (None, "absent"))) for key in before | after}
-    return [f"{key} was {was[1]} and is now {now[1]}" for key, (was, now) in pairs.items() if was[0] != now[0]]
-
-
 def _differences(run: Run, problem: Problem) -> Iterator[str]:
-    yield from system_differences(run.problem, problem)
-    if problem.definition.supplied and not system_differences(run.problem, problem):
-        # Functions can't be compared, but their tori can.
-        found = run.entries[-1].convergence
-        errors = invariance_errors(*in_working_units(system_of(problem.definition), run.torus(), found.units))
-        if not (residual := math.sqrt((errors**2).sum(0).mean())) < _SAME_FUNCTION * found.tolerance:
-            yield f"this function does not leave its last torus invariant (residual {residual:.1e})"
+    yield from system_changes(run, problem)
     old, new = _settings(run.problem), _settings(problem)
     yield from (f"{key} was {old[key]} and is now {new[key]}" for key in old if old[key] != new[key])
     if problem.n_max < run.problem.n_max:
@@ -98,26 +79,3 @@ def _settings(problem: Problem) -> dict[str, Any]:
     spec = problem.written()
     fixed = {f"epsilon.{key}": spec["epsilon"][key] for key in ("start", "direction", "step")}
     return fixed | {f"solver.{key}": value for key, value in spec["solver"].items()} | {"method": problem.method}
-
-
-def _physics(problem: Problem) -> dict[str, tuple[Any, Any]]:
-    """What must not change, by key: a form to compare, in which spelling doesn't count, and a form to show."""
-    system, kind = problem.definition, problem.definition.kind
-    plain = {
-        "the system's kind": kind,
-        f"{kind}.variables": list(system.variables),
-        f"{kind}.angles": sorted(system.angles),
-        f"{kind}.period": system.period,
-        f"{kind}.free": list(system.free),
-        f"{kind}.time": system.forcing,
-        "the system's source": "a Python function" if system.supplied else "formulas",
-        "epsilon.parameter": system.continued,
-    }
-    formulas = {
-        f"{kind}.{line.key[0]}.{line.name}": ((line.arguments, [f.code for f in line.formulas]), line.written())
-        for line in system.parameters + system.lines + system.start
-    }
-    omega = {"omega": (problem.omega, problem.farey or list(problem.stated_omega))}
-    if problem.through:
-        omega = {"through": (problem.through, problem.written()["through"])}
-    return omega | {key: (value, value) for key, value in plain.items()} | formulas
