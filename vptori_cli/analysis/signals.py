@@ -36,7 +36,7 @@ def reading(system: System, torus: Torus) -> Reading:
     return Reading(tuple(signals), np.linalg.pinv(np.array(modes)))
 
 
-def step_on(system: System, torus: Torus) -> float:
-    """The time step of orbits on a torus or near it, as exact as round-off allows."""
+def step_on(system: System, torus: Torus, error: float = EXACT) -> float:
+    """The time step of orbits on a torus or near it, by default as exact as round-off allows."""
     starts = points_on(torus)
-    return time_step(system, np.tile(system.vector(torus.parameters)[:, None], starts.shape[1]), starts, EXACT)
+    return time_step(system, np.tile(system.vector(torus.parameters)[:, None], starts.shape[1]), starts, error)

@@ -61,16 +61,18 @@ class Means:
 
 def means(
     system: System, signals: Sequence[Signal], parameters: Array, starts: Array, count: int, dt: float = 1.0,
-    tangents: Array | None = None, by_free: bool = False, phases: bool = False,
+    tangents: Array | None = None, by_free: bool = False, phases: bool = False, carried: bool = False,
 ) -> Means:  # fmt: skip
     """Average `count` steps from `starts` (n, m). `parameters` has a column for each, as `System.vector` gives it.
 
-    `tangents` is (n, k, m). With `by_free`, each free parameter adds one more. `shifts` needs `phases`.
+    `tangents` is (n, k, m). With `by_free`, each free parameter adds one more, unless they are `carried` on
+    from an earlier call and hold those already. `shifts` needs `phases`.
     An orbit that escapes or leaves the formulas' domain gives NaN.
     """
     n, m = starts.shape
     tangents = np.zeros((n, 0, m)) if tangents is None else tangents
-    tangents = np.concatenate([tangents, np.zeros((n, by_free * (system.d - 1), m))], 1)
+    if by_free and not carried:
+        tangents = np.concatenate([tangents, np.zeros((n, system.d - 1, m))], 1)
     k, kinds = tangents.shape[1], tuple((signal.variable, signal.is_line) for signal in signals)
     widths = [_width(signal.is_line, k, phases) for signal in signals]
     filled = np.minimum(np.arange(m + -m % (LANES if system.is_compiled else 1)), m - 1)
