@@ -51,6 +51,11 @@ def twist_change(old: Array, new: Array, nearby: Array) -> Array:
     return np.where(has_twist, abs(np.linalg.eigvals(ratio) - 1).max(1), math.inf)
 
 
+def is_steady(twist: Array) -> Flags:
+    """Whether these changes of twist are those of orbits on smooth tori, whatever their ω."""
+    return np.asarray(twist < _SETTLED_TWIST)
+
+
 def unsteadiness(twist: Array, frequency: Array) -> Array:
     """Below 1 for an orbit that has settled on a torus. It takes the change of twist, and the error of frequency."""
     return np.asarray(np.maximum(twist / _SETTLED_TWIST, frequency / _SETTLED_FREQUENCY))

@@ -1,0 +1,136 @@
+"""Orbits that are steered onto one ω, and bred from those that stay on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vptori_cli.orbits.gauge import Gauge, Window
+from vptori_cli.orbits.regularity import is_steady, twist_change
+from vptori_cli.systems.system import Array
+
+# An orbit holds on to ω while it misses by less than the resolution, and its twist changes by less than this part.
+HOLDING_TWIST = 0.7
+# An orbit whose twist is steady steers by that alone. Otherwise its steering moves this part of the way to its twist,
+_LEARNING = 0.3
+# unless they differ by more than this, as they do in and beside a resonance.
+_WILD = 2.0
+# Without a steady twist, no step corrects more than this many resolutions, or it could jump over the torus.
+_LONGEST_STEP = 10.0
+# Inside a resonance Ω is flat, so a Newton step falls short. Copies of such an orbit take up to this many such steps.
+_MOST_GAIN = 24.0
+# A copy starts this many resolutions from its parent, at random.
+_SCATTER = 0.5
+# This many orbits are bred from even if none is near ω.
+_FEWEST_PARENTS = 4
+# An orbit's score is worse by this for each better one on its own line, so that many lines survive.
+_CROWDING = 0.3
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Lines across the torus, through `points` (n, k) along `normals`, at one value of the `parameters`."""
+
+    points: Array
+    normals: Array
+    parameters: Array
+
+
+@dataclass(frozen=True)
+class Population:
+    """m orbits. Each starts on its `line`, and its `unknowns` (m, d) are its place there and the free parameters.
+
+    `steering` (m, d, d) are the twists by which they are steered. `twists` are those that their parents showed, and
+    `shorter` those of their last ancestors that were shorter than they are.
+    """
+
+    line: NDArray[np.intp]
+    unknowns: Array
+    steering: Array
+    twists: Array
+    shorter: Array
+
+    def __len__(self) -> int:
+        return len(self.line)
+
+    def take(self, index: NDArray[np.intp]) -> Population:
+        return Population(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    def joined(self, other: Population) -> Population:
+        return Population(*(np.concatenate([getattr(each, f.name) for each in (self, other)]) for f in fields(self)))
+
+    def starts(self, lines: Lines) -> tuple[Array, Array, Array]:
+        """The parameters, points and normals of the orbits, in columns."""
+        parameters, normals = np.tile(lines.parameters[:, None], len(self)), lines.normals[:, self.line]
+        parameters[: self.unknowns.shape[1] - 1] = self.unknowns[:, 1:].T
+        return parameters, lines.points[:, self.line] + self.unknowns[:, 0] * normals, normals
+
+
+@dataclass(frozen=True)
+class Generation:
+    """A population with what it showed: each orbit's miss of ω, and the change of its twist.
+
+    `changes` are from its parent's twist, and `changes_with_length` from that of shorter orbits.
+    """
+
+    orbits: Population
+    window: Window
+    misses: Array
+    changes: Array
+    changes_with_length: Array
+
+    @classmethod
+    def of(cls, gauge: Gauge, lines: Lines, orbits: Population, length: int) -> Generation:
+        """Follow the orbits."""
+        window = gauge.measure(*orbits.starts(lines), length)
+        nearby = np.linalg.det(orbits.steering)
+        changes = (twist_change(old, window.twists, nearby) for old in (orbits.twists, orbits.shorter))
+        return cls(orbits, window, gauge.misses(window), *changes)
+
+    @property
+    def length(self) -> int:
+        return self.window.length
+
+    @property
+    def holding(self) -> NDArray[np.bool_]:
+        """Which orbits are on ω, with a twist that is roughly what it was."""
+        return np.asarray((self.misses < 1) & (self.changes_with_length < HOLDING_TWIST))
+
+    def steered(self) -> Population:
+        """Every orbit after one Newton step towards ω, by a twist that is kept up to date."""
+        orbits, twists, steady = self.orbits, self.window.twists, is_steady(self.changes)
+        is_tame = twist_change(orbits.steering, twists, np.linalg.det(orbits.steering)) < _WILD
+        weights = np.select([steady, is_tame], [1.0, _LEARNING], 0.0)[:, None, None]
+        steering = orbits.steering + weights * (twists - orbits.steering)
+        damping = np.where(steady, 1.0, np.maximum(1.0, self.misses / _LONGEST_STEP))
+        steps = _solve(steering, self.window.defects) / damping[:, None]
+        return Population(orbits.line, orbits.unknowns - steps, steering, twists, twists)
+
+    def ranking(self) -> NDArray[np.intp]:
+        """The orbits worth breeding from, best first: those on ω, and those on a smooth torus beside it."""
+        worthy = (self.misses < 1) | is_steady(self.changes)
+        scores = self.misses + np.minimum(self.changes, _WILD)
+        order = np.lexsort((scores, ~worthy))[: max(int(worthy.sum()), _FEWEST_PARENTS)]
+        lines = self.orbits.line[order]
+        crowd = np.tril(lines[:, None] == lines, -1).sum(1)
+        return np.asarray(order[np.argsort(scores[order] + _CROWDING * crowd, kind="stable")])
+
+    def bred(self, gauge: Gauge, count: int, length: int, random: np.random.Generator) -> Population:
+        """Orbits for the given length: the best after their Newton step, and as many copies as make `count`."""
+        best = self.ranking()
+        parents, is_copy = best[np.arange(count) % len(best)], np.arange(count) >= len(best)
+        children, before = self.steered().take(parents), self.orbits.unknowns[parents]
+        is_stuck = is_copy & (self.changes[parents] > HOLDING_TWIST) & (self.misses[parents] > 1)
+        gains = np.where(is_stuck, _MOST_GAIN ** random.uniform(-0.2, 1, count), 1.0)
+        scatter = _solve(
+            children.steering, _SCATTER * gauge.resolution(length) * random.normal(size=children.unknowns.shape)
+        )
+        unknowns = before + gains[:, None] * (children.unknowns - before) + is_copy[:, None] * scatter
+        shorter = children.shorter if length > self.length else self.orbits.shorter[parents]
+        return replace(children, unknowns=unknowns, shorter=shorter)
+
+
+def _solve(matrices: Array, vectors: Array) -> Array:
+    return np.asarray((np.linalg.pinv(matrices) @ vectors[..., None])[..., 0])
