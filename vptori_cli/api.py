@@ -19,7 +19,7 @@ from vptori_cli.fourier.torus import Torus as Torus
 from vptori_cli.native.threads import set_threads as set_threads
 from vptori_cli.rotation.farey import farey as farey
 from vptori_cli.run import memory
-from vptori_cli.run.bracketing import bracket_run
+from vptori_cli.run.bracketing import MAX_SECONDS, bracket_run
 from vptori_cli.run.compute import run_problem
 from vptori_cli.run.engine import start_of, system_of, tori_of
 from vptori_cli.run.fit import estimate_run
@@ -203,9 +203,12 @@ def fit_epscr(
     return estimate_run(run, method, up_to)
 
 
-def bracket(run: Run, width: float = 1e-3) -> Bracket:
+def bracket(
+    run: Run, width: float = 1e-3, *, system: System | None = None, max_seconds: float = MAX_SECONDS
+) -> Bracket:
     """What `vptori bracket` does. Where there is no bracket, `exists` is None and `reason` says why.
 
-    It is saved in the run's file; open that again for `fit_epscr` to use it.
+    It is saved in the run's file; open that again for `fit_epscr` to use it. The run of a Python function needs its
+    `system`, unless `run_system` has just returned it, and is bracketed only if that should take under `max_seconds`.
     """
-    return bracket_run(run, width)
+    return bracket_run(run, width, system=system, max_seconds=max_seconds)

@@ -1,51 +1,46 @@
-"""ε_cr between a torus that orbits confirm and a place where they lose it. docs/accuracy.md says how far to trust it.
+"""ε_cr between a torus that orbits confirm and a place where they witness its loss.
 
-Trials lie on a lattice of half the width beyond the last Fourier torus. Short orbits find the edge roughly, and each
-later stage starts from the last one's result alone, so an interrupted search ends as an unbroken one would.
+Trials lie on a lattice of half the width beyond the last Fourier torus. Short orbits find the edge roughly, and long
+ones then decide. Each trial starts from the nearest tori that were confirmed before it. docs/method.md describes the
+search, and docs/accuracy.md says how far to trust it.
 """
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from vptori_cli.analysis.signals import reading, step_on
-from vptori_cli.breakup.seeds import Seeds
+from vptori_cli.breakup.lengths import SHORTEST, choose_lengths
+from vptori_cli.breakup.places import Places, Task
+from vptori_cli.breakup.seeds import Seeds, starts_on
+from vptori_cli.breakup.trials import Trials, Tried
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.native.threads import share, thread_count
-from vptori_cli.orbits import precision
-from vptori_cli.orbits.existence import Gauge, Trial, Verdict, trial
+from vptori_cli.orbits.existence import Trial, Verdict, first_length
+from vptori_cli.orbits.gauge import Gauge, turning_rate
+from vptori_cli.orbits.time_step import FINE
 from vptori_cli.rotation.resonance import unresolved_resonance
 from vptori_cli.solver.schedule import Schedule
 from vptori_cli.solver.units import in_working_units, working_torus
-from vptori_cli.systems.system import Array, System
+from vptori_cli.systems.system import System
 
-# Length times width. An orbit can't see a torus break at scales finer than it resolves, so it places breakup too
-# late; at these lengths that is well within the width. For one free frequency (in a map, in a flow), and for more.
-_LENGTHS = (50, 15, 10_000)
-# The lengths at which the twist is measured on the last torus. Longer orbits would notice its errors.
-_TWIST_LENGTHS = (1_000_000, 5000, 300_000)
-# Orbits of a map this long cost little, and see through a near resonance that the width alone would not ask them to.
-_CHEAP = 1_000_000
-# No orbit takes more steps than this, so that a trial ends within minutes. A flow's step costs twelve iterates.
-_MOST_STEPS = (1e9, 1e7)
-# Each of the two rough stages has orbits this many times shorter than the next.
-_ROUGHER = 8
-# If the bracket is too wide, orbits this many times longer are tried once.
-_LONGER = 3
-# Below this length, the test can't tell a torus from its neighbours.
-_SHORTEST = 3000
+# Trials lie this many places apart, which is half the width. The places between serve where the search has failed.
+_SPACING = 4
+# The rough stages have orbits this many times shorter than the last.
+_ROUGHER = (64, 8)
 # The search for a loss ends this part of the scale beyond the last torus.
 _FARTHEST = 0.25
+# On the way there, no step is longer than this part of the scale.
+_LONGEST_STEP = 0.01
 
 
 @dataclass(frozen=True)
 class Bracket:
-    """The torus was confirmed at `exists` and lost at `lost`, by orbits of `length` iterates or turns.
+    """The torus was confirmed at `exists` and lost at `lost`, by orbits of `length` iterates or turns, or more.
 
-    `width` is the relative width that was asked for. If the bracket is wider, or there is none, `reason` says why.
-    One that is not `finished` comes from short orbits, and only guides the next stage.
+    `evidence` says in words what was seen at the two ends. `width` is the relative width that was asked for. If the
+    bracket is wider, or there is none, `reason` says why; `confirmed` is then still the furthest ε with a torus.
+    One that is not `finished` has no ends yet, and holds the `trials` that have been made so far.
     """
 
     exists: float | None
@@ -54,166 +49,120 @@ class Bracket:
     width: float
     finished: bool = True
     reason: str | None = None
+    evidence: str | None = None
+    confirmed: float | None = None
+    trials: dict[Task, Trial] = field(default_factory=dict, compare=False, repr=False)
+
+
+def prepared(system: System, tori: Sequence[Torus], seed: int) -> tuple[Gauge, list[Seeds]]:
+    """The gauge for a run's last tori, and two sets of lines across them, in working units."""
+    system, last = in_working_units(system, tori[-1])
+    tori = [working_torus(system, torus) for torus in tori]
+    gauge = Gauge.of(
+        system,
+        reading(system, last),
+        turning_rate(system, last.omega),
+        step_on(system, last, FINE),
+        last.omega.tolist(),
+    )
+    return gauge, [Seeds.on(gauge, tori, (seed, index)) for index in range(2)]
 
 
 def brackets(
-    system: System, tori: Sequence[Torus], schedule: Schedule, estimate: float, width: float,
-    saved: Bracket | None = None, seed: int = 0, tried: Callable[[float, int, Trial], None] = lambda *_: None,
+    system: System, tori: Sequence[Torus], smooth: Torus, schedule: Schedule, estimate: float, width: float,
+    saved: Bracket | None = None, seed: int = 0, told: Callable[[Tried], None] = lambda tried: None,
 ) -> Iterator[Bracket]:  # fmt: skip
-    """Yield the bracket after each stage, going on from `saved`. `tori` are a run's last, and `estimate` its ε_cr."""
-    system, last = in_working_units(system, tori[-1])
-    tori = [working_torus(system, torus) for torus in tori]
-    seeds = [Seeds.on(system, tori, (seed, group)) for group in range(2)]
-    gauge = Gauge.of(system, reading(system, last), float(abs(last.omega).max()), step_on(system, last))
-    kind = int(system.is_flow) if gauge.freedom == 1 else 2
-    wanted = round(_LENGTHS[kind] / width)
-    starts = seeds[0].at(last.eps)
-    limits = {
-        "round-off": precision.round_off_limit(gauge, *starts),
-        "the integrator's error": precision.integrator_limit(gauge, *starts),
-        "their cost": _MOST_STEPS[system.is_flow] / gauge.steps,
-    }
-    cause, longest = min(limits.items(), key=lambda item: item[1])
-    if longest < _SHORTEST:
-        yield Bracket(
-            None,
-            None,
-            0,
-            width,
-            reason=f"{cause} spoils orbits longer than {longest:.0f}, which is too short to test a torus",
-        )
+    """Yield the bracket as it stands after each round of long trials. The last one is finished.
+
+    `tori` are a run's last, `smooth` is one far from breakup, and `estimate` is its ε_cr. The trials in `saved` are not
+    made again, and since the search depends on their results alone, it ends as an unbroken one would.
+    """
+    last = tori[-1]
+    gauge, seeds = prepared(system, tori, seed)
+    lengths = choose_lengths(gauge, starts_on(gauge.system, working_torus(gauge.system, smooth)), width)
+    if lengths.length < SHORTEST:
+        reason = f"{lengths.cause} spoils orbits longer than {lengths.length}, which is too short to test a torus"
+        yield Bracket(None, None, 0, width, reason=reason)
         return
-
-    # Shorter orbits than were wanted support only a wider bracket. Rounding keeps that the same on any processor.
-    longest = longest if longest >= wanted > _CHEAP * (not system.is_flow) else float(f"{longest:.1g}")
-    length, supported = int(min(max(wanted, _CHEAP * (not system.is_flow)), longest)), width * max(1, wanted / longest)
     scale = max(min(abs(last.eps), abs(estimate)), schedule.distance(last.eps))
-    spacing = 0.499 * min(supported, _FARTHEST / 4) * scale
-    twists = [group.twists(gauge, min(length, _TWIST_LENGTHS[kind])) for group in seeds]
-    search = _Search(
-        gauge, seeds, twists, last.eps, schedule.direction * spacing, round(_FARTHEST * scale / spacing), tried
-    )
-    found = saved if saved and saved.exists is not None else Bracket(last.eps, 2 * estimate - last.eps, 0, width, False)
-    for stage in (length // _ROUGHER**2, length // _ROUGHER):
-        if found.length < stage >= _SHORTEST:
-            found = replace(search.rough(found, stage), width=width)
-            yield found
-    if found.length < length or found.finished:
-        found = replace(search.final(found, max(length, found.length)), width=width)
-    if found.exists is not None and search.is_wide(found) and found.length < min(_LONGER * length, longest):
-        yield replace(found, finished=False)
-        found = replace(search.final(found, int(min(_LONGER * length, longest))), width=width)
-    if found.exists is not None and (search.is_wide(found) or supported > width):
-        undecided = f"in between, orbits of length {found.length:,} neither settle on the torus nor lose it"
-        found = replace(found, reason=f"{cause} limits the orbits' length" if supported > width else undecided)
-    near = unresolved_resonance(
-        last.omega.tolist(), system.is_flow, (found.length / 10) ** (1 / gauge.freedom), found.length
-    )
-    if near and found.exists is not None:
-        found = replace(found, reason=f"{near}, which these orbits don't resolve, so ε_cr may be lower")
-    yield replace(found, finished=True)
+    place = 0.499 * min(lengths.width, _FARTHEST / 4) * scale / _SPACING
+    trials = Trials(lengths, seeds, last.eps, schedule.direction * place, seed, told)
+
+    def places_in(distance: float) -> int:
+        return _SPACING * max(1, round(distance / (place * _SPACING)))
+
+    longest_step = places_in(_LONGEST_STEP * scale)
+    guess = min(places_in(abs(estimate - last.eps)), 2 * longest_step)
+    places = Places(0, places_in(_FARTHEST * scale), _SPACING, guess, max(_SPACING, guess // 3), longest_step, False)
+    places = replace(places, guess=_rough_edge(trials, places), stride=_SPACING, careful=True, verdicts={})
+
+    done = dict(saved.trials) if saved and saved.width == width else {}
+    yield from _searched(trials, places, done, width)
+    if places.missed:
+        # Orbits come onto ω most easily just beyond breakup, so look more closely before the place where they did not.
+        start, end = places.confirmed, places.missed
+        known = {task: verdict for task, verdict in places.verdicts.items() if task.place > start}
+        places = replace(places, start=start, end=end, spacing=1, guess=end, stride=end - start, verdicts=known)
+        yield from _searched(trials, places, done, width)
+    yield _finished(trials, places, done, width, last)
 
 
-def _in_users_units(system: System, found: Trial) -> Trial:
-    parameters = found.parameters.copy()
-    parameters[: system.free_count] *= system.units.free
-    return Trial(found.verdict, system.users_points(found.point), parameters)
+def _rough_edge(trials: Trials, places: Places) -> int:
+    """The last place at which most orbits hold on to ω, from glances with short orbits and then longer ones."""
+    for length in (trials.lengths.length // part for part in _ROUGHER):
+        if length >= 2 * first_length(trials.lengths.gauge):
+            while tasks := places.next_tasks():
+                places.verdicts |= {task: found.verdict for task, found in trials.glances(tasks, length).items()}
+            places = replace(places, guess=places.confirmed, stride=max(_SPACING, places.stride // 3), verdicts={})
+    return places.guess
 
 
-@dataclass
-class _Search:
-    """Trials at origin + place·spacing. Place 0 is the last Fourier torus, and no loss is ever reported there."""
+def _searched(trials: Trials, places: Places, done: dict[Task, Trial], width: float) -> Iterator[Bracket]:
+    """Make full trials until the search has ended. They are added to `done`, and yielded so that they can be saved."""
+    while tasks := places.next_tasks():
+        is_new = not done.keys() >= set(tasks)
+        done |= trials.trials(tasks, done)
+        places.verdicts |= {task: done[task].verdict for task in tasks}
+        if is_new:
+            yield Bracket(None, None, trials.lengths.length, width, finished=False, trials=dict(done))
 
-    gauge: Gauge
-    seeds: list[Seeds]
-    twists: list[Array]
-    origin: float
-    spacing: float
-    farthest: int
-    tried: Callable[[float, int, Trial], None]
-    verdicts: dict[tuple[int, int, int], Verdict] = field(default_factory=dict)  # by length, place and seeds
 
-    def rough(self, before: Bracket, length: int) -> Bracket:
-        """Where short orbits lose the torus."""
-        low, high = self._places(before)
-        edge = self._edge(length, (2 * low + high) // 3, max(1, (high - low) // 3))
-        return Bracket(self._eps(max(0, edge - 2)), self._eps(edge + 1), length, 0.0, False)
+def _finished(trials: Trials, places: Places, done: dict[Task, Trial], width: float, last: Torus) -> Bracket:
+    """The bracket that the trials show, with their evidence and anything that limits it."""
+    lengths, exists = trials.lengths, trials.eps(places.confirmed)
+    witnessed = [
+        found.evidence
+        for task, found in done.items()
+        if task.place == places.confirmed and found.verdict is Verdict.CONFIRMED
+    ]
+    evidence = f"At {exists:.9g}, {witnessed[0] if witnessed else 'the Fourier engine verified the torus'}."
+    if places.lost is None or not _passes_control(trials, places):
+        reason = f"the torus exists at {exists:.9g}, and no loss was witnessed: {_failure(trials, places, done)}"
+        return Bracket(None, None, lengths.length, width, reason=reason, evidence=evidence, confirmed=exists)
+    lost, remark = trials.eps(places.lost), None
+    evidence += f" At {lost:.9g}, {done[Task(places.lost)].evidence}; a second set of orbits lost it too."
+    reach = (lengths.length / 10) ** (1 / lengths.gauge.freedom)
+    if near := unresolved_resonance(last.omega.tolist(), lengths.gauge.system.is_flow, reach, lengths.length):
+        remark = f"{near}, which these orbits don't resolve, so ε_cr may be lower"
+    elif lengths.width > width:
+        remark = f"{lengths.cause} limits the orbits' length"
+    elif places.lost > places.confirmed + 2 * _SPACING:
+        remark = f"in between, orbits of up to {lengths.longest:,} neither settle on the torus nor witness its loss"
+    return Bracket(exists, lost, lengths.length, width, reason=remark, evidence=evidence, confirmed=exists)
 
-    def final(self, before: Bracket, length: int) -> Bracket:
-        """A confirmed torus, and the nearest place from the next but one on where both sets of orbits lose it."""
-        low, high = self._places(before)
-        first = max(1, (low + high) // 2 - 1)
-        trials, stride = [(first, 0), (first + 2, 0)], 1
-        while True:
-            self._run(length, trials)
-            best: dict[int, Verdict] = {}
-            for (its_length, place, _), verdict in self.verdicts.items():
-                if its_length == length:
-                    best[place] = max(verdict, best.get(place, verdict))
-            exists = max([0, *(place for place, verdict in best.items() if verdict is Verdict.CONFIRMED)])
-            held = max([exists + 1, *(place for place, verdict in best.items() if verdict is Verdict.UNDECIDED)])
-            lost = min((place for place in best if place > held), default=None)
-            if held >= self.farthest:
-                reason = f"orbits don't lose the torus up to {self._eps(held):.6g}"
-                return Bracket(None, None, length, 0.0, reason=reason)
-            if lost is None:  # outwards, faster and faster
-                trials, stride = [(held + stride, 0), (held + 3 * stride, 0)], 2 * stride
-                continue
-            # Close the gap from both sides, as far as the first undecided place and the last.
-            above = min(place for place in best if place > exists)
-            down = max(min(above - 1, lost - 2) - (stride - 1), (exists + above) // 2)
-            trials = [(down, 0)] if lost - exists > 2 and exists < down < above else []
-            trials += [((held + 1 + lost) // 2, 0) if lost > held + 1 else (lost, 1)]
-            stride += down not in best and not exists
-            if not (trials := [key for key in trials if (length, *key) not in self.verdicts]):
-                break
-        # A loss means nothing if the same orbits also lose a torus that is known to exist.
-        if not exists and max(self._run(length, [(0, 0), (0, 1)])) is Verdict.LOST:
-            reason = f"orbits lose even the verified torus at {self.origin:.9g}, for an unknown cause"
-            return Bracket(None, None, length, 0.0, reason=reason)
-        return Bracket(self._eps(exists), self._eps(lost), length, 0.0)
 
-    def is_wide(self, bracket: Bracket) -> bool:
-        low, high = self._places(bracket)
-        return high - low > 2
+def _passes_control(trials: Trials, places: Places) -> bool:
+    """A loss means nothing if no trial can hold a torus. So if none was confirmed, the verified one is tried."""
+    if places.confirmed:
+        return True
+    control = trials.trials([Task(0, 0), Task(0, 1)], {})
+    return max(found.verdict for found in control.values()) >= Verdict.UNDECIDED
 
-    def _edge(self, length: int, guess: int, stride: int) -> int:
-        """The last place where the torus is not lost. Two are tried at once: outwards from `guess`, then in thirds."""
-        low, high, places = 0, self.farthest + 1, [guess, guess + stride]
-        while places := sorted({min(max(place, low + 1), high - 1) for place in places} - {low, high}):
-            verdicts = dict(zip(places, self._run(length, [(place, 0) for place in places]), strict=True))
-            low = max([low, *(place for place in places if verdicts[place] > Verdict.LOST)])
-            high = min([high, *(place for place in places if place > low)])
-            if high > self.farthest:
-                places = [low + stride, low + 2 * stride]
-            elif not low and high > 3 * stride:
-                places = [high - 2 * stride, high - stride]
-            else:
-                places = [(2 * low + high + 1) // 3, (low + 2 * high) // 3]
-            stride *= 2
-        return low
 
-    def _run(self, length: int, trials: list[tuple[int, int]]) -> list[Verdict]:
-        """The verdict at each (place, seeds), on a thread each."""
-        missing, stopped = [key for key in trials if (length, *key) not in self.verdicts], threading.Event()
-
-        def check() -> None:
-            if stopped.is_set():
-                raise InterruptedError
-
-        def run(index: int) -> None:
-            place, group = missing[index]
-            starts = self.seeds[group].starts(self._eps(place), self.twists[group])
-            found = trial(self.gauge, starts, length, check)
-            self.verdicts[length, place, group] = found.verdict
-            self.tried(self._eps(place), length, _in_users_units(self.gauge.system, found))
-
-        share(run, len(missing), thread_count(), stopped.set)
-        return [self.verdicts[length, *key] for key in trials]
-
-    def _places(self, bracket: Bracket) -> tuple[int, int]:
-        low, high = (round(((eps or 0.0) - self.origin) / self.spacing) for eps in (bracket.exists, bracket.lost))
-        return low, high
-
-    def _eps(self, place: int) -> float:
-        return float(f"{self.origin + place * self.spacing:.10g}") if place else self.origin
+def _failure(trials: Trials, places: Places, done: dict[Task, Trial]) -> str:
+    """Why there is no upper end."""
+    if places.lost:
+        return "orbits fail to hold even that verified torus, for an unknown cause"
+    if places.missed:
+        return f"the search failed at {trials.eps(places.missed):.9g}, where {done[Task(places.missed)].evidence}"
+    return f"the search went as far as {trials.eps(places.end):.6g}"

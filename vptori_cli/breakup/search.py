@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from vptori_cli.errors import InputError
 from vptori_cli.orbits.birkhoff import Reading, Signal, means
-from vptori_cli.orbits.existence import Gauge
+from vptori_cli.orbits.gauge import Gauge
 from vptori_cli.orbits.regularity import twist_change, unsteadiness
 from vptori_cli.orbits.time_step import FINE, time_step
 from vptori_cli.solver.schedule import Schedule
@@ -128,7 +128,7 @@ class Breeder:
         # Each parent has a child with its own ω, if there is room.
         children = parents.take(self.random.permutation(len(parents))[np.arange(count) % len(parents)])
         widths = np.r_[np.ptp(self.box, axis=0), np.zeros(self.system.d - self.box.shape[1])]
-        finest = min(gauge.unit(length) * gauge.rate / widths.max(), _WIDEST)
+        finest = min(gauge.resolution(length) * gauge.rate / widths.max(), _WIDEST)
         scales = np.exp(self.random.uniform(np.log(finest), np.log(_WIDEST), (count, 1)))
         scales[: min(len(parents), count // 4)] = 0
         return self._tested(
@@ -152,7 +152,7 @@ class Breeder:
             omega, twists = self._measured(gauge, orbits.unknowns, eps, now)
             changes = unsteadiness(
                 twist_change(before[1], twists, orbits.flat),
-                abs(omega - before[0]).max(1) / (gauge.rate * gauge.unit(now / 2)),
+                abs(omega - before[0]).max(1) / (gauge.rate * gauge.resolution(now / 2)),
             )
             alive = (changes < leeway) & self._inside(omega)
             orbits = replace(orbits, omega=omega, twists=twists).take(np.flatnonzero(alive)[np.argsort(changes[alive])])

@@ -1,68 +1,118 @@
-"""Where the orbits of a trial start: on lines across the last torus, at the place that the tori before predict."""
+"""Where the orbits of a trial start: on lines across the last Fourier torus, where the nearest known tori predict."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.birkhoff import LANES
-from vptori_cli.orbits.existence import Gauge, Starts
+from vptori_cli.orbits.existence import POPULATION, first_length
+from vptori_cli.orbits.gauge import Gauge
+from vptori_cli.orbits.population import Lines, Population
 from vptori_cli.systems.system import Array, System
+
+# A start need not be exact, so a torus is placed by this many of its strongest modes.
+_MODES = 3000
+# A torus that lies this near to where one was predicted, in working units, is that one however short the step was.
+_SAME_TORUS = 0.005
+
+
+@dataclass(frozen=True)
+class Known:
+    """A torus that exists at `eps`, by its `unknowns` (lines, d) on each line: its place, then the free parameters."""
+
+    eps: float
+    unknowns: Array
+    twists: Array
 
 
 @dataclass(frozen=True)
 class Seeds:
-    """Each orbit starts at a point of the last torus, plus s times the normal there.
-
-    Its unknowns are s and then the free parameters. `unknowns` (tori, d, orbits) are those of the tori at `eps`.
-    """
+    """Lines through `points` (n, k) along `normals`, and the tori that are `known` on them, in working units."""
 
     system: System
     points: Array
     normals: Array
-    eps: Array
-    unknowns: Array
+    known: tuple[Known, ...]
 
     @classmethod
-    def on(cls, system: System, tori: Sequence[Torus], seed: Sequence[int]) -> Seeds:
-        """From at least three tori in order, at the random θ that `seed` gives."""
-        theta = np.random.default_rng(seed).random((system.d, LANES))
-        points, tangents = tori[-1].jet(theta)
-        normals = np.linalg.svd(tangents.transpose(2, 0, 1))[0][..., -1].T
-        unknowns = np.empty((len(tori), system.d, LANES))
-        for row, torus in zip(unknowns[::-1], tori[::-1], strict=True):
-            for _ in range(12):  # Newton's method for k(θ) = point + s·normal
-                places, tangents = torus.jet(theta)
-                matrices = np.concatenate([-tangents, normals[:, None]], 1).transpose(2, 0, 1)
-                *step, row[0] = np.linalg.solve(matrices, (places - points).T[..., None])[..., 0].T
-                theta = theta + np.clip(step, -0.01, 0.01)
-                if abs(np.array(step)).max() < 1e-7:
-                    break
-            row[1:] = system.vector(torus.parameters)[: system.d - 1, None]
-        return cls(system, points, normals, np.array([torus.eps for torus in tori]), unknowns)
+    def on(cls, gauge: Gauge, tori: Sequence[Torus], seed: Sequence[int]) -> Seeds:
+        """From a run's last tori, in order, at the random θ that `seed` gives."""
+        system = gauge.system
+        tori = [torus.with_modes(np.r_[0, 1 + np.argsort(-torus.power[1:])[:_MODES]]) for torus in tori]
+        theta = np.random.default_rng(seed).random((system.d, POPULATION))
+        points, normals = _points_and_normals(tori[-1], theta)
+        places = [_crossings(system, torus, theta, points, normals) for torus in tori]
+        seeds = cls(system, points, normals, ())
+        last = Population(np.arange(POPULATION), places[-1], *np.zeros((3, POPULATION, system.d, system.d)))
+        twists = gauge.measure(*last.starts(seeds.lines(tori[-1].eps)), first_length(gauge)).twists
+        return replace(seeds, known=tuple(Known(t.eps, place, twists) for t, place in zip(tori, places, strict=True)))
 
-    def at(self, eps: float) -> tuple[Array, Array, Array]:
-        """The parameters, points and normals of the orbits at `eps`, in columns."""
-        along, *free = self._unknowns_at(eps, 2)
-        fixed = self.system.vector(self.system.definition.parameter_values(eps))[len(free) :]
-        return np.vstack([*free, np.outer(fixed, np.ones(LANES))]), self.points + along * self.normals, self.normals
+    def lines(self, eps: float) -> Lines:
+        """The lines, for a trial at `eps`."""
+        try:
+            parameters = self.system.vector(self.system.definition.parameter_values(eps))
+        except InputError:  # a parameter has no value there, so no orbit will come onto ω
+            parameters = np.full(len(self.system.definition.parameter_names), np.nan)
+        return Lines(self.points, self.normals, parameters)
 
-    def twists(self, gauge: Gauge, length: int) -> Array:
-        """The orbits' twists on the last torus."""
-        return gauge.measure(*self.at(self.eps[-1]), length)[1]
+    def first(self, eps: float) -> Population:
+        """One orbit on each line, placed by the straight line through the nearest known torus and another.
 
-    def starts(self, eps: float, twists: Array) -> Starts:
-        """The starts of a trial. Their error is taken as the change that one degree more or less would make."""
-        other = self._unknowns_at(eps, 3 if len(self.eps) > 4 else 1)
-        errors = abs(twists @ (self._unknowns_at(eps, 2) - other).T[..., None]).max((1, 2))
-        return Starts(*self.at(eps), twists, float(np.median(errors)))
+        The other lies about as far from that one as `eps` does, or further, so that their errors are not magnified.
+        """
+        nearest, *others = sorted(self.known, key=lambda known: abs(known.eps - eps))
+        others.sort(key=lambda known: abs(known.eps - nearest.eps))
+        reach = abs(eps - nearest.eps) / 2
+        other = next((known for known in others if abs(known.eps - nearest.eps) > reach), others[-1])
+        slope = (nearest.unknowns - other.unknowns) / (nearest.eps - other.eps)
+        unknowns = nearest.unknowns + (eps - nearest.eps) * slope
+        return Population(np.arange(POPULATION), unknowns, nearest.twists, nearest.twists, nearest.twists)
 
-    def _unknowns_at(self, eps: float, degree: int) -> Array:
-        """The best polynomial among those that pass through the last torus."""
-        powers = np.vander((np.r_[self.eps, eps] - self.eps[-1]) / np.ptp(self.eps), degree + 1)[:, :-1]
-        changes = (self.unknowns - self.unknowns[-1]).reshape(len(self.eps), -1)
-        change = powers[-1] @ np.linalg.lstsq(powers[:-1], changes)[0]
-        return np.asarray(self.unknowns[-1] + change.reshape(self.unknowns[-1].shape))
+    def is_continued_by(self, eps: float, line: int, unknowns: Array) -> bool:
+        """Whether a torus that was found on a line is the one that was sought, and not another with the same ω.
+
+        It must lie nearer to its prediction than that lies to the nearest known torus.
+        """
+        nearest, predicted = min(self.known, key=lambda known: abs(known.eps - eps)), self.first(eps).unknowns
+        step = np.median(abs(predicted - nearest.unknowns).max(1))
+        return bool(abs(unknowns - predicted[line]).max() < step + _SAME_TORUS)
+
+    def starts(self, eps: float) -> tuple[Array, Array, Array]:
+        """The parameters, points and normals of those orbits, in columns."""
+        return self.first(eps).starts(self.lines(eps))
+
+    def knowing(self, eps: float, unknowns: Array, twists: Array) -> Seeds:
+        """The same with one more torus, in place of any other at that `eps`."""
+        others = (known for known in self.known if known.eps != eps)
+        return replace(self, known=(*others, Known(eps, unknowns, twists)))
+
+
+def starts_on(system: System, torus: Torus) -> tuple[Array, Array, Array]:
+    """The parameters, points and normals of some orbits that lie on a torus, in columns."""
+    theta = np.random.default_rng(0).random((system.d, 2 * LANES))
+    return np.tile(system.vector(torus.parameters)[:, None], 2 * LANES), *_points_and_normals(torus, theta)
+
+
+def _points_and_normals(torus: Torus, theta: Array) -> tuple[Array, Array]:
+    points, tangents = torus.jet(theta)
+    normals = np.linalg.svd(tangents.transpose(2, 0, 1))[0][..., -1].T
+    # All point to one side, so that what one set of lines learns of the torus can guide another.
+    sides = np.linalg.det(np.concatenate([tangents, normals[:, None]], 1).transpose(2, 0, 1))
+    return points, normals * np.sign(sides)
+
+
+def _crossings(system: System, torus: Torus, theta: Array, points: Array, normals: Array) -> Array:
+    """The unknowns of a torus on each line, by Newton's method for k(θ) = point + s·normal."""
+    for _ in range(12):
+        places, tangents = torus.jet(theta)
+        matrices = np.concatenate([-tangents, normals[:, None]], 1).transpose(2, 0, 1)
+        *step, along = np.linalg.solve(matrices, (places - points).T[..., None])[..., 0].T
+        theta = theta + np.clip(step, -0.01, 0.01)
+        if abs(np.array(step)).max() < 1e-5:
+            break
+    return np.column_stack([along, np.tile(system.vector(torus.parameters)[: system.free_count], (len(along), 1))])

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from vptori_cli.cli.options import Json, Threads, Width
-from vptori_cli.cli.output import print_json, print_table, shown
+from vptori_cli.cli.output import print_json, print_table, say, shown
+
+_FIELDS = ("exists", "lost", "length", "width", "reason", "evidence", "confirmed")
 
 
 def bracket(
@@ -33,8 +34,8 @@ def bracket(
     results = []
     for run in [open_run(path) for path in runs]:  # all of them first: bad input changes nothing
         with run_progress(run.problem, "starting the orbits") as observer:
-            found = asdict(bracket_run(run, width, observer))
-        results.append({"run": str(run.path), **{key: value for key, value in found.items() if key != "finished"}})
+            found = bracket_run(run, width, observer)
+        results.append({"run": str(run.path), **{key: getattr(found, key) for key in _FIELDS}})
     if as_json:
         print_json(results)
     else:
@@ -43,5 +44,8 @@ def bracket(
             for r in results
         )
         print_table(("run", "exists", "lost", "length", ""), rows)
+        for result in results:
+            if result["evidence"]:
+                say(f"{result['run']}: {result['evidence']}")
     if any(result["exists"] is None for result in results):
         raise typer.Exit(3)

@@ -75,6 +75,8 @@ def continue_(
         })  # fmt: skip
     if problem.width and (found := run.header.bracket) and found.exists is None and fit["eps_cr"] is not None:
         say(f"There is no bracket: {found.reason}.")
+    elif (found := run.header.bracket) and found.evidence:
+        say(found.evidence)
     if result.is_short:
         say(f"The run ended at {last:.9g}, short of epsilon.stop: {ending.reason}.")
         raise typer.Exit(3)

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from vptori_cli.breakup.trials import Tried
 from vptori_cli.cli.output import say
-from vptori_cli.orbits.existence import Trial
 from vptori_cli.run.fit import estimate_run
 from vptori_cli.run.observer import Observer
 from vptori_cli.solver.records import Plan
@@ -42,14 +42,18 @@ class _Lines(Observer):
             + ("" if estimate is None else f" ε_cr ~ {estimate:.4g}")
         )
 
-    def tried(self, eps: float, length: int, found: Trial) -> None:
-        text = f"{self._prefix}orbits of length {length:,} at {self._name} = {eps:.9g}: {found.verdict.name.lower()}"
+    def tried(self, found: Tried) -> None:
+        where, verdict = f"{self._name} = {found.eps:.9g}", found.trial.verdict.name.lower()
+        text = f"{self._prefix}orbits of length {found.trial.length:,} at {where}: {verdict}"
         (self._show_attempt if sys.stderr.isatty() else say)(text)
 
     def bracketed(self, run: Run) -> None:
-        if (found := run.header.bracket) and found.exists is not None:
-            what = "saved the bracket" if found.finished else "saved a rough bracket"
-            say(f"{self._prefix}{what} {found.exists:.9g} to {found.lost:.9g}, from orbits of length {found.length:,}")
+        found = run.header.bracket
+        if found and not found.finished:
+            say(f"{self._prefix}saved {len(found.trials)} trial(s) with orbits of length {found.length:,}")
+        elif found and found.exists is not None:
+            ends = f"{found.exists:.9g} to {found.lost:.9g}"
+            say(f"{self._prefix}saved the bracket {ends}, from orbits of length {found.length:,}")
 
 
 def _size(shape: tuple[int, ...]) -> str:

@@ -70,7 +70,14 @@ def search(
     if as_json:
         facts = {"omega": found.omega, "exists": bracket.exists, "lost": bracket.lost, "length": bracket.length}
         print_json(
-            facts | {"reason": bracket.reason, "point": found.point, "parameters": found.parameters, "seed": seed}
+            facts
+            | {
+                "reason": bracket.reason,
+                "evidence": bracket.evidence,
+                "point": found.point,
+                "parameters": found.parameters,
+                "seed": seed,
+            }
         )
     else:
         values = found.point | {key: found.parameters[key] for key in (*definition.own_free, name)}
@@ -80,7 +87,7 @@ def search(
             "lost": shown(bracket.lost, ".9g") + (f" ({bracket.reason})" if bracket.reason else ""),
             "through": "{" + ", ".join(f"{key}: {value!r}" for key, value in values.items()) + "}",
         })  # fmt: skip
-    say(_CAUTION)
+    say(" ".join(filter(None, (bracket.evidence, _CAUTION))))
     if output:
         heading = f"# The torus that lasted longest within {' '.join(f'{a:g}:{b:g}' for a, b in box)}.\n# {_CAUTION}\n"
         with replacing(output) as file:

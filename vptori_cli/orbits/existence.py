@@ -1,152 +1,235 @@
-"""Does the torus with a given ω exist? Orbits are steered onto that ω while they grow longer.
+"""Does the torus with a given ω exist? One trial, at one value of the parameters.
 
-On a torus the twist ∂Ω/∂u settles, and the defect Ω - ω falls as fast as resonances close in on ω. Past breakup
-Ω(u) is a staircase, and neither happens. Just at breakup the twist wavers at every length.
+A population of orbits is steered onto ω while their length doubles. On a torus their twist settles. Past breakup they
+stay on ω up to some length, and then lose hold of it. Neither is taken at its word: a verdict needs witnesses, which
+are followed further with no steering. docs/method.md, under The bracket, gives the reasons.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
-from vptori_cli.orbits.birkhoff import Reading, means
-from vptori_cli.orbits.regularity import twist_change, unsteadiness
-from vptori_cli.systems.system import Array, System
+from vptori_cli.orbits.birkhoff import LANES
+from vptori_cli.orbits.gauge import Gauge
+from vptori_cli.orbits.population import HOLDING_TWIST, Generation, Lines, Population
+from vptori_cli.orbits.regularity import is_regular, is_steady, twist_change, unsteadiness
+from vptori_cli.systems.system import Array
 
-# Defects are in units of the distance to the resonances that an orbit of this length resolves; see `Gauge.unit`.
-# Each level's orbits are this many times longer than the last's. There are at least this many, from this length.
-_GROWTH, _FEWEST_LEVELS, _SHORTEST = 1.6, 4, 300
-# The starts may be this many times further from ω than they claim.
-_DOUBT = 8.0
-# An orbit that has not settled still holds on at this change of twist and this defect.
-_HOLDING = (0.7, 0.5)
-# The torus is confirmed by this many orbits that have settled on two levels running, and lost if fewer hold on.
+# The orbits at the start, one on each line.
+POPULATION = 64
+# The first orbits are so short that they resolve ω only to this, and so see one smooth twist over a wide region.
+_FIRST_RESOLUTION = 3e-4
+# Orbits have come onto ω once they hold on to it at this resolution.
+_NEAR_ENOUGH = 1e-3
+# None is shorter than this.
+_SHORTEST = 12
+# At that length all the orbits take Newton steps until half are on ω, and at most this many.
+_FIRST_STEPS = 12
+# The population is kept small while this part of it holds on to ω.
+_MOST = 0.75
+# While fewer than this many orbits are on ω, a length is tried again,
+_FEW = 4
+# up to this many times if it is cheap,
+_SEARCHES = 4
+# which is to say at most this part of the full length.
+_CHEAP_PART = 1 / 8
+# The orbits have lost hold once none holds on at this many lengths running. One fewer will do if none is even near ω.
+_PATIENCE = 3
+# Beside a near resonance they can lose hold for a while and then regain it, so cheap orbits get this many.
+_PATIENCE_WHILE_CHEAP = 6
+# A verdict needs this many witnesses.
 _WITNESSES = 2
-# Beside a near resonance all the orbits lose hold for a few levels and then regain it, but not after this many.
-_PATIENCE = 4
-# Nor is the torus given up before this part of the length, up to which the levels cost little.
-_HEARING = 0.03
-# A defect below this is mostly the error of the mean, so only half of it is corrected.
-_ON_TARGET = 0.2
-# A level is repeated until this many orbits are on target. The repeats of
-# one level may cost this part of the last level, though one is always allowed, and there are at most this many.
-_ENOUGH, _REPEAT_COST, _MOST_REPEATS = 3, 0.25, 16
-# Inside a resonance Ω is flat, so a step that gains nothing is doubled, up to this factor.
-_MOST_GAIN = 32.0
-# No step corrects more than this, or it would jump over the torus.
-_MOST_DEFECT = 10.0
+# Those of a loss are followed at least this far, so that a smooth torus has time to show its twist.
+_LEAST_WITNESS = 1000
 
 
 class Verdict(IntEnum):
-    """What orbits of one length say, from the worst to the best."""
+    """What a trial shows, from the least to the most in favour of the torus."""
 
-    LOST = 0
-    UNDECIDED = 1
-    CONFIRMED = 2
-
-
-@dataclass(frozen=True)
-class Gauge:
-    """How ω is measured. A length counts a map's iterates, or turns of a flow's fastest angle, of `steps` steps."""
-
-    system: System
-    reading: Reading
-    rate: float = 1.0  # turns of that angle in a unit of time
-    steps: int = 1
-
-    @classmethod
-    def of(cls, system: System, reading: Reading, rate: float, dt: float) -> Gauge:
-        """The gauge whose steps are no longer than `dt`. A map has no use for that, or for the `rate`."""
-        return cls(system, reading, rate, math.ceil(1 / (rate * dt) - 1e-9)) if system.is_flow else cls(system, reading)
-
-    @property
-    def freedom(self) -> int:
-        """The number of frequencies that can resonate: in a flow, only ratios do."""
-        return self.system.d - self.system.is_flow
-
-    def unit(self, length: float) -> float:
-        """The distance from a typical ω to the resonances that an orbit of this length resolves."""
-        return float(length ** (-1 - 1 / self.freedom))
-
-    def length_resolving(self, defect: float) -> float:
-        """The inverse of `unit`."""
-        return float(max(defect, 1e-16) ** (-1 / (1 + 1 / self.freedom)))
-
-    def measure(self, parameters: Array, points: Array, normals: Array, length: int) -> tuple[Array, Array]:
-        """Ω - ω (m, d) for orbits from `points`, and its derivatives (m, d, d) along `normals` and in the free."""
-        dt, to_omega = 1 / (self.rate * self.steps), self.reading.to_omega / self.rate
-        found = means(
-            self.system, self.reading.signals, parameters, points, length * self.steps, dt, normals[:, None], True
-        )
-        with np.errstate(all="ignore"):  # a chaotic orbit's tangent vectors overflow
-            defects, twists = (to_omega @ found.offsets).T, to_omega @ found.slopes.transpose(2, 0, 1)
-        return np.nan_to_num(defects, nan=1.0).clip(-1, 1), np.nan_to_num(twists).clip(-1e100, 1e100)
-
-
-@dataclass(frozen=True)
-class Starts:
-    """Where m orbits begin: `parameters` and `points` in columns, and the `normals` along which the points may move.
-
-    `twists` (m, d, d) are theirs on a torus nearby, and steer them. `error` is how far from ω they may be.
-    """
-
-    parameters: Array
-    points: Array
-    normals: Array
-    twists: Array
-    error: float
+    MISSED = 0  # the search failed, which says nothing of the torus
+    LOST = 1
+    UNDECIDED = 2
+    CONFIRMED = 3
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A verdict, with the start and the parameter vector of the orbit that came nearest to ω."""
+    """A verdict, the `length` at which it was reached, and its `evidence` in words.
+
+    `unknowns` (lines, d) and `twists` (lines, d, d) are each line's when an orbit on it last held on to ω.
+    """
 
     verdict: Verdict
-    point: Array
-    parameters: Array
+    length: int
+    evidence: str
+    unknowns: Array
+    twists: Array
+    # The line of the best witness of a confirmed torus.
+    line: int = 0
 
 
-def trial(gauge: Gauge, starts: Starts, length: int, check: Callable[[], None] = lambda: None) -> Trial:
-    """Steer the orbits onto ω while they grow to `length`. `check` may raise to end the trial."""
-    points, parameters, steering = starts.points.copy(), starts.parameters.copy(), np.linalg.pinv(starts.twists)
-    m, d, earlier = points.shape[1], gauge.system.d, starts.twists
-    # Shorter orbits would know less than the starts do, and only lead them astray.
-    shortest = max(_SHORTEST, gauge.length_resolving(_DOUBT * starts.error))
-    gain, before, unheld = np.ones(m), np.zeros((m, d)), 0
-    settled, holding = np.zeros((2, m), int)
-    for level in range(max(_FEWEST_LEVELS, round(math.log(length / shortest, _GROWTH))), -1, -1):
-        now = round(length / _GROWTH**level)
-        repeats = min(max(1, int(_REPEAT_COST * length / now)), _MOST_REPEATS)
-        for _ in range(1 + repeats):
-            check()
-            defects, twists = gauge.measure(parameters, points, starts.normals, now)
-            size = abs(defects).max(1) / gauge.unit(now)
-            gain, before = _gain(gain, defects, before, size), defects
-            step = (steering @ defects[..., None])[..., 0].T / np.maximum(1, size / _MOST_DEFECT)
-            points -= gain * step[0] * starts.normals
-            parameters[: d - 1] -= step[1:]
-            # The orbits seek one torus, so those that stray take its free parameters from the others.
-            if d > 1 and (guides := size < _HOLDING[1]).any():
-                parameters[: d - 1, ~guides] = np.median(parameters[: d - 1, guides], 1)[:, None]
-            if (size < _ON_TARGET).sum() >= _ENOUGH:
-                break
-        change, earlier = twist_change(earlier, twists, np.linalg.det(starts.twists)), twists
-        settled = (settled + 1) * (unsteadiness(change, size) < 1)
-        holding = (holding + 1) * ((change < _HOLDING[0]) & (size < _HOLDING[1]))
-        unheld = 0 if holding.max() > 1 else unheld + 1
-        if unheld >= _PATIENCE and now > _HEARING * length and np.sort(size)[1] > _HOLDING[1]:
+def trial(
+    gauge: Gauge, lines: Lines, first: Population, length: int, longest: int, random: np.random.Generator,
+    check: Callable[[], None] = lambda: None,
+) -> Trial:  # fmt: skip
+    """Test for the torus with orbits of `length`, or of up to `longest` if that does not decide.
+
+    `first` has one orbit on each line. `check` is called now and then, and may raise to end the trial.
+    """
+    held = _Held(first)
+    for now in _generations(gauge, lines, first, length, longest, random):
+        check()
+        held.note(now)
+        if now.length >= length and (witnesses := _confirming(gauge, now)):
+            evidence = f"{len(witnesses)} stretches of length {now.length:,}, which had no part in the steering,"
+            line = int(now.orbits.line[witnesses[0]])
+            held.unknowns[line] = now.orbits.unknowns[witnesses[0]]
+            return held.trial(Verdict.CONFIRMED, now, f"{evidence} stayed on ω with a settled twist", line)
+        if held.failures >= _patience(now, length) or (held.last is None and held.failures >= _PATIENCE):
+            verdict, evidence = _loss(gauge, lines, held.last, max(now.length, min(length, _LEAST_WITNESS)), random)
+            return held.trial(verdict, now, evidence)
+    return held.trial(Verdict.UNDECIDED, now, f"orbits of length up to {longest:,} neither settle on ω nor lose it")
+
+
+def glance(gauge: Gauge, lines: Lines, first: Population, length: int, random: np.random.Generator) -> Trial:
+    """A quick guess with no witnesses, which only guides the search: do most orbits of this length hold on to ω?"""
+    held = _Held(first)
+    for now in _generations(gauge, lines, first, length, length, random):
+        held.note(now)
+        if held.failures >= _PATIENCE:
             break
-    verdict = Verdict(sum((count > 1).sum() >= _WITNESSES for count in (holding, settled)))
-    best = np.lexsort((size, settled < 2))[0]
-    return Trial(verdict, points[:, best], parameters[:, best])
+    return held.trial(Verdict.CONFIRMED if now.holding.mean() >= 0.5 else Verdict.LOST, now, "")
 
 
-def _gain(gain: Array, defects: Array, before: Array, size: Array) -> Array:
-    """The factor on each Newton step: more if the last gained little, and less if it overshot."""
-    left = (defects * before).sum(1) / ((before * before).sum(1) + 1e-300)
-    gain = np.select([left > 0.6, left < -0.3], [np.clip(2 * gain, 1, _MOST_GAIN), gain / 2], np.maximum(gain, 1))
-    return np.where(size < _ON_TARGET, 0.5, gain)
+class _Held:
+    """The `last` generation in which an orbit held on to ω, the `failures` since, and where each line last did."""
+
+    def __init__(self, first: Population) -> None:
+        self.unknowns, self.twists = first.unknowns.copy(), first.steering.copy()
+        self.last: Generation | None = None
+        self.failures = 0
+
+    def note(self, now: Generation) -> None:
+        if not now.holding.any():
+            self.failures += 1
+            return
+        self.last, self.failures = now, 0
+        orbits = now.steered().take(np.flatnonzero(now.holding))
+        self.unknowns[orbits.line], self.twists[orbits.line] = orbits.unknowns, orbits.steering
+
+    def trial(self, verdict: Verdict, now: Generation, evidence: str, line: int = 0) -> Trial:
+        return Trial(verdict, now.length, evidence, self.unknowns, self.twists, line)
+
+
+def _patience(now: Generation, length: int) -> int:
+    """For how many lengths running no orbit may hold on, before the search is given up."""
+    if now.length < max(_CHEAP_PART * length, min(length, _LEAST_WITNESS) / 2):
+        return _PATIENCE_WHILE_CHEAP
+    is_far_off = now.length >= length and not (now.misses < 1).any()
+    return _PATIENCE - 1 if is_far_off else _PATIENCE
+
+
+def first_length(gauge: Gauge) -> int:
+    """The length of a trial's first orbits, to within a factor of 2."""
+    length = gauge.length_resolving(_FIRST_RESOLUTION)
+    # A line is found only within about a turn over the length, so there the first orbits are shorter still.
+    lines = [abs(signal.expected) / gauge.rate for signal in gauge.reading.signals if signal.is_line]
+    return round(max(_SHORTEST, length / max([1.0, *lines])))
+
+
+def _generations(
+    gauge: Gauge, lines: Lines, first: Population, length: int, longest: int, random: np.random.Generator
+) -> Iterator[Generation]:
+    """The population at each length in turn."""
+    halvings = max(_PATIENCE, round(math.log2(length / first_length(gauge))))
+    lengths = [round(length * 2.0**power) for power in range(-halvings, 1 + int(math.log2(longest / length)))]
+    now = Generation.of(gauge, lines, first, lengths[0])
+    for _ in range(_FIRST_STEPS):
+        now = Generation.of(gauge, lines, now.steered(), lengths[0])
+        if now.holding.mean() > 0.5:
+            break
+    yield now
+    for size in lengths[1:]:
+        count, after_a_gap = _count(now, size, length), size > 3 * now.length
+        orbits = now.bred(gauge, count, size, random)
+        if after_a_gap or not now.holding.any():  # the last steps may have misled, and the first guesses be better
+            orbits = orbits.joined(first.take(random.choice(POPULATION, LANES, replace=False)))
+        grown = Generation.of(gauge, lines, orbits, size)
+        if gauge.is_blind(size) and grown.holding.mean() < 0.5:
+            continue
+        now = grown
+        # While few orbits are on ω, search on: where that is cheap, or where some lie on smooth tori beside it.
+        is_cheap = size <= _CHEAP_PART * length
+        for _ in range(_SEARCHES if is_cheap or after_a_gap else int(size < length and is_steady(now.changes).any())):
+            if (now.misses < 1).sum() >= _FEW:
+                break
+            now = Generation.of(gauge, lines, now.bred(gauge, count, size, random), size)
+        yield now
+
+
+def _count(parents: Generation, size: int, length: int) -> int:
+    """How many orbits of a size to follow. While most hold on, few are needed; and long ones are costly."""
+    if parents.holding.mean() >= _MOST:
+        return min(POPULATION, LANES * max(1, length // (4 * size)))
+    return min(POPULATION, LANES * max(2, length // size))
+
+
+def _confirming(gauge: Gauge, now: Generation) -> list[int]:
+    """The witnesses of the torus, if there are enough: settled orbits that stay so on iterates that they have not used.
+
+    Copies on one line follow nearly one path, so they count once. If only one line is left, it must pass two windows.
+    """
+    settled = [
+        index for index in now.ranking().tolist() if unsteadiness(now.changes_with_length, now.misses)[index] < 1
+    ]
+    if not settled:
+        return []
+    chosen = np.array(settled[:LANES])
+    window, line = now.window.of(chosen), now.orbits.line[chosen]
+    nearby, passed = np.linalg.det(now.orbits.steering[chosen]), np.full(len(chosen), True)
+    for windows in range(1, _WITNESSES + 1):
+        before, window = window, gauge.go_on(window)
+        passed &= unsteadiness(twist_change(before.twists, window.twists, nearby), gauge.misses(window)) < 1
+        one_a_line = chosen[passed][np.sort(np.unique(line[passed], return_index=True)[1])].tolist()
+        if not one_a_line or len(one_a_line) * windows >= _WITNESSES:
+            return list(one_a_line * windows)
+    return []
+
+
+def _loss(
+    gauge: Gauge, lines: Lines, last_held: Generation | None, length: int, random: np.random.Generator
+) -> tuple[Verdict, str]:
+    """Follow the last orbits that were on ω, unsteered, and see whether they show what no smooth torus does."""
+    if last_held is None or gauge.resolution(last_held.length) > _NEAR_ENOUGH:
+        return Verdict.MISSED, "no orbit came onto ω"
+    came = f"orbits stayed on ω up to length {last_held.length:,} and no further"
+    nearest = np.argsort(last_held.misses, kind="stable")[:LANES]
+    orbits = last_held.orbits.take(nearest[last_held.misses[nearest] < 1])
+    chaotic, unsettled = _broken(gauge, lines, orbits, length)
+    if chaotic + unsettled < _WITNESSES:  # those may all lie on islands, so look between them too
+        orbits = last_held.bred(gauge, 3 * LANES, last_held.length, random)
+        chaotic, unsettled = _broken(gauge, lines, orbits, length)
+    if chaotic + unsettled < _WITNESSES:
+        return Verdict.MISSED, f"{came}, but they lie on smooth tori or islands"
+    signs = {"had tangent vectors that grew exponentially": chaotic, "had twists that would not settle": unsettled}
+    shown = " and ".join(f"{count} {sign}" for sign, count in signs.items() if count)
+    return Verdict.LOST, f"{came}; of {len(orbits)} that were followed to {length:,}, {shown}"
+
+
+def _broken(gauge: Gauge, lines: Lines, orbits: Population, length: int) -> tuple[int, int]:
+    """How many of the orbits are chaotic, and how many more have a twist that differs between their two halves.
+
+    On a torus the twist is the same in every window, and on an island it is 0 in every window. So a change counts
+    only if it is large beside the orbit's own twist and beside the one that steered it.
+    """
+    first = gauge.measure(*orbits.starts(lines), length // 2)
+    second = gauge.go_on(first)
+    scales = (np.linalg.pinv(twists) @ (second.twists - first.twists) for twists in (first.twists, orbits.steering))
+    changed = np.minimum(*(abs(np.linalg.eigvals(scale)).max(1) for scale in scales)) > HOLDING_TWIST
+    chaotic = changed & ~is_regular(length, np.zeros(len(orbits)), second.growth)
+    return int(chaotic.sum()), int((changed & ~chaotic).sum())

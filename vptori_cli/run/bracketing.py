@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from vptori_cli.breakup.bracket import Bracket, brackets
+from vptori_cli.breakup.bracket import Bracket, brackets, prepared
+from vptori_cli.breakup.lengths import needed_length, seconds_for_a_length
 from vptori_cli.errors import InputError, StorageError
-from vptori_cli.run.engine import system_of
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.run.changes import system_changes
+from vptori_cli.run.engine import solve_to, system_of
 from vptori_cli.run.fit import FAULTS, extrapolate, fit_run
 from vptori_cli.run.observer import Observer
 from vptori_cli.solver.records import Ending
@@ -17,14 +20,23 @@ from vptori_cli.solver.schedule import WIDTHS
 from vptori_cli.store.files import is_writable
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import RunWriter, writing
+from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
 
-# The orbits start from a quadratic through the last tori: this many if they are kept, and no fewer than three.
-_SEED_TORI, _FEWEST = 6, 3
+# The orbits start where the last tori predict. This many are used if they are kept,
+_SEED_TORI = 6
+# and no fewer than this.
+_FEWEST = 3
+# The errors of orbits are measured on a torus between these parts of the way, where their means converge quickly.
+_MIDDLE = (0.3, 0.8)
 # Orbits take over once a torus needs this many points, within this many widths of breakup and this part of the way.
 # Their cost hardly depends on the gap, but from further away their starts miss the torus.
 _COSTLY, _NEAR, _NEAR_AT_MOST = 150_000, 20, 0.02
+
+# A Python function is bracketed if that takes no longer than this. Otherwise one of these widths is offered.
+MAX_SECONDS = 600.0
+_WIDER = (1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1)
 
 NEAR_BREAKUP = "near-breakup"
 
@@ -53,8 +65,8 @@ def obstacle(run: Run) -> str | None:
         return f"the run did not end at breakup: {run.header.ending.reason}"
     if len(run.problem.omega) == 1 and run.problem.definition.kind == "flow":
         return "a steady flow in the plane has no resonances, so orbits can't test its circles"
-    if run.problem.definition.supplied:
-        return "this needs the system's Python function, and orbits far longer than one allows; write it as formulas"
+    if (supplied := run.problem.definition.supplied) and not supplied.function:
+        return "this needs the system's Python function; in Python, call bracket(run, system=...)"
     if run.problem.definition.shearless:
         return "orbits test a torus by its twist, and a shearless circle has none"
     if (estimate := extrapolate(run)).eps_cr is None:
@@ -76,46 +88,119 @@ def stages(run: Run, width: float, observer: Observer, seed: int = 0) -> Iterato
     estimate = extrapolate(run).eps_cr
     assert estimate is not None
     system = system_of(problem.definition)
-    yield from brackets(system, tori, problem.schedule, estimate, width, run.header.bracket, seed, observer.tried)
+    yield from brackets(
+        system, tori, _smooth_torus(run), problem.schedule, estimate, width, run.header.bracket, seed, observer.tried
+    )
 
 
 def bracket_with(
-    writer: RunWriter,
-    run: Run,
-    width: float,
-    observer: Observer,
+    writer: RunWriter, run: Run, found: Iterable[Bracket], observer: Observer,
     kept: Callable[[Run], set[int] | None] = lambda run: None,
-) -> Run:
-    """Bracket a run that `writer` holds, saving each stage, and leave it as one file with the tori `kept`."""
+) -> tuple[Run, Bracket]:  # fmt: skip
+    """Save each stage in a run that `writer` holds, and leave it as one file with the tori `kept`.
+
+    Returns the run and the last stage. That is not the run's own bracket if the one that it had was better.
+    """
     try:
-        for found in stages(run, width, observer):
-            # A finished bracket stays until a better one is finished too.
-            if found.finished or not (run.header.bracket and run.header.bracket.finished):
-                run = writer.note_bracket(run, found)
+        for stage in found:
+            if _improves(stage, run.header.bracket):
+                run = writer.note_bracket(run, stage)
                 observer.bracketed(run)
+            elif stage.finished:
+                log.warning("the saved bracket stays, as the new search did no better: %s", stage.reason)
     except KeyboardInterrupt:
         with suppress(StorageError):
             run = open_run(run.path)
             writer.commit(run, run.header)
         raise
-    return writer.commit(run, replace(run.header, fits=run.header.fits | {"combined": fit_run(run)}), kept(run))
+    header = replace(run.header, fits=run.header.fits | {"combined": fit_run(run)})
+    return writer.commit(run, header, kept(run)), stage
 
 
-def bracket_run(run: Run, width: float = 1e-3, observer: Observer | None = None) -> Bracket:
-    """The bracket of a saved run. It goes into the file, unless that is read-only or there is nothing to start from."""
+def bracket_run(
+    run: Run, width: float = 1e-3, observer: Observer | None = None, system: System | None = None,
+    max_seconds: float = MAX_SECONDS,
+) -> Bracket:  # fmt: skip
+    """The bracket of a saved run. It goes into the file, unless that is read-only or no orbit was followed.
+
+    A run file holds no Python function, so that comes from `system`, or from the `run` if it was just computed.
+    """
     if not WIDTHS[0] <= width <= WIDTHS[1]:
         raise InputError(f"the width must be from {WIDTHS[0]:g} to {WIDTHS[1]:g}, not {width:g}")
-    observer, run = observer or Observer(), open_run(run.path)
-    if not is_bracketed(run, width):
-        if obstacle(run) or not is_writable(run.path):
-            *_, found = stages(run, width, observer)
-            if found.length:
-                log.warning("%s is read-only, so the bracket is not saved", run.path)
-            return found
-        with writing(run.path) as writer:
-            run = bracket_with(writer, open_run(run.path), width, observer)
-    assert run.header.bracket
-    return run.header.bracket
+    observer, definition = observer or Observer(), system.definition if system else run.problem.definition
+
+    def reopened() -> Run:
+        opened = open_run(run.path)
+        if not (system or (definition.supplied and definition.supplied.function)):
+            return opened
+        problem = replace(opened.problem, definition=definition)
+        if differences := list(system_changes(opened, problem)):
+            raise InputError(f"{run.path} is a run of another system: {'; '.join(differences)}")
+        return replace(opened, header=replace(opened.header, problem=problem))
+
+    run = reopened()
+    if run.header.bracket and is_bracketed(run, width):
+        return run.header.bracket
+    if reason := obstacle(run) or _too_slow(run, width, max_seconds):
+        return Bracket(None, None, 0, width, reason=reason)
+    if not is_writable(run.path):
+        *_, found = stages(run, width, observer)
+        if found.length:
+            log.warning("%s is read-only, so the bracket is not saved", run.path)
+        return found
+    with writing(run.path) as writer:
+        run = reopened()
+        return bracket_with(writer, run, stages(run, width, observer), observer)[1]
+
+
+def _improves(new: Bracket, old: Bracket | None) -> bool:
+    """Whether a stage may take the place of what is saved. A bracket gives way only to a narrower one."""
+    if not (old and old.finished):
+        return True
+    if not new.finished:
+        return old.exists is None
+    if old.exists is None or old.lost is None:
+        return True
+    return new.exists is not None and new.lost is not None and abs(new.lost - new.exists) <= abs(old.lost - old.exists)
+
+
+def _too_slow(run: Run, width: float, max_seconds: float) -> str | None:
+    """Say how long a Python function's bracket will take. If that is too long, return the reason and what would do."""
+    if not run.problem.definition.supplied:
+        return None
+    tori = [run.torus(index) for index in _seed_indices(run)]
+    gauge, seeds = prepared(system_of(run.problem.definition), tori, 0)
+    rate = seconds_for_a_length(gauge, seeds[0].starts(tori[-1].eps))
+
+    def seconds(width: float) -> float:
+        return rate * needed_length(gauge, width)
+
+    expected = (
+        f"a bracket of width {width:g} will take about {float(f'{seconds(width):.1g}'):,.0f} s with this function"
+    )
+    if seconds(width) <= max_seconds:
+        log.warning("%s", expected)
+        return None
+    wider = [each for each in _WIDER if each > width and seconds(each) <= max_seconds]
+    cure = (
+        f"ask for width={wider[0]:g}, which takes about {float(f'{seconds(wider[0]):.1g}'):,.0f} s"
+        if wider
+        else "write the system as formulas"
+    )
+    return f"{expected}, which is more than max_seconds; {cure}, or raise max_seconds"
+
+
+def _smooth_torus(run: Run) -> Torus:
+    """A torus from the middle of the run: a stored one if there is one, or else one that is solved for again."""
+    schedule = run.problem.schedule
+    parts = [schedule.distance(entry.eps) / schedule.distance(run.entries[-1].eps) for entry in run.entries]
+    for index, (entry, part) in enumerate(zip(run.entries, parts, strict=True)):
+        if entry.has_coefficients and _MIDDLE[0] < part < _MIDDLE[1]:
+            return run.torus(index)
+    try:
+        return solve_to(run.problem, schedule.after(schedule.start, schedule.distance(run.entries[-1].eps) / 2))
+    except InputError:
+        return run.torus(_seed_indices(run)[0])
 
 
 def _seed_indices(run: Run) -> list[int]:

@@ -14,7 +14,7 @@ from vptori_cli.analysis.measures import measure, unit_change
 from vptori_cli.errors import DamagedError, InputError, StorageError
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.run import memory, resume
-from vptori_cli.run.bracketing import bracket_with, handover
+from vptori_cli.run.bracketing import bracket_with, handover, stages
 from vptori_cli.run.diagnosis import diagnose
 from vptori_cli.run.engine import policy_of, start_of, system_of
 from vptori_cli.run.fit import fit_run
@@ -75,12 +75,14 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
             header = Header(uuid.uuid4().hex, problem, first.torus.winding, installed_versions(), None, {})
             run = writer.create(header, entry_of(system_of(problem.definition), first, seconds), first.torus)
             observer.saved(run)
+        searched_at = None
         for may_hand_over in (True, False):
             if not resume.has_all_tori(run, problem):
                 result = _advance(run, writer, observer, may_hand_over)
                 run, seconds = result.run, seconds + result.solve_seconds
-            if problem.width and resume.wants_bracket(run, problem):
-                run = bracket_with(writer, run, problem.width, observer, _kept)
+            if problem.width and resume.wants_bracket(run, problem) and searched_at != len(run.entries):
+                run, _ = bracket_with(writer, run, stages(run, problem.width, observer), observer, _kept)
+                searched_at = len(run.entries)
     return Result(run, seconds)
 
 

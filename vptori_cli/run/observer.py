@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from vptori_cli.orbits.existence import Trial
+from vptori_cli.breakup.trials import Tried
 from vptori_cli.solver.records import Plan
 from vptori_cli.store.run import Run
 
@@ -19,7 +19,7 @@ class Observer:
     def saved(self, run: Run) -> None:
         """The run's last torus is on disk."""
 
-    def tried(self, eps: float, length: int, found: Trial) -> None:
+    def tried(self, found: Tried) -> None:
         """Orbits have given a verdict. This may be called from any thread."""
 
     def bracketed(self, run: Run) -> None:

@@ -13,8 +13,9 @@ import numpy as np
 
 from vptori_cli.breakup.bracket import Bracket
 from vptori_cli.breakup.search import Breeder, Population
+from vptori_cli.breakup.trials import Tried
 from vptori_cli.errors import InputError, under
-from vptori_cli.orbits.existence import Trial, Verdict
+from vptori_cli.orbits.existence import Verdict
 from vptori_cli.orbits.survey import reads_drifts
 from vptori_cli.rotation.robust import Robust, robust_near
 from vptori_cli.run.bracketing import stages
@@ -54,11 +55,12 @@ class _Witnesses(Observer):
     """Keeps the orbits that confirm the torus, and passes the news on."""
 
     def __init__(self, other: Observer) -> None:
-        self.other, self.confirmed = other, dict[float, Trial]()
+        self.other, self.confirmed = other, dict[float, Tried]()
 
-    def tried(self, eps: float, length: int, found: Trial) -> None:
-        self.confirmed |= {eps: found} if found.verdict is Verdict.CONFIRMED else {}
-        self.other.tried(eps, length, found)
+    def tried(self, found: Tried) -> None:
+        if found.trial.verdict is Verdict.CONFIRMED:
+            self.confirmed[found.eps] = found
+        self.other.tried(found)
 
 
 def run_search(
@@ -116,9 +118,9 @@ def run_search(
         *_, bracket = stages(run, width, witnesses, seed)
         torus = run.torus()
     point, parameters = torus(np.zeros(system.d)), system.vector(torus.parameters)
-    if bracket.exists is None:
-        bracket = replace(bracket, exists=torus.eps)
-    elif witness := witnesses.confirmed.get(bracket.exists):
+    exists = torus.eps if bracket.confirmed is None else bracket.confirmed
+    bracket = replace(bracket, exists=exists)
+    if witness := witnesses.confirmed.get(exists):
         point, parameters = witness.point, witness.parameters
     spec = replace(problem, keep=None, width=width).written() | {"omega": best.spec}
     return Found(

@@ -12,8 +12,10 @@ import numpy as np
 
 from vptori_cli.analysis.measures import Measures, UnitChange
 from vptori_cli.breakup.bracket import Bracket
+from vptori_cli.breakup.places import Task
 from vptori_cli.fourier.grid import Array, Grid
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.orbits.existence import Trial, Verdict
 from vptori_cli.solver.records import Convergence, Ending
 from vptori_cli.solver.resolution import Outline
 from vptori_cli.spec.problem import Problem
@@ -113,8 +115,14 @@ def read_header(file: h5py.File) -> Header:
 
 def write_bracket(file: h5py.File, bracket: Bracket) -> None:
     """Add the bracket's group. What it lacks is left out."""
-    values = asdict(bracket) | {"finished": int(bracket.finished)}
-    file.create_group("bracket").attrs.update({key: value for key, value in values.items() if value is not None})
+    values = {field.name: getattr(bracket, field.name) for field in fields(Bracket) if field.name != "trials"}
+    values["finished"] = int(bracket.finished)
+    group = file.create_group("bracket")
+    group.attrs.update({key: value for key, value in values.items() if value is not None})
+    for index, (task, trial) in enumerate(bracket.trials.items()):
+        saved = group.create_group(f"{index:03d}")
+        saved["unknowns"], saved["twists"] = trial.unknowns, trial.twists
+        saved.attrs.update(asdict(task), verdict=trial.verdict.name, length=trial.length, evidence=trial.evidence)
 
 
 def read_bracket(file: h5py.File) -> Bracket | None:
@@ -123,7 +131,13 @@ def read_bracket(file: h5py.File) -> Bracket | None:
         return None
     found = {key: value if isinstance(value, str) else value.item() for key, value in file["bracket"].attrs.items()}
     values: dict[str, Any] = {"exists": None, "lost": None, **found, "finished": bool(found["finished"])}
-    return Bracket(**values)
+    return Bracket(**values, trials=dict(map(_read_trial, file["bracket"].values())))
+
+
+def _read_trial(group: h5py.Group) -> tuple[Task, Trial]:
+    values, arrays = group.attrs, (group["unknowns"][()], group["twists"][()])
+    trial = Trial(Verdict[values["verdict"]], int(values["length"]), values["evidence"], *arrays)
+    return Task(int(values["place"]), int(values["lines"])), trial
 
 
 def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:

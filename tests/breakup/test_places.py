@@ -1,0 +1,40 @@
+"""The search for the two ends, against made-up verdicts."""
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from vptori_cli.breakup.places import Places
+from vptori_cli.orbits.existence import Verdict
+
+
+def searched(verdict_at, guess=20):
+    places = Places(start=0, end=400, spacing=4, guess=guess, stride=4, longest_step=40, careful=True)
+    while tasks := places.next_tasks():
+        assert not set(tasks) & set(places.verdicts)
+        places.verdicts |= {task: verdict_at(task) for task in tasks}
+    return places
+
+
+@given(st.integers(0, 300), st.integers(0, 30), st.integers(0, 100))
+def test_it_closes_in_on_an_edge(edge, doubt, guess):
+    def verdict_at(task):
+        if task.place <= edge:
+            return Verdict.CONFIRMED
+        return Verdict.UNDECIDED if task.place <= edge + doubt else Verdict.LOST
+
+    places = searched(verdict_at, guess)
+    assert edge - 8 < places.confirmed <= edge
+    assert edge + doubt < places.lost <= edge + doubt + 8
+
+
+@given(st.data())
+def test_whatever_the_verdicts_a_loss_is_one_that_both_sets_witnessed(data):
+    places = searched(lambda task: data.draw(st.sampled_from(Verdict)))
+    if places.lost is not None:
+        assert places.lost >= places.confirmed + 8
+        assert [found for task, found in places.verdicts.items() if task.place == places.lost] == [Verdict.LOST] * 2
+
+
+def test_a_search_that_fails_is_no_loss():
+    places = searched(lambda task: Verdict.CONFIRMED if task.place < 50 else Verdict.MISSED)
+    assert (places.confirmed, places.lost, places.missed) == (48, None, 56)
