@@ -1,12 +1,16 @@
+import logging
+import math
 import shutil
 from pathlib import Path
 
 import pytest
 
-from tests.support import CIRCLE, GOLDEN_BREAKUP, ROOT, SPEC, case, reference, snapshot, write
-from vptori_cli import bracket, fit_epscr, open_run, run_spec, set_threads
+from tests.support import CIRCLE, GAMMA, GOLDEN_BREAKUP, ROOT, SPEC, case, chirikov_map, reference, snapshot, write
+from vptori_cli import InputError, bracket, define_system, fit_epscr, open_run, run_spec, run_system, set_threads
 from vptori_cli.breakup.bracket import Bracket
 from vptori_cli.run import bracketing
+from vptori_cli.run.observer import Observer
+from vptori_cli.store.writer import writing
 
 SMALL = CIRCLE + "grid: {n_max: 2048}\n"
 
@@ -68,6 +72,71 @@ def test_a_circle_that_does_not_wind(cli):
     assert result["source"] == "orbits"
     assert result["lower"] < 1.41966
     assert 1.41940 < result["upper"] < 1.421
+
+
+def test_the_evidence_is_saved_and_said(cli, circle):
+    done = cli("bracket", circle)
+    found = open_run(circle).header.bracket
+    assert found.evidence in done.stderr
+    assert f"At {found.exists:.9g}, " in found.evidence
+    assert "no part in the steering" in found.evidence
+    assert "grew exponentially" in found.evidence
+
+
+@pytest.mark.parametrize("width", [0.1, 0.01])
+def test_an_integrable_map_is_never_lost(cli, shared_run, width):
+    (found,) = cli.json("bracket", shutil.copy(shared_run("suris").path, "run.h5"), "--width", width, status=3)
+    assert (found["exists"], found["lost"]) == (None, None)
+    assert "no loss was witnessed" in found["reason"]
+    assert 0.98 < found["confirmed"] <= 1
+
+
+def test_formulas_that_shrink_volumes_in_their_last_digit_limit_the_length():
+    text = SMALL.replace(
+        "{name: chirikov}", "{name: chirikov, equations: {z': (1 - 1e-14)*z - eps*sin(2*pi*x)/(2*pi)}}"
+    )
+    found = bracket(run_spec(write(text)), 1e-4)
+    assert "round-off" in found.reason
+    assert found.length < 100_000
+    assert found.exists < GOLDEN_BREAKUP < found.lost
+
+
+def test_a_failed_search_leaves_a_good_bracket_alone(cli):
+    spec = write(SMALL + "keep: 1\nepsilon: {width: 1e-2}\n")
+    good = cli.json("continue", spec)
+    again = cli.json("continue", spec, "--set", "epsilon.width=1e-3")
+    assert good["source"] == "orbits"
+    assert [again[key] for key in ("source", "lower", "upper")] == [good[key] for key in ("source", "lower", "upper")]
+
+
+def test_saved_trials_are_not_made_again(circle):
+    class Counting(Observer):
+        count = 0
+
+        def tried(self, found):
+            self.count += 1
+
+    run, whole, rest = open_run(circle), Counting(), Counting()
+    first, *_, last = bracketing.stages(run, 1e-3, whole)
+    with writing(circle) as writer:
+        writer.note_bracket(run, first)
+    assert bracketing.bracket_run(run, 1e-3, rest) == last
+    assert rest.count == whole.count - len(first.trials)
+
+
+def test_a_python_function(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("vptori_cli"), "propagate", True)
+    system = define_system(lambda points, values: chirikov_map(*points, **values), ["x", "z"], ["x"])
+    run = run_system(system, GAMMA, "run.h5", n_max=2048)
+    assert "system=" in bracket(open_run("run.h5"), 0.05).reason
+    assert "more than max_seconds" in bracket(run, 1e-6, max_seconds=1).reason
+    other = define_system(lambda points, values: chirikov_map(*points, 1.01 * values["eps"]), ["x", "z"], ["x"])
+    with pytest.raises(InputError, match="another system"):
+        bracket(run, system=other)
+    found = bracket(open_run("run.h5"), 0.05, system=system, max_seconds=math.inf)
+    assert "will take about" in caplog.text
+    assert found.exists < GOLDEN_BREAKUP < found.lost
+    assert open_run("run.h5").header.bracket == found
 
 
 def test_a_file_of_format_1_takes_a_bracket():
