@@ -61,6 +61,9 @@ def rescaled(spec: dict[str, Any], seed: int) -> Rescaled:
         )
 
     def new(name: str, text: object) -> str:
+        if kind == "map" and name.endswith("'"):
+            # Only the increment is scaled. A factor times its rounded inverse would shrink volumes in the last digit.
+            return f"{name[:-1]} + {divisors[name]!r}*(({old(text)}) - {old(name[:-1])})"
         return f"{divisors[name]!r}*({old(text)})" if name in divisors else old(text)
 
     changed = {
