@@ -1,6 +1,6 @@
 """Whether the brackets, the intervals and Greene's estimates hold. Prints the tables of docs/accuracy.md.
 
-It takes about 40 minutes of processor time, and resumes: remove runs/bench/accuracy to start afresh.
+It takes about an hour and a half of processor time, and resumes as long as the code has not changed.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
 
+from benchmarks import integrable
 from benchmarks.cases import FOLDER, Case, result
 from benchmarks.common import digits, machine, reference, table, vptori
 from vptori_cli.native.limits import available_cores
@@ -19,31 +20,38 @@ from vptori_cli.run.fit import extrapolate
 ROWS = {Case(row["system"], row["farey"]): row for row in reference("breakup")}
 # These are in no table, and had no part in choosing any constant.
 UNSEEN = [
-    *(Case("standard-vp", path) for path in ("llrrrrrl", "llrlrrrl", "llrrllrl", "rrlrllrl", "rrllrrrl", "rrlllrll")),
-    Case("standard-vp b=0.5", "llrlllrl"),
-    Case("standard-vp c=0.3", "rrlrrlrl"),
-    Case("abc B=3*eps", "llrrlrrl"),
-    Case("abc B=eps/2", "rrlrlrrl"),
+    *(
+        Case("standard-vp", path)
+        for path in ("llrrlrlrl", "llrlrrlrl", "llrllrrrl", "rrlrrllrl", "rrllrlrrl", "rrlllrrrl")
+    ),
+    Case("standard-vp b=0.7", "llrrrllrl"),
+    Case("standard-vp a=0.6", "rrlrlllrl"),
+    Case("abc B=1.5*eps", "llrlrlrrl"),
+    Case("abc B=eps/3", "rrlrrlrrl"),
 ]
 STANDARD = [case for case in ROWS if case.system == "standard-vp"]
-THREE = [Case("standard-vp", "ll"), Case("standard-vp", "llrll"), Case("abc B=2*eps", "ll")]
-LENGTHS = ("1e5", "1e6", "1e7", "1e8")
+# Orbits of length 4e7, in a separate prototype, confirmed these tori where short searches tend to lose them.
+HARD = {
+    Case("standard-vp", "rrlrrl"): 0.0338307,
+    Case("standard-vp", "rrllrl"): 0.0131925,
+    Case("standard-vp", "llrrllrl"): 0.01005,
+}
 CUTS = (0.90, 0.95, 0.98, 1.0)
 
 
-def compute() -> None:
+def compute(pool: ProcessPoolExecutor) -> None:
+    cases = list(dict.fromkeys([*STANDARD, *HARD, *UNSEEN, *ROWS]))
     reversible = [case for case in STANDARD + UNSEEN if case.system.startswith("standard-vp")]
+    for case in cases:
+        case.spec()
     rounds = (
-        [(case, what) for case in [*ROWS, *UNSEEN] for what in ("bracket", "fourier")],
-        [(case, length) for length in LENGTHS[::-1] for case in THREE]
+        [(case, what) for case in cases for what in ("bracket", "fourier")],
+        [(case, "longer") for case in STANDARD]
         + [(case, "again") for case in STANDARD + UNSEEN]
         + [(case, "greene") for case in reversible],
     )
-    with ProcessPoolExecutor(available_cores(), get_context("spawn")) as pool:
-        for tasks in rounds:
-            for case, _ in tasks:
-                case.spec()
-            list(pool.map(result, *zip(*tasks, strict=True)))
+    for tasks in rounds:
+        list(pool.map(result, *zip(*tasks, strict=True)))
 
 
 def ends(case: Case, what: str = "bracket") -> tuple[float, float]:
@@ -66,25 +74,29 @@ def overlaps(case: Case) -> bool:
 
 
 def brackets() -> str:
-    def ratios(end: int, column: str) -> list[float]:
-        return [ends(case)[end] / float(row[column]) for case, row in ROWS.items() if row[column]]
-
     def widths(values: list[float]) -> str:
         return f"{count([w <= 1e-3 for w in values])}; the widest is {max(values):.2%}"
 
-    lost, exists = ratios(1, "orbit_exists"), ratios(0, "orbit_lost")
+    def longer(end: str, verdict: str) -> str:
+        return count([result(case, "longer")[end] != verdict for case in STANDARD])
+
+    known = [(case, float(row["orbit_exists"])) for case, row in ROWS.items() if row["orbit_exists"]]
     unseen = [width(case, what) for case in UNSEEN for what in ("bracket", "again")]
     rows = [
-        ("the paper's cases, at most 0.1% wide", widths([width(case) for case in ROWS])),
-        ("`lost` ≥ 0.999 × the prototype's `exists`", f"{count([r >= 0.999 for r in lost])}; least {min(lost):.4f}"),
-        ("`exists` ≤ 1.002 × its `lost`", f"{count([r <= 1.002 for r in exists])}; most {max(exists):.4f}"),
+        ("The paper's tori get a bracket of at most 0.1%.", widths([width(case) for case in ROWS])),
+        ("So do ten tori in no table, twice each.", widths(unseen)),
         (
-            "`lost` beyond the last torus of a run without `width`",
+            "`lost` lies beyond every ε at which a separate prototype confirmed the torus.",
+            count([ends(case)[1] > value for case, value in [*known, *HARD.items()]]),
+        ),
+        (
+            "`lost` lies beyond the last Fourier torus of a run without `width`.",
             count([ends(case)[1] > result(case, "fourier")["last_eps"] for case in [*ROWS, *UNSEEN]]),
         ),
-        ("the standard map again, from other tori and points: overlap", count([*map(overlaps, STANDARD)])),
-        ("ten tori in no table, twice each, at most 0.1% wide", widths(unseen)),
-        ("their overlap", count([*map(overlaps, UNSEEN)])),
+        ("A second bracket, from other tori and start points, overlaps the first.", count([*map(overlaps, STANDARD)])),
+        ("The same holds for the ten tori in no table.", count([*map(overlaps, UNSEEN)])),
+        ("Orbits four times longer don't confirm the torus at `lost`.", longer("lost", "confirmed")),
+        ("Nor do they lose it at `exists`.", longer("exists", "lost")),
     ]
     for label, name, wanted in (("golden circle", "chirikov", 1e-4), ("two-wave flow", "two-wave", 1e-3)):
         settings = ("--set", "keep=6", "--set", f"epsilon.width={wanted}")
@@ -93,14 +105,10 @@ def brackets() -> str:
     return table(("check", "result"), rows)
 
 
-def lengths() -> str:
-    def cell(case: Case, length: str) -> str:
-        found = result(case, length)
-        shorter = f" (length {found['length']:.0e})" if found["length"] != float(length) else ""
-        return f"{digits(found['exists'], '.6f')} to {digits(found['lost'], '.6f')}{shorter}"
-
-    header = ("length", *(f"`{case.system}` {case.path}" for case in THREE))
-    return table(header, ((length, *(cell(case, length) for case in THREE)) for length in LENGTHS))
+def integrable_table(pool: ProcessPoolExecutor) -> str:
+    found = dict(zip(integrable.CASES, pool.map(integrable.outcome, *zip(*integrable.CASES, strict=True)), strict=True))
+    rows = ((name, *(found.get((name, width), "–") for width in integrable.WIDTHS)) for name in integrable.SPECS)
+    return table(("integrable system", *(f"width {width:g}" for width in integrable.WIDTHS)), rows)
 
 
 def coverage(cases: Sequence[Case], cut: float) -> str:
@@ -127,14 +135,16 @@ def row_of(case: Case) -> list[Any]:
 
 
 def main() -> None:
-    compute()
+    with ProcessPoolExecutor(available_cores(), get_context("spawn")) as pool:
+        compute(pool)
+        never_lost = integrable_table(pool)
     groups = {"the paper's 48": list(ROWS), "ten in no table": UNSEEN}
     reach = [result(case, "fourier")["last_eps"] / float(row["reached"]) for case, row in ROWS.items()]
     cuts = [f"cut at {cut:.0%}" if cut < 1 else "whole run" for cut in CUTS]
     print(
         machine() + "\n",
         brackets(),
-        lengths(),
+        never_lost,
         table(("tori", *cuts), ((name, *(coverage(cases, cut) for cut in CUTS)) for name, cases in groups.items())),
         table(
             ("Greene's estimate", "within 0.5% of the bracket", "furthest", "ranges that meet it"),

@@ -1,20 +1,41 @@
-"""The runs behind the accuracy tables. Each result is kept in runs/bench/accuracy, so the work resumes."""
+"""The runs behind the accuracy tables. Each result is kept, so the work resumes, but only for the same code."""
 
 from __future__ import annotations
 
+import hashlib
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 from benchmarks.common import ROOT, vptori
-from vptori_cli import Run, run_spec, set_threads
-from vptori_cli.breakup import bracket
+from vptori_cli import Bracket, Run, run_spec, set_threads
+from vptori_cli.breakup.bracket import prepared
+from vptori_cli.breakup.lengths import Lengths
+from vptori_cli.breakup.places import Task
+from vptori_cli.breakup.trials import Trials
 from vptori_cli.run.bracketing import stages
+from vptori_cli.run.engine import system_of
 from vptori_cli.run.observer import Observer
+from vptori_cli.store.layout import installed_versions
 
-FOLDER = ROOT / "runs" / "bench" / "accuracy"
+# The ends of a bracket are tried again with orbits this many times longer.
+LONGER = 4
+
+
+def code_version() -> str:
+    """A hash of the package's source, of this file, and of the libraries' versions."""
+    digest = hashlib.sha256(json.dumps(installed_versions()).encode())
+    for path in (
+        *sorted((ROOT / "vptori_cli").rglob("*.py")),
+        *sorted((ROOT / "vptori_cli").rglob("*.yaml")),
+        Path(__file__),
+    ):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+FOLDER = ROOT / "runs" / "bench" / "accuracy" / code_version()
 
 
 @dataclass(frozen=True)
@@ -46,7 +67,7 @@ class Case:
 
 
 def result(case: Case, what: str) -> dict[str, Any]:
-    """`fourier`, `bracket`, `again` (from other tori and other points of them), `greene`, or a length of orbits."""
+    """`fourier`, `bracket`, `again` (from other tori and other points of them), `longer` or `greene`."""
     set_threads(1)
     if not (path := case.file(f"-{what}.json")).exists():
         path.write_text(json.dumps(_computed(case, what)))
@@ -59,10 +80,23 @@ def _computed(case: Case, what: str) -> dict[str, Any]:
     if what == "greene":
         return dict(vptori("residue", case.spec(), "--threads", 1))
     if what == "bracket":
-        return asdict(case.bracketed().header.bracket)
+        return _plain(case.bracketed().header.bracket)
     if what == "again":
-        return asdict(list(stages(case.fourier(), 1e-3, Observer(), seed=1))[-1])
+        return _plain(list(stages(case.fourier(), 1e-3, Observer(), seed=1))[-1])
     run = case.bracketed()
-    run = replace(run, header=replace(run.header, bracket=None))
-    with mock.patch.multiple(bracket, _LENGTHS=(1e-3 * float(what),) * 3, _CHEAP=0, _LONGER=1):
-        return asdict(list(stages(run, 1e-3, Observer()))[-1])
+    found = run.header.bracket
+    return {end: _verdict(run, getattr(found, end), LONGER * found.length) for end in ("exists", "lost")}
+
+
+def _plain(found: Bracket) -> dict[str, Any]:
+    return {key: getattr(found, key) for key in ("exists", "lost", "length", "reason", "evidence")}
+
+
+def _verdict(run: Run, eps: float | None, length: int) -> str | None:
+    """One trial, on lines that the bracket did not use."""
+    if eps is None:
+        return None
+    tori = [run.torus(index) for index in range(-6, 0)]
+    gauge, seeds = prepared(system_of(run.problem.definition), tori, seed=2)
+    trials = Trials(Lengths(gauge, length, length, 0.0, ""), seeds, eps, 0.0, 2, lambda tried: None)
+    return trials.trials([Task(0)], {})[Task(0)].verdict.name.lower()
