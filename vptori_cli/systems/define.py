@@ -84,7 +84,7 @@ def define(
     )
     _check_size(definition.lines)
     definition = replace(definition, supplied=Supplied() if supplied is True else supplied or None)
-    return completed(replace(definition, forcing=forcing, shearless=shearless, origin=_origin(given, continued)))
+    return completed(replace(definition, forcing=forcing, shearless=shearless, origin=_origin(given, fixed, continued)))
 
 
 def with_values(definition: Definition, values: Mapping[str, float]) -> Definition:
@@ -110,11 +110,16 @@ def _forcing(kind: Kind, time: Mapping[str, float] | None) -> tuple[tuple[str, .
         return (canonical_name(name),), float(period)
 
 
-def _origin(parameters: list[Line], continued: str) -> float | None:
+def _origin(parameters: list[Line], fixed: list[Line], continued: str) -> float | None:
+    """The value that `parameters` gives the continued one. It may be a formula in those that don't depend on it."""
     for line in parameters:
-        if line.name == continued and not line.formula.names:
+        if line.name == continued:
+            needs, values = ancestry(fixed), dict[str, float]()
+            for other in ordered(other for other in fixed if continued not in needs[other.name]):
+                with under(*other.key):
+                    values[other.name] = other.formula.number(values)
             with under(*line.key):
-                return line.formula.number()
+                return line.formula.number(values)
     return None
 
 
