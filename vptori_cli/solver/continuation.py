@@ -10,6 +10,7 @@ from dataclasses import replace
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.attempt import attempt
+from vptori_cli.solver.faults import unseen_feature
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Ending, Plan, Solved
 from vptori_cli.solver.resolution import tail_outline
@@ -59,6 +60,11 @@ def continuation(
             plan = policy.retry(recent, schedule, plan, result)
         else:
             return _with_cause(working, history[-1], plan) if plan.status == "precision" else plan
+        # The first step brings in the perturbation. A grid that meets it then will follow it from there on.
+        if len(history) == 1 and (
+            unseen := unseen_feature(working, working_torus(working, result.torus), result.convergence.tolerance)
+        ):
+            return Ending("not-smooth", *unseen)
         if history[-1].convergence.tolerance == policy.scheme.tolerance:
             mention_loosening(system, result, policy.scheme.tolerance)
         history.append(result)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.systems.system import Array, System
@@ -16,6 +18,9 @@ _LOWEST, _CURVE_POINTS = 8, 2048
 _AUDIBLE = 1e-14
 # Near a singularity that is not quite reached, a spectrum is wide too, but it falls faster than this over an octave.
 _ALGEBRAIC = 300
+# A narrow feature is sought at this many points of a line, as an error that stands this many times above the rest.
+_LINE_POINTS = 8192
+_UNSEEN = 1e4
 
 
 @dataclass(frozen=True)
@@ -71,3 +76,36 @@ def _along(system: System, loop: Array, parameters: Mapping[str, float]) -> Roug
             place = system.place(loop[:, abs(np.fft.irfft(spectrum[row] * depth**6)).argmax()], parameters)
             return Roughness(f"{system.definition.variables[row]}' is not smooth near {place}", float(last.max()))
     return None
+
+
+def unseen_feature(system: System, torus: Torus, tolerance: float) -> tuple[str, str] | None:
+    """A feature of the equations so narrow that a torus's grid missed it altogether, and the advice, in words.
+
+    The torus's error is measured along a closely sampled line in each direction. All is in working units.
+    """
+    count = _LINE_POINTS if system.is_compiled else _CURVE_POINTS
+    rates = 1j * math.tau * (torus.modes @ torus.omega)
+    for axis, direction in enumerate(np.eye(system.d)):
+        coefficients = torus.coefficients * np.exp(1j * math.tau * 0.137 * torus.modes.sum(1))
+        lifted = torus.winding @ (0.137 + np.outer(direction, np.arange(count) / count))
+        moved = coefficients * (rates if system.is_flow else np.exp(rates))
+        points = lifted + _on_a_line(coefficients, torus.modes[:, axis], count)
+        expected = (torus.winding @ torus.omega)[:, None] + _on_a_line(moved, torus.modes[:, axis], count)
+        errors = np.nan_to_num(abs(system(points, torus.parameters) - expected - (0 if system.is_flow else lifted)))
+        # A feature that the grid has met spreads its error over the whole line.
+        if (worst := errors.max(0)).max() > _UNSEEN * max(tolerance, float(np.median(worst))):
+            row = next(row for row in system.equation_order if errors[row].max() > worst.max() / _UNSEEN)
+            place = system.place(points[:, worst.argmax()], torus.parameters)
+            needed = 2 ** math.ceil(math.log2(4 / (worst > worst.max() / 3).mean()))
+            reason = (
+                f"{system.definition.variables[row]}' has a feature near {place} that falls between the grid's points"
+            )
+            return reason, f"this is not breakup; widen the feature, or set grid.n_min to {needed} or more"
+    return None
+
+
+def _on_a_line(coefficients: NDArray[np.complex128], modes: NDArray[np.int32], count: int) -> Array:
+    """A series at evenly spaced points of one angle, in which it has these mode numbers."""
+    spectrum = np.zeros((count, len(coefficients)), complex)
+    np.add.at(spectrum, modes % count, coefficients.T)
+    return np.asarray(np.fft.ifft(spectrum.T, norm="forward").real)

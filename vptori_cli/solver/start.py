@@ -19,7 +19,7 @@ from vptori_cli.solver.resolution import tail_outline
 from vptori_cli.solver.round_off import RoundOff, working_tolerance
 from vptori_cli.solver.schedule import Schedule
 from vptori_cli.solver.step import Iterate
-from vptori_cli.solver.units import in_working_units, points_on, units_of, users_torus
+from vptori_cli.solver.units import in_working_units, points_on, units_of, users_torus, working_torus
 from vptori_cli.systems import checks
 from vptori_cli.systems.system import Array, System
 
@@ -52,6 +52,9 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
     if shaped and not isinstance(result, Solved):
         result = solve_from(working, policy.scheme, policy.limits, grid, eps, [users_torus(working, shaped)])
     if isinstance(result, Solved):
+        found = working_torus(working, result.torus)
+        if eps and (unseen := faults.unseen_feature(working, found, result.convergence.tolerance)):
+            raise InputError("; ".join(unseen), ("equations",))
         checks.check_drifts(system, result.torus.omega, result.torus.parameters, result.torus.winding)
         return _in_its_own_units(system, policy, result)
     where = f"{system.definition.continued} = {eps:g}"

@@ -18,6 +18,7 @@ _OUTGROWN = 4
 # The system is tried at this many points of a torus, which are placed by this many of its strongest modes.
 _POINTS = 32
 _STRONGEST = 32
+_MANY_POINTS = 4096
 
 
 def units_of(system: System, torus: Torus, current: Units | None = None) -> Units:
@@ -76,7 +77,10 @@ def step_unit(system: System, torus: Torus, schedule: Schedule) -> float:
     """The natural unit of the continued parameter, on the way that a run goes. The arguments are in working units."""
     at_start = system.definition.parameter_values(schedule.start, system.vector(torus.parameters)[: system.free_count])
     farthest = None if schedule.stop is None else schedule.distance(schedule.stop)
-    return natural.continued_unit(system, points_on(torus), at_start, schedule.direction, farthest)
+    unit = natural.continued_unit(system, points_on(torus), at_start, schedule.direction, farthest)
+    if unit > 1 and system.is_compiled:  # the parameter may act only in a narrow place, which so few points miss
+        unit = natural.continued_unit(system, sketch(torus, _MANY_POINTS)[0], at_start, schedule.direction, farthest)
+    return unit
 
 
 def points_on(torus: Torus) -> Array:
