@@ -105,7 +105,9 @@ class Adaptive:
         if failure.outcome is Outcome.FLUX and (ending := hopeless(failure, plan)):
             return ending
         if failure.at_round_off:
-            return Ending("precision", "the residual is at the limit of double precision", "raise solver.tolerance")
+            return Ending(
+                "precision", "the residual is at the limit of double precision", "raise solver.tolerance in a new run"
+            )
         landing = plan.eps == schedule.next_landing(last.eps)
         nearly = landing and failure.residual < _NEARLY
         if failure.spectrum:
@@ -118,7 +120,9 @@ class Adaptive:
                 return replace(self._plan(plan.eps, grid, landing, _BRISK), rejected=rejected, guess=failure.iterate)
             return self._plan(plan.eps, grid, landing, _CAREFUL, rejected)
 
-        step = abs(plan.eps - last.eps) / 2
+        # The first step is only a guess. A small torus with little twist can need one that is far shorter.
+        is_wild_guess = len(history) == 1 and not failure.spectrum and rejected > 1
+        step = abs(plan.eps - last.eps) / (8 if is_wild_guess else 2)
         futile = limited and (
             (plan.limited and rejected > _TRIES_ON_FULL_GRID)
             or step < _FUTILE * min(_remaining(history), _USUAL_GAP * schedule.distance(last.eps))

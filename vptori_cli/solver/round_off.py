@@ -16,6 +16,8 @@ _MARGIN = 32
 _LOOSEST = 1e-8
 # A variable that lies this many of its units from 0 is taken as the cause of the round-off.
 _FAR_FROM_ZERO = 100
+# However the formulas happen to round, the torus's own numbers are uncertain by this part.
+_LAST_DIGIT = 2.0**-52
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ class RoundOff:
     def on(cls, system: System, torus: Torus) -> RoundOff:
         """Measure it. The arguments are in working units."""
         sizes = natural.round_off(system, points_on(torus), torus.parameters)
-        size, row = math.hypot(*sizes), int(abs(torus.mean).argmax())
+        row = int(abs(torus.mean).argmax())
+        size = max(math.hypot(*sizes), _LAST_DIGIT * abs(torus.mean[row]))
         if abs(torus.mean[row]) < _FAR_FROM_ZERO:
             name = system.definition.variables[int(sizes.argmax())]
             return cls(size, f"the equation for {name}' has a round-off of {size:.0e}", "")
@@ -59,7 +62,7 @@ class RoundOff:
 
     @property
     def advice(self) -> str:
-        return f"{self.cure}raise solver.tolerance to {self.least_tolerance:.0e}"
+        return f"{self.cure}raise solver.tolerance to {self.least_tolerance:.0e} in a new run"
 
 
 def working_tolerance(system: System, torus: Torus, tolerance: float) -> float:
