@@ -9,7 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 from benchmarks.rescaling import rescaled, written_spec
-from tests.support import GAMMA, GOLDEN_BREAKUP, TAU, case, chirikov_map, map_residual, standard_map, write
+from tests.support import CIRCLE, GAMMA, GOLDEN_BREAKUP, TAU, case, chirikov_map, map_residual, standard_map, write
 from vptori_cli import (
     InputError,
     bracket,
@@ -242,3 +242,21 @@ def test_digits_count_the_integrators_error(cli, monkeypatch, name, line, truth)
     (row,) = cli.json("scan", case(name), "--line", line, "--eps", 0.01 if name == "pendulum" else 0.02)
     error = abs(row["omega"][0] - truth)
     assert 2e-8 < error < 10 ** (0.5 - row["digits"])
+
+
+@pytest.mark.parametrize("start", [0, 0.1])
+def test_the_fourier_engine_does_not_pass_over_a_pulse(cli, start):
+    spec = write(case("pulse").read_text(encoding="utf-8").partition("through")[0] + f"omega: {{value: {GAMMA}}}")
+    options = ["--set", "flow.parameters.k=1e6", "--set", f"epsilon={{start: {start}, stop: 5}}"]
+    said = cli("continue", spec, *options, status=2 if start else 3).stderr
+    assert re.search(r"p' has a feature near .* t = 0\.(3|299)", said)
+
+
+def test_the_start_may_be_a_formula_in_other_parameters():
+    spec = write(CIRCLE.replace("chirikov", "chirikov, parameters: {K: 0.25, eps: 2*K}") + "epsilon: {stop: 0.5}")
+    assert [entry.eps for entry in run_spec(spec).entries] == [0.5]
+
+
+def test_a_tiny_island_torus_takes_its_first_step(cli):
+    spec = write("map: {name: chirikov}\nthrough: {x: 0.0004, z: 0}\nepsilon: {start: 0.0025, stop: 0.0026}")
+    assert cli.json("continue", spec)["status"] == "complete"

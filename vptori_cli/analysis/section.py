@@ -46,6 +46,8 @@ def section(system: System, torus: Torus) -> Section:
     start, tangents = torus.jet(theta)
     normal = np.r_[np.linalg.svd(tangents[:own, : own - 1])[0][:, -1], np.zeros(system.n - own)]
     extent = 2 * abs(torus.coefficients[shown[1], 1:]).sum() or 0.01
+    if (~torus.winding.any(1)).sum() > 1:  # a tilted ellipse may be far thinner across than it is in any variable
+        extent = 2 * abs(normal @ torus.coefficients[:, 1:]).sum()
     normal *= np.copysign(extent, normal[shown[1]])
     # An angle that winds is drawn from 0, and one that only oscillates about its mean.
     left = np.where(torus.winding.any(1, keepdims=True), 0, torus.mean[:, None] - period / 2)

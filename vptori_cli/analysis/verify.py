@@ -28,7 +28,8 @@ _SLOW = (64, (100, 400))
 class Verification:
     """The invariance error at random θ, and the rotation vector and sup S of orbits that start on the torus.
 
-    The orbit's S is found by way of the twist, so a shearless circle has NaN.
+    The orbit's S is found by way of the twist, so a shearless circle has NaN. `working_residual` is the RMS in
+    working units, in which the tolerance is given; the rest is in the user's.
     """
 
     samples: int
@@ -38,6 +39,7 @@ class Verification:
     rotation: tuple[float, ...]
     rotation_error: float
     max_stretch: float
+    working_residual: float
 
 
 def verify(system: System, torus: Torus) -> Verification:
@@ -45,7 +47,8 @@ def verify(system: System, torus: Torus) -> Verification:
     peak = max_stretch(torus).theta
     system, torus = in_working_units(system, torus)
     time = system.units.time
-    errors = np.linalg.norm(system.users_points(invariance_errors(system, torus)), axis=0) / time
+    working_errors = invariance_errors(system, torus)
+    errors = np.linalg.norm(system.users_points(working_errors), axis=0) / time
     read, dt = reading(system, torus), step_on(system, torus)
     parameters = system.vector(torus.parameters)[:, None]
     count = ORBIT_POINTS // (1 if system.is_compiled else _SLOW[0])
@@ -59,6 +62,7 @@ def verify(system: System, torus: Torus) -> Verification:
         tuple((rotation / time).tolist()),
         float(abs(rotation - torus.omega).max()) / time,
         orbit_stretch(system, torus, peak) if not system.definition.shearless else math.nan,
+        float(np.sqrt((working_errors**2).sum(0).mean())),
     )
 
 

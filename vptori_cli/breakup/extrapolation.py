@@ -98,7 +98,7 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
     last, covered = samples[-1].eps, schedule.distance(samples[-1].eps)
     usable = [sample for sample in samples if sample.bulk > 0]
     if len(usable) < _WINDOWS[-1][1]:
-        reason = f"a fit needs {_WINDOWS[-1][1]} tori near breakup, and there are only {len(usable)} in all"
+        reason = f"a fit needs {_WINDOWS[-1][1]} tori near breakup, and only {len(usable)} have any shape to fit"
         return Estimate("combined", last, reason=reason)
     windows = _windows(usable)
 

@@ -68,15 +68,19 @@ def _print_torus(facts: dict[str, Any]) -> None:
         "Sobolev norms": ", ".join(f"{name} = {norm:.5g}" for name, norm in facts["sobolev"].items()),
         "symmetry": "none known",
     }
-    if any(unit != 1 for unit in facts["units"].values()):
+    is_rescaled = any(unit != 1 for unit in facts["units"].values())
+    if is_rescaled:
         units = ", ".join(f"{unit:.2g} for {name}" for name, unit in facts["units"].items())
-        fields["residual"] += f", in units of {units}"
+        fields["residual"] += f", in working units of {units}"
     if symmetry := facts["symmetry"]:
         fields["symmetry"] = f"centre θ = {shown(symmetry['centre'], '.1e')}, defect {symmetry['defect']:.1e}"
+        fields["symmetry"] += " in your units" if is_rescaled else ""
     if check := facts["verify"]:
         fields["at random θ"] = (
             f"residual {check['residual_rms']:.1e} RMS, {check['residual_max']:.1e} at most ({check['samples']} points)"
         )
+        if is_rescaled:
+            fields["at random θ"] += f" in your units; {check['working_residual']:.1e} RMS in working units"
         fields["an orbit's ω"] = (
             f"{shown(check['rotation'], '.13g')}, off by {check['rotation_error']:.1e} (t = {check['orbit_time']:,.0f})"
         )

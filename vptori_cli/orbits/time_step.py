@@ -93,9 +93,8 @@ def _refined(system: System, parameters: Array, starts: Array, rough: float, err
     place = system.place(
         hardest[:, errors.max(0).argmax()], dict(zip(system.definition.parameter_names, parameters[:, 0], strict=True))
     )
-    raise InputError(
-        f"no time step is short enough to follow the flow near {place}; its equations jump or are singular there"
-    )
+    cause = "its equations jump there, are singular, or change too fast"
+    raise InputError(f"no time step is short enough to follow the flow near {place}; {cause}")
 
 
 def _allowed_errors(system: System, points: Array) -> Array:

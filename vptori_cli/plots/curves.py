@@ -63,6 +63,8 @@ def orbits_figure(periods: Array, distances: Array, differences: Array, exponent
     axes.plot(periods, distances, "o", markersize=4, label="mean vertical distance d(n)")
     if differences.any():
         axes.plot(periods, differences, "x", markersize=4, label="difference in the free parameter")
-    axes.plot(periods, periods**-exponent, color="black", linewidth=1, label=f"$n^{{-{exponent:g}}}$")
+    # The line shows only a slope, so it goes through the distances, whatever their unit.
+    height = np.nanmedian(distances * periods**exponent)
+    axes.plot(periods, height * periods**-exponent, color="black", linewidth=1, label=f"$\\propto n^{{-{exponent:g}}}$")
     axes.legend(frameon=False)
     return figure
