@@ -154,12 +154,14 @@ def bracket_run(
 
 
 def _improves(new: Bracket, old: Bracket | None) -> bool:
-    """Whether a stage may take the place of what is saved. A bracket gives way only to a narrower one."""
+    """Whether a stage may take the place of what is saved. A bracket gives way only to a better one."""
     if not (old and old.finished):
         return True
     if not new.finished:
         return old.exists is None
     if old.exists is None or old.lost is None:
+        return True
+    if new.evidence and not old.evidence:  # the old one is from a file of format 2, and its loss had no witness
         return True
     return new.exists is not None and new.lost is not None and abs(new.lost - new.exists) <= abs(old.lost - old.exists)
 
