@@ -38,3 +38,9 @@ def test_whatever_the_verdicts_a_loss_is_one_that_both_sets_witnessed(data):
 def test_a_search_that_fails_is_no_loss():
     places = searched(lambda task: Verdict.CONFIRMED if task.place < 50 else Verdict.MISSED)
     assert (places.confirmed, places.lost, places.missed) == (48, None, 56)
+
+
+@given(st.data())
+def test_it_ends_with_a_loss_a_failure_or_at_the_far_end(data):
+    places = searched(lambda task: data.draw(st.sampled_from(Verdict)))
+    assert places.lost or places.missed or max(task.place for task in places.verdicts) == places.end
