@@ -42,9 +42,11 @@ NEAR_BREAKUP = "near-breakup"
 
 
 def is_bracketed(run: Run, width: float) -> bool:
-    """Whether the run holds the outcome of a search for this width, or for a smaller one."""
+    """Whether the run holds the outcome of a search for this width, or a bracket for a smaller one."""
     found = run.header.bracket
-    return bool(found and found.finished and found.width <= width)
+    if not (found and found.finished):
+        return False
+    return found.width == width or (found.width < width and found.exists is not None)
 
 
 def handover(run: Run) -> Ending | None:
@@ -107,7 +109,9 @@ def bracket_with(
                 run = writer.note_bracket(run, stage)
                 observer.bracketed(run)
             elif stage.finished:
-                log.warning("the saved bracket stays, as the new search did no better: %s", stage.reason)
+                log.warning(
+                    "the saved bracket stays, as the new search did no better: %s", stage.reason or "it is wider"
+                )
     except KeyboardInterrupt:
         with suppress(StorageError):
             run = open_run(run.path)
@@ -121,7 +125,7 @@ def bracket_run(
     run: Run, width: float = 1e-3, observer: Observer | None = None, system: System | None = None,
     max_seconds: float = MAX_SECONDS,
 ) -> Bracket:  # fmt: skip
-    """The bracket of a saved run. It goes into the file, unless that is read-only or no orbit was followed.
+    """The bracket of a saved run. It goes into the file, unless that is read-only or the run is refused at once.
 
     A run file holds no Python function, so that comes from `system`, or from the `run` if it was just computed.
     """
