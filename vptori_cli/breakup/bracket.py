@@ -81,22 +81,26 @@ def brackets(
     gauge, seeds = prepared(system, tori, seed)
     lengths = choose_lengths(gauge, starts_on(gauge.system, working_torus(gauge.system, smooth)), width)
     if lengths.length < SHORTEST:
-        reason = f"{lengths.cause} spoils orbits longer than {lengths.length}, which is too short to test a torus"
+        reason = (
+            f"{lengths.cause} limits the orbits to a length of {lengths.length}, which is too short to test a torus"
+        )
         yield Bracket(None, None, 0, width, reason=reason)
         return
+    # The width is relative to ε_cr, or to the way covered if that is more, as when ε_cr is near 0.
     scale = max(min(abs(last.eps), abs(estimate)), schedule.distance(last.eps))
-    place = 0.499 * min(lengths.width, _FARTHEST / 4) * scale / _SPACING
-    trials = Trials(lengths, seeds, last.eps, schedule.direction * place, seed, told)
+    # Just under half the width, so that two spacings stay within it after rounding.
+    one_place = 0.499 * min(lengths.width, _FARTHEST / 4) * scale / _SPACING
+    trials = Trials(lengths, seeds, last.eps, schedule.direction * one_place, seed, told)
 
     def places_in(distance: float) -> int:
-        return _SPACING * max(1, round(distance / (place * _SPACING)))
+        return _SPACING * max(1, round(distance / (one_place * _SPACING)))
 
     longest_step = places_in(_LONGEST_STEP * scale)
     guess = min(places_in(abs(estimate - last.eps)), 2 * longest_step)
     places = Places(0, places_in(_FARTHEST * scale), _SPACING, guess, max(_SPACING, guess // 3), longest_step, False)
     places = replace(places, guess=_rough_edge(trials, places), stride=_SPACING, careful=True, verdicts={})
 
-    done = dict(saved.trials) if saved and saved.width == width else {}
+    done = dict(saved.trials) if saved and (saved.width, saved.length) == (width, lengths.length) else {}
     yield from _searched(trials, places, done, width)
     if places.missed:
         # Orbits come onto ω most easily just beyond breakup, so look more closely before the place where they did not.
@@ -147,7 +151,7 @@ def _finished(trials: Trials, places: Places, done: dict[Task, Trial], width: fl
     elif lengths.width > width:
         remark = f"{lengths.cause} limits the orbits' length"
     elif places.lost > places.confirmed + 2 * _SPACING:
-        remark = f"in between, orbits of up to {lengths.longest:,} neither settle on the torus nor witness its loss"
+        remark = "in between, even longer orbits neither settle on the torus nor witness its loss"
     return Bracket(exists, lost, lengths.length, width, reason=remark, evidence=evidence, confirmed=exists)
 
 

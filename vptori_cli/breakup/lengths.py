@@ -14,7 +14,7 @@ from vptori_cli.systems.system import Array
 Starts = tuple[Array, Array, Array]
 
 # An orbit can't see a torus break at scales finer than it resolves, so it places breakup too late. That is well within
-# the width if the length times the width is this: where one frequency can resonate in a map, in a flow, and for more.
+# the width if length × width is at least this: for a circle of a map, for a 2-torus of a flow, and for all others.
 _FOR_A_CIRCLE = 50
 _FOR_A_FLOW = 15
 _FOR_MORE_FREQUENCIES = 10_000
@@ -66,7 +66,7 @@ def choose_lengths(gauge: Gauge, smooth: Starts, width: float) -> Lengths:
         gauge, drift = finer, better
     limits = {
         "round-off": min(drift, precision.noise_limit(gauge, *smooth, probe // 4)),
-        "their cost": _MOST_EVALUATIONS / _evaluations(gauge),
+        "the cost": _MOST_EVALUATIONS / _evaluations(gauge),
     }
     cause, limit = min(limits.items(), key=lambda item: item[1])
     limit = max(1.0, float(f"{limit:.1g}"))  # so that it is the same on any processor

@@ -41,11 +41,13 @@ class Trials:
         return float(f"{self.origin + place * self.spacing:.10g}") if place else self.origin
 
     def glances(self, tasks: list[Task], length: int) -> dict[Task, Trial]:
-        """Quick guesses with short orbits."""
+        """Quick guesses with short orbits. Where those hold on to ω, they seed later trials, but confirm nothing."""
 
         def make(task: Task, check: Callable[[], None]) -> Trial:
             seeds, eps = self.seeds[task.lines], self.eps(task.place)
-            return glance(self.lengths.gauge, seeds.lines(eps), seeds.first(eps), length, self._random(task, length))
+            random = self._random(task, length)
+            found = glance(self.lengths.gauge, seeds.lines(eps), seeds.first(eps), length, random, check)
+            return _unless_strayed(found, seeds, eps)
 
         return self._side_by_side(tasks, make, {})
 
@@ -79,10 +81,7 @@ class Trials:
         seeds, eps, lengths = self.seeds[task.lines], self.eps(task.place), self.lengths
         first, lines, random = seeds.first(eps), seeds.lines(eps), self._random(task, lengths.length)
         found = trial(lengths.gauge, lines, first, lengths.length, lengths.longest, random, check)
-        if found.verdict is Verdict.CONFIRMED and not seeds.is_continued_by(
-            eps, found.line, found.unknowns[found.line]
-        ):
-            found = replace(found, verdict=Verdict.MISSED, evidence="orbits strayed to another torus with this ω")
+        found = _unless_strayed(found, seeds, eps)
         parameters, points, _ = replace(first, unknowns=found.unknowns).starts(lines)
         system, parameters = seeds.system, parameters[:, found.line]
         parameters[: system.free_count] *= system.units.free
@@ -97,4 +96,12 @@ class Trials:
             if index == task.lines:
                 self.seeds[index] = seeds.knowing(eps, found.unknowns, found.twists)
             else:
-                self.seeds[index] = seeds.knowing(eps, seeds.first(eps).unknowns + correction, seeds.first(eps).twists)
+                self.seeds[index] = seeds.knowing(
+                    eps, seeds.first(eps).unknowns + correction, seeds.first(eps).steering
+                )
+
+
+def _unless_strayed(found: Trial, seeds: Seeds, eps: float) -> Trial:
+    if found.verdict is Verdict.CONFIRMED and not seeds.is_continued_by(eps, found.line, found.unknowns[found.line]):
+        return replace(found, verdict=Verdict.MISSED, evidence="orbits strayed to another torus with this ω")
+    return found

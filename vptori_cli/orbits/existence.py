@@ -20,31 +20,31 @@ from vptori_cli.orbits.population import HOLDING_TWIST, Generation, Lines, Popul
 from vptori_cli.orbits.regularity import is_regular, is_steady, twist_change, unsteadiness
 from vptori_cli.systems.system import Array
 
-# The orbits at the start, one on each line.
+# The number of orbits at the start, one on each line.
 POPULATION = 64
 # The first orbits are so short that they resolve ω only to this, and so see one smooth twist over a wide region.
 _FIRST_RESOLUTION = 3e-4
-# Orbits have come onto ω once they hold on to it at this resolution.
-_NEAR_ENOUGH = 1e-3
-# None is shorter than this.
+# Where frequencies are read from spectral peaks, the first orbits are shorter still, but at least this long.
 _SHORTEST = 12
-# At that length all the orbits take Newton steps until half are on ω, and at most this many.
+# The first orbits take Newton steps until half of them are on ω, or until they have taken this many.
 _FIRST_STEPS = 12
-# The population is kept small while this part of it holds on to ω.
-_MOST = 0.75
-# While fewer than this many orbits are on ω, a length is tried again,
-_FEW = 4
-# up to this many times if it is cheap,
-_SEARCHES = 4
-# which is to say at most this part of the full length.
+# Orbits count as having come onto ω only if they held on to it at a resolution finer than this.
+_COARSEST_RESOLUTION = 1e-3
+# The population is kept small while at least this part of it holds on to ω.
+_HEALTHY_SHARE = 0.75
+# Orbits are called cheap up to this part of the full length.
 _CHEAP_PART = 1 / 8
-# The orbits have lost hold once none holds on at this many lengths running. One fewer will do if none is even near ω.
+# A length is searched again while fewer than this many orbits are on ω.
+_FEW = 4
+# A cheap length is searched again at most this many times.
+_SEARCHES = 4
+# The search ends once no orbit holds on at this many lengths running. One fewer will do if none is even near ω.
 _PATIENCE = 3
-# Beside a near resonance they can lose hold for a while and then regain it, so cheap orbits get this many.
+# Cheap orbits get this many lengths instead, since beside a near resonance they can lose hold and then regain it.
 _PATIENCE_WHILE_CHEAP = 6
 # A verdict needs this many witnesses.
 _WITNESSES = 2
-# Those of a loss are followed at least this far, so that a smooth torus has time to show its twist.
+# The witnesses of a loss are followed at least this far, so that a smooth torus has time to show its twist.
 _LEAST_WITNESS = 1000
 
 
@@ -93,17 +93,21 @@ def trial(
         if held.failures >= _patience(now, length) or (held.last is None and held.failures >= _PATIENCE):
             verdict, evidence = _loss(gauge, lines, held.last, max(now.length, min(length, _LEAST_WITNESS)), random)
             return held.trial(verdict, now, evidence)
-    return held.trial(Verdict.UNDECIDED, now, f"orbits of length up to {longest:,} neither settle on ω nor lose it")
+    return held.trial(Verdict.UNDECIDED, now, f"orbits of length up to {now.length:,} neither settle on ω nor lose it")
 
 
-def glance(gauge: Gauge, lines: Lines, first: Population, length: int, random: np.random.Generator) -> Trial:
+def glance(
+    gauge: Gauge, lines: Lines, first: Population, length: int, random: np.random.Generator, check: Callable[[], None]
+) -> Trial:
     """A quick guess with no witnesses, which only guides the search: do most orbits of this length hold on to ω?"""
     held = _Held(first)
     for now in _generations(gauge, lines, first, length, length, random):
+        check()
         held.note(now)
         if held.failures >= _PATIENCE:
             break
-    return held.trial(Verdict.CONFIRMED if now.holding.mean() >= 0.5 else Verdict.LOST, now, "")
+    verdict = Verdict.CONFIRMED if now.holding.mean() >= 0.5 else Verdict.LOST
+    return held.trial(verdict, now, "", int(now.orbits.line[now.holding.argmax()]))
 
 
 class _Held:
@@ -165,7 +169,8 @@ def _generations(
         now = grown
         # While few orbits are on ω, search on: where that is cheap, or where some lie on smooth tori beside it.
         is_cheap = size <= _CHEAP_PART * length
-        for _ in range(_SEARCHES if is_cheap or after_a_gap else int(size < length and is_steady(now.changes).any())):
+        has_smooth_neighbours = size < length and bool(is_steady(now.changes).any())
+        for _ in range(_SEARCHES if is_cheap or after_a_gap else int(has_smooth_neighbours)):
             if (now.misses < 1).sum() >= _FEW:
                 break
             now = Generation.of(gauge, lines, now.bred(gauge, count, size, random), size)
@@ -174,7 +179,7 @@ def _generations(
 
 def _count(parents: Generation, size: int, length: int) -> int:
     """How many orbits of a size to follow. While most hold on, few are needed; and long ones are costly."""
-    if parents.holding.mean() >= _MOST:
+    if parents.holding.mean() >= _HEALTHY_SHARE:
         return min(POPULATION, LANES * max(1, length // (4 * size)))
     return min(POPULATION, LANES * max(2, length // size))
 
@@ -197,7 +202,7 @@ def _confirming(gauge: Gauge, now: Generation) -> list[int]:
         passed &= unsteadiness(twist_change(before.twists, window.twists, nearby), gauge.misses(window)) < 1
         one_a_line = chosen[passed][np.sort(np.unique(line[passed], return_index=True)[1])].tolist()
         if not one_a_line or len(one_a_line) * windows >= _WITNESSES:
-            return list(one_a_line * windows)
+            return list(one_a_line * windows)  # each window of each is one witness
     return []
 
 
@@ -205,7 +210,7 @@ def _loss(
     gauge: Gauge, lines: Lines, last_held: Generation | None, length: int, random: np.random.Generator
 ) -> tuple[Verdict, str]:
     """Follow the last orbits that were on ω, unsteered, and see whether they show what no smooth torus does."""
-    if last_held is None or gauge.resolution(last_held.length) > _NEAR_ENOUGH:
+    if last_held is None or gauge.resolution(last_held.length) > _COARSEST_RESOLUTION:
         return Verdict.MISSED, "no orbit came onto ω"
     came = f"orbits stayed on ω up to length {last_held.length:,} and no further"
     nearest = np.argsort(last_held.misses, kind="stable")[:LANES]
@@ -231,5 +236,7 @@ def _broken(gauge: Gauge, lines: Lines, orbits: Population, length: int) -> tupl
     second = gauge.go_on(first)
     scales = (np.linalg.pinv(twists) @ (second.twists - first.twists) for twists in (first.twists, orbits.steering))
     changed = np.minimum(*(abs(np.linalg.eigvals(scale)).max(1) for scale in scales)) > HOLDING_TWIST
-    chaotic = changed & ~is_regular(length, np.zeros(len(orbits)), second.growth)
+    # Tangent vectors that overflow leave no twist to compare. An orbit that has escaped is no witness.
+    has_overflowed = np.isinf(second.growth) & np.isfinite(second.means.ends).all(0)
+    chaotic = has_overflowed | (changed & ~is_regular(length, np.zeros(len(orbits)), second.growth))
     return int(chaotic.sum()), int((changed & ~chaotic).sum())

@@ -42,15 +42,15 @@ class Lines:
 class Population:
     """m orbits. Each starts on its `line`, and its `unknowns` (m, d) are its place there and the free parameters.
 
-    `steering` (m, d, d) are the twists by which they are steered. `twists` are those that their parents showed, and
-    `shorter` those of their last ancestors that were shorter than they are.
+    `steering` (m, d, d) are the twists by which they are steered. `shorter_twists` are those of their last
+    ancestors that were shorter than they are, which are their parents unless a length is searched again.
     """
 
     line: NDArray[np.intp]
     unknowns: Array
     steering: Array
-    twists: Array
-    shorter: Array
+    parent_twists: Array
+    shorter_twists: Array
 
     def __len__(self) -> int:
         return len(self.line)
@@ -86,7 +86,7 @@ class Generation:
         """Follow the orbits."""
         window = gauge.measure(*orbits.starts(lines), length)
         nearby = np.linalg.det(orbits.steering)
-        changes = (twist_change(old, window.twists, nearby) for old in (orbits.twists, orbits.shorter))
+        changes = (twist_change(old, window.twists, nearby) for old in (orbits.parent_twists, orbits.shorter_twists))
         return cls(orbits, window, gauge.misses(window), *changes)
 
     @property
@@ -128,8 +128,8 @@ class Generation:
             children.steering, _SCATTER * gauge.resolution(length) * random.normal(size=children.unknowns.shape)
         )
         unknowns = before + gains[:, None] * (children.unknowns - before) + is_copy[:, None] * scatter
-        shorter = children.shorter if length > self.length else self.orbits.shorter[parents]
-        return replace(children, unknowns=unknowns, shorter=shorter)
+        shorter = children.shorter_twists if length > self.length else self.orbits.shorter_twists[parents]
+        return replace(children, unknowns=unknowns, shorter_twists=shorter)
 
 
 def _solve(matrices: Array, vectors: Array) -> Array:
