@@ -15,7 +15,8 @@ from vptori_cli.systems.system import Array, System
 
 # The window of a mean tells two frequencies apart after this many beats.
 _BEATS = 4
-# An unresolved resonance is unusually far from ω at this many resolutions. For the golden mean none is beyond 36.
+# A mean can be out by the whole distance to an unresolved resonance. A length is unreliable if that distance is more
+# than this many resolutions. For the golden mean it is never more than 36.
 _BLINDING = 40
 
 

@@ -1,7 +1,7 @@
 """The one test of whether an orbit is regular: its frequencies hold steady, and its tangent vectors grow linearly.
 
-Every measure here is a ratio or a number of turns, so no unit enters. A scan and `through` ask only whether there is
-a sign of chaos. The bracket and the search ask more, that the rate of that growth, the twist, has settled too.
+All is in working units. A scan and `through` ask only whether there is a sign of chaos. The bracket and the `search`
+command ask more: that the rate of that growth, the twist, has settled too.
 """
 
 from __future__ import annotations

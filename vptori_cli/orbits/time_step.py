@@ -18,9 +18,9 @@ from vptori_cli.systems.system import Array, System
 EXACT = 2e-15
 # One that is enough for orbits of some thousands of turns.
 FINE = 3e-14
-# The error at which a step is first taken to feel the flow's own time scale.
+# A first, rough step has about this error. It is also the most that is accepted where round-off or a kink sets in.
 _ROUGH = 1e-9
-# No angle turns by more than this part of its period in a step.
+# On a typical orbit, no angle turns by more than this part of its period in a step.
 _MOST_TURN = 1 / 8
 # The error is measured on this many of the orbits.
 _ORBITS = 8
@@ -70,13 +70,15 @@ def _time_scale(system: System, parameters: Array, starts: Array) -> float:
 
 
 def _refined(system: System, parameters: Array, starts: Array, rough: float, error: float) -> float:
-    """The step is tried from closely spaced points of the orbits. Each time it shrinks, the worst is looked into."""
+    """The step is tried from closely spaced points of the orbits. Once it is shorter than their spacing, they are
+    taken again round the one with the largest error.
+    """
     count = _POINTS if system.is_compiled else _POINTS_IN_PYTHON
     points, moves = orbits(system, parameters, starts, count, rough / _CLOSER)
     allowed = _allowed_errors(system, points)[:, None]
     turns = typical(turns_in(system, moves)) * _CLOSER / rough
     dt = _rung(min(4 * rough, _MOST_TURN / turns if turns else math.inf))
-    before = None
+    before, hardest, errors = None, starts, np.zeros((1, starts.shape[1]))
     while dt > _SHORTEST * rough:
         columns = np.tile(parameters, points.shape[1])
         gaps = _step_errors(system, columns, points.reshape(system.n, -1), dt)[1].reshape(points.shape)

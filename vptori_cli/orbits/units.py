@@ -39,7 +39,8 @@ def neighbourhood(system: System, parameters: Array, starts: Array) -> Neighbour
     named = dict(zip(system.definition.parameter_names, parameters[:, 0].tolist(), strict=True))
     dt = time_step(system, parameters, starts, _PILOT_ERROR)
     paths, moves = orbits(system, parameters, starts, _PILOT_STEPS, dt)
-    has_action = system.is_angle.sum() >= system.d > system.is_forced
+    # All the variables but one are angles, and not only the time of a forcing.
+    has_action = bool(system.is_angle.sum() >= system.d and system.is_angle.sum() > system.is_forced)
     time = _turn_time(system, moves, dt, has_action)
     with np.errstate(all="ignore"):  # some orbits escape
         early, ranges = np.ptp(paths[:, : _PILOT_STEPS // 2], axis=1), np.ptp(paths, axis=1)

@@ -1,8 +1,8 @@
 """The metric that says which direction is normal to a torus.
 
-Any direction across the torus serves for the Newton step, but the frame divides by the squared length of ν. Round an
-ellipse that length varies, so the frame has a far wider spectrum than the torus, and needs a far larger grid. In a
-metric that makes the ellipse a circle it is constant. That metric is the same whatever the units of the variables.
+Any direction across the torus serves for the Newton step, but the frame divides by the squared length of ν, the
+cross product of the tangents. Round an ellipse that length varies, so the frame has a far wider spectrum than the
+torus, and needs a far larger grid. In a metric that makes the ellipse a circle it is constant, in any units.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ _PULL = 0.01
 
 
 def frame_metric(torus: Torus) -> Array | None:
-    """The G (n, n) for which νᵀGν is most nearly constant. None for a torus that is flat enough to need none.
+    """The G (n, n) for which νᵀGν is most nearly constant. None unless two or more variables do not wind.
 
     Only the variables that oscillate are fitted; in those that wind, G is the identity.
     """

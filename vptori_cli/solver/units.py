@@ -22,7 +22,7 @@ _MANY_POINTS = 4096
 
 
 def units_of(system: System, torus: Torus, current: Units | None = None) -> Units:
-    """The units in which to work on a torus: the `current` ones while they still fit. Both arguments are the user's."""
+    """The units in which to work on a torus: the `current` ones while they still fit. It is given in the user's."""
     points, time = points_on(torus), time_unit(system, torus.omega)
     sizes = _natural_sizes(system, torus, points, time, current)
     users_serve = are_within(NEAR_ENOUGH, [*sizes, time])
@@ -30,8 +30,9 @@ def units_of(system: System, torus: Torus, current: Units | None = None) -> Unit
         sizes, time = np.ones(system.n), 1.0
     if current:
         has_users = current.keeps_shapes and current.time == 1
-        still_fit = not has_users and are_within(_OUTGROWN, sizes / current.variables)
-        if has_users if users_serve else still_fit:
+        if users_serve and has_users:
+            return current
+        if not (users_serve or has_users) and are_within(_OUTGROWN, sizes / current.variables):
             return current
     return natural.completed_units(system, points, torus.parameters, sizes.tolist(), time)
 
