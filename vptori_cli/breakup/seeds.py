@@ -47,10 +47,12 @@ class Seeds:
         theta = np.random.default_rng(seed).random((system.d, POPULATION))
         points, normals = _points_and_normals(tori[-1], theta)
         places = [_crossings(system, torus, theta, points, normals) for torus in tori]
-        seeds = cls(system, points, normals, ())
-        last = Population(np.arange(POPULATION), places[-1], *np.zeros((3, POPULATION, system.d, system.d)))
-        twists = gauge.measure(*last.starts(seeds.lines(tori[-1].eps)), first_length(gauge)).twists
-        return replace(seeds, known=tuple(Known(t.eps, place, twists) for t, place in zip(tori, places, strict=True)))
+        blank = np.zeros((POPULATION, system.d, system.d))
+        seeds = cls(
+            system, points, normals, tuple(Known(t.eps, place, blank) for t, place in zip(tori, places, strict=True))
+        )
+        twists = gauge.measure(*seeds.starts(tori[-1].eps), first_length(gauge)).twists
+        return replace(seeds, known=tuple(replace(known, twists=twists) for known in seeds.known))
 
     def lines(self, eps: float) -> Lines:
         """The lines, for a trial at `eps`."""
@@ -58,7 +60,10 @@ class Seeds:
             parameters = self.system.vector(self.system.definition.parameter_values(eps))
         except InputError:  # a parameter has no value there, so no orbit will come onto ω
             parameters = np.full(len(self.system.definition.parameter_names), np.nan)
-        return Lines(self.points, self.normals, parameters)
+        # The torus must lie well nearer to its prediction than that lies to the nearest known torus.
+        nearest, predicted = min(self.known, key=lambda known: abs(known.eps - eps)), self.first(eps).unknowns
+        step = float(np.median(abs(predicted - nearest.unknowns).max(1)))
+        return Lines(self.points, self.normals, parameters, predicted, step / 2 + _SAME_TORUS)
 
     def first(self, eps: float) -> Population:
         """One orbit on each line, placed by the straight line through the nearest known torus and another.
@@ -72,15 +77,6 @@ class Seeds:
         slope = (nearest.unknowns - other.unknowns) / (nearest.eps - other.eps)
         unknowns = nearest.unknowns + (eps - nearest.eps) * slope
         return Population(np.arange(POPULATION), unknowns, nearest.twists, nearest.twists, nearest.twists)
-
-    def is_continued_by(self, eps: float, line: int, unknowns: Array) -> bool:
-        """Whether a torus that was found on a line is the one that was sought, and not another with the same ω.
-
-        It must lie nearer to its prediction than that lies to the nearest known torus.
-        """
-        nearest, predicted = min(self.known, key=lambda known: abs(known.eps - eps)), self.first(eps).unknowns
-        step = np.median(abs(predicted - nearest.unknowns).max(1))
-        return bool(abs(unknowns - predicted[line]).max() < step + _SAME_TORUS)
 
     def starts(self, eps: float) -> tuple[Array, Array, Array]:
         """The parameters, points and normals of those orbits, in columns."""

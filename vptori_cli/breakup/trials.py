@@ -46,8 +46,7 @@ class Trials:
         def make(task: Task, check: Callable[[], None]) -> Trial:
             seeds, eps = self.seeds[task.lines], self.eps(task.place)
             random = self._random(task, length)
-            found = glance(self.lengths.gauge, seeds.lines(eps), seeds.first(eps), length, random, check)
-            return _unless_strayed(found, seeds, eps)
+            return glance(self.lengths.gauge, seeds.lines(eps), seeds.first(eps), length, random, check)
 
         return self._side_by_side(tasks, make, {})
 
@@ -81,7 +80,6 @@ class Trials:
         seeds, eps, lengths = self.seeds[task.lines], self.eps(task.place), self.lengths
         first, lines, random = seeds.first(eps), seeds.lines(eps), self._random(task, lengths.length)
         found = trial(lengths.gauge, lines, first, lengths.length, lengths.longest, random, check)
-        found = _unless_strayed(found, seeds, eps)
         parameters, points, _ = replace(first, unknowns=found.unknowns).starts(lines)
         system, parameters = seeds.system, parameters[:, found.line]
         parameters[: system.free_count] *= system.units.free
@@ -99,9 +97,3 @@ class Trials:
                 self.seeds[index] = seeds.knowing(
                     eps, seeds.first(eps).unknowns + correction, seeds.first(eps).steering
                 )
-
-
-def _unless_strayed(found: Trial, seeds: Seeds, eps: float) -> Trial:
-    if found.verdict is Verdict.CONFIRMED and not seeds.is_continued_by(eps, found.line, found.unknowns[found.line]):
-        return replace(found, verdict=Verdict.MISSED, evidence="orbits strayed to another torus with this ω")
-    return found

@@ -91,7 +91,7 @@ def trial(
             held.unknowns[line] = now.orbits.unknowns[witnesses[0]]
             return held.trial(Verdict.CONFIRMED, now, f"{evidence} stayed on ω with a settled twist", line)
         if held.failures >= _patience(now, length) or (held.last is None and held.failures >= _PATIENCE):
-            verdict, evidence = _loss(gauge, lines, held.last, max(now.length, min(length, _LEAST_WITNESS)), random)
+            verdict, evidence = _loss(gauge, lines, held, max(now.length, min(length, _LEAST_WITNESS)), random)
             return held.trial(verdict, now, evidence)
     return held.trial(Verdict.UNDECIDED, now, f"orbits of length up to {now.length:,} neither settle on ω nor lose it")
 
@@ -106,8 +106,7 @@ def glance(
         held.note(now)
         if held.failures >= _PATIENCE:
             break
-    verdict = Verdict.CONFIRMED if now.holding.mean() >= 0.5 else Verdict.LOST
-    return held.trial(verdict, now, "", int(now.orbits.line[now.holding.argmax()]))
+    return held.trial(Verdict.CONFIRMED if now.holding.mean() >= 0.5 else Verdict.LOST, now, "")
 
 
 class _Held:
@@ -116,9 +115,12 @@ class _Held:
     def __init__(self, first: Population) -> None:
         self.unknowns, self.twists = first.unknowns.copy(), first.steering.copy()
         self.last: Generation | None = None
+        self.last_on: Generation | None = None  # the same for an orbit that was on ω, whatever its twist did
         self.failures = 0
 
     def note(self, now: Generation) -> None:
+        if (now.misses < 1).sum() >= _WITNESSES:
+            self.last_on = now
         if not now.holding.any():
             self.failures += 1
             return
@@ -206,15 +208,13 @@ def _confirming(gauge: Gauge, now: Generation) -> list[int]:
     return []
 
 
-def _loss(
-    gauge: Gauge, lines: Lines, last_held: Generation | None, length: int, random: np.random.Generator
-) -> tuple[Verdict, str]:
+def _loss(gauge: Gauge, lines: Lines, held: _Held, length: int, random: np.random.Generator) -> tuple[Verdict, str]:
     """Follow the last orbits that were on ω, unsteered, and see whether they show what no smooth torus does."""
+    last_held = held.last
     if last_held is None or gauge.resolution(last_held.length) > _COARSEST_RESOLUTION:
-        return Verdict.MISSED, "no orbit came onto ω"
+        return _loss_in_chaos(gauge, lines, held.last_on, length)
     came = f"orbits stayed on ω up to length {last_held.length:,} and no further"
-    nearest = np.argsort(last_held.misses, kind="stable")[:LANES]
-    orbits = last_held.orbits.take(nearest[last_held.misses[nearest] < 1])
+    orbits = last_held.nearest(LANES)
     chaotic, unsettled = _broken(gauge, lines, orbits, length)
     if chaotic + unsettled < _WITNESSES:  # those may all lie on islands, so look between them too
         orbits = last_held.bred(gauge, 3 * LANES, last_held.length, random)
@@ -224,6 +224,16 @@ def _loss(
     signs = {"had tangent vectors that grew exponentially": chaotic, "had twists that would not settle": unsettled}
     shown = " and ".join(f"{count} {sign}" for sign, count in signs.items() if count)
     return Verdict.LOST, f"{came}; of {len(orbits)} that were followed to {length:,}, {shown}"
+
+
+def _loss_in_chaos(gauge: Gauge, lines: Lines, last_on: Generation | None, length: int) -> tuple[Verdict, str]:
+    """Where chaos is so quick that no twist ever holds, orbits can still be on ω. Then all of those must be chaotic."""
+    if last_on is None or gauge.resolution(last_on.length) > _COARSEST_RESOLUTION:
+        return Verdict.MISSED, "no orbit came onto ω"
+    orbits, came = last_on.nearest(LANES), f"orbits were on ω at length {last_on.length:,}"
+    if _broken(gauge, lines, orbits, length)[0] < len(orbits):
+        return Verdict.MISSED, f"{came}, but none held on to it, and not all are chaotic"
+    return Verdict.LOST, f"{came}; all {len(orbits)} had tangent vectors that grew exponentially by length {length:,}"
 
 
 def _broken(gauge: Gauge, lines: Lines, orbits: Population, length: int) -> tuple[int, int]:

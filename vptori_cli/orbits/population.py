@@ -27,15 +27,22 @@ _SCATTER = 0.5
 _FEWEST_PARENTS = 4
 # An orbit's score is worse by this for each better one on its own line, so that many lines survive.
 _CROWDING = 0.3
+# An orbit that has strayed out of reach counts as missing ω by this much, so that it is the last to be bred from.
+_ASTRAY = 1e30
 
 
 @dataclass(frozen=True)
 class Lines:
-    """Lines across the torus, through `points` (n, k) along `normals`, at one value of the `parameters`."""
+    """Lines across the torus, through `points` (n, k) along `normals`, at one value of the `parameters`.
+
+    The torus is expected at the `predicted` unknowns (k, d). One that is further off than `reach` is some other torus.
+    """
 
     points: Array
     normals: Array
     parameters: Array
+    predicted: Array
+    reach: float
 
 
 @dataclass(frozen=True)
@@ -87,7 +94,13 @@ class Generation:
         window = gauge.measure(*orbits.starts(lines), length)
         nearby = np.linalg.det(orbits.steering)
         changes = (twist_change(old, window.twists, nearby) for old in (orbits.parent_twists, orbits.shorter_twists))
-        return cls(orbits, window, gauge.misses(window), *changes)
+        has_strayed = abs(orbits.unknowns - lines.predicted[orbits.line]).max(1) > lines.reach
+        return cls(
+            orbits,
+            window,
+            np.where(has_strayed, _ASTRAY, gauge.misses(window)),
+            *(np.where(has_strayed, np.inf, change) for change in changes),
+        )
 
     @property
     def length(self) -> int:
@@ -97,6 +110,11 @@ class Generation:
     def holding(self) -> NDArray[np.bool_]:
         """Which orbits are on ω, with a twist that is roughly what it was."""
         return np.asarray((self.misses < 1) & (self.changes_with_length < HOLDING_TWIST))
+
+    def nearest(self, count: int) -> Population:
+        """Up to this many of the orbits that are on ω, nearest first."""
+        order = np.argsort(self.misses, kind="stable")[:count]
+        return self.orbits.take(order[self.misses[order] < 1])
 
     def steered(self) -> Population:
         """Every orbit after one Newton step towards ω, by a twist that is kept up to date."""
