@@ -25,11 +25,21 @@ from vptori_cli.solver.resolution import GridLimits
 from vptori_cli.solver.start import check_about, corrected, first_torus
 from vptori_cli.solver.units import in_working_units, points_on
 from vptori_cli.spec.problem import Problem
+from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.system import Array, System
 
 log = logging.getLogger(__name__)
 
-system_of = lru_cache(maxsize=8)(System)
+
+def system_of(definition: Definition) -> System:
+    """The one `System` of a definition, so that its loops are compiled once."""
+    # Definitions that differ only in where the continued parameter starts compare as equal.
+    return _cached_system(definition, definition.origin)
+
+
+@lru_cache(maxsize=8)
+def _cached_system(definition: Definition, origin: float | None) -> System:
+    return System(definition)
 
 
 def policy_of(problem: Problem) -> Policy:
