@@ -167,7 +167,7 @@ def _problem(
     caller: str, system: System, first: Any, schedule: dict[str, Any], n_max: int | None, tolerance: float, **more: Any
 ) -> Problem:
     """The arguments, checked as a spec is. `first` is ω, a point or a torus."""
-    definition, guess = system.definition, first if isinstance(first, Torus) else None
+    definition, guess = system.definition, first.copy() if isinstance(first, Torus) else None
     spec = {"epsilon": schedule, "grid": {"n_max": n_max}, "solver": {"tolerance": tolerance}, **more}
     if guess:
         if set(guess.parameters) != set(definition.parameter_names) or schedule["start"] not in (None, guess.eps):

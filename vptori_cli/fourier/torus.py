@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from vptori_cli.errors import InputError
 from vptori_cli.native.loop import Loop
 from vptori_cli.native.program import Program
 
@@ -30,6 +32,20 @@ class Torus:
     winding: Array = field(repr=False)
     modes: NDArray[np.int32] = field(repr=False)
     coefficients: NDArray[np.complex128] = field(repr=False)
+
+    def __post_init__(self) -> None:
+        """Compiled loops read these arrays, so they get the types that those expect, and their shapes must agree."""
+        for name, kind in (("omega", float), ("winding", float), ("modes", np.int32), ("coefficients", complex)):
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), kind))
+        d, m = len(self.omega), len(self.modes)
+        shapes = self.omega.shape, self.winding.shape, self.modes.shape, self.coefficients.shape
+        if shapes != ((d,), (d + 1, d), (m, d), (d + 1, m)) or not m:
+            expected = "omega (d), winding (d + 1, d), modes (m, d) and coefficients (d + 1, m)"
+            raise InputError(f"a torus needs {expected}, not the shapes {', '.join(map(str, shapes))}")
+
+    def copy(self) -> Torus:
+        """A torus that shares nothing with this one."""
+        return deepcopy(replace(self))
 
     @property
     def mean(self) -> Array:
@@ -83,7 +99,7 @@ class Torus:
         if angles.shape[:1] == (d,):
             return angles
         if d > 1:
-            raise ValueError(f"theta must have the shape ({d}, ...), not {angles.shape}")
+            raise InputError(f"theta must have the shape ({d}, ...), not {angles.shape}")
         return angles[None]
 
     def _sum(self, angles: Array) -> Array:

@@ -94,7 +94,7 @@ def tori_of(problem: Problem) -> Iterator[Torus]:
     recent, tori = deque([first.torus], 4), continuation(system, policy_of(problem), problem.schedule, [first])
     try:
         while True:
-            yield recent[-1]
+            yield recent[-1].copy()  # the caller may change it, and the solver still needs it
             recent.append(next(tori).torus)
     except StopIteration as end:
         ending: Ending = end.value

@@ -217,7 +217,7 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
 def read_torus(group: h5py.Group, header: Header, entry: Entry) -> Torus:
     """The torus itself."""
     series = group["modes"][()], group["coefficients"][()]
-    return Torus(entry.eps, np.array(header.problem.omega), entry.parameters, header.winding, *series)
+    return Torus(entry.eps, np.array(header.problem.omega), dict(entry.parameters), header.winding.copy(), *series)
 
 
 def _plain(value: Any) -> Any:
