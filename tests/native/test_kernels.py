@@ -78,3 +78,23 @@ def test_a_warm_run_imports_nothing_heavy():
 def test_default_thread_count(monkeypatch, limit, expected):
     monkeypatch.setenv("OMP_NUM_THREADS", limit)
     assert thread_count() == (expected or available_cores())
+
+
+def test_a_loop_refuses_arrays_that_are_too_small():
+    loop = Loop(lambda program: program.store("y", program.load("x", 2) * program.constants("c", 2)))
+    fitting = {"x": np.ones((2, 9)), "y": np.empty((2, 9)), "c": np.ones(2)}
+    loop(9, **fitting)
+    for name, array in fitting.items():
+        with pytest.raises(ValueError, match=f"array {name}"):
+            loop(9, **fitting | {name: array.ravel()[1:]})
+
+
+def test_a_type_is_known_by_its_kind_and_size():
+    """On Windows, int32 has the character of this platform's int64."""
+
+    class Int32(np.ndarray):
+        dtype = type("Long", (), {"char": "l", "kind": "i"})()
+
+    y = np.empty(3)
+    Loop(lambda program: program.store("y", program.load("x", 1)))(3, x=np.arange(3, dtype=np.int32).view(Int32), y=y)
+    assert y.tolist() == [0, 1, 2]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -31,7 +32,8 @@ class Loop:
     def __init__(self, write: Callable[[Program], None], lanes: int | None = None, by_row: Sequence[str] = ()) -> None:
         self._program, self._lanes, self._by_row = Program(), lanes, by_row
         write(self._program)
-        self._functions: dict[tuple[str, ...], Any] = {}
+        self._functions: dict[tuple[Any, ...], tuple[Any, list[tuple[str, int, int]]]] = {}
+        self._compiling = threading.Lock()
         self._interpreter = Interpreter(self._program) if self._program.calls_python else None
 
     def __call__(self, points: int, rows: int = 1, /, **arrays: NDArray[Any]) -> NDArray[np.float64]:
@@ -40,8 +42,11 @@ class Loop:
             return self._interpreter(points, **arrays)
         if points % (self._lanes or 1):
             raise ValueError(f"{points} points don't fill groups of {self._lanes}")
-        signature = (*arrays, *[array.dtype.char for array in arrays.values()])
-        function = self._functions.get(signature) or self._functions.setdefault(signature, self._compiled(arrays))
+        signature = (*arrays, *[array.dtype for array in arrays.values()])
+        function, least_bytes = self._functions.get(signature) or self._compiled(signature, arrays)
+        for name, each, fixed in least_bytes:
+            if arrays[name].nbytes < (each * points + fixed) * (rows if name in self._by_row else 1):
+                raise ValueError(f"the array {name}, of shape {arrays[name].shape}, is too small for {points} points")
         count, size = (rows, _CHUNK_POINTS // points or 1) if self._by_row else (points, self._lanes or _CHUNK_POINTS)
         sums = np.zeros((-(-count // size), len(self._program.averages)))
         arguments = [_address(sums) if sums.size else None, *map(_address, arrays.values())]
@@ -57,11 +62,20 @@ class Loop:
         with np.errstate(invalid="ignore", over="ignore"):  # a diverged iterate is the caller's to report
             return np.asarray(sums.sum(0) / (rows * points))
 
-    def _compiled(self, arrays: dict[str, NDArray[Any]]) -> Any:
-        kinds = {name: array.dtype.char for name, array in arrays.items()}
-        text = vectors.assembly(self._program, kinds, self._lanes or _LANES, bool(self._lanes), self._by_row)
+    def _compiled(
+        self, signature: tuple[Any, ...], arrays: dict[str, NDArray[Any]]
+    ) -> tuple[Any, list[tuple[str, int, int]]]:
+        """The function for arrays of these types, and the bytes that each needs: for a point, and besides."""
+        # By kind and size, since a type's character differs between platforms.
+        kinds = {name: f"{array.dtype.kind}{array.itemsize}" for name, array in arrays.items()}
+        with self._compiling:  # writing the text records more operations in the program
+            text = vectors.assembly(self._program, kinds, self._lanes or _LANES, bool(self._lanes), self._by_row)
+            sizes = self._program.least_sizes()
         types = [ctypes.c_int64] * 4 + [ctypes.c_void_p] * (1 + len(arrays)) + [ctypes.c_int64] * len(self._by_row)
-        return ctypes.CFUNCTYPE(None, *types)(machine.load(text, vectors.ENTRY))
+        function = ctypes.CFUNCTYPE(None, *types)(machine.load(text, vectors.ENTRY))
+        widths = {name: array.real.itemsize for name, array in arrays.items()}
+        least = [(name, each * widths[name], fixed * widths[name]) for name, (each, fixed) in sizes.items()]
+        return self._functions.setdefault(signature, (function, least))
 
 
 def _address(array: Any) -> int:

@@ -171,6 +171,26 @@ class Program:
         """Whether it has a "call", whose detail is a Python function of the operands. That can't be compiled."""
         return any(value.operation == "call" for value in self._values.values())
 
+    def least_sizes(self) -> dict[str, tuple[int, int]]:
+        """The real numbers that each array must hold: so many for each point, and so many whatever their number.
+
+        What a `repeat` stores, and what is added at a computed place, is known only as the loop runs.
+        """
+        needs = [(name, row + 1, 0) for name, row, _ in self.stores]
+        needs += [(name, 2, 0) for name, place, *_ in self.pairs if place is None]
+        for value in needed(self.results):
+            if value.operation == "load":
+                needs.append((value.detail[0], value.detail[1] + 1, 0))
+            elif value.operation == "packed":
+                needs.append((value.detail[0], (value.detail[1] + 1) * value.detail[3], 0))
+            elif value.operation == "constant":
+                needs.append((value.detail[0], 0, value.detail[1] + 1))
+        sizes: dict[str, tuple[int, int]] = {}
+        for name, each, fixed in needs:
+            before = sizes.get(name, (0, 0))
+            sizes[name] = max(before[0], each), max(before[1], fixed)
+        return sizes
+
     @property
     def results(self) -> list[Term]:
         """All that the loop must compute."""

@@ -18,9 +18,9 @@ ENTRY = "vptori_loop"
 
 _INSTRUCTIONS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _INTRINSICS = ("sqrt", "fabs", "rint")
-# By NumPy's character for a type: its name, and the conversion to a double.
-_TYPES = {"d": ("double", ""), "f": ("float", "fpext"), "i": ("i32", "sitofp")}
-_TYPES |= {"D": _TYPES["d"], "F": _TYPES["f"]}  # a complex number is two real ones
+# By NumPy's kind of a type and its bytes: its name, and the conversion to a double.
+_TYPES = {"f8": ("double", ""), "f4": ("float", "fpext"), "i4": ("i32", "sitofp")}
+_TYPES |= {"c16": _TYPES["f8"], "c8": _TYPES["f4"]}  # a complex number is two real ones
 _VARYING = ("load", "packed", "position", "repeat")
 
 
