@@ -1,4 +1,5 @@
 import os
+import resource
 import subprocess
 import sys
 from pathlib import Path
@@ -7,9 +8,11 @@ import numpy as np
 import pytest
 
 from tests.support import COMMAND, SPEC, write
-from vptori_cli.native.limits import available_cores
+from vptori_cli.native import cache, machine
+from vptori_cli.native.limits import available_cores, machine_bytes
 from vptori_cli.native.loop import Loop
 from vptori_cli.native.threads import thread_count
+from vptori_cli.sweeps.local import most_jobs
 
 SCRIPT = """
 import numpy as np, sys
@@ -98,3 +101,32 @@ def test_a_type_is_known_by_its_kind_and_size():
     y = np.empty(3)
     Loop(lambda program: program.store("y", program.load("x", 1)))(3, x=np.arange(3, dtype=np.int32).view(Int32), y=y)
     assert y.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("name", ["host", "sapphirerapids"])
+def test_a_processor_that_is_named_for_numba_does_no_harm(monkeypatch, tmp_path, name):
+    monkeypatch.setenv("NUMBA_CPU_NAME", name)
+    assert answer(start(tmp_path, 0.5))[0] == -0.5
+
+
+def test_sve_is_off_unless_it_is_listed():
+    assert machine.safe_features("aarch64-unknown-linux-gnu", "+neon") == "+neon,-sve"
+    assert machine.safe_features("aarch64-unknown-linux-gnu", "+neon,+sve") == "+neon,+sve"
+    assert machine.safe_features("x86_64-unknown-linux-gnu", "+avx2") == "+avx2"
+
+
+def test_cache_entries_follow_the_umask(monkeypatch, tmp_path):
+    monkeypatch.setenv("VPTORI_CACHE_DIR", str(tmp_path))
+    before = os.umask(0o002)
+    try:
+        cache.write("entry", b"code")
+    finally:
+        os.umask(before)
+    assert (tmp_path / "entry").stat().st_mode & 0o777 == 0o664
+
+
+def test_limits_that_hold_for_one_process_or_one_platform(monkeypatch):
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (12345, 12345))
+    assert machine_bytes() == 12345 < machine_bytes(one_process=False)
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert most_jobs(128) < 63

@@ -6,7 +6,7 @@ import errno
 import hashlib
 import logging
 import os
-import tempfile
+import uuid
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -40,8 +40,8 @@ def write(name: str, code: bytes) -> None:
     folder, draft = Path("~"), None
     try:
         (folder := directory()).mkdir(parents=True, exist_ok=True)
-        handle, draft = tempfile.mkstemp(dir=folder, suffix=".part")
-        with os.fdopen(handle, "wb") as file:
+        # A temporary file would be private, and a cache may be shared as far as the umask allows.
+        with (draft := folder / f"{uuid.uuid4().hex}.part").open("xb") as file:
             file.write(hashlib.sha256(code).digest() + code)
         os.replace(draft, folder / name)
     except OSError as error:

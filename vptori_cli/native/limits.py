@@ -19,15 +19,17 @@ def available_cores() -> int:
     return max(1, math.ceil(min(cores, _quota())))
 
 
-def machine_bytes() -> float:
-    """The machine's memory, or less where there is a limit."""
+def machine_bytes(one_process: bool = True) -> float:
+    """The machine's memory, or less where there is a limit. `ulimit -v` limits only `one_process`."""
     if sys.platform == "win32":
         import psutil
 
         return float(psutil.virtual_memory().total)
     import resource
 
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    if one_process:
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     limits += [number for (number,) in _cgroup_numbers("memory", ["memory.max"], ["memory.limit_in_bytes"])]
     with suppress(KeyError, ValueError):
         limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20)

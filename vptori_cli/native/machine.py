@@ -18,7 +18,7 @@ _loading = threading.Lock()
 
 def load(assembly: str, entry: str) -> int:
     """The address of a function. The text and the compiler alone decide its code, so no entry can be stale."""
-    name = "vptori_" + hashlib.sha256(f"{assembly}|{_host()}".encode()).hexdigest()[:32]
+    name = "vptori_" + hashlib.sha256(f"{assembly}|{_host()}|{_options(_host()[0])}".encode()).hexdigest()[:32]
     with _loading:
         engine = _engine()
         if not engine.get_function_address(name):
@@ -40,20 +40,33 @@ def link(symbol: str, address: int) -> None:
 def _target() -> Any:
     triple, cpu, features, _ = _host()
     family = llvm.Target.from_triple(triple)
-    relocation = "static" if family.name.startswith("x86") else "default"
-    return family.create_target_machine(
-        cpu=cpu, features=features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True
-    )
+    return family.create_target_machine(cpu=cpu, features=features, **_options(triple))
+
+
+def _options(triple: str) -> dict[str, Any]:
+    relocation = "static" if llvm.Target.from_triple(triple).name.startswith("x86") else "default"
+    return {"opt": 3, "reloc": relocation, "codemodel": "jitdefault", "jit": True}
 
 
 @cache
 def _host() -> tuple[str, str, str, str]:
-    """This processor, or the one that is named in the way that Numba's users know."""
+    """The platform, the processor, its features and the compiler's version."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    cpu = os.environ.get("NUMBA_CPU_NAME")
-    features = os.environ.get("NUMBA_CPU_FEATURES", "" if cpu else llvm.get_host_cpu_features().flatten())
-    return llvm.get_process_triple(), cpu or llvm.get_host_cpu_name(), features, llvmlite.__version__
+    triple = llvm.get_process_triple()
+    # Any other name is meant for Numba. Here it could allow instructions that this processor lacks, or abort LLVM.
+    if os.environ.get("NUMBA_CPU_NAME") == "generic":
+        return triple, "generic", "", llvmlite.__version__
+    features = safe_features(triple, llvm.get_host_cpu_features().flatten())
+    return triple, llvm.get_host_cpu_name(), features, llvmlite.__version__
+
+
+def safe_features(triple: str, features: str) -> str:
+    """LLVM infers SVE from an ARM processor's name even where the system masks it, so it is off unless listed."""
+    listed = [feature for feature in features.split(",") if feature]
+    if triple.startswith(("aarch64", "arm64")) and "+sve" not in listed:
+        listed.append("-sve")
+    return ",".join(listed)
 
 
 @cache

@@ -19,6 +19,8 @@ from vptori_cli.sweeps.case import Row, Task, failure, run_case
 _MAX_DEATHS = 3
 # The files that this process holds open for each job, and besides.
 _FILES_A_JOB, _SPARE_FILES = 3, 100
+# Windows waits on at most 63 handles at once, and Python needs two of them.
+_MOST_JOBS_ON_WINDOWS = 61
 
 
 def run_locally(tasks: Iterable[Task], jobs: int) -> Generator[tuple[int, Row]]:
@@ -26,6 +28,7 @@ def run_locally(tasks: Iterable[Task], jobs: int) -> Generator[tuple[int, Row]]:
 
     The standard library's pools don't serve: one death spoils a whole pool, and a pool a job holds too many files.
     """
+    jobs = most_jobs(jobs)
     _allow_files(_FILES_A_JOB * jobs + _SPARE_FILES)
     context, waiting, again = multiprocessing.get_context("spawn"), iter(tasks), deque[tuple[Task, int]]()
     processes: dict[Any, Any] = {}  # by the pipe to each
@@ -69,6 +72,11 @@ def run_locally(tasks: Iterable[Task], jobs: int) -> Generator[tuple[int, Row]]:
         for pipe, process in processes.items():
             process.join()
             pipe.close()
+
+
+def most_jobs(wanted: int) -> int:
+    """As many as this platform can wait on."""
+    return min(wanted, _MOST_JOBS_ON_WINDOWS) if sys.platform == "win32" else wanted
 
 
 def _allow_files(count: int) -> None:

@@ -89,7 +89,7 @@ def survey(sweep: Sweep, folder: Path, force: bool, local: bool) -> Survey:
 
 def local_jobs(found: Survey, threads: int) -> int:
     """As many processes as the cores and the memory allow."""
-    by_memory = int(0.9 * machine_bytes() / max(found.peak_bytes, 1))
+    by_memory = int(0.9 * machine_bytes(one_process=False) / max(found.peak_bytes, 1))
     return max(1, min(available_cores() // threads, by_memory))
 
 
