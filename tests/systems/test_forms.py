@@ -178,3 +178,9 @@ def test_coupled_unknowns_in_different_units():
     unknowns = {"u": {"equation": "u/1e9 + (v*1e9)^3 = x", "guess": "1e9*x"}, "v": {"equation": "v = u/2e18"}}
     system = load_system({"variables": ["x", "z"], "unknowns": unknowns, "equations": {"x'": "u", "z'": "v"}})
     assert system([3.0, 0.0], {"eps": 0}) == pytest.approx([2e9, 1e-9], rel=1e-14, abs=0)
+
+
+@pytest.mark.parametrize(("name", "centre"), [("far-root", 0.1), ("cylinder", 0.0)])
+def test_the_root_nearest_to_the_guess_is_taken(shared_run, name, centre):
+    radius = shared_run(name, "epsilon.stop=0").torus().mean[2]
+    assert radius == pytest.approx(centre + (2 - 2 * GAMMA) ** 0.5, abs=1e-10)

@@ -136,9 +136,13 @@ class Guess:
             failures.append(self._failure(names, starts[:, 0], bool(np.isfinite(errors).any()), regular))
         else:
             raise failures[0]
-        # Of several roots: the one the user guessed, or else the nearest to the origin, action first.
-        order = np.lexsort(np.vstack([-roots[::-1], abs(roots[::-1])]).round(7))
-        best = 0 if good[0] and names[0] in given else order[good[order]][0]
+        # Of several roots: the nearest to the user's guesses, and then the nearest to the origin, action first.
+        distances = sum(
+            ((roots[i] - given[name] / sizes[i]) ** 2 for i, name in enumerate(names) if name in given),
+            np.zeros(_STARTS),
+        )
+        order = np.lexsort(np.vstack([-roots[::-1], abs(roots[::-1]), distances]).round(7))
+        best = order[good[order]][0]
         if names[0] not in given and not shaped:
             _mention_others(names[0], roots[0, best], roots[0, good], sizes[0])
         return dict(zip(names, roots[:, best] * sizes, strict=True))
