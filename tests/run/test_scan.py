@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 from tests.support import case, chirikov_map, write
+from vptori_cli.orbits import survey
 
 
 def test_a_line_against_plain_iteration(cli):
@@ -55,3 +56,15 @@ def test_pictures(cli, name, lines):
     cli("scan", case(name), *(f"--line={line}" for line in lines), "--eps", 0.02, "--length", 4000, "-o", "scan.png")
     coloured = np.ptp(matplotlib.image.imread("scan.png")[..., :3], axis=-1) > 0.2
     assert all(half.sum() > 50 for half in np.array_split(coloured, 2, 1))
+
+
+def test_two_values_for_the_continued_parameter(cli):
+    assert "both give" in cli("scan", case("chirikov"), "--line", "eps=0:1:3", "--eps", 0.5, status=2).stderr
+
+
+def test_long_orbits_are_stored_one_at_a_time(cli, monkeypatch):
+    sizes, orbits = [], survey.orbits
+    monkeypatch.setattr(survey, "_STORED", 4000)
+    monkeypatch.setattr(survey, "orbits", lambda *given: sizes.append(given[2].shape[1]) or orbits(*given))
+    assert len(cli.json("scan", case("through-henon"), "--line", "q=0.1:0.3:9", "--length", 4000)) == 9
+    assert sizes == [1] * 9

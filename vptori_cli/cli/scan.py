@@ -43,6 +43,8 @@ def scan(
     output = output and output_file(output, (".csv", *PICTURES))
     problem = resolve(read_spec(spec, settings or ()), survey=True)
     axes, continued = read_lines(lines, problem.definition), problem.definition.continued
+    if eps is not None and any(axis.name == continued for axis in axes):
+        raise InputError(f"--eps and --line both give '{continued}'; leave out one of them")
     if eps is not None and not problem.definition.depends_on(continued):
         raise InputError(
             f"--eps: the equations don't depend on '{continued}'; name the parameter under epsilon.parameter"

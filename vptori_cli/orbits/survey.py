@@ -76,6 +76,12 @@ def _by_spectra(
     system: System, parameters: Array, starts: Array, length: int, dt: float, ends: Array
 ) -> tuple[Array, Array, Array]:
     """ω and its wander, and the turns by which each orbit's end has slipped from `ends`, which other steps reached."""
+    size = max(1, _STORED // length)
+    if starts.shape[1] > size:  # long orbits are stored a few at a time
+        parts = [slice(first, first + size) for first in range(0, starts.shape[1], size)]
+        results = [_by_spectra(system, parameters[:, p], starts[:, p], length, dt, ends[:, p]) for p in parts]
+        omega, wander, slips = map(np.concatenate, zip(*results, strict=True))
+        return omega, wander, slips
     paths, moves = (
         np.ascontiguousarray(array.transpose(2, 0, 1)) for array in orbits(system, parameters, starts, length, dt)
     )
