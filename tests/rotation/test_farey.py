@@ -9,7 +9,7 @@ from tests.support import GAMMA, reference
 from vptori_cli import InputError, farey
 from vptori_cli.rotation.farey import FareyPath, nearest_path, paths_at_level, turns_towards
 from vptori_cli.rotation.fraction import continued_fraction, convergents
-from vptori_cli.rotation.resonance import lowest_resonance
+from vptori_cli.rotation.resonance import lowest_resonance, nearest_resonance
 
 heads = st.text("lr", min_size=1, max_size=14)
 
@@ -74,3 +74,13 @@ def test_resonances():
     assert str(lowest_resonance((GAMMA, 1 - 2 * GAMMA), flow=False)) == "2ω1 + ω2 = 1"
     assert lowest_resonance((GAMMA, 1.0), flow=True) is None
     assert lowest_resonance(farey("ll"), flow=False) is None
+
+
+def test_the_resonances_of_a_large_frequency_are_those_of_its_fraction():
+    for omega in (32.29208036639783, *np.random.default_rng(0).uniform(1, 1000, 40).tolist()):
+        large, small = (nearest_resonance([value], False) for value in (omega, omega % 1))
+        assert (large.resonance.mode, large.miss) == (small.resonance.mode, small.miss)
+
+
+def test_the_distance_to_a_resonance():
+    assert str(nearest_resonance([2 / 17 + 1e-6], False)) == "ω is 1.0e-06 from the resonance 17ω = 2"

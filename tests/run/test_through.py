@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from tests.support import CIRCLE, case, chirikov_map, map_residual, series, write
+from tests.support import CIRCLE, GAMMA, case, chirikov_map, map_residual, series, write
 from vptori_cli import InputError, load_system, open_run, torus_through
 
 
@@ -97,3 +97,9 @@ def test_an_escape():
 )
 def test_a_bad_point(cli, text, cause):
     assert cause in cli("continue", write(text), status=2).stderr
+
+
+def test_a_noble_number_that_is_no_better_is_not_offered(cli):
+    spec = write(f"map: {{name: chirikov}}\nthrough: {{x: 0, z: {GAMMA + 1e-7}}}\nepsilon: {{stop: 0}}")
+    assert "last longer" not in cli("continue", spec).stderr
+    assert "last longer" in cli("continue", spec, "--force", "--set", "through.z=0.6153901").stderr

@@ -7,6 +7,7 @@ import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import lru_cache
 from operator import mul
 
@@ -54,7 +55,7 @@ def lowest_resonance(omega: Sequence[float], flow: bool) -> Resonance | None:
 
 @dataclass(frozen=True)
 class Approach:
-    """A resonance that ω only comes near, and by how much it misses."""
+    """A resonance that ω only comes near, and the `miss` in its equation. Over the mode's length, that is a distance."""
 
     resonance: Resonance
     miss: float
@@ -62,7 +63,7 @@ class Approach:
     quality: float
 
     def __str__(self) -> str:
-        return f"ω is {self.miss:.1e} from the resonance {self.resonance}"
+        return f"ω is {self.miss / math.hypot(*self.resonance.mode):.1e} from the resonance {self.resonance}"
 
 
 @lru_cache(maxsize=64)
@@ -72,12 +73,15 @@ def approaches(omega: tuple[float, ...], flow: bool) -> list[Approach]:
     They are the short vectors of a lattice, reduced again each time that the miss is given more weight.
     """
     frequencies = [value / max(map(abs, omega)) for value in omega] if flow else [*omega, -1.0]
+    # Whole numbers make each miss exact. Rounded ones can send the reduction round in a circle.
+    denominator = max(value.as_integer_ratio()[1] for value in map(float, frequencies))
+    numerators = [int(Fraction(value) * denominator) for value in frequencies]
     size, d = len(frequencies), len(omega)
     basis = [[int(i == j) for j in range(size)] for i in range(size)]
     found: dict[tuple[int, ...], Approach] = {}
 
     def miss(vector: list[int]) -> float:
-        return math.fsum(j * value for j, value in zip(vector, frequencies, strict=True))
+        return int(sum(map(mul, vector, numerators))) / denominator
 
     for weight in (3.0**power for power in range(1, 28 if size > 1 else 0)):
         changed = True

@@ -43,7 +43,8 @@ _NUDGE = 1e-7
 _OFFSETS, _MOST_SOLVED = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4), 3
 # A robust ω is sought this far away, and then nearer, until its torus is found from this one.
 _ROBUST = (1e-3, 1e-4, 1e-5)
-
+# It is mentioned only if its nearest resonance, for its order, is this many times further away.
+_FURTHER = 1.5
 _FATES = {
     "escapes": "escapes, or leaves the domain of the formulas",
     "chaotic": "is chaotic: it has no sharp frequencies",
@@ -100,6 +101,9 @@ class Finder:
             robust = robust_near(omega, steady, within)
             if not robust or max(abs(np.subtract(robust.omega, omega))) * found.convergence.units.time < _WITHIN:
                 return
+            its_own = nearest_resonance(robust.omega, steady)
+            if not near or (its_own and its_own.quality < _FURTHER * near.quality):
+                return  # it is no further from the resonances that matter
             moved = self._moved(found, np.r_[robust.omega, torus.omega[len(omega) :]])
             if moved or within == _ROBUST[-1]:
                 message = f"{robust} is nearby, and may last longer"
