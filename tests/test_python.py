@@ -1,12 +1,13 @@
 """The Python interface, as a new user meets it."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from tests.support import GAMMA, TAU
-from vptori_cli import InputError, continue_torus, farey, load_system, torus_through
+from tests.support import GAMMA, TAU, chirikov_map
+from vptori_cli import InputError, continue_torus, define_system, farey, load_system, torus_through
 
 
 def test_each_system_keeps_its_own_value_of_the_continued_parameter():
@@ -30,3 +31,36 @@ def test_a_torus_that_is_built_by_hand():
         replace(torus, coefficients=torus.coefficients[:, :3])
     with pytest.raises(InputError, match="theta must have the shape"):
         torus(np.zeros(5))
+
+
+def test_a_system_that_has_been_used_can_be_pickled():
+    system = load_system("chirikov")
+    *_, torus = continue_torus(system, GAMMA, stop=0.1)
+    other, point = pickle.loads(pickle.dumps(system)), torus(0.3)
+    assert np.array_equal(other(point, torus.parameters), system(point, torus.parameters))
+
+
+def test_numpys_numbers_are_numbers():
+    system = load_system("standard-vp", {"a": np.int64(1), "b": np.float32(0.5)})
+    *_, torus = continue_torus(system, farey("ll"), stop=np.float32(2**-10), n_max=np.int64(128))
+    assert (torus.eps, torus.parameters["b"]) == (2**-10, 0.5)
+
+
+def circle_map(change):
+    return define_system(lambda points, values: change(*chirikov_map(*points, **values)), ["x", "z"], ["x"])
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        (lambda: continue_torus(load_system("standard-vp"), "ll"), "pass farey"),
+        (lambda: load_system("chirikov")(np.zeros((2, 3)), {}), "a value for eps"),
+        (lambda: next(continue_torus(circle_map(lambda x, z: (x % 1, z)), GAMMA)), "without % or mod"),
+        (lambda: next(continue_torus(circle_map(lambda *rows: np.array(rows, np.float32)), GAMMA)), "float32"),
+        (lambda: load_system({"flow": {"variables": ["q", "p"], "hamiltonian": None}}), "hamiltonian: this is empty"),
+        (lambda: load_system({"flow": {"variables": ["q", "p"], "hamiltonian": ""}}), "hamiltonian: this is empty"),
+    ],
+)
+def test_a_mistake_is_named(mistake, cause):
+    with pytest.raises(InputError, match=cause):
+        mistake()

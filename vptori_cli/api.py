@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from vptori_cli.analysis.stretch import max_stretch as max_stretch
 from vptori_cli.analysis.stretch import stretch as stretch
 from vptori_cli.analysis.verify import verify as verify
@@ -178,10 +180,18 @@ def _problem(
     if isinstance(first, Mapping):
         spec["through"] = dict(first)
     else:
-        spec["omega"] = {"value": [float(value) for value in first] if isinstance(first, Iterable) else [float(first)]}
+        spec["omega"] = {"value": _frequencies(first)}
     problem = replace(resolve(Document(Path(caller), spec), definition), guess=guess)
     memory.check_fits(problem)
     return problem
+
+
+def _frequencies(omega: Any) -> list[float]:
+    try:
+        return [float(value) for value in np.ravel(omega)]
+    except (TypeError, ValueError):
+        hint = f"; for a Farey path, pass farey({omega!r})" if isinstance(omega, str) else ""
+        raise InputError(f"omega must be a number, numbers, a point or a torus, not {excerpt(omega)}{hint}") from None
 
 
 def run_spec(

@@ -104,3 +104,13 @@ def test_vector_formats(cli, spiral, name, mark):
         "plot", "orbits" if mark == b"%PDF" else "pole", spiral, "--eps", 0.01 if mark == b"%PDF" else 0.025, "-o", name
     )
     assert mark in Path(name).read_bytes()[:400]
+
+
+def test_analyze_a_torus_on_which_every_variable_winds(cli):
+    equations = "{x': x + (y - x) - eps*sin(2*pi*x) + 0.3, y': y + (y - x) - 2*eps*sin(2*pi*x) + 0.3}"
+    system = f"{{variables: [x, y], angles: [x, y], equations: {equations}, start: {{x: theta, y: theta + 0.318}}}}"
+    path = cli.json("continue", write(f"map: {system}\nomega: {{value: (sqrt(5)-1)/2}}\nepsilon: {{stop: 0.01}}"))[
+        "output"
+    ]
+    assert cli.json("analyze", path)["mean_action"] is None
+    assert "mean action" in cli("analyze", path).stdout

@@ -31,7 +31,7 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "tori": len(run.entries),
         **_row(entry),
         "stored": chosen.stored,
-        "mean_action": actions[-1],
+        "mean_action": actions[-1] if actions else None,
         "mean": dict(zip(definition.variables, entry.mean, strict=True)),
         "units": dict(zip(definition.variables, entry.convergence.units.variables, strict=True)),
         "winding": torus.winding.tolist(),

@@ -16,6 +16,8 @@ MAX_LANDINGS, MAX_CASES = 100_000, 1_000_000
 
 
 def _text(value: Any) -> str:
+    if getattr(value, "ndim", None) == 0:  # one of NumPy's numbers
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError("a value is missing" if value is None else "expected a single number or formula")
     return str(value)

@@ -32,6 +32,10 @@ def resolve_system(
             fields = _overlay(base.model_dump(exclude_none=True), fields, continued)
             fields.setdefault("name", source.path.stem)
         fields.setdefault("name", document.path.stem)
+        written = document.data.get(kind)
+        has_nothing = not (fields.get("equations") or fields.get("hamiltonian", "").strip())
+        if has_nothing and isinstance(written, dict) and "hamiltonian" in written:
+            raise InputError("this is empty; give a formula, such as p^2/2 + eps*cos(q)", ("hamiltonian",))
         for required in ("variables", "hamiltonian" if "hamiltonian" in fields else "equations"):
             if not fields.get(required):
                 raise InputError("give a built-in `name`, a `file`, or `variables` and `equations`", (required,))

@@ -112,6 +112,8 @@ def differences(
 def _checked(name: str, function: Any, points: Array, parameters: dict[str, float], *shapes: tuple[int, ...]) -> Array:
     """The user's function of this name. Any exception of its own passes through."""
     result = function(points, dict(parameters))
+    if name != "jacobian" and _is_single_precision(result):
+        raise InputError(f"the system's {name} returns float32, whose seven digits are too few; compute it in float64")
     try:
         array = _filled(result, points.shape[1])
     except (ValueError, TypeError):
@@ -120,6 +122,12 @@ def _checked(name: str, function: Any, points: Array, parameters: dict[str, floa
         message = f"the system's {name} returned the shape {array.shape} for points of shape {points.shape}"
         raise InputError(f"{message}, and {shapes[0]} was expected")
     return array
+
+
+def _is_single_precision(result: Any) -> bool:
+    if isinstance(result, list | tuple):
+        return any(map(_is_single_precision, result))
+    return isinstance(result, np.ndarray) and result.dtype.kind == "f" and result.itemsize < 8
 
 
 def _filled(result: Any, m: int) -> Array:

@@ -43,6 +43,10 @@ class System:
     def __repr__(self) -> str:
         return f"<System {self.definition.name}: a {self.definition.kind} of {', '.join(self.definition.variables)}>"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Compiled loops and interpreters are made again in another process."""
+        return System, (self.definition, self.units)
+
     def __call__(self, points: Iterable[Any], parameters: Parameters) -> Array:
         """The image of each point, or the velocity there, by NumPy alone. Angles are not reduced."""
         return self._evaluate("image", lambda found: list(found.image), points, parameters)
@@ -175,6 +179,8 @@ class System:
             if self.is_compiled
             else definition.parameter_names
         )
+        if missing := [name for name in definition.parameter_names if name in used and name not in given]:
+            raise InputError(f"the parameters need a value for {', '.join(missing)}, as a torus's `parameters` have")
         values = [given[name] if name in used else given.get(name, 0.0) for name in definition.parameter_names]
         arrays = np.array(np.broadcast_arrays(*point, *values), float)
         result = np.empty((rows, *arrays.shape[1:]))
