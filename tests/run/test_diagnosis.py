@@ -76,3 +76,8 @@ def test_a_rough_start_runs_and_extends(cli):
     result = cli.json("continue", case("rough-start"))
     assert first["last_eps"] < result["last_eps"] < 1.41966
     assert result["upper"] > 1.41940
+
+
+@pytest.mark.parametrize(("name", "status"), [("sigmoid", "complete"), ("kink", "not-smooth")])
+def test_a_slope_of_0_times_infinity_stops_no_run(cli, name, status):
+    assert cli.json("continue", case(name), "--set", "grid.n_max=2048")["status"] == status

@@ -50,3 +50,19 @@ def test_a_flow_with_divergence():
     flow = {"variables": ["x", "z"], "angles": ["x"], "equations": {"x'": "z", "z'": "eps*(sin(2*pi*x) - z)"}}
     with pytest.raises(InputError, match=r"its divergence is -0\.01"):
         next(continue_torus(load_system({"flow": flow}), 2**0.5, stop=0.01))
+
+
+@pytest.mark.parametrize(
+    ("formula", "slope"),
+    [
+        ("1/(1 + exp(2000 - z))", 0),
+        ("sech(1000 + z)", 0),
+        ("z^n", 0),
+        ("besselj(0, sqrt(z))", -0.25),
+        ("cos(sqrt(z))", -0.5),
+    ],
+)
+def test_a_smooth_formula_has_a_derivative_where_its_parts_have_none(formula, slope):
+    equations = {"x'": f"x + {formula}", "z'": "z"}
+    system = load_system({"variables": ["x", "z"], "parameters": {"n": 0}, "equations": equations})
+    assert system.jacobian(np.zeros((2, 1)), {"eps": 0, "n": 0})[0, :, 0] == pytest.approx([1, slope])

@@ -21,6 +21,10 @@ from vptori_cli.systems.formula import Formula, Functions, Library, parse
 # Whole powers up to this one are multiplied out, which is faster than `pow` and vectorises.
 _MAX_MULTIPLIED_POWER = 64
 
+# The slopes of these functions can overflow, or be infinite, where a whole formula is smooth.
+_UNBOUNDED = ("exp", "sinh", "cosh", "pow", "asin", "acos", "acosh", "atanh", "cbrt", "besseli")
+_TINY = 1e-300
+
 # The derivative of each operation f(a, b, c, d) in each operand. Those that are not listed count as constants.
 _PARTIALS = {
     "+": "1; 1",
@@ -29,7 +33,7 @@ _PARTIALS = {
     "/": "1/b; -f/b",
     "copy": "1",
     "if_positive": "0; if_positive(a, 1, 0); if_positive(a, 0, 1)",
-    "pow": "b*a^(b - 1); f*log(a)",
+    "pow": "if_positive(abs(b), b*a^(b - 1), 0); if_positive(abs(f), f*log(a), 0)",
     "sqrt": "0.5/f",
     "fabs": "if_positive(a, 1, -1)",
     "exp": "f",
@@ -78,11 +82,29 @@ def push_forward(program: Program, outputs: Sequence[Any], seeds: Mapping[Value,
     """The derivatives of `outputs` along several directions, given those of the values that they are made from."""
     functions, slopes = recording_functions(program), dict[Any, Symbolic](seeds)
     zero = np.zeros(len(next(iter(seeds.values())))).astype(object)
+    unbounded: set[Value] = set()
     for value in needed(outputs, seeds):
-        terms = [factor * slopes[operand] for operand, factor in _factors(value, slopes, functions)]
+        factors = list(_factors(value, slopes, functions))
+        if value.operation in _UNBOUNDED or any(operand in unbounded for operand, _ in factors):
+            unbounded.add(value)
+            terms = [
+                np.array([_product(program, factor, x) for x in slopes[operand]], object) for operand, factor in factors
+            ]
+        else:
+            terms = [factor * slopes[operand] for operand, factor in factors]
         if terms:
             slopes[value] = sum(terms, zero)
     return np.array([slopes.get(output, zero) for output in outputs])
+
+
+def _product(program: Program, factor: Any, slope: Any) -> Any:
+    """One link of the chain rule, in which 0 times infinity is 0. So 1/(1 + exp(1000)) has the derivative 0."""
+    product = factor * slope
+    if not (isinstance(factor, Value) and isinstance(slope, Value)):
+        return product
+    for part in (factor, slope):
+        product = program.apply("if_positive", _TINY - program.apply("fabs", part), 0.0, product)
+    return product
 
 
 def term_sizes(program: Program, outputs: Sequence[Any], inputs: Sequence[Value]) -> Symbolic:
@@ -121,6 +143,9 @@ def _partials(operation: str) -> list[Formula]:
 def _call(program: Program, name: str, *operands: Any) -> Any:
     if not any(isinstance(operand, Value) for operand in operands):
         return scalar_function(name)(*operands)
+    # A root that is never quite 0 has a finite slope, so that a function such as cos(sqrt(u)) has the right one.
+    if name == "sqrt":
+        return program.apply(name, operands[0] + _TINY)
     # sin(2π x) in turns is quicker, and periodic to the last bit.
     if name in ("sin", "cos") and operands[0].operation == "*":
         x, factor = operands[0].operands
