@@ -22,10 +22,11 @@ _SHOWN = 4000
 
 @dataclass(frozen=True)
 class Section:
-    """Points (2, N) in the variables `shown`, where the variables `cut` are at 0."""
+    """Points (2, N) in the variables `shown`, where the variables `cut` are at their `levels`."""
 
     shown: tuple[int, ...]
     cut: tuple[int, ...]
+    levels: tuple[float, ...]
     on: Array
     below: list[Array]
     above: list[Array]
@@ -34,11 +35,19 @@ class Section:
 def section(system: System, torus: Torus) -> Section:
     """Cut across the last d - 1 angles that wind: exactly for a flow, in a thin slab for a map.
 
-    A forced flow's last angle is its time, so its section is stroboscopic.
+    If too few wind, planes through the torus's middle make up the number. A forced flow's last angle is its time,
+    so its section is stroboscopic.
     """
     system, torus = in_working_units(system, torus)
     d, period = system.d, np.where(system.is_angle, system.periods, 1)[:, None]
-    cut = np.flatnonzero(torus.winding.any(1))[::-1][: d - 1]
+    winds = torus.winding.any(1)
+    # The faster a variable oscillates for its extent, the more squarely orbits cross a plane in it.
+    speeds = np.linalg.norm(torus.coefficients * (torus.modes @ torus.omega), axis=1) / np.where(
+        winds, 1, torus.extents + 1e-300
+    )
+    others = [row for row in np.argsort(-speeds, kind="stable") if not winds[row]]
+    cut = np.array([*np.flatnonzero(winds)[::-1], *others][: d - 1], int)
+    levels = np.where(winds, 0.0, torus.mean)
     shown = np.setdiff1d(np.arange(system.n), cut)[[0, -1]]
     theta, own = np.full(d, 0.25), system.n - system.is_forced
     if system.is_forced:  # the orbits start at t = 0, and their steps divide the period
@@ -56,10 +65,16 @@ def section(system: System, torus: Torus) -> Section:
     def points(offset: float) -> Array:
         count = _POINTS if d > 1 or system.is_flow else _SHOWN
         path, moves = orbit(system, torus.parameters, start + offset * normal, count, dt)
-        path = crossings(system, path, moves, dt, dict.fromkeys(cut.tolist(), 0.0), _SHOWN)
+        path = crossings(system, path, moves, dt, {row: levels[row] for row in cut.tolist()}, _SHOWN)
         with np.errstate(all="ignore"):  # an orbit may escape to infinity
             path = np.where(system.is_angle[:, None], (path - left) % period + left, path)
             return np.asarray(system.users_points(path)[shown])
 
     sides = ([points(sign * offset) for offset in _OFFSETS] for sign in (-1, 1))
-    return Section(tuple(shown.tolist()), tuple(cut.tolist()), points(0.0), *sides)
+    return Section(
+        tuple(shown.tolist()),
+        tuple(cut.tolist()),
+        tuple(system.users_points(levels)[cut].tolist()),
+        points(0.0),
+        *sides,
+    )

@@ -93,8 +93,11 @@ def orbits_plot(run: Run, chosen: Selection) -> Figure:
 
 def section_plot(run: Run, chosen: Selection) -> Figure:
     names, found = run.problem.definition.variables, section(chosen.system, chosen.torus)
-    is_time = {chosen.system.d: chosen.system.is_forced}
-    note = "".join(f", {symbol(names[i])} {'= 0 in each period' if is_time.get(i) else '≈ 0'}" for i in found.cut)
+    note = ""
+    for row, level in zip(found.cut, found.levels, strict=True):
+        is_time = chosen.system.is_forced and row == chosen.system.d
+        shown_level = 0 if abs(level) < 1e-9 * chosen.torus.extents[row] else level
+        note += f", {symbol(names[row])} " + ("= 0 in each period" if is_time else f"≈ {shown_level:.4g}")
     shown = [names[i] for i in found.shown]
     return geometry.section_figure(found.on, found.below, found.above, shown, _title(run, chosen, note))
 
