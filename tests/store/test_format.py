@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from tests.support import ROOT, SPEC, TAU, flow_error, map_residual, standard_map, write
-from vptori_cli import continue_torus, farey, load_system, open_run, run_spec
+from vptori_cli import InputError, continue_torus, farey, load_system, open_run, run_spec
 from vptori_cli.store import layout
 from vptori_cli.store.writer import writing
 
@@ -132,3 +132,18 @@ def test_unusable_files_are_named_and_left_alone(cli, spoil, message):
         assert message in (said := cli(*command, status=2).stderr)
     assert ("--force" in said) == (message in ("is truncated", "is empty"))
     assert path.read_bytes() == before
+
+
+def test_a_rewritten_file_of_format_1_has_what_the_docs_describe(cli):
+    cli("continue", write(SPEC), "-o", shutil.copy(FIXTURE, "old.h5"), "--set", "epsilon.stop=0.003")
+    with h5py.File("old.h5") as file:
+        tori = [dict(group.attrs) for group in file["tori"].values()]
+    assert all(torus["grid_is_full"] == 0 for torus in tori)
+    assert [torus.get("errors_too_small") for torus in tori] == [1, 1, 1] + [None] * (len(tori) - 3)
+
+
+def test_a_reader_is_told_that_its_run_was_thinned():
+    run = run_spec(write(SPEC + "epsilon: {stop: 0.004}"))
+    run_spec("spec.yaml", settings=["keep=1"])
+    with pytest.raises(InputError, match="thinned by another process"):
+        run.torus(0)

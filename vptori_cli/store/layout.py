@@ -214,6 +214,12 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
     )
 
 
+def upgrade_torus(group: h5py.Group) -> None:
+    """Give a torus of format 1 what later formats have, and mark its errors as the old ones."""
+    if "grid_is_full" not in group.attrs:
+        group.attrs.update(grid_is_full=int(group.attrs["coarseness"] == _FORMAT_1_FULL_GRID), errors_too_small=1)
+
+
 def read_torus(group: h5py.Group, header: Header, entry: Entry) -> Torus:
     """The torus itself."""
     series = group["modes"][()], group["coefficients"][()]

@@ -81,6 +81,8 @@ class Run:
         index, entry = range(len(self.entries))[index], self.entries[index]
 
         def read(group: h5py.Group) -> Torus:
+            if "coefficients" not in group and entry.has_coefficients:
+                raise InputError(f"{self.path} was thinned by another process after it was opened; open it again")
             if "coefficients" not in group:
                 raise InputError(f"{self.path}: the torus at {entry.eps:g} has not kept its coefficients (see `keep`)")
             return layout.read_torus(group, self.header, entry)

@@ -103,3 +103,4 @@ def _copy(file: h5py.File, whole: bool, group: h5py.Group) -> None:
         file.copy(group, group.name)
     else:
         file.create_group(group.name).attrs.update(group.attrs)
+    layout.upgrade_torus(file[group.name])
