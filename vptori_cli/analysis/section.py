@@ -40,7 +40,7 @@ def section(system: System, torus: Torus) -> Section:
     """
     system, torus = in_working_units(system, torus)
     d, period = system.d, np.where(system.is_angle, system.periods, 1)[:, None]
-    winds = torus.winding.any(1)
+    winds = np.asarray(torus.winding.any(1))
     # The faster a variable oscillates for its extent, the more squarely orbits cross a plane in it.
     speeds = np.linalg.norm(torus.coefficients * (torus.modes @ torus.omega), axis=1) / np.where(
         winds, 1, torus.extents + 1e-300

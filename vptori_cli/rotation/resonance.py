@@ -55,7 +55,7 @@ def lowest_resonance(omega: Sequence[float], flow: bool) -> Resonance | None:
 
 @dataclass(frozen=True)
 class Approach:
-    """A resonance that ω only comes near, and the `miss` in its equation. Over the mode's length, that is a distance."""
+    """A resonance that ω only comes near, and the `miss` in its equation: the distance times |mode|."""
 
     resonance: Resonance
     miss: float
