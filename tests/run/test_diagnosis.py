@@ -5,6 +5,7 @@ import re
 import pytest
 
 from tests.support import CIRCLE, GAMMA, SPEC, case, write
+from vptori_cli import open_run
 
 
 def kicked(force):
@@ -81,3 +82,9 @@ def test_a_rough_start_runs_and_extends(cli):
 @pytest.mark.parametrize(("name", "status"), [("sigmoid", "complete"), ("kink", "not-smooth")])
 def test_a_slope_of_0_times_infinity_stops_no_run(cli, name, status):
     assert cli.json("continue", case(name), "--set", "grid.n_max=2048")["status"] == status
+
+
+def test_a_start_far_from_the_integrable_case_leaves_no_noise(cli):
+    result = cli.json("continue", case("noisy-start"), "--set", "epsilon.width=null")
+    assert open_run(result["output"]).entries[0].convergence.grid.points < 1000
+    assert 0.0046 < result["lower"] < 0.004673 < result["upper"]

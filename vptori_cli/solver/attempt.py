@@ -64,5 +64,5 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
     outcome, unmet = Outcome.UNTRUSTED if best else outcome, neglected[-1] if neglected else 0.0
     floor = _ROUND_OFF * max(1.0, abs(nearest.winding).max(), abs(nearest.mean).max())
     at_round_off = outcome is Outcome.UNRESOLVED and max(min(errors), scheme.tolerance) < floor
-    kept = last if scheme.aim < math.inf else None
+    kept = last if plan.keeps_iterate or scheme.aim < math.inf else None
     return Failure(outcome, min(errors), unmet * system.units.flux, spectrum, kept, at_round_off)

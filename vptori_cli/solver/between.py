@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from vptori_cli.errors import InputError
@@ -25,17 +26,26 @@ _DOUBLINGS = 4
 
 
 def solve_from(
-    system: System, scheme: Scheme, limits: GridLimits, grid: Grid, eps: float, tori: Sequence[Torus]
+    system: System,
+    scheme: Scheme,
+    limits: GridLimits,
+    grid: Grid,
+    eps: float,
+    tori: Sequence[Torus],
+    is_rough: bool = False,
 ) -> Solved | Failure:
     """Correct the polynomial through `tori`, enlarging the grid while that can help. A failure is returned.
 
-    As for `attempt`, the system is in working units and the tori are in the user's.
+    As for `attempt`, the system is in working units and the tori are in the user's. If the guess `is_rough`, each
+    grid goes on from the best result so far. Large steps on a large grid would leave errors in its resonant modes.
     """
-    workspace, doublings = Workspace(), _DOUBLINGS
+    workspace, doublings, guess, least = Workspace(), _DOUBLINGS, None, math.inf
     while True:
-        result = attempt(system, Plan(eps, grid, scheme, grid_is_full=limits.is_full(grid)), tori, workspace)
-        if isinstance(result, Solved):
+        plan = Plan(eps, grid, scheme, grid_is_full=limits.is_full(grid), guess=guess, keeps_iterate=is_rough)
+        if isinstance(result := attempt(system, plan, tori, workspace), Solved):
             return result
+        if is_rough and result.iterate and result.residual < least:
+            guess, least = result.iterate, result.residual
         if result.spectrum and not scheme.filter:
             larger = limits.enlarge(grid, result.spectrum, 1.5)
         elif result.spectrum or (result.outcome is Outcome.DIVERGED and result.residual < _NEAR and doublings):

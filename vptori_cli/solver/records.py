@@ -27,6 +27,8 @@ class Plan:
     grid_is_full: bool = False
     # A nearly finished torus at this ε, to go on from in place of a prediction.
     guess: Torus | None = None
+    # A failure is to hand back its last iterate, as a guess for a larger grid.
+    keeps_iterate: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Failure:
     residual: float  # the least that it reached
     flux: float  # the net flux through it, in the user's units
     spectrum: Outline | None
-    iterate: Torus | None = None  # kept only for a torus that is to be polished
+    iterate: Torus | None = None  # kept only if the plan asks, or the torus is to be polished
     at_round_off: bool = False  # the residual stalled at the last digits of the torus's own numbers
 
 

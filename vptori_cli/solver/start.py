@@ -48,9 +48,11 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
     shaped, degenerate = _settle(Iterate(working, policy.scheme, grid, eps, [(1.0, scaled)], Workspace()))
     if degenerate:
         raise InputError(DEGENERATE, ("free",))
-    result = solve_from(working, policy.scheme, policy.limits, grid, eps, [guess])
+    result = solve_from(working, policy.scheme, policy.limits, grid, eps, [guess], is_rough=True)
     if shaped and not isinstance(result, Solved):
-        result = solve_from(working, policy.scheme, policy.limits, grid, eps, [users_torus(working, shaped)])
+        result = solve_from(
+            working, policy.scheme, policy.limits, grid, eps, [users_torus(working, shaped)], is_rough=True
+        )
     if isinstance(result, Solved):
         found = working_torus(working, result.torus)
         if eps and (unseen := faults.unseen_feature(working, found, result.convergence.tolerance)):
