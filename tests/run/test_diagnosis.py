@@ -88,3 +88,7 @@ def test_a_start_far_from_the_integrable_case_leaves_no_noise(cli):
     result = cli.json("continue", case("noisy-start"), "--set", "epsilon.width=null")
     assert open_run(result["output"]).entries[0].convergence.grid.points < 1000
     assert 0.0046 < result["lower"] < 0.004673 < result["upper"]
+
+
+def test_an_uneven_torus_that_fills_its_grid_is_not_blamed_on_round_off(cli):
+    assert cli.json("continue", case("grid-not-precision"), "--set", "epsilon.width=null")["status"] == "grid-limit"

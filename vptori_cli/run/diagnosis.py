@@ -12,11 +12,14 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.engine import system_of
 from vptori_cli.run.fit import extrapolate, samples_of
 from vptori_cli.solver.records import Ending
+from vptori_cli.solver.resolution import GridLimits, tail_outline
 from vptori_cli.solver.units import in_working_units
 from vptori_cli.store.run import Run
 
 # Rounding errors go into the frame and out again, and are magnified each way by the variation of its area.
 _UNEVEN = 100.0
+# Modes this many times above the tolerance belong to the torus, however much round-off is magnified.
+_ABOVE_ROUND_OFF = 1000
 # Over the last tenth of the way to breakup, sup S grows by more than this.
 _BLOW_UP = 1.3
 # Over this many last tori before a fold, S changes by less than this factor, and a parabola fits ε to this part.
@@ -37,7 +40,8 @@ def diagnose(run: Run, ending: Ending) -> Ending:
     if ending.status == "step-limit" and (place := _fold(run)) is not None:
         reason = f"the family of tori with this ω turns back at {place:.7g}"
         return Ending("fold", reason, "this is not breakup; two such tori meet there, and none lies just beyond")
-    if (uneven := _unevenness(in_working_units(system, last)[1])) > _UNEVEN and not _blows_up(run):
+    scaled = in_working_units(system, last)[1]
+    if (uneven := _unevenness(scaled)) > _UNEVEN and not _blows_up(run) and _has_room(run, scaled):
         reason = (
             f"the torus is stretched {uneven:.0f} times more in one place than in another, as beside a separatrix, "
             "and Newton's method magnifies round-off there"
@@ -69,6 +73,12 @@ def _unevenness(torus: Torus) -> float:
     """The largest element of area over the least."""
     areas = np.linalg.svd(sample_tangents(*outlined(torus)), compute_uv=False).prod(-1)
     return float(areas.max() / max(areas.min(), 1e-300))
+
+
+def _has_room(run: Run, torus: Torus) -> bool:
+    """Whether the modes that stand well above round-off would fit the largest grid twice over."""
+    limits = GridLimits(run.problem.n_max, run.problem.n_min)
+    return not limits.is_full(limits.fit(tail_outline(torus, _ABOVE_ROUND_OFF * run.problem.tolerance), 2.0))
 
 
 def _blows_up(run: Run) -> bool:
