@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.support import CIRCLE, GAMMA, SPEC, case, write
+from tests.support import CIRCLE, GAMMA, SPEC, TAU, case, write
 from vptori_cli import open_run
 
 
@@ -92,3 +92,9 @@ def test_a_start_far_from_the_integrable_case_leaves_no_noise(cli):
 
 def test_an_uneven_torus_that_fills_its_grid_is_not_blamed_on_round_off(cli):
     assert cli.json("continue", case("grid-not-precision"), "--set", "epsilon.width=null")["status"] == "grid-limit"
+
+
+def test_a_circle_that_shrinks_onto_its_fixed_point(cli):
+    result = cli.json("continue", case("collapse"))
+    assert (result["status"], result["eps_cr"]) == ("collapse", None)
+    assert float(result["reason"].split()[-1]) == pytest.approx(TAU * abs(result["omega"][0]), abs=1e-7)

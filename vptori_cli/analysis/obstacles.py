@@ -1,10 +1,10 @@
-"""What, other than breakup, can stop a torus: formulas with no value, a singular root, a kink or round-off."""
+"""What, other than breakup, can stop a torus: formulas with no value, a singular root, a kink, round-off or collapse."""
 
 from __future__ import annotations
 
 from contextlib import suppress
 
-from vptori_cli.analysis.sampling import outlined, sample
+from vptori_cli.analysis.sampling import area_elements, outlined, sample
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver import faults
@@ -21,6 +21,8 @@ _KINK_AHEAD = 1e-3
 # A root that will turn singular within this part of the way roughens the torus just as breakup does.
 _SINGULAR_AHEAD = 0.05
 
+# A torus is collapsing if the square of its area has fallen to this part over the last `AHEAD` of the way.
+_SHRUNK = 0.2
 _NOT_BREAKUP = "this is not breakup; check the formula, or set epsilon.stop before that"
 
 
@@ -51,6 +53,21 @@ def obstacle(system: System, schedule: Schedule, tolerance: float, last: Torus, 
     if (limit := RoundOff.on(system, last)).explains(tolerance):
         return Ending("precision", limit.reason, limit.advice)
     return None
+
+
+def collapse(system: System, ending: Ending, last: Torus, earlier: Torus | None) -> Ending | None:
+    """The ending of a torus that shrinks onto a periodic orbit or a curve. The square of its area falls linearly."""
+    if not earlier or not (ending.is_unexplained or ending.status in ("degenerate", "precision")):
+        return None
+    system, last = in_working_units(system, last)
+    now, before = (area_elements(torus).mean() ** 2 for torus in (last, working_torus(system, earlier)))
+    if not now < _SHRUNK * before:
+        return None
+    place = last.eps + (last.eps - earlier.eps) * now / (before - now)
+    core = "a curve" if system.d - system.is_flow > 1 else "a periodic orbit"
+    core = "an equilibrium" if system.is_flow and system.d == 1 else core
+    reason = f"the torus shrinks onto {core} at {place:.8g}"
+    return Ending("collapse", reason, "this is not breakup; no such torus lies beyond, so continue the other way")
 
 
 def _points(torus: Torus) -> Array:

@@ -36,6 +36,11 @@ def sample_tangents(torus: Torus, shape: Sequence[int]) -> Array:
     return np.asarray(np.moveaxis(slopes, (1, 0), (-2, -1)) + torus.winding)
 
 
+def area_elements(torus: Torus) -> Array:
+    """The d-dimensional area that Dk spans, on a grid over the torus."""
+    return np.asarray(np.linalg.svd(sample_tangents(*outlined(torus)), compute_uv=False).prod(-1))
+
+
 def _summed(torus: Torus, coefficients: NDArray[np.complex128], shape: Sequence[int]) -> Array:
     places = [np.ravel_multi_index(tuple((sign * torus.modes).T), shape, mode="wrap") for sign in (1, -1)]
     values = np.empty((len(coefficients), *shape))

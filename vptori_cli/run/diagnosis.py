@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from vptori_cli.analysis.obstacles import AHEAD, obstacle
-from vptori_cli.analysis.sampling import outlined, sample_tangents
+from vptori_cli.analysis.obstacles import AHEAD, collapse, obstacle
+from vptori_cli.analysis.sampling import area_elements
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.run.bracketing import NEAR_BREAKUP
 from vptori_cli.run.engine import system_of
 from vptori_cli.run.fit import extrapolate, samples_of
 from vptori_cli.solver.records import Ending
@@ -28,13 +29,15 @@ _FOLD_TORI, _BOUNDED, _PARABOLA = 5, 1.1, 0.01
 
 def diagnose(run: Run, ending: Ending) -> Ending:
     """The ending with its cause. The run must still have the coefficients of its last tori."""
-    if not ending.is_unexplained:
+    if ending.status in ("complete", NEAR_BREAKUP):
         return ending
     problem, last = run.problem, run.torus()
     before = (1 - AHEAD) * problem.schedule.distance(last.eps)
     kept = [i for i, e in enumerate(run.entries) if e.has_coefficients and problem.schedule.distance(e.eps) < before]
     earlier = run.torus(kept[-1]) if kept else None
     system = system_of(problem.definition)
+    if (found := collapse(system, ending, last, earlier)) or not ending.is_unexplained:
+        return found or ending
     if found := obstacle(system, problem.schedule, problem.tolerance, last, earlier):
         return found
     if ending.status == "step-limit" and (place := _fold(run)) is not None:
@@ -71,7 +74,7 @@ def _fold(run: Run) -> float | None:
 
 def _unevenness(torus: Torus) -> float:
     """The largest element of area over the least."""
-    areas = np.linalg.svd(sample_tangents(*outlined(torus)), compute_uv=False).prod(-1)
+    areas = area_elements(torus)
     return float(areas.max() / max(areas.min(), 1e-300))
 
 

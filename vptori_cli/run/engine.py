@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from vptori_cli.analysis.obstacles import obstacle
+from vptori_cli.analysis.obstacles import collapse, obstacle
 from vptori_cli.errors import InputError, under
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.units import neighbourhood
@@ -98,8 +98,9 @@ def tori_of(problem: Problem) -> Iterator[Torus]:
             recent.append(next(tori).torus)
     except StopIteration as end:
         ending: Ending = end.value
+    earlier = recent[0] if len(recent) > 1 else None
+    ending = collapse(system, ending, recent[-1], earlier) or ending
     if ending.is_unexplained:
-        earlier = recent[0] if len(recent) > 1 else None
         ending = obstacle(system, problem.schedule, problem.tolerance, recent[-1], earlier) or ending
     if ending.status == "undefined" and not system.is_compiled:
         raise InputError(ending.reason)

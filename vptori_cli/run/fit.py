@@ -17,7 +17,7 @@ from vptori_cli.store.writer import writing
 # At this tolerance the last torus of a run is already at ε_cr, and with a looser one it is beyond.
 _LOOSEST = 1e-8
 # After these endings, the last tori tell of the fault and not of breakup.
-FAULTS = ("undefined", "not-smooth", "precision", "fold")
+FAULTS = ("undefined", "not-smooth", "precision", "fold", "collapse")
 _ESTIMATORS = {"combined": combined_estimate, "three-point": three_point_estimate}
 
 
