@@ -13,6 +13,16 @@ def test_the_golden_circle_lasts_longest_and_its_spec_runs(cli):
     assert (again["omega"], again["lower"], again["upper"]) == (found["omega"], found["exists"], found["lost"])
 
 
+def test_a_search_that_starts_far_from_integrable_and_the_line_that_it_prints(cli):
+    spec = case("search-down")
+    lines = cli("search", spec, "--within", "3.3:3.45", "--width", 0.01, "--set", "grid.n_max=2048").stdout.splitlines()
+    omega, exists, lost = (float(line.split()[-1]) for line in lines[:3])
+    assert omega == pytest.approx(4 - GAMMA, abs=1e-4)
+    assert 73 < lost < exists < 76
+    pasted = write(spec.read_text(encoding="utf-8") + lines[3] + "\n")
+    assert cli.json("continue", pasted, "--set", "grid.n_max=1024")["omega"] == pytest.approx([omega], abs=1e-7)
+
+
 @pytest.mark.parametrize(
     ("name", "options", "cause"),
     [

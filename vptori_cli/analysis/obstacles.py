@@ -1,4 +1,4 @@
-"""What, other than breakup, can stop a torus: formulas with no value, a singular root, a kink, round-off or collapse."""
+"""What, other than breakup, can stop a torus: an undefined formula, a singular root, a kink, round-off, collapse."""
 
 from __future__ import annotations
 

@@ -35,6 +35,8 @@ _LEEWAY = 2.0
 _SURVIVORS = 3
 # A child's ω differs from its parent's by a random scale, from what the orbits resolve up to this part of the box.
 _WIDEST = 0.1
+# A single orbit is brought onto an ω by one Newton step at each of these lengths.
+_STEERING_LENGTHS = (50, 100, 200, 500, 1000, 3000, 10_000, 10_000)
 
 
 @dataclass(frozen=True)
@@ -72,12 +74,7 @@ class Breeder:
 
     def best(self) -> Population:
         """The orbits that lasted longest."""
-        system, schedule = self.system, self.schedule
-        signals = tuple(Signal(int(row)) for row in np.flatnonzero(system.is_angle))
-        rate = max(float(abs(self.box).max()), float(system.is_forced)) if system.is_flow else 1.0
-        dt = time_step(system, system.vector(self.parameters)[:, None], self.point[:, None], FINE)
-        # The step is chosen at the start, where an integrable flow may need none but the longest.
-        gauge = Gauge.of(system, Reading(signals, np.eye(system.d)), rate, min(dt, 1 / (16 * rate)))
+        system, schedule, gauge = self.system, self.schedule, self._gauge()
         lengths, work = _LENGTHS[gauge.freedom > 1], _WORK[gauge.freedom > 1] * (_FLOW_COST if system.is_flow else 1)
         counts = [max(_FEWEST, round(work / (length * gauge.steps))) for length in lengths]
 
@@ -106,6 +103,26 @@ class Breeder:
                 schedule.distance(stage[-1].eps),
             )
         return passed[-1]
+
+    def start_for(self, omega: Array) -> tuple[Array, Array]:
+        """A point whose orbit has this ω at the start, and its free parameters."""
+        system, gauge, start = self.system, self._gauge(), self.schedule.start
+        spread = self._spread(gauge, _FEWEST)
+        orbits = spread.take(np.argsort(abs(spread.omega - omega).max(1))[: _FEWEST // 8])
+        for length in _STEERING_LENGTHS:
+            unknowns = self._steered(orbits, omega)
+            found, twists = self._measured(gauge, unknowns, start, length)
+            orbits = replace(orbits, unknowns=unknowns, omega=found, twists=twists)
+        action, *free = orbits.unknowns[abs(orbits.omega - omega).max(1).argmin()]
+        return np.where(system.is_angle, self.point, action), np.array(free)
+
+    def _gauge(self) -> Gauge:
+        system = self.system
+        signals = tuple(Signal(int(row)) for row in np.flatnonzero(system.is_angle))
+        rate = max(float(abs(self.box).max()), float(system.is_forced)) if system.is_flow else 1.0
+        dt = time_step(system, system.vector(self.parameters)[:, None], self.point[:, None], FINE)
+        # The step is chosen at the start, where an integrable flow may need none but the longest.
+        return Gauge.of(system, Reading(signals, np.eye(system.d)), rate, min(dt, 1 / (16 * rate)))
 
     def _spread(self, gauge: Gauge, count: int) -> Population:
         """Orbits at the start whose ω are spread evenly over the box, by Newton's method from the one that is given."""

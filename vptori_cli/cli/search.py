@@ -76,16 +76,16 @@ def search(
                 "evidence": bracket.evidence,
                 "point": found.point,
                 "parameters": found.parameters,
+                "through": found.through,
                 "seed": seed,
             }
         )
     else:
-        values = found.point | {key: found.parameters[key] for key in (*definition.own_free, name)}
         print_fields({
             "ω": shown(found.omega, ".15g"),
             "exists": f"{name} = {bracket.exists:.9g}",
             "lost": shown(bracket.lost, ".9g") + (f" ({bracket.reason})" if bracket.reason else ""),
-            "through": "{" + ", ".join(f"{key}: {value!r}" for key, value in values.items()) + "}",
+            "through:": "{" + ", ".join(f"{key}: {value!r}" for key, value in found.through.items()) + "}",
         })  # fmt: skip
     say(" ".join(filter(None, (bracket.evidence, _CAUTION))))
     if output:

@@ -91,7 +91,7 @@ def stages(run: Run, width: float, observer: Observer, seed: int = 0) -> Iterato
     assert estimate is not None
     system = system_of(problem.definition)
     yield from brackets(
-        system, tori, _smooth_torus(run), problem.schedule, estimate, width, run.header.bracket, seed, observer.tried
+        system, tori, smooth_torus(run), problem.schedule, estimate, width, run.header.bracket, seed, observer.tried
     )
 
 
@@ -196,7 +196,7 @@ def _too_slow(run: Run, width: float, max_seconds: float) -> str | None:
     return f"{expected}, which is more than max_seconds; {cure}, or raise max_seconds"
 
 
-def _smooth_torus(run: Run) -> Torus:
+def smooth_torus(run: Run) -> Torus:
     """A torus from the middle of the run: a stored one if there is one, or else one that is solved for again."""
     schedule = run.problem.schedule
     parts = [schedule.distance(entry.eps) / schedule.distance(run.entries[-1].eps) for entry in run.entries]

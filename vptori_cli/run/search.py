@@ -18,7 +18,7 @@ from vptori_cli.errors import InputError, under
 from vptori_cli.orbits.existence import Verdict
 from vptori_cli.orbits.survey import reads_drifts
 from vptori_cli.rotation.robust import Robust, robust_near
-from vptori_cli.run.bracketing import stages
+from vptori_cli.run.bracketing import smooth_torus, stages
 from vptori_cli.run.compute import run_problem
 from vptori_cli.run.engine import check_spec_about, policy_of, system_of
 from vptori_cli.run.fit import extrapolate
@@ -27,6 +27,7 @@ from vptori_cli.solver.guess import Guess
 from vptori_cli.solver.units import in_working_units, points_on, step_unit
 from vptori_cli.spec.problem import Keep, Problem
 from vptori_cli.store.run import Run
+from vptori_cli.systems.define import with_values
 
 log = logging.getLogger(__name__)
 
@@ -42,13 +43,17 @@ _TIE = 1e-4
 
 @dataclass(frozen=True)
 class Found:
-    """The best torus that was seen. `point` lies on it at the `parameters`, where it was last confirmed."""
+    """The best torus that was seen. `point` lies on it at the `parameters`, where it was last confirmed.
+
+    That is too near breakup to start a run from. `through` is a point of the same torus well before, as a spec has it.
+    """
 
     omega: tuple[float, ...]
     bracket: Bracket
     point: dict[str, float]
     parameters: dict[str, float]
     spec: dict[str, Any]
+    through: dict[str, float]
 
 
 class _Witnesses(Observer):
@@ -87,9 +92,8 @@ def run_search(
         told(replace(survivors, omega=survivors.omega / time), count, length)
 
     rising = replace(schedule, unit=step_unit(working, guess, schedule))
-    survivors = Breeder(
-        working, rising, point, guess.parameters, bounds * time, np.random.default_rng(seed), tell
-    ).best()
+    breeder = Breeder(working, rising, point, guess.parameters, bounds * time, np.random.default_rng(seed), tell)
+    survivors = breeder.best()
     survivors = replace(survivors, omega=survivors.omega / time)
     problem = replace(
         problem, schedule=schedule, through=None, keep=Keep(6), width=None, method="adaptive", solvability="mean"
@@ -98,7 +102,10 @@ def run_search(
 
         def run_of(candidate: Robust, n_max: int) -> Run:
             case = replace(problem, omega=candidate.omega + (1.0,) * system.is_forced, n_max=min(n_max, problem.n_max))
-            return run_problem(case, Path(folder, "run.h5"), True).run
+            try:
+                return run_problem(case, Path(folder, "run.h5"), True).run
+            except InputError:  # the start is too far from integrable for a flat guess
+                return run_problem(_from_an_orbit(case, breeder), Path(folder, "run.h5"), True).run
 
         best, furthest = None, -1.0
         for candidate in _candidates(problem, survivors, bounds):
@@ -116,20 +123,34 @@ def run_search(
         log.info("bracketing %s", best)
         run, witnesses = run_of(best, problem.n_max), _Witnesses(observer)
         *_, bracket = stages(run, width, witnesses, seed)
-        torus = run.torus()
+        torus, smooth = run.torus(), smooth_torus(run)
     point, parameters = torus(np.zeros(system.d)), system.vector(torus.parameters)
     exists = torus.eps if bracket.confirmed is None else bracket.confirmed
     bracket = replace(bracket, exists=exists)
     if witness := witnesses.confirmed.get(exists):
         point, parameters = witness.point, witness.parameters
-    spec = replace(problem, keep=None, width=width).written() | {"omega": best.spec}
+    spec = replace(run.problem, n_max=problem.n_max, keep=None, width=width).written()
+    if not run.problem.through:
+        spec["omega"] = best.spec
+    through = dict(zip(definition.variables, smooth(np.zeros(system.d)).tolist(), strict=True))
+    through |= {name: smooth.parameters[name] for name in (*definition.own_free, definition.continued)}
     return Found(
         best.omega,
         bracket,
         dict(zip(definition.variables, point.tolist(), strict=True)),
         dict(zip(definition.parameter_names, parameters.tolist(), strict=True)),
         spec,
+        through,
     )
+
+
+def _from_an_orbit(problem: Problem, breeder: Breeder) -> Problem:
+    """The same problem, with a point of the first torus in place of its ω."""
+    working, definition = breeder.system, problem.definition
+    point, free = breeder.start_for(np.array(problem.omega) * working.units.time)
+    values = dict(zip(definition.own_free, (free * working.units.free).tolist(), strict=False))
+    through = tuple(working.users_points(point).tolist())
+    return replace(problem, definition=with_values(definition, values), omega=(), through=through)
 
 
 def _candidates(problem: Problem, survivors: Population, bounds: Any) -> list[Robust]:
