@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +13,11 @@ from vptori_cli.breakup.lengths import Lengths
 from vptori_cli.breakup.places import Task
 from vptori_cli.breakup.seeds import Seeds
 from vptori_cli.native.threads import share, thread_count
-from vptori_cli.orbits.existence import Trial, Verdict, glance, trial
+from vptori_cli.orbits.existence import Trial, Verdict, first_length, glance, trial
 from vptori_cli.systems.system import Array
+
+# Where the second set of lines fails too, its trial may be made again with first orbits this many times longer.
+_LONGER_START = 16
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,13 @@ class Trials:
     def _trial(self, task: Task, check: Callable[[], None]) -> Trial:
         seeds, eps, lengths = self.seeds[task.lines], self.eps(task.place), self.lengths
         first, lines, random = seeds.first(eps), seeds.lines(eps), self._random(task, lengths.length)
-        found = trial(lengths.gauge, lines, first, lengths.length, lengths.longest, random, check)
+        attempt = partial(trial, lengths.gauge, lines, first, lengths.length, lengths.longest, random, check)
+        found = attempt()
+        # Short orbits blur spectral peaks, and can be steered off a torus that longer ones find from the same starts.
+        has_peaks = any(signal.is_line for signal in lengths.gauge.reading.signals)
+        if task.lines and has_peaks and found.verdict < Verdict.UNDECIDED:
+            again = attempt(shortest=_LONGER_START * first_length(lengths.gauge))
+            found = again if again.verdict >= Verdict.UNDECIDED else found
         parameters, points, _ = replace(first, unknowns=found.unknowns).starts(lines)
         system, parameters = seeds.system, parameters[:, found.line]
         parameters[: system.free_count] *= system.units.free

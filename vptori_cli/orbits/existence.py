@@ -75,14 +75,15 @@ class Trial:
 
 def trial(
     gauge: Gauge, lines: Lines, first: Population, length: int, longest: int, random: np.random.Generator,
-    check: Callable[[], None] = lambda: None,
+    check: Callable[[], None] = lambda: None, shortest: int | None = None,
 ) -> Trial:  # fmt: skip
     """Test for the torus with orbits of `length`, or of up to `longest` if that does not decide.
 
-    `first` has one orbit on each line. `check` is called now and then, and may raise to end the trial.
+    `first` has one orbit on each line. `check` is called now and then, and may raise to end the trial. The first
+    orbits are about `shortest` long, by default `first_length`.
     """
     held = _Held(first)
-    for now in _generations(gauge, lines, first, length, longest, random):
+    for now in _generations(gauge, lines, first, shortest or first_length(gauge), length, longest, random):
         check()
         held.note(now)
         if now.length >= length and (witnesses := _confirming(gauge, now)):
@@ -101,7 +102,7 @@ def glance(
 ) -> Trial:
     """A quick guess with no witnesses, which only guides the search: do most orbits of this length hold on to ω?"""
     held = _Held(first)
-    for now in _generations(gauge, lines, first, length, length, random):
+    for now in _generations(gauge, lines, first, first_length(gauge), length, length, random):
         check()
         held.note(now)
         if held.failures >= _PATIENCE:
@@ -149,10 +150,10 @@ def first_length(gauge: Gauge) -> int:
 
 
 def _generations(
-    gauge: Gauge, lines: Lines, first: Population, length: int, longest: int, random: np.random.Generator
+    gauge: Gauge, lines: Lines, first: Population, shortest: int, length: int, longest: int, random: np.random.Generator
 ) -> Iterator[Generation]:
     """The population at each length in turn."""
-    halvings = max(_PATIENCE, round(math.log2(length / first_length(gauge))))
+    halvings = max(_PATIENCE, round(math.log2(length / shortest)))
     lengths = [round(length * 2.0**power) for power in range(-halvings, 1 + int(math.log2(longest / length)))]
     now = Generation.of(gauge, lines, first, lengths[0])
     for _ in range(_FIRST_STEPS):
