@@ -98,3 +98,10 @@ def test_a_circle_that_shrinks_onto_its_fixed_point(cli):
     result = cli.json("continue", case("collapse"))
     assert (result["status"], result["eps_cr"]) == ("collapse", None)
     assert float(result["reason"].split()[-1]) == pytest.approx(TAU * abs(result["omega"][0]), abs=1e-7)
+
+
+def test_a_run_does_not_jump_to_another_circle_with_its_rotation(shared_run):
+    run = shared_run("dip")
+    for index, entry in enumerate(run.entries):
+        assert (run.torus(index).extents[0] / 2) ** 2 == pytest.approx((entry.eps - 1) ** 2 + 1e-4, rel=1e-6)
+    assert run.status == "complete"

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import itertools
 import logging
+import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 
 from vptori_cli.errors import InputError
+from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.attempt import attempt
 from vptori_cli.solver.faults import unseen_feature
+from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.policy import Policy
-from vptori_cli.solver.records import Ending, Plan, Solved
+from vptori_cli.solver.records import Ending, Failure, Plan, Solved
 from vptori_cli.solver.resolution import tail_outline
 from vptori_cli.solver.round_off import RoundOff
 from vptori_cli.solver.schedule import Schedule
@@ -24,6 +27,8 @@ log = logging.getLogger(__name__)
 # A run with no `stop` ends this many natural units from its start, or with this many tori. Its torus may never break.
 _FARTHEST = 1e6
 _MOST_TORI = 5000
+# A step in which a torus grows by more than this factor is made again, shorter.
+_MOST_GROWTH = 2.0
 
 
 def continuation(
@@ -56,7 +61,9 @@ def continuation(
                 return Ending("undefined", f"at {plan.eps:.6g}, {error}", "set epsilon.stop before that")
             result = attempt(working, plan, [solved.torus for solved in history], workspace)
             if isinstance(result, Solved):
-                break
+                if not _has_jumped(history[-1].torus, result.torus):
+                    break
+                result = Failure(Outcome.DIVERGED, math.inf, 0.0, None)
             plan = policy.retry(recent, schedule, plan, result)
         else:
             return _with_cause(working, history[-1], plan) if plan.status == "precision" else plan
@@ -78,6 +85,12 @@ def mention_loosening(system: System, solved: Solved, tolerance: float) -> None:
     if solved.convergence.tolerance > tolerance:
         found = RoundOff.on(*in_working_units(system, solved.torus, solved.convergence.units))
         log.warning("%s. So the tolerance is %.0e of the torus's size", found.reason, solved.convergence.tolerance)
+
+
+def _has_jumped(last: Torus, new: Torus) -> bool:
+    """Whether a torus round an elliptic orbit has grown so suddenly that it may be another with the same ω."""
+    oscillating = ~last.winding.any(1)
+    return bool(oscillating.sum() > 1 and (new.extents > _MOST_GROWTH * last.extents)[oscillating].all())
 
 
 def _with_cause(system: System, last: Solved, ending: Ending) -> Ending:
