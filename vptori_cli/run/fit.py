@@ -27,6 +27,13 @@ def estimate_run(run: Run, method: str = "combined", up_to: float | None = None)
     if up_to is not None or method != "combined" or not (found and found.finished):
         return estimate
     if found.exists is None or found.lost is None:
+        distance = run.problem.schedule.distance
+        if (
+            found.confirmed is not None
+            and estimate.eps_cr is not None
+            and distance(found.confirmed) > distance(estimate.eps_cr)
+        ):
+            return replace(estimate, warning=f"orbits found the torus at {found.confirmed:.9g}, beyond this estimate")
         return estimate
     lower, upper = sorted((found.exists, found.lost))
     centre = (lower + upper) / 2
