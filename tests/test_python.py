@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.support import GAMMA, TAU, chirikov_map
-from vptori_cli import InputError, continue_torus, define_system, farey, load_system, torus_through
+from vptori_cli import InputError, continue_torus, define_system, farey, load_system, torus_at, torus_through, verify
 
 
 def test_each_system_keeps_its_own_value_of_the_continued_parameter():
@@ -55,6 +55,9 @@ def circle_map(change):
     [
         (lambda: continue_torus(load_system("standard-vp"), "ll"), "pass farey"),
         (lambda: load_system("chirikov")(np.zeros((2, 3)), {}), "a value for eps"),
+        (lambda: load_system("chirikov")(np.zeros((2, 3)), 0.5), "map names to values"),
+        (lambda: verify(load_system("abc"), next(continue_torus(load_system("chirikov"), GAMMA))), "not a torus of"),
+        (lambda: torus_at("run.h5", 0.5), "takes a run"),
         (lambda: next(continue_torus(circle_map(lambda x, z: (x % 1, z)), GAMMA)), "without % or mod"),
         (lambda: next(continue_torus(circle_map(lambda *rows: np.array(rows, np.float32)), GAMMA)), "float32"),
         (lambda: load_system({"flow": {"variables": ["q", "p"], "hamiltonian": None}}), "hamiltonian: this is empty"),

@@ -121,7 +121,13 @@ def continue_torus(
 
     In place of ω, a torus of the system or a point may be given to start from.
     """
-    schedule = {"start": start, "stop": stop, "include": list(include), "step": step, "direction": direction}
+    schedule = {
+        "start": start,
+        "stop": stop,
+        "include": list(include) if isinstance(include, Iterable) else include,
+        "step": step,
+        "direction": direction,
+    }
     return tori_of(_problem("continue_torus", system, omega, schedule, n_max, tolerance, method=method))
 
 
@@ -160,7 +166,13 @@ def run_system(
     force: bool = False,
 ) -> Run:
     """`continue_torus`, with each torus saved in a run file. The same call again resumes or extends the run."""
-    schedule = {"start": start, "stop": stop, "include": list(include), "step": step, "direction": direction}
+    schedule = {
+        "start": start,
+        "stop": stop,
+        "include": list(include) if isinstance(include, Iterable) else include,
+        "step": step,
+        "direction": direction,
+    }
     problem = _problem("run_system", system, omega, schedule, n_max, tolerance, method=method, keep=keep)
     return run_problem(problem, Path(os.path.expanduser(output)), force).run
 

@@ -79,7 +79,7 @@ def test_the_evidence_is_saved_and_said(cli, circle):
     found = open_run(circle).header.bracket
     assert found.evidence in done.stderr
     assert f"At {found.exists:.9g}, " in found.evidence
-    assert "no part in the steering" in found.evidence
+    assert "no further steering" in found.evidence
     assert "grew exponentially" in found.evidence
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from vptori_cli.analysis.signals import reading, step_on
 from vptori_cli.analysis.stretch import largest_eigenvalue, max_stretch
+from vptori_cli.errors import InputError
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.birkhoff import means
@@ -44,6 +45,10 @@ class Verification:
 
 def verify(system: System, torus: Torus) -> Verification:
     """Run the checks. They are made in working units, and their results are in the user's."""
+    if not (isinstance(system, System) and isinstance(torus, Torus)):
+        raise InputError("verify takes a system and then a torus")
+    if len(torus.omega) != system.d or not set(system.definition.parameter_names) <= set(torus.parameters):
+        raise InputError(f"this is not a torus of {system.definition.name}: its dimension or its parameters differ")
     peak = max_stretch(torus).theta
     system, torus = in_working_units(system, torus)
     time = system.units.time

@@ -87,7 +87,7 @@ def trial(
         check()
         held.note(now)
         if now.length >= length and (witnesses := _confirming(gauge, now)):
-            evidence = f"{len(witnesses)} stretches of length {now.length:,}, which had no part in the steering,"
+            evidence = f"{len(witnesses)} stretches of length {now.length:,}, followed with no further steering,"
             line = int(now.orbits.line[witnesses[0]])
             held.unknowns[line] = now.orbits.unknowns[witnesses[0]]
             return held.trial(Verdict.CONFIRMED, now, f"{evidence} stayed on ω with a settled twist", line)

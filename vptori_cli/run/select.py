@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
+from numbers import Real
 
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
@@ -49,4 +50,6 @@ def select(run: Run, eps: float | None = None) -> Selection:
 
 def torus_at(run: Run, eps: float | None = None) -> Torus:
     """The torus of a run at `eps`, by default the last. Between stored tori it is solved for."""
+    if not isinstance(run, Run) or not isinstance(eps, Real | None):
+        raise InputError("torus_at takes a run, as open_run gives it, and one value of the continued parameter")
     return select(run, eps).torus

@@ -164,6 +164,8 @@ class System:
     ) -> Array:
         """Parameters may be arrays too. Without the added ones, the system is just as it was written."""
         definition = self.definition
+        if not isinstance(parameters, Mapping):
+            raise InputError(f"the parameters must map names to values, as in {{'{definition.continued}': 0.5}}")
         if what not in self._interpreters:
             program = Program()
             inputs = program.load("inputs", self.n + len(definition.parameter_names))
