@@ -107,10 +107,16 @@ def test_vector_formats(cli, spiral, name, mark):
 
 
 def test_analyze_a_torus_on_which_every_variable_winds(cli):
-    equations = "{x': x + (y - x) - eps*sin(2*pi*x) + 0.3, y': y + (y - x) - 2*eps*sin(2*pi*x) + 0.3}"
-    system = f"{{variables: [x, y], angles: [x, y], equations: {equations}, start: {{x: theta, y: theta + 0.318}}}}"
-    path = cli.json("continue", write(f"map: {system}\nomega: {{value: (sqrt(5)-1)/2}}\nepsilon: {{stop: 0.01}}"))[
-        "output"
+    lines = [
+        "map:",
+        "  variables: [x, y]",
+        "  angles: [x, y]",
+        "  definitions: {turn: 0.6 + sin(2*pi*(y - x))/10}",
+        "  equations: {x': x + turn, y': y + turn + eps*sin(2*pi*x')}",
+        "  start: {x: theta, y: theta + 0.03}",
+        "omega: {value: (sqrt(5)-1)/2}",
+        "epsilon: {stop: 0.01}",
     ]
+    path = cli.json("continue", write("\n".join(lines)))["output"]
     assert cli.json("analyze", path)["mean_action"] is None
     assert "mean action" in cli("analyze", path).stdout

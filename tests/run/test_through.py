@@ -102,4 +102,4 @@ def test_a_bad_point(cli, text, cause):
 def test_a_noble_number_that_is_no_better_is_not_offered(cli):
     spec = write(f"map: {{name: chirikov}}\nthrough: {{x: 0, z: {GAMMA + 1e-7}}}\nepsilon: {{stop: 0}}")
     assert "last longer" not in cli("continue", spec).stderr
-    assert "last longer" in cli("continue", spec, "--force", "--set", "through.z=0.6153901").stderr
+    assert "last longer" in cli("continue", spec, "--force", "--set", f"through.z={34 / 55 + 1e-7}").stderr

@@ -204,7 +204,8 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
             )
             hint = "; for angles in radians, set `period: 2*pi`" if period == 1 and not is_time else ""
             hint = _near_pi(system) or hint
-            if row == index and np.isclose(change[row, worst], -system.periods[index]) and not system.is_flow:
+            is_reduced = row == index and np.isclose(change[row, worst], -system.periods[index])
+            if is_reduced and not (system.is_flow or system.is_compiled):
                 hint = "; return the angle as it is, without % or mod"
             raise InputError(
                 f"{fault}: adding {period:.12g} to it puts {names[row]} out by "
