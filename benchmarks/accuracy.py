@@ -1,6 +1,6 @@
 """Whether the brackets, the intervals and Greene's estimates hold. Prints the tables of docs/accuracy.md.
 
-It takes about an hour and a half of processor time, and resumes as long as the code has not changed.
+It takes about two hours of processor time, and resumes as long as the code has not changed.
 """
 
 from __future__ import annotations
@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
+
+import numpy as np
 
 from benchmarks import integrable
 from benchmarks.cases import FOLDER, Case, result
@@ -75,7 +77,7 @@ def overlaps(case: Case) -> bool:
 
 def brackets() -> str:
     def widths(values: list[float]) -> str:
-        return f"{count([w <= 1e-3 for w in values])}; the widest is {max(values):.2%}"
+        return f"{count([w <= 1e-3 for w in values])}; the widest is {np.nanmax(values):.2%}"
 
     def longer(end: str, verdict: str) -> str:
         return count([result(case, "longer")[end] != verdict for case in STANDARD])
@@ -138,7 +140,12 @@ def main() -> None:
     with ProcessPoolExecutor(available_cores(), get_context("spawn")) as pool:
         compute(pool)
         never_lost = integrable_table(pool)
-    groups = {"the paper's 48": list(ROWS), "ten in no table": UNSEEN}
+    bracketed = [case for case in UNSEEN if result(case, "bracket")["lost"]]
+    groups = {
+        "the standard map's 16": STANDARD,
+        "the ABC map's 32": [c for c in ROWS if c not in STANDARD],
+        "in no table": bracketed,
+    }
     reach = [result(case, "fourier")["last_eps"] / float(row["reached"]) for case, row in ROWS.items()]
     cuts = [f"cut at {cut:.0%}" if cut < 1 else "whole run" for cut in CUTS]
     print(
@@ -148,9 +155,9 @@ def main() -> None:
         table(("tori", *cuts), ((name, *(coverage(cases, cut) for cut in CUTS)) for name, cases in groups.items())),
         table(
             ("Greene's estimate", "within 0.5% of the bracket", "furthest", "ranges that meet it"),
-            ((name, *greene(cases)) for name, cases in groups.items()),
+            [("the standard map's 16", *greene(STANDARD)), ("in no table", *greene(bracketed))],
         ),
-        table(("system", "path", "exists", "lost", "last torus", "extrapolated"), map(row_of, ROWS)),
+        table(("system", "path", "exists", "lost", "last torus", "extrapolated"), map(row_of, STANDARD)),
         f"last tori at 0.999 × the prototype's or beyond: {count([r >= 0.999 for r in reach])}; "
         f"least {min(reach):.4f}, mean {statistics.mean(reach):.4f}",
         sep="\n",

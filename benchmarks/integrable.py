@@ -40,8 +40,8 @@ SPECS = {
     },
 }
 WIDTHS = (0.1, 0.01, 0.001)
-# A 2-torus at the least width would take ten minutes, with a trial at every step of the way.
-CASES = [(name, width) for name in SPECS for width in WIDTHS if width > 0.001 or "driven" not in name]
+# At the least width the 2-tori take many minutes, with a long trial at every step of the way, so they are left out.
+CASES = [(name, width) for name in SPECS for width in WIDTHS if width > 0.001 or "map" in name]
 
 
 def outcome(name: str, width: float) -> str:
