@@ -29,8 +29,10 @@ _RETREATS, _SHRINK, _FAILURES, _MOST_ROUNDS = (0.5, 0.12, 0.05, 0.02), 0.6, 5, 4
 # The first ε lies this many natural units from the start.
 # It is doubled while this part of a small population survives.
 _FIRST, _EASY, _FARTHEST = 1e-6, 0.25, 1e6
-# An orbit survives below this unsteadiness. It is more than a bracket allows, since the length doubles at each test.
-_LEEWAY = 2.0
+# An orbit survives if its twist changes by less than this part when its length doubles. A bracket asks for more.
+_SETTLED_TWIST = 0.25
+# Its Ω must also change by less than this many resolutions.
+_SETTLED_FREQUENCY = 0.5
 # A round is passed if this many orbits survive.
 _SURVIVORS = 3
 # A child's ω differs from its parent's by a random scale, from what the orbits resolve up to this part of the box.
@@ -165,11 +167,13 @@ class Breeder:
             orbits = replace(orbits, unknowns=self._steered(orbits, targets))
         # Most fail at a quarter of the length already, where that costs less.
         before = self._measured(gauge, orbits.unknowns, eps, length // 4)
-        for now, leeway in ((length // 2, 2 * _LEEWAY), (length, _LEEWAY)):
+        for now, leeway in ((length // 2, 2.0), (length, 1.0)):
             omega, twists = self._measured(gauge, orbits.unknowns, eps, now)
             changes = unsteadiness(
                 twist_change(before[1], twists, orbits.flat),
                 abs(omega - before[0]).max(1) / (gauge.rate * gauge.resolution(now / 2)),
+                _SETTLED_TWIST,
+                _SETTLED_FREQUENCY,
             )
             alive = (changes < leeway) & self._inside(omega)
             orbits = replace(orbits, omega=omega, twists=twists).take(np.flatnonzero(alive)[np.argsort(changes[alive])])

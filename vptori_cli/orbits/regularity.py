@@ -56,6 +56,8 @@ def is_steady(twist: Array) -> Flags:
     return np.asarray(twist < _SETTLED_TWIST)
 
 
-def unsteadiness(twist: Array, frequency: Array) -> Array:
+def unsteadiness(
+    twist: Array, frequency: Array, most_twist: float = _SETTLED_TWIST, most_frequency: float = _SETTLED_FREQUENCY
+) -> Array:
     """Below 1 for an orbit that has settled on a torus. It takes the change of twist, and the error of frequency."""
-    return np.asarray(np.maximum(twist / _SETTLED_TWIST, frequency / _SETTLED_FREQUENCY))
+    return np.asarray(np.maximum(twist / most_twist, frequency / most_frequency))
