@@ -121,13 +121,7 @@ def continue_torus(
 
     In place of ω, a torus of the system or a point may be given to start from.
     """
-    schedule = {
-        "start": start,
-        "stop": stop,
-        "include": list(include) if isinstance(include, Iterable) else include,
-        "step": step,
-        "direction": direction,
-    }
+    schedule = {"start": start, "stop": stop, "include": include, "step": step, "direction": direction}
     return tori_of(_problem("continue_torus", system, omega, schedule, n_max, tolerance, method=method))
 
 
@@ -166,13 +160,7 @@ def run_system(
     force: bool = False,
 ) -> Run:
     """`continue_torus`, with each torus saved in a run file. The same call again resumes or extends the run."""
-    schedule = {
-        "start": start,
-        "stop": stop,
-        "include": list(include) if isinstance(include, Iterable) else include,
-        "step": step,
-        "direction": direction,
-    }
+    schedule = {"start": start, "stop": stop, "include": include, "step": step, "direction": direction}
     problem = _problem("run_system", system, omega, schedule, n_max, tolerance, method=method, keep=keep)
     return run_problem(problem, Path(os.path.expanduser(output)), force).run
 
@@ -182,6 +170,8 @@ def _problem(
 ) -> Problem:
     """The arguments, checked as a spec is. `first` is ω, a point or a torus."""
     definition, guess = system.definition, first.copy() if isinstance(first, Torus) else None
+    if isinstance(schedule.get("include"), Iterable):
+        schedule["include"] = list(schedule["include"])
     spec = {"epsilon": schedule, "grid": {"n_max": n_max}, "solver": {"tolerance": tolerance}, **more}
     if guess:
         if set(guess.parameters) != set(definition.parameter_names) or schedule["start"] not in (None, guess.eps):
