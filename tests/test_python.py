@@ -67,3 +67,7 @@ def circle_map(change):
 def test_a_mistake_is_named(mistake, cause):
     with pytest.raises(InputError, match=cause):
         mistake()
+
+
+def test_omega_may_be_any_iterable():
+    assert next(continue_torus(load_system("chirikov"), iter([GAMMA]))).omega.tolist() == [GAMMA]

@@ -8,8 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
-
 from vptori_cli.analysis.stretch import max_stretch as max_stretch
 from vptori_cli.analysis.stretch import stretch as stretch
 from vptori_cli.analysis.verify import verify as verify
@@ -190,7 +188,7 @@ def _problem(
 
 def _frequencies(omega: Any) -> list[float]:
     try:
-        return [float(value) for value in np.ravel(omega)]
+        return [float(value) for value in omega] if isinstance(omega, Iterable) else [float(omega)]
     except (TypeError, ValueError):
         hint = f"; for a Farey path, pass farey({omega!r})" if isinstance(omega, str) else ""
         raise InputError(f"omega must be a number, numbers, a point or a torus, not {excerpt(omega)}{hint}") from None
