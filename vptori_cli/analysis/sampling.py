@@ -17,10 +17,15 @@ from vptori_cli.fourier.torus import Torus
 _STRONGEST, _SAMPLES = 2000, {1: 4096, 2: 64, 3: 16, 4: 8}
 
 
+def strongest(torus: Torus, count: int) -> Torus:
+    """The torus with its mean and this many of its strongest modes alone."""
+    return torus.with_modes(np.r_[0, 1 + np.argsort(-torus.power[1:])[:count]])
+
+
 def outlined(torus: Torus) -> tuple[Torus, tuple[int, ...]]:
     """The torus with its strongest modes alone, and a grid on which to look at it."""
     d = len(torus.omega)
-    return torus.with_modes(np.r_[0, 1 + np.argsort(-torus.power[1:])[:_STRONGEST]]), (_SAMPLES[d],) * d
+    return strongest(torus, _STRONGEST), (_SAMPLES[d],) * d
 
 
 def sample(torus: Torus, shape: Sequence[int]) -> tuple[Array, Array, Array]:

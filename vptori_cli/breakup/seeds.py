@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vptori_cli.analysis.sampling import strongest
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.birkhoff import LANES
@@ -43,7 +44,7 @@ class Seeds:
     def on(cls, gauge: Gauge, tori: Sequence[Torus], seed: Sequence[int]) -> Seeds:
         """From a run's last tori, in order, at the random θ that `seed` gives."""
         system = gauge.system
-        tori = [torus.with_modes(np.r_[0, 1 + np.argsort(-torus.power[1:])[:_MODES]]) for torus in tori]
+        tori = [strongest(torus, _MODES) for torus in tori]
         theta = np.random.default_rng(seed).random((system.d, POPULATION))
         points, normals = _points_and_normals(tori[-1], theta)
         places = [_crossings(system, torus, theta, points, normals) for torus in tori]
