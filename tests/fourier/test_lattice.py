@@ -39,7 +39,7 @@ def test_a_change_of_lattice_changes_no_value(d, seed):
     grid = Grid.regular(shape.tolist(), basis=tuple(map(tuple, basis.tolist())))
     spectra, shift, values = Spectra(grid, [(1.0, torus)], Workspace()), random.random(d), np.empty((d + 1, *shape))
 
-    spectra.sample(grid.shift(shift), values)
+    spectra.sampler(grid.shift(shift), values)()
     index = random.integers(0, shape, (20, d))
     theta = grid.theta(index).T + shift[:, None]
     assert values[:, *index.T] == pytest.approx(series(torus, theta) - torus.winding @ theta, abs=1e-11)
@@ -83,7 +83,7 @@ def test_coarse_samples_and_tangents_with_either_library(monkeypatch, ducc):
     for shape in [(3, 4), (9, 50_001), (490, 1000), (60, 70, 81)]:
         field, back = np.random.default_rng(2).random(shape), np.empty(shape)
         spectrum = np.empty(Grid.regular(shape).spectral_shape, complex)
-        transforms.forward(field, spectrum)
+        transforms.forward(field[None], spectrum[None])
         assert abs(spectrum - np.fft.rfftn(field)).max() < 1e-9
-        transforms.inverse(spectrum, back)
+        transforms.inverse(spectrum[None], back[None])
         assert abs(back / field.size - field).max() < 1e-13

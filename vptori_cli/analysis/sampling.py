@@ -53,5 +53,5 @@ def _summed(torus: Torus, coefficients: NDArray[np.complex128], shape: Sequence[
         spectrum = np.zeros(math.prod(shape), complex)
         np.add.at(spectrum, places[0], row / 2)
         np.add.at(spectrum, places[1], row.conj() / 2)
-        transforms.inverse(np.ascontiguousarray(spectrum.reshape(shape)[..., : shape[-1] // 2 + 1]), field)
+        transforms.inverse(np.ascontiguousarray(spectrum.reshape(1, *shape)[..., : shape[-1] // 2 + 1]), field[None])
     return values

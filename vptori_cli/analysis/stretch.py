@@ -94,7 +94,7 @@ def _tangents(torus: Torus, grid: Grid, workspace: Workspace, precision: type) -
     spectra = Spectra(grid, [(1.0, torus)], workspace)
     tangents = workspace.take((spectra.d, spectra.n, *grid.shape), precision)
     for direction, field in zip(np.eye(spectra.d), tangents, strict=True):
-        spectra.sample(grid.derivative(direction), field)
+        spectra.sampler(grid.derivative(direction), field)()
     return tangents
 
 

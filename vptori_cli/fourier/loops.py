@@ -77,7 +77,7 @@ def multiply(mode: _Mode) -> None:
     mode.store("out", mode.only(mode.value * mode.multiplier, mode.retained))
 
 
-@_over_modes("row_floor")
+@_over_modes("row_floor", "levels")
 def cut_and_divide(mode: _Mode) -> None:
     """Scale and divide by the multiplier. Modes below the cut, or outside the region, become 0."""
     scale, cut = mode.program.constants("levels", 2)
@@ -88,7 +88,7 @@ def cut_and_divide(mode: _Mode) -> None:
 
 @_over_modes("row_floor", "lengths")
 def twice_divided(mode: _Mode) -> None:
-    """Averages the terms of the norms that `Spectra.twice_divided` lists.
+    """Averages the terms of the norms that `spectra.Norms` lists.
 
     The squared wavenumber along each row is a quadratic, whose coefficients are in `lengths`.
     """
@@ -100,7 +100,12 @@ def twice_divided(mode: _Mode) -> None:
     for _ in range(4):
         powers.append(powers[-1] * square)
     slope = program.apply("sqrt", twins * powers[1])
-    program.average([slope, mode.only(slope, loud), mode.only(powers[1], loud, mode.solvable), *powers])
+    program.average(
+        slope=slope,
+        slope_above_cut=mode.only(slope, loud),
+        solvable_square=mode.only(powers[1], loud, mode.solvable),
+        sobolev_squares=powers,
+    )
 
 
 @_over_modes("total")

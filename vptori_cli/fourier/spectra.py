@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,21 @@ from vptori_cli.fourier import loops, transforms
 from vptori_cli.fourier.grid import Grid, Multiplier, Region
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Field, Workspace
-from vptori_cli.native.loop import Loop
+from vptori_cli.native.loop import BoundLoop, Loop
+
+# On a grid with fewer points, a stack of fields goes through each loop and transform in one call. On a larger one they
+# go singly, so that each stays in the processor's cache from its loop to its transform.
+_STACKED_BELOW = 20_000
+
+
+@dataclass(frozen=True)
+class Norms:
+    """The size of the w that solves a cohomological equation twice over."""
+
+    slope: float  # a bound on sup |∇w|
+    slope_above_cut: float  # the same, from the modes that stand above the noise cut
+    solvable_slope: float  # the RMS of ∇w, from those of them that are in the region to solve for
+    sobolev: Field  # the norms H⁰ to H⁴
 
 
 class Spectra:
@@ -26,8 +40,9 @@ class Spectra:
         # One more entry takes the modes that are dropped.
         flat = workspace.take((self.n * math.prod(grid.spectral_shape) + 1,), complex)
         self.values = flat[:-1].reshape(self.n, *grid.spectral_shape)
-        double = workspace.take(grid.spectral_shape, complex)
-        self._scratches = {8: double, 4: np.ndarray(double.shape, np.complex64, double)}
+        self._height = self.n if grid.points < _STACKED_BELOW else 1
+        self._double_scratch = workspace.take((self._height, *grid.spectral_shape), complex)
+        self._single_scratch = np.ndarray(self._double_scratch.shape, np.complex64, self._double_scratch)
         flat.fill(0)
         layout = {"basis": grid.matrix.astype(float), "axes": np.array([grid.spectral_shape, grid.limits], float)}
         for weight, torus in terms:
@@ -44,56 +59,67 @@ class Spectra:
         """A view of the zero modes."""
         return self.values.reshape(self.n, -1)[:, 0]
 
-    def sample(self, multiplier: Multiplier, out: Field) -> None:
-        """Write each variable's series, times a multiplier, to out[variable] in that array's precision."""
-        spectrum = self._scratch(out)
-        for values, field in zip(self.values, out, strict=True):
-            self._each_row(loops.multiply, multiplier, values, kept=self.grid.kept, out=spectrum)
-            transforms.inverse(spectrum, field)
+    def sampler(self, multiplier: Multiplier, out: Field) -> Callable[[], None]:
+        """A function that writes each variable's series, as it then is, times a multiplier, to out[variable]."""
+        passes = []
+        for part, scratch in self._stacks(out):
+            multiply = self._bind(loops.multiply, multiplier, self.grid.kept, self.values[part], out=scratch)
+            passes.append((multiply, scratch, out[part]))
 
-    def solve(self, field: Field, divisors: Multiplier, region: Region, cut: float) -> None:
-        """Replace a field by the solution, with mean 0, of its cohomological equation.
+        def sample() -> None:
+            for multiply, scratch, fields in passes:
+                multiply()
+                transforms.inverse(scratch, fields)
 
-        Modes with an amplitude below `cut` count as noise, and are dropped before the division.
+        return sample
+
+    def solve(self, fields: Field, divisors: Multiplier, region: Region, cuts: Sequence[float]) -> None:
+        """Replace each field by the solution, with mean 0, of its cohomological equation.
+
+        Modes with an amplitude below the field's cut count as noise, and are dropped before the division.
         """
-        spectrum = self._scratch(field)
-        transforms.forward(field, spectrum)
-        self._each_row(
-            loops.cut_and_divide, divisors, spectrum, **region._asdict(), levels=np.array([1 / field.size, cut])
-        )
-        transforms.inverse(spectrum, field)
+        for part, scratch in self._stacks(fields):
+            levels = np.array([(1 / self.grid.points, cut) for cut in cuts[part]]).repeat(len(region.kept), 0)
+            floors = {"row_floor": _repeated(region.row_floor, len(scratch)), "column_floor": region.column_floor}
+            transforms.forward(fields[part], scratch)
+            self._bind(loops.cut_and_divide, divisors, region.kept, scratch, levels=levels, **floors)()
+            transforms.inverse(scratch, fields[part])
 
     def add(self, fields: Field, shift: Multiplier, cut: float, negligible: float) -> None:
         """Add fields that were sampled with `shift`, less modes below `cut`; drop `negligible` results."""
-        spectrum = self._scratch(fields)
-        for values, field in zip(self.values, fields, strict=True):
-            transforms.forward(field, spectrum)
-            levels = np.array([1 / field.size, cut, negligible])
-            self._each_row(loops.accumulate, shift, spectrum, kept=self.grid.kept, total=values, levels=levels)
+        levels = np.array([1 / self.grid.points, cut, negligible])
+        for part, scratch in self._stacks(fields):
+            transforms.forward(fields[part], scratch)
+            self._bind(loops.accumulate, shift, self.grid.kept, scratch, total=self.values[part], levels=levels)()
         self._pair_first_column(0.5)
 
-    def twice_divided(self, field: Field, divisors: Multiplier, region: Region, cut: float) -> Field:
-        """Norms of the w that solves a field's cohomological equation twice over.
-
-        They are a bound on sup |∇w|; the same from the field's modes above `cut` alone; the RMS of ∇w from those
-        of them that are also in `region`; and the Sobolev norms H⁰ to H⁴.
-        """
-        spectrum, grid = self._scratch(field), self.grid
-        transforms.forward(field, spectrum)
+    def twice_divided(self, field: Field, divisors: Multiplier, region: Region, cut: float) -> Norms:
+        """Divide each mode of a field twice by its divisor, and measure the result."""
+        ((_, scratch),), grid = self._stacks(field[None]), self.grid
+        transforms.forward(field[None], scratch)
         first, step = math.tau * grid.row_modes @ grid.inverse[:-1], math.tau * grid.inverse[-1]
         lengths = np.column_stack([(first * first).sum(1), 2 * first @ step, np.full(len(first), step @ step)])
-        more = {"lengths": lengths, "levels": np.array([cut * field.size])}
-        total = spectrum.size * self._each_row(loops.twice_divided, divisors, spectrum, **region._asdict(), **more)
-        return np.asarray(np.concatenate([total[:2], np.sqrt(total[2:])]) / field.size)
+        more = {"lengths": lengths, "row_floor": region.row_floor, "column_floor": region.column_floor}
+        means = self._bind(
+            loops.twice_divided, divisors, region.kept, scratch, levels=np.array([cut * grid.points]), **more
+        )()
+        sums = {name: scratch.size * mean for name, mean in means.items()}
+        return Norms(
+            float(sums["slope"]) / grid.points,
+            float(sums["slope_above_cut"]) / grid.points,
+            math.sqrt(sums["solvable_square"]) / grid.points,
+            np.sqrt(sums["sobolev_squares"]) / grid.points,
+        )
 
-    def edge_amplitudes(self, field: Field) -> list[float]:
-        """For each axis, the largest of a field's modes in the outer tenth of that axis."""
-        spectrum = self._scratch(field)
-        transforms.forward(field, spectrum)
-        bands = [slice(int(0.45 * size), size - int(0.45 * size) + 1) for size in field.shape]
-        return [
-            float(abs(spectrum[(slice(None),) * axis + (band,)]).max()) / field.size for axis, band in enumerate(bands)
-        ]
+    def edge_amplitudes(self, fields: Field) -> Field:
+        """For each axis, the largest mode of any of the fields in the outer tenth of that axis."""
+        largest = np.zeros(self.d)
+        for part, scratch in self._stacks(fields):
+            transforms.forward(fields[part], scratch)
+            for axis, size in enumerate(self.grid.shape):
+                band = scratch.swapaxes(0, 1 + axis)[int(0.45 * size) : size - int(0.45 * size) + 1]
+                largest[axis] = np.maximum(largest[axis], abs(band).max())
+        return largest / self.grid.points
 
     def series(self, shift: Multiplier, noise: float = 0.0) -> tuple[NDArray[np.int32], NDArray[np.complex128]]:
         """The nonzero modes and their coefficients after a shift, as a Torus holds them.
@@ -124,9 +150,19 @@ class Spectra:
         first = self.values.reshape(self.n, len(self.grid.kept), -1)[..., 0]
         first[...] = weight * (first + first[:, self.grid.mirror_rows].conj())
 
-    def _scratch(self, like: Field) -> Field:
-        return self._scratches[like.itemsize]
+    def _stacks(self, fields: Field) -> Iterator[tuple[slice, Field]]:
+        """The parts of `fields` that go together, each with room for its half spectra in the fields' precision."""
+        scratch = self._single_scratch if fields.dtype == np.float32 else self._double_scratch
+        for first in range(0, len(fields), self._height):
+            yield slice(first, first + self._height), scratch[: len(fields) - first]
 
-    def _each_row(self, loop: Loop, multiplier: Multiplier, spectrum: Field, **more: Any) -> Field:
-        by_row, by_column = multiplier
-        return loop(by_column.shape[1], len(by_row), by_row=by_row, by_column=by_column, spectrum=spectrum, **more)
+    def _bind(self, loop: Loop, multiplier: Multiplier, kept: Field, stack: Field, **more: Field) -> BoundLoop:
+        """A loop over every row of a stack of half spectra."""
+        by_row, kept = _repeated(multiplier.by_row, len(stack)), _repeated(kept, len(stack))
+        return loop.bind(
+            stack.shape[-1], len(kept), by_row=by_row, by_column=multiplier.by_column, kept=kept, spectrum=stack, **more
+        )
+
+
+def _repeated(by_row: Field, count: int) -> Field:
+    return np.concatenate([by_row] * count)

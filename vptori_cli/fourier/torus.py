@@ -105,10 +105,13 @@ class Torus:
     def _sum(self, angles: Array) -> Array:
         """The periodic part and its derivatives, of shape (n, 1 + d, ...)."""
         n, d = self.winding.shape
-        count, series, pairs = len(self.modes), _series(n, d), self.coefficients.view(np.float64)
-        places = np.ascontiguousarray(angles.reshape(d, -1).T % 1.0)
-        means = [series(count, modes=self.modes, coefficients=pairs, theta=theta) for theta in places]
-        return count * np.array(means).T.reshape(n, 1 + d, *angles.shape[1:])
+        theta, pairs = np.empty(d), self.coefficients.view(np.float64)
+        series = _series(n, d).bind(len(self.modes), modes=self.modes, coefficients=pairs, theta=theta)
+        means = np.empty((n, 1 + d, angles.size // d))
+        for index, place in enumerate(angles.reshape(d, -1).T % 1.0):
+            theta[:] = place
+            means[..., index] = series()["jet"]
+        return len(self.modes) * means.reshape(n, 1 + d, *angles.shape[1:])
 
 
 @cache
@@ -117,7 +120,7 @@ def _series(n: int, d: int) -> Loop:
         mode = program.load_packed("modes", 1, d)[0]
         turns = mode @ program.constants("theta", d)
         cos, sin = program.apply("cos_turns", turns), program.apply("sin_turns", turns)
-        for real, imag in program.load_packed("coefficients", n, 2):
-            program.average([real * cos - imag * sin, *(-math.tau * (real * sin + imag * cos) * mode)])
+        pairs = program.load_packed("coefficients", n, 2)
+        program.average(jet=[[a * cos - b * sin, *(-math.tau * (a * sin + b * cos) * mode)] for a, b in pairs])
 
     return Loop(write)

@@ -30,24 +30,29 @@ def backend() -> str:
     return "ducc0" if _ducc else "scipy.fft"
 
 
-def forward(field: NDArray[Any], out: NDArray[Any]) -> None:
-    """Write the half spectrum of a real field to `out`, not yet divided by the number of points."""
-    if field.ndim == 1 or field.size < PARALLEL_POINTS:
-        _real_to_complex(field, out, tuple(range(field.ndim)))
+def forward(fields: NDArray[Any], out: NDArray[Any]) -> None:
+    """Write the half spectra of a stack of real fields to `out`, not yet divided by the number of points."""
+    axes = tuple(range(1, fields.ndim))
+    if _fits_one_call(fields):
+        _real_to_complex(fields, out, axes)
         return
-    axes = tuple(range(1, field.ndim))
-    _in_slabs(len(field), field.size, lambda part: _real_to_complex(field[part], out[part], axes))
-    _in_slabs(out.shape[1], field.size, lambda part: _first_axis(out[:, part], True))
+    _in_slabs(fields.shape[1], fields.size, lambda part: _real_to_complex(fields[:, part], out[:, part], axes[1:]))
+    _in_slabs(out.shape[2], fields.size, lambda part: _first_axis(out[:, :, part], True))
 
 
-def inverse(spectrum: NDArray[Any], out: NDArray[Any]) -> None:
-    """Sum the series with this half spectrum on the grid of `out`. The spectrum is destroyed."""
-    if out.ndim == 1 or out.size < PARALLEL_POINTS:
-        _complex_to_real(spectrum, out, tuple(range(out.ndim)))
-        return
+def inverse(spectra: NDArray[Any], out: NDArray[Any]) -> None:
+    """Sum the series of a stack of half spectra on the grid of `out`. The spectra are destroyed."""
     axes = tuple(range(1, out.ndim))
-    _in_slabs(spectrum.shape[1], out.size, lambda part: _first_axis(spectrum[:, part], False))
-    _in_slabs(len(out), out.size, lambda part: _complex_to_real(spectrum[part], out[part], axes))
+    if _fits_one_call(out):
+        _complex_to_real(spectra, out, axes)
+        return
+    _in_slabs(spectra.shape[2], out.size, lambda part: _first_axis(spectra[:, :, part], False))
+    _in_slabs(out.shape[1], out.size, lambda part: _complex_to_real(spectra[:, part], out[:, part], axes[1:]))
+
+
+def _fits_one_call(fields: NDArray[Any]) -> bool:
+    """A line can't be shared among threads, and a small grid is not worth it."""
+    return fields.ndim == 2 or fields.size < PARALLEL_POINTS
 
 
 def _in_slabs(length: int, points: int, transform: Callable[[slice], None]) -> None:
@@ -77,10 +82,10 @@ def _complex_to_real(spectrum: NDArray[Any], out: NDArray[Any], axes: tuple[int,
 
 def _first_axis(spectrum: NDArray[Any], is_forward: bool) -> None:
     if _ducc:
-        _ducc.c2c(spectrum, axes=(0,), forward=is_forward, out=spectrum)
+        _ducc.c2c(spectrum, axes=(1,), forward=is_forward, out=spectrum)
     else:
         spectrum[...] = (
-            _scipy().fft(spectrum, axis=0) if is_forward else _scipy().ifft(spectrum, axis=0, norm="forward")
+            _scipy().fft(spectrum, axis=1) if is_forward else _scipy().ifft(spectrum, axis=1, norm="forward")
         )
 
 

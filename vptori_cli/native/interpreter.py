@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vptori_cli.native.functions import array_function
-from vptori_cli.native.program import Program, Repeat, Store, Value, needed
+from vptori_cli.native.program import Averages, Program, Repeat, Store, Value, needed
 
 # A Python function is called with batches of this many points, whose intermediate values stay in the cache.
 _BATCH = 8192
@@ -31,7 +31,7 @@ class Interpreter:
         self._bodies: dict[Repeat, Steps] = {}
         self._steps = self._prepare(needed(program.results), program.results)
 
-    def __call__(self, points: int, **arrays: NDArray[Any]) -> NDArray[np.float64]:
+    def __call__(self, points: int, **arrays: NDArray[Any]) -> Averages:
         sums, flat = np.zeros(len(self._program.averages)), {name: array.reshape(-1) for name, array in arrays.items()}
         with np.errstate(all="ignore"):  # outside its domain a formula gives NaN, which callers report
             for start in range(0, points, _BATCH):
@@ -41,7 +41,7 @@ class Interpreter:
                 self._compute(self._steps, known, batch)
                 batch.write(self._program.stores, known)
                 sums += [np.sum(known[x]) * (size / np.size(known[x])) for x in self._program.averages]
-            return sums / max(points, 1)
+            return self._program.named_averages(sums / max(points, 1))
 
     def _prepare(self, values: list[Value], results: list[Any]) -> Steps:
         terms = [*results, *(operand for value in values for operand in value.operands)]

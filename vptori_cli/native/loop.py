@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import ctypes
+import math
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,14 @@ from numpy.typing import NDArray
 
 from vptori_cli.native import machine, vectors
 from vptori_cli.native.interpreter import Interpreter
-from vptori_cli.native.program import Program
+from vptori_cli.native.program import Averages, Program
 from vptori_cli.native.threads import share, thread_count, threads_for
 
 # Point-wise loops have work enough to overlap, and wider vectors would only spill out of the registers.
 _LANES = 4
 # Work is cut into chunks of this many points whatever the thread count, so sums don't depend on it.
 _CHUNK_POINTS = 16_384
+BoundLoop = Callable[[], Averages]
 
 
 class Loop:
@@ -36,10 +39,14 @@ class Loop:
         self._compiling = threading.Lock()
         self._interpreter = Interpreter(self._program) if self._program.calls_python else None
 
-    def __call__(self, points: int, rows: int = 1, /, **arrays: NDArray[Any]) -> NDArray[np.float64]:
+    def __call__(self, points: int, rows: int = 1, /, **arrays: NDArray[Any]) -> Averages:
         """Run at every point, and return the averages."""
+        return self.bind(points, rows, **arrays)()
+
+    def bind(self, points: int, rows: int = 1, /, **arrays: NDArray[Any]) -> BoundLoop:
+        """The loop with its arrays checked and fixed, to be run any number of times as their contents change."""
         if self._interpreter:
-            return self._interpreter(points, **arrays)
+            return partial(self._interpreter, points, **arrays)
         if points % (self._lanes or 1):
             raise ValueError(f"{points} points don't fill groups of {self._lanes}")
         signature = (*arrays, *[array.dtype for array in arrays.values()])
@@ -47,20 +54,27 @@ class Loop:
         for name, each, fixed in least_bytes:
             if arrays[name].nbytes < (each * points + fixed) * (rows if name in self._by_row else 1):
                 raise ValueError(f"the array {name}, of shape {arrays[name].shape}, is too small for {points} points")
+
+        # The work is `count` rows or points, in chunks of `size`. Each chunk has its own row of sums.
         count, size = (rows, _CHUNK_POINTS // points or 1) if self._by_row else (points, self._lanes or _CHUNK_POINTS)
-        sums = np.zeros((-(-count // size), len(self._program.averages)))
-        arguments = [_address(sums) if sums.size else None, *map(_address, arrays.values())]
-        arguments += [array.nbytes // rows for name, array in arrays.items() if name in self._by_row]
-        if len(sums) == 1:
-            function(0, count, 0, points, *arguments)
-            return np.asarray(sums[0] / (rows * points) if sums.size else sums[0])
+        sums = np.empty((math.ceil(count / size), len(self._program.averages)))
+        addresses = [_address(sums) if sums.size else None, *map(_address, arrays.values())]
+        row_bytes = [array.nbytes // rows for name, array in arrays.items() if name in self._by_row]
 
-        def run(chunk: int) -> None:
-            function(chunk * size, min(count, (chunk + 1) * size), chunk, points, *arguments)
+        # The default argument keeps the arrays alive for as long as their addresses are in use.
+        def run_chunk(chunk: int, arrays: object = arrays) -> None:
+            function(chunk * size, min(count, (chunk + 1) * size), chunk, points, *addresses, *row_bytes)
 
-        share(run, len(sums), thread_count() if self._lanes else threads_for(rows * points))
-        with np.errstate(invalid="ignore", over="ignore"):  # a diverged iterate is the caller's to report
-            return np.asarray(sums.sum(0) / (rows * points))
+        def run() -> Averages:
+            sums.fill(0)
+            if len(sums) == 1:
+                run_chunk(0)
+                return self._program.named_averages(sums[0] / (rows * points)) if sums.size else {}
+            share(run_chunk, len(sums), thread_count() if self._lanes else threads_for(rows * points))
+            with np.errstate(invalid="ignore", over="ignore"):  # a diverged iterate is the caller's to report
+                return self._program.named_averages(sums.sum(0) / (rows * points))
+
+        return run
 
     def _compiled(
         self, signature: tuple[Any, ...], arrays: dict[str, NDArray[Any]]

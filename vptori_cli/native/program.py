@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Symbolic = NDArray[Any]  # an array of Values and floats
+Averages = dict[str, NDArray[np.float64]]
 
 
 class Value:
@@ -101,6 +102,7 @@ class Program:
         self.stores: list[Store] = []
         self.pairs: list[Pair] = []
         self.averages: list[Term] = []
+        self._average_shapes: dict[str, tuple[int, ...]] = {}
 
     def apply(self, operation: str, *operands: Term, detail: Hashable = None) -> Value:
         """Record an operation; the same one twice is recorded once."""
@@ -142,9 +144,19 @@ class Program:
         """Write this point's entry of a complex array, or add to its entry at a computed place."""
         self.pairs.append((field, add_at, real, imag))
 
-    def average(self, values: Any) -> None:
-        """Append the means of `values` over all points to what the loop returns."""
-        self.averages += list(np.ravel(values))
+    def average(self, **values: Any) -> None:
+        """Make the loop return the mean of each value over all points, under its name and in its shape."""
+        for name, value in values.items():
+            self._average_shapes[name] = np.shape(value)
+            self.averages += list(np.ravel(value))
+
+    def named_averages(self, means: NDArray[np.float64]) -> Averages:
+        """The means of `averages`, as they were named."""
+        named, first = {}, 0
+        for name, shape in self._average_shapes.items():
+            last = first + math.prod(shape)
+            named[name], first = means[first:last].reshape(shape), last
+        return named
 
     def repeat(
         self, count: Term, first: Iterable[Term], advance: Callable[[Symbolic, Value], Any], early: bool = False

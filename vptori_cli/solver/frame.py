@@ -7,7 +7,7 @@ A "column" is a vector field read in the frame: the error first, then one for ea
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -23,11 +23,12 @@ def column_count(system: System, solvability: Solvability) -> int:
     return 1 + system.free_count + (solvability != "mean")
 
 
+@lru_cache(maxsize=8)
 def linearisation(system: System, solvability: Solvability, transport: bool, has_metric: bool) -> Loop:
     """The system, its Jacobian, the frame and every projection in one pass.
 
-    Stores `normal` (columns), `tangent` (columns, d) and `shear` (d). Averages |e|², |v|² and the square of
-    the shear, then for each column the square of its normal part, then the columns and the shear as (columns + 1, n).
+    It stores `normal` (columns), `tangent` (columns, d) and `shear` (d). Its averages are the fields of
+    `step.Linearisation`, with squares in place of each RMS.
     """
     n, d = system.n, system.d
 
@@ -62,12 +63,18 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
         inverse = adjugate(np.column_stack([ahead, metric @ _dual(ahead, metric)]))
         inverse[-1] *= density
         read = (inverse @ np.column_stack([error, by_free, *extra, sheared])).T
-        read[-1, -1] = 0.0  # the normal row's own multiplier is on the left-hand side
-
-        program.store("normal", read[:-1, -1])
-        program.store("tangent", read[:-1, :-1])
-        program.store("shear", read[-1, :-1])
-        program.average([error @ error, v @ v, read[-1] @ read[-1], *(x * x for x in read[:-1, -1]), *read.flat])
+        columns, shear = read[:-1], read[-1, :-1]
+        program.store("normal", columns[:, -1])
+        program.store("tangent", columns[:, :-1])
+        program.store("shear", shear)
+        program.average(
+            error_square=error @ error,
+            thickness_square=v @ v,
+            shear_square=shear @ shear,
+            normal_squares=columns[:, -1] * columns[:, -1],
+            columns=columns,
+            shear=shear,
+        )
 
     return Loop(write)
 
@@ -77,7 +84,7 @@ def coupling(d: int, columns: int) -> Loop:
     """Averages the shear times each column's normal solution, as (columns, d)."""
 
     def write(program: Program) -> None:
-        program.average(np.outer(program.load("normal", columns), program.load("shear", d)))
+        program.average(coupling=np.outer(program.load("normal", columns), program.load("shear", d)))
 
     return Loop(write)
 
@@ -92,7 +99,7 @@ def combination(d: int, columns: int) -> Loop:
         tangent = weights[:-1] @ program.load("tangent", columns, d) + program.load("shear", d) * normal
         program.store("normal", np.array([normal]))
         program.store("tangent", tangent)
-        program.average(tangent * tangent)
+        program.average(tangent_squares=tangent * tangent)
 
     return Loop(write)
 
@@ -107,7 +114,7 @@ def displacement(d: int, has_density: bool, has_metric: bool) -> Loop:
         metric = _metric(program, d + 1, has_metric)
         delta = tangents @ program.load("tangent", d) + metric @ _dual(tangents, metric) * normal
         program.store("delta", delta)
-        program.average([delta @ delta])
+        program.average(delta_square=delta @ delta)
 
     return Loop(write)
 

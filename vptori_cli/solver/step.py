@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -13,10 +12,9 @@ from vptori_cli.fourier.grid import Array, Grid, Region
 from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.solver import frame
+from vptori_cli.solver.fields import Fields
 from vptori_cli.solver.gauge import origin_shift
 from vptori_cli.solver.method import FINEST_COARSENESS, Scheme
-from vptori_cli.solver.metric import frame_metric
 from vptori_cli.systems.system import System
 
 # A single-precision transform is noisy at about 2e-7 of its field's RMS, spread over the modes.
@@ -31,8 +29,6 @@ _USUAL_THICKNESS = 2.0
 _LEAST_SCALE = 1e-6
 # Coefficients are rounded at this part of a negligible one, which moves the residual by a thousandth of the tolerance.
 _LAST_DIGIT = 0.125
-
-_linearisation = lru_cache(maxsize=8)(frame.linearisation)
 
 
 @dataclass(frozen=True)
@@ -89,50 +85,21 @@ class Iterate:
         self._spectra = Spectra(grid, guess, workspace.cleared())
         self._free: Array = np.sum([w * system.vector(torus.parameters)[: system.free_count] for w, torus in guess], 0)
 
-        self._metric = {} if (metric := frame_metric(reference)) is None else {"metric": metric}
-        n, d = system.n, system.d
-        self._count = count = frame.column_count(system, scheme.solvability)
-        low = np.float32 if scheme.single_precision else np.float64
-        layout: dict[str, tuple[int, ...]] = {"angles": (int(system.is_angle.sum()),), "periodic": (n,), "moved": (n,)}
-        self._fields = {name: workspace.take((*size, *grid.shape), float) for name, size in layout.items()}
-        layout = {"tangents": (d, n), "normal": (count,), "tangent": (count, d), "shear": (d,)}
-        if not (scheme.transport or system.is_flow):
-            layout |= {"moved_tangents": (d, n), "area": ()}
-        if system.has_density:
-            layout["density"] = ()
-        self._fields |= {name: workspace.take((*size, *grid.shape), low) for name, size in layout.items()}
-        self._delta = np.ndarray((n, *grid.shape), low, self._fields["moved"])  # free by the time it is needed
-
-        windings, periods = reference.winding[system.is_angle], system.periods[system.is_angle]
-        for row, period, angle in zip(windings, periods, self._fields["angles"], strict=True):
-            grid.fill_angle(np.rint(row / period).astype(np.int64), period, angle)
-        self._offsets = [np.zeros(d), grid.theta(np.full(d, 0.5))]
-        self._shifts = [grid.shift(offset) for offset in self._offsets]
-        self._derivatives = [grid.derivative(axis) for axis in np.eye(d)]
-        self._motion = grid.derivative(reference.omega) if system.is_flow else grid.shift(reference.omega)
-        self._divisors = self._motion if system.is_flow else self._motion.minus_one()
+        self._fields = Fields(system, scheme, self._spectra, reference, workspace)
+        self._regions: dict[tuple[float, int], Region] = {}
 
     def linearise(self, between: bool) -> Linearisation:
         """Step 1: the error and the parameters' effects, read in the frame."""
-        system, fields, winding, shift = self.system, self._fields, self._reference.winding, self._shifts[between]
-        self._spectra.sample(shift, fields["periodic"])
-        self._spectra.sample(self._motion.after(shift), fields["moved"])
-        for axis, derivative in enumerate(self._derivatives):
-            self._spectra.sample(derivative.after(shift), fields["tangents"][axis])
-            if "moved_tangents" in fields:
-                self._spectra.sample(derivative.after(shift).after(self._motion), fields["moved_tangents"][axis])
-        averages = _linearisation(system, self.scheme.solvability, self.scheme.transport, bool(self._metric))(
-            self.grid.points,
-            parameters=system.vector(self._all_parameters()),
-            winding=winding,
-            origin=winding @ self._offsets[between],
-            advance=winding @ self._reference.omega,
-            **self._metric,
-            **fields,
+        means = self._fields.linearise(self.system.vector(self._all_parameters()), between)
+        return Linearisation(
+            between,
+            residual=math.sqrt(means["error_square"]),
+            thickness=math.sqrt(means["thickness_square"]),
+            shear_rms=math.sqrt(means["shear_square"]),
+            normal_rms=np.sqrt(means["normal_squares"]),
+            columns=means["columns"],
+            shear=means["shear"],
         )
-        rms, means = np.sqrt(averages[: 3 + self._count]), averages[3 + self._count :].reshape(-1, system.n)
-        residual, thickness, shear = rms[:3].tolist()
-        return Linearisation(between, residual, thickness, shear, rms[3:], means[:-1], means[-1, :-1])
 
     def correct(self, linear: Linearisation, hold: bool = False, polish: bool = False, lift: float = 0.0) -> Correction:
         """Steps 2 to 4, from the latest linearisation.
@@ -141,60 +108,58 @@ class Iterate:
         has converged: it lets in every mode that stands above round-off. A shearless circle's free parameter alone
         holds ω, so the mean of w_n is not solved for: it is `lift`.
         """
-        scheme, d, points, count = self.scheme, self.system.d, self.grid.points, self._count
-        normal, tangent, shear = (self._fields[name] for name in ("normal", "tangent", "shear"))
+        scheme, fields = self.scheme, self._fields
         cut = self._cut(linear, FINEST_COARSENESS if polish else scheme.coarseness)
-        fineness = scheme.polish_floor if polish else scheme.coarseness
+        floor = scheme.polish_floor if polish else scheme.coarseness
 
         # 2. The normal row, for the error and for each unknown.
-        region, normal_cut = self._region(fineness, 1), cut / max(1.0, linear.thickness / _USUAL_THICKNESS)
-        for column, (field, rms) in enumerate(zip(normal, linear.normal_rms, strict=True)):
-            self._spectra.solve(field, self._divisors, region, max(0.0 if column else normal_cut, self._noise(rms)))
+        cuts = [self._noise(rms) for rms in linear.normal_rms]
+        cuts[0] = max(cuts[0], _normal_cut(cut, linear))
+        self._spectra.solve(fields.normal, fields.divisors, self._region(floor, 1), cuts)
 
         # 3. The averages of the tangent rows fix the unknowns.
-        coupling = frame.coupling(d, count)(points, normal=normal, shear=shear).reshape(count, d)
-        weights, condition = self._unknowns(linear, coupling, lift)
-        weights[1:] *= not hold
-        squares = frame.combination(d, count)(points, weights=weights, normal=normal, tangent=tangent, shear=shear)
+        weights, condition = self._unknowns(linear, fields.coupling(), lift)
+        if hold:
+            weights[1:] = 0.0
+        tangent_rms = fields.combine(weights)
 
         # 4. The tangent rows, and the update k += M w.
-        region = self._region(fineness, 2)
-        for field, square in zip(tangent[0], squares, strict=True):
-            self._spectra.solve(field, self._divisors, region, max(cut, self._noise(math.sqrt(square))))
-        fields = {
-            name: self._fields[name] for name in ("tangents", "normal", "tangent", "density") if name in self._fields
-        }
-        displace = frame.displacement(d, self.system.has_density, bool(self._metric))
-        size = math.sqrt(
-            displace(points, winding=self._reference.winding, delta=self._delta, **self._metric, **fields)[0]
-        )
-        self._spectra.add(self._delta, self._shifts[linear.between], self._noise(size), self._negligible)
+        cuts = [max(cut, self._noise(rms)) for rms in tangent_rms]
+        self._spectra.solve(fields.tangent[0], fields.divisors, self._region(floor, 2), cuts)
+        size = fields.displace()
+        self._spectra.add(fields.delta, fields.shifts[linear.between], self._noise(size), self._negligible)
         self._free = self._free + weights[1 : 1 + len(self._free)]
         if scheme.solvability == "2x2":
-            self._spectra.mean[self.system.action] += weights[d]
+            self._spectra.mean[self.system.action] += weights[self.system.d]
         return Correction(size, float(weights[:-1] @ linear.columns[:, -1]), condition)
 
     def doubt(self, linear: Linearisation) -> Doubt:
         """From the latest linearisation. It counts the nearly resonant modes that the cut and the floor leave out."""
-        cut = self._cut(linear, FINEST_COARSENESS) / max(1.0, linear.thickness / _USUAL_THICKNESS)
-        region = self._region(FINEST_COARSENESS, 1)
-        norms = linear.shear_rms * self._spectra.twice_divided(self._fields["normal"][0], self._divisors, region, cut)
-        every, above, visible, *sobolev = norms.tolist()
-        return Doubt(2 * every, 2 * above, visible, tuple(sobolev))  # S is the square of a slope
+        cut, region = _normal_cut(self._cut(linear, FINEST_COARSENESS), linear), self._region(FINEST_COARSENESS, 1)
+        norms = self._spectra.twice_divided(self._fields.normal[0], self._fields.divisors, region, cut)
+        shear = linear.shear_rms
+        # S is the square of a slope, so its relative error is twice that of the slope.
+        return Doubt(
+            2 * shear * norms.slope,
+            2 * shear * norms.slope_above_cut,
+            shear * norms.solvable_slope,
+            tuple((shear * norms.sobolev).tolist()),
+        )
 
     def edge_residuals(self) -> Array:
         """For each axis, the largest mode of the latest error that lies near that edge of the grid."""
-        return np.asarray(np.max([self._spectra.edge_amplitudes(field) for field in self._fields["tangent"][0]], 0))
+        return self._spectra.edge_amplitudes(self._fields.tangent[0])
 
     def is_degenerate(self) -> bool:
         """Whether the tangent vectors of the latest linearisation were dependent anywhere."""
-        return "area" in self._fields and bool(self._fields["area"].min() < self.scheme.min_area**2)
+        area = self._fields.area
+        return area is not None and bool(area.min() < self.scheme.min_area**2)
 
     def torus(self) -> Torus:
         """The iterate as a value, with θ shifted to its conventional origin."""
-        offset = origin_shift(self._spectra, self._reference)
+        offset, divisors = origin_shift(self._spectra, self._reference), self._fields.divisors
         # A flow's residual holds the rate of change of each mode.
-        rate = max(1.0, abs(self._divisors.by_row[:, 0]).max() + abs(self._divisors.by_column[1]).max())
+        rate = max(1.0, abs(divisors.by_row[:, 0]).max() + abs(divisors.by_column[1]).max())
         modes, coefficients = self._spectra.series(self.grid.shift(offset), _LAST_DIGIT * self._negligible / rate)
         coefficients[:, 0] = coefficients[:, 0].real + self._reference.winding @ offset
         parameters = self._all_parameters()
@@ -206,7 +171,7 @@ class Iterate:
         averages = np.vstack([linear.columns, [*linear.shear, 0.0]]).T
         averages[:d, :-1] += coupling.T
         size = d + 1 if self.scheme.solvability == "6x6" else d
-        matrix, weights = averages[:size, 1 : size + 1], np.zeros(self._count + 1)
+        matrix, weights = averages[:size, 1 : size + 1], np.zeros(len(linear.columns) + 1)
         weights[[0, -1]] = 1.0, lift
         if not np.isfinite(averages).all():
             return weights, math.inf
@@ -231,10 +196,17 @@ class Iterate:
         scheme = self.scheme
         if scheme.filter:
             return Grid.regular(self.grid.shape, scheme.filter).region()
-        return self.grid.region((fineness * _SPILL) ** power, -power * math.log(_SPILL_AT_CENTRE * scheme.tolerance))
+        if (fineness, power) not in self._regions:
+            decay = -power * math.log(_SPILL_AT_CENTRE * scheme.tolerance)
+            self._regions[fineness, power] = self.grid.region((fineness * _SPILL) ** power, decay)
+        return self._regions[fineness, power]
 
     def _noise(self, rms: float) -> float:
         return _SINGLE_PRECISION_NOISE * rms / math.sqrt(self.grid.points) if self.scheme.single_precision else 0.0
 
     def _all_parameters(self) -> dict[str, float]:
         return self._parameters | dict(zip(self.system.definition.free, map(float, self._free), strict=True))
+
+
+def _normal_cut(cut: float, linear: Linearisation) -> float:
+    return cut / max(1.0, linear.thickness / _USUAL_THICKNESS)

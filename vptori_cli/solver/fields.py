@@ -1,0 +1,113 @@
+"""The values at a grid's points that one Newton step works on, with the compiled loops bound to them once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from vptori_cli.fourier.grid import Array, Grid
+from vptori_cli.fourier.spectra import Spectra
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.fourier.workspace import Field, Workspace
+from vptori_cli.native.program import Averages
+from vptori_cli.solver import frame
+from vptori_cli.solver.method import Scheme
+from vptori_cli.solver.metric import frame_metric
+from vptori_cli.systems.system import System
+
+
+class Fields:
+    """The series in `spectra` and its error, on the grid or on the grid moved by half a cell ("between").
+
+    `normal` (columns), `tangent` (columns, d) and `shear` (d) are read in the frame; see frame.py. `reference` is a
+    torus nearby, which gives ω and the winding.
+    """
+
+    def __init__(
+        self, system: System, scheme: Scheme, spectra: Spectra, reference: Torus, workspace: Workspace
+    ) -> None:
+        grid, n, d, winding = spectra.grid, system.n, system.d, reference.winding
+        columns = frame.column_count(system, scheme.solvability)
+        precision = np.float32 if scheme.single_precision else np.float64
+
+        def take(*shape: int, dtype: type = precision) -> Field:
+            return workspace.take((*shape, *grid.shape), dtype)
+
+        # The error is a small difference of these three, so they are always in double precision.
+        angles = take(int(system.is_angle.sum()), dtype=float)
+        self._periodic, self._moved = take(n, dtype=float), take(n, dtype=float)
+        self._tangents = take(d, n)
+        self.normal, self.tangent, self.shear = take(columns), take(columns, d), take(d)
+        self.delta = np.ndarray((n, *grid.shape), precision, self._moved)  # that is free by the time this is needed
+        self._moved_tangents = self.area = None
+        exact_frame: dict[str, Field] = {}
+        if not (scheme.transport or system.is_flow):
+            self._moved_tangents, self.area = take(d, n), take()
+            exact_frame = {"moved_tangents": self._moved_tangents, "area": self.area}
+        for row, period, angle in zip(winding[system.is_angle], system.periods[system.is_angle], angles, strict=True):
+            grid.fill_angle(np.rint(row / period).astype(np.int64), period, angle)
+
+        self._spectra, self._winding = spectra, winding
+        self._motion = grid.derivative(reference.omega) if system.is_flow else grid.shift(reference.omega)
+        self.divisors = self._motion if system.is_flow else self._motion.minus_one()
+        self._derivatives = [grid.derivative(axis) for axis in np.eye(d)]
+        self.shifts = {between: grid.shift(_offset(grid, between)) for between in (False, True)}
+        self._samplers: dict[bool, list[Callable[[], None]]] = {}
+
+        # What both the frame and the displacement take.
+        shared = {"winding": winding, "tangents": self._tangents, "normal": self.normal, "tangent": self.tangent}
+        if (metric := frame_metric(reference)) is not None:
+            shared["metric"] = metric
+        if system.has_density:
+            shared["density"] = take()
+        self._parameters, self._origin = np.empty(len(reference.parameters)), np.empty(n)
+        self._weights = np.empty(columns + 1)
+        self._linearise = frame.linearisation(system, scheme.solvability, scheme.transport, "metric" in shared).bind(
+            grid.points, parameters=self._parameters, origin=self._origin, advance=winding @ reference.omega,
+            angles=angles, periodic=self._periodic, moved=self._moved, shear=self.shear, **shared, **exact_frame,
+        )  # fmt: skip
+        self._couple = frame.coupling(d, columns).bind(grid.points, normal=self.normal, shear=self.shear)
+        self._combine = frame.combination(d, columns).bind(
+            grid.points, weights=self._weights, normal=self.normal, tangent=self.tangent, shear=self.shear
+        )
+        self._displace = frame.displacement(d, system.has_density, "metric" in shared).bind(
+            grid.points, delta=self.delta, **shared
+        )
+
+    def linearise(self, parameters: Array, between: bool) -> Averages:
+        """Sample the series, and read its error, the unknowns' effects and the shear in the frame."""
+        if between not in self._samplers:
+            self._samplers[between] = self._bound_samplers(between)
+        for sample in self._samplers[between]:
+            sample()
+        self._parameters[:] = parameters
+        self._origin[:] = self._winding @ _offset(self._spectra.grid, between)
+        return self._linearise()
+
+    def coupling(self) -> Array:
+        """The mean of the shear times each column's normal part, as (columns, d)."""
+        return self._couple()["coupling"]
+
+    def combine(self, weights: Array) -> Array:
+        """Sum the columns into the first, and return the RMS of its tangent parts. The last weight is added to w_n."""
+        self._weights[:] = weights
+        return np.sqrt(self._combine()["tangent_squares"])
+
+    def displace(self) -> float:
+        """Take the first column out of the frame, into `delta`, and return its RMS."""
+        return float(np.sqrt(self._displace()["delta_square"]))
+
+    def _bound_samplers(self, between: bool) -> list[Callable[[], None]]:
+        shift = self.shifts[between]
+        wanted = [(shift, self._periodic), (self._motion.after(shift), self._moved)]
+        for axis, derivative in enumerate(self._derivatives):
+            wanted.append((derivative.after(shift), self._tangents[axis]))
+            if self._moved_tangents is not None:
+                wanted.append((derivative.after(shift).after(self._motion), self._moved_tangents[axis]))
+        return [self._spectra.sampler(multiplier, out) for multiplier, out in wanted]
+
+
+def _offset(grid: Grid, between: bool) -> Array:
+    """θ at the grid's first point."""
+    return grid.theta(np.full(len(grid.shape), 0.5 if between else 0.0))
