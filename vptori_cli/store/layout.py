@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import platform
 from dataclasses import asdict, dataclass, fields
+from functools import cache
 from typing import Any
 
 import h5py
@@ -142,22 +143,31 @@ def _read_trial(group: h5py.Group) -> tuple[Task, Trial]:
 
 def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:
     """Fill the group of one torus."""
+    write_entry(group, entry)
+    for name, values in (("modes", torus.modes), ("coefficients", torus.coefficients)):
+        chunks = tuple(min(size, _CHUNK) if size == len(torus.modes) else 1 for size in values.shape)
+        packing = {"chunks": chunks, "shuffle": True, "compression": "gzip", "compression_opts": 1}
+        group.create_dataset(name, data=values, **(packing if len(torus.modes) > _PACKED_FROM else {}))
+
+
+def write_entry(group: h5py.Group, entry: Entry) -> None:
+    """Give the new group of a torus its attributes."""
     found = entry.convergence
-    group.attrs.update(
-        eps=entry.eps,
-        parameter_values=list(entry.parameters.values()),
-        mean=entry.mean,
-        mode_count=entry.mode_count,
-        seconds=entry.seconds,
-        residual=found.residual,
-        newton_errors=found.errors,
-        newton_neglected=found.neglected,
-        rejected=found.rejected,
-        limited=int(found.limited),
-        coarseness=found.coarseness,
-        grid_is_full=int(found.grid_is_full),
-        tolerance=found.tolerance,
-    )
+    numbers: dict[str, Any] = {
+        "eps": entry.eps,
+        "parameter_values": list(entry.parameters.values()),
+        "mean": entry.mean,
+        "mode_count": entry.mode_count,
+        "seconds": entry.seconds,
+        "residual": found.residual,
+        "newton_errors": found.errors,
+        "newton_neglected": found.neglected,
+        "rejected": found.rejected,
+        "limited": int(found.limited),
+        "coarseness": found.coarseness,
+        "grid_is_full": int(found.grid_is_full),
+        "tolerance": found.tolerance,
+    }
     parts: dict[str, Any] = {
         "": entry.measures,
         _GRID: found.grid,
@@ -169,15 +179,21 @@ def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:
     }
     for prefix, part in parts.items():
         if part:
-            group.attrs.update({prefix + key: value for key, value in asdict(part).items()})
-    for name, values in (("modes", torus.modes), ("coefficients", torus.coefficients)):
-        chunks = tuple(min(size, _CHUNK) if size == len(torus.modes) else 1 for size in values.shape)
-        packing = {"chunks": chunks, "shuffle": True, "compression": "gzip", "compression_opts": 1}
-        group.create_dataset(name, data=values, **(packing if len(torus.modes) > _PACKED_FROM else {}))
+            numbers |= {prefix + key: value for key, value in asdict(part).items()}
+    # `group.attrs` would take four times as long, which is more than it takes to solve for a small torus.
+    for name, value in numbers.items():
+        array = np.array(value)
+        kind, space = _type_and_space(array.dtype, array.shape)
+        h5py.h5a.create(group.id, name.encode(), kind, space).write(array, kind)
+
+
+@cache
+def _type_and_space(dtype: np.dtype[Any], shape: tuple[int, ...]) -> tuple[Any, Any]:
+    return h5py.h5t.py_create(dtype), h5py.h5s.create_simple(shape)
 
 
 def read_entry(group: h5py.Group, header: Header) -> Entry:
-    """The inverse of `write_torus`, without the coefficients."""
+    """The inverse of `write_entry`."""
     values = {key: _plain(value) for key, value in group.attrs.items()}
 
     def part(kind: Any, prefix: str = "") -> Any:
@@ -214,10 +230,15 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
     )
 
 
-def upgrade_torus(group: h5py.Group) -> None:
-    """Give a torus of format 1 what later formats have, and mark its errors as the old ones."""
-    if "grid_is_full" not in group.attrs:
-        group.attrs.update(grid_is_full=int(group.attrs["coarseness"] == _FORMAT_1_FULL_GRID), errors_too_small=1)
+def copy_torus(file: h5py.File, entry: Entry, old: h5py.Group) -> None:
+    """Copy a torus's group into a new file, in today's format, and without its coefficients unless it keeps them."""
+    if entry.has_coefficients:
+        file.copy(old, old.name)
+    else:
+        write_entry(new := file.create_group(old.name), entry)
+        new.attrs.update({name: old.attrs[name] for name in set(old.attrs) - set(new.attrs)})
+    if "grid_is_full" not in old.attrs:  # it is of format 1, whose errors were too small
+        file[old.name].attrs.update(grid_is_full=int(entry.convergence.grid_is_full), errors_too_small=1)
 
 
 def read_torus(group: h5py.Group, header: Header, entry: Entry) -> Torus:

@@ -64,7 +64,7 @@ class RunWriter:
         with self._replacing(self._path) as draft, h5py.File(draft, "w") as file:
             layout.write_header(file, header)
             for index, entry in enumerate(entries):
-                run.with_group(index, partial(_copy, file, entry.has_coefficients))
+                run.with_group(index, partial(layout.copy_torus, file, entry))
                 draft.check()
         self._empty_journal()
         return Run(self._path, header, tuple(entries))
@@ -96,11 +96,3 @@ def writing(path: Path) -> Iterator[RunWriter]:
         yield RunWriter(path, lock)
     finally:
         lock.release()
-
-
-def _copy(file: h5py.File, whole: bool, group: h5py.Group) -> None:
-    if whole:
-        file.copy(group, group.name)
-    else:
-        file.create_group(group.name).attrs.update(group.attrs)
-    layout.upgrade_torus(file[group.name])
