@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -91,7 +92,7 @@ def points_on(torus: Torus) -> Array:
 
 def sketch(torus: Torus, count: int) -> tuple[Array, Array]:
     """k (n, count) and Dk (n, d, count) at scattered θ, from the strongest modes alone."""
-    theta = np.random.default_rng(0).random((len(torus.omega), count))
+    theta = _scattered(len(torus.omega), count)
     strongest = np.arange(1, len(torus.modes))
     if len(strongest) > _STRONGEST:
         strongest = strongest[np.argpartition(-torus.power[1:], _STRONGEST)[:_STRONGEST]]
@@ -99,6 +100,11 @@ def sketch(torus: Torus, count: int) -> tuple[Array, Array]:
     waves = np.exp(1j * math.tau * (modes @ theta))
     points = torus.winding @ theta + torus.mean[:, None] + (coefficients @ waves).real
     return points, torus.winding[..., None] - math.tau * (coefficients[:, None] * modes.T @ waves).imag
+
+
+@cache
+def _scattered(d: int, count: int) -> Array:
+    return np.random.default_rng(0).random((d, count))
 
 
 def _natural_sizes(system: System, torus: Torus, points: Array, time: float, current: Units | None) -> Array:

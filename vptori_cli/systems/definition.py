@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 from vptori_cli.errors import under
@@ -81,7 +82,7 @@ class Definition:
         """The free parameters that the author named."""
         return self.free[: len(self.free) - len(self.added)]
 
-    @property
+    @cached_property
     def parameter_names(self) -> tuple[str, ...]:
         """The order of a parameter vector: the free ones, the continued one, then the rest."""
         return (*self.free, self.continued, *sorted(line.name for line in self.parameters))

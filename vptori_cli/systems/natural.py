@@ -42,11 +42,11 @@ def natural_unit(
         step = min(step, farthest / 2)
         with np.errstate(all="ignore"):  # a step may leave the domain of the formulas
             values = response(value + step * np.arange(3.0))
-            near, far = (_largest_rms(values[:, k] - values[:, 0]) for k in (1, 2))
+            size, near, far = _largest_rms(np.stack([values[:, 0], *(values[:, k] - values[:, 0] for k in (1, 2))]))
         if not math.isfinite(near + far):
             break
         growth = _JUMP
-        if min(near, far) > _MEASURABLE * (1 + _largest_rms(values[:, 0])):
+        if min(near, far) > _MEASURABLE * (1 + size):
             power = min(max(math.log2(far / near), 0.5), 4.0)
             unit = step * near ** (-1 / power)
             least = min(least, unit)
@@ -141,7 +141,11 @@ def _motion(system: System, points: Array, parameters: Mapping[str, float | Arra
     return values if system.is_flow else values - points
 
 
-def _largest_rms(values: Array) -> float:
-    """The largest RMS of any row, over the points at which all rows have a value. NaN if there is no such point."""
-    defined = np.isfinite(values).all(0)
-    return float(np.sqrt((values[:, defined] ** 2).mean(1).max())) if defined.any() else math.nan
+def _largest_rms(values: Array) -> list[float]:
+    """For each table of (tables, rows, points), the largest RMS of a row.
+
+    It is taken over the points at which all rows have a value, and is NaN if there is no such point.
+    """
+    defined = np.isfinite(values).all(1, keepdims=True)
+    squares = np.where(defined, values * values, 0.0).sum(2).max(1)
+    return list(np.sqrt(squares / defined.sum((1, 2))).tolist())

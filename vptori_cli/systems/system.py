@@ -176,18 +176,21 @@ class System:
         given = {name: float(name == definition.time_scale) for name in definition.added} | dict(parameters)
         if len(point := list(points)) != self.n:
             raise InputError(f"points need a row for each of {', '.join(definition.variables)}, not {len(point)} rows")
-        used = (
-            {name for line in definition.lines for name in line.uses}
-            if self.is_compiled
-            else definition.parameter_names
-        )
-        if missing := [name for name in definition.parameter_names if name in used and name not in given]:
+        if missing := [name for name in self._used_parameters if name not in given]:
             raise InputError(f"the parameters need a value for {', '.join(missing)}, as a torus's `parameters` have")
-        values = [given[name] if name in used else given.get(name, 0.0) for name in definition.parameter_names]
-        arrays = np.array(np.broadcast_arrays(*point, *values), float)
+        values = [*point, *(given.get(name, 0.0) for name in definition.parameter_names)]
+        arrays = np.empty((len(values), *np.broadcast_shapes(*{np.shape(value) for value in values})))
+        for row, value in enumerate(values):
+            arrays[row] = value
         result = np.empty((rows, *arrays.shape[1:]))
         interpreter(arrays[0].size, inputs=arrays, result=result)
         return result
+
+    @cached_property
+    def _used_parameters(self) -> list[str]:
+        """Those that the equations need."""
+        used = {name for line in self.definition.lines for name in line.uses}
+        return [name for name in self.definition.parameter_names if name in used or not self.is_compiled]
 
     @cached_property
     def _jacobian(self) -> Interpreter:
