@@ -31,6 +31,8 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
     nearest = weighted[-1][1]
     scheme = replace(plan.scheme, tolerance=working_tolerance(system, nearest, plan.scheme.tolerance))
     iterate = Iterate(system, scheme, plan.grid, plan.eps, weighted, workspace)
+    if plan.guess:  # it was corrected on a smaller grid, so the points between this one's are new to it
+        iterate.note_step(between=False)
     del weighted  # in other units these are copies, and large
     errors: tuple[float, ...] = ()
     neglected: tuple[float, ...] = ()

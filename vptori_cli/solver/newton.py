@@ -47,7 +47,7 @@ class Attempt:
 
 
 def iterate_to_convergence(iterate: Iterate) -> Attempt:
-    """Correct `iterate` in place. It has converged only if it also passes between the grid points."""
+    """Correct `iterate` in place. It has converged only if it passes at points that its last step did not use."""
     found = _converge(iterate)
     return _untwist(iterate, found) if iterate.system.definition.shearless else found
 
@@ -70,7 +70,7 @@ def _untwist(iterate: Iterate, found: Attempt) -> Attempt:
 
 def _converge(iterate: Iterate) -> Attempt:
     scheme = iterate.scheme
-    linear = iterate.linearise(between=False)
+    linear = iterate.linearise()
     errors: list[float] = [linear.residual]
     neglected: list[float] = []
     setbacks = 0
@@ -85,7 +85,7 @@ def _converge(iterate: Iterate) -> Attempt:
         if iterate.is_degenerate():
             return end(Outcome.DEGENERATE)
         if error < scheme.tolerance:
-            if not (neglected and scheme.alternate):
+            if not (iterate.has_stepped and scheme.alternate):
                 linear = iterate.linearise(between=True)
             if linear.residual < scheme.slack * scheme.tolerance:
                 return end(Outcome.CONVERGED)
@@ -105,5 +105,5 @@ def _converge(iterate: Iterate) -> Attempt:
         neglected.append(correction.neglected)
         if correction.condition > SINGULAR:
             return end(Outcome.DEGENERATE)
-        linear = iterate.linearise(between=scheme.alternate and not linear.between)
+        linear = iterate.linearise()
         errors.append(linear.residual)
