@@ -18,10 +18,10 @@ SCRIPT = """
 import numpy as np, sys
 from vptori_cli import load_system
 from vptori_cli.native import cache
-from vptori_cli.orbits.iteration import orbit
+from vptori_cli.orbits.iteration import follow
 written, write = [], cache.write
 cache.write = lambda *entry: written.append(write(*entry))
-moves = orbit(load_system("chirikov"), {"eps": float(sys.argv[1])}, np.array([0.25, 0]), 1, 1.0)[1]
+moves = follow(load_system("chirikov"), np.array([[float(sys.argv[1])]]), np.array([[0.25], [0]]), 1).moves[..., 0]
 print(2 * np.pi * moves[1, 0], bool(written))
 """
 

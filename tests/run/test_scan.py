@@ -63,8 +63,8 @@ def test_two_values_for_the_continued_parameter(cli):
 
 
 def test_long_orbits_are_stored_one_at_a_time(cli, monkeypatch):
-    sizes, orbits = [], survey.orbits
+    sizes, orbits = [], survey.follow
     monkeypatch.setattr(survey, "_STORED", 4000)
-    monkeypatch.setattr(survey, "orbits", lambda *given: sizes.append(given[2].shape[1]) or orbits(*given))
+    monkeypatch.setattr(survey, "follow", lambda *given: sizes.append(given[2].shape[1]) or orbits(*given))
     assert len(cli.json("scan", case("through-henon"), "--line", "q=0.1:0.3:9", "--length", 4000)) == 9
     assert sizes == [1] * 9

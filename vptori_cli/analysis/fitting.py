@@ -43,12 +43,9 @@ def torus_of(system: System, found: Motion, parameters: Mapping[str, float]) -> 
 
 def foot(system: System, torus: Torus, point: Array) -> tuple[Array, float]:
     """The torus's point that is nearest to `point`, and the distance, with a sign for the side."""
-    periods = system.periods[:, None]
 
     def gaps(points: Array) -> Array:
-        return np.asarray(
-            points - point[:, None] - periods * np.rint((points - point[:, None]) / np.where(periods, periods, 1))
-        )
+        return system.wrapped(points - point[:, None])
 
     theta, points, _ = (array.reshape(len(array), -1) for array in sample(*outlined(torus)))
     theta = theta[:, np.argsort(np.linalg.norm(gaps(points), axis=0))[:_NEAREST_SAMPLES]]

@@ -10,14 +10,17 @@ from vptori_cli.analysis.signals import step_on
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.crossings import crossings
-from vptori_cli.orbits.iteration import orbit
 from vptori_cli.solver.units import in_working_units
 from vptori_cli.systems.system import System
 
 # How far from the torus the orbits start, as parts of its extent in the action.
 _OFFSETS = (0.08, 0.2, 0.35, 0.5)
-_POINTS = 2_000_000
+# Each orbit is followed for at most this many steps.
+_STEPS = 2_000_000
+# The points of each orbit that are drawn.
 _SHOWN = 4000
+# The relative error of a flow's step. Over all the steps it adds up to far less than a picture can show.
+_STEP_ERROR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def section(system: System, torus: Torus) -> Section:
     levels = np.where(winds, 0.0, torus.mean)
     shown = np.setdiff1d(np.arange(system.n), cut)[[0, -1]]
     theta, own = np.full(d, 0.25), system.n - system.is_forced
-    if system.is_forced:  # the orbits start at t = 0, and their steps divide the period
+    if system.is_forced:  # the orbits start at t = 0, so that their steps end on the section
         theta[-1] = -torus.mean[-1] / period[-1, 0]
     start, tangents = torus.jet(theta)
     normal = np.r_[np.linalg.svd(tangents[:own, : own - 1])[0][:, -1], np.zeros(system.n - own)]
@@ -60,21 +63,20 @@ def section(system: System, torus: Torus) -> Section:
     normal *= np.copysign(extent, normal[shown[1]])
     # An angle that winds is drawn from 0, and one that only oscillates about its mean.
     left = np.where(torus.winding.any(1, keepdims=True), 0, torus.mean[:, None] - period / 2)
-    dt = step_on(system, torus)
-
-    def points(offset: float) -> Array:
-        count = _POINTS if d > 1 or system.is_flow else _SHOWN
-        path, moves = orbit(system, torus.parameters, start + offset * normal, count, dt)
-        path = crossings(system, path, moves, dt, {row: levels[row] for row in cut.tolist()}, _SHOWN)
-        with np.errstate(all="ignore"):  # an orbit may escape to infinity
-            path = np.where(system.is_angle[:, None], (path - left) % period + left, path)
-            return np.asarray(system.users_points(path)[shown])
-
-    sides = ([points(sign * offset) for offset in _OFFSETS] for sign in (-1, 1))
+    offsets = np.array([0.0, *(-offset for offset in _OFFSETS), *_OFFSETS])
+    parameters = np.tile(system.vector(torus.parameters)[:, None], len(offsets))
+    starts, planes = start[:, None] + np.outer(normal, offsets), {row: levels[row] for row in cut.tolist()}
+    found = crossings(system, parameters, starts, step_on(system, torus, _STEP_ERROR), planes, _STEPS, _SHOWN)
+    with np.errstate(all="ignore"):  # an orbit may escape to infinity
+        on, *beside = (
+            system.users_points(np.where(system.is_angle[:, None], (points - left) % period + left, points))[shown]
+            for points in found
+        )
     return Section(
         tuple(shown.tolist()),
         tuple(cut.tolist()),
         tuple(system.users_points(levels)[cut].tolist()),
-        points(0.0),
-        *sides,
+        on,
+        below=beside[: len(_OFFSETS)],
+        above=beside[len(_OFFSETS) :],
     )

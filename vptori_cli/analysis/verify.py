@@ -13,7 +13,7 @@ from vptori_cli.errors import InputError
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.birkhoff import means
-from vptori_cli.orbits.iteration import tangent_path
+from vptori_cli.orbits.iteration import follow
 from vptori_cli.solver.units import in_working_units
 from vptori_cli.systems.system import System
 
@@ -103,8 +103,10 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
             start = start + step[0] * frame[:, 0]
             parameters[: system.d - 1] += step[1:]
     tangents = frame[:, 1:] @ np.linalg.pinv(shifts[:, 1:])
-    named = dict(zip(system.definition.parameter_names, parameters, strict=True))
-    path = system.users_points(tangent_path(system, named, start, tangents, count * 5 // 8, dt))
+    orbit = follow(
+        system, parameters[:, None], start[:, None], count * 5 // 8, dt, tangents[..., None], stored="tangents"
+    )
+    path = system.users_points(orbit.path[..., 0])
     return float(largest_eigenvalue(np.moveaxis(path[..., count * 3 // 8 :], -1, 0)).max())
 
 

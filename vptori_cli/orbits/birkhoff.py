@@ -8,21 +8,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from vptori_cli.native.loop import Loop
-from vptori_cli.native.program import Program, Symbolic, Value
-from vptori_cli.orbits.stepping import advanced, increment, tangent_increment
+from vptori_cli.native.program import Program, Value
+from vptori_cli.orbits.stepping import State, carry, first_state, padded, step
 from vptori_cli.systems.system import Array, System
 
 # Orbits go through the processor together in groups of this many, and a thread takes whole groups.
 LANES = 8
-# The steps of one call, which can't be interrupted: about a tenth of a second for a map.
+# The steps of one call, which can't be interrupted: about a tenth of a second, for a map and for a flow.
 _SEGMENT = 2**21
+_SEGMENT_OF_A_FLOW = 2**17
 # The integral of the window (4t(1 - t))⁴. Near breakup a smoother one converges no sooner.
 _WINDOW_AREA = 128 / 315
 
@@ -42,6 +42,11 @@ class Reading:
 
     signals: tuple[Signal, ...]
     to_omega: Array
+
+    @property
+    def has_peaks(self) -> bool:
+        """Whether any frequency is read from a spectral line."""
+        return any(signal.is_line for signal in self.signals)
 
 
 @dataclass(frozen=True)
@@ -73,78 +78,92 @@ def means(
     tangents = np.zeros((n, 0, m)) if tangents is None else tangents
     if by_free and not carried:
         tangents = np.concatenate([tangents, np.zeros((n, system.d - 1, m))], 1)
-    k, kinds = tangents.shape[1], tuple((signal.variable, signal.is_line) for signal in signals)
-    widths = [_width(signal.is_line, k, phases) for signal in signals]
-    filled = np.minimum(np.arange(m + -m % (LANES if system.is_compiled else 1)), m - 1)
-    state = np.vstack([starts, np.zeros((n, m)), tangents.reshape(n * k, m), np.zeros((sum(widths), m))]).take(
-        filled, 1
-    )
+    lanes, k = LANES if system.is_compiled else 1, tangents.shape[1]
+    state, parameters = first_state(starts, tangents, lanes), padded(parameters, lanes)
+    # The loop is the same whatever frequencies are expected.
+    kinds = tuple(replace(signal, expected=0.0) for signal in signals)
+    sums = {name: np.zeros((*shape, parameters.shape[1])) for name, shape in _sum_shapes(kinds, k, phases).items()}
     units = np.array([dt * (1.0 if signal.is_line else system.periods[signal.variable]) for signal in signals])
     expected, loop = units * [signal.expected for signal in signals], _loop(system, kinds, k, by_free, phases)
-    segment, parameters = _SEGMENT // (16 if system.is_flow else 1), parameters.take(filled, 1)
+    segment = _SEGMENT_OF_A_FLOW if system.is_flow else _SEGMENT
     for first in range(0, count, segment):
         steps = np.array([min(segment, count - first), first + 0.5, 1 / count, dt])
-        loop(len(filled), state=state, parameters=parameters, steps=steps, expected=expected)
+        loop(parameters.shape[1], parameters=parameters, steps=steps, expected=expected, **state, **sums)
 
-    results = np.zeros((len(signals), 1 + 2 * k, m))
-    blocks = np.split(state[n * (2 + k) :, :m] / (count * _WINDOW_AREA), np.cumsum(widths, dtype=int))[:-1]
-    with np.errstate(all="ignore"):
-        for result, sums, signal, unit in zip(results, blocks, signals, units, strict=True):
+    found = {name: total[..., :m] / (count * _WINDOW_AREA) for name, total in sums.items()}
+    # Each signal's offset, followed by its derivative along each tangent vector.
+    offsets, shifts = np.zeros((len(signals), 1 + k, m)), np.zeros((len(signals), k, m))
+    with np.errstate(all="ignore"):  # the tangent vectors of a chaotic orbit overflow
+        for index, (signal, unit) in enumerate(zip(signals, units, strict=True)):
             if signal.is_line:
-                # By parts, the mean under the window's derivative is -2πi·offset·count times that under the window.
-                plain, sloped = (sums[1::2] + 1j * sums[2::2]).reshape(2, 1 + k, m) / (sums[1] + 1j * sums[2])
-                result[: 1 + k] = -np.vstack([sloped[:1], sloped[1:] - sloped[0] * plain[1:]]).imag / (
-                    math.tau * count * dt
-                )
-                result[1 + k :] = plain[1:].imag / math.tau
+                offsets[index], shifts[index] = _read_line(found[f"waves{index}"], count * dt)
             else:
-                result[: len(sums)] = sums / unit
-                result[1 + k :] *= dt
-    return Means(
-        results[:, 0],
-        results[:, 1 : 1 + k],
-        results[:, 1 + k :],
-        state[:n, :m],
-        state[2 * n : n * (2 + k), :m].reshape(n, k, m),
-    )
+                offsets[index] = found[f"moves{index}"] / unit
+                shifts[index] = found[f"places{index}"] / unit * dt if phases else 0.0
+    return Means(offsets[:, 0], offsets[:, 1:], shifts, state["point"][:, :m], state["tangents"][..., :m])
 
 
-def _width(is_line: bool, k: int, phases: bool) -> int:
-    """A drift's sums; or a line's phase, and its complex sums under the window and under its derivative."""
-    return 1 + 4 * (1 + k) if is_line else 1 + k + k * phases
+def _read_line(waves: Array, time: float) -> tuple[Array, Array]:
+    """A spectral line's offset with its derivatives, and the derivatives of its phase.
+
+    By parts, the mean under the window's derivative is -2πi·offset·time times that under the window itself.
+    """
+    amplitudes = waves[:, :, 0] + 1j * waves[:, :, 1]
+    plain, sloped = amplitudes / amplitudes[0, 0]
+    quotients = np.vstack([sloped[:1], sloped[1:] - sloped[0] * plain[1:]])
+    return -quotients.imag / (math.tau * time), plain[1:].imag / math.tau
+
+
+def _sum_shapes(signals: Sequence[Signal], k: int, phases: bool) -> dict[str, tuple[int, ...]]:
+    """What the loop adds up for each signal.
+
+    A drift has the `moves` of its variable and of the k tangent vectors, and with `phases` the vectors' own `places`.
+    A line has its `phase`, and those moves as complex `waves`, under the window and under the window's derivative.
+    """
+    shapes: dict[str, tuple[int, ...]] = {}
+    for index, signal in enumerate(signals):
+        if signal.is_line:
+            shapes |= {f"phase{index}": (1,), f"waves{index}": (2, 1 + k, 2)}
+        else:
+            shapes |= {f"moves{index}": (1 + k,), f"places{index}": (k if phases else 0,)}
+    return shapes
 
 
 @lru_cache(maxsize=16)
-def _loop(system: System, kinds: tuple[tuple[int, bool], ...], k: int, by_free: bool, phases: bool) -> Loop:
-    n, widths = system.n, [_width(is_line, k, phases) for _, is_line in kinds]
+def _loop(system: System, signals: tuple[Signal, ...], k: int, by_free: bool, phases: bool) -> Loop:
+    shapes = {"point": (system.n,), "lost": (system.n,), "tangents": (system.n, k)} | _sum_shapes(signals, k, phases)
 
     def write(program: Program) -> None:
         count, first, spacing, dt = program.constants("steps", 4)
         parameters = program.load("parameters", len(system.definition.parameter_names))
+        expected = program.constants("expected", len(signals))
 
-        def advance(state: Symbolic, step: Value) -> list[Any]:
-            point, lost, flat, *blocks, _ = np.split(state, np.cumsum([n, n, n * k, *widths]))
-            tangents, move = flat.reshape(n, k), increment(system, program, point, parameters, dt)
-            free = parameters[: by_free * (system.d - 1)]
-            moves = tangent_increment(program, move, point, tangents, free) if k else tangents
-            t = step * spacing + first * spacing
+        def advance(state: State, number: Value) -> State:
+            made = step(system, program, state, parameters, dt, by_free)
+            t = number * spacing + first * spacing
             arch = t * (4.0 - 4.0 * t)
-            weight = (arch * arch) * (arch * arch)
-            new = [*np.concatenate(advanced(system, program, point, lost, move)), *(tangents + moves).flat]
-            for (row, is_line), sums, expected in zip(
-                kinds, blocks, program.constants("expected", len(kinds)), strict=True
-            ):
-                if is_line:
-                    wave = program.apply("cos_turns", sums[0]), -program.apply("sin_turns", sums[0])
-                    windows = weight, arch * arch * arch * (16.0 - 32.0 * t)
-                    terms = [window * part * x for window in windows for x in (move[row], *moves[row]) for part in wave]
-                    new += [(phase := sums[0] + expected) - program.apply("rint", phase), *(sums[1:] + terms)]
+            window, window_slope = (arch * arch) * (arch * arch), arch * arch * arch * (16.0 - 32.0 * t)
+            new = dict(made.state)
+            for index, signal in enumerate(signals):
+                row, moves = (
+                    signal.variable,
+                    np.array([made.move[signal.variable], *made.tangent_moves[signal.variable]]),
+                )
+                if signal.is_line:
+                    (phase,) = state[f"phase{index}"]
+                    wave = np.array([program.apply("cos_turns", phase), -program.apply("sin_turns", phase)])
+                    terms = [np.outer(moves, weight * wave) for weight in (window, window_slope)]
+                    new[f"waves{index}"] = state[f"waves{index}"] + np.array(terms)
+                    phase += expected[index]
+                    new[f"phase{index}"] = phase - program.apply("rint", phase)
                 else:
-                    new += list(
-                        sums + weight * np.array([move[row] - expected, *moves[row], *tangents[row, : k * phases]])
+                    moves[0] -= expected[index]
+                    new[f"moves{index}"] = state[f"moves{index}"] + window * moves
+                    new[f"places{index}"] = (
+                        state[f"places{index}"] + window * state["tangents"][row, : k if phases else 0]
                     )
             return new
 
-        program.store("state", program.repeat(count, program.load("state", n * (2 + k) + sum(widths)), advance))
+        carry(program, count, shapes, advance)
 
     return Loop(write, LANES)

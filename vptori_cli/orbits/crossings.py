@@ -2,36 +2,62 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
+from vptori_cli.orbits.iteration import follow
 from vptori_cli.systems.system import Array, System
 
 # A map's orbit never lands on the section, so the nearest of its points are taken: one in this many.
 _SLAB = 20
+# The orbits are stored in pieces of this many points in all, but each piece has at least this many steps.
+_STORED = 2**18
+_LEAST_PIECE = 1024
+# A point that lies this part of a step beyond the plane counts as on it.
+_MARGIN = 1e-6
 
 
-def crossings(system: System, path: Array, moves: Array, dt: float, levels: Mapping[int, float], most: int) -> Array:
-    """The points (n, N) at which the variables of `levels` have those values: exactly for the first, in a flow.
+def crossings(
+    system: System, parameters: Array, starts: Array, dt: float, levels: Mapping[int, float], steps: int, most: int
+) -> list[Array]:
+    """For each orbit from `starts` (n, m), up to `most` points (n, N) at which the variables of `levels` have those
+    values. The orbits are followed until each has that many, or for about `steps` steps.
 
-    A forced flow is seen once in each period, from its start, so its steps must divide the period.
+    A flow meets the first level exactly. For any other, and in a map, the nearest points are taken.
     """
-    rows = [row for row in levels if not (system.is_forced and row == system.d)]
+    (n, m), rows = starts.shape, list(levels)
+    centre = np.array([levels.get(row, 0.0) for row in range(n)])[:, None]
+    exact, slab = (rows[:1], rows[1:]) if system.is_flow else ([], rows)
+    kept, met = [np.empty((n, 0))] * m, np.zeros(m, int)
+    piece = min(steps, max(_STORED // m, _LEAST_PIECE)) if rows else most
+    for _ in range(math.ceil(steps / piece)):
+        # A crossing is placed from two steps, so each piece has one step of the next.
+        orbits = follow(system, parameters, starts, piece + 1, dt)
+        starts = orbits.path[:, -1]
+        with np.errstate(all="ignore"):  # an orbit may escape to infinity
+            for index in range(m):
+                path, moves = orbits.path[..., index], orbits.moves[..., index]
+                points = _on_plane(system, path, moves, centre, exact[0]) if exact else path[:, :-1]
+                met[index] += points.shape[1]
+                points = np.hstack([kept[index], points])
+                if slab and points.shape[1]:
+                    distances = abs(system.wrapped(points - centre)[slab]).max(0)
+                    nearest = np.argpartition(distances, min(most, len(distances) - 1))[:most]
+                    points = points[:, nearest[np.argsort(distances[nearest])]]
+                kept[index] = points[:, :most]
+        if not slab and ((met >= most) | ~np.isfinite(starts).all(0)).all():
+            break
+    return [points[:, : count // _SLAB] if slab else points for points, count in zip(kept, met, strict=True)]
 
-    def offsets(path: Array, rows: list[int]) -> Array:
-        gaps, periods = path[rows] - np.array([levels[row] for row in rows])[:, None], system.periods[rows, None]
-        return np.asarray(gaps - periods * np.rint(gaps / np.where(periods, periods, 1)))
 
-    with np.errstate(all="ignore"):  # an orbit may escape to infinity
-        if system.is_forced:
-            path = path[:, :: round(1 / dt)]
-        elif system.is_flow and rows:
-            part = -offsets(path, rows[:1])[0] / moves[rows[0]]
-            # A parabola through three points, since a straight step would blur the section.
-            curved = (np.roll(moves, -1, 1) - moves) * part * (part - 1) / 2
-            points = path + part * moves + curved - moves * curved[rows[0]] / moves[rows[0]]
-            path, rows = points[:, :-1][:, ((part >= 0) & (part < 1))[:-1]], rows[1:]
-        if rows:
-            path = path[:, np.argsort(abs(offsets(path, rows)).max(0))[: path.shape[1] // _SLAB]]
-    return path[:, :most]
+def _on_plane(system: System, path: Array, moves: Array, centre: Array, row: int) -> Array:
+    """Where a flow's path passes through the level of one variable."""
+    parts = -system.wrapped(path - centre)[row, :-1] / moves[row, :-1]
+    # The margin is for steps that end on the plane, as those of a forced flow do: each such point counts once.
+    (at,) = np.nonzero((parts >= -_MARGIN) & (parts < 1 - _MARGIN))
+    part, move = parts[at], moves[:, at]
+    # A parabola through three points, since a straight step would blur the section.
+    curved = (moves[:, at + 1] - move) * part * (part - 1) / 2
+    return np.asarray(path[:, at] + part * move + curved - move * curved[row] / move[row])

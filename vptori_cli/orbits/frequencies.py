@@ -92,8 +92,7 @@ def _wander(system: System, path: Array, moves: Array, dt: float, strongest: Arr
 
 def _return_time(system: System, path: Array) -> int | None:
     """The least number of steps after which the orbit repeats, for as long as round-off lets an unstable one."""
-    gaps, periods = path[:, 1:4097] - path[:, :1], np.where(system.is_angle, system.periods, 1)[:, None]
-    gaps -= system.periods[:, None] * np.rint(gaps / periods)
+    gaps = system.wrapped(path[:, 1:4097] - path[:, :1])
     returns = np.flatnonzero(abs(gaps).max(0) < 1e-12 * (1 + abs(path[:, 0]).max()))
     return int(returns[0]) + 1 if len(returns) else None
 

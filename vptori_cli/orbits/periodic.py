@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
-from vptori_cli.native.loop import Loop
-from vptori_cli.native.program import Program, Symbolic, Value
-from vptori_cli.orbits.iteration import orbit
+from vptori_cli.orbits.iteration import Orbits, follow
 from vptori_cli.polynomial import lagrange_weights
 from vptori_cli.systems.system import Array, System
 
@@ -46,25 +43,25 @@ class Family:
     def solve(self, eps: float, guess: Array, trust: float = math.inf) -> tuple[PeriodicOrbit, float] | None:
         """The orbit near `guess`, and how far the guess missed. None if that is more than `trust`, or on failure."""
         system, (*turns, period) = self.system, self.vector
-        n, unknowns, misses = system.n, np.array(guess), []
-        columns = [int(np.argmin(system.is_angle)), *range(n, n + system.d - 1)]
+        unknowns, misses, periods = np.array(guess), [], system.periods[system.is_angle]
+        columns = [int(np.argmin(system.is_angle)), *range(system.n, system.n + system.d - 1)]
         for _ in range(10):
-            state, parameters = self._launch(eps, unknowns)
-            _shooter(system)(1, steps=np.array([period // 2], float), state=state, parameters=parameters)
-            before = state.copy()
-            _shooter(system)(1, steps=np.array([period % 2], float), state=state, parameters=parameters)
-            # By symmetry, half way round the angles have made half their turns.
-            point, wound, slopes = np.split((before + state) / 2, [n, 2 * n])
-            periods = system.periods[system.is_angle]
-            miss = (wound[system.is_angle] - periods * np.array(turns) / 2) + point[system.is_angle]
+            # By symmetry, half way round the angles have made half their turns. For an odd period that lies between
+            # two points.
+            shoot = self._shooter(eps, unknowns)
+            before = shoot(period // 2, None)
+            after = shoot(period % 2, before)
+            wound, point = before.wound + after.wound / 2, (before.ends + after.ends) / 2
+            miss = (wound[system.is_angle, 0] - periods * np.array(turns) / 2) + point[system.is_angle, 0]
+            slopes = (before.tangents + after.tangents)[system.is_angle, :, 0] / 2
             misses.append(float(abs(miss / periods).max()))
-            if not (np.isfinite(state).all() and misses[-1] <= trust):
+            if not (np.isfinite(after.tangents).all() and misses[-1] <= trust):
                 return None
-            step = np.linalg.lstsq(slopes.reshape(n, -1)[system.is_angle][:, columns], miss)[0]
+            step = np.linalg.lstsq(slopes[:, columns], miss)[0]
             unknowns -= step
             if abs(step).max() < 2e-14 * (1 + abs(unknowns).max()) and misses[-1] < 1e-6:
-                _shooter(system)(1, steps=np.array([period // 2], float), state=state, parameters=parameters)
-                return PeriodicOrbit(tuple(turns), period, eps, unknowns, _residue(state, n)), misses[0]
+                residue = _residue(shoot(period // 2, after))
+                return PeriodicOrbit(tuple(turns), period, eps, unknowns, residue), misses[0]
             if len(misses) > 2 and misses[-1] > misses[-2] > 1e-6:
                 return None
         return None
@@ -89,54 +86,39 @@ class Family:
 
     def residue_error(self, found: PeriodicOrbit) -> float:
         """How far round-off moves the residue. Beside a separatrix that is far more than the residue itself."""
-        system, n, changes = self.system, self.system.n, []
         # A small action is added to an angle, whose rounding would swallow a nudge in its own last place.
-        sizes = np.maximum(abs(found.unknowns), system.periods.max() / 4)
-        for unknowns in (found.unknowns + nudge * sizes for nudge in _NUDGES):
-            state, parameters = self._launch(found.eps, unknowns)
-            _shooter(system)(1, steps=np.array([found.period], float), state=state, parameters=parameters)
-            changes.append(_residue(state, n) - found.residue)
+        sizes = np.maximum(abs(found.unknowns), self.system.periods.max() / 4)
+        shooters = (self._shooter(found.eps, found.unknowns + nudge * sizes) for nudge in _NUDGES)
+        changes = [_residue(shoot(found.period, None)) - found.residue for shoot in shooters]
         return float(np.nan_to_num(np.abs(changes), nan=math.inf).max())
 
     def points(self, found: PeriodicOrbit) -> Array:
         """The orbit's points, of shape (n, period)."""
-        parameters = self.system.definition.parameter_values(found.eps, found.unknowns[1:])
-        return orbit(self.system, parameters, self._start(found.unknowns), found.period, 1.0)[0]
-
-    def _start(self, unknowns: Array) -> Array:
-        return np.where(self.system.is_angle, 0.0, unknowns[0])
+        return follow(self.system, *self._launch(found.eps, found.unknowns), found.period).path[..., 0]
 
     def _launch(self, eps: float, unknowns: Array) -> tuple[Array, Array]:
-        """The first state of `_shooter`, and its parameters."""
-        system, n = self.system, self.system.n
-        state = np.r_[self._start(unknowns), np.zeros(n), np.eye(n, n + system.d - 1).ravel()]
-        return state, system.vector(system.definition.parameter_values(eps, unknowns[1:]))
+        """The parameters and the first point of an orbit, each as a column."""
+        parameters = self.system.vector(self.system.definition.parameter_values(eps, unknowns[1:]))
+        return parameters[:, None], np.where(self.system.is_angle, 0.0, unknowns[0])[:, None]
+
+    def _shooter(self, eps: float, unknowns: Array) -> Callable[[int, Orbits | None], Orbits]:
+        """A function that iterates the orbit from its start or from where it has got to, with its derivatives."""
+        system, (parameters, start) = self.system, self._launch(eps, unknowns)
+        identity = np.eye(system.n, system.n + system.d - 1)[..., None]
+
+        def shoot(count: int, so_far: Orbits | None) -> Orbits:
+            point, tangents = (so_far.ends, so_far.tangents) if so_far else (start, identity)
+            return follow(system, parameters, point, count, tangents=tangents, by_free=True, stored="nothing")
+
+        return shoot
 
 
-def _residue(state: Array, n: int) -> float:
-    return float(n - np.trace(state[2 * n :].reshape(n, -1)[:, :n])) / 4
+def _residue(orbit: Orbits) -> float:
+    n = len(orbit.ends)
+    return float(n - np.trace(orbit.tangents[:, :n, 0])) / 4
 
 
 def extrapolate(orbits: Sequence[PeriodicOrbit], eps: float) -> Array:
     """The unknowns at `eps`, from the polynomial through those of `orbits`."""
     weights = lagrange_weights([found.eps for found in orbits], eps)
     return np.asarray(np.array(weights) @ np.array([found.unknowns for found in orbits]))
-
-
-@lru_cache(maxsize=8)
-def _shooter(system: System) -> Loop:
-    """Carries the point, the whole periods taken off its angles, and its derivatives in the start and the free."""
-    n = system.n
-
-    def write(program: Program) -> None:
-        def advance(state: Symbolic, step: Value) -> Symbolic:
-            image, jacobian, by_free = system.record(program, state[:n])
-            slopes = jacobian @ state[2 * n :].reshape(n, -1)
-            slopes[:, n:] += by_free
-            turns = system.record_turns(program, image)
-            return np.concatenate([image - turns, state[n : 2 * n] + turns, slopes.ravel()])
-
-        first = program.load("state", n * (n + system.d + 1))
-        program.store("state", program.repeat(program.constants("steps", 1)[0], first, advance))
-
-    return Loop(write, lanes=1)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from vptori_cli.orbits.birkhoff import LANES, Signal, means
 from vptori_cli.orbits.frequencies import motion
-from vptori_cli.orbits.iteration import orbits
+from vptori_cli.orbits.iteration import follow
 from vptori_cli.orbits.regularity import has_escaped, is_regular
 from vptori_cli.systems.system import Array, System
 
@@ -82,12 +82,9 @@ def _by_spectra(
         results = [_by_spectra(system, parameters[:, p], starts[:, p], length, dt, ends[:, p]) for p in parts]
         omega, wander, slips = map(np.concatenate, zip(*results, strict=True))
         return omega, wander, slips
-    paths, moves = (
-        np.ascontiguousarray(array.transpose(2, 0, 1)) for array in orbits(system, parameters, starts, length, dt)
-    )
+    orbits = follow(system, parameters, starts, length, dt)
+    paths, moves = (np.ascontiguousarray(array.transpose(2, 0, 1)) for array in (orbits.path, orbits.moves))
     found = [motion(system, path, move, dt) for path, move in zip(paths, moves, strict=True)]
-    gaps, periods = paths[..., -1] + moves[..., -1] - ends.T, np.where(system.is_angle, system.periods, 1.0)
-    gaps -= system.periods * np.rint(gaps / periods)
     # A wave's range, times π, is how far it moves for a turn of its phase.
-    slips = abs(gaps).max(1) / (np.pi * np.ptp(paths, axis=2).max(1) + 1e-300)
+    slips = abs(system.wrapped(orbits.ends - ends)).max(0) / (np.pi * np.ptp(paths, axis=2).max(1) + 1e-300)
     return np.array([each.omega for each in found]), np.array([each.wander for each in found]), slips

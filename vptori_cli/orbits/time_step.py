@@ -10,7 +10,7 @@ import numpy as np
 from vptori_cli.errors import InputError
 from vptori_cli.native.loop import Loop
 from vptori_cli.native.program import Program
-from vptori_cli.orbits.iteration import orbits
+from vptori_cli.orbits.iteration import follow
 from vptori_cli.orbits.stepping import increment
 from vptori_cli.systems.system import Array, System
 
@@ -74,7 +74,8 @@ def _refined(system: System, parameters: Array, starts: Array, rough: float, err
     taken again round the one with the largest error.
     """
     count = _POINTS if system.is_compiled else _POINTS_IN_PYTHON
-    points, moves = orbits(system, parameters, starts, count, rough / _CLOSER)
+    pilots = follow(system, parameters, starts, count, rough / _CLOSER)
+    points, moves = pilots.path, pilots.moves
     allowed = _allowed_errors(system, points)[:, None]
     turns = typical(turns_in(system, moves)) * _CLOSER / rough
     dt = _rung(min(4 * rough, _MOST_TURN / turns if turns else math.inf))
@@ -91,7 +92,7 @@ def _refined(system: System, parameters: Array, starts: Array, rough: float, err
         before, dt = (worst, dt), _rung(dt * min(max((error / worst) ** (1 / 9), 0.25), 1 / _RUNG))
         hardest = points[:, errors.argmax(0), np.arange(points.shape[2])]
         if dt < rough / _CLOSER:
-            points = orbits(system, parameters, hardest, 64, before[1] / 32)[0]
+            points = follow(system, parameters, hardest, 64, before[1] / 32).path
     place = system.place(
         hardest[:, errors.max(0).argmax()], dict(zip(system.definition.parameter_names, parameters[:, 0], strict=True))
     )

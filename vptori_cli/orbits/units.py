@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vptori_cli.orbits.iteration import orbits
+from vptori_cli.orbits.iteration import follow
 from vptori_cli.orbits.time_step import time_step, turns_in, typical
 from vptori_cli.systems.natural import completed_units, coupling_unit
 from vptori_cli.systems.system import Array, System
@@ -38,7 +38,8 @@ def neighbourhood(system: System, parameters: Array, starts: Array) -> Neighbour
     """
     named = dict(zip(system.definition.parameter_names, parameters[:, 0].tolist(), strict=True))
     dt = time_step(system, parameters, starts, _PILOT_ERROR)
-    paths, moves = orbits(system, parameters, starts, _PILOT_STEPS, dt)
+    pilots = follow(system, parameters, starts, _PILOT_STEPS, dt)
+    paths, moves = pilots.path, pilots.moves
     # All the variables but one are angles, and not only the time of a forcing.
     has_action = bool(system.is_angle.sum() >= system.d and system.is_angle.sum() > system.is_forced)
     time = _turn_time(system, moves, dt, has_action)

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from vptori_cli.orbits.crossings import crossings
-from vptori_cli.orbits.iteration import orbits
 from vptori_cli.plots import survey
 from vptori_cli.plots.canvas import symbol
 from vptori_cli.run.scan import Scan
@@ -28,12 +27,9 @@ def scan_plot(scan: Scan) -> Figure:
     count = len(found.regular)
     picks = np.linspace(0, 1, _ORBITS) if len(scanned) == 1 else np.arange(_ORBITS) * 0.6180339887 % 1
     chosen, drawn = np.unique(np.rint(picks * (count - 1)).astype(int)), []
-    steps = _STEPS if levels or system.is_flow else _POINTS
     starts, parameters = system.working_points(scan.starts), system.working_vectors(scan.parameters)
     cuts = {row: float(starts[row, 0]) for row in levels}
-    for index in chosen:
-        path, moves = orbits(system, parameters[:, [index]], starts[:, [index]], steps, scan.dt)
-        points = crossings(system, path[..., 0], moves[..., 0], scan.dt, cuts, _POINTS)
+    for points in crossings(system, parameters[:, chosen], starts[:, chosen], scan.dt, cuts, _STEPS, _POINTS):
         is_near = (abs(points[shown]) < 10 * (1 + abs(starts).max() + system.periods.max())).all(0)
         points = system.users_points(points[:, is_near])[shown]
         for values, row in zip(points, shown, strict=True):

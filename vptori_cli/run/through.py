@@ -14,7 +14,7 @@ from vptori_cli.analysis.fitting import foot, torus_of
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.frequencies import Motion, motion
-from vptori_cli.orbits.iteration import orbit
+from vptori_cli.orbits.iteration import follow
 from vptori_cli.orbits.survey import survey
 from vptori_cli.orbits.time_step import FINE, time_step
 from vptori_cli.rotation.resonance import nearest_resonance
@@ -127,8 +127,8 @@ class Finder:
         return self.working.vector(self.working_parameters)[:, None], self.working.working_points(point[:, None])
 
     def _motion(self, point: Array, length: int, dt: float) -> Motion:
-        path, moves = orbit(self.working, self.working_parameters, self.working.working_points(point), length, dt)
-        return motion(self.working, path, moves, dt)
+        orbit = follow(self.working, *self._columns(point), length, dt)
+        return motion(self.working, orbit.path[..., 0], orbit.moves[..., 0], dt)
 
     def _is_promising(self, point: Array, length: int) -> bool:
         try:

@@ -71,6 +71,11 @@ class System:
         """The inverse of `users_points`."""
         return np.asarray((points.T / self.units.variables).T)
 
+    def wrapped(self, gaps: Array) -> Array:
+        """Differences of points (n, ...), with each angle's taken the shorter way round."""
+        turns = np.rint(gaps.T / np.where(self.is_angle, self.periods, np.inf))
+        return np.asarray((gaps.T - self.periods * turns).T)
+
     def working_vectors(self, parameters: Array) -> Array:
         """Parameters in the user's units and in the order of `vector`, of shape (count, ...), in this system's."""
         units = np.r_[self.units.free, np.ones(len(parameters) - self.free_count)]
