@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -22,7 +23,10 @@ STREAK_ASPECT = 3.0
 STREAK_HALF_LENGTH = 0.15
 # A hole is an orbit with a peak that stands at least this part of the highest one's height.
 _MAIN = 0.9
+# S is tried at these distances from a peak,
 _DISTANCES = np.geomspace(1e-7, 0.5, 48)
+# beginning this many times short of the width that its curvature suggests.
+_SHORT_OF = 4
 
 
 @dataclass(frozen=True)
@@ -96,13 +100,29 @@ def _outline(torus: Torus, peak: Peak, level: float) -> tuple[Array, Array]:
         [corners.prod(1) @ stretch(torus, (peak.theta + step * corners @ np.eye(d)[[a, b]]).T) for a in range(d)]
         for b in range(d)
     ])  # fmt: skip
-    axes, widths = np.linalg.eigh(hessian)[1], np.zeros(d)
+    curvatures, axes = np.linalg.eigh(hessian / (2 * step) ** 2)
+    widths = np.zeros(d)
     for index, sign in itertools.product(range(d), (1, -1)):
-        values = np.r_[stretch(torus, peak.theta[:, None] + sign * np.outer(axes[:, index], _DISTANCES)), 0]
-        below = max(1, int(np.argmax(values < level)))
-        widths[index] += np.interp(level, values[[below, below - 1]], np.r_[_DISTANCES, 0.5][[below, below - 1]]) / 2
+        of_a_parabola = math.sqrt(2 * (peak.value - level) / max(abs(curvatures[index]), 1e-300))
+        widths[index] += _distance_to(torus, peak.theta, sign * axes[:, index], level, of_a_parabola) / 2
     order = np.argsort(-widths)
     return axes[:, order], widths[order]
+
+
+def _distance_to(torus: Torus, theta: Array, direction: Array, level: float, expected: float) -> float:
+    """How far from a peak S first falls to `level`. Each value costs a sum of the series, so few are taken."""
+    distances = np.r_[_DISTANCES, _DISTANCES[-1]]
+
+    @cache
+    def height(index: int) -> float:
+        return float(stretch(torus, theta + distances[index] * direction)) if index < len(_DISTANCES) else 0.0
+
+    below = max(1, int(np.searchsorted(_DISTANCES, min(expected, _DISTANCES[-1]) / _SHORT_OF)))
+    while below > 1 and height(below - 1) < level:
+        below -= 1
+    while height(below) >= level:
+        below += 1
+    return float(np.interp(level, [height(below), height(below - 1)], distances[[below, below - 1]]))
 
 
 def _feature(torus: Torus, peak: Peak, orbit: int, iterates: float, axes: Array, widths: Array) -> Feature:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -72,9 +73,19 @@ def verify(system: System, torus: Torus) -> Verification:
 
 
 def invariance_errors(system: System, torus: Torus) -> Array:
-    """The error (n, samples) at random θ."""
-    theta = np.random.default_rng(0).random((SAMPLES, system.d))
-    return np.array([_error(system, torus, place) for place in theta]).T
+    """The error (n, samples) at random θ. The series is summed, and the formulas are evaluated, by plain NumPy."""
+    theta = np.random.default_rng(0).random((SAMPLES, system.d)).T
+    rates = 1j * math.tau * (torus.modes @ torus.omega)
+    both = np.vstack([torus.coefficients, torus.coefficients * (rates if system.is_flow else np.exp(rates))])
+    # A mode's wave is the product of one for each angle, and those are few enough to look up.
+    numbers, places = zip(*(np.unique(column, return_inverse=True) for column in torus.modes.T), strict=True)
+    sums = np.empty((len(both), SAMPLES))
+    for sample, angles in enumerate(theta.T):
+        tables = (np.exp(1j * math.tau * (j * angle)) for j, angle in zip(numbers, angles, strict=True))
+        sums[:, sample] = (both @ reduce(np.multiply, map(np.take, tables, places))).real
+    periodic, moved = np.split(sums, 2)
+    ahead = torus.omega[:, None] + (0 if system.is_flow else theta)
+    return np.asarray(system(torus.winding @ theta + periodic, torus.parameters) - (moved + torus.winding @ ahead))
 
 
 def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
@@ -108,13 +119,3 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
     )
     path = system.users_points(orbit.path[..., 0])
     return float(largest_eigenvalue(np.moveaxis(path[..., count * 3 // 8 :], -1, 0)).max())
-
-
-def _error(system: System, torus: Torus, theta: Array) -> Array:
-    """The series is summed, and the formulas are evaluated, by plain NumPy."""
-    waves = np.exp(1j * math.tau * (torus.modes @ theta))
-    rates = 1j * math.tau * (torus.modes @ torus.omega)
-    point = torus.winding @ theta + (torus.coefficients @ waves).real
-    moved = (torus.coefficients @ (waves * (rates if system.is_flow else np.exp(rates)))).real
-    expected = moved + torus.winding @ (torus.omega if system.is_flow else theta + torus.omega)
-    return np.asarray(system(point, torus.parameters) - expected)
