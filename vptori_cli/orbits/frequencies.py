@@ -47,7 +47,7 @@ class Motion:
 
 def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
     """Read the spectrum of an orbit (n, count) in working units, whose count is a multiple of 4."""
-    if has_escaped(path[:, :1], path).any() or not np.isfinite(moves).all():
+    if has_escaped(path[:, :1], abs(path).max(1, keepdims=True))[0] or not np.isfinite(moves[:, -1]).all():
         return Motion("escapes", np.full(system.d, np.nan))
     whole = Spectrum.of(system.periods, path, moves, dt)
     peaks, is_pure = whole.lines()

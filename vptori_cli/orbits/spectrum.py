@@ -41,17 +41,20 @@ class Spectrum:
     @classmethod
     def of(cls, periods: Array, path: Array, moves: Array, dt: float) -> Spectrum:
         """From an even number of points (n, count), and their increments. `periods` is 0 where there is none."""
-        window, is_angle = _window(path.shape[1]), periods > 0
-        # The second mean takes up the first one's round-off, which the sum below would magnify.
-        rest = moves - (speeds := moves @ window)[:, None]
-        rest -= (rest @ window)[:, None]
-        middle = len(window) // 2
-        unwound = np.cumsum(rest, 1) - rest
-        values = np.where(is_angle[:, None], unwound - unwound[:, [middle]] + path[:, [middle]], path)
+        window, middle = _window(path.shape[1]), path.shape[1] // 2
+        values, drifts = path.copy(), np.zeros(len(path))
+        for row in np.flatnonzero(periods):
+            # The second mean takes up the first one's round-off, which the sum below would magnify.
+            rest = moves[row] - (speed := moves[row] @ window)
+            rest -= rest @ window
+            unwound = np.cumsum(rest) - rest
+            values[row], drifts[row] = unwound - unwound[middle] + path[row, middle], speed / (periods[row] * dt)
         mean = values @ window
-        bins = np.fft.rfft((values - mean[:, None]) * window)
-        bins[:, 1::2] *= -1
-        return cls(is_angle * speeds / (np.where(is_angle, periods, 1) * dt), bins, mean, dt)
+        values -= mean[:, None]
+        values *= window
+        bins = np.fft.rfft(values)
+        bins[:, 1::2] *= -1  # so that phases count from the middle
+        return cls(drifts, bins, mean, dt)
 
     @property
     def resolution(self) -> float:
@@ -64,10 +67,11 @@ class Spectrum:
         # Each variable counts alike, whatever its unit, unless it moves so little that its noise would show.
         least = (_NOISE / _WEAKEST * (1 + abs(self.mean).max())) ** 2
         power = (1 / np.maximum(powers.max(1), least)) @ powers
-        power, floor = np.r_[power, power[-2]] + 1e-300, _WEAKEST**2 * max(1.0, power.max())
-        peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]) & (power[1:-1] > floor))
+        peaks = 1 + np.flatnonzero(power[1:] > _WEAKEST**2 * max(1.0, power.max()))
+        power = np.append(power, power[-2])  # the spectrum is even about its last bin
+        peaks = peaks[(power[peaks] > power[peaks - 1]) & (power[peaks] >= power[peaks + 1])]
         peaks = peaks[np.argsort(-power[peaks], kind="stable")[:_MOST_LINES]]
-        below, top, above = np.log(power[peaks + np.arange(-1, 2)[:, None]]) / 2
+        below, top, above = np.log(power[peaks + np.arange(-1, 2)[:, None]] + 1e-300) / 2
         curvature = top - (below + above) / 2
         return (peaks + (above - below) / (4 * curvature)) * self.resolution, abs(curvature / _CURVATURE - 1) < _PURITY
 

@@ -14,8 +14,11 @@ from vptori_cli.orbits.iteration import follow
 from vptori_cli.orbits.regularity import has_escaped, is_regular
 from vptori_cli.systems.system import Array, System
 
-# The orbits of one batch, between which progress is reported; and the points that a batch of stored orbits holds.
-_BATCH, _STORED = 2048, 2**21
+# Progress is reported after each batch of this many orbits: where ω comes from drifts, and from spectra.
+_BATCH_FOR_DRIFTS = 2048
+_BATCH_FOR_SPECTRA = 128
+# Orbits are stored a few at a time, so as to stay in the processor's cache, and hold at most this many points.
+_STORED = 2**21
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ def survey(
 
     The system is in working units, and so is ω.
     """
-    size, parts = _BATCH if reads_drifts(system) else max(LANES, _STORED // length), []
+    size, parts = _BATCH_FOR_DRIFTS if reads_drifts(system) else _BATCH_FOR_SPECTRA, []
     for first in range(0, starts.shape[1], size):
         part = slice(first, first + size)
         with np.errstate(all="ignore"):  # orbits escape, and tangent vectors overflow
@@ -76,8 +79,8 @@ def _by_spectra(
     system: System, parameters: Array, starts: Array, length: int, dt: float, ends: Array
 ) -> tuple[Array, Array, Array]:
     """ω and its wander, and the turns by which each orbit's end has slipped from `ends`, which other steps reached."""
-    size = max(1, _STORED // length)
-    if starts.shape[1] > size:  # long orbits are stored a few at a time
+    size = min(max(1, _STORED // length), LANES)
+    if starts.shape[1] > size:
         parts = [slice(first, first + size) for first in range(0, starts.shape[1], size)]
         results = [_by_spectra(system, parameters[:, p], starts[:, p], length, dt, ends[:, p]) for p in parts]
         omega, wander, slips = map(np.concatenate, zip(*results, strict=True))
