@@ -109,14 +109,13 @@ def continued_unit(
     definition, start = system.definition, parameters[system.definition.continued]
     free = [parameters[name] for name in definition.free]
 
-    def motion_at(eps: float) -> Array:
-        try:
-            return _motion(system, points, definition.parameter_values(eps, free))
-        except InputError:
-            return np.full(points.shape, np.nan)
-
     def response(values: Array) -> Array:
-        return np.stack([motion_at(start + direction * (value - start)) for value in values], 1)
+        try:
+            each = [definition.parameter_values(start + direction * (value - start), free) for value in values]
+        except InputError:
+            return np.full((len(points), len(values), 1), np.nan)
+        columns = {name: np.array([[named[name]] for named in each]) for name in each[0]}
+        return _motion(system, points[:, None], columns)
 
     size = natural_unit(response, start, farthest=LARGEST if farthest is None else farthest)
     return 1.0 if size is None or are_within(ROUGHLY, [size]) else float(10.0 ** round(math.log10(size)))
