@@ -24,7 +24,7 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks import forms, orbits
+from benchmarks import everyday, forms, orbits
 from benchmarks.common import COMMAND, ROOT, SPIRAL, best, machine, peak_megabytes, table, vptori
 from vptori_cli import Run, open_run, set_threads
 from vptori_cli.fourier import transforms
@@ -68,7 +68,7 @@ def floor(calls: Calls) -> float:
     total = 0.0
     for (name, shape, precision), count in calls.items():
         field = np.zeros(shape, precision)
-        spectrum = np.zeros(Grid.regular(shape).spectral_shape, np.result_type(field, np.complex64))
+        spectrum = np.zeros((shape[0], *Grid.regular(shape[1:]).spectral_shape), np.result_type(field, np.complex64))
         arrays = (field, spectrum) if name == "forward" else (spectrum, field)
         task = partial(getattr(transforms, name), *arrays)
         with mock.patch.object(transforms, "PARALLEL_POINTS", math.inf):
@@ -154,14 +154,12 @@ def to_breakup(folder: Path) -> None:
     set_threads(2)
     two = best(lambda: run_problem(resolve(read_spec(SPIRAL, [NO_BRACKET])), folder / "two.h5", True), 1)
     same = open_run(folder / "two.h5").torus().coefficients, open_run(folder / "breakup.h5").torus().coefficients
-    small = [entry.seconds for entry in open_run(folder / "two.h5").entries if entry.convergence.grid.points < 2000]
     rows = [
         ("whole run, one thread", f"{seconds:.1f} s"),
         ("÷ all its transforms", f"{seconds / least:.2f}"),
         ("share of failed attempts", f"{failed / seconds:.0%}"),
         ("gain from 2 threads", f"{seconds / two:.2f}"),
         ("last torus the same to the bit on 2 threads", "yes" if np.array_equal(*same) else "no"),
-        ("a torus on a grid of under 2,000 points", f"{1e3 * np.median(small):.1f} ms"),
         ("run file", f"{(folder / 'breakup.h5').stat().st_size / 1e6:.0f} MB"),
     ]
     for n_max in (1024, 2048):
@@ -201,6 +199,8 @@ def main() -> None:
         to_breakup(folder)
         answers(folder, baseline)
         forms.solves(folder, baseline)
+        everyday.commands(folder, baseline)
+        everyday.against_the_release(folder)
         orbits.inner_loop(folder)
         orbits.commands(folder, baseline)
 
