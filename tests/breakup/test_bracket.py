@@ -1,13 +1,25 @@
 import logging
 import math
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from tests.support import CIRCLE, GAMMA, GOLDEN_BREAKUP, ROOT, SPEC, case, chirikov_map, reference, snapshot, write
-from vptori_cli import InputError, bracket, define_system, fit_epscr, open_run, run_spec, run_system, set_threads
-from vptori_cli.breakup.bracket import Bracket
+from vptori_cli import (
+    InputError,
+    bracket,
+    define_system,
+    fit_epscr,
+    load_system,
+    open_run,
+    run_spec,
+    run_system,
+    set_threads,
+)
+from vptori_cli.breakup.bracket import Bracket, prepared
+from vptori_cli.orbits import existence
 from vptori_cli.run import bracketing
 from vptori_cli.run.observer import Observer
 from vptori_cli.store.writer import writing
@@ -72,6 +84,15 @@ def test_a_circle_that_does_not_wind(cli):
     assert result["source"] == "orbits"
     assert result["lower"] < 1.41966
     assert 1.41940 < result["upper"] < 1.421
+
+
+def test_a_smooth_circle_whose_peak_is_out_of_sight_witnesses_no_loss(shared_run):
+    run = shared_run("henon", "grid.n_max=256")
+    tori = [run.torus(index) for index in range(len(run.entries) // 2)[-3:]]
+    gauge, (seeds, _) = prepared(load_system(case("henon")), tori, 0)
+    (peak,) = gauge.reading.signals
+    astray = replace(gauge, reading=replace(gauge.reading, signals=(replace(peak, expected=peak.expected + 0.04),)))
+    assert existence._broken(astray, seeds.lines(tori[-1].eps), seeds.first(tori[-1].eps), 20_000) == (0, 0)
 
 
 def test_the_evidence_is_saved_and_said(cli, circle):

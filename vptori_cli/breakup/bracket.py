@@ -16,7 +16,7 @@ from vptori_cli.breakup.places import Places, Task
 from vptori_cli.breakup.seeds import Seeds, starts_on
 from vptori_cli.breakup.trials import Trials, Tried
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.orbits.existence import Trial, Verdict, first_length
+from vptori_cli.orbits.existence import Trial, Verdict
 from vptori_cli.orbits.gauge import Gauge, turning_rate
 from vptori_cli.orbits.time_step import FINE
 from vptori_cli.rotation.resonance import unresolved_resonance
@@ -97,7 +97,11 @@ def brackets(
 
     longest_step = places_in(_LONGEST_STEP * scale)
     guess = min(places_in(abs(estimate - last.eps)), 2 * longest_step)
-    places = Places(0, places_in(_FARTHEST * scale), _SPACING, guess, max(_SPACING, guess // 3), longest_step, False)
+    end = places_in(_FARTHEST * scale)
+    if gauge.reading.has_peaks:
+        # Much beyond the walk, an orbit could only come onto some other torus with this ω.
+        end = min(end, _SPACING * (trials.walk(end, longest_step) // _SPACING + 2))
+    places = Places(0, end, _SPACING, guess, max(_SPACING, guess // 3), longest_step, False)
     places = replace(places, guess=_rough_edge(trials, places), stride=_SPACING, careful=True, verdicts={})
 
     done = dict(saved.trials) if saved and (saved.width, saved.length) == (width, lengths.length) else {}
@@ -105,7 +109,7 @@ def brackets(
     if places.missed:
         # Orbits come onto ω most easily just beyond breakup, so look more closely before the place where they did not.
         start, end = places.confirmed, places.missed
-        known = {task: verdict for task, verdict in places.verdicts.items() if task.place > start}
+        known = {task: verdict for task, verdict in places.verdicts.items() if start < task.place <= end}
         places = replace(places, start=start, end=end, spacing=1, guess=end, stride=end - start, verdicts=known)
         yield from _searched(trials, places, done, width)
     yield _finished(trials, places, done, width, last)
@@ -114,7 +118,7 @@ def brackets(
 def _rough_edge(trials: Trials, places: Places) -> int:
     """The last place at which most orbits hold on to ω, from glances with short orbits and then longer ones."""
     for length in (trials.lengths.length // part for part in _ROUGHER):
-        if length >= 2 * first_length(trials.lengths.gauge):
+        if length >= 2 * trials.lengths.shortest:
             while tasks := places.next_tasks():
                 places.verdicts |= {task: found.verdict for task, found in trials.glances(tasks, length).items()}
             places = replace(places, guess=places.confirmed, stride=max(_SPACING, places.stride // 3), verdicts={})
@@ -168,5 +172,8 @@ def _failure(trials: Trials, places: Places, done: dict[Task, Trial]) -> str:
     if places.lost:
         return "orbits fail to hold even that verified torus, for an unknown cause"
     if places.missed:
-        return f"the search failed at {trials.eps(places.missed):.9g}, where {done[Task(places.missed)].evidence}"
+        missed = next(
+            found for task, found in done.items() if task.place == places.missed and found.verdict is Verdict.MISSED
+        )
+        return f"the search failed at {trials.eps(places.missed):.9g}, where {missed.evidence}"
     return f"the search went as far as {trials.eps(places.end):.6g}"

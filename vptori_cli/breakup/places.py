@@ -64,9 +64,11 @@ class Places:
 
     @property
     def missed(self) -> int | None:
-        """The place at which the finished search failed instead, if it did."""
-        ceiling = self._standing().ceiling
-        return ceiling if self._at(ceiling) == {Verdict.MISSED} else None
+        """If the finished search has no loss, the first place beyond the confirmed one at which it failed."""
+        if self.lost:
+            return None
+        failed = (task.place for task, verdict in self.verdicts.items() if verdict is Verdict.MISSED)
+        return min((place for place in failed if place > self.confirmed), default=None)
 
     def next_tasks(self) -> list[Task]:
         """Up to two trials, which can run side by side. None are left once the search has ended."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vptori_cli.analysis.sampling import strongest
 from vptori_cli.errors import InputError
@@ -14,6 +15,7 @@ from vptori_cli.orbits.birkhoff import LANES
 from vptori_cli.orbits.existence import POPULATION, first_length
 from vptori_cli.orbits.gauge import Gauge
 from vptori_cli.orbits.population import Lines, Population
+from vptori_cli.polynomial import lagrange_weights
 from vptori_cli.systems.system import Array, System
 
 # A start need not be exact, so a torus is placed by this many of its strongest modes.
@@ -39,6 +41,8 @@ class Seeds:
     points: Array
     normals: Array
     known: tuple[Known, ...]
+    # The degree of the polynomial that predicts a torus. More than 1 is safe only where the known ones lie close.
+    degree: int = 1
 
     @classmethod
     def on(cls, gauge: Gauge, tori: Sequence[Torus], seed: Sequence[int]) -> Seeds:
@@ -67,21 +71,30 @@ class Seeds:
         return Lines(self.points, self.normals, parameters, predicted, step / 2 + _SAME_TORUS)
 
     def first(self, eps: float) -> Population:
-        """One orbit on each line, placed by the straight line through the nearest known torus and another.
+        """One orbit on each line, placed by the polynomial through the nearest known torus and others.
 
-        The other lies about as far from that one as `eps` does, or further, so that their errors are not magnified.
+        Those lie about as far apart as `eps` is from the nearest, or further, so that their errors are not magnified.
         """
         nearest, *others = sorted(self.known, key=lambda known: abs(known.eps - eps))
         others.sort(key=lambda known: abs(known.eps - nearest.eps))
-        reach = abs(eps - nearest.eps) / 2
-        other = next((known for known in others if abs(known.eps - nearest.eps) > reach), others[-1])
-        slope = (nearest.unknowns - other.unknowns) / (nearest.eps - other.eps)
-        unknowns = nearest.unknowns + (eps - nearest.eps) * slope
-        return Population(np.arange(POPULATION), unknowns, nearest.twists, nearest.twists, nearest.twists)
+        nodes, apart = [nearest], abs(eps - nearest.eps) / 2
+        for other in others:
+            if len(nodes) <= self.degree and all(abs(other.eps - node.eps) > apart for node in nodes):
+                nodes.append(other)
+        if len(nodes) == 1:
+            nodes.append(others[-1])
+        weights = lagrange_weights([node.eps for node in nodes], eps)
+        unknowns = np.tensordot(weights, [node.unknowns for node in nodes], 1)
+        return Population(np.arange(len(unknowns)), unknowns, nearest.twists, nearest.twists, nearest.twists)
 
     def starts(self, eps: float) -> tuple[Array, Array, Array]:
         """The parameters, points and normals of those orbits, in columns."""
         return self.first(eps).starts(self.lines(eps))
+
+    def on_lines(self, chosen: NDArray[np.intp]) -> Seeds:
+        """The same on some of the lines."""
+        known = tuple(Known(each.eps, each.unknowns[chosen], each.twists[chosen]) for each in self.known)
+        return replace(self, points=self.points[:, chosen], normals=self.normals[:, chosen], known=known)
 
     def knowing(self, eps: float, unknowns: Array, twists: Array) -> Seeds:
         """The same with one more torus, in place of any other at that `eps`."""

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from vptori_cli.breakup.lengths import Lengths
 from vptori_cli.breakup.places import Task
 from vptori_cli.breakup.seeds import Seeds
+from vptori_cli.breakup.walk import walk
 from vptori_cli.native.threads import share, thread_count
-from vptori_cli.orbits.existence import Trial, Verdict, first_length, glance, trial
+from vptori_cli.orbits.existence import Trial, Verdict, glance, trial
 from vptori_cli.systems.system import Array
 
-# Where the second set of lines fails too, its trial may be made again with first orbits this many times longer.
-_LONGER_START = 16
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,24 @@ class Trials:
     def eps(self, place: int) -> float:
         return float(f"{self.origin + place * self.spacing:.10g}") if place else self.origin
 
+    def walk(self, end: int, longest_step: int) -> int:
+        """Seed both sets of lines in short steps, at most as far as `end`. Returns the furthest place reached."""
+        gauge, length, step = self.lengths.gauge, self.lengths.shortest, abs(longest_step * self.spacing)
+        walks = self._in_threads(
+            lambda seeds, check: walk(gauge, seeds, length, self.origin, self.eps(end), step, check), self.seeds
+        )
+        self.seeds = [seeds for seeds, _ in walks]
+        return max(math.ceil((reached - self.origin) / self.spacing) for _, reached in walks)
+
     def glances(self, tasks: list[Task], length: int) -> dict[Task, Trial]:
         """Quick guesses with short orbits. Where those hold on to ω, they seed later trials, but confirm nothing."""
 
         def make(task: Task, check: Callable[[], None]) -> Trial:
             seeds, eps = self.seeds[task.lines], self.eps(task.place)
             random = self._random(task, length)
-            return glance(self.lengths.gauge, seeds.lines(eps), seeds.first(eps), length, random, check)
+            return glance(
+                self.lengths.gauge, seeds.lines(eps), seeds.first(eps), length, random, check, self.lengths.shortest
+            )
 
         return self._side_by_side(tasks, make, {})
 
@@ -61,21 +74,27 @@ class Trials:
     def _side_by_side(
         self, tasks: list[Task], make: Callable[[Task, Callable[[], None]], Trial], done: dict[Task, Trial]
     ) -> dict[Task, Trial]:
-        found, stopped = dict(done), threading.Event()
         missing = [task for task in tasks if task not in done]
+        found = done | dict(zip(missing, self._in_threads(make, missing), strict=True))
+        for task in tasks:
+            if found[task].verdict is Verdict.CONFIRMED:
+                self._learn(task, found[task])
+        return {task: found[task] for task in tasks}
+
+    def _in_threads(self, work: Callable[[Item, Callable[[], None]], Result], items: list[Item]) -> list[Result]:
+        """`work` on each item. It is given a function that raises once another thread has been stopped."""
+        results: dict[int, Result] = {}
+        stopped = threading.Event()
 
         def check() -> None:
             if stopped.is_set():
                 raise InterruptedError
 
         def run(index: int) -> None:
-            found[missing[index]] = make(missing[index], check)
+            results[index] = work(items[index], check)
 
-        share(run, len(missing), thread_count() if self.seeds[0].system.is_compiled else 1, stopped.set)
-        for task in tasks:
-            if found[task].verdict is Verdict.CONFIRMED:
-                self._learn(task, found[task])
-        return {task: found[task] for task in tasks}
+        share(run, len(items), thread_count() if self.seeds[0].system.is_compiled else 1, stopped.set)
+        return [results[index] for index in range(len(items))]
 
     def _random(self, task: Task, length: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, task.place, task.lines, length])
@@ -83,13 +102,7 @@ class Trials:
     def _trial(self, task: Task, check: Callable[[], None]) -> Trial:
         seeds, eps, lengths = self.seeds[task.lines], self.eps(task.place), self.lengths
         first, lines, random = seeds.first(eps), seeds.lines(eps), self._random(task, lengths.length)
-        attempt = partial(trial, lengths.gauge, lines, first, lengths.length, lengths.longest, random, check)
-        found = attempt()
-        # Short orbits blur spectral peaks, and can be steered off a torus that longer ones find from the same starts.
-        has_peaks = any(signal.is_line for signal in lengths.gauge.reading.signals)
-        if task.lines and has_peaks and found.verdict < Verdict.UNDECIDED:
-            again = attempt(shortest=_LONGER_START * first_length(lengths.gauge))
-            found = again if again.verdict >= Verdict.UNDECIDED else found
+        found = trial(lengths.gauge, lines, first, lengths.length, lengths.longest, random, check, lengths.shortest)
         parameters, points, _ = replace(first, unknowns=found.unknowns).starts(lines)
         system, parameters = seeds.system, parameters[:, found.line]
         parameters[: system.free_count] *= system.units.free
@@ -99,11 +112,10 @@ class Trials:
     def _learn(self, task: Task, found: Trial) -> None:
         """The trial's own lines learn their places. The others learn how far the prediction was out on the whole."""
         eps = self.eps(task.place)
-        correction = np.median(found.unknowns - self.seeds[task.lines].first(eps).unknowns, 0)
-        for index, seeds in enumerate(self.seeds):
+        predicted = [seeds.first(eps) for seeds in self.seeds]
+        correction = np.median(found.unknowns - predicted[task.lines].unknowns, 0)
+        for index, (seeds, first) in enumerate(zip(self.seeds, predicted, strict=True)):
             if index == task.lines:
                 self.seeds[index] = seeds.knowing(eps, found.unknowns, found.twists)
             else:
-                self.seeds[index] = seeds.knowing(
-                    eps, seeds.first(eps).unknowns + correction, seeds.first(eps).steering
-                )
+                self.seeds[index] = seeds.knowing(eps, first.unknowns + correction, first.steering)

@@ -98,11 +98,12 @@ def trial(
 
 
 def glance(
-    gauge: Gauge, lines: Lines, first: Population, length: int, random: np.random.Generator, check: Callable[[], None]
-) -> Trial:
+    gauge: Gauge, lines: Lines, first: Population, length: int, random: np.random.Generator,
+    check: Callable[[], None], shortest: int,
+) -> Trial:  # fmt: skip
     """A quick guess with no witnesses, which only guides the search: do most orbits of this length hold on to ω?"""
     held = _Held(first)
-    for now in _generations(gauge, lines, first, first_length(gauge), length, length, random):
+    for now in _generations(gauge, lines, first, shortest, length, length, random):
         check()
         held.note(now)
         if held.failures >= _PATIENCE:
@@ -165,7 +166,7 @@ def _generations(
         count, after_a_gap = _count(now, size, length), size > 3 * now.length
         orbits = now.bred(gauge, count, size, random)
         if after_a_gap or not now.holding.any():  # the last steps may have misled, and the first guesses be better
-            orbits = orbits.joined(first.take(random.choice(POPULATION, LANES, replace=False)))
+            orbits = orbits.joined(first.take(random.choice(len(first), LANES, replace=False)))
         grown = Generation.of(gauge, lines, orbits, size)
         if gauge.is_blind(size) and grown.holding.mean() < 0.5:
             continue
@@ -250,4 +251,7 @@ def _broken(gauge: Gauge, lines: Lines, orbits: Population, length: int) -> tupl
     # Tangent vectors that overflow leave no twist to compare. An orbit that has escaped is no witness.
     has_overflowed = np.isinf(second.growth) & np.isfinite(second.means.ends).all(0)
     chaotic = has_overflowed | (changed & ~is_regular(length, np.zeros(len(orbits)), second.growth))
+    if gauge.reading.has_peaks:
+        # A window loses sight of a peak that is a turn off over its length. Then even a smooth torus shows no twist.
+        changed &= np.maximum(abs(first.defects), abs(second.defects)).max(1) * first.length < 1
     return int(chaotic.sum()), int((changed & ~chaotic).sum())

@@ -1,0 +1,61 @@
+"""Following a torus in short steps, to seed the trials where ω is read from spectral peaks.
+
+An orbit finds a peak only within about a turn over its length, so a long one needs a very good start. A short one
+needs less, but it blurs the peak with its neighbours and can be steered off the torus. So orbits of a middle length
+are continued from the last Fourier torus, in steps so short that each prediction is good enough for them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from vptori_cli.breakup.seeds import Seeds
+from vptori_cli.orbits.birkhoff import LANES
+from vptori_cli.orbits.gauge import Gauge
+from vptori_cli.orbits.population import Generation
+from vptori_cli.orbits.regularity import is_steady
+
+# The walk keeps this many lines: those on which the last Fourier torus is placed best.
+_LINES = 2 * LANES
+# A step that takes more Newton steps than this has failed.
+_NEWTON_STEPS = 4
+# The walk ends once its step has shrunk to this part of the longest.
+_LEAST_STEP = 1 / 64
+
+
+def walk(
+    gauge: Gauge, seeds: Seeds, length: int, start: float, end: float, longest: float, check: Callable[[], None]
+) -> tuple[Seeds, float]:
+    """Go from `start` towards `end` with orbits of `length`, in steps of at most `longest`.
+
+    Returns the seeds with every torus on the way, and the ε at which the walk ended. `check` may raise to end it.
+    """
+    at_start = Generation.of(gauge, seeds.lines(start), seeds.first(start), length)
+    seeds = replace(seeds.on_lines(np.argsort(at_start.misses, kind="stable")[:_LINES]), degree=2)
+    here, step, direction = start, longest / 4, np.sign(end - start)
+    while step >= _LEAST_STEP * longest and direction * (end - here) > 0:
+        check()
+        if further := _step(gauge, seeds, here + direction * step, length):
+            seeds, here, step = further, here + direction * step, min(1.25 * step, longest)
+        else:
+            step /= 2
+    return seeds, float(here + direction * 2 * step)
+
+
+def _step(gauge: Gauge, seeds: Seeds, eps: float, length: int) -> Seeds | None:
+    """The seeds with the torus at `eps`, if Newton's method puts at least half of the orbits on it."""
+    lines, first = seeds.lines(eps), seeds.first(eps)
+    orbits = first
+    for _ in range(_NEWTON_STEPS):
+        now = Generation.of(gauge, lines, orbits, length)
+        orbits, arrived = now.steered(), (now.misses < 1) & is_steady(now.changes)
+        if arrived.mean() >= 0.5:
+            # The other lines keep their predicted places, and take the free parameters that were found.
+            unknowns = first.unknowns.copy()
+            unknowns[:, 1:] = np.median(orbits.unknowns[arrived, 1:], 0)
+            unknowns[arrived] = orbits.unknowns[arrived]
+            return seeds.knowing(eps, unknowns, np.where(arrived[:, None, None], orbits.steering, first.steering))
+    return None
