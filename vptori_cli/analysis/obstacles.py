@@ -64,7 +64,7 @@ def collapse(system: System, ending: Ending, last: Torus, earlier: Torus | None)
     if not now < _SHRUNK * before:
         return None
     place = last.eps + (last.eps - earlier.eps) * now / (before - now)
-    core = "a curve" if system.d - system.is_flow > 1 else "a periodic orbit"
+    core = "a curve" if system.freedom > 1 else "a periodic orbit"
     core = "an equilibrium" if system.is_flow and system.d == 1 else core
     reason = f"the torus shrinks onto {core} at {place:.8g}"
     return Ending("collapse", reason, "this is not breakup; no such torus lies beyond, so continue the other way")

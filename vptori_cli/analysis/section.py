@@ -52,9 +52,9 @@ def section(system: System, torus: Torus) -> Section:
     cut = np.array([*np.flatnonzero(winds)[::-1], *others][: d - 1], int)
     levels = np.where(winds, 0.0, torus.mean)
     shown = np.setdiff1d(np.arange(system.n), cut)[[0, -1]]
-    theta, own = np.full(d, 0.25), system.n - system.is_forced
-    if system.is_forced:  # the orbits start at t = 0, so that their steps end on the section
-        theta[-1] = -torus.mean[-1] / period[-1, 0]
+    theta, own = np.full(d, 0.25), len(system.definition.own_variables)
+    # The orbits start where any time is 0, so that their steps end on the section.
+    theta[system.is_time[1:]] = -torus.mean[system.is_time] / system.periods[system.is_time]
     start, tangents = torus.jet(theta)
     normal = np.r_[np.linalg.svd(tangents[:own, : own - 1])[0][:, -1], np.zeros(system.n - own)]
     extent = 2 * abs(torus.coefficients[shown[1], 1:]).sum() or 0.01

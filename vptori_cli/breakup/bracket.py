@@ -149,7 +149,7 @@ def _finished(trials: Trials, places: Places, done: dict[Task, Trial], width: fl
         return Bracket(None, None, lengths.length, width, reason=reason, evidence=evidence, confirmed=exists)
     lost, remark = trials.eps(places.lost), None
     evidence += f" At {lost:.9g}, {done[Task(places.lost)].evidence}; a second set of orbits lost it too."
-    reach = (lengths.length / 10) ** (1 / lengths.gauge.freedom)
+    reach = (lengths.length / 10) ** (1 / lengths.gauge.system.freedom)
     if near := unresolved_resonance(last.omega.tolist(), lengths.gauge.system.is_flow, reach, lengths.length):
         remark = f"{near}, which these orbits don't resolve, so ε_cr may be lower"
     elif lengths.width > width:

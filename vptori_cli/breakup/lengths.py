@@ -92,7 +92,7 @@ def choose_lengths(gauge: Gauge, smooth: Starts, width: float) -> Lengths:
 
 def needed_length(gauge: Gauge, width: float) -> int:
     """The least length that supports a width."""
-    if gauge.freedom > 1:
+    if gauge.system.freedom > 1:
         return round(_FOR_MORE_FREQUENCIES / width)
     return max(SHORTEST, round((_FOR_A_FLOW if gauge.system.is_flow else _FOR_A_CIRCLE) / width))
 

@@ -77,7 +77,10 @@ class Breeder:
     def best(self) -> Population:
         """The orbits that lasted longest."""
         system, schedule, gauge = self.system, self.schedule, self._gauge()
-        lengths, work = _LENGTHS[gauge.freedom > 1], _WORK[gauge.freedom > 1] * (_FLOW_COST if system.is_flow else 1)
+        lengths, work = (
+            _LENGTHS[gauge.system.freedom > 1],
+            _WORK[gauge.system.freedom > 1] * (_FLOW_COST if system.is_flow else 1),
+        )
         counts = [max(_FEWEST, round(work / (length * gauge.steps))) for length in lengths]
 
         passed, distance = [self._spread(gauge, counts[0])], _FIRST * schedule.unit
@@ -121,7 +124,7 @@ class Breeder:
     def _gauge(self) -> Gauge:
         system = self.system
         signals = tuple(Signal(int(row)) for row in np.flatnonzero(system.is_angle))
-        rate = max(float(abs(self.box).max()), float(system.is_forced)) if system.is_flow else 1.0
+        rate = max(system.definition.completed(abs(self.box).max(0).tolist())) if system.is_flow else 1.0
         dt = time_step(system, system.vector(self.parameters)[:, None], self.point[:, None], FINE)
         # The step is chosen at the start, where an integrable flow may need none but the longest.
         return Gauge.of(system, Reading(signals, np.eye(system.d)), rate, min(dt, 1 / (16 * rate)))
@@ -183,15 +186,9 @@ class Breeder:
         return orbits
 
     def _steered(self, orbits: Population, targets: Array) -> Array:
-        """One Newton step. What a driven angle or the forcing adds to the free parameters stays as it is."""
+        """One Newton step, in the action and in those free parameters that are not constrained."""
         definition = self.system.definition
-        moves = [
-            True,
-            *(
-                name in definition.own_free or (name == definition.time_scale and not definition.forcing)
-                for name in definition.free
-            ),
-        ]
+        moves = [True, *(name not in definition.constraints for name in definition.free)]
         step = np.linalg.pinv(orbits.twists * moves) @ (targets - orbits.omega)[..., None]
         return np.asarray(orbits.unknowns + step[..., 0])
 

@@ -55,7 +55,7 @@ def continue_(
             "advice": ending.advice,
         }
         if problem.through:
-            steady = problem.definition.kind == "flow" and not problem.definition.forcing
+            steady = problem.definition.is_steady
             near, robust = (
                 nearest_resonance(run.problem.stated_omega, steady),
                 robust_near(run.problem.stated_omega, steady, 1e-4),

@@ -62,7 +62,7 @@ def scan(
     if eps not in (None, problem.schedule.start):
         say(f"To start a run from one of these points, also set epsilon.start to {eps:.12g}.")
     if output and output.suffix.lower() == ".csv":
-        _write_csv(output, rows, problem.definition.dimension - bool(problem.definition.forcing))
+        _write_csv(output, rows, problem.definition.stated_dimension)
     elif output:
         with drawing():
             from vptori_cli.reports.scan import scan_plot

@@ -43,7 +43,7 @@ def search(
     output = output and output_file(output, (".yaml", ".yml"))
     problem = resolve(read_spec(spec, settings or ()), survey=True)
     definition, name = problem.definition, problem.definition.continued
-    box = read_box(within, definition.dimension - bool(definition.forcing))
+    box = read_box(within, definition.stated_dimension)
     if not definition.depends_on(name):
         raise InputError(f"the equations don't depend on '{name}'; name the parameter under epsilon.parameter")
     if output and output.exists() and not (output.is_file() and _CAUTION.encode() in output.read_bytes()[:300]):

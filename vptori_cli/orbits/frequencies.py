@@ -52,9 +52,8 @@ def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
     whole = Spectrum.of(system.periods, path, moves, dt)
     peaks, is_pure = whole.lines()
     tolerance, is_map = _MISMATCH * whole.resolution, not system.is_flow
-    drifts = whole.drifts[system.is_angle]
+    drifts, fixed = whole.drifts[system.is_angle & ~system.is_time], whole.drifts[system.is_time]
     winding = drifts[abs(whole.places(drifts)) > _MISMATCH]
-    fixed, winding = (winding[-1:], winding[:-1]) if system.is_forced else (winding[:0], winding)
     strongest = np.r_[np.r_[winding, peaks, np.zeros(system.d)][: system.d - len(fixed)], fixed]
     wander = _wander(system, path, moves, dt, peaks[: system.d])
     if period := _return_time(system, path):
@@ -120,7 +119,7 @@ def _short_modes(rank: int, count: int) -> NDArray[np.int64]:
 
 def _denominator(frequencies: Array, spectrum: Spectrum, system: System) -> int | None:
     """The common denominator of those that are rational, so closely that it can't be chance."""
-    if system.is_flow and not system.is_forced:
+    if system.is_steady:
         return None
     most = int(0.5 / math.sqrt(spectrum.resolution))
     nearest = [(Fraction(value).limit_denominator(most), value) for value in frequencies.tolist()]

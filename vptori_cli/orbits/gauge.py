@@ -46,7 +46,7 @@ class Window:
 
 def turning_rate(system: System, omega: Array) -> float:
     """How often a flow returns to the section whose map resolves resonances as an ordinary map does."""
-    if system.is_forced:
+    if not system.is_steady:
         return 1.0
     return float(abs(omega).min() if len(omega) == 2 else abs(omega).max())
 
@@ -71,18 +71,13 @@ class Gauge:
         near = tuple(replace(each, miss=each.miss * max(map(abs, omega)) / rate) for each in found)
         return cls(system, reading, rate, math.ceil(1 / (rate * dt) - 1e-9), near)
 
-    @property
-    def freedom(self) -> int:
-        """The number of frequencies that can resonate: in a flow, only ratios do."""
-        return self.system.d - self.system.is_flow
-
     def resolution(self, length: float) -> float:
         """The distance from a typical ω to the resonances that an orbit of this length resolves."""
-        return float(length ** (-1 - 1 / self.freedom))
+        return float(length ** (-1 - 1 / self.system.freedom))
 
     def length_resolving(self, distance: float) -> float:
         """The inverse of `resolution`."""
-        return float(distance ** (-1 / (1 + 1 / self.freedom)))
+        return float(distance ** (-1 / (1 + 1 / self.system.freedom)))
 
     def is_blind(self, length: int) -> bool:
         """Whether a near resonance may put the means of this length far out, even on the torus itself.

@@ -43,4 +43,4 @@ def drift_limit(gauge: Gauge, parameters: Array, points: Array, normals: Array, 
 def _longest(gauge: Gauge, error: float, probe: int, power: float) -> float:
     """The length at which an error that grows as this power of it reaches the harmless level."""
     allowed = _HARMLESS * gauge.resolution(probe)
-    return float(probe * (allowed / max(error, 1e-17)) ** (1 / (power + 1 + 1 / gauge.freedom)))
+    return float(probe * (allowed / max(error, 1e-17)) ** (1 / (power + 1 + 1 / gauge.system.freedom)))

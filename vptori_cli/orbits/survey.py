@@ -33,7 +33,7 @@ class Survey:
 
 def reads_drifts(system: System) -> bool:
     """Whether ω is the mean speed of the angles. Otherwise it comes from each orbit's spectrum, which costs more."""
-    return bool(system.is_angle.sum() == system.d and system.d > system.is_forced)
+    return system.has_action and not system.is_angle.all()
 
 
 def survey(
@@ -55,7 +55,7 @@ def survey(
 def _batch(system: System, parameters: Array, starts: Array, length: int, dt: float) -> Survey:
     signals = [Signal(int(row)) for row in np.flatnonzero(system.is_angle) if reads_drifts(system)]
     vector = np.sqrt(np.arange(2, 2 + system.n))
-    vector[system.n - system.is_forced :] = 0.0
+    vector[system.is_time] = 0.0
     half = length // 2
     first = means(system, signals, parameters, starts, half, dt, np.tile(vector[:, None, None], starts.shape[1]))
     # A flow's second half takes shorter steps, so that the integrator's error shows between the halves too.

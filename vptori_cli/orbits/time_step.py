@@ -46,7 +46,7 @@ def time_step(system: System, parameters: Array, starts: Array, error: float) ->
     parameters, starts = parameters[:, chosen], starts[:, chosen]
     with np.errstate(all="ignore"):  # some orbits escape
         dt = _refined(system, parameters, starts, _time_scale(system, parameters, starts), error)
-    return 1 / math.ceil(1 / dt) if system.is_forced else dt
+    return dt if system.is_steady else 1 / math.ceil(1 / dt)
 
 
 def _time_scale(system: System, parameters: Array, starts: Array) -> float:

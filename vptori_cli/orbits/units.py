@@ -40,9 +40,7 @@ def neighbourhood(system: System, parameters: Array, starts: Array) -> Neighbour
     dt = time_step(system, parameters, starts, _PILOT_ERROR)
     pilots = follow(system, parameters, starts, _PILOT_STEPS, dt)
     paths, moves = pilots.path, pilots.moves
-    # All the variables but one are angles, and not only the time of a forcing.
-    has_action = bool(system.is_angle.sum() >= system.d and system.is_angle.sum() > system.is_forced)
-    time = _turn_time(system, moves, dt, has_action)
+    time = _turn_time(system, moves, dt) if system.is_steady else 1.0
     with np.errstate(all="ignore"):  # some orbits escape
         early, ranges = np.ptp(paths[:, : _PILOT_STEPS // 2], axis=1), np.ptp(paths, axis=1)
         stays = np.isfinite(ranges).all(0) & (ranges <= _SPREADING * early).all(0) & ranges.any(0)
@@ -51,7 +49,7 @@ def neighbourhood(system: System, parameters: Array, starts: Array) -> Neighbour
     else:
         extents, visited = _typical_ranges(np.nan_to_num(abs(moves[:, 0]), posinf=0), starts), starts
     points = visited[:, np.random.default_rng(0).choice(visited.shape[1], _POINTS)]
-    sizes = np.where(system.is_angle, system.periods, 0.0 if has_action else extents)
+    sizes = np.where(system.is_angle, system.periods, 0.0 if system.has_action else extents)
     for row in np.flatnonzero(sizes == 0).tolist():
         coupled = coupling_unit(system, points, named, row, sizes, time)
         sizes[row] = coupled or extents[row] or abs(starts[row]).max() or 1.0
@@ -59,11 +57,9 @@ def neighbourhood(system: System, parameters: Array, starts: Array) -> Neighbour
     return Neighbourhood(working, working.working_points(points))
 
 
-def _turn_time(system: System, moves: Array, dt: float, has_action: bool) -> float:
-    """The time of a steady flow's fastest turn, and otherwise 1."""
-    if not system.is_flow or system.is_forced:
-        return 1.0
-    turns = typical(turns_in(system, moves)) if has_action else 0.0
+def _turn_time(system: System, moves: Array, dt: float) -> float:
+    """The time of a steady flow's fastest turn."""
+    turns = typical(turns_in(system, moves)) if system.has_action else 0.0
     return dt / turns if turns else _STEPS_A_TURN * dt
 
 

@@ -95,9 +95,10 @@ def section_plot(run: Run, chosen: Selection) -> Figure:
     names, found = run.problem.definition.variables, section(chosen.system, chosen.torus)
     note = ""
     for row, level in zip(found.cut, found.levels, strict=True):
-        is_time = chosen.system.is_forced and row == chosen.system.d
         shown_level = 0 if abs(level) < 1e-9 * chosen.torus.extents[row] else level
-        note += f", {symbol(names[row])} " + ("= 0 in each period" if is_time else f"≈ {shown_level:.4g}")
+        note += f", {symbol(names[row])} " + (
+            "= 0 in each period" if chosen.system.is_time[row] else f"≈ {shown_level:.4g}"
+        )
     shown = [names[i] for i in found.shown]
     return geometry.section_figure(found.on, found.below, found.above, shown, _title(run, chosen, note))
 

@@ -20,7 +20,7 @@ def scan_plot(scan: Scan) -> Figure:
     names, scanned = definition.variables, [axis.name for axis in scan.axes]
     # The plane that is shown holds the starts, and if possible the action.
     wanted = [*(names.index(name) for name in scanned if name in names), system.action, *range(system.n)]
-    shown = sorted([row for row in dict.fromkeys(wanted) if not (system.is_forced and row == system.d)][:2])
+    shown = sorted([row for row in dict.fromkeys(wanted) if not system.is_time[row]][:2])
     levels = {row: float(scan.starts[row, 0]) for row in reversed(range(system.n)) if row not in shown}
 
     # A plane's points are taken with the golden stride, or they would line up.
@@ -47,7 +47,7 @@ def scan_plot(scan: Scan) -> Figure:
     figure, axes = survey.poincare_figure(
         drawn, found.regular[chosen], [names[row] for row in shown], ", ".join([definition.name, *facts])
     )
-    results = found.omega[:, : system.d - system.is_forced], found.regular, found.escaped
+    results = found.omega[:, : definition.stated_dimension], found.regular, found.escaped
     if len(scanned) == 1:
         survey.draw_profile(axes, scanned[0], np.array(scan.axes[0].values), *results)
     else:

@@ -43,7 +43,7 @@ def _physics(problem: Problem) -> dict[str, tuple[Any, Any]]:
         f"{kind}.angles": sorted(system.angles),
         f"{kind}.period": system.period,
         f"{kind}.free": list(system.free),
-        f"{kind}.time": system.forcing,
+        f"{kind}.time": system.written().get("time"),
         "the system's source": "a Python function" if system.supplied else "formulas",
         "epsilon.parameter": system.continued,
     }

@@ -74,19 +74,19 @@ def run_search(
 ) -> Found:  # fmt: skip
     """Search the box, and bracket the best torus."""
     system, definition = system_of(problem.definition), problem.definition
-    if not reads_drifts(system) or system.d - system.is_flow < 1 or definition.shearless:
+    if not reads_drifts(system) or not system.freedom or definition.shearless:
         raise InputError(
             "a search needs rotational tori with a twist, so all but one variable must be angles; use `vptori scan`"
         )
     bounds, schedule = np.array(box).T, replace(problem.schedule, stop=None, include=(), step=None)
     # Not quite the centre, at which the twist of a symmetric system may vanish.
-    middle = np.r_[bounds[0] + 0.53 * np.ptp(bounds, axis=0), [1.0] * system.is_forced]
+    middle = np.array(definition.completed(bounds[0] + 0.53 * np.ptp(bounds, axis=0)))
     with problem.document.locating(), under(definition.kind):
         guess = Guess(system, middle, schedule.start).torus(policy_of(problem).first_grid(system.d))
     guess = replace(guess, parameters={**guess.parameters, **{name: 0.0 for _, name in definition.drifts}})
     working, guess = in_working_units(system, guess)
     check_spec_about(problem, working, points_on(guess), guess.parameters)
-    point, time = guess(np.full(system.d, 0.0 if system.is_forced else 0.25)), working.units.time
+    point, time = guess(np.full(system.d, 0.0 if system.is_time.any() else 0.25)), working.units.time
 
     def tell(survivors: Population, count: int, length: int) -> None:
         told(replace(survivors, omega=survivors.omega / time), count, length)
@@ -101,7 +101,7 @@ def run_search(
     with tempfile.TemporaryDirectory(prefix="vptori-") as folder:
 
         def run_of(candidate: Robust, n_max: int) -> Run:
-            case = replace(problem, omega=candidate.omega + (1.0,) * system.is_forced, n_max=min(n_max, problem.n_max))
+            case = replace(problem, omega=definition.completed(candidate.omega), n_max=min(n_max, problem.n_max))
             try:
                 return run_problem(case, Path(folder, "run.h5"), True).run
             except InputError:  # the start is too far from integrable for a flat guess
@@ -156,7 +156,7 @@ def _from_an_orbit(problem: Problem, breeder: Breeder) -> Problem:
 def _candidates(problem: Problem, survivors: Population, bounds: Any) -> list[Robust]:
     """Robust ω near the best few survivors. With a driven angle, whose frequency is fixed, they stay as they are."""
     definition, found = problem.definition, dict[tuple[float, ...], Robust]()
-    steady, distinct = definition.kind == "flow" and not definition.forcing, list[Any]()
+    steady, distinct = definition.is_steady, list[Any]()
     for omega in (np.array(definition.stated(row.tolist())) for row in survivors.omega):
         same = _SAME * (abs(omega).max() if steady else 1.0)
         if len(found) < _CANDIDATES and all(abs(omega - other).max() > same for other in distinct):

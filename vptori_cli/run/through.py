@@ -94,7 +94,7 @@ class Finder:
     def mention_resonance(self, found: Solved, point: Array) -> None:
         """Tell of the nearest resonance, and of a torus nearby that is further from all of them."""
         definition, torus = self.system.definition, found.torus
-        omega, steady = definition.stated(torus.omega.tolist()), self.system.is_flow and not self.system.is_forced
+        omega, steady = definition.stated(torus.omega.tolist()), definition.is_steady
         near = nearest_resonance(omega, steady)
         log.info("found ω = %s%s", ", ".join(f"{value:.12g}" for value in omega), f"; {near}" if near else "")
         for within in _ROBUST if not definition.drifts else ():
@@ -165,7 +165,7 @@ class Finder:
 
     def _centred(self, solved: Solved, point: Array) -> Solved | None:
         """Correct ω, which the orbit gives only so well, by Newton's method on how the torus misses the point."""
-        system, count = self.system, self.system.d - self.system.is_forced
+        system, count = self.system, self.system.definition.stated_dimension
 
         def misses(found: Solved | None) -> Array:
             if not found:
@@ -202,7 +202,7 @@ class Finder:
 
     def _neighbours(self, point: Array) -> Iterator[Array]:
         """Points with short decimals, nearest first. The angles stay as they are, unless there is nothing else."""
-        own = range(self.system.n - self.system.is_forced)
+        own = range(len(self.system.definition.own_variables))
         rows = [row for row in own if not self.system.is_angle[row]] or list(own)
         units = np.array(self.working.units.variables)
         # A point far from 0 in its own units moves by parts of one unit, and not of its distance.

@@ -86,9 +86,7 @@ class Guess:
         known: dict[str, Array] = {name: np.array(v) for name, v in fixed.items() if name not in definition.free}
         for word, vector in (("theta", theta), ("omega", self.omega)):
             known |= {word: vector[0]} | {f"{word}{i + 1}": value for i, value in enumerate(vector)}
-        values = {name: definition.period * row for name, row in zip(definition.angles, theta, strict=False)}
-        if definition.forcing:
-            values[definition.variables[-1]] = definition.forcing * theta[-1]
+        values = definition.default_angles(theta)
         for line in definition.start:
             with np.errstate(all="ignore"):
                 values[line.name] = np.asarray(line.formula.evaluate(values | known, _ARRAY_FUNCTIONS))
@@ -158,8 +156,7 @@ class Guess:
 
     def _sizes(self, misfit: Misfit, names: list[str], given: dict[str, Array]) -> Array:
         """The natural size of each constant, or 1 where that is near enough."""
-        definition = self.system.definition
-        known = given | (definition.added if definition.forcing else {})
+        known = given | self.system.definition.constraints
         sizes = natural_sizes(misfit, np.array([float(known.get(name, 0.0)) for name in names]))
         return np.array([1.0 if are_within(NEAR_ENOUGH, [size]) else power_of_two(size) for size in sizes])
 
@@ -172,10 +169,10 @@ class Guess:
         for name, row in zip(names, starts, strict=True):
             if name in given:
                 row[: 1 if is_all_given else None] = given[name]
-            elif name == definition.time_scale and not definition.forcing:
-                row[:] = abs(row)  # a steady flow's time scale may as well be positive
-            elif name in definition.added:
-                row[:] = definition.added[name]
+            elif name in definition.constraints:
+                row[:] = definition.constraints[name]
+            elif name == definition.time_scale:
+                row[:] = abs(row)  # it may as well be positive
         return np.asarray(starts)
 
     def _failure(self, names: list[str], first_start: Array, is_defined: bool, is_regular: bool) -> InputError:

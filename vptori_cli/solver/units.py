@@ -40,7 +40,7 @@ def units_of(system: System, torus: Torus, current: Units | None = None) -> Unit
 
 def time_unit(system: System, omega: Array) -> float:
     """The time of a steady flow's fastest turn. A map counts iterates, and a forced flow periods."""
-    return 1 / (float(abs(omega).max()) or 1.0) if system.is_flow and not system.is_forced else 1.0
+    return 1 / (float(abs(omega).max()) or 1.0) if system.is_steady else 1.0
 
 
 def in_working_units(system: System, torus: Torus, units: Units | None = None) -> tuple[System, Torus]:

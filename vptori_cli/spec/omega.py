@@ -26,8 +26,7 @@ _LARGEST = 1e6
 
 def resolve_omega(block: OmegaSpec, definition: Definition) -> tuple[tuple[float, ...], FareyPath | None]:
     """ω, and its Farey path if it was given by one. A forced flow's is checked as its stroboscopic map's."""
-    forcing = (1.0,) * bool(definition.forcing)
-    d, flow = definition.dimension - len(forcing), definition.kind == "flow" and not forcing
+    d, flow = definition.stated_dimension, definition.is_steady
     given = list(block.model_dump(exclude_none=True, exclude={"shearless"}))
     if len(given) != 1:
         raise InputError("give exactly one of farey, value and continued_fraction", ("omega",))
@@ -46,7 +45,7 @@ def resolve_omega(block: OmegaSpec, definition: Definition) -> tuple[tuple[float
             whole = sum(bool(re.fullmatch(r"[-+\u2212]?[0-9]+(/[0-9]+)?", text)) for text in block.value or ())
             decimals = None if flow and whole + sum(map(bool, typed)) < 2 else decimals
         if len(omega) != d:
-            if forcing:
+            if d < definition.dimension:
                 raise InputError(
                     f"give {d} frequency(s), in turns for each forcing period, and leave out the forcing's"
                 )
@@ -58,7 +57,7 @@ def resolve_omega(block: OmegaSpec, definition: Definition) -> tuple[tuple[float
         # A tail of r gives a basis of a cubic field, which no integer relation can hold for.
         if not (path and path.tail == "r"):
             _check_resonance(omega, flow, decimals)
-    return omega + forcing, path
+    return definition.completed(omega), path
 
 
 @lru_cache(maxsize=4096)

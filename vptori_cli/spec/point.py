@@ -25,7 +25,6 @@ def whole_point(point: Mapping[str, float], definition: Definition, partial: boo
     known = {*definition.variables, *definition.parameter_names} - set(definition.added)
     for name in (name for name in point if name not in known):
         raise InputError(f"unknown variable '{name}'{suggestion(name, definition.variables)}", ("through", name))
-    own = definition.variables[: len(definition.variables) - bool(definition.forcing)]
-    if not partial and (missing := [name for name in own if name not in point]):
+    if not partial and (missing := [name for name in definition.own_variables if name not in point]):
         raise InputError(f"give a value for {', '.join(missing)} too", ("through",))
     return tuple(point.get(name, 0.0) for name in definition.variables)

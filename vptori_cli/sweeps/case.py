@@ -80,7 +80,7 @@ def row_of(result: Result) -> Row:
 
 def frequencies(problem: Problem) -> Row:
     """The columns of ω, which are empty until the torus through a point is found."""
-    count = problem.definition.dimension - bool(problem.definition.forcing)
+    count = problem.definition.stated_dimension
     return {f"omega{i + 1}": problem.omega[i] if problem.omega else None for i in range(count)}
 
 

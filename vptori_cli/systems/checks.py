@@ -197,7 +197,7 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
         row, worst = np.unravel_index(defects.argmax(), defects.shape)
         # A period that is 2π to nine digits passes here, and later shows as a flux.
         if defects[row, worst] > (_ROUND_OFF if system.is_compiled and _near_pi(system) else allowed):
-            is_time, period = system.is_forced and index == system.d, definition.periods[index]
+            is_time, period = system.is_time[index], definition.periods[index]
             unit = system.units.density if row == system.n else system.units.variables[row] / system.units.time
             fault = (
                 f"the flow does not have this period in {angle}" if is_time else f"the angle {angle} is not periodic"

@@ -101,17 +101,45 @@ class Definition:
         values.update(dict.fromkeys(self.free, 0.0) if free is None else zip(self.free, map(float, free), strict=True))
         return {name: values[name] for name in self.parameter_names}
 
+    def default_angles(self, theta: Any) -> dict[str, Any]:
+        """The angles of a torus that has no `start`: the i-th follows θᵢ, and a forcing's time the last θ."""
+        angles = {name: self.period * row for name, row in zip(self.angles, theta, strict=False)}
+        return angles | ({self.variables[-1]: self.forcing * theta[-1]} if self.forcing else {})
+
     def depends_on(self, name: str) -> bool:
         """Whether the system may use a parameter."""
         return bool(self.supplied) or any(name in line.uses for line in self.parameters + self.lines)
 
+    @property
+    def own_variables(self) -> tuple[str, ...]:
+        """The variables that the author listed, which leaves out the time of a forcing."""
+        return self.variables[:-1] if self.forcing else self.variables
+
+    @property
+    def stated_dimension(self) -> int:
+        """The number of frequencies that a spec gives."""
+        return len(self.own_variables) - 1
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it is a flow with no unit of time of its own, so that only the ratios of its frequencies matter."""
+        return self.kind == "flow" and not self.forcing
+
+    @property
+    def constraints(self) -> dict[str, float]:
+        """The added parameters that only hold a driven angle or a forcing at its rate, with their values."""
+        return {name: value for name, value in self.added.items() if not (self.is_steady and name == self.time_scale)}
+
+    def completed(self, stated: Sequence[float]) -> tuple[float, ...]:
+        """The inverse of `stated`."""
+        return (*stated, 1.0) if self.forcing else tuple(stated)
+
     def stated(self, omega: Sequence[float]) -> tuple[float, ...]:
         """ω as a spec gives it: without the forcing's own frequency, which is 1."""
-        return tuple(omega[: len(omega) - bool(self.forcing)])
+        return tuple(omega[:-1] if self.forcing else omega)
 
     def written(self) -> dict[str, Any]:
         """Plain data from which `define(**...)` builds the same definition, given `shearless`."""
-        own = len(self.variables) - bool(self.forcing)
 
         def texts(section: str) -> dict[str, Any]:
             lines = self.parameters + self.lines + self.start
@@ -127,8 +155,8 @@ class Definition:
         return {
             "name": self.name,
             "kind": self.kind,
-            "variables": list(self.variables[:own]),
-            "angles": [name for name in self.angles if name in self.variables[:own]],
+            "variables": list(self.own_variables),
+            "angles": [name for name in self.angles if name in self.own_variables],
             "period": self.period,
             "continued": self.continued,
             "free": list(self.own_free),

@@ -55,7 +55,7 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
             pivots.append(pivot)
         values = evaluate(block.plain, values, functions)
 
-    own = definition.variables[: len(point) - bool(definition.forcing)]
+    own = definition.own_variables
     if supplied := definition.supplied:
         rows = Call(definition, "function", units).record(program, [*point, *parameters], len(own))
         values |= {name + "'": row for name, row in zip(own, rows, strict=True)}
@@ -65,9 +65,9 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
         by_q, by_p = jacobian(program, [values[HAMILTONIAN]], list(point[:2]))[0]
         values |= {own[0] + "'": by_p, own[1] + "'": -by_q}
     drifts = dict(definition.drifts)
-    image = [values[name + "'"] + values.get(drifts.get(name, ""), 0.0) for name in own] + [1.0] * bool(
-        definition.forcing
-    )
+    image = [values[name + "'"] + values.get(drifts.get(name, ""), 0.0) for name in own]
+    if definition.forcing:
+        image.append(1.0)  # the rate of the time itself
     scale = values[definition.time_scale] if definition.time_scale else 1.0
     to_working = units.time / np.array(units.variables)
     increment = [_less(new, old) for new, old in zip(image, point, strict=True)]

@@ -66,7 +66,7 @@ class Call:
         assert supplied
         pairs = zip(definition.parameter_names, map(float, values), strict=True)
         parameters, (n, m) = {name: value for name, value in pairs if name not in definition.added}, points.shape
-        own = n - bool(definition.forcing)
+        own = len(definition.own_variables)
         if self.what == "function":
             return _checked("function", supplied.function, points, parameters, (own, m))
         if self.what == "density":
@@ -102,7 +102,7 @@ def differences(
     sizes = np.where(periods[:, None], periods[:, None] / (2 * np.pi), unit * np.minimum(size, size**0.2))
     steps = np.exp2(np.floor(np.log2(_STEP * sizes[columns])))  # a power of 2 is added without rounding
     moves = np.eye(n)[:, columns, None, None] * _OFFSETS[:, None] * steps[:, None]
-    shape = (n - bool(definition.forcing), moves[0].size)
+    shape = (len(definition.own_variables), moves[0].size)
     values = _checked(
         "function", definition.supplied.function, (points[:, None, None] + moves).reshape(n, -1), parameters, shape
     )

@@ -31,14 +31,23 @@ class System:
     def __init__(self, definition: Definition, units: Units | None = None) -> None:
         self.definition, self.units = definition, units or Units.of_user(definition)
         self.n, self.d, self.free_count = len(definition.variables), definition.dimension, len(definition.free)
-        self.is_flow, self.is_forced = definition.kind == "flow", bool(definition.forcing)
+        self.is_flow, self.is_steady = definition.kind == "flow", definition.is_steady
+        # The number of frequencies that can resonate. In a flow only their ratios do.
+        self.freedom = self.d - 1 if self.is_flow else self.d
+        # Which variable, if any, is the time of a forcing.
+        self.is_time = np.array([name not in definition.own_variables for name in definition.variables])
         self.is_compiled = not (supplied := definition.supplied)
         self.has_density = bool(supplied and supplied.density) or any(line.name == DENSITY for line in definition.lines)
         self.is_angle = np.array([name in definition.angles for name in definition.variables])
         self.periods = np.array(definition.periods) / self.units.variables  # 0 for a variable that is not an angle
-        self.action = self.n - 1 - self.is_forced  # the last variable but for time
+        self.action = len(definition.own_variables) - 1  # the last variable but for time
         self._interpreters: dict[str, tuple[Interpreter, int]] = {}
         self._in_units = {self.units: self}
+
+    @property
+    def has_action(self) -> bool:
+        """Whether all the variables but one are angles, and not only the time of a forcing."""
+        return bool(self.is_angle.sum() >= self.d and (self.is_angle & ~self.is_time).any())
 
     def __repr__(self) -> str:
         return f"<System {self.definition.name}: a {self.definition.kind} of {', '.join(self.definition.variables)}>"
