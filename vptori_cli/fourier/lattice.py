@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from vptori_cli.fourier.grid import Basis
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.rotation.reduction import reduced_basis
 
 Array = NDArray[np.float64]
 
@@ -27,7 +28,8 @@ def compact_basis(torus: Torus, amplitude: float) -> Basis:
     modes, weights = torus.modes[::stride][weights > 0].astype(float), weights[weights > 0]
     d = modes.shape[1]
     # The small multiple of the identity keeps the form definite when all the modes lie on one line.
-    vectors = reduce_form(modes.T * weights @ modes + (0.01 * weights.sum() or 1) * np.eye(d))
+    form = modes.T * weights @ modes + (0.01 * weights.sum() or 1) * np.eye(d)
+    vectors = np.array(reduced_basis(np.eye(d, dtype=int).tolist(), lambda a, b: float(a @ form @ b)), np.int64)
 
     # The covariance sees an ellipse. A real spectrum has arms, so finish on a higher moment.
     def extents(candidates: NDArray[np.int64]) -> Array:
@@ -39,20 +41,6 @@ def compact_basis(torus: Torus, amplitude: float) -> Basis:
         vectors[axis] = candidates[np.argmin(extents(candidates))]
     vectors = vectors[np.argsort(extents(vectors), kind="stable")]
     return tuple(map(tuple, vectors.T.tolist()))
-
-
-def reduce_form(form: Array) -> NDArray[np.int64]:
-    """Rows that are a basis of Z^d and are short in a positive definite form: Lagrange's reduction of each pair."""
-    vectors = np.eye(len(form), dtype=np.int64)
-    changed = True
-    while changed:
-        changed = False
-        for i, j in itertools.permutations(range(len(form)), 2):
-            projection = (vectors[i] @ form @ vectors[j]) / (vectors[j] @ form @ vectors[j])
-            if abs(projection) > 0.501:  # just over a half, so that round-off can't make it cycle
-                vectors[i] -= round(projection) * vectors[j]
-                changed = True
-    return vectors
 
 
 def tails(torus: Torus, basis: Basis) -> list[Array]:

@@ -8,8 +8,10 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
 from operator import mul
+
+from vptori_cli.rotation.reduction import reduced_basis
 
 # The largest coefficient sought, by dimension. Each search takes a few hundredths of a second.
 _REACH = {1: 5000, 2: 80, 3: 14, 4: 6}
@@ -83,14 +85,11 @@ def approaches(omega: tuple[float, ...], flow: bool) -> list[Approach]:
     def miss(vector: list[int]) -> float:
         return int(sum(map(mul, vector, numerators))) / denominator
 
+    def dot(weight: float, a: list[int], b: list[int]) -> float:
+        return float(sum(map(mul, a[:d], b[:d])) + (weight * miss(a)) * (weight * miss(b)))
+
     for weight in (3.0**power for power in range(1, 28 if size > 1 else 0)):
-        changed = True
-        while changed:
-            changed = False
-            for a, b in itertools.permutations(basis, 2):
-                u, v = ([*vector[:d], weight * miss(vector)] for vector in (a, b))
-                if abs(ratio := sum(map(mul, u, v)) / (sum(map(mul, v, v)) or math.inf)) > 0.51:
-                    a[:], changed = [x - round(ratio) * y for x, y in zip(a, b, strict=True)], True
+        basis = reduced_basis(basis, partial(dot, weight))
         for vector in (max(vector, [-x for x in vector]) for vector in basis if any(vector[:d])):
             mode, gap = tuple(vector[:d]), abs(miss(vector))
             found[mode] = Approach(
