@@ -1,4 +1,4 @@
-"""From an orbit to the torus that it fills, and from a torus to its distance from a point."""
+"""From an orbit to the torus that it fills."""
 
 from __future__ import annotations
 
@@ -6,17 +6,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from vptori_cli.analysis.sampling import outlined, sample
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.frequencies import Motion
 from vptori_cli.orbits.spectrum import LOBE
-from vptori_cli.systems.system import Array, System
+from vptori_cli.systems.system import System
 
 # The largest mode number on an axis, by dimension.
 _REACH = {1: 8192, 2: 160, 3: 20, 4: 8}
 # Amplitudes below this part of the largest may be the window's leakage.
 _FLOOR = 3e-8
-_NEAREST_SAMPLES = 8
 
 
 def torus_of(system: System, found: Motion, parameters: Mapping[str, float]) -> Torus:
@@ -39,21 +37,3 @@ def torus_of(system: System, found: Motion, parameters: Mapping[str, float]) -> 
         parameters[system.definition.continued], found.omega, parameters, winding, modes.astype(np.int32), coefficients
     )
     return torus.with_modes(np.flatnonzero(sizes > max(_FLOOR * sizes[1:].max(initial=0), 1e-12)))
-
-
-def foot(system: System, torus: Torus, point: Array) -> tuple[Array, float]:
-    """The torus's point that is nearest to `point`, and the distance, with a sign for the side."""
-
-    def gaps(points: Array) -> Array:
-        return system.wrapped(points - point[:, None])
-
-    theta, points, _ = (array.reshape(len(array), -1) for array in sample(*outlined(torus)))
-    theta = theta[:, np.argsort(np.linalg.norm(gaps(points), axis=0))[:_NEAREST_SAMPLES]]
-    for _ in range(30):
-        points, tangents = torus.jet(theta)
-        step = (np.linalg.pinv(tangents.transpose(2, 0, 1)) @ gaps(points).T[..., None])[..., 0].T
-        theta = theta - np.clip(step, -0.02, 0.02)
-        if abs(step[:, best := np.linalg.norm(gaps(points), axis=0).argmin()]).max() < 1e-12:
-            break
-    gap = gaps(points)[:, best]
-    return point + gap, float(np.copysign(np.linalg.norm(gap), np.linalg.det(np.c_[tangents[..., best], gap])))

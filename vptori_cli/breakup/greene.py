@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vptori_cli.analysis.locating import meet
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.periodic import Family, PeriodicOrbit, extrapolate
 
@@ -127,13 +128,7 @@ def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> 
 
 def vertical_distance(family: Family, found: PeriodicOrbit, torus: Torus) -> float:
     """d(n): the mean distance in the action between the orbit's points and the torus at the same angles."""
-    angle, period, points = family.system.is_angle, family.system.periods.max(), family.points(found)
-    theta = np.outer(found.turns, np.arange(found.period)) % found.period / found.period
-    for _ in range(30):
-        values, tangents = torus.jet(theta)
-        gaps = (points[angle] - values[angle] + period / 2) % period - period / 2
-        step = np.linalg.solve(tangents[angle].transpose(2, 0, 1), gaps.T[..., None])[..., 0].T
-        if abs(step).max() < 1e-5:  # the last step is taken along the tangent
-            return float(abs(points[~angle] - values[~angle] - (tangents[~angle] * step).sum(1)).mean())
-        theta = theta + np.clip(step, -0.05, 0.05)
-    return math.nan
+    system, theta = family.system, np.outer(found.turns, np.arange(found.period)) % found.period / found.period
+    upwards = np.tile(np.where(system.is_angle, 0.0, 1.0)[:, None], found.period)
+    met = meet(system, torus, theta, family.points(found), upwards)
+    return float(abs(met.along).mean()) if met.is_found.all() else math.nan

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from vptori_cli.analysis.locating import meet, unit_normals
 from vptori_cli.analysis.sampling import strongest
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
@@ -51,11 +52,12 @@ class Seeds:
         tori = [strongest(torus, _MODES) for torus in tori]
         theta = np.random.default_rng(seed).random((system.d, POPULATION))
         points, normals = _points_and_normals(tori[-1], theta)
-        places = [_crossings(system, torus, theta, points, normals) for torus in tori]
-        blank = np.zeros((POPULATION, system.d, system.d))
-        seeds = cls(
-            system, points, normals, tuple(Known(t.eps, place, blank) for t, place in zip(tori, places, strict=True))
-        )
+        blank, known = np.zeros((POPULATION, system.d, system.d)), []
+        for torus in tori:
+            free = np.tile(system.vector(torus.parameters)[: system.free_count], (POPULATION, 1))
+            places = meet(system, torus, theta, points, normals).along
+            known.append(Known(torus.eps, np.column_stack([places, free]), blank))
+        seeds = cls(system, points, normals, tuple(known))
         twists = gauge.measure(*seeds.starts(tori[-1].eps), first_length(gauge)).twists
         return replace(seeds, known=tuple(replace(known, twists=twists) for known in seeds.known))
 
@@ -110,19 +112,4 @@ def starts_on(system: System, torus: Torus) -> tuple[Array, Array, Array]:
 
 def _points_and_normals(torus: Torus, theta: Array) -> tuple[Array, Array]:
     points, tangents = torus.jet(theta)
-    normals = np.linalg.svd(tangents.transpose(2, 0, 1))[0][..., -1].T
-    # All point to one side, so that what one set of lines learns of the torus can guide another.
-    sides = np.linalg.det(np.concatenate([tangents, normals[:, None]], 1).transpose(2, 0, 1))
-    return points, normals * np.sign(sides)
-
-
-def _crossings(system: System, torus: Torus, theta: Array, points: Array, normals: Array) -> Array:
-    """The unknowns of a torus on each line, by Newton's method for k(θ) = point + s·normal."""
-    for _ in range(12):
-        places, tangents = torus.jet(theta)
-        matrices = np.concatenate([-tangents, normals[:, None]], 1).transpose(2, 0, 1)
-        *step, along = np.linalg.solve(matrices, (places - points).T[..., None])[..., 0].T
-        theta = theta + np.clip(step, -0.01, 0.01)
-        if abs(np.array(step)).max() < 1e-5:
-            break
-    return np.column_stack([along, np.tile(system.vector(torus.parameters)[: system.free_count], (len(along), 1))])
+    return points, unit_normals(tangents)

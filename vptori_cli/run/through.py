@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.analysis.fitting import foot, torus_of
+from vptori_cli.analysis.fitting import torus_of
+from vptori_cli.analysis.locating import foot
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.frequencies import Motion, motion

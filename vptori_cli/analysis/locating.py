@@ -1,0 +1,66 @@
+"""Where a torus lies from given points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vptori_cli.analysis.sampling import outlined, sample
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.systems.system import Array, System
+
+# Newton's method for θ gives up after this many steps.
+_MOST_STEPS = 30
+# No step in θ is longer than this, since a torus near breakup is far from flat.
+_LONGEST_STEP = 0.02
+# A step shorter than this is the last. It is taken along the tangent, and so leaves only its square.
+_LAST_STEP = 1e-7
+# The search for the nearest point starts from this many points of a grid.
+_STARTS = 8
+
+
+@dataclass(frozen=True)
+class Meeting:
+    """For each line, the θ (d, m) at which it meets the torus, how far `along` it that is, and whether it was found."""
+
+    theta: Array
+    along: Array
+    is_found: NDArray[np.bool_]
+
+
+def meet(system: System, torus: Torus, theta: Array, points: Array, directions: Array | None = None) -> Meeting:
+    """Solve k(θ) = point + s·direction for each of the `points` (n, m), by Newton's method from `theta` (d, m).
+
+    Without `directions`, each line is normal to the torus where it meets it.
+    """
+    theta, along, is_open = theta.copy(), np.zeros(points.shape[1]), np.full(points.shape[1], True)
+    for _ in range(_MOST_STEPS):
+        places, tangents = torus.jet(theta[:, is_open])
+        across = unit_normals(tangents) if directions is None else directions[:, is_open]
+        matrices = np.concatenate([-tangents, across[:, None]], 1).transpose(2, 0, 1)
+        solution = (np.linalg.pinv(matrices) @ system.wrapped(places - points[:, is_open]).T[..., None])[..., 0].T
+        step, along[is_open] = solution[:-1], solution[-1]
+        theta[:, is_open] += step.clip(-_LONGEST_STEP, _LONGEST_STEP)
+        is_open[is_open] = abs(step).max(0) > _LAST_STEP
+        if not is_open.any():
+            break
+    return Meeting(theta, along, ~is_open)
+
+
+def unit_normals(tangents: Array) -> Array:
+    """The normals (n, m) to tangents (n, d, m). They all point to one side of the torus."""
+    normals = np.linalg.svd(tangents.transpose(2, 0, 1))[0][..., -1].T
+    sides = np.linalg.det(np.concatenate([tangents, normals[:, None]], 1).transpose(2, 0, 1))
+    return np.asarray(normals * np.sign(sides))
+
+
+def foot(system: System, torus: Torus, point: Array) -> tuple[Array, float]:
+    """The torus's point that is nearest to `point`, and the distance, with a sign for the side."""
+    theta, points, _ = (array.reshape(len(array), -1) for array in sample(*outlined(torus)))
+    nearest = np.argsort(np.linalg.norm(system.wrapped(points - point[:, None]), axis=0))[:_STARTS]
+    found = meet(system, torus, theta[:, nearest], np.tile(point[:, None], _STARTS))
+    gaps = system.wrapped(torus(found.theta) - point[:, None])
+    best = np.linalg.norm(gaps, axis=0).argmin()
+    return point + gaps[:, best], float(found.along[best])
