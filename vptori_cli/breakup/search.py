@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vptori_cli.errors import InputError
-from vptori_cli.orbits.birkhoff import Reading, Signal, means
+from vptori_cli.orbits.birkhoff import Reading, Signal
 from vptori_cli.orbits.gauge import Gauge
 from vptori_cli.orbits.regularity import twist_change, unsteadiness
 from vptori_cli.orbits.time_step import FINE, time_step
@@ -196,14 +196,10 @@ class Breeder:
         system, m = self.system, len(unknowns)
         parameters = np.tile(system.vector(system.definition.parameter_values(eps))[:, None], m)
         parameters[: system.free_count] = unknowns[:, 1:].T
-        points, across = (
-            np.where(system.is_angle[:, None], self.point[:, None], unknowns[:, 0]),
-            np.tile(~system.is_angle[:, None, None] * 1.0, m),
-        )
-        count, dt = length * gauge.steps, 1 / (gauge.rate * gauge.steps)
-        found = means(system, gauge.reading.signals, parameters, points, count, dt, across, True)
-        omega, twists = np.nan_to_num(found.offsets.T, nan=1e30), np.nan_to_num(found.slopes.transpose(2, 0, 1))
-        return omega.clip(-1e30, 1e30), twists.clip(-1e30, 1e30)
+        points = np.where(system.is_angle[:, None], self.point[:, None], unknowns[:, 0])
+        window = gauge.measure(parameters, points, np.tile(np.where(system.is_angle, 0.0, 1.0)[:, None], m), length)
+        # The gauge expects an ω of 0, and counts turns.
+        return gauge.rate * window.defects, gauge.rate * window.twists
 
     def _inside(self, omega: Array) -> NDArray[np.bool_]:
         stated = omega[:, : self.box.shape[1]]

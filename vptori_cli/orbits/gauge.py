@@ -106,5 +106,5 @@ class Gauge:
         to_omega = self.reading.to_omega / self.rate
         with np.errstate(all="ignore"):  # a chaotic orbit's tangent vectors overflow
             defects, twists = (to_omega @ found.offsets).T, to_omega @ found.slopes.transpose(2, 0, 1)
-        defects, twists = np.nan_to_num(defects, nan=1.0).clip(-1, 1), np.nan_to_num(twists).clip(-1e60, 1e60)
+        defects, twists = np.nan_to_num(defects, nan=1e30).clip(-1e30, 1e30), np.nan_to_num(twists).clip(-1e60, 1e60)
         return Window(length, defects, twists, parameters, found)
