@@ -21,9 +21,11 @@ from vptori_cli.rotation.farey import farey as farey
 from vptori_cli.run import memory
 from vptori_cli.run.bracketing import MAX_SECONDS, bracket_run
 from vptori_cli.run.compute import run_problem
-from vptori_cli.run.engine import start_of, system_of, tori_of
+from vptori_cli.run.engine import system_of
+from vptori_cli.run.first import start_of
 from vptori_cli.run.fit import estimate_run
 from vptori_cli.run.select import torus_at as torus_at
+from vptori_cli.run.tori import tori_of
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import SystemSpec, validate
 from vptori_cli.spec.problem import Problem, read_spec, resolve

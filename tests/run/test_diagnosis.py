@@ -1,11 +1,12 @@
 """A cause is named only on evidence, and nothing but breakup is called breakup."""
 
+import logging
 import re
 
 import pytest
 
 from tests.support import CIRCLE, GAMMA, SPEC, TAU, case, write
-from vptori_cli import open_run
+from vptori_cli import continue_torus, load_system, open_run
 
 
 def kicked(force):
@@ -43,6 +44,13 @@ def test_a_fold_is_not_breakup(cli):
     result = cli.json("continue", write(f"map: {system}\nomega: {{value: (sqrt(5)-1)/2}}\n"))
     assert (result["status"], result["eps_cr"]) == ("fold", None)
     assert float(result["reason"].split()[-1]) == pytest.approx(1 - GAMMA, abs=1e-6)
+
+
+def test_the_python_interface_reports_a_fold_too(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("vptori_cli"), "propagate", True)
+    block = {"variables": ["x", "z"], "angles": ["x"], "equations": {"z'": "z", "x'": "x + 1 - eps - z^2"}}
+    list(continue_torus(load_system({"map": block}), GAMMA))
+    assert float(re.search(r"turns back at ([0-9.]+)", caplog.text)[1]) == pytest.approx(1 - GAMMA, abs=1e-6)
 
 
 def test_a_fold_at_which_s_has_grown_twentyfold(cli):

@@ -25,7 +25,7 @@ from vptori_cli import (
 )
 from vptori_cli.cli.app import app
 from vptori_cli.run import scan
-from vptori_cli.run.fit import samples_of
+from vptori_cli.run.entries import samples_of
 
 
 def in_random_units(name, *settings):

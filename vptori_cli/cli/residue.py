@@ -89,8 +89,8 @@ def residue(
 
 def _torus(problem: Problem, eps: float | None, path: Path | None) -> Torus | None:
     from vptori_cli.run.changes import system_differences
-    from vptori_cli.run.engine import solve_to
     from vptori_cli.run.select import torus_at
+    from vptori_cli.run.tori import solve_to
     from vptori_cli.store.run import open_run
 
     if path is None:

@@ -15,7 +15,8 @@ from vptori_cli.native.threads import thread_count
 from vptori_cli.orbits.periodic import Family
 from vptori_cli.rotation.farey import FareyPath, turns_towards
 from vptori_cli.rotation.fraction import convergents
-from vptori_cli.run.engine import start_of, system_of
+from vptori_cli.run.engine import system_of
+from vptori_cli.run.first import start_of
 from vptori_cli.solver.units import in_working_units, points_on, step_unit, working_torus
 from vptori_cli.spec.problem import Problem
 from vptori_cli.systems.checks import probe_values

@@ -12,10 +12,11 @@ from vptori_cli.breakup.lengths import needed_length, seconds_for_a_length
 from vptori_cli.errors import InputError, StorageError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.changes import system_changes
-from vptori_cli.run.engine import solve_to, system_of
+from vptori_cli.run.engine import system_of
 from vptori_cli.run.fit import FAULTS, extrapolate, fit_run
 from vptori_cli.run.observer import Observer
-from vptori_cli.solver.records import Ending
+from vptori_cli.run.tori import solve_to
+from vptori_cli.solver.records import NEAR_BREAKUP, Ending
 from vptori_cli.solver.schedule import WIDTHS
 from vptori_cli.store.files import is_writable
 from vptori_cli.store.run import Run, open_run
@@ -37,8 +38,6 @@ _COSTLY, _NEAR, _NEAR_AT_MOST = 150_000, 20, 0.02
 # A Python function is bracketed if that takes no longer than this. Otherwise one of these widths is offered.
 MAX_SECONDS = 600.0
 _WIDER = (1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1)
-
-NEAR_BREAKUP = "near-breakup"
 
 
 def is_bracketed(run: Run, width: float) -> bool:

@@ -10,22 +10,22 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from vptori_cli.analysis.measures import measure, unit_change
 from vptori_cli.errors import DamagedError, InputError, StorageError
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.run import memory, resume
 from vptori_cli.run.bracketing import bracket_with, handover, stages
 from vptori_cli.run.diagnosis import diagnose
-from vptori_cli.run.engine import policy_of, start_of, system_of
+from vptori_cli.run.engine import policy_of, system_of
+from vptori_cli.run.entries import entry_of
+from vptori_cli.run.first import start_of
 from vptori_cli.run.fit import fit_run
 from vptori_cli.run.observer import Observer
 from vptori_cli.solver.continuation import continuation
-from vptori_cli.solver.records import Ending, Solved
+from vptori_cli.solver.records import Ending
 from vptori_cli.spec.problem import Problem
-from vptori_cli.store.layout import Entry, Header, installed_versions
+from vptori_cli.store.layout import Header, installed_versions
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import RunWriter, writing
-from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
 
@@ -86,22 +86,6 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
     return Result(run, seconds)
 
 
-def entry_of(
-    system: System,
-    solved: Solved,
-    seconds: float = 0.0,
-    workspace: Workspace | None = None,
-    before: Entry | None = None,
-) -> Entry:
-    """Measure a new torus, which follows `before` in its run. The time for that is added to `seconds`."""
-    began, torus = time.perf_counter(), solved.torus
-    measures, working = measure(system, solved, workspace)
-    change = unit_change(system, solved, before.convergence.units) if before else None
-    seconds += time.perf_counter() - began
-    facts = torus.eps, dict(torus.parameters), tuple(torus.mean.tolist()), len(torus.modes), seconds
-    return Entry(*facts, solved.convergence, measures, working_measures=working, unit_change=change)
-
-
 def existing_run(problem: Problem, path: Path, force: bool) -> Run | None:
     """The run in `path` that `problem` can go on with. Any other file there is an InputError, unless forced."""
     if force or not path.exists():
@@ -148,7 +132,7 @@ def _advance(run: Run, writer: RunWriter, observer: Observer, may_hand_over: boo
         raise
     tori.close()  # which frees its tori
     seconds = time.perf_counter() - began + sum(entry.seconds for entry in run.entries[known:])
-    run = replace(run, header=replace(run.header, ending=diagnose(run, ending)))
+    run = replace(run, header=replace(run.header, ending=diagnose(problem, ending, run.entries, run.torus)))
     header = replace(run.header, fits={"combined": fit_run(run)})
     return Result(writer.commit(run, header, None if resume.wants_bracket(run, problem) else _kept(run)), seconds)
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
 from dataclasses import asdict, replace
 
-from vptori_cli.analysis.measures import UnitChange
-from vptori_cli.breakup.extrapolation import Estimate, Sample, combined_estimate, stretch_law, three_point_estimate
+from vptori_cli.breakup.extrapolation import Estimate, combined_estimate, stretch_law, three_point_estimate
 from vptori_cli.errors import InputError
 from vptori_cli.rotation.resonance import unresolved_resonance
-from vptori_cli.store.layout import Entry, Fit
+from vptori_cli.run.entries import samples_of
+from vptori_cli.store.layout import Fit
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import writing
 
@@ -78,24 +77,3 @@ def save_fit(run: Run, fit: Fit) -> None:
         if (current.header.run_id, len(current.entries)) != (run.header.run_id, len(run.entries)):
             raise InputError(f"{run.path} has changed meanwhile")
         writer.commit(current, replace(current.header, fits=current.header.fits | {fit["method"]: fit}))
-
-
-def samples_of(entries: Sequence[Entry]) -> list[Sample]:
-    """The indicators of each torus, in the working units of the last. Earlier ones are carried across each change."""
-    samples: list[Sample] = []
-    for entry in entries:
-        if change := entry.unit_change:
-            samples = [_rescaled(sample, change) for sample in samples]
-        measures = entry.working_measures or entry.measures
-        samples.append(Sample(entry.eps, measures, entry.convergence.outline.bulk, entry.measures))
-    return samples
-
-
-def _rescaled(sample: Sample, change: UnitChange) -> Sample:
-    measures = replace(
-        sample.measures,
-        max_stretch=sample.measures.max_stretch * change.stretch,
-        paper_stretch=sample.measures.paper_stretch * change.stretch,
-        sobolev=tuple(norm * factor for norm, factor in zip(sample.measures.sobolev, change.sobolev, strict=True)),
-    )
-    return replace(sample, measures=measures, bulk=sample.bulk * change.bulk)

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from vptori_cli.errors import InputError
-from vptori_cli.run.bracketing import NEAR_BREAKUP, is_bracketed
+from vptori_cli.run.bracketing import is_bracketed
 from vptori_cli.run.changes import system_changes
 from vptori_cli.solver.policy import Policy
-from vptori_cli.solver.records import Solved
+from vptori_cli.solver.records import NEAR_BREAKUP, Solved
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
 

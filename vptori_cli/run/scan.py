@@ -15,7 +15,8 @@ from vptori_cli.errors import InputError, under
 from vptori_cli.orbits.survey import Survey, reads_drifts, survey
 from vptori_cli.orbits.time_step import FINE, time_step
 from vptori_cli.orbits.units import neighbourhood
-from vptori_cli.run.engine import check_spec_about, system_of
+from vptori_cli.run.engine import system_of
+from vptori_cli.run.first import check_spec_about
 from vptori_cli.spec.problem import Problem
 from vptori_cli.spec.ranges import MAX_LENGTH, Axis
 from vptori_cli.systems.system import Array, System

@@ -20,7 +20,8 @@ from vptori_cli.orbits.survey import reads_drifts
 from vptori_cli.rotation.robust import Robust, robust_near
 from vptori_cli.run.bracketing import smooth_torus, stages
 from vptori_cli.run.compute import run_problem
-from vptori_cli.run.engine import check_spec_about, policy_of, system_of
+from vptori_cli.run.engine import policy_of, system_of
+from vptori_cli.run.first import check_spec_about
 from vptori_cli.run.fit import extrapolate
 from vptori_cli.run.observer import Observer
 from vptori_cli.solver.guess import Guess

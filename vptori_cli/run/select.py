@@ -8,8 +8,8 @@ from numbers import Real
 
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.run.compute import entry_of
 from vptori_cli.run.engine import system_of
+from vptori_cli.run.entries import entry_of
 from vptori_cli.solver.between import solve_between
 from vptori_cli.solver.resolution import GridLimits
 from vptori_cli.store.layout import Entry

@@ -12,6 +12,9 @@ from vptori_cli.solver.resolution import Outline
 from vptori_cli.solver.step import Doubt
 from vptori_cli.systems.units import Units
 
+# The status of a run whose tori end because orbits have taken over.
+NEAR_BREAKUP = "near-breakup"
+
 
 @dataclass(frozen=True)
 class Plan:

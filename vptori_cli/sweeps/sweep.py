@@ -14,7 +14,7 @@ from vptori_cli.errors import InputError, StorageError
 from vptori_cli.native.limits import available_cores, machine_bytes
 from vptori_cli.run import memory, resume
 from vptori_cli.run.compute import Result, existing_run
-from vptori_cli.run.engine import start_of
+from vptori_cli.run.first import start_of
 from vptori_cli.spec.sweep import Sweep, column_of
 from vptori_cli.store.tables import SUMMARY, write_table
 from vptori_cli.store.writer import writing

@@ -1,0 +1,56 @@
+"""The first torus of a Problem: from its ω, a point or a given torus, after the system has been checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from vptori_cli.errors import InputError, under
+from vptori_cli.orbits.units import neighbourhood
+from vptori_cli.run.engine import policy_of, system_of
+from vptori_cli.run.through import Finder
+from vptori_cli.solver.continuation import mention_loosening
+from vptori_cli.solver.records import Solved
+from vptori_cli.solver.start import check_about, corrected, first_torus
+from vptori_cli.solver.units import in_working_units, points_on
+from vptori_cli.spec.problem import Problem
+from vptori_cli.systems.system import Array, System
+
+
+def start_of(problem: Problem) -> Solved:
+    """The first torus. This runs every numerical check of the system, and an error names its place in the spec."""
+    with problem.document.locating():
+        first = _first(problem)
+    mention_loosening(system_of(problem.definition), first, problem.tolerance)
+    return first
+
+
+def _first(problem: Problem) -> Solved:
+    system, policy, kind = system_of(problem.definition), policy_of(problem), problem.definition.kind
+    if problem.guess:
+        working, guess = in_working_units(system, problem.guess)
+        with under(kind):
+            check_about(working, points_on(guess), guess.parameters, problem.schedule, problem.tolerance)
+        if isinstance(result := corrected(system, policy, problem.guess), str):
+            raise InputError(f"the given torus is not one of this system: {result}")
+        return result
+    if problem.through is None:
+        with under(kind):
+            return first_torus(system, problem.omega, policy, problem.schedule)
+    point, parameters = np.array(problem.through), problem.start_parameters()
+    with under(kind):
+        near = neighbourhood(system, system.vector(parameters)[:, None], point[:, None])
+        finder = Finder(system, parameters, policy, near.system)
+        check_about(near.system, near.points, finder.working_parameters, problem.schedule, problem.tolerance)
+    with under("through"):
+        found = finder.through(point)
+    if not problem.omega:
+        finder.mention_resonance(found, point)
+    return found
+
+
+def check_spec_about(problem: Problem, system: System, points: Array, parameters: Mapping[str, float]) -> None:
+    """Check the system near some points, all in working units, since a fault would pass for chaos or escape."""
+    with problem.document.locating(), under(problem.definition.kind):
+        check_about(system, points, parameters, problem.schedule, problem.tolerance)

@@ -1,0 +1,49 @@
+"""The tori of a Problem, with no run file."""
+
+from __future__ import annotations
+
+import logging
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+
+from vptori_cli.errors import InputError
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.run.diagnosis import diagnose, earlier_ones
+from vptori_cli.run.engine import policy_of, system_of
+from vptori_cli.run.entries import entry_of
+from vptori_cli.run.first import start_of
+from vptori_cli.solver.continuation import continuation
+from vptori_cli.spec.problem import Problem
+
+log = logging.getLogger(__name__)
+
+
+def tori_of(problem: Problem) -> Iterator[Torus]:
+    """Each torus in turn, from the first. An end that is not breakup is logged as a warning."""
+    system, solved = system_of(problem.definition), start_of(problem)
+    further = continuation(system, policy_of(problem), problem.schedule, [solved])
+    entries, recent = [entry_of(system, solved)], {0: solved.torus}
+    try:
+        while True:
+            yield solved.torus.copy()  # the caller may change it, and the solver still needs it
+            solved = next(further)
+            recent[len(entries)] = solved.torus
+            entries.append(entry_of(system, solved, before=entries[-1]))
+            oldest_needed = max(earlier_ones(problem, entries), default=0)
+            recent = {index: torus for index, torus in recent.items() if index >= oldest_needed}
+    except StopIteration as end:
+        ending = diagnose(problem, end.value, entries, recent.__getitem__)
+    if ending.status == "undefined" and not system.is_compiled:
+        raise InputError(ending.reason)
+    if not ending.is_unexplained and ending.status != "complete":
+        log.warning("the tori end at %.9g: %s; %s", solved.torus.eps, ending.reason, ending.advice)
+
+
+def solve_to(problem: Problem, eps: float) -> Torus:
+    """The torus at `eps`, by continuation from the start."""
+    schedule = replace(problem.schedule, stop=eps, include=(), step=None)
+    (last,) = deque(tori_of(replace(problem, schedule=schedule)), 1)
+    if last.eps != eps:
+        raise InputError(f"no torus was found at {eps:g}; the last is at {last.eps:.9g}")
+    return last
