@@ -11,7 +11,7 @@ import numpy as np
 
 from vptori_cli import farey
 from vptori_cli.spec.problem import read_spec, resolve
-from vptori_cli.systems.formula import plain_text
+from vptori_cli.systems.vocabulary import plain_text
 
 
 @dataclass(frozen=True)

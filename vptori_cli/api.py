@@ -34,10 +34,10 @@ from vptori_cli.store.run import Run as Run
 from vptori_cli.store.run import open_run as open_run
 from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import Supplied
-from vptori_cli.systems.formula import canonical_name
 from vptori_cli.systems.library import builtin_file
 from vptori_cli.systems.system import Array
 from vptori_cli.systems.system import System as System
+from vptori_cli.systems.vocabulary import canonical_name
 
 
 def load_system(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from vptori_cli.errors import InputError, suggestion, under
 from vptori_cli.systems.definition import Definition
-from vptori_cli.systems.formula import canonical_name
+from vptori_cli.systems.vocabulary import canonical_name
 
 
 def read_point(block: Mapping[str, float]) -> dict[str, float]:

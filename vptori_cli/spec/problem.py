@@ -20,7 +20,7 @@ from vptori_cli.spec.point import read_point, whole_point
 from vptori_cli.spec.system import resolve_system
 from vptori_cli.systems.define import define, with_values
 from vptori_cli.systems.definition import Definition, Kind
-from vptori_cli.systems.formula import canonical_name
+from vptori_cli.systems.vocabulary import canonical_name
 
 if TYPE_CHECKING:
     from vptori_cli.fourier.torus import Torus

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from vptori_cli.errors import InputError, excerpt, suggestion
 from vptori_cli.spec.numbers import even_values, number
 from vptori_cli.systems.definition import Definition
-from vptori_cli.systems.formula import canonical_name
+from vptori_cli.systems.vocabulary import canonical_name
 
 MAX_POINTS = 1_000_000
 # The most steps of one orbit.

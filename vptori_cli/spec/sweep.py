@@ -17,7 +17,7 @@ from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import MAX_CASES, RangeSpec, Section, Whole, validate
 from vptori_cli.spec.numbers import check_separated, even_values, number, tidy
 from vptori_cli.spec.problem import Problem, resolve
-from vptori_cli.systems.formula import plain_text
+from vptori_cli.systems.vocabulary import plain_text
 
 _MAX_NAME = 120
 

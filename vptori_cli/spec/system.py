@@ -13,8 +13,8 @@ from vptori_cli.spec.models import SystemSpec, validate
 from vptori_cli.spec.numbers import without_fortran
 from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import Definition, Kind
-from vptori_cli.systems.formula import canonical_name, names_in
 from vptori_cli.systems.library import builtin_file, builtin_systems
+from vptori_cli.systems.vocabulary import canonical_name, names_in
 
 _MERGED = ("parameters", "definitions", "unknowns", "equations", "start")
 _FORMULAS = (*_MERGED, "hamiltonian", "density")

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 from vptori_cli.errors import InputError, Key, suggestion, under
 from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition, Kind, Supplied
-from vptori_cli.systems.formula import FURTHER_ARITY, RESERVED, canonical_name, check_call, parse
+from vptori_cli.systems.formula import parse
 from vptori_cli.systems.lines import Line, Text, ancestry, blocks, ordered, read_lines
 from vptori_cli.systems.reduction import CODIMENSION, completed
+from vptori_cli.systems.vocabulary import FURTHER_ARITY, RESERVED, canonical_name, check_call
 
 MAX_DIMENSION = 4
 # Bounds the time to compile, and refuses helper functions that double in size at every level.

@@ -11,7 +11,8 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any, cast
 
 from vptori_cli.errors import InputError, Key, under
-from vptori_cli.systems.formula import Formula, Functions, canonical_name, parse
+from vptori_cli.systems.formula import Formula, Functions, parse
+from vptori_cli.systems.vocabulary import canonical_name
 
 Text = str | float
 
