@@ -24,7 +24,8 @@ from vptori_cli.run.engine import policy_of, system_of
 from vptori_cli.run.first import check_spec_about
 from vptori_cli.run.fit import extrapolate
 from vptori_cli.run.observer import Observer
-from vptori_cli.solver.guess import Guess
+from vptori_cli.solver.guess import guessed_torus
+from vptori_cli.solver.start_formulas import StartFormulas
 from vptori_cli.solver.units import in_working_units, points_on, step_unit
 from vptori_cli.spec.problem import Keep, Problem
 from vptori_cli.store.run import Run
@@ -83,7 +84,7 @@ def run_search(
     # Not quite the centre, at which the twist of a symmetric system may vanish.
     middle = np.array(definition.completed(bounds[0] + 0.53 * np.ptp(bounds, axis=0)))
     with problem.document.locating(), under(definition.kind):
-        guess = Guess(system, middle, schedule.start).torus(policy_of(problem).first_grid(system.d))
+        guess = guessed_torus(StartFormulas(system, middle, schedule.start), policy_of(problem).first_grid(system.d))
     guess = replace(guess, parameters={**guess.parameters, **{name: 0.0 for _, name in definition.drifts}})
     working, guess = in_working_units(system, guess)
     check_spec_about(problem, working, points_on(guess), guess.parameters)

@@ -11,13 +11,15 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver import faults
 from vptori_cli.solver.between import solve_from
-from vptori_cli.solver.guess import DEGENERATE, Guess
+from vptori_cli.solver.frequency_map import DEGENERATE
+from vptori_cli.solver.guess import arbitrary_points, guessed_torus
 from vptori_cli.solver.newton import SINGULAR
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Failure, Solved
 from vptori_cli.solver.resolution import tail_outline
 from vptori_cli.solver.round_off import RoundOff, working_tolerance
 from vptori_cli.solver.schedule import Schedule
+from vptori_cli.solver.start_formulas import StartFormulas
 from vptori_cli.solver.step import Iterate
 from vptori_cli.solver.units import in_working_units, points_on, units_of, users_torus, working_torus
 from vptori_cli.systems import checks
@@ -31,12 +33,12 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
     if len(omega) != system.d:
         raise InputError(f"this system's tori have dimension {system.d}, but ω has {len(omega)} component(s)")
     eps, grid = schedule.start, policy.first_grid(system.d)
-    maker = Guess(system, np.array(omega, dtype=float), eps)
+    formulas = StartFormulas(system, np.array(omega, dtype=float), eps)
     try:
-        guess = maker.torus(grid)
+        guess = guessed_torus(formulas, grid)
     except InputError:
         # A fault in the equations is the deeper cause.
-        check_about(*maker.arbitrary_points(), schedule, 0.0)
+        check_about(*arbitrary_points(formulas), schedule, 0.0)
         raise
     working, scaled = in_working_units(system, guess)
     probes = check_about(working, points_on(scaled), scaled.parameters, schedule, policy.scheme.tolerance)
