@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.analysis.locating import meet
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.periodic import Family, PeriodicOrbit, extrapolate
 
@@ -124,11 +122,3 @@ def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> 
     return GreeneEstimate(
         direction * float(estimate), lower, upper, None, f"{dropped}, which are left out" if spoiled else None
     )
-
-
-def vertical_distance(family: Family, found: PeriodicOrbit, torus: Torus) -> float:
-    """d(n): the mean distance in the action between the orbit's points and the torus at the same angles."""
-    system, theta = family.system, np.outer(found.turns, np.arange(found.period)) % found.period / found.period
-    upwards = np.tile(np.where(system.is_angle, 0.0, 1.0)[:, None], found.period)
-    met = meet(system, torus, theta, family.points(found), upwards)
-    return float(abs(met.along).mean()) if met.is_found.all() else math.nan

@@ -45,7 +45,8 @@ def residue(
 
     from vptori_cli.breakup.greene import greene_estimate
     from vptori_cli.native.threads import set_threads
-    from vptori_cli.reports.residue import Approximants
+    from vptori_cli.reports.comparison import compare
+    from vptori_cli.run.approximants import Approximants
 
     set_threads(threads)
     approximants, torus = Approximants(problem, max_period), _torus(problem, eps, run)
@@ -54,7 +55,7 @@ def residue(
         say(f"period {found.period}: threshold {shown(found.eps_threshold, '.7g')}")
         thresholds.append(found)
     estimate = asdict(greene_estimate(thresholds, problem.schedule.direction, problem.definition.dimension))
-    compared = list(approximants.compare(torus)) if torus else []
+    compared = list(compare(approximants, torus)) if torus else []
     if as_json:
         against: dict[str, Any] = {"eps": torus.eps, "comparison": compared} if torus else {}
         print_json({**estimate, "threshold": bound, "omega": approximants.omega, "orbits": thresholds, **against})

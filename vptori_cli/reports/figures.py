@@ -17,7 +17,8 @@ from vptori_cli.errors import InputError
 from vptori_cli.fourier.grid import Array, Grid
 from vptori_cli.plots import curves, fields, geometry
 from vptori_cli.plots.canvas import symbol
-from vptori_cli.reports.residue import COMPARED_PERIOD, Approximants
+from vptori_cli.reports.comparison import COMPARED_PERIOD, compare
+from vptori_cli.run.approximants import Approximants
 from vptori_cli.run.engine import policy_of
 from vptori_cli.run.fit import fit_run
 from vptori_cli.run.select import Selection, select
@@ -84,7 +85,7 @@ def spectrum_plot(run: Run, chosen: Selection) -> Figure:
 
 
 def orbits_plot(run: Run, chosen: Selection) -> Figure:
-    found = list(Approximants(run.problem, COMPARED_PERIOD).compare(chosen.torus))
+    found = list(compare(Approximants(run.problem, COMPARED_PERIOD), chosen.torus))
     if not found:
         raise InputError(f"no periodic orbit could be followed to {chosen.torus.eps:g}")
     periods, distances, differences = np.array([(c.period, c.distance, c.free_difference) for c in found]).T
