@@ -118,7 +118,7 @@ def brackets(
 def _rough_edge(trials: Trials, places: Places) -> int:
     """The last place at which most orbits hold on to ω, from glances with short orbits and then longer ones."""
     for length in (trials.lengths.length // part for part in _ROUGHER):
-        if length >= 2 * trials.lengths.shortest:
+        if length >= 2 * trials.shortest:
             while tasks := places.next_tasks():
                 places.verdicts |= {task: found.verdict for task, found in trials.glances(tasks, length).items()}
             places = replace(places, guess=places.confirmed, stride=max(_SPACING, places.stride // 3), verdicts={})

@@ -7,7 +7,6 @@ import time
 from dataclasses import dataclass, replace
 
 from vptori_cli.orbits import precision
-from vptori_cli.orbits.existence import first_length
 from vptori_cli.orbits.gauge import Gauge
 from vptori_cli.systems.system import Array
 
@@ -26,8 +25,6 @@ _MOST_EVALUATIONS = 1e9
 _EVALUATIONS_IN_A_STEP = 12
 # A trial that is undecided goes on with orbits up to this many times longer.
 _LONGER = 4
-# Where ω is read from spectral peaks, the first orbits are this many times longer, so that they tell those apart.
-_TO_PART_PEAKS = 16
 # Below this length, the test can't tell a torus from its neighbours.
 SHORTEST = 1000
 # The errors of orbits are measured at this length.
@@ -51,13 +48,6 @@ class Lengths:
     longest: int
     width: float
     cause: str
-
-    @property
-    def shortest(self) -> int:
-        """The length of a trial's first orbits."""
-        if self.gauge.reading.has_peaks:
-            return min(_TO_PART_PEAKS * first_length(self.gauge), self.length // 8)
-        return first_length(self.gauge)
 
 
 def choose_lengths(gauge: Gauge, smooth: Starts, width: float) -> Lengths:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -13,9 +13,9 @@ import numpy as np
 from vptori_cli.breakup.lengths import Lengths
 from vptori_cli.breakup.places import Task
 from vptori_cli.breakup.seeds import Seeds
-from vptori_cli.breakup.walk import walk
+from vptori_cli.breakup.walk import walk, walking_length
 from vptori_cli.native.threads import share, thread_count
-from vptori_cli.orbits.existence import Trial, Verdict, glance, trial
+from vptori_cli.orbits.existence import Trial, Verdict, first_length, glance, trial
 from vptori_cli.systems.system import Array
 
 Item = TypeVar("Item")
@@ -42,13 +42,19 @@ class Trials:
     spacing: float
     seed: int
     told: Callable[[Tried], None]
+    # The length of each trial's first orbits.
+    shortest: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.shortest = first_length(self.lengths.gauge)
 
     def eps(self, place: int) -> float:
         return float(f"{self.origin + place * self.spacing:.10g}") if place else self.origin
 
     def walk(self, end: int, longest_step: int) -> int:
         """Seed both sets of lines in short steps, at most as far as `end`. Returns the furthest place reached."""
-        gauge, length, step = self.lengths.gauge, self.lengths.shortest, abs(longest_step * self.spacing)
+        gauge, step = self.lengths.gauge, abs(longest_step * self.spacing)
+        self.shortest = length = walking_length(gauge, self.seeds[0], self.origin, self.lengths.length)
         walks = self._in_threads(
             lambda seeds, check: walk(gauge, seeds, length, self.origin, self.eps(end), step, check), self.seeds
         )
@@ -102,7 +108,7 @@ class Trials:
     def _trial(self, task: Task, check: Callable[[], None]) -> Trial:
         seeds, eps, lengths = self.seeds[task.lines], self.eps(task.place), self.lengths
         first, lines, random = seeds.first(eps), seeds.lines(eps), self._random(task, lengths.length)
-        found = trial(lengths.gauge, lines, first, lengths.length, lengths.longest, random, check, lengths.shortest)
+        found = trial(lengths.gauge, lines, first, lengths.length, lengths.longest, random, check, self.shortest)
         parameters, points, _ = replace(first, unknowns=found.unknowns).starts(lines)
         system, parameters = seeds.system, parameters[:, found.line]
         parameters[: system.free_count] *= system.units.free

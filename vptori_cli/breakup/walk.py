@@ -14,16 +14,27 @@ import numpy as np
 
 from vptori_cli.breakup.seeds import Seeds
 from vptori_cli.orbits.birkhoff import LANES
+from vptori_cli.orbits.existence import first_length
 from vptori_cli.orbits.gauge import Gauge
 from vptori_cli.orbits.population import Generation
 from vptori_cli.orbits.regularity import is_steady
 
+# The orbits are at least this many times longer than those that a trial would start with otherwise.
+_TO_PART_PEAKS = 16
 # The walk keeps this many lines: those on which the last Fourier torus is placed best.
 _LINES = 2 * LANES
 # A step that takes more Newton steps than this has failed.
 _NEWTON_STEPS = 4
 # The walk ends once its step has shrunk to this part of the longest.
 _LEAST_STEP = 1 / 64
+
+
+def walking_length(gauge: Gauge, seeds: Seeds, start: float, full_length: int) -> int:
+    """A length that tells the peaks apart: one at which most orbits on the verified torus at `start` read its ω."""
+    length = min(_TO_PART_PEAKS * first_length(gauge), full_length // 8)
+    while 2 * length < full_length and np.median(gauge.misses(gauge.measure(*seeds.starts(start), length))) > 1:
+        length *= 2
+    return length
 
 
 def walk(
@@ -34,6 +45,7 @@ def walk(
     Returns the seeds with every torus on the way, and the ε at which the walk ended. `check` may raise to end it.
     """
     at_start = Generation.of(gauge, seeds.lines(start), seeds.first(start), length)
+    seeds = seeds.knowing(start, at_start.orbits.unknowns, at_start.window.twists)
     seeds = replace(seeds.on_lines(np.argsort(at_start.misses, kind="stable")[:_LINES]), degree=2)
     here, step, direction = start, longest / 4, np.sign(end - start)
     while step >= _LEAST_STEP * longest and direction * (end - here) > 0:

@@ -75,15 +75,15 @@ class Trial:
 
 def trial(
     gauge: Gauge, lines: Lines, first: Population, length: int, longest: int, random: np.random.Generator,
-    check: Callable[[], None] = lambda: None, shortest: int | None = None,
+    check: Callable[[], None], shortest: int,
 ) -> Trial:  # fmt: skip
     """Test for the torus with orbits of `length`, or of up to `longest` if that does not decide.
 
     `first` has one orbit on each line. `check` is called now and then, and may raise to end the trial. The first
-    orbits are about `shortest` long, by default `first_length`.
+    orbits are about `shortest` long.
     """
     held = _Held(first)
-    for now in _generations(gauge, lines, first, shortest or first_length(gauge), length, longest, random):
+    for now in _generations(gauge, lines, first, shortest, length, longest, random):
         check()
         held.note(now)
         if now.length >= length and (witnesses := _confirming(gauge, now)):
@@ -92,7 +92,9 @@ def trial(
             held.unknowns[line] = now.orbits.unknowns[witnesses[0]]
             return held.trial(Verdict.CONFIRMED, now, f"{evidence} stayed on ω with a settled twist", line)
         if held.failures >= _patience(now, length) or (held.last is None and held.failures >= _PATIENCE):
-            verdict, evidence = _loss(gauge, lines, held, max(now.length, min(length, _LEAST_WITNESS)), random)
+            # A spectral peak that wanders is soon out of sight, and then only chaos can witness, which takes longer.
+            followed = longest if gauge.reading.has_peaks else max(now.length, min(length, _LEAST_WITNESS))
+            verdict, evidence = _loss(gauge, lines, held, followed, random)
             return held.trial(verdict, now, evidence)
     return held.trial(Verdict.UNDECIDED, now, f"orbits of length up to {now.length:,} neither settle on ω nor lose it")
 
@@ -154,7 +156,9 @@ def _generations(
     gauge: Gauge, lines: Lines, first: Population, shortest: int, length: int, longest: int, random: np.random.Generator
 ) -> Iterator[Generation]:
     """The population at each length in turn."""
-    halvings = max(_PATIENCE, round(math.log2(length / shortest)))
+    halvings = round(math.log2(length / shortest))
+    if not gauge.reading.has_peaks:  # drifts are read well enough by orbits that are shorter still
+        halvings = max(halvings, _PATIENCE)
     lengths = [round(length * 2.0**power) for power in range(-halvings, 1 + int(math.log2(longest / length)))]
     now = Generation.of(gauge, lines, first, lengths[0])
     for _ in range(_FIRST_STEPS):
