@@ -60,13 +60,13 @@ def holes(torus: Torus, flow: bool) -> Holes:
     floor = float(np.median(stretch(torus, np.random.default_rng(0).random((len(torus.omega), 64)))))
     found = _distinct(peaks(torus, 2 * MAX_PEAKS, 0.0))
     found = [peak for peak in found if peak.value > floor * (1 + 1e-9)][:MAX_PEAKS]
-    outlines = [_outline(torus, peak, math.sqrt(peak.value * floor)) for peak in found]
+    shapes = [_axes_and_widths(torus, peak, math.sqrt(peak.value * floor)) for peak in found]
 
     times = np.arange(-MAX_ITERATES, MAX_ITERATES + 1.0)
     if flow:
         times = np.linspace(-MAX_ITERATES, MAX_ITERATES, 40_001) / (8 * abs(torus.omega).max())
     features: list[Feature] = []
-    for peak, (axes, widths) in zip(found, outlines, strict=True):
+    for peak, (axes, widths) in zip(found, shapes, strict=True):
         orbit, iterates, nearest = len({feature.orbit for feature in features}) + 1, 0.0, _ON_PEAK
         for other in features:
             offsets = (np.array(other.theta) + np.outer(times, torus.omega) - peak.theta + 0.5) % 1 - 0.5
@@ -92,7 +92,7 @@ def _distinct(found: list[Peak]) -> list[Peak]:
     return kept
 
 
-def _outline(torus: Torus, peak: Peak, level: float) -> tuple[Array, Array]:
+def _axes_and_widths(torus: Torus, peak: Peak, level: float) -> tuple[Array, Array]:
     """The principal axes (in columns) and the half-widths along them at `level`, longest first."""
     d, step = len(peak.theta), 2e-4
     corners = np.array(list(itertools.product((1, -1), repeat=2)))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.analysis.sampling import outlined, sample
+from vptori_cli.analysis.sampling import coarse_view, sample
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.systems.system import Array, System
 
@@ -58,7 +58,7 @@ def unit_normals(tangents: Array) -> Array:
 
 def foot(system: System, torus: Torus, point: Array) -> tuple[Array, float]:
     """The torus's point that is nearest to `point`, and the distance, with a sign for the side."""
-    theta, points, _ = (array.reshape(len(array), -1) for array in sample(*outlined(torus)))
+    theta, points, _ = (array.reshape(len(array), -1) for array in sample(*coarse_view(torus)))
     nearest = np.argsort(np.linalg.norm(system.wrapped(points - point[:, None]), axis=0))[:_STARTS]
     found = meet(system, torus, theta[:, nearest], np.tile(point[:, None], _STARTS))
     gaps = system.wrapped(torus(found.theta) - point[:, None])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 
-from vptori_cli.analysis.sampling import area_elements, outlined, sample
+from vptori_cli.analysis.sampling import area_elements, coarse_view, sample
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver import faults
@@ -71,7 +71,7 @@ def collapse(system: System, ending: Ending, last: Torus, earlier: Torus | None)
 
 
 def _points(torus: Torus) -> Array:
-    return sample(*outlined(torus))[1].reshape(len(torus.mean), -1)
+    return sample(*coarse_view(torus))[1].reshape(len(torus.mean), -1)
 
 
 def _singular_place(system: System, last: Torus, earlier: Torus, within: float) -> str | None:

@@ -22,7 +22,7 @@ def strongest(torus: Torus, count: int) -> Torus:
     return torus.with_modes(np.r_[0, 1 + np.argsort(-torus.power[1:])[:count]])
 
 
-def outlined(torus: Torus) -> tuple[Torus, tuple[int, ...]]:
+def coarse_view(torus: Torus) -> tuple[Torus, tuple[int, ...]]:
     """The torus with its strongest modes alone, and a grid on which to look at it."""
     d = len(torus.omega)
     return strongest(torus, _STRONGEST), (_SAMPLES[d],) * d
@@ -43,7 +43,7 @@ def sample_tangents(torus: Torus, shape: Sequence[int]) -> Array:
 
 def area_elements(torus: Torus) -> Array:
     """The d-dimensional area that Dk spans, on a grid over the torus."""
-    return np.asarray(np.linalg.svd(sample_tangents(*outlined(torus)), compute_uv=False).prod(-1))
+    return np.asarray(np.linalg.svd(sample_tangents(*coarse_view(torus)), compute_uv=False).prod(-1))
 
 
 def _summed(torus: Torus, coefficients: NDArray[np.complex128], shape: Sequence[int]) -> Array:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.orbits.periodic import Family, PeriodicOrbit, extrapolate
+from vptori_cli.orbits.periodic import Family, PeriodicOrbit, predicted_unknowns
 
 _RELATIVE_PRECISION = 2e-6
 # An orbit is spoiled if round-off moves its residue by this part of the bound.
@@ -46,7 +46,9 @@ class GreeneEstimate:
     warning: str | None = None
 
 
-def follow(family: Family, start: Torus, direction: int, stop: float | None = None) -> Iterator[list[PeriodicOrbit]]:
+def from_flat_torus(
+    family: Family, start: Torus, direction: int, stop: float | None = None
+) -> Iterator[list[PeriodicOrbit]]:
     """Continue an orbit from a flat torus near it. Each step yields the last few orbits, newest last."""
     free = [start.parameters[name] for name in family.system.definition.free]
     return family.follow(start.eps, np.r_[start.mean[~family.system.is_angle], free], direction, stop)
@@ -56,7 +58,7 @@ def threshold(family: Family, start: Torus, direction: int, bound: float) -> Thr
     """Follow one orbit until its residue passes `bound`, then close in on that place."""
     *turns, period = family.vector
     recent: list[PeriodicOrbit] = []
-    for recent in follow(family, start, direction):
+    for recent in from_flat_torus(family, start, direction):
         if abs(recent[-1].residue) > bound and len(recent) > 1:
             break
     if not recent:
@@ -85,7 +87,7 @@ def _bisect(
     while abs(beyond - stable.eps) > _RELATIVE_PRECISION * abs(beyond - origin):
         eps = (stable.eps + beyond) / 2
         known = sorted(known, key=lambda found: abs(found.eps - eps))[:4]
-        result = family.solve(eps, extrapolate(known, eps))
+        result = family.solve(eps, predicted_unknowns(known, eps))
         known += [result[0]] if result else []
         if result and abs(result[0].residue) <= bound:
             stable = result[0]

@@ -42,7 +42,7 @@ _STEERING_LENGTHS = (50, 100, 200, 500, 1000, 3000, 10_000, 10_000)
 
 
 @dataclass(frozen=True)
-class Population:
+class Ensemble:
     """m orbits at `eps`, best first. `unknowns` (m, d) are their actions and free parameters."""
 
     eps: float
@@ -54,8 +54,8 @@ class Population:
     def __len__(self) -> int:
         return len(self.omega)
 
-    def take(self, index: NDArray[np.intp]) -> Population:
-        return Population(self.eps, self.unknowns[index], self.omega[index], self.twists[index], self.flat[index])
+    def take(self, index: NDArray[np.intp]) -> Ensemble:
+        return Ensemble(self.eps, self.unknowns[index], self.omega[index], self.twists[index], self.flat[index])
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,9 @@ class Breeder:
     box: Array
     random: np.random.Generator
     # It is told the survivors of each round, how many there were at first, and their length.
-    told: Callable[[Population, int, int], None]
+    told: Callable[[Ensemble, int, int], None]
 
-    def best(self) -> Population:
+    def best(self) -> Ensemble:
         """The orbits that lasted longest."""
         system, schedule, gauge = self.system, self.schedule, self._gauge()
         lengths, work = (
@@ -89,7 +89,7 @@ class Breeder:
             if (distance := 2 * distance) > _FARTHEST * schedule.unit:
                 raise InputError("the tori in this box show no sign of breaking")
         for length, count, retreat in zip(lengths, counts, _RETREATS, strict=False):
-            distance, step, failures, stage = distance * (1 - retreat), retreat / 4, 0, list[Population]()
+            distance, step, failures, stage = distance * (1 - retreat), retreat / 4, 0, list[Ensemble]()
             for _ in range(_MOST_ROUNDS):
                 earlier = [found for found in passed if schedule.distance(found.eps) <= distance]
                 survivors = self._bred(gauge, (stage or earlier)[-1], distance, length, count)
@@ -129,7 +129,7 @@ class Breeder:
         # The step is chosen at the start, where an integrable flow may need none but the longest.
         return Gauge.of(system, Reading(signals, np.eye(system.d)), rate, min(dt, 1 / (16 * rate)))
 
-    def _spread(self, gauge: Gauge, count: int) -> Population:
+    def _spread(self, gauge: Gauge, count: int) -> Ensemble:
         """Orbits at the start whose ω are spread evenly over the box, by Newton's method from the one that is given."""
         system, start = self.system, self.schedule.start
         targets = np.ones((count, system.d))
@@ -140,13 +140,13 @@ class Breeder:
         first = self._measured(gauge, unknowns[:1], start, 50)[0]
         for part in (0.2, 0.4, 0.6, 0.8, 1, 1, 1, 1):
             omega, twists = self._measured(gauge, unknowns, start, 50)
-            found = Population(start, unknowns, omega, twists, np.linalg.det(twists))
+            found = Ensemble(start, unknowns, omega, twists, np.linalg.det(twists))
             unknowns = self._steered(found, first + part * (targets - first))
         if not (inside := self._inside(found.omega) & (found.flat != 0)).any():
             raise InputError(f"no orbit at {system.definition.continued} = {start:g} has its ω in this box")
         return found.take(np.flatnonzero(inside))
 
-    def _bred(self, gauge: Gauge, parents: Population, distance: float, length: int, count: int) -> Population:
+    def _bred(self, gauge: Gauge, parents: Ensemble, distance: float, length: int, count: int) -> Ensemble:
         # Each parent has a child with its own ω, if there is room.
         children = parents.take(self.random.permutation(len(parents))[np.arange(count) % len(parents)])
         widths = np.r_[np.ptp(self.box, axis=0), np.zeros(self.system.d - self.box.shape[1])]
@@ -161,7 +161,7 @@ class Breeder:
             length,
         )
 
-    def _tested(self, gauge: Gauge, orbits: Population, targets: Array, distance: float, length: int) -> Population:
+    def _tested(self, gauge: Gauge, orbits: Ensemble, targets: Array, distance: float, length: int) -> Ensemble:
         """Those that lie on tori, after they are steered towards their targets."""
         eps = self.schedule.after(self.schedule.start, distance)
         orbits = replace(orbits, eps=eps, unknowns=self._steered(orbits, targets))
@@ -185,7 +185,7 @@ class Breeder:
             before = orbits.omega, orbits.twists
         return orbits
 
-    def _steered(self, orbits: Population, targets: Array) -> Array:
+    def _steered(self, orbits: Ensemble, targets: Array) -> Array:
         """One Newton step, in the action and in those free parameters that are not constrained."""
         definition = self.system.definition
         moves = [True, *(name not in definition.constraints for name in definition.free)]

@@ -12,7 +12,7 @@ from vptori_cli.cli.options import Json, Settings, Spec, Threads, number
 from vptori_cli.cli.output import output_file, print_json, print_table, say, shown
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
 from vptori_cli.errors import InputError
-from vptori_cli.spec.ranges import MAX_LENGTH, read_lines
+from vptori_cli.spec.ranges import MAX_LENGTH, read_axes
 
 
 def scan(
@@ -42,7 +42,7 @@ def scan(
 
     output = output and output_file(output, (".csv", *PICTURES))
     problem = resolve(read_spec(spec, settings or ()), survey=True)
-    axes, continued = read_lines(lines, problem.definition), problem.definition.continued
+    axes, continued = read_axes(lines, problem.definition), problem.definition.continued
     if eps is not None and any(axis.name == continued for axis in axes):
         raise InputError(f"--eps and --line both give '{continued}'; leave out one of them")
     if eps is not None and not problem.definition.depends_on(continued):

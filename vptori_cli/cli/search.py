@@ -12,7 +12,7 @@ from vptori_cli.cli.output import output_file, print_fields, print_json, say, sh
 from vptori_cli.errors import InputError
 
 if TYPE_CHECKING:
-    from vptori_cli.breakup.search import Population
+    from vptori_cli.breakup.search import Ensemble
 
 _CAUTION = "This is the best torus that the search saw, not a proven optimum."
 
@@ -57,7 +57,7 @@ def search(
     from vptori_cli.run.search import run_search
     from vptori_cli.store.files import replacing
 
-    def told(survivors: Population, count: int, length: int) -> None:
+    def told(survivors: Ensemble, count: int, length: int) -> None:
         near = f", such as ω = {shown(definition.stated(survivors.omega[0].tolist()), '.6g')}" if len(survivors) else ""
         share = f"{len(survivors):,} of {count:,} orbits of length {length:,}"
         say(f"{name} = {survivors.eps:<10.6g} {share} are on tori{near}")

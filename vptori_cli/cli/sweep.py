@@ -50,10 +50,10 @@ def sweep(
     cases = Sweep.of(read_spec(spec, settings or ()))
 
     from vptori_cli.store.tables import SUMMARY
-    from vptori_cli.sweeps.sweep import default_folder, run_sweep, survey
+    from vptori_cli.sweeps.sweep import default_folder, run_sweep, take_inventory
 
     folder = Path(os.path.expanduser(output or default_folder(cases)))
-    found = survey(cases, folder, force, local=not scheduler)
+    found = take_inventory(cases, folder, force, local=not scheduler)
     say(f"{len(cases):,} cases, {len(found.pending):,} to run.")
     if not dry_run:
         with _progress(len(found.pending)) as ended:

@@ -80,7 +80,7 @@ class Family:
                 if last == stop or step < _LEAST_RELATIVE_STEP * max(abs(last - start), first_step):
                     return
                 eps = stop if stop is not None and abs(stop - last) < 1.2 * step else last + direction * step
-                result = self.solve(eps, extrapolate(recent, eps), 10 * _AIM)
+                result = self.solve(eps, predicted_unknowns(recent, eps), 10 * _AIM)
                 step *= min(2.0, (_AIM / (result[1] + 1e-15)) ** 0.25) if result else 0.4
             recent = [*recent[-3:], result[0]]
 
@@ -118,7 +118,7 @@ def _residue(orbit: Orbits) -> float:
     return float(n - np.trace(orbit.tangents[:, :n, 0])) / 4
 
 
-def extrapolate(orbits: Sequence[PeriodicOrbit], eps: float) -> Array:
+def predicted_unknowns(orbits: Sequence[PeriodicOrbit], eps: float) -> Array:
     """The unknowns at `eps`, from the polynomial through those of `orbits`."""
     weights = lagrange_weights([found.eps for found in orbits], eps)
     return np.asarray(np.array(weights) @ np.array([found.unknowns for found in orbits]))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vptori_cli.analysis.locating import meet
-from vptori_cli.breakup.greene import follow
+from vptori_cli.breakup.greene import from_flat_torus
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.periodic import Family, PeriodicOrbit
 from vptori_cli.run.approximants import Approximants
@@ -36,7 +36,7 @@ def compare(approximants: Approximants, torus: Torus) -> Iterator[Comparison]:
     system, scaled = approximants.system, working_torus(approximants.system, torus)
     action_unit = system.units.variables[int(system.is_angle.argmin())]
     for family in (family for family in approximants.families if family.vector[-1] <= COMPARED_PERIOD):
-        for *_, found in deque(follow(family, approximants.start, approximants.direction, torus.eps), 1):
+        for *_, found in deque(from_flat_torus(family, approximants.start, approximants.direction, torus.eps), 1):
             if found.eps == torus.eps:
                 values = (found.unknowns[1:] * system.units.free).tolist()
                 free = dict(zip(system.definition.free, values, strict=True))

@@ -55,12 +55,12 @@ def handover(run: Run) -> Ending | None:
     if not (problem.width and is_free and problem.method == "adaptive" and last.convergence.grid.points > _COSTLY):
         return None
     estimate, near = extrapolate(run).eps_cr, min(_NEAR * problem.width, _NEAR_AT_MOST)
-    if estimate is None or abs(estimate - last.eps) > near * problem.schedule.distance(last.eps) or obstacle(run):
+    if estimate is None or abs(estimate - last.eps) > near * problem.schedule.distance(last.eps) or refusal(run):
         return None
     return Ending(NEAR_BREAKUP, "orbits take over near breakup", "for tori nearer to it, set epsilon.width to null")
 
 
-def obstacle(run: Run) -> str | None:
+def refusal(run: Run) -> str | None:
     """Why orbits can't start from this run, and what to do about it."""
     if run.header.ending and run.status in FAULTS:
         return f"the run did not end at breakup: {run.header.ending.reason}"
@@ -82,7 +82,7 @@ def obstacle(run: Run) -> str | None:
 
 def stages(run: Run, width: float, observer: Observer, seed: int = 0) -> Iterator[Bracket]:
     """The bracket after each stage, going on from the run's own. Nothing is written."""
-    if reason := obstacle(run):
+    if reason := refusal(run):
         yield Bracket(None, None, 0, width, reason=reason)
         return
     problem, tori = run.problem, [run.torus(index) for index in _seed_indices(run)]
@@ -144,7 +144,7 @@ def bracket_run(
     run = reopened()
     if run.header.bracket and is_bracketed(run, width):
         return run.header.bracket
-    if reason := obstacle(run) or _too_slow(run, width, max_seconds):
+    if reason := refusal(run) or _too_slow(run, width, max_seconds):
         return Bracket(None, None, 0, width, reason=reason)
     if not is_writable(run.path):
         *_, found = stages(run, width, observer)

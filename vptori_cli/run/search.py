@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from vptori_cli.breakup.bracket import Bracket
-from vptori_cli.breakup.search import Breeder, Population
+from vptori_cli.breakup.search import Breeder, Ensemble
 from vptori_cli.breakup.trials import Tried
 from vptori_cli.errors import InputError, under
 from vptori_cli.orbits.existence import Verdict
@@ -72,7 +72,7 @@ class _Witnesses(Observer):
 
 def run_search(
     problem: Problem, box: Sequence[tuple[float, float]], width: float, seed: int,
-    told: Callable[[Population, int, int], None], observer: Observer,
+    told: Callable[[Ensemble, int, int], None], observer: Observer,
 ) -> Found:  # fmt: skip
     """Search the box, and bracket the best torus."""
     system, definition = system_of(problem.definition), problem.definition
@@ -90,7 +90,7 @@ def run_search(
     check_spec_about(problem, working, points_on(guess), guess.parameters)
     point, time = guess(np.full(system.d, 0.0 if system.is_time.any() else 0.25)), working.units.time
 
-    def tell(survivors: Population, count: int, length: int) -> None:
+    def tell(survivors: Ensemble, count: int, length: int) -> None:
         told(replace(survivors, omega=survivors.omega / time), count, length)
 
     rising = replace(schedule, unit=step_unit(working, guess, schedule))
@@ -155,7 +155,7 @@ def _from_an_orbit(problem: Problem, breeder: Breeder) -> Problem:
     return replace(problem, definition=with_values(definition, values), omega=(), through=through)
 
 
-def _candidates(problem: Problem, survivors: Population, bounds: Any) -> list[Robust]:
+def _candidates(problem: Problem, survivors: Ensemble, bounds: Any) -> list[Robust]:
     """Robust ω near the best few survivors. With a driven angle, whose frequency is fixed, they stay as they are."""
     definition, found = problem.definition, dict[tuple[float, ...], Robust]()
     steady, distinct = definition.is_steady, list[Any]()

@@ -37,7 +37,7 @@ class Outcome(Enum):
 
 
 @dataclass(frozen=True)
-class Attempt:
+class Iteration:
     """The residual before each step and after the last, and the normal average that each step neglected."""
 
     outcome: Outcome
@@ -46,13 +46,13 @@ class Attempt:
     last: Linearisation  # if converged, made between the points of the last step
 
 
-def iterate_to_convergence(iterate: Iterate) -> Attempt:
+def iterate_to_convergence(iterate: Iterate) -> Iteration:
     """Correct `iterate` in place. It has converged only if it passes at points that its last step did not use."""
     found = _converge(iterate)
     return _untwist(iterate, found) if iterate.system.definition.shearless else found
 
 
-def _untwist(iterate: Iterate, found: Attempt) -> Attempt:
+def _untwist(iterate: Iterate, found: Iteration) -> Iteration:
     """Of the circles with this ω, one for each value of the free parameter, find the one whose mean shear is 0."""
     first, lift, before = found, _FIRST_LIFT, None
     for left in reversed(range(_LIFTS)):
@@ -68,15 +68,15 @@ def _untwist(iterate: Iterate, found: Attempt) -> Attempt:
     return replace(found, outcome=Outcome.UNRESOLVED)
 
 
-def _converge(iterate: Iterate) -> Attempt:
+def _converge(iterate: Iterate) -> Iteration:
     scheme = iterate.scheme
     linear = iterate.linearise()
     errors: list[float] = [linear.residual]
     neglected: list[float] = []
     setbacks = 0
 
-    def end(outcome: Outcome) -> Attempt:
-        return Attempt(outcome, tuple(errors), tuple(neglected), linear)
+    def end(outcome: Outcome) -> Iteration:
+        return Iteration(outcome, tuple(errors), tuple(neglected), linear)
 
     while True:
         error = errors[-1]

@@ -13,8 +13,8 @@ from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.fields import Fields
-from vptori_cli.solver.gauge import origin_shift
 from vptori_cli.solver.method import FINEST_COARSENESS, Scheme
+from vptori_cli.solver.origin import origin_shift
 from vptori_cli.systems.system import System
 
 # A single-precision transform is noisy at about 2e-7 of its field's RMS, spread over the modes.

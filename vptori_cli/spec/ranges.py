@@ -25,7 +25,7 @@ class Axis:
     values: list[float]
 
 
-def read_lines(texts: Sequence[str], definition: Definition) -> list[Axis]:
+def read_axes(texts: Sequence[str], definition: Definition) -> list[Axis]:
     """The axes of a scan."""
     if not 1 <= len(texts) <= 2:
         raise InputError("give one --line NAME=FROM:TO:COUNT, or two for a plane")

@@ -30,7 +30,7 @@ _SUMMARY_SHARE = 0.05
 
 
 @dataclass(frozen=True)
-class Survey:
+class Inventory:
     """A checked sweep: a row for each case, finished or pending, and the most memory that one needs."""
 
     sweep: Sweep
@@ -63,7 +63,7 @@ def default_folder(sweep: Sweep) -> Path:
     return Path(output).parent if "{farey}" in output else Path(output.removesuffix(".h5"))
 
 
-def survey(sweep: Sweep, folder: Path, force: bool, local: bool) -> Survey:
+def take_inventory(sweep: Sweep, folder: Path, force: bool, local: bool) -> Inventory:
     """Check every case against its spec and against any file it has. Nothing is written."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and a sweep needs a folder")
@@ -81,20 +81,20 @@ def survey(sweep: Sweep, folder: Path, force: bool, local: bool) -> Survey:
             memory.check_fits(case.problem)
             peak = max(peak, memory.needed_bytes(case.problem))
         rows.append(row)
-    found = Survey(sweep, folder, rows, peak)
+    found = Inventory(sweep, folder, rows, peak)
     if len(found.pending) == len(rows):
         _check_some_start(sweep)
     return found
 
 
-def local_jobs(found: Survey, threads: int) -> int:
+def local_jobs(found: Inventory, threads: int) -> int:
     """As many processes as the cores and the memory allow."""
     by_memory = int(0.9 * machine_bytes(one_process=False) / max(found.peak_bytes, 1))
     return max(1, min(available_cores() // threads, by_memory))
 
 
 def run_sweep(
-    found: Survey, jobs: int | None, threads: int, scheduler: str | None, force: bool, ended: Callable[[Row], None]
+    found: Inventory, jobs: int | None, threads: int, scheduler: str | None, force: bool, ended: Callable[[Row], None]
 ) -> None:
     """Run the pending cases, and fill in their rows. `ended` is told of each."""
     sweep, folder, columns = found.sweep, Path(os.path.abspath(found.folder)), found.columns
