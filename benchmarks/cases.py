@@ -97,6 +97,6 @@ def _verdict(run: Run, eps: float | None, length: int) -> str | None:
     if eps is None:
         return None
     tori = [run.torus(index) for index in range(-6, 0)]
-    gauge, seeds = prepared(system_of(run.problem.definition), tori, seed=2)
-    trials = Trials(Lengths(gauge, length, length, 0.0, ""), seeds, eps, 0.0, 2, lambda tried: None)
+    averaging, seeds = prepared(system_of(run.problem.definition), tori, seed=2)
+    trials = Trials(Lengths(averaging, length, length, 0.0, ""), seeds, eps, 0.0, 2, lambda tried: None)
     return trials.trials([Task(0)], {})[Task(0)].verdict.name.lower()

@@ -89,9 +89,11 @@ def test_a_circle_that_does_not_wind(cli):
 def test_a_smooth_circle_whose_peak_is_out_of_sight_witnesses_no_loss(shared_run):
     run = shared_run("henon", "grid.n_max=256")
     tori = [run.torus(index) for index in range(len(run.entries) // 2)[-3:]]
-    gauge, (seeds, _) = prepared(load_system(case("henon")), tori, 0)
-    (peak,) = gauge.reading.signals
-    astray = replace(gauge, reading=replace(gauge.reading, signals=(replace(peak, expected=peak.expected + 0.04),)))
+    averaging, (seeds, _) = prepared(load_system(case("henon")), tori, 0)
+    (peak,) = averaging.reading.signals
+    astray = replace(
+        averaging, reading=replace(averaging.reading, signals=(replace(peak, expected=peak.expected + 0.04),))
+    )
     assert existence._broken(astray, seeds.lines(tori[-1].eps), seeds.first(tori[-1].eps), 20_000) == (0, 0)
 
 

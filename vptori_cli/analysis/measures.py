@@ -47,13 +47,13 @@ class UnitChange:
 
 def measure(system: System, solved: Solved, workspace: Workspace | None = None) -> tuple[Measures, Measures | None]:
     """Measure a torus that has just been solved for: in the user's units, and in the working ones if those differ."""
-    found, doubt = solved.convergence, solved.doubt
-    assert doubt
+    found, error = solved.convergence, solved.error
+    assert error
     torus = working_torus(system.in_units(found.units), solved.torus)
     grid = found.grid if solved.stretch_on_grid else None
     norms = torus.sobolev_norms(SOBOLEV_ORDER)
-    sobolev_errors = math.hypot(float(np.linalg.norm(torus.winding)), norms[1]) * np.array(doubt.sobolev)
-    working = _measures(torus, grid, norms, _MARGIN * doubt.stretch, sobolev_errors, workspace)
+    sobolev_errors = math.hypot(float(np.linalg.norm(torus.winding)), norms[1]) * np.array(error.sobolev)
+    working = _measures(torus, grid, norms, _MARGIN * error.stretch, sobolev_errors, workspace)
     if found.units.keeps_shapes:
         return working, None
     # An error may lie all in the variable that has the largest unit.
@@ -61,7 +61,7 @@ def measure(system: System, solved: Solved, workspace: Workspace | None = None) 
     norms = solved.torus.sobolev_norms(SOBOLEV_ORDER)
     users = _measures(solved.torus, grid, norms, 0.0, largest * sobolev_errors, workspace)
     growth = largest * math.sqrt(working.max_stretch / users.max_stretch)
-    return replace(users, stretch_error=growth * _MARGIN * doubt.stretch + _PEAK_ERROR), working
+    return replace(users, stretch_error=growth * _MARGIN * error.stretch + _PEAK_ERROR), working
 
 
 def unit_change(system: System, solved: Solved, before: Units) -> UnitChange | None:

@@ -16,8 +16,8 @@ from vptori_cli.breakup.places import Places, Task
 from vptori_cli.breakup.seeds import Seeds, starts_on
 from vptori_cli.breakup.trials import Trials, Tried
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.orbits.averaging import Averaging, turning_rate
 from vptori_cli.orbits.existence import Trial, Verdict
-from vptori_cli.orbits.gauge import Gauge, turning_rate
 from vptori_cli.orbits.time_step import FINE
 from vptori_cli.rotation.resonance import unresolved_resonance
 from vptori_cli.solver.schedule import Schedule
@@ -54,18 +54,18 @@ class Bracket:
     trials: dict[Task, Trial] = field(default_factory=dict, compare=False, repr=False)
 
 
-def prepared(system: System, tori: Sequence[Torus], seed: int) -> tuple[Gauge, list[Seeds]]:
-    """The gauge for a run's last tori, and two sets of lines across them, in working units."""
+def prepared(system: System, tori: Sequence[Torus], seed: int) -> tuple[Averaging, list[Seeds]]:
+    """The averaging for a run's last tori, and two sets of lines across them, in working units."""
     system, last = in_working_units(system, tori[-1])
     tori = [working_torus(system, torus) for torus in tori]
-    gauge = Gauge.of(
+    averaging = Averaging.of(
         system,
         reading(system, last),
         turning_rate(system, last.omega),
         step_on(system, last, FINE),
         last.omega.tolist(),
     )
-    return gauge, [Seeds.on(gauge, tori, (seed, index)) for index in range(2)]
+    return averaging, [Seeds.on(averaging, tori, (seed, index)) for index in range(2)]
 
 
 def brackets(
@@ -78,8 +78,8 @@ def brackets(
     made again, and since the search depends on their results alone, it ends as an unbroken one would.
     """
     last = tori[-1]
-    gauge, seeds = prepared(system, tori, seed)
-    lengths = choose_lengths(gauge, starts_on(gauge.system, working_torus(gauge.system, smooth)), width)
+    averaging, seeds = prepared(system, tori, seed)
+    lengths = choose_lengths(averaging, starts_on(averaging.system, working_torus(averaging.system, smooth)), width)
     if lengths.length < SHORTEST:
         reason = (
             f"{lengths.cause} limits the orbits to a length of {lengths.length}, which is too short to test a torus"
@@ -98,7 +98,7 @@ def brackets(
     longest_step = places_in(_LONGEST_STEP * scale)
     guess = min(places_in(abs(estimate - last.eps)), 2 * longest_step)
     end = places_in(_FARTHEST * scale)
-    if gauge.reading.has_peaks:
+    if averaging.reading.has_peaks:
         # Much beyond the walk, an orbit could only come onto some other torus with this ω.
         end = min(end, _SPACING * (trials.walk(end, longest_step) // _SPACING + 2))
     places = Places(0, end, _SPACING, guess, max(_SPACING, guess // 3), longest_step, False)
@@ -149,8 +149,8 @@ def _finished(trials: Trials, places: Places, done: dict[Task, Trial], width: fl
         return Bracket(None, None, lengths.length, width, reason=reason, evidence=evidence, confirmed=exists)
     lost, remark = trials.eps(places.lost), None
     evidence += f" At {lost:.9g}, {done[Task(places.lost)].evidence}; a second set of orbits lost it too."
-    reach = (lengths.length / 10) ** (1 / lengths.gauge.system.freedom)
-    if near := unresolved_resonance(last.omega.tolist(), lengths.gauge.system.is_flow, reach, lengths.length):
+    reach = (lengths.length / 10) ** (1 / lengths.averaging.system.freedom)
+    if near := unresolved_resonance(last.omega.tolist(), lengths.averaging.system.is_flow, reach, lengths.length):
         remark = f"{near}, which these orbits don't resolve, so ε_cr may be lower"
     elif lengths.width > width:
         remark = f"{lengths.cause} limits the orbits' length"

@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass, replace
 
 from vptori_cli.orbits import precision
-from vptori_cli.orbits.gauge import Gauge
+from vptori_cli.orbits.averaging import Averaging
 from vptori_cli.systems.system import Array
 
 # The parameters, points and normals of some orbits, in columns.
@@ -43,30 +43,30 @@ class Lengths:
     `width` is the least that they support. If that is more than was asked for, `cause` is what limits them.
     """
 
-    gauge: Gauge
+    averaging: Averaging
     length: int
     longest: int
     width: float
     cause: str
 
 
-def choose_lengths(gauge: Gauge, smooth: Starts, width: float) -> Lengths:
+def choose_lengths(averaging: Averaging, smooth: Starts, width: float) -> Lengths:
     """The lengths for a width. `smooth` are orbits on a torus of the run that is far from breakup."""
-    needed, system = needed_length(gauge, width), gauge.system
-    cheap = int(float(f"{_CHEAP_EVALUATIONS / _evaluations(gauge):.1g}")) if system.is_compiled else 0
+    needed, system = needed_length(averaging, width), averaging.system
+    cheap = int(float(f"{_CHEAP_EVALUATIONS / _evaluations(averaging):.1g}")) if system.is_compiled else 0
     wanted = max(needed, cheap // 8)
     probe = min(wanted, _PROBE_TURNS if system.is_flow else _PROBE_ITERATES) // (1 if system.is_compiled else 4)
-    drift = precision.drift_limit(gauge, *smooth, probe)
+    drift = precision.drift_limit(averaging, *smooth, probe)
     for _ in range(_REFINEMENTS if system.is_flow else 0):
         if drift >= 2 * wanted:
             break
-        finer = replace(gauge, steps=gauge.steps * 3 // 2)
+        finer = replace(averaging, steps=averaging.steps * 3 // 2)
         if (better := precision.drift_limit(finer, *smooth, probe)) < 1.5 * drift:
             break  # what is left is round-off
-        gauge, drift = finer, better
+        averaging, drift = finer, better
     limits = {
-        "round-off": min(drift, precision.noise_limit(gauge, *smooth, probe // 4)),
-        "the cost": _MOST_EVALUATIONS / _evaluations(gauge),
+        "round-off": min(drift, precision.noise_limit(averaging, *smooth, probe // 4)),
+        "the cost": _MOST_EVALUATIONS / _evaluations(averaging),
     }
     cause, limit = min(limits.items(), key=lambda item: item[1])
     limit = max(1.0, float(f"{limit:.1g}"))  # so that it is the same on any processor
@@ -74,28 +74,28 @@ def choose_lengths(gauge: Gauge, smooth: Starts, width: float) -> Lengths:
     longest = int(min(max(_LONGER * length, cheap), limit))
     # A torus is confirmed only beyond any length at which a near resonance would show, if that is within reach.
     blind = [
-        length * 2**power for power in range(int(math.log2(longest / length))) if gauge.is_blind(length * 2**power)
+        length * 2**power for power in range(int(math.log2(longest / length))) if averaging.is_blind(length * 2**power)
     ]
     length = 2 * blind[-1] if blind else length
-    return Lengths(gauge, length, longest, width * max(1, needed / length), cause)
+    return Lengths(averaging, length, longest, width * max(1, needed / length), cause)
 
 
-def needed_length(gauge: Gauge, width: float) -> int:
+def needed_length(averaging: Averaging, width: float) -> int:
     """The least length that supports a width."""
-    if gauge.system.freedom > 1:
+    if averaging.system.freedom > 1:
         return round(_FOR_MORE_FREQUENCIES / width)
-    return max(SHORTEST, round((_FOR_A_FLOW if gauge.system.is_flow else _FOR_A_CIRCLE) / width))
+    return max(SHORTEST, round((_FOR_A_FLOW if averaging.system.is_flow else _FOR_A_CIRCLE) / width))
 
 
-def seconds_for_a_length(gauge: Gauge, starts: Starts) -> float:
+def seconds_for_a_length(averaging: Averaging, starts: Starts) -> float:
     """The time that a whole bracket takes for each iterate or turn of its length, from a short trial run."""
-    count = max(1, 32 // gauge.steps)
-    gauge.measure(*starts, 1)
+    count = max(1, 32 // averaging.steps)
+    averaging.measure(*starts, 1)
     began = time.perf_counter()
-    gauge.measure(*starts, count)
+    averaging.measure(*starts, count)
     return _LENGTHS_IN_A_BRACKET * (time.perf_counter() - began) / count
 
 
-def _evaluations(gauge: Gauge) -> int:
+def _evaluations(averaging: Averaging) -> int:
     """How often the system is evaluated in one iterate or turn."""
-    return gauge.steps * _EVALUATIONS_IN_A_STEP if gauge.system.is_flow else 1
+    return averaging.steps * _EVALUATIONS_IN_A_STEP if averaging.system.is_flow else 1

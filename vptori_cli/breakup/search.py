@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vptori_cli.errors import InputError
+from vptori_cli.orbits.averaging import Averaging
 from vptori_cli.orbits.birkhoff import Reading, Signal
-from vptori_cli.orbits.gauge import Gauge
 from vptori_cli.orbits.regularity import twist_change, unsteadiness
 from vptori_cli.orbits.time_step import FINE, time_step
 from vptori_cli.solver.schedule import Schedule
@@ -76,23 +76,23 @@ class Breeder:
 
     def best(self) -> Ensemble:
         """The orbits that lasted longest."""
-        system, schedule, gauge = self.system, self.schedule, self._gauge()
+        system, schedule, averaging = self.system, self.schedule, self._averaging()
         lengths, work = (
-            _LENGTHS[gauge.system.freedom > 1],
-            _WORK[gauge.system.freedom > 1] * (_FLOW_COST if system.is_flow else 1),
+            _LENGTHS[averaging.system.freedom > 1],
+            _WORK[averaging.system.freedom > 1] * (_FLOW_COST if system.is_flow else 1),
         )
-        counts = [max(_FEWEST, round(work / (length * gauge.steps))) for length in lengths]
+        counts = [max(_FEWEST, round(work / (length * averaging.steps))) for length in lengths]
 
-        passed, distance = [self._spread(gauge, counts[0])], _FIRST * schedule.unit
+        passed, distance = [self._spread(averaging, counts[0])], _FIRST * schedule.unit
         few = passed[0].take(np.arange(min(len(passed[0]), 2 * _FEWEST)))
-        while len(self._tested(gauge, few, few.omega, distance, lengths[0])) > _EASY * len(few):
+        while len(self._tested(averaging, few, few.omega, distance, lengths[0])) > _EASY * len(few):
             if (distance := 2 * distance) > _FARTHEST * schedule.unit:
                 raise InputError("the tori in this box show no sign of breaking")
         for length, count, retreat in zip(lengths, counts, _RETREATS, strict=False):
             distance, step, failures, stage = distance * (1 - retreat), retreat / 4, 0, list[Ensemble]()
             for _ in range(_MOST_ROUNDS):
                 earlier = [found for found in passed if schedule.distance(found.eps) <= distance]
-                survivors = self._bred(gauge, (stage or earlier)[-1], distance, length, count)
+                survivors = self._bred(averaging, (stage or earlier)[-1], distance, length, count)
                 self.told(survivors, count, length)
                 if len(survivors) >= _SURVIVORS:
                     stage.append(survivors)
@@ -111,25 +111,25 @@ class Breeder:
 
     def start_for(self, omega: Array) -> tuple[Array, Array]:
         """A point whose orbit has this ω at the start, and its free parameters."""
-        system, gauge, start = self.system, self._gauge(), self.schedule.start
-        spread = self._spread(gauge, _FEWEST)
+        system, averaging, start = self.system, self._averaging(), self.schedule.start
+        spread = self._spread(averaging, _FEWEST)
         orbits = spread.take(np.argsort(abs(spread.omega - omega).max(1))[: _FEWEST // 8])
         for length in _STEERING_LENGTHS:
             unknowns = self._steered(orbits, omega)
-            found, twists = self._measured(gauge, unknowns, start, length)
+            found, twists = self._measured(averaging, unknowns, start, length)
             orbits = replace(orbits, unknowns=unknowns, omega=found, twists=twists)
         action, *free = orbits.unknowns[abs(orbits.omega - omega).max(1).argmin()]
         return np.where(system.is_angle, self.point, action), np.array(free)
 
-    def _gauge(self) -> Gauge:
+    def _averaging(self) -> Averaging:
         system = self.system
         signals = tuple(Signal(int(row)) for row in np.flatnonzero(system.is_angle))
         rate = max(system.definition.completed(abs(self.box).max(0).tolist())) if system.is_flow else 1.0
         dt = time_step(system, system.vector(self.parameters)[:, None], self.point[:, None], FINE)
         # The step is chosen at the start, where an integrable flow may need none but the longest.
-        return Gauge.of(system, Reading(signals, np.eye(system.d)), rate, min(dt, 1 / (16 * rate)))
+        return Averaging.of(system, Reading(signals, np.eye(system.d)), rate, min(dt, 1 / (16 * rate)))
 
-    def _spread(self, gauge: Gauge, count: int) -> Ensemble:
+    def _spread(self, averaging: Averaging, count: int) -> Ensemble:
         """Orbits at the start whose ω are spread evenly over the box, by Newton's method from the one that is given."""
         system, start = self.system, self.schedule.start
         targets = np.ones((count, system.d))
@@ -137,44 +137,44 @@ class Breeder:
         unknowns = np.tile(
             np.r_[self.point[~system.is_angle], system.vector(self.parameters)[: system.free_count]], (count, 1)
         )
-        first = self._measured(gauge, unknowns[:1], start, 50)[0]
+        first = self._measured(averaging, unknowns[:1], start, 50)[0]
         for part in (0.2, 0.4, 0.6, 0.8, 1, 1, 1, 1):
-            omega, twists = self._measured(gauge, unknowns, start, 50)
+            omega, twists = self._measured(averaging, unknowns, start, 50)
             found = Ensemble(start, unknowns, omega, twists, np.linalg.det(twists))
             unknowns = self._steered(found, first + part * (targets - first))
         if not (inside := self._inside(found.omega) & (found.flat != 0)).any():
             raise InputError(f"no orbit at {system.definition.continued} = {start:g} has its ω in this box")
         return found.take(np.flatnonzero(inside))
 
-    def _bred(self, gauge: Gauge, parents: Ensemble, distance: float, length: int, count: int) -> Ensemble:
+    def _bred(self, averaging: Averaging, parents: Ensemble, distance: float, length: int, count: int) -> Ensemble:
         # Each parent has a child with its own ω, if there is room.
         children = parents.take(self.random.permutation(len(parents))[np.arange(count) % len(parents)])
         widths = np.r_[np.ptp(self.box, axis=0), np.zeros(self.system.d - self.box.shape[1])]
-        finest = min(gauge.resolution(length) * gauge.rate / widths.max(), _WIDEST)
+        finest = min(averaging.resolution(length) * averaging.rate / widths.max(), _WIDEST)
         scales = np.exp(self.random.uniform(np.log(finest), np.log(_WIDEST), (count, 1)))
         scales[: min(len(parents), count // 4)] = 0
         return self._tested(
-            gauge,
+            averaging,
             children,
             children.omega + scales * widths * self.random.normal(size=children.omega.shape),
             distance,
             length,
         )
 
-    def _tested(self, gauge: Gauge, orbits: Ensemble, targets: Array, distance: float, length: int) -> Ensemble:
+    def _tested(self, averaging: Averaging, orbits: Ensemble, targets: Array, distance: float, length: int) -> Ensemble:
         """Those that lie on tori, after they are steered towards their targets."""
         eps = self.schedule.after(self.schedule.start, distance)
         orbits = replace(orbits, eps=eps, unknowns=self._steered(orbits, targets))
         for part in (32, 8):
-            orbits = replace(orbits, omega=self._measured(gauge, orbits.unknowns, eps, max(50, length // part))[0])
+            orbits = replace(orbits, omega=self._measured(averaging, orbits.unknowns, eps, max(50, length // part))[0])
             orbits = replace(orbits, unknowns=self._steered(orbits, targets))
         # Most fail at a quarter of the length already, where that costs less.
-        before = self._measured(gauge, orbits.unknowns, eps, length // 4)
+        before = self._measured(averaging, orbits.unknowns, eps, length // 4)
         for now, leeway in ((length // 2, 2.0), (length, 1.0)):
-            omega, twists = self._measured(gauge, orbits.unknowns, eps, now)
+            omega, twists = self._measured(averaging, orbits.unknowns, eps, now)
             changes = unsteadiness(
                 twist_change(before[1], twists, orbits.flat),
-                abs(omega - before[0]).max(1) / (gauge.rate * gauge.resolution(now / 2)),
+                abs(omega - before[0]).max(1) / (averaging.rate * averaging.resolution(now / 2)),
                 _SETTLED_TWIST,
                 _SETTLED_FREQUENCY,
             )
@@ -192,14 +192,14 @@ class Breeder:
         step = np.linalg.pinv(orbits.twists * moves) @ (targets - orbits.omega)[..., None]
         return np.asarray(orbits.unknowns + step[..., 0])
 
-    def _measured(self, gauge: Gauge, unknowns: Array, eps: float, length: int) -> tuple[Array, Array]:
+    def _measured(self, averaging: Averaging, unknowns: Array, eps: float, length: int) -> tuple[Array, Array]:
         system, m = self.system, len(unknowns)
         parameters = np.tile(system.vector(system.definition.parameter_values(eps))[:, None], m)
         parameters[: system.free_count] = unknowns[:, 1:].T
         points = np.where(system.is_angle[:, None], self.point[:, None], unknowns[:, 0])
-        window = gauge.measure(parameters, points, np.tile(np.where(system.is_angle, 0.0, 1.0)[:, None], m), length)
-        # The gauge expects an ω of 0, and counts turns.
-        return gauge.rate * window.defects, gauge.rate * window.twists
+        window = averaging.measure(parameters, points, np.tile(np.where(system.is_angle, 0.0, 1.0)[:, None], m), length)
+        # The averaging expects an ω of 0, and counts turns.
+        return averaging.rate * window.defects, averaging.rate * window.twists
 
     def _inside(self, omega: Array) -> NDArray[np.bool_]:
         stated = omega[:, : self.box.shape[1]]

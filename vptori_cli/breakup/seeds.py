@@ -12,9 +12,9 @@ from vptori_cli.analysis.locating import meet, unit_normals
 from vptori_cli.analysis.sampling import strongest
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.orbits.averaging import Averaging
 from vptori_cli.orbits.birkhoff import LANES
 from vptori_cli.orbits.existence import POPULATION, first_length
-from vptori_cli.orbits.gauge import Gauge
 from vptori_cli.orbits.population import Lines, Population
 from vptori_cli.polynomial import lagrange_weights
 from vptori_cli.systems.system import Array, System
@@ -46,9 +46,9 @@ class Seeds:
     degree: int = 1
 
     @classmethod
-    def on(cls, gauge: Gauge, tori: Sequence[Torus], seed: Sequence[int]) -> Seeds:
+    def on(cls, averaging: Averaging, tori: Sequence[Torus], seed: Sequence[int]) -> Seeds:
         """From a run's last tori, in order, at the random θ that `seed` gives."""
-        system = gauge.system
+        system = averaging.system
         tori = [strongest(torus, _MODES) for torus in tori]
         theta = np.random.default_rng(seed).random((system.d, POPULATION))
         points, normals = _points_and_normals(tori[-1], theta)
@@ -58,7 +58,7 @@ class Seeds:
             places = meet(system, torus, theta, points, normals).along
             known.append(Known(torus.eps, np.column_stack([places, free]), blank))
         seeds = cls(system, points, normals, tuple(known))
-        twists = gauge.measure(*seeds.starts(tori[-1].eps), first_length(gauge)).twists
+        twists = averaging.measure(*seeds.starts(tori[-1].eps), first_length(averaging)).twists
         return replace(seeds, known=tuple(replace(known, twists=twists) for known in seeds.known))
 
     def lines(self, eps: float) -> Lines:

@@ -46,17 +46,17 @@ class Trials:
     shortest: int = field(init=False)
 
     def __post_init__(self) -> None:
-        self.shortest = first_length(self.lengths.gauge)
+        self.shortest = first_length(self.lengths.averaging)
 
     def eps(self, place: int) -> float:
         return float(f"{self.origin + place * self.spacing:.10g}") if place else self.origin
 
     def walk(self, end: int, longest_step: int) -> int:
         """Seed both sets of lines in short steps, at most as far as `end`. Returns the furthest place reached."""
-        gauge, step = self.lengths.gauge, abs(longest_step * self.spacing)
-        self.shortest = length = walking_length(gauge, self.seeds[0], self.origin, self.lengths.length)
+        averaging, step = self.lengths.averaging, abs(longest_step * self.spacing)
+        self.shortest = length = walking_length(averaging, self.seeds[0], self.origin, self.lengths.length)
         walks = self._in_threads(
-            lambda seeds, check: walk(gauge, seeds, length, self.origin, self.eps(end), step, check), self.seeds
+            lambda seeds, check: walk(averaging, seeds, length, self.origin, self.eps(end), step, check), self.seeds
         )
         self.seeds = [seeds for seeds, _ in walks]
         return max(math.ceil((reached - self.origin) / self.spacing) for _, reached in walks)
@@ -68,7 +68,7 @@ class Trials:
             seeds, eps = self.seeds[task.lines], self.eps(task.place)
             random = self._random(task, length)
             return glance(
-                self.lengths.gauge, seeds.lines(eps), seeds.first(eps), length, random, check, self.lengths.shortest
+                self.lengths.averaging, seeds.lines(eps), seeds.first(eps), length, random, check, self.lengths.shortest
             )
 
         return self._side_by_side(tasks, make, {})
@@ -108,7 +108,7 @@ class Trials:
     def _trial(self, task: Task, check: Callable[[], None]) -> Trial:
         seeds, eps, lengths = self.seeds[task.lines], self.eps(task.place), self.lengths
         first, lines, random = seeds.first(eps), seeds.lines(eps), self._random(task, lengths.length)
-        found = trial(lengths.gauge, lines, first, lengths.length, lengths.longest, random, check, self.shortest)
+        found = trial(lengths.averaging, lines, first, lengths.length, lengths.longest, random, check, self.shortest)
         parameters, points, _ = replace(first, unknowns=found.unknowns).starts(lines)
         system, parameters = seeds.system, parameters[:, found.line]
         parameters[: system.free_count] *= system.units.free

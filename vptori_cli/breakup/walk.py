@@ -13,9 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from vptori_cli.breakup.seeds import Seeds
+from vptori_cli.orbits.averaging import Averaging
 from vptori_cli.orbits.birkhoff import LANES
 from vptori_cli.orbits.existence import first_length
-from vptori_cli.orbits.gauge import Gauge
 from vptori_cli.orbits.population import Generation
 from vptori_cli.orbits.regularity import is_steady
 
@@ -29,40 +29,40 @@ _NEWTON_STEPS = 4
 _LEAST_STEP = 1 / 64
 
 
-def walking_length(gauge: Gauge, seeds: Seeds, start: float, full_length: int) -> int:
+def walking_length(averaging: Averaging, seeds: Seeds, start: float, full_length: int) -> int:
     """A length that tells the peaks apart: one at which most orbits on the verified torus at `start` read its ω."""
-    length = min(_TO_PART_PEAKS * first_length(gauge), full_length // 8)
-    while 2 * length < full_length and np.median(gauge.misses(gauge.measure(*seeds.starts(start), length))) > 1:
+    length = min(_TO_PART_PEAKS * first_length(averaging), full_length // 8)
+    while 2 * length < full_length and np.median(averaging.misses(averaging.measure(*seeds.starts(start), length))) > 1:
         length *= 2
     return length
 
 
 def walk(
-    gauge: Gauge, seeds: Seeds, length: int, start: float, end: float, longest: float, check: Callable[[], None]
+    averaging: Averaging, seeds: Seeds, length: int, start: float, end: float, longest: float, check: Callable[[], None]
 ) -> tuple[Seeds, float]:
     """Go from `start` towards `end` with orbits of `length`, in steps of at most `longest`.
 
     Returns the seeds with every torus on the way, and the ε at which the walk ended. `check` may raise to end it.
     """
-    at_start = Generation.of(gauge, seeds.lines(start), seeds.first(start), length)
+    at_start = Generation.of(averaging, seeds.lines(start), seeds.first(start), length)
     seeds = seeds.knowing(start, at_start.orbits.unknowns, at_start.window.twists)
     seeds = replace(seeds.on_lines(np.argsort(at_start.misses, kind="stable")[:_LINES]), degree=2)
     here, step, direction = start, longest / 4, np.sign(end - start)
     while step >= _LEAST_STEP * longest and direction * (end - here) > 0:
         check()
-        if further := _step(gauge, seeds, here + direction * step, length):
+        if further := _step(averaging, seeds, here + direction * step, length):
             seeds, here, step = further, here + direction * step, min(1.25 * step, longest)
         else:
             step /= 2
     return seeds, float(here + direction * 2 * step)
 
 
-def _step(gauge: Gauge, seeds: Seeds, eps: float, length: int) -> Seeds | None:
+def _step(averaging: Averaging, seeds: Seeds, eps: float, length: int) -> Seeds | None:
     """The seeds with the torus at `eps`, if Newton's method puts at least half of the orbits on it."""
     lines, first = seeds.lines(eps), seeds.first(eps)
     orbits = first
     for _ in range(_NEWTON_STEPS):
-        now = Generation.of(gauge, lines, orbits, length)
+        now = Generation.of(averaging, lines, orbits, length)
         orbits, arrived = now.steered(), (now.misses < 1) & is_steady(now.changes)
         if arrived.mean() >= 0.5:
             # The other lines keep their predicted places, and take the free parameters that were found.

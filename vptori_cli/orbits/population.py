@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.orbits.gauge import Gauge, Window
+from vptori_cli.orbits.averaging import Averaging, Window
 from vptori_cli.orbits.regularity import is_steady, twist_change
 from vptori_cli.systems.system import Array
 
@@ -89,16 +89,16 @@ class Generation:
     changes_with_length: Array
 
     @classmethod
-    def of(cls, gauge: Gauge, lines: Lines, orbits: Population, length: int) -> Generation:
+    def of(cls, averaging: Averaging, lines: Lines, orbits: Population, length: int) -> Generation:
         """Follow the orbits."""
-        window = gauge.measure(*orbits.starts(lines), length)
+        window = averaging.measure(*orbits.starts(lines), length)
         nearby = np.linalg.det(orbits.steering)
         changes = (twist_change(old, window.twists, nearby) for old in (orbits.parent_twists, orbits.shorter_twists))
         has_strayed = abs(orbits.unknowns - lines.predicted[orbits.line]).max(1) > lines.reach
         return cls(
             orbits,
             window,
-            np.where(has_strayed, _ASTRAY, gauge.misses(window)),
+            np.where(has_strayed, _ASTRAY, averaging.misses(window)),
             *(np.where(has_strayed, np.inf, change) for change in changes),
         )
 
@@ -135,7 +135,7 @@ class Generation:
         crowd = np.tril(lines[:, None] == lines, -1).sum(1)
         return np.asarray(order[np.argsort(scores[order] + _CROWDING * crowd, kind="stable")])
 
-    def bred(self, gauge: Gauge, count: int, length: int, random: np.random.Generator) -> Population:
+    def bred(self, averaging: Averaging, count: int, length: int, random: np.random.Generator) -> Population:
         """Orbits for the given length: the best after their Newton step, and as many copies as make `count`."""
         best = self.ranking()
         parents, is_copy = best[np.arange(count) % len(best)], np.arange(count) >= len(best)
@@ -143,7 +143,7 @@ class Generation:
         is_stuck = is_copy & (self.changes[parents] > HOLDING_TWIST) & (self.misses[parents] > 1)
         gains = np.where(is_stuck, _MOST_GAIN ** random.uniform(-0.2, 1, count), 1.0)
         scatter = _solve(
-            children.steering, _SCATTER * gauge.resolution(length) * random.normal(size=children.unknowns.shape)
+            children.steering, _SCATTER * averaging.resolution(length) * random.normal(size=children.unknowns.shape)
         )
         unknowns = before + gains[:, None] * (children.unknowns - before) + is_copy[:, None] * scatter
         shorter = children.shorter_twists if length > self.length else self.orbits.shorter_twists[parents]

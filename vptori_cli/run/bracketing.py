@@ -174,11 +174,11 @@ def _too_slow(run: Run, width: float, max_seconds: float) -> str | None:
     if not run.problem.definition.supplied:
         return None
     tori = [run.torus(index) for index in _seed_indices(run)]
-    gauge, seeds = prepared(system_of(run.problem.definition), tori, 0)
-    rate = seconds_for_a_length(gauge, seeds[0].starts(tori[-1].eps))
+    averaging, seeds = prepared(system_of(run.problem.definition), tori, 0)
+    rate = seconds_for_a_length(averaging, seeds[0].starts(tori[-1].eps))
 
     def seconds(width: float) -> float:
-        return rate * needed_length(gauge, width)
+        return rate * needed_length(averaging, width)
 
     expected = (
         f"a bracket of width {width:g} will take about {float(f'{seconds(width):.1g}'):,.0f} s with this function"

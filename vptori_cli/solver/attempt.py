@@ -44,16 +44,16 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
         outcome = newton.outcome
         if outcome is not Outcome.CONVERGED:
             break
-        outcome, doubt = Outcome.UNTRUSTED, iterate.doubt(newton.last)
-        is_better = not (best and best.doubt) or doubt.stretch < best.doubt.stretch
-        if doubt.slope <= scheme.trust and is_better:
+        outcome, error = Outcome.UNTRUSTED, iterate.error_estimate(newton.last)
+        is_better = not (best and best.error) or error.stretch < best.error.stretch
+        if error.slope <= scheme.trust and is_better:
             torus = iterate.torus()
             found = Convergence(
                 plan.grid, newton.last.residual, errors, neglected, outline(torus, iterate), system.units,
                 scheme.tolerance, plan.rejected, plan.limited, scheme.coarseness, plan.grid_is_full,
             )  # fmt: skip
-            best = Solved(users_torus(system, torus), found, doubt, scheme.stretch_on_grid)
-            if doubt.mendable <= scheme.aim:
+            best = Solved(users_torus(system, torus), found, error, scheme.stretch_on_grid)
+            if error.above_round_off <= scheme.aim:
                 return best
         if polishes_left:
             neglected += (iterate.correct(newton.last, polish=True).neglected,)

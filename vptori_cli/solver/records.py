@@ -9,7 +9,7 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.method import Scheme
 from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.resolution import Outline
-from vptori_cli.solver.step import Doubt
+from vptori_cli.solver.step import ErrorEstimate
 from vptori_cli.systems.units import Units
 
 # The status of a run whose tori end because orbits have taken over.
@@ -57,7 +57,7 @@ class Solved:
 
     torus: Torus
     convergence: Convergence
-    doubt: Doubt | None = None
+    error: ErrorEstimate | None = None
     stretch_on_grid: bool = False
 
 

@@ -21,8 +21,8 @@ from vptori_cli.systems.system import System
 _SINGLE_PRECISION_NOISE = 2e-6
 
 # The spill at the grid's edge, and at its centre relative to the tolerance.
-_SPILL = 0.05
-_SPILL_AT_CENTRE = 5.0
+_ALIASING = 0.05
+_ALIASING_AT_CENTRE = 5.0
 # The normal row holds the error over |v|. Beyond this RMS of |v|, its noise cut shrinks to match.
 _USUAL_THICKNESS = 2.0
 # A column of the solvability system that is shorter than this is not rescaled, so that a zero one shows.
@@ -54,16 +54,16 @@ class Correction:
 
 
 @dataclass(frozen=True)
-class Doubt:
+class ErrorEstimate:
     """The error in a torus that its residual implies: each mode of that, over its divisor squared.
 
-    `stretch` bounds the relative error in S, and `mendable` is the part of it that stands above round-off.
+    `stretch` bounds the relative error in S, and `above_round_off` is the part of it that stands above round-off.
     `slope` is the RMS relative change in Dk that a finer correction on this grid would make.
     `sobolev` bounds the errors in H⁰ to H⁴, relative to the size of Dk.
     """
 
     stretch: float
-    mendable: float
+    above_round_off: float
     slope: float
     sobolev: tuple[float, ...]
 
@@ -143,13 +143,13 @@ class Iterate:
         """Record on which points a step was made, so that the next residual is measured on the others."""
         self.has_stepped, self._is_between_next = True, self.scheme.alternate and not between
 
-    def doubt(self, linear: Linearisation) -> Doubt:
+    def error_estimate(self, linear: Linearisation) -> ErrorEstimate:
         """From the latest linearisation. It counts the nearly resonant modes that the cut and the floor leave out."""
         cut, region = _normal_cut(self._cut(linear, FINEST_COARSENESS), linear), self._region(FINEST_COARSENESS, 1)
         norms = self._spectra.twice_divided(self._fields.normal[0], self._fields.divisors, region, cut)
         shear = linear.shear_rms
         # S is the square of a slope, so its relative error is twice that of the slope.
-        return Doubt(
+        return ErrorEstimate(
             2 * shear * norms.slope,
             2 * shear * norms.slope_above_cut,
             shear * norms.solvable_slope,
@@ -195,21 +195,21 @@ class Iterate:
         level = max(self.scheme.noise_cut * self.scheme.tolerance, self.scheme.relative_cut * linear.residual)
         return coarseness * level / math.sqrt(self.grid.points)
 
-    def _region(self, fineness: float, power: int) -> Region:
+    def _region(self, floor: float, power: int) -> Region:
         """The modes worth solving for.
 
-        Solving for a mode leaves a residual where its product with the frame spills over the grid's
+        Solving for a mode leaves a residual where its product with the frame is aliased at the grid's
         edge, and the frame's spectrum falls from about 1 to the tolerance across the grid. The normal
-        row is divided twice, so it gains only where |divisor|² exceeds that spill (power 1); the
+        row is divided twice, so it gains only where |divisor|² exceeds that aliasing (power 1); the
         tangent rows are divided once (power 2).
         """
         scheme = self.scheme
         if scheme.filter:
             return Grid.regular(self.grid.shape, scheme.filter).region()
-        if (fineness, power) not in self._regions:
-            decay = -power * math.log(_SPILL_AT_CENTRE * scheme.tolerance)
-            self._regions[fineness, power] = self.grid.region((fineness * _SPILL) ** power, decay)
-        return self._regions[fineness, power]
+        if (floor, power) not in self._regions:
+            decay = -power * math.log(_ALIASING_AT_CENTRE * scheme.tolerance)
+            self._regions[floor, power] = self.grid.region((floor * _ALIASING) ** power, decay)
+        return self._regions[floor, power]
 
     def _noise(self, rms: float) -> float:
         return _SINGLE_PRECISION_NOISE * rms / math.sqrt(self.grid.points) if self.scheme.single_precision else 0.0

@@ -52,7 +52,7 @@ def turning_rate(system: System, omega: Array) -> float:
 
 
 @dataclass(frozen=True)
-class Gauge:
+class Averaging:
     """How ω is measured. A length counts a map's iterates, or a flow's turns, each of `steps` steps."""
 
     system: System
@@ -62,8 +62,8 @@ class Gauge:
     resonances: tuple[Approach, ...] = ()  # those that ω comes nearest to
 
     @classmethod
-    def of(cls, system: System, reading: Reading, rate: float, dt: float, omega: Sequence[float] = ()) -> Gauge:
-        """The gauge whose steps are no longer than `dt`. A map has no use for that, or for the `rate`."""
+    def of(cls, system: System, reading: Reading, rate: float, dt: float, omega: Sequence[float] = ()) -> Averaging:
+        """The averaging whose steps are no longer than `dt`. A map has no use for that, or for the `rate`."""
         if not system.is_flow:
             return cls(system, reading, resonances=tuple(approaches(tuple(omega), False)) if omega else ())
         # A flow's misses are relative to its fastest frequency, and here they count turns.
