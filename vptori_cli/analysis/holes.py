@@ -13,19 +13,21 @@ from vptori_cli.analysis.stretch import Peak, peaks, stretch
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
 
+# The most peaks that are described.
 MAX_PEAKS = 12
 # Peaks further apart than this many iterates (or turns of a flow) would too often match by chance.
 MAX_ITERATES = 40
 # An iterate counts as on a peak within this part of the peak's half-widths.
 _ON_PEAK = 0.3
-# A peak is a streak if it is this many times longer than it is wide, and reaches this far across the torus.
+# A streak is at least this many times longer than it is wide.
 STREAK_ASPECT = 3.0
+# A streak reaches at least this far in θ to each side of its peak.
 STREAK_HALF_LENGTH = 0.15
 # A hole is an orbit with a peak that stands at least this part of the highest one's height.
 _MAIN = 0.9
-# S is tried at these distances from a peak,
+# The distances from a peak at which S may be tried.
 _DISTANCES = np.geomspace(1e-7, 0.5, 48)
-# beginning this many times short of the width that its curvature suggests.
+# The search for a peak's width begins this many times short of what its curvature suggests.
 _SHORT_OF = 4
 
 

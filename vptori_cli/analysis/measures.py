@@ -17,6 +17,7 @@ from vptori_cli.solver.units import working_torus
 from vptori_cli.systems.system import System
 from vptori_cli.systems.units import Units
 
+# The highest order of Sobolev norm that is recorded.
 SOBOLEV_ORDER = 4
 # The bound takes the shear at its RMS, but that is greatest where S is.
 _MARGIN = 2.0

@@ -14,8 +14,10 @@ from vptori_cli.solver.schedule import Schedule
 from vptori_cli.solver.units import in_working_units, step_unit, working_torus
 from vptori_cli.systems.system import Array, System
 
-# The formulas are tried this part of the way covered beyond the last torus, or at least this far in natural units.
-AHEAD, _LEAST_AHEAD = 0.005, 1e-6
+# The formulas are tried beyond the last torus by this part of the way covered.
+AHEAD = 0.005
+# They are tried at least this far beyond it, in natural units.
+_LEAST_AHEAD = 1e-6
 # A kink's size goes with the perturbation, so it is sought at least this far from the start.
 _KINK_AHEAD = 1e-3
 # A root that will turn singular within this part of the way roughens the torus just as breakup does.

@@ -13,8 +13,10 @@ from vptori_cli.fourier import transforms
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
 
-# The strongest modes, on a grid of this size for each dimension, give a torus's place in space well enough.
-_STRONGEST, _SAMPLES = 2000, {1: 4096, 2: 64, 3: 16, 4: 8}
+# This many of the strongest modes give a torus's place in space well enough.
+_STRONGEST = 2000
+# The points on each axis of the grid on which it is looked at, by dimension.
+_SAMPLES = {1: 4096, 2: 64, 3: 16, 4: 8}
 
 
 def strongest(torus: Torus, count: int) -> Torus:

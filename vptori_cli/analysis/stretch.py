@@ -25,6 +25,7 @@ _VISIBLE = 1e-7
 _STENCIL = 12
 # A peak can fall between the grid's points, so all within this factor of the highest are polished.
 _RIVAL = 0.9
+# At most this many peaks are polished in the search for the highest.
 _CANDIDATES = 8
 # The spacing of the finite differences that polish a peak, in cells.
 _PROBE = 0.02

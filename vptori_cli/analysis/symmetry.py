@@ -18,6 +18,7 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.units import in_working_units
 from vptori_cli.systems.system import System
 
+# The points on each axis at which the symmetry is tested, by dimension.
 _SAMPLES = {1: 8192, 2: 256, 3: 40, 4: 16}
 
 

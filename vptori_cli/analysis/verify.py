@@ -18,12 +18,15 @@ from vptori_cli.orbits.iteration import follow
 from vptori_cli.solver.units import in_working_units
 from vptori_cli.systems.system import System
 
+# The number of random θ at which the residual is measured.
 SAMPLES = 200
+# The steps of the orbit that gives the rotation vector.
 ORBIT_POINTS = 1_000_000
 # A longer orbit gives no better S, since round-off in its tangent vectors grows as the square of its length.
 STRETCH_POINTS = 800_000
-# The orbits of a Python function are this many times shorter: for the rotation vector, and for S of a map and a flow.
-_SLOW = (64, (100, 400))
+# The same two for a Python function, which costs far more a step. For S, a flow gets a quarter of a map's steps.
+_ORBIT_POINTS_IN_PYTHON = 15_625
+_STRETCH_POINTS_IN_PYTHON = 8000
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ def verify(system: System, torus: Torus) -> Verification:
     errors = np.linalg.norm(system.users_points(working_errors), axis=0) / time
     read, dt = reading(system, torus), step_on(system, torus)
     parameters = system.vector(torus.parameters)[:, None]
-    count = ORBIT_POINTS // (1 if system.is_compiled else _SLOW[0])
+    count = ORBIT_POINTS if system.is_compiled else _ORBIT_POINTS_IN_PYTHON
     offsets = means(system, read.signals, parameters, torus(np.full((system.d, 1), 0.3)), count, dt).offsets
     rotation = torus.omega + read.to_omega @ offsets[:, 0]
     return Verification(
@@ -95,7 +98,9 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
     are their lengths in θ. That gives Dk, which the map carries along the orbit.
     """
     read, dt, n = reading(system, torus), step_on(system, torus), system.n
-    count = STRETCH_POINTS // (1 if system.is_compiled else _SLOW[1][system.is_flow])
+    count = STRETCH_POINTS
+    if not system.is_compiled:
+        count = _STRETCH_POINTS_IN_PYTHON // (4 if system.is_flow else 1)
     # Dk is most accurate half way, where the window is centred.
     start = torus((theta - count // 2 * dt * torus.omega) % 1)
     parameters, frame = system.vector(torus.parameters), np.eye(n)

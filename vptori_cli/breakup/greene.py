@@ -10,11 +10,14 @@ import numpy as np
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.periodic import Family, PeriodicOrbit, predicted_unknowns
 
+# A threshold is bisected to this part of its distance from the start.
 _RELATIVE_PRECISION = 2e-6
 # An orbit is spoiled if round-off moves its residue by this part of the bound.
 _SPOILED = 0.25
-# The periods within this factor of the longest are used. Less than the least span shows no trend.
-_SPAN, _LEAST_SPAN = 30, 1.5
+# The estimate uses the periods within this factor of the longest.
+_SPAN = 30
+# Periods that span less than this factor show no trend, and give no estimate.
+_LEAST_SPAN = 1.5
 # The estimate stays within this many times their scatter of the thresholds' limit, so a smooth sequence gives that.
 _SMOOTH = 5
 # The power of the period is only roughly right, so the range allows the limit this part of its step more.
@@ -65,7 +68,7 @@ def threshold(family: Family, start: Torus, direction: int, bound: float) -> Thr
         return Threshold(period, tuple(turns), None)
     passed = abs(recent[-1].residue) > bound and len(recent) > 1
     eps, ends = _bisect(family, recent, bound, start.eps) if passed else (None, recent[-1:])
-    # The bisection picks out a stable orbit that round-off happens to spare, so the unstable one is heard too.
+    # The bisection picks out a stable orbit that round-off happens to spare, so the unstable one is checked too.
     error = max(family.residue_error(found) * bound / max(bound, abs(found.residue)) for found in ends)
     spoiled = error > _SPOILED * bound
     return Threshold(period, tuple(turns), None if spoiled else eps, error, spoiled)

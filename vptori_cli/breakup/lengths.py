@@ -13,22 +13,26 @@ from vptori_cli.systems.system import Array
 # The parameters, points and normals of some orbits, in columns.
 Starts = tuple[Array, Array, Array]
 
-# An orbit can't see a torus break at scales finer than it resolves, so it places breakup too late. That is well within
-# the width if length × width is at least this: for a circle of a map, for a 2-torus of a flow, and for all others.
+# An orbit can't see a torus break at scales finer than it resolves, so it places breakup too late. For a circle of a
+# map, that error is well within the width if length × width is at least this.
 _FOR_A_CIRCLE = 50
+# The least length × width for a 2-torus of a flow.
 _FOR_A_FLOW = 15
+# The least length × width for a torus on which two or more frequencies can resonate.
 _FOR_MORE_FREQUENCIES = 10_000
 # Compiled orbits that evaluate the system this often cost little, so a trial may go that far whatever the width.
 _CHEAP_EVALUATIONS = 1e6
 # No orbit evaluates the system more often than this, so that a trial ends within minutes.
 _MOST_EVALUATIONS = 1e9
+# The stages of one step of a flow's integrator.
 _EVALUATIONS_IN_A_STEP = 12
 # A trial that is undecided goes on with orbits up to this many times longer.
 _LONGER = 4
 # Below this length, the test can't tell a torus from its neighbours.
 SHORTEST = 1000
-# The errors of orbits are measured at this length.
+# The errors of a map's orbits are measured over this many iterates.
 _PROBE_ITERATES = 100_000
+# The errors of a flow's orbits are measured over this many turns.
 _PROBE_TURNS = 3000
 # A flow's steps are made finer at most this often. Each time its error falls 25-fold.
 _REFINEMENTS = 4

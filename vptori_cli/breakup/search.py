@@ -19,16 +19,35 @@ from vptori_cli.orbits.time_step import FINE, time_step
 from vptori_cli.solver.schedule import Schedule
 from vptori_cli.systems.system import Array, System
 
-# The orbits' length in each stage, for one free frequency and for more.
-_LENGTHS = ((300, 1500, 8000), (3000, 15_000, 75_000, 300_000))
-# The steps of all the orbits of one round together, likewise; the factor on that for a flow; the fewest orbits.
-_WORK, _FLOW_COST, _FEWEST = (8e6, 1.2e8), 3, 128
-# A stage begins this part of the way back. It climbs in steps of a quarter of that, which shrink by this factor
-# at each failure, and ends after this many failures or rounds.
-_RETREATS, _SHRINK, _FAILURES, _MOST_ROUNDS = (0.5, 0.12, 0.05, 0.02), 0.6, 5, 40
+
+@dataclass(frozen=True)
+class _Effort:
+    """The orbits' length in each stage, and the steps of all the orbits of one round together."""
+
+    lengths: tuple[int, ...]
+    work: float
+
+
+_FOR_ONE_FREQUENCY = _Effort((300, 1500, 8000), 8e6)
+_FOR_MORE_FREQUENCIES = _Effort((3000, 15_000, 75_000, 300_000), 1.2e8)
+# A flow's rounds may take this many times more steps, since each turn takes several.
+_FLOW_COST = 3
+# No round has fewer orbits than this.
+_FEWEST = 128
+# Each stage begins this part of the way back, and climbs in steps of a quarter of that.
+_RETREATS = (0.5, 0.12, 0.05, 0.02)
+# The step shrinks by this factor whenever a round fails.
+_SHRINK = 0.6
+# A stage ends after this many failed rounds.
+_FAILURES = 5
+# A stage ends after this many rounds in any case.
+_MOST_ROUNDS = 40
 # The first ε lies this many natural units from the start.
-# It is doubled while this part of a small population survives.
-_FIRST, _EASY, _FARTHEST = 1e-6, 0.25, 1e6
+_FIRST = 1e-6
+# That distance is doubled while more than this part of a few orbits survives.
+_EASY = 0.25
+# Tori that survive this many natural units from the start are taken never to break.
+_FARTHEST = 1e6
 # An orbit survives if its twist changes by less than this part when its length doubles. A bracket asks for more.
 _SETTLED_TWIST = 0.25
 # Its Ω must also change by less than this many resolutions.
@@ -77,10 +96,8 @@ class Breeder:
     def best(self) -> Ensemble:
         """The orbits that lasted longest."""
         system, schedule, averaging = self.system, self.schedule, self._averaging()
-        lengths, work = (
-            _LENGTHS[averaging.system.freedom > 1],
-            _WORK[averaging.system.freedom > 1] * (_FLOW_COST if system.is_flow else 1),
-        )
+        effort = _FOR_MORE_FREQUENCIES if system.freedom > 1 else _FOR_ONE_FREQUENCY
+        lengths, work = effort.lengths, effort.work * (_FLOW_COST if system.is_flow else 1)
         counts = [max(_FEWEST, round(work / (length * averaging.steps))) for length in lengths]
 
         passed, distance = [self._spread(averaging, counts[0])], _FIRST * schedule.unit

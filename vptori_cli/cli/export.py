@@ -11,6 +11,7 @@ from vptori_cli.cli.options import Eps, Json, RunFile
 from vptori_cli.cli.output import output_file, print_json, say
 from vptori_cli.errors import InputError
 
+# The most points that may be exported.
 _MAX_ROWS = 2**24
 
 

@@ -16,6 +16,7 @@ from vptori_cli.solver.records import Plan
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
 
+# Where progress goes to a file, a line is written at most this often.
 _SECONDS_A_LINE = 5
 
 

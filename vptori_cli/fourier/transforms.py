@@ -20,6 +20,7 @@ if os.environ.get("VPTORI_FFT") != "scipy":
     with suppress(ImportError):
         _ducc = import_module("ducc0").fft
 
+# A transform is cut into at most this many slabs, which is the most threads that it can use.
 _MOST_SLABS = 32
 # Slabs hold a multiple of this many lines, which the library transforms together.
 _LANES = 16

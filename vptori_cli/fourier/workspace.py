@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 
 Field = NDArray[Any]
 
+# Each array starts on a line of the processor's cache, of this many bytes.
 _ALIGNMENT = 64
 
 

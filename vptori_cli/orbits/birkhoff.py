@@ -20,8 +20,9 @@ from vptori_cli.systems.system import Array, System
 
 # Orbits go through the processor together in groups of this many, and a thread takes whole groups.
 LANES = 8
-# The steps of one call, which can't be interrupted: about a tenth of a second, for a map and for a flow.
+# The steps of a map in one call of the loop, which can't be interrupted: about a tenth of a second.
 _SEGMENT = 2**21
+# The steps of a flow that take about as long.
 _SEGMENT_OF_A_FLOW = 2**17
 # The integral of the window (4t(1 - t))⁴. Near breakup a smoother one converges no sooner.
 _WINDOW_AREA = 128 / 315

@@ -12,8 +12,9 @@ from vptori_cli.systems.system import Array, System
 
 # A map's orbit never lands on the section, so the nearest of its points are taken: one in this many.
 _SLAB = 20
-# The orbits are stored in pieces of this many points in all, but each piece has at least this many steps.
+# The orbits are stored in pieces of this many points in all.
 _STORED = 2**18
+# A piece has at least this many steps, however many orbits there are.
 _LEAST_PIECE = 1024
 # A point that lies this part of a step beyond the plane counts as on it.
 _MARGIN = 1e-6

@@ -22,8 +22,10 @@ Kind = Literal["torus", "escapes", "blurred", "periodic", "curve", "island", "un
 _WANDER = 0.02
 # A mismatch of this many bins shows that there is no relation.
 _MISMATCH = 0.01
-# A relation is sought among at most this many modes, and no more than one for every so many bins.
-_MOST_MODES, _BINS_A_MODE = 8000, 8
+# A relation among frequencies is sought among at most this many modes.
+_MOST_MODES = 8000
+# There is at most one of those modes for this many bins, or some would match by chance.
+_BINS_A_MODE = 8
 # A basis is sought among the drifts and this many of the strongest lines.
 _CANDIDATES = 8
 

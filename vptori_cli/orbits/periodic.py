@@ -14,8 +14,11 @@ from vptori_cli.systems.system import Array, System
 
 # The predictor aims to miss the half-way point by this part of a turn. Much more, and Newton finds a neighbour.
 _AIM = 2e-3
+# The first step in the continued parameter, in its natural unit.
 _FIRST_STEP = 1e-5
+# An orbit is given up once its step has shrunk to this part of the way covered.
 _LEAST_RELATIVE_STEP = 1e-7
+# An orbit is given up after this many steps.
 _MAX_STEPS = 2000
 # A residue is computed again from starts that differ by these parts, which only changes how the orbit is rounded.
 _NUDGES = (-(2.0**-50), -(2.0**-52), 2.0**-52, 2.0**-50)

@@ -18,11 +18,15 @@ from vptori_cli.systems.system import Array
 # The orbit's length in standard deviations of the window, whose ends are then below 1e-9.
 # A line falls as far over this many bins to each side.
 LOBE = 13
+# The curvature of the logarithm of a single line, over bins.
 _CURVATURE = 2 * (math.pi / LOBE) ** 2
 # A peak whose curvature is off by more than this part is not a single line.
 _PURITY = 2e-3
-# Lines weaker than these, relative to the strongest and to the orbit's size, are not listed.
-_WEAKEST, _NOISE = 1e-6, 1e-11
+# Lines weaker than this part of the strongest are not listed.
+_WEAKEST = 1e-6
+# Lines weaker than this part of the orbit's size may be round-off, and are not listed.
+_NOISE = 1e-11
+# The most lines that are listed.
 _MOST_LINES = 32
 
 

@@ -14,8 +14,9 @@ from vptori_cli.orbits.iteration import follow
 from vptori_cli.orbits.regularity import has_escaped, is_regular
 from vptori_cli.systems.system import Array, System
 
-# Progress is reported after each batch of this many orbits: where ω comes from drifts, and from spectra.
+# Where ω comes from drifts, progress is reported after each batch of this many orbits.
 _BATCH_FOR_DRIFTS = 2048
+# Where ω comes from spectra, which cost more, a batch has this many.
 _BATCH_FOR_SPECTRA = 128
 # Orbits are stored a few at a time, so as to stay in the processor's cache, and hold at most this many points.
 _STORED = 2**21

@@ -24,8 +24,9 @@ _ROUGH = 1e-9
 _MOST_TURN = 1 / 8
 # The error is measured on this many of the orbits.
 _ORBITS = 8
-# Each is first followed through this many points, this many times closer than a step, so as to meet any narrow feature.
+# Each orbit is first followed through this many points.
 _POINTS = 1024
+# Those points lie this many times closer than a step, so as to meet any narrow feature.
 _CLOSER = 8.37
 # A Python function costs a thousand times more a step, so it gets fewer.
 _POINTS_IN_PYTHON = 128

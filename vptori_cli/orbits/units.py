@@ -11,8 +11,9 @@ from vptori_cli.orbits.time_step import time_step, turns_in, typical
 from vptori_cli.systems.natural import completed_units, coupling_unit
 from vptori_cli.systems.system import Array, System
 
-# A pilot orbit, which shows how far each variable moves, has this many steps of this relative error.
+# A pilot orbit, which shows how far each variable moves, has this many steps.
 _PILOT_STEPS = 128
+# The relative error that is allowed in a pilot orbit's step.
 _PILOT_ERROR = 1e-8
 # It counts as escaping if it spreads this many times further in its second half than in its first.
 _SPREADING = 16

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from vptori_cli.fourier.grid import Array
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 
-_CHAOTIC, _ESCAPED = "#999999", "#D55E00"
+_CHAOTIC = "#999999"
+_ESCAPED = "#D55E00"
 _DOTS = {"linestyle": "", "marker": ".", "markeredgewidth": 0, "rasterized": True}
 
 Flags = NDArray[np.bool_]

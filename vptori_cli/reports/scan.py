@@ -10,8 +10,12 @@ from vptori_cli.plots import survey
 from vptori_cli.plots.canvas import symbol
 from vptori_cli.run.scan import Scan
 
-# The Poincaré plot has at most this many orbits, with this many points each, from this many steps if it must cut.
-_ORBITS, _POINTS, _STEPS = 60, 1500, 100_000
+# The Poincaré plot has at most this many orbits.
+_ORBITS = 60
+# At most this many points of each orbit are drawn.
+_POINTS = 1500
+# An orbit is followed for at most this many steps in search of them.
+_STEPS = 100_000
 
 
 def scan_plot(scan: Scan) -> Figure:

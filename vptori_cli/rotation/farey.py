@@ -16,7 +16,9 @@ from functools import reduce
 
 from vptori_cli.errors import InputError, excerpt
 
+# The most turns in a path that is typed.
 MAX_PATH_LENGTH = 200
+# The deepest level that may be listed, which has a million paths.
 MAX_LEVEL = 22
 
 Vector = tuple[int, ...]
@@ -27,6 +29,7 @@ _ROOT: Node = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
 _UNIT_SQUARE = ("llr", "rrl")
 # Far more than any path needs to reach a usable period, or to shrink its triangle below double precision.
 _MAX_TURNS = 20_000
+# A path whose integers outgrow this many bits has no single limit.
 _MAX_BITS = 50_000
 
 

@@ -9,6 +9,7 @@ from fractions import Fraction
 
 from vptori_cli.errors import InputError, excerpt
 
+# The most terms in a continued fraction that is typed.
 MAX_TERMS = 200
 
 

@@ -31,12 +31,16 @@ _SEED_TORI = 6
 _FEWEST = 3
 # The errors of orbits are measured on a torus between these parts of the way, where their means converge quickly.
 _MIDDLE = (0.3, 0.8)
-# Orbits take over once a torus needs this many points, within this many widths of breakup and this part of the way.
-# Their cost hardly depends on the gap, but from further away their starts miss the torus.
-_COSTLY, _NEAR, _NEAR_AT_MOST = 150_000, 20, 0.02
+# Orbits take over only once a torus needs this many points.
+_COSTLY = 150_000
+# They take over only within this many widths of the estimated ε_cr, since from further away their starts miss.
+_NEAR = 20
+# However wide the bracket, they take over only within this part of the way.
+_NEAR_AT_MOST = 0.02
 
-# A Python function is bracketed if that takes no longer than this. Otherwise one of these widths is offered.
+# A Python function is bracketed if that takes no longer than this.
 MAX_SECONDS = 600.0
+# The widths that are offered where a bracket would take too long.
 _WIDER = (1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1)
 
 

@@ -25,8 +25,12 @@ _UNEVEN = 100.0
 _ABOVE_ROUND_OFF = 1000
 # Over the last tenth of the way to breakup, sup S grows by more than this.
 _BLOW_UP = 1.3
-# Over this many last tori before a fold, S changes by less than this factor, and a parabola fits ε to this part.
-_FOLD_TORI, _BOUNDED, _PARABOLA = 5, 1.1, 0.01
+# A fold is sought in this many of the last tori.
+_FOLD_TORI = 5
+# Before a fold, S changes by less than this factor over those tori.
+_BOUNDED = 1.1
+# Before a fold, a parabola fits their ε to this part of its range.
+_PARABOLA = 0.01
 
 
 def diagnose(problem: Problem, ending: Ending, entries: Sequence[Entry], load: Callable[[int], Torus]) -> Ending:

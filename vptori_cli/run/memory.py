@@ -6,6 +6,7 @@ from vptori_cli.errors import InputError
 from vptori_cli.native.limits import machine_bytes
 from vptori_cli.spec.problem import Problem
 
+# What Python and the libraries take, with a margin.
 _FIXED_BYTES = 300e6
 # Per grid point, by dimension, with a margin over the measured peak: work arrays and the predictor's tori.
 _POINT_BYTES = {1: 300, 2: 400, 3: 560, 4: 760}

@@ -23,8 +23,9 @@ from vptori_cli.systems.system import Array, System
 
 log = logging.getLogger(__name__)
 
-# The steps of an orbit, where ω comes from drifts and where it comes from a spectrum.
+# The steps of an orbit, where ω comes from drifts.
 _LENGTH_FOR_DRIFTS = 40_000
+# The steps of an orbit, where ω comes from its spectrum.
 _LENGTH_FOR_SPECTRA = 16_384
 # A flow's orbits are lengthened until they make this many turns.
 _USUAL_TURNS = 512

@@ -33,8 +33,10 @@ from vptori_cli.systems.define import with_values
 
 log = logging.getLogger(__name__)
 
-# An orbit's ω has an arbitrary tail. Robust ones this near it are tried in its place, up to this many in all.
-_WITHIN, _CANDIDATES = (1e-3, 1e-5, 1e-7), 6
+# An orbit's ω has an arbitrary tail. The simplest robust ω within each of these distances is tried in its place.
+_WITHIN = (1e-3, 1e-5, 1e-7)
+# The most ω that are tried.
+_CANDIDATES = 6
 # Two survivors that are this near count as one.
 _SAME = 1e-5
 # The candidates are compared on grids of this size, for each dimension.

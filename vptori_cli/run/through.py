@@ -32,16 +32,22 @@ log = logging.getLogger(__name__)
 
 # The lengths of orbit that are tried.
 _LENGTHS = (2**16, 2**20)
-# The same for a Python function, which costs a thousand times more a step. Newton's method makes up the accuracy.
-_SLOW_LENGTHS, _SLOW_STEP_ERROR = (2**11, 2**13, 2**15), 1e-8
+# The lengths for a Python function, which costs a thousand times more a step.
+_SLOW_LENGTHS = (2**11, 2**13, 2**15)
+# The relative error of a step of a Python function's flow. Newton's method makes up the accuracy.
+_SLOW_STEP_ERROR = 1e-8
 # An orbit of fewer turns than this has no spectrum to speak of.
 _FEWEST_TURNS = 32
-# The torus must pass this near the point and its free parameters, in working units; and the aim.
-_WITHIN, _AIM = 1e-8, 1e-10
+# The torus must pass this near the point and its free parameters, in working units.
+_WITHIN = 1e-8
+# ω is corrected until the torus passes this near, or for a few steps.
+_AIM = 1e-10
 # The change in ω that shows how the torus moves with it.
 _NUDGE = 1e-7
-# Other points are tried this far away, as parts of the point's size; and at most this many are solved for.
-_OFFSETS, _MOST_SOLVED = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4), 3
+# Where a point fails, others are tried this far away, as parts of its size.
+_OFFSETS = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
+# The torus is solved for through at most this many of those points.
+_MOST_SOLVED = 3
 # A robust ω is sought this far away, and then nearer, until its torus is found from this one.
 _ROBUST = (1e-3, 1e-4, 1e-5)
 # It is mentioned only if its nearest resonance, for its order, is this many times further away.

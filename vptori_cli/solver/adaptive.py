@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.solver.method import Scheme
+from vptori_cli.solver.method import FULL_GRID_COARSENESS, Scheme
 from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.policy import FIRST_STEP, History, grid_ending, hopeless
 from vptori_cli.solver.records import Ending, Failure, Plan
@@ -18,12 +18,18 @@ from vptori_cli.solver.schedule import Schedule
 class _Pace:
     """How boldly to go."""
 
-    fraction: float  # of the estimated distance to breakup that a step covers; half of it on the largest grid
-    lookback: int  # how many steps are heard on the distance to breakup; the bulk can pause for one
-    headroom: float  # how far the grid is ahead of the last spectrum
+    # A step covers this part of the estimated distance to breakup, or half of that on the largest grid.
+    fraction: float
+    # That distance is estimated from this many past steps. The spectrum sometimes stops growing for one step.
+    lookback: int
+    # The grid is this many times wider than the last spectrum.
+    headroom: float
+    # See `Scheme.coarseness`.
     coarseness: float
-    doubling_below: int  # the points up to which a failure costs so little that each step is twice the last
-    single_below: float  # the part of the largest grid up to which corrections are made in single precision
+    # On grids of fewer points a failure costs so little that each step is twice the last.
+    doubling_below: int
+    # Corrections are made in single precision on grids below this part of the largest.
+    single_below: float
 
 
 # These set the reach and the speed.
@@ -35,8 +41,6 @@ _BRISK = _Pace(fraction=0.36, lookback=1, headroom=1.25, coarseness=1.0, doublin
 # A torus that the user asked for is polished, which needs a roomier grid than its first corrections do. An attempt that
 # got below this residual is finished on that grid, and not begun again.
 _NEARLY = 1e-8
-# On the largest grid the spectrum is cut short, and only a coarse cut keeps that from being amplified.
-_FULL_GRID_COARSENESS = 15.0
 # The spectrum's bulk grows roughly like (ε_cr - ε) to minus this power.
 _BULK_EXPONENT = 0.85
 # One step may differ from the last only by these factors, or the predictor's nodes are badly spaced.
@@ -44,10 +48,14 @@ _STEP_CHANGE = (0.4, 2.0)
 
 # These decide when to give up. They cost or save time at the end of a run, and hardly move its reach.
 
-# A setback on the largest grid may be a passing resonance. After this many, or this many tries in one, it is not.
-_SETBACKS, _TRIES_ON_FULL_GRID = 3, 4
-# The part of the gap to breakup that is not worth an attempt, and the gap (relative to ε) that a million points leave.
-_FUTILE, _USUAL_GAP = 0.015, 0.005
+# A failure on the largest grid may be a passing resonance. Give up once this many of the last tori have had one.
+_SETBACKS = 3
+# Give up on one torus after this many failed attempts on the largest grid.
+_TRIES_ON_FULL_GRID = 4
+# On the largest grid, a step shorter than this part of the gap to breakup is not worth an attempt.
+_FUTILE = 0.015
+# That gap is taken as at most this part of the way covered, which is what a million points usually leave.
+_USUAL_GAP = 0.005
 # A larger grid is tried this often before a shorter step, or after as many shorter steps have failed.
 _TRIES_OF_ONE_CURE = 3
 # By now the step has shrunk, or the grid grown, a thousandfold.
@@ -58,8 +66,10 @@ _LEAST_RELATIVE_STEP = 1e-7
 _LEAST_SUBSTEP = 1 / 20
 # These matter little.
 
-# The points on each axis of the first grid, for d up to 2 and beyond.
-_FIRST_SIZES = (32, 16)
+# The points on each axis of the first grid, for a circle or a 2-torus.
+_FIRST_SIZE = 32
+# The points on each axis of the first grid, in more dimensions.
+_FIRST_SIZE_BEYOND_2D = 16
 # A series from an orbit lacks its faintest modes, so its grid is this far ahead of it.
 _GUESS_HEADROOM = 2.0
 # A step is stretched by up to this much to reach a value that must be hit.
@@ -77,7 +87,8 @@ class Adaptive:
     def first_grid(self, d: int, guess: Outline | None = None) -> Grid:
         if guess and guess.bulk:
             return self.limits.fit(guess, _GUESS_HEADROOM)
-        return Grid.regular((min(max(_FIRST_SIZES[d > 2], self.limits.n_min), self.limits.n_max),) * d)
+        size = _FIRST_SIZE if d <= 2 else _FIRST_SIZE_BEYOND_2D
+        return Grid.regular((min(max(size, self.limits.n_min), self.limits.n_max),) * d)
 
     def plan(self, history: History, schedule: Schedule) -> Plan | Ending:
         last, pace = history[-1], self._pace(history, schedule)
@@ -141,7 +152,7 @@ class Adaptive:
     def _plan(self, eps: float, grid: Grid, landing: bool, pace: _Pace, rejected: int = 0) -> Plan:
         single = not rejected and grid.points < pace.single_below * self.limits.budget(len(grid.shape))
         is_full = self.limits.is_full(grid)
-        coarseness = _FULL_GRID_COARSENESS if is_full else (_BRISK if landing else pace).coarseness
+        coarseness = FULL_GRID_COARSENESS if is_full else (_BRISK if landing else pace).coarseness
         scheme = replace(self.scheme, single_precision=single, coarseness=coarseness)
         return Plan(eps, grid, scheme.precise() if landing else scheme, rejected, grid_is_full=is_full)
 

@@ -10,15 +10,13 @@ from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.attempt import attempt
-from vptori_cli.solver.method import Scheme
+from vptori_cli.solver.method import FULL_GRID_COARSENESS, Scheme
 from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.records import Failure, Plan, Solved
 from vptori_cli.solver.resolution import GridLimits
 from vptori_cli.solver.units import units_of
 from vptori_cli.systems.system import System
 
-# A torus between stored ones is solved for with this coarseness: finely at first, then as on a full grid.
-_COARSENESS = (1.0, 15.0)
 # A guess that has come this near may be held back by its grid alone, though it looks like divergence.
 _NEAR = 1e-2
 # How often such a grid is doubled on the chance of that.
@@ -65,7 +63,8 @@ def solve_between(system: System, tolerance: float, limits: GridLimits, eps: flo
     system = system.in_units(units_of(system, known[0].torus, known[0].convergence.units))
     nodes, target = [solved.torus for solved in known], eps
     for tries in range(16):
-        scheme = Scheme(tolerance, single_precision=False, coarseness=_COARSENESS[tries > 0]).precise()
+        # The first try is fine, and any others are as coarse as on a full grid.
+        scheme = Scheme(tolerance, single_precision=False, coarseness=FULL_GRID_COARSENESS if tries else 1.0).precise()
         result = solve_from(system, scheme, limits, grid, target, nodes[:4])
         if not isinstance(result, Solved):
             target = (target + nodes[0].eps) / 2 if tries else target

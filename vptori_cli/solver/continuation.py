@@ -24,8 +24,9 @@ from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
 
-# A run with no `stop` ends this many natural units from its start, or with this many tori. Its torus may never break.
+# A run with no `stop` ends this many natural units from its start, since its torus may never break.
 _FARTHEST = 1e6
+# A run with no `stop` ends with this many tori, for the same reason.
 _MOST_TORI = 5000
 # A step in which a torus grows by more than this factor is made again, shorter.
 _MOST_GROWTH = 2.0

@@ -12,14 +12,17 @@ from numpy.typing import NDArray
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.systems.system import Array, System
 
-# The lowest modes of a torus give smooth curves near it, which are sampled at this many points.
-_LOWEST, _CURVE_POINTS = 8, 2048
+# The modes of a torus up to this number give smooth curves near it.
+_LOWEST = 8
+# A kink is sought at this many points of such a curve.
+_CURVE_POINTS = 2048
 # The RMS of an octave of modes, relative to the values, that stands above round-off.
-_AUDIBLE = 1e-14
+_ABOVE_ROUND_OFF = 1e-14
 # Near a singularity that is not quite reached, a spectrum is wide too, but it falls faster than this over an octave.
 _ALGEBRAIC = 300
-# A narrow feature is sought at this many points of a line, as an error that stands this many times above the rest.
+# A narrow feature is sought at this many points of a line on the torus.
 _LINE_POINTS = 8192
+# A feature that the grid has missed shows as an error this many times above the rest.
 _UNSEEN = 1e4
 
 
@@ -64,15 +67,15 @@ def _along(system: System, loop: Array, parameters: Mapping[str, float]) -> Roug
         return None
     spectrum = np.fft.rfft(values, norm="forward")
     depth = np.arange(spectrum.shape[1]) / spectrum.shape[1]
-    floor = _AUDIBLE * (1 + abs(loop).max() + abs(values).max())
+    floor = _ABOVE_ROUND_OFF * (1 + abs(loop).max() + abs(values).max())
     # A later equation inherits the kink of one that it uses, so the first in their order is named.
     for row in system.equation_order:
         octaves = np.array(
             [np.linalg.norm(spectrum[row, (depth > top / 2) & (depth <= top)]) for top in 0.5 ** np.arange(4, -1, -1)]
         )
-        heard = 1 + int(np.flatnonzero(octaves > floor).max(initial=-1))
-        last = np.maximum(octaves[max(0, heard - 3) : heard + 1], floor)
-        if heard >= 3 and (last[:-1] < _ALGEBRAIC * last[1:]).all():
+        visible = 1 + int(np.flatnonzero(octaves > floor).max(initial=-1))
+        last = np.maximum(octaves[max(0, visible - 3) : visible + 1], floor)
+        if visible >= 3 and (last[:-1] < _ALGEBRAIC * last[1:]).all():
             place = system.place(loop[:, abs(np.fft.irfft(spectrum[row] * depth**6)).argmax()], parameters)
             return Roughness(f"{system.definition.variables[row]}' is not smooth near {place}", float(last.max()))
     return None

@@ -15,6 +15,8 @@ Solvability = Literal["mean", "2x2", "6x6"]
 
 # A cut of this coarseness is just above round-off. Finer, it would amplify that.
 FINEST_COARSENESS = 0.02
+# On the largest grid the spectrum is cut short, and only a cut this coarse keeps that from being amplified.
+FULL_GRID_COARSENESS = 15.0
 
 
 @dataclass(frozen=True)

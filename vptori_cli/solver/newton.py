@@ -14,10 +14,14 @@ _SMALL_RESIDUAL = 1e-8
 SINGULAR = 1e8
 # How often the residual may fail to fall, when the grid's edges are not the cause.
 _SETBACKS = 2
-# A shearless circle is moved across itself by this much to find how its twist changes, and at most this often.
-_FIRST_LIFT, _LIFTS = 1e-7, 6
-# The twist, relative to the shear, that is aimed at; and the most that is accepted where noise prevents that.
-_NO_TWIST = (1e-10, 1e-6)
+# A shearless circle is first moved across itself by this much, to find how its twist changes.
+_FIRST_LIFT = 1e-7
+# It is moved at most this often.
+_LIFTS = 6
+# The twist of a shearless circle, relative to its shear, is brought below this.
+_NO_TWIST = 1e-10
+# Where round-off prevents that, a twist below this is accepted.
+_LITTLE_TWIST = 1e-6
 
 
 class Outcome(Enum):
@@ -57,7 +61,7 @@ def _untwist(iterate: Iterate, found: Iteration) -> Iteration:
     first, lift, before = found, _FIRST_LIFT, None
     for left in reversed(range(_LIFTS)):
         twist = float(found.last.shear[0]) / (1 + found.last.shear_rms)
-        if found.outcome is not Outcome.CONVERGED or abs(twist) < _NO_TWIST[left == 0]:
+        if found.outcome is not Outcome.CONVERGED or abs(twist) < (_NO_TWIST if left else _LITTLE_TWIST):
             return replace(
                 found, errors=first.errors + found.errors[-1:] * (found is not first), neglected=first.neglected
             )

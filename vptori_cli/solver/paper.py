@@ -12,8 +12,9 @@ from vptori_cli.solver.records import Ending, Failure, Plan
 from vptori_cli.solver.resolution import GridLimits, Outline
 from vptori_cli.solver.schedule import Schedule
 
-# The first grid, and the step once that has failed.
+# The points on each axis of the first grid.
 _FIRST_SIZE = 128
+# The step, in natural units, once the first grid has failed.
 _FINE_STEP = 1e-4
 
 

@@ -13,6 +13,7 @@ from vptori_cli.systems.system import Array
 # It takes trial values (unknowns, m) to errors (equations, m), which are in natural units.
 Misfit = Callable[[Array], Array]
 
+# The most steps of the search for roots.
 _ROOT_STEPS = 60
 # After this many, the search ends once half of the starts have settled.
 _ENOUGH_STEPS = 8

@@ -25,6 +25,7 @@ from vptori_cli.solver.units import in_working_units, points_on, units_of, users
 from vptori_cli.systems import checks
 from vptori_cli.systems.system import Array, System
 
+# The system is checked at this many points.
 _CHECKED_POINTS = 32
 
 

@@ -20,8 +20,9 @@ from vptori_cli.systems.system import System
 # A single-precision transform is noisy at about 2e-7 of its field's RMS, spread over the modes.
 _SINGLE_PRECISION_NOISE = 2e-6
 
-# The spill at the grid's edge, and at its centre relative to the tolerance.
+# The residual that a solved mode leaves by aliasing, relative to the mode, at the grid's edge.
 _ALIASING = 0.05
+# At the centre of the spectrum that aliasing is smaller by this factor times the tolerance.
 _ALIASING_AT_CENTRE = 5.0
 # The normal row holds the error over |v|. Beyond this RMS of |v|, its noise cut shrinks to match.
 _USUAL_THICKNESS = 2.0

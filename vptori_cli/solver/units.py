@@ -16,9 +16,11 @@ from vptori_cli.systems.units import NEAR_ENOUGH, Units, are_within
 
 # Units follow a torus only once it has grown or shrunk by this factor, since each change compiles the loops again.
 _OUTGROWN = 4
-# The system is tried at this many points of a torus, which are placed by this many of its strongest modes.
+# The system is tried at this many points of a torus.
 _POINTS = 32
+# Those points are placed by this many of its strongest modes.
 _STRONGEST = 32
+# A parameter that seems to have little effect is tried again at this many points.
 _MANY_POINTS = 4096
 
 

@@ -18,6 +18,7 @@ import yaml
 from vptori_cli.errors import InputError, Key, excerpt
 from vptori_cli.spec.text import read_text
 
+# The deepest nesting of blocks in a spec.
 MAX_NESTING = 20
 MAX_ENTRIES = 100_000  # once aliases are expanded
 

@@ -12,7 +12,10 @@ from vptori_cli.spec.numbers import check_separated, even_values, number, tidy
 
 Model = TypeVar("Model", bound="Section")
 
-MAX_LANDINGS, MAX_CASES = 100_000, 1_000_000
+# The most values of the continued parameter that a run may have to land on.
+MAX_LANDINGS = 100_000
+# The most cases in a sweep.
+MAX_CASES = 1_000_000
 
 
 def _text(value: Any) -> str:

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 _FEW_DECIMALS = 12
 # Every short decimal lies on some resonance. It is refused only for one this low, which would end the run at once.
 _LOW_ORDER = 12
+# A map's frequency beyond this would have too few digits left after the point.
 _LARGEST = 1e6
 
 

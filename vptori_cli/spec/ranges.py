@@ -11,9 +11,11 @@ from vptori_cli.spec.numbers import even_values, number
 from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.vocabulary import canonical_name
 
+# The most orbits in a scan.
 MAX_POINTS = 1_000_000
 # The most steps of one orbit.
 MAX_LENGTH = 2**22
+# The largest end of a range, which keeps differences and squares finite.
 _LARGEST = 1e100
 
 

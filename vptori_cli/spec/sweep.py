@@ -19,6 +19,7 @@ from vptori_cli.spec.numbers import check_separated, even_values, number, tidy
 from vptori_cli.spec.problem import Problem, resolve
 from vptori_cli.systems.vocabulary import plain_text
 
+# The most characters in the name of a case's file.
 _MAX_NAME = 120
 
 

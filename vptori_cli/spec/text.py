@@ -8,6 +8,7 @@ from pathlib import Path
 
 from vptori_cli.errors import InputError
 
+# A larger file is not a spec.
 MAX_BYTES = 1_000_000
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.

@@ -34,8 +34,10 @@ _OUTLINE = "spectrum_"
 _UNITS = "unit_"
 _WORKING = "working_"
 _CHANGE = "rescaled_"
-# A torus with more modes than this is compressed, in chunks of this many. Smaller ones would gain little for the time.
-_PACKED_FROM, _CHUNK = 100_000, 32_768
+# A torus with more modes than this is compressed. Smaller ones would gain little for the time.
+_PACKED_FROM = 100_000
+# The modes in one compressed chunk.
+_CHUNK = 32_768
 # Format 1 has no `grid_is_full`. It used this coarseness on a full grid, and on no other.
 _FORMAT_1_FULL_GRID = 15.0
 

@@ -19,8 +19,10 @@ from pathlib import Path
 
 from vptori_cli.errors import BusyError, StorageError
 
-# A writer touches its marker this often, and is taken for dead on other hosts after this long without.
-_TOUCH_SECONDS, STALE_SECONDS = 10, 120
+# A writer touches its marker this often.
+_TOUCH_SECONDS = 10
+# On another host, a writer is taken for dead once its marker is this old.
+STALE_SECONDS = 120
 _PREFIX = "writer@"
 
 

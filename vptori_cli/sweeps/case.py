@@ -19,7 +19,8 @@ Row = dict[str, Any]
 # A case's index, and the arguments of `run_case`.
 Task = tuple[int, tuple[Problem, Path, int, Path]]
 
-PENDING, FAILED = "pending", "failed"
+PENDING = "pending"
+FAILED = "failed"
 # A case waits this many seconds for another writer of its file.
 _LONGEST_WAIT = 3600
 

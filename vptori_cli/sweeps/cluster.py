@@ -18,6 +18,7 @@ from vptori_cli.version import __version__
 
 log = logging.getLogger(__name__)
 
+# How long to wait for the scheduler to answer.
 _CONNECT_SECONDS = 10
 # Enough queued tasks for a large cluster to grow into, and few enough to cost the scheduler nothing.
 _IN_FLIGHT = 2000

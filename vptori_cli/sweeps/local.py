@@ -17,8 +17,10 @@ from vptori_cli.sweeps.case import Row, Task, failure, run_case
 
 # A case whose process dies this many times is itself the likely cause.
 _MAX_DEATHS = 3
-# The files that this process holds open for each job, and besides.
-_FILES_A_JOB, _SPARE_FILES = 3, 100
+# The files that this process holds open for each job.
+_FILES_A_JOB = 3
+# The files that it may need for anything else.
+_SPARE_FILES = 100
 # Windows waits on at most 63 handles at once, and Python needs two of them.
 _MOST_JOBS_ON_WINDOWS = 61
 

@@ -17,8 +17,10 @@ from vptori_cli.systems.system import Array, System
 
 # Far above round-off, and far below any mistake in a formula.
 _TOLERANCE = 1e-10
-# The same where a derivative is taken by differences, and where a number looks like a rounded π.
-_DIFFERENCED, _ROUND_OFF = 1e-8, 2e-14
+# The tolerance where a derivative is taken by differences.
+_DIFFERENCED = 1e-8
+# The tolerance of periodicity where a number in the system looks like a rounded π.
+_ROUND_OFF = 2e-14
 # A given derivative that differs from them by this much is wrong.
 _WRONG_SLOPE = 1e-6
 # A driven angle's frequency and ω's may differ by this, which covers two ways of rounding one number.
@@ -167,7 +169,9 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
         values, scale = np.linalg.det(jacobians), 1 + np.linalg.norm(jacobians, axis=2).prod(1)
     defects = np.nan_to_num(abs(values - expected) / scale)
     worst = int(defects.argmax())
-    if defects[worst] > max(allowed, _DIFFERENCED * (system.is_flow and system.has_density)):
+    if system.is_flow and system.has_density:
+        allowed = max(allowed, _DIFFERENCED)
+    if defects[worst] > allowed:
         fault = "does not preserve this density" if system.has_density else "is not volume-preserving"
         hint = (
             "" if system.has_density else "; if it preserves a weighted volume, as in polar coordinates, give `density`"

@@ -13,6 +13,7 @@ from vptori_cli.systems.lines import Line, Text, ancestry, blocks, ordered, read
 from vptori_cli.systems.reduction import CODIMENSION, completed
 from vptori_cli.systems.vocabulary import FURTHER_ARITY, RESERVED, canonical_name, check_call
 
+# The largest dimension of a torus.
 MAX_DIMENSION = 4
 # Bounds the time to compile, and refuses helper functions that double in size at every level.
 MAX_OPERATIONS = 4000

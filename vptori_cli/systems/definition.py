@@ -13,7 +13,8 @@ from vptori_cli.systems.lines import Block, Line
 Kind = Literal["map", "flow"]
 
 # The names of the lines that hold these keys. No formula can use them.
-HAMILTONIAN, DENSITY = "the hamiltonian", "the density"
+HAMILTONIAN = "the hamiltonian"
+DENSITY = "the density"
 
 
 @dataclass(frozen=True, eq=False)

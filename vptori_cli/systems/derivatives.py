@@ -23,6 +23,7 @@ _MAX_MULTIPLIED_POWER = 64
 
 # The slopes of these functions can overflow, or be infinite, where a whole formula is smooth.
 _UNBOUNDED = ("exp", "sinh", "cosh", "pow", "asin", "acos", "acosh", "atanh", "cbrt", "besseli")
+# A number below this counts as 0.
 _TINY = 1e-300
 
 # The derivative of each operation f(a, b, c, d) in each operand. Those that are not listed count as constants.

@@ -16,6 +16,7 @@ from vptori_cli.systems.vocabulary import canonical_name
 
 Text = str | float
 
+# The most formulas in one block of a spec.
 MAX_ENTRIES = 100
 # Their Jacobian is inverted by cofactors.
 MAX_COUPLED = 5

@@ -16,6 +16,7 @@ from vptori_cli.systems.lines import Block, callables, evaluate
 from vptori_cli.systems.supplied import Call
 from vptori_cli.systems.units import Units
 
+# The most steps of Newton's method for an implicit equation.
 _ROOT_STEPS = 40.0
 # A relative step this small leaves its square, so the derivatives at the root are good to round-off too.
 _LAST_STEP = 1e-8

@@ -15,8 +15,11 @@ from vptori_cli.systems.units import Units
 
 Array = NDArray[np.float64]
 
-# Fourth-order differences with this relative step are good to about 1e-12.
-_OFFSETS, _WEIGHTS, _STEP = np.array([-2.0, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12, 1e-3
+# The points and weights of a fourth-order difference.
+_OFFSETS = np.array([-2.0, -1, 1, 2])
+_WEIGHTS = np.array([1, -8, 8, -1]) / 12
+# With this relative step, such a difference is good to about 1e-12.
+_STEP = 1e-3
 # The variables that are no angles count as at least this large, in working units.
 _LEAST_SIZE = 1e-3
 # A free parameter's effect is needed to fewer digits, which second-order differences give with this step.
