@@ -103,6 +103,7 @@ def brackets(
         end = min(end, _SPACING * (trials.walk(end, longest_step) // _SPACING + 2))
     places = Places(0, end, _SPACING, guess, max(_SPACING, guess // 3), longest_step, False)
     places = replace(places, guess=_rough_edge(trials, places), stride=_SPACING, careful=True, verdicts={})
+    places.passes_misses = averaging.reading.has_peaks
 
     done = dict(saved.trials) if saved and (saved.width, saved.length) == (width, lengths.length) else {}
     yield from _searched(trials, places, done, width)

@@ -50,6 +50,8 @@ class Places:
     longest_step: int
     careful: bool
     verdicts: dict[Task, Verdict] = field(default_factory=dict)
+    # Whether the search goes on past a place where it missed. That is safe only where the starts are known to be good.
+    passes_misses: bool = False
 
     @property
     def confirmed(self) -> int:
@@ -103,9 +105,10 @@ class Places:
             found = self._at(place)
             if ceiling is not None and place >= ceiling + just_beyond:
                 break
+            is_doubted = Verdict.MISSED in found and (self.passes_misses or Verdict.LOST in found)
             if Verdict.CONFIRMED in found:
                 confirmed, floor, ceiling = place, place + margin, None
-            elif Verdict.UNDECIDED in found or found == {Verdict.LOST, Verdict.MISSED}:
+            elif Verdict.UNDECIDED in found or is_doubted:
                 floor, ceiling = max(floor, place), None
             elif place > floor and ceiling is None:
                 ceiling = place

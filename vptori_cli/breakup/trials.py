@@ -68,7 +68,7 @@ class Trials:
             seeds, eps = self.seeds[task.lines], self.eps(task.place)
             random = self._random(task, length)
             return glance(
-                self.lengths.averaging, seeds.lines(eps), seeds.first(eps), length, random, check, self.lengths.shortest
+                self.lengths.averaging, seeds.lines(eps), seeds.first(eps), length, random, check, self.shortest
             )
 
         return self._side_by_side(tasks, make, {})
