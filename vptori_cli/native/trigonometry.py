@@ -25,7 +25,7 @@ def expansion(wave: Value) -> Value:
 
 
 def _pair(angle: Any, turns: bool) -> tuple[Any, Any]:
-    program, suffix = angle.program, "_turns" * turns
+    program, suffix = angle.program, "_turns" if turns else ""
 
     def is_known(part: Any) -> bool:
         return any(program.recorded(name + suffix, part) for name in ("sin", "cos"))

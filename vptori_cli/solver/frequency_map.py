@@ -154,7 +154,7 @@ def _mention_others(name: str, taken: float, roots: Array, size: float) -> None:
     distinct = roots[abs(roots - taken) > 1e-3 * (1 + abs(taken))]
     others = sorted({float(f"{root * size:.4g}") for root in distinct}, key=abs)
     if others:
-        listed = ", ".join(f"{root:g}" for root in others[:3]) + ", ..." * (len(others) > 3)
+        listed = ", ".join(f"{root:g}" for root in others[:3]) + (", ..." if len(others) > 3 else "")
         log.warning(
             "several tori have this ω. The one at %s = %.4g is taken; for another (%s), write start: {%s: %g}",
             *(name, taken * size, listed, name, others[0]),

@@ -47,7 +47,7 @@ class WriterLock:
                 return
             self._remove()
             _, host, process, _ = rivals[0].name.split("@")
-            lapse = f", which counts as dead after {STALE_SECONDS} s of silence" * (host != socket.gethostname())
+            lapse = "" if host == socket.gethostname() else f", which counts as dead after {STALE_SECONDS} s of silence"
             who = f" (process {process} on {host}{lapse})"
             time.sleep(random.uniform(0.01, 0.06))
         raise BusyError(f"{path} is being written by another vptori{who}; wait for it, or choose another file with -o")

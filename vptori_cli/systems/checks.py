@@ -112,8 +112,8 @@ def _near_pi(system: System) -> str:
     ]
     for number in map(abs, definition.periods + numbers):
         if (turns := round(number / np.pi)) in (1, 2, 4) and 1e-15 < abs(number / (turns * np.pi) - 1) < 1e-3:
-            factor = str(turns) * (turns > 1)
-            return f"; {number:.15g} is nearly {factor}π, so write `{factor}{'*' * (turns > 1)}pi`"
+            symbol, formula = ("π", "pi") if turns == 1 else (f"{turns}π", f"{turns}*pi")
+            return f"; {number:.15g} is nearly {symbol}, so write `{formula}`"
     return ""
 
 

@@ -50,8 +50,9 @@ def define(
 
     state = own + clock
     if not 1 < len(state) <= MAX_DIMENSION + 1:
-        message = f"a system needs 2 to {MAX_DIMENSION + 1} variables{', with time' * len(clock)}, not {len(state)}"
-        raise InputError(message + f"; {CODIMENSION}" * (len(state) > 1), ("variables",))
+        with_time = ", with time" if clock else ""
+        message = f"a system needs 2 to {MAX_DIMENSION + 1} variables{with_time}, not {len(state)}"
+        raise InputError(f"{message}; {CODIMENSION}" if len(state) > 1 else message, ("variables",))
     if clock and clock[0] in own:
         raise InputError(f"'{clock[0]}' is declared under `time`, so leave it out here", ("variables",))
     declared: list[tuple[str, Key]] = [(continued, ())]

@@ -97,9 +97,8 @@ def ordered(lines: Iterable[Line]) -> tuple[Line, ...]:
         return tuple(by_name[name] for name in TopologicalSorter(graph).static_order())
     except CycleError as error:
         cycle = error.args[1]
-        advice = "; a value that an equation defines goes under `unknowns`" * (
-            by_name[cycle[0]].key[0] == "definitions"
-        )
+        is_helper = by_name[cycle[0]].key[0] == "definitions"
+        advice = "; a value that an equation defines goes under `unknowns`" if is_helper else ""
         raise InputError(f"circular definition: {' needs '.join(cycle[::-1])}{advice}", by_name[cycle[0]].key) from None
 
 
