@@ -25,14 +25,19 @@ def shell(script):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/own-systems.md"])
-def test_commands(page):
+# The second ε_cr is from a separate prototype's long orbits, and the third from Greene's criterion.
+@pytest.mark.parametrize(
+    ("page", "eps_cr"), [("README.md", GOLDEN_BREAKUP), ("docs/tutorial.md", 0.02577), ("docs/own-systems.md", 0.3715)]
+)
+def test_commands(page, eps_cr):
     """Runs every block that uses only vptori. A YAML block that starts with a file's name is saved first."""
     for text in blocks(page, "yaml"):
         if name := re.match(r"# (\S+\.yaml)\n", text):
             write(text, name[1])
     scripts = [text for text in blocks(page, "sh") if text.startswith("vptori")]
-    assert "ε_cr" in shell("".join(scripts))
+    printed = shell("".join(scripts))
+    intervals = re.findall(r"^ε_cr +\S+ in \[(\S+), (\S+)\]", printed, re.MULTILINE)
+    assert any(float(low) < eps_cr < float(high) < 1.1 * float(low) for low, high in intervals), printed
 
 
 def test_python_examples():

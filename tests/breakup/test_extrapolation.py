@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from tests.support import reference
 from vptori_cli import fit_epscr
 from vptori_cli.breakup.poles import fit_pole, three_point_pole
 
@@ -26,11 +27,12 @@ def test_the_golden_circle(shared_run):
     assert 0.9710 < fit.last_eps <= fit.lower < 0.971635406 < fit.upper < 1.001 * fit.lower
 
 
-def test_intervals_narrow_and_hold_the_residue_threshold(shared_run):
+def test_intervals_narrow_and_hold_the_bracket_of_long_orbits(shared_run):
     run = shared_run("spiral", "grid.n_max=400")
     early, whole = fit_epscr(run, up_to=0.0235), fit_epscr(run)
+    exists, lost = (float(reference("breakup")[0][key]) for key in ("orbit_exists", "orbit_lost"))
     for fit in (early, whole):
-        assert fit.last_eps < fit.lower < 0.025804 < fit.upper
+        assert fit.last_eps < fit.lower < exists < lost < fit.upper
     assert whole.upper - whole.lower < (early.upper - early.lower) / 2
 
 

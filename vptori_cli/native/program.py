@@ -165,6 +165,7 @@ class Program:
 
         With `early`, `advance` returns one more value, and the steps may end once that is nowhere positive.
         A field that `advance` stores has the shape (rows, count, points). Derivatives don't pass through.
+        Like any operation, it is left out, with its stores, unless its result is used.
         """
         first, outer, self.stores = list(first), self.stores, []
         step, *state = (self.apply("carried", detail=len(self._values)) for _ in range(1 + len(first)))
