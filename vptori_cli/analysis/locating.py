@@ -15,7 +15,7 @@ from vptori_cli.systems.system import Array, System
 _MOST_STEPS = 30
 # No step in θ is longer than this, since a torus near breakup is far from flat.
 _LONGEST_STEP = 0.02
-# A step shorter than this is the last. It is taken along the tangent, and so leaves only its square.
+# A step shorter than this is the last. It is taken along the tangent, which leaves a far smaller error.
 _LAST_STEP = 1e-7
 # The search for the nearest point starts from this many points of a grid.
 _STARTS = 8
@@ -63,4 +63,5 @@ def foot(system: System, torus: Torus, point: Array) -> tuple[Array, float]:
     found = meet(system, torus, theta[:, nearest], np.tile(point[:, None], _STARTS))
     gaps = system.wrapped(torus(found.theta) - point[:, None])
     best = np.linalg.norm(gaps, axis=0).argmin()
-    return point + gaps[:, best], float(found.along[best])
+    distance = found.along[best] if found.is_found[best] else np.linalg.norm(gaps[:, best])
+    return point + gaps[:, best], float(np.copysign(distance, found.along[best]))

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 def tori_of(problem: Problem) -> Iterator[Torus]:
-    """Each torus in turn, from the first. An end that is not breakup is logged as a warning."""
+    """Each torus in turn, from the first. Unless they end at `stop` or at the largest grid, a warning says why."""
     system, solved = system_of(problem.definition), start_of(problem)
     further = continuation(system, policy_of(problem), problem.schedule, [solved])
     entries, recent = [entry_of(system, solved)], {0: solved.torus}
@@ -36,7 +36,7 @@ def tori_of(problem: Problem) -> Iterator[Torus]:
         ending = diagnose(problem, end.value, entries, recent.__getitem__)
     if ending.status == "undefined" and not system.is_compiled:
         raise InputError(ending.reason)
-    if not ending.is_unexplained and ending.status != "complete":
+    if ending.status not in ("complete", "grid-limit"):
         log.warning("the tori end at %.9g: %s; %s", solved.torus.eps, ending.reason, ending.advice)
 
 
