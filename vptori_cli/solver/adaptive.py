@@ -50,7 +50,7 @@ _STEP_CHANGE = (0.4, 2.0)
 
 # A failure on the largest grid may be a passing resonance. Give up once this many of the last tori have had one.
 _SETBACKS = 3
-# Give up on one torus after this many failed attempts on the largest grid.
+# Give up on one torus after this many failed attempts, if the largest grid was too small for two of them.
 _TRIES_ON_FULL_GRID = 4
 # On the largest grid, a step shorter than this part of the gap to breakup is not worth an attempt.
 _FUTILE = 0.015
@@ -72,8 +72,8 @@ _FIRST_SIZE = 32
 _FIRST_SIZE_BEYOND_2D = 16
 # A series from an orbit lacks its faintest modes, so its grid is this far ahead of it.
 _GUESS_HEADROOM = 2.0
-# A step is stretched by up to this much to reach a value that must be hit.
-_STRETCH = 1.2
+# A step is lengthened by up to this much to reach a value that must be hit.
+_LENGTHENING = 1.2
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Adaptive:
             return grid_ending(self.limits)
         step, landing = self._step(history, schedule, pace), schedule.next_landing(last.torus.eps)
         gap = math.inf if landing is None else abs(landing - last.torus.eps)
-        if landing is not None and gap <= _STRETCH * step:
+        if landing is not None and gap <= _LENGTHENING * step:
             eps = landing
         elif step < _least_step(schedule, last.torus.eps):
             return _step_ending(schedule)
@@ -112,36 +112,44 @@ class Adaptive:
         )
 
     def retry(self, history: History, schedule: Schedule, plan: Plan, failure: Failure) -> Plan | Ending:
-        last, grid, rejected = history[-1].torus, plan.grid, plan.rejected + 1
+        """Try the same ε on a larger grid where that may help, or else a shorter step, or else give up."""
         if failure.outcome is Outcome.FLUX and (ending := hopeless(failure, plan)):
             return ending
         if failure.at_round_off:
-            return Ending(
-                "precision", "the residual is at the limit of double precision", "raise solver.tolerance in a new run"
-            )
-        landing = plan.eps == schedule.next_landing(last.eps)
-        nearly = landing and failure.residual < _NEARLY
+            reason = "the residual is at the limit of double precision"
+            return Ending("precision", reason, "raise solver.tolerance in a new run")
+        rejected, is_landing = plan.rejected + 1, plan.eps == schedule.next_landing(history[-1].torus.eps)
+        is_nearly_done = is_landing and failure.residual < _NEARLY
+        grid, wants_grid = plan.grid, failure.spectrum is not None
         if failure.spectrum:
-            grid = self.limits.enlarge(grid, failure.spectrum, (_BRISK if nearly else _CAREFUL).headroom)
+            grid = self.limits.enlarge(grid, failure.spectrum, (_BRISK if is_nearly_done else _CAREFUL).headroom)
         elif rejected % _TRIES_OF_ONE_CURE == 0 and math.isfinite(failure.residual):
             grid = max(grid, self.limits.doubled(grid), key=lambda grid: grid.points)
-        limited = bool(failure.spectrum) and (plan.grid_is_full or grid.points <= plan.grid.points)
-        if failure.spectrum and not limited and (rejected < _TRIES_OF_ONE_CURE or failure.outcome is Outcome.UNTRUSTED):
-            if nearly:
-                return replace(self._plan(plan.eps, grid, landing, _BRISK), rejected=rejected, guess=failure.iterate)
-            return self._plan(plan.eps, grid, landing, _CAREFUL, rejected)
+        is_out_of_grids = wants_grid and (plan.grid_is_full or grid.points <= plan.grid.points)
+        has_tries_left = rejected < _TRIES_OF_ONE_CURE or failure.outcome is Outcome.UNTRUSTED
+        if not (wants_grid and has_tries_left) or is_out_of_grids:
+            return self._shorter(history, schedule, plan, failure, grid, is_out_of_grids)
+        if is_nearly_done:
+            return replace(self._plan(plan.eps, grid, is_landing, _BRISK), rejected=rejected, guess=failure.iterate)
+        return self._plan(plan.eps, grid, is_landing, _CAREFUL, rejected)
 
+    def _shorter(
+        self, history: History, schedule: Schedule, failed: Plan, failure: Failure, grid: Grid, is_out_of_grids: bool
+    ) -> Plan | Ending:
+        """Half the step that failed, unless that is no longer worth trying."""
+        last, rejected = history[-1].torus.eps, failed.rejected + 1
         # The first step is only a guess. A small torus with little twist can need one that is far shorter.
         is_wild_guess = len(history) == 1 and not failure.spectrum and rejected > 1
-        step = abs(plan.eps - last.eps) / (8 if is_wild_guess else 2)
-        futile = limited and (
-            (plan.limited and rejected > _TRIES_ON_FULL_GRID)
-            or step < _FUTILE * min(_remaining(history), _USUAL_GAP * schedule.distance(last.eps))
-        )
-        if futile or rejected > _MAX_REJECTED or step < _least_step(schedule, last.eps):
-            return grid_ending(self.limits) if limited else hopeless(failure, plan) or _step_ending(schedule)
-        shorter = self._plan(schedule.after(last.eps, step), grid, False, _CAREFUL, rejected)
-        return replace(shorter, limited=plan.limited or limited)
+        step = abs(failed.eps - last) / (8 if is_wild_guess else 2)
+        is_exhausted = rejected > _MAX_REJECTED or step < _least_step(schedule, last)
+        if is_out_of_grids:
+            gap = min(_remaining(history), _USUAL_GAP * schedule.distance(last))
+            if is_exhausted or (failed.limited and rejected > _TRIES_ON_FULL_GRID) or step < _FUTILE * gap:
+                return grid_ending(self.limits)
+        elif is_exhausted:
+            return hopeless(failure, failed) or _step_ending(schedule)
+        shorter = self._plan(schedule.after(last, step), grid, False, _CAREFUL, rejected)
+        return replace(shorter, limited=failed.limited or is_out_of_grids)
 
     def _pace(self, history: History, schedule: Schedule) -> _Pace:
         troubled = any(

@@ -44,7 +44,8 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
         outcome = newton.outcome
         if outcome is not Outcome.CONVERGED:
             break
-        outcome, error = Outcome.UNTRUSTED, iterate.error_estimate(newton.last)
+        error = iterate.error_estimate(newton.last)
+        outcome = Outcome.UNTRUSTED  # which stands unless the torus is returned below
         is_better = not (best and best.error) or error.stretch < best.error.stretch
         if error.slope <= scheme.trust and is_better:
             torus = iterate.torus()
@@ -63,8 +64,10 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
     if not best and outcome.wants_grid and errors[-1] < 1:
         spectrum = outline(torus := iterate.torus(), iterate)
         last = users_torus(system, torus)
-    outcome, unmet = Outcome.UNTRUSTED if best else outcome, neglected[-1] if neglected else 0.0
+    outcome = Outcome.UNTRUSTED if best else outcome
+    flux = neglected[-1] * system.units.flux if neglected else 0.0
     floor = _ROUND_OFF * max(1.0, abs(nearest.winding).max(), abs(nearest.mean).max())
     at_round_off = outcome is Outcome.UNRESOLVED and max(min(errors), scheme.tolerance) < floor
-    kept = last if plan.keeps_iterate or scheme.aim < math.inf else None
-    return Failure(outcome, min(errors), unmet * system.units.flux, spectrum, kept, at_round_off)
+    is_asked_for = scheme.aim < math.inf  # only such a torus has an aim for its S
+    kept = last if plan.keeps_iterate or is_asked_for else None
+    return Failure(outcome, min(errors), flux, spectrum, kept, at_round_off)

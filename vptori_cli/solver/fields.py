@@ -20,8 +20,9 @@ from vptori_cli.systems.system import System
 class Fields:
     """The series in `spectra` and its error, on the grid or on the grid moved by half a cell ("between").
 
-    `normal` (columns), `tangent` (columns, d) and `shear` (d) are read in the frame; see frame.py. `reference` is a
-    torus nearby, which gives ω and the winding.
+    `normal` (columns), `tangent` (columns, d) and `shear` (d) are read in the frame; see frame.py. A step overwrites
+    them: `normal` with the solutions of the normal row, and `tangent[0]` with the right-hand sides of the tangent rows
+    and then their solutions. `reference` is a torus nearby, which gives ω and the winding.
     """
 
     def __init__(
@@ -40,11 +41,11 @@ class Fields:
         self._tangents = take(d, n)
         self.normal, self.tangent, self.shear = take(columns), take(columns, d), take(d)
         self.delta = np.ndarray((n, *grid.shape), precision, self._moved)  # that is free by the time this is needed
-        self._moved_tangents = self.area = None
+        self._moved_tangents = self.area_squared = None
         exact_frame: dict[str, Field] = {}
         if not (scheme.transport or system.is_flow):
-            self._moved_tangents, self.area = take(d, n), take()
-            exact_frame = {"moved_tangents": self._moved_tangents, "area": self.area}
+            self._moved_tangents, self.area_squared = take(d, n), take()
+            exact_frame = {"moved_tangents": self._moved_tangents, "area_squared": self.area_squared}
         for row, period, angle in zip(winding[system.is_angle], system.periods[system.is_angle], angles, strict=True):
             grid.fill_angle(np.rint(row / period).astype(np.int64), period, angle)
 

@@ -49,21 +49,22 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
         if system.has_density:
             program.store("density", np.array([density], object))
         if system.is_flow:
-            ahead, sheared = tangents, (jacobian @ metric + metric @ jacobian.T) @ dual
+            next_tangents, sheared = tangents, (jacobian @ metric + metric @ jacobian.T) @ dual
         elif transport:
-            ahead, sheared = jacobian @ tangents, jacobian @ v
+            next_tangents, sheared = jacobian @ tangents, jacobian @ v
         else:
-            ahead, sheared = winding + program.load("moved_tangents", d, n).T, jacobian @ v
-            program.store("area", np.array([1.0 / (v @ v)]))
+            next_tangents, sheared = winding + program.load("moved_tangents", d, n).T, jacobian @ v
+            program.store("area_squared", np.array([1.0 / (v @ v)]))
 
         action = np.eye(n)[system.action]
-        raised = jacobian @ action - (0 if system.is_flow else action)
-        extra = {"mean": [], "2x2": [raised], "6x6": [action]}[solvability]
-        density = density if system.is_flow else system.record_density(program, image)
-        inverse = adjugate(np.column_stack([ahead, metric @ _dual(ahead, metric)]))
-        inverse[-1] *= density
-        read = (inverse @ np.column_stack([error, by_free, *extra, sheared])).T
-        columns, shear = read[:-1], read[-1, :-1]
+        by_mean_action = jacobian @ action - (0 if system.is_flow else action)
+        extra = {"mean": [], "2x2": [by_mean_action], "6x6": [action]}[solvability]
+        next_density = density if system.is_flow else system.record_density(program, image)
+        # The frame is built so that ρ det M = 1, so its inverse is its adjugate but for ρ in the last row.
+        inverse = adjugate(np.column_stack([next_tangents, metric @ _dual(next_tangents, metric)]))
+        inverse[-1] *= next_density
+        in_frame = (inverse @ np.column_stack([error, by_free, *extra, sheared])).T
+        columns, shear = in_frame[:-1], in_frame[-1, :-1]
         program.store("normal", columns[:, -1])
         program.store("tangent", columns[:, :-1])
         program.store("shear", shear)

@@ -12,8 +12,12 @@ from vptori_cli.solver.step import Iterate, Linearisation
 _SMALL_RESIDUAL = 1e-8
 # Past this condition number, the solvability system leaves the free parameters undetermined.
 SINGULAR = 1e8
-# How often the residual may fail to fall, when the grid's edges are not the cause.
-_SETBACKS = 2
+# The residual may fail to fall this often, as long as it is still moving and the grid's edge is not the cause.
+_MOST_PAUSES = 2
+# The residual is still moving if a step changes it by this part.
+_STILL_MOVING = 0.03
+# The grid's edge is the cause if one mode there has this part of the residual.
+_AT_THE_EDGE = 0.05
 # A shearless circle is first moved across itself by this much, to find how its twist changes.
 _FIRST_LIFT = 1e-7
 # It is moved at most this often.
@@ -65,6 +69,8 @@ def _untwist(iterate: Iterate, found: Iteration) -> Iteration:
             return replace(
                 found, errors=first.errors + found.errors[-1:] * (found is not first), neglected=first.neglected
             )
+        if not left:
+            break
         if before is not None:  # the secant rule
             lift *= twist / (before - twist) if twist != before else 2.0
         iterate.correct(found.last, lift=lift)
@@ -73,41 +79,46 @@ def _untwist(iterate: Iterate, found: Iteration) -> Iteration:
 
 
 def _converge(iterate: Iterate) -> Iteration:
-    scheme = iterate.scheme
-    linear = iterate.linearise()
+    scheme, linear = iterate.scheme, iterate.linearise()
     errors: list[float] = [linear.residual]
     neglected: list[float] = []
-    setbacks = 0
+    pauses = 0
 
     def end(outcome: Outcome) -> Iteration:
         return Iteration(outcome, tuple(errors), tuple(neglected), linear)
 
     while True:
-        error = errors[-1]
+        error, steps = errors[-1], len(errors) - 1
         if not math.isfinite(error):
             return end(Outcome.DIVERGED)
         if iterate.is_degenerate():
             return end(Outcome.DEGENERATE)
         if error < scheme.tolerance:
-            if not (iterate.has_stepped and scheme.alternate):
+            if not (iterate.has_stepped and scheme.alternate):  # it has not yet been measured at fresh points
                 linear = iterate.linearise(between=True)
             if linear.residual < scheme.slack * scheme.tolerance:
                 return end(Outcome.CONVERGED)
             if not scheme.alternate:
                 return end(Outcome.UNRESOLVED)
-        stalled = len(errors) > max(2, scheme.patience) and error > scheme.progress * errors[-1 - scheme.patience]
-        if stalled and scheme.alternate and error < errors[0] and abs(error / errors[-2] - 1) > 0.03:
+        stalled = steps >= max(2, scheme.patience) and error > scheme.progress * errors[-1 - scheme.patience]
+        if stalled and scheme.alternate and error < errors[0] and abs(error / errors[-2] - 1) > _STILL_MOVING:
             # Letting in a nearly resonant mode changes k far more than the residual, so the next steps may yet gain.
-            setbacks += 1
-            stalled = setbacks > _SETBACKS or iterate.edge_residuals().max() > 0.05 * error
-        if stalled or len(neglected) == scheme.max_steps:
-            if abs(neglected[-1]) > 0.3 * error and math.isclose(error, errors[-2], rel_tol=0.1):
-                return end(Outcome.FLUX)
-            small = min(errors) < max(_SMALL_RESIDUAL, 100 * scheme.tolerance, 1e-3 * errors[0])
-            return end(Outcome.UNRESOLVED if small else Outcome.DIVERGED)
+            pauses += 1
+            stalled = pauses > _MOST_PAUSES or iterate.edge_residuals().max() > _AT_THE_EDGE * error
+        if stalled or steps == scheme.max_steps:
+            return end(_cause_of_stall(errors, neglected[-1], scheme.tolerance))
         correction = iterate.correct(linear)
         neglected.append(correction.neglected)
         if correction.condition > SINGULAR:
             return end(Outcome.DEGENERATE)
         linear = iterate.linearise()
         errors.append(linear.residual)
+
+
+def _cause_of_stall(errors: list[float], neglected: float, tolerance: float) -> Outcome:
+    # A flux is the one part of the error that no step can touch: the residual stays put, and much of it is that mean.
+    if abs(neglected) > 0.3 * errors[-1] and math.isclose(errors[-1], errors[-2], rel_tol=0.1):
+        return Outcome.FLUX
+    # Newton's method that has come near the tolerance, or gained three digits, was working.
+    came_near = min(errors) < max(_SMALL_RESIDUAL, 100 * tolerance, 1e-3 * errors[0])
+    return Outcome.UNRESOLVED if came_near else Outcome.DIVERGED

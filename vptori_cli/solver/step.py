@@ -47,9 +47,8 @@ class Linearisation:
 
 @dataclass(frozen=True)
 class Correction:
-    """What a step did: its RMS size, the normal average it left unmet, and its system's condition number."""
+    """What a step did: the normal average that it left unmet, and its system's condition number."""
 
-    size: float
     neglected: float
     condition: float
 
@@ -138,14 +137,14 @@ class Iterate:
         self._free = self._free + weights[1 : 1 + len(self._free)]
         if scheme.solvability == "2x2":
             self._spectra.mean[self.system.action] += weights[self.system.d]
-        return Correction(size, float(weights[:-1] @ linear.columns[:, -1]), condition)
+        return Correction(float(weights[:-1] @ linear.columns[:, -1]), condition)
 
     def note_step(self, between: bool) -> None:
         """Record on which points a step was made, so that the next residual is measured on the others."""
         self.has_stepped, self._is_between_next = True, self.scheme.alternate and not between
 
     def error_estimate(self, linear: Linearisation) -> ErrorEstimate:
-        """From the latest linearisation. It counts the nearly resonant modes that the cut and the floor leave out."""
+        """From the latest linearisation, before any step. It counts the modes that the cut and the floor leave out."""
         cut, region = _normal_cut(self._cut(linear, FINEST_COARSENESS), linear), self._region(FINEST_COARSENESS, 1)
         norms = self._spectra.twice_divided(self._fields.normal[0], self._fields.divisors, region, cut)
         shear = linear.shear_rms
@@ -158,13 +157,13 @@ class Iterate:
         )
 
     def edge_residuals(self) -> Array:
-        """For each axis, the largest mode of the latest error that lies near that edge of the grid."""
+        """For each axis, the largest mode of the latest error's tangent parts that lies near that edge of the grid."""
         return self._spectra.edge_amplitudes(self._fields.tangent[0])
 
     def is_degenerate(self) -> bool:
         """Whether the tangent vectors of the latest linearisation were dependent anywhere."""
-        area = self._fields.area
-        return area is not None and bool(area.min() < self.scheme.min_area**2)
+        area_squared = self._fields.area_squared
+        return area_squared is not None and bool(area_squared.min() < self.scheme.min_area**2)
 
     def torus(self) -> Torus:
         """The iterate as a value, with θ shifted to its conventional origin."""
@@ -177,7 +176,12 @@ class Iterate:
         return replace(self._reference, eps=self.eps, parameters=parameters, modes=modes, coefficients=coefficients)
 
     def _unknowns(self, linear: Linearisation, coupling: Array, lift: float) -> tuple[Array, float]:
-        """The weight of each column and then the mean of w_n, with the condition number of their system."""
+        """The weights, and the condition number of the system that gives them.
+
+        They are 1 for the error, the increments of the free parameters, the paper's extra unknown if there is one,
+        and the mean of w_n. The equations fix those after the first, as far as their number goes. Any that is left
+        over is the mean of w_n, which stays at `lift`.
+        """
         d = self.system.d
         averages = np.vstack([linear.columns, [*linear.shear, 0.0]]).T
         averages[:d, :-1] += coupling.T
@@ -199,10 +203,10 @@ class Iterate:
     def _region(self, floor: float, power: int) -> Region:
         """The modes worth solving for.
 
-        Solving for a mode leaves a residual where its product with the frame is aliased at the grid's
-        edge, and the frame's spectrum falls from about 1 to the tolerance across the grid. The normal
-        row is divided twice, so it gains only where |divisor|² exceeds that aliasing (power 1); the
-        tangent rows are divided once (power 2).
+        Solving for a mode leaves a residual where its product with the frame is aliased at the grid's edge. The
+        frame's spectrum falls from about 1 to the tolerance across the grid, and so does that aliasing. A mode is
+        solved for if |divisor|² > (floor × aliasing)^power. The normal row is divided twice, so it needs
+        |divisor|² > aliasing, which is power 1. The tangent rows need only |divisor| > aliasing, which is power 2.
         """
         scheme = self.scheme
         if scheme.filter:
