@@ -21,7 +21,7 @@ from vptori_cli.systems.units import rough_unit
 
 # Peaks are sought on a grid that resolves the modes above this amplitude one and a half times over.
 _VISIBLE = 1e-7
-# The points on each axis through which Dk is interpolated about a peak.
+# Dk is interpolated about a peak by a polynomial of this degree on each axis.
 _STENCIL = 12
 # A peak can fall between the grid's points, so all within this factor of the highest are polished.
 _RIVAL = 0.9
@@ -55,16 +55,16 @@ def largest_eigenvalue(tangents: Array) -> Array:
 
 def max_stretch(torus: Torus, workspace: Workspace | None = None) -> Peak:
     """The supremum of S and where it lies."""
-    return peaks(torus, _CANDIDATES, _RIVAL, workspace, exact=1)[0]
+    return peaks(torus, _CANDIDATES, _RIVAL, workspace, kept=1)[0]
 
 
 def peaks(
-    torus: Torus, count: int, above: float, workspace: Workspace | None = None, exact: int | None = None
+    torus: Torus, count: int, above: float, workspace: Workspace | None = None, kept: int | None = None
 ) -> list[Peak]:
     """The highest local maxima of S, down to the fraction `above` of the highest.
 
-    They are found on a grid and polished by local interpolation of Dk. The values of the first `exact`
-    (by default all) then come from the Fourier series itself.
+    They are found on a grid and polished by local interpolation of Dk. The highest `kept` (by default all) are
+    returned, with values from the Fourier series itself.
     """
     d, workspace = len(torus.omega), (workspace or Workspace()).cleared()
     # Scaling all the variables alike moves no peak, and the search suits a torus of about unit size.
@@ -79,7 +79,7 @@ def peaks(
     _heights(d)(grid.points, winding=torus.winding, tangents=tangents, heights=heights)
 
     places, values = _polish(tangents, torus.winding, _summits(heights, count, above))
-    thetas = grid.theta(places[np.argsort(-values, kind="stable")][:exact]) % 1.0
+    thetas = grid.theta(places[np.argsort(-values, kind="stable")][:kept]) % 1.0
     found = [Peak(size**2 * float(value), theta) for value, theta in zip(stretch(torus, thetas.T), thetas, strict=True)]
     return sorted(found, key=lambda peak: -peak.value)
 
@@ -140,9 +140,11 @@ def _polish(tangents: Field, winding: Array, summits: Field) -> tuple[Array, Arr
         ((summits[:, axis, None] + nodes) % shape[axis]).reshape(count, *(-1 if a == axis else 1 for a in range(d)))
         for axis in range(d)
     ]
+    # Dk at the nodes round each summit, of shape (count, nodes on each axis..., n, d).
     patches = np.moveaxis(tangents[:, :, *window].astype(float), (2, 1, 0), (0, -2, -1)) + winding
     patches = np.ascontiguousarray(patches)
     weights = np.array([(-1) ** k * math.comb(_STENCIL, k) for k in range(_STENCIL + 1)], dtype=float)
+    # Places are in cells from the summit. They start just off it, since the interpolation divides by that distance.
     centres, best, heights = np.full((count, d), 1e-9), np.zeros((count, d)), np.zeros(count)
     reach = np.ones(count)
     for _ in range(12):
@@ -151,10 +153,12 @@ def _polish(tangents: Field, winding: Array, summits: Field) -> tuple[Array, Arr
             terms = weights / ((centres[:, axis, None] + [-_PROBE, 0, _PROBE])[..., None] - nodes)
             terms /= terms.sum(-1, keepdims=True)  # the barycentric form of Lagrange's interpolation
             values = (terms @ values.reshape(count, len(nodes), -1)).transpose(0, 2, 1)
+        # S on a stencil of 3^d points round each centre.
         field = largest_eigenvalue(values.reshape(count, d + 1, d, -1).transpose(0, 3, 1, 2))
         here = field[:, 3**d // 2]
         higher = here >= heights
         best[higher], heights[higher], reach[~higher] = centres[higher], here[higher], reach[~higher] / 3
+        # A Newton step along each principal axis, always uphill. After a step that lost height, a shorter one.
         derivatives = field @ _differences(d)
         curvatures, axes = np.linalg.eigh(derivatives[:, d:].reshape(count, d, d))
         slopes = np.einsum("ca,cab->cb", derivatives[:, :d], axes)

@@ -52,7 +52,7 @@ class Trials:
         return float(f"{self.origin + place * self.spacing:.10g}") if place else self.origin
 
     def walk(self, end: int, longest_step: int) -> int:
-        """Seed both sets of lines in short steps, at most as far as `end`. Returns the furthest place reached."""
+        """Seed both sets of lines in short steps towards `end`. Returns a place just beyond the longer walk."""
         averaging, step = self.lengths.averaging, abs(longest_step * self.spacing)
         self.shortest = length = walking_length(averaging, self.seeds[0], self.origin, self.lengths.length)
         walks = self._in_threads(

@@ -19,7 +19,7 @@ from vptori_cli.orbits.existence import first_length
 from vptori_cli.orbits.population import Generation
 from vptori_cli.orbits.regularity import is_steady
 
-# The orbits are at least this many times longer than those that a trial would start with otherwise.
+# The orbits are this many times longer than a trial's first ones otherwise are, if the full length leaves room.
 _TO_PART_PEAKS = 16
 # The walk keeps this many lines: those on which the last Fourier torus is placed best.
 _LINES = 2 * LANES
@@ -42,7 +42,8 @@ def walk(
 ) -> tuple[Seeds, float]:
     """Go from `start` towards `end` with orbits of `length`, in steps of at most `longest`.
 
-    Returns the seeds with every torus on the way, and the ε at which the walk ended. `check` may raise to end it.
+    Returns the seeds with every torus on the way, and the ε of the last step that failed, or one beyond `end`.
+    `check` may raise to end it.
     """
     at_start = Generation.of(averaging, seeds.lines(start), seeds.first(start), length)
     seeds = seeds.knowing(start, at_start.orbits.unknowns, at_start.window.twists)

@@ -12,7 +12,7 @@ from vptori_cli.cli.output import output_file, print_fields, print_json, say, sh
 from vptori_cli.errors import InputError
 
 if TYPE_CHECKING:
-    from vptori_cli.breakup.search import Ensemble
+    from vptori_cli.breakup.most_robust import Ensemble
 
 _CAUTION = "This is the best torus that the search saw, not a proven optimum."
 

@@ -109,9 +109,10 @@ def _read_line(waves: Array, time: float) -> tuple[Array, Array]:
 
     By parts, the mean under the window's derivative is -2πi·offset·time times that under the window itself.
     """
+    # `waves` has the axes: window or its derivative; move or tangent vector; real or imaginary part; orbit.
     amplitudes = waves[:, :, 0] + 1j * waves[:, :, 1]
     plain, sloped = amplitudes / amplitudes[0, 0]
-    quotients = np.vstack([sloped[:1], sloped[1:] - sloped[0] * plain[1:]])
+    quotients = np.vstack([sloped[:1], sloped[1:] - sloped[0] * plain[1:]])  # by the quotient rule
     return -quotients.imag / (math.tau * time), plain[1:].imag / math.tau
 
 

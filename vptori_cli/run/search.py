@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from vptori_cli.breakup.bracket import Bracket
-from vptori_cli.breakup.search import Breeder, Ensemble
+from vptori_cli.breakup.most_robust import Breeder, Ensemble
 from vptori_cli.breakup.trials import Tried
 from vptori_cli.errors import InputError, under
 from vptori_cli.orbits.existence import Verdict

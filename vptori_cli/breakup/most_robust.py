@@ -68,13 +68,15 @@ class Ensemble:
     unknowns: Array
     omega: Array
     twists: Array  # (m, d, d)
-    flat: Array  # the determinant of each one's twist at the start
+    first_determinants: Array  # the determinant of each one's twist at the start
 
     def __len__(self) -> int:
         return len(self.omega)
 
     def take(self, index: NDArray[np.intp]) -> Ensemble:
-        return Ensemble(self.eps, self.unknowns[index], self.omega[index], self.twists[index], self.flat[index])
+        return Ensemble(
+            self.eps, self.unknowns[index], self.omega[index], self.twists[index], self.first_determinants[index]
+        )
 
 
 @dataclass(frozen=True)
@@ -90,8 +92,8 @@ class Breeder:
     parameters: Mapping[str, float]
     box: Array
     random: np.random.Generator
-    # It is told the survivors of each round, how many there were at first, and their length.
-    told: Callable[[Ensemble, int, int], None]
+    # It is on_round the survivors of each round, how many there were at first, and their length.
+    on_round: Callable[[Ensemble, int, int], None]
 
     def best(self) -> Ensemble:
         """The orbits that lasted longest."""
@@ -106,28 +108,37 @@ class Breeder:
             if (distance := 2 * distance) > _FARTHEST * schedule.unit:
                 raise InputError("the tori in this box show no sign of breaking")
         for length, count, retreat in zip(lengths, counts, _RETREATS, strict=False):
-            distance, step, failures, stage = distance * (1 - retreat), retreat / 4, 0, list[Ensemble]()
-            for _ in range(_MOST_ROUNDS):
-                earlier = [found for found in passed if schedule.distance(found.eps) <= distance]
-                survivors = self._bred(averaging, (stage or earlier)[-1], distance, length, count)
-                self.told(survivors, count, length)
-                if len(survivors) >= _SURVIVORS:
-                    stage.append(survivors)
-                elif stage:
-                    failures, step = failures + 1, step * _SHRINK
-                if failures == _FAILURES:
-                    break
-                distance = schedule.distance(stage[-1].eps) * (1 + step) if stage else distance * (1 - retreat)
-            if not stage:
-                raise InputError("found no torus in this box; there may be no twist")
-            passed, distance = (
-                [*(p for p in passed if schedule.distance(p.eps) < schedule.distance(stage[0].eps)), *stage],
-                schedule.distance(stage[-1].eps),
-            )
+            stage = self._stage(averaging, passed, distance, length, count, retreat)
+            # What shorter orbits found beyond the start of this stage no longer counts.
+            passed = [
+                found for found in passed if schedule.distance(found.eps) < schedule.distance(stage[0].eps)
+            ] + stage
+            distance = schedule.distance(stage[-1].eps)
         return passed[-1]
 
+    def _stage(
+        self, averaging: Averaging, passed: list[Ensemble], reached: float, length: int, count: int, retreat: float
+    ) -> list[Ensemble]:
+        """The rounds that orbits of one length pass. It goes back from `reached` until one passes, and then climbs."""
+        stage: list[Ensemble] = []
+        distance, step, failures = reached * (1 - retreat), retreat / 4, 0
+        for _ in range(_MOST_ROUNDS):
+            parents = stage or [found for found in passed if self.schedule.distance(found.eps) <= distance]
+            survivors = self._bred(averaging, parents[-1], distance, length, count)
+            self.on_round(survivors, count, length)
+            if len(survivors) >= _SURVIVORS:
+                stage.append(survivors)
+            elif stage:
+                failures, step = failures + 1, step * _SHRINK
+            if failures == _FAILURES:
+                break
+            distance = self.schedule.distance(stage[-1].eps) * (1 + step) if stage else distance * (1 - retreat)
+        if not stage:
+            raise InputError("found no torus in this box; there may be no twist")
+        return stage
+
     def start_for(self, omega: Array) -> tuple[Array, Array]:
-        """A point whose orbit has this ω at the start, and its free parameters."""
+        """The point whose orbit comes nearest to this ω at the start, and its free parameters."""
         system, averaging, start = self.system, self._averaging(), self.schedule.start
         spread = self._spread(averaging, _FEWEST)
         orbits = spread.take(np.argsort(abs(spread.omega - omega).max(1))[: _FEWEST // 8])
@@ -159,12 +170,12 @@ class Breeder:
             omega, twists = self._measured(averaging, unknowns, start, 50)
             found = Ensemble(start, unknowns, omega, twists, np.linalg.det(twists))
             unknowns = self._steered(found, first + part * (targets - first))
-        if not (inside := self._inside(found.omega) & (found.flat != 0)).any():
+        if not (inside := self._inside(found.omega) & (found.first_determinants != 0)).any():
             raise InputError(f"no orbit at {system.definition.continued} = {start:g} has its ω in this box")
         return found.take(np.flatnonzero(inside))
 
     def _bred(self, averaging: Averaging, parents: Ensemble, distance: float, length: int, count: int) -> Ensemble:
-        # Each parent has a child with its own ω, if there is room.
+        # Each parent has one child that keeps the parent's ω, if there is room.
         children = parents.take(self.random.permutation(len(parents))[np.arange(count) % len(parents)])
         widths = np.r_[np.ptp(self.box, axis=0), np.zeros(self.system.d - self.box.shape[1])]
         finest = min(averaging.resolution(length) * averaging.rate / widths.max(), _WIDEST)
@@ -190,7 +201,7 @@ class Breeder:
         for now, leeway in ((length // 2, 2.0), (length, 1.0)):
             omega, twists = self._measured(averaging, orbits.unknowns, eps, now)
             changes = unsteadiness(
-                twist_change(before[1], twists, orbits.flat),
+                twist_change(before[1], twists, orbits.first_determinants),
                 abs(omega - before[0]).max(1) / (averaging.rate * averaging.resolution(now / 2)),
                 _SETTLED_TWIST,
                 _SETTLED_FREQUENCY,
