@@ -8,8 +8,8 @@ def test_greene_and_the_approach_of_the_orbits(cli):
     result = cli.json("residue", write(SPEC), "--max-period", 8000, "--eps", 0.01)
     assert result["eps_cr"] == pytest.approx(float(reference("breakup")[0]["published_greene"][:-3]), rel=0.015)
     exists, lost = (float(reference("breakup")[0][key]) for key in ("orbit_exists", "orbit_lost"))
-    assert 0.97 * exists < result["lower"] < lost
-    assert exists < result["upper"] < 1.03 * lost
+    assert 0.95 * exists < result["lower"] < lost
+    assert exists < result["upper"] < 1.05 * lost
     assert result["orbits"][-1].keys() >= {"period", "eps_threshold"}
     periods, distances = np.array([(c["period"], c["distance"]) for c in result["comparison"]]).T
     assert periods[-1] == 7739

@@ -12,7 +12,7 @@ from vptori_cli import InputError, load_system
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.numbers import check_separated, number
 from vptori_cli.spec.problem import read_spec, resolve
-from vptori_cli.spec.ranges import read_box, read_lines
+from vptori_cli.spec.ranges import read_axes, read_box
 from vptori_cli.systems.formula import parse
 
 DECIMALS = st.integers(-9999, 9999).map(lambda value: f"{value / 100}")
@@ -89,7 +89,7 @@ def test_a_bad_line(cli, line, cause):
 
 @given(DECIMALS, DECIMALS, st.integers(2, 50))
 def test_a_line_has_its_ends(first, last, count):
-    (axis,) = read_lines([f"z={first}:{last}:{count}"], load_system("chirikov").definition)
+    (axis,) = read_axes([f"z={first}:{last}:{count}"], load_system("chirikov").definition)
     assert (axis.values[0], axis.values[-1], len(axis.values)) == (float(first), float(last), count)
 
 
@@ -97,7 +97,7 @@ def test_a_line_has_its_ends(first, last, count):
 def test_any_range_is_finite_or_refused(text):
     values = []
     with suppress(InputError):
-        values += read_lines(["z=" + text], load_system("chirikov").definition)[0].values
+        values += read_axes(["z=" + text], load_system("chirikov").definition)[0].values
     with suppress(InputError):
         values += read_box([text], 1)[0]
     assert all(map(math.isfinite, values))

@@ -75,7 +75,10 @@ def test_many_kills_at_random_times(unbroken):
 def test_a_kill_while_the_journal_is_gathered(unbroken):
     script = "import os, vptori_cli; from vptori_cli.store import writer; {}; vptori_cli.run_spec('spec.yaml')"
     assert (
-        subprocess.run([sys.executable, "-c", script.format("writer._copy = lambda *_: os._exit(9)")]).returncode == 9
+        subprocess.run(
+            [sys.executable, "-c", script.format("writer.layout.copy_torus = lambda *_: os._exit(9)")]
+        ).returncode
+        == 9
     )
     assert len(open_run(RUN).entries) == len(unbroken.entries)
     assert_finishes_as(unbroken)
