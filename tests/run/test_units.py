@@ -17,6 +17,7 @@ from vptori_cli import (
     define_system,
     farey,
     fit_epscr,
+    load_system,
     open_run,
     run_spec,
     stretch,
@@ -260,3 +261,16 @@ def test_the_start_may_be_a_formula_in_other_parameters():
 def test_a_tiny_island_torus_takes_its_first_step(cli):
     spec = write("map: {name: chirikov}\nthrough: {x: 0.0004, z: 0}\nepsilon: {start: 0.0025, stop: 0.0026}")
     assert cli.json("continue", spec)["status"] == "complete"
+
+
+def test_a_twist_that_levels_off_hides_no_error_in_the_action():
+    equations = {"z'": "z - 0.01*eps*sin(2*pi*x)", "x'": "x + (1 - eps)*tanh(z')"}
+
+    def step(x, z, eps):
+        z = z - 0.01 * eps * np.sin(TAU * x)
+        return x + (1 - eps) * np.tanh(z), z
+
+    system = load_system({"map": {"variables": ["x", "z"], "angles": ["x"], "equations": equations}})
+    tori = list(continue_torus(system, GAMMA, n_max=512))
+    assert tori[-1].eps == pytest.approx(1 - GAMMA, abs=0.01)  # there the circle goes to infinity
+    assert max(map_residual(step, torus) for torus in tori) < 1e-9

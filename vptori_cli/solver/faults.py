@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.solver.schedule import LOOSEST_TOLERANCE
 from vptori_cli.systems.system import Array, System
 
 # The modes of a torus up to this number give smooth curves near it.
@@ -38,7 +39,7 @@ class Roughness:
         enough = 10 ** np.ceil(np.log10(30 * max(self.size, tolerance / 4)))
         cure = (
             f", or to get some way raise solver.tolerance to {enough:.0e}"
-            if enough <= 1e-5
+            if enough <= LOOSEST_TOLERANCE
             else ", since no tolerance is loose enough"
         )
         return f"this is not breakup, but the method needs analytic equations; smooth them{cure}"

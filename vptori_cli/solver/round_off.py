@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.solver.schedule import LOOSEST_TOLERANCE
 from vptori_cli.solver.units import points_on
 from vptori_cli.systems import natural
 from vptori_cli.systems.system import System
@@ -62,6 +63,8 @@ class RoundOff:
 
     @property
     def advice(self) -> str:
+        if self.least_tolerance > LOOSEST_TOLERANCE:
+            return f"{self.cure}rewrite the equations to lose fewer digits; no tolerance is loose enough"
         return f"{self.cure}raise solver.tolerance to {self.least_tolerance:.0e} in a new run"
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema, model_validator
 
 from vptori_cli.errors import InputError, Key, excerpt, suggestion
-from vptori_cli.solver.schedule import WIDTHS
+from vptori_cli.solver.schedule import LOOSEST_TOLERANCE, WIDTHS
 from vptori_cli.spec.numbers import check_separated, even_values, number, tidy
 
 Model = TypeVar("Model", bound="Section")
@@ -162,7 +162,9 @@ class GridSpec(Section):
 class SolverSpec(Section):
     """The Newton iteration."""
 
-    tolerance: Annotated[Number, Field(ge=1e-15, le=1e-5)] = Field(1e-12, description="The largest RMS residual.")
+    tolerance: Annotated[Number, Field(ge=1e-15, le=LOOSEST_TOLERANCE)] = Field(
+        1e-12, description="The largest RMS residual."
+    )
     solvability: Annotated[Literal["mean", "2x2", "6x6"], BeforeValidator(_lower)] | None = Field(
         None, description="By default `mean`, or `2x2` for the paper's method."
     )

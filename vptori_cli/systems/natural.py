@@ -23,6 +23,8 @@ _JUMP = 4096.0
 _MEASURABLE = 1e-10
 # The steps grow until they cause this part of a unit of change. A Python function may be defined only that near.
 _SMALL_CHANGE = 1 / 64
+# A unit this many times larger than was expected is sought in the other direction too.
+_SURPRISING = 4
 # Round-off is measured on a line of points this far apart, in working units.
 _ROUND_OFF_SPACING = 1e-6
 
@@ -77,7 +79,12 @@ def coupling_unit(
 
     if not counted.any():
         return None
-    return natural_unit(response, origin, expected) or natural_unit(lambda x: response(2 * origin - x), origin)
+    upwards = natural_unit(response, origin, expected)
+    if upwards and expected and upwards < _SURPRISING * expected:
+        return upwards
+    # A response that levels off one way, as tanh does, has a vast unit that way and an ordinary one the other.
+    downwards = natural_unit(lambda values: response(2 * origin - values), origin, expected)
+    return min(filter(None, (upwards, downwards)), default=None)
 
 
 def completed_units(
