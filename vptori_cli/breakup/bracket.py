@@ -148,15 +148,18 @@ def _finished(trials: Trials, places: Places, done: dict[Task, Trial], width: fl
     if places.lost is None or not _passes_control(trials, places):
         reason = f"the torus exists at {exists:.9g}, and no loss was witnessed: {_failure(trials, places, done)}"
         return Bracket(None, None, lengths.length, width, reason=reason, evidence=evidence, confirmed=exists)
-    lost, remark = trials.eps(places.lost), None
+    lost, system, remarks = trials.eps(places.lost), lengths.averaging.system, []
     evidence += f" At {lost:.9g}, {done[Task(places.lost)].evidence}; a second set of orbits lost it too."
-    reach = (lengths.length / 10) ** (1 / lengths.averaging.system.freedom)
-    if near := unresolved_resonance(last.omega.tolist(), lengths.averaging.system.is_flow, reach, lengths.length):
-        remark = f"{near}, which these orbits don't resolve, so ε_cr may be lower"
-    elif lengths.width > width:
-        remark = f"{lengths.cause} limits the orbits' length"
+    reach = (lengths.length / 10) ** (1 / system.freedom)
+    if near := unresolved_resonance(last.omega.tolist(), system.is_flow, reach, lengths.length):
+        remarks.append(f"{near}, which these orbits don't resolve, so ε_cr may be lower")
+    if lengths.width > width:
+        remarks.append(f"{lengths.cause} limits the orbits' length")
     elif places.lost > places.confirmed + 2 * _SPACING:
-        remark = "in between, even longer orbits neither settle on the torus nor witness its loss"
+        remarks.append(
+            "it is wider than was asked: in between, orbits neither settle on the torus nor witness its loss"
+        )
+    remark = "; ".join(remarks) or None
     return Bracket(exists, lost, lengths.length, width, reason=remark, evidence=evidence, confirmed=exists)
 
 
