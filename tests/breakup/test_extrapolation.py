@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from tests.support import reference
-from vptori_cli import fit_epscr
+from vptori_cli import Bracket, fit_epscr
 from vptori_cli.breakup.poles import fit_pole, three_point_pole
 
 X = np.array([0.5, 0.7, 0.8, 0.9, 0.95])
@@ -52,3 +54,18 @@ def test_a_loose_tolerance_gives_no_number(shared_run):
 def test_a_run_downwards_mirrors_one_upwards(shared_run):
     fit = fit_epscr(shared_run("chirikov", "grid.n_max=16384", "epsilon={direction: down}"))
     assert fit.lower < -0.971635406 < fit.upper <= fit.last_eps
+
+
+def test_an_interval_that_orbits_contradict_is_withdrawn(shared_run):
+    run = shared_run("chirikov", "grid.n_max=2048")
+    alone = fit_epscr(run)
+
+    def with_a_torus_at(eps):
+        found = Bracket(None, None, 1000, 1e-3, reason="no loss was witnessed", confirmed=eps)
+        return fit_epscr(replace(run, header=replace(run.header, bracket=found)))
+
+    assert with_a_torus_at(alone.last_eps) == alone
+    assert "beyond this estimate" in with_a_torus_at((alone.eps_cr + alone.upper) / 2).warning
+    withdrawn = with_a_torus_at(1.01 * alone.upper)
+    assert (withdrawn.eps_cr, withdrawn.lower, withdrawn.upper) == (None, None, None)
+    assert "orbits found the torus" in withdrawn.reason

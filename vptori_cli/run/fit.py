@@ -9,6 +9,7 @@ from vptori_cli.breakup.extrapolation import Estimate, combined_estimate, stretc
 from vptori_cli.errors import InputError
 from vptori_cli.rotation.resonance import unresolved_resonance
 from vptori_cli.run.entries import samples_of
+from vptori_cli.solver.schedule import Schedule
 from vptori_cli.store.layout import Fit
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import writing
@@ -26,19 +27,25 @@ def estimate_run(run: Run, method: str = "combined", up_to: float | None = None)
     if up_to is not None or method != "combined" or not (found and found.finished):
         return estimate
     if found.exists is None or found.lost is None:
-        distance = run.problem.schedule.distance
-        if (
-            found.confirmed is not None
-            and estimate.eps_cr is not None
-            and distance(found.confirmed) > distance(estimate.eps_cr)
-        ):
-            return replace(estimate, warning=f"orbits found the torus at {found.confirmed:.9g}, beyond this estimate")
-        return estimate
+        return _checked(estimate, found.confirmed, run.problem.schedule)
     lower, upper = sorted((found.exists, found.lost))
     centre = (lower + upper) / 2
     beta, kappa = stretch_law(samples_of(run.entries), run.problem.schedule, centre)
     numbers = {"eps_cr": centre, "lower": lower, "upper": upper, "beta": beta, "kappa": kappa}
     return replace(estimate, **numbers, reason=None, warning=found.reason, source="orbits")  # type: ignore[arg-type]
+
+
+def _checked(estimate: Estimate, confirmed: float | None, schedule: Schedule) -> Estimate:
+    """An extrapolation, set against the furthest ε at which orbits found the torus."""
+    if confirmed is None or estimate.eps_cr is None or estimate.lower is None or estimate.upper is None:
+        return estimate
+    seen = f"orbits found the torus at {confirmed:.9g}"
+    if schedule.distance(confirmed) > max(map(schedule.distance, (estimate.lower, estimate.upper))):
+        reason = f"{seen}, beyond all that the last tori suggest, so those tell nothing of its breakup"
+        return Estimate(estimate.method, estimate.last_eps, reason=reason, indicators=estimate.indicators)
+    if schedule.distance(confirmed) > schedule.distance(estimate.eps_cr):
+        return replace(estimate, warning=f"{seen}, beyond this estimate")
+    return estimate
 
 
 def extrapolate(run: Run, method: str = "combined", up_to: float | None = None) -> Estimate:
