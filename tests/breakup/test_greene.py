@@ -22,6 +22,10 @@ def test_greene_for_the_golden_circle(cli):
     assert result["omega"] == pytest.approx([GAMMA])
 
 
+def test_a_circle_that_does_not_wind_is_refused_for_that(cli):
+    assert "rotational tori only" in cli("residue", ROOT / "configs" / "henon.yaml", status=2).stderr
+
+
 def test_no_reversor(cli):
     assert "no known reversor" in cli("residue", ROOT / "configs" / "abc.yaml", status=2).stderr
 

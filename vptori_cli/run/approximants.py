@@ -34,6 +34,8 @@ class Approximants:
             raise InputError("Greene's criterion is not available for a shearless circle; use fit-epscr")
         system, self.start = in_working_units(system, start_of(problem).torus)
         self.system, self.direction = system, schedule.direction
+        if self.start.winding.any(1).sum() < system.d:
+            raise InputError("Greene's criterion is available for rotational tori only; use fit-epscr")
         free = [self.start.parameters[name] for name in system.definition.free]
         probes = probe_values(system, points_on(self.start), self.start.parameters, schedule.direction, schedule.stop)
         if not all(is_reversible(system, system.definition.parameter_values(e, free), self.start.mean) for e in probes):
@@ -41,8 +43,6 @@ class Approximants:
                 f"{name} has no known reversor, and Greene's criterion needs symmetric periodic orbits. The one "
                 "sought negates the angles and replaces the action by its image. Use fit-epscr instead"
             )
-        if not self.start.winding[system.is_angle].any(1).all():
-            raise InputError("Greene's criterion is available for rotational tori only; use fit-epscr")
         self.omega = tuple(self.start.omega.tolist())
         unit = step_unit(system, self.start, replace(schedule, stop=None))
         self.families = [
