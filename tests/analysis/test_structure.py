@@ -1,5 +1,7 @@
+import shutil
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -64,3 +66,11 @@ def test_verify_passes_a_torus_and_fails_a_wrong_one(shared_run, example):
     assert good.rotation_error < 1e-10
     assert bad.residual_rms > 1e-8
     assert bad.rotation_error == pytest.approx(1e-7, rel=0.01)
+
+
+def test_analyze_warns_of_a_torus_that_fails_the_check(cli, shared_run):
+    path = shutil.copy(shared_run("chirikov", "epsilon.stop=0.9").path, "run.h5")
+    assert "fails the check" not in cli("analyze", path, "--verify").stderr
+    with h5py.File(path, "r+") as file:
+        file["tori"][max(file["tori"])]["coefficients"][1, 1] += 1e-8
+    assert "fails the check" in cli("analyze", path, "--verify").stderr

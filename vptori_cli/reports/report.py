@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import asdict
 from typing import Any
 
@@ -13,6 +14,11 @@ from vptori_cli.solver.units import in_working_units
 from vptori_cli.store.layout import Entry
 from vptori_cli.store.run import Run
 
+log = logging.getLogger(__name__)
+
+# A sound torus has a residual at random θ within this factor of the tolerance, with its own round-off and the sample's.
+_ALLOWED_RESIDUAL = 100
+
 
 def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
     """The run's table, and the analysis of the torus at `eps`."""
@@ -23,6 +29,13 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
     # The peaks are those of the user's S, but how many holes there are must not depend on the units.
     count = found.count if working.units.keeps_shapes else holes(scaled, system.is_flow).count
     actions = [mean for mean, row in zip(entry.mean, torus.winding, strict=True) if not row.any()]
+    check = verify(system, torus) if verified else None
+    if check and not check.working_residual < _ALLOWED_RESIDUAL * entry.convergence.tolerance:
+        log.warning(
+            "this torus fails the check: its residual of %.1e is far above the tolerance, %.0e. Don't use it",
+            check.working_residual,
+            entry.convergence.tolerance,
+        )
     return {
         "run": str(run.path),
         "system": definition.name,
@@ -40,7 +53,7 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "holes": count,
         "peaks": [asdict(peak) for peak in found.peaks],
         "symmetry": symmetric and asdict(symmetric) | {"defect": max(symmetric.defects)},
-        "verify": asdict(verify(system, torus)) if verified else None,
+        "verify": asdict(check) if check else None,
         "table": [_row(entry) for entry in run.entries],
     }
 
