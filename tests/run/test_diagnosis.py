@@ -7,6 +7,7 @@ import pytest
 
 from tests.support import CIRCLE, GAMMA, SPEC, TAU, case, write
 from vptori_cli import continue_torus, load_system, open_run
+from vptori_cli.solver.round_off import RoundOff
 
 
 def kicked(force):
@@ -113,3 +114,8 @@ def test_a_run_does_not_jump_to_another_circle_with_its_rotation(shared_run):
     for index, entry in enumerate(run.entries):
         assert (run.torus(index).extents[0] / 2) ** 2 == pytest.approx((entry.eps - 1) ** 2 + 1e-4, rel=1e-6)
     assert run.status == "complete"
+
+
+def test_advice_names_no_tolerance_that_a_spec_may_not_have():
+    assert "raise solver.tolerance to 1e-05" in RoundOff(1e-7, "", "").advice
+    assert "no tolerance is loose enough" in RoundOff(4e-7, "", "").advice

@@ -68,3 +68,9 @@ def test_long_orbits_are_stored_one_at_a_time(cli, monkeypatch):
     monkeypatch.setattr(survey, "follow", lambda *given: sizes.append(given[2].shape[1]) or orbits(*given))
     assert len(cli.json("scan", case("through-henon"), "--line", "q=0.1:0.3:9", "--length", 4000)) == 9
     assert sizes == [1] * 9
+
+
+def test_a_chaotic_orbit_has_no_more_digits_than_its_length_gives(cli):
+    spec = write("map: {variables: [x, y], equations: {y': y - eps*sin(x), x': x + y'}}\n")
+    rows = cli.json("scan", spec, "--line", "x=2.9:3.0:5", "--eps", 1.2, "--length", 10_000)
+    assert max(row["digits"] for row in rows if not row["regular"]) <= 4
