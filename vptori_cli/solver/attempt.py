@@ -32,7 +32,7 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
     scheme = replace(plan.scheme, tolerance=working_tolerance(system, nearest, plan.scheme.tolerance))
     iterate = Iterate(system, scheme, plan.grid, plan.eps, weighted, workspace)
     if plan.guess:  # it was corrected on a smaller grid, so the points between this one's are new to it
-        iterate.note_step(between=False)
+        iterate.last_step_between = False
     del weighted  # in other units these are copies, and large
     errors: tuple[float, ...] = ()
     neglected: tuple[float, ...] = ()

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vptori_cli.fourier.grid import Array, Grid
+from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Field, Workspace
@@ -49,11 +49,13 @@ class Fields:
         for row, period, angle in zip(winding[system.is_angle], system.periods[system.is_angle], angles, strict=True):
             grid.fill_angle(np.rint(row / period).astype(np.int64), period, angle)
 
-        self._spectra, self._winding = spectra, winding
+        self._spectra = spectra
         self._motion = grid.derivative(reference.omega) if system.is_flow else grid.shift(reference.omega)
         self.divisors = self._motion if system.is_flow else self._motion.minus_one()
         self._derivatives = [grid.derivative(axis) for axis in np.eye(d)]
-        self.shifts = {between: grid.shift(_offset(grid, between)) for between in (False, True)}
+        offsets = {False: np.zeros(d), True: grid.theta(np.full(d, 0.5))}  # θ at the first point
+        self.shifts = {between: grid.shift(offset) for between, offset in offsets.items()}
+        self._origins = {between: winding @ offset for between, offset in offsets.items()}
         self._samplers: dict[bool, list[Callable[[], None]]] = {}
 
         # What both the frame and the displacement take.
@@ -83,7 +85,7 @@ class Fields:
         for sample in self._samplers[between]:
             sample()
         self._parameters[:] = parameters
-        self._origin[:] = self._winding @ _offset(self._spectra.grid, between)
+        self._origin[:] = self._origins[between]
         return self._linearise()
 
     def coupling(self) -> Array:
@@ -107,8 +109,3 @@ class Fields:
             if self._moved_tangents is not None:
                 wanted.append((derivative.after(shift).after(self._motion), self._moved_tangents[axis]))
         return [self._spectra.sampler(multiplier, out) for multiplier, out in wanted]
-
-
-def _offset(grid: Grid, between: bool) -> Array:
-    """θ at the grid's first point."""
-    return grid.theta(np.full(len(grid.shape), 0.5 if between else 0.0))

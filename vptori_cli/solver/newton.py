@@ -20,7 +20,7 @@ _STILL_MOVING = 0.03
 _AT_THE_EDGE = 0.05
 # A shearless circle is first moved across itself by this much, to find how its twist changes.
 _FIRST_LIFT = 1e-7
-# It is moved at most this often.
+# Its twist is measured at most this often.
 _LIFTS = 6
 # The twist of a shearless circle, relative to its shear, is brought below this.
 _NO_TWIST = 1e-10
@@ -94,7 +94,7 @@ def _converge(iterate: Iterate) -> Iteration:
         if iterate.is_degenerate():
             return end(Outcome.DEGENERATE)
         if error < scheme.tolerance:
-            if not (iterate.has_stepped and scheme.alternate):  # it has not yet been measured at fresh points
+            if iterate.last_step_between is None or not scheme.alternate:  # not yet measured at fresh points
                 linear = iterate.linearise(between=True)
             if linear.residual < scheme.slack * scheme.tolerance:
                 return end(Outcome.CONVERGED)

@@ -86,7 +86,8 @@ class Iterate:
         self._free: Array = np.sum([w * system.vector(torus.parameters)[: system.free_count] for w, torus in guess], 0)
 
         self._fields = Fields(system, scheme, self._spectra, reference, workspace)
-        self.has_stepped = self._is_between_next = False
+        # Whether the last step was made between the grid's points, or None before any step.
+        self.last_step_between: bool | None = None
         self._regions: dict[tuple[float, int], Region] = {}
 
     def linearise(self, between: bool | None = None) -> Linearisation:
@@ -94,7 +95,8 @@ class Iterate:
 
         By default it is made on the grid, or between its points if the last step was on them and the scheme alternates.
         """
-        between = self._is_between_next if between is None else between
+        if between is None:
+            between = self.scheme.alternate and self.last_step_between is False
         means = self._fields.linearise(self.system.vector(self._all_parameters()), between)
         return Linearisation(
             between,
@@ -133,15 +135,11 @@ class Iterate:
         self._spectra.solve(fields.tangent[0], fields.divisors, self._region(floor, 2), cuts)
         size = fields.displace()
         self._spectra.add(fields.delta, fields.shifts[linear.between], self._noise(size), self._negligible)
-        self.note_step(linear.between)
+        self.last_step_between = linear.between
         self._free = self._free + weights[1 : 1 + len(self._free)]
         if scheme.solvability == "2x2":
             self._spectra.mean[self.system.action] += weights[self.system.d]
         return Correction(float(weights[:-1] @ linear.columns[:, -1]), condition)
-
-    def note_step(self, between: bool) -> None:
-        """Record on which points a step was made, so that the next residual is measured on the others."""
-        self.has_stepped, self._is_between_next = True, self.scheme.alternate and not between
 
     def error_estimate(self, linear: Linearisation) -> ErrorEstimate:
         """From the latest linearisation, before any step. It counts the modes that the cut and the floor leave out."""
