@@ -15,7 +15,7 @@ import numpy as np
 
 from vptori_cli.native.loop import Loop
 from vptori_cli.native.program import Program, Value
-from vptori_cli.orbits.stepping import State, carry, first_state, padded, step
+from vptori_cli.orbits.stepping import State, carry, first_state, padded, state_shapes, step
 from vptori_cli.systems.system import Array, System
 
 # Orbits go through the processor together in groups of this many, and a thread takes whole groups.
@@ -133,7 +133,7 @@ def _sum_shapes(signals: Sequence[Signal], k: int, phases: bool) -> dict[str, tu
 
 @lru_cache(maxsize=16)
 def _loop(system: System, signals: tuple[Signal, ...], k: int, by_free: bool, phases: bool) -> Loop:
-    shapes = {"point": (system.n,), "lost": (system.n,), "tangents": (system.n, k)} | _sum_shapes(signals, k, phases)
+    shapes = state_shapes(system.n, k) | _sum_shapes(signals, k, phases)
 
     def write(program: Program) -> None:
         count, first, spacing, dt = program.constants("steps", 4)
@@ -147,10 +147,8 @@ def _loop(system: System, signals: tuple[Signal, ...], k: int, by_free: bool, ph
             window, window_slope = (arch * arch) * (arch * arch), arch * arch * arch * (16.0 - 32.0 * t)
             new = dict(made.state)
             for index, signal in enumerate(signals):
-                row, moves = (
-                    signal.variable,
-                    np.array([made.move[signal.variable], *made.tangent_moves[signal.variable]]),
-                )
+                row = signal.variable
+                moves = np.array([made.move[row], *made.tangent_moves[row]])
                 if signal.is_line:
                     (phase,) = state[f"phase{index}"]
                     wave = np.array([program.apply("cos_turns", phase), -program.apply("sin_turns", phase)])

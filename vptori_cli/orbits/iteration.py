@@ -10,7 +10,7 @@ import numpy as np
 
 from vptori_cli.native.loop import Loop
 from vptori_cli.native.program import Program, Value
-from vptori_cli.orbits.stepping import State, carry, first_state, padded, step
+from vptori_cli.orbits.stepping import State, carry, first_state, padded, state_shapes, step
 from vptori_cli.systems.system import Array, System
 
 # Several orbits go through the processor together in groups of this many.
@@ -71,6 +71,6 @@ def _loop(system: System, k: int, by_free: bool, stored: Stored, lanes: int) -> 
                 program.store("path", state["tangents"])
             return made.state | {"wound": state["wound"] + made.turns}
 
-        carry(program, count, {"point": (n,), "lost": (n,), "tangents": (n, k), "wound": (n,)}, advance)
+        carry(program, count, state_shapes(n, k) | {"wound": (n,)}, advance)
 
     return Loop(write, lanes)

@@ -52,6 +52,11 @@ def first_state(starts: Array, tangents: Array | None, lanes: int) -> dict[str, 
     return {name: padded(array, lanes) for name, array in state.items()}
 
 
+def state_shapes(n: int, k: int) -> dict[str, tuple[int, ...]]:
+    """The shapes of `first_state` for one orbit with k tangent vectors."""
+    return {"point": (n,), "lost": (n,), "tangents": (n, k)}
+
+
 def padded(columns: Array, lanes: int) -> Array:
     """A copy in which the last column is repeated until the columns fill groups of `lanes`."""
     m = columns.shape[-1]
