@@ -97,13 +97,12 @@ def brackets(
 
     longest_step = places_in(_LONGEST_STEP * scale)
     guess = min(places_in(abs(estimate - last.eps)), 2 * longest_step)
-    end = places_in(_FARTHEST * scale)
-    if averaging.reading.has_peaks:
+    end, has_peaks = places_in(_FARTHEST * scale), averaging.reading.has_peaks
+    if has_peaks:
         # Much beyond the walk, an orbit could only come onto some other torus with this ω.
         end = min(end, _SPACING * (trials.walk(end, longest_step) // _SPACING + 2))
-    places = Places(0, end, _SPACING, guess, max(_SPACING, guess // 3), longest_step, False)
+    places = Places(0, end, _SPACING, guess, max(_SPACING, guess // 3), longest_step, False, passes_misses=has_peaks)
     places = replace(places, guess=_rough_edge(trials, places), stride=_SPACING, careful=True, verdicts={})
-    places.passes_misses = averaging.reading.has_peaks
 
     done = dict(saved.trials) if saved and (saved.width, saved.length) == (width, lengths.length) else {}
     yield from _searched(trials, places, done, width)

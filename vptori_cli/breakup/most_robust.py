@@ -92,7 +92,7 @@ class Breeder:
     parameters: Mapping[str, float]
     box: Array
     random: np.random.Generator
-    # It is on_round the survivors of each round, how many there were at first, and their length.
+    # It is called with the survivors of each round, how many there were at first, and their length.
     on_round: Callable[[Ensemble, int, int], None]
 
     def best(self) -> Ensemble:

@@ -182,7 +182,7 @@ def write_entry(group: h5py.Group, entry: Entry) -> None:
     for prefix, part in parts.items():
         if part:
             numbers |= {prefix + key: value for key, value in asdict(part).items()}
-    # `group.attrs` would take four times as long, which is more than it takes to solve for a small torus.
+    # `group.attrs` would take several times as long, which counts in a sweep of small tori.
     for name, value in numbers.items():
         array = np.array(value)
         kind, space = _type_and_space(array.dtype, array.shape)
