@@ -132,16 +132,16 @@ class Spectra:
         present[:, 0] &= grid.row_modes @ (2 * max(grid.shape)) ** np.arange(self.d - 1) > 0
         present[0, 0] = True
         places, counts = np.flatnonzero(present), np.count_nonzero(present, 1)
-        columns = places - np.repeat(np.arange(0, present.size, present.shape[1]), counts)
-        phases = np.repeat(2 * shift.by_row[:, 0], counts) * shift.by_column[0].take(columns)
-        phases[0] /= 2
+        columns = (places % present.shape[1]).astype(np.int32)
         coefficients = values.take(places, 1)
-        coefficients *= phases
+        coefficients *= np.repeat(2 * shift.by_row[:, 0], counts)
+        coefficients *= shift.by_column[0].take(columns)
+        coefficients[:, 0] /= 2
         if noise:
             parts, unit = coefficients.view(np.float64), 2.0 ** math.floor(math.log2(noise))
             np.multiply(np.rint(np.divide(parts, unit, parts), parts), unit, parts)
         modes = np.repeat((grid.row_modes @ grid.inverse[:-1]).astype(np.int32), counts, 0)
-        for axis, step in enumerate(grid.inverse[-1]):
+        for axis, step in enumerate(grid.inverse[-1].tolist()):
             modes[:, axis] += step * columns
         return modes, coefficients
 

@@ -35,12 +35,17 @@ class Fields:
         def take(*shape: int, dtype: type = precision) -> Field:
             return workspace.take((*shape, *grid.shape), dtype)
 
-        # The error is a small difference of these three, so they are always in double precision.
-        angles = take(int(system.is_angle.sum()), dtype=float)
-        self._periodic, self._moved = take(n, dtype=float), take(n, dtype=float)
-        self._tangents = take(d, n)
-        self.normal, self.tangent, self.shear = take(columns), take(columns, d), take(d)
-        self.delta = np.ndarray((n, *grid.shape), precision, self._moved)  # that is free by the time this is needed
+        # The error is a small difference of the angles and the samples, so those are always in double precision.
+        angles, results_count = take(int(system.is_angle.sum()), dtype=float), columns + columns * d + d
+        # A loop reads all of a point before it writes any, so results of the same precision overwrite its inputs.
+        if scheme.single_precision:
+            samples, results = take(2 * n, dtype=float), take(results_count)
+        else:
+            samples = results = take(max(2 * n, results_count))
+        self._periodic, self._moved, _ = np.split(samples, [n, 2 * n])
+        self.normal, tangent, self.shear, _ = np.split(results, [columns, columns + columns * d, results_count])
+        self.tangent, self._tangents = tangent.reshape(columns, d, *grid.shape), take(d, n)
+        self.delta = self._tangents[0]
         self._moved_tangents = self.area_squared = None
         exact_frame: dict[str, Field] = {}
         if not (scheme.transport or system.is_flow):
