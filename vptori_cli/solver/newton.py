@@ -12,12 +12,6 @@ from vptori_cli.solver.step import Iterate, Linearisation
 _SMALL_RESIDUAL = 1e-8
 # Past this condition number, the solvability system leaves the free parameters undetermined.
 SINGULAR = 1e8
-# The residual may fail to fall this often, as long as it is still moving and the grid's edge is not the cause.
-_MOST_PAUSES = 2
-# The residual is still moving if a step changes it by this part.
-_STILL_MOVING = 0.03
-# The grid's edge is the cause if one mode there has this part of the residual.
-_AT_THE_EDGE = 0.05
 # A shearless circle is first moved across itself by this much, to find how its twist changes.
 _FIRST_LIFT = 1e-7
 # Its twist is measured at most this often.
@@ -82,7 +76,6 @@ def _converge(iterate: Iterate) -> Iteration:
     scheme, linear = iterate.scheme, iterate.linearise()
     errors: list[float] = [linear.residual]
     neglected: list[float] = []
-    pauses = 0
 
     def end(outcome: Outcome) -> Iteration:
         return Iteration(outcome, tuple(errors), tuple(neglected), linear)
@@ -101,10 +94,6 @@ def _converge(iterate: Iterate) -> Iteration:
             if not scheme.alternate:
                 return end(Outcome.UNRESOLVED)
         stalled = steps >= max(2, scheme.patience) and error > scheme.progress * errors[-1 - scheme.patience]
-        if stalled and scheme.alternate and error < errors[0] and abs(error / errors[-2] - 1) > _STILL_MOVING:
-            # Letting in a nearly resonant mode changes k far more than the residual, so the next steps may yet gain.
-            pauses += 1
-            stalled = pauses > _MOST_PAUSES or iterate.edge_residuals().max() > _AT_THE_EDGE * error
         if stalled or steps == scheme.max_steps:
             return end(_cause_of_stall(errors, neglected[-1], scheme.tolerance))
         correction = iterate.correct(linear)
