@@ -45,7 +45,8 @@ def sample_tangents(torus: Torus, shape: Sequence[int]) -> Array:
 
 def area_elements(torus: Torus) -> Array:
     """The d-dimensional area that Dk spans, on a grid over the torus."""
-    return np.asarray(np.linalg.svd(sample_tangents(*coarse_view(torus)), compute_uv=False).prod(-1))
+    tangents = sample_tangents(*coarse_view(torus))
+    return np.asarray(np.sqrt(abs(np.linalg.det(tangents.swapaxes(-1, -2) @ tangents))))
 
 
 def _summed(torus: Torus, coefficients: NDArray[np.complex128], shape: Sequence[int]) -> Array:

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.schedule import LOOSEST_TOLERANCE
@@ -57,8 +56,7 @@ def undefined_place(system: System, points: Array, parameters: Mapping[str, floa
 def roughness(system: System, torus: Torus, parameters: Mapping[str, float]) -> Roughness | None:
     """A kink in the system, sought along a closed curve near the torus in each direction."""
     smooth = torus.with_modes(np.flatnonzero(abs(torus.modes).max(1) <= _LOWEST))
-    lines = (0.137 + np.outer(axis, np.arange(_CURVE_POINTS) / _CURVE_POINTS) for axis in np.eye(system.d))
-    found = filter(None, (_along(system, smooth(theta), parameters) for theta in lines))
+    found = filter(None, (_along(system, _curve(smooth, axis, _CURVE_POINTS), parameters) for axis in range(system.d)))
     return max(found, key=lambda kink: kink.size, default=None)
 
 
@@ -88,14 +86,14 @@ def unseen_feature(system: System, torus: Torus, tolerance: float) -> tuple[str,
     The torus's error is measured along a closely sampled line in each direction. All is in working units.
     """
     count = _LINE_POINTS if system.is_compiled else _CURVE_POINTS
+    # The series of the velocity along the torus, or of the point that each one should go to.
     rates = 1j * math.tau * (torus.modes @ torus.omega)
-    for axis, direction in enumerate(np.eye(system.d)):
-        coefficients = torus.coefficients * np.exp(1j * math.tau * 0.137 * torus.modes.sum(1))
-        lifted = torus.winding @ (0.137 + np.outer(direction, np.arange(count) / count))
-        moved = coefficients * (rates if system.is_flow else np.exp(rates))
-        points = lifted + _on_a_line(coefficients, torus.modes[:, axis], count)
-        expected = (torus.winding @ torus.omega)[:, None] + _on_a_line(moved, torus.modes[:, axis], count)
-        errors = np.nan_to_num(abs(system(points, torus.parameters) - expected - (0 if system.is_flow else lifted)))
+    moved = torus.coefficients * (rates if system.is_flow else np.exp(rates))
+    moved[:, 0] += torus.winding @ torus.omega
+    expected = replace(torus, coefficients=moved, winding=0 * torus.winding if system.is_flow else torus.winding)
+    for axis in range(system.d):
+        points = _curve(torus, axis, count)
+        errors = np.nan_to_num(abs(system(points, torus.parameters) - _curve(expected, axis, count)))
         # A feature that the grid has met spreads its error over the whole line.
         if (worst := errors.max(0)).max() > _UNSEEN * max(tolerance, float(np.median(worst))):
             row = next(row for row in system.equation_order if errors[row].max() > worst.max() / _UNSEEN)
@@ -108,8 +106,10 @@ def unseen_feature(system: System, torus: Torus, tolerance: float) -> tuple[str,
     return None
 
 
-def _on_a_line(coefficients: NDArray[np.complex128], modes: NDArray[np.int32], count: int) -> Array:
-    """A series at evenly spaced points of one angle, in which it has these mode numbers."""
-    spectrum = np.zeros((count, len(coefficients)), complex)
-    np.add.at(spectrum, modes % count, coefficients.T)
-    return np.asarray(np.fft.ifft(spectrum.T, norm="forward").real)
+def _curve(torus: Torus, axis: int, count: int) -> Array:
+    """The torus at evenly spaced values of one angle θ, from a start that has no symmetry."""
+    start, spectrum = np.full(len(torus.omega), 0.137), np.zeros((count, len(torus.mean)), complex)
+    coefficients = torus.coefficients * np.exp(1j * math.tau * (torus.modes @ start))
+    np.add.at(spectrum, torus.modes[:, axis] % count, coefficients.T)
+    lift = (torus.winding @ start)[:, None] + np.outer(torus.winding[:, axis], np.arange(count) / count)
+    return np.asarray(lift + np.fft.ifft(spectrum.T, norm="forward").real)
