@@ -101,15 +101,11 @@ def _return_time(system: System, path: Array) -> int | None:
 def _modes_of(frequencies: Array, basis: Array, spectrum: Spectrum, is_map: bool) -> NDArray[np.int64] | None:
     """The shortest j for which j·basis is each frequency, for a map up to whole turns; None if one has none."""
     modes = _short_modes(len(basis), min(_MOST_MODES, spectrum.bins.shape[1] // _BINS_A_MODE))
-    table, found = spectrum.places(modes @ basis) if is_map else modes @ basis / spectrum.resolution, []
-    for place in spectrum.places(frequencies):
-        matches = abs(table - place) < _MISMATCH
-        if not is_map:  # a weak line may be the alias of one that is faster than the steps
-            matches = matches if matches.any() else abs(spectrum.places(modes @ basis) - place) < _MISMATCH
-        if not matches.any():
-            return None
-        found.append(modes[matches.argmax()])
-    return np.array(found)
+    aliased = spectrum.places(modes @ basis)
+    # A flow's line is matched as it is, or else as the alias of one that is faster than the steps.
+    table = aliased if is_map else np.r_[modes @ basis / spectrum.resolution, aliased]
+    matches = abs(table - spectrum.places(frequencies)[:, None]) < _MISMATCH
+    return modes[matches.argmax(1) % len(modes)] if matches.any(1).all() else None
 
 
 @lru_cache(maxsize=16)

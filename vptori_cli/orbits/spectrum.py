@@ -56,9 +56,7 @@ class Spectrum:
         mean = values @ window
         values -= mean[:, None]
         values *= window
-        bins = np.fft.rfft(values)
-        bins[:, 1::2] *= -1  # so that phases count from the middle
-        return cls(drifts, bins, mean, dt)
+        return cls(drifts, np.fft.rfft(values), mean, dt)
 
     @property
     def resolution(self) -> float:
@@ -88,7 +86,8 @@ class Spectrum:
         """The c (n, m) of lines Re(c·exp(2πi frequency·t)), which must lie `LOBE` bins from any that is stronger."""
         places = self.places(frequencies)
         nearest = np.rint(abs(places)).astype(int)
-        found = 2 * self.bins[:, nearest] * np.exp(_CURVATURE * (abs(places) - nearest) ** 2)
+        # The signs make the phases count from the orbit's middle.
+        found = 2 * self.bins[:, nearest] * (-1) ** nearest * np.exp(_CURVATURE * (abs(places) - nearest) ** 2)
         return np.asarray(np.where(places < 0, found.conj(), found))
 
 

@@ -82,8 +82,10 @@ class System:
 
     def wrapped(self, gaps: Array) -> Array:
         """Differences of points (n, ...), with each angle's taken the shorter way round."""
-        turns = np.rint(gaps.T / np.where(self.is_angle, self.periods, np.inf))
-        return np.asarray((gaps.T - self.periods * turns).T)
+        gaps = np.array(gaps, float)
+        for row in np.flatnonzero(self.is_angle):
+            gaps[row] -= self.periods[row] * np.rint(gaps[row] / self.periods[row])
+        return gaps
 
     def working_vectors(self, parameters: Array) -> Array:
         """Parameters in the user's units and in the order of `vector`, of shape (count, ...), in this system's."""
