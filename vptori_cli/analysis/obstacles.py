@@ -33,7 +33,7 @@ def obstacle(system: System, schedule: Schedule, tolerance: float, last: Torus, 
     system, last = in_working_units(system, last)
     earlier = earlier and working_torus(system, earlier)
     unit, tolerance = step_unit(system, last, schedule), working_tolerance(system, last, tolerance)
-    covered, free = schedule.distance(last.eps), system.vector(last.parameters)[: system.free_count]
+    covered, free = schedule.distance(last.eps), system.free_values(last.parameters)
     ahead = schedule.after(last.eps, max(AHEAD * covered, _LEAST_AHEAD * unit))
     try:
         parameters = system.definition.parameter_values(ahead, free)

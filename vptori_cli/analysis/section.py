@@ -64,7 +64,7 @@ def section(system: System, torus: Torus) -> Section:
     # An angle that winds is drawn from 0, and one that only oscillates about its mean.
     left = np.where(torus.winding.any(1, keepdims=True), 0, torus.mean[:, None] - period / 2)
     offsets = np.array([0.0, *(-offset for offset in _OFFSETS), *_OFFSETS])
-    parameters = np.tile(system.vector(torus.parameters)[:, None], len(offsets))
+    parameters = system.columns(torus.parameters, len(offsets))
     starts, planes = start[:, None] + np.outer(normal, offsets), {row: levels[row] for row in cut.tolist()}
     found = crossings(system, parameters, starts, step_on(system, torus, _STEP_ERROR), planes, _STEPS, _SHOWN)
     with np.errstate(all="ignore"):  # an orbit may escape to infinity

@@ -39,4 +39,4 @@ def reading(system: System, torus: Torus) -> Reading:
 def step_on(system: System, torus: Torus, error: float = EXACT) -> float:
     """The time step of orbits on a torus or near it, by default as exact as round-off allows."""
     starts = points_on(torus)
-    return time_step(system, np.tile(system.vector(torus.parameters)[:, None], starts.shape[1]), starts, error)
+    return time_step(system, system.columns(torus.parameters, starts.shape[1]), starts, error)

@@ -59,7 +59,7 @@ def verify(system: System, torus: Torus) -> Verification:
     working_errors = invariance_errors(system, torus)
     errors = np.linalg.norm(system.users_points(working_errors), axis=0) / time
     read, dt = reading(system, torus), step_on(system, torus)
-    parameters = system.vector(torus.parameters)[:, None]
+    parameters = system.columns(torus.parameters)
     count = ORBIT_POINTS if system.is_compiled else _ORBIT_POINTS_IN_PYTHON
     offsets = means(system, read.signals, parameters, torus(np.full((system.d, 1), 0.3)), count, dt).offsets
     rotation = torus.omega + read.to_omega @ offsets[:, 0]

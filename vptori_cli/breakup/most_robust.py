@@ -153,7 +153,7 @@ class Breeder:
         system = self.system
         signals = tuple(Signal(int(row)) for row in np.flatnonzero(system.is_angle))
         rate = max(system.definition.completed(abs(self.box).max(0).tolist())) if system.is_flow else 1.0
-        dt = time_step(system, system.vector(self.parameters)[:, None], self.point[:, None], FINE)
+        dt = time_step(system, system.columns(self.parameters), self.point[:, None], FINE)
         # The step is chosen at the start, where an integrable flow may need none but the longest.
         return Averaging.of(system, Reading(signals, np.eye(system.d)), rate, min(dt, 1 / (16 * rate)))
 
@@ -162,9 +162,7 @@ class Breeder:
         system, start = self.system, self.schedule.start
         targets = np.ones((count, system.d))
         targets[:, : self.box.shape[1]] = self.random.uniform(self.box[0], self.box[1], (count, self.box.shape[1]))
-        unknowns = np.tile(
-            np.r_[self.point[~system.is_angle], system.vector(self.parameters)[: system.free_count]], (count, 1)
-        )
+        unknowns = np.tile(np.r_[self.point[~system.is_angle], system.free_values(self.parameters)], (count, 1))
         first = self._measured(averaging, unknowns[:1], start, 50)[0]
         for part in (0.2, 0.4, 0.6, 0.8, 1, 1, 1, 1):
             omega, twists = self._measured(averaging, unknowns, start, 50)
@@ -222,7 +220,7 @@ class Breeder:
 
     def _measured(self, averaging: Averaging, unknowns: Array, eps: float, length: int) -> tuple[Array, Array]:
         system, m = self.system, len(unknowns)
-        parameters = np.tile(system.vector(system.definition.parameter_values(eps))[:, None], m)
+        parameters = system.columns(system.definition.parameter_values(eps), m)
         parameters[: system.free_count] = unknowns[:, 1:].T
         points = np.where(system.is_angle[:, None], self.point[:, None], unknowns[:, 0])
         window = averaging.measure(parameters, points, np.tile(np.where(system.is_angle, 0.0, 1.0)[:, None], m), length)

@@ -54,7 +54,7 @@ class Seeds:
         points, normals = _points_and_normals(tori[-1], theta)
         blank, known = np.zeros((POPULATION, system.d, system.d)), []
         for torus in tori:
-            free = np.tile(system.vector(torus.parameters)[: system.free_count], (POPULATION, 1))
+            free = np.tile(system.free_values(torus.parameters), (POPULATION, 1))
             places = meet(system, torus, theta, points, normals).along
             known.append(Known(torus.eps, np.column_stack([places, free]), blank))
         seeds = cls(system, points, normals, tuple(known))
@@ -107,7 +107,7 @@ class Seeds:
 def starts_on(system: System, torus: Torus) -> tuple[Array, Array, Array]:
     """The parameters, points and normals of some orbits that lie on a torus, in columns."""
     theta = np.random.default_rng(0).random((system.d, 2 * LANES))
-    return np.tile(system.vector(torus.parameters)[:, None], 2 * LANES), *_points_and_normals(torus, theta)
+    return system.columns(torus.parameters, 2 * LANES), *_points_and_normals(torus, theta)
 
 
 def _points_and_normals(torus: Torus, theta: Array) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ class Approximants:
         self.system, self.direction = system, schedule.direction
         if self.start.winding.any(1).sum() < system.d:
             raise InputError("Greene's criterion is available for rotational tori only; use fit-epscr")
-        free = [self.start.parameters[name] for name in system.definition.free]
+        free = system.free_values(self.start.parameters)
         probes = probe_values(system, points_on(self.start), self.start.parameters, schedule.direction, schedule.stop)
         if not all(is_reversible(system, system.definition.parameter_values(e, free), self.start.mean) for e in probes):
             raise InputError(

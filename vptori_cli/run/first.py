@@ -40,7 +40,7 @@ def _first(problem: Problem) -> Solved:
             return first_torus(system, problem.omega, policy, problem.schedule)
     point, parameters = np.array(problem.through), problem.start_parameters()
     with under(kind):
-        near = neighbourhood(system, system.vector(parameters)[:, None], point[:, None])
+        near = neighbourhood(system, system.columns(parameters), point[:, None])
         finder = Finder(system, parameters, policy, near.system)
         check_about(near.system, near.points, finder.working_parameters, problem.schedule, problem.tolerance)
     with under("through"):
@@ -52,5 +52,5 @@ def _first(problem: Problem) -> Solved:
 
 def check_spec_about(problem: Problem, system: System, points: Array, parameters: Mapping[str, float]) -> None:
     """Check the system near some points, all in working units, since a fault would pass for chaos or escape."""
-    with problem.document.locating(), under(problem.definition.kind):
+    with problem.locating():
         check_about(system, points, parameters, problem.schedule, problem.tolerance)

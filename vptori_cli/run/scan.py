@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.errors import InputError, under
+from vptori_cli.errors import InputError
 from vptori_cli.orbits.survey import Survey, reads_drifts, survey
 from vptori_cli.orbits.time_step import FINE, time_step
 from vptori_cli.orbits.units import neighbourhood
@@ -97,13 +97,11 @@ def run_scan(
     table = []
     for values in itertools.product(*varied):
         given = first | {axis.name: value for axis, value in zip(axes, values, strict=True) if axis.name in first}
-        with problem.document.locating(), under(definition.kind):
+        with problem.locating():
             fixed = {axis.name: given[axis.name] for axis in axes if axis.name in first}
             table.append(
                 list(
-                    definition.parameter_values(
-                        given[definition.continued], system.vector(given)[: system.free_count], fixed
-                    ).values()
+                    definition.parameter_values(given[definition.continued], system.free_values(given), fixed).values()
                 )
             )
     parameters = np.broadcast_to(np.array(table).T.reshape(-1, *map(len, varied)), (len(first), *shape)).reshape(
@@ -111,12 +109,12 @@ def run_scan(
     )
 
     probes = np.random.default_rng(0).choice(starts.shape[1], _PROBES)
-    with problem.document.locating(), under(definition.kind):
+    with problem.locating():
         near = neighbourhood(system, parameters[:, probes], starts[:, probes])
     working = near.system
     points, columns = working.working_points(starts), working.working_vectors(parameters)
     check_spec_about(problem, working, near.points, dict(zip(first, columns[:, probes[0]].tolist(), strict=True)))
-    with problem.document.locating(), under(definition.kind):
+    with problem.locating():
         dt = time_step(working, columns[:, probes], points[:, probes], FINE)
     found = survey(working, columns, points, _steps(working, length, dt), dt, done)
     return Scan(working, axes, starts, parameters, dt, replace(found, omega=found.omega / working.units.time))

@@ -14,7 +14,7 @@ import numpy as np
 from vptori_cli.breakup.bracket import Bracket
 from vptori_cli.breakup.most_robust import Breeder, Ensemble
 from vptori_cli.breakup.trials import Tried
-from vptori_cli.errors import InputError, under
+from vptori_cli.errors import InputError
 from vptori_cli.orbits.existence import Verdict
 from vptori_cli.orbits.survey import reads_drifts
 from vptori_cli.rotation.robust import Robust, robust_near
@@ -85,7 +85,7 @@ def run_search(
     bounds, schedule = np.array(box).T, replace(problem.schedule, stop=None, include=(), step=None)
     # Not quite the centre, at which the twist of a symmetric system may vanish.
     middle = np.array(definition.completed(bounds[0] + 0.53 * np.ptp(bounds, axis=0)))
-    with problem.document.locating(), under(definition.kind):
+    with problem.locating():
         guess = guessed_torus(StartFormulas(system, middle, schedule.start), policy_of(problem).first_grid(system.d))
     guess = replace(guess, parameters={**guess.parameters, **{name: 0.0 for _, name in definition.drifts}})
     working, guess = in_working_units(system, guess)
@@ -136,12 +136,12 @@ def run_search(
     spec = replace(run.problem, n_max=problem.n_max, keep=None, width=width).written()
     if not run.problem.through:
         spec["omega"] = best.spec
-    through = dict(zip(definition.variables, smooth(np.zeros(system.d)).tolist(), strict=True))
+    through = definition.named(smooth(np.zeros(system.d)))
     through |= {name: smooth.parameters[name] for name in (*definition.own_free, definition.continued)}
     return Found(
         best.omega,
         bracket,
-        dict(zip(definition.variables, point.tolist(), strict=True)),
+        definition.named(point),
         dict(zip(definition.parameter_names, parameters.tolist(), strict=True)),
         spec,
         through,

@@ -122,7 +122,7 @@ class Finder:
 
     def written(self, point: Array, more: Mapping[str, float] | None = None) -> str:
         """The line of a spec."""
-        values = dict(zip(self.system.definition.variables, point.tolist(), strict=True)) | dict(more or {})
+        values = self.system.definition.named(point) | dict(more or {})
         return "through: {" + ", ".join(f"{name}: {value + 0.0:.14g}" for name, value in values.items()) + "}"
 
     def _time_step(self, point: Array) -> float:
@@ -131,7 +131,7 @@ class Finder:
 
     def _columns(self, point: Array) -> tuple[Array, Array]:
         """The parameters and the start of a point's orbit, as the orbit engine takes them."""
-        return self.working.vector(self.working_parameters)[:, None], self.working.working_points(point[:, None])
+        return self.working.columns(self.working_parameters), self.working.working_points(point[:, None])
 
     def _motion(self, point: Array, length: int, dt: float) -> Motion:
         orbit = follow(self.working, *self._columns(point), length, dt)

@@ -61,7 +61,7 @@ def roughness(system: System, torus: Torus, parameters: Mapping[str, float]) -> 
 
 
 def _along(system: System, loop: Array, parameters: Mapping[str, float]) -> Roughness | None:
-    values = system(loop, parameters) - (0 if system.is_flow else loop)
+    values = system.motion(loop, parameters)
     if not np.isfinite(values).all():
         return None
     spectrum = np.fft.rfft(values, norm="forward")

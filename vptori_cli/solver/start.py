@@ -43,7 +43,7 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
         raise
     working, scaled = in_working_units(system, guess)
     probes = check_about(working, points_on(scaled), scaled.parameters, schedule, policy.scheme.tolerance)
-    free = [scaled.parameters[name] for name in system.definition.free]
+    free = system.free_values(scaled.parameters).tolist()
     checks.check_flux(working, scaled.winding, scaled.mean, free, probes)
     points = scaled(np.random.default_rng(0).random((system.d, 256)))
     if place := faults.undefined_place(working, points, scaled.parameters):
@@ -74,7 +74,7 @@ def check_about(
 ) -> list[float]:
     """Check a system near some points, all in working units. Returns the values of ε at which that was done."""
     probes = checks.probe_values(system, points, parameters, schedule.direction, schedule.stop)
-    free = system.vector(parameters)[: system.free_count]
+    free = system.free_values(parameters)
     checks.check_near(system, np.resize(points.T, (_CHECKED_POINTS, system.n)).T, free, probes, tolerance)
     return probes
 

@@ -83,7 +83,7 @@ class Iterate:
         self._negligible = scheme.negligible * scheme.tolerance / math.sqrt(grid.points)
         self._reference = reference = guess[-1][1]
         self._spectra = Spectra(grid, guess, workspace.cleared())
-        self._free: Array = np.sum([w * system.vector(torus.parameters)[: system.free_count] for w, torus in guess], 0)
+        self._free: Array = np.sum([w * system.free_values(torus.parameters) for w, torus in guess], 0)
 
         self._fields = Fields(system, scheme, self._spectra, reference, workspace)
         # Whether the last step was made between the grid's points, or None before any step.

@@ -79,7 +79,7 @@ def users_torus(system: System, torus: Torus) -> Torus:
 
 def step_unit(system: System, torus: Torus, schedule: Schedule) -> float:
     """The natural unit of the continued parameter, on the way that a run goes. The arguments are in working units."""
-    at_start = system.definition.parameter_values(schedule.start, system.vector(torus.parameters)[: system.free_count])
+    at_start = system.definition.parameter_values(schedule.start, system.free_values(torus.parameters))
     farthest = None if schedule.stop is None else schedule.distance(schedule.stop)
     unit = natural.continued_unit(system, points_on(torus), at_start, schedule.direction, farthest)
     if unit > 1 and system.is_compiled:  # the parameter may act only in a narrow place, which so few points miss

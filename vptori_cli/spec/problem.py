@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -74,11 +75,7 @@ class Problem:
         omega |= {"shearless": True} if self.definition.shearless else {}
         return {
             kind: system,
-            **(
-                {"through": dict(zip(self.definition.variables, self.through, strict=True))}
-                if self.through
-                else {"omega": omega}
-            ),
+            **({"through": self.definition.named(self.through)} if self.through else {"omega": omega}),
             "epsilon": {
                 "parameter": continued,
                 "start": schedule.start,
@@ -124,6 +121,12 @@ class Problem:
                     raise InputError(self.document.describe((definition.kind, "parameters"), message))
                 values[line.name] = line.formula.number(values)
         return values
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        """Place any InputError about the system at its line of the spec."""
+        with self.document.locating(), under(self.definition.kind):
+            yield
 
     def output_path(self, chosen: Path | None = None, by_path: bool = False) -> Path:
         """The run file. With `by_path`, a name that the spec gives also gets the Farey path, if it lacks it."""
@@ -179,22 +182,12 @@ def resolve(document: Document, definition: Definition | None = None, survey: bo
             raise InputError("this needs the default `method` and `solver.solvability`", ("omega", "shearless"))
         if "\0" in (spec.output or ""):
             raise InputError("this is not a file name", ("output",))
+        solvability = spec.solver.solvability or ("2x2" if spec.method == "paper" else "mean")
+        keep = Keep(spec.keep.last, tuple(spec.keep.eps)) if spec.keep else None
         return Problem(
-            definition,
-            omega,
-            path,
-            schedule,
-            n_max,
-            spec.grid.n_min,
-            spec.solver.tolerance,
-            spec.method,
-            spec.solver.solvability or ("2x2" if spec.method == "paper" else "mean"),
-            Keep(spec.keep.last, tuple(spec.keep.eps)) if spec.keep else None,
-            spec.output,
-            spec.epsilon.width,
-            through,
-            document=document,
-        )
+            definition, omega, path, schedule, n_max, spec.grid.n_min, spec.solver.tolerance, spec.method, solvability,
+            keep, spec.output, spec.epsilon.width, through, document=document,
+        )  # fmt: skip
 
 
 def _definition(document: Document, spec: RunSpec) -> Definition:
@@ -218,9 +211,8 @@ def _schedule(spec: EpsilonSpec, keep: KeepSpec | None, value: float | None) -> 
     include = tuple(sorted({v for values in listed.values() for v in values}))
     schedule = Schedule(start, -1 if down else 1, spec.stop, include, abs(spec.step) if spec.step else None)
 
-    way = f"the run goes {'down' if down else 'up'} from {start:g}" + (
-        "" if spec.stop is None else f" to {spec.stop:g}"
-    )
+    way = f"the run goes {'down' if down else 'up'} from {start:g}"
+    way += "" if spec.stop is None else f" to {spec.stop:g}"
     end = float("inf") if spec.stop is None else schedule.distance(spec.stop)
     if end < 0:
         raise InputError(f"this contradicts epsilon.direction: {way}", ("epsilon", "stop"))

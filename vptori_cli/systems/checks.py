@@ -189,9 +189,7 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
     definition, names = system.definition, [*(name + "'" for name in system.definition.variables), "the density"]
 
     def changes(points: Array) -> Array:
-        return np.vstack(
-            [system(points, parameters) - (0 if system.is_flow else points), system.density(points, parameters)]
-        )
+        return np.vstack([system.motion(points, parameters), system.density(points, parameters)])
 
     before = changes(points)
     for index in np.flatnonzero(system.is_angle):

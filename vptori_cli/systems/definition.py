@@ -102,6 +102,10 @@ class Definition:
         values.update(dict.fromkeys(self.free, 0.0) if free is None else zip(self.free, map(float, free), strict=True))
         return {name: values[name] for name in self.parameter_names}
 
+    def named(self, point: Iterable[float]) -> dict[str, float]:
+        """A point's values by their variables' names."""
+        return dict(zip(self.variables, map(float, point), strict=True))
+
     def default_angles(self, theta: Any) -> dict[str, Any]:
         """The angles of a torus that has no `start`: the i-th follows θᵢ, and a forcing's time the last θ."""
         angles = {name: self.period * row for name, row in zip(self.angles, theta, strict=False)}

@@ -75,7 +75,7 @@ def coupling_unit(
     def response(values: Array) -> Array:
         moved = np.repeat(points[:, None], len(values), 1)
         moved[row] += values[:, None] - origin
-        return np.asarray(_motion(system, moved, parameters)[counted] * (time / sizes[counted, None, None]))
+        return np.asarray(system.motion(moved, parameters)[counted] * (time / sizes[counted, None, None]))
 
     if not counted.any():
         return None
@@ -96,7 +96,7 @@ def completed_units(
 
     def free_unit(name: str) -> float:
         def response(values: Array) -> Array:
-            return np.asarray(scale * _motion(system, points[:, None], {**parameters, name: values[:, None]}))
+            return np.asarray(scale * system.motion(points[:, None], {**parameters, name: values[:, None]}))
 
         return rough_unit(natural_unit(response, parameters[name]))
 
@@ -122,7 +122,7 @@ def continued_unit(
         except InputError:
             return np.full((len(points), len(values), 1), np.nan)
         columns = {name: np.array([[named[name]] for named in each]) for name in each[0]}
-        return _motion(system, points[:, None], columns)
+        return system.motion(points[:, None], columns)
 
     size = natural_unit(response, start, farthest=LARGEST if farthest is None else farthest)
     return 1.0 if size is None or are_within(ROUGHLY, [size]) else float(10.0 ** round(math.log10(size)))
@@ -139,12 +139,6 @@ def round_off(system: System, points: Array, parameters: Mapping[str, float]) ->
         differences = np.nan_to_num(np.diff(system(line, parameters), 4, axis=1)[:, 0], posinf=0, neginf=0)
     # A quantile passes over the few points beside a kink. The squares of a fourth difference's weights add up to 70.
     return np.asarray(np.quantile(abs(differences), 0.75, axis=1) / math.sqrt(70))
-
-
-def _motion(system: System, points: Array, parameters: Mapping[str, float | Array]) -> Array:
-    """The velocity, or what one iterate adds."""
-    values = system(points, parameters)
-    return values if system.is_flow else values - points
 
 
 def _largest_rms(values: Array) -> list[float]:

@@ -60,6 +60,10 @@ class System:
         """The image of each point, or the velocity there, by NumPy alone. Angles are not reduced."""
         return self._evaluate("image", lambda found: list(found.image), points, parameters)
 
+    def motion(self, points: Array, parameters: Parameters) -> Array:
+        """The velocity, or what one iterate adds."""
+        return self(points, parameters) if self.is_flow else self(points, parameters) - points
+
     def in_units(self, units: Units) -> System:
         """The same system, with its points, free parameters, time and density measured in these units."""
         if units not in self._in_units:
@@ -103,9 +107,8 @@ class System:
     def jacobian(self, points: Array, parameters: Parameters) -> Array:
         """The derivatives in the variables and then the free parameters, of shape (n, n + free, points)."""
         result = np.empty((self.n, self.n + self.free_count, points.shape[1]))
-        self._jacobian(
-            points.shape[1], point=np.array(points, float, order="C"), parameters=self.vector(parameters), result=result
-        )
+        points = np.array(points, float, order="C")
+        self._jacobian(points.shape[1], point=points, parameters=self.vector(parameters), result=result)
         return result
 
     @property
@@ -131,15 +134,20 @@ class System:
         """A point and the continued parameter, in the user's units, for a message."""
         continued = self.definition.continued
         point = np.where(self.is_angle, point % np.where(self.is_angle, self.periods, 1), point)
-        pairs = [
-            *zip(self.definition.variables, self.users_points(point), strict=True),
-            (continued, parameters[continued]),
-        ]
-        return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
+        values = self.definition.named(self.users_points(point)) | {continued: parameters[continued]}
+        return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
 
     def vector(self, parameters: Parameters) -> Array:
         """The parameters as a compiled loop takes them."""
         return np.array([parameters[name] for name in self.definition.parameter_names], dtype=float)
+
+    def columns(self, parameters: Parameters, count: int = 1) -> Array:
+        """That vector once for each of several orbits, in columns."""
+        return np.tile(self.vector(parameters)[:, None], count)
+
+    def free_values(self, parameters: Parameters) -> Array:
+        """The free parameters alone."""
+        return self.vector(parameters)[: self.free_count]
 
     def record_parameters(self, program: Program) -> Symbolic:
         """The parameters of a loop that has the same ones at every point."""
@@ -155,11 +163,9 @@ class System:
 
     def record_density(self, program: Program, point: Symbolic) -> Any:
         """Record the density at `point`."""
-        return (
-            record(self.definition, self.units, program, point, self.record_parameters(program)).density
-            if self.has_density
-            else 1.0
-        )
+        if not self.has_density:
+            return 1.0
+        return record(self.definition, self.units, program, point, self.record_parameters(program)).density
 
     def record(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:
         """Record the system at `point`: its value (n), Jacobian (n, n) and derivative in the free (n, free)."""
@@ -171,9 +177,8 @@ class System:
     def record_turns(self, program: Program, point: Symbolic) -> Symbolic:
         """Record the whole periods to take off each variable, so that the angles stay small and precise."""
         pairs = zip(point, self.periods.tolist(), strict=True)
-        return np.array(
-            [period * program.apply("rint", x * (1 / period)) if period else 0.0 for x, period in pairs], object
-        )
+        turns = [period * program.apply("rint", x * (1 / period)) if period else 0.0 for x, period in pairs]
+        return np.array(turns, object)
 
     def _evaluate(
         self, what: str, pick: Callable[[Recording], Sequence[Any]], points: Iterable[Any], parameters: Parameters
