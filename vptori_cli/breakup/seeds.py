@@ -68,9 +68,9 @@ class Seeds:
         except InputError:  # a parameter has no value there, so no orbit will come onto ω
             parameters = np.full(len(self.system.definition.parameter_names), np.nan)
         # The torus must lie well nearer to its prediction than that lies to the nearest known torus.
-        nearest, predicted = min(self.known, key=lambda known: abs(known.eps - eps)), self.first(eps).unknowns
-        step = float(np.median(abs(predicted - nearest.unknowns).max(1)))
-        return Lines(self.points, self.normals, parameters, predicted, step / 2 + _SAME_TORUS)
+        nearest, first = min(self.known, key=lambda known: abs(known.eps - eps)), self.first(eps)
+        step = float(np.median(abs(first.unknowns - nearest.unknowns).max(1)))
+        return Lines(self.points, self.normals, parameters, first, step / 2 + _SAME_TORUS)
 
     def first(self, eps: float) -> Population:
         """One orbit on each line, placed by the polynomial through the nearest known torus and others.
@@ -91,7 +91,8 @@ class Seeds:
 
     def starts(self, eps: float) -> tuple[Array, Array, Array]:
         """The parameters, points and normals of those orbits, in columns."""
-        return self.first(eps).starts(self.lines(eps))
+        lines = self.lines(eps)
+        return lines.first.starts(lines)
 
     def on_lines(self, chosen: NDArray[np.intp]) -> Seeds:
         """The same on some of the lines."""

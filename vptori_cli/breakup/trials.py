@@ -65,11 +65,8 @@ class Trials:
         """Quick guesses with short orbits. Where those hold on to ω, they seed later trials, but confirm nothing."""
 
         def make(task: Task, check: Callable[[], None]) -> Trial:
-            seeds, eps = self.seeds[task.lines], self.eps(task.place)
-            random = self._random(task, length)
-            return glance(
-                self.lengths.averaging, seeds.lines(eps), seeds.first(eps), length, random, check, self.shortest
-            )
+            lines = self.seeds[task.lines].lines(self.eps(task.place))
+            return glance(self.lengths.averaging, lines, length, self._random(task, length), check, self.shortest)
 
         return self._side_by_side(tasks, make, {})
 
@@ -107,9 +104,9 @@ class Trials:
 
     def _trial(self, task: Task, check: Callable[[], None]) -> Trial:
         seeds, eps, lengths = self.seeds[task.lines], self.eps(task.place), self.lengths
-        first, lines, random = seeds.first(eps), seeds.lines(eps), self._random(task, lengths.length)
-        found = trial(lengths.averaging, lines, first, lengths.length, lengths.longest, random, check, self.shortest)
-        parameters, points, _ = replace(first, unknowns=found.unknowns).starts(lines)
+        lines, random = seeds.lines(eps), self._random(task, lengths.length)
+        found = trial(lengths.averaging, lines, lengths.length, lengths.longest, random, check, self.shortest)
+        parameters, points, _ = replace(lines.first, unknowns=found.unknowns).starts(lines)
         system, parameters = seeds.system, parameters[:, found.line]
         parameters[: system.free_count] *= system.units.free
         self.told(Tried(eps, found, system.users_points(points[:, found.line]), parameters))

@@ -17,7 +17,7 @@ from vptori_cli.orbits.averaging import Averaging
 from vptori_cli.orbits.birkhoff import LANES
 from vptori_cli.orbits.existence import first_length
 from vptori_cli.orbits.population import Generation
-from vptori_cli.orbits.regularity import is_steady
+from vptori_cli.orbits.regularity import has_steady_twist
 
 # The orbits are this many times longer than a trial's first ones otherwise are, if the full length leaves room.
 _TO_PART_PEAKS = 16
@@ -45,7 +45,8 @@ def walk(
     Returns the seeds with every torus on the way, and the ε of the last step that failed, or one beyond `end`.
     `check` may raise to end it.
     """
-    at_start = Generation.of(averaging, seeds.lines(start), seeds.first(start), length)
+    lines = seeds.lines(start)
+    at_start = Generation.of(averaging, lines, lines.first, length)
     seeds = seeds.knowing(start, at_start.orbits.unknowns, at_start.window.twists)
     seeds = replace(seeds.on_lines(np.argsort(at_start.misses, kind="stable")[:_LINES]), degree=2)
     here, step, direction = start, longest / 4, np.sign(end - start)
@@ -60,11 +61,11 @@ def walk(
 
 def _step(averaging: Averaging, seeds: Seeds, eps: float, length: int) -> Seeds | None:
     """The seeds with the torus at `eps`, if Newton's method puts at least half of the orbits on it."""
-    lines, first = seeds.lines(eps), seeds.first(eps)
-    orbits = first
+    lines = seeds.lines(eps)
+    orbits = first = lines.first
     for _ in range(_NEWTON_STEPS):
         now = Generation.of(averaging, lines, orbits, length)
-        orbits, arrived = now.steered(), (now.misses < 1) & is_steady(now.changes)
+        orbits, arrived = now.steered(), (now.misses < 1) & has_steady_twist(now.changes)
         if arrived.mean() >= 0.5:
             # The other lines keep their predicted places, and take the free parameters that were found.
             unknowns = first.unknowns.copy()

@@ -45,16 +45,16 @@ if hasattr(os, "register_at_fork"):
 
 
 def share(task: Callable[[int], object], count: int, threads: int, cancel: Callable[[], None] = lambda: None) -> None:
-    """Call `task` on 0 ... count - 1, in one contiguous stretch for each thread. `cancel` asks long tasks to end."""
+    """Call `task` on 0 ... count - 1, in one contiguous portion for each thread. `cancel` asks long tasks to end."""
     threads = max(1, min(threads, count))
 
-    def stretch(part: int) -> None:
+    def portion(part: int) -> None:
         for index in range(part * count // threads, (part + 1) * count // threads):
             task(index)
 
-    others = [_pool(thread_count()).submit(stretch, part) for part in range(1, threads)]
+    others = [_pool(thread_count()).submit(portion, part) for part in range(1, threads)]
     try:
-        stretch(0)
+        portion(0)
         for future in others:
             future.result()
     except BaseException:

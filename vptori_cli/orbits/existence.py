@@ -17,7 +17,7 @@ import numpy as np
 from vptori_cli.orbits.averaging import Averaging
 from vptori_cli.orbits.birkhoff import LANES
 from vptori_cli.orbits.population import HOLDING_TWIST, Generation, Lines, Population
-from vptori_cli.orbits.regularity import is_regular, is_steady, twist_change, unsteadiness
+from vptori_cli.orbits.regularity import has_steady_twist, is_regular, twist_change, unsteadiness
 from vptori_cli.systems.system import Array
 
 # The number of orbits at the start, one on each line.
@@ -74,16 +74,15 @@ class Trial:
 
 
 def trial(
-    averaging: Averaging, lines: Lines, first: Population, length: int, longest: int, random: np.random.Generator,
+    averaging: Averaging, lines: Lines, length: int, longest: int, random: np.random.Generator,
     check: Callable[[], None], shortest: int,
 ) -> Trial:  # fmt: skip
     """Test for the torus with orbits of `length`, or of up to `longest` if that does not decide.
 
-    `first` has one orbit on each line. `check` is called now and then, and may raise to end the trial. The first
-    orbits are about `shortest` long.
+    `check` is called now and then, and may raise to end the trial. The first orbits are about `shortest` long.
     """
-    held = _Held(first)
-    for now in _generations(averaging, lines, first, shortest, length, longest, random):
+    held = _Held(lines.first)
+    for now in _generations(averaging, lines, shortest, length, longest, random):
         check()
         held.note(now)
         if now.length >= length and (witnesses := _confirming(averaging, now)):
@@ -100,12 +99,12 @@ def trial(
 
 
 def glance(
-    averaging: Averaging, lines: Lines, first: Population, length: int, random: np.random.Generator,
+    averaging: Averaging, lines: Lines, length: int, random: np.random.Generator,
     check: Callable[[], None], shortest: int,
 ) -> Trial:  # fmt: skip
     """A quick guess with no witnesses, which only guides the search: do most orbits of this length hold on to ω?"""
-    held = _Held(first)
-    for now in _generations(averaging, lines, first, shortest, length, length, random):
+    held = _Held(lines.first)
+    for now in _generations(averaging, lines, shortest, length, length, random):
         check()
         held.note(now)
         if held.failures >= _PATIENCE:
@@ -153,20 +152,14 @@ def first_length(averaging: Averaging) -> int:
 
 
 def _generations(
-    averaging: Averaging,
-    lines: Lines,
-    first: Population,
-    shortest: int,
-    length: int,
-    longest: int,
-    random: np.random.Generator,
+    averaging: Averaging, lines: Lines, shortest: int, length: int, longest: int, random: np.random.Generator
 ) -> Iterator[Generation]:
     """The population at each length in turn."""
     halvings = round(math.log2(length / shortest))
     if not averaging.reading.has_peaks:  # drifts are read well enough by orbits that are shorter still
         halvings = max(halvings, _PATIENCE)
     lengths = [round(length * 2.0**power) for power in range(-halvings, 1 + int(math.log2(longest / length)))]
-    now = Generation.of(averaging, lines, first, lengths[0])
+    now = Generation.of(averaging, lines, lines.first, lengths[0])
     for _ in range(_FIRST_STEPS):
         now = Generation.of(averaging, lines, now.steered(), lengths[0])
         if now.holding.mean() > 0.5:
@@ -176,14 +169,14 @@ def _generations(
         count, after_a_gap = _count(now, size, length), size > 3 * now.length
         orbits = now.bred(averaging, count, size, random)
         if after_a_gap or not now.holding.any():  # the last steps may have misled, and the first guesses be better
-            orbits = orbits.joined(first.take(random.choice(len(first), LANES, replace=False)))
+            orbits = orbits.joined(lines.first.take(random.choice(len(lines.first), LANES, replace=False)))
         grown = Generation.of(averaging, lines, orbits, size)
         if averaging.is_blind(size) and grown.holding.mean() < 0.5:
             continue
         now = grown
         # While few orbits are on ω, search on: where that is cheap, or where some lie on smooth tori beside it.
         is_cheap = size <= _CHEAP_PART * length
-        has_smooth_neighbours = size < length and bool(is_steady(now.changes).any())
+        has_smooth_neighbours = size < length and bool(has_steady_twist(now.changes).any())
         for _ in range(_SEARCHES if is_cheap or after_a_gap else int(has_smooth_neighbours)):
             if (now.misses < 1).sum() >= _FEW:
                 break
@@ -203,12 +196,10 @@ def _confirming(averaging: Averaging, now: Generation) -> list[int]:
 
     Copies on one line follow nearly one path, so they count once. If only one line is left, it must pass two windows.
     """
-    settled = [
-        index for index in now.ranking().tolist() if unsteadiness(now.changes_with_length, now.misses)[index] < 1
-    ]
-    if not settled:
+    ranked = now.ranking()
+    chosen = ranked[unsteadiness(now.changes_with_length, now.misses)[ranked] < 1][:LANES]
+    if not len(chosen):
         return []
-    chosen = np.array(settled[:LANES])
     window, line = now.window.of(chosen), now.orbits.line[chosen]
     nearby, passed = np.linalg.det(now.orbits.steering[chosen]), np.full(len(chosen), True)
     for windows in range(1, _WITNESSES + 1):

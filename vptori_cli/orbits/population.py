@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vptori_cli.orbits.averaging import Averaging, Window
-from vptori_cli.orbits.regularity import is_steady, twist_change
+from vptori_cli.orbits.regularity import has_steady_twist, twist_change
 from vptori_cli.systems.system import Array
 
 # An orbit holds on to ω while it misses by less than the resolution, and its twist changes by less than this part.
@@ -35,13 +35,13 @@ _ASTRAY = 1e30
 class Lines:
     """Lines across the torus, through `points` (n, k) along `normals`, at one value of the `parameters`.
 
-    The torus is expected at the `predicted` unknowns (k, d). One that is further off than `reach` is some other torus.
+    `first` has an orbit on each, where the torus is expected. One that is further off than `reach` is some other torus.
     """
 
     points: Array
     normals: Array
     parameters: Array
-    predicted: Array
+    first: Population
     reach: float
 
 
@@ -93,14 +93,10 @@ class Generation:
         """Follow the orbits."""
         window = averaging.measure(*orbits.starts(lines), length)
         nearby = np.linalg.det(orbits.steering)
-        changes = (twist_change(old, window.twists, nearby) for old in (orbits.parent_twists, orbits.shorter_twists))
-        has_strayed = abs(orbits.unknowns - lines.predicted[orbits.line]).max(1) > lines.reach
-        return cls(
-            orbits,
-            window,
-            np.where(has_strayed, _ASTRAY, averaging.misses(window)),
-            *(np.where(has_strayed, np.inf, change) for change in changes),
-        )
+        has_strayed = abs(orbits.unknowns - lines.first.unknowns[orbits.line]).max(1) > lines.reach
+        changes = np.where(has_strayed, np.inf, twist_change(orbits.parent_twists, window.twists, nearby))
+        with_length = np.where(has_strayed, np.inf, twist_change(orbits.shorter_twists, window.twists, nearby))
+        return cls(orbits, window, np.where(has_strayed, _ASTRAY, averaging.misses(window)), changes, with_length)
 
     @property
     def length(self) -> int:
@@ -118,7 +114,7 @@ class Generation:
 
     def steered(self) -> Population:
         """Every orbit after one Newton step towards ω, by a twist that is kept up to date."""
-        orbits, twists, steady = self.orbits, self.window.twists, is_steady(self.changes)
+        orbits, twists, steady = self.orbits, self.window.twists, has_steady_twist(self.changes)
         is_tame = twist_change(orbits.steering, twists, np.linalg.det(orbits.steering)) < _WILD
         weights = np.select([steady, is_tame], [1.0, _LEARNING], 0.0)[:, None, None]
         steering = orbits.steering + weights * (twists - orbits.steering)
@@ -128,7 +124,7 @@ class Generation:
 
     def ranking(self) -> NDArray[np.intp]:
         """The orbits worth breeding from, best first: those on ω, and those on a smooth torus beside it."""
-        worthy = (self.misses < 1) | is_steady(self.changes)
+        worthy = (self.misses < 1) | has_steady_twist(self.changes)
         scores = self.misses + np.minimum(self.changes, _WILD)
         order = np.lexsort((scores, ~worthy))[: max(int(worthy.sum()), _FEWEST_PARENTS)]
         lines = self.orbits.line[order]
@@ -142,9 +138,8 @@ class Generation:
         children, before = self.steered().take(parents), self.orbits.unknowns[parents]
         is_stuck = is_copy & (self.changes[parents] > HOLDING_TWIST) & (self.misses[parents] > 1)
         gains = np.where(is_stuck, _MOST_GAIN ** random.uniform(-0.2, 1, count), 1.0)
-        scatter = _solve(
-            children.steering, _SCATTER * averaging.resolution(length) * random.normal(size=children.unknowns.shape)
-        )
+        offsets = _SCATTER * averaging.resolution(length) * random.normal(size=children.unknowns.shape)
+        scatter = _solve(children.steering, offsets)
         unknowns = before + gains[:, None] * (children.unknowns - before) + is_copy[:, None] * scatter
         shorter = children.shorter_twists if length > self.length else self.orbits.shorter_twists[parents]
         return replace(children, unknowns=unknowns, shorter_twists=shorter)

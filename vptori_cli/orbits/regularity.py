@@ -51,7 +51,7 @@ def twist_change(old: Array, new: Array, nearby: Array) -> Array:
     return np.where(has_twist, abs(np.linalg.eigvals(ratio) - 1).max(1), math.inf)
 
 
-def is_steady(twist: Array) -> Flags:
+def has_steady_twist(twist: Array) -> Flags:
     """Whether these changes of twist are those of orbits on smooth tori, whatever their ω."""
     return np.asarray(twist < _SETTLED_TWIST)
 
