@@ -15,29 +15,7 @@ from typing import TYPE_CHECKING, Any
 from vptori_cli.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from vptori_cli.api import (
-        Bracket,
-        Estimate,
-        InputError,
-        Run,
-        System,
-        Torus,
-        bracket,
-        continue_torus,
-        define_system,
-        farey,
-        fit_epscr,
-        load_system,
-        max_stretch,
-        open_run,
-        run_spec,
-        run_system,
-        set_threads,
-        stretch,
-        torus_at,
-        torus_through,
-        verify,
-    )
+    from vptori_cli.api import *  # noqa: F403
 
 __all__ = [
     "Bracket",

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vptori_cli.analysis.stretch import grid_maximum, max_stretch
-from vptori_cli.fourier.grid import Array, Grid
+from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.records import Solved
@@ -51,16 +51,23 @@ def measure(system: System, solved: Solved, workspace: Workspace | None = None) 
     found, error = solved.convergence, solved.error
     assert error
     torus = working_torus(system.in_units(found.units), solved.torus)
-    grid = found.grid if solved.stretch_on_grid else None
-    norms = torus.sobolev_norms(SOBOLEV_ORDER)
-    sobolev_errors = math.hypot(float(np.linalg.norm(torus.winding)), norms[1]) * np.array(error.sobolev)
-    working = _measures(torus, grid, norms, _MARGIN * error.stretch, sobolev_errors, workspace)
+    size_of_tangents = math.hypot(float(np.linalg.norm(torus.winding)), torus.sobolev_norms(1)[1])
+
+    def measured(torus: Torus, unit: float) -> Measures:
+        """Errors in the working units are multiplied by `unit`."""
+        peak, norms = max_stretch(torus, workspace), torus.sobolev_norms(SOBOLEV_ORDER)
+        errors = (unit * size_of_tangents * part for part in error.sobolev)
+        relative = tuple(size / norm if norm else 0.0 for size, norm in zip(errors, norms, strict=True))
+        paper = grid_maximum(torus, found.grid, workspace) if solved.stretch_on_grid else peak.value
+        stretch_error = _MARGIN * error.stretch + _PEAK_ERROR
+        return Measures(peak.value, tuple(peak.theta.tolist()), stretch_error, norms, relative, paper)
+
+    working = measured(torus, 1.0)
     if found.units.keeps_shapes:
         return working, None
     # An error may lie all in the variable that has the largest unit.
     largest = max(found.units.variables)
-    norms = solved.torus.sobolev_norms(SOBOLEV_ORDER)
-    users = _measures(solved.torus, grid, norms, 0.0, largest * sobolev_errors, workspace)
+    users = measured(solved.torus, largest)
     growth = largest * math.sqrt(working.max_stretch / users.max_stretch)
     return replace(users, stretch_error=growth * _MARGIN * error.stretch + _PEAK_ERROR), working
 
@@ -79,23 +86,3 @@ def unit_change(system: System, solved: Solved, before: Units) -> UnitChange | N
     new, old = indicators(found.units), indicators(before)
     stretch, bulk, *sobolev = np.divide(new, old, np.ones_like(new), where=new * old > 0).tolist()
     return UnitChange(stretch, bulk, tuple(sobolev))
-
-
-def _measures(
-    torus: Torus,
-    grid: Grid | None,
-    norms: tuple[float, ...],
-    stretch_error: float,
-    sobolev_errors: Array,
-    workspace: Workspace | None,
-) -> Measures:
-    """The error of S is relative, and those of the norms are absolute. With a `grid`, the paper's S is taken on it."""
-    peak = max_stretch(torus, workspace)
-    return Measures(
-        peak.value,
-        tuple(peak.theta.tolist()),
-        stretch_error + _PEAK_ERROR,
-        norms,
-        tuple(error / norm if norm else 0.0 for error, norm in zip(sobolev_errors.tolist(), norms, strict=True)),
-        grid_maximum(torus, grid, workspace) if grid else peak.value,
-    )

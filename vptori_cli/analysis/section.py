@@ -25,11 +25,10 @@ _STEP_ERROR = 1e-12
 
 @dataclass(frozen=True)
 class Section:
-    """Points (2, N) in the variables `shown`, where the variables `cut` are at their `levels`."""
+    """Points (2, N) in the variables `shown`, where some others are at their `levels`."""
 
-    shown: tuple[int, ...]
-    cut: tuple[int, ...]
-    levels: tuple[float, ...]
+    shown: list[int]
+    levels: dict[int, float]
     on: Array
     below: list[Array]
     above: list[Array]
@@ -45,9 +44,7 @@ def section(system: System, torus: Torus) -> Section:
     d, period = system.d, np.where(system.is_angle, system.periods, 1)[:, None]
     winds = np.asarray(torus.winding.any(1))
     # The faster a variable oscillates for its extent, the more squarely orbits cross a plane in it.
-    speeds = np.linalg.norm(torus.coefficients * (torus.modes @ torus.omega), axis=1) / np.where(
-        winds, 1, torus.extents + 1e-300
-    )
+    speeds = np.linalg.norm(torus.coefficients * (torus.modes @ torus.omega), axis=1) / (torus.extents + 1e-300)
     others = [row for row in np.argsort(-speeds, kind="stable") if not winds[row]]
     cut = np.array([*np.flatnonzero(winds)[::-1], *others][: d - 1], int)
     levels = np.where(winds, 0.0, torus.mean)
@@ -72,11 +69,5 @@ def section(system: System, torus: Torus) -> Section:
             system.users_points(np.where(system.is_angle[:, None], (points - left) % period + left, points))[shown]
             for points in found
         )
-    return Section(
-        tuple(shown.tolist()),
-        tuple(cut.tolist()),
-        tuple(system.users_points(levels)[cut].tolist()),
-        on,
-        below=beside[: len(_OFFSETS)],
-        above=beside[len(_OFFSETS) :],
-    )
+    below, above = beside[: len(_OFFSETS)], beside[len(_OFFSETS) :]
+    return Section(shown.tolist(), {row: system.users_points(levels)[row] for row in planes}, on, below, above)

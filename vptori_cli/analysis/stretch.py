@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,10 @@ _RIVAL = 0.9
 _CANDIDATES = 8
 # The spacing of the finite differences that polish a peak, in cells.
 _PROBE = 0.02
+# A peak is polished until its step is below this many cells.
+_LAST_STEP = 1e-3
+# It may move this many cells. The interpolant is good that far, and no place falls on a node.
+_REACH = 3.1
 
 
 @dataclass(frozen=True)
@@ -46,11 +51,15 @@ def stretch(torus: Torus, theta: Any) -> Array:
 
 def largest_eigenvalue(tangents: Array) -> Array:
     """S from Dk of shape (..., n, d)."""
-    gram = np.einsum("...ia,...ib->...ab", tangents, tangents)
-    if gram.shape[-1] == 2:
-        a, b, c = gram[..., 0, 0], gram[..., 0, 1], gram[..., 1, 1]
-        return np.asarray((a + c) / 2 + np.sqrt((a - c) ** 2 / 4 + b * b))
-    return np.asarray(np.linalg.eigvalsh(gram)[..., -1])
+    gram = np.einsum("...ia,...ib->ab...", tangents, tangents)
+    if len(gram) == 2:
+        return np.asarray(_larger_of_two(gram, np.sqrt))
+    return np.asarray(np.linalg.eigvalsh(gram.T)[..., -1].T)
+
+
+def _larger_of_two(gram: Any, sqrt: Callable[[Any], Any]) -> Any:
+    (a, b), (_, c) = gram
+    return 0.5 * (a + c) + sqrt(0.25 * (a - c) * (a - c) + b * b)
 
 
 def max_stretch(torus: Torus, workspace: Workspace | None = None) -> Peak:
@@ -107,8 +116,7 @@ def _heights(d: int) -> Loop:
         tangents = program.constants("winding", d + 1, d) + program.load("tangents", d, d + 1).T
         gram = tangents.T @ tangents
         if d == 2:
-            (a, b), (_, c) = gram
-            height = 0.5 * (a + c) + program.apply("sqrt", 0.25 * (a - c) * (a - c) + b * b)
+            height = _larger_of_two(gram, partial(program.apply, "sqrt"))
         else:
             for _ in range(4):
                 gram = gram @ gram
@@ -162,13 +170,12 @@ def _polish(tangents: Field, winding: Array, summits: Field) -> tuple[Array, Arr
         derivatives = field @ _differences(d)
         curvatures, axes = np.linalg.eigh(derivatives[:, d:].reshape(count, d, d))
         slopes = np.einsum("ca,cab->cb", derivatives[:, :d], axes)
-        step = np.einsum(
-            "cab,cb->ca", axes, np.clip(slopes / (abs(curvatures) + 1e-9), -reach[:, None], reach[:, None])
-        )
+        along_axes = np.clip(slopes / (abs(curvatures) + 1e-9), -reach[:, None], reach[:, None])
+        step = np.einsum("cab,cb->ca", axes, along_axes)
         step[~higher] = (centres - best)[~higher] / 3
-        if abs(step).max() < 1e-3:
+        if abs(step).max() < _LAST_STEP:
             break
-        centres = np.clip(best + step, -3.1, 3.1)
+        centres = np.clip(best + step, -_REACH, _REACH)
     return summits + best, heights
 
 

@@ -63,8 +63,7 @@ def symmetry(system: System, torus: Torus) -> Symmetry | None:
     shifted[:, 0] += torus.winding @ centre
     # f(θ) + f(-θ) has twice the real parts as its coefficients, and f(θ) - f(-θ) twice the imaginary ones.
     wrong = 2 * np.where(system.is_angle[:, None], shifted.real, 1j * shifted.imag)
-    _, defects, _ = sample(
-        replace(torus, winding=0 * torus.winding, coefficients=wrong), (_SAMPLES[system.d],) * system.d
-    )
+    violation = replace(torus, winding=0 * torus.winding, coefficients=wrong)
+    _, defects, _ = sample(violation, (_SAMPLES[system.d],) * system.d)
     largest = system.users_points(abs(defects).reshape(system.n, -1).max(1))
     return Symmetry(tuple(centre.tolist()), tuple(largest.tolist()))

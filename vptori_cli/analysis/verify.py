@@ -27,6 +27,8 @@ STRETCH_POINTS = 800_000
 # The same two for a Python function, which costs far more a step. For S, a flow gets a quarter of a map's steps.
 _ORBIT_POINTS_IN_PYTHON = 15_625
 _STRETCH_POINTS_IN_PYTHON = 8000
+# A sound torus has a residual at random θ within this factor of the tolerance, given round-off and the small sample.
+ALLOWED_RESIDUAL = 30
 
 
 @dataclass(frozen=True)
@@ -102,13 +104,11 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
     if not system.is_compiled:
         count = _STRETCH_POINTS_IN_PYTHON // (4 if system.is_flow else 1)
     # Dk is most accurate half way, where the window is centred.
-    start = torus((theta - count // 2 * dt * torus.omega) % 1)
-    parameters, frame = system.vector(torus.parameters), np.eye(n)
+    start = torus((theta - count // 2 * dt * torus.omega) % 1)[:, None]
+    parameters, frame = system.columns(torus.parameters), np.eye(n)
     # The first vectors all grow with the orbit, and so does their round-off. Later ones are nearly tangent.
     for last in (False, False, True):
-        found = means(
-            system, read.signals, parameters[:, None], start[:, None], count, dt, frame[..., None], True, True
-        )
+        found = means(system, read.signals, parameters, start, count, dt, frame[..., None], by_free=True, phases=True)
         if not np.isfinite(found.slopes).all():
             return math.nan
         slopes = found.slopes[..., 0]
@@ -116,11 +116,9 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
         frame, shifts = frame @ turn, read.to_omega @ found.shifts[:, :n, 0] @ turn
         if not last:  # Newton's method puts the orbit on ω, since a near resonance makes S sensitive to that
             step = np.linalg.lstsq(np.c_[slopes[:, :n] @ turn[:, 0], slopes[:, n:]], -found.offsets[:, 0])[0]
-            start = start + step[0] * frame[:, 0]
-            parameters[: system.d - 1] += step[1:]
+            start = start + step[0] * frame[:, :1]
+            parameters[: system.d - 1, 0] += step[1:]
     tangents = frame[:, 1:] @ np.linalg.pinv(shifts[:, 1:])
-    orbit = follow(
-        system, parameters[:, None], start[:, None], count * 5 // 8, dt, tangents[..., None], stored="tangents"
-    )
+    orbit = follow(system, parameters, start, count * 5 // 8, dt, tangents[..., None], stored="tangents")
     path = system.users_points(orbit.path[..., 0])
     return float(largest_eigenvalue(np.moveaxis(path[..., count * 3 // 8 :], -1, 0)).max())

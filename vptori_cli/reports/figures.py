@@ -95,11 +95,10 @@ def orbits_plot(run: Run, chosen: Selection) -> Figure:
 def section_plot(run: Run, chosen: Selection) -> Figure:
     names, found = run.problem.definition.variables, section(chosen.system, chosen.torus)
     note = ""
-    for row, level in zip(found.cut, found.levels, strict=True):
+    for row, level in found.levels.items():
         shown_level = 0 if abs(level) < 1e-9 * chosen.torus.extents[row] else level
-        note += f", {symbol(names[row])} " + (
-            "= 0 in each period" if chosen.system.is_time[row] else f"≈ {shown_level:.4g}"
-        )
+        where = "= 0 in each period" if chosen.system.is_time[row] else f"≈ {shown_level:.4g}"
+        note += f", {symbol(names[row])} {where}"
     shown = [names[i] for i in found.shown]
     return geometry.section_figure(found.on, found.below, found.above, shown, _title(run, chosen, note))
 

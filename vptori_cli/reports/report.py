@@ -8,16 +8,13 @@ from typing import Any
 
 from vptori_cli.analysis.holes import holes
 from vptori_cli.analysis.symmetry import symmetry
-from vptori_cli.analysis.verify import verify
+from vptori_cli.analysis.verify import ALLOWED_RESIDUAL, verify
 from vptori_cli.run.select import select
 from vptori_cli.solver.units import in_working_units
 from vptori_cli.store.layout import Entry
 from vptori_cli.store.run import Run
 
 log = logging.getLogger(__name__)
-
-# A sound torus has a residual at random θ within this factor of the tolerance, with its own round-off and the sample's.
-_ALLOWED_RESIDUAL = 100
 
 
 def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
@@ -30,12 +27,9 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
     count = found.count if working.units.keeps_shapes else holes(scaled, system.is_flow).count
     actions = [mean for mean, row in zip(entry.mean, torus.winding, strict=True) if not row.any()]
     check = verify(system, torus) if verified else None
-    if check and not check.working_residual < _ALLOWED_RESIDUAL * entry.convergence.tolerance:
-        log.warning(
-            "this torus fails the check: its residual of %.1e is far above the tolerance, %.0e. Don't use it",
-            check.working_residual,
-            entry.convergence.tolerance,
-        )
+    if check and not check.working_residual < ALLOWED_RESIDUAL * entry.convergence.tolerance:
+        message = "this torus fails the check: its residual of %.1e is far above the tolerance, %.0e. Don't use it"
+        log.warning(message, check.working_residual, entry.convergence.tolerance)
     return {
         "run": str(run.path),
         "system": definition.name,

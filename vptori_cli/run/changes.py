@@ -6,14 +6,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from vptori_cli.analysis.verify import invariance_errors
+from vptori_cli.analysis.verify import ALLOWED_RESIDUAL, invariance_errors
 from vptori_cli.run.engine import system_of
 from vptori_cli.solver.units import in_working_units
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
-
-# A residual at random places is within this factor of the tolerance.
-_SAME_FUNCTION = 30
 
 
 def system_changes(run: Run, problem: Problem) -> Iterator[str]:
@@ -23,7 +20,7 @@ def system_changes(run: Run, problem: Problem) -> Iterator[str]:
         # Functions can't be compared, but their tori can.
         found = run.entries[-1].convergence
         errors = invariance_errors(*in_working_units(system_of(problem.definition), run.torus(), found.units))
-        if not (residual := math.sqrt((errors**2).sum(0).mean())) < _SAME_FUNCTION * found.tolerance:
+        if not (residual := math.sqrt((errors**2).sum(0).mean())) < ALLOWED_RESIDUAL * found.tolerance:
             yield f"this function does not leave its last torus invariant (residual {residual:.1e})"
 
 
