@@ -58,13 +58,8 @@ def prepared(system: System, tori: Sequence[Torus], seed: int) -> tuple[Averagin
     """The averaging for a run's last tori, and two sets of lines across them, in working units."""
     system, last = in_working_units(system, tori[-1])
     tori = [working_torus(system, torus) for torus in tori]
-    averaging = Averaging.of(
-        system,
-        reading(system, last),
-        turning_rate(system, last.omega),
-        step_on(system, last, FINE),
-        last.omega.tolist(),
-    )
+    rate, dt = turning_rate(system, last.omega), step_on(system, last, FINE)
+    averaging = Averaging.of(system, reading(system, last), rate, dt, last.omega.tolist())
     return averaging, [Seeds.on(averaging, tori, (seed, index)) for index in range(2)]
 
 
@@ -81,9 +76,7 @@ def brackets(
     averaging, seeds = prepared(system, tori, seed)
     lengths = choose_lengths(averaging, starts_on(averaging.system, working_torus(averaging.system, smooth)), width)
     if lengths.length < SHORTEST:
-        reason = (
-            f"{lengths.cause} limits the orbits to a length of {lengths.length}, which is too short to test a torus"
-        )
+        reason = f"{lengths.cause} limits the orbits to a length of {lengths.length}, too short to test a torus"
         yield Bracket(None, None, 0, width, reason=reason)
         return
     # The width is relative to ε_cr, or to the way covered if that is more, as when ε_cr is near 0.
@@ -138,12 +131,8 @@ def _searched(trials: Trials, places: Places, done: dict[Task, Trial], width: fl
 def _finished(trials: Trials, places: Places, done: dict[Task, Trial], width: float, last: Torus) -> Bracket:
     """The bracket that the trials show, with their evidence and anything that limits it."""
     lengths, exists = trials.lengths, trials.eps(places.confirmed)
-    witnessed = [
-        found.evidence
-        for task, found in done.items()
-        if task.place == places.confirmed and found.verdict is Verdict.CONFIRMED
-    ]
-    evidence = f"At {exists:.9g}, {witnessed[0] if witnessed else 'the Fourier engine verified the torus'}."
+    witnessed = _evidence(done, places.confirmed, Verdict.CONFIRMED)
+    evidence = f"At {exists:.9g}, {witnessed or 'the Fourier engine verified the torus'}."
     if places.lost is None or not _passes_control(trials, places):
         reason = f"the torus exists at {exists:.9g}, and no loss was witnessed: {_failure(trials, places, done)}"
         return Bracket(None, None, lengths.length, width, reason=reason, evidence=evidence, confirmed=exists)
@@ -155,11 +144,15 @@ def _finished(trials: Trials, places: Places, done: dict[Task, Trial], width: fl
     if lengths.width > width:
         remarks.append(f"{lengths.cause} limits the orbits' length")
     elif places.lost > places.confirmed + 2 * _SPACING:
-        remarks.append(
-            "it is wider than was asked: in between, orbits neither settle on the torus nor witness its loss"
-        )
+        remarks.append("it is wider than was asked: in between, orbits neither settle on ω nor witness a loss")
     remark = "; ".join(remarks) or None
     return Bracket(exists, lost, lengths.length, width, reason=remark, evidence=evidence, confirmed=exists)
+
+
+def _evidence(done: dict[Task, Trial], place: int, verdict: Verdict) -> str | None:
+    return next(
+        (found.evidence for task, found in done.items() if (task.place, found.verdict) == (place, verdict)), None
+    )
 
 
 def _passes_control(trials: Trials, places: Places) -> bool:
@@ -175,8 +168,6 @@ def _failure(trials: Trials, places: Places, done: dict[Task, Trial]) -> str:
     if places.lost:
         return "orbits fail to hold even that verified torus, for an unknown cause"
     if places.missed:
-        missed = next(
-            found for task, found in done.items() if task.place == places.missed and found.verdict is Verdict.MISSED
-        )
-        return f"the search failed at {trials.eps(places.missed):.9g}, where {missed.evidence}"
+        evidence = _evidence(done, places.missed, Verdict.MISSED)
+        return f"the search failed at {trials.eps(places.missed):.9g}, where {evidence}"
     return f"the search went as far as {trials.eps(places.end):.6g}"

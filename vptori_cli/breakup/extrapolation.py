@@ -127,9 +127,8 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
     near, far = (gap * math.exp(side * _REACH * deviation) for side in (-1, 1))
     lower, upper = sorted(last + schedule.direction * end for end in (max(0, near - _SUDDEN * covered), far))
     eps_cr = last + schedule.direction * gap
-    return Estimate(
-        "combined", last, eps_cr, lower, upper, *stretch_law(usable, schedule, eps_cr), None, tuple(indicators)
-    )
+    beta, kappa = stretch_law(usable, schedule, eps_cr)
+    return Estimate("combined", last, eps_cr, lower, upper, beta, kappa, indicators=tuple(indicators))
 
 
 def stretch_law(samples: Sequence[Sample], schedule: Schedule, eps_cr: float) -> tuple[float | None, float | None]:

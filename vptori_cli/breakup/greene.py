@@ -109,9 +109,8 @@ def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> 
     spoiled = [t.period for t in thresholds if t.spoiled]
     dropped = f"round-off spoils the residues of {len(spoiled)} orbit(s), from period {min(spoiled, default=0)}"
     if not found or found[-1][0] < _LEAST_SPAN * found[0][0]:
-        return GreeneEstimate(
-            reason=dropped if spoiled else "too few orbits could be followed until they turned unstable"
-        )
+        too_few = "too few orbits could be followed until they turned unstable"
+        return GreeneEstimate(reason=dropped if spoiled else too_few)
     count = max(2, sum(period * _SPAN > found[-1][0] for period, _ in found))
     periods, values = np.array(found[-count:]).T
     x = periods ** (-1 / d)
@@ -119,11 +118,8 @@ def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> 
     limit = np.median(limits := values - slope * x)
     scatter, (first, second) = np.median(abs(limits - limit)), np.sort(values)[:2]
     estimate = np.clip(np.median([limit, first, second]), limit - _SMOOTH * scatter, limit + _SMOOTH * scatter)
-    ends = (
-        min(limit, first) - max(2 * scatter, _SLACK * abs(first - limit)),
-        max(estimate, np.median(values[count // 2 :])),
-    )
-    lower, upper = sorted(direction * float(end) for end in ends)
-    return GreeneEstimate(
-        direction * float(estimate), lower, upper, None, f"{dropped}, which are left out" if spoiled else None
-    )
+    near = min(limit, first) - max(2 * scatter, _SLACK * abs(first - limit))
+    far = max(estimate, np.median(values[count // 2 :]))
+    lower, upper = sorted(direction * float(end) for end in (near, far))
+    warning = f"{dropped}, which are left out" if spoiled else None
+    return GreeneEstimate(direction * float(estimate), lower, upper, warning=warning)

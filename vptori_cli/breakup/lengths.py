@@ -77,10 +77,8 @@ def choose_lengths(averaging: Averaging, smooth: Starts, width: float) -> Length
     length = int(min(wanted, limit))
     longest = int(min(max(_LONGER * length, cheap), limit))
     # A torus is confirmed only beyond any length at which a near resonance would show, if that is within reach.
-    blind = [
-        length * 2**power for power in range(int(math.log2(longest / length))) if averaging.is_blind(length * 2**power)
-    ]
-    length = 2 * blind[-1] if blind else length
+    doubled = (length * 2**power for power in range(int(math.log2(longest / length))))
+    length = max((2 * each for each in doubled if averaging.is_blind(each)), default=length)
     return Lengths(averaging, length, longest, width * max(1, needed / length), cause)
 
 

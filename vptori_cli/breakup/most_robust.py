@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +15,9 @@ from numpy.typing import NDArray
 from vptori_cli.errors import InputError
 from vptori_cli.orbits.averaging import Averaging
 from vptori_cli.orbits.birkhoff import Reading, Signal
-from vptori_cli.orbits.regularity import twist_change, unsteadiness
+from vptori_cli.orbits.regularity import twist_change
 from vptori_cli.orbits.time_step import FINE, time_step
-from vptori_cli.solver.schedule import Schedule
+from vptori_cli.solver.schedule import FARTHEST, Schedule
 from vptori_cli.systems.system import Array, System
 
 
@@ -46,8 +47,8 @@ _MOST_ROUNDS = 40
 _FIRST = 1e-6
 # That distance is doubled while more than this part of a few orbits survives.
 _EASY = 0.25
-# Tori that survive this many natural units from the start are taken never to break.
-_FARTHEST = 1e6
+# Orbits that only steer others, or are on an integrable system, are this long.
+_SHORT = 50
 # An orbit survives if its twist changes by less than this part when its length doubles. A bracket asks for more.
 _SETTLED_TWIST = 0.25
 # Its Ω must also change by less than this many resolutions.
@@ -74,9 +75,8 @@ class Ensemble:
         return len(self.omega)
 
     def take(self, index: NDArray[np.intp]) -> Ensemble:
-        return Ensemble(
-            self.eps, self.unknowns[index], self.omega[index], self.twists[index], self.first_determinants[index]
-        )
+        arrays = self.unknowns, self.omega, self.twists, self.first_determinants
+        return Ensemble(self.eps, *(array[index] for array in arrays))
 
 
 @dataclass(frozen=True)
@@ -97,34 +97,30 @@ class Breeder:
 
     def best(self) -> Ensemble:
         """The orbits that lasted longest."""
-        system, schedule, averaging = self.system, self.schedule, self._averaging()
+        system, schedule = self.system, self.schedule
         effort = _FOR_MORE_FREQUENCIES if system.freedom > 1 else _FOR_ONE_FREQUENCY
         lengths, work = effort.lengths, effort.work * (_FLOW_COST if system.is_flow else 1)
-        counts = [max(_FEWEST, round(work / (length * averaging.steps))) for length in lengths]
+        counts = [max(_FEWEST, round(work / (length * self._averaging.steps))) for length in lengths]
 
-        passed, distance = [self._spread(averaging, counts[0])], _FIRST * schedule.unit
+        passed, distance = [self._spread(counts[0])], _FIRST * schedule.unit
         few = passed[0].take(np.arange(min(len(passed[0]), 2 * _FEWEST)))
-        while len(self._tested(averaging, few, few.omega, distance, lengths[0])) > _EASY * len(few):
-            if (distance := 2 * distance) > _FARTHEST * schedule.unit:
+        while len(self._tested(few, few.omega, distance, lengths[0])) > _EASY * len(few):
+            if (distance := 2 * distance) > FARTHEST * schedule.unit:
                 raise InputError("the tori in this box show no sign of breaking")
         for length, count, retreat in zip(lengths, counts, _RETREATS, strict=False):
-            stage = self._stage(averaging, passed, distance, length, count, retreat)
+            stage = self._stage(passed, distance, length, count, retreat)
             # What shorter orbits found beyond the start of this stage no longer counts.
-            passed = [
-                found for found in passed if schedule.distance(found.eps) < schedule.distance(stage[0].eps)
-            ] + stage
-            distance = schedule.distance(stage[-1].eps)
+            earlier = [found for found in passed if schedule.distance(found.eps) < schedule.distance(stage[0].eps)]
+            passed, distance = earlier + stage, schedule.distance(stage[-1].eps)
         return passed[-1]
 
-    def _stage(
-        self, averaging: Averaging, passed: list[Ensemble], reached: float, length: int, count: int, retreat: float
-    ) -> list[Ensemble]:
+    def _stage(self, passed: list[Ensemble], reached: float, length: int, count: int, retreat: float) -> list[Ensemble]:
         """The rounds that orbits of one length pass. It goes back from `reached` until one passes, and then climbs."""
         stage: list[Ensemble] = []
         distance, step, failures = reached * (1 - retreat), retreat / 4, 0
         for _ in range(_MOST_ROUNDS):
             parents = stage or [found for found in passed if self.schedule.distance(found.eps) <= distance]
-            survivors = self._bred(averaging, parents[-1], distance, length, count)
+            survivors = self._bred(parents[-1], distance, length, count)
             self.on_round(survivors, count, length)
             if len(survivors) >= _SURVIVORS:
                 stage.append(survivors)
@@ -139,16 +135,17 @@ class Breeder:
 
     def start_for(self, omega: Array) -> tuple[Array, Array]:
         """The point whose orbit comes nearest to this ω at the start, and its free parameters."""
-        system, averaging, start = self.system, self._averaging(), self.schedule.start
-        spread = self._spread(averaging, _FEWEST)
+        system, start = self.system, self.schedule.start
+        spread = self._spread(_FEWEST)
         orbits = spread.take(np.argsort(abs(spread.omega - omega).max(1))[: _FEWEST // 8])
         for length in _STEERING_LENGTHS:
             unknowns = self._steered(orbits, omega)
-            found, twists = self._measured(averaging, unknowns, start, length)
+            found, twists = self._measured(unknowns, start, length)
             orbits = replace(orbits, unknowns=unknowns, omega=found, twists=twists)
         action, *free = orbits.unknowns[abs(orbits.omega - omega).max(1).argmin()]
         return np.where(system.is_angle, self.point, action), np.array(free)
 
+    @cached_property
     def _averaging(self) -> Averaging:
         system = self.system
         signals = tuple(Signal(int(row)) for row in np.flatnonzero(system.is_angle))
@@ -157,58 +154,50 @@ class Breeder:
         # The step is chosen at the start, where an integrable flow may need none but the longest.
         return Averaging.of(system, Reading(signals, np.eye(system.d)), rate, min(dt, 1 / (16 * rate)))
 
-    def _spread(self, averaging: Averaging, count: int) -> Ensemble:
+    def _spread(self, count: int) -> Ensemble:
         """Orbits at the start whose ω are spread evenly over the box, by Newton's method from the one that is given."""
         system, start = self.system, self.schedule.start
         targets = np.ones((count, system.d))
         targets[:, : self.box.shape[1]] = self.random.uniform(self.box[0], self.box[1], (count, self.box.shape[1]))
         unknowns = np.tile(np.r_[self.point[~system.is_angle], system.free_values(self.parameters)], (count, 1))
-        first = self._measured(averaging, unknowns[:1], start, 50)[0]
+        first = self._measured(unknowns[:1], start, _SHORT)[0]
         for part in (0.2, 0.4, 0.6, 0.8, 1, 1, 1, 1):
-            omega, twists = self._measured(averaging, unknowns, start, 50)
+            omega, twists = self._measured(unknowns, start, _SHORT)
             found = Ensemble(start, unknowns, omega, twists, np.linalg.det(twists))
             unknowns = self._steered(found, first + part * (targets - first))
         if not (inside := self._inside(found.omega) & (found.first_determinants != 0)).any():
             raise InputError(f"no orbit at {system.definition.continued} = {start:g} has its ω in this box")
         return found.take(np.flatnonzero(inside))
 
-    def _bred(self, averaging: Averaging, parents: Ensemble, distance: float, length: int, count: int) -> Ensemble:
+    def _bred(self, parents: Ensemble, distance: float, length: int, count: int) -> Ensemble:
         # Each parent has one child that keeps the parent's ω, if there is room.
         children = parents.take(self.random.permutation(len(parents))[np.arange(count) % len(parents)])
         widths = np.r_[np.ptp(self.box, axis=0), np.zeros(self.system.d - self.box.shape[1])]
-        finest = min(averaging.resolution(length) * averaging.rate / widths.max(), _WIDEST)
+        finest = min(self._averaging.resolution(length) * self._averaging.rate / widths.max(), _WIDEST)
         scales = np.exp(self.random.uniform(np.log(finest), np.log(_WIDEST), (count, 1)))
         scales[: min(len(parents), count // 4)] = 0
-        return self._tested(
-            averaging,
-            children,
-            children.omega + scales * widths * self.random.normal(size=children.omega.shape),
-            distance,
-            length,
-        )
+        targets = children.omega + scales * widths * self.random.normal(size=children.omega.shape)
+        return self._tested(children, targets, distance, length)
 
-    def _tested(self, averaging: Averaging, orbits: Ensemble, targets: Array, distance: float, length: int) -> Ensemble:
+    def _tested(self, orbits: Ensemble, targets: Array, distance: float, length: int) -> Ensemble:
         """Those that lie on tori, after they are steered towards their targets."""
         eps = self.schedule.after(self.schedule.start, distance)
         orbits = replace(orbits, eps=eps, unknowns=self._steered(orbits, targets))
         for part in (32, 8):
-            orbits = replace(orbits, omega=self._measured(averaging, orbits.unknowns, eps, max(50, length // part))[0])
+            orbits = replace(orbits, omega=self._measured(orbits.unknowns, eps, max(_SHORT, length // part))[0])
             orbits = replace(orbits, unknowns=self._steered(orbits, targets))
         # Most fail at a quarter of the length already, where that costs less.
-        before = self._measured(averaging, orbits.unknowns, eps, length // 4)
+        omega_before, twists_before = self._measured(orbits.unknowns, eps, length // 4)
         for now, leeway in ((length // 2, 2.0), (length, 1.0)):
-            omega, twists = self._measured(averaging, orbits.unknowns, eps, now)
-            changes = unsteadiness(
-                twist_change(before[1], twists, orbits.first_determinants),
-                abs(omega - before[0]).max(1) / (averaging.rate * averaging.resolution(now / 2)),
-                _SETTLED_TWIST,
-                _SETTLED_FREQUENCY,
-            )
+            omega, twists = self._measured(orbits.unknowns, eps, now)
+            of_twist = twist_change(twists_before, twists, orbits.first_determinants)
+            of_omega = abs(omega - omega_before).max(1) / (self._averaging.rate * self._averaging.resolution(now / 2))
+            changes = np.maximum(of_twist / _SETTLED_TWIST, of_omega / _SETTLED_FREQUENCY)
             alive = (changes < leeway) & self._inside(omega)
             orbits = replace(orbits, omega=omega, twists=twists).take(np.flatnonzero(alive)[np.argsort(changes[alive])])
             if not len(orbits):
                 break
-            before = orbits.omega, orbits.twists
+            omega_before, twists_before = orbits.omega, orbits.twists
         return orbits
 
     def _steered(self, orbits: Ensemble, targets: Array) -> Array:
@@ -218,14 +207,15 @@ class Breeder:
         step = np.linalg.pinv(orbits.twists * moves) @ (targets - orbits.omega)[..., None]
         return np.asarray(orbits.unknowns + step[..., 0])
 
-    def _measured(self, averaging: Averaging, unknowns: Array, eps: float, length: int) -> tuple[Array, Array]:
+    def _measured(self, unknowns: Array, eps: float, length: int) -> tuple[Array, Array]:
         system, m = self.system, len(unknowns)
         parameters = system.columns(system.definition.parameter_values(eps), m)
         parameters[: system.free_count] = unknowns[:, 1:].T
         points = np.where(system.is_angle[:, None], self.point[:, None], unknowns[:, 0])
-        window = averaging.measure(parameters, points, np.tile(np.where(system.is_angle, 0.0, 1.0)[:, None], m), length)
+        upwards = np.tile(np.where(system.is_angle, 0.0, 1.0)[:, None], m)
+        window = self._averaging.measure(parameters, points, upwards, length)
         # The averaging expects an ω of 0, and counts turns.
-        return averaging.rate * window.defects, averaging.rate * window.twists
+        return self._averaging.rate * window.defects, self._averaging.rate * window.twists
 
     def _inside(self, omega: Array) -> NDArray[np.bool_]:
         stated = omega[:, : self.box.shape[1]]

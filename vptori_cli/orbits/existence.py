@@ -17,7 +17,7 @@ import numpy as np
 from vptori_cli.orbits.averaging import Averaging
 from vptori_cli.orbits.birkhoff import LANES
 from vptori_cli.orbits.population import HOLDING_TWIST, Generation, Lines, Population
-from vptori_cli.orbits.regularity import has_steady_twist, is_regular, twist_change, unsteadiness
+from vptori_cli.orbits.regularity import has_settled, has_steady_twist, is_regular, twist_change
 from vptori_cli.systems.system import Array
 
 # The number of orbits at the start, one on each line.
@@ -197,14 +197,14 @@ def _confirming(averaging: Averaging, now: Generation) -> list[int]:
     Copies on one line follow nearly one path, so they count once. If only one line is left, it must pass two windows.
     """
     ranked = now.ranking()
-    chosen = ranked[unsteadiness(now.changes_with_length, now.misses)[ranked] < 1][:LANES]
+    chosen = ranked[has_settled(now.changes_with_length, now.misses)[ranked]][:LANES]
     if not len(chosen):
         return []
     window, line = now.window.of(chosen), now.orbits.line[chosen]
     nearby, passed = np.linalg.det(now.orbits.steering[chosen]), np.full(len(chosen), True)
     for windows in range(1, _WITNESSES + 1):
         before, window = window, averaging.go_on(window)
-        passed &= unsteadiness(twist_change(before.twists, window.twists, nearby), averaging.misses(window)) < 1
+        passed &= has_settled(twist_change(before.twists, window.twists, nearby), averaging.misses(window))
         one_a_line = chosen[passed][np.sort(np.unique(line[passed], return_index=True)[1])].tolist()
         if not one_a_line or len(one_a_line) * windows >= _WITNESSES:
             return list(one_a_line * windows)  # each window of each is one witness

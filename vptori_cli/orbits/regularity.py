@@ -56,8 +56,6 @@ def has_steady_twist(twist: Array) -> Flags:
     return np.asarray(twist < _SETTLED_TWIST)
 
 
-def unsteadiness(
-    twist: Array, frequency: Array, most_twist: float = _SETTLED_TWIST, most_frequency: float = _SETTLED_FREQUENCY
-) -> Array:
-    """Below 1 for an orbit that has settled on a torus. It takes the change of twist, and the error of frequency."""
-    return np.asarray(np.maximum(twist / most_twist, frequency / most_frequency))
+def has_settled(twist: Array, frequency: Array) -> Flags:
+    """Whether orbits have settled on a torus, from their changes of twist and their errors of frequency."""
+    return np.asarray((twist < _SETTLED_TWIST) & (frequency < _SETTLED_FREQUENCY))

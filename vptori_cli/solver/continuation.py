@@ -18,14 +18,13 @@ from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Ending, Failure, Plan, Solved
 from vptori_cli.solver.resolution import tail_outline
 from vptori_cli.solver.round_off import RoundOff
-from vptori_cli.solver.schedule import Schedule
+from vptori_cli.solver.schedule import FARTHEST, Schedule
 from vptori_cli.solver.units import in_working_units, step_unit, units_of, working_torus
 from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
 
-# A run with no `stop` ends this many natural units from its start, since its torus may never break.
-_FARTHEST = 1e6
+
 # A run with no `stop` ends with this many tori, for the same reason.
 _MOST_TORI = 5000
 # A step in which a torus grows by more than this factor is made again, shorter.
@@ -49,7 +48,7 @@ def continuation(
         covered = schedule.distance(history[-1].torus.eps)
         if schedule.stop is not None and covered >= schedule.distance(schedule.stop):
             return Ending("complete", "reached epsilon.stop")
-        if schedule.stop is None and covered > _FARTHEST * schedule.unit:
+        if schedule.stop is None and covered > FARTHEST * schedule.unit:
             break
         working = system.in_units(units_of(system, history[-1].torus, history[-1].convergence.units))
         recent = [_measured_in(working, solved) for solved in history]

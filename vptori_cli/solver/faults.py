@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.solver.schedule import LOOSEST_TOLERANCE
 from vptori_cli.systems.system import Array, System
+from vptori_cli.systems.units import LOOSEST_TOLERANCE
 
 # The modes of a torus up to this number give smooth curves near it.
 _LOWEST = 8

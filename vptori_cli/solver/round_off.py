@@ -6,10 +6,10 @@ import math
 from dataclasses import dataclass
 
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.solver.schedule import LOOSEST_TOLERANCE
 from vptori_cli.solver.units import points_on
 from vptori_cli.systems import natural
 from vptori_cli.systems.system import System
+from vptori_cli.systems.units import LOOSEST_TOLERANCE
 
 # Newton's method needs a tolerance this many times the round-off, or it amplifies that at near resonances.
 _MARGIN = 32

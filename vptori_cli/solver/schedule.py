@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 # The least and the greatest relative width to which the end of a run may be bracketed.
 WIDTHS = (1e-6, 0.1)
-# The loosest tolerance that a spec may ask for.
-LOOSEST_TOLERANCE = 1e-5
+# A torus that survives this many natural units from the start is taken never to break.
+FARTHEST = 1e6
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from vptori_cli.errors import InputError
 from vptori_cli.systems.natural import continued_unit
 from vptori_cli.systems.supplied import differences
 from vptori_cli.systems.system import Array, System
+from vptori_cli.systems.units import LOOSEST_TOLERANCE
 
 # Far above round-off, and far below any mistake in a formula.
 _TOLERANCE = 1e-10
@@ -70,11 +71,8 @@ def check_flux(system: System, winding: Array, mean: Array, free: Sequence[float
     for eps in probes:
         parameters, estimates = system.definition.parameter_values(eps, free), []
         for count in (size, size + 1):
-            points = (
-                winding @ np.indices((count,) * system.d).reshape(system.d, -1) / count
-                + mean[:, None]
-                + 0.01 * winds[:, None]
-            )
+            theta = np.indices((count,) * system.d).reshape(system.d, -1) / count
+            points = winding @ theta + (mean + 0.01 * winds)[:, None]
             image = system(points, parameters)
             through = image[action] * system.density(points, parameters) if system.is_flow else image[action]
             if not system.is_flow:
@@ -107,9 +105,8 @@ def check_drifts(system: System, omega: Array, parameters: Mapping[str, float], 
 def _near_pi(system: System) -> str:
     """A hint, if a period or a number in a formula is a multiple of π to a few digits only."""
     definition = system.definition
-    numbers = [
-        x for line in definition.parameters + definition.lines for x in line.formula.code if isinstance(x, float)
-    ]
+    lines = definition.parameters + definition.lines
+    numbers = [x for line in lines for x in line.formula.code if isinstance(x, float)]
     for number in map(abs, definition.periods + numbers):
         if (turns := round(number / np.pi)) in (1, 2, 4) and 1e-15 < abs(number / (turns * np.pi) - 1) < 1e-3:
             symbol, formula = ("π", "pi") if turns == 1 else (f"{turns}π", f"{turns}*pi")
@@ -173,10 +170,9 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
         allowed = max(allowed, _DIFFERENCED)
     if defects[worst] > allowed:
         fault = "does not preserve this density" if system.has_density else "is not volume-preserving"
-        hint = (
-            "" if system.has_density else "; if it preserves a weighted volume, as in polar coordinates, give `density`"
-        )
-        if not system.is_compiled and (enough := 10 ** np.ceil(np.log10(defects[worst] / 300))) <= 1e-5:
+        hint = "" if system.has_density else "; if it preserves a weighted volume, as in (r, θ), give `density`"
+        enough = 10 ** np.ceil(np.log10(defects[worst] / 300))
+        if not system.is_compiled and enough <= LOOSEST_TOLERANCE:
             hint += f"; if it is an interpolant, raise the tolerance to {enough:.0e}"
         raise InputError(
             f"the {system.definition.kind} {fault}: its {what} is {values[worst] / system.units.time:.12g}, "

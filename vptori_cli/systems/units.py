@@ -16,6 +16,8 @@ from vptori_cli.systems.definition import Definition
 NEAR_ENOUGH = 8
 # The unit of a parameter or of the density hardly matters, so the user's own serves within this wider factor.
 ROUGHLY = 16
+# The loosest tolerance, in working units, that a spec may ask for.
+LOOSEST_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
