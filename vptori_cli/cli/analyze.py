@@ -40,23 +40,13 @@ def analyze(
         _print_peaks(facts["peaks"], "time" if definition.kind == "flow" else "iterates")
 
 
-def _print_run(rows: list[dict[str, Any]], continued: str, free: tuple[str, ...]) -> None:
-    print_table(
-        (continued, *free, "grid", "modes", "steps", "residual", "sup S", "error in S"),
-        (
-            (
-                f"{row['eps']:.9g}",
-                *(f"{row['parameters'][name]:.11g}" for name in free),
-                "x".join(map(str, row["grid"])),
-                row["modes"],
-                row["newton_steps"],
-                f"{row['residual']:.1e}",
-                row["max_stretch"],
-                f"{row['stretch_error']:.0e}",
-            )
-            for row in rows
-        ),
-    )
+def _print_run(table: list[dict[str, Any]], continued: str, free: tuple[str, ...]) -> None:
+    rows = []
+    for row in table:
+        values = f"{row['eps']:.9g}", *(f"{row['parameters'][name]:.11g}" for name in free)
+        work = "x".join(map(str, row["grid"])), row["modes"], row["newton_steps"]
+        rows.append((*values, *work, f"{row['residual']:.1e}", row["max_stretch"], f"{row['stretch_error']:.0e}"))
+    print_table((continued, *free, "grid", "modes", "steps", "residual", "sup S", "error in S"), rows)
 
 
 def _print_torus(facts: dict[str, Any]) -> None:
@@ -76,32 +66,21 @@ def _print_torus(facts: dict[str, Any]) -> None:
         fields["symmetry"] = f"centre θ = {shown(symmetry['centre'], '.1e')}, defect {symmetry['defect']:.1e}"
         fields["symmetry"] += " in your units" if is_rescaled else ""
     if check := facts["verify"]:
-        fields["at random θ"] = (
-            f"residual {check['residual_rms']:.1e} RMS, {check['residual_max']:.1e} at most ({check['samples']} points)"
-        )
+        sizes = f"{check['residual_rms']:.1e} RMS, {check['residual_max']:.1e} at most"
+        fields["at random θ"] = f"residual {sizes} ({check['samples']} points)"
         if is_rescaled:
             fields["at random θ"] += f" in your units; {check['working_residual']:.1e} RMS in working units"
-        fields["an orbit's ω"] = (
-            f"{shown(check['rotation'], '.13g')}, off by {check['rotation_error']:.1e} (t = {check['orbit_time']:,.0f})"
-        )
+        miss = f"off by {check['rotation_error']:.1e} (t = {check['orbit_time']:,.0f})"
+        fields["an orbit's ω"] = f"{shown(check['rotation'], '.13g')}, {miss}"
         if math.isfinite(change := abs(check["max_stretch"] / facts["max_stretch"] - 1)):
             fields["an orbit's sup S"] = f"{check['max_stretch']:.7g}, which differs by {change:.0e}"
     print_fields(fields)
 
 
 def _print_peaks(peaks: list[dict[str, Any]], unit: str) -> None:
-    print_table(
-        ("S", "θ", "orbit", unit, "shape", "half-widths", "angle to ω"),
-        (
-            (
-                peak["value"],
-                shown(peak["theta"], ".4f"),
-                peak["orbit"],
-                f"{peak['iterates']:+.4g}",
-                peak["shape"],
-                shown(peak["half_widths"], ".2g"),
-                None if peak["angle_to_omega"] is None else f"{peak['angle_to_omega']:.0f}°",
-            )
-            for peak in peaks
-        ),
-    )
+    rows = []
+    for peak in peaks:
+        place = shown(peak["theta"], ".4f"), peak["orbit"], f"{peak['iterates']:+.4g}"
+        angle = None if peak["angle_to_omega"] is None else f"{peak['angle_to_omega']:.0f}°"
+        rows.append((peak["value"], *place, peak["shape"], shown(peak["half_widths"], ".2g"), angle))
+    print_table(("S", "θ", "orbit", unit, "shape", "half-widths", "angle to ω"), rows)

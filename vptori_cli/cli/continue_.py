@@ -47,23 +47,13 @@ def continue_(
     ending, last = run.header.ending, run.entries[-1].eps
     assert ending
     if as_json:
-        facts = {"output": path, "status": ending.status, "omega": run.problem.stated_omega, "tori": len(run.entries)}
-        facts |= {
-            "last_eps": last,
-            "solve_seconds": result.solve_seconds,
-            "reason": ending.reason,
-            "advice": ending.advice,
-        }
+        facts = {"output": path, "omega": run.problem.stated_omega, "tori": len(run.entries)}
+        facts |= {"last_eps": last, "solve_seconds": result.solve_seconds, **asdict(ending)}
         if problem.through:
-            steady = problem.definition.is_steady
-            near, robust = (
-                nearest_resonance(run.problem.stated_omega, steady),
-                robust_near(run.problem.stated_omega, steady, 1e-4),
-            )
-            facts |= {
-                "resonance": near and {**asdict(near.resonance), "miss": near.miss},
-                "robust_omega": robust and robust.omega,
-            }
+            omega, steady = run.problem.stated_omega, problem.definition.is_steady
+            near, robust = nearest_resonance(omega, steady), robust_near(omega, steady, 1e-4)
+            facts["resonance"] = near and {**asdict(near.resonance), "miss": near.miss}
+            facts["robust_omega"] = robust and robust.omega
         print_json(facts | {key: fit[key] for key in ("eps_cr", "lower", "upper", "warning", "source")})
     else:
         print_fields({

@@ -38,23 +38,17 @@ def farey(
             say(f"warning: {path} leads to a resonant ω ({resonance}), which has no torus")
     chosen = given + ([] if level is None else paths_at_level(level))
     if as_json:
-        print_json([
-            {
-                "path": str(path),
-                "omega": path.omega(),
-                "approximants": [{"m": vector[:-1], "period": vector[-1]} for vector in path.approximants(max_period)],
-            }
-            for path in chosen
-        ])  # fmt: skip
+        print_json([_facts(path, max_period) for path in chosen])
     elif table or sys.stdout.isatty():
-        rows = (
-            (
-                path,
-                shown(path.omega(), ".15f"),
-                " ".join(f"({a},{b})/{n}" for a, b, n in path.approximants(max_period)[-5:]),
-            )
-            for path in chosen
-        )
+        rows = []
+        for path in chosen:
+            last = " ".join(f"({a},{b})/{n}" for a, b, n in path.approximants(max_period)[-5:])
+            rows.append((path, shown(path.omega(), ".15f"), last))
         print_table(("path", "ω", "last approximants"), rows)
     else:
         print("\n".join(map(str, chosen)))
+
+
+def _facts(path: FareyPath, max_period: int) -> dict[str, object]:
+    approximants = [{"m": turns, "period": period} for *turns, period in path.approximants(max_period)]
+    return {"path": str(path), "omega": path.omega(), "approximants": approximants}

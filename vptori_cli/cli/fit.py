@@ -60,18 +60,11 @@ def fit_epscr(
     elif len(fits) == 1:
         _print_one(fits[0])
     else:
-        rows = (
-            (
-                fit["run"],
-                f"{fit['last_eps']:.9g}",
-                *_rounded(fit),
-                shown(fit["beta"], ".3g"),
-                shown(fit["kappa"], ".3g"),
-                fit["source"] if fit["eps_cr"] is not None else None,
-                _note(fit),
-            )
-            for fit in fits
-        )
+        rows = []
+        for fit in fits:
+            law = shown(fit["beta"], ".3g"), shown(fit["kappa"], ".3g")
+            source = fit["source"] if fit["eps_cr"] is not None else None
+            rows.append((fit["run"], f"{fit['last_eps']:.9g}", *_rounded(fit), *law, source, _note(fit)))
         print_table((*_COLUMNS, "source", ""), rows)
 
 
@@ -86,13 +79,9 @@ def describe_fit(fit: dict[str, Any]) -> str:
 
 
 def _note(fit: dict[str, Any]) -> str:
-    return (
-        f"no estimate: {fit['reason']}"
-        if fit["eps_cr"] is None
-        else f"warning: {fit['warning']}"
-        if fit.get("warning")
-        else ""
-    )
+    if fit["eps_cr"] is None:
+        return f"no estimate: {fit['reason']}"
+    return f"warning: {fit['warning']}" if fit.get("warning") else ""
 
 
 def _rounded(fit: dict[str, Any]) -> list[str]:
@@ -102,18 +91,15 @@ def _rounded(fit: dict[str, Any]) -> list[str]:
     if not width:
         return [shown(value) for value in values]
     decimals, size = 2 - math.floor(math.log10(width)), math.floor(math.log10(max(map(abs, values))))
-    return [
-        shown(value, f".{max(0, decimals)}f" if -5 < size < 6 else f".{max(0, decimals + size)}e") for value in values
-    ]
+    form = f".{max(0, decimals)}f" if -5 < size < 6 else f".{max(0, decimals + size)}e"
+    return [shown(value, form) for value in values]
 
 
 def _print_one(fit: dict[str, Any]) -> None:
     print(f"{fit['run']}: last torus at {fit['last_eps']:.9g}\nε_cr: {describe_fit(fit)}")
     if fit["beta"] is not None:
         print(f"sup S ≈ κ/|ε_cr - ε|^β with β = {fit['beta']:.3g}, κ = {fit['kappa']:.3g}")
-    if fit["indicators"]:
+    if indicators := fit["indicators"]:
         print()
-        rows = (
-            (i["name"], i["eps_cr"], shown(i["exponent"], ".3g"), shown(i["drift"], ".2g")) for i in fit["indicators"]
-        )
+        rows = ((i["name"], i["eps_cr"], shown(i["exponent"], ".3g"), shown(i["drift"], ".2g")) for i in indicators)
         print_table(("indicator", "its ε_cr", "exponent", "drift between windows"), rows)

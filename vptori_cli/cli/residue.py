@@ -60,30 +60,17 @@ def residue(
         against: dict[str, Any] = {"eps": torus.eps, "comparison": compared} if torus else {}
         print_json({**estimate, "threshold": bound, "omega": approximants.omega, "orbits": thresholds, **against})
         return
-    print_table(
-        ("period", "turns", f"|R| > {bound:g} from", "round-off in R"),
-        (
-            (
-                t.period,
-                t.turns,
-                "spoiled" if t.spoiled else shown(t.eps_threshold, ".7g"),
-                shown(t.residue_error, ".0e"),
-            )
-            for t in thresholds
-        ),
-    )
+    rows: list[tuple[object, ...]] = []
+    for found in thresholds:
+        place = "spoiled" if found.spoiled else shown(found.eps_threshold, ".7g")
+        rows.append((found.period, found.turns, place, shown(found.residue_error, ".0e")))
+    print_table(("period", "turns", f"|R| > {bound:g} from", "round-off in R"), rows)
     if torus:
         print(f"\nAgainst the torus at {torus.eps:.9g}")
-        rows = (
-            (
-                c.period,
-                f"{c.residue:.3g}",
-                f"{c.distance:.2e}",
-                *(f"{v:.12g}" for v in c.free.values()),
-                f"{c.free_difference:.1e}",
-            )
-            for c in compared
-        )
+        rows = []
+        for orbit in compared:
+            free = *(f"{value:.12g}" for value in orbit.free.values()), f"{orbit.free_difference:.1e}"
+            rows.append((orbit.period, f"{orbit.residue:.3g}", f"{orbit.distance:.2e}", *free))
         print_table(("period", "R", "d(n)", *problem.definition.free, "difference"), rows)
     print(f"\nε_cr: {describe_fit(estimate)}")
 

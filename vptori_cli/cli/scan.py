@@ -89,15 +89,10 @@ def _write_csv(path: Path, rows: list[dict[str, Any]], count: int) -> None:
 
     results = [*(f"omega{i + 1}" for i in range(count)), "digits", "regular", "escaped"]
     columns = [f"point_{name}" if name in results else name for name in rows[0]["point"]] + results
-    values = (
-        [
-            *r["point"].values(),
-            *(r["omega"] or [None] * count),
-            r["digits"],
-            str(r["regular"]).lower(),
-            str(r["escaped"]).lower(),
-        ]
-        for r in rows
-    )
-    write_table(path, columns, (dict(zip(columns, row, strict=True)) for row in values))
+    table = []
+    for row in rows:
+        flags = (str(row[name]).lower() for name in ("regular", "escaped"))
+        values = [*row["point"].values(), *(row["omega"] or [None] * count), row["digits"], *flags]
+        table.append(dict(zip(columns, values, strict=True)))
+    write_table(path, columns, table)
     say(f"Wrote {path}.")

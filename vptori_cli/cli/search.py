@@ -68,18 +68,9 @@ def search(
         found = run_search(problem, box, width, seed, told, observer)
     bracket = found.bracket
     if as_json:
-        facts = {"omega": found.omega, "exists": bracket.exists, "lost": bracket.lost, "length": bracket.length}
-        print_json(
-            facts
-            | {
-                "reason": bracket.reason,
-                "evidence": bracket.evidence,
-                "point": found.point,
-                "parameters": found.parameters,
-                "through": found.through,
-                "seed": seed,
-            }
-        )
+        facts = {key: getattr(bracket, key) for key in ("exists", "lost", "length", "reason", "evidence")}
+        facts |= {key: getattr(found, key) for key in ("omega", "point", "parameters", "through")}
+        print_json(facts | {"seed": seed})
     else:
         print_fields({
             "ω": shown(found.omega, ".15g"),

@@ -60,9 +60,8 @@ def sweep(
             run_sweep(found, jobs, threads, scheduler, force, ended)
     if as_json:
         columns = found.columns
-        print_json(
-            {"summary": folder / SUMMARY, "cases": [{key: row.get(key) for key in columns} for row in found.rows]}
-        )
+        rows = [{key: row.get(key) for key in columns} for row in found.rows]
+        print_json({"summary": folder / SUMMARY, "cases": rows})
     elif dry_run or len(cases) <= _MAX_PRINTED:
         columns = [*cases.axes, *(("run", "status") if dry_run else ("status", "last_eps", "eps_cr", "lower", "upper"))]
         print_table(columns, ([row.get(key) for key in columns] for row in found.rows))

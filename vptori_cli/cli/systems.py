@@ -30,9 +30,8 @@ def systems(
     rows = []
     for path in [builtin_file(name)] if name else builtin_systems().values():
         ((kind, block),) = Document.read(path).data.items()
-        rows.append(
-            {"name": path.stem, "kind": kind, "d": len(block["variables"]) - 1, "summary": summary(path), **block}
-        )
+        d = len(block["variables"]) - 1
+        rows.append({"name": path.stem, "kind": kind, "d": d, "summary": summary(path), **block})
     if as_json:
         print_json(rows[0] if name else rows)
     else:
