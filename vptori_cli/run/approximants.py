@@ -45,9 +45,7 @@ class Approximants:
             )
         self.omega = tuple(self.start.omega.tolist())
         unit = step_unit(system, self.start, replace(schedule, stop=None))
-        self.families = [
-            Family(system, vector, unit) for vector in _vectors(replace(problem, omega=self.omega), max_period)
-        ]
+        self.families = [Family(system, vector, unit) for vector in _vectors(self.omega, problem.farey, max_period)]
 
     def thresholds(self, bound: float) -> Iterator[Threshold]:
         """Where each orbit's residue passes `bound`, shortest first."""
@@ -59,12 +57,12 @@ class Approximants:
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _vectors(problem: Problem, max_period: int) -> list[tuple[int, ...]]:
-    if len(problem.omega) == 1:
-        return convergents(problem.omega[0], max_period)
-    if problem.farey:
-        return problem.farey.approximants(max_period)
+def _vectors(omega: tuple[float, ...], farey: FareyPath | None, max_period: int) -> list[tuple[int, ...]]:
+    if len(omega) == 1:
+        return convergents(omega[0], max_period)
+    if farey:
+        return farey.approximants(max_period)
     # The tree lives in the unit square, and whole turns only shift it.
-    whole = [int(value // 1) for value in problem.omega]
-    path = FareyPath(turns_towards([value % 1 for value in problem.omega], 200))
+    whole = [int(value // 1) for value in omega]
+    path = FareyPath(turns_towards([value % 1 for value in omega], 200))
     return [(a + whole[0] * n, b + whole[1] * n, n) for a, b, n in path.approximants(max_period)]

@@ -93,9 +93,8 @@ def stages(run: Run, width: float, observer: Observer, seed: int = 0) -> Iterato
     estimate = extrapolate(run).eps_cr
     assert estimate is not None
     system = system_of(problem.definition)
-    yield from brackets(
-        system, tori, smooth_torus(run), problem.schedule, estimate, width, run.header.bracket, seed, observer.tried
-    )
+    smooth, saved = smooth_torus(run), run.header.bracket
+    yield from brackets(system, tori, smooth, problem.schedule, estimate, width, saved, seed, observer.tried)
 
 
 def bracket_with(
@@ -112,9 +111,8 @@ def bracket_with(
                 run = writer.note_bracket(run, stage)
                 observer.bracketed(run)
             elif stage.finished:
-                log.warning(
-                    "the saved bracket stays, as the new search did no better: %s", stage.reason or "it is wider"
-                )
+                why = stage.reason or "it is wider"
+                log.warning("the saved bracket stays, as the new search did no better: %s", why)
     except KeyboardInterrupt:
         with suppress(StorageError):
             run = open_run(run.path)
@@ -184,18 +182,15 @@ def _too_slow(run: Run, width: float, max_seconds: float) -> str | None:
     def seconds(width: float) -> float:
         return rate * needed_length(averaging, width)
 
-    expected = (
-        f"a bracket of width {width:g} will take about {float(f'{seconds(width):.1g}'):,.0f} s with this function"
-    )
+    def about(width: float) -> str:
+        return f"about {float(f'{seconds(width):.1g}'):,.0f} s"
+
+    expected = f"a bracket of width {width:g} will take {about(width)} with this function"
     if seconds(width) <= max_seconds:
         log.warning("%s", expected)
         return None
     wider = [each for each in _WIDER if each > width and seconds(each) <= max_seconds]
-    cure = (
-        f"ask for width={wider[0]:g}, which takes about {float(f'{seconds(wider[0]):.1g}'):,.0f} s"
-        if wider
-        else "write the system as formulas"
-    )
+    cure = f"ask for width={wider[0]:g}, which takes {about(wider[0])}" if wider else "write the system as formulas"
     return f"{expected}, which is more than max_seconds; {cure}, or raise max_seconds"
 
 

@@ -16,9 +16,8 @@ _PAPER_FACTOR = 1.5  # double precision throughout, and fuller spectra
 def needed_bytes(problem: Problem) -> float:
     """The peak for a run that reaches its largest grid."""
     d = problem.definition.dimension
-    return (
-        _FIXED_BYTES + _POINT_BYTES[d] * (_PAPER_FACTOR if problem.method == "paper" else 1) * float(problem.n_max) ** d
-    )
+    per_point = _POINT_BYTES[d] * (_PAPER_FACTOR if problem.method == "paper" else 1)
+    return _FIXED_BYTES + per_point * float(problem.n_max) ** d
 
 
 def check_fits(problem: Problem) -> None:

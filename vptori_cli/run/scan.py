@@ -53,30 +53,15 @@ class Scan:
         """Each orbit as plain data. Its point has every variable, and any parameter that is scanned."""
         definition, found = self.system.definition, self.found
         columns = dict(zip(definition.variables, self.starts, strict=True))
-        columns |= {
-            a.name: self.parameters[definition.parameter_names.index(a.name)]
-            for a in self.axes
-            if a.name not in columns
-        }
-        points = (dict(zip(columns, values, strict=True)) for values in np.array(list(columns.values())).T.tolist())
-        results = zip(
-            points,
-            found.omega.tolist(),
-            found.digits.round(1).tolist(),
-            found.regular.tolist(),
-            found.escaped.tolist(),
-            strict=True,
-        )
-        return [
-            {
-                "point": point,
-                "omega": None if escaped else definition.stated(omega),
-                "digits": digits,
-                "regular": regular,
-                "escaped": escaped,
-            }
-            for point, omega, digits, regular, escaped in results
-        ]
+        parameters = dict(zip(definition.parameter_names, self.parameters, strict=True))
+        columns |= {axis.name: parameters[axis.name] for axis in self.axes if axis.name in parameters}
+        rows: list[dict[str, Any]] = []
+        for index, omega in enumerate(found.omega.tolist()):
+            point = {name: float(values[index]) for name, values in columns.items()}
+            row: dict[str, Any] = {"point": point, "omega": None if found.escaped[index] else definition.stated(omega)}
+            row["digits"] = round(float(found.digits[index]), 1)
+            rows.append(row | {"regular": bool(found.regular[index]), "escaped": bool(found.escaped[index])})
+        return rows
 
 
 def run_scan(
@@ -84,29 +69,21 @@ def run_scan(
 ) -> Scan:
     """Follow every orbit. `done` is told how many more are finished."""
     system, definition = system_of(problem.definition), problem.definition
-    grids = dict(
-        zip([axis.name for axis in axes], np.meshgrid(*(axis.values for axis in axes), indexing="ij"), strict=True)
-    )
-    shape, base = tuple(len(axis.values) for axis in axes), problem.through or (0.0,) * system.n
-    starts = np.array(
-        [np.broadcast_to(grids.get(name, x), shape).ravel() for name, x in zip(definition.variables, base, strict=True)]
-    )
+    names, first = [axis.name for axis in axes], problem.start_parameters(eps)
+    grids = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
+    values = definition.named(problem.through or (0.0,) * system.n) | dict(zip(names, grids, strict=True))
+    starts = np.array([np.broadcast_to(values[name], grids[0].shape).ravel() for name in definition.variables])
 
-    first = problem.start_parameters(eps)
+    # Other parameters may depend on those that are scanned, so each combination is worked out.
     varied = [axis.values if axis.name in first else [0.0] for axis in axes]
     table = []
-    for values in itertools.product(*varied):
-        given = first | {axis.name: value for axis, value in zip(axes, values, strict=True) if axis.name in first}
+    for combination in itertools.product(*varied):
+        fixed = {name: value for name, value in zip(names, combination, strict=True) if name in first}
+        eps, free = (first | fixed)[definition.continued], system.free_values(first | fixed)
         with problem.locating():
-            fixed = {axis.name: given[axis.name] for axis in axes if axis.name in first}
-            table.append(
-                list(
-                    definition.parameter_values(given[definition.continued], system.free_values(given), fixed).values()
-                )
-            )
-    parameters = np.broadcast_to(np.array(table).T.reshape(-1, *map(len, varied)), (len(first), *shape)).reshape(
-        len(first), -1
-    )
+            table.append(system.vector(definition.parameter_values(eps, free, fixed)))
+    by_axes = np.array(table).T.reshape(-1, *map(len, varied))
+    parameters = np.broadcast_to(by_axes, (len(first), *grids[0].shape)).reshape(len(first), -1)
 
     probes = np.random.default_rng(0).choice(starts.shape[1], _PROBES)
     with problem.locating():

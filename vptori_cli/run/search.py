@@ -99,9 +99,8 @@ def run_search(
     breeder = Breeder(working, rising, point, guess.parameters, bounds * time, np.random.default_rng(seed), tell)
     survivors = breeder.best()
     survivors = replace(survivors, omega=survivors.omega / time)
-    problem = replace(
-        problem, schedule=schedule, through=None, keep=Keep(6), width=None, method="adaptive", solvability="mean"
-    )
+    problem = replace(problem, schedule=schedule, through=None, keep=Keep(6), width=None)
+    problem = replace(problem, method="adaptive", solvability="mean")
     with tempfile.TemporaryDirectory(prefix="vptori-") as folder:
 
         def run_of(candidate: Robust, n_max: int) -> Run:
@@ -114,12 +113,8 @@ def run_search(
         best, furthest = None, -1.0
         for candidate in _candidates(problem, survivors, bounds):
             fit = extrapolate(run_of(candidate, _SCREENING[system.d]))
-            log.info(
-                "%s has tori to %.6g%s",
-                candidate,
-                fit.last_eps,
-                "" if fit.eps_cr is None else f", and ε_cr ~ {fit.eps_cr:.6g}",
-            )
+            estimate = "" if fit.eps_cr is None else f", and ε_cr ~ {fit.eps_cr:.6g}"
+            log.info("%s has tori to %.6g%s", candidate, fit.last_eps, estimate)
             # Half way to the estimate, which on a small grid may be far out.
             if (reach := schedule.distance((fit.last_eps + (fit.eps_cr or fit.last_eps)) / 2)) > furthest * (1 + _TIE):
                 best, furthest = candidate, reach
@@ -138,14 +133,8 @@ def run_search(
         spec["omega"] = best.spec
     through = definition.named(smooth(np.zeros(system.d)))
     through |= {name: smooth.parameters[name] for name in (*definition.own_free, definition.continued)}
-    return Found(
-        best.omega,
-        bracket,
-        definition.named(point),
-        dict(zip(definition.parameter_names, parameters.tolist(), strict=True)),
-        spec,
-        through,
-    )
+    named = dict(zip(definition.parameter_names, parameters.tolist(), strict=True))
+    return Found(best.omega, bracket, definition.named(point), named, spec, through)
 
 
 def _from_an_orbit(problem: Problem, breeder: Breeder) -> Problem:
@@ -167,7 +156,6 @@ def _candidates(problem: Problem, survivors: Ensemble, bounds: Any) -> list[Robu
             distinct.append(omega)
             near = [robust_near(omega.tolist(), steady, within) for within in _WITHIN if not definition.drifts]
             inside = [r for r in near if r and (bounds[0] <= r.omega).all() and (r.omega <= bounds[1]).all()]
-            found |= {
-                r.omega: r for r in inside or [Robust(tuple(omega.tolist()), {"value": omega.tolist()}, "sampled")]
-            }
+            as_it_is = Robust(tuple(omega.tolist()), {"value": omega.tolist()}, "sampled")
+            found |= {robust.omega: robust for robust in inside or [as_it_is]}
     return list(found.values())[:_CANDIDATES]

@@ -91,12 +91,9 @@ class Finder:
         promising = (p for p in self._neighbours(point) if self._is_promising(p, lengths[0]))
         works = (p for p in itertools.islice(promising, _MOST_SOLVED) if isinstance(self._solve(p, lengths), Solved))
         other = next(works, None)
-        advice = (
-            "no point nearby works either; a scan shows where orbits are regular"
-            if other is None
-            else f"a point nearby that works is {self.written(other)}"
-        )
-        raise InputError(f"{found}; {advice}")
+        if other is None:
+            raise InputError(f"{found}; no point nearby works either; a scan shows where orbits are regular")
+        raise InputError(f"{found}; a point nearby that works is {self.written(other)}")
 
     def mention_resonance(self, found: Solved, point: Array) -> None:
         """Tell of the nearest resonance, and of a torus nearby that is further from all of them."""
@@ -148,9 +145,8 @@ class Finder:
         kind: str = found.kind
         if kind == "blurred" and not survey(self.working, *self._columns(point), length, dt, lambda _: None).regular[0]:
             kind = "chaotic"
-        return "the orbit of this point " + _FATES[kind].format(
-            period=f", of period {found.period}" if found.period else ""
-        )
+        period = f", of period {found.period}" if found.period else ""
+        return "the orbit of this point " + _FATES[kind].format(period=period)
 
     def _solve(self, point: Array, lengths: tuple[int, ...]) -> Solved | str:
         """The torus, or what went wrong with the longest orbit."""
@@ -188,9 +184,9 @@ class Finder:
             if slopes is None:
                 nudges = _NUDGE * abs(omega).max() * np.eye(system.d)[:count]
                 slopes = np.array([misses(self._moved(solved, omega + nudge)) - miss for nudge in nudges]).T
-            if not np.isfinite(slopes).all() or not (
-                moved := self._moved(solved, omega - np.linalg.lstsq(slopes, miss)[0] @ nudges)
-            ):
+            if not np.isfinite(slopes).all():
+                break
+            if not (moved := self._moved(solved, omega - np.linalg.lstsq(slopes, miss)[0] @ nudges)):
                 break
             solved, miss = moved, misses(moved)
         return solved if abs(miss).max() < _WITHIN else None
