@@ -58,11 +58,8 @@ def load_system(
     else:
         path = Path(source)
         file = path if path.suffix or len(path.parts) > 1 else builtin_file(str(source))
-        document, kind, block = (
-            Document(Path("load_system"), {}),
-            kind_of(Document.read(file)) or "map",
-            {"file": str(file)},
-        )
+        document, kind = Document(Path("load_system"), {}), kind_of(Document.read(file)) or "map"
+        block = {"file": str(file)}
     block["parameters"] = {**block.get("parameters", {}), **(parameters or {})}
     with document.locating():
         return system_of(resolve_system(document, kind, validate(SystemSpec, block), continued, shearless))

@@ -25,9 +25,8 @@ class _Complex:
     def __mul__(self, other: Any) -> _Complex:
         if not isinstance(other, _Complex):
             return _Complex(self.real * other, self.imag * other)
-        return _Complex(
-            self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
-        )
+        real = self.real * other.real - self.imag * other.imag
+        return _Complex(real, self.real * other.imag + self.imag * other.real)
 
     @property
     def conjugate(self) -> _Complex:
@@ -128,10 +127,8 @@ def scatter(n: int, d: int) -> Loop:
         place, size, outside = list[Any]([0.0, 1.0, 0.0])
         for number, (length, limit) in zip(m * sign, program.constants("axes", 2, d).T, strict=True):
             place = place * length + program.apply("if_positive", -number, number + length, number)
-            size, outside = (
-                size * length,
-                program.apply("if_positive", program.apply("fabs", number) - limit, 1, outside),
-            )
+            size = size * length
+            outside = program.apply("if_positive", program.apply("fabs", number) - limit, 1, outside)
         weight = 0.5 * program.constants("weight", 1)[0]
         for row, (real, imag) in enumerate(program.load_packed("coefficients", n, 2)):
             at = program.apply("if_positive", outside, size * float(n), place + size * float(row))

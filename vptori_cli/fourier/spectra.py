@@ -46,12 +46,10 @@ class Spectra:
         flat.fill(0)
         layout = {"basis": grid.matrix.astype(float), "axes": np.array([grid.spectral_shape, grid.limits], float)}
         for weight, torus in terms:
-            series: dict[str, Field] = {
-                "modes": torus.modes,
-                "coefficients": torus.coefficients,
-                "weight": np.array([weight], float),
-            }
-            loops.scatter(self.n, self.d)(len(torus.modes), **layout, **series, spectra=flat)
+            series: dict[str, Field] = {"modes": torus.modes, "coefficients": torus.coefficients}
+            loops.scatter(self.n, self.d)(
+                len(torus.modes), **layout, **series, weight=np.array([weight], float), spectra=flat
+            )
         self._pair_first_column(1.0)
 
     @property
@@ -100,16 +98,12 @@ class Spectra:
         first, step = math.tau * grid.row_modes @ grid.inverse[:-1], math.tau * grid.inverse[-1]
         lengths = np.column_stack([(first * first).sum(1), 2 * first @ step, np.full(len(first), step @ step)])
         more = {"lengths": lengths, "row_floor": region.row_floor, "column_floor": region.column_floor}
-        means = self._bind(
-            loops.twice_divided, divisors, region.kept, scratch, levels=np.array([cut * grid.points]), **more
-        )()
+        levels = np.array([cut * grid.points])
+        means = self._bind(loops.twice_divided, divisors, region.kept, scratch, levels=levels, **more)()
         sums = {name: scratch.size * mean for name, mean in means.items()}
-        return Norms(
-            float(sums["slope"]) / grid.points,
-            float(sums["slope_above_cut"]) / grid.points,
-            math.sqrt(sums["solvable_square"]) / grid.points,
-            np.sqrt(sums["sobolev_squares"]) / grid.points,
-        )
+        slope, above_cut = float(sums["slope"]) / grid.points, float(sums["slope_above_cut"]) / grid.points
+        solvable = math.sqrt(sums["solvable_square"]) / grid.points
+        return Norms(slope, above_cut, solvable, np.sqrt(sums["sobolev_squares"]) / grid.points)
 
     def edge_amplitudes(self, fields: Field) -> Field:
         """For each axis, the largest mode of any of the fields in the outer tenth of that axis."""

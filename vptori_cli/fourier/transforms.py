@@ -84,10 +84,10 @@ def _complex_to_real(spectrum: NDArray[Any], out: NDArray[Any], axes: tuple[int,
 def _first_axis(spectrum: NDArray[Any], is_forward: bool) -> None:
     if _ducc:
         _ducc.c2c(spectrum, axes=(1,), forward=is_forward, out=spectrum)
+    elif is_forward:
+        spectrum[...] = _scipy().fft(spectrum, axis=1)
     else:
-        spectrum[...] = (
-            _scipy().fft(spectrum, axis=1) if is_forward else _scipy().ifft(spectrum, axis=1, norm="forward")
-        )
+        spectrum[...] = _scipy().ifft(spectrum, axis=1, norm="forward")
 
 
 def _scipy() -> Any:

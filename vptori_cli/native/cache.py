@@ -53,8 +53,5 @@ def write(name: str, code: bytes) -> None:
 
 @cache
 def _warn_once(folder: Path, cause: str | None) -> None:
-    log.warning(
-        "can't write the cache in %s (%s), so each run will compile again; set VPTORI_CACHE_DIR to a writable folder",
-        folder,
-        cause,
-    )
+    cure = "set VPTORI_CACHE_DIR to a writable folder"
+    log.warning("can't write the cache in %s (%s), so each run will compile again; %s", folder, cause, cure)

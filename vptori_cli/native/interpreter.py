@@ -89,11 +89,9 @@ class _Batch:
 
     def read(self, value: Value) -> Any:
         name, index = value.detail
-        return (
-            self._arrays[name][index]
-            if value.operation == "constant"
-            else self._row(name, index)[self._part].astype(float)
-        )
+        if value.operation == "constant":
+            return self._arrays[name][index]
+        return self._row(name, index)[self._part].astype(float)
 
     def write(self, stores: list[Store], known: Known, step: int = 0, count: int = 1) -> None:
         for name, row, term in stores:

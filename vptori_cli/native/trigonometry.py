@@ -33,9 +33,9 @@ def _pair(angle: Any, turns: bool) -> tuple[Any, Any]:
     # Forces often hold the waves of two angles and of their difference, which then costs four products.
     if angle.operation in ("+", "-") and all(map(is_known, angle.operands)):
         (s1, c1), (s2, c2) = (_pair(part, turns) for part in angle.operands)
-        return (
-            (s1 * c2 + c1 * s2, c1 * c2 - s1 * s2) if angle.operation == "+" else (s1 * c2 - c1 * s2, c1 * c2 + s1 * s2)
-        )
+        if angle.operation == "+":
+            return s1 * c2 + c1 * s2, c1 * c2 - s1 * s2
+        return s1 * c2 - c1 * s2, c1 * c2 + s1 * s2
     if turns:
         quarters = program.apply("rint", 4.0 * angle)
         rest = math.tau * (angle - 0.25 * quarters)

@@ -82,20 +82,16 @@ class _Text:
         for pair in program.pairs:
             self.write_pair(pair)
         for total, value in zip(totals, program.averages, strict=True):
-            sum_ = self.emit(
-                f"fadd contract {self.type} {self.emit(f'load {self.type}, ptr {total}')}, {self.name(value)}"
-            )
+            before = self.emit(f"load {self.type}, ptr {total}")
+            sum_ = self.emit(f"fadd contract {self.type} {before}, {self.name(value)}")
             self.lines.append(f"store {self.type} {sum_}, ptr {total}")
         self.close_loop(phis, [following], after)
 
         first = self.emit(f"mul i64 %chunk, {len(totals)}")
         for index, total in enumerate(totals):
             place = self.emit(f"getelementptr double, ptr %sums, i64 {self.emit(f'add i64 {first}, {index}')}")
-            operands = {
-                self.emit(f"load double, ptr {place}"): "double",
-                self.emit(f"load {self.type}, ptr {total}"): self.type,
-            }
-            sum_ = self.call("double", f"llvm.vector.reduce.fadd.v{width}f64", list(operands.items()))
+            before, lanes = self.emit(f"load double, ptr {place}"), self.emit(f"load {self.type}, ptr {total}")
+            sum_ = self.call("double", f"llvm.vector.reduce.fadd.v{width}f64", [(before, "double"), (lanes, self.type)])
             self.lines.append(f"store double {sum_}, ptr {place}")
         return self.point
 
@@ -186,9 +182,8 @@ class _Text:
     def read(self, field: str, offset: object, width: int = 0) -> str:
         pointer, kind, conversion = self.arrays[field]
         stored, wanted = (f"<{width} x {kind}>", f"<{width} x double>") if width else (kind, "double")
-        value = self.emit(
-            f"load {stored}, ptr {self.emit(f'getelementptr {kind}, ptr {pointer}, i64 {offset}')}, align 4"
-        )
+        place = self.emit(f"getelementptr {kind}, ptr {pointer}, i64 {offset}")
+        value = self.emit(f"load {stored}, ptr {place}, align 4")
         return self.emit(f"{conversion} {stored} {value} to {wanted}") if conversion else value
 
     def write(self, stores: list[Store], step: str, count: str) -> None:

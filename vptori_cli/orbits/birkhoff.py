@@ -159,9 +159,8 @@ def _loop(system: System, signals: tuple[Signal, ...], k: int, by_free: bool, ph
                 else:
                     moves[0] -= expected[index]
                     new[f"moves{index}"] = state[f"moves{index}"] + window * moves
-                    new[f"places{index}"] = (
-                        state[f"places{index}"] + window * state["tangents"][row, : k if phases else 0]
-                    )
+                    places = state["tangents"][row, : k if phases else 0]
+                    new[f"places{index}"] = state[f"places{index}"] + window * places
             return new
 
         carry(program, count, shapes, advance)

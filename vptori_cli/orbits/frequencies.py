@@ -70,9 +70,8 @@ def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
             if (modes := _modes_of(np.r_[whole.drifts, lines], basis, whole, is_map)) is None:
                 continue
             turns = modes[: system.n].astype(float)
-            if (chain := _denominator(np.array(chosen), whole, system)) or abs(
-                turns @ basis - whole.drifts
-            ).max() > tolerance:
+            chain = _denominator(np.array(chosen), whole, system)
+            if chain or abs(turns @ basis - whole.drifts).max() > tolerance:
                 return Motion("island", strongest, wander, period=chain or 1)
             if rank < system.d:
                 return Motion("periodic" if rank == 1 and system.is_flow else "curve", strongest, wander)
@@ -120,11 +119,11 @@ def _denominator(frequencies: Array, spectrum: Spectrum, system: System) -> int 
     if system.is_steady:
         return None
     most = int(0.5 / math.sqrt(spectrum.resolution))
-    nearest = [(Fraction(value).limit_denominator(most), value) for value in frequencies.tolist()]
-    # By chance, one of the fractions up to this denominator would be so near in one case of ten thousand.
-    rational = [
-        f.denominator
-        for f, value in nearest
-        if abs(f - value) < min(_MISMATCH * spectrum.resolution, 1e-4 / f.denominator**2 / len(nearest))
-    ]
+    rational = []
+    for value in frequencies.tolist():
+        fraction = Fraction(value).limit_denominator(most)
+        # By chance, one of the fractions up to this denominator would be so near in one case of ten thousand.
+        unlikely = 1e-4 / fraction.denominator**2 / len(frequencies)
+        if abs(float(fraction) - value) < min(_MISMATCH * spectrum.resolution, unlikely):
+            rational.append(fraction.denominator)
     return math.lcm(*rational) if rational else None

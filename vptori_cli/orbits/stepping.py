@@ -76,9 +76,8 @@ def step(system: System, program: Program, state: State, parameters: Symbolic, d
     owed = np.where(is_coarse, move, move + state["lost"])
     image = point + owed
     lost, turns = np.where(is_coarse, 0.0, owed - (image - point)), system.record_turns(program, image)
-    return Step(
-        move, tangent_moves, turns, {"point": image - turns, "lost": lost, "tangents": tangents + tangent_moves}
-    )
+    after = {"point": image - turns, "lost": lost, "tangents": tangents + tangent_moves}
+    return Step(move, tangent_moves, turns, after)
 
 
 def carry(

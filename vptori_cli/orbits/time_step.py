@@ -94,9 +94,8 @@ def _refined(system: System, parameters: Array, starts: Array, rough: float, err
         hardest = points[:, errors.argmax(0), np.arange(points.shape[2])]
         if dt < rough / _CLOSER:
             points = follow(system, parameters, hardest, 64, before[1] / 32).path
-    place = system.place(
-        hardest[:, errors.max(0).argmax()], dict(zip(system.definition.parameter_names, parameters[:, 0], strict=True))
-    )
+    named = dict(zip(system.definition.parameter_names, parameters[:, 0], strict=True))
+    place = system.place(hardest[:, errors.max(0).argmax()], named)
     cause = "its equations jump there, are singular, or change too fast"
     raise InputError(f"no time step is short enough to follow the flow near {place}; {cause}")
 

@@ -32,17 +32,10 @@ def stretch_figure(stretch: Array, orbits: Sequence[Array], omega: Array | None,
     half = 0.5 / len(stretch)
     image = axes.imshow(np.log(stretch.T), origin="lower", extent=(-half, 1 - half) * 2, cmap="viridis")
     figure.colorbar(image, ax=axes, label="log S")
-    for number, (theta, (face, edge)) in enumerate(
-        zip(orbits, (("black", "white"), ("white", "black")), strict=False), 1
-    ):
+    for number, theta, face, edge in zip((1, 2), orbits, ("black", "white"), ("white", "black"), strict=False):
         style = {"markerfacecolor": face, "markeredgecolor": edge, "markeredgewidth": 0.5}
-        axes.plot(
-            *theta,
-            "o",
-            markersize=3.5,
-            label=f"orbit of maximum {number}" if len(orbits) > 1 else "orbit of the maximum",
-            **style,
-        )
+        label = f"orbit of maximum {number}" if len(orbits) > 1 else "orbit of the maximum"
+        axes.plot(*theta, "o", markersize=3.5, label=label, **style)
         axes.plot(*theta[:, theta.shape[1] // 2], "*", markersize=9, **style)
     if omega is not None and orbits:
         line = orbits[0][:, [orbits[0].shape[1] // 2]] + np.outer(omega / np.linalg.norm(omega), [-0.12, 0.12])
@@ -90,13 +83,7 @@ def _draw_modes(axes: Any, modes: NDArray[Any], amplitudes: Array, corners: Arra
     width, height = (cells + 0.5) * size
     hull = ConvexHull(corners).vertices
     axes.plot(*corners[np.r_[hull, hull[0]]].T, color="black", linewidth=1, label=label)
-    picture = axes.imshow(
-        np.ma.log10(np.ma.masked_equal(image.T, 0)),
-        origin="lower",
-        extent=(-width, width, -height, height),
-        aspect="auto",
-        cmap="viridis",
-        interpolation="nearest",
-    )
+    digits, extent = np.ma.log10(np.ma.masked_equal(image.T, 0)), (-width, width, -height, height)
+    picture = axes.imshow(digits, origin="lower", extent=extent, aspect="auto", cmap="viridis", interpolation="nearest")
     axes.set(xlim=(-1.04 * width, 1.04 * width), ylim=(-1.04 * height, 1.04 * height))
     return picture

@@ -29,14 +29,11 @@ def poincare_figure(orbits: Sequence[Array], regular: Flags, names: Sequence[str
         axes.plot(*orbits[index], markersize=1.2, color=COLOURS[index % 6] if regular[index] else _CHAOTIC, **_DOTS)
     # An orbit that wanders off must not shrink the rest to a line.
     steady = [orbit for orbit, is_regular in zip(orbits, regular, strict=True) if is_regular and orbit.size]
-    for limit, values, now in zip(
-        (axes.set_xlim, axes.set_ylim),
-        np.hstack(steady) if steady else (),
-        (axes.get_xlim(), axes.get_ylim()),
-        strict=False,
-    ):
-        if np.ptp(now) > 2 * (span := np.ptp(values)) > 0:
-            limit(max(now[0], values.min() - 0.4 * span), min(now[1], values.max() + 0.4 * span))
+    if steady:
+        for limit, values in zip((axes.set_xlim, axes.set_ylim), np.hstack(steady), strict=True):
+            (low, high), span = limit(), np.ptp(values)
+            if high - low > 2 * span > 0:
+                limit(max(low, values.min() - 0.4 * span), min(high, values.max() + 0.4 * span))
     return figure, other
 
 
@@ -47,26 +44,11 @@ def draw_profile(axes: Any, name: str, values: Array, omega: Array, regular: Fla
         label = symbol(f"ω{index + 1}") if omega.shape[1] > 1 else "regular"
         axes.plot(values[regular], column[regular], markersize=4, color=COLOURS[2 * index % 6], label=label, **_DOTS)
     if (chaotic := ~regular & ~escaped).any():
-        bounds = axes.get_ylim()
-        axes.plot(
-            np.repeat(values[chaotic], omega.shape[1]),
-            omega[chaotic].ravel(),
-            markersize=3,
-            color=_CHAOTIC,
-            label="chaotic",
-            **_DOTS,
-        )
-        if regular.sum() > 1:
-            axes.set_ylim(bounds)
+        places = np.repeat(values[chaotic], omega.shape[1])
+        axes.plot(places, omega[chaotic].ravel(), markersize=3, color=_CHAOTIC, label="chaotic", **_DOTS)
     if escaped.any():
-        axes.plot(
-            values[escaped],
-            np.full(escaped.sum(), 0.02),
-            "|",
-            color=_ESCAPED,
-            label="escapes",
-            transform=axes.get_xaxis_transform(),
-        )
+        heights, at_the_foot = np.full(escaped.sum(), 0.02), axes.get_xaxis_transform()
+        axes.plot(values[escaped], heights, "|", color=_ESCAPED, label="escapes", transform=at_the_foot)
     axes.legend(frameon=False, fontsize=8, markerscale=2)
 
 
@@ -76,12 +58,10 @@ def draw_map(
     """The first component of ω over a plane, where the orbits are regular."""
     axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]))
     shape, style = (len(values[0]), len(values[1])), {"shading": "nearest", "rasterized": True}
-    axes.pcolormesh(
-        *values, escaped.reshape(shape).T, cmap=ListedColormap([_CHAOTIC, _ESCAPED]), vmin=0, vmax=1, **style
-    )
-    picture = axes.pcolormesh(
-        *values, np.ma.masked_array(omega[:, 0], ~regular).reshape(shape).T, cmap="viridis", **style
-    )
+    irregular = ListedColormap([_CHAOTIC, _ESCAPED])
+    axes.pcolormesh(*values, escaped.reshape(shape).T, cmap=irregular, vmin=0, vmax=1, **style)
+    first = np.ma.masked_array(omega[:, 0], ~regular)
+    picture = axes.pcolormesh(*values, first.reshape(shape).T, cmap="viridis", **style)
     axes.figure.colorbar(picture, ax=axes, label=f"{'ω₁' if omega.shape[1] > 1 else 'ω'} of regular orbits")
     marks = [Patch(color=_CHAOTIC, label="chaotic"), Patch(color=_ESCAPED, label="escapes")]
     axes.figure.legend(

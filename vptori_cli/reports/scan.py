@@ -42,11 +42,8 @@ def scan_plot(scan: Scan) -> Figure:
                 values[:] = (values - left) % period + left
         drawn.append(points)
 
-    facts = (
-        []
-        if definition.continued in scanned
-        else [f"{symbol(definition.continued)} = {scan.parameters[system.free_count, 0]:.6g}"]
-    )
+    eps = scan.parameters[system.free_count, 0]
+    facts = [] if definition.continued in scanned else [f"{symbol(definition.continued)} = {eps:.6g}"]
     facts += [f"{symbol(names[row])} {'=' if system.is_flow else '≈'} {level:.4g}" for row, level in levels.items()]
     figure, axes = survey.poincare_figure(
         drawn, found.regular[chosen], [names[row] for row in shown], ", ".join([definition.name, *facts])

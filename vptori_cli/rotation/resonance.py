@@ -92,9 +92,8 @@ def approaches(omega: tuple[float, ...], flow: bool) -> list[Approach]:
         basis = reduced_basis(basis, partial(dot, weight))
         for vector in (max(vector, [-x for x in vector]) for vector in basis if any(vector[:d])):
             mode, gap = tuple(vector[:d]), abs(miss(vector))
-            found[mode] = Approach(
-                Resonance(mode, 0 if flow else vector[d]), gap, gap * math.hypot(*mode) ** (size - 1)
-            )
+            quality = gap * math.hypot(*mode) ** (size - 1)
+            found[mode] = Approach(Resonance(mode, 0 if flow else vector[d]), gap, quality)
     best: list[Approach] = []
     for approach in sorted(found.values(), key=lambda approach: math.hypot(*approach.resonance.mode)):
         if not best or _ROUNDING * 10 * best[-1].resonance.order < best[-1].miss > approach.miss:

@@ -28,9 +28,8 @@ def robust_near(omega: Sequence[float], flow: bool, within: float) -> Robust | N
     """The simplest whose frequencies, or for a flow their ratios, are `within` of these. Only one or two have any."""
     if flow:
         fastest = max(range(len(omega)), key=lambda i: abs(omega[i]))
-        if not (
-            ratios := robust_near([w / omega[fastest] for i, w in enumerate(omega) if i != fastest], False, within)
-        ):
+        ratios = robust_near([w / omega[fastest] for i, w in enumerate(omega) if i != fastest], False, within)
+        if not ratios:
             return None
         values = [ratio * omega[fastest] for ratio in ratios.omega]
         values.insert(fastest, omega[fastest])
@@ -45,7 +44,6 @@ def robust_near(omega: Sequence[float], flow: bool, within: float) -> Robust | N
             rest = 1 / (rest % 1 or 1e-9)
     if len(omega) == 2 and (path := nearest_path([value % 1 for value in omega], within)):
         values = [math.floor(given) + value for given, value in zip(omega, path.omega(), strict=True)]
-        return Robust(
-            tuple(values), {"farey": str(path)} if tuple(values) == path.omega() else {"value": values}, "spiral-tailed"
-        )
+        spec: dict[str, Any] = {"farey": str(path)} if tuple(values) == path.omega() else {"value": values}
+        return Robust(tuple(values), spec, "spiral-tailed")
     return None

@@ -65,6 +65,8 @@ _LEAST_RELATIVE_STEP = 1e-7
 # A fixed step may be divided down to this part of itself.
 _LEAST_SUBSTEP = 1 / 20
 # These matter little.
+# A first step that has failed twice is divided by this.
+_WILD_GUESS = 8
 
 # The points on each axis of the first grid, for a circle or a 2-torus.
 _FIRST_SIZE = 32
@@ -107,9 +109,9 @@ class Adaptive:
         if len(last.torus.modes) == 1:
             grid = self.first_grid(len(grid.shape))
         plan = self._plan(eps, grid, eps == landing, pace)
-        return (
-            replace(plan, scheme=replace(plan.scheme, polishes=0)) if eps == landing and not plan.grid_is_full else plan
-        )
+        if eps == landing and not plan.grid_is_full:  # if it needs polishing, `retry` does that on a larger grid
+            return replace(plan, scheme=replace(plan.scheme, polishes=0))
+        return plan
 
     def retry(self, history: History, schedule: Schedule, plan: Plan, failure: Failure) -> Plan | Ending:
         """Try the same ε on a larger grid where that may help, or else a shorter step, or else give up."""
@@ -140,7 +142,7 @@ class Adaptive:
         last, rejected = history[-1].torus.eps, failed.rejected + 1
         # The first step is only a guess. A small torus with little twist can need one that is far shorter.
         is_wild_guess = len(history) == 1 and not failure.spectrum and rejected > 1
-        step = abs(failed.eps - last) / (8 if is_wild_guess else 2)
+        step = abs(failed.eps - last) / (_WILD_GUESS if is_wild_guess else 2)
         is_exhausted = rejected > _MAX_REJECTED or step < _least_step(schedule, last)
         if is_out_of_grids:
             gap = min(_remaining(history), _USUAL_GAP * schedule.distance(last))
@@ -152,9 +154,8 @@ class Adaptive:
         return replace(shorter, limited=failed.limited or is_out_of_grids)
 
     def _pace(self, history: History, schedule: Schedule) -> _Pace:
-        troubled = any(
-            solved.convergence.rejected > 1 or self.limits.is_full(solved.convergence.grid) for solved in history
-        )
+        found = [solved.convergence for solved in history]
+        troubled = any(each.rejected > 1 or self.limits.is_full(each.grid) for each in found)
         return _CAREFUL if schedule.stop is None or troubled else _BRISK
 
     def _plan(self, eps: float, grid: Grid, landing: bool, pace: _Pace, rejected: int = 0) -> Plan:

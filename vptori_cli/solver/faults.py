@@ -36,12 +36,10 @@ class Roughness:
     def advice(self, tolerance: float) -> str:
         """What to do about it."""
         enough = 10 ** np.ceil(np.log10(30 * max(self.size, tolerance / 4)))
-        cure = (
-            f", or to get some way raise solver.tolerance to {enough:.0e}"
-            if enough <= LOOSEST_TOLERANCE
-            else ", since no tolerance is loose enough"
-        )
-        return f"this is not breakup, but the method needs analytic equations; smooth them{cure}"
+        advice = "this is not breakup, but the method needs analytic equations; smooth them"
+        if enough > LOOSEST_TOLERANCE:
+            return f"{advice}, since no tolerance is loose enough"
+        return f"{advice}, or to get some way raise solver.tolerance to {enough:.0e}"
 
 
 def undefined_place(system: System, points: Array, parameters: Mapping[str, float]) -> str | None:
@@ -67,11 +65,10 @@ def _along(system: System, loop: Array, parameters: Mapping[str, float]) -> Roug
     spectrum = np.fft.rfft(values, norm="forward")
     depth = np.arange(spectrum.shape[1]) / spectrum.shape[1]
     floor = _ABOVE_ROUND_OFF * (1 + abs(loop).max() + abs(values).max())
+    tops = 0.5 ** np.arange(4, -1, -1)
     # A later equation inherits the kink of one that it uses, so the first in their order is named.
     for row in system.equation_order:
-        octaves = np.array(
-            [np.linalg.norm(spectrum[row, (depth > top / 2) & (depth <= top)]) for top in 0.5 ** np.arange(4, -1, -1)]
-        )
+        octaves = np.array([np.linalg.norm(spectrum[row, (depth > top / 2) & (depth <= top)]) for top in tops])
         visible = 1 + int(np.flatnonzero(octaves > floor).max(initial=-1))
         last = np.maximum(octaves[max(0, visible - 3) : visible + 1], floor)
         if visible >= 3 and (last[:-1] < _ALGEBRAIC * last[1:]).all():
@@ -99,9 +96,8 @@ def unseen_feature(system: System, torus: Torus, tolerance: float) -> tuple[str,
             row = next(row for row in system.equation_order if errors[row].max() > worst.max() / _UNSEEN)
             place = system.place(points[:, worst.argmax()], torus.parameters)
             needed = 2 ** math.ceil(math.log2(4 / (worst > worst.max() / 3).mean()))
-            reason = (
-                f"{system.definition.variables[row]}' has a feature near {place} that falls between the grid's points"
-            )
+            name = system.definition.variables[row]
+            reason = f"{name}' has a feature near {place} that falls between the grid's points"
             return reason, f"this is not breakup; widen the feature, or set grid.n_min to {needed} or more"
     return None
 

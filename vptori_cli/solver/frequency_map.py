@@ -31,11 +31,8 @@ def constants(start: StartFormulas) -> dict[str, Array]:
     """Solve Ω = ω for the variables and free parameters that don't depend on θ."""
     definition, given = start.system.definition, start.at(start.averaged_theta())
     shaped = start.is_shaped()
-    names = [
-        name
-        for name in (*definition.variables, *definition.free)
-        if name not in given or not (shaped or given[name].ndim)
-    ]
+    settled = [name for name, value in given.items() if shaped or value.ndim]  # the rest of `start` are guesses
+    names = [name for name in (*definition.variables, *definition.free) if name not in settled]
     if not names:
         return {}
     misfit = misfit_of(start, names)
@@ -51,10 +48,8 @@ def constants(start: StartFormulas) -> dict[str, Array]:
     else:
         raise failures[0]
     # Of several roots: the nearest to the user's guesses, and then the nearest to the origin, action first.
-    distances = sum(
-        ((roots[i] - given[name] / sizes[i]) ** 2 for i, name in enumerate(names) if name in given),
-        np.zeros(_STARTS),
-    )
+    squares = [(roots[i] - given[name] / sizes[i]) ** 2 for i, name in enumerate(names) if name in given]
+    distances = sum(squares, np.zeros(_STARTS))
     order = np.lexsort(np.vstack([-roots[::-1], abs(roots[::-1]), distances]).round(7))
     best = order[good[order]][0]
     if names[0] not in given and not shaped:
@@ -120,16 +115,13 @@ def misfit_of(start: StartFormulas, names: list[str]) -> Misfit:
 
     def misfit(trials: Array) -> Array:
         constants = dict(zip(names, trials[:, :, None], strict=True))
-        now, then = (
-            np.array(np.broadcast_arrays(*((values | constants)[v] for v in definition.variables), trials[0, :, None]))[
-                :-1
-            ]
-            for values in (here, ahead)
-        )
+        shape = trials.shape[1], theta.shape[1]
+        now = np.array([np.broadcast_to((here | constants)[name], shape) for name in definition.variables])
         image = system(now, fixed | {name: (here | constants)[name] for name in definition.free})
         if not shaped:
             error = (image if system.is_flow else image - now).mean(-1) - (winding @ start.omega)[:, None]
             return np.asarray(weights * error[rows])
+        then = np.array([np.broadcast_to((ahead | constants)[name], shape) for name in definition.variables])
         error = weights[..., None] * (image - ((then - now) / step if system.is_flow else then))[rows]
         return np.asarray(error.transpose(0, 2, 1).reshape(-1, trials.shape[1]))
 
@@ -155,7 +147,5 @@ def _mention_others(name: str, taken: float, roots: Array, size: float) -> None:
     others = sorted({float(f"{root * size:.4g}") for root in distinct}, key=abs)
     if others:
         listed = ", ".join(f"{root:g}" for root in others[:3]) + (", ..." if len(others) > 3 else "")
-        log.warning(
-            "several tori have this ω. The one at %s = %.4g is taken; for another (%s), write start: {%s: %g}",
-            *(name, taken * size, listed, name, others[0]),
-        )
+        message = "several tori have this ω. The one at %s = %.4g is taken; for another (%s), write start: {%s: %g}"
+        log.warning(message, name, taken * size, listed, name, others[0])

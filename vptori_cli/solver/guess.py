@@ -47,7 +47,6 @@ def arbitrary_points(start: StartFormulas) -> tuple[System, Array, dict[str, flo
     parameters = definition.parameter_values(start.eps, [float(np.mean(values[name])) for name in definition.free])
     extents = np.where(system.is_angle, system.periods, np.ptp(points, axis=1))
     time = time_unit(system, start.omega)
-    working = system.in_units(
-        completed_units(system, points, parameters, np.where(extents, extents, 1.0).tolist(), time)
-    )
+    units = completed_units(system, points, parameters, np.where(extents, extents, 1.0).tolist(), time)
+    working = system.in_units(units)
     return working, working.working_points(points), working.units.working_parameters(definition, parameters)

@@ -60,9 +60,8 @@ def _untwist(iterate: Iterate, found: Iteration) -> Iteration:
     for left in reversed(range(_LIFTS)):
         twist = float(found.last.shear[0]) / (1 + found.last.shear_rms)
         if found.outcome is not Outcome.CONVERGED or abs(twist) < (_NO_TWIST if left else _LITTLE_TWIST):
-            return replace(
-                found, errors=first.errors + found.errors[-1:] * (found is not first), neglected=first.neglected
-            )
+            errors = first.errors if found is first else (*first.errors, found.errors[-1])
+            return replace(found, errors=errors, neglected=first.neglected)
         if not left:
             break
         if before is not None:  # the secant rule

@@ -44,15 +44,12 @@ def natural_sizes(misfit: Misfit, origin: Array) -> Array:
 def _size(misfit: Misfit, origin: float, expected: float) -> float | None:
     with np.errstate(all="ignore"):
         if np.isfinite(misfit(np.array([origin]))).all():
-            return natural_unit(lambda values: misfit(values)[..., None], origin, expected) or natural_unit(
-                lambda values: misfit(2 * origin - values)[..., None], origin
-            )
+            upwards = natural_unit(lambda values: misfit(values)[..., None], origin, expected)
+            return upwards or natural_unit(lambda values: misfit(2 * origin - values)[..., None], origin)
         # The formulas are singular at the origin, as 1/z and log(z) are. Go outwards while the misfit falls.
         distance, best, least = SMALLEST, None, math.inf
         while (distance := 16 * distance) < LARGEST:
-            errors = np.nan_to_num(
-                abs(misfit(origin + distance * np.array([1.0, -1.0]))).max(0), nan=math.inf, posinf=math.inf
-            )
+            errors = _worst(misfit(origin + distance * np.array([1.0, -1.0])))
             if best and not errors.min() < least * (1 + 1e-9):
                 break
             if errors.min() < least * (1 - 1e-9):
@@ -68,17 +65,12 @@ def least_squares(misfit: Misfit, starts: Array) -> tuple[Array, Array, bool]:
     x, regular = starts.copy(), False
     damping = np.ones(x.shape[1])
 
-    def size(errors: Array) -> Array:
-        return np.asarray(np.nan_to_num(abs(errors).max(0), nan=math.inf, posinf=math.inf))
-
     with np.errstate(all="ignore"):  # many starts lie outside the formulas' domain
         errors = misfit(x)
         for count in range(_ROOT_STEPS):
             steps = 1e-7 * (1 + abs(x))
-            slopes = (
-                np.array([(misfit(x + steps * unit[:, None]) - errors) for unit in np.eye(len(x))]) / steps[:, None]
-            )
-            slopes = np.nan_to_num(slopes.T, posinf=0, neginf=0)
+            changes = np.array([misfit(x + steps * unit[:, None]) - errors for unit in np.eye(len(x))])
+            slopes = np.nan_to_num((changes / steps[:, None]).T, posinf=0, neginf=0)
             regular = regular or (not count and bool((np.linalg.matrix_rank(slopes, rtol=1e-6) == len(x)).any()))
             move = np.linalg.pinv(slopes, rtol=1e-7) @ np.nan_to_num(errors.T, posinf=0, neginf=0)[..., None]
             trial = x - damping * move[..., 0].T
@@ -86,6 +78,10 @@ def least_squares(misfit: Misfit, starts: Array) -> tuple[Array, Array, bool]:
             better = np.linalg.norm(new, axis=0) < np.linalg.norm(errors, axis=0)
             x[:, better], errors[:, better] = trial[:, better], new[:, better]
             damping = np.where(better, np.minimum(1, 2 * damping), damping / 4)
-            if ((size(errors) < 1e-15) | (damping < 1e-5)).mean() >= (1 if count < _ENOUGH_STEPS else 0.5):
+            if ((_worst(errors) < 1e-15) | (damping < 1e-5)).mean() >= (1 if count < _ENOUGH_STEPS else 0.5):
                 break
-    return x, size(errors), regular
+    return x, _worst(errors), regular
+
+
+def _worst(errors: Array) -> Array:
+    return np.asarray(np.nan_to_num(abs(errors).max(0), nan=math.inf, posinf=math.inf))

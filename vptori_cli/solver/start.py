@@ -53,9 +53,8 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
         raise InputError(DEGENERATE, ("free",))
     result = solve_from(working, policy.scheme, policy.limits, grid, eps, [guess], is_rough=True)
     if shaped and not isinstance(result, Solved):
-        result = solve_from(
-            working, policy.scheme, policy.limits, grid, eps, [users_torus(working, shaped)], is_rough=True
-        )
+        guess = users_torus(working, shaped)
+        result = solve_from(working, policy.scheme, policy.limits, grid, eps, [guess], is_rough=True)
     if isinstance(result, Solved):
         found = working_torus(working, result.torus)
         if eps and (unseen := faults.unseen_feature(working, found, result.convergence.tolerance)):
@@ -64,9 +63,8 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
         return _in_its_own_units(system, policy, result)
     where = f"{system.definition.continued} = {eps:g}"
     cure = "improve the guess under `start`, start nearer to an integrable case, or give a point under `through`"
-    raise InputError(
-        f"found no torus with this ω at {where}: {_explained(working, policy, scaled, result, cure)}", ("start",)
-    )
+    cause = _explained(working, policy, scaled, result, cure)
+    raise InputError(f"found no torus with this ω at {where}: {cause}", ("start",))
 
 
 def check_about(

@@ -147,12 +147,9 @@ class Iterate:
         norms = self._spectra.twice_divided(self._fields.normal[0], self._fields.divisors, region, cut)
         shear = linear.shear_rms
         # S is the square of a slope, so its relative error is twice that of the slope.
-        return ErrorEstimate(
-            2 * shear * norms.slope,
-            2 * shear * norms.slope_above_cut,
-            shear * norms.solvable_slope,
-            tuple((shear * norms.sobolev).tolist()),
-        )
+        stretch, above_round_off = 2 * shear * norms.slope, 2 * shear * norms.slope_above_cut
+        sobolev = tuple((shear * norms.sobolev).tolist())
+        return ErrorEstimate(stretch, above_round_off, shear * norms.solvable_slope, sobolev)
 
     def edge_residuals(self) -> Array:
         """For each axis, the largest mode of the latest error's tangent parts that lies near that edge of the grid."""

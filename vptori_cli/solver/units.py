@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -55,26 +54,18 @@ def working_torus(system: System, torus: Torus) -> Torus:
     """A torus that is given in the user's units, in those of `system`."""
     if system.units.are_users:
         return torus
-    return replace(
-        torus,
-        omega=torus.omega * system.units.time,
-        parameters=system.units.working_parameters(system.definition, torus.parameters),
-        winding=system.working_points(torus.winding),
-        coefficients=np.ascontiguousarray(torus.coefficients / np.array(system.units.variables)[:, None]),
-    )
+    winding, coefficients = system.working_points(torus.winding), system.working_points(torus.coefficients)
+    parameters = system.units.working_parameters(system.definition, torus.parameters)
+    return Torus(torus.eps, torus.omega * system.units.time, parameters, winding, torus.modes, coefficients)
 
 
 def users_torus(system: System, torus: Torus) -> Torus:
     """The inverse of `working_torus`."""
     if system.units.are_users:
         return torus
-    return replace(
-        torus,
-        omega=torus.omega / system.units.time,
-        parameters=system.units.users_parameters(system.definition, torus.parameters),
-        winding=system.users_points(torus.winding),
-        coefficients=np.ascontiguousarray(torus.coefficients * np.array(system.units.variables)[:, None]),
-    )
+    winding, coefficients = system.users_points(torus.winding), system.users_points(torus.coefficients)
+    parameters = system.units.users_parameters(system.definition, torus.parameters)
+    return Torus(torus.eps, torus.omega / system.units.time, parameters, winding, torus.modes, coefficients)
 
 
 def step_unit(system: System, torus: Torus, schedule: Schedule) -> float:

@@ -70,9 +70,5 @@ def _check_resonance(omega: tuple[float, ...], flow: bool, decimals: int | None)
         raise InputError(f"ω is resonant, {resonance}, so no torus with it survives{'; ' + advice if decimals else ''}")
     if decimals:
         relation = f" ({resonance})" if resonance else ""
-        log.warning(
-            "ω typed to %d decimals is rational%s, so its torus will seem to break early; %s",
-            decimals,
-            relation,
-            advice,
-        )
+        message = "ω typed to %d decimals is rational%s, so its torus will seem to break early; %s"
+        log.warning(message, decimals, relation, advice)

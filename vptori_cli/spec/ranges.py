@@ -36,15 +36,12 @@ def read_axes(texts: Sequence[str], definition: Definition) -> list[Axis]:
     for text in texts:
         head, _, rest = text.partition("=")
         try:
-            name, (*_, count) = (
-                canonical_name(head),
-                (numbers := _numbers(rest, 3, "NAME=FROM:TO:COUNT, such as z=0:1:200")),
-            )
+            name, numbers = canonical_name(head), _numbers(rest, 3, "NAME=FROM:TO:COUNT, such as z=0:1:200")
             if name not in known:
                 raise InputError(f"the system has no variable or parameter '{name}'{suggestion(name, known)}")
             if name in spans:
                 raise InputError(f"'{name}' has a line already")
-            if count < 1 or count % 1:
+            if (count := numbers[-1]) < 1 or count % 1:
                 raise InputError(f"COUNT must be a whole number from 1, not {count:g}")
         except InputError as error:
             raise InputError(f"--line {excerpt(text)}: {error if rest else 'expected NAME=FROM:TO:COUNT'}") from None

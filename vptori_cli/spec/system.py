@@ -39,11 +39,8 @@ def resolve_system(
         for required in ("variables", "hamiltonian" if "hamiltonian" in fields else "equations"):
             if not fields.get(required):
                 raise InputError("give a built-in `name`, a `file`, or `variables` and `equations`", (required,))
-        heads = (
-            head
-            for key in ("variables", "free", "time", "parameters", "definitions", "unknowns")
-            for head in fields.get(key, ())
-        )
+        declaring = ("variables", "free", "time", "parameters", "definitions", "unknowns")
+        heads = (head for key in declaring for head in fields.get(key, ()))
         declared = {continued}.union(*map(names_in, heads))
         fields |= without_fortran({key: fields[key] for key in _FORMULAS if key in fields}, declared)
         return define(kind=kind, continued=continued, shearless=shearless, **fields)

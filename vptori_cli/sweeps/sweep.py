@@ -48,11 +48,8 @@ class Inventory:
         """The columns of the summary."""
         omega = sorted({key for row in self.rows for key in row if key[:5] == "omega" and key[5:].isdecimal()})
         # A key that was typed in Greek also has a column under that name, which scripts may use.
-        return list(
-            dict.fromkeys(
-                [*map(column_of, self.sweep.axes), *RESULT_COLUMNS, *omega, "note", "source", *self.sweep.axes]
-            )
-        )
+        names = [*map(column_of, self.sweep.axes), *RESULT_COLUMNS, *omega, "note", "source", *self.sweep.axes]
+        return list(dict.fromkeys(names))
 
 
 def default_folder(sweep: Sweep) -> Path:

@@ -88,9 +88,7 @@ def push_forward(program: Program, outputs: Sequence[Any], seeds: Mapping[Value,
         factors = list(_factors(value, slopes, functions))
         if value.operation in _UNBOUNDED or any(operand in unbounded for operand, _ in factors):
             unbounded.add(value)
-            terms = [
-                np.array([_product(program, factor, x) for x in slopes[operand]], object) for operand, factor in factors
-            ]
+            terms = [np.frompyfunc(partial(_product, program), 2, 1)(factor, slopes[x]) for x, factor in factors]
         else:
             terms = [factor * slopes[operand] for operand, factor in factors]
         if terms:

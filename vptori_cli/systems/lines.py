@@ -75,9 +75,8 @@ def read_lines(section: str, entries: Mapping[str, Any] | None) -> list[Line]:
             if name in lines:
                 raise InputError(f"'{name}' is given twice")
             if section == "unknowns":
-                lines[name] = Line(
-                    name, (), _difference(entry["equation"]), (section, head), parse(entry.get("guess", 0))
-                )
+                equation, guess = _difference(entry["equation"]), parse(entry.get("guess", 0))
+                lines[name] = Line(name, (), equation, (section, head), guess)
             else:
                 lines[name] = Line(name, arguments, parse(entry), (section, head))
     return list(lines.values())
@@ -138,9 +137,8 @@ def evaluate(lines: Iterable[Line], values: Mapping[str, Any], functions: Functi
     known = dict(values)
 
     def value_of(line: Line, *arguments: Any) -> Any:
-        return line.formula.evaluate(
-            known | dict(zip(line.arguments, arguments, strict=True)), callables(known, functions)
-        )
+        local = dict(zip(line.arguments, arguments, strict=True))
+        return line.formula.evaluate(known | local, callables(known, functions))
 
     for line in lines:
         known[line.name] = partial(value_of, line) if line.arguments else value_of(line)

@@ -12,7 +12,7 @@ from vptori_cli.native.matrices import adjugate, determinant
 from vptori_cli.native.program import Program, Symbolic, Value
 from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition
 from vptori_cli.systems.derivatives import jacobian, magnitudes, recording_functions, term_sizes
-from vptori_cli.systems.lines import Block, callables, evaluate
+from vptori_cli.systems.lines import Block, Line, callables, evaluate
 from vptori_cli.systems.supplied import Call
 from vptori_cli.systems.units import Units
 
@@ -72,13 +72,8 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
     scale = values[definition.time_scale] if definition.time_scale else 1.0
     to_working = units.time / np.array(units.variables)
     increment = [_less(new, old) for new, old in zip(image, point, strict=True)]
-    return Recording(
-        np.array(image, object) * scale * to_working,
-        np.array(increment, object) * to_working,
-        values.get(DENSITY, 1.0) / units.density,
-        values,
-        pivots,
-    )
+    density = values.get(DENSITY, 1.0) / units.density
+    return Recording(np.array(image, object) * scale * to_working, to_working * increment, density, values, pivots)
 
 
 def _less(total: Any, term: Value) -> Any:
@@ -105,23 +100,22 @@ def _equations(
     definition: Definition, program: Program, block: Block, known: dict[str, Any]
 ) -> tuple[Residuals, list[Any]]:
     """What vanishes at a block's root, and the guess. For a primed variable of a map, that is the unprimed one."""
-    functions = recording_functions(program)
+    functions, names = recording_functions(program), [line.name for line in block.solved]
 
     def residuals(trial: Sequence[Any] | Symbolic) -> Symbolic:
-        values = evaluate(
-            block.plain, known | {line.name: x for line, x in zip(block.solved, trial, strict=True)}, functions
-        )
-        sides = [line.formula.evaluate(values, callables(values, functions)) for line in block.solved]
-        return np.array(
-            [y if line.guess else x - y for line, x, y in zip(block.solved, trial, sides, strict=True)], object
-        )
+        values = evaluate(block.plain, known | dict(zip(names, trial, strict=True)), functions)
+        errors = []
+        for line in block.solved:
+            side = line.formula.evaluate(values, callables(values, functions))
+            errors.append(side if line.guess else values[line.name] - side)
+        return np.array(errors, object)
 
-    return residuals, [
-        line.guess.evaluate(known, callables(known, functions))
-        if line.guess
-        else known[line.name[:-1]] * float(definition.kind == "map")
-        for line in block.solved
-    ]
+    def guess(line: Line) -> Any:
+        if line.guess:
+            return line.guess.evaluate(known, callables(known, functions))
+        return known[line.name[:-1]] if definition.kind == "map" else 0.0
+
+    return residuals, [guess(line) for line in block.solved]
 
 
 def _roots(program: Program, residuals: Residuals, guess: list[Any], order: int) -> tuple[Symbolic, Any]:

@@ -85,9 +85,8 @@ class Call:
         if not supplied.jacobian:
             return differences(definition, self.units, points, parameters, range(n)).reshape(-1, m)
         # With time, the Jacobian may have its row or not, and its column or not.
-        given = _checked(
-            "jacobian", supplied.jacobian, points.copy(), parameters, (n, n, m), (own, n, m), (own, own, m)
-        )[:own]
+        shapes = (n, n, m), (own, n, m), (own, own, m)
+        given = _checked("jacobian", supplied.jacobian, points.copy(), parameters, *shapes)[:own]
         if given.shape[1] < n:
             given = np.concatenate([given, differences(definition, self.units, points, parameters, range(own, n))], 1)
         return given.reshape(-1, m)
@@ -106,9 +105,8 @@ def differences(
     steps = np.exp2(np.floor(np.log2(_STEP * sizes[columns])))  # a power of 2 is added without rounding
     moves = np.eye(n)[:, columns, None, None] * _OFFSETS[:, None] * steps[:, None]
     shape = (len(definition.own_variables), moves[0].size)
-    values = _checked(
-        "function", definition.supplied.function, (points[:, None, None] + moves).reshape(n, -1), parameters, shape
-    )
+    moved = (points[:, None, None] + moves).reshape(n, -1)
+    values = _checked("function", definition.supplied.function, moved, parameters, shape)
     return np.asarray(_WEIGHTS @ values.reshape(-1, len(columns), len(_OFFSETS), m) / steps)
 
 

@@ -76,11 +76,11 @@ class System:
         """The same system in the user's units."""
         return self.in_units(Units.of_user(self.definition))
 
-    def users_points(self, points: Array) -> Array:
+    def users_points(self, points: NDArray[Any]) -> NDArray[Any]:
         """Points or vectors (n, ...) of this system, in the user's units."""
         return np.asarray((points.T * self.units.variables).T)
 
-    def working_points(self, points: Array) -> Array:
+    def working_points(self, points: NDArray[Any]) -> NDArray[Any]:
         """The inverse of `users_points`."""
         return np.asarray((points.T / self.units.variables).T)
 
