@@ -189,7 +189,7 @@ def test_the_root_nearest_to_the_guess_is_taken(shared_run, name, centre):
 def test_a_flow_with_no_angles_is_cut_by_a_plane(shared_run):
     torus, system = shared_run("hill", "epsilon.stop=0.052").torus(), load_system(case("hill"))
     found = section(system, torus)
-    assert len(found.cut) == 1
+    assert len(found.levels) == 1
     # A section of a 2-torus is a curve, so halving the cells doubles those that it meets. An area would quadruple them.
     scaled = (found.on.T - found.on.min(1)) / np.ptp(found.on, axis=1)
     coarse, fine = (len(np.unique(np.floor(cells * scaled), axis=0)) for cells in (16, 32))

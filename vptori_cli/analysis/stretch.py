@@ -144,10 +144,8 @@ def _polish(tangents: Field, winding: Array, summits: Field) -> tuple[Array, Arr
     """Newton's method from each summit, on a local interpolant of Dk. Returns fractional indices and heights."""
     d, shape, count = summits.shape[1], tangents.shape[2:], len(summits)
     nodes = np.arange(-_STENCIL // 2, _STENCIL // 2 + 1)
-    window = [
-        ((summits[:, axis, None] + nodes) % shape[axis]).reshape(count, *(-1 if a == axis else 1 for a in range(d)))
-        for axis in range(d)
-    ]
+    places = (summits[..., None] + nodes) % np.array(shape)[:, None]
+    window = [places[:, axis].reshape(count, *np.where(np.arange(d) == axis, -1, 1)) for axis in range(d)]
     # Dk at the nodes round each summit, of shape (count, nodes on each axis..., n, d).
     patches = np.moveaxis(tangents[:, :, *window].astype(float), (2, 1, 0), (0, -2, -1)) + winding
     patches = np.ascontiguousarray(patches)

@@ -65,16 +65,10 @@ def verify(system: System, torus: Torus) -> Verification:
     count = ORBIT_POINTS if system.is_compiled else _ORBIT_POINTS_IN_PYTHON
     offsets = means(system, read.signals, parameters, torus(np.full((system.d, 1), 0.3)), count, dt).offsets
     rotation = torus.omega + read.to_omega @ offsets[:, 0]
-    return Verification(
-        SAMPLES,
-        float(np.sqrt(np.mean(errors**2))),
-        float(errors.max()),
-        count * dt * time,
-        tuple((rotation / time).tolist()),
-        float(abs(rotation - torus.omega).max()) / time,
-        orbit_stretch(system, torus, peak) if not system.definition.shearless else math.nan,
-        float(np.sqrt((working_errors**2).sum(0).mean())),
-    )
+    residuals = float(np.sqrt(np.mean(errors**2))), float(errors.max())
+    orbit = count * dt * time, tuple((rotation / time).tolist()), float(abs(rotation - torus.omega).max()) / time
+    stretch = math.nan if system.definition.shearless else orbit_stretch(system, torus, peak)
+    return Verification(SAMPLES, *residuals, *orbit, stretch, float(np.sqrt((working_errors**2).sum(0).mean())))
 
 
 def invariance_errors(system: System, torus: Torus) -> Array:

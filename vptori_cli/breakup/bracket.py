@@ -150,9 +150,8 @@ def _finished(trials: Trials, places: Places, done: dict[Task, Trial], width: fl
 
 
 def _evidence(done: dict[Task, Trial], place: int, verdict: Verdict) -> str | None:
-    return next(
-        (found.evidence for task, found in done.items() if (task.place, found.verdict) == (place, verdict)), None
-    )
+    there = (found for task, found in done.items() if task.place == place)
+    return next((found.evidence for found in there if found.verdict is verdict), None)
 
 
 def _passes_control(trials: Trials, places: Places) -> bool:

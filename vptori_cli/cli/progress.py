@@ -74,8 +74,8 @@ def run_progress(problem: Problem, task: str = "finding the first torus") -> Ite
 
 
 @contextmanager
-def counting(things: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Count up to a total: with a bar on a terminal, and otherwise with a line every few seconds."""
+def counting(things: str, total: int, lines: bool = True) -> Iterator[Callable[[int], None]]:
+    """Count up to a total: with a bar on a terminal, and otherwise perhaps with `lines` every few seconds."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import Progress
@@ -88,7 +88,7 @@ def counting(things: str, total: int) -> Iterator[Callable[[int], None]]:
     def advance(more: int) -> None:
         nonlocal count, due
         count += more
-        if time.monotonic() > due:
+        if lines and time.monotonic() > due:
             say(f"{count:,} of {total:,} {things}")
             due = time.monotonic() + _SECONDS_A_LINE
 

@@ -46,9 +46,8 @@ def scan(
     if eps is not None and any(axis.name == continued for axis in axes):
         raise InputError(f"--eps and --line both give '{continued}'; leave out one of them")
     if eps is not None and not problem.definition.depends_on(continued):
-        raise InputError(
-            f"--eps: the equations don't depend on '{continued}'; name the parameter under epsilon.parameter"
-        )
+        cure = "name the parameter under epsilon.parameter"
+        raise InputError(f"--eps: the equations don't depend on '{continued}'; {cure}")
 
     from vptori_cli.cli.progress import counting
     from vptori_cli.native.threads import set_threads
@@ -71,9 +70,8 @@ def scan(
     if as_json:
         print_json(rows)
     elif not output:
-        print_table(
-            ("through", "ω", "digits", "orbit"), (_cells(row, problem.definition.kind == "flow") for row in rows)
-        )
+        is_flow = problem.definition.kind == "flow"
+        print_table(("through", "ω", "digits", "orbit"), (_cells(row, is_flow) for row in rows))
 
 
 def _cells(row: dict[str, Any], is_flow: bool) -> tuple[str, ...]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -76,13 +75,10 @@ def sweep(
 @contextmanager
 def _progress(total: int) -> Iterator[Callable[[dict[str, Any]], None]]:
     """A line for each case, with the time left; on a terminal, also a bar."""
-    from rich.console import Console
-    from rich.progress import Progress
+    from vptori_cli.cli.progress import counting
 
     began, done = time.monotonic(), 0
-    console = Console(stderr=True, highlight=False, soft_wrap=True)
-    with Progress(console=console, transient=True, disable=not sys.stderr.isatty(), redirect_stdout=False) as bar:
-        task = bar.add_task("cases", total=total)
+    with counting("cases", total, lines=False) as advance:
 
         def ended(row: dict[str, Any]) -> None:
             nonlocal done
@@ -90,6 +86,6 @@ def _progress(total: int) -> Iterator[Callable[[dict[str, Any]], None]]:
             left = timedelta(seconds=round((time.monotonic() - began) * (total - done) / done))
             result = f"ε_cr {shown(row['eps_cr'])}" if row["ok"] else row["note"]
             say(f"[{done}/{total}, {left} left] {Path(row['run']).name}: {row['status']}, {result}")
-            bar.advance(task)
+            advance(1)
 
         yield ended

@@ -118,10 +118,9 @@ class Grid:
     def fill_angle(self, turns: NDArray[np.int64], period: float, out: Array) -> None:
         """Write period · (turns·θ mod 1) at every point. The reduction is done in integers."""
         steps = turns @ self.matrix
-        parts = [
-            ((step * np.arange(size) + size // 2) % size - size // 2) * (period / size)
-            for step, size in zip(steps, self.shape, strict=True)
-        ]
+        parts = []
+        for step, size in zip(steps, self.shape, strict=True):
+            parts.append(((step * np.arange(size) + size // 2) % size - size // 2) * (period / size))
         *others, last = np.ix_(*parts)
         np.add(sum(others), last, out=out)
 

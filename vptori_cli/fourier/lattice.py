@@ -11,11 +11,9 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.fourier.grid import Basis
+from vptori_cli.fourier.grid import Array, Basis
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.rotation.reduction import reduced_basis
-
-Array = NDArray[np.float64]
 
 # The outline of a spectrum is as clear from this many of its modes as from all of them.
 _SAMPLE = 12_000

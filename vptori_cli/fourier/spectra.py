@@ -46,10 +46,8 @@ class Spectra:
         flat.fill(0)
         layout = {"basis": grid.matrix.astype(float), "axes": np.array([grid.spectral_shape, grid.limits], float)}
         for weight, torus in terms:
-            series: dict[str, Field] = {"modes": torus.modes, "coefficients": torus.coefficients}
-            loops.scatter(self.n, self.d)(
-                len(torus.modes), **layout, **series, weight=np.array([weight], float), spectra=flat
-            )
+            series: dict[str, Field] = {"modes": torus.modes, "coefficients": torus.coefficients, **layout}
+            loops.scatter(self.n, self.d)(len(torus.modes), **series, weight=np.array([weight], float), spectra=flat)
         self._pair_first_column(1.0)
 
     @property

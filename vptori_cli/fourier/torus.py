@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from vptori_cli.errors import InputError
+from vptori_cli.fourier.grid import Array
 from vptori_cli.native.loop import Loop
 from vptori_cli.native.program import Program
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)

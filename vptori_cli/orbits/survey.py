@@ -73,9 +73,8 @@ def _batch(system: System, parameters: Array, starts: Array, length: int, dt: fl
     regular = is_regular(length * dt, wander, abs(second.tangents).max((0, 1))) & ~escaped
     # The halves of a chaotic orbit may agree by chance, but it has no frequency sharper than a turn over its length.
     digits = np.where(regular, digits, np.minimum(digits, np.log10(length * dt)))
-    return Survey(
-        np.where(escaped[:, None], np.nan, omega), np.where(escaped, 0.0, digits.clip(0, 16)), regular, escaped
-    )
+    omega[escaped], digits[escaped] = np.nan, 0.0
+    return Survey(omega, digits.clip(0, 16), regular, escaped)
 
 
 def _by_spectra(

@@ -15,9 +15,8 @@ _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 def canvas(title: str, panels: int = 1, square: bool = False, **axes: Any) -> tuple[Figure, Any]:
     """A figure, and its axes side by side."""
-    figure = Figure(
-        figsize=(5.6 if square else 6.0 if panels == 1 else 4.8 * panels, 4.8 if square else 4.2), layout="constrained"
-    )
+    size = (5.6, 4.8) if square else (max(6.0, 4.8 * panels), 4.2)
+    figure = Figure(figsize=size, layout="constrained")
     made = figure.subplots(1, panels, subplot_kw=axes)
     for each in figure.axes:
         each.set_prop_cycle(color=COLOURS)

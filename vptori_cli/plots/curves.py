@@ -42,14 +42,12 @@ def convergence_figure(histories: Sequence[tuple[str, Sequence[float], Sequence[
 
 def pole_figure(runs: Sequence[Blowup], title: str) -> Figure:
     """On these axes the pole κ/|ε_cr - ε|^β is a straight line."""
-    figure, axes = canvas(
-        title, xlabel=r"$|\varepsilon_{cr} - \varepsilon|$", ylabel=r"$\|S\|_\infty$", xscale="log", yscale="log"
-    )
+    distance = r"$|\varepsilon_{cr} - \varepsilon|$"
+    figure, axes = canvas(title, xlabel=distance, ylabel=r"$\|S\|_\infty$", xscale="log", yscale="log")
     for run in runs:
         label = plain(run.label) + (f", β = {run.beta:.2f}" if run.beta else "")
-        bars = axes.errorbar(
-            run.distance, run.stretch, run.stretch * np.minimum(run.errors, 0.9), fmt="o", markersize=3, label=label
-        )
+        errors = run.stretch * np.minimum(run.errors, 0.9)  # a bar to 0 has no place on this scale
+        bars = axes.errorbar(run.distance, run.stretch, errors, fmt="o", markersize=3, label=label)
         if run.beta and run.kappa:
             ends = np.array([0.7 * run.distance.min(), max(0.25 * run.distance.max(), 2 * run.distance.min())])
             axes.plot(ends, run.kappa / ends**run.beta, color=bars[0].get_color(), linewidth=1)

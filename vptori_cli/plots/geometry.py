@@ -25,10 +25,8 @@ def surface_figure(points: Array, names: Sequence[str], title: str) -> Figure:
     """A surface, from points of shape (3, N, N), coloured by its height."""
     figure, axes = canvas(title, square=True, projection="3d")
     heights = ScalarMappable(Normalize(points[2].min(), points[2].max()), colormaps["viridis"])
-    colours = heights.to_rgba(points[2])
-    axes.plot_surface(
-        *points, facecolors=colours, rstride=1, cstride=1, shade=False, antialiased=False, rasterized=True
-    )
+    every_cell = {"rstride": 1, "cstride": 1, "shade": False, "antialiased": False, "rasterized": True}
+    axes.plot_surface(*points, facecolors=heights.to_rgba(points[2]), **every_cell)
     axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]), zlabel=symbol(names[2]))
     axes.zaxis.labelpad = 10
     axes.tick_params(axis="z", pad=5)

@@ -64,6 +64,5 @@ def draw_map(
     picture = axes.pcolormesh(*values, first.reshape(shape).T, cmap="viridis", **style)
     axes.figure.colorbar(picture, ax=axes, label=f"{'ω₁' if omega.shape[1] > 1 else 'ω'} of regular orbits")
     marks = [Patch(color=_CHAOTIC, label="chaotic"), Patch(color=_ESCAPED, label="escapes")]
-    axes.figure.legend(
-        handles=marks[: 1 + int(escaped.any())], loc="outside lower right", ncols=2, frameon=False, fontsize=8
-    )
+    shown = marks if escaped.any() else marks[:1]
+    axes.figure.legend(handles=shown, loc="outside lower right", ncols=2, frameon=False, fontsize=8)

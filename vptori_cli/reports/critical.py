@@ -38,33 +38,27 @@ def critical_plot(paths: Sequence[Path], against: str | None, method: str) -> Fi
     bracketed = sum(point.from_orbits for point in known)
     source = f" ({bracketed} of {len(known)} from orbits)" if bracketed else ""
     varied = [key for key in points[0].keys if len({point.keys.get(key) for point in points}) > 1]
-    numeric = [
-        k for k in varied if not k.startswith("omega") and all(_number(p.keys.get(k)) is not None for p in points)
-    ]
+    numeric = [key for key in varied if all(_number(point.keys.get(key)) is not None for point in points)]
+    numeric = [key for key in numeric if not key.startswith("omega")]
     against = against and next((key for key in numeric if column_of(key) == column_of(against)), against)
     if against and against not in (*numeric, "omega"):
-        raise InputError(
-            f"--against: no number '{against}' varies among these runs{suggestion(against, [*numeric, 'omega'])}"
-        )
+        hint = suggestion(against, [*numeric, "omega"])
+        raise InputError(f"--against: no number '{against}' varies among these runs{hint}")
     key = against or (numeric[0] if numeric else "omega")
     if key == "omega" and min(len(point.omega) for point in points) > 1:
         values = np.array([point.estimate[0] for point in points])
         best = int(np.nanargmax(abs(values)))
         name = points[best].keys.get("omega.farey") or ", ".join(f"{value:.4f}" for value in points[best].omega)
         omega = np.array([point.omega[:2] for point in points]).T
-        return critical.plane_figure(
-            omega, values, best, f"{name} at {values[best]:.4g}", "Breakup over the ω plane" + source
-        )
-    series = defaultdict(list)
+        label = f"{name} at {values[best]:.4g}"
+        return critical.plane_figure(omega, values, best, label, "Breakup over the ω plane" + source)
+    series, others = defaultdict(list), [other for other in varied if key not in (other, other.partition(".")[0])]
     for point in known:
-        label = ", ".join(
-            f"{k.rpartition('.')[2]} = {point.keys.get(k)}" for k in varied if key not in (k, k.partition(".")[0])
-        )
+        label = ", ".join(f"{other.rpartition('.')[2]} = {point.keys.get(other)}" for other in others)
         series[label].append((point.omega[0] if key == "omega" else _number(point.keys[key]), *point.estimate))
     tables = {label: np.array(rows).T for label, rows in series.items()}
-    return critical.curve_figure(
-        tables, "ω" if key == "omega" else key.rpartition(".")[2], "Breakup, with its interval" + source
-    )
+    name = "ω" if key == "omega" else key.rpartition(".")[2]
+    return critical.curve_figure(tables, name, "Breakup, with its interval" + source)
 
 
 def _points(path: Path, method: str) -> list[_Point]:
@@ -72,9 +66,8 @@ def _points(path: Path, method: str) -> list[_Point]:
         return _from_summary(path / SUMMARY if path.is_dir() else path)
     run = open_run(path)
     problem, fit = run.problem, fit_run(run, method)
-    keys = {
-        f"{problem.definition.kind}.parameters.{line.name}": line.formula.text for line in problem.definition.parameters
-    }
+    definition = problem.definition
+    keys = {f"{definition.kind}.parameters.{line.name}": line.formula.text for line in definition.parameters}
     keys |= {"omega.farey": str(problem.farey)} if problem.farey else {"omega.value": str(list(problem.omega))}
     keys |= {f"through.{name}": str(value) for name, value in problem.written().get("through", {}).items()}
     estimate = tuple(math.nan if fit[key] is None else fit[key] for key in ("eps_cr", "lower", "upper"))

@@ -42,10 +42,8 @@ def samples_of(entries: Sequence[Entry]) -> list[Sample]:
 
 
 def _rescaled(sample: Sample, change: UnitChange) -> Sample:
-    measures = replace(
-        sample.measures,
-        max_stretch=sample.measures.max_stretch * change.stretch,
-        paper_stretch=sample.measures.paper_stretch * change.stretch,
-        sobolev=tuple(norm * factor for norm, factor in zip(sample.measures.sobolev, change.sobolev, strict=True)),
-    )
+    old = sample.measures
+    stretch, on_grid = old.max_stretch * change.stretch, old.paper_stretch * change.stretch
+    sobolev = tuple(norm * factor for norm, factor in zip(old.sobolev, change.sobolev, strict=True))
+    measures = replace(old, max_stretch=stretch, paper_stretch=on_grid, sobolev=sobolev)
     return replace(sample, measures=measures, bulk=sample.bulk * change.bulk)

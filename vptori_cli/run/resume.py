@@ -51,12 +51,11 @@ def history(run: Run, policy: Policy) -> list[Solved]:
     Tori that were squeezed onto a smaller largest grid are close together and lack resonant modes. Built on,
     they would end the run little further on, whereas retracing costs a fraction of the larger grid's time.
     """
-    usable = [
-        index
-        for index, entry in enumerate(run.entries)
-        if entry.has_coefficients
-        and (index == 0 or not entry.convergence.grid_is_full or policy.limits.is_full(entry.convergence.grid))
-    ]
+    usable = []
+    for index, entry in enumerate(run.entries):
+        was_squeezed = entry.convergence.grid_is_full and not policy.limits.is_full(entry.convergence.grid)
+        if entry.has_coefficients and not (index and was_squeezed):
+            usable.append(index)
     recent = list(range(len(run.entries))[-policy.order - 1 :])
     return [run.solved(index) for index in (recent if usable[-len(recent) :] == recent else usable[:1])]
 

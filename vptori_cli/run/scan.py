@@ -109,7 +109,6 @@ def _steps(system: System, asked: int | None, dt: float) -> int:
     if steps * dt < _FEWEST_TURNS:
         needed = math.ceil(_FEWEST_TURNS / dt)
         cure = f"raise --length to {needed:,} or more" if needed <= MAX_LENGTH else "no --length is enough"
-        raise InputError(
-            f"this flow needs {1 / dt:,.0f} steps a turn, so {steps:,} steps are too few to find ω; {cure}"
-        )
+        fault = f"this flow needs {1 / dt:,.0f} steps a turn, so {steps:,} steps are too few to find ω"
+        raise InputError(f"{fault}; {cure}")
     return steps // 4 * 4

@@ -79,9 +79,8 @@ def run_search(
     """Search the box, and bracket the best torus."""
     system, definition = system_of(problem.definition), problem.definition
     if not reads_drifts(system) or not system.freedom or definition.shearless:
-        raise InputError(
-            "a search needs rotational tori with a twist, so all but one variable must be angles; use `vptori scan`"
-        )
+        need = "a search needs rotational tori with a twist, so all but one variable must be angles"
+        raise InputError(f"{need}; use `vptori scan`")
     bounds, schedule = np.array(box).T, replace(problem.schedule, stop=None, include=(), step=None)
     # Not quite the centre, at which the twist of a symmetric system may vanish.
     middle = np.array(definition.completed(bounds[0] + 0.53 * np.ptp(bounds, axis=0)))

@@ -68,9 +68,8 @@ def continuation(
         else:
             return _with_cause(working, history[-1], plan) if plan.status == "precision" else plan
         # The first step brings in the perturbation. A grid that meets it then will follow it from there on.
-        if len(history) == 1 and (
-            unseen := unseen_feature(working, working_torus(working, result.torus), result.convergence.tolerance)
-        ):
+        tolerance = result.convergence.tolerance
+        if len(history) == 1 and (unseen := unseen_feature(working, working_torus(working, result.torus), tolerance)):
             return Ending("not-smooth", *unseen)
         if history[-1].convergence.tolerance == policy.scheme.tolerance:
             mention_loosening(system, result, policy.scheme.tolerance)

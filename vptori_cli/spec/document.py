@@ -208,6 +208,5 @@ class _Builder:
         text = re.sub(r"\([^()]*\)|\s#.*", "", "\n".join(lines))
         for run in _COMMA_RUN.findall(text):
             if run.count(",") == 1 or re.search(",0[0-9]", run):
-                raise self.error(
-                    start, key, f"{excerpt(run)} looks like a decimal comma; write a point, or a space after each comma"
-                )
+                cure = "write a point, or a space after each comma"
+                raise self.error(start, key, f"{excerpt(run)} looks like a decimal comma; {cure}")

@@ -47,9 +47,7 @@ def resolve_omega(block: OmegaSpec, definition: Definition) -> tuple[tuple[float
             decimals = None if flow and whole + sum(map(bool, typed)) < 2 else decimals
         if len(omega) != d:
             if d < definition.dimension:
-                raise InputError(
-                    f"give {d} frequency(s), in turns for each forcing period, and leave out the forcing's"
-                )
+                raise InputError(f"give {d} frequency(s), in turns for each forcing period; leave out the forcing's")
             hint = f"; {CODIMENSION}" if 1 < len(omega) == len(definition.angles) < d else ""
             raise InputError(f"this gives {len(omega)} frequencies, but the system's tori have dimension {d}{hint}")
         # A steady flow's frequencies are in the user's unit of time, which may be anything.

@@ -77,9 +77,8 @@ class Sweep:
         try:
             return Case(_file_name(texts), {key: _as_cell(key, text) for key, text in texts.items()}, resolve(document))
         except InputError as error:
-            raise InputError(
-                f"{error} (in the case {', '.join(f'{k} = {v[:40]}' for k, v in texts.items())})"
-            ) from None
+            case = ", ".join(f"{key} = {text[:40]}" for key, text in texts.items())
+            raise InputError(f"{error} (in the case {case})") from None
 
 
 def _count(key: str, entry: Any) -> int:

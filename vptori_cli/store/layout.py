@@ -204,32 +204,17 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
     def optional(kind: Any, prefix: str) -> Any:
         return part(kind, prefix) if any(key.startswith(prefix) for key in values) else None
 
-    convergence = Convergence(
-        part(Grid, _GRID),
-        values["residual"],
-        values["newton_errors"],
-        values["newton_neglected"],
-        part(Outline, _OUTLINE),
-        optional(Units, _UNITS) or Units.of_user(header.problem.definition),
-        values.get("tolerance", header.problem.tolerance),
-        values["rejected"],
-        bool(values["limited"]),
-        values["coarseness"],
-        bool(values.get("grid_is_full", values["coarseness"] == _FORMAT_1_FULL_GRID)),
-    )
-    parameters = dict(zip(header.problem.definition.parameter_names, values["parameter_values"], strict=True))
-    return Entry(
-        values["eps"],
-        parameters,
-        values["mean"],
-        values["mode_count"],
-        values["seconds"],
-        convergence,
-        part(Measures),
-        "coefficients" in group,
-        optional(Measures, _WORKING),
-        optional(UnitChange, _CHANGE),
-    )
+    definition, coarseness = header.problem.definition, values["coarseness"]
+    history = values["residual"], values["newton_errors"], values["newton_neglected"]
+    units, tolerance = optional(Units, _UNITS) or Units.of_user(definition), header.problem.tolerance
+    is_full = bool(values.get("grid_is_full", coarseness == _FORMAT_1_FULL_GRID))
+    effort = values["rejected"], bool(values["limited"]), coarseness, is_full
+    grid, outline = part(Grid, _GRID), part(Outline, _OUTLINE)
+    convergence = Convergence(grid, *history, outline, units, values.get("tolerance", tolerance), *effort)
+    parameters = dict(zip(definition.parameter_names, values["parameter_values"], strict=True))
+    facts = values["eps"], parameters, values["mean"], values["mode_count"], values["seconds"]
+    in_other_units = optional(Measures, _WORKING), optional(UnitChange, _CHANGE)
+    return Entry(*facts, convergence, part(Measures), "coefficients" in group, *in_other_units)
 
 
 def copy_torus(file: h5py.File, entry: Entry, old: h5py.Group) -> None:

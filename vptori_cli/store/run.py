@@ -122,9 +122,8 @@ def _read(path: Path) -> Run:
     if start != _SIGNATURE:
         what = "is empty" if not start else "is truncated" if _SIGNATURE.startswith(start) else "is not an HDF5 file"
         hint = "; give the run that `vptori continue` wrote from this spec" if path.suffix in (".yaml", ".yml") else ""
-        raise (DamagedError if _SIGNATURE.startswith(start) else InputError)(
-            f"{path} {what}, so it is not a vptori run{hint}"
-        )
+        error = DamagedError if _SIGNATURE.startswith(start) else InputError
+        raise error(f"{path} {what}, so it is not a vptori run{hint}")
     with open_file(path) as file:
         if str(file.attrs.get("format")) != layout.FORMAT:
             raise InputError(f"{path} is an HDF5 file from another program, not a vptori run")
@@ -142,10 +141,8 @@ def _read(path: Path) -> Run:
         except (FileNotFoundError, NotADirectoryError):
             break
         header = replace(header, ending=None, fits={}, bracket=None)
-    with (
-        suppress(FileNotFoundError, NotADirectoryError),
-        open_file(bracket_piece_of(path, header.run_id, len(entries))) as file,
-    ):
+    unfinished_bracket = bracket_piece_of(path, header.run_id, len(entries))
+    with suppress(FileNotFoundError, NotADirectoryError), open_file(unfinished_bracket) as file:
         header = replace(header, bracket=layout.read_bracket(file))
     if not entries:
         raise KeyError("it holds no torus")

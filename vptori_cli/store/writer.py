@@ -48,10 +48,8 @@ class RunWriter:
 
     def note_bracket(self, run: Run, bracket: Bracket) -> Run:
         """Save a bracket without writing the whole run again. Once this returns, it is on disk."""
-        with (
-            self._replacing(bracket_piece_of(self._path, run.header.run_id, len(run.entries))) as draft,
-            h5py.File(draft, "w") as file,
-        ):
+        piece = bracket_piece_of(self._path, run.header.run_id, len(run.entries))
+        with self._replacing(piece) as draft, h5py.File(draft, "w") as file:
             layout.write_bracket(file, bracket)
         return replace(run, header=replace(run.header, bracket=bracket))
 

@@ -82,9 +82,8 @@ def define(
         raise InputError(f"the density is a function of the point, so it can't use {min(primed)}", ("density",))
 
     grouped, first = blocks(lines), ordered(guesses.values())
-    definition = Definition(
-        name, kind, state, periodic + clock, period, continued, solved, ordered(fixed), grouped, first
-    )
+    turning = periodic + clock
+    definition = Definition(name, kind, state, turning, period, continued, solved, ordered(fixed), grouped, first)
     _check_size(definition.lines)
     definition = replace(definition, supplied=Supplied() if supplied is True else supplied or None)
     return completed(replace(definition, forcing=forcing, shearless=shearless, origin=_origin(given, fixed, continued)))

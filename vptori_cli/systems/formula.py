@@ -77,9 +77,8 @@ class Formula:
         """The value as a finite float, or an InputError."""
         values = values or {}
         for name in sorted(self.names - set(values)):
-            raise InputError(
-                f"{excerpt(self.text)} is not a number: unknown name '{name}'{suggestion(name, [*values, 'pi'])}"
-            )
+            hint = suggestion(name, [*values, "pi"])
+            raise InputError(f"{excerpt(self.text)} is not a number: unknown name '{name}'{hint}")
         for name, count in self.calls:
             check_call(name, count, FURTHER_ARITY)
         try:
