@@ -65,10 +65,15 @@ def verify(system: System, torus: Torus) -> Verification:
     count = ORBIT_POINTS if system.is_compiled else _ORBIT_POINTS_IN_PYTHON
     offsets = means(system, read.signals, parameters, torus(np.full((system.d, 1), 0.3)), count, dt).offsets
     rotation = torus.omega + read.to_omega @ offsets[:, 0]
-    residuals = float(np.sqrt(np.mean(errors**2))), float(errors.max())
-    orbit = count * dt * time, tuple((rotation / time).tolist()), float(abs(rotation - torus.omega).max()) / time
+    rms, largest = math.sqrt(np.mean(errors**2)), float(errors.max())
+    omega, miss = tuple((rotation / time).tolist()), float(abs(rotation - torus.omega).max()) / time
     stretch = math.nan if system.definition.shearless else orbit_stretch(system, torus, peak)
-    return Verification(SAMPLES, *residuals, *orbit, stretch, float(np.sqrt((working_errors**2).sum(0).mean())))
+    return Verification(SAMPLES, rms, largest, count * dt * time, omega, miss, stretch, rms_of(working_errors))
+
+
+def rms_of(errors: Array) -> float:
+    """The RMS length of errors (n, samples)."""
+    return math.sqrt((errors**2).sum(0).mean())
 
 
 def invariance_errors(system: System, torus: Torus) -> Array:

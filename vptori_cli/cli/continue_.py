@@ -9,13 +9,13 @@ from typing import Annotated
 import typer
 
 from vptori_cli.cli.fit import describe_fit
-from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads
+from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads, output_option
 from vptori_cli.cli.output import print_fields, print_json, say, shown
 
 
 def continue_(
     spec: Spec,
-    output: Annotated[Path | None, typer.Option("-o", "--output", metavar="FILE", help="The run file.")] = None,
+    output: Annotated[Path | None, output_option("The run file.")] = None,
     settings: Settings = None,
     farey: Farey = None,
     threads: Threads = None,

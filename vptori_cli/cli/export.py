@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from vptori_cli.cli.options import Eps, Json, RunFile
+from vptori_cli.cli.options import Eps, Json, RunFile, output_option
 from vptori_cli.cli.output import output_file, print_json, say
 from vptori_cli.errors import InputError
 
@@ -17,7 +17,7 @@ _MAX_ROWS = 2**24
 
 def export(
     run: RunFile,
-    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="A .npz or .csv file.")],
+    output: Annotated[Path, output_option("A .npz or .csv file.")],
     eps: Eps = None,
     samples: Annotated[int | None, typer.Option(metavar="N", min=2, help="For CSV: points on each axis.")] = None,
     as_json: Json = False,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -30,19 +30,15 @@ Width = Annotated[float, typer.Option(metavar="W", parser=_width, help="The brac
 Spec = Annotated[Path, typer.Argument(metavar="SPEC", help="A YAML spec.")]
 RunFile = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON value.")]
-Settings = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the spec; may be repeated.")
-]
+_CHANGE_A_KEY = "Change a key of the spec; may be repeated."
+Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help=_CHANGE_A_KEY)]
 Farey = Annotated[str | None, typer.Option("--farey", metavar="PATH", help="Use this Farey path for ω.")]
-Eps = Annotated[
-    float | None,
-    typer.Option(
-        "--eps", metavar="E", parser=number, help="Which torus; by default the last. Solved for if not stored."
-    ),
-]
-Threads = Annotated[
-    int | None,
-    typer.Option(
-        "--threads", metavar="N", min=1, max=1024, help="By default the available cores, at most OMP_NUM_THREADS."
-    ),
-]
+_WHICH_TORUS = "Which torus; by default the last. Solved for if not stored."
+Eps = Annotated[float | None, typer.Option("--eps", metavar="E", parser=number, help=_WHICH_TORUS)]
+_HOW_MANY = "By default the available cores, at most OMP_NUM_THREADS."
+Threads = Annotated[int | None, typer.Option("--threads", metavar="N", min=1, max=1024, help=_HOW_MANY)]
+
+
+def output_option(what: str, metavar: str = "FILE") -> Any:
+    """The option -o, with its help."""
+    return typer.Option("-o", "--output", metavar=metavar, help=what)

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from vptori_cli.cli.fit import Method
-from vptori_cli.cli.options import Eps, Json
+from vptori_cli.cli.options import Eps, Json, output_option
 from vptori_cli.cli.output import output_file, print_json
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
 from vptori_cli.errors import InputError
@@ -32,7 +32,7 @@ def plot(
     runs: Annotated[
         list[Path], typer.Argument(metavar="RUN...", help="Run files; for critical, also a sweep's folder.")
     ],
-    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="A .png, .pdf or .svg file.")],
+    output: Annotated[Path, output_option("A .png, .pdf or .svg file.")],
     eps: Eps = None,
     method: Annotated[Method, typer.Option(help="The fit, for pole and critical.")] = Method.COMBINED,
     against: Annotated[str | None, typer.Option(metavar="KEY", help="For critical: a swept key, or omega.")] = None,

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from vptori_cli.cli.options import Json, Settings, Spec, Threads, number
+from vptori_cli.cli.options import Json, Settings, Spec, Threads, number, output_option
 from vptori_cli.cli.output import output_file, print_json, print_table, say, shown
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
 from vptori_cli.errors import InputError
@@ -22,9 +22,7 @@ def scan(
         typer.Option("--line", metavar="NAME=FROM:TO:COUNT", help="A variable or parameter; twice for a plane."),
     ],
     eps: Annotated[float | None, typer.Option(metavar="E", parser=number, help="By default epsilon.start.")] = None,
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="A .csv, .png, .pdf or .svg file.")
-    ] = None,
+    output: Annotated[Path | None, output_option("A .csv, .png, .pdf or .svg file.")] = None,
     length: Annotated[
         int | None, typer.Option(metavar="N", min=1000, max=MAX_LENGTH, help="The steps of each orbit.")
     ] = None,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from vptori_cli.cli.options import Json, Settings, Spec, Threads, Width
+from vptori_cli.cli.options import Json, Settings, Spec, Threads, Width, output_option
 from vptori_cli.cli.output import output_file, print_fields, print_json, say, shown
 from vptori_cli.errors import InputError
 
@@ -22,9 +22,7 @@ def search(
     within: Annotated[
         list[str], typer.Option(metavar="FROM:TO", help="The range of one component of ω; once for each.")
     ],
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write a spec for the torus.")
-    ] = None,
+    output: Annotated[Path | None, output_option("Write a spec for the torus.")] = None,
     width: Width = 1e-3,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")] = 0,
     settings: Settings = None,

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
-from vptori_cli.cli.options import Json, Settings, Spec
+from vptori_cli.cli.options import Json, Settings, Spec, output_option
 from vptori_cli.cli.output import print_json, print_table, say, shown
 
 # A longer table is left to summary.csv.
@@ -22,9 +22,7 @@ _MAX_PRINTED = 64
 
 def sweep(
     spec: Spec,
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="DIR", help="By default runs/<stem>.")
-    ] = None,
+    output: Annotated[Path | None, output_option("By default runs/<stem>.", "DIR")] = None,
     settings: Settings = None,
     jobs: Annotated[
         int | None, typer.Option("--jobs", "-j", metavar="N", min=1, help="Cases at once; by default as many as fit.")

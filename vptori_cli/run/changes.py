@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
-from vptori_cli.analysis.verify import ALLOWED_RESIDUAL, invariance_errors
+from vptori_cli.analysis.verify import ALLOWED_RESIDUAL, invariance_errors, rms_of
 from vptori_cli.run.engine import system_of
 from vptori_cli.solver.units import in_working_units
 from vptori_cli.spec.problem import Problem
@@ -20,7 +19,7 @@ def system_changes(run: Run, problem: Problem) -> Iterator[str]:
         # Functions can't be compared, but their tori can.
         found = run.entries[-1].convergence
         errors = invariance_errors(*in_working_units(system_of(problem.definition), run.torus(), found.units))
-        if not (residual := math.sqrt((errors**2).sum(0).mean())) < ALLOWED_RESIDUAL * found.tolerance:
+        if not (residual := rms_of(errors)) < ALLOWED_RESIDUAL * found.tolerance:
             yield f"this function does not leave its last torus invariant (residual {residual:.1e})"
 
 

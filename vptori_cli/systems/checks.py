@@ -197,16 +197,14 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
         if defects[row, worst] > (_ROUND_OFF if system.is_compiled and _near_pi(system) else allowed):
             is_time, period = system.is_time[index], definition.periods[index]
             unit = system.units.density if row == system.n else system.units.variables[row] / system.units.time
-            fault = (
-                f"the flow does not have this period in {angle}" if is_time else f"the angle {angle} is not periodic"
-            )
+            fault = "the flow does not have this period in {}" if is_time else "the angle {} is not periodic"
             hint = "; for angles in radians, set `period: 2*pi`" if period == 1 and not is_time else ""
             hint = _near_pi(system) or hint
             is_reduced = row == index and np.isclose(change[row, worst], -system.periods[index])
             if is_reduced and not (system.is_flow or system.is_compiled):
                 hint = "; return the angle as it is, without % or mod"
             raise InputError(
-                f"{fault}: adding {period:.12g} to it puts {names[row]} out by "
+                f"{fault.format(angle)}: adding {period:.12g} to it puts {names[row]} out by "
                 f"{change[row, worst] * unit:.3g} at {system.place(points[:, worst], parameters)}{hint}",
                 ("time",) if is_time else ("density",) if row == system.n else ("equations", names[row]),
             )
