@@ -39,7 +39,7 @@ def _physics(problem: Problem) -> dict[str, tuple[Any, Any]]:
         f"{kind}.angles": sorted(system.angles),
         f"{kind}.period": system.period,
         f"{kind}.free": list(system.free),
-        f"{kind}.time": system.written().get("time"),
+        f"{kind}.time": system.forcing and {system.variables[-1]: system.forcing},
         "the system's source": "a Python function" if system.supplied else "formulas",
         "epsilon.parameter": system.continued,
     }

@@ -39,6 +39,8 @@ def read_axes(texts: Sequence[str], definition: Definition) -> list[Axis]:
             name, numbers = canonical_name(head), _numbers(rest, 3, "NAME=FROM:TO:COUNT, such as z=0:1:200")
             if name not in known:
                 raise InputError(f"the system has no variable or parameter '{name}'{suggestion(name, known)}")
+            if definition.sets_a_period(name):
+                raise InputError(f"'{name}' sets a period, which all the orbits share; scan each value with --set")
             if name in spans:
                 raise InputError(f"'{name}' has a line already")
             if (count := numbers[-1]) < 1 or count % 1:

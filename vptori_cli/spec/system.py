@@ -17,7 +17,7 @@ from vptori_cli.systems.library import builtin_file, builtin_systems
 from vptori_cli.systems.vocabulary import canonical_name, names_in
 
 _MERGED = ("parameters", "definitions", "unknowns", "equations", "start")
-_FORMULAS = (*_MERGED, "hamiltonian", "density")
+_FORMULAS = (*_MERGED, "hamiltonian", "density", "period", "time")
 _read_builtin = cache(Document.read)
 
 

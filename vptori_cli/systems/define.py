@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from vptori_cli.errors import InputError, Key, suggestion, under
-from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition, Kind, Supplied
+from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, PERIOD, Definition, Kind, Supplied
 from vptori_cli.systems.formula import parse
 from vptori_cli.systems.lines import Line, Text, ancestry, blocks, ordered, read_lines
 from vptori_cli.systems.reduction import CODIMENSION, completed
@@ -26,13 +25,13 @@ def define(
     name: str = "the system",
     kind: Kind = "map",
     angles: Sequence[str] = (),
-    period: float = 1.0,
+    period: Text = 1.0,
     continued: str = "eps",
     free: Sequence[str] = (),
     parameters: Mapping[str, Text] | None = None,
     definitions: Mapping[str, Text] | None = None,
     start: Mapping[str, Text] | None = None,
-    time: Mapping[str, float] | None = None,
+    time: Mapping[str, Text] | None = None,
     hamiltonian: Text | None = None,
     density: Text | None = None,
     unknowns: Mapping[str, Mapping[str, Text]] | None = None,
@@ -40,7 +39,8 @@ def define(
     supplied: Supplied | bool = False,
 ) -> Definition:
     """Parse and check a system. A value under `parameters` is a free one's guess, or where the continued one starts."""
-    continued, (clock, forcing) = canonical_name(continued), _forcing(kind, time)
+    continued, timing = canonical_name(continued), _timing(kind, time)
+    clock, spans = tuple(line.name for line in timing), (*_line(PERIOD, "period", period), *timing)
     own, periodic, solved = _names("variables", variables), _names("angles", angles), _names("free", free)
     given, rules = read_lines("parameters", parameters), read_lines("equations", equations)
     fixed = [line for line in given if line.name not in (continued, *solved)]
@@ -82,11 +82,13 @@ def define(
         raise InputError(f"the density is a function of the point, so it can't use {min(primed)}", ("density",))
 
     grouped, first = blocks(lines), ordered(guesses.values())
-    turning = periodic + clock
-    definition = Definition(name, kind, state, turning, period, continued, solved, ordered(fixed), grouped, first)
+    turning, (turn, *forcing) = periodic + clock, (_period(line, fixed, {continued, *solved}) for line in spans)
+    definition = Definition(name, kind, state, turning, turn, continued, solved, ordered(fixed), grouped, first)
     _check_size(definition.lines)
     definition = replace(definition, supplied=Supplied() if supplied is True else supplied or None)
-    return completed(replace(definition, forcing=forcing, shearless=shearless, origin=_origin(given, fixed, continued)))
+    with_parameters = tuple(line for line in spans if line.uses)
+    definition = replace(definition, forcing=forcing[0] if forcing else None, period_lines=with_parameters)
+    return completed(replace(definition, shearless=shearless, origin=_origin(given, fixed, continued)))
 
 
 def with_values(definition: Definition, values: Mapping[str, float]) -> Definition:
@@ -98,31 +100,39 @@ def with_values(definition: Definition, values: Mapping[str, float]) -> Definiti
     return define(**keys)
 
 
-def _forcing(kind: Kind, time: Mapping[str, float] | None) -> tuple[tuple[str, ...], float | None]:
-    if not time:
-        return (), None
+def _timing(kind: Kind, time: Mapping[str, Text] | None) -> list[Line]:
+    """The name of a forcing's time with the formula for its period, if there is one."""
     with under("time"):
-        if kind == "map":
+        if time and kind == "map":
             raise InputError("only a flow has a time; give a map one more angle, such as t': t + 0.3")
-        if len(time) > 1:
+        if time and len(time) > 1:
             raise InputError("give one name and its period; a second forcing is an angle with a constant rate")
-        ((name, period),) = time.items()
-        if not 0 < period < math.inf:
-            raise InputError(f"the period must be positive, not {period:g}")
-        return (canonical_name(name),), float(period)
+    return read_lines("time", time)
+
+
+def _period(line: Line, fixed: list[Line], moving: set[str]) -> float:
+    """The value of a period. It is the same all along a run, so it can't use the parameters that are `moving`."""
+    needs = ancestry(fixed)
+    if clash := moving & line.uses.union(*(needs.get(name, ()) for name in line.uses)):
+        raise InputError(f"a period can't depend on '{min(clash)}', which changes along a run", line.key)
+    if not (value := _value(line, fixed, moving)) > 0:
+        raise InputError(f"the period must be more than 0, not {value:g}", line.key)
+    return value
 
 
 def _origin(parameters: list[Line], fixed: list[Line], continued: str) -> float | None:
-    """The value that `parameters` gives the continued one. It may be a formula in those that don't depend on it."""
-    for line in parameters:
-        if line.name == continued:
-            needs, values = ancestry(fixed), dict[str, float]()
-            for other in ordered(other for other in fixed if continued not in needs[other.name]):
-                with under(*other.key):
-                    values[other.name] = other.formula.number(values)
-            with under(*line.key):
-                return line.formula.number(values)
-    return None
+    """The value that `parameters` gives the continued one."""
+    return next((_value(line, fixed, {continued}) for line in parameters if line.name == continued), None)
+
+
+def _value(line: Line, fixed: list[Line], moving: set[str]) -> float:
+    """The value of a formula in those parameters that depend on none of the `moving` ones."""
+    needs, values = ancestry(fixed), dict[str, float]()
+    for other in ordered(other for other in fixed if not moving & needs[other.name]):
+        with under(*other.key):
+            values[other.name] = other.formula.number(values)
+    with under(*line.key):
+        return line.formula.number(values)
 
 
 def _line(name: str, key: str, text: Text | None) -> list[Line]:

@@ -8,13 +8,14 @@ from functools import cached_property
 from typing import Any, Literal
 
 from vptori_cli.errors import under
-from vptori_cli.systems.lines import Block, Line
+from vptori_cli.systems.lines import Block, Line, ancestry
 
 Kind = Literal["map", "flow"]
 
 # The names of the lines that hold these keys. No formula can use them.
 HAMILTONIAN = "the hamiltonian"
 DENSITY = "the density"
+PERIOD = "the period"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,8 @@ class Definition:
     drifts: tuple[tuple[str, str], ...] = ()
     shearless: bool = False
     supplied: Supplied | None = None
+    # The formulas that gave `period` and `forcing`, where those use parameters.
+    period_lines: tuple[Line, ...] = ()
     # The value that `parameters` gave the continued one.
     origin: float | None = field(default=None, compare=False)
 
@@ -111,6 +114,11 @@ class Definition:
         angles = {name: self.period * row for name, row in zip(self.angles, theta, strict=False)}
         return angles | ({self.variables[-1]: self.forcing * theta[-1]} if self.forcing else {})
 
+    def sets_a_period(self, name: str) -> bool:
+        """Whether a period depends on a parameter."""
+        needs = ancestry(self.parameters)
+        return any(name in {used, *needs.get(used, ())} for line in self.period_lines for used in line.uses)
+
     def depends_on(self, name: str) -> bool:
         """Whether the system may use a parameter."""
         return bool(self.supplied) or any(name in line.uses for line in self.parameters + self.lines)
@@ -150,8 +158,9 @@ class Definition:
             lines = self.parameters + self.lines + self.start
             return {line.head: line.written() for line in lines if line.key[0] == section}
 
+        formulas = {line.name: line.formula.text for line in self.period_lines}
         optional = {
-            "time": self.forcing and {self.variables[-1]: self.forcing},
+            "time": self.forcing and {self.variables[-1]: formulas.get(self.variables[-1], self.forcing)},
             "hamiltonian": texts("hamiltonian").get(HAMILTONIAN),
             "density": texts("density").get(DENSITY),
             "unknowns": texts("unknowns"),
@@ -162,7 +171,7 @@ class Definition:
             "kind": self.kind,
             "variables": list(self.own_variables),
             "angles": [name for name in self.angles if name in self.own_variables],
-            "period": self.period,
+            "period": formulas.get(PERIOD, self.period),
             "continued": self.continued,
             "free": list(self.own_free),
             **{section: texts(section) for section in ("parameters", "definitions", "equations", "start")},
