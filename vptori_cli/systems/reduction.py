@@ -17,8 +17,8 @@ CODIMENSION = "only tori of codimension one are computed, as only they are barri
 def completed(definition: Definition) -> Definition:
     """The definition with as many free parameters as hold ω fixed, or an InputError that says how many to name."""
     is_flow, named = definition.kind == "flow", len(definition.free)
-    if definition.shearless and (is_flow or definition.dimension > 1):
-        raise InputError("`omega.shearless` is for the circles of maps of two variables", ("variables",))
+    if definition.shearless and (definition.is_steady or definition.stated_dimension > 1):
+        raise InputError("`omega.shearless` is for maps and forced flows of two variables", ("variables",))
     wanted = definition.dimension - 1 + definition.shearless
     # A flow's time scale serves for one driven angle, and for the forcing's if there is one.
     driven = [name for name in definition.angles if _is_driven(definition, name)]
@@ -48,7 +48,7 @@ def _miscount(definition: Definition, least: int, most: int) -> str:
             f"with {angles} angles and {n - angles} actions, this system's tori have codimension {n - angles}, and "
             f"{CODIMENSION}. If it does have tori of dimension {n - 1}, it {needs}"
         )
-    if n == 2 and named == 1 and definition.kind == "map":
+    if definition.stated_dimension == named == 1 and not definition.is_steady:
         needs += "; a circle with no twist takes one, with `omega.shearless: true`"
     return f"a {'shearless circle' if definition.shearless else f'system of {n} variables'} {needs}"
 
