@@ -89,7 +89,8 @@ def invariance_errors(system: System, torus: Torus) -> Array:
         sums[:, sample] = (both @ reduce(np.multiply, map(np.take, tables, places))).real
     periodic, moved = np.split(sums, 2)
     ahead = torus.omega[:, None] + (0 if system.is_flow else theta)
-    return np.asarray(system(torus.winding @ theta + periodic, torus.parameters) - (moved + torus.winding @ ahead))
+    errors = system(torus.winding @ theta + periodic, torus.parameters) - (moved + torus.winding @ ahead)
+    return system.wrapped(errors, only_reduced=True)
 
 
 def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:

@@ -157,7 +157,7 @@ def _loop(system: System, signals: tuple[Signal, ...], k: int, by_free: bool, ph
                     phase += expected[index]
                     new[f"phase{index}"] = phase - program.apply("rint", phase)
                 else:
-                    moves[0] -= expected[index]
+                    moves[0] = system.record_wrapped(program, made.move - expected[index])[row]
                     new[f"moves{index}"] = state[f"moves{index}"] + window * moves
                     places = state["tangents"][row, : k if phases else 0]
                     new[f"places{index}"] = state[f"places{index}"] + window * places

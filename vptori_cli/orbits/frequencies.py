@@ -51,6 +51,7 @@ def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
     """Read the spectrum of an orbit (n, count) in working units, whose count is a multiple of 4."""
     if has_escaped(path[:, :1], abs(path).max(1, keepdims=True))[0] or not np.isfinite(moves[:, -1]).all():
         return Motion("escapes", np.full(system.d, np.nan))
+    moves = _lifted(system, moves)
     whole = Spectrum.of(system.periods, path, moves, dt)
     peaks, is_pure = whole.lines()
     tolerance, is_map = _MISMATCH * whole.resolution, not system.is_flow
@@ -78,6 +79,15 @@ def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
             return Motion("torus", np.r_[chosen, np.ones(len(fixed))], wander, turns, spectrum=whole)
     period = _denominator(np.r_[winding, lines], whole, system)
     return Motion("island" if period else "unknown", strongest, wander, period=period)
+
+
+def _lifted(system: System, moves: Array) -> Array:
+    """The increments, with those of any reduced angle taken within half a turn of their circular mean."""
+    for row in np.flatnonzero(system.is_reduced):
+        period, moves = system.periods[row], moves.copy()
+        centre = np.angle(np.exp(1j * math.tau * moves[row] / period).sum()) / math.tau
+        moves[row] -= period * np.rint(moves[row] / period - centre)
+    return moves
 
 
 def _wander(system: System, path: Array, moves: Array, dt: float, strongest: Array) -> float:

@@ -34,7 +34,7 @@ class Survey:
 
 def reads_drifts(system: System) -> bool:
     """Whether ω is the mean speed of the angles. Otherwise it comes from each orbit's spectrum, which costs more."""
-    return system.has_action and not system.is_angle.all()
+    return bool(system.has_action and system.is_angle.sum() == system.d and not system.is_reduced.any())
 
 
 def survey(

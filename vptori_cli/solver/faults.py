@@ -60,6 +60,8 @@ def roughness(system: System, torus: Torus, parameters: Mapping[str, float]) -> 
 
 def _along(system: System, loop: Array, parameters: Mapping[str, float]) -> Roughness | None:
     values = system.motion(loop, parameters)
+    for row in np.flatnonzero(system.is_reduced).tolist():
+        values[row] = np.unwrap(values[row], period=system.periods[row])
     if not np.isfinite(values).all():
         return None
     spectrum = np.fft.rfft(values, norm="forward")
@@ -90,7 +92,8 @@ def unseen_feature(system: System, torus: Torus, tolerance: float) -> tuple[str,
     expected = replace(torus, coefficients=moved, winding=0 * torus.winding if system.is_flow else torus.winding)
     for axis in range(system.d):
         points = _curve(torus, axis, count)
-        errors = np.nan_to_num(abs(system(points, torus.parameters) - _curve(expected, axis, count)))
+        misses = system(points, torus.parameters) - _curve(expected, axis, count)
+        errors = np.nan_to_num(abs(system.wrapped(misses, only_reduced=True)))
         # A feature that the grid has met spreads its error over the whole line.
         if (worst := errors.max(0)).max() > _UNSEEN * max(tolerance, float(np.median(worst))):
             row = next(row for row in system.equation_order if errors[row].max() > worst.max() / _UNSEEN)

@@ -39,7 +39,7 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
         point = base + program.load("periodic", n)
         image, jacobian, by_free = system.record(program, point)
         error = image if system.is_flow else image - base
-        error = error - program.constants("advance", n) - program.load("moved", n)
+        error = system.record_wrapped(program, error - program.constants("advance", n) - program.load("moved", n))
 
         tangents = winding + program.load("tangents", d, n).T
         density = system.record_density(program, point)

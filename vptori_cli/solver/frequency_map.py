@@ -119,10 +119,11 @@ def misfit_of(start: StartFormulas, names: list[str]) -> Misfit:
         now = np.array([np.broadcast_to((here | constants)[name], shape) for name in definition.variables])
         image = system(now, fixed | {name: (here | constants)[name] for name in definition.free})
         if not shaped:
-            error = (image if system.is_flow else image - now).mean(-1) - (winding @ start.omega)[:, None]
-            return np.asarray(weights * error[rows])
+            error = (image if system.is_flow else image - now) - (winding @ start.omega)[:, None, None]
+            return np.asarray(weights * system.wrapped(error, only_reduced=True).mean(-1)[rows])
         then = np.array([np.broadcast_to((ahead | constants)[name], shape) for name in definition.variables])
-        error = weights[..., None] * (image - ((then - now) / step if system.is_flow else then))[rows]
+        error = system.wrapped(image - ((then - now) / step if system.is_flow else then), only_reduced=True)
+        error = weights[..., None] * error[rows]
         return np.asarray(error.transpose(0, 2, 1).reshape(-1, trials.shape[1]))
 
     return misfit

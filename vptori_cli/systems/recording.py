@@ -38,11 +38,13 @@ class Recording:
     density: Any
     values: dict[str, Any]
     pivots: list[Any]
+    # For each variable, whether it is an angle whose image comes from atan2, and so is known only up to whole turns.
+    is_reduced: list[bool]
 
 
 def record(definition: Definition, units: Units, program: Program, point: Symbolic, parameters: Symbolic) -> Recording:
     """Record the whole system, in working units. Only what a loop uses of it is ever computed."""
-    point = point * np.array(units.variables)
+    inputs, point = point, point * np.array(units.variables)
     parameters = parameters * np.r_[units.free, np.ones(len(parameters) - len(units.free))]
     functions, pivots = recording_functions(program), []
     is_hamiltonian = any(line.name == HAMILTONIAN for line in definition.lines)
@@ -72,8 +74,31 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
     scale = values[definition.time_scale] if definition.time_scale else 1.0
     to_working = units.time / np.array(units.variables)
     increment = [_less(new, old) for new, old in zip(image, point, strict=True)]
+    is_reduced = [False] * len(point)
+    for row, period in enumerate(definition.periods if definition.kind == "map" else ()):
+        if period and _comes_from_atan2(image[row], inputs[row]):
+            is_reduced[row], increment[row] = True, shortest(program, increment[row], period)
+            image[row] = point[row] + increment[row]
     density = values.get(DENSITY, 1.0) / units.density
-    return Recording(np.array(image, object) * scale * to_working, to_working * increment, density, values, pivots)
+    images = np.array(image, object) * scale * to_working
+    return Recording(images, to_working * increment, density, values, pivots, is_reduced)
+
+
+def shortest(program: Program, gap: Any, period: float) -> Any:
+    """A difference of angles, taken the shorter way round."""
+    return gap - period * program.apply("rint", gap * (1 / period))
+
+
+def _comes_from_atan2(image: Any, angle: Value) -> bool:
+    """Whether an image is a sum that has an atan2 among its terms, and neither the angle itself nor a root."""
+    terms, waiting = set(), [image]
+    while waiting:
+        if isinstance(term := waiting.pop(), Value) and term not in terms:
+            terms.add(term)
+            is_multiple = term.operation == "*" and isinstance(term.operands[1], float)
+            waiting += term.operands if is_multiple or term.operation in ("+", "-") else ()
+    operations = {term.operation for term in terms}
+    return "atan2" in operations and "part" not in operations and angle not in terms
 
 
 def _less(total: Any, term: Value) -> Any:

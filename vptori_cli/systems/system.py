@@ -14,7 +14,7 @@ from vptori_cli.native.interpreter import Interpreter
 from vptori_cli.native.program import Program, Symbolic
 from vptori_cli.systems import derivatives
 from vptori_cli.systems.definition import DENSITY, Definition
-from vptori_cli.systems.recording import Recording, record
+from vptori_cli.systems.recording import Recording, record, shortest
 from vptori_cli.systems.units import Units
 
 Array = NDArray[np.float64]
@@ -48,6 +48,15 @@ class System:
     def has_action(self) -> bool:
         """Whether all the variables but one are angles, and not only the time of a forcing."""
         return bool(self.is_angle.sum() >= self.d and (self.is_angle & ~self.is_time).any())
+
+    @cached_property
+    def is_reduced(self) -> NDArray[np.bool_]:
+        """Which angles a map gives only up to whole turns. Their increments are taken within half a turn of 0."""
+        if self.is_flow or not any(("atan2", 2) in line.formula.code for line in self.definition.lines):
+            return np.full(self.n, False)
+        program = Program()
+        recording = self._record(program, program.load("point", self.n), self.record_parameters(program))
+        return np.array(recording.is_reduced)
 
     def __repr__(self) -> str:
         return f"<System {self.definition.name}: a {self.definition.kind} of {', '.join(self.definition.variables)}>"
@@ -84,10 +93,10 @@ class System:
         """The inverse of `users_points`."""
         return np.asarray((points.T / self.units.variables).T)
 
-    def wrapped(self, gaps: Array) -> Array:
+    def wrapped(self, gaps: Array, only_reduced: bool = False) -> Array:
         """Differences of points (n, ...), with each angle's taken the shorter way round."""
         gaps = np.array(gaps, float)
-        for row in np.flatnonzero(self.is_angle):
+        for row in np.flatnonzero(self.is_reduced if only_reduced else self.is_angle):
             gaps[row] -= self.periods[row] * np.rint(gaps[row] / self.periods[row])
         return gaps
 
@@ -155,17 +164,17 @@ class System:
 
     def record_value(self, program: Program, point: Symbolic, parameters: Symbolic) -> Symbolic:
         """Record the image of `point`, or the velocity there."""
-        return record(self.definition, self.units, program, point, parameters).image
+        return self._record(program, point, parameters).image
 
     def record_increment(self, program: Program, point: Symbolic, parameters: Symbolic) -> Symbolic:
         """Record what a map adds to `point`, if possible without the round-off of adding it."""
-        return record(self.definition, self.units, program, point, parameters).increment
+        return self._record(program, point, parameters).increment
 
     def record_density(self, program: Program, point: Symbolic) -> Any:
         """Record the density at `point`."""
         if not self.has_density:
             return 1.0
-        return record(self.definition, self.units, program, point, self.record_parameters(program)).density
+        return self._record(program, point, self.record_parameters(program)).density
 
     def record(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:
         """Record the system at `point`: its value (n), Jacobian (n, n) and derivative in the free (n, free)."""
@@ -179,6 +188,14 @@ class System:
         pairs = zip(point, self.periods.tolist(), strict=True)
         turns = [period * program.apply("rint", x * (1 / period)) if period else 0.0 for x, period in pairs]
         return np.array(turns, object)
+
+    def record_wrapped(self, program: Program, errors: Symbolic) -> Symbolic:
+        """Record errors of the image (n), less the whole turns that mean nothing in an angle that `is_reduced`."""
+        rows = zip(errors, self.periods.tolist(), self.is_reduced, strict=True)
+        return np.array([shortest(program, x, period) if reduced else x for x, period, reduced in rows], object)
+
+    def _record(self, program: Program, point: Symbolic, parameters: Symbolic) -> Recording:
+        return record(self.definition, self.units, program, point, parameters)
 
     def _evaluate(
         self, what: str, pick: Callable[[Recording], Sequence[Any]], points: Iterable[Any], parameters: Parameters
