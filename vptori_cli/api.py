@@ -32,7 +32,7 @@ from vptori_cli.spec.problem import Problem, read_spec, resolve
 from vptori_cli.spec.system import kind_of, resolve_system
 from vptori_cli.store.run import Run as Run
 from vptori_cli.store.run import open_run as open_run
-from vptori_cli.systems.define import define
+from vptori_cli.systems.define import define, with_values
 from vptori_cli.systems.definition import Supplied
 from vptori_cli.systems.library import builtin_file
 from vptori_cli.systems.system import Array
@@ -80,6 +80,7 @@ def define_system(
     continued: str = "eps",
     start: Mapping[str, float | str] | None = None,
     name: str | None = None,
+    conserved: Mapping[str, str] | None = None,
 ) -> System:
     """A system from `f(points, parameters)`, which takes an array (n, m) and a dict, and returns (n, m).
 
@@ -94,7 +95,8 @@ def define_system(
     for given in (*(parameters or ()), *free, continued):
         if not (isinstance(given, str) and given == canonical_name(given)):
             raise InputError(f"{excerpt(given)} would not reach the function by that name; spell it in ASCII letters")
-    block = {"variables": variables, "angles": angles, "free": free, "period": period, "time": time}
+    block: dict[str, Any] = {"variables": variables, "angles": angles, "free": free, "period": period, "time": time}
+    block["conserved"] = conserved
     block |= {"parameters": parameters, "start": start, "name": name or getattr(f, "__name__", "the system")}
     with Document(Path("define_system"), {}).locating():
         keys = validate(SystemSpec, block).model_dump(exclude_none=True)
@@ -136,8 +138,7 @@ def torus_through(
     """
     if not isinstance(point, Mapping):
         raise InputError(f"the point must map the names {', '.join(system.definition.variables)} to values")
-    eps = point.get(system.definition.continued, system.definition.origin or 0.0) if eps is None else eps
-    return start_of(_problem("torus_through", system, point, {"start": eps, "stop": eps}, n_max, tolerance)).torus
+    return start_of(_problem("torus_through", system, point, {"start": eps}, n_max, tolerance, stays=True)).torus
 
 
 def run_system(
@@ -163,9 +164,10 @@ def run_system(
 
 
 def _problem(
-    caller: str, system: System, first: Any, schedule: dict[str, Any], n_max: int | None, tolerance: float, **more: Any
-) -> Problem:
-    """The arguments, checked as a spec is. `first` is ω, a point or a torus."""
+    caller: str, system: System, first: Any, schedule: dict[str, Any], n_max: int | None, tolerance: float,
+    stays: bool = False, **more: Any,
+) -> Problem:  # fmt: skip
+    """The arguments, checked as a spec is. `first` is ω, a point or a torus. One that `stays` has only that torus."""
     definition, guess = system.definition, first.copy() if isinstance(first, Torus) else None
     if isinstance(schedule.get("include"), Iterable):
         schedule["include"] = list(schedule["include"])
@@ -173,14 +175,16 @@ def _problem(
     if guess:
         if set(guess.parameters) != set(definition.parameter_names) or schedule["start"] not in (None, guess.eps):
             raise InputError("the torus to start from must be one of this system, and `start` must be its eps")
+        if levels := {name: guess.parameters[name] for name in definition.open_levels}:
+            definition = with_values(definition, levels)
         schedule["start"], first = guess.eps, definition.stated(guess.omega.tolist())
     elif schedule["start"] is None and system.is_compiled and not isinstance(first, Mapping):
-        schedule["start"] = 0.0
+        schedule["start"] = None if definition.continued in definition.levels else 0.0
     if isinstance(first, Mapping):
         spec["through"] = dict(first)
     else:
         spec["omega"] = {"value": _frequencies(first)}
-    problem = replace(resolve(Document(Path(caller), spec), definition), guess=guess)
+    problem = replace(resolve(Document(Path(caller), spec), definition, stays=stays), guess=guess)
     memory.check_fits(problem)
     return problem
 

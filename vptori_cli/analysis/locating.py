@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from vptori_cli.analysis.sampling import coarse_view, sample
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.systems.levels import across_level
 from vptori_cli.systems.system import Array, System
 
 # Newton's method for θ gives up after this many steps.
@@ -38,7 +39,7 @@ def meet(system: System, torus: Torus, theta: Array, points: Array, directions: 
     theta, along, is_open = theta.copy(), np.zeros(points.shape[1]), np.full(points.shape[1], True)
     for _ in range(_MOST_STEPS):
         places, tangents = torus.jet(theta[:, is_open])
-        across = unit_normals(tangents) if directions is None else directions[:, is_open]
+        across = unit_normals(system, torus, places, tangents) if directions is None else directions[:, is_open]
         matrices = np.concatenate([-tangents, across[:, None]], 1).transpose(2, 0, 1)
         solution = (np.linalg.pinv(matrices) @ system.wrapped(places - points[:, is_open]).T[..., None])[..., 0].T
         step, along[is_open] = solution[:-1], solution[-1]
@@ -49,8 +50,9 @@ def meet(system: System, torus: Torus, theta: Array, points: Array, directions: 
     return Meeting(theta, along, ~is_open)
 
 
-def unit_normals(tangents: Array) -> Array:
-    """The normals (n, m) to tangents (n, d, m). They all point to one side of the torus."""
+def unit_normals(system: System, torus: Torus, points: Array, tangents: Array) -> Array:
+    """The normals (n, m) at a torus's points, with their tangents (n, d, m). They lie in the level, on one side."""
+    tangents = np.concatenate([tangents, across_level(system, points, torus.parameters)], 1)
     normals = np.linalg.svd(tangents.transpose(2, 0, 1))[0][..., -1].T
     sides = np.linalg.det(np.concatenate([tangents, normals[:, None]], 1).transpose(2, 0, 1))
     return np.asarray(normals * np.sign(sides))

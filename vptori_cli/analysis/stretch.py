@@ -75,7 +75,7 @@ def peaks(
     They are found on a grid and polished by local interpolation of Dk. The highest `kept` (by default all) are
     returned, with values from the Fourier series itself.
     """
-    d, workspace = len(torus.omega), (workspace or Workspace()).cleared()
+    workspace = (workspace or Workspace()).cleared()
     # Scaling all the variables alike moves no peak, and the search suits a torus of about unit size.
     size = rough_unit(max(abs(torus.winding).max(), torus.extents.max()) or None)
     if size != 1:
@@ -85,7 +85,7 @@ def peaks(
     grid = Grid.regular(shape, basis=basis)
     tangents = _tangents(torus, grid, workspace, np.float32)
     heights = workspace.take(grid.shape, np.float32)
-    _heights(d)(grid.points, winding=torus.winding, tangents=tangents, heights=heights)
+    _heights(*torus.winding.shape)(grid.points, winding=torus.winding, tangents=tangents, heights=heights)
 
     places, values = _polish(tangents, torus.winding, _summits(heights, count, above))
     thetas = grid.theta(places[np.argsort(-values, kind="stable")][:kept]) % 1.0
@@ -109,11 +109,11 @@ def _tangents(torus: Torus, grid: Grid, workspace: Workspace, precision: type) -
 
 
 @cache
-def _heights(d: int) -> Loop:
+def _heights(n: int, d: int) -> Loop:
     """S on a grid. Beyond two dimensions it is the 16-norm of the eigenvalues, which is enough to find peaks."""
 
     def write(program: Program) -> None:
-        tangents = program.constants("winding", d + 1, d) + program.load("tangents", d, d + 1).T
+        tangents = program.constants("winding", n, d) + program.load("tangents", d, n).T
         gram = tangents.T @ tangents
         if d == 2:
             height = _larger_of_two(gram, partial(program.apply, "sqrt"))
@@ -160,7 +160,7 @@ def _polish(tangents: Field, winding: Array, summits: Field) -> tuple[Array, Arr
             terms /= terms.sum(-1, keepdims=True)  # the barycentric form of Lagrange's interpolation
             values = (terms @ values.reshape(count, len(nodes), -1)).transpose(0, 2, 1)
         # S on a stencil of 3^d points round each centre.
-        field = largest_eigenvalue(values.reshape(count, d + 1, d, -1).transpose(0, 3, 1, 2))
+        field = largest_eigenvalue(values.reshape(count, *winding.shape, -1).transpose(0, 3, 1, 2))
         here = field[:, 3**d // 2]
         higher = here >= heights
         best[higher], heights[higher], reach[~higher] = centres[higher], here[higher], reach[~higher] / 3

@@ -16,6 +16,7 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.birkhoff import means
 from vptori_cli.orbits.iteration import follow
 from vptori_cli.solver.units import in_working_units
+from vptori_cli.systems.levels import across_level, onto_level, step_to_level
 from vptori_cli.systems.system import System
 
 # The number of random θ at which the residual is measured.
@@ -77,7 +78,7 @@ def rms_of(errors: Array) -> float:
 
 
 def invariance_errors(system: System, torus: Torus) -> Array:
-    """The error (n, samples) at random θ. The series is summed, and the formulas are evaluated, by plain NumPy."""
+    """The size of the error (n, samples) at random θ, with any distance from the level. All is done by plain NumPy."""
     theta = np.random.default_rng(0).random((SAMPLES, system.d)).T
     rates = 1j * math.tau * (torus.modes @ torus.omega)
     both = np.vstack([torus.coefficients, torus.coefficients * (rates if system.is_flow else np.exp(rates))])
@@ -89,8 +90,9 @@ def invariance_errors(system: System, torus: Torus) -> Array:
         sums[:, sample] = (both @ reduce(np.multiply, map(np.take, tables, places))).real
     periodic, moved = np.split(sums, 2)
     ahead = torus.omega[:, None] + (0 if system.is_flow else theta)
-    errors = system(torus.winding @ theta + periodic, torus.parameters) - (moved + torus.winding @ ahead)
-    return system.wrapped(errors, only_reduced=True)
+    points = torus.winding @ theta + periodic
+    errors = system.wrapped(system(points, torus.parameters) - (moved + torus.winding @ ahead), only_reduced=True)
+    return np.asarray(np.hypot(errors, step_to_level(system, points, torus.parameters)))
 
 
 def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
@@ -99,13 +101,14 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
     The vectors there that leave Ω unchanged are tangent to the torus, and the mean shifts of phase that they cause
     are their lengths in θ. That gives Dk, which the map carries along the orbit.
     """
-    read, dt, n = reading(system, torus), step_on(system, torus), system.n
+    read, dt, n = reading(system, torus), step_on(system, torus), system.d + 1
     count = STRETCH_POINTS
     if not system.is_compiled:
         count = _STRETCH_POINTS_IN_PYTHON // (4 if system.is_flow else 1)
     # Dk is most accurate half way, where the window is centred.
     start = torus((theta - count // 2 * dt * torus.omega) % 1)[:, None]
-    parameters, frame = system.columns(torus.parameters), np.eye(n)
+    parameters, across = system.columns(torus.parameters), across_level(system, start, torus.parameters)[..., 0]
+    frame = np.linalg.qr(across, "complete")[0][:, -n:]  # the n directions that stay in the level
     # The first vectors all grow with the orbit, and so does their round-off. Later ones are nearly tangent.
     for last in (False, False, True):
         found = means(system, read.signals, parameters, start, count, dt, frame[..., None], by_free=True, phases=True)
@@ -118,6 +121,7 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
             step = np.linalg.lstsq(np.c_[slopes[:, :n] @ turn[:, 0], slopes[:, n:]], -found.offsets[:, 0])[0]
             start = start + step[0] * frame[:, :1]
             parameters[: system.d - 1, 0] += step[1:]
+            start = onto_level(system, start, system.by_name(parameters))
     tangents = frame[:, 1:] @ np.linalg.pinv(shifts[:, 1:])
     orbit = follow(system, parameters, start, count * 5 // 8, dt, tangents[..., None], stored="tangents")
     path = system.users_points(orbit.path[..., 0])

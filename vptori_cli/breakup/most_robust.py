@@ -18,6 +18,7 @@ from vptori_cli.orbits.birkhoff import Reading, Signal
 from vptori_cli.orbits.regularity import twist_change
 from vptori_cli.orbits.time_step import FINE, time_step
 from vptori_cli.solver.schedule import FARTHEST, Schedule
+from vptori_cli.systems.levels import along_level, onto_level
 from vptori_cli.systems.system import Array, System
 
 
@@ -135,7 +136,7 @@ class Breeder:
 
     def start_for(self, omega: Array) -> tuple[Array, Array]:
         """The point whose orbit comes nearest to this ω at the start, and its free parameters."""
-        system, start = self.system, self.schedule.start
+        start = self.schedule.start
         spread = self._spread(_FEWEST)
         orbits = spread.take(np.argsort(abs(spread.omega - omega).max(1))[: _FEWEST // 8])
         for length in _STEERING_LENGTHS:
@@ -143,7 +144,7 @@ class Breeder:
             found, twists = self._measured(unknowns, start, length)
             orbits = replace(orbits, unknowns=unknowns, omega=found, twists=twists)
         action, *free = orbits.unknowns[abs(orbits.omega - omega).max(1).argmin()]
-        return np.where(system.is_angle, self.point, action), np.array(free)
+        return self._starts(np.array([[action, *free]]), start)[1][:, 0], np.array(free)
 
     @cached_property
     def _averaging(self) -> Averaging:
@@ -159,7 +160,7 @@ class Breeder:
         system, start = self.system, self.schedule.start
         targets = np.ones((count, system.d))
         targets[:, : self.box.shape[1]] = self.random.uniform(self.box[0], self.box[1], (count, self.box.shape[1]))
-        unknowns = np.tile(np.r_[self.point[~system.is_angle], system.free_values(self.parameters)], (count, 1))
+        unknowns = np.tile(np.r_[self.point[~system.is_angle][0], system.free_values(self.parameters)], (count, 1))
         first = self._measured(unknowns[:1], start, _SHORT)[0]
         for part in (0.2, 0.4, 0.6, 0.8, 1, 1, 1, 1):
             omega, twists = self._measured(unknowns, start, _SHORT)
@@ -207,13 +208,18 @@ class Breeder:
         step = np.linalg.pinv(orbits.twists * moves) @ (targets - orbits.omega)[..., None]
         return np.asarray(orbits.unknowns + step[..., 0])
 
-    def _measured(self, unknowns: Array, eps: float, length: int) -> tuple[Array, Array]:
+    def _starts(self, unknowns: Array, eps: float) -> tuple[Array, Array, Array]:
+        """The parameters, points and upward directions of some orbits. Any further action keeps them on the level."""
         system, m = self.system, len(unknowns)
-        parameters = system.columns(system.definition.parameter_values(eps), m)
-        parameters[: system.free_count] = unknowns[:, 1:].T
-        points = np.where(system.is_angle[:, None], self.point[:, None], unknowns[:, 0])
-        upwards = np.tile(np.where(system.is_angle, 0.0, 1.0)[:, None], m)
-        window = self._averaging.measure(parameters, points, upwards, length)
+        action, *others = np.flatnonzero(~system.is_angle).tolist()
+        parameters, points = system.columns(system.definition.parameter_values(eps), m), np.tile(self.point[:, None], m)
+        parameters[: system.free_count], points[action] = unknowns[:, 1:].T, unknowns[:, 0]
+        named, upwards = system.by_name(parameters), np.tile(np.eye(system.n)[:, [action]], m)
+        points = onto_level(system, points, named, others)
+        return parameters, points, along_level(system, points, named, upwards, others)
+
+    def _measured(self, unknowns: Array, eps: float, length: int) -> tuple[Array, Array]:
+        window = self._averaging.measure(*self._starts(unknowns, eps), length)
         # The averaging expects an ω of 0, and counts turns.
         return self._averaging.rate * window.defects, self._averaging.rate * window.twists
 

@@ -51,7 +51,7 @@ class Seeds:
         system = averaging.system
         tori = [strongest(torus, _MODES) for torus in tori]
         theta = np.random.default_rng(seed).random((system.d, POPULATION))
-        points, normals = _points_and_normals(tori[-1], theta)
+        points, normals = _points_and_normals(system, tori[-1], theta)
         blank, known = np.zeros((POPULATION, system.d, system.d)), []
         for torus in tori:
             free = np.tile(system.free_values(torus.parameters), (POPULATION, 1))
@@ -108,9 +108,9 @@ class Seeds:
 def starts_on(system: System, torus: Torus) -> tuple[Array, Array, Array]:
     """The parameters, points and normals of some orbits that lie on a torus, in columns."""
     theta = np.random.default_rng(0).random((system.d, 2 * LANES))
-    return system.columns(torus.parameters, 2 * LANES), *_points_and_normals(torus, theta)
+    return system.columns(torus.parameters, 2 * LANES), *_points_and_normals(system, torus, theta)
 
 
-def _points_and_normals(torus: Torus, theta: Array) -> tuple[Array, Array]:
+def _points_and_normals(system: System, torus: Torus, theta: Array) -> tuple[Array, Array]:
     points, tangents = torus.jet(theta)
-    return points, unit_normals(tangents)
+    return points, unit_normals(system, torus, points, tangents)

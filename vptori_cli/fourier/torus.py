@@ -36,10 +36,10 @@ class Torus:
         """Compiled loops read these arrays, so they get the types that those expect, and their shapes must agree."""
         for name, kind in (("omega", float), ("winding", float), ("modes", np.int32), ("coefficients", complex)):
             object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), kind))
-        d, m = len(self.omega), len(self.modes)
+        n, d, m = len(self.winding), len(self.omega), len(self.modes)
         shapes = self.omega.shape, self.winding.shape, self.modes.shape, self.coefficients.shape
-        if shapes != ((d,), (d + 1, d), (m, d), (d + 1, m)) or not m:
-            expected = "omega (d), winding (d + 1, d), modes (m, d) and coefficients (d + 1, m)"
+        if shapes != ((d,), (n, d), (m, d), (n, m)) or not m or n <= d:
+            expected = "omega (d), winding (n, d), modes (m, d) and coefficients (n, m) with n > d"
             raise InputError(f"a torus needs {expected}, not the shapes {', '.join(map(str, shapes))}")
 
     def copy(self) -> Torus:
@@ -50,6 +50,11 @@ class Torus:
     def mean(self) -> Array:
         """The average of the periodic part, of shape (n,)."""
         return np.asarray(self.coefficients[:, 0].real)
+
+    @property
+    def is_rotational(self) -> bool:
+        """Whether it winds in as many angles as it has dimensions. Otherwise it surrounds an elliptic orbit."""
+        return bool(self.winding.any(1).sum() >= len(self.omega))
 
     @cached_property
     def power(self) -> Array:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from vptori_cli.orbits.birkhoff import Means, Reading, means
 from vptori_cli.rotation.resonance import Approach, approaches
+from vptori_cli.systems.levels import along_level, onto_level
 from vptori_cli.systems.system import Array, System
 
 # The window of a mean tells two frequencies apart after this many beats.
@@ -93,7 +94,13 @@ class Averaging:
         return np.asarray(abs(window.defects).max(1) / self.resolution(window.length))
 
     def measure(self, parameters: Array, points: Array, normals: Array, length: int) -> Window:
-        """Follow orbits from `points` (n, m), with their derivatives along `normals` and in the free parameters."""
+        """Follow orbits from `points` (n, m), with their derivatives along `normals` and in the free parameters.
+
+        Both are first put into the level of any conserved quantity.
+        """
+        named = self.system.by_name(parameters)
+        points = onto_level(self.system, points, named)
+        normals = along_level(self.system, points, named, normals)
         return self._window(parameters, points, normals[:, None], length, carried=False)
 
     def go_on(self, window: Window) -> Window:

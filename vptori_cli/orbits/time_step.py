@@ -53,7 +53,7 @@ def time_step(system: System, parameters: Array, starts: Array, error: float) ->
 def _time_scale(system: System, parameters: Array, starts: Array) -> float:
     """A step that is roughly right at the starts, approached from far below."""
     sizes = np.where(system.is_angle[:, None], system.periods[:, None], abs(starts))
-    speeds = abs(system(starts, dict(zip(system.definition.parameter_names, parameters, strict=True))))
+    speeds = abs(system(starts, system.by_name(parameters)))
     times = (sizes / speeds)[np.isfinite(speeds) & (speeds > 0) & (sizes > 0)]
     # With no such time, every orbit starts at the origin or at rest.
     dt = 2.0 ** round(math.log2(times.min()) - 24) if len(times) else 2.0**-100
@@ -94,7 +94,7 @@ def _refined(system: System, parameters: Array, starts: Array, rough: float, err
         hardest = points[:, errors.argmax(0), np.arange(points.shape[2])]
         if dt < rough / _CLOSER:
             points = follow(system, parameters, hardest, 64, before[1] / 32).path
-    named = dict(zip(system.definition.parameter_names, parameters[:, 0], strict=True))
+    named = system.by_name(parameters[:, 0])
     place = system.place(hardest[:, errors.max(0).argmax()], named)
     cause = "its equations jump there, are singular, or change too fast"
     raise InputError(f"no time step is short enough to follow the flow near {place}; {cause}")

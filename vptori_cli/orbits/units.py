@@ -8,7 +8,7 @@ import numpy as np
 
 from vptori_cli.orbits.iteration import follow
 from vptori_cli.orbits.time_step import time_step, turns_in, typical
-from vptori_cli.systems.natural import completed_units, coupling_unit
+from vptori_cli.systems.natural import completed_units, coupling_unit, level_unit
 from vptori_cli.systems.system import Array, System
 
 # A pilot orbit, which shows how far each variable moves, has this many steps.
@@ -37,7 +37,7 @@ def neighbourhood(system: System, parameters: Array, starts: Array) -> Neighbour
     An angle has its period as its unit, and a single action the change that moves ω by a turn. Other variables have
     the extent of a short orbit. One that does not move has the change that moves the others by their own units.
     """
-    named = dict(zip(system.definition.parameter_names, parameters[:, 0].tolist(), strict=True))
+    named = system.by_name(parameters[:, 0])
     dt = time_step(system, parameters, starts, _PILOT_ERROR)
     pilots = follow(system, parameters, starts, _PILOT_STEPS, dt)
     paths, moves = pilots.path, pilots.moves
@@ -52,7 +52,8 @@ def neighbourhood(system: System, parameters: Array, starts: Array) -> Neighbour
     points = visited[:, np.random.default_rng(0).choice(visited.shape[1], _POINTS)]
     sizes = np.where(system.is_angle, system.periods, 0.0 if system.has_action else extents)
     for row in np.flatnonzero(sizes == 0).tolist():
-        coupled = coupling_unit(system, points, named, row, sizes, time)
+        by_twist = coupling_unit(system, points, named, row, system.periods if system.has_action else sizes, time)
+        coupled = by_twist or level_unit(system, points, named, row, sizes)
         sizes[row] = coupled or extents[row] or abs(starts[row]).max() or 1.0
     working = system.in_units(completed_units(system, points, named, sizes.tolist(), time))
     return Neighbourhood(working, working.working_points(points))

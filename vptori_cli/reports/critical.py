@@ -69,7 +69,7 @@ def _points(path: Path, method: str) -> list[_Point]:
     definition = problem.definition
     keys = {f"{definition.kind}.parameters.{line.name}": line.formula.text for line in definition.parameters}
     keys |= {"omega.farey": str(problem.farey)} if problem.farey else {"omega.value": str(list(problem.omega))}
-    keys |= {f"through.{name}": str(value) for name, value in problem.written().get("through", {}).items()}
+    keys |= {f"through.{name}": str(value) for name, value in problem.point.items()}
     estimate = tuple(math.nan if fit[key] is None else fit[key] for key in ("eps_cr", "lower", "upper"))
     return [_Point(keys, problem.stated_omega, estimate, fit["source"] == "orbits")]
 

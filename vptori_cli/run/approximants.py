@@ -28,13 +28,13 @@ class Approximants:
 
     def __init__(self, problem: Problem, max_period: int) -> None:
         system, schedule, name = system_of(problem.definition), problem.schedule, problem.definition.name
-        if system.is_flow or system.d > 2:
+        if system.is_flow or system.n > 3:
             raise InputError(f"Greene's criterion needs a map of 2 or 3 variables, which {name} is not; use fit-epscr")
         if problem.definition.shearless:
             raise InputError("Greene's criterion is not available for a shearless circle; use fit-epscr")
         system, self.start = in_working_units(system, start_of(problem).torus)
         self.system, self.direction = system, schedule.direction
-        if self.start.winding.any(1).sum() < system.d:
+        if not self.start.is_rotational or system.level_count:
             raise InputError("Greene's criterion is available for rotational tori only; use fit-epscr")
         free = system.free_values(self.start.parameters)
         probes = probe_values(system, points_on(self.start), self.start.parameters, schedule.direction, schedule.stop)

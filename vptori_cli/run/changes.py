@@ -47,7 +47,7 @@ def _physics(problem: Problem) -> dict[str, tuple[Any, Any]]:
         f"{kind}.{line.key[0]}.{line.name}": ((line.arguments, [f.code for f in line.formulas]), line.written())
         for line in system.parameters + system.lines + system.start
     }
-    omega = {"omega": (problem.omega, problem.farey or list(problem.stated_omega))}
+    omega: dict[str, tuple[Any, Any]] = {"omega": (problem.omega, problem.farey or list(problem.stated_omega))}
     if problem.through:
-        omega = {"through": (problem.through, problem.written()["through"])}
+        omega = {"through": (problem.through, problem.point)}
     return omega | {key: (value, value) for key, value in plain.items()} | formulas

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from vptori_cli.errors import InputError, under
 from vptori_cli.orbits.units import neighbourhood
 from vptori_cli.run.engine import policy_of, system_of
+from vptori_cli.run.starts import first_point
 from vptori_cli.run.through import Finder
 from vptori_cli.solver.continuation import mention_loosening
 from vptori_cli.solver.records import Solved
@@ -38,7 +37,9 @@ def _first(problem: Problem) -> Solved:
     if problem.through is None:
         with under(kind):
             return first_torus(system, problem.omega, policy, problem.schedule)
-    point, parameters = np.array(problem.through), problem.start_parameters()
+    parameters = problem.start_parameters()
+    with under("through"):
+        point = first_point(problem, system, parameters)
     with under(kind):
         near = neighbourhood(system, system.columns(parameters), point[:, None])
         finder = Finder(system, parameters, policy, near.system)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vptori_cli.errors import InputError
 from vptori_cli.orbits.survey import Survey, reads_drifts, survey
@@ -17,6 +18,7 @@ from vptori_cli.orbits.time_step import FINE, time_step
 from vptori_cli.orbits.units import neighbourhood
 from vptori_cli.run.engine import system_of
 from vptori_cli.run.first import check_spec_about
+from vptori_cli.run.starts import on_level, solved_rows
 from vptori_cli.spec.problem import Problem
 from vptori_cli.spec.ranges import MAX_LENGTH, Axis
 from vptori_cli.systems.system import Array, System
@@ -39,11 +41,14 @@ _PROBES = 32
 class Scan:
     """`starts` (n, m) and `parameters` have a column for each point. The last axis varies fastest.
 
-    They and the results are in the user's units. `system` and its step `dt` are in working units.
+    With a conserved quantity, the variables `solved` put the starts on its level, and only the `places` at which
+    they can do so are there. Starts and results are in the user's units, and `system` and its step `dt` in working ones.
     """
 
     system: System
     axes: Sequence[Axis]
+    places: NDArray[np.intp]
+    solved: list[int]
     starts: Array
     parameters: Array
     dt: float
@@ -71,7 +76,7 @@ def run_scan(
     system, definition = system_of(problem.definition), problem.definition
     names, first = [axis.name for axis in axes], problem.start_parameters(eps)
     grids = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
-    values = definition.named(problem.through or (0.0,) * system.n) | dict(zip(names, grids, strict=True))
+    values = dict.fromkeys(definition.variables, 0.0) | problem.point | dict(zip(names, grids, strict=True))
     starts = np.array([np.broadcast_to(values[name], grids[0].shape).ravel() for name in definition.variables])
 
     # Other parameters may depend on those that are scanned, so each combination is worked out.
@@ -85,6 +90,16 @@ def run_scan(
     by_axes = np.array(table).T.reshape(-1, *map(len, varied))
     parameters = np.broadcast_to(by_axes, (len(first), *grids[0].shape)).reshape(len(first), -1)
 
+    solved = solved_rows(problem, names)
+    starts = on_level(problem, system, starts, system.by_name(parameters), solved)
+    places = np.flatnonzero(np.isfinite(starts).all(0))
+    if len(places) < starts.shape[1]:
+        variables = ", ".join(definition.variables[row] for row in solved)
+        if not len(places):
+            raise InputError(f"no value of {variables} puts any of these starts on the level")
+        log.info("%d starts are left out, since no %s puts them on the level", starts.shape[1] - len(places), variables)
+    starts, parameters = starts[:, places], parameters[:, places]
+
     probes = np.random.default_rng(0).choice(starts.shape[1], _PROBES)
     with problem.locating():
         near = neighbourhood(system, parameters[:, probes], starts[:, probes])
@@ -94,7 +109,9 @@ def run_scan(
     with problem.locating():
         dt = time_step(working, columns[:, probes], points[:, probes], FINE)
     found = survey(working, columns, points, _steps(working, length, dt), dt, done)
-    return Scan(working, axes, starts, parameters, dt, replace(found, omega=found.omega / working.units.time))
+    return Scan(
+        working, axes, places, solved, starts, parameters, dt, replace(found, omega=found.omega / working.units.time)
+    )
 
 
 def _steps(system: System, asked: int | None, dt: float) -> int:

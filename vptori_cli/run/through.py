@@ -26,6 +26,7 @@ from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Solved
 from vptori_cli.solver.start import corrected
 from vptori_cli.solver.units import in_working_units, users_torus
+from vptori_cli.systems.levels import onto_level
 from vptori_cli.systems.system import Array, System
 
 log = logging.getLogger(__name__)
@@ -57,7 +58,7 @@ _FATES = {
     "chaotic": "is chaotic: it has no sharp frequencies",
     "blurred": "shows no sign of chaos, but its frequencies are not sharp, as near a resonance or the edge of chaos",
     "periodic": "is periodic{period}",
-    "curve": "fills less than a torus: it has too few independent frequencies",
+    "curve": "fills less than a torus: it has too few independent frequencies, as when `conserved` lacks a quantity",
     "island": "lies on an island chain{period}",
     "unknown": "seems regular, but its frequencies don't make a torus, for an unknown cause",
 }
@@ -213,4 +214,5 @@ class Finder:
         for offset, row, sign in itertools.product(_OFFSETS, rows[::-1], (-1, 1)):
             other, step = point.copy(), offset * size * units[row]
             other[row] = round(float(point[row] + sign * step), 1 - math.floor(math.log10(step)))
-            yield other
+            still = [each for each in own if each != row]
+            yield onto_level(self.system, other[:, None], self.parameters, still)[:, 0]

@@ -89,7 +89,7 @@ def mention_loosening(system: System, solved: Solved, tolerance: float) -> None:
 def _has_jumped(last: Torus, new: Torus) -> bool:
     """Whether a torus round an elliptic orbit has grown so suddenly that it may be another with the same ω."""
     oscillating = ~last.winding.any(1)
-    return bool(oscillating.sum() > 1 and (new.extents > _MOST_GROWTH * last.extents)[oscillating].all())
+    return not last.is_rotational and bool((new.extents > _MOST_GROWTH * last.extents)[oscillating].all())
 
 
 def _with_cause(system: System, last: Solved, ending: Ending) -> Ending:

@@ -69,6 +69,8 @@ class Fields:
             shared["metric"] = metric
         if system.has_density:
             shared["density"] = take()
+        if system.level_count:
+            shared |= {"across": take(n, system.level_count), "onto_level": take(columns, system.level_count)}
         self._parameters, self._origin = np.empty(len(reference.parameters)), np.empty(n)
         self._weights = np.empty(columns + 1)
         self._linearise = frame.linearisation(system, scheme.solvability, scheme.transport, "metric" in shared).bind(
@@ -79,8 +81,8 @@ class Fields:
         self._combine = frame.combination(d, columns).bind(
             grid.points, weights=self._weights, normal=self.normal, tangent=self.tangent, shear=self.shear
         )
-        self._displace = frame.displacement(d, system.has_density, "metric" in shared).bind(
-            grid.points, delta=self.delta, **shared
+        self._displace = frame.displacement(n, d, columns, system.has_density, "metric" in shared).bind(
+            grid.points, weights=self._weights, delta=self.delta, **shared
         )
 
     def linearise(self, parameters: Array, between: bool) -> Averages:

@@ -3,6 +3,9 @@
 The frame is M = (U v): U = Dk, ν is the cross product of its columns, and v = Gν/(ρ νᵀGν), so ρ det M = 1.
 The metric G is the identity unless the loop `has_metric`; see metric.py.
 A "column" is a vector field read in the frame: the error first, then one for each unknown parameter.
+
+With conserved quantities C the frame is (U N v), where N lies across their level and ∇C·N = 1. Its rows need no small
+divisors: a correction along N just puts the torus on the level. What that does to the other rows joins each column.
 """
 
 from __future__ import annotations
@@ -15,6 +18,7 @@ from vptori_cli.native.loop import Loop
 from vptori_cli.native.matrices import adjugate, determinant
 from vptori_cli.native.program import Program, Symbolic
 from vptori_cli.solver.method import Solvability
+from vptori_cli.systems import derivatives
 from vptori_cli.systems.system import System
 
 
@@ -44,7 +48,15 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
         tangents = winding + program.load("tangents", d, n).T
         density = system.record_density(program, point)
         metric = _metric(program, n, has_metric)
-        dual = _dual(tangents, metric) * (1.0 / density)
+        across = np.zeros((n, 0), object)
+        if system.level_count:
+            excesses, gradients = system.record_excesses(program, point)
+            across = _across(gradients)
+            free = system.record_parameters(program)[: system.free_count]
+            onto_level = -np.column_stack([excesses, derivatives.jacobian(program, list(excesses), list(free))])
+            program.store("across", across)
+            program.store("onto_level", onto_level.T)
+        dual = _dual(np.column_stack([tangents, across]), metric) * (1.0 / density)
         v = metric @ dual
         if system.has_density:
             program.store("density", np.array([density], object))
@@ -60,16 +72,26 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
         by_mean_action = jacobian @ action - (0 if system.is_flow else action)
         extra = {"mean": [], "2x2": [by_mean_action], "6x6": [action]}[solvability]
         next_density = density if system.is_flow else system.record_density(program, image)
+        vectors, error_square = np.column_stack([error, by_free, *extra]), error @ error
+        if system.level_count:
+            moved, off_level = jacobian @ across, across @ excesses
+            if system.is_flow:  # N itself turns along the orbit
+                along = dict(zip(point, image[:, None], strict=True))
+                moved = moved - derivatives.push_forward(program, list(across.flat), along).reshape(across.shape)
+            else:
+                across = _across(system.record_excesses(program, image)[1])
+            vectors, error_square = vectors + moved @ onto_level, error_square + off_level @ off_level
+        spanning = np.column_stack([next_tangents, across])
         # The frame is built so that ρ det M = 1, so its inverse is its adjugate but for ρ in the last row.
-        inverse = adjugate(np.column_stack([next_tangents, metric @ _dual(next_tangents, metric)]))
+        inverse = adjugate(np.column_stack([spanning, metric @ _dual(spanning, metric)]))[[*range(d), -1]]
         inverse[-1] *= next_density
-        in_frame = (inverse @ np.column_stack([error, by_free, *extra, sheared])).T
+        in_frame = (inverse @ np.column_stack([vectors, sheared])).T
         columns, shear = in_frame[:-1], in_frame[-1, :-1]
         program.store("normal", columns[:, -1])
         program.store("tangent", columns[:, :-1])
         program.store("shear", shear)
         program.average(
-            error_square=error @ error,
+            error_square=error_square,
             thickness_square=v @ v,
             shear_square=shear @ shear,
             normal_squares=columns[:, -1] * columns[:, -1],
@@ -106,18 +128,28 @@ def combination(d: int, columns: int) -> Loop:
 
 
 @cache
-def displacement(d: int, has_density: bool, has_metric: bool) -> Loop:
+def displacement(n: int, d: int, columns: int, has_density: bool, has_metric: bool) -> Loop:
     """Stores Δ = M w and averages |Δ|²."""
+    levels = n - d - 1
 
     def write(program: Program) -> None:
-        tangents = program.constants("winding", d + 1, d) + program.load("tangents", d, d + 1).T
+        tangents = program.constants("winding", n, d) + program.load("tangents", d, n).T
         normal = program.load("normal", 1)[0] / (program.load("density", 1)[0] if has_density else 1.0)
-        metric = _metric(program, d + 1, has_metric)
-        delta = tangents @ program.load("tangent", d) + metric @ _dual(tangents, metric) * normal
+        metric, across = _metric(program, n, has_metric), program.load("across", n, levels)
+        dual = _dual(np.column_stack([tangents, across]), metric)
+        delta = tangents @ program.load("tangent", d) + metric @ dual * normal
+        if levels:
+            delta += across @ (program.constants("weights", columns) @ program.load("onto_level", columns, levels))
         program.store("delta", delta)
         program.average(delta_square=delta @ delta)
 
     return Loop(write)
+
+
+def _across(gradients: Symbolic) -> Symbolic:
+    """The shortest vectors (n, m) that each raise one conserved quantity by 1, from the gradients (m, n)."""
+    gram = gradients @ gradients.T
+    return np.asarray(gradients.T @ adjugate(gram) * (1.0 / determinant(gram)))
 
 
 def _metric(program: Program, n: int, has_metric: bool) -> Symbolic:

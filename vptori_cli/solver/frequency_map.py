@@ -23,7 +23,7 @@ _ROOT_TOLERANCE = 1e-8
 
 DEGENERATE = (
     "the frequency map is degenerate: the action and the free parameters together can't move ω in every "
-    "direction (no twist, or a free parameter that has no effect on it)"
+    "direction (no twist, a free parameter that has no effect on it, or a quantity that is missing from `conserved`)"
 )
 
 
@@ -113,18 +113,22 @@ def misfit_of(start: StartFormulas, names: list[str]) -> Misfit:
     rows = sizes > 0 if sizes.any() else np.full(system.n, True)
     weights = time / np.where(sizes, sizes, 1.0)[rows, None]
 
+    levels = np.array([[abs(fixed[name]) or 1.0] for name in definition.levels])
+
     def misfit(trials: Array) -> Array:
         constants = dict(zip(names, trials[:, :, None], strict=True))
         shape = trials.shape[1], theta.shape[1]
         now = np.array([np.broadcast_to((here | constants)[name], shape) for name in definition.variables])
-        image = system(now, fixed | {name: (here | constants)[name] for name in definition.free})
+        parameters = fixed | {name: (here | constants)[name] for name in definition.free}
+        image = system(now, parameters)
+        excesses = system.excesses(now, parameters)[0].mean(-1) / levels if system.level_count else trials[:0]
         if not shaped:
             error = (image if system.is_flow else image - now) - (winding @ start.omega)[:, None, None]
-            return np.asarray(weights * system.wrapped(error, only_reduced=True).mean(-1)[rows])
+            return np.vstack([weights * system.wrapped(error, only_reduced=True).mean(-1)[rows], excesses])
         then = np.array([np.broadcast_to((ahead | constants)[name], shape) for name in definition.variables])
         error = system.wrapped(image - ((then - now) / step if system.is_flow else then), only_reduced=True)
         error = weights[..., None] * error[rows]
-        return np.asarray(error.transpose(0, 2, 1).reshape(-1, trials.shape[1]))
+        return np.vstack([error.transpose(0, 2, 1).reshape(-1, trials.shape[1]), excesses])
 
     return misfit
 

@@ -20,12 +20,12 @@ _PULL = 0.01
 
 
 def frame_metric(torus: Torus) -> Array | None:
-    """The G (n, n) for which νᵀGν is most nearly constant. None unless two or more variables do not wind.
+    """The G (n, n) for which νᵀGν is most nearly constant. None if the torus is rotational or lies in a level.
 
     Only the variables that oscillate are fitted; in those that wind, G is the identity.
     """
     rows = np.flatnonzero(~torus.winding.any(1))
-    if len(rows) < 2:
+    if torus.is_rotational or len(torus.winding) > len(torus.omega) + 1:
         return None
     n, tangents = len(torus.winding), sketch(torus, _POINTS)[1].transpose(2, 0, 1)
     nu = np.array([(-1) ** row * np.linalg.det(np.delete(tangents, row, 1)) for row in range(n)])

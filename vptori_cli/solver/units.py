@@ -104,12 +104,19 @@ def _natural_sizes(system: System, torus: Torus, points: Array, time: float, cur
     """An angle that winds has its period, and a variable that oscillates its extent.
 
     The action of a rotational torus may not move at all, so it has at least the change that moves ω by a turn.
+    If it has no effect on ω, a conserved quantity may tie it to the others.
     """
     winds = torus.winding.any(1)
     sizes = np.where(winds, system.periods, torus.extents)
-    if winds.sum() == system.d:
-        action = int(winds.argmin())
-        expected = current.variables[action] if current else None
-        twist = natural.coupling_unit(system, points, torus.parameters, action, system.periods * winds, time, expected)
-        sizes[action] = max(sizes[action], twist or 0.0)
+    if torus.is_rotational:
+        twisted, actions = system.periods * winds, np.flatnonzero(~winds).tolist()
+        twists = {}
+        for action in actions:
+            expected = current.variables[action] if current else None
+            twists[action] = natural.coupling_unit(system, points, torus.parameters, action, twisted, time, expected)
+            sizes[action] = max(sizes[action], twists[action] or 0.0)
+        for action in (action for action in actions if not twists[action]):
+            sizes[action] = max(
+                sizes[action], natural.level_unit(system, points, torus.parameters, action, sizes) or 0.0
+            )
     return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)

@@ -112,7 +112,7 @@ class SystemSpec(Section):
 
     name: str | None = Field(None, description="A built-in system (see `vptori systems`), or a label for equations.")
     file: str | None = Field(None, description="A YAML file that holds the system, relative to this spec.")
-    variables: Texts | None = Field(None, description="The d + 1 variables, the action last.")
+    variables: Texts | None = Field(None, description="The variables, the action last.")
     angles: Texts | None = Field(None, description="The variables that are periodic.")
     period: Text | None = Field(None, description="The angles' period: 1, or 2*pi.")
     parameters: dict[str, Text] = Field({}, description="Numbers, or formulas in the continued parameter.")
@@ -120,7 +120,8 @@ class SystemSpec(Section):
     time: dict[str, Text] | None = Field(None, description="A forced flow's time and its period: {t: 2*pi}.")
     density: Text | None = Field(None, description="The system preserves this times volume.")
     unknowns: dict[str, UnknownSpec] = Field({}, description="Values that are solved for at each point.")
-    hamiltonian: Text | None = Field(None, description="In place of a flow's equations, for `variables: [q, p]`.")
+    hamiltonian: Text | None = Field(None, description="In place of equations, for [q, p] or [q1, q2, p1, p2].")
+    conserved: dict[str, Text] = Field({}, description="Each first integral, under the parameter that is its level.")
     definitions: dict[str, Text] = Field({}, description="Helper values and functions, such as `g(u): sin(u)`.")
     equations: dict[str, Text] = Field({}, description="A formula for each primed variable.")
     start: dict[str, Text] = Field({}, description="A guess at the first torus, in theta1.. and omega1..")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -17,7 +17,7 @@ from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import MAX_LANDINGS, EpsilonSpec, KeepSpec, RunSpec, validate
 from vptori_cli.spec.numbers import tidy
 from vptori_cli.spec.omega import resolve_omega
-from vptori_cli.spec.point import read_point, whole_point
+from vptori_cli.spec.point import check_names, read_point, whole_point, with_levels
 from vptori_cli.spec.system import resolve_system
 from vptori_cli.systems.define import define, with_values
 from vptori_cli.systems.definition import Definition, Kind
@@ -42,7 +42,8 @@ class Keep:
 class Problem:
     """What to compute. `document` serves only to say where in the spec a later error belongs.
 
-    With a point `through`, which has a value for each variable, `omega` is empty until the first torus is found.
+    With a point `through`, `omega` is empty until the first torus is found. The point has a value for each variable,
+    or None for one that is left out.
     """
 
     definition: Definition
@@ -57,7 +58,7 @@ class Problem:
     keep: Keep | None = None
     output: str | None = None
     width: float | None = None
-    through: tuple[float, ...] | None = None
+    through: tuple[float | None, ...] | None = None
     # The first torus, or nearly, where a Python caller has one already.
     guess: Torus | None = field(default=None, compare=False, repr=False)
     document: Document = field(default_factory=lambda: Document(Path("spec"), {}), compare=False, repr=False)
@@ -67,6 +68,12 @@ class Problem:
         """ω as a spec gives it."""
         return self.definition.stated(self.omega)
 
+    @property
+    def point(self) -> dict[str, float]:
+        """The values under `through`, by name."""
+        pairs = zip(self.definition.variables, self.through or (), strict=False)
+        return {name: value for name, value in pairs if value is not None}
+
     def written(self) -> dict[str, Any]:
         """The problem as a spec that needs no other file."""
         system, schedule = self.definition.written(), self.schedule
@@ -75,7 +82,7 @@ class Problem:
         omega |= {"shearless": True} if self.definition.shearless else {}
         return {
             kind: system,
-            **({"through": self.definition.named(self.through)} if self.through else {"omega": omega}),
+            **({"through": self.point} if self.through else {"omega": omega}),
             "epsilon": {
                 "parameter": continued,
                 "start": schedule.start,
@@ -97,14 +104,15 @@ class Problem:
         kind: Kind = "map" if "map" in data else "flow"
         epsilon, keep, named = data["epsilon"], data["keep"], data.get("omega", {})
         direction = 1 if epsilon["direction"] == "up" else -1
+        definition = define(kind=kind, continued=epsilon["parameter"], shearless="shearless" in named, **data[kind])
         return cls(
-            define(kind=kind, continued=epsilon["parameter"], shearless="shearless" in named, **data[kind]),
+            definition,
             tuple(map(float, omega)),
             FareyPath.parse(named["farey"]) if "farey" in named else None,
             Schedule(epsilon["start"], direction, epsilon["stop"], tuple(epsilon["include"]), epsilon["step"]),
             method=data["method"],
             width=epsilon.get("width"),
-            through=tuple(data["through"].values()) if "through" in data else None,
+            through=tuple(map(data["through"].get, definition.variables)) if "through" in data else None,
             keep=None if keep == "all" else Keep(keep["last"], tuple(keep["eps"])),
             **data["grid"],
             **data["solver"],
@@ -147,10 +155,13 @@ def read_spec(path: Path, settings: Iterable[str] = (), farey: str | None = None
     return document if farey is None else document.with_value("omega.farey", farey, "--farey")
 
 
-def resolve(document: Document, definition: Definition | None = None, survey: bool = False) -> Problem:
+def resolve(
+    document: Document, definition: Definition | None = None, survey: bool = False, stays: bool = False
+) -> Problem:
     """Check a spec as far as that takes no numerical work. A `definition` stands in for the spec's system.
 
-    For a `survey` of many orbits, ω is not needed and a point need not be whole.
+    For a `survey` of many orbits, ω is not needed and a point need not be whole. A run that `stays` ends
+    where it starts.
     """
     with document.locating():
         spec = validate(RunSpec, document.data)
@@ -162,14 +173,17 @@ def resolve(document: Document, definition: Definition | None = None, survey: bo
             raise InputError("this key is required, unless `through` gives a point of the torus", ("omega",))
         point = read_point(spec.through or {})
         definition = definition or _definition(document, spec)
+        check_names(point, definition)
         # A point from a scan over a parameter has that parameter's value too.
         if values := {name: value for name, value in point.items() if name in definition.parameter_names}:
             definition = with_values(definition, values)
+        definition = with_levels(definition, point, spec.epsilon.start)
         omega, path = resolve_omega(spec.omega, definition) if spec.omega and not survey else ((), None)
         through = whole_point(point, definition, survey) if spec.through else None
         if spec.epsilon.start not in (None, point.get(definition.continued, spec.epsilon.start)):
             raise InputError("this differs from the value under `through`", ("epsilon", "start"))
         schedule, continued = _schedule(spec.epsilon, spec.keep, definition.origin), definition.continued
+        schedule = replace(schedule, stop=schedule.start) if stays else schedule
         with under(definition.kind):
             definition.parameter_values(schedule.start)
         if not (survey or schedule.stop == schedule.start or definition.depends_on(continued)):
@@ -180,9 +194,11 @@ def resolve(document: Document, definition: Definition | None = None, survey: bo
             raise InputError(f"{spec.grid.n_min} is more than n_max, {n_max}", ("grid", "n_min"))
         if definition.shearless and (spec.method == "paper" or spec.solver.solvability not in (None, "mean")):
             raise InputError("this needs the default `method` and `solver.solvability`", ("omega", "shearless"))
+        if definition.levels and spec.solver.solvability not in (None, "mean"):
+            raise InputError("with a conserved quantity, only `mean` is available", ("solver", "solvability"))
         if "\0" in (spec.output or ""):
             raise InputError("this is not a file name", ("output",))
-        solvability = spec.solver.solvability or ("2x2" if spec.method == "paper" else "mean")
+        solvability = spec.solver.solvability or ("2x2" if spec.method == "paper" and not definition.levels else "mean")
         keep = Keep(spec.keep.last, tuple(spec.keep.eps)) if spec.keep else None
         return Problem(
             definition, omega, path, schedule, n_max, spec.grid.n_min, spec.solver.tolerance, spec.method, solvability,

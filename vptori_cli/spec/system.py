@@ -12,11 +12,11 @@ from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import SystemSpec, validate
 from vptori_cli.spec.numbers import without_fortran
 from vptori_cli.systems.define import define
-from vptori_cli.systems.definition import Definition, Kind
+from vptori_cli.systems.definition import ENERGY, Definition, Kind
 from vptori_cli.systems.library import builtin_file, builtin_systems
 from vptori_cli.systems.vocabulary import canonical_name, names_in
 
-_MERGED = ("parameters", "definitions", "unknowns", "equations", "start")
+_MERGED = ("parameters", "definitions", "unknowns", "equations", "start", "conserved")
 _FORMULAS = (*_MERGED, "hamiltonian", "density", "period", "time")
 _read_builtin = cache(Document.read)
 
@@ -39,7 +39,7 @@ def resolve_system(
         for required in ("variables", "hamiltonian" if "hamiltonian" in fields else "equations"):
             if not fields.get(required):
                 raise InputError("give a built-in `name`, a `file`, or `variables` and `equations`", (required,))
-        declaring = ("variables", "free", "time", "parameters", "definitions", "unknowns")
+        declaring = ("variables", "free", "time", "parameters", "definitions", "unknowns", "conserved")
         heads = (head for key in declaring for head in fields.get(key, ()))
         declared = {continued}.union(*map(names_in, heads))
         fields |= without_fortran({key: fields[key] for key in _FORMULAS if key in fields}, declared)
@@ -84,7 +84,8 @@ def _overlay(base: dict[str, Any], changes: dict[str, Any], continued: str) -> d
         fields[section] = {k: v for k, v in base[section].items() if _identity(k) not in changed} | changes[section]
 
     used = {continued, *_names_in([fields.get(key) for key in _FORMULAS])}
-    known = {_identity(name) for name in base["parameters"]}
+    known = {_identity(name) for name in (*base["parameters"], *fields["conserved"])}
+    known |= {ENERGY} if "hamiltonian" in fields and len(fields["variables"]) == 4 else set()
     for name in changes["parameters"]:
         if _identity(name) not in used | known:
             raise InputError(f"the system has no such parameter{suggestion(name, known)}", ("parameters", name))

@@ -37,7 +37,7 @@ def write_csv(path: Path, torus: Torus, variables: Sequence[str], samples: int |
     """θ, k and S on a regular grid, one point a row."""
     d = len(torus.omega)
     theta, points, stretch = sample(torus, (samples or DEFAULT_SAMPLES[d],) * d)
-    columns = np.vstack([theta.reshape(d, -1), points.reshape(d + 1, -1), stretch.reshape(1, -1)])
+    columns = np.vstack([theta.reshape(d, -1), points.reshape(len(points), -1), stretch.reshape(1, -1)])
     names = [f"theta{i + 1}" for i in range(d)]
     names += [f"k_{name}" if name in (*names, "S") else name for name in variables] + ["S"]
     text = io.StringIO()

@@ -199,7 +199,9 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
     values = {key: _plain(value) for key, value in group.attrs.items()}
 
     def part(kind: Any, prefix: str = "") -> Any:
-        return kind(**{field.name: values[prefix + field.name] for field in fields(kind)})
+        return kind(
+            **{field.name: values[prefix + field.name] for field in fields(kind) if prefix + field.name in values}
+        )
 
     def optional(kind: Any, prefix: str) -> Any:
         return part(kind, prefix) if any(key.startswith(prefix) for key in values) else None

@@ -60,12 +60,13 @@ def check_near(
             _check_jacobian(system, points, parameters)
             _check_periodic(system, points, parameters, allowed)
             _check_volume(system, points, parameters, allowed)
+            _check_conserved(system, points, parameters, allowed)
 
 
 def check_flux(system: System, winding: Array, mean: Array, free: Sequence[float], probes: Sequence[float]) -> None:
     """For a rotational torus, check that the flat torus at its mean action has no net flux through it."""
     winds = np.asarray(winding.any(1))
-    if winds.sum() != system.d:
+    if winds.sum() != system.d or system.level_count:
         return  # nothing flat is like it; the Newton iteration reports any flux
     action, size = int(np.argmin(winds)), {1: 256, 2: 24, 3: 10}.get(system.d, 6)
     for eps in probes:
@@ -179,6 +180,34 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
             f"not {expected[worst] / system.units.time:.12g}, at {system.place(points[:, worst], parameters)}{hint}",
             ("density" if system.has_density else "equations",),
         )
+
+
+def _check_conserved(system: System, points: Array, parameters: Mapping[str, float], allowed: float) -> None:
+    if not system.level_count:
+        return
+    (excesses, gradients), motion = system.excesses(points, parameters), system.motion(points, parameters)
+    if system.is_flow:
+        changes, each = (gradients * motion).sum(1), "in a unit of time"
+    else:
+        changes, each = system.excesses(points + motion, parameters)[0] - excesses, "in one iterate"
+    # A change is measured by how far it puts the point from the level. A large constant term has its own round-off.
+    slopes = np.linalg.norm(gradients, axis=1)
+    for index, level in enumerate(system.definition.levels):
+        slope, change, unit = slopes[index], changes[index], system.units.levels[index]
+        key = ("hamiltonian",) if system.definition.is_hamiltonian else ("conserved", level)
+        if not np.nan_to_num(slope).any():
+            raise InputError("this does not depend on the variables, so it has no level", key)
+        size = slope * (1 + abs(points).max() + abs(motion).max(0)) + 1e-4 * abs(
+            excesses[index] + parameters[level] / unit
+        )
+        worst = int(np.nan_to_num(abs(change) / size).argmax())
+        if abs(change[worst]) > allowed * size[worst]:
+            amount = change[worst] * unit / system.units.time / parameters.get(system.definition.time_scale or "", 1.0)
+            place = system.place(points[:, worst], parameters)
+            raise InputError(f"this is not conserved: it changes by {amount:.3g} {each}, at {place}", key)
+    normals = np.nan_to_num(gradients / slopes[:, None]).transpose(2, 0, 1)
+    if np.linalg.matrix_rank(normals, _DIFFERENCED).max() < system.level_count:
+        raise InputError("one of these quantities follows from the others; leave it out", ("conserved",))
 
 
 def _check_periodic(system: System, points: Array, parameters: Mapping[str, float], allowed: float) -> None:

@@ -6,14 +6,25 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from vptori_cli.errors import InputError, Key, suggestion, under
-from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, PERIOD, Definition, Kind, Supplied
-from vptori_cli.systems.formula import parse
+from vptori_cli.systems.definition import (
+    DENSITY,
+    ENERGY,
+    HAMILTONIAN,
+    PERIOD,
+    Definition,
+    Kind,
+    Supplied,
+    quantity_name,
+)
+from vptori_cli.systems.formula import Formula, parse
 from vptori_cli.systems.lines import Line, Text, ancestry, blocks, ordered, read_lines
 from vptori_cli.systems.reduction import CODIMENSION, completed
 from vptori_cli.systems.vocabulary import FURTHER_ARITY, RESERVED, canonical_name, check_call
 
 # The largest dimension of a torus.
 MAX_DIMENSION = 4
+# The most variables. The frame of a torus is inverted by cofactors.
+MAX_VARIABLES = 7
 # Bounds the time to compile, and refuses helper functions that double in size at every level.
 MAX_OPERATIONS = 4000
 
@@ -34,6 +45,7 @@ def define(
     time: Mapping[str, Text] | None = None,
     hamiltonian: Text | None = None,
     density: Text | None = None,
+    conserved: Mapping[str, Text] | None = None,
     unknowns: Mapping[str, Mapping[str, Text]] | None = None,
     shearless: bool = False,
     supplied: Supplied | bool = False,
@@ -49,10 +61,14 @@ def define(
     whole = [*_line(HAMILTONIAN, "hamiltonian", hamiltonian), *_line(DENSITY, "density", density)]
 
     state = own + clock
-    if not 1 < len(state) <= MAX_DIMENSION + 1:
-        with_time = ", with time" if clock else ""
-        message = f"a system needs 2 to {MAX_DIMENSION + 1} variables{with_time}, not {len(state)}"
-        raise InputError(f"{message}; {CODIMENSION}" if len(state) > 1 else message, ("variables",))
+    if hamiltonian is not None:
+        _check_hamiltonian(kind, own, rules, clock, conserved)
+    quantities = _quantities(conserved, hamiltonian is not None and len(own) == 4)
+    whole += quantities.values()
+    _check_count(len(state), len(quantities), clock)
+    # A level that has no value yet gets one from a point; see spec/point.py.
+    named = {continued, *solved, *(line.name for line in fixed)}
+    fixed += [Line(level, (), parse(0), ("conserved", level)) for level in quantities if level not in named]
     if clock and clock[0] in own:
         raise InputError(f"'{clock[0]}' is declared under `time`, so leave it out here", ("variables",))
     declared: list[tuple[str, Key]] = [(continued, ())]
@@ -61,9 +77,7 @@ def define(
     _check_distinct(declared + [(line.name, line.key) for line in fixed + helpers])
     for angle in periodic:
         _check_known(angle, own, "variable", ("angles",))
-    if hamiltonian is not None:
-        _check_hamiltonian(kind, own, rules)
-    elif not supplied:
+    if hamiltonian is None and not supplied:
         _check_equations(rules, own)
 
     constants = {continued, *(line.name for line in fixed)}
@@ -71,15 +85,18 @@ def define(
         if clash := line.uses & {*solved, *state}:
             raise InputError(f"a parameter can't depend on '{min(clash)}'; put it under `definitions`", line.key)
     _check_uses(fixed, constants, [])
-    values, lines = {line.name for line in helpers + rules if not line.arguments}, helpers + rules + whole
+    lines = helpers + rules + whole
+    values = {line.name for line in helpers + rules if not line.arguments}
     _check_time_is_declared(kind, lines, constants | values | {*state, *solved})
-    _check_uses(lines, constants | values | {*state, *solved}, helpers)
+    written = [line for line in lines if HAMILTONIAN not in line.uses]
+    _check_uses(written, constants | values | {*state, *solved}, helpers)
     indexed = {f"{word}{i}" for word in ("theta", "omega") for i in ("", *range(1, len(state)))}
     _check_uses(list(guesses.values()), constants | indexed | set(guesses), [])
     for line in guesses.values():
         _check_known(line.name, own + solved, "variable or free parameter", line.key)
-    if primed := {name for name in ancestry(lines).get(DENSITY, ()) if name.endswith("'")}:
-        raise InputError(f"the density is a function of the point, so it can't use {min(primed)}", ("density",))
+    for line in whole:
+        if primed := {name for name in ancestry(lines)[line.name] if name.endswith("'")}:
+            raise InputError(f"this is a function of the point, so it can't use {min(primed)}", line.key)
 
     grouped, first = blocks(lines), ordered(guesses.values())
     turning, (turn, *forcing) = periodic + clock, (_period(line, fixed, {continued, *solved}) for line in spans)
@@ -88,6 +105,7 @@ def define(
     definition = replace(definition, supplied=Supplied() if supplied is True else supplied or None)
     with_parameters = tuple(line for line in spans if line.uses)
     definition = replace(definition, forcing=forcing[0] if forcing else None, period_lines=with_parameters)
+    definition = replace(definition, levels=tuple(quantities))
     return completed(replace(definition, shearless=shearless, origin=_origin(given, fixed, continued)))
 
 
@@ -173,14 +191,36 @@ def _check_equations(rules: list[Line], state: tuple[str, ...]) -> None:
             raise InputError(f"there is no equation for {name}", ("equations",))
 
 
-def _check_hamiltonian(kind: Kind, state: tuple[str, ...], rules: list[Line]) -> None:
+def _check_hamiltonian(
+    kind: Kind, state: tuple[str, ...], rules: list[Line], clock: tuple[str, ...], conserved: object
+) -> None:
     with under("hamiltonian"):
         if rules:
             raise InputError("give either `hamiltonian` or `equations`, not both")
         if kind == "map":
             raise InputError("a Hamiltonian defines a flow, so it goes under `flow:`")
-        if len(state) != 2:
-            raise InputError(f"this needs `variables: [q, p]`, one degree of freedom, since {CODIMENSION}")
+        if len(state) % 2:
+            raise InputError("this needs `variables: [q, p]` or `variables: [q1, q2, p1, p2]`")
+        if len(state) > 4 or (len(state) == 4 and clock):
+            freedoms = f"{len(state) // 2} degrees of freedom{' and a forcing' if clock else ''}"
+            raise InputError(f"with {freedoms}, orbits can pass round a Hamiltonian's tori; {CODIMENSION}")
+        if len(state) == 4 and conserved:
+            raise InputError(f"it is conserved at the parameter `{ENERGY}` already, so leave out `conserved`")
+
+
+def _quantities(conserved: Mapping[str, Text] | None, has_energy: bool) -> dict[str, Line]:
+    """The line of each conserved quantity, by the name of its level."""
+    if has_energy:
+        return {ENERGY: Line(quantity_name(ENERGY), (), Formula(HAMILTONIAN, (HAMILTONIAN,)), ("hamiltonian",))}
+    return {line.name: replace(line, name=quantity_name(line.name)) for line in read_lines("conserved", conserved)}
+
+
+def _check_count(variables: int, quantities: int, clock: tuple[str, ...]) -> None:
+    least, most = 2 + quantities, min(MAX_DIMENSION + 1 + quantities, MAX_VARIABLES)
+    if not least <= variables <= most:
+        system = f"a system with {quantities} conserved quantity(s)" if quantities else "a system"
+        message = f"{system} needs {least} to {most} variables{', with time' if clock else ''}, not {variables}"
+        raise InputError(f"{message}; {CODIMENSION}" if variables > most else message, ("variables",))
 
 
 def _check_time_is_declared(kind: Kind, lines: list[Line], values: set[str]) -> None:

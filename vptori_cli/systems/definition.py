@@ -16,6 +16,13 @@ Kind = Literal["map", "flow"]
 HAMILTONIAN = "the hamiltonian"
 DENSITY = "the density"
 PERIOD = "the period"
+# The parameter at which a Hamiltonian of two degrees of freedom is conserved.
+ENERGY = "energy"
+
+
+def quantity_name(level: str) -> str:
+    """The name of the line that holds the conserved quantity with this level."""
+    return f"the quantity of {level}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +36,10 @@ class Supplied:
 
 @dataclass(frozen=True)
 class Definition:
-    """A map or flow in n = d + 1 variables. `parameters`, `blocks` and `start` are in an order fit to evaluate.
+    """A map or flow in n variables, with m conserved quantities. Its tori have dimension d = n - m - 1.
+
+    Each of `levels` is the parameter at which one quantity is held. `parameters`, `blocks` and `start` are in an order
+    fit to evaluate.
 
     Every form is reduced to an autonomous one with a full set of free parameters:
     a forced flow has its time, of period `forcing`, as its last variable and angle;
@@ -50,6 +60,7 @@ class Definition:
     time_scale: str | None = None
     drifts: tuple[tuple[str, str], ...] = ()
     shearless: bool = False
+    levels: tuple[str, ...] = ()
     supplied: Supplied | None = None
     # The formulas that gave `period` and `forcing`, where those use parameters.
     period_lines: tuple[Line, ...] = ()
@@ -59,7 +70,7 @@ class Definition:
     @property
     def dimension(self) -> int:
         """d, the dimension of a torus."""
-        return len(self.variables) - 1
+        return len(self.variables) - len(self.levels) - 1
 
     @property
     def periods(self) -> list[float]:
@@ -80,6 +91,17 @@ class Definition:
         """
         scale = {self.time_scale: self.forcing or 1.0} if self.time_scale else {}
         return scale | {name: 0.0 for _, name in self.drifts}
+
+    @property
+    def open_levels(self) -> list[str]:
+        """The levels to which `parameters` gives no value, so that a point must."""
+        given = [line.name for line in self.parameters if line.key[0] == "parameters"]
+        given += [*self.free, *([] if self.origin is None else [self.continued])]
+        return [name for name in self.levels if name not in given]
+
+    @property
+    def is_hamiltonian(self) -> bool:
+        return any(line.name == HAMILTONIAN for line in self.lines)
 
     @property
     def own_free(self) -> tuple[str, ...]:
@@ -121,7 +143,8 @@ class Definition:
 
     def depends_on(self, name: str) -> bool:
         """Whether the system may use a parameter."""
-        return bool(self.supplied) or any(name in line.uses for line in self.parameters + self.lines)
+        is_used = any(name in line.uses for line in self.parameters + self.lines)
+        return bool(self.supplied) or is_used or name in self.levels
 
     @property
     def own_variables(self) -> tuple[str, ...]:
@@ -131,7 +154,7 @@ class Definition:
     @property
     def stated_dimension(self) -> int:
         """The number of frequencies that a spec gives."""
-        return len(self.own_variables) - 1
+        return len(self.own_variables) - len(self.levels) - 1
 
     @property
     def is_steady(self) -> bool:
@@ -164,6 +187,7 @@ class Definition:
             "hamiltonian": texts("hamiltonian").get(HAMILTONIAN),
             "density": texts("density").get(DENSITY),
             "unknowns": texts("unknowns"),
+            "conserved": {line.key[1]: line.formula.text for line in self.lines if line.key[0] == "conserved"},
             "supplied": bool(self.supplied),
         }
         return {

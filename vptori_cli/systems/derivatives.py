@@ -82,7 +82,7 @@ def jacobian(program: Program, outputs: Sequence[Any], inputs: Sequence[Value]) 
 def push_forward(program: Program, outputs: Sequence[Any], seeds: Mapping[Value, Symbolic]) -> Symbolic:
     """The derivatives of `outputs` along several directions, given those of the values that they are made from."""
     functions, slopes = recording_functions(program), dict[Any, Symbolic](seeds)
-    zero = np.zeros(len(next(iter(seeds.values())))).astype(object)
+    zero = np.zeros(len(next(iter(seeds.values()), ()))).astype(object)
     unbounded: set[Value] = set()
     for value in needed(outputs, seeds):
         factors = list(_factors(value, slopes, functions))

@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from vptori_cli.errors import InputError
+from vptori_cli.systems.levels import step_to_level
 from vptori_cli.systems.system import Array, System
 from vptori_cli.systems.units import ROUGHLY, Units, are_within, power_of_two, rough_unit
 
@@ -87,10 +88,17 @@ def coupling_unit(
     return min(filter(None, (upwards, downwards)), default=None)
 
 
+def level_unit(system: System, points: Array, parameters: Mapping[str, float], row: int, sizes: Array) -> float | None:
+    """The change in one variable that alters a conserved quantity as much as the others do by their `sizes`."""
+    slopes = _slopes(system, points, parameters)
+    units = [(slope @ sizes - slope[row] * sizes[row]) / slope[row] for slope in slopes if slope[row] > 0]
+    return min(filter(None, units), default=None)
+
+
 def completed_units(
     system: System, points: Array, parameters: Mapping[str, float], sizes: Sequence[float], time: float
 ) -> Units:
-    """The units with these sizes for the variables and for time. Those of the free parameters and density follow."""
+    """The units with these sizes for the variables and for time. The others follow from them."""
     variables, time = tuple(map(power_of_two, sizes)), power_of_two(time)
     scale = time / np.array(variables)[:, None, None]
 
@@ -103,7 +111,10 @@ def completed_units(
     densities = abs(system.density(points, parameters)) if system.has_density else np.ones(1)
     usable = densities[np.isfinite(densities) & (densities > 0)]
     density = rough_unit(float(np.median(usable)) if len(usable) else None)
-    return Units(variables, tuple(map(free_unit, system.definition.free)), time, density)
+    levels = tuple(
+        rough_unit(float(np.linalg.norm(row * variables)) or None) for row in _slopes(system, points, parameters)
+    )
+    return Units(variables, tuple(map(free_unit, system.definition.free)), time, density, levels)
 
 
 def continued_unit(
@@ -120,9 +131,10 @@ def continued_unit(
         try:
             each = [definition.parameter_values(start + direction * (value - start), free) for value in values]
         except InputError:
-            return np.full((len(points), len(values), 1), np.nan)
+            return np.full((1, len(values), 1), np.nan)
         columns = {name: np.array([[named[name]] for named in each]) for name in each[0]}
-        return system.motion(points[:, None], columns)
+        moved = system.motion(points[:, None], columns)
+        return np.vstack([moved, step_to_level(system, points[:, None], columns)]) if system.level_count else moved
 
     size = natural_unit(response, start, farthest=LARGEST if farthest is None else farthest)
     return 1.0 if size is None or are_within(ROUGHLY, [size]) else float(10.0 ** round(math.log10(size)))
@@ -139,6 +151,14 @@ def round_off(system: System, points: Array, parameters: Mapping[str, float]) ->
         differences = np.nan_to_num(np.diff(system(line, parameters), 4, axis=1)[:, 0], posinf=0, neginf=0)
     # A quantile passes over the few points beside a kink. The squares of a fourth difference's weights add up to 70.
     return np.asarray(np.quantile(abs(differences), 0.75, axis=1) / math.sqrt(70))
+
+
+def _slopes(system: System, points: Array, parameters: Mapping[str, float]) -> Array:
+    """The RMS derivative of each conserved quantity in each variable, in the user's units."""
+    if not system.level_count:
+        return np.zeros((0, system.n))
+    gradients = np.nan_to_num(system.as_written.excesses(points, parameters)[1], posinf=0, neginf=0)
+    return np.asarray(np.sqrt((gradients**2).mean(-1)))
 
 
 def _largest_rms(values: Array) -> list[float]:

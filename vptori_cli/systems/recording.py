@@ -10,7 +10,7 @@ import numpy as np
 
 from vptori_cli.native.matrices import adjugate, determinant
 from vptori_cli.native.program import Program, Symbolic, Value
-from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition
+from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition, quantity_name
 from vptori_cli.systems.derivatives import jacobian, magnitudes, recording_functions, term_sizes
 from vptori_cli.systems.lines import Block, Line, callables, evaluate
 from vptori_cli.systems.supplied import Call
@@ -40,6 +40,9 @@ class Recording:
     pivots: list[Any]
     # For each variable, whether it is an angle whose image comes from atan2, and so is known only up to whole turns.
     is_reduced: list[bool]
+    # Each conserved quantity less its level (m), and its gradient (m, n).
+    excesses: Symbolic
+    gradients: Symbolic
 
 
 def record(definition: Definition, units: Units, program: Program, point: Symbolic, parameters: Symbolic) -> Recording:
@@ -47,13 +50,13 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
     inputs, point = point, point * np.array(units.variables)
     parameters = parameters * np.r_[units.free, np.ones(len(parameters) - len(units.free))]
     functions, pivots = recording_functions(program), []
-    is_hamiltonian = any(line.name == HAMILTONIAN for line in definition.lines)
-    point = program.copies(point) if is_hamiltonian else point
+    is_differentiated = definition.is_hamiltonian or bool(definition.levels)
+    point = program.copies(point) if is_differentiated else point
     values = dict(zip((*definition.variables, *definition.parameter_names), (*point, *parameters), strict=True))
     for block in definition.blocks:
         if block.solved:
-            # A Hamiltonian is differentiated twice.
-            roots, pivot = _roots(program, *_equations(definition, program, block, values), 1 + is_hamiltonian)
+            # A Hamiltonian or a conserved quantity is differentiated twice.
+            roots, pivot = _roots(program, *_equations(definition, program, block, values), 1 + is_differentiated)
             values |= {line.name: root for line, root in zip(block.solved, roots, strict=True)}
             pivots.append(pivot)
         values = evaluate(block.plain, values, functions)
@@ -64,9 +67,12 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
         values |= {name + "'": row for name, row in zip(own, rows, strict=True)}
         if supplied.density:
             values[DENSITY] = Call(definition, "density", units).record(program, [*point, *parameters], 1)[0]
-    if is_hamiltonian:
-        by_q, by_p = jacobian(program, [values[HAMILTONIAN]], list(point[:2]))[0]
-        values |= {own[0] + "'": by_p, own[1] + "'": -by_q}
+    if definition.is_hamiltonian:
+        by_q, by_p = np.split(jacobian(program, [values[HAMILTONIAN]], list(point[: len(own)]))[0], 2)
+        values |= {name + "'": rate for name, rate in zip(own, [*by_p, *-by_q], strict=True)}
+    excesses = np.array([values[quantity_name(level)] - values[level] for level in definition.levels], object)
+    excesses = excesses / np.array(units.levels)
+    gradients = jacobian(program, list(excesses), list(point)) * units.variables if len(excesses) else excesses
     drifts = dict(definition.drifts)
     image = [values[name + "'"] + values.get(drifts.get(name, ""), 0.0) for name in own]
     if definition.forcing:
@@ -81,7 +87,7 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
             image[row] = point[row] + increment[row]
     density = values.get(DENSITY, 1.0) / units.density
     images = np.array(image, object) * scale * to_working
-    return Recording(images, to_working * increment, density, values, pivots, is_reduced)
+    return Recording(images, to_working * increment, density, values, pivots, is_reduced, excesses, gradients)
 
 
 def shortest(program: Program, gap: Any, period: float) -> Any:

@@ -38,11 +38,13 @@ def completed(definition: Definition) -> Definition:
 
 
 def _miscount(definition: Definition, least: int, most: int) -> str:
-    n, angles, named = len(definition.variables), len(definition.angles), len(definition.free)
+    n, angles, named = definition.dimension + 1, len(definition.angles), len(definition.free)
     if most < 0:
         return "a forced flow needs at least two variables besides its time"
     count = f"exactly {most}" if least == most else f"{least} to {most}"
     needs = f"needs {count} free parameter(s) to hold ω fixed, not {named}"
+    if named < least and definition.dimension > 1:
+        needs += "; if it conserves a quantity, such as an energy, declare that under `conserved` instead"
     if named < least and 1 < n - angles <= angles:
         return (
             f"with {angles} angles and {n - angles} actions, this system's tori have codimension {n - angles}, and "
@@ -50,7 +52,7 @@ def _miscount(definition: Definition, least: int, most: int) -> str:
         )
     if definition.stated_dimension == named == 1 and not definition.is_steady:
         needs += "; a circle with no twist takes one, with `omega.shearless: true`"
-    return f"a {'shearless circle' if definition.shearless else f'system of {n} variables'} {needs}"
+    return f"a {'shearless circle' if definition.shearless else f'system of {len(definition.variables)} variables'} {needs}"
 
 
 def _is_driven(definition: Definition, angle: str) -> bool:

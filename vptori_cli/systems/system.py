@@ -22,15 +22,16 @@ Parameters = Mapping[str, Any]
 
 
 class System:
-    """A volume-preserving map or flow of `n` variables, whose invariant tori have dimension `d` = n - 1.
+    """A volume-preserving map or flow of `n` variables, whose invariant tori have dimension `d`.
 
-    Points are arrays of shape (n, ...). Parameters are a mapping such as `Torus.parameters`. They are in
-    `units`, which are the user's own unless the system came from `in_units`.
+    That is n - 1, less one for each conserved quantity. Points are arrays of shape (n, ...). Parameters are a mapping
+    such as `Torus.parameters`. They are in `units`, which are the user's own unless the system came from `in_units`.
     """
 
     def __init__(self, definition: Definition, units: Units | None = None) -> None:
         self.definition, self.units = definition, units or Units.of_user(definition)
         self.n, self.d, self.free_count = len(definition.variables), definition.dimension, len(definition.free)
+        self.level_count = len(definition.levels)
         self.is_flow, self.is_steady = definition.kind == "flow", definition.is_steady
         # The number of frequencies that can resonate. In a flow only their ratios do.
         self.freedom = self.d - 1 if self.is_flow else self.d
@@ -46,7 +47,7 @@ class System:
 
     @property
     def has_action(self) -> bool:
-        """Whether all the variables but one are angles, and not only the time of a forcing."""
+        """Whether there are angles enough for a torus to wind in, and not only the time of a forcing."""
         return bool(self.is_angle.sum() >= self.d and (self.is_angle & ~self.is_time).any())
 
     @cached_property
@@ -109,6 +110,11 @@ class System:
         """The density at each point, which is 1 unless the system has one."""
         return np.asarray(self._evaluate("density", lambda found: [found.density], points, parameters)[0])
 
+    def excesses(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:
+        """Each conserved quantity less its level (m, ...), and its gradient (m, n, ...)."""
+        both = self._evaluate("excesses", lambda found: [*found.excesses, *found.gradients.flat], points, parameters)
+        return both[: self.level_count], both[self.level_count :].reshape(self.level_count, self.n, *both.shape[1:])
+
     def pivots(self, points: Array, parameters: Parameters) -> Array:
         """The Jacobian determinant of each block of implicit equations, in a row each."""
         return self._evaluate("pivots", lambda found: found.pivots, points, parameters)
@@ -154,6 +160,10 @@ class System:
         """That vector once for each of several orbits, in columns."""
         return np.tile(self.vector(parameters)[:, None], count)
 
+    def by_name(self, columns: Array) -> dict[str, Any]:
+        """The inverse of `vector`. From a column for each of several points, it gives a row for each name."""
+        return dict(zip(self.definition.parameter_names, columns, strict=True))
+
     def free_values(self, parameters: Parameters) -> Array:
         """The free parameters alone."""
         return self.vector(parameters)[: self.free_count]
@@ -182,6 +192,11 @@ class System:
         image = self.record_value(program, point, parameters)
         both = derivatives.jacobian(program, list(image), [*point, *parameters[: self.free_count]])
         return image, both[:, : self.n], both[:, self.n :]
+
+    def record_excesses(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic]:
+        """Record `excesses` at `point`."""
+        found = self._record(program, point, self.record_parameters(program))
+        return found.excesses, found.gradients
 
     def record_turns(self, program: Program, point: Symbolic) -> Symbolic:
         """Record the whole periods to take off each variable, so that the angles stay small and precise."""
@@ -227,7 +242,7 @@ class System:
     @cached_property
     def _used_parameters(self) -> list[str]:
         """Those that the equations need."""
-        used = {name for line in self.definition.lines for name in line.uses}
+        used = {name for line in self.definition.lines for name in line.uses} | set(self.definition.levels)
         return [name for name in self.definition.parameter_names if name in used or not self.is_compiled]
 
     @cached_property

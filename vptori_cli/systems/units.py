@@ -31,16 +31,18 @@ class Units:
     free: tuple[float, ...]
     time: float = 1.0
     density: float = 1.0
+    levels: tuple[float, ...] = ()  # those of the conserved quantities
 
     @classmethod
     def of_user(cls, definition: Definition) -> Units:
         """The units in which the system was written."""
-        return cls((1.0,) * len(definition.variables), (1.0,) * len(definition.free))
+        variables, free, levels = (1.0,) * len(definition.variables), len(definition.free), len(definition.levels)
+        return cls(variables, (1.0,) * free, levels=(1.0,) * levels)
 
     @property
     def are_users(self) -> bool:
         """Whether these are the units in which the system was written."""
-        return all(unit == 1 for unit in (*self.variables, *self.free, self.time, self.density))
+        return all(unit == 1 for unit in (*self.variables, *self.free, self.time, self.density, *self.levels))
 
     @property
     def keeps_shapes(self) -> bool:
@@ -50,7 +52,7 @@ class Units:
     @property
     def flux(self) -> float:
         """The unit of weighted volume for each iterate or unit of time."""
-        return math.prod(self.variables) * self.density / self.time
+        return math.prod(self.variables) * self.density / self.time / math.prod(self.levels)
 
     def working_parameters(self, definition: Definition, parameters: Mapping[str, float]) -> dict[str, float]:
         """Parameters that are given in the user's units."""
