@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.crossings import crossings
 from vptori_cli.solver.units import in_working_units
+from vptori_cli.systems.levels import across_level, onto_level
 from vptori_cli.systems.system import System
 
 # How far from the torus the orbits start, as parts of its extent in the action.
@@ -34,35 +36,36 @@ class Section:
     above: list[Array]
 
 
-def section(system: System, torus: Torus) -> Section:
+def section(system: System, torus: Torus, plane: Mapping[int, float] | None = None) -> Section:
     """Cut across the last d - 1 angles that wind: exactly for a flow, in a thin slab for a map.
 
-    If too few wind, planes through the torus's middle make up the number. A forced flow's last angle is its time,
-    so its section is stroboscopic.
+    If too few wind, planes through the torus's middle make up the number, unless a `plane` is given as a variable
+    and its level. A forced flow's last angle is its time, so its section is stroboscopic.
     """
     system, torus = in_working_units(system, torus)
     d, period = system.d, np.where(system.is_angle, system.periods, 1)[:, None]
-    winds = np.asarray(torus.winding.any(1))
-    # The faster a variable oscillates for its extent, the more squarely orbits cross a plane in it.
-    speeds = np.linalg.norm(torus.coefficients * (torus.modes @ torus.omega), axis=1) / (torus.extents + 1e-300)
-    others = [row for row in np.argsort(-speeds, kind="stable") if not winds[row]]
-    cut = np.array([*np.flatnonzero(winds)[::-1], *others][: d - 1], int)
-    levels = np.where(winds, 0.0, torus.mean)
-    shown = np.setdiff1d(np.arange(system.n), cut)[[0, -1]]
+    if plane:
+        planes = {row: level / system.units.variables[row] for row, level in plane.items()}
+    else:
+        planes = {row: 0.0 if torus.winding[row].any() else torus.mean[row] for row in _cut(system, torus)}
+    shown = shown_variables(system, torus, planes)
+
     theta, own = np.full(d, 0.25), len(system.definition.own_variables)
     # The orbits start where any time is 0, so that their steps end on the section.
-    theta[system.is_time[1:]] = -torus.mean[system.is_time] / system.periods[system.is_time]
+    theta[system.is_time[-d:]] = -torus.mean[system.is_time] / system.periods[system.is_time]
     start, tangents = torus.jet(theta)
-    normal = np.r_[np.linalg.svd(tangents[:own, : own - 1])[0][:, -1], np.zeros(system.n - own)]
+    spanning = np.column_stack([tangents, across_level(system, start[:, None], torus.parameters)[..., 0]])
+    in_space = np.delete(spanning, d - 1, 1) if own < system.n else spanning
+    normal = np.r_[np.linalg.svd(in_space[:own])[0][:, -1], np.zeros(system.n - own)]
     extent = 2 * abs(torus.coefficients[shown[1], 1:]).sum() or 0.01
-    if (~torus.winding.any(1)).sum() > 1:  # a tilted ellipse may be far thinner across than it is in any variable
+    if not torus.is_rotational:  # a tilted ellipse may be far thinner across than it is in any variable
         extent = 2 * abs(normal @ torus.coefficients[:, 1:]).sum()
     normal *= np.copysign(extent, normal[shown[1]])
     # An angle that winds is drawn from 0, and one that only oscillates about its mean.
     left = np.where(torus.winding.any(1, keepdims=True), 0, torus.mean[:, None] - period / 2)
     offsets = np.array([0.0, *(-offset for offset in _OFFSETS), *_OFFSETS])
     parameters = system.columns(torus.parameters, len(offsets))
-    starts, planes = start[:, None] + np.outer(normal, offsets), {row: levels[row] for row in cut.tolist()}
+    starts = onto_level(system, start[:, None] + np.outer(normal, offsets), torus.parameters)
     found = crossings(system, parameters, starts, step_on(system, torus, _STEP_ERROR), planes, _STEPS, _SHOWN)
     with np.errstate(all="ignore"):  # an orbit may escape to infinity
         on, *beside = (
@@ -70,4 +73,26 @@ def section(system: System, torus: Torus) -> Section:
             for points in found
         )
     below, above = beside[: len(_OFFSETS)], beside[len(_OFFSETS) :]
-    return Section(shown.tolist(), {row: system.users_points(levels)[row] for row in planes}, on, below, above)
+    levels = {row: level * system.units.variables[row] for row, level in planes.items()}
+    return Section(shown, levels, on, below, above)
+
+
+def shown_variables(system: System, torus: Torus, cut: Collection[int] = ()) -> list[int]:
+    """Two variables in which to draw a torus's section. For a Hamiltonian they are a coordinate and its momentum."""
+    rest = [row for row in range(system.n) if row not in cut]
+    if system.level_count and system.definition.is_hamiltonian:
+        return next([row, row + 2] for row in (1, 0) if row in rest and row + 2 in rest)
+    for _ in range(system.level_count):  # a variable that moves little across the torus is left to the level
+        rest.remove(min((row for row in rest if not torus.winding[row].any()), key=lambda row: torus.extents[row]))
+    return [rest[0], rest[-1]]
+
+
+def _cut(system: System, torus: Torus) -> list[int]:
+    """The d - 1 variables that are held on a section."""
+    winds = torus.winding.any(1)
+    # The faster a variable oscillates for its extent, the more squarely orbits cross a plane in it.
+    speeds = np.linalg.norm(torus.coefficients * (torus.modes @ torus.omega), axis=1) / (torus.extents + 1e-300)
+    others = [row for row in np.argsort(-speeds, kind="stable").tolist() if not winds[row]]
+    if system.level_count and system.definition.is_hamiltonian:
+        others = [row for row in others if row < 2]
+    return [*np.flatnonzero(winds)[::-1].tolist(), *others][: system.d - 1]

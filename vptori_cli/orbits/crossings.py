@@ -26,7 +26,8 @@ def crossings(
     """For each orbit from `starts` (n, m), up to `most` points (n, N) at which the variables of `levels` have those
     values. The orbits are followed until each has that many, or for about `steps` steps.
 
-    A flow meets the first level exactly, going either way. For any other, and in a map, the nearest points are taken.
+    A flow meets the first level exactly. For any other, and in a map, the nearest points are taken. A conserved
+    quantity folds the plane in two, so then only the crossings upwards count, if an orbit has any.
     """
     (n, m), rows = starts.shape, list(levels)
     centre = np.array([levels.get(row, 0.0) for row in range(n)])[:, None]
@@ -58,6 +59,8 @@ def _on_plane(system: System, path: Array, moves: Array, centre: Array, row: int
     fractions = -system.wrapped(path - centre)[row, :-1] / moves[row, :-1]
     # The margin is for steps that end on the plane, as those of a forced flow do: each such point counts once.
     (at,) = np.nonzero((fractions >= -_MARGIN) & (fractions < 1 - _MARGIN))
+    if system.level_count and (moves[row, at] > 0).any():
+        at = at[moves[row, at] > 0]
     fraction, move = fractions[at], moves[:, at]
     # A parabola through three points, since a straight step would blur the section.
     curved = (moves[:, at + 1] - move) * fraction * (fraction - 1) / 2

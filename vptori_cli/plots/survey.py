@@ -19,6 +19,8 @@ _ESCAPED = "#D55E00"
 _DOTS = {"linestyle": "", "marker": ".", "markeredgewidth": 0, "rasterized": True}
 
 Flags = NDArray[np.bool_]
+Places = NDArray[np.intp]
+Plane = Sequence[Sequence[float]]
 
 
 def poincare_figure(orbits: Sequence[Array], regular: Flags, names: Sequence[str], title: str) -> tuple[Figure, Any]:
@@ -53,16 +55,20 @@ def draw_profile(axes: Any, name: str, values: Array, omega: Array, regular: Fla
 
 
 def draw_map(
-    axes: Any, names: Sequence[str], values: Sequence[Sequence[float]], omega: Array, regular: Flags, escaped: Flags
+    axes: Any, names: Sequence[str], values: Plane, places: Places, omega: Array, regular: Flags, escaped: Flags
 ) -> None:
     """The first component of ω over a plane, where the orbits are regular."""
     axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]))
-    shape, style = (len(values[0]), len(values[1])), {"shading": "nearest", "rasterized": True}
-    irregular = ListedColormap([_CHAOTIC, _ESCAPED])
-    axes.pcolormesh(*values, escaped.reshape(shape).T, cmap=irregular, vmin=0, vmax=1, **style)
-    first = np.ma.masked_array(omega[:, 0], ~regular)
-    picture = axes.pcolormesh(*values, first.reshape(shape).T, cmap="viridis", **style)
+    _cells(axes, values, places, escaped, cmap=ListedColormap([_CHAOTIC, _ESCAPED]), vmin=0, vmax=1)
+    picture = _cells(axes, values, places[regular], omega[regular, 0], cmap="viridis")
     axes.figure.colorbar(picture, ax=axes, label=f"{'ω₁' if omega.shape[1] > 1 else 'ω'} of regular orbits")
     marks = [Patch(color=_CHAOTIC, label="chaotic"), Patch(color=_ESCAPED, label="escapes")]
     shown = marks if escaped.any() else marks[:1]
     axes.figure.legend(handles=shown, loc="outside lower right", ncols=2, frameon=False, fontsize=8)
+
+
+def _cells(axes: Any, values: Plane, places: Places, colours: NDArray[Any], **style: Any) -> Any:
+    """Colour the cells of a plane at these places, which count with the last axis fastest. The rest stay clear."""
+    table = np.full((len(values[0]), len(values[1])), np.nan)
+    table.flat[places] = colours
+    return axes.pcolormesh(*values, table.T, shading="nearest", rasterized=True, **style)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from vptori_cli.analysis.holes import holes
 from vptori_cli.analysis.sampling import sample
-from vptori_cli.analysis.section import section
+from vptori_cli.analysis.section import section, shown_variables
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.grid import Array, Grid
 from vptori_cli.plots import curves, fields, geometry
@@ -22,6 +22,7 @@ from vptori_cli.run.approximants import Approximants
 from vptori_cli.run.engine import policy_of
 from vptori_cli.run.fit import fit_run
 from vptori_cli.run.select import Selection, select
+from vptori_cli.run.starts import usual_plane
 from vptori_cli.store.run import Run
 
 log = logging.getLogger(__name__)
@@ -56,8 +57,9 @@ def torus_plot(run: Run, chosen: Selection) -> Figure:
         turn = chosen.torus.winding[:, axis].reshape(-1, *[1] * min(d, 2))
         points = np.concatenate([points, points.take([0], axis + 1) + turn], axis + 1)
     if d == 1:
-        return geometry.circle_figure(points, names, _title(run, chosen))
-    shown = [*np.delete(np.arange(d + 1), chosen.system.action)[:2], chosen.system.action]
+        shown = shown_variables(chosen.system, chosen.torus)
+        return geometry.circle_figure(points[shown], [names[i] for i in shown], _title(run, chosen))
+    shown = [*np.delete(np.arange(len(names)), chosen.system.action)[:2], chosen.system.action]
     return geometry.surface_figure(points[shown], [names[i] for i in shown], _title(run, chosen, note))
 
 
@@ -93,7 +95,9 @@ def orbits_plot(run: Run, chosen: Selection) -> Figure:
 
 
 def section_plot(run: Run, chosen: Selection) -> Figure:
-    names, found = run.problem.definition.variables, section(chosen.system, chosen.torus)
+    problem, names = run.problem, run.problem.definition.variables
+    left_out = [row for row, value in enumerate(problem.through or ()) if value is None]
+    found = section(chosen.system, chosen.torus, usual_plane(problem, left_out))
     note = ""
     for row, level in found.levels.items():
         shown_level = 0 if abs(level) < 1e-9 * chosen.torus.extents[row] else level

@@ -23,10 +23,13 @@ def scan_plot(scan: Scan) -> Figure:
     system, found, definition = scan.system, scan.found, scan.system.definition
     names, scanned = definition.variables, [axis.name for axis in scan.axes]
     # The plane that is shown holds the starts, and if possible the action.
-    wanted = [*(names.index(name) for name in scanned if name in names), system.action, *range(system.n)]
-    shown = sorted([row for row in dict.fromkeys(wanted) if not system.is_time[row]][:2])
-    levels = {row: float(scan.starts[row, 0]) for row in reversed(range(system.n)) if row not in shown}
-
+    moving = [names.index(name) for name in scanned if name in names]
+    is_paired = bool(scan.solved) and definition.is_hamiltonian
+    wanted = [*moving, *((row + 2) % 4 for row in moving if is_paired), system.action, *range(system.n)]
+    usable = [row for row in dict.fromkeys(wanted) if not system.is_time[row] and row not in scan.solved]
+    shown = sorted(usable[:2])
+    held = [row for row in reversed(range(system.n)) if row not in shown and row not in scan.solved]
+    levels = {row: float(scan.starts[row, 0]) for row in held}
     # A plane's points are taken with the golden stride, or they would line up.
     count = len(found.regular)
     picks = np.linspace(0, 1, _ORBITS) if len(scanned) == 1 else np.arange(_ORBITS) * 0.6180339887 % 1
@@ -50,7 +53,7 @@ def scan_plot(scan: Scan) -> Figure:
     )
     results = found.omega[:, : definition.stated_dimension], found.regular, found.escaped
     if len(scanned) == 1:
-        survey.draw_profile(axes, scanned[0], np.array(scan.axes[0].values), *results)
+        survey.draw_profile(axes, scanned[0], np.array(scan.axes[0].values)[scan.places], *results)
     else:
-        survey.draw_map(axes, scanned, [axis.values for axis in scan.axes], *results)
+        survey.draw_map(axes, scanned, [axis.values for axis in scan.axes], scan.places, *results)
     return figure

@@ -66,3 +66,11 @@ def first_point(problem: Problem, system: System, parameters: Parameters) -> Arr
         own = ", ".join(f"{value:.12g}" for value in values_here)
         raise InputError(f"this point has the level {own}, not {levels}; leave out that value, or one variable here")
     return moved[:, 0]
+
+
+def usual_plane(problem: Problem, solved: list[int]) -> dict[int, float]:
+    """For a Hamiltonian whose starts have a momentum solved for, its coordinate and the value that they share."""
+    definition = problem.definition
+    if not (definition.is_hamiltonian and solved and solved[0] >= 2):
+        return {}
+    return {solved[0] - 2: problem.point.get(definition.variables[solved[0] - 2], 0.0)}
