@@ -33,5 +33,6 @@ def torus_of(system: System, found: Motion, parameters: Mapping[str, float]) -> 
     sizes = np.r_[np.inf, abs(coefficients[:, 1:]).max(0)]
     coefficients[:, 0] = spectrum.mean
     winding = system.periods[:, None] * found.turns
-    torus = Torus(parameters[system.definition.continued], found.omega, parameters, winding, modes, coefficients)
+    eps = parameters[system.definition.continued]
+    torus = Torus(eps, found.omega, parameters, winding, modes, coefficients, system.chain)
     return torus.with_modes(np.flatnonzero(sizes > max(_FLOOR * sizes[1:].max(initial=0), 1e-12)))

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from vptori_cli.analysis.islands import islands
 from vptori_cli.analysis.signals import step_on
+from vptori_cli.chain import NO_CHAIN
 from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.crossings import crossings
@@ -66,7 +69,14 @@ def section(system: System, torus: Torus, plane: Mapping[int, float] | None = No
     offsets = np.array([0.0, *(-offset for offset in _OFFSETS), *_OFFSETS])
     parameters = system.columns(torus.parameters, len(offsets))
     starts = onto_level(system, start[:, None] + np.outer(normal, offsets), torus.parameters)
-    found = crossings(system, parameters, starts, step_on(system, torus, _STEP_ERROR), planes, _STEPS, _SHOWN)
+    # The system itself visits every island of a chain, unless it carries them away in the action.
+    is_carried = bool(torus.chain.shift) and bool(np.array(torus.chain.shift)[~system.is_angle].any())
+    followed, dt = system if is_carried else system.on_chain(NO_CHAIN), step_on(system, torus, _STEP_ERROR)
+    if system.is_flow and (count := torus.chain.period) > 1:  # the steps must divide one period of the forcing
+        dt = 1 / (count * math.ceil(1 / (count * dt)))
+    found = crossings(followed, parameters, starts, dt, planes, _STEPS, _SHOWN)
+    if is_carried and not planes:
+        found = [np.hstack(islands(system, torus, points)) for points in found]
     with np.errstate(all="ignore"):  # an orbit may escape to infinity
         on, *beside = (
             system.users_points(np.where(system.is_angle[:, None], (points - left) % period + left, points))[shown]
@@ -89,7 +99,7 @@ def shown_variables(system: System, torus: Torus, cut: Collection[int] = ()) -> 
 
 def _cut(system: System, torus: Torus) -> list[int]:
     """The d - 1 variables that are held on a section."""
-    winds = torus.winding.any(1)
+    winds = np.asarray(torus.winding.any(1))
     # The faster a variable oscillates for its extent, the more squarely orbits cross a plane in it.
     speeds = np.linalg.norm(torus.coefficients * (torus.modes @ torus.omega), axis=1) / (torus.extents + 1e-300)
     others = [row for row in np.argsort(-speeds, kind="stable").tolist() if not winds[row]]

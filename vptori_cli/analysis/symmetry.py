@@ -55,7 +55,7 @@ def symmetry(system: System, torus: Torus) -> Symmetry | None:
     """
     system, torus = in_working_units(system, torus)
     winding = torus.winding[system.is_angle]
-    if not is_reversible(system, torus.parameters, torus.mean) or np.linalg.matrix_rank(winding) < system.d:
+    if np.linalg.matrix_rank(winding) < system.d or not is_reversible(system, torus.parameters, torus.mean):
         return None
     centre = -np.linalg.solve(winding, torus.mean[system.is_angle]) + 0.0
     about = centre + np.outer(~system.is_angle & (not system.is_flow), torus.omega / 2)

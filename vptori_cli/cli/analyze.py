@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from vptori_cli.cli.options import Eps, Json, RunFile
-from vptori_cli.cli.output import print_fields, print_json, print_table, shown
+from vptori_cli.cli.output import of_chain, print_fields, print_json, print_table, shown
 
 
 def analyze(
@@ -31,7 +31,8 @@ def analyze(
     if as_json:
         print_json(facts)
         return
-    print(f"{run}: {definition.name}, ω = {shown(facts['omega'], '.12g')}, {facts['tori']} tori, {facts['status']}\n")
+    omega = shown(facts["omega"], ".12g") + of_chain(facts["period"])
+    print(f"{run}: {definition.name}, ω = {omega}, {facts['tori']} tori, {facts['status']}\n")
     _print_run(facts["table"], definition.continued, definition.own_free)
     print(f"\nThe torus at {definition.continued} = {facts['eps']:.9g}{'' if facts['stored'] else ' (solved for now)'}")
     _print_torus(facts)

@@ -10,7 +10,7 @@ import typer
 
 from vptori_cli.cli.fit import describe_fit
 from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads, output_option
-from vptori_cli.cli.output import print_fields, print_json, say, shown
+from vptori_cli.cli.output import of_chain, print_fields, print_json, say, shown
 
 
 def continue_(
@@ -45,10 +45,11 @@ def continue_(
         result = run_problem(problem, path, force, observer)
     run, fit = result.run, fit_run(result.run)
     ending, last = run.header.ending, run.entries[-1].eps
+    period = run.header.chain.period
     assert ending
     if as_json:
         facts = {"output": path, "omega": run.problem.stated_omega, "tori": len(run.entries)}
-        facts |= {"last_eps": last, "solve_seconds": result.solve_seconds, **asdict(ending)}
+        facts |= {"period": period, "last_eps": last, "solve_seconds": result.solve_seconds, **asdict(ending)}
         if problem.through:
             omega, steady = run.problem.stated_omega, problem.definition.is_steady
             near, robust = nearest_resonance(omega, steady), robust_near(omega, steady, 1e-4)
@@ -58,7 +59,7 @@ def continue_(
     else:
         print_fields({
             "run": f"{path} ({len(run.entries)} tori, {result.solve_seconds:.1f} s)",
-            "ω": shown(run.problem.stated_omega, ".15g"),
+            "ω": shown(run.problem.stated_omega, ".15g") + of_chain(period),
             "ended": "; ".join(filter(None, (ending.reason, ending.advice))),
             "last torus": f"{problem.definition.continued} = {last:.9g}",
             "ε_cr": describe_fit(fit),

@@ -79,6 +79,11 @@ def shown(value: Any, form: str = ".6g") -> str:
     return format(value, form) if isinstance(value, float) else str(value)
 
 
+def of_chain(period: int) -> str:
+    """What follows an ω that belongs to an island chain."""
+    return f", in a chain of {period} islands" if period > 1 else ""
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print aligned columns. No cell is ever wrapped or shortened, whatever the terminal's width."""
     cells = [list(header), *([shown(cell) for cell in row] for row in rows)]

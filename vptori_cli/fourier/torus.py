@@ -11,6 +11,7 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from vptori_cli.chain import NO_CHAIN, Chain
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.grid import Array
 from vptori_cli.native.loop import Loop
@@ -31,6 +32,7 @@ class Torus:
     winding: Array = field(repr=False)
     modes: NDArray[np.int32] = field(repr=False)
     coefficients: NDArray[np.complex128] = field(repr=False)
+    chain: Chain = NO_CHAIN
 
     def __post_init__(self) -> None:
         """Compiled loops read these arrays, so they get the types that those expect, and their shapes must agree."""

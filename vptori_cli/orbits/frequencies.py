@@ -45,6 +45,8 @@ class Motion:
     turns: Array | None = None
     period: int | None = None
     spectrum: Spectrum | None = None
+    # For an island of period 1, the whole turns (n) by which each iterate moves it.
+    slip: Array | None = None
 
 
 def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
@@ -72,8 +74,9 @@ def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
                 continue
             turns = modes[: system.n].astype(float)
             chain = _denominator(np.array(chosen), whole, system)
-            if chain or abs(turns @ basis - whole.drifts).max() > tolerance:
-                return Motion("island", strongest, wander, period=chain or 1)
+            slip = whole.drifts - turns @ basis
+            if chain or abs(slip).max() > tolerance:
+                return Motion("island", strongest, wander, period=chain or 1, slip=np.rint(slip))
             if rank < system.d:
                 return Motion("periodic" if rank == 1 and system.is_flow else "curve", strongest, wander)
             return Motion("torus", np.r_[chosen, np.ones(len(fixed))], wander, turns, spectrum=whole)

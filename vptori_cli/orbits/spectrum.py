@@ -45,17 +45,17 @@ class Spectrum:
     @classmethod
     def of(cls, periods: Array, path: Array, moves: Array, dt: float) -> Spectrum:
         """From an even number of points (n, count), and their increments. `periods` is 0 where there is none."""
-        window, middle = _window(path.shape[1]), path.shape[1] // 2
+        weights, middle = window(path.shape[1]), path.shape[1] // 2
         values, drifts = path.copy(), np.zeros(len(path))
         for row in np.flatnonzero(periods):
             # The second mean takes up the first one's round-off, which the sum below would magnify.
-            rest = moves[row] - (speed := moves[row] @ window)
-            rest -= rest @ window
+            rest = moves[row] - (speed := moves[row] @ weights)
+            rest -= rest @ weights
             unwound = np.cumsum(rest) - rest
             values[row], drifts[row] = unwound - unwound[middle] + path[row, middle], speed / (periods[row] * dt)
-        mean = values @ window
+        mean = values @ weights
         values -= mean[:, None]
-        values *= window
+        values *= weights
         return cls(drifts, np.fft.rfft(values), mean, dt)
 
     @property
@@ -92,6 +92,7 @@ class Spectrum:
 
 
 @lru_cache(maxsize=2)
-def _window(count: int) -> Array:
-    window = np.exp(-0.5 * (LOBE * (np.arange(count) / count - 0.5)) ** 2)
-    return np.asarray(window / window.sum())
+def window(count: int) -> Array:
+    """The Gaussian weights, which add up to 1."""
+    weights = np.exp(-0.5 * (LOBE * (np.arange(count) / count - 0.5)) ** 2)
+    return np.asarray(weights / weights.sum())

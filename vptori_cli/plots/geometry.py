@@ -14,19 +14,22 @@ from vptori_cli.fourier.grid import Array
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 
 
-def circle_figure(points: Array, names: Sequence[str], title: str) -> Figure:
-    """An invariant circle, from points of shape (2, N)."""
+def circle_figure(circles: Sequence[Array], names: Sequence[str], title: str) -> Figure:
+    """An invariant circle, or those of a chain, each from points of shape (2, N)."""
     figure, axes = canvas(title, xlabel=symbol(names[0]), ylabel=symbol(names[1]))
-    axes.plot(*points, linewidth=1)
+    for points in circles:
+        axes.plot(*points, linewidth=1, color=COLOURS[0])
     return figure
 
 
-def surface_figure(points: Array, names: Sequence[str], title: str) -> Figure:
-    """A surface, from points of shape (3, N, N), coloured by its height."""
+def surface_figure(surfaces: Sequence[Array], names: Sequence[str], title: str) -> Figure:
+    """A surface, or those of a chain, each from points of shape (3, N, N). They are coloured by their height."""
     figure, axes = canvas(title, square=True, projection="3d")
-    heights = ScalarMappable(Normalize(points[2].min(), points[2].max()), colormaps["viridis"])
+    every = np.array([points[2] for points in surfaces])
+    heights = ScalarMappable(Normalize(every.min(), every.max()), colormaps["viridis"])
     every_cell = {"rstride": 1, "cstride": 1, "shade": False, "antialiased": False, "rasterized": True}
-    axes.plot_surface(*points, facecolors=heights.to_rgba(points[2]), **every_cell)
+    for points in surfaces:
+        axes.plot_surface(*points, facecolors=heights.to_rgba(points[2]), **every_cell)
     axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]), zlabel=symbol(names[2]))
     axes.zaxis.labelpad = 10
     axes.tick_params(axis="z", pad=5)

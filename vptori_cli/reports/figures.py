@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from vptori_cli.analysis.holes import holes
+from vptori_cli.analysis.islands import islands
 from vptori_cli.analysis.sampling import sample
 from vptori_cli.analysis.section import section, shown_variables
 from vptori_cli.errors import InputError
@@ -32,7 +33,8 @@ _ITERATES = 12
 
 
 def _rotation(run: Run) -> str:
-    return str(run.problem.farey or "ω = " + ", ".join(f"{value:.4f}" for value in run.problem.stated_omega))
+    chain = f" in {run.header.chain.period} islands" if run.header.chain.period > 1 else ""
+    return str(run.problem.farey or "ω = " + ", ".join(f"{value:.4f}" for value in run.problem.stated_omega)) + chain
 
 
 def _title(run: Run, chosen: Selection, note: str = "") -> str:
@@ -56,11 +58,13 @@ def torus_plot(run: Run, chosen: Selection) -> Figure:
     for axis in range(min(d, 2)):  # repeat the first row a turn later, to close the surface
         turn = chosen.torus.winding[:, axis].reshape(-1, *[1] * min(d, 2))
         points = np.concatenate([points, points.take([0], axis + 1) + turn], axis + 1)
+    chain = islands(chosen.system, chosen.torus, points)
     if d == 1:
         shown = shown_variables(chosen.system, chosen.torus)
-        return geometry.circle_figure(points[shown], [names[i] for i in shown], _title(run, chosen))
+        return geometry.circle_figure([each[shown] for each in chain], [names[i] for i in shown], _title(run, chosen))
     shown = [*np.delete(np.arange(len(names)), chosen.system.action)[:2], chosen.system.action]
-    return geometry.surface_figure(points[shown], [names[i] for i in shown], _title(run, chosen, note))
+    surfaces = [each[shown] for each in chain]
+    return geometry.surface_figure(surfaces, [names[i] for i in shown], _title(run, chosen, note))
 
 
 def stretch_plot(run: Run, chosen: Selection) -> Figure:

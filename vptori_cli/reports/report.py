@@ -35,6 +35,7 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "system": definition.name,
         "status": run.status,
         "omega": run.problem.stated_omega,
+        "period": torus.chain.period,
         "tori": len(run.entries),
         **_row(entry),
         "stored": chosen.stored,

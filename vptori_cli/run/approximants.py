@@ -34,7 +34,7 @@ class Approximants:
             raise InputError("Greene's criterion is not available for a shearless circle; use fit-epscr")
         system, self.start = in_working_units(system, start_of(problem).torus)
         self.system, self.direction = system, schedule.direction
-        if not self.start.is_rotational or system.level_count:
+        if not self.start.is_rotational or system.level_count or system.chain.period > 1:
             raise InputError("Greene's criterion is available for rotational tori only; use fit-epscr")
         free = system.free_values(self.start.parameters)
         probes = probe_values(system, points_on(self.start), self.start.parameters, schedule.direction, schedule.stop)

@@ -72,7 +72,8 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
         else:
             first = first or start_of(problem)
             problem = replace(problem, omega=tuple(first.torus.omega.tolist()))
-            header = Header(uuid.uuid4().hex, problem, first.torus.winding, installed_versions(), None, {})
+            winding, chain = first.torus.winding, first.torus.chain
+            header = Header(uuid.uuid4().hex, problem, winding, installed_versions(), None, {}, chain=chain)
             run = writer.create(header, entry_of(system_of(problem.definition), first, seconds), first.torus)
             observer.saved(run)
         searched_at = None

@@ -41,8 +41,8 @@ _PROBES = 32
 class Scan:
     """`starts` (n, m) and `parameters` have a column for each point. The last axis varies fastest.
 
-    With a conserved quantity, the variables `solved` put the starts on its level, and only the `places` at which
-    they can do so are there. Starts and results are in the user's units, and `system` and its step `dt` in working ones.
+    With a conserved quantity, the variables `solved` put the starts on its level, and only the `places` at which they
+    can do so are there. Starts and results are in the user's units, and `system` and its step `dt` in working ones.
     """
 
     system: System

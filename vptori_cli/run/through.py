@@ -12,8 +12,10 @@ import numpy as np
 
 from vptori_cli.analysis.fitting import torus_of
 from vptori_cli.analysis.locating import foot
+from vptori_cli.chain import Chain
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.orbits.chains import MAX_PERIOD, chain_of
 from vptori_cli.orbits.frequencies import Motion, motion
 from vptori_cli.orbits.iteration import follow
 from vptori_cli.orbits.survey import survey
@@ -59,7 +61,7 @@ _FATES = {
     "blurred": "shows no sign of chaos, but its frequencies are not sharp, as near a resonance or the edge of chaos",
     "periodic": "is periodic{period}",
     "curve": "fills less than a torus: it has too few independent frequencies, as when `conserved` lacks a quantity",
-    "island": "lies on an island chain{period}",
+    "island": f"lies on an island chain{{period}}, and only those up to period {MAX_PERIOD} are followed",
     "unknown": "seems regular, but its frequencies don't make a torus, for an unknown cause",
 }
 
@@ -101,6 +103,9 @@ class Finder:
         definition, torus = self.system.definition, found.torus
         omega, steady = definition.stated(torus.omega.tolist()), definition.is_steady
         near = nearest_resonance(omega, steady)
+        if (period := torus.chain.period) > 1:
+            each = "periods of the forcing" if definition.forcing else "iterates"
+            log.info("the point is in a chain of %d islands, so ω counts the turns in %d %s", period, period, each)
         log.info("found ω = %s%s", ", ".join(f"{value:.12g}" for value in omega), f"; {near}" if near else "")
         for within in _ROBUST if not definition.drifts else ():
             robust = robust_near(omega, steady, within)
@@ -131,22 +136,31 @@ class Finder:
         """The parameters and the start of a point's orbit, as the orbit engine takes them."""
         return self.working.columns(self.working_parameters), self.working.working_points(point[:, None])
 
-    def _motion(self, point: Array, length: int, dt: float) -> Motion:
+    def on_chain(self, chain: Chain) -> Finder:
+        """The same for the tori in the islands of a chain."""
+        parameters, definition = dict(self.parameters), self.system.definition
+        if definition.forcing and definition.time_scale:
+            parameters[definition.time_scale] = definition.forcing * chain.period
+        return Finder(self.system.on_chain(chain), parameters, self.policy, self.working.on_chain(chain))
+
+    def _motion(self, point: Array, length: int, dt: float) -> tuple[Motion, Chain | None]:
         orbit = follow(self.working, *self._columns(point), length, dt)
-        return motion(self.working, orbit.path[..., 0], orbit.moves[..., 0], dt)
+        found = motion(self.working, orbit.path[..., 0], orbit.moves[..., 0], dt)
+        return found, chain_of(self.working, self.working_parameters, found, orbit.path[..., 0])
 
     def _is_promising(self, point: Array, length: int) -> bool:
         try:
-            return self._motion(point, length, self._time_step(point)).kind == "torus"
+            found, chain = self._motion(point, length, self._time_step(point))
         except InputError:  # no time step can follow it
             return False
+        return found.kind == "torus" or chain is not None
 
     def _fate(self, point: Array, found: Motion, length: int, dt: float) -> str:
         """What an orbit that fills no torus does, in words."""
         kind: str = found.kind
         if kind == "blurred" and not survey(self.working, *self._columns(point), length, dt, lambda _: None).regular[0]:
             kind = "chaotic"
-        period = f", of period {found.period}" if found.period else ""
+        period = f", of period {found.period * self.system.chain.period}" if found.period else ""
         return "the orbit of this point " + _FATES[kind].format(period=period)
 
     def _solve(self, point: Array, lengths: tuple[int, ...]) -> Solved | str:
@@ -154,7 +168,9 @@ class Finder:
         dt = self._time_step(point)
         fault = f"this flow needs {1 / dt:,.0f} steps a turn, which is too many to find the frequencies of an orbit"
         for length in (length for length in lengths if length * dt >= _FEWEST_TURNS):
-            found = self._motion(point, length, dt)
+            found, chain = self._motion(point, length, dt)
+            if chain:
+                return self.on_chain(chain)._solve(point, lengths)
             if found.kind != "torus":
                 if found.kind == "escapes" or length == lengths[-1]:
                     return self._fate(point, found, length, dt)
@@ -200,7 +216,7 @@ class Finder:
 
     def _moved(self, solved: Solved, omega: Array) -> Solved | None:
         torus: Torus = replace(solved.torus, omega=omega)
-        working = self.system.in_units(solved.convergence.units)
+        working = self.system.on_chain(torus.chain).in_units(solved.convergence.units)
         found = solve_from(working, self.policy.scheme, self.policy.limits, solved.convergence.grid, torus.eps, [torus])
         return found if isinstance(found, Solved) else None
 

@@ -60,7 +60,9 @@ def solve_between(system: System, tolerance: float, limits: GridLimits, eps: flo
     known = sorted(tori, key=lambda solved: abs(solved.torus.eps - eps))
     widest = max((solved.convergence.outline for solved in known[:3]), key=lambda spectrum: spectrum.bulk)
     grid = limits.fit(widest, 1.5)
-    system = system.in_units(units_of(system, known[0].torus, known[0].convergence.units))
+    system = system.on_chain(known[0].torus.chain).in_units(
+        units_of(system, known[0].torus, known[0].convergence.units)
+    )
     nodes, target = [solved.torus for solved in known], eps
     for tries in range(16):
         # The first try is fine, and any others are as coarse as on a full grid.

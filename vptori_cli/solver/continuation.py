@@ -41,6 +41,7 @@ def continuation(
 ) -> Generator[Solved, None, Ending]:
     """Yield each verified torus after those of `history`, and return why there are no more."""
     history, workspace = list(history), workspace or Workspace()
+    system = system.on_chain(history[-1].torus.chain)
     if schedule.stop != history[-1].torus.eps:
         schedule = replace(schedule, unit=step_unit(*in_working_units(system, history[-1].torus), schedule))
     for _ in range(_MOST_TORI) if schedule.stop is None else itertools.count():

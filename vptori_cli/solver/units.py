@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -25,7 +26,7 @@ _MANY_POINTS = 4096
 
 def units_of(system: System, torus: Torus, current: Units | None = None) -> Units:
     """The units in which to work on a torus: the `current` ones while they still fit. It is given in the user's."""
-    points, time = points_on(torus), time_unit(system, torus.omega)
+    system, points, time = system.on_chain(torus.chain), points_on(torus), time_unit(system, torus.omega)
     sizes = _natural_sizes(system, torus, points, time, current)
     users_serve = are_within(NEAR_ENOUGH, [*sizes, time])
     if users_serve:
@@ -45,8 +46,11 @@ def time_unit(system: System, omega: Array) -> float:
 
 
 def in_working_units(system: System, torus: Torus, units: Units | None = None) -> tuple[System, Torus]:
-    """A system and its torus, given in the user's units, in the torus's own or in those that are given."""
-    working = system.in_units(units or units_of(system, torus))
+    """A system and its torus, given in the user's units, in the torus's own or in those that are given.
+
+    If the torus is an island's, the system becomes that of its chain.
+    """
+    working = system.on_chain(torus.chain).in_units(units or units_of(system, torus))
     return working, working_torus(working, torus)
 
 
@@ -56,7 +60,8 @@ def working_torus(system: System, torus: Torus) -> Torus:
         return torus
     winding, coefficients = system.working_points(torus.winding), system.working_points(torus.coefficients)
     parameters = system.units.working_parameters(system.definition, torus.parameters)
-    return Torus(torus.eps, torus.omega * system.units.time, parameters, winding, torus.modes, coefficients)
+    omega = torus.omega * system.units.time
+    return replace(torus, omega=omega, parameters=parameters, winding=winding, coefficients=coefficients)
 
 
 def users_torus(system: System, torus: Torus) -> Torus:
@@ -65,7 +70,8 @@ def users_torus(system: System, torus: Torus) -> Torus:
         return torus
     winding, coefficients = system.users_points(torus.winding), system.users_points(torus.coefficients)
     parameters = system.units.users_parameters(system.definition, torus.parameters)
-    return Torus(torus.eps, torus.omega / system.units.time, parameters, winding, torus.modes, coefficients)
+    omega = torus.omega / system.units.time
+    return replace(torus, omega=omega, parameters=parameters, winding=winding, coefficients=coefficients)
 
 
 def step_unit(system: System, torus: Torus, schedule: Schedule) -> float:

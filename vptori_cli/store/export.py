@@ -27,6 +27,8 @@ def write_npz(path: Path, torus: Torus, variables: Sequence[str]) -> None:
             winding=torus.winding.astype(np.int64) if whole else torus.winding,
             omega=torus.omega,
             eps=torus.eps,
+            period=torus.chain.period,
+            shift=np.array(torus.chain.shift or [0.0] * len(variables)),
             variables=np.array(variables),
             parameter_names=np.array(list(torus.parameters)),
             parameter_values=np.array(list(torus.parameters.values())),

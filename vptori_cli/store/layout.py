@@ -14,6 +14,7 @@ import numpy as np
 from vptori_cli.analysis.measures import Measures, UnitChange
 from vptori_cli.breakup.bracket import Bracket
 from vptori_cli.breakup.places import Task
+from vptori_cli.chain import NO_CHAIN, Chain
 from vptori_cli.fourier.grid import Array, Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.existence import Trial, Verdict
@@ -53,6 +54,7 @@ class Header:
     ending: Ending | None
     fits: dict[str, Fit]
     bracket: Bracket | None = None
+    chain: Chain = NO_CHAIN
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,7 @@ def write_header(file: h5py.File, header: Header) -> None:
     file.attrs["variables"] = list(header.problem.definition.variables)
     file["spec"] = json.dumps(header.problem.written(), indent=1, ensure_ascii=False)
     file["omega"], file["winding"] = np.array(header.problem.omega), header.winding
+    file.attrs.update(period=header.chain.period, shift=np.array(header.chain.shift))
     file.create_group("versions").attrs.update(header.versions)
     for method, fit in header.fits.items():
         group = file.create_group(f"fits/{method}")
@@ -113,6 +116,7 @@ def read_header(file: h5py.File) -> Header:
         None if ending.status == "unfinished" else ending,
         {method: json.loads(group["json"][()]) for method, group in file.get("fits", {}).items()},
         read_bracket(file),
+        Chain(int(file.attrs.get("period", 1)), _plain(file.attrs.get("shift", np.zeros(0)))),
     )
 
 
@@ -233,7 +237,8 @@ def copy_torus(file: h5py.File, entry: Entry, old: h5py.Group) -> None:
 def read_torus(group: h5py.Group, header: Header, entry: Entry) -> Torus:
     """The torus itself."""
     series = group["modes"][()], group["coefficients"][()]
-    return Torus(entry.eps, np.array(header.problem.omega), dict(entry.parameters), header.winding.copy(), *series)
+    omega, winding = np.array(header.problem.omega), header.winding.copy()
+    return Torus(entry.eps, omega, dict(entry.parameters), winding, *series, header.chain)
 
 
 def _plain(value: Any) -> Any:

@@ -52,7 +52,8 @@ def _miscount(definition: Definition, least: int, most: int) -> str:
         )
     if definition.stated_dimension == named == 1 and not definition.is_steady:
         needs += "; a circle with no twist takes one, with `omega.shearless: true`"
-    return f"a {'shearless circle' if definition.shearless else f'system of {len(definition.variables)} variables'} {needs}"
+    subject = "shearless circle" if definition.shearless else f"system of {len(definition.variables)} variables"
+    return f"a {subject} {needs}"
 
 
 def _is_driven(definition: Definition, angle: str) -> bool:

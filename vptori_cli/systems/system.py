@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from vptori_cli.chain import NO_CHAIN, Chain
 from vptori_cli.errors import InputError
 from vptori_cli.native.interpreter import Interpreter
 from vptori_cli.native.program import Program, Symbolic
@@ -28,8 +30,9 @@ class System:
     such as `Torus.parameters`. They are in `units`, which are the user's own unless the system came from `in_units`.
     """
 
-    def __init__(self, definition: Definition, units: Units | None = None) -> None:
+    def __init__(self, definition: Definition, units: Units | None = None, chain: Chain = NO_CHAIN) -> None:
         self.definition, self.units = definition, units or Units.of_user(definition)
+        self.chain = chain
         self.n, self.d, self.free_count = len(definition.variables), definition.dimension, len(definition.free)
         self.level_count = len(definition.levels)
         self.is_flow, self.is_steady = definition.kind == "flow", definition.is_steady
@@ -41,9 +44,10 @@ class System:
         self.has_density = bool(supplied and supplied.density) or any(line.name == DENSITY for line in definition.lines)
         self.is_angle = np.array([name in definition.angles for name in definition.variables])
         self.periods = np.array(definition.periods) / self.units.variables  # 0 for a variable that is not an angle
+        self.periods[self.is_time] *= self.chain.period
         self.action = len(definition.own_variables) - 1  # the last variable but for time
         self._interpreters: dict[str, tuple[Interpreter, int]] = {}
-        self._in_units = {self.units: self}
+        self._variants = {(self.units, self.chain): self}
 
     @property
     def has_action(self) -> bool:
@@ -64,7 +68,7 @@ class System:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled loops and interpreters are made again in another process."""
-        return System, (self.definition, self.units)
+        return System, (self.definition, self.units, self.chain)
 
     def __call__(self, points: Iterable[Any], parameters: Parameters) -> Array:
         """The image of each point, or the velocity there, by NumPy alone. Angles are not reduced."""
@@ -76,10 +80,11 @@ class System:
 
     def in_units(self, units: Units) -> System:
         """The same system, with its points, free parameters, time and density measured in these units."""
-        if units not in self._in_units:
-            self._in_units[units] = other = System(self.definition, units)
-            other._in_units = self._in_units  # shared, so that each is compiled only once
-        return self._in_units[units]
+        return self._variant(units, self.chain)
+
+    def on_chain(self, chain: Chain) -> System:
+        """The system that takes each island of a chain to itself."""
+        return self._variant(self.units, chain)
 
     @property
     def as_written(self) -> System:
@@ -210,7 +215,23 @@ class System:
         return np.array([shortest(program, x, period) if reduced else x for x, period, reduced in rows], object)
 
     def _record(self, program: Program, point: Symbolic, parameters: Symbolic) -> Recording:
-        return record(self.definition, self.units, program, point, parameters)
+        first = last = record(self.definition, self.units, program, point, parameters)
+        if self.is_flow or self.chain == NO_CHAIN:
+            return first
+        increment = first.increment
+        for _ in range(self.chain.period - 1):
+            following = last.image - self.record_turns(program, last.image)  # so that the angles stay precise
+            last = record(self.definition, self.units, program, following, parameters)
+            increment = increment + last.increment
+        if self.chain.shift:
+            increment = increment - self.working_points(np.array(self.chain.shift))
+        return replace(first, image=point + increment, increment=increment)
+
+    def _variant(self, units: Units, chain: Chain) -> System:
+        if (units, chain) not in self._variants:
+            self._variants[units, chain] = other = System(self.definition, units, chain)
+            other._variants = self._variants  # shared, so that each is compiled only once
+        return self._variants[units, chain]
 
     def _evaluate(
         self, what: str, pick: Callable[[Recording], Sequence[Any]], points: Iterable[Any], parameters: Parameters
