@@ -106,6 +106,9 @@ class Adaptive:
         else:  # two even steps to a landing point serve the predictor better than a long and a short one
             eps = schedule.after(last.torus.eps, min(float(f"{step:.2g}"), gap / 2))
         grid = self.limits.fit(last.convergence.outline, pace.headroom)
+        if len(last.torus.winding) > len(grid.shape) + 1 and not last.torus.is_rotational:
+            # In a level the frame can be far wider than the torus, and only the last grid tells how wide.
+            grid = max(grid, last.convergence.grid, key=lambda grid: grid.points)
         if len(last.torus.modes) == 1:
             grid = self.first_grid(len(grid.shape))
         plan = self._plan(eps, grid, eps == landing, pace)

@@ -65,7 +65,7 @@ class Fields:
 
         # What both the frame and the displacement take.
         shared = {"winding": winding, "tangents": self._tangents, "normal": self.normal, "tangent": self.tangent}
-        if (metric := frame_metric(reference)) is not None:
+        if (metric := frame_metric(system, reference)) is not None:
             shared["metric"] = metric
         if system.has_density:
             shared["density"] = take()

@@ -51,7 +51,7 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
         across = np.zeros((n, 0), object)
         if system.level_count:
             excesses, gradients = system.record_excesses(program, point)
-            across = _across(gradients)
+            across = _across(gradients, metric)
             free = system.record_parameters(program)[: system.free_count]
             onto_level = -np.column_stack([excesses, derivatives.jacobian(program, list(excesses), list(free))])
             program.store("across", across)
@@ -79,7 +79,7 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
                 along = dict(zip(point, image[:, None], strict=True))
                 moved = moved - derivatives.push_forward(program, list(across.flat), along).reshape(across.shape)
             else:
-                across = _across(system.record_excesses(program, image)[1])
+                across = _across(system.record_excesses(program, image)[1], metric)
             vectors, error_square = vectors + moved @ onto_level, error_square + off_level @ off_level
         spanning = np.column_stack([next_tangents, across])
         # The frame is built so that ρ det M = 1, so its inverse is its adjugate but for ρ in the last row.
@@ -146,10 +146,10 @@ def displacement(n: int, d: int, columns: int, has_density: bool, has_metric: bo
     return Loop(write)
 
 
-def _across(gradients: Symbolic) -> Symbolic:
+def _across(gradients: Symbolic, metric: Symbolic) -> Symbolic:
     """The shortest vectors (n, m) that each raise one conserved quantity by 1, from the gradients (m, n)."""
-    gram = gradients @ gradients.T
-    return np.asarray(gradients.T @ adjugate(gram) * (1.0 / determinant(gram)))
+    gram = gradients @ metric @ gradients.T
+    return np.asarray(metric @ gradients.T @ adjugate(gram) * (1.0 / determinant(gram)))
 
 
 def _metric(program: Program, n: int, has_metric: bool) -> Symbolic:
