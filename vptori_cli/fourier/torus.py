@@ -53,10 +53,11 @@ class Torus:
         """The average of the periodic part, of shape (n,)."""
         return np.asarray(self.coefficients[:, 0].real)
 
-    @property
+    @cached_property
     def is_rotational(self) -> bool:
-        """Whether it winds in as many angles as it has dimensions. Otherwise it surrounds an elliptic orbit."""
-        return bool(self.winding.any(1).sum() >= len(self.omega))
+        """Whether it winds in each of its directions. Otherwise it surrounds an elliptic orbit."""
+        rows = self.winding[self.winding.any(1)]  # each has its own period, so each is scaled to 1
+        return len(rows) > 0 and bool(np.linalg.matrix_rank(rows.T / abs(rows).max(1)) == len(self.omega))
 
     @cached_property
     def power(self) -> Array:

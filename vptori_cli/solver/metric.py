@@ -27,13 +27,15 @@ _STEPS = 8
 def frame_metric(system: System, torus: Torus) -> Array | None:
     """The G (n, n) for which νᵀGν is most nearly constant. None if the torus is rotational.
 
-    Only the variables that oscillate are fitted; in those that wind, G is the identity.
+    If two or more variables only oscillate, just those are fitted, and in the others G is the identity.
     """
     rows = np.flatnonzero(~torus.winding.any(1))
     if torus.is_rotational:
         return None
     if system.level_count:
         return _in_a_level(system, torus)
+    if len(rows) < 2:  # a tube in a resonance, round which the angles both wind and oscillate
+        rows = np.arange(system.n)
     n, tangents = len(torus.winding), sketch(torus, _POINTS)[1].transpose(2, 0, 1)
     nu = np.array([(-1) ** row * np.linalg.det(np.delete(tangents, row, 1)) for row in range(n)])
     sizes = np.sqrt((nu[rows] ** 2).mean(1))
