@@ -26,6 +26,8 @@ _SEGMENT = 2**21
 _SEGMENT_OF_A_FLOW = 2**17
 # The integral of the window (4t(1 - t))⁴. Near breakup a smoother one converges no sooner.
 _WINDOW_AREA = 128 / 315
+# A bounded tangent vector is divided by this whenever it has grown longer.
+_LARGE = 2.0**200
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,8 @@ class Means:
     """For each signal and orbit, the frequency less the expected one: `offsets` (signals, m).
 
     `slopes` (signals, k, m) are its derivatives along the tangent vectors, and `shifts` those of the signal's phase.
-    `ends` (n, m) are the last points, and `tangents` (n, k, m) the last vectors.
+    `ends` (n, m) are the last points, and `tangents` (n, k, m) the last vectors. If those were kept from overflowing,
+    `shrunk` (m) is the logarithm of the factor that they lack, and the derivatives hold only where that is 0.
     """
 
     offsets: Array
@@ -63,16 +66,18 @@ class Means:
     shifts: Array
     ends: Array
     tangents: Array
+    shrunk: Array
 
 
 def means(
     system: System, signals: Sequence[Signal], parameters: Array, starts: Array, count: int, dt: float = 1.0,
     tangents: Array | None = None, by_free: bool = False, phases: bool = False, carried: bool = False,
+    bounded: bool = False,
 ) -> Means:  # fmt: skip
     """Average `count` steps from `starts` (n, m). `parameters` has a column for each, as `System.vector` gives it.
 
     `tangents` is (n, k, m). With `by_free`, each free parameter adds one more, unless they are `carried` on
-    from an earlier call and hold those already. `shifts` needs `phases`.
+    from an earlier call and hold those already. `shifts` needs `phases`. Vectors that are `bounded` never overflow.
     An orbit that escapes or leaves the formulas' domain gives NaN.
     """
     n, m = starts.shape
@@ -85,7 +90,8 @@ def means(
     kinds = tuple(replace(signal, expected=0.0) for signal in signals)
     sums = {name: np.zeros((*shape, parameters.shape[1])) for name, shape in _sum_shapes(kinds, k, phases).items()}
     units = np.array([dt * (1.0 if signal.is_line else system.periods[signal.variable]) for signal in signals])
-    expected, loop = units * [signal.expected for signal in signals], _loop(system, kinds, k, by_free, phases)
+    expected, loop = units * [signal.expected for signal in signals], _loop(system, kinds, k, by_free, phases, bounded)
+    state["shrunk"] = np.zeros(parameters.shape[1])
     segment = _SEGMENT_OF_A_FLOW if system.is_flow else _SEGMENT
     for first in range(0, count, segment):
         steps = np.array([min(segment, count - first), first + 0.5, 1 / count, dt])
@@ -101,7 +107,8 @@ def means(
             else:
                 offsets[index] = found[f"moves{index}"] / unit
                 shifts[index] = found[f"places{index}"] / unit * dt if phases else 0.0
-    return Means(offsets[:, 0], offsets[:, 1:], shifts, state["point"][:, :m], state["tangents"][..., :m])
+    ends = (state[name][..., :m] for name in ("point", "tangents", "shrunk"))
+    return Means(offsets[:, 0], offsets[:, 1:], shifts, *ends)
 
 
 def _read_line(waves: Array, time: float) -> tuple[Array, Array]:
@@ -132,8 +139,8 @@ def _sum_shapes(signals: Sequence[Signal], k: int, phases: bool) -> dict[str, tu
 
 
 @lru_cache(maxsize=16)
-def _loop(system: System, signals: tuple[Signal, ...], k: int, by_free: bool, phases: bool) -> Loop:
-    shapes = state_shapes(system.n, k) | _sum_shapes(signals, k, phases)
+def _loop(system: System, signals: tuple[Signal, ...], k: int, by_free: bool, phases: bool, bounded: bool) -> Loop:
+    shapes = state_shapes(system.n, k) | _sum_shapes(signals, k, phases) | ({"shrunk": (1,)} if bounded else {})
 
     def write(program: Program) -> None:
         count, first, spacing, dt = program.constants("steps", 4)
@@ -146,6 +153,10 @@ def _loop(system: System, signals: tuple[Signal, ...], k: int, by_free: bool, ph
             arch = t * (4.0 - 4.0 * t)
             window, window_slope = (arch * arch) * (arch * arch), arch * arch * arch * (16.0 - 32.0 * t)
             new = dict(made.state)
+            if bounded:  # by the old vectors' size, so that the next step need not wait for the test
+                excess = (state["tangents"] * state["tangents"]).sum() - _LARGE**2
+                new["tangents"] = new["tangents"] * program.apply("if_positive", excess, 1 / _LARGE, 1.0)
+                new["shrunk"] = state["shrunk"] + program.apply("if_positive", excess, math.log(_LARGE), 0.0)
             for index, signal in enumerate(signals):
                 row = signal.variable
                 moves = np.array([made.move[row], *made.tangent_moves[row]])

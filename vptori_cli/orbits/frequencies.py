@@ -112,7 +112,7 @@ def _return_time(system: System, path: Array) -> int | None:
 
 def _modes_of(frequencies: Array, basis: Array, spectrum: Spectrum, is_map: bool) -> NDArray[np.int64] | None:
     """The shortest j for which j·basis is each frequency, for a map up to whole turns; None if one has none."""
-    modes = _short_modes(len(basis), min(_MOST_MODES, spectrum.bins.shape[1] // _BINS_A_MODE))
+    modes = short_modes(len(basis), min(_MOST_MODES, spectrum.bins.shape[1] // _BINS_A_MODE))
     aliased = spectrum.places(modes @ basis)
     # A flow's line is matched as it is, or else as the alias of one that is faster than the steps.
     table = aliased if is_map else np.r_[modes @ basis / spectrum.resolution, aliased]
@@ -121,7 +121,8 @@ def _modes_of(frequencies: Array, basis: Array, spectrum: Spectrum, is_map: bool
 
 
 @lru_cache(maxsize=16)
-def _short_modes(rank: int, count: int) -> NDArray[np.int64]:
+def short_modes(rank: int, count: int) -> NDArray[np.int64]:
+    """About this many integer vectors, shortest first."""
     reach = max(2, int(count ** (1 / rank) / 2))
     modes = np.indices((2 * reach + 1,) * rank).reshape(rank, -1).T - reach
     return np.asarray(modes[np.argsort(abs(modes).sum(1), kind="stable")])

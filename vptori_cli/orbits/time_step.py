@@ -18,6 +18,8 @@ from vptori_cli.systems.system import Array, System
 EXACT = 2e-15
 # One that is enough for orbits of some thousands of turns.
 FINE = 3e-14
+# One for a Python function, whose steps are costly.
+SLOW = 1e-8
 # A first, rough step has about this error. It is also the most that is accepted where round-off or a kink sets in.
 _ROUGH = 1e-9
 # On a typical orbit, no angle turns by more than this part of its period in a step.
