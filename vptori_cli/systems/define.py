@@ -118,6 +118,13 @@ def with_values(definition: Definition, values: Mapping[str, float]) -> Definiti
     return define(**keys)
 
 
+def check_formula(formula: Formula, definition: Definition) -> None:
+    """Check that a formula uses only what a system defines at a point."""
+    helpers = [line for line in definition.lines if line.key[0] in ("definitions", "unknowns")]
+    values = {*definition.variables, *definition.parameter_names} - set(definition.added)
+    _check_uses([Line("", (), formula, ())], values | {line.name for line in helpers if not line.arguments}, helpers)
+
+
 def _timing(kind: Kind, time: Mapping[str, Text] | None) -> list[Line]:
     """The name of a forcing's time with the formula for its period, if there is one."""
     with under("time"):

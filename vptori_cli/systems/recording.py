@@ -12,6 +12,7 @@ from vptori_cli.native.matrices import adjugate, determinant
 from vptori_cli.native.program import Program, Symbolic, Value
 from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition, quantity_name
 from vptori_cli.systems.derivatives import jacobian, magnitudes, recording_functions, term_sizes
+from vptori_cli.systems.formula import Formula, Functions
 from vptori_cli.systems.lines import Block, Line, callables, evaluate
 from vptori_cli.systems.supplied import Call
 from vptori_cli.systems.units import Units
@@ -43,6 +44,11 @@ class Recording:
     # Each conserved quantity less its level (m), and its gradient (m, n).
     excesses: Symbolic
     gradients: Symbolic
+    functions: Functions
+
+    def of_formulas(self, formulas: Sequence[Formula]) -> list[Any]:
+        """Record more formulas in the named values."""
+        return [formula.evaluate(self.values, callables(self.values, self.functions)) for formula in formulas]
 
 
 def record(definition: Definition, units: Units, program: Program, point: Symbolic, parameters: Symbolic) -> Recording:
@@ -87,7 +93,9 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
             image[row] = point[row] + increment[row]
     density = values.get(DENSITY, 1.0) / units.density
     images = np.array(image, object) * scale * to_working
-    return Recording(images, to_working * increment, density, values, pivots, is_reduced, excesses, gradients)
+    return Recording(
+        images, to_working * increment, density, values, pivots, is_reduced, excesses, gradients, functions
+    )
 
 
 def shortest(program: Program, gap: Any, period: float) -> Any:

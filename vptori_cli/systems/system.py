@@ -16,6 +16,7 @@ from vptori_cli.native.interpreter import Interpreter
 from vptori_cli.native.program import Program, Symbolic
 from vptori_cli.systems import derivatives
 from vptori_cli.systems.definition import DENSITY, Definition
+from vptori_cli.systems.formula import Formula
 from vptori_cli.systems.recording import Recording, record, shortest
 from vptori_cli.systems.units import Units
 
@@ -62,6 +63,11 @@ class System:
         program = Program()
         recording = self._record(program, program.load("point", self.n), self.record_parameters(program))
         return np.array(recording.is_reduced)
+
+    @property
+    def time_unit(self) -> float:
+        """The user's time for each unit of an orbit's own, which for a forced flow is the forcing's period."""
+        return self.units.time * (self.definition.forcing or 1.0)
 
     def __repr__(self) -> str:
         return f"<System {self.definition.name}: a {self.definition.kind} of {', '.join(self.definition.variables)}>"
@@ -119,6 +125,10 @@ class System:
         """Each conserved quantity less its level (m, ...), and its gradient (m, n, ...)."""
         both = self._evaluate("excesses", lambda found: [*found.excesses, *found.gradients.flat], points, parameters)
         return both[: self.level_count], both[self.level_count :].reshape(self.level_count, self.n, *both.shape[1:])
+
+    def formula_values(self, formulas: Sequence[Formula], points: Array, parameters: Parameters) -> Array:
+        """The values of formulas in the system's own names, in a row each. They are in the user's units."""
+        return self._evaluate(repr(formulas), lambda found: found.of_formulas(formulas), points, parameters)
 
     def pivots(self, points: Array, parameters: Parameters) -> Array:
         """The Jacobian determinant of each block of implicit equations, in a row each."""
@@ -202,6 +212,12 @@ class System:
         """Record `excesses` at `point`."""
         found = self._record(program, point, self.record_parameters(program))
         return found.excesses, found.gradients
+
+    def record_formulas(
+        self, program: Program, point: Symbolic, parameters: Symbolic, formulas: Sequence[Formula]
+    ) -> Symbolic:
+        """Record `formula_values` at `point`."""
+        return np.array(self._record(program, point, parameters).of_formulas(formulas), object)
 
     def record_turns(self, program: Program, point: Symbolic) -> Symbolic:
         """Record the whole periods to take off each variable, so that the angles stay small and precise."""
