@@ -35,6 +35,7 @@ Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE"
 Farey = Annotated[str | None, typer.Option("--farey", metavar="PATH", help="Use this Farey path for ω.")]
 _WHICH_TORUS = "Which torus; by default the last. Solved for if not stored."
 Eps = Annotated[float | None, typer.Option("--eps", metavar="E", parser=number, help=_WHICH_TORUS)]
+StartEps = Annotated[float | None, typer.Option("--eps", metavar="E", parser=number, help="By default epsilon.start.")]
 _HOW_MANY = "By default the available cores, at most OMP_NUM_THREADS."
 Threads = Annotated[int | None, typer.Option("--threads", metavar="N", min=1, max=1024, help=_HOW_MANY)]
 

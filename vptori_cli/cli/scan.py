@@ -3,49 +3,52 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from vptori_cli.cli.options import Json, Settings, Spec, Threads, number, output_option
-from vptori_cli.cli.output import output_file, print_json, print_table, say, shown
+from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
+from vptori_cli.cli.output import output_file, print_json, print_table, say, shown, table_lines
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
-from vptori_cli.errors import InputError
-from vptori_cli.spec.ranges import MAX_LENGTH, read_axes
+from vptori_cli.spec.ranges import MAX_LENGTH_UNTIL, check_eps, check_length, read_axes, read_conditions
+
+if TYPE_CHECKING:
+    from vptori_cli.run.scan import Scan
+
+_LINE = "A variable or parameter; twice for a plane."
+_UNTIL = "End each orbit once this holds, such as 'abs(z) > 1'; may be repeated."
 
 
 def scan(
     spec: Spec,
-    lines: Annotated[
-        list[str],
-        typer.Option("--line", metavar="NAME=FROM:TO:COUNT", help="A variable or parameter; twice for a plane."),
-    ],
-    eps: Annotated[float | None, typer.Option(metavar="E", parser=number, help="By default epsilon.start.")] = None,
+    lines: Annotated[list[str], typer.Option("--line", metavar="NAME=FROM:TO:COUNT", help=_LINE)],
+    eps: StartEps = None,
+    until: Annotated[list[str] | None, typer.Option(metavar="CONDITION", help=_UNTIL)] = None,
     output: Annotated[Path | None, output_option("A .csv, .png, .pdf or .svg file.")] = None,
     length: Annotated[
-        int | None, typer.Option(metavar="N", min=1000, max=MAX_LENGTH, help="The steps of each orbit.")
+        int | None, typer.Option(metavar="N", min=1, max=MAX_LENGTH_UNTIL, help="The steps of each orbit.")
     ] = None,
     settings: Settings = None,
     threads: Threads = None,
     as_json: Json = False,
 ) -> None:
-    """Find ω and regularity for orbits on a line or a plane of up to 1,000,000 points.
+    """Find what each orbit on a line or a plane does, or when it crosses. Up to 1,000,000 points.
 
     \b
-    Example:
+    Examples:
       vptori scan chirikov.yaml --line z=0:1:1000 --eps 0.5 -o scan.png
+      vptori scan chirikov.yaml --line x=0.4:0.6:1000 --eps 2 --until "abs(z) > 1"
     """
     from vptori_cli.spec.problem import read_spec, resolve
 
     output = output and output_file(output, (".csv", *PICTURES))
-    problem = resolve(read_spec(spec, settings or ()), survey=True)
-    axes, continued = read_axes(lines, problem.definition), problem.definition.continued
-    if eps is not None and any(axis.name == continued for axis in axes):
-        raise InputError(f"--eps and --line both give '{continued}'; leave out one of them")
-    if eps is not None and not problem.definition.depends_on(continued):
-        cure = "name the parameter under epsilon.parameter"
-        raise InputError(f"--eps: the equations don't depend on '{continued}'; {cure}")
+    problem = resolve(read_spec(spec, settings or ()), survey=True, eps=eps)
+    definition = problem.definition
+    axes, conditions = read_axes(lines, definition), read_conditions(until or (), definition)
+    check_eps(eps, [axis.name for axis in axes], definition)
+    check_length(length, bool(conditions))
 
     from vptori_cli.cli.progress import counting
     from vptori_cli.native.threads import set_threads
@@ -53,13 +56,14 @@ def scan(
 
     set_threads(threads)
     with counting("orbits", math.prod(len(axis.values) for axis in axes)) as done:
-        found = run_scan(problem, axes, eps, length, done)
-    rows, regular, escaped = found.rows(), found.found.regular.sum(), found.found.escaped.sum()
-    say(f"{len(rows):,} orbits: {regular:,} regular, {len(rows) - regular - escaped:,} chaotic, {escaped:,} escaped.")
-    if eps not in (None, problem.schedule.start):
-        say(f"To start a run from one of these points, also set epsilon.start to {eps:.12g}.")
+        found = run_scan(problem, axes, eps, length, conditions, done)
+    rows = found.rows()
+    if not conditions:
+        _tell_counts(rows)
+        if eps not in (None, problem.schedule.start):
+            say(f"To start a run from one of these points, also set epsilon.start to {eps:.12g}.")
     if output and output.suffix.lower() == ".csv":
-        _write_csv(output, rows, problem.definition.stated_dimension)
+        _write_csv(output, rows, definition.stated_dimension)
     elif output:
         with drawing():
             from vptori_cli.reports.scan import scan_plot
@@ -67,28 +71,57 @@ def scan(
             write_figure(output, scan_plot(found))
     if as_json:
         print_json(rows)
-    elif not output:
-        is_flow = problem.definition.kind == "flow"
-        print_table(("through", "ω", "digits", "orbit"), (_cells(row, is_flow) for row in rows))
+    elif not (output or conditions):
+        header = "through", "ω", "digits", "orbit", "kind", "lyapunov"
+        print_table(header, (_cells(row, definition.kind == "flow") for row in rows))
+    if conditions:
+        (say if as_json else print)(_summary(found))
+
+
+def _tell_counts(rows: list[dict[str, Any]]) -> None:
+    kinds = Counter(row["kind"] for row in rows)
+    regular = f"{len(rows) - kinds['chaotic'] - kinds['escaped']:,} regular"
+    say(f"{len(rows):,} orbits: {regular}, {kinds['chaotic']:,} chaotic, {kinds['escaped']:,} escaped.")
+
+
+def _summary(found: Scan) -> str:
+    """For each value of a scanned parameter, the share that crossed and the quartiles of the time."""
+    from vptori_cli.reports.leak import leaks
+
+    each, rows = leaks(found), []
+    for leak in each:
+        times = (f"{time:.7g}" if math.isfinite(time) else f">{found.limit:.7g}" for time in leak.quartiles)
+        crossed = f"{leak.crossed:,} ({100 * leak.crossed / leak.count:.4g}%)"
+        rows.append((*leak.parameters.values(), f"{leak.count:,}", crossed, leak.stayed, leak.escaped, *times))
+    header = *each[0].parameters, "orbits", "crossed", "did not", "escaped first", "25%", "median", "75%"
+    lines = table_lines(header, rows)
+    if any(leak.stayed for leak in each):
+        unit = "a time of {:.7g}" if found.orbits.system.is_flow else "{:,.0f} iterates"
+        lines.append(f"Those that did not were followed for {unit.format(found.limit)}, and may cross later.")
+    return "\n".join(lines)
 
 
 def _cells(row: dict[str, Any], is_flow: bool) -> tuple[str, ...]:
     point = "{" + ", ".join(f"{name}: {value:.13g}" for name, value in row["point"].items()) + "}"
-    kind = "escapes" if row["escaped"] else "regular" if row["regular"] else "chaotic"
     digits, size = min(int(row["digits"]), 13) + 1, max(map(abs, row["omega"] or [0.0]))
     is_usual = not is_flow or 0.01 < size < 100 or not size
-    return point, shown(row["omega"], f"z.{digits}f" if is_usual else f"z.{digits - 1}e"), f"{row['digits']:.1f}", kind
+    omega = shown(row["omega"], f"z.{digits}f" if is_usual else f"z.{digits - 1}e")
+    orbit = "escapes" if row["escaped"] else "regular" if row["regular"] else "chaotic"
+    kind = row["kind"] + (f", period {row['period']}" if row["period"] else "")
+    return point, omega, f"{row['digits']:.1f}", orbit, kind, shown(row["lyapunov"], ".2g")
 
 
 def _write_csv(path: Path, rows: list[dict[str, Any]], count: int) -> None:
     from vptori_cli.store.tables import write_table
 
-    results = [*(f"omega{i + 1}" for i in range(count)), "digits", "regular", "escaped"]
-    columns = [f"point_{name}" if name in results else name for name in rows[0]["point"]] + results
-    table = []
+    others = ["digits", "regular", "escaped", "kind", "period", "lyapunov", "time"]
+    results = [*(f"omega{i + 1}" for i in range(count)), *others]
+    # A variable keeps its own name, unless that is one of the columns that a scan has always had.
+    names = [f"point_{name}" if name in results[: count + 3] else name for name in rows[0]["point"]]
+    columns, table = names + [f"orbit_{name}" if name in names else name for name in results], []
     for row in rows:
-        flags = (str(row[name]).lower() for name in ("regular", "escaped"))
-        values = [*row["point"].values(), *(row["omega"] or [None] * count), row["digits"], *flags]
+        rest = (str(row[name]).lower() if isinstance(row[name], bool) else row[name] for name in others)
+        values = [*row["point"].values(), *(row["omega"] or [None] * count), *rest]
         table.append(dict(zip(columns, values, strict=True)))
     write_table(path, columns, table)
     say(f"Wrote {path}.")

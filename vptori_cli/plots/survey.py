@@ -59,15 +59,15 @@ def draw_map(
 ) -> None:
     """The first component of ω over a plane, where the orbits are regular."""
     axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]))
-    _cells(axes, values, places, escaped, cmap=ListedColormap([_CHAOTIC, _ESCAPED]), vmin=0, vmax=1)
-    picture = _cells(axes, values, places[regular], omega[regular, 0], cmap="viridis")
+    colour_cells(axes, values, places, escaped, cmap=ListedColormap([_CHAOTIC, _ESCAPED]), vmin=0, vmax=1)
+    picture = colour_cells(axes, values, places[regular], omega[regular, 0], cmap="viridis")
     axes.figure.colorbar(picture, ax=axes, label=f"{'ω₁' if omega.shape[1] > 1 else 'ω'} of regular orbits")
     marks = [Patch(color=_CHAOTIC, label="chaotic"), Patch(color=_ESCAPED, label="escapes")]
     shown = marks if escaped.any() else marks[:1]
     axes.figure.legend(handles=shown, loc="outside lower right", ncols=2, frameon=False, fontsize=8)
 
 
-def _cells(axes: Any, values: Plane, places: Places, colours: NDArray[Any], **style: Any) -> Any:
+def colour_cells(axes: Any, values: Plane, places: Places, colours: NDArray[Any], **style: Any) -> Any:
     """Colour the cells of a plane at these places, which count with the last axis fastest. The rest stay clear."""
     table = np.full((len(values[0]), len(values[1])), np.nan)
     table.flat[places] = colours

@@ -10,17 +10,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from vptori_cli.errors import InputError
 from vptori_cli.orbits.survey import Survey, reads_drifts, survey
-from vptori_cli.orbits.time_step import FINE, time_step
-from vptori_cli.orbits.units import neighbourhood
+from vptori_cli.orbits.until import Exits, first_exits
 from vptori_cli.run.engine import system_of
-from vptori_cli.run.first import check_spec_about
-from vptori_cli.run.starts import on_level, solved_rows
+from vptori_cli.run.launch import Launch, launch
 from vptori_cli.spec.problem import Problem
 from vptori_cli.spec.ranges import MAX_LENGTH, Axis
+from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.system import Array, System
 
 log = logging.getLogger(__name__)
@@ -33,46 +31,90 @@ _LENGTH_FOR_SPECTRA = 16_384
 _USUAL_TURNS = 512
 # Orbits of fewer turns than this are refused.
 _FEWEST_TURNS = 8
-# The units and the time step are found on this many of the orbits.
-_PROBES = 32
+# The most steps of an orbit that is followed until a condition holds, for a map.
+_LENGTH_UNTIL = 1_000_000
+# A flow's steps cost more, so there it has this many times fewer.
+_FLOW_COST = 4
+# The most steps of a Python function's orbit that is followed until a condition holds.
+_LENGTH_UNTIL_IN_PYTHON = 10_000
+# Its other orbits are this many times shorter than usual.
+_PYTHON_COST = 4
 
 
 @dataclass(frozen=True)
 class Scan:
-    """`starts` (n, m) and `parameters` have a column for each point. The last axis varies fastest.
+    """The results for each orbit, in the user's units. The last axis varies fastest.
 
-    With a conserved quantity, the variables `solved` put the starts on its level, and only the `places` at which they
-    can do so are there. Starts and results are in the user's units, and `system` and its step `dt` in working ones.
+    With conditions, `exits` has their times, and an orbit that met none was followed for the time `limit`.
     """
 
-    system: System
     axes: Sequence[Axis]
-    places: NDArray[np.intp]
-    solved: list[int]
-    starts: Array
-    parameters: Array
-    dt: float
+    orbits: Launch
     found: Survey
+    exits: Exits | None = None
+    limit: float = 0.0
+
+    @property
+    def points(self) -> dict[str, Array]:
+        """Every variable of the starts, and any parameter that is scanned."""
+        system, scanned = self.orbits.system, [axis.name for axis in self.axes]
+        parameters = system.by_name(self.orbits.parameters)
+        variables = dict(zip(system.definition.variables, self.orbits.starts, strict=True))
+        return variables | {name: parameters[name] for name in scanned if name in parameters}
+
+    def columns(self) -> dict[str, Any]:
+        """An array for each result, with NaN for what is not known."""
+        found, count = self.found, self.orbits.system.definition.stated_dimension
+        columns = {"point": self.points, "omega": found.omega[:, :count], "digits": found.digits.round(1)}
+        columns |= {name: getattr(found, name) for name in ("regular", "escaped", "kind", "period", "lyapunov")}
+        return columns | {"time": self.exits.time if self.exits else np.full(len(found.kind), np.nan)}
 
     def rows(self) -> list[dict[str, Any]]:
-        """Each orbit as plain data. Its point has every variable, and any parameter that is scanned."""
-        definition, found = self.system.definition, self.found
-        columns = dict(zip(definition.variables, self.starts, strict=True))
-        parameters = dict(zip(definition.parameter_names, self.parameters, strict=True))
-        columns |= {axis.name: parameters[axis.name] for axis in self.axes if axis.name in parameters}
-        rows: list[dict[str, Any]] = []
-        for index, omega in enumerate(found.omega.tolist()):
-            point = {name: float(values[index]) for name, values in columns.items()}
-            row: dict[str, Any] = {"point": point, "omega": None if found.escaped[index] else definition.stated(omega)}
-            row["digits"] = round(float(found.digits[index]), 1)
-            rows.append(row | {"regular": bool(found.regular[index]), "escaped": bool(found.escaped[index])})
+        """Each orbit as plain data, with None for what is not known."""
+        columns, is_flow = self.columns(), self.orbits.system.is_flow
+        points = {name: values.tolist() for name, values in columns.pop("point").items()}
+        lists, rows = {name: values.tolist() for name, values in columns.items()}, []
+        for index in range(len(self.found.kind)):
+            row = {name: values[index] for name, values in lists.items()}
+            row["omega"] = None if row["escaped"] else row["omega"]
+            for name, kind in (("period", int), ("lyapunov", float), ("time", float if is_flow else int)):
+                row[name] = kind(row[name]) if math.isfinite(row[name]) else None
+            rows.append({"point": {name: values[index] for name, values in points.items()}, **row})
         return rows
 
 
 def run_scan(
-    problem: Problem, axes: Sequence[Axis], eps: float | None, length: int | None, done: Callable[[int], None]
-) -> Scan:
+    problem: Problem, axes: Sequence[Axis], eps: float | None, length: int | None, until: Sequence[Condition] = (),
+    done: Callable[[int], None] = lambda count: None,
+) -> Scan:  # fmt: skip
     """Follow every orbit. `done` is told how many more are finished."""
+    starts, parameters = _laid_out(problem, axes, eps)
+    orbits = launch(problem, starts, parameters, [axis.name for axis in axes])
+    if left_out := starts.shape[1] - len(orbits.places):
+        log.info("%d start(s) are left out, since they can't be put on the level", left_out)
+    system, dt, (parameters, starts) = orbits.system, orbits.dt, orbits.working
+    if not until:
+        found = survey(system, parameters, starts, _steps(system, length, dt), dt, done)
+        return Scan(axes, orbits, _in_users_units(system, found))
+
+    usual = _LENGTH_UNTIL // _FLOW_COST if system.is_flow else _LENGTH_UNTIL
+    length = length or (usual if system.is_compiled else _LENGTH_UNTIL_IN_PYTHON)
+    exits = first_exits(system, until, parameters, starts, length, dt, done)
+    # What the others do instead is found as in any scan.
+    found = Survey.of_escaped(len(orbits.places), system.d)
+    if len(stayed := np.flatnonzero(np.isnan(exits.time) & ~exits.escaped)):
+        steps = max(min(_steps(system, None, dt), length), math.ceil(_FEWEST_TURNS / dt) + 3) // 4 * 4
+        found.put(stayed, survey(system, parameters[:, stayed], starts[:, stayed], steps, dt, lambda count: None))
+    exits = replace(exits, time=exits.time * system.time_unit)
+    return Scan(axes, orbits, _in_users_units(system, found), exits, length * dt * system.time_unit)
+
+
+def _in_users_units(system: System, found: Survey) -> Survey:
+    return replace(found, omega=found.omega / system.units.time, lyapunov=found.lyapunov / system.time_unit)
+
+
+def _laid_out(problem: Problem, axes: Sequence[Axis], eps: float | None) -> tuple[Array, Array]:
+    """The start and the parameters at each point of the axes, in columns."""
     system, definition = system_of(problem.definition), problem.definition
     names, first = [axis.name for axis in axes], problem.start_parameters(eps)
     grids = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
@@ -88,30 +130,7 @@ def run_scan(
         with problem.locating():
             table.append(system.vector(definition.parameter_values(eps, free, fixed)))
     by_axes = np.array(table).T.reshape(-1, *map(len, varied))
-    parameters = np.broadcast_to(by_axes, (len(first), *grids[0].shape)).reshape(len(first), -1)
-
-    solved = solved_rows(problem, names)
-    starts = on_level(problem, system, starts, system.by_name(parameters), solved)
-    places = np.flatnonzero(np.isfinite(starts).all(0))
-    if len(places) < starts.shape[1]:
-        variables = ", ".join(definition.variables[row] for row in solved)
-        if not len(places):
-            raise InputError(f"no value of {variables} puts any of these starts on the level")
-        log.info("%d starts are left out, since no %s puts them on the level", starts.shape[1] - len(places), variables)
-    starts, parameters = starts[:, places], parameters[:, places]
-
-    probes = np.random.default_rng(0).choice(starts.shape[1], _PROBES)
-    with problem.locating():
-        near = neighbourhood(system, parameters[:, probes], starts[:, probes])
-    working = near.system
-    points, columns = working.working_points(starts), working.working_vectors(parameters)
-    check_spec_about(problem, working, near.points, dict(zip(first, columns[:, probes[0]].tolist(), strict=True)))
-    with problem.locating():
-        dt = time_step(working, columns[:, probes], points[:, probes], FINE)
-    found = survey(working, columns, points, _steps(working, length, dt), dt, done)
-    return Scan(
-        working, axes, places, solved, starts, parameters, dt, replace(found, omega=found.omega / working.units.time)
-    )
+    return starts, np.broadcast_to(by_axes, (len(first), *grids[0].shape)).reshape(len(first), -1)
 
 
 def _steps(system: System, asked: int | None, dt: float) -> int:
@@ -123,6 +142,7 @@ def _steps(system: System, asked: int | None, dt: float) -> int:
         if steps * dt < _USUAL_TURNS:
             steps = min(math.ceil(_USUAL_TURNS / dt), MAX_LENGTH)
             log.info("this flow needs %s steps a turn, so each orbit has %s", f"{1 / dt:,.0f}", f"{steps:,}")
+        steps //= 1 if system.is_compiled else _PYTHON_COST
     if steps * dt < _FEWEST_TURNS:
         needed = math.ceil(_FEWEST_TURNS / dt)
         cure = f"raise --length to {needed:,} or more" if needed <= MAX_LENGTH else "no --length is enough"

@@ -19,7 +19,7 @@ from vptori_cli.orbits.chains import MAX_PERIOD, chain_of
 from vptori_cli.orbits.frequencies import Motion, motion
 from vptori_cli.orbits.iteration import follow
 from vptori_cli.orbits.survey import survey
-from vptori_cli.orbits.time_step import FINE, time_step
+from vptori_cli.orbits.time_step import FINE, SLOW, time_step
 from vptori_cli.rotation.resonance import nearest_resonance
 from vptori_cli.rotation.robust import robust_near
 from vptori_cli.solver import faults
@@ -37,8 +37,7 @@ log = logging.getLogger(__name__)
 _LENGTHS = (2**16, 2**20)
 # The lengths for a Python function, which costs a thousand times more a step.
 _SLOW_LENGTHS = (2**11, 2**13, 2**15)
-# The relative error of a step of a Python function's flow. Newton's method makes up the accuracy.
-_SLOW_STEP_ERROR = 1e-8
+
 # An orbit of fewer turns than this has no spectrum to speak of.
 _FEWEST_TURNS = 32
 # The torus must pass this near the point and its free parameters, in working units.
@@ -129,7 +128,7 @@ class Finder:
         return "through: {" + ", ".join(f"{name}: {value + 0.0:.14g}" for name, value in values.items()) + "}"
 
     def _time_step(self, point: Array) -> float:
-        error = FINE if self.system.is_compiled else _SLOW_STEP_ERROR
+        error = FINE if self.system.is_compiled else SLOW
         return time_step(self.working, *self._columns(point), error)
 
     def _columns(self, point: Array) -> tuple[Array, Array]:

@@ -156,18 +156,19 @@ def read_spec(path: Path, settings: Iterable[str] = (), farey: str | None = None
 
 
 def resolve(
-    document: Document, definition: Definition | None = None, survey: bool = False, stays: bool = False
-) -> Problem:
+    document: Document, definition: Definition | None = None, survey: bool = False, stays: bool = False,
+    eps: float | None = None,
+) -> Problem:  # fmt: skip
     """Check a spec as far as that takes no numerical work. A `definition` stands in for the spec's system.
 
-    For a `survey` of many orbits, ω is not needed and a point need not be whole. A run that `stays` ends
-    where it starts.
+    For a `survey` of many orbits, ω is not needed and a point need not be whole. It may be made at
+    another `eps` than the start. A run that `stays` ends where it starts.
     """
     with document.locating():
         spec = validate(RunSpec, document.data)
         if spec.sweep is not None:
             raise InputError("this spec is a sweep; run it with `vptori sweep`", ("sweep",))
-        if spec.omega and spec.through is not None:
+        if spec.omega and spec.through is not None and not survey:
             raise InputError("give either `through` or `omega`, not both: a point's orbit decides ω", ("through",))
         if not (spec.omega or spec.through or survey):
             raise InputError("this key is required, unless `through` gives a point of the torus", ("omega",))
@@ -177,7 +178,7 @@ def resolve(
         # A point from a scan over a parameter has that parameter's value too.
         if values := {name: value for name, value in point.items() if name in definition.parameter_names}:
             definition = with_values(definition, values)
-        definition = with_levels(definition, point, spec.epsilon.start)
+        definition = with_levels(definition, point, spec.epsilon.start if eps is None else eps)
         omega, path = resolve_omega(spec.omega, definition) if spec.omega and not survey else ((), None)
         through = whole_point(point, definition, survey) if spec.through else None
         if spec.epsilon.start not in (None, point.get(definition.continued, spec.epsilon.start)):
