@@ -80,9 +80,7 @@ def peaks(
     size = rough_unit(max(abs(torus.winding).max(), torus.extents.max()) or None)
     if size != 1:
         torus = replace(torus, winding=torus.winding / size, coefficients=torus.coefficients / size)
-    basis = lattice.compact_basis(torus, _VISIBLE)
-    shape = [lattice.fast_length(3 * lattice.extent(tail, _VISIBLE) + 16) for tail in lattice.tails(torus, basis)]
-    grid = Grid.regular(shape, basis=basis)
+    grid = lattice.grid_for(torus, _VISIBLE)
     tangents = _tangents(torus, grid, workspace, np.float32)
     heights = workspace.take(grid.shape, np.float32)
     _heights(*torus.winding.shape)(grid.points, winding=torus.winding, tangents=tangents, heights=heights)

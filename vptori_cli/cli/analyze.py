@@ -54,6 +54,7 @@ def _print_torus(facts: dict[str, Any]) -> None:
     fields = {
         "parameters": ", ".join(f"{name} = {value:.12g}" for name, value in facts["parameters"].items()),
         "mean action": shown(facts["mean_action"], ".12g"),
+        "volume": shown(facts["volume"], ".9g"),
         "residual": f"{facts['residual']:.1e} (RMS, between the grid points)",
         "sup S": f"{facts['max_stretch']:.7g} at θ = {shown(facts['theta_max'], '.4f')}",
         "Sobolev norms": ", ".join(f"{name} = {norm:.5g}" for name, norm in facts["sobolev"].items()),

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.fourier.grid import Array, Basis
+from vptori_cli.fourier.grid import Array, Basis, Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.rotation.reduction import reduced_basis
 
@@ -57,6 +57,12 @@ def extent(tail: Array, level: float) -> float:
     if index == 0 or tail[index] == 0:
         return float(index)
     return index - math.log(level / tail[index]) / math.log(tail[index - 1] / tail[index])
+
+
+def grid_for(torus: Torus, amplitude: float) -> Grid:
+    """A grid that resolves the modes above `amplitude` one and a half times over."""
+    basis = compact_basis(torus, amplitude)
+    return Grid.regular([fast_length(3 * extent(tail, amplitude) + 16) for tail in tails(torus, basis)], basis=basis)
 
 
 def bulk(torus: Torus, amplitude: float) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 from vptori_cli.analysis.holes import holes
 from vptori_cli.analysis.symmetry import symmetry
 from vptori_cli.analysis.verify import ALLOWED_RESIDUAL, verify
+from vptori_cli.analysis.volume import volume
 from vptori_cli.run.select import select
 from vptori_cli.solver.units import in_working_units
 from vptori_cli.store.layout import Entry
@@ -43,6 +44,7 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "mean": definition.named(entry.mean),
         "units": definition.named(entry.convergence.units.variables),
         "winding": torus.winding.tolist(),
+        "volume": volume(system, torus) if system.is_compiled else None,
         "theta_max": entry.measures.theta_max,
         "sobolev": {f"H{order}": norm for order, norm in enumerate(entry.measures.sobolev)},
         "holes": count,
