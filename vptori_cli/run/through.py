@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.analysis.fitting import torus_of
+from vptori_cli.analysis.fitting import fits_short_orbits, torus_of, torus_of_short_orbit
 from vptori_cli.analysis.locating import foot
 from vptori_cli.chain import Chain
 from vptori_cli.errors import InputError
@@ -38,6 +38,8 @@ _LENGTHS = (2**16, 2**20)
 # The lengths for a Python function, which costs a thousand times more a step.
 _SLOW_LENGTHS = (2**11, 2**13, 2**15)
 
+# Where it can be, such an orbit is first fitted over only this many iterates or periods.
+_SHORT_TURNS = 72
 # An orbit of fewer turns than this has no spectrum to speak of.
 _FEWEST_TURNS = 32
 # The torus must pass this near the point and its free parameters, in working units.
@@ -113,8 +115,10 @@ class Finder:
             its_own = nearest_resonance(robust.omega, steady)
             if not near or (its_own and its_own.quality < _FURTHER * near.quality):
                 return  # it is no further from the resonances that matter
-            moved = self._moved(found, np.r_[robust.omega, torus.omega[len(omega) :]])
-            if moved or within == _ROBUST[-1]:
+            # A Python function is too costly to solve for a torus that nobody has asked for.
+            is_cheap = self.system.is_compiled
+            moved = self._moved(found, np.r_[robust.omega, torus.omega[len(omega) :]]) if is_cheap else None
+            if moved or within == _ROBUST[-1] or not is_cheap:
                 message = f"{robust} is nearby, and may last longer"
                 if moved:
                     free = {name: moved.torus.parameters[name] for name in definition.own_free}
@@ -135,6 +139,23 @@ class Finder:
         """The parameters and the start of a point's orbit, as the orbit engine takes them."""
         return self.working.columns(self.working_parameters), self.working.working_points(point[:, None])
 
+    def guess(self, point: Array, length: int) -> Torus | None:
+        """The series of the torus that a point's orbit seems to fill, in an island or not."""
+        found, chain = self._motion(point, length, self._time_step(point))
+        if chain:
+            return self.on_chain(chain).guess(point, length)
+        if found.kind != "torus":
+            return None
+        return users_torus(self.working, torus_of(self.working, found, self.working_parameters))
+
+    def verified(self, guess: Torus, point: Array | None) -> Solved | str:
+        """The torus from an orbit's series, made to pass through the point if one is given; or why there is none."""
+        solved = corrected(self.system, self.policy, guess, is_rough=not self.system.is_compiled)
+        if isinstance(solved, str) or point is None:
+            return solved
+        centred = self.on_chain(guess.chain)._centred(solved, point)
+        return centred or "the series could not be made to pass through the point"
+
     def on_chain(self, chain: Chain) -> Finder:
         """The same for the tori in the islands of a chain."""
         parameters, definition = dict(self.parameters), self.system.definition
@@ -149,10 +170,9 @@ class Finder:
 
     def _is_promising(self, point: Array, length: int) -> bool:
         try:
-            found, chain = self._motion(point, length, self._time_step(point))
+            return self.guess(point, length) is not None
         except InputError:  # no time step can follow it
             return False
-        return found.kind == "torus" or chain is not None
 
     def _fate(self, point: Array, found: Motion, length: int, dt: float) -> str:
         """What an orbit that fills no torus does, in words."""
@@ -165,6 +185,11 @@ class Finder:
     def _solve(self, point: Array, lengths: tuple[int, ...]) -> Solved | str:
         """The torus, or what went wrong with the longest orbit."""
         dt = self._time_step(point)
+        if fits_short_orbits(self.system):
+            path = follow(self.working, *self._columns(point), round(_SHORT_TURNS / dt), dt).path[..., 0]
+            guess = torus_of_short_orbit(self.working, path, dt, self.working_parameters)
+            if guess and isinstance(solved := self.verified(users_torus(self.working, guess), point), Solved):
+                return solved
         fault = f"this flow needs {1 / dt:,.0f} steps a turn, which is too many to find the frequencies of an orbit"
         for length in (length for length in lengths if length * dt >= _FEWEST_TURNS):
             found, chain = self._motion(point, length, dt)
@@ -175,11 +200,9 @@ class Finder:
                     return self._fate(point, found, length, dt)
                 continue
             guess = users_torus(self.working, torus_of(self.working, found, self.working_parameters))
-            solved = corrected(self.system, self.policy, guess)
-            if isinstance(solved, Solved) and (centred := self._centred(solved, point)):
-                return centred
-            cause = solved if isinstance(solved, str) else "the series could not be made to pass through the point"
-            fault = f"the orbit of this point seems to fill a torus, but {cause}"
+            if isinstance(solved := self.verified(guess, point), Solved):
+                return solved
+            fault = f"the orbit of this point seems to fill a torus, but {solved}"
         return fault
 
     def _centred(self, solved: Solved, point: Array) -> Solved | None:
@@ -192,9 +215,10 @@ class Finder:
             changes = system.vector(found.torus.parameters) - system.vector(self.parameters)
             return np.append(self._foot(found, point)[1], changes[: system.free_count] / found.convergence.units.free)
 
-        miss, slopes = misses(solved), None
+        # No torus is placed better than its residual allows.
+        miss, slopes, tolerance = misses(solved), None, self.policy.scheme.tolerance
         for _ in range(5):
-            if abs(miss).max() < _AIM:
+            if abs(miss).max() < max(_AIM, tolerance):
                 break
             omega = solved.torus.omega
             if slopes is None:
@@ -205,7 +229,7 @@ class Finder:
             if not (moved := self._moved(solved, omega - np.linalg.lstsq(slopes, miss)[0] @ nudges)):
                 break
             solved, miss = moved, misses(moved)
-        return solved if abs(miss).max() < _WITHIN else None
+        return solved if abs(miss).max() < max(_WITHIN, 10 * tolerance) else None
 
     def _foot(self, solved: Solved, point: Array) -> tuple[Array, float]:
         """The torus's point that is nearest to `point`, and the signed distance in the torus's working units."""

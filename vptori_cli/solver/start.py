@@ -77,11 +77,11 @@ def check_about(
     return probes
 
 
-def corrected(system: System, policy: Policy, guess: Torus) -> Solved | str:
+def corrected(system: System, policy: Policy, guess: Torus, is_rough: bool = False) -> Solved | str:
     """The verified torus from a good guess, such as an orbit gives; or why there is none."""
     working, scaled = in_working_units(system, guess)
     grid = policy.first_grid(system.d, tail_outline(scaled, policy.scheme.tolerance))
-    result = solve_from(working, policy.scheme, policy.limits, grid, guess.eps, [guess])
+    result = solve_from(working, policy.scheme, policy.limits, grid, guess.eps, [guess], is_rough)
     if isinstance(result, Solved):
         return result
     return _explained(working, policy, scaled, result, "it may be too near a resonance")
