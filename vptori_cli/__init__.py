@@ -28,6 +28,7 @@ __all__ = [
     "continue_torus",
     "define_system",
     "farey",
+    "field_lines",
     "fit_epscr",
     "load_system",
     "max_stretch",

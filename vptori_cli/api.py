@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
 
@@ -35,6 +37,7 @@ from vptori_cli.store.run import open_run as open_run
 from vptori_cli.systems.define import define, with_values
 from vptori_cli.systems.definition import Supplied
 from vptori_cli.systems.library import builtin_file
+from vptori_cli.systems.magnetic import FieldLines
 from vptori_cli.systems.system import Array
 from vptori_cli.systems.system import System as System
 from vptori_cli.systems.vocabulary import canonical_name
@@ -101,6 +104,30 @@ def define_system(
     with Document(Path("define_system"), {}).locating():
         keys = validate(SystemSpec, block).model_dump(exclude_none=True)
         return system_of(define(kind=kind, continued=continued, supplied=Supplied(f, jacobian, density), **keys))
+
+
+def field_lines(
+    field: Callable[[Array, dict[str, float]], Any],
+    periods: int = 1,
+    gradient: Callable[[Array, dict[str, float]], Any] | None = None,
+    parameters: Mapping[str, float | str] | None = None,
+    *,
+    continued: str = "eps",
+    name: str = "field lines",
+) -> System:
+    """The lines of a magnetic field with this many periods round the z axis, as a flow in R and Z, forced in phi.
+
+    `field(points, parameters)` takes Cartesian points (m, 3) to B (m, 3), and `gradient` to ∂B_j/∂x_i as (m, i, j).
+    """
+    if not (callable(field) and (gradient is None or callable(gradient))):
+        raise InputError("field and gradient must be functions of (points, parameters)")
+    if not (isinstance(periods, Integral) and periods >= 1):
+        raise InputError(f"periods must be a whole number from 1, not {excerpt(periods)}")
+    lines, time = FieldLines(field, gradient), {"phi": math.tau / periods}
+    return define_system(
+        lines.rates, ["R", "Z"], kind="flow", parameters=parameters, time=time, density=lines.density,
+        jacobian=lines.jacobian if gradient else None, continued=continued, name=name,
+    )  # fmt: skip
 
 
 def continue_torus(
