@@ -216,9 +216,9 @@ class Finder:
             return np.append(self._foot(found, point)[1], changes[: system.free_count] / found.convergence.units.free)
 
         # No torus is placed better than its residual allows.
-        miss, slopes, tolerance = misses(solved), None, self.policy.scheme.tolerance
+        miss, slopes, blur = misses(solved), None, 10 * self.policy.scheme.tolerance
         for _ in range(5):
-            if abs(miss).max() < max(_AIM, tolerance):
+            if abs(miss).max() < max(_AIM, blur):
                 break
             omega = solved.torus.omega
             if slopes is None:
@@ -229,7 +229,7 @@ class Finder:
             if not (moved := self._moved(solved, omega - np.linalg.lstsq(slopes, miss)[0] @ nudges)):
                 break
             solved, miss = moved, misses(moved)
-        return solved if abs(miss).max() < max(_WITHIN, 10 * tolerance) else None
+        return solved if abs(miss).max() < max(_WITHIN, blur) else None
 
     def _foot(self, solved: Solved, point: Array) -> tuple[Array, float]:
         """The torus's point that is nearest to `point`, and the signed distance in the torus's working units."""
