@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bracket",
+    "Edge",
     "Estimate",
     "InputError",
     "Run",
@@ -27,6 +28,7 @@ __all__ = [
     "bracket",
     "continue_torus",
     "define_system",
+    "edge",
     "farey",
     "field_lines",
     "fit_epscr",
@@ -35,11 +37,13 @@ __all__ = [
     "open_run",
     "run_spec",
     "run_system",
+    "scan",
     "set_threads",
     "stretch",
     "torus_at",
     "torus_through",
     "verify",
+    "volume",
 ]
 
 

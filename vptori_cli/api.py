@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal
 
 from vptori_cli.analysis.stretch import max_stretch as max_stretch
 from vptori_cli.analysis.stretch import stretch as stretch
 from vptori_cli.analysis.verify import verify as verify
+from vptori_cli.analysis.volume import volume as volume
 from vptori_cli.breakup.bracket import Bracket as Bracket
 from vptori_cli.breakup.extrapolation import Estimate as Estimate
 from vptori_cli.errors import InputError as InputError
@@ -23,14 +25,18 @@ from vptori_cli.rotation.farey import farey as farey
 from vptori_cli.run import memory
 from vptori_cli.run.bracketing import MAX_SECONDS, bracket_run
 from vptori_cli.run.compute import run_problem
+from vptori_cli.run.edge import Edge as Edge
+from vptori_cli.run.edge import find_edge
 from vptori_cli.run.engine import system_of
 from vptori_cli.run.first import start_of
 from vptori_cli.run.fit import estimate_run
+from vptori_cli.run.scan import run_scan
 from vptori_cli.run.select import torus_at as torus_at
 from vptori_cli.run.tori import tori_of
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import SystemSpec, validate
 from vptori_cli.spec.problem import Problem, read_spec, resolve
+from vptori_cli.spec.ranges import Axis, check_count, check_eps, check_length, read_conditions, varied_name
 from vptori_cli.spec.system import kind_of, resolve_system
 from vptori_cli.store.run import Run as Run
 from vptori_cli.store.run import open_run as open_run
@@ -166,6 +172,68 @@ def torus_through(
     if not isinstance(point, Mapping):
         raise InputError(f"the point must map the names {', '.join(system.definition.variables)} to values")
     return start_of(_problem("torus_through", system, point, {"start": eps}, n_max, tolerance, stays=True)).torus
+
+
+def scan(
+    system: System,
+    lines: Mapping[str, Any],
+    base: Mapping[str, float] | None = None,
+    eps: float | None = None,
+    until: str | Iterable[str] | None = None,
+    length: int | None = None,
+) -> dict[str, Any]:
+    """What `vptori scan` does. `lines` gives the values of one or two variables or parameters, and `base` the rest.
+
+    The result has an array for each of the JSON's names, with NaN for null. `point` has one for each variable.
+    """
+    problem = _survey("scan", system, base, eps)
+    definition, axes = problem.definition, []
+    for name, values in _numbers(lines, "a list of values").items():
+        axes.append(Axis(varied_name(name, definition), values))
+    if len(axes) > 2:
+        raise InputError("lines may have one name, or two for a plane")
+    conditions = read_conditions([until] if isinstance(until, str) else list(until or ()), definition)
+    check_count(math.prod(len(axis.values) for axis in axes))
+    check_eps(eps, [axis.name for axis in axes], definition)
+    check_length(length := length and int(length), bool(conditions))
+    return run_scan(problem, axes, eps, length, conditions).columns()
+
+
+def edge(
+    system: System,
+    line: Mapping[str, Sequence[float]],
+    base: Mapping[str, float] | None = None,
+    eps: float | None = None,
+    *,
+    n_max: int | None = None,
+    tolerance: float = 1e-12,
+) -> Edge:
+    """What `vptori edge` does. `line` gives the two ends of a variable, and `base` the values of the rest.
+
+    Where no barrier is found, the result's `torus` is None and its `reason` says why.
+    """
+    problem = _survey("edge", system, base, eps, grid={"n_max": n_max}, solver={"tolerance": tolerance})
+    ends = {varied_name(name, problem.definition): values for name, values in _numbers(line, "its two ends").items()}
+    if any(len(values) != 2 for values in ends.values()):
+        raise InputError(f"line must map a variable to its two ends, not {excerpt(line)}")
+    check_eps(eps, (), problem.definition)
+    return find_edge(problem, ends, eps)
+
+
+def _survey(caller: str, system: System, base: Mapping[str, float] | None, eps: float | None, **more: Any) -> Problem:
+    """The problem for orbits round a point."""
+    if not (isinstance(system, System) and isinstance(base, Mapping | None) and isinstance(eps, Real | None)):
+        raise InputError(f"{caller} takes a system, a line, then a point that maps names to values, and a number")
+    spec = {"through": dict(base) if base else None, **more}
+    return resolve(Document(Path(caller), spec), system.definition, survey=True, eps=eps)
+
+
+def _numbers(lines: Any, what: str) -> dict[str, list[float]]:
+    with suppress(TypeError, ValueError, AttributeError):
+        found = {str(name): [float(value) for value in values] for name, values in lines.items()}
+        if found and all(values and all(map(math.isfinite, values)) for values in found.values()):
+            return found
+    raise InputError(f"a line must map a name to {what}, all finite, not {excerpt(lines)}")
 
 
 def run_system(
