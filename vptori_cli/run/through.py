@@ -48,6 +48,8 @@ _WITHIN = 1e-8
 _AIM = 1e-10
 # The change in ω that shows how the torus moves with it.
 _NUDGE = 1e-7
+# It is at least this many times the tolerance, or the torus would not move.
+_ABOVE_TOLERANCE = 100
 # Where a point fails, others are tried this far away, as parts of its size.
 _OFFSETS = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
 # The torus is solved for through at most this many of those points.
@@ -215,21 +217,24 @@ class Finder:
             changes = system.vector(found.torus.parameters) - system.vector(self.parameters)
             return np.append(self._foot(found, point)[1], changes[: system.free_count] / found.convergence.units.free)
 
-        # No torus is placed better than its residual allows.
-        miss, slopes, blur = misses(solved), None, 10 * self.policy.scheme.tolerance
+        miss, slopes = misses(solved), None
         for _ in range(5):
-            if abs(miss).max() < max(_AIM, blur):
+            if abs(miss).max() < _AIM:
                 break
             omega = solved.torus.omega
             if slopes is None:
-                nudges = _NUDGE * abs(omega).max() * np.eye(system.d)[:count]
+                size = max(_NUDGE, _ABOVE_TOLERANCE * solved.convergence.tolerance)
+                nudges = size * abs(omega).max() * np.eye(system.d)[:count]
                 slopes = np.array([misses(self._moved(solved, omega + nudge)) - miss for nudge in nudges]).T
             if not np.isfinite(slopes).all():
                 break
-            if not (moved := self._moved(solved, omega - np.linalg.lstsq(slopes, miss)[0] @ nudges)):
+            change, found = np.linalg.lstsq(slopes, miss)[0] @ nudges, solved.convergence
+            if abs(change).max() * found.units.time < found.tolerance:  # the residual would not show it
+                return solved
+            if not (moved := self._moved(solved, omega - change)):
                 break
             solved, miss = moved, misses(moved)
-        return solved if abs(miss).max() < max(_WITHIN, blur) else None
+        return solved if abs(miss).max() < _WITHIN else None
 
     def _foot(self, solved: Solved, point: Array) -> tuple[Array, float]:
         """The torus's point that is nearest to `point`, and the signed distance in the torus's working units."""
