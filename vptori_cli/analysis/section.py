@@ -63,6 +63,8 @@ def section(system: System, torus: Torus, plane: Mapping[int, float] | None = No
     extent = 2 * abs(torus.coefficients[shown[1], 1:]).sum() or 0.01
     if not torus.is_rotational:  # a tilted ellipse may be far thinner across than it is in any variable
         extent = 2 * abs(normal @ torus.coefficients[:, 1:]).sum()
+    if not torus.is_rotational and d > 1:  # and a tube far thinner than the loop that it follows
+        extent = min(extent, np.linalg.svd(tangents, compute_uv=False)[-1] / np.pi)
     normal *= np.copysign(extent, normal[shown[1]])
     # An angle that winds is drawn from 0, and one that only oscillates about its mean.
     left = np.where(torus.winding.any(1, keepdims=True), 0, torus.mean[:, None] - period / 2)

@@ -41,11 +41,12 @@ def surface_figure(surfaces: Sequence[Array], names: Sequence[str], title: str) 
 
 
 def section_figure(
-    on: Array, below: Sequence[Array], above: Sequence[Array], names: Sequence[str], title: str
+    on: Array, below: Sequence[Array], above: Sequence[Array], names: Sequence[str], title: str, has_top: bool
 ) -> Figure:
     """Orbits on the torus and on its two sides, each as points of shape (2, N)."""
     figure, axes = canvas(title, xlabel=symbol(names[0]), ylabel=symbol(names[1]))
-    groups = (("above", above, COLOURS[1]), ("below", below, COLOURS[0]), ("on the torus", [on], "black"))
+    upper, lower = ("above", "below") if has_top else ("on one side", "on the other")
+    groups = ((upper, above, COLOURS[1]), (lower, below, COLOURS[0]), ("on the torus", [on], "black"))
     for label, orbits, colour in groups:
         axes.plot(*np.hstack(orbits), ".", color=colour, markersize=1, markeredgewidth=0, label=label, rasterized=True)
     # An orbit that escapes must not shrink the torus to a line.

@@ -107,8 +107,8 @@ def section_plot(run: Run, chosen: Selection) -> Figure:
         shown_level = 0 if abs(level) < 1e-9 * chosen.torus.extents[row] else level
         where = "= 0 in each period" if chosen.system.is_time[row] else f"≈ {shown_level:.4g}"
         note += f", {symbol(names[row])} {where}"
-    shown = [names[i] for i in found.shown]
-    return geometry.section_figure(found.on, found.below, found.above, shown, _title(run, chosen, note))
+    shown, title = [names[i] for i in found.shown], _title(run, chosen, note)
+    return geometry.section_figure(found.on, found.below, found.above, shown, title, chosen.torus.is_rotational)
 
 
 def convergence_plot(runs: Sequence[Run], eps: float | None, method: str) -> Figure:
