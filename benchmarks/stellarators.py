@@ -1,38 +1,41 @@
-"""The time to ι on NCSX, by the torus and by tracing a field line. Needs simsopt, so `make bench` leaves it out."""
+"""What a flux surface costs, and a check of its flux. Needs simsopt, so `make bench` leaves it out."""
 
 from __future__ import annotations
 
 import time
+from collections import Counter
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from simsopt.configs import get_data
 
-from examples.ncsx import field_lines, periods, system
-from vptori_cli import torus_through
-
-PERIOD = 2 * np.pi / periods
+from benchmarks.common import table
+from vptori_cli import field_lines, torus_through, volume
 
 
-def traced(count: int, axis: float = 1.599) -> float:
-    """ι as the weighted mean turn about the magnetic axis, over this many field periods."""
+def surface(name: str, radius: float) -> tuple[object, ...]:
+    *_, periods, coils = get_data(name)
+    counts: Counter[str] = Counter()
 
-    def velocity(phi: float, point: np.ndarray) -> np.ndarray:
-        return field_lines(np.r_[point, phi][:, None], {"eps": 0.0})[:, 0]
+    def field(points: np.ndarray, parameters: dict[str, float]) -> np.ndarray:
+        counts.update(calls=1, points=len(points))
+        return coils.set_points(points).B()
 
-    times = PERIOD * np.arange(count + 1)
-    r, z = solve_ivp(velocity, times[[0, -1]], [1.669, 0], "DOP853", times, rtol=1e-9, atol=1e-9).y
-    turns, t = np.diff(np.unwrap(np.arctan2(z, r - axis))) / (2 * np.pi), (np.arange(count) + 0.5) / count
-    return float(periods * abs(np.average(turns, weights=np.exp(-1 / (t * (1 - t))))))
+    def gradient(points: np.ndarray, parameters: dict[str, float]) -> np.ndarray:
+        counts.update(calls=1, points=len(points))
+        return coils.set_points(points).dB_by_dX()
 
+    system, began = field_lines(field, periods, gradient), time.process_time()
+    torus = torus_through(system, {"R": radius, "Z": 0}, tolerance=1e-9)
+    cost = f"{counts['calls']:,}", f"{counts['points']:,}", f"{time.process_time() - began:.0f} s"
 
-def main() -> None:
-    began = time.process_time()
-    iota = periods * torus_through(system, {"R": 1.669, "Z": 0}, n_max=256, tolerance=1e-9).omega[0]
-    print(f"torus: {iota:.9f} in {time.process_time() - began:.0f} s")
-    for count in (100, 200, 400, 800):
-        began = time.process_time()
-        print(f"{count} periods: off by {abs(traced(count) - iota):.0e} in {time.process_time() - began:.1f} s")
+    # By Stokes's theorem the flux is also the integral of the vector potential round the section at φ = 0.
+    theta = np.array([np.arange(512) / 512, np.full(512, -torus.mean[2] / torus.winding[2, 1])])
+    (r, z, _), (dr, dz, _) = torus(theta), torus.tangent(theta)[:, 0]
+    potential = coils.set_points(np.column_stack([r, 0 * r, z])).A()
+    stokes = abs(np.mean(potential[:, 0] * dr + potential[:, 2] * dz))
+    return name, radius, f"{abs(periods * torus.omega[0]):.8f}", *cost, f"{volume(system, torus):.7f}", f"{stokes:.7f}"
 
 
 if __name__ == "__main__":
-    main()
+    header = "coils", "R", "ι", "calls", "points", "time", "flux", "flux from A"
+    print(table(header, [surface("w7x", 6.049), surface("ncsx", 1.669)]))

@@ -1,49 +1,40 @@
-"""A flux surface of the NCSX stellarator, followed towards breakup in a vertical error field.
+"""The last closed flux surface of the NCSX stellarator, and the toroidal flux inside it.
 
-Needs `pip install simsopt`, which has the coils. Writes runs/ncsx.h5 and runs/ncsx.png, and resumes if interrupted.
+Needs `pip install simsopt`, which has the coils. Writes runs/ncsx.png.
 """
+
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 from simsopt.configs import get_data
 
-from vptori_cli import define_system, run_system
+from vptori_cli import edge, field_lines
 
 *_, periods, coils = get_data("ncsx")
-
-
-def field(points: np.ndarray, parameters: dict[str, float]) -> np.ndarray:
-    """B_R, B_Z and B_φ at (R, Z, φ), with an error field of `eps` tesla upwards."""
-    r, z, phi = points
-    x, y, up = coils.set_points(np.column_stack([r * np.cos(phi), r * np.sin(phi), z])).B().T
-    return np.array([x * np.cos(phi) + y * np.sin(phi), up + parameters["eps"], y * np.cos(phi) - x * np.sin(phi)])
-
-
-def field_lines(points: np.ndarray, parameters: dict[str, float]) -> np.ndarray:
-    """dR/dφ and dZ/dφ. Since div B = 0, they preserve the density B_φ."""
-    b = field(points, parameters)
-    return points[0] * b[:2] / b[2]
-
-
-system = define_system(
-    field_lines, ["R", "Z"], kind="flow", time={"phi": 2 * np.pi / periods}, density=lambda *where: field(*where)[2]
+system = field_lines(
+    lambda points, parameters: coils.set_points(points).B(),
+    periods,
+    gradient=lambda points, parameters: coils.set_points(points).dB_by_dX(),
 )
 
 if __name__ == "__main__":
-    run = run_system(system, {"R": 1.669, "Z": 0}, "runs/ncsx.h5", n_max=200, tolerance=1e-9)
-    first, last = run.torus(0), run.torus()
-    print(f"|iota| = {abs(periods * first.omega[0]):.7f}, residual {run.entries[0].convergence.residual:.1e}")
-    print(f"The last surface is at eps = {last.eps:.4g}: {run.header.ending.reason}.")
+    # From near the magnetic axis outwards, at φ = 0 and Z = 0.
+    found = edge(system, {"R": (1.62, 1.85)}, tolerance=1e-7)
+    if not found.torus:
+        raise SystemExit(found.reason)
+    print(f"The last closed surface passes through R = {found.point['R']:.4f} m (residual {found.residual:.0e}).")
+    print(f"It has |iota| = {abs(periods * found.omega[0]):.5f}, and holds a flux of {found.volume:.4f} Wb.")
+    print(f"The field line from {found.beyond} leaves.")
 
     figure = plt.figure(figsize=(8.5, 3.6), layout="constrained")
     space, plane = figure.add_subplot(121, projection="3d", aspect="equal"), figure.add_subplot(122, aspect="equal")
-    r, z, phi = first(np.array(np.meshgrid(np.linspace(0, 1, 60), np.linspace(0, periods, 181))))
+    r, z, phi = found.torus(np.array(np.meshgrid(np.linspace(0, 1, 60), np.linspace(0, periods, 181))))
     space.plot_surface(r * np.cos(phi), r * np.sin(phi), z, cmap="viridis", rcount=181, ccount=60)
     space.set_axis_off()
     space.set_box_aspect((1, 1, np.ptp(z) / (2 * r.max())), zoom=1.3)
-    for torus, style in ((first, "C0"), (last, "C1")):
-        r, z, _ = torus(np.array(np.meshgrid(np.linspace(0, 1, 400), [0, 0.5])))
-        plane.plot(r.T, z.T, style)[0].set_label(f"ε = {torus.eps:.3g}")
-    plane.set(xlabel="R (m)", ylabel="Z (m)", title="φ = 0 and half a period")
-    plane.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    r, z, _ = found.torus(np.array(np.meshgrid(np.linspace(0, 1, 400), [0, 0.25, 0.5])))
+    plane.plot(r.T, z.T)
+    plane.set(xlabel="R (m)", ylabel="Z (m)", title="φ = 0, a quarter and half a period")
+    Path("runs").mkdir(exist_ok=True)
     figure.savefig("runs/ncsx.png", dpi=110)
