@@ -259,7 +259,7 @@ class System:
         if what not in self._interpreters:
             program = Program()
             inputs = program.load("inputs", self.n + len(definition.parameter_names))
-            picked = pick(record(definition, self.units, program, inputs[: self.n], inputs[self.n :]))
+            picked = pick(self._record(program, inputs[: self.n], inputs[self.n :]))
             program.store("result", np.array(picked, object))
             self._interpreters[what] = Interpreter(program), len(picked)
         interpreter, rows = self._interpreters[what]
