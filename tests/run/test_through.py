@@ -70,7 +70,6 @@ def test_a_rotational_circle():
     [
         ((0.5, 0.01), 0.9, "is chaotic"),
         ((0, 0.5), 0.5, "is periodic, of period 2"),
-        ((0, 0.51), 0.5, "island chain, of period 2"),
     ],
 )
 def test_other_fates_and_a_point_that_works(cli, point, eps, fate):

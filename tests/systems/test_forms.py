@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import yaml
-from scipy import optimize, special
+from scipy import integrate, optimize, special
 
 from tests.support import GAMMA, GOLDEN_BREAKUP, TAU, case, flow_error, map_residual, write
-from vptori_cli import InputError, continue_torus, fit_epscr, load_system, verify
+from vptori_cli import InputError, continue_torus, fit_epscr, load_system, open_run, verify
 from vptori_cli.analysis.section import section
 from vptori_cli.orbits.iteration import follow
 
@@ -194,3 +194,54 @@ def test_a_flow_with_no_angles_is_cut_by_a_plane(shared_run):
     scaled = (found.on.T - found.on.min(1)) / np.ptp(found.on, axis=1)
     coarse, fine = (len(np.unique(np.floor(cells * scaled), axis=0)) for cells in (16, 32))
     assert fine < 2.5 * coarse
+
+
+def test_a_parameter_in_a_period(cli):
+    def run(*settings):
+        return cli.json(
+            "continue", case("duffing"), "--force", "--set=epsilon.stop=0.1", *map("--set={}".format, settings)
+        )
+
+    assert run("flow.parameters.w=1.1")["omega"] == run("flow.parameters.w=1.1", "flow.time={t: 2*pi/1.1}")["omega"]
+    assert "can't depend on 'w'" in cli("continue", case("duffing"), "--set", "epsilon.parameter=w", status=2).stderr
+    assert "sets a period" in cli("scan", case("duffing"), "--line", "w=1:2:3", status=2).stderr
+
+
+def test_an_angle_from_atan2(shared_run):
+    reduced, lifted = (shared_run(name, "epsilon.stop=2.02").torus() for name in ("atan2", "grid-not-precision"))
+    assert abs(reduced.omega) == pytest.approx([0.12644892104], abs=1e-11)
+    assert reduced.extents == pytest.approx(lifted.extents, rel=1e-9)
+
+
+def test_an_angle_from_atan2_that_advances_by_about_half_a_turn(cli):
+    omega = 0.5 + (GAMMA - 0.5) / 20
+    equations = {"z'": "z - eps*sin(x)", "x'": "atan2(sin(x + z'), cos(x + z'))"}
+    spec = {"map": {"variables": ["x", "z"], "angles": ["x"], "period": "2*pi", "equations": equations}}
+    spec |= {"omega": {"value": omega}, "epsilon": {"stop": 0.1}}
+    torus = open_run(cli.json("continue", write(yaml.safe_dump(spec)))["output"]).torus()
+    x, z = torus(0.0)
+    for _ in range(100):
+        z -= 0.1 * np.sin(x)
+        x += z
+    end = torus(100 * omega)
+    assert [np.cos(x), np.sin(x), z] == pytest.approx([np.cos(end[0]), np.sin(end[0]), end[1]], abs=1e-8)
+
+
+def test_the_shearless_torus_of_a_jet(shared_run):
+    torus = shared_run("bickley", "epsilon.stop=0.1").torus()
+    speed, eps = torus.parameters["U"], torus.eps
+
+    def rotation(start, periods=150):
+        def velocity(t, point):
+            x, y = point
+            waves, slope = np.cos(x) + np.cos(2 * x + t), np.sin(x) + 2 * np.sin(2 * x + t)
+            return [(speed - 2 * eps * np.tanh(y) * waves) / np.cosh(y) ** 2 - 0.3, eps * slope / np.cosh(y) ** 2]
+
+        times = start[2] + 2 * np.pi * np.arange(periods + 1)
+        x = integrate.solve_ivp(velocity, times[[0, -1]], start[:2], "DOP853", times, rtol=1e-10, atol=1e-10).y[0]
+        t = (np.arange(periods) + 0.5) / periods
+        return np.average(np.diff(x), weights=np.exp(-1 / (t * (1 - t)))) / (2 * np.pi)
+
+    below, on, above = (rotation(torus(np.array([0.1, 0.0])) + np.array([0, dy, 0])) for dy in (-0.01, 0, 0.01))
+    assert on == pytest.approx(GAMMA, abs=1e-7)
+    assert abs(above - below) < 0.05 * (on - above)  # so it is the fastest, to within an 80th of that step
