@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import yaml
 
-from tests.support import case, chirikov_map, write
+from tests.support import GAMMA, case, chirikov_map, write
+from vptori_cli import define_system, load_system, scan
 from vptori_cli.orbits import survey
 
 
@@ -74,3 +75,78 @@ def test_a_chaotic_orbit_has_no_more_digits_than_its_length_gives(cli):
     spec = write("map: {variables: [x, y], equations: {y': y - eps*sin(x), x': x + y'}}\n")
     rows = cli.json("scan", spec, "--line", "x=2.9:3.0:5", "--eps", 1.2, "--length", 10_000)
     assert max(row["digits"] for row in rows if not row["regular"]) <= 4
+
+
+def test_kinds_periods_and_exponents(cli):
+    rows = cli.json("scan", case("through-henon"), "--eps", 1.33, "--line", "q=0:0.9:4")
+    assert [(row["kind"], row["period"]) for row in rows] == [
+        ("periodic", 1),
+        ("torus", None),
+        ("island", 5),
+        ("escaped", None),
+    ]
+    found = scan(load_system("chirikov"), {"z": [0.1, 0.5, 0.51, 0.62]}, eps=0.3)
+    assert found["kind"].tolist() == ["island", "periodic", "island", "torus"]
+    assert found["period"] == pytest.approx([1, 2, 2, np.nan], nan_ok=True)
+    assert (found["lyapunov"] < 1e-3).all()
+    # Far beyond breakup the exponent is ln(ε/2), and a tangent vector would overflow many times over.
+    assert scan(load_system("chirikov"), {"z": [0.123]}, eps=100)["lyapunov"] == pytest.approx([np.log(50)], rel=0.01)
+
+
+def test_a_rational_circle_is_no_island():
+    assert scan(load_system("chirikov"), {"z": [0.4, GAMMA]}, eps=0)["kind"].tolist() == ["periodic", "torus"]
+
+
+def test_a_flows_exponent_is_for_a_unit_of_the_users_time():
+    saddle = load_system({"flow": {"variables": ["x", "p"], "time": {"t": 0.25}, "hamiltonian": "30*(p^2 - x^2)/2"}})
+    assert scan(saddle, {"x": [0.0]})["lyapunov"] == pytest.approx([30], rel=1e-3)
+
+
+def test_crossing_times_against_plain_iteration():
+    z = np.linspace(0.001, 0.002, 2000)
+    found = scan(load_system("chirikov"), {"z": z}, {"x": 0.5}, 2.0, until="abs(z) > 1")["time"]
+    x, times = np.full(2000, 0.5), np.full(2000, np.inf)
+    for count in range(1, 400):
+        x, z = chirikov_map(x, z, 2.0)
+        times[(abs(z) > 1) & np.isinf(times)] = count
+    assert (found == times)[times < 25].all()  # before round-off has grown
+    assert (times < 25).sum() > 10
+    assert np.quantile(found, [0.25, 0.5, 0.75]) == pytest.approx([53, 96, 173], rel=0.1)
+
+
+def test_a_flows_crossing_time_and_an_angle_that_has_wound():
+    spring = load_system({"flow": {"variables": ["x", "p"], "hamiltonian": "1e-3*(p^2 + x^2)/2"}})
+    times = scan(spring, {"x": [0.4, 1, 2]}, until=["-p >= 0.5", "x > 1.5"], length=2000)["time"]
+    assert times == pytest.approx([np.nan, 1e3 * np.pi / 6, 0], rel=1e-5, nan_ok=True)
+    assert scan(load_system("chirikov"), {"z": [0.3]}, until="x > 10")["time"] == [34]
+
+
+def test_the_summary_does_not_pass_off_a_limit_as_a_time(cli):
+    arguments = "scan", case("chirikov"), "--set=through={x: 0.5}", "--line=z=0.001:0.002:64", "--line=eps=0.9:2:2"
+    arguments += "--until=abs(z) > 1", "--length=5000"
+    _, below, above, remark = cli(*arguments, "-o", "times.png").stdout.splitlines()
+    assert below.split() == ["0.9", "64", "0", "(0%)", "64", "0", ">5000", ">5000", ">5000"]
+    assert above.split()[:6] == ["2", "64", "64", "(100%)", "0", "0"]
+    assert "may cross later" in remark
+    assert {(row["point"]["eps"], row["time"] is None) for row in cli.json(*arguments)} == {(0.9, True), (2, False)}
+
+
+def test_an_orbit_that_has_ended_is_followed_no_further():
+    counts = []
+
+    def drift(points, _):
+        counts.append(points.shape[1])
+        return points[0] + points[1], points[1]
+
+    system = define_system(drift, ["x", "z"], ["x"])
+    scan(system, {"z": [0.5] * 99 + [0.5]}, until="x > 1", length=4000)
+    few, counts[:] = sum(counts), []
+    assert scan(system, {"z": [0.5] * 99 + [2.0**-11]}, until="x > 1", length=4000)["time"][-1] == 2049
+    assert sum(counts) - few < 2 * 2049
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("z", "expected one comparison"), ("0 < z < 1", "expected one"), ("w > 1", "unknown name 'w'")]
+)
+def test_a_bad_condition(cli, text, cause):
+    assert cause in cli("scan", case("chirikov"), "--line", "z=0:1:3", "--until", text, status=2).stderr

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from tests.support import case, chirikov_map, map_residual
+from vptori_cli import InputError, edge, load_system, open_run
+
+
+def henon(q, p, alpha=1.33):
+    return q * np.cos(alpha) - (p - q**2) * np.sin(alpha), q * np.sin(alpha) + (p - q**2) * np.cos(alpha)
+
+
+def test_the_last_circle_of_henons_map_lies_beyond_its_islands(cli):
+    found = cli.json("edge", case("through-henon"), "--eps", 1.33, "--line", "q=0.05:1", "-o", "edge.h5")
+    assert found["point"] == {"q": pytest.approx(0.7876, rel=0.005), "p": 0}
+    assert found["volume"] == pytest.approx(1.524, rel=0.015)
+    assert found["point"]["q"] < found["beyond"]["q"] < 0.8
+    assert map_residual(henon, open_run("edge.h5").torus()) < 3e-12
+    assert cli.json("analyze", "edge.h5")["volume"] == pytest.approx(found["volume"], rel=1e-8)
+    assert "exists already" in cli("edge", case("through-henon"), "--line=q=0:1", "-o", "edge.h5", status=2).stderr
+
+
+def test_a_circle_that_winds():
+    found = edge(load_system("chirikov"), {"z": (0.3, 0.5)}, eps=0.9, n_max=16384)
+    assert found.torus.winding.tolist() == [[1], [0]]
+    assert map_residual(chirikov_map, found.torus) < 3e-12
+    assert 0.41 < found.omega[0] < 0.5  # beyond the silver circle, which lasts to 0.957, and short of the islands
+    assert (found.beyond, "seen to leave" in found.reason) == (None, True)
+
+
+def test_no_barrier(cli):
+    arguments = "edge", case("chirikov"), "--set=through={x: 0.5}", "--line=z=0.1:0.9", "--eps=3"
+    assert "no barrier was found" in cli(*arguments, status=3).stderr
+
+
+def test_a_line_that_ends_on_a_torus():
+    found = edge(load_system(case("through-henon"), continued="alpha"), {"q": (0, 0.3)})
+    assert found.omega == pytest.approx([0.208508186322], abs=1e-9)
+    assert (found.point["q"], found.beyond) == (pytest.approx(0.3, abs=1e-8), None)
+    assert "may be further out" in found.reason
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"), [({"eps": (0, 1)}, "one of variables"), ({"z": (1, 1)}, "must differ"), ({"z": 1}, "two ends")]
+)
+def test_a_bad_line(line, cause):
+    with pytest.raises(InputError, match=cause):
+        edge(load_system("chirikov"), line)
