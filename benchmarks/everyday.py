@@ -9,8 +9,10 @@ import subprocess
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.common import COMMAND, ROOT, SPIRAL, best, table, vptori
-from vptori_cli import open_run
+from vptori_cli import load_system, open_run, scan, set_threads
 
 # The commit of the last release.
 RELEASE = "89f3328"
@@ -24,10 +26,22 @@ def commands(folder: Path, baseline: float) -> None:
         "`plot section` of the `pendulum` example's run": ["plot", "section", pendulum, "-o", folder / "section.png"],
         "`analyze --verify` of the spiral torus at 0.0254": ["analyze", spiral, "--verify"],
         "`scan` of 1,000 points of the `henon` example": ["scan", "configs/henon.yaml", "--line=q=0.01:0.4:1000"],
+        "`edge` of Hénon's map": ["edge", "tests/cases/through-henon.yaml", "--eps=1.33", "--line=q=0.05:1"],
     }
     times = {label: best(partial(_run, ROOT, *arguments), 3) for label, arguments in tasks.items()}
     rows = ((label, f"{seconds:.1f} s", f"{seconds / baseline:.3f}") for label, seconds in times.items())
     print(table(("command", "time", "÷ baseline"), rows))
+
+
+def until() -> None:
+    """The same orbits, about as long, with and without a condition. All of them meet it, at different times."""
+    set_threads(1)
+    system, length, line = load_system("chirikov"), 40_000, {"z": np.linspace(0.55, 0.65, 4096)}
+    plain = best(lambda: scan(system, line, eps=0.5, length=length), 3)
+    times = scan(system, line, eps=0.5, until=f"x > {length // 2}", length=2 * length)["time"]
+    ending = best(lambda: scan(system, line, eps=0.5, until=f"x > {length // 2}", length=2 * length), 3)
+    seconds = {"`scan`": plain / (4096 * length), "`scan --until`": ending / times.sum()}
+    print(table(("an iterate of", "ns"), ((name, f"{1e9 * each:.1f}") for name, each in seconds.items())))
 
 
 def against_the_release(folder: Path) -> None:

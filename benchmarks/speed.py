@@ -200,6 +200,7 @@ def main() -> None:
         answers(folder, baseline)
         forms.solves(folder, baseline)
         everyday.commands(folder, baseline)
+        everyday.until()
         everyday.against_the_release(folder)
         orbits.inner_loop(folder)
         orbits.commands(folder, baseline)
