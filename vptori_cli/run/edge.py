@@ -8,10 +8,8 @@ from __future__ import annotations
 
 import logging
 import math
-from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
 
 import numpy as np
 
@@ -94,9 +92,9 @@ def find_edge(problem: Problem, ends: Mapping[str, Sequence[float]], eps: float 
     else:  # a Fourier solve costs far more than a round, so it waits until the end
         for each in _ROUNDS_IN_PYTHON:
             seen = [*search.candidates(each), *seen]
-            search.inner = seen[0] if seen else None
+            search.inner = seen[0] if seen else None  # the next round builds on it unverified
         search.inner = None
-        search.verify_one_of(iter(seen))
+        search.verify_one_of(seen)
     return search.edge()
 
 
@@ -133,6 +131,7 @@ class _Search:
         self.doubted: dict[float, str] = {}
         # The least and the greatest value of each variable, on each orbit that has been followed.
         self.ranges: dict[float, Array] = {}
+        self.seen_to_leave: list[float] = []
         self.home_period: int | None = None
 
     def points(self, places: Sequence[float] | Array) -> Array:
@@ -146,25 +145,28 @@ class _Search:
     def candidates(self, each: _Round) -> Iterator[_Candidate]:
         """Those of one round, from the far end inwards."""
         if not self.inner:
-            places = np.linspace(self.first, self.last, each.starts + len(self.ranges) // 2)  # new ones each time
+            # Each round that finds nothing is followed by one with more starts, which fall in other places.
+            places = np.linspace(self.first, self.last, each.starts + len(self.ranges) // 2)
         elif self.inner.place < self.last:
             outer = self._nearest_leaving(self.inner) or self.last
             places = np.linspace(self.inner.place, outer, each.starts + 2)[1:-1]
         else:
             return
-        for place, guess in self._tori(places[::-1], each.length):
-            near, far = (self._side(strongest(guess, _MODES), point) for point in self.sides)
-            if near * far < 0:
+        for place, guess in self._tori(self._on_the_level(places)[::-1], each.length):
+            if self._is_a_barrier(guess):
                 yield _Candidate(place, guess)
 
-    def verify_one_of(self, candidates: Iterator[_Candidate]) -> None:
+    def verify_one_of(self, candidates: Iterable[_Candidate]) -> None:
         """Make the first that the Fourier engine verifies the inner one. After each failure, more are passed over."""
-        failures = 0
-        while candidate := next(candidates, None):
+        to_pass_over, failures = 0, 0
+        for candidate in candidates:
+            if to_pass_over:
+                to_pass_over -= 1
+                continue
             place, point = candidate.place, self.points([candidate.place])[:, 0]
             # A longer orbit gives a better series, and shows up many a thin chain of islands.
             guess = self.finder.guess(point, _LONGER) if self.system.is_compiled else candidate.torus
-            if not guess:
+            if not (guess and self._is_a_barrier(guess)):
                 continue
             # Free parameters must keep their values, and only a torus through the point itself is sure to.
             solved = self.finder.verified(guess, point if self.problem.definition.own_free else None)
@@ -173,15 +175,12 @@ class _Search:
                 self.inner, self.residual = _Candidate(place, solved.torus), solved.convergence.residual
                 return
             log.info("the orbit from %s seems to fill a torus, but that could not be verified", self.words(place))
-            self.doubted[place], failures = solved, failures + 1
-            deque(islice(candidates, 2 ** (failures - 1) - 1), 0)
+            self.doubted[place], to_pass_over, failures = solved, 2**failures - 1, failures + 1
 
     def edge(self) -> Edge:
         """The result."""
-        doubted = max(self.doubted, default=-1.0)
-        unverified = f"orbits seem to fill tori as far as {self.words(max(doubted, 0))}, but those were not verified"
         if not self.inner and self.doubted:
-            return Edge(reason=f"{unverified}: {self.doubted[min(self.doubted)]}")
+            return Edge(reason=f"{self._unverified(max(self.doubted))}: {self.doubted[min(self.doubted)]}")
         if not self.inner:
             return Edge(reason="no orbit on this line fills a torus that parts its two ends, so no barrier was found")
         definition, place, torus = self.system.definition, self.inner.place, self.inner.torus
@@ -191,8 +190,8 @@ class _Search:
             reason = "the far end of the line lies on a torus itself, so the last one may be further out"
         elif leaving is None:
             reason = "no orbit beyond this torus was seen to leave, so there may be another barrier further out"
-        elif place < doubted < leaving:
-            reason = unverified
+        if doubted := [other for other in self.doubted if place < other < (leaving or math.inf)]:
+            reason = "; ".join(filter(None, (reason, self._unverified(max(doubted)))))
         beyond = None if leaving is None else definition.named(self.points([leaving])[:, 0])
 
         # The orbit gave ω only so well, so the torus meets the line a little to one side. A secant finds where.
@@ -200,6 +199,12 @@ class _Search:
         point = definition.named(self.points([place - _NUDGE * here / (here - nearer)])[:, 0])
         omega = definition.stated(torus.omega.tolist())
         return Edge(torus, point, omega, volume(self.system, torus), beyond, self.residual, reason)
+
+    def _unverified(self, place: float) -> str:
+        return f"orbits seem to fill tori as far as {self.words(place)}, but those were not verified"
+
+    def _on_the_level(self, places: Array) -> Array:
+        return np.asarray(places[np.isfinite(self.points(places)).all(0)])
 
     def _straight(self, places: Sequence[float] | Array) -> Array:
         values = dict.fromkeys(self.system.definition.variables, 0.0) | self.problem.point
@@ -228,17 +233,25 @@ class _Search:
                     yield place, users_torus(working, torus_of(working, found, parameters))
                 elif is_short and (guess := torus_of_short_orbit(working, path, self.dt, parameters)):
                     yield place, users_torus(working, guess)
-                elif found.kind == "island" and found.period == self._home_period(length):
+                elif found.kind == "island" and found.period == self._home_period():
                     in_island = self.finder.guess(self.points([place])[:, 0], length)
                     yield from [(place, in_island)] if in_island else []
 
-    def _home_period(self, length: int) -> int:
+    def _home_period(self) -> int:
         """The period of the chain in which the line begins, or 0. Only there can an island's torus be the edge."""
         if self.home_period is None:
+            length = (_ROUNDS if self.system.is_compiled else _ROUNDS_IN_PYTHON)[1].length
             orbit = follow(self.working, *self._columns(np.array([self.first])), length, self.dt)
             with np.errstate(all="ignore"):
                 self.home_period = motion(self.working, orbit.path[..., 0], orbit.moves[..., 0], self.dt).period or 0
         return self.home_period
+
+    def _is_a_barrier(self, guess: Torus) -> bool:
+        """Whether a torus parts the line's ends. One in a chain counts only if the line begins in that chain."""
+        if guess.chain.period > 1 and guess.chain.period != self._home_period():
+            return False
+        near, far = (self._side(strongest(guess, _MODES), point) for point in self.sides)
+        return near * far < 0
 
     def _side(self, torus: Torus, point: Array) -> float:
         """A point's distance from a torus, with a sign for the side."""
@@ -257,8 +270,8 @@ class _Search:
 
     def _nearest_leaving(self, inner: _Candidate) -> float | None:
         least, most = (self.working.working_points(bound) for bound in self._bounds(inner.torus))
-        have_left = (place for place, (low, high) in self.ranges.items() if not ((low >= least) & (high <= most)).all())
-        return min((place for place in have_left if place > inner.place), default=None)
+        have_left = [place for place, (low, high) in self.ranges.items() if not ((low >= least) & (high <= most)).all()]
+        return min((place for place in have_left + self.seen_to_leave if place > inner.place), default=None)
 
     def _look_for_leavers(self, inner: _Candidate) -> None:
         """Follow much longer orbits from just beyond the last torus."""
@@ -268,10 +281,9 @@ class _Search:
                 conditions += [Condition(parse(name), most), Condition(parse(f"-{name}"), -least)]
         if self.system.is_compiled and conditions and inner.place < outer:
             each = _LEAVING_A_FLOW if self.system.is_flow else _LEAVING
-            places = np.linspace(inner.place, outer, each.starts + 1)[1:]
+            places = self._on_the_level(np.linspace(inner.place, outer, each.starts + 1)[1:])
             exits = first_exits(self.working, conditions, *self._columns(places), each.length, self.dt)
-            for place in places[np.isfinite(exits.time) | exits.escaped].tolist():
-                self.ranges[place] = np.full((2, self.system.n), np.nan)
+            self.seen_to_leave += places[np.isfinite(exits.time) | exits.escaped].tolist()
 
 
 def edge_problem(problem: Problem, found: Edge) -> Problem:
