@@ -37,6 +37,7 @@ def torus_of(system: System, found: Motion, parameters: Mapping[str, float]) -> 
     modes = np.indices((2 * reach + 1,) * d).reshape(d, -1).T - reach
     modes = modes[len(modes) // 2 :]  # the zero mode, and one of each pair
     modes = modes[np.argsort((modes * modes).sum(1), kind="stable")]
+    # A mode is kept if no shorter one has its line within a lobe of its own.
     bins = np.rint(abs(spectrum.places(modes @ found.omega))).astype(int) + LOBE
     shortest, ranks = np.full(bins.max() + LOBE + 1, len(modes)), np.arange(len(modes))
     np.minimum.at(shortest, bins, ranks)
@@ -106,7 +107,7 @@ def _curves_through(sections: Array) -> tuple[float, NDArray[np.complex128], flo
             inverse = np.linalg.pinv(basis, 1e-6)
             series = inverse @ values
             misfit, slope = values - (basis @ series).real, (turns * basis @ series).real
-            slope -= (basis @ (inverse @ slope)).real
+            slope -= (basis @ (inverse @ slope)).real  # less what a change of the series could do as well
             omega += float(np.vdot(slope, misfit) / (np.vdot(slope, slope) + 1e-300))
         # No harmonic may be so high that it could hide in the widest gap between the points.
         angles = np.sort(omega * periods[:, 0] % 1)

@@ -18,7 +18,7 @@ from vptori_cli.solver.units import in_working_units
 from vptori_cli.systems.levels import across_level, onto_level
 from vptori_cli.systems.system import System
 
-# How far from the torus the orbits start, as parts of its extent in the action.
+# How far from the torus the orbits start, as parts of its extent across itself.
 _OFFSETS = (0.08, 0.2, 0.35, 0.5)
 # Each orbit is followed for at most this many steps.
 _STEPS = 2_000_000
@@ -42,8 +42,8 @@ class Section:
 def section(system: System, torus: Torus, plane: Mapping[int, float] | None = None) -> Section:
     """Cut across the last d - 1 angles that wind: exactly for a flow, in a thin slab for a map.
 
-    If too few wind, planes through the torus's middle make up the number, unless a `plane` is given as a variable
-    and its level. A forced flow's last angle is its time, so its section is stroboscopic.
+    If too few wind, planes through the torus's middle make up the number. A `plane`, which is a variable and its
+    level, overrides all that. A forced flow's last angle is its time, so its section is stroboscopic.
     """
     system, torus = in_working_units(system, torus)
     d, period = system.d, np.where(system.is_angle, system.periods, 1)[:, None]

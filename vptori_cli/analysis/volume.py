@@ -37,11 +37,11 @@ def volume(system: System, torus: Torus) -> float | None:
         spectra.sampler(multiplier, out)()
     periodic, *slopes = fields.reshape(1 + system.d, system.n, -1)
     points = periodic + torus.winding @ grid.theta(np.indices(grid.shape).reshape(system.d, -1).T.astype(float)).T
-    shadow = np.linalg.det(np.delete(np.transpose(slopes) + torus.winding, row, 1))
+    base_areas = np.linalg.det(np.delete(np.transpose(slopes) + torus.winding, row, 1))
 
     heights = _weighted_heights(system, torus, points, row, 0.0 if torus.is_rotational else torus.mean[row])
-    found = float(heights @ shadow) / grid.points
-    found = found * math.copysign(1, shadow.mean()) if torus.is_rotational else abs(found)
+    found = float(heights @ base_areas) / grid.points
+    found = found * math.copysign(1, base_areas.mean()) if torus.is_rotational else abs(found)
     sizes = np.array(system.units.variables)
     # Each section of a forced flow holds the same, so the integral over the time is just that many times more.
     return found * float(sizes[~system.is_time].prod() * system.units.density / system.periods[system.is_time].prod())
@@ -56,4 +56,4 @@ def _weighted_heights(system: System, torus: Torus, points: Array, row: int, flo
     for node, weight in zip(*np.polynomial.legendre.leggauss(_NODES), strict=True):
         between[row] = floor + heights * (1 + node) / 2
         mean += weight / 2 * system.density(between, torus.parameters)
-    return np.asarray(heights * mean * np.sign(np.median(system.density(points[:, :_NODES], torus.parameters))))
+    return np.asarray(heights * mean * np.sign(system.density(points[:, :1], torus.parameters)))

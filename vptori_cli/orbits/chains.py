@@ -25,7 +25,9 @@ def chain_of(system: System, parameters: Mapping[str, float], found: Motion, pat
     """The chain that an orbit (n, count) shows. The system may be that of a chain already, which is then refined."""
     before = system.chain
     shift = np.array(before.shift or np.zeros(system.n))
-    if found.kind != "island" or system.is_steady:
+    if system.is_steady:
+        return None
+    if found.kind != "island":  # a drift in the action spoils the spectrum, so that is sought separately
         return None if system.is_flow or before != NO_CHAIN else _accelerated(system, parameters, path)
     if found.period and found.period > 1:
         period, shift = before.period * found.period, shift * found.period
@@ -42,6 +44,7 @@ def _accelerated(system: System, parameters: Mapping[str, float], path: Array) -
     if not np.isfinite(path).all():
         return None
     speeds = np.where(actions, np.diff(path) @ window(path.shape[1] - 1), 0.0)
+    # A variable moves steadily if its mean speed accounts for most of its range.
     if not (moving := abs(speeds) * path.shape[1] > np.ptp(path, axis=1) / 2).any():
         return None
     points = path[:, :8]

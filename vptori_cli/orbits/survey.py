@@ -88,6 +88,7 @@ def survey(
 
 def _batch(system: System, parameters: Array, starts: Array, length: int, dt: float) -> Survey:
     signals = [Signal(int(row)) for row in np.flatnonzero(system.is_angle) if reads_drifts(system)]
+    # A tangent vector whose components have no simple ratios lies along no special direction.
     vector, half, time = np.sqrt(np.arange(2, 2 + system.n)) * ~system.is_time, length // 2, length * dt
     vectors = along_level(system, starts, system.by_name(parameters), np.tile(vector[:, None], starts.shape[1]))
     first = means(system, signals, parameters, starts, half, dt, np.nan_to_num(vectors)[:, None], bounded=True)
@@ -104,7 +105,7 @@ def _batch(system: System, parameters: Array, starts: Array, length: int, dt: fl
         error = np.maximum(wander, slip / time) if system.is_flow else wander
     escaped = has_escaped(starts, second.ends) | ~np.isfinite(error)
     regular = is_regular(time, wander, np.exp(growth)) & ~escaped
-    periodic = are_periodic(system, parameters, starts, period * (not system.is_steady), dt)
+    periodic = are_periodic(system, parameters, starts, np.where(system.is_steady, 0, period), dt)
     kinds = {"escaped": escaped, "periodic": periodic & regular, "chaotic": ~regular, "island": period > 0}
     kind = np.select(list(kinds.values()), list(kinds), "torus")
 
@@ -120,12 +121,12 @@ def _batch(system: System, parameters: Array, starts: Array, length: int, dt: fl
 def _periods_of_drifts(system: System, omega: Array, wander: Array, twists: Array) -> NDArray[np.int64]:
     """The number of islands in each orbit's chain, or 0. In a chain, a resonant combination of ω has no twist."""
     count = system.definition.stated_dimension
-    if not system.freedom:
+    if not system.freedom:  # a steady flow in the plane, whose islands are the orbits that do not wind
         return np.where(abs(omega[:, 0]) <= wander + 1e-14, 1, 0)
     modes = resonances(system, np.nan_to_num(omega[:, :count]), wander)
     is_twisted = (abs((modes * twists[:, :count]).sum(1)) > _LEAST_TWIST * abs(modes).sum(1)) & (wander < _SHARP)
     # A circle with a rational ω is made of periodic orbits, and keeps its period so that they can be found.
-    return np.asarray(np.gcd.reduce(abs(modes), 1) * ~(is_twisted & (count > 1)))
+    return np.where(is_twisted & (count > 1), 0, np.gcd.reduce(abs(modes), 1))
 
 
 def _by_spectra(

@@ -55,6 +55,7 @@ def first_exits(
         loop(len(state["going"]), steps=np.array([count, dt], float), bounds=bounds, **state)
         return {name: array[..., :size] for name, array in state.items()}
 
+    # As in stepping.py, with the turns taken off the angles, whether the orbit goes on, and its time and number.
     state = {"point": starts, "lost": np.zeros((n, m)), "wound": np.zeros((n, m)), "parameters": parameters}
     state |= {"going": np.ones(m), "time": np.zeros(m), "orbit": np.arange(m, dtype=float)}
     found, made = Exits(np.full(m, np.nan), np.full(m, False)), 0
@@ -68,7 +69,7 @@ def first_exits(
         if has_met.any():
             last, step_length = {name: array[..., has_met] for name, array in state.items()}, dt
             for _ in range(_REFINEMENTS if system.is_flow else 0):
-                step_length /= _PARTS
+                step_length /= _PARTS  # if it is met in none of the other parts, it is in the last
                 last = advanced(last | {"going": np.ones(has_met.sum())}, _PARTS - 1, step_length)
             found.time[orbit[has_met]] = last["time"] + step_length
         found.escaped[orbit] = ~has_met & has_escaped(starts[:, orbit], state["point"])

@@ -28,8 +28,10 @@ def solved_rows(problem: Problem, varied: Collection[str] = ()) -> list[int]:
     partners = dict(zip(names[2:], names, strict=False)) if definition.is_hamiltonian else {}
 
     def preference(name: str) -> tuple[bool, ...]:
-        is_momentum = name in partners
-        return name not in problem.point, is_momentum, partners.get(name) not in varied, name not in definition.angles
+        """The reasons to choose it, strongest first."""
+        is_left_out, is_momentum = name not in problem.point, name in partners
+        is_off_the_section, is_action = partners.get(name) not in varied, name not in definition.angles
+        return is_left_out, is_momentum, is_off_the_section, is_action
 
     usable = sorted((name for name in names if name in used and name not in varied), key=preference)
     if len(usable) < len(definition.levels):
@@ -38,7 +40,10 @@ def solved_rows(problem: Problem, varied: Collection[str] = ()) -> list[int]:
 
 
 def on_level(problem: Problem, system: System, points: Array, parameters: Parameters, rows: list[int]) -> Array:
-    """The points (n, m) with those rows solved for, or NaN. Of two roots it is the greater, or the one of `through`."""
+    """The points (n, m) with those rows solved for, or NaN.
+
+    Of two roots it is the greater, unless `through` gives a negative value, from which Newton's method then starts.
+    """
     if not rows:
         return points
     given = np.array([problem.point.get(system.definition.variables[row], 0.0) for row in rows])

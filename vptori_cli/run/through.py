@@ -64,7 +64,7 @@ _FATES = {
     "blurred": "shows no sign of chaos, but its frequencies are not sharp, as near a resonance or the edge of chaos",
     "periodic": "is periodic{period}",
     "curve": "fills less than a torus: it has too few independent frequencies, as when `conserved` lacks a quantity",
-    "island": f"lies on an island chain{{period}}, and only those up to period {MAX_PERIOD} are followed",
+    "island": "lies on an island chain{period}",
     "unknown": "seems regular, but its frequencies don't make a torus, for an unknown cause",
 }
 
@@ -182,6 +182,8 @@ class Finder:
         if kind == "blurred" and not survey(self.working, *self._columns(point), length, dt, lambda _: None).regular[0]:
             kind = "chaotic"
         period = f", of period {found.period * self.system.chain.period}" if found.period else ""
+        if kind == "island" and (found.period or 0) * self.system.chain.period > MAX_PERIOD:
+            period += f", and only those up to period {MAX_PERIOD} are followed"
         return "the orbit of this point " + _FATES[kind].format(period=period)
 
     def _solve(self, point: Array, lengths: tuple[int, ...]) -> Solved | str:
@@ -228,8 +230,8 @@ class Finder:
                 slopes = np.array([misses(self._moved(solved, omega + nudge)) - miss for nudge in nudges]).T
             if not np.isfinite(slopes).all():
                 break
-            change, found = np.linalg.lstsq(slopes, miss)[0] @ nudges, solved.convergence
-            if abs(change).max() * found.units.time < found.tolerance:  # the residual would not show it
+            change, time = np.linalg.lstsq(slopes, miss)[0] @ nudges, solved.convergence.units.time
+            if abs(change).max() * time < solved.convergence.tolerance:  # the residual would not show it
                 return solved
             if not (moved := self._moved(solved, omega - change)):
                 break

@@ -45,7 +45,7 @@ class Fields:
         self._periodic, self._moved, _ = np.split(samples, [n, 2 * n])
         self.normal, tangent, self.shear, _ = np.split(results, [columns, columns + columns * d, results_count])
         self.tangent, self._tangents = tangent.reshape(columns, d, *grid.shape), take(d, n)
-        self.delta = self._tangents[0]
+        self.delta = self._tangents[0]  # the next linearisation samples them afresh
         self._moved_tangents = self.area_squared = None
         exact_frame: dict[str, Field] = {}
         if not (scheme.transport or system.is_flow):
@@ -105,7 +105,7 @@ class Fields:
         return np.sqrt(self._combine()["tangent_squares"])
 
     def displace(self) -> float:
-        """Take the first column out of the frame, into `delta`, and return its RMS."""
+        """After `combine`, take the first column out of the frame, into `delta`, and return its RMS."""
         return float(np.sqrt(self._displace()["delta_square"]))
 
     def _bound_samplers(self, between: bool) -> list[Callable[[], None]]:

@@ -4,7 +4,7 @@ The frame is M = (U v): U = Dk, ν is the cross product of its columns, and v = 
 The metric G is the identity unless the loop `has_metric`; see metric.py.
 A "column" is a vector field read in the frame: the error first, then one for each unknown parameter.
 
-With conserved quantities C the frame is (U N v), where N lies across their level and ∇C·N = 1. Its rows need no small
+With conserved quantities C the frame is (U N v), where N lies across their level and ∇C·N = 1. N's rows need no small
 divisors: a correction along N just puts the torus on the level. What that does to the other rows joins each column.
 """
 
@@ -32,7 +32,7 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
     """The system, its Jacobian, the frame and every projection in one pass.
 
     It stores `normal` (columns), `tangent` (columns, d) and `shear` (d). Its averages are the fields of
-    `step.Linearisation`, with squares in place of each RMS.
+    `step.Linearisation`, with squares in place of each RMS. `solvability` and `transport` are explained in method.py.
     """
     n, d = system.n, system.d
 
@@ -72,16 +72,17 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
         by_mean_action = jacobian @ action - (0 if system.is_flow else action)
         extra = {"mean": [], "2x2": [by_mean_action], "6x6": [action]}[solvability]
         next_density = density if system.is_flow else system.record_density(program, image)
-        vectors, error_square = np.column_stack([error, by_free, *extra]), error @ error
+        vectors, error_square, next_across = np.column_stack([error, by_free, *extra]), error @ error, across
         if system.level_count:
+            # A correction along N is carried by the system too, and that adds to each column.
             moved, off_level = jacobian @ across, across @ excesses
             if system.is_flow:  # N itself turns along the orbit
                 along = dict(zip(point, image[:, None], strict=True))
                 moved = moved - derivatives.push_forward(program, list(across.flat), along).reshape(across.shape)
             else:
-                across = _across(system.record_excesses(program, image)[1], metric)
+                next_across = _across(system.record_excesses(program, image)[1], metric)
             vectors, error_square = vectors + moved @ onto_level, error_square + off_level @ off_level
-        spanning = np.column_stack([next_tangents, across])
+        spanning = np.column_stack([next_tangents, next_across])
         # The frame is built so that ρ det M = 1, so its inverse is its adjugate but for ρ in the last row.
         inverse = adjugate(np.column_stack([spanning, metric @ _dual(spanning, metric)]))[[*range(d), -1]]
         inverse[-1] *= next_density

@@ -42,6 +42,7 @@ def frame_metric(system: System, torus: Torus) -> Array | None:
     if not (np.isfinite(sizes).all() and sizes.all()):
         return np.eye(n)
     scaled, plain = nu[rows] / sizes[:, None], np.eye(len(rows)) / len(rows)
+    # Least squares for νᵀGν = 1, with a ridge towards the plain metric.
     products = np.einsum("ip,jp->pij", scaled, scaled).reshape(_POINTS, -1)
     gram = products.T @ products / _POINTS + _PULL**2 * np.eye(plain.size)
     fitted = plain + np.linalg.solve(gram, products.T @ (1 - products @ plain.ravel()) / _POINTS).reshape(plain.shape)
@@ -67,6 +68,7 @@ def _in_a_level(system: System, torus: Torus) -> Array:
     points, tangents = sketch(torus, _POINTS)
     gradients, n = system.excesses(points, torus.parameters)[1].T, system.n
     root, tried = np.eye(n), [(math.inf, np.eye(n))]  # the metric is root @ root.T
+    # Tangents are measured by the inverse of the metric, and gradients by the metric, hence the signs.
     for _ in range(_STEPS if np.isfinite(gradients).all() else 0):
         slopes, logs = [], []
         for vectors, sign in ((np.linalg.inv(root) @ tangents.transpose(2, 0, 1), -1), (root.T @ gradients, 1)):

@@ -20,6 +20,8 @@ _LAST_STEP = 1e-9
 _LADDER = np.r_[-(2.0 ** np.arange(120, -121, -2)), 2.0 ** np.arange(-120, 121, 2)]
 # Newton's method then starts from these multiples of that size. The first lies beyond the greatest root.
 _STARTS = (30.0, 1.1, -0.9, -30.0)
+# For an angle that size is this part of its period, which spreads the starts round the circle.
+_OF_A_PERIOD = 0.145
 # The size is found at this many of the points.
 _SAMPLES = 16
 
@@ -69,14 +71,15 @@ def solved_on_level(system: System, points: Array, parameters: Parameters, rows:
 
     It needs no guess and no units. An angle is taken within half a turn of 0.
     """
-    sizes = [system.periods[row] / 4 or _size_of_root(system, points, parameters, row) for row in rows]
+    sizes = [_OF_A_PERIOD * system.periods[row] or _size_of_root(system, points, parameters, row) for row in rows]
     best = np.full(points.shape, np.nan)
     for multiples in itertools.product(_STARTS, repeat=len(rows)):
         trial = points.copy()
         trial[rows] = np.multiply(multiples, sizes)[:, None]
         found = onto_level(system, trial, parameters, rows)
         found[rows] = system.wrapped(found)[rows]
-        is_better = np.isfinite(found).all(0) & ~(best[rows[0]] >= found[rows[0]] - _LAST_STEP * sizes[0])
+        is_greater = found[rows[0]] > best[rows[0]] + _LAST_STEP * sizes[0]
+        is_better = np.isfinite(found).all(0) & (is_greater | np.isnan(best[rows[0]]))
         best[:, is_better] = found[:, is_better]
     return best
 
@@ -96,7 +99,10 @@ def _size_of_root(system: System, points: Array, parameters: Parameters, row: in
 
 
 def _shortest(gradients: Array, changes: Array, rows: Sequence[int] | None) -> Array:
-    """The shortest vectors (n, ...) that alter the quantities by `changes`, perhaps in some variables only."""
+    """The shortest vectors (n, ...) that alter the quantities by `changes`, perhaps in some variables only.
+
+    The gradients are (quantities, n, ...), and the changes (quantities, ...).
+    """
     if rows is not None:
         gradients = (gradients.T * np.isin(np.arange(gradients.shape[1]), rows)[:, None]).T
     with np.errstate(all="ignore"):  # a point may lie outside the formulas' domain, or where a gradient vanishes
