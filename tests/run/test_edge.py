@@ -45,3 +45,22 @@ def test_a_line_that_ends_on_a_torus():
 def test_a_bad_line(line, cause):
     with pytest.raises(InputError, match=cause):
         edge(load_system("chirikov"), line)
+
+
+def test_the_edge_of_an_island_that_moves_away():
+    found = edge(load_system(case("accelerator"), continued="K"), {"x": (1.85, 2.2)}, n_max=16384)
+    assert found.torus.chain.shift == pytest.approx([2 * np.pi] * 2)
+    x, p, gains = np.array([found.point["x"], 2.2]), np.zeros(2), []
+    for _ in range(2000):
+        gains.append(6.5 * np.sin(x))
+        p = (p + gains[-1]) % (2 * np.pi)
+        x = (x + p) % (2 * np.pi)
+    on_the_edge, outside = np.mean(gains, 0)
+    assert on_the_edge == pytest.approx(2 * np.pi, abs=1e-3)
+    assert abs(outside) < 5
+    assert 1.88 < found.point["x"] < found.beyond["x"] < found.point["x"] + 0.01
+
+
+def test_an_orbit_that_visits_the_other_islands_has_not_left():
+    found = edge(load_system("chirikov"), {"z": (0.5, 0.51)}, eps=0.5, n_max=4096)
+    assert (found.torus.chain.period, found.beyond) == (2, None)

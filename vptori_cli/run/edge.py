@@ -17,6 +17,7 @@ from vptori_cli.analysis.fitting import fits_short_orbits, torus_of, torus_of_sh
 from vptori_cli.analysis.locating import foot
 from vptori_cli.analysis.sampling import coarse_view, sample, strongest
 from vptori_cli.analysis.volume import volume
+from vptori_cli.chain import NO_CHAIN, Chain
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.frequencies import motion
@@ -85,16 +86,12 @@ class Edge:
 def find_edge(problem: Problem, ends: Mapping[str, Sequence[float]], eps: float | None) -> Edge:
     """The last torus that parts the two ends of a line, on the way from the first to the second."""
     memory.check_fits(problem)
-    search, seen = _Search(problem, ends, eps), list[_Candidate]()
-    if search.system.is_compiled:
-        for each in _ROUNDS:
-            search.verify_one_of(search.candidates(each))
-    else:  # a Fourier solve costs far more than a round, so it waits until the end
-        for each in _ROUNDS_IN_PYTHON:
-            seen = [*search.candidates(each), *seen]
-            search.inner = seen[0] if seen else None  # the next round builds on it unverified
-        search.inner = None
-        search.verify_one_of(seen)
+    search = _Search(problem, ends, eps)
+    search.close_in()
+    # A line that begins in an island chain and meets no other barrier has that island's edge.
+    if not (search.inner or search.doubted) and (chain := search.home_chain()) != NO_CHAIN:
+        search = _Search(problem, ends, eps, chain)
+        search.close_in()
     return search.edge()
 
 
@@ -109,7 +106,9 @@ class _Candidate:
 class _Search:
     """`inner` is the last torus so far. `doubted` are the places whose tori the Fourier engine could not verify."""
 
-    def __init__(self, problem: Problem, ends: Mapping[str, Sequence[float]], eps: float | None) -> None:
+    def __init__(
+        self, problem: Problem, ends: Mapping[str, Sequence[float]], eps: float | None, chain: Chain = NO_CHAIN
+    ) -> None:
         for name in (name for name in ends if name not in problem.definition.own_variables):
             raise InputError(f"the line must be one of variables, and '{name}' is none")
         if all(first == last for first, last in ends.values()):
@@ -119,10 +118,14 @@ class _Search:
         places = np.linspace(0, 1, _ROUNDS[0].starts)
         columns = self.system.columns(self.parameters, len(places))
         orbits = launch(problem, self._straight(places), columns, ends, _TYPICAL)
-        self.working, self.dt, self.solved_rows = orbits.system, orbits.dt, orbits.solved
-        self.finder = Finder(self.system, self.parameters, policy_of(problem), self.working)
+        self.finder = Finder(self.system, self.parameters, policy_of(problem), orbits.system).on_chain(chain)
+        self.working, self.solved_rows = self.finder.working, orbits.solved
+        # A chain's unit of time is that many periods of the forcing.
+        self.dt = orbits.dt / chain.period if self.system.is_flow else orbits.dt
         # With a conserved quantity, only part of the line may lie on the level.
         self.first, self.last = places[orbits.places[[0, -1]]].tolist()
+        if len(orbits.places) < len(places) and chain == NO_CHAIN:
+            log.info("only the part from %s to %s lies on the level", self.words(self.first), self.words(self.last))
         near, far = self.points([self.first, self.last]).T
         self.sides = near - _OVERHANG * (far - near), far + _OVERHANG * (far - near)
 
@@ -132,7 +135,6 @@ class _Search:
         # The least and the greatest value of each variable, on each orbit that has been followed.
         self.ranges: dict[float, Array] = {}
         self.seen_to_leave: list[float] = []
-        self.home_period: int | None = None
 
     def points(self, places: Sequence[float] | Array) -> Array:
         """The starts (n, m), in the user's units."""
@@ -141,6 +143,30 @@ class _Search:
     def words(self, place: float) -> str:
         point = self.system.definition.named(self.points([place])[:, 0])
         return ", ".join(f"{name} = {point[name]:.7g}" for name in self.ends)
+
+    def close_in(self) -> None:
+        """Make all the rounds."""
+        if self.system.is_compiled:
+            for each in _ROUNDS:
+                self.verify_one_of(self.candidates(each))
+            return
+        # For a Python function a Fourier solve costs far more than a round, so the rounds build on unverified tori.
+        seen: list[_Candidate] = []
+        for each in _ROUNDS_IN_PYTHON:
+            seen = [*self.candidates(each), *seen]
+            self.inner = seen[0] if seen else None
+        self.inner = None
+        self.verify_one_of(seen)
+
+    def home_chain(self) -> Chain:
+        """The chain in which the line begins, judged just past its start, which may be the island's very centre."""
+        point = self.points([self.first + _OVERHANG * (self.last - self.first)])[:, 0]
+        length = (_ROUNDS if self.system.is_compiled else _ROUNDS_IN_PYTHON)[-1].length
+        try:
+            guess = self.finder.guess(point, length)
+        except InputError:  # no time step can follow it
+            return NO_CHAIN
+        return guess.chain if guess else NO_CHAIN
 
     def candidates(self, each: _Round) -> Iterator[_Candidate]:
         """Those of one round, from the far end inwards."""
@@ -233,22 +259,10 @@ class _Search:
                     yield place, users_torus(working, torus_of(working, found, parameters))
                 elif is_short and (guess := torus_of_short_orbit(working, path, self.dt, parameters)):
                     yield place, users_torus(working, guess)
-                elif found.kind == "island" and found.period == self._home_period():
-                    in_island = self.finder.guess(self.points([place])[:, 0], length)
-                    yield from [(place, in_island)] if in_island else []
-
-    def _home_period(self) -> int:
-        """The period of the chain in which the line begins, or 0. Only there can an island's torus be the edge."""
-        if self.home_period is None:
-            length = (_ROUNDS if self.system.is_compiled else _ROUNDS_IN_PYTHON)[1].length
-            orbit = follow(self.working, *self._columns(np.array([self.first])), length, self.dt)
-            with np.errstate(all="ignore"):
-                self.home_period = motion(self.working, orbit.path[..., 0], orbit.moves[..., 0], self.dt).period or 0
-        return self.home_period
 
     def _is_a_barrier(self, guess: Torus) -> bool:
-        """Whether a torus parts the line's ends. One in a chain counts only if the line begins in that chain."""
-        if guess.chain.period > 1 and guess.chain.period != self._home_period():
+        """Whether a torus parts the line's ends, and is no island's that the search only came across."""
+        if guess.chain != self.working.chain:
             return False
         near, far = (self._side(strongest(guess, _MODES), point) for point in self.sides)
         return near * far < 0
