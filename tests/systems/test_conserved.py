@@ -125,6 +125,8 @@ def test_the_greater_root_is_taken_and_a_level_may_be_continued():
         ("henon-heiles", "through.y=0.9", "found no value of px"),
         ("henon-heiles", "through={x: 0, y: 0.1}", "exactly 1 may be left"),
         ("henon-heiles", "flow.variables=[x, y, z, px, py, pz]", "with 3 degrees of freedom"),
+        ("henon-heiles", "flow.variables=[x, px, y, py]", "variables: [x, y, px, py]"),
+        ("kicked-top", "map.equations.Z'=X", "reverses orientation"),
         ("henon-heiles", "flow.time={t: 1}", "2 degrees of freedom and a forcing"),
     ],
 )

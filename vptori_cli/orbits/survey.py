@@ -144,6 +144,8 @@ def _by_spectra(
         turn = np.pi * np.ptp(paths, axis=2).max(1) + 1e-300
         slips += list(abs(system.wrapped(orbits.ends - ends[:, part])).max(0) / turn)
     omega, wander = np.array([each.omega for each in found]), np.array([each.wander for each in found])
+    if system.level_count and system.is_steady:  # which line is the stronger changes from orbit to orbit
+        omega = -np.sort(-omega)
     period = np.array([each.period or 0 for each in found])
     if system.freedom == 1 and not system.is_steady:
         # An island's weaker lines may be blurred while its strongest is plainly rational.

@@ -13,7 +13,7 @@ from vptori_cli.solver import faults
 from vptori_cli.solver.between import solve_from
 from vptori_cli.solver.frequency_map import DEGENERATE
 from vptori_cli.solver.guess import arbitrary_points, guessed_torus
-from vptori_cli.solver.newton import SINGULAR
+from vptori_cli.solver.newton import SINGULAR, Outcome
 from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Failure, Solved
 from vptori_cli.solver.resolution import tail_outline
@@ -101,6 +101,7 @@ def _explained(system: System, policy: Policy, guess: Torus, failure: Failure, o
     if (limit := RoundOff.on(system, guess)).explains(tolerance, failure.residual):
         return f"{limit.reason}; {limit.advice}"
     advice = "raise grid.n_max or solver.tolerance" if failure.outcome.wants_grid else otherwise
+    advice = "there may be no twist" if failure.outcome is Outcome.DEGENERATE else advice
     if (kink := faults.roughness(system, guess, guess.parameters)) and 30 * kink.size > tolerance:
         advice = f"{kink.description}; {kink.advice(tolerance)}"
     return f"{failure.outcome.value} (residual {failure.residual:.1e}); {advice}"

@@ -239,7 +239,7 @@ def validate(model: type[Model], data: Any) -> Model:
 def _hint(model: type[Section], key: Key) -> str:
     for section in model.model_fields:
         if key[-1] in _keys_at(model, (section,)):
-            return f"; it belongs under `{section}:`"
+            return f"; it belongs under `{section}:`" + (" or `flow:`" if section == "map" else "")
     return suggestion(str(key[-1]), _keys_at(model, key[:-1]))
 
 

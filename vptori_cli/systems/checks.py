@@ -172,6 +172,8 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
     if defects[worst] > allowed:
         fault = "does not preserve this density" if system.has_density else "is not volume-preserving"
         hint = "" if system.has_density else "; if it preserves a weighted volume, as in (r, θ), give `density`"
+        if not system.is_flow and (np.nan_to_num(abs(values + expected) / scale) <= allowed).all():
+            fault, hint = "reverses orientation", "; write its second iterate instead, which has the same tori"
         enough = 10 ** np.ceil(np.log10(defects[worst] / 300))
         if not system.is_compiled and enough <= LOOSEST_TOLERANCE:
             hint += f"; if it is an interpolant, raise the tolerance to {enough:.0e}"

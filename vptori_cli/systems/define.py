@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
@@ -211,6 +212,9 @@ def _check_hamiltonian(
         if len(state) > 4 or (len(state) == 4 and clock):
             freedoms = f"{len(state) // 2} degrees of freedom{' and a forcing' if clock else ''}"
             raise InputError(f"with {freedoms}, orbits can pass round a Hamiltonian's tori; {CODIMENSION}")
+        pairs = (state[:2], state[2:]) if len(state) == 4 else ()
+        if pairs and all(re.fullmatch(f"p_?({q}|{q.removeprefix('q')})", p) for q, p in pairs):
+            raise InputError(f"list the coordinates first: variables: [{', '.join(state[::2] + state[1::2])}]")
         if len(state) == 4 and conserved:
             raise InputError(f"it is conserved at the parameter `{ENERGY}` already, so leave out `conserved`")
 
