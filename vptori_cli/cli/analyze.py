@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from vptori_cli.cli.options import Eps, Json, RunFile
-from vptori_cli.cli.output import of_chain, print_fields, print_json, print_table, shown
+from vptori_cli.cli.output import of_chain, print_fields, print_json, print_table, real_frequencies, shown
 
 
 def analyze(
@@ -35,7 +35,7 @@ def analyze(
     print(f"{run}: {definition.name}, ω = {omega}, {facts['tori']} tori, {facts['status']}\n")
     _print_run(facts["table"], definition.continued, definition.own_free)
     print(f"\nThe torus at {definition.continued} = {facts['eps']:.9g}{'' if facts['stored'] else ' (solved for now)'}")
-    _print_torus(facts)
+    _print_torus(facts, real_frequencies(definition, facts["omega"], facts["parameters"]))
     if facts["peaks"]:
         print(f"\nThe highest peaks of S; the main ones make {facts['holes']} hole(s)")
         _print_peaks(facts["peaks"], "time" if definition.kind == "flow" else "iterates")
@@ -50,9 +50,10 @@ def _print_run(table: list[dict[str, Any]], continued: str, free: tuple[str, ...
     print_table((continued, *free, "grid", "modes", "steps", "residual", "sup S", "error in S"), rows)
 
 
-def _print_torus(facts: dict[str, Any]) -> None:
+def _print_torus(facts: dict[str, Any], frequencies: dict[str, str]) -> None:
     fields = {
         "parameters": ", ".join(f"{name} = {value:.12g}" for name, value in facts["parameters"].items()),
+        **frequencies,
         "mean action": shown(facts["mean_action"], ".12g"),
         "volume": shown(facts["volume"], ".9g"),
         "residual": f"{facts['residual']:.1e} (RMS, between the grid points)",

@@ -10,7 +10,7 @@ import typer
 
 from vptori_cli.cli.fit import describe_fit
 from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads, output_option
-from vptori_cli.cli.output import of_chain, print_fields, print_json, say, shown
+from vptori_cli.cli.output import of_chain, print_fields, print_json, real_frequencies, say, shown
 
 
 def continue_(
@@ -62,6 +62,7 @@ def continue_(
             "ω": shown(run.problem.stated_omega, ".15g") + of_chain(period),
             "ended": "; ".join(filter(None, (ending.reason, ending.advice))),
             "last torus": f"{problem.definition.continued} = {last:.9g}",
+            **real_frequencies(problem.definition, run.problem.omega, run.entries[-1].parameters),
             "ε_cr": describe_fit(fit),
         })  # fmt: skip
     if problem.width and (found := run.header.bracket) and found.exists is None and fit["eps_cr"] is not None:

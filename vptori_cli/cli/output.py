@@ -10,9 +10,12 @@ import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from vptori_cli.errors import InputError
+
+if TYPE_CHECKING:
+    from vptori_cli.systems.definition import Definition
 
 
 def say(message: str) -> None:
@@ -77,6 +80,13 @@ def shown(value: Any, form: str = ".6g") -> str:
     if isinstance(value, list | tuple):
         return f"({', '.join(shown(item, form) for item in value)})" if len(value) != 1 else shown(value[0], form)
     return format(value, form) if isinstance(value, float) else str(value)
+
+
+def real_frequencies(definition: Definition, omega: Sequence[float], parameters: Mapping[str, float]) -> dict[str, str]:
+    """A field for a steady flow's own frequencies, where only their ratios were held."""
+    scale = parameters[definition.time_scale] if definition.is_steady and definition.time_scale else 1.0
+    found = shown([value / scale for value in omega], ".12g")
+    return {} if abs(scale - 1) < 1e-9 else {"frequencies": f"{found}, which is ω/{definition.time_scale}"}
 
 
 def of_chain(period: int) -> str:
