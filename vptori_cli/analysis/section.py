@@ -20,6 +20,8 @@ from vptori_cli.systems.system import System
 
 # How far from the torus the orbits start, as parts of its extent across itself.
 _OFFSETS = (0.08, 0.2, 0.35, 0.5)
+# The thickness of a tube is measured at this many points round it.
+_LOOP_POINTS = 32
 # Each orbit is followed for at most this many steps.
 _STEPS = 2_000_000
 # The points of each orbit that are drawn.
@@ -61,10 +63,11 @@ def section(system: System, torus: Torus, plane: Mapping[int, float] | None = No
     in_space = np.delete(spanning, d - 1, 1) if own < system.n else spanning
     normal = np.r_[np.linalg.svd(in_space[:own])[0][:, -1], np.zeros(system.n - own)]
     extent = 2 * abs(torus.coefficients[shown[1], 1:]).sum() or 0.01
-    if not torus.is_rotational:  # a tilted ellipse may be far thinner across than it is in any variable
-        extent = 2 * abs(normal @ torus.coefficients[:, 1:]).sum()
-    if not torus.is_rotational and d > 1:  # and a tube far thinner than the loop that it follows
-        extent = min(extent, np.linalg.svd(tangents, compute_uv=False)[-1] / np.pi)
+    if not torus.is_rotational:
+        # A tube is as thick as its thinnest loop through the start, measured along the normal.
+        loops = (theta[:, None] + np.outer(axis, np.arange(_LOOP_POINTS) / _LOOP_POINTS) for axis in np.eye(d))
+        widths = [float(np.ptp(normal @ torus(loop))) for loop in loops]
+        extent = min(*widths[: system.definition.stated_dimension], np.linalg.svd(tangents)[1][-1] / np.pi)
     normal *= np.copysign(extent, normal[shown[1]])
     # An angle that winds is drawn from 0, and one that only oscillates about its mean.
     left = np.where(torus.winding.any(1, keepdims=True), 0, torus.mean[:, None] - period / 2)
