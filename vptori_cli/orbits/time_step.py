@@ -78,7 +78,10 @@ def _refined(system: System, parameters: Array, starts: Array, rough: float, err
     """
     count = _POINTS if system.is_compiled else _POINTS_IN_PYTHON
     pilots = follow(system, parameters, starts, count, rough / _CLOSER)
-    points, moves = pilots.path, pilots.moves
+    # An orbit that blows up would need ever shorter steps. It has no say, or if all do, only their starts have.
+    stays = np.isfinite(pilots.ends).all(0)
+    points, moves = (array[..., stays] if stays.any() else array[:, :2] for array in (pilots.path, pilots.moves))
+    parameters, starts = (array[:, stays] if stays.any() else array for array in (parameters, starts))
     allowed = _allowed_errors(system, points)[:, None]
     turns = typical(turns_in(system, moves)) * _CLOSER / rough
     dt = _rung(min(4 * rough, _MOST_TURN / turns if turns else math.inf))
