@@ -150,3 +150,19 @@ def test_an_orbit_that_has_ended_is_followed_no_further():
 )
 def test_a_bad_condition(cli, text, cause):
     assert cause in cli("scan", case("chirikov"), "--line", "z=0:1:3", "--until", text, status=2).stderr
+
+
+@pytest.mark.parametrize("starts", [[0.75, 1.05, 1.1, 1.15], [1.15, 1.2]])
+def test_orbits_that_blow_up_stop_nothing(starts):
+    vortex = load_system(case("hill"), {"eps": 0})
+    assert scan(vortex, {"x": starts}, length=2000)["escaped"].tolist() == [x > 1 for x in starts]
+    times = scan(vortex, {"x": starts}, until="z < -3", length=2000)["time"]
+    assert np.isfinite(times).tolist() == [x > 1 for x in starts]
+
+
+def test_the_period_of_islands_round_islands():
+    turn = 2 * np.pi * 0.255
+    equations = {"x'": f"cos({turn})*x + sin({turn})*(p + x^2)", "p'": f"cos({turn})*(p + x^2) - sin({turn})*x"}
+    system = load_system({"variables": ["x", "p"], "equations": equations})
+    # By plain iteration, every 40th point lies in one patch, and the points 20 later in another.
+    assert scan(system, {"p": [0.8024781138646]}, {"x": 0.29})["period"] == [40]

@@ -76,6 +76,7 @@ def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
             chain = _denominator(np.array(chosen), whole, system)
             slip = whole.drifts - turns @ basis
             if chain or abs(slip).max() > tolerance:
+                chain = chain and math.lcm(chain, _denominator(lines, whole, system) or 1)  # islands round islands
                 return Motion("island", strongest, wander, period=chain or 1, slip=np.rint(slip))
             if rank < system.d:
                 return Motion("periodic" if rank == 1 and system.is_flow else "curve", strongest, wander)
