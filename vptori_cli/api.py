@@ -179,7 +179,7 @@ def scan(
     lines: Mapping[str, Any],
     base: Mapping[str, float] | None = None,
     eps: float | None = None,
-    until: str | Iterable[str] | None = None,
+    until: str | list[str] | None = None,
     length: int | None = None,
 ) -> dict[str, Any]:
     """What `vptori scan` does. `lines` gives the values of one or two variables or parameters, and `base` the rest.
@@ -192,7 +192,10 @@ def scan(
         axes.append(Axis(varied_name(name, definition), values))
     if len(axes) > 2:
         raise InputError("lines may have one name, or two for a plane")
-    conditions = read_conditions([until] if isinstance(until, str) else list(until or ()), definition)
+    texts = list(until) if isinstance(until, list | tuple) else [] if until is None else [until]
+    if not (all(isinstance(text, str) for text in texts) and isinstance(length, Real | None)):
+        raise InputError("until must be a text such as 'abs(z) > 1', or a list of them, and length a number")
+    conditions = read_conditions(texts, definition)
     check_count(math.prod(len(axis.values) for axis in axes))
     check_eps(eps, [axis.name for axis in axes], definition)
     check_length(length := length and int(length), bool(conditions))

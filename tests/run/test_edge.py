@@ -29,14 +29,14 @@ def test_a_circle_that_winds():
 
 def test_no_barrier(cli):
     arguments = "edge", case("chirikov"), "--set=through={x: 0.5}", "--line=z=0.1:0.9", "--eps=3"
-    assert "no barrier was found" in cli(*arguments, status=3).stderr
+    assert "No barrier was found" in cli(*arguments, status=3).stderr
 
 
 def test_a_line_that_ends_on_a_torus():
     found = edge(load_system(case("through-henon"), continued="alpha"), {"q": (0, 0.3)})
     assert found.omega == pytest.approx([0.208508186322], abs=1e-9)
     assert (found.point["q"], found.beyond) == (pytest.approx(0.3, abs=1e-8), None)
-    assert "may be further out" in found.reason
+    assert "may be further on" in found.reason
 
 
 @pytest.mark.parametrize(

@@ -52,10 +52,7 @@ class Verification:
 
 def verify(system: System, torus: Torus) -> Verification:
     """Run the checks. They are made in working units, and their results are in the user's."""
-    if not (isinstance(system, System) and isinstance(torus, Torus)):
-        raise InputError("verify takes a system and then a torus")
-    if len(torus.omega) != system.d or not set(system.definition.parameter_names) <= set(torus.parameters):
-        raise InputError(f"this is not a torus of {system.definition.name}: its dimension or its parameters differ")
+    check_pair("verify", system, torus)
     peak = max_stretch(torus).theta
     system, torus = in_working_units(system, torus)
     time = system.units.time
@@ -70,6 +67,15 @@ def verify(system: System, torus: Torus) -> Verification:
     omega, miss = tuple((rotation / time).tolist()), float(abs(rotation - torus.omega).max()) / time
     stretch = math.nan if system.definition.shearless else orbit_stretch(system, torus, peak)
     return Verification(SAMPLES, rms, largest, count * dt * time, omega, miss, stretch, rms_of(working_errors))
+
+
+def check_pair(caller: str, system: System, torus: Torus) -> None:
+    """Refuse a user's arguments unless they are a system and a torus that could be one of it."""
+    if not (isinstance(system, System) and isinstance(torus, Torus)):
+        raise InputError(f"{caller} takes a system and then a torus")
+    has_parameters = set(system.definition.parameter_names) <= set(torus.parameters)
+    if torus.winding.shape != (system.n, system.d) or not has_parameters:
+        raise InputError(f"this is not a torus of {system.definition.name}: its dimension or its parameters differ")
 
 
 def rms_of(errors: Array) -> float:

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from vptori_cli.analysis.verify import check_pair
 from vptori_cli.fourier import lattice
 from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
@@ -26,6 +27,7 @@ def volume(system: System, torus: Torus) -> float | None:
     By the divergence theorem it is the mean over θ of the density's integral along one variable, times the Jacobian
     determinant of the others.
     """
+    check_pair("volume", system, torus)
     still = np.flatnonzero(~torus.winding.any(1))
     if system.level_count or not len(still):
         return None

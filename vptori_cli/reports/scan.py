@@ -51,7 +51,8 @@ def scan_plot(scan: Scan) -> Figure:
         drawn.append(points)
 
     eps = orbits.parameters[system.free_count, 0]
-    facts = [] if definition.continued in scanned else [f"{symbol(definition.continued)} = {eps:.6g}"]
+    has_one_eps = definition.depends_on(definition.continued) and definition.continued not in scanned
+    facts = [f"{symbol(definition.continued)} = {eps:.6g}"] if has_one_eps else []
     facts += [f"{symbol(names[row])} {'=' if system.is_flow else '≈'} {level:.4g}" for row, level in levels.items()]
     figure, axes = survey.poincare_figure(
         drawn, found.regular[chosen], [names[row] for row in shown], ", ".join([definition.name, *facts])

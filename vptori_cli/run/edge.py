@@ -208,12 +208,15 @@ class _Search:
         if not self.inner and self.doubted:
             return Edge(reason=f"{self._unverified(max(self.doubted))}: {self.doubted[min(self.doubted)]}")
         if not self.inner:
-            return Edge(reason="no orbit on this line fills a torus that parts its two ends, so no barrier was found")
+            hint = "a line should begin inside the confined region and end outside it"
+            return Edge(reason=f"no barrier was found: no orbit fills a torus that parts the line's ends; {hint}")
         definition, place, torus = self.system.definition, self.inner.place, self.inner.torus
         self._look_for_leavers(self.inner)
         leaving, reason = self._nearest_leaving(self.inner), None
         if place == self.last:
-            reason = "the far end of the line lies on a torus itself, so the last one may be further out"
+            reason = (
+                "the far end of the line lies on a torus itself, so the last one may be further on, or the other way"
+            )
         elif leaving is None:
             reason = "no orbit beyond this torus was seen to leave, so there may be another barrier further out"
         if doubted := [other for other in self.doubted if place < other < (leaving or math.inf)]:
