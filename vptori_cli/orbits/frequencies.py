@@ -76,7 +76,7 @@ def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
             chain = _denominator(np.array(chosen), whole, system)
             slip = whole.drifts - turns @ basis
             if chain or abs(slip).max() > tolerance:
-                chain = chain and math.lcm(chain, _denominator(lines, whole, system) or 1)  # islands round islands
+                chain = chain and math.lcm(chain, _denominator(lines, whole, system) or 1)
                 return Motion("island", strongest, wander, period=chain or 1, slip=np.rint(slip))
             if rank < system.d:
                 return Motion("periodic" if rank == 1 and system.is_flow else "curve", strongest, wander)
@@ -133,12 +133,13 @@ def _denominator(frequencies: Array, spectrum: Spectrum, system: System) -> int 
     """The common denominator of those that are rational, so closely that it can't be chance."""
     if system.is_steady:
         return None
-    most = int(0.5 / math.sqrt(spectrum.resolution))
-    rational = []
-    for value in frequencies.tolist():
-        fraction = Fraction(value).limit_denominator(most)
+    most, period = int(0.5 / math.sqrt(spectrum.resolution)), None
+    # Each is tried as a multiple of the period so far, which lets the weak lines of islands round islands count.
+    for value in frequencies.tolist() * 2:
+        known = period or 1
+        fraction = Fraction(value * known).limit_denominator(max(1, most // known))
+        miss = abs(float(fraction) - value * known)
         # By chance, one of the fractions up to this denominator would be so near in one case of ten thousand.
-        unlikely = 1e-4 / fraction.denominator**2 / len(frequencies)
-        if abs(float(fraction) - value) < min(_MISMATCH * spectrum.resolution, unlikely):
-            rational.append(fraction.denominator)
-    return math.lcm(*rational) if rational else None
+        if miss < _MISMATCH * spectrum.resolution * known and miss < 1e-4 / fraction.denominator**2 / len(frequencies):
+            period = known * fraction.denominator
+    return period

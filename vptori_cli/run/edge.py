@@ -89,7 +89,7 @@ def find_edge(problem: Problem, ends: Mapping[str, Sequence[float]], eps: float 
     search = _Search(problem, ends, eps)
     search.close_in()
     # A line that begins in an island chain and meets no other barrier has that island's edge.
-    if not (search.inner or search.doubted) and (chain := search.home_chain()) != NO_CHAIN:
+    if not search.inner and (chain := search.home_chain()) != NO_CHAIN:
         search = _Search(problem, ends, eps, chain)
         search.close_in()
     return search.edge()
@@ -214,9 +214,7 @@ class _Search:
         self._look_for_leavers(self.inner)
         leaving, reason = self._nearest_leaving(self.inner), None
         if place == self.last:
-            reason = (
-                "the far end of the line lies on a torus itself, so the last one may be further on, or the other way"
-            )
+            reason = "the line ends on a torus, so the last one may be further on, or the other way"
         elif leaving is None:
             reason = "no orbit beyond this torus was seen to leave, so there may be another barrier further out"
         if doubted := [other for other in self.doubted if place < other < (leaving or math.inf)]:
