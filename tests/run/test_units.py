@@ -25,7 +25,7 @@ from vptori_cli import (
     verify,
 )
 from vptori_cli.cli.app import app
-from vptori_cli.run import scan
+from vptori_cli.run import launch
 from vptori_cli.run.entries import samples_of
 
 
@@ -239,7 +239,7 @@ def test_a_step_does_not_pass_over_a_pulse(cli):
     ("name", "line", "truth"), [("pendulum", "p=0.55:0.55:1", 0.5413145195), ("gyre", "y=0.3:0.3:1", 1.38110683)]
 )
 def test_digits_count_the_integrators_error(cli, monkeypatch, name, line, truth):
-    monkeypatch.setattr(scan, "time_step", lambda *_: 1 / 4 if name == "pendulum" else 1 / 12)
+    monkeypatch.setattr(launch, "time_step", lambda *_: 1 / 4 if name == "pendulum" else 1 / 12)
     (row,) = cli.json("scan", case(name), "--line", line, "--eps", 0.01 if name == "pendulum" else 0.02)
     error = abs(row["omega"][0] - truth)
     assert 2e-8 < error < 10 ** (0.5 - row["digits"])
