@@ -166,3 +166,11 @@ def test_the_period_of_islands_round_islands():
     system = load_system({"variables": ["x", "p"], "equations": equations})
     # By plain iteration, every 40th point lies in one patch, and the points 20 later in another.
     assert scan(system, {"p": [0.8024781138646]}, {"x": 0.29})["period"] == [40]
+
+
+def test_nothing_crosses_the_most_robust_torus_until_it_has_broken():
+    """It has this δ at ε = 0.05, where it lies between z = 0.05 and 0.2, and it breaks at 0.0515."""
+    system, line = load_system("standard-vp"), {"x1": np.arange(256) / 256}
+    base = {"x2": 0.25, "z": -0.1, "delta": -0.33414643}
+    assert np.isnan(scan(system, line, base, 0.05, until="z > 0.35", length=20_000)["time"]).all()
+    assert np.isfinite(scan(system, line, base, 0.1, until="z > 0.35", length=20_000)["time"]).mean() > 0.5
