@@ -19,7 +19,7 @@ from vptori_cli.systems.formula import Formula
 from vptori_cli.systems.system import Array, System
 
 # Ended orbits are dropped each time that the rest have grown longer by this part, so no more of the work is wasted.
-_GROWTH = 1 / 8
+_GROWTH = 1 / 16
 # They are dropped no more often than every so many steps.
 _FEWEST_STEPS = 32
 # One call of the loop can't be interrupted, so it makes at most this many steps of all the orbits together.
@@ -96,7 +96,8 @@ def _loop(system: System, formulas: tuple[Formula, ...]) -> Loop:
             for excess in system.record_formulas(program, new["point"] + new["wound"], parameters, formulas) - bounds:
                 going = program.apply("if_positive", excess, 0.0, going)
             chosen = np.frompyfunc(lambda then, otherwise: program.apply("if_positive", going, then, otherwise), 2, 1)
-            return {name: chosen(new[name], state[name]) for name in new} | {"going": np.array([going])}
+            held = new if system.is_flow else ["time"]  # a map's last step is not made again, so its orbit may run on
+            return new | {name: chosen(new[name], state[name]) for name in held} | {"going": np.array([going])}
 
         carry(program, count, shapes, advance)
 
