@@ -50,7 +50,7 @@ def first_exits(
     loop, bounds = _loop(system, formulas), np.array([each.bound for each in conditions])
 
     def advanced(state: dict[str, Array], count: int, dt: float) -> dict[str, Array]:
-        size, lanes = len(state["going"]), LANES if system.is_compiled else 1
+        size, lanes = len(state["going"]), _lanes(system)
         state = {name: padded(array, lanes) for name, array in state.items()}
         loop(len(state["going"]), steps=np.array([count, dt], float), bounds=bounds, **state)
         return {name: array[..., :size] for name, array in state.items()}
@@ -101,4 +101,11 @@ def _loop(system: System, formulas: tuple[Formula, ...]) -> Loop:
 
         carry(program, count, shapes, advance)
 
-    return Loop(write, LANES)
+    return Loop(write, _lanes(system))
+
+
+def _lanes(system: System) -> int:
+    """With no tangent vectors, a map's orbits mostly wait for their own last result, so more go side by side."""
+    if not system.is_compiled:
+        return 1
+    return LANES if system.is_flow else 2 * LANES
