@@ -168,5 +168,7 @@ def _failure(trials: Trials, places: Places, done: dict[Task, Trial]) -> str:
         return "orbits fail to hold even that verified torus, for an unknown cause"
     if places.missed:
         evidence = _evidence(done, places.missed, Verdict.MISSED)
-        return f"the search failed at {trials.eps(places.missed):.9g}, where {evidence}"
+        was_lost = any(found.verdict is Verdict.LOST for found in done.values())
+        hint = "; a trial that says `lost` counts only if a second one agrees, and a narrower width may find those"
+        return f"the search failed at {trials.eps(places.missed):.9g}, where {evidence}{hint if was_lost else ''}"
     return f"the search went as far as {trials.eps(places.end):.6g}"
