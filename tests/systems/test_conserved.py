@@ -69,6 +69,14 @@ def test_henon_heiles(cli, shared_run):
     assert all(row["point"]["px"] > 0 for row in rows)
 
 
+def test_henon_heiles_in_si_units(shared_run):
+    plain = shared_run("henon-heiles", "epsilon.stop=0.085").torus()
+    run = shared_run("henon-heiles-si", f"epsilon.stop={0.085 * 4.5e-18}")
+    assert run.status == "complete"
+    assert run.torus().omega / 5e12 == pytest.approx(plain.omega, abs=1e-9)
+    assert run.torus().parameters["time_scale"] == pytest.approx(plain.parameters["time_scale"], abs=1e-9)
+
+
 def test_the_kicked_top_on_its_sphere(shared_run):
     def kick(X, Y, Z, k, **_):
         return Z * np.cos(k * X) + Y * np.sin(k * X), -Z * np.sin(k * X) + Y * np.cos(k * X), -X

@@ -81,12 +81,16 @@ class Spectra:
             self._bind(loops.cut_and_divide, divisors, region.kept, scratch, levels=levels, **floors)()
             transforms.inverse(scratch, fields[part])
 
-    def add(self, fields: Field, shift: Multiplier, cut: float, negligible: float) -> None:
-        """Add fields that were sampled with `shift`, less modes below `cut`; drop `negligible` results."""
+    def add(self, fields: Field, shift: Multiplier, cut: float, negligible: float, kept: Field | None = None) -> None:
+        """Add fields that were sampled with `shift`, less modes below `cut`; drop `negligible` results.
+
+        If `kept` is given, only that many modes of each row change.
+        """
+        kept = self.grid.kept if kept is None else kept
         levels = np.array([1 / self.grid.points, cut, negligible])
         for part, scratch in self._stacks(fields):
             transforms.forward(fields[part], scratch)
-            self._bind(loops.accumulate, shift, self.grid.kept, scratch, total=self.values[part], levels=levels)()
+            self._bind(loops.accumulate, shift, kept, scratch, total=self.values[part], levels=levels)()
         self._pair_first_column(0.5)
 
     def twice_divided(self, field: Field, divisors: Multiplier, region: Region, cut: float) -> Norms:

@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass, replace
 
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.method import FULL_GRID_COARSENESS, Scheme
+from vptori_cli.solver.metric import has_a_wide_frame
 from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.policy import FIRST_STEP, History, grid_ending, hopeless
 from vptori_cli.solver.records import Ending, Failure, Plan
@@ -107,7 +107,7 @@ class Adaptive:
         else:  # two even steps to a landing point serve the predictor better than a long and a short one
             eps = schedule.after(last.torus.eps, min(float(f"{step:.2g}"), gap / 2))
         grid = self.limits.fit(last.convergence.outline, pace.headroom)
-        if _has_a_wide_frame(last.torus):  # only the last grid tells how wide
+        if has_a_wide_frame(last.torus):  # only the last grid tells how wide
             grid = max(grid, last.convergence.grid, key=lambda grid: grid.points)
         if len(last.torus.modes) == 1:
             grid = self.first_grid(len(grid.shape))
@@ -180,12 +180,6 @@ class Adaptive:
         step = pace.fraction * _remaining(history[-pace.lookback - 1 :]) / (1 + self.limits.is_full(found.grid))
         step = most if found.grid.points < pace.doubling_below else step
         return float(max(least, min(step, previous if found.rejected else most)))
-
-
-def _has_a_wide_frame(torus: Torus) -> bool:
-    """In a level or a chain, a tube's section can change its shape so much that no metric keeps the frame smooth."""
-    n, d = torus.winding.shape
-    return not torus.is_rotational and d > 1 and (n > d + 1 or torus.chain.period > 1)
 
 
 def _remaining(history: History) -> float:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
+from vptori_cli.solver.metric import has_a_wide_frame
 from vptori_cli.solver.newton import Outcome, iterate_to_convergence
 from vptori_cli.solver.predictor import predict
 from vptori_cli.solver.records import Convergence, Failure, Plan, Solved
@@ -19,6 +20,11 @@ from vptori_cli.systems.system import System
 
 # A residual that stalls below this, relative to the size of k, has met double precision.
 _ROUND_OFF = 4e-15
+# A frame that is wider than the torus spills errors into modes that no later step can reach. So such a torus is kept
+# within this part of each axis.
+_UPDATE_FILTER = 0.6
+# On the largest grid it gets this part, which costs less of its reach.
+_ON_A_FULL_GRID = 0.8
 
 
 def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Workspace) -> Solved | Failure:
@@ -30,6 +36,8 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
     weighted = [(weight, working_torus(system, torus)) for weight, torus in weighted]
     nearest = weighted[-1][1]
     scheme = replace(plan.scheme, tolerance=working_tolerance(system, nearest, plan.scheme.tolerance))
+    if has_a_wide_frame(nearest):
+        scheme = replace(scheme, update_filter=_ON_A_FULL_GRID if plan.grid_is_full else _UPDATE_FILTER)
     iterate = Iterate(system, scheme, plan.grid, plan.eps, weighted, workspace)
     if plan.guess:  # it was corrected on a smaller grid, so the points between this one's are new to it
         iterate.last_step_between = False

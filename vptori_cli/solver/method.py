@@ -40,6 +40,8 @@ class Scheme:
     # The fraction of each axis that a solution of the cohomological equation keeps.
     # Without one, a mode is kept if its divisor is large enough for its distance from the edge.
     filter: float | None = None
+    # The fraction of each axis in which a step changes the torus itself, if not all. The rest serves only the frame.
+    update_filter: float | None = None
     # Each step moves the grid by half a cell, so every residual is measured between the last step's points.
     alternate: bool = True
     # The residual between the grid points may be this many times the tolerance.

@@ -84,3 +84,9 @@ def _in_a_level(system: System, torus: Torus) -> Array:
         sizes, axes = np.linalg.eigh(change)
         root = root @ (axes * np.exp(sizes.clip(-1, 1) / 2)) @ axes.T
     return min(tried, key=lambda pair: pair[0])[1]
+
+
+def has_a_wide_frame(torus: Torus) -> bool:
+    """In a level or a chain, a tube's section can change its shape so much that no metric keeps the frame smooth."""
+    n, d = torus.winding.shape
+    return not torus.is_rotational and d > 1 and (n > d + 1 or torus.chain.period > 1)

@@ -88,6 +88,7 @@ class Iterate:
         self._fields = Fields(system, scheme, self._spectra, reference, workspace)
         # Whether the last step was made between the grid's points, or None before any step.
         self.last_step_between: bool | None = None
+        self._kept = Grid.regular(grid.shape, scheme.update_filter).kept if scheme.update_filter else None
         self._regions: dict[tuple[float, int], Region] = {}
 
     def linearise(self, between: bool | None = None) -> Linearisation:
@@ -134,7 +135,7 @@ class Iterate:
         cuts = [max(cut, self._noise(rms)) for rms in tangent_rms]
         self._spectra.solve(fields.tangent[0], fields.divisors, self._region(floor, 2), cuts)
         size = fields.displace()
-        self._spectra.add(fields.delta, fields.shifts[linear.between], self._noise(size), self._negligible)
+        self._spectra.add(fields.delta, fields.shifts[linear.between], self._noise(size), self._negligible, self._kept)
         self.last_step_between = linear.between
         self._free = self._free + weights[1 : 1 + len(self._free)]
         if scheme.solvability == "2x2":
