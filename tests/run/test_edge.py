@@ -3,6 +3,7 @@ import pytest
 
 from tests.support import case, chirikov_map, map_residual
 from vptori_cli import InputError, edge, load_system, open_run
+from vptori_cli.run.edge import _Candidate, _Search
 
 
 def henon(q, p, alpha=1.33):
@@ -64,3 +65,9 @@ def test_the_edge_of_an_island_that_moves_away():
 def test_an_orbit_that_visits_the_other_islands_has_not_left():
     found = edge(load_system("chirikov"), {"z": (0.5, 0.51)}, eps=0.5, n_max=4096)
     assert (found.torus.chain.period, found.beyond) == (2, None)
+
+
+def test_an_island_that_a_short_orbit_took_for_a_barrier_is_not_the_edge(monkeypatch):
+    mistaken = _Candidate(0.55, None)  # z = 0.52 lies in the chain of two islands
+    monkeypatch.setattr(_Search, "candidates", lambda *_: iter([mistaken]))
+    assert edge(load_system("chirikov"), {"z": (0.3, 0.7)}, eps=0.7, n_max=4096).torus is None
