@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
-from vptori_cli.cli.output import of_chain, output_file, print_fields, print_json, say, shown
+from vptori_cli.cli.output import braced, of_chain, output_file, print_fields, print_json, say, shown
 from vptori_cli.errors import InputError
 from vptori_cli.spec.ranges import check_eps, read_ends
 
@@ -52,10 +52,10 @@ def edge(
         print_json({name: getattr(found, name) for name in facts} | {"period": period})
     elif period:
         print_fields({
-            "point": _braced(found.point),
+            "point": braced(found.point),
             "ω": shown(found.omega, ".15g") + of_chain(period),
             "volume": shown(found.volume, ".9g"),
-            "beyond": _braced(found.beyond),
+            "beyond": braced(found.beyond),
             "residual": shown(found.residual, ".1e"),
         })  # fmt: skip
     if found.reason:
@@ -65,7 +65,3 @@ def edge(
     if output:
         run_problem(edge_problem(problem, found), output, force)
         say(f"Wrote {output}.")
-
-
-def _braced(point: dict[str, float] | None) -> str:
-    return "-" if point is None else "{" + ", ".join(f"{name}: {value:.13g}" for name, value in point.items()) + "}"

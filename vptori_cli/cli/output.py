@@ -89,6 +89,11 @@ def real_frequencies(definition: Definition, omega: Sequence[float], parameters:
     return {} if abs(scale - 1) < 1e-9 else {"frequencies": f"{found}, which is ω/{definition.time_scale}"}
 
 
+def braced(point: Mapping[str, float] | None) -> str:
+    """A point as it is written after `through:` in a spec."""
+    return "-" if point is None else "{" + ", ".join(f"{name}: {value:.13g}" for name, value in point.items()) + "}"
+
+
 def of_chain(period: int) -> str:
     """What follows an ω that belongs to an island chain."""
     return f", in a chain of {period} islands" if period > 1 else ""

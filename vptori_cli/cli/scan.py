@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
-from vptori_cli.cli.output import output_file, print_json, print_table, say, shown, table_lines
+from vptori_cli.cli.output import braced, output_file, print_json, print_table, say, shown, table_lines
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
 from vptori_cli.spec.ranges import MAX_LENGTH_UNTIL, check_eps, check_length, read_axes, read_conditions
 
@@ -102,13 +102,12 @@ def _summary(found: Scan) -> str:
 
 
 def _cells(row: dict[str, Any], is_flow: bool) -> tuple[str, ...]:
-    point = "{" + ", ".join(f"{name}: {value:.13g}" for name, value in row["point"].items()) + "}"
     digits, size = min(int(row["digits"]), 13) + 1, max(map(abs, row["omega"] or [0.0]))
     is_usual = not is_flow or 0.01 < size < 100 or not size
     omega = shown(row["omega"], f"z.{digits}f" if is_usual else f"z.{digits - 1}e")
     orbit = "escapes" if row["escaped"] else "regular" if row["regular"] else "chaotic"
     kind = row["kind"] + (f", period {row['period']}" if row["period"] else "")
-    return point, omega, f"{row['digits']:.1f}", orbit, kind, shown(row["lyapunov"], ".2g")
+    return braced(row["point"]), omega, f"{row['digits']:.1f}", orbit, kind, shown(row["lyapunov"], ".2g")
 
 
 def _write_csv(path: Path, rows: list[dict[str, Any]], count: int) -> None:
