@@ -38,7 +38,7 @@ def volume(system: System, torus: Torus) -> float | None:
     for multiplier, out in zip(multipliers, fields, strict=True):
         spectra.sampler(multiplier, out)()
     periodic, *slopes = fields.reshape(1 + system.d, system.n, -1)
-    points = periodic + torus.winding @ grid.theta(np.indices(grid.shape).reshape(system.d, -1).T.astype(float)).T
+    points = periodic + torus.winding @ grid.every_theta()
     base_areas = np.linalg.det(np.delete(np.transpose(slopes) + torus.winding, row, 1))
 
     heights = _weighted_heights(system, torus, points, row, 0.0 if torus.is_rotational else torus.mean[row])

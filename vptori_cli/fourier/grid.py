@@ -115,6 +115,10 @@ class Grid:
         """θ at (possibly fractional) grid indices of shape (..., d)."""
         return np.asarray(index / self.shape @ self.matrix.T)
 
+    def every_theta(self) -> Array:
+        """θ at all the points, of shape (d, points)."""
+        return self.theta(np.indices(self.shape).reshape(len(self.shape), -1).T.astype(float)).T
+
     def fill_angle(self, turns: NDArray[np.int64], period: float, out: Array) -> None:
         """Write period · (turns·θ mod 1) at every point. The reduction is done in integers."""
         steps = turns @ self.matrix

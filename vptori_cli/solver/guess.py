@@ -18,7 +18,7 @@ from vptori_cli.systems.system import System
 def guessed_torus(start: StartFormulas, grid: Grid) -> Torus:
     """The series of the formulas on a grid, with constants for all that they leave open."""
     system, definition = start.system, start.system.definition
-    theta = grid.theta(np.indices(grid.shape).reshape(system.d, -1).T.astype(float)).T
+    theta = grid.every_theta()
     values = start.at(theta) | constants(start)
     points = np.array([np.broadcast_to(values[name], theta.shape[1:]) for name in definition.variables])
     winding = start.winding()
