@@ -14,7 +14,7 @@ _MODES = 2000
 # A frequency may be off by this many times the difference between an orbit's halves.
 _ERROR = 4
 # It may be off by this much in any case, from round-off.
-_ROUND_OFF = 1e-14
+ROUND_OFF = 1e-14
 # A resonance counts only if one of its order would come so near by chance for less than this part of all orbits.
 _CHANCE = 1e-3
 # A periodic orbit returns to within this, in working units.
@@ -30,7 +30,7 @@ def resonances(system: System, omega: Array, wander: Array) -> NDArray[np.int64]
     orders, turns = abs(modes).sum(1), omega @ modes.T
     misses = abs(turns if system.is_steady else turns - np.rint(turns))
     # The modes before this one in the list had as good a chance.
-    limits = np.minimum(np.outer(_ERROR * wander + _ROUND_OFF, orders), _CHANCE / np.arange(1, 1 + len(modes)))
+    limits = np.minimum(np.outer(_ERROR * wander + ROUND_OFF, orders), _CHANCE / np.arange(1, 1 + len(modes)))
     is_met = misses < limits
     return np.asarray(modes[is_met.argmax(1)] * is_met.any(1)[:, None])
 

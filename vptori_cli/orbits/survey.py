@@ -12,7 +12,7 @@ from vptori_cli.orbits.birkhoff import LANES, Signal, means
 from vptori_cli.orbits.frequencies import Motion, motion
 from vptori_cli.orbits.iteration import follow
 from vptori_cli.orbits.regularity import has_escaped, is_regular
-from vptori_cli.orbits.resonant import are_periodic, resonances
+from vptori_cli.orbits.resonant import ROUND_OFF, are_periodic, resonances
 from vptori_cli.systems.levels import along_level
 from vptori_cli.systems.system import Array, System
 
@@ -122,7 +122,7 @@ def _periods_of_drifts(system: System, omega: Array, wander: Array, twists: Arra
     """The number of islands in each orbit's chain, or 0. In a chain, a resonant combination of ω has no twist."""
     count = system.definition.stated_dimension
     if not system.freedom:  # a steady flow in the plane, whose islands are the orbits that do not wind
-        return np.where(abs(omega[:, 0]) <= wander + 1e-14, 1, 0)
+        return np.where(abs(omega[:, 0]) <= wander + ROUND_OFF, 1, 0)
     modes = resonances(system, np.nan_to_num(omega[:, :count]), wander)
     is_twisted = (abs((modes * twists[:, :count]).sum(1)) > _LEAST_TWIST * abs(modes).sum(1)) & (wander < _SHARP)
     # A circle with a rational ω is made of periodic orbits, and keeps its period so that they can be found.
