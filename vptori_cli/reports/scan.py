@@ -67,11 +67,12 @@ def scan_plot(scan: Scan) -> Figure:
 
 def _times_plot(scan: Scan, times: Array) -> Figure:
     """The median time against a parameter, if the scan has just one; otherwise each orbit's time."""
-    definition, names, found = scan.orbits.system.definition, [axis.name for axis in scan.axes], leaks(scan)
+    definition, names = scan.orbits.system.definition, [axis.name for axis in scan.axes]
     label = "time to cross" if definition.kind == "flow" else "iterates to cross"
     if len(names) == 1:
         table = np.array([scan.points[names[0]], *[np.nan_to_num(times, nan=np.inf)] * 3])
         return leak.curve_figure(names[0], table, "each orbit", scan.limit, label, definition.name)
+    found = leaks(scan)
     if len(found[0].parameters) == 1:
         table = np.array([(*each.parameters.values(), *each.quartiles) for each in found]).T
         return leak.curve_figure(next(iter(found[0].parameters)), table, "median", scan.limit, label, definition.name)
