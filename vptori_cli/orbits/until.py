@@ -81,7 +81,7 @@ def first_exits(
 
 @lru_cache(maxsize=8)
 def _loop(system: System, formulas: tuple[Formula, ...]) -> Loop:
-    """An orbit that meets a condition stays at its last point before that, with its `time`, and stops `going`."""
+    """An orbit that meets a condition stops `going`, and keeps the `time` before that. A flow's keeps its point too."""
     shapes = state_shapes(system.n, 0) | {"wound": (system.n,), "going": (1,), "time": (1,)}
 
     def write(program: Program) -> None:
