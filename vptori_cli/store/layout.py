@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import platform
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -21,6 +21,7 @@ from vptori_cli.orbits.existence import Trial, Verdict
 from vptori_cli.solver.records import Convergence, Ending
 from vptori_cli.solver.resolution import Outline
 from vptori_cli.spec.problem import Problem
+from vptori_cli.store import names
 from vptori_cli.systems.units import Units
 from vptori_cli.version import installed_version
 
@@ -29,18 +30,18 @@ FORMAT_VERSION = 3
 
 Fit = dict[str, Any]
 
-# The prefixes of a torus's attributes, for each of the records that they hold.
-_GRID = "grid_"
-_OUTLINE = "spectrum_"
-_UNITS = "unit_"
-_WORKING = "working_"
-_CHANGE = "rescaled_"
 # A torus with more modes than this is compressed. Smaller ones would gain little for the time.
 _PACKED_FROM = 100_000
 # The modes in one compressed chunk.
 _CHUNK = 32_768
 # Format 1 has no `grid_is_full`. It used this coarseness on a full grid, and on no other.
 _FORMAT_1_FULL_GRID = 15.0
+_VERDICT_NAMES = {
+    Verdict.MISSED: "MISSED",
+    Verdict.LOST: "LOST",
+    Verdict.UNDECIDED: "UNDECIDED",
+    Verdict.CONFIRMED: "CONFIRMED",
+}
 
 
 @dataclass(frozen=True)
@@ -89,12 +90,13 @@ def installed_versions() -> dict[str, str]:
 def write_header(file: h5py.File, header: Header) -> None:
     """Fill the root of a new file."""
     ending = header.ending or Ending("unfinished", "the run has not ended", "run the same command again")
-    file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, run_id=header.run_id, **asdict(ending))
+    file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, run_id=header.run_id)
+    file.attrs.update(names.to_attributes(names.ENDING, ending))
     file.attrs["parameter_names"] = list(header.problem.definition.parameter_names)
     file.attrs["variables"] = list(header.problem.definition.variables)
     file["spec"] = json.dumps(header.problem.written(), indent=1, ensure_ascii=False)
     file["omega"], file["winding"] = np.array(header.problem.omega), header.winding
-    file.attrs.update(period=header.chain.period, shift=np.array(header.chain.shift))
+    file.attrs.update(names.to_attributes(names.CHAIN, header.chain))
     file.create_group("versions").attrs.update(header.versions)
     for method, fit in header.fits.items():
         group = file.create_group(f"fits/{method}")
@@ -107,44 +109,56 @@ def write_header(file: h5py.File, header: Header) -> None:
 
 def read_header(file: h5py.File) -> Header:
     """The inverse of `write_header`."""
-    ending = Ending(**{field.name: file.attrs[field.name] for field in fields(Ending)})
+    attributes = _plain_attributes(file)
+    ending = Ending(**names.to_fields(names.ENDING, attributes))
     return Header(
-        file.attrs["run_id"],
-        Problem.from_written(json.loads(file["spec"][()]), file["omega"][()]),
-        file["winding"][()],
-        dict(file["versions"].attrs),
-        None if ending.status == "unfinished" else ending,
-        {method: json.loads(group["json"][()]) for method, group in file.get("fits", {}).items()},
-        read_bracket(file),
-        Chain(int(file.attrs.get("period", 1)), _plain(file.attrs.get("shift", np.zeros(0)))),
+        run_id=attributes["run_id"],
+        problem=Problem.from_written(json.loads(file["spec"][()]), file["omega"][()]),
+        winding=file["winding"][()],
+        versions=dict(file["versions"].attrs),
+        ending=None if ending.status == "unfinished" else ending,
+        fits={method: json.loads(group["json"][()]) for method, group in file.get("fits", {}).items()},
+        bracket=read_bracket(file),
+        chain=Chain(**names.to_fields(names.CHAIN, attributes)),
     )
 
 
 def write_bracket(file: h5py.File, bracket: Bracket) -> None:
     """Add the bracket's group. What it lacks is left out."""
-    values = {field.name: getattr(bracket, field.name) for field in fields(Bracket) if field.name != "trials"}
-    values["finished"] = int(bracket.finished)
     group = file.create_group("bracket")
-    group.attrs.update({key: value for key, value in values.items() if value is not None})
+    group.attrs.update(names.to_attributes(names.BRACKET, bracket))
     for index, (task, trial) in enumerate(bracket.trials.items()):
         saved = group.create_group(f"{index:03d}")
-        saved["unknowns"], saved["twists"] = trial.unknowns, trial.twists
-        saved.attrs.update(asdict(task), verdict=trial.verdict.name, length=trial.length, evidence=trial.evidence)
+        saved["unknowns"] = trial.unknowns
+        saved["twists"] = trial.twists
+        saved.attrs["place"] = task.place
+        saved.attrs["lines"] = task.lines
+        saved.attrs["verdict"] = _VERDICT_NAMES[trial.verdict]
+        saved.attrs["length"] = trial.length
+        saved.attrs["evidence"] = trial.evidence
 
 
 def read_bracket(file: h5py.File) -> Bracket | None:
     """The inverse of `write_bracket`."""
     if "bracket" not in file:
         return None
-    found = {key: value if isinstance(value, str) else value.item() for key, value in file["bracket"].attrs.items()}
-    values: dict[str, Any] = {"exists": None, "lost": None, **found, "finished": bool(found["finished"])}
-    return Bracket(**values, trials=dict(map(_read_trial, file["bracket"].values())))
+    group = file["bracket"]
+    attributes = {"exists": None, "lost": None} | _plain_attributes(group)
+    attributes["finished"] = bool(attributes["finished"])
+    return Bracket(**names.to_fields(names.BRACKET, attributes), trials=dict(map(_read_trial, group.values())))
 
 
 def _read_trial(group: h5py.Group) -> tuple[Task, Trial]:
-    values, arrays = group.attrs, (group["unknowns"][()], group["twists"][()])
-    trial = Trial(Verdict[values["verdict"]], int(values["length"]), values["evidence"], *arrays)
-    return Task(int(values["place"]), int(values["lines"])), trial
+    attributes = _plain_attributes(group)
+    verdicts = {name: verdict for verdict, name in _VERDICT_NAMES.items()}
+    trial = Trial(
+        verdict=verdicts[attributes["verdict"]],
+        length=attributes["length"],
+        evidence=attributes["evidence"],
+        unknowns=group["unknowns"][()],
+        twists=group["twists"][()],
+    )
+    return Task(attributes["place"], attributes["lines"]), trial
 
 
 def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:
@@ -158,34 +172,20 @@ def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:
 
 def write_entry(group: h5py.Group, entry: Entry) -> None:
     """Give the new group of a torus its attributes."""
-    found = entry.convergence
-    numbers: dict[str, Any] = {
-        "eps": entry.eps,
+    convergence = entry.convergence
+    # Each attribute takes time to write, so units that are the user's own are left out.
+    units = None if convergence.units.are_users else convergence.units
+    numbers = {
         "parameter_values": list(entry.parameters.values()),
-        "mean": entry.mean,
-        "mode_count": entry.mode_count,
-        "seconds": entry.seconds,
-        "residual": found.residual,
-        "newton_errors": found.errors,
-        "newton_neglected": found.neglected,
-        "rejected": found.rejected,
-        "limited": int(found.limited),
-        "coarseness": found.coarseness,
-        "grid_is_full": int(found.grid_is_full),
-        "tolerance": found.tolerance,
+        **names.to_attributes(names.ENTRY, entry),
+        **names.to_attributes(names.CONVERGENCE, convergence),
+        **names.to_attributes(names.GRID, convergence.grid),
+        **names.to_attributes(names.SPECTRAL_EXTENT, convergence.outline),
+        **names.to_attributes(names.UNITS, units),
+        **names.to_attributes(names.MEASURES, entry.measures),
+        **names.to_attributes(names.SCALED_MEASURES, entry.working_measures),
+        **names.to_attributes(names.UNIT_CHANGE, entry.unit_change),
     }
-    parts: dict[str, Any] = {
-        "": entry.measures,
-        _GRID: found.grid,
-        _OUTLINE: found.outline,
-        # Each attribute takes time to write, so the user's own units are left out.
-        _UNITS: None if found.units.are_users else found.units,
-        _WORKING: entry.working_measures,
-        _CHANGE: entry.unit_change,
-    }
-    for prefix, part in parts.items():
-        if part:
-            numbers |= {prefix + key: value for key, value in asdict(part).items()}
     # `group.attrs` would take several times as long, which counts in a sweep of small tori.
     for name, value in numbers.items():
         array = np.array(value)
@@ -200,27 +200,32 @@ def _type_and_space(dtype: np.dtype[Any], shape: tuple[int, ...]) -> tuple[Any, 
 
 def read_entry(group: h5py.Group, header: Header) -> Entry:
     """The inverse of `write_entry`."""
-    values = {key: _plain(value) for key, value in group.attrs.items()}
+    definition = header.problem.definition
+    attributes = _plain_attributes(group)
+    # Formats 1 and 2 have no `tolerance`, and format 1 has no `grid_is_full`.
+    attributes.setdefault("tolerance", header.problem.tolerance)
+    attributes.setdefault("grid_is_full", attributes["coarseness"] == _FORMAT_1_FULL_GRID)
+    for flag in ("limited", "grid_is_full"):
+        attributes[flag] = bool(attributes[flag])
 
-    def part(kind: Any, prefix: str = "") -> Any:
-        return kind(
-            **{field.name: values[prefix + field.name] for field in fields(kind) if prefix + field.name in values}
-        )
-
-    def optional(kind: Any, prefix: str) -> Any:
-        return part(kind, prefix) if any(key.startswith(prefix) for key in values) else None
-
-    definition, coarseness = header.problem.definition, values["coarseness"]
-    history = values["residual"], values["newton_errors"], values["newton_neglected"]
-    units, tolerance = optional(Units, _UNITS) or Units.of_user(definition), header.problem.tolerance
-    is_full = bool(values.get("grid_is_full", coarseness == _FORMAT_1_FULL_GRID))
-    effort = values["rejected"], bool(values["limited"]), coarseness, is_full
-    grid, outline = part(Grid, _GRID), part(Outline, _OUTLINE)
-    convergence = Convergence(grid, *history, outline, units, values.get("tolerance", tolerance), *effort)
-    parameters = dict(zip(definition.parameter_names, values["parameter_values"], strict=True))
-    facts = values["eps"], parameters, values["mean"], values["mode_count"], values["seconds"]
-    in_other_units = optional(Measures, _WORKING), optional(UnitChange, _CHANGE)
-    return Entry(*facts, convergence, part(Measures), "coefficients" in group, *in_other_units)
+    units = names.to_fields(names.UNITS, attributes)
+    convergence = Convergence(
+        grid=Grid(**names.to_fields(names.GRID, attributes)),
+        outline=Outline(**names.to_fields(names.SPECTRAL_EXTENT, attributes)),
+        units=Units(**units) if units else Units.of_user(definition),
+        **names.to_fields(names.CONVERGENCE, attributes),
+    )
+    scaled_measures = names.to_fields(names.SCALED_MEASURES, attributes)
+    unit_change = names.to_fields(names.UNIT_CHANGE, attributes)
+    return Entry(
+        parameters=dict(zip(definition.parameter_names, attributes["parameter_values"], strict=True)),
+        convergence=convergence,
+        measures=Measures(**names.to_fields(names.MEASURES, attributes)),
+        has_coefficients="coefficients" in group,
+        working_measures=Measures(**scaled_measures) if scaled_measures else None,
+        unit_change=UnitChange(**unit_change) if unit_change else None,
+        **names.to_fields(names.ENTRY, attributes),
+    )
 
 
 def copy_torus(file: h5py.File, entry: Entry, old: h5py.Group) -> None:
@@ -241,6 +246,12 @@ def read_torus(group: h5py.Group, header: Header, entry: Entry) -> Torus:
     return Torus(entry.eps, omega, dict(entry.parameters), winding, *series, header.chain)
 
 
+def _plain_attributes(group: h5py.Group) -> dict[str, Any]:
+    return {name: _plain(value) for name, value in group.attrs.items()}
+
+
 def _plain(value: Any) -> Any:
-    """Python numbers, and tuples for arrays."""
-    return tuple(map(_plain, value)) if np.ndim(value) else value.item()
+    """Convert NumPy's numbers to Python's, and arrays to tuples."""
+    if np.ndim(value):
+        return tuple(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
