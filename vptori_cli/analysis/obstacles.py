@@ -8,10 +8,10 @@ from vptori_cli.analysis.sampling import area_elements, coarse_view, sample
 from vptori_cli.errors import InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver import faults
-from vptori_cli.solver.records import Ending
 from vptori_cli.solver.round_off import RoundOff, working_tolerance
 from vptori_cli.solver.schedule import Schedule
 from vptori_cli.solver.units import in_working_units, step_unit, working_torus
+from vptori_cli.status import Status, Termination
 from vptori_cli.systems.system import Array, System
 
 # The formulas are tried beyond the last torus by this part of the way covered.
@@ -28,7 +28,9 @@ _SHRUNK = 0.2
 _NOT_BREAKUP = "this is not breakup; check the formula, or set epsilon.stop before that"
 
 
-def obstacle(system: System, schedule: Schedule, tolerance: float, last: Torus, earlier: Torus | None) -> Ending | None:
+def obstacle(
+    system: System, schedule: Schedule, tolerance: float, last: Torus, earlier: Torus | None
+) -> Termination | None:
     """The ending, if there is evidence of one. `earlier` should lie at least `AHEAD` of the way before `last`."""
     system, last = in_working_units(system, last)
     earlier = earlier and working_torus(system, earlier)
@@ -38,28 +40,28 @@ def obstacle(system: System, schedule: Schedule, tolerance: float, last: Torus, 
     try:
         parameters = system.definition.parameter_values(ahead, free)
     except InputError as error:
-        return Ending("undefined", f"just beyond {last.eps:.6g}, {error}", "set epsilon.stop before that")
+        return Termination(Status.UNDEFINED, f"just beyond {last.eps:.6g}, {error}", "set epsilon.stop before that")
     points = _points(last)
     moving = (points - _points(earlier)) / (last.eps - earlier.eps) if earlier else 0.0
     if place := faults.undefined_place(system, points + moving * (ahead - last.eps), parameters):
-        return Ending("undefined", place, _NOT_BREAKUP)
+        return Termination(Status.UNDEFINED, place, _NOT_BREAKUP)
     if earlier and (place := _singular_place(system, last, earlier, _SINGULAR_AHEAD * covered)):
-        return Ending("undefined", place, _NOT_BREAKUP)
+        return Termination(Status.UNDEFINED, place, _NOT_BREAKUP)
 
     if covered < _KINK_AHEAD * unit:
         with suppress(InputError):
             parameters = system.definition.parameter_values(schedule.after(schedule.start, _KINK_AHEAD * unit), free)
     kink = faults.roughness(system, last, parameters)
     if kink and 30 * kink.size > tolerance:
-        return Ending("not-smooth", kink.description, kink.advice(tolerance))
+        return Termination(Status.NOT_SMOOTH, kink.description, kink.advice(tolerance))
     if (limit := RoundOff.on(system, last)).explains(tolerance):
-        return Ending("precision", limit.reason, limit.advice)
+        return Termination(Status.PRECISION, limit.reason, limit.advice)
     return None
 
 
-def collapse(system: System, ending: Ending, last: Torus, earlier: Torus | None) -> Ending | None:
+def collapse(system: System, ending: Termination, last: Torus, earlier: Torus | None) -> Termination | None:
     """The ending of a torus that shrinks onto a periodic orbit or a curve. The square of its area falls linearly."""
-    if not earlier or not (ending.is_unexplained or ending.status in ("degenerate", "precision")):
+    if not earlier or not (ending.status.is_unexplained or ending.status in (Status.DEGENERATE, Status.PRECISION)):
         return None
     system, last = in_working_units(system, last)
     now, before = (area_elements(torus).mean() ** 2 for torus in (last, working_torus(system, earlier)))
@@ -69,7 +71,9 @@ def collapse(system: System, ending: Ending, last: Torus, earlier: Torus | None)
     core = "a curve" if system.freedom > 1 else "a periodic orbit"
     core = "an equilibrium" if system.is_flow and system.d == 1 else core
     reason = f"the torus shrinks onto {core} at {place:.8g}"
-    return Ending("collapse", reason, "this is not breakup; no such torus lies beyond, so continue the other way")
+    return Termination(
+        Status.COLLAPSE, reason, "this is not breakup; no such torus lies beyond, so continue the other way"
+    )
 
 
 def _points(torus: Torus) -> Array:

@@ -71,6 +71,7 @@ class Estimate:
     indicators: tuple[Indicator, ...] = ()
     warning: str | None = None
     source: str = "extrapolation"  # or "orbits"
+    advice: str | None = None
 
 
 @dataclass(frozen=True)
@@ -113,16 +114,20 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
         own = last + schedule.direction * math.exp(gaps.mean())
         indicators.append(Indicator(rule.name, own, poles[0].beta, float(gaps.std(ddof=1))))
     if _DECAY not in logs or len(logs) < 2:
-        reason = "the tori show no steady approach to a blow-up; continue further"
-        return Estimate("combined", last, reason=reason, indicators=tuple(indicators))
+        reason = "the tori show no steady approach to a blow-up"
+        return Estimate(
+            "combined", last, reason=reason, advice="continue the run further", indicators=tuple(indicators)
+        )
 
     values, weights = np.array(list(logs.values())), 1 / np.array(list(variances.values()))
     disagreement = np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
     deviation = math.sqrt(1 / weights.sum() + disagreement)
     gap = 1 / float(np.average(np.exp(-values), weights=weights))  # the harmonic mean: the first blow-up decides
     if gap > _FAR * (covered + gap):
-        reason = f"the last torus is far from breakup (more than {_FAR:.0%} of the way is left); continue further"
-        return Estimate("combined", last, reason=reason, indicators=tuple(indicators))
+        reason = f"the last torus is far from breakup (more than {_FAR:.0%} of the way is left)"
+        return Estimate(
+            "combined", last, reason=reason, advice="continue the run further", indicators=tuple(indicators)
+        )
 
     near, far = (gap * math.exp(side * _REACH * deviation) for side in (-1, 1))
     lower, upper = sorted(last + schedule.direction * end for end in (max(0, near - _SUDDEN * covered), far))

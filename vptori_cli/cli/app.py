@@ -85,7 +85,11 @@ def _interrupt(number: int, frame: object) -> None:
 
 
 def _guarded(name: str, command: Callable[..., None]) -> Callable[..., None]:
-    resume = " What was saved is intact; run the same command again to resume." if name in _RESUMABLE else ""
+    def resume_advice(without_force: bool = False) -> str:
+        if name not in _RESUMABLE:
+            return ""
+        change = " (without --force)" if without_force else ""
+        return f" What was saved is intact; run the same command again to resume{change}."
 
     @functools.wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
@@ -96,12 +100,11 @@ def _guarded(name: str, command: Callable[..., None]) -> Callable[..., None]:
             say(f"error: {error}")
             raise typer.Exit(2) from None
         except (StorageError, MemoryError) as error:
-            say(f"error: {'out of memory' if isinstance(error, MemoryError) else error}.{resume}")
+            say(f"error: {'out of memory' if isinstance(error, MemoryError) else error}.{resume_advice()}")
             raise typer.Exit(1) from None
         except KeyboardInterrupt as interrupt:
             # A second --force would throw away what the first has computed.
-            forced = " (without --force)" if kwargs.get("force") and resume else ""
-            say(f"Interrupted.{resume}".removesuffix(".") + forced + ".")
+            say("Interrupted." + resume_advice(without_force=bool(kwargs.get("force"))))
             raise typer.Exit(128 + (interrupt.args[0] if interrupt.args else signal.SIGINT)) from None
 
     return run

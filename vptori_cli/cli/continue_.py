@@ -60,7 +60,7 @@ def continue_(
         print_fields({
             "run": f"{path} ({len(run.entries)} tori, {result.solve_seconds:.1f} s)",
             "ω": shown(run.problem.stated_omega, ".15g") + of_chain(period),
-            "ended": "; ".join(filter(None, (ending.reason, ending.advice))),
+            "ended": ending.message,
             "last torus": f"{problem.definition.continued} = {last:.9g}",
             **real_frequencies(problem.definition, run.problem.omega, run.entries[-1].parameters),
             "ε_cr": describe_fit(fit),

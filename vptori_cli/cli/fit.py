@@ -80,7 +80,7 @@ def describe_fit(fit: dict[str, Any]) -> str:
 
 def _note(fit: dict[str, Any]) -> str:
     if fit["eps_cr"] is None:
-        return f"no estimate: {fit['reason']}"
+        return "no estimate: " + "; ".join(filter(None, (fit["reason"], fit.get("advice"))))
     return f"warning: {fit['warning']}" if fit.get("warning") else ""
 
 

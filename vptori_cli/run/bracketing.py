@@ -13,11 +13,11 @@ from vptori_cli.errors import InputError, StorageError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.changes import system_changes
 from vptori_cli.run.engine import system_of
-from vptori_cli.run.fit import FAULTS, extrapolate, fit_run
+from vptori_cli.run.fit import extrapolate, fit_run
 from vptori_cli.run.observer import Observer
 from vptori_cli.run.tori import solve_to
-from vptori_cli.solver.records import NEAR_BREAKUP, Ending
 from vptori_cli.solver.schedule import WIDTHS
+from vptori_cli.status import Status, Termination
 from vptori_cli.store.files import is_writable
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import RunWriter, writing
@@ -52,7 +52,7 @@ def is_bracketed(run: Run, width: float) -> bool:
     return found.width == width or (found.width < width and found.exists is not None)
 
 
-def handover(run: Run) -> Ending | None:
+def handover(run: Run) -> Termination | None:
     """The ending of a run whose `epsilon.width` is now met sooner by orbits than by more tori."""
     problem, last = run.problem, run.entries[-1]
     is_free = problem.schedule.next_landing(last.eps) is None and problem.schedule.stop is None
@@ -61,33 +61,42 @@ def handover(run: Run) -> Ending | None:
     estimate, near = extrapolate(run).eps_cr, min(_NEAR * problem.width, _NEAR_AT_MOST)
     if estimate is None or abs(estimate - last.eps) > near * problem.schedule.distance(last.eps) or refusal(run):
         return None
-    return Ending(NEAR_BREAKUP, "orbits take over near breakup", "for tori nearer to it, set epsilon.width to null")
+    return Termination(
+        Status.NEAR_BREAKUP, "orbits take over near breakup", "for tori nearer to it, set epsilon.width to null"
+    )
 
 
-def refusal(run: Run) -> str | None:
+def refusal(run: Run) -> Termination | None:
     """Why orbits can't start from this run, and what to do about it."""
-    if run.header.ending and run.status in FAULTS:
-        return f"the run did not end at breakup: {run.header.ending.reason}"
-    if len(run.problem.omega) == 1 and run.problem.definition.kind == "flow":
-        return "a steady flow in the plane has no resonances, so orbits can't test its circles"
-    if (supplied := run.problem.definition.supplied) and not supplied.function:
-        return "this needs the system's Python function; in Python, call bracket(run, system=...)"
-    if run.problem.definition.shearless:
-        return "orbits test a torus by its twist, and a shearless circle has none"
-    if (estimate := extrapolate(run)).eps_cr is None:
-        cure = "remove epsilon.stop" if run.status == "complete" else "raise grid.n_max"
-        cure = "finish it with `vptori continue`" if run.status == "unfinished" else f"{cure} and continue it"
-        return f"{str(estimate.reason).removesuffix('; continue further')}; to get nearer to breakup, {cure}"
+    definition = run.problem.definition
+    if run.header.ending and run.status.is_obstacle:
+        return Termination(run.status, f"the run did not end at breakup: {run.header.ending.reason}")
+    if len(run.problem.omega) == 1 and definition.kind == "flow":
+        reason = "a steady flow in the plane has no resonances, so orbits can't test its circles"
+        return Termination(Status.NOT_APPLICABLE, reason)
+    if definition.supplied and not definition.supplied.function:
+        advice = "in Python, call bracket(run, system=...)"
+        return Termination(Status.NOT_APPLICABLE, "this needs the system's Python function", advice)
+    if definition.shearless:
+        return Termination(Status.NOT_APPLICABLE, "orbits test a torus by its twist, and a shearless circle has none")
+    estimate = extrapolate(run)
+    if estimate.eps_cr is None:
+        remedies = {
+            Status.COMPLETE: "remove epsilon.stop and continue it",
+            Status.UNFINISHED: "finish it with `vptori continue`",
+        }
+        remedy = remedies.get(run.status, "raise grid.n_max and continue it")
+        return Termination(Status.NO_ESTIMATE, str(estimate.reason), f"to get nearer to breakup, {remedy}")
     if len(_seed_indices(run)) < _FEWEST:
-        cure = "compute it again with `keep: last`, into another file"
-        return f"orbits start from the last {_FEWEST} tori or more, and fewer are kept; {cure}"
+        reason = f"orbits start from the last {_FEWEST} tori or more, and fewer are kept"
+        return Termination(Status.TOO_FEW_TORI, reason, "compute it again with `keep: last`, into another file")
     return None
 
 
 def stages(run: Run, width: float, observer: Observer, seed: int = 0) -> Iterator[Bracket]:
     """The bracket after each stage, going on from the run's own. Nothing is written."""
-    if reason := refusal(run):
-        yield Bracket(None, None, 0, width, reason=reason)
+    if refused := refusal(run):
+        yield Bracket(None, None, 0, width, reason=refused.message)
         return
     problem, tori = run.problem, [run.torus(index) for index in _seed_indices(run)]
     estimate = extrapolate(run).eps_cr
@@ -146,8 +155,8 @@ def bracket_run(
     run = reopened()
     if run.header.bracket and is_bracketed(run, width):
         return run.header.bracket
-    if reason := refusal(run) or _too_slow(run, width, max_seconds):
-        return Bracket(None, None, 0, width, reason=reason)
+    if refused := refusal(run) or _too_slow(run, width, max_seconds):
+        return Bracket(None, None, 0, width, reason=refused.message)
     if not is_writable(run.path):
         *_, found = stages(run, width, observer)
         if found.length:
@@ -171,7 +180,7 @@ def _improves(new: Bracket, old: Bracket | None) -> bool:
     return new.exists is not None and new.lost is not None and abs(new.lost - new.exists) <= abs(old.lost - old.exists)
 
 
-def _too_slow(run: Run, width: float, max_seconds: float) -> str | None:
+def _too_slow(run: Run, width: float, max_seconds: float) -> Termination | None:
     """Say how long a Python function's bracket will take. If that is too long, return the reason and what would do."""
     if not run.problem.definition.supplied:
         return None
@@ -191,7 +200,7 @@ def _too_slow(run: Run, width: float, max_seconds: float) -> str | None:
         return None
     wider = [each for each in _WIDER if each > width and seconds(each) <= max_seconds]
     cure = f"ask for width={wider[0]:g}, which takes {about(wider[0])}" if wider else "write the system as formulas"
-    return f"{expected}, which is more than max_seconds; {cure}, or raise max_seconds"
+    return Termination(Status.TOO_SLOW, f"{expected}, which is more than max_seconds", f"{cure}, or raise max_seconds")
 
 
 def smooth_torus(run: Run) -> Torus:

@@ -21,8 +21,8 @@ from vptori_cli.run.first import start_of
 from vptori_cli.run.fit import fit_run
 from vptori_cli.run.observer import Observer
 from vptori_cli.solver.continuation import continuation
-from vptori_cli.solver.records import Ending
 from vptori_cli.spec.problem import Problem
+from vptori_cli.status import Termination
 from vptori_cli.store.layout import Header, installed_versions
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import RunWriter, writing
@@ -109,7 +109,7 @@ def _advance(run: Run, writer: RunWriter, observer: Observer, may_hand_over: boo
         log.info("the last tori can't be built on, so the way from %g is retraced first", history[-1].torus.eps)
     tori = continuation(system, policy, schedule, history, observer.attempting, workspace)
     del history  # the continuation frees each torus once it is past it
-    ending: Ending | None = None
+    ending: Termination | None = None
     try:
         while ending is None:
             began = time.perf_counter()

@@ -13,10 +13,10 @@ from vptori_cli.breakup.extrapolation import combined_estimate
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.engine import system_of
 from vptori_cli.run.entries import samples_of
-from vptori_cli.solver.records import NEAR_BREAKUP, Ending
 from vptori_cli.solver.resolution import GridLimits, tail_outline
 from vptori_cli.solver.units import in_working_units
 from vptori_cli.spec.problem import Problem
+from vptori_cli.status import Status, Termination
 from vptori_cli.store.layout import Entry
 
 # Rounding errors go into the frame and out again, and are magnified each way by the variation of its area.
@@ -33,27 +33,33 @@ _BOUNDED = 1.1
 _PARABOLA = 0.01
 
 
-def diagnose(problem: Problem, ending: Ending, entries: Sequence[Entry], load: Callable[[int], Torus]) -> Ending:
+def diagnose(
+    problem: Problem, ending: Termination, entries: Sequence[Entry], load: Callable[[int], Torus]
+) -> Termination:
     """The ending with its cause. `load` gives a torus by its index: the last, or the last of the `earlier_ones`."""
-    if ending.status in ("complete", NEAR_BREAKUP):
+    if ending.status in (Status.COMPLETE, Status.NEAR_BREAKUP):
         return ending
     system, schedule, last = system_of(problem.definition), problem.schedule, load(len(entries) - 1)
     earlier = load(indices[-1]) if (indices := earlier_ones(problem, entries)) else None
-    if (found := collapse(system, ending, last, earlier)) or not ending.is_unexplained:
+    if (found := collapse(system, ending, last, earlier)) or not ending.status.is_unexplained:
         return found or ending
     if found := obstacle(system, schedule, problem.tolerance, last, earlier):
         return found
-    if ending.status == "step-limit" and (place := _fold(problem, entries)) is not None:
+    if ending.status == Status.STEP_LIMIT and (place := _fold(problem, entries)) is not None:
         reason = f"the family of tori with this ω turns back at {place:.7g}"
-        return Ending("fold", reason, "this is not breakup; two such tori meet there, and none lies just beyond")
+        return Termination(
+            Status.FOLD, reason, "this is not breakup; two such tori meet there, and none lies just beyond"
+        )
     scaled, blows_up = in_working_units(system, last)[1], _blows_up(problem, entries)
     if (uneven := _unevenness(scaled)) > _UNEVEN and not blows_up and _has_room(problem, scaled):
         reason = (
             f"the torus is stretched {uneven:.0f} times more in one place than in another, as beside a separatrix, "
             "and Newton's method magnifies round-off there"
         )
-        return Ending("precision", reason, "there is no sign of breakup, but double precision can follow it no further")
-    is_stuck = ending.status == "step-limit" and not schedule.step
+        return Termination(
+            Status.PRECISION, reason, "there is no sign of breakup, but double precision can follow it no further"
+        )
+    is_stuck = ending.status == Status.STEP_LIMIT and not schedule.step
     if is_stuck and blows_up and combined_estimate(samples_of(entries), schedule).eps_cr:
         return replace(ending, advice="the indicators blow up, so the torus is near breakup")
     return ending

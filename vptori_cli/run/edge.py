@@ -31,6 +31,7 @@ from vptori_cli.run.through import Finder
 from vptori_cli.solver.records import Solved
 from vptori_cli.solver.units import in_working_units, users_torus
 from vptori_cli.spec.problem import Problem
+from vptori_cli.status import Termination
 from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.formula import parse
 from vptori_cli.systems.system import Array
@@ -131,7 +132,7 @@ class _Search:
 
         self.inner: _Candidate | None = None
         self.residual = math.nan
-        self.doubted: dict[float, str] = {}
+        self.doubted: dict[float, Termination] = {}
         # The least and the greatest value of each variable, on each orbit that has been followed.
         self.ranges: dict[float, Array] = {}
         self.seen_to_leave: list[float] = []
@@ -206,7 +207,7 @@ class _Search:
     def edge(self) -> Edge:
         """The result."""
         if not self.inner and self.doubted:
-            return Edge(reason=f"{self._unverified(max(self.doubted))}: {self.doubted[min(self.doubted)]}")
+            return Edge(reason=f"{self._unverified(max(self.doubted))}: {self.doubted[min(self.doubted)].message}")
         if not self.inner:
             hint = "a line should begin inside the confined region and end outside it"
             return Edge(reason=f"no barrier was found: no orbit fills a torus that parts the line's ends; {hint}")

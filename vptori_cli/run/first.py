@@ -14,6 +14,7 @@ from vptori_cli.solver.records import Solved
 from vptori_cli.solver.start import check_about, corrected, first_torus
 from vptori_cli.solver.units import in_working_units, points_on
 from vptori_cli.spec.problem import Problem
+from vptori_cli.status import Termination
 from vptori_cli.systems.system import Array, System
 
 
@@ -31,8 +32,8 @@ def _first(problem: Problem) -> Solved:
         working, guess = in_working_units(system, problem.guess)
         with under(kind):
             check_about(working, points_on(guess), guess.parameters, problem.schedule, problem.tolerance)
-        if isinstance(result := corrected(system, policy, problem.guess), str):
-            raise InputError(f"the given torus is not one of this system: {result}")
+        if isinstance(result := corrected(system, policy, problem.guess), Termination):
+            raise InputError(f"the given torus is not one of this system: {result.message}")
         return result
     if problem.through is None:
         with under(kind):

@@ -16,8 +16,6 @@ from vptori_cli.store.writer import writing
 
 # At this tolerance the last torus of a run is already at ε_cr, and with a looser one it is beyond.
 _LOOSEST = 1e-8
-# After these endings, the last tori tell of the fault and not of breakup.
-FAULTS = ("undefined", "not-smooth", "precision", "fold", "collapse")
 _ESTIMATORS = {"combined": combined_estimate, "three-point": three_point_estimate}
 
 
@@ -57,7 +55,7 @@ def extrapolate(run: Run, method: str = "combined", up_to: float | None = None) 
     if method == "combined" and run.problem.tolerance > _LOOSEST:
         reason = f"a tolerance above {_LOOSEST:g} passes tori that don't exist; run again with a smaller one"
         return Estimate(method, entries[-1].eps, reason=reason)
-    if run.header.ending and run.status in FAULTS:
+    if run.status.is_obstacle:
         return Estimate(method, entries[-1].eps, reason=f"the run ended with the status `{run.status}`, not at breakup")
     estimate, grid = _ESTIMATORS[method](samples_of(entries), schedule), entries[-1].convergence.grid
     flow, reach = run.problem.definition.kind == "flow", float((grid.limits @ abs(grid.inverse)).max())

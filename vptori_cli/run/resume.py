@@ -9,8 +9,9 @@ from vptori_cli.errors import InputError
 from vptori_cli.run.bracketing import is_bracketed
 from vptori_cli.run.changes import system_changes
 from vptori_cli.solver.policy import Policy
-from vptori_cli.solver.records import NEAR_BREAKUP, Solved
+from vptori_cli.solver.records import Solved
 from vptori_cli.spec.problem import Problem
+from vptori_cli.status import Status
 from vptori_cli.store.run import Run
 
 
@@ -28,7 +29,7 @@ def is_settled(run: Run, problem: Problem) -> bool:
 
 def wants_bracket(run: Run, problem: Problem) -> bool:
     """Whether `epsilon.width` asks for more than the run has. A run that has reached its `stop` gets no bracket."""
-    return problem.width is not None and run.status != "complete" and not is_bracketed(run, problem.width)
+    return problem.width is not None and run.status != Status.COMPLETE and not is_bracketed(run, problem.width)
 
 
 def has_all_tori(run: Run, problem: Problem) -> bool:
@@ -38,10 +39,10 @@ def has_all_tori(run: Run, problem: Problem) -> bool:
         return False
     # Orbits took over for one width. If they then found no bracket, the tori go on.
     found = run.header.bracket
-    if run.status == NEAR_BREAKUP and (old.width != problem.width or (found and found.exists is None)):
+    if run.status == Status.NEAR_BREAKUP and (old.width != problem.width or (found and found.exists is None)):
         return False
     if schedule.stop is not None and (index := run.find(schedule.stop)) is not None:
-        return run.status == "complete" or index < len(run.entries) - 1
+        return run.status == Status.COMPLETE or index < len(run.entries) - 1
     return (old.schedule, old.n_max, old.n_min) == (schedule, problem.n_max, problem.n_min)
 
 

@@ -28,6 +28,7 @@ from vptori_cli.solver.policy import Policy
 from vptori_cli.solver.records import Solved
 from vptori_cli.solver.start import corrected
 from vptori_cli.solver.units import in_working_units, users_torus
+from vptori_cli.status import Status, Termination
 from vptori_cli.systems.levels import onto_level
 from vptori_cli.systems.system import Array, System
 
@@ -93,13 +94,13 @@ class Finder:
         if isinstance(found := self._solve(point, lengths), Solved):
             return found
         if self.system.is_flow and not self.system.is_compiled:  # a search nearby would take minutes
-            raise InputError(found)
+            raise InputError(found.message)
         promising = (p for p in self._neighbours(point) if self._is_promising(p, lengths[0]))
         works = (p for p in itertools.islice(promising, _MOST_SOLVED) if isinstance(self._solve(p, lengths), Solved))
         other = next(works, None)
         if other is None:
-            raise InputError(f"{found}; no point nearby works either; a scan shows where orbits are regular")
-        raise InputError(f"{found}; a point nearby that works is {self.written(other)}")
+            raise InputError(f"{found.message}; no point nearby works either; a scan shows where orbits are regular")
+        raise InputError(f"{found.message}; a point nearby that works is {self.written(other)}")
 
     def mention_resonance(self, found: Solved, point: Array) -> None:
         """Tell of the nearest resonance, and of a torus nearby that is further from all of them."""
@@ -150,13 +151,13 @@ class Finder:
             return None
         return users_torus(self.working, torus_of(self.working, found, self.working_parameters))
 
-    def verified(self, guess: Torus, point: Array | None) -> Solved | str:
+    def verified(self, guess: Torus, point: Array | None) -> Solved | Termination:
         """The torus from an orbit's series, made to pass through the point if one is given; or why there is none."""
         solved = corrected(self.system, self.policy, guess, is_rough=not self.system.is_compiled)
-        if isinstance(solved, str) or point is None:
+        if isinstance(solved, Termination) or point is None:
             return solved
         centred = self.on_chain(guess.chain)._centred(solved, point)
-        return centred or "the series could not be made to pass through the point"
+        return centred or Termination(Status.STALLED, "the series could not be made to pass through the point")
 
     def on_chain(self, chain: Chain) -> Finder:
         """The same for the tori in the islands of a chain."""
@@ -176,7 +177,7 @@ class Finder:
         except InputError:  # no time step can follow it
             return False
 
-    def _fate(self, point: Array, found: Motion, length: int, dt: float) -> str:
+    def _fate(self, point: Array, found: Motion, length: int, dt: float) -> Termination:
         """What an orbit that fills no torus does, in words."""
         kind: str = found.kind
         if kind == "blurred" and not survey(self.working, *self._columns(point), length, dt, lambda _: None).regular[0]:
@@ -184,9 +185,9 @@ class Finder:
         period = f", of period {found.period * self.system.chain.period}" if found.period else ""
         if kind == "island" and (found.period or 0) * self.system.chain.period > MAX_PERIOD:
             period += f", and only those up to period {MAX_PERIOD} are followed"
-        return "the orbit of this point " + _FATES[kind].format(period=period)
+        return Termination(Status.NO_TORUS, "the orbit of this point " + _FATES[kind].format(period=period))
 
-    def _solve(self, point: Array, lengths: tuple[int, ...]) -> Solved | str:
+    def _solve(self, point: Array, lengths: tuple[int, ...]) -> Solved | Termination:
         """The torus, or what went wrong with the longest orbit."""
         dt = self._time_step(point)
         if fits_short_orbits(self.system):
@@ -194,7 +195,8 @@ class Finder:
             guess = torus_of_short_orbit(self.working, path, dt, self.working_parameters)
             if guess and isinstance(solved := self.verified(users_torus(self.working, guess), point), Solved):
                 return solved
-        fault = f"this flow needs {1 / dt:,.0f} steps a turn, which is too many to find the frequencies of an orbit"
+        reason = f"this flow needs {1 / dt:,.0f} steps a turn, which is too many to find the frequencies of an orbit"
+        fault = Termination(Status.TOO_STIFF, reason)
         for length in (length for length in lengths if length * dt >= _FEWEST_TURNS):
             found, chain = self._motion(point, length, dt)
             if chain:
@@ -206,7 +208,7 @@ class Finder:
             guess = users_torus(self.working, torus_of(self.working, found, self.working_parameters))
             if isinstance(solved := self.verified(guess, point), Solved):
                 return solved
-            fault = f"the orbit of this point seems to fill a torus, but {solved}"
+            fault = replace(solved, reason=f"the orbit of this point seems to fill a torus, but {solved.reason}")
         return fault
 
     def _centred(self, solved: Solved, point: Array) -> Solved | None:

@@ -15,6 +15,7 @@ from vptori_cli.run.entries import entry_of
 from vptori_cli.run.first import start_of
 from vptori_cli.solver.continuation import continuation
 from vptori_cli.spec.problem import Problem
+from vptori_cli.status import Status
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +35,9 @@ def tori_of(problem: Problem) -> Iterator[Torus]:
             recent = {index: torus for index, torus in recent.items() if index >= oldest_needed}
     except StopIteration as end:
         ending = diagnose(problem, end.value, entries, recent.__getitem__)
-    if ending.status == "undefined" and not system.is_compiled:
+    if ending.status == Status.UNDEFINED and not system.is_compiled:
         raise InputError(ending.reason)
-    if ending.status not in ("complete", "grid-limit"):
+    if ending.status not in (Status.COMPLETE, Status.GRID_LIMIT):
         log.warning("the tori end at %.9g: %s; %s", solved.torus.eps, ending.reason, ending.advice)
 
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.solver.method import FULL_GRID_COARSENESS, Scheme
 from vptori_cli.solver.metric import has_a_wide_frame
-from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.policy import FIRST_STEP, History, grid_ending, hopeless
-from vptori_cli.solver.records import Ending, Failure, Plan
+from vptori_cli.solver.records import FailedAttempt, Plan
 from vptori_cli.solver.resolution import GridLimits, Outline
 from vptori_cli.solver.schedule import Schedule
+from vptori_cli.status import Status, Termination
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Adaptive:
         size = _FIRST_SIZE if d <= 2 else _FIRST_SIZE_BEYOND_2D
         return Grid.regular((min(max(size, self.limits.n_min), self.limits.n_max),) * d)
 
-    def plan(self, history: History, schedule: Schedule) -> Plan | Ending:
+    def plan(self, history: History, schedule: Schedule) -> Plan | Termination:
         last, pace = history[-1], self._pace(history, schedule)
         setbacks = sum(s.convergence.limited and self.limits.is_full(s.convergence.grid) for s in history)
         if last.convergence.limited and setbacks >= _SETBACKS:
@@ -116,13 +116,13 @@ class Adaptive:
             return replace(plan, scheme=replace(plan.scheme, polishes=0))
         return plan
 
-    def retry(self, history: History, schedule: Schedule, plan: Plan, failure: Failure) -> Plan | Ending:
+    def retry(self, history: History, schedule: Schedule, plan: Plan, failure: FailedAttempt) -> Plan | Termination:
         """Try the same ε on a larger grid where that may help, or else a shorter step, or else give up."""
-        if failure.outcome is Outcome.FLUX and (ending := hopeless(failure, plan)):
+        if failure.status is Status.FLUX and (ending := hopeless(failure, plan)):
             return ending
         if failure.at_round_off:
             reason = "the residual is at the limit of double precision"
-            return Ending("precision", reason, "raise solver.tolerance in a new run")
+            return Termination(Status.PRECISION, reason, "raise solver.tolerance in a new run")
         rejected, is_landing = plan.rejected + 1, plan.eps == schedule.next_landing(history[-1].torus.eps)
         is_nearly_done = is_landing and failure.residual < _NEARLY
         grid, wants_grid = plan.grid, failure.spectrum is not None
@@ -131,7 +131,7 @@ class Adaptive:
         elif rejected % _TRIES_OF_ONE_CURE == 0 and math.isfinite(failure.residual):
             grid = max(grid, self.limits.doubled(grid), key=lambda grid: grid.points)
         is_out_of_grids = wants_grid and (plan.grid_is_full or grid.points <= plan.grid.points)
-        has_tries_left = rejected < _TRIES_OF_ONE_CURE or failure.outcome is Outcome.UNTRUSTED
+        has_tries_left = rejected < _TRIES_OF_ONE_CURE or failure.status is Status.INACCURATE
         if not (wants_grid and has_tries_left) or is_out_of_grids:
             return self._shorter(history, schedule, plan, failure, grid, is_out_of_grids)
         if is_nearly_done:
@@ -139,8 +139,14 @@ class Adaptive:
         return self._plan(plan.eps, grid, is_landing, _CAREFUL, rejected)
 
     def _shorter(
-        self, history: History, schedule: Schedule, failed: Plan, failure: Failure, grid: Grid, is_out_of_grids: bool
-    ) -> Plan | Ending:
+        self,
+        history: History,
+        schedule: Schedule,
+        failed: Plan,
+        failure: FailedAttempt,
+        grid: Grid,
+        is_out_of_grids: bool,
+    ) -> Plan | Termination:
         """Half the step that failed, unless that is no longer worth trying."""
         last, rejected = history[-1].torus.eps, failed.rejected + 1
         # The first step is only a guess. A small torus with little twist can need one that is far shorter.
@@ -198,8 +204,10 @@ def _least_step(schedule: Schedule, eps: float) -> float:
     return max(_LEAST_RELATIVE_STEP * covered, 1e-12 * abs(eps), substep)
 
 
-def _step_ending(schedule: Schedule) -> Ending:
+def _step_ending(schedule: Schedule) -> Termination:
     if schedule.step:
-        return Ending("step-limit", "the next scheduled value is out of reach", "use a smaller epsilon.step, or none")
+        return Termination(
+            Status.STEP_LIMIT, "the next scheduled value is out of reach", "use a smaller epsilon.step, or none"
+        )
     reason = "Newton's method fails even for very small steps and on larger grids"
-    return Ending("step-limit", reason, "the cause is unknown")
+    return Termination(Status.STEP_LIMIT, reason, "the cause is unknown")

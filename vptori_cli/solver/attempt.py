@@ -9,13 +9,14 @@ from dataclasses import replace
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.metric import has_a_wide_frame
-from vptori_cli.solver.newton import Outcome, iterate_to_convergence
+from vptori_cli.solver.newton import FAILURE_REASONS, iterate_to_convergence
 from vptori_cli.solver.predictor import predict
-from vptori_cli.solver.records import Convergence, Failure, Plan, Solved
+from vptori_cli.solver.records import Convergence, FailedAttempt, Plan, Solved
 from vptori_cli.solver.resolution import outline
 from vptori_cli.solver.round_off import working_tolerance
 from vptori_cli.solver.step import Iterate
 from vptori_cli.solver.units import users_torus, working_torus
+from vptori_cli.status import Status
 from vptori_cli.systems.system import System
 
 # A residual that stalls below this, relative to the size of k, has met double precision.
@@ -27,7 +28,7 @@ _UPDATE_FILTER = 0.6
 _ON_A_FULL_GRID = 0.8
 
 
-def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Workspace) -> Solved | Failure:
+def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Workspace) -> Solved | FailedAttempt:
     """Solve for the planned torus from the polynomial through `tori`.
 
     The work is done in the units of `system`. The tori that go in and come out are in the user's.
@@ -49,11 +50,11 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
     for polishes_left in reversed(range(1 + scheme.polishes)):
         newton = iterate_to_convergence(iterate)
         errors, neglected = errors + newton.errors, neglected + newton.neglected
-        outcome = newton.outcome
-        if outcome is not Outcome.CONVERGED:
+        status = newton.status
+        if status is not Status.CONVERGED:
             break
         error = iterate.error_estimate(newton.last)
-        outcome = Outcome.UNTRUSTED  # which stands unless the torus is returned below
+        status = Status.INACCURATE  # which stands unless the torus is returned below
         is_better = not (best and best.error) or error.stretch < best.error.stretch
         if error.slope <= scheme.trust and is_better:
             torus = iterate.torus()
@@ -69,13 +70,21 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
     if best and plan.grid_is_full:  # it misses the aim, but no other grid can do better
         return best
     spectrum, last = (best.convergence.outline, best.torus) if best else (None, None)
-    if not best and outcome.wants_grid and errors[-1] < 1:
+    if not best and status.needs_larger_grid and errors[-1] < 1:
         spectrum = outline(torus := iterate.torus(), iterate)
         last = users_torus(system, torus)
-    outcome = Outcome.UNTRUSTED if best else outcome
+    status = Status.INACCURATE if best else status
     flux = neglected[-1] * system.units.flux if neglected else 0.0
     floor = _ROUND_OFF * max(1.0, abs(nearest.winding).max(), abs(nearest.mean).max())
-    at_round_off = outcome is Outcome.UNRESOLVED and max(min(errors), scheme.tolerance) < floor
+    at_round_off = status is Status.STALLED and max(min(errors), scheme.tolerance) < floor
     is_asked_for = scheme.aim < math.inf  # only such a torus has an aim for its S
     kept = last if plan.keeps_iterate or is_asked_for else None
-    return Failure(outcome, min(errors), flux, spectrum, kept, at_round_off)
+    return FailedAttempt(
+        status,
+        FAILURE_REASONS[status],
+        residual=min(errors),
+        flux=flux,
+        spectrum=spectrum,
+        iterate=kept,
+        at_round_off=at_round_off,
+    )

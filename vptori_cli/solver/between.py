@@ -11,10 +11,10 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.attempt import attempt
 from vptori_cli.solver.method import FULL_GRID_COARSENESS, Scheme
-from vptori_cli.solver.newton import Outcome
-from vptori_cli.solver.records import Failure, Plan, Solved
+from vptori_cli.solver.records import FailedAttempt, Plan, Solved
 from vptori_cli.solver.resolution import GridLimits
 from vptori_cli.solver.units import units_of
+from vptori_cli.status import Status
 from vptori_cli.systems.system import System
 
 # A guess that has come this near may be held back by its grid alone, though it looks like divergence.
@@ -31,7 +31,7 @@ def solve_from(
     eps: float,
     tori: Sequence[Torus],
     is_rough: bool = False,
-) -> Solved | Failure:
+) -> Solved | FailedAttempt:
     """Correct the polynomial through `tori`, enlarging the grid while that can help. A failure is returned.
 
     As for `attempt`, the system is in working units and the tori are in the user's. If the guess `is_rough`, each
@@ -46,7 +46,7 @@ def solve_from(
             guess, least = result.iterate, result.residual
         if result.spectrum and not scheme.filter:
             larger = limits.enlarge(grid, result.spectrum, 1.5)
-        elif result.spectrum or (result.outcome is Outcome.DIVERGED and result.residual < _NEAR and doublings):
+        elif result.spectrum or (result.status is Status.DIVERGED and result.residual < _NEAR and doublings):
             larger, doublings = limits.doubled(grid), max(0, doublings - 1)
         else:
             return result

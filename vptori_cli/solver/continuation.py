@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import logging
-import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 
@@ -13,13 +12,13 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.solver.attempt import attempt
 from vptori_cli.solver.faults import unseen_feature
-from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.policy import Policy
-from vptori_cli.solver.records import Ending, Failure, Plan, Solved
+from vptori_cli.solver.records import FailedAttempt, Plan, Solved
 from vptori_cli.solver.resolution import tail_outline
 from vptori_cli.solver.round_off import RoundOff
 from vptori_cli.solver.schedule import FARTHEST, Schedule
 from vptori_cli.solver.units import in_working_units, step_unit, units_of, working_torus
+from vptori_cli.status import Status, Termination
 from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
@@ -38,7 +37,7 @@ def continuation(
     history: Sequence[Solved],
     on_attempt: Callable[[Plan], None] = lambda plan: None,
     workspace: Workspace | None = None,
-) -> Generator[Solved, None, Ending]:
+) -> Generator[Solved, None, Termination]:
     """Yield each verified torus after those of `history`, and return why there are no more."""
     history, workspace = list(history), workspace or Workspace()
     system = system.on_chain(history[-1].torus.chain)
@@ -48,7 +47,7 @@ def continuation(
         history = history[-policy.order - 1 :]
         covered = schedule.distance(history[-1].torus.eps)
         if schedule.stop is not None and covered >= schedule.distance(schedule.stop):
-            return Ending("complete", "reached epsilon.stop")
+            return Termination(Status.COMPLETE, "reached epsilon.stop")
         if schedule.stop is None and covered > FARTHEST * schedule.unit:
             break
         working = system.in_units(units_of(system, history[-1].torus, history[-1].convergence.units))
@@ -59,25 +58,25 @@ def continuation(
             try:
                 system.definition.parameter_values(plan.eps)
             except InputError as error:
-                return Ending("undefined", f"at {plan.eps:.6g}, {error}", "set epsilon.stop before that")
+                return Termination(Status.UNDEFINED, f"at {plan.eps:.6g}, {error}", "set epsilon.stop before that")
             result = attempt(working, plan, [solved.torus for solved in history], workspace)
             if isinstance(result, Solved):
                 if not _has_jumped(history[-1].torus, result.torus):
                     break
-                result = Failure(Outcome.DIVERGED, math.inf, 0.0, None)
+                result = FailedAttempt(Status.DIVERGED, "the step jumped to another torus with the same ω")
             plan = policy.retry(recent, schedule, plan, result)
         else:
-            return _with_cause(working, history[-1], plan) if plan.status == "precision" else plan
+            return _with_cause(working, history[-1], plan) if plan.status == Status.PRECISION else plan
         # The first step brings in the perturbation. A grid that meets it then will follow it from there on.
         tolerance = result.convergence.tolerance
         if len(history) == 1 and (unseen := unseen_feature(working, working_torus(working, result.torus), tolerance)):
-            return Ending("not-smooth", *unseen)
+            return unseen
         if history[-1].convergence.tolerance == policy.scheme.tolerance:
             mention_loosening(system, result, policy.scheme.tolerance)
         history.append(result)
         if schedule.is_kept(plan.eps):
             yield result
-    return Ending("unbroken", "the torus shows no sign of breaking", "set epsilon.stop")
+    return Termination(Status.UNBROKEN, "the torus shows no sign of breaking", "set epsilon.stop")
 
 
 def mention_loosening(system: System, solved: Solved, tolerance: float) -> None:
@@ -93,7 +92,7 @@ def _has_jumped(last: Torus, new: Torus) -> bool:
     return not last.is_rotational and bool((new.extents > _MOST_GROWTH * last.extents)[oscillating].all())
 
 
-def _with_cause(system: System, last: Solved, ending: Ending) -> Ending:
+def _with_cause(system: System, last: Solved, ending: Termination) -> Termination:
     """An ending for lack of precision, with the variable or the equation that is to blame."""
     limit = RoundOff.on(system, working_torus(system, last.torus))
     if limit.least_tolerance <= last.convergence.tolerance:

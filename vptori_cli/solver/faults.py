@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.status import Status, Termination
 from vptori_cli.systems.system import Array, System
 from vptori_cli.systems.units import LOOSEST_TOLERANCE
 
@@ -79,7 +80,7 @@ def _along(system: System, loop: Array, parameters: Mapping[str, float]) -> Roug
     return None
 
 
-def unseen_feature(system: System, torus: Torus, tolerance: float) -> tuple[str, str] | None:
+def unseen_feature(system: System, torus: Torus, tolerance: float) -> Termination | None:
     """A feature of the equations so narrow that a torus's grid missed it altogether, and the advice, in words.
 
     The torus's error is measured along a closely sampled line in each direction. All is in working units.
@@ -101,7 +102,8 @@ def unseen_feature(system: System, torus: Torus, tolerance: float) -> tuple[str,
             needed = 2 ** math.ceil(math.log2(4 / (worst > worst.max() / 3).mean()))
             name = system.definition.variables[row]
             reason = f"{name}' has a feature near {place} that falls between the grid's points"
-            return reason, f"this is not breakup; widen the feature, or set grid.n_min to {needed} or more"
+            advice = f"this is not breakup; widen the feature, or set grid.n_min to {needed} or more"
+            return Termination(Status.NOT_SMOOTH, reason, advice)
     return None
 
 

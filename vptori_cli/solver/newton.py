@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from enum import Enum
 
 from vptori_cli.solver.step import Iterate, Linearisation
+from vptori_cli.status import Status
 
 # A stall below this residual, or far below the first, is the grid's failure; otherwise it is Newton's own.
 _SMALL_RESIDUAL = 1e-8
@@ -22,27 +22,20 @@ _NO_TWIST = 1e-10
 _LITTLE_TWIST = 1e-6
 
 
-class Outcome(Enum):
-    """How an iteration ended."""
-
-    CONVERGED = "converged"
-    UNRESOLVED = "the residual stalled above the tolerance"
-    UNTRUSTED = "the residual is small, but a further correction changes the torus too much"
-    DIVERGED = "Newton's method did not converge"
-    DEGENERATE = "the frequency map or the tangent frame is degenerate"
-    FLUX = "there is a net flux through the torus"
-
-    @property
-    def wants_grid(self) -> bool:
-        """Whether a larger grid is the likely cure."""
-        return self in (Outcome.UNRESOLVED, Outcome.UNTRUSTED)
+FAILURE_REASONS = {
+    Status.STALLED: "the residual stalled above the tolerance",
+    Status.INACCURATE: "the residual is small, but a further correction changes the torus too much",
+    Status.DIVERGED: "Newton's method did not converge",
+    Status.DEGENERATE: "the frequency map or the tangent frame is degenerate",
+    Status.FLUX: "there is a net flux through the torus",
+}
 
 
 @dataclass(frozen=True)
 class Iteration:
     """The residual before each step and after the last, and the normal average that each step neglected."""
 
-    outcome: Outcome
+    status: Status
     errors: tuple[float, ...]
     neglected: tuple[float, ...]
     last: Linearisation  # if converged, made between the points of the last step
@@ -59,7 +52,7 @@ def _untwist(iterate: Iterate, found: Iteration) -> Iteration:
     first, lift, before = found, _FIRST_LIFT, None
     for left in reversed(range(_LIFTS)):
         twist = float(found.last.shear[0]) / (1 + found.last.shear_rms)
-        if found.outcome is not Outcome.CONVERGED or abs(twist) < (_NO_TWIST if left else _LITTLE_TWIST):
+        if found.status is not Status.CONVERGED or abs(twist) < (_NO_TWIST if left else _LITTLE_TWIST):
             errors = first.errors if found is first else (*first.errors, found.errors[-1])
             return replace(found, errors=errors, neglected=first.neglected)
         if not left:
@@ -68,7 +61,7 @@ def _untwist(iterate: Iterate, found: Iteration) -> Iteration:
             lift *= twist / (before - twist) if twist != before else 2.0
         iterate.correct(found.last, lift=lift)
         found, before = _converge(iterate), twist
-    return replace(found, outcome=Outcome.UNRESOLVED)
+    return replace(found, status=Status.STALLED)
 
 
 def _converge(iterate: Iterate) -> Iteration:
@@ -76,37 +69,37 @@ def _converge(iterate: Iterate) -> Iteration:
     errors: list[float] = [linear.residual]
     neglected: list[float] = []
 
-    def end(outcome: Outcome) -> Iteration:
-        return Iteration(outcome, tuple(errors), tuple(neglected), linear)
+    def end(status: Status) -> Iteration:
+        return Iteration(status, tuple(errors), tuple(neglected), linear)
 
     while True:
         error, steps = errors[-1], len(errors) - 1
         if not math.isfinite(error):
-            return end(Outcome.DIVERGED)
+            return end(Status.DIVERGED)
         if iterate.is_degenerate():
-            return end(Outcome.DEGENERATE)
+            return end(Status.DEGENERATE)
         if error < scheme.tolerance:
             if iterate.last_step_between is None or not scheme.alternate:  # not yet measured at fresh points
                 linear = iterate.linearise(between=True)
             if linear.residual < scheme.slack * scheme.tolerance:
-                return end(Outcome.CONVERGED)
+                return end(Status.CONVERGED)
             if not scheme.alternate:
-                return end(Outcome.UNRESOLVED)
+                return end(Status.STALLED)
         stalled = steps >= max(2, scheme.patience) and error > scheme.progress * errors[-1 - scheme.patience]
         if stalled or steps == scheme.max_steps:
             return end(_cause_of_stall(errors, neglected[-1], scheme.tolerance))
         correction = iterate.correct(linear)
         neglected.append(correction.neglected)
         if correction.condition > SINGULAR:
-            return end(Outcome.DEGENERATE)
+            return end(Status.DEGENERATE)
         linear = iterate.linearise()
         errors.append(linear.residual)
 
 
-def _cause_of_stall(errors: list[float], neglected: float, tolerance: float) -> Outcome:
+def _cause_of_stall(errors: list[float], neglected: float, tolerance: float) -> Status:
     # A flux is the one part of the error that no step can touch: the residual stays put, and much of it is that mean.
     if abs(neglected) > 0.3 * errors[-1] and math.isclose(errors[-1], errors[-2], rel_tol=0.1):
-        return Outcome.FLUX
+        return Status.FLUX
     # Newton's method that has come near the tolerance, or gained three digits, was working.
     came_near = min(errors) < max(_SMALL_RESIDUAL, 100 * tolerance, 1e-3 * errors[0])
-    return Outcome.UNRESOLVED if came_near else Outcome.DIVERGED
+    return Status.STALLED if came_near else Status.DIVERGED

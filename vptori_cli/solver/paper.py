@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.solver.method import Scheme, Solvability
 from vptori_cli.solver.policy import FIRST_STEP, History, grid_ending, hopeless
-from vptori_cli.solver.records import Ending, Failure, Plan
+from vptori_cli.solver.records import FailedAttempt, Plan
 from vptori_cli.solver.resolution import GridLimits, Outline
 from vptori_cli.solver.schedule import Schedule
+from vptori_cli.status import Termination
 
 # The points on each axis of the first grid.
 _FIRST_SIZE = 128
@@ -50,10 +51,10 @@ class Paper:
     def first_grid(self, d: int, guess: Outline | None = None) -> Grid:
         return Grid.regular((min(max(_FIRST_SIZE, self.limits.n_min), self.limits.n_max),) * d)
 
-    def plan(self, history: History, schedule: Schedule) -> Plan | Ending:
+    def plan(self, history: History, schedule: Schedule) -> Plan | Termination:
         return self._plan(history, schedule, history[-1].convergence.grid, 0)
 
-    def retry(self, history: History, schedule: Schedule, plan: Plan, failure: Failure) -> Plan | Ending:
+    def retry(self, history: History, schedule: Schedule, plan: Plan, failure: FailedAttempt) -> Plan | Termination:
         size = min(2 * plan.grid.shape[0], self.limits.n_max)
         if size == plan.grid.shape[0]:
             return hopeless(failure, plan) or grid_ending(self.limits)

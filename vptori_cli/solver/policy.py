@@ -10,10 +10,10 @@ from typing import Protocol
 
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.solver.method import Scheme
-from vptori_cli.solver.newton import Outcome
-from vptori_cli.solver.records import Ending, Failure, Plan, Solved
+from vptori_cli.solver.records import FailedAttempt, Plan, Solved
 from vptori_cli.solver.resolution import GridLimits, Outline
 from vptori_cli.solver.schedule import Schedule
+from vptori_cli.status import Status, Termination
 
 History = Sequence[Solved]
 
@@ -37,25 +37,25 @@ class Policy(Protocol):
     def first_grid(self, d: int, guess: Outline | None = None) -> Grid:
         """The grid for the torus at the start. `guess` is the spectrum of a good guess, if there is one."""
 
-    def plan(self, history: History, schedule: Schedule) -> Plan | Ending:
+    def plan(self, history: History, schedule: Schedule) -> Plan | Termination:
         """The first attempt after a success."""
 
-    def retry(self, history: History, schedule: Schedule, plan: Plan, failure: Failure) -> Plan | Ending:
+    def retry(self, history: History, schedule: Schedule, plan: Plan, failure: FailedAttempt) -> Plan | Termination:
         """The next attempt after a failure."""
 
 
-def hopeless(failure: Failure, plan: Plan) -> Ending | None:
+def hopeless(failure: FailedAttempt, plan: Plan) -> Termination | None:
     """The ending for a failure that no larger grid can mend."""
-    if failure.outcome is Outcome.FLUX:
+    if failure.status is Status.FLUX:
         reason = f"there is a net flux of {failure.flux:.2g} through the torus at {plan.eps:.6g}"
-        return Ending("flux", reason, "no invariant torus can exist there; check the equations")
-    if failure.outcome is Outcome.DEGENERATE:
-        reason = f"{failure.outcome.value} near {plan.eps:.6g}"
-        return Ending("degenerate", reason, "choose other free parameters, or another ω")
+        return Termination(Status.FLUX, reason, "no invariant torus can exist there; check the equations")
+    if failure.status is Status.DEGENERATE:
+        reason = f"{failure.reason} near {plan.eps:.6g}"
+        return Termination(Status.DEGENERATE, reason, "choose other free parameters, or another ω")
     return None
 
 
-def grid_ending(limits: GridLimits) -> Ending:
+def grid_ending(limits: GridLimits) -> Termination:
     """The ending when the largest grid is too small."""
     reason = f"the spectrum has outgrown the largest grid (n_max {limits.n_max})"
-    return Ending("grid-limit", reason, f"to go further, run again with --set grid.n_max={2 * limits.n_max}")
+    return Termination(Status.GRID_LIMIT, reason, f"to go further, run again with --set grid.n_max={2 * limits.n_max}")

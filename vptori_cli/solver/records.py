@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.method import Scheme
-from vptori_cli.solver.newton import Outcome
 from vptori_cli.solver.resolution import Outline
 from vptori_cli.solver.step import ErrorEstimate
+from vptori_cli.status import Termination
 from vptori_cli.systems.units import Units
-
-# The status of a run whose tori end because orbits have taken over.
-NEAR_BREAKUP = "near-breakup"
 
 
 @dataclass(frozen=True)
@@ -61,27 +59,12 @@ class Solved:
     stretch_on_grid: bool = False
 
 
-@dataclass(frozen=True)
-class Failure:
+@dataclass(frozen=True, kw_only=True)
+class FailedAttempt(Termination):
     """An attempt that gave no torus. `spectrum` is the last iterate's, if a larger grid may help."""
 
-    outcome: Outcome
-    residual: float  # the least that it reached
-    flux: float  # the net flux through it, in the user's units
-    spectrum: Outline | None
+    residual: float = math.inf  # the least that it reached
+    flux: float = 0.0  # the net flux through it, in the user's units
+    spectrum: Outline | None = None
     iterate: Torus | None = None  # kept only if the plan asks, or the torus is to be polished
     at_round_off: bool = False  # the residual stalled at the last digits of the torus's own numbers
-
-
-@dataclass(frozen=True)
-class Ending:
-    """Why a run ended (`status`, then in words) and what would take it further."""
-
-    status: str
-    reason: str
-    advice: str = ""
-
-    @property
-    def is_unexplained(self) -> bool:
-        """Whether it says only what failed, so that a cause should be sought."""
-        return self.status in ("grid-limit", "step-limit")

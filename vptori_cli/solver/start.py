@@ -13,15 +13,16 @@ from vptori_cli.solver import faults
 from vptori_cli.solver.between import solve_from
 from vptori_cli.solver.frequency_map import DEGENERATE
 from vptori_cli.solver.guess import arbitrary_points, guessed_torus
-from vptori_cli.solver.newton import SINGULAR, Outcome
+from vptori_cli.solver.newton import SINGULAR
 from vptori_cli.solver.policy import Policy
-from vptori_cli.solver.records import Failure, Solved
+from vptori_cli.solver.records import FailedAttempt, Solved
 from vptori_cli.solver.resolution import tail_outline
 from vptori_cli.solver.round_off import RoundOff, working_tolerance
 from vptori_cli.solver.schedule import Schedule
 from vptori_cli.solver.start_formulas import StartFormulas
 from vptori_cli.solver.step import Iterate
 from vptori_cli.solver.units import in_working_units, points_on, units_of, users_torus, working_torus
+from vptori_cli.status import Status, Termination
 from vptori_cli.systems import checks
 from vptori_cli.systems.system import Array, System
 
@@ -58,13 +59,13 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
     if isinstance(result, Solved):
         found = working_torus(working, result.torus)
         if eps and (unseen := faults.unseen_feature(working, found, result.convergence.tolerance)):
-            raise InputError("; ".join(unseen), ("equations",))
+            raise InputError(unseen.message, ("equations",))
         checks.check_drifts(system, result.torus.omega, result.torus.parameters, result.torus.winding)
         return _in_its_own_units(system, policy, result)
     where = f"{system.definition.continued} = {eps:g}"
     cure = "improve the guess under `start`, start nearer to an integrable case, or give a point under `through`"
     cause = _explained(working, policy, scaled, result, cure)
-    raise InputError(f"found no torus with this ω at {where}: {cause}", ("start",))
+    raise InputError(f"found no torus with this ω at {where}: {cause.message}", ("start",))
 
 
 def check_about(
@@ -77,7 +78,7 @@ def check_about(
     return probes
 
 
-def corrected(system: System, policy: Policy, guess: Torus, is_rough: bool = False) -> Solved | str:
+def corrected(system: System, policy: Policy, guess: Torus, is_rough: bool = False) -> Solved | Termination:
     """The verified torus from a good guess, such as an orbit gives; or why there is none."""
     working, scaled = in_working_units(system, guess)
     grid = policy.first_grid(system.d, tail_outline(scaled, policy.scheme.tolerance))
@@ -96,15 +97,15 @@ def _in_its_own_units(system: System, policy: Policy, solved: Solved) -> Solved:
     return again if isinstance(again, Solved) else solved
 
 
-def _explained(system: System, policy: Policy, guess: Torus, failure: Failure, otherwise: str) -> str:
+def _explained(system: System, policy: Policy, guess: Torus, failure: FailedAttempt, otherwise: str) -> Termination:
     tolerance = working_tolerance(system, guess, policy.scheme.tolerance)
     if (limit := RoundOff.on(system, guess)).explains(tolerance, failure.residual):
-        return f"{limit.reason}; {limit.advice}"
-    advice = "raise grid.n_max or solver.tolerance" if failure.outcome.wants_grid else otherwise
-    advice = "there may be no twist" if failure.outcome is Outcome.DEGENERATE else advice
+        return Termination(Status.PRECISION, limit.reason, limit.advice)
+    advice = "raise grid.n_max or solver.tolerance" if failure.status.needs_larger_grid else otherwise
+    advice = "there may be no twist" if failure.status is Status.DEGENERATE else advice
     if (kink := faults.roughness(system, guess, guess.parameters)) and 30 * kink.size > tolerance:
         advice = f"{kink.description}; {kink.advice(tolerance)}"
-    return f"{failure.outcome.value} (residual {failure.residual:.1e}); {advice}"
+    return Termination(failure.status, f"{failure.reason} (residual {failure.residual:.1e})", advice)
 
 
 def _settle(trial: Iterate) -> tuple[Torus | None, bool]:

@@ -231,8 +231,14 @@ def validate(model: type[Model], data: Any) -> Model:
             ((bound, limit),) = error["ctx"].items()
             words = {"gt": "more than", "ge": "at least", "le": "at most"}[bound]
             message = f"must be {words} {limit:g}, not {error['input']}"
+        case "literal_error":
+            message = f"expected {error['ctx']['expected']}, not {excerpt(error['input'])}"
+        case "bool_parsing" | "bool_type":
+            message = f"expected true or false, not {excerpt(error['input'])}"
+        case "string_type":
+            message = f"expected a single word or text, not {excerpt(error['input'])}"
         case _:
-            message = f"{error['msg'].replace('Input should be', 'expected')}, not {excerpt(error['input'])}"
+            message = f"{error['msg']}, not {excerpt(error['input'])}"
     raise InputError(message, key)
 
 

@@ -18,9 +18,10 @@ from vptori_cli.chain import NO_CHAIN, Chain
 from vptori_cli.fourier.grid import Array, Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.orbits.existence import Trial, Verdict
-from vptori_cli.solver.records import Convergence, Ending
+from vptori_cli.solver.records import Convergence
 from vptori_cli.solver.resolution import Outline
 from vptori_cli.spec.problem import Problem
+from vptori_cli.status import Status, Termination
 from vptori_cli.store import names
 from vptori_cli.systems.units import Units
 from vptori_cli.version import installed_version
@@ -52,7 +53,7 @@ class Header:
     problem: Problem
     winding: Array
     versions: dict[str, str]
-    ending: Ending | None
+    ending: Termination | None
     fits: dict[str, Fit]
     bracket: Bracket | None = None
     chain: Chain = NO_CHAIN
@@ -89,7 +90,7 @@ def installed_versions() -> dict[str, str]:
 
 def write_header(file: h5py.File, header: Header) -> None:
     """Fill the root of a new file."""
-    ending = header.ending or Ending("unfinished", "the run has not ended", "run the same command again")
+    ending = header.ending or Termination(Status.UNFINISHED, "the run has not ended", "run the same command again")
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, run_id=header.run_id)
     file.attrs.update(names.to_attributes(names.ENDING, ending))
     file.attrs["parameter_names"] = list(header.problem.definition.parameter_names)
@@ -110,13 +111,14 @@ def write_header(file: h5py.File, header: Header) -> None:
 def read_header(file: h5py.File) -> Header:
     """The inverse of `write_header`."""
     attributes = _plain_attributes(file)
-    ending = Ending(**names.to_fields(names.ENDING, attributes))
+    attributes["status"] = Status(attributes["status"])
+    ending = Termination(**names.to_fields(names.ENDING, attributes))
     return Header(
         run_id=attributes["run_id"],
         problem=Problem.from_written(json.loads(file["spec"][()]), file["omega"][()]),
         winding=file["winding"][()],
         versions=dict(file["versions"].attrs),
-        ending=None if ending.status == "unfinished" else ending,
+        ending=None if ending.status == Status.UNFINISHED else ending,
         fits={method: json.loads(group["json"][()]) for method, group in file.get("fits", {}).items()},
         bracket=read_bracket(file),
         chain=Chain(**names.to_fields(names.CHAIN, attributes)),

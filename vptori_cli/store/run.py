@@ -6,7 +6,6 @@ Neither is ever changed in place, so a reader needs no lock and may run beside t
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -19,12 +18,15 @@ from vptori_cli.errors import DamagedError, InputError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.solver.records import Solved
 from vptori_cli.spec.problem import Problem
+from vptori_cli.status import Status
 from vptori_cli.store import layout
 from vptori_cli.store.layout import Entry, Header
 
 Result = TypeVar("Result")
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# An HDF5 file states its own length within this many bytes of its start.
+_SUPERBLOCK_BYTES = 48
 
 
 def journal_of(path: Path) -> Path:
@@ -67,9 +69,9 @@ class Run:
         return self.header.problem
 
     @property
-    def status(self) -> str:
+    def status(self) -> Status:
         """Why the run ended, or "unfinished"."""
-        return self.header.ending.status if self.header.ending else "unfinished"
+        return self.header.ending.status if self.header.ending else Status.UNFINISHED
 
     def find(self, eps: float) -> int | None:
         """The index of the torus at `eps`, if there is one."""
@@ -118,12 +120,15 @@ def open_run(path: str | os.PathLike[str]) -> Run:
 
 def _read(path: Path) -> Run:
     with path.open("rb") as raw:
-        start = raw.read(len(_SIGNATURE))
+        superblock = raw.read(_SUPERBLOCK_BYTES)
+        size = raw.seek(0, os.SEEK_END)
+    start = superblock[: len(_SIGNATURE)]
     if start != _SIGNATURE:
         what = "is empty" if not start else "is truncated" if _SIGNATURE.startswith(start) else "is not an HDF5 file"
         hint = "; give the run that `vptori continue` wrote from this spec" if path.suffix in (".yaml", ".yml") else ""
         error = DamagedError if _SIGNATURE.startswith(start) else InputError
         raise error(f"{path} {what}, so it is not a vptori run{hint}")
+    _check_complete(path, superblock, size)
     with open_file(path) as file:
         if str(file.attrs.get("format")) != layout.FORMAT:
             raise InputError(f"{path} is an HDF5 file from another program, not a vptori run")
@@ -149,6 +154,22 @@ def _read(path: Path) -> Run:
     return Run(path, header, tuple(entries))
 
 
+def _check_complete(path: Path, superblock: bytes, size: int) -> None:
+    """Raise DamagedError if the file is shorter than its HDF5 superblock says."""
+    if len(superblock) < _SUPERBLOCK_BYTES:
+        raise DamagedError(f"{path} is truncated: only {size} bytes are there; copy it again")
+    # The place of the length depends on the superblock's version. Other programs may use shorter addresses.
+    if superblock[8] == 0:
+        size_of_address = superblock[13]
+        length = superblock[40:48]
+    else:
+        size_of_address = superblock[9]
+        length = superblock[28:36]
+    expected = int.from_bytes(length, "little") if size_of_address == 8 else 0
+    if size < expected:
+        raise DamagedError(f"{path} is truncated: {size} of its {expected} bytes are there; copy it again")
+
+
 def _explained(path: Path, read: Callable[[], Result]) -> Result:
     try:
         return read()
@@ -157,7 +178,4 @@ def _explained(path: Path, read: Callable[[], Result]) -> Result:
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"{path}: {os.strerror(error.errno)}") from None
-        if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", str(error)):
-            message = f"{path} is truncated: {sizes[1]} of its {sizes[2]} bytes are there; copy it again"
-            raise DamagedError(message) from None
         raise InputError(f"{path} can't be read, and may be damaged: {error}") from None

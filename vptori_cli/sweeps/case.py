@@ -12,6 +12,7 @@ from vptori_cli.run.compute import Result, run_problem
 from vptori_cli.run.fit import fit_run
 from vptori_cli.run.observer import Observer
 from vptori_cli.spec.problem import Problem
+from vptori_cli.status import Status
 from vptori_cli.store.lock import STALE_SECONDS
 from vptori_cli.store.tables import SUMMARY
 
@@ -19,8 +20,6 @@ Row = dict[str, Any]
 # A case's index, and the arguments of `run_case`.
 Task = tuple[int, tuple[Problem, Path, int, Path]]
 
-PENDING = "pending"
-FAILED = "failed"
 # A case waits this many seconds for another writer of its file.
 _LONGEST_WAIT = 3600
 
@@ -64,7 +63,7 @@ def run_case(problem: Problem, path: Path, threads: int, marker: Path) -> Row:
                     raise
                 time.sleep(1)
     except _Orphaned:
-        return {"status": PENDING, "note": "the case lost sight of its sweep", "ok": False}
+        return {"status": Status.PENDING, "note": "the case lost sight of its sweep", "ok": False}
     except (InputError, OSError) as error:
         return failure(str(error))
     except Exception as error:
@@ -87,4 +86,4 @@ def frequencies(problem: Problem) -> Row:
 
 def failure(cause: str) -> Row:
     """The row of a case that gave no run."""
-    return {"status": FAILED, "note": cause, "ok": False}
+    return {"status": Status.FAILED, "note": cause, "ok": False}

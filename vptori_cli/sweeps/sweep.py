@@ -16,10 +16,11 @@ from vptori_cli.run import memory, resume
 from vptori_cli.run.compute import Result, existing_run
 from vptori_cli.run.first import start_of
 from vptori_cli.spec.sweep import Sweep, column_of
+from vptori_cli.status import Status
 from vptori_cli.store.tables import SUMMARY, write_table
 from vptori_cli.store.writer import writing
 from vptori_cli.sweeps import cluster
-from vptori_cli.sweeps.case import PENDING, Row, frequencies, row_of
+from vptori_cli.sweeps.case import Row, frequencies, row_of
 from vptori_cli.sweeps.local import run_locally
 
 log = logging.getLogger(__name__)
@@ -41,7 +42,7 @@ class Inventory:
     @property
     def pending(self) -> list[int]:
         """The indices of the cases still to run."""
-        return [index for index, row in enumerate(self.rows) if row["status"] == PENDING]
+        return [index for index, row in enumerate(self.rows) if row["status"] == Status.PENDING]
 
     @property
     def columns(self) -> list[str]:
@@ -69,7 +70,7 @@ def take_inventory(sweep: Sweep, folder: Path, force: bool, local: bool) -> Inve
         if case.name.lower() in names:
             raise InputError(f"two cases would share the file {case.name}; spell their values differently")
         names.add(case.name.lower())
-        row: Row = {**case.values, "run": str(folder / case.name), "status": PENDING}
+        row: Row = {**case.values, "run": str(folder / case.name), "status": Status.PENDING}
         row |= {column_of(key): value for key, value in case.values.items()} | frequencies(case.problem)
         run = existing_run(case.problem, folder / case.name, force)
         if run and resume.is_settled(run, case.problem):
