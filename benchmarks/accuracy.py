@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks import integrable
 from benchmarks.cases import FOLDER, Case, result
 from benchmarks.common import digits, machine, reference, table, vptori
-from vptori_cli.native.limits import available_cores
+from vptori_cli.core.limits import available_cores
 from vptori_cli.run.fit import extrapolate
 
 ROWS = {Case(row["system"], row["farey"]): row for row in reference("breakup")}

@@ -10,13 +10,13 @@ from typing import Any
 
 from benchmarks.common import ROOT, vptori
 from vptori_cli import Bracket, Run, run_spec, set_threads
-from vptori_cli.breakup.bracket import prepared
-from vptori_cli.breakup.lengths import Lengths
-from vptori_cli.breakup.places import Task
-from vptori_cli.breakup.trials import Trials
+from vptori_cli.breakup.existence.lengths import Lengths
+from vptori_cli.breakup.search.bisection import Task
+from vptori_cli.breakup.search.bracket import prepared
+from vptori_cli.breakup.search.runner import Trials
 from vptori_cli.run.bracketing import stages
-from vptori_cli.run.engine import system_of
-from vptori_cli.run.observer import Observer
+from vptori_cli.run.progress import Observer
+from vptori_cli.start.solver import system_of
 from vptori_cli.store.layout import installed_versions
 
 # The ends of a bracket are tried again with orbits this many times longer.

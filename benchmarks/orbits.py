@@ -13,7 +13,8 @@ import numpy as np
 
 from benchmarks.common import ROOT, SPIRAL, best, peak_megabytes, table, vptori
 from vptori_cli import load_system, set_threads
-from vptori_cli.orbits.birkhoff import LANES, Signal, means
+from vptori_cli.birkhoff.averages import Signal, means
+from vptori_cli.integrate.stepping import LANES
 
 STEPS = 2_000_000
 # Each system's number in birkhoff.c, and an ε, an action and a free parameter for which orbits are regular.

@@ -30,13 +30,13 @@ from vptori_cli import Run, open_run, set_threads
 from vptori_cli.fourier import transforms
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.workspace import Workspace
+from vptori_cli.kam.newton.records import Plan
+from vptori_cli.kam.newton.settings import Scheme
+from vptori_cli.kam.newton.step import Iterate
 from vptori_cli.run.compute import run_problem
-from vptori_cli.run.engine import system_of
-from vptori_cli.run.observer import Observer
-from vptori_cli.solver.method import Scheme
-from vptori_cli.solver.records import Plan
-from vptori_cli.solver.step import Iterate
+from vptori_cli.run.progress import Observer
 from vptori_cli.spec.problem import read_spec, resolve
+from vptori_cli.start.solver import system_of
 
 NO_BRACKET = "epsilon.width=null"
 TO_0251 = ("--set", "epsilon.stop=0.0251", "--threads", 1, "--force")

@@ -12,7 +12,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from vptori_cli.version import __version__ as __version__
+from vptori_cli.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from vptori_cli.api import *  # noqa: F403

@@ -15,38 +15,38 @@ from vptori_cli.analysis.stretch import max_stretch as max_stretch
 from vptori_cli.analysis.stretch import stretch as stretch
 from vptori_cli.analysis.verify import verify as verify
 from vptori_cli.analysis.volume import volume as volume
-from vptori_cli.breakup.bracket import Bracket as Bracket
-from vptori_cli.breakup.extrapolation import Estimate as Estimate
-from vptori_cli.errors import InputError as InputError
-from vptori_cli.errors import excerpt
+from vptori_cli.breakup.extrapolation.estimate import Estimate as Estimate
+from vptori_cli.breakup.search.bracket import Bracket as Bracket
+from vptori_cli.core.arrays import Array
+from vptori_cli.core.errors import InputError as InputError
+from vptori_cli.core.errors import excerpt
+from vptori_cli.core.threads import set_threads as set_threads
+from vptori_cli.explore.last_barrier import Edge as Edge
+from vptori_cli.explore.last_barrier import find_edge
+from vptori_cli.explore.scan import run_scan
+from vptori_cli.formula.vocabulary import canonical_name
 from vptori_cli.fourier.torus import Torus as Torus
-from vptori_cli.native.threads import set_threads as set_threads
 from vptori_cli.rotation.farey import farey as farey
-from vptori_cli.run import memory
 from vptori_cli.run.bracketing import MAX_SECONDS, bracket_run
 from vptori_cli.run.compute import run_problem
-from vptori_cli.run.edge import Edge as Edge
-from vptori_cli.run.edge import find_edge
-from vptori_cli.run.engine import system_of
-from vptori_cli.run.first import start_of
 from vptori_cli.run.fit import estimate_run
-from vptori_cli.run.scan import run_scan
 from vptori_cli.run.select import torus_at as torus_at
 from vptori_cli.run.tori import tori_of
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import SystemSpec, validate
 from vptori_cli.spec.problem import Problem, read_spec, resolve
 from vptori_cli.spec.ranges import Axis, check_count, check_eps, check_length, read_conditions, varied_name
+from vptori_cli.spec.shipped import builtin_file
 from vptori_cli.spec.system import kind_of, resolve_system
+from vptori_cli.start import memory
+from vptori_cli.start.first_torus import start_of
+from vptori_cli.start.solver import system_of
 from vptori_cli.store.run import Run as Run
 from vptori_cli.store.run import open_run as open_run
 from vptori_cli.systems.define import define, with_values
 from vptori_cli.systems.definition import Supplied
-from vptori_cli.systems.library import builtin_file
 from vptori_cli.systems.magnetic import FieldLines
-from vptori_cli.systems.system import Array
 from vptori_cli.systems.system import System as System
-from vptori_cli.systems.vocabulary import canonical_name
 
 
 def load_system(

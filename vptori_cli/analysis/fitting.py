@@ -9,10 +9,11 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from vptori_cli.birkhoff.frequency_analysis import Motion
+from vptori_cli.birkhoff.spectrum import LOBE
+from vptori_cli.core.arrays import Array
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.orbits.frequencies import Motion
-from vptori_cli.orbits.spectrum import LOBE
-from vptori_cli.systems.system import Array, System
+from vptori_cli.systems.system import System
 
 # The largest mode number on an axis, by dimension.
 _REACH = {1: 8192, 2: 160, 3: 20, 4: 8}

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from vptori_cli.analysis.stretch import Peak, peaks, stretch
-from vptori_cli.fourier.grid import Array
+from vptori_cli.core.arrays import Array
 from vptori_cli.fourier.torus import Torus
 
 # The most peaks that are described.

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from vptori_cli.analysis.sampling import coarse_view, sample
+from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.systems.levels import across_level
-from vptori_cli.systems.system import Array, System
+from vptori_cli.systems.system import System
 
 # Newton's method for θ gives up after this many steps.
 _MOST_STEPS = 30
@@ -28,7 +28,7 @@ class Meeting:
 
     theta: Array
     along: Array
-    is_found: NDArray[np.bool_]
+    is_found: Flags
 
 
 def meet(system: System, torus: Torus, theta: Array, points: Array, directions: Array | None = None) -> Meeting:

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vptori_cli.analysis.stretch import grid_maximum, max_stretch
-from vptori_cli.fourier.grid import Array
+from vptori_cli.core.arrays import Array
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.solver.records import Solved
-from vptori_cli.solver.resolution import tail_outline
-from vptori_cli.solver.units import working_torus
+from vptori_cli.kam.newton.records import Solved
+from vptori_cli.kam.newton.resolution import tail_outline
+from vptori_cli.scaling.tori import working_torus
 from vptori_cli.systems.system import System
 from vptori_cli.systems.units import Units
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 from contextlib import suppress
 
 from vptori_cli.analysis.sampling import area_elements, coarse_view, sample
-from vptori_cli.errors import InputError
+from vptori_cli.checks import smoothness
+from vptori_cli.checks.round_off import RoundOff, working_tolerance
+from vptori_cli.core.arrays import Array
+from vptori_cli.core.errors import InputError
+from vptori_cli.core.schedule import Schedule
+from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.solver import faults
-from vptori_cli.solver.round_off import RoundOff, working_tolerance
-from vptori_cli.solver.schedule import Schedule
-from vptori_cli.solver.units import in_working_units, step_unit, working_torus
-from vptori_cli.status import Status, Termination
-from vptori_cli.systems.system import Array, System
+from vptori_cli.scaling.tori import in_working_units, step_unit, working_torus
+from vptori_cli.systems.system import System
 
 # The formulas are tried beyond the last torus by this part of the way covered.
 AHEAD = 0.005
@@ -43,7 +44,7 @@ def obstacle(
         return Termination(Status.UNDEFINED, f"just beyond {last.eps:.6g}, {error}", "set epsilon.stop before that")
     points = _points(last)
     moving = (points - _points(earlier)) / (last.eps - earlier.eps) if earlier else 0.0
-    if place := faults.undefined_place(system, points + moving * (ahead - last.eps), parameters):
+    if place := smoothness.undefined_place(system, points + moving * (ahead - last.eps), parameters):
         return Termination(Status.UNDEFINED, place, _NOT_BREAKUP)
     if earlier and (place := _singular_place(system, last, earlier, _SINGULAR_AHEAD * covered)):
         return Termination(Status.UNDEFINED, place, _NOT_BREAKUP)
@@ -51,7 +52,7 @@ def obstacle(
     if covered < _KINK_AHEAD * unit:
         with suppress(InputError):
             parameters = system.definition.parameter_values(schedule.after(schedule.start, _KINK_AHEAD * unit), free)
-    kink = faults.roughness(system, last, parameters)
+    kink = smoothness.roughness(system, last, parameters)
     if kink and 30 * kink.size > tolerance:
         return Termination(Status.NOT_SMOOTH, kink.description, kink.advice(tolerance))
     if (limit := RoundOff.on(system, last)).explains(tolerance):

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vptori_cli.analysis.stretch import largest_eigenvalue
+from vptori_cli.core.arrays import Array
 from vptori_cli.fourier import transforms
-from vptori_cli.fourier.grid import Array
 from vptori_cli.fourier.torus import Torus
 
 # This many of the strongest modes give a torus's place in space well enough.

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vptori_cli.analysis.islands import islands
-from vptori_cli.analysis.signals import step_on
-from vptori_cli.chain import NO_CHAIN
-from vptori_cli.fourier.grid import Array
+from vptori_cli.analysis.observables import step_on
+from vptori_cli.core.arrays import Array
+from vptori_cli.core.chain import NO_CHAIN
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.orbits.crossings import crossings
-from vptori_cli.solver.units import in_working_units
+from vptori_cli.integrate.sections import crossings
+from vptori_cli.scaling.tori import in_working_units
 from vptori_cli.systems.levels import across_level, onto_level
 from vptori_cli.systems.system import System
 
@@ -111,3 +110,16 @@ def _cut(system: System, torus: Torus) -> list[int]:
     if system.level_count and system.definition.is_hamiltonian:
         others = [row for row in others if row < 2]
     return [*np.flatnonzero(winds)[::-1].tolist(), *others][: system.d - 1]
+
+
+def islands(system: System, torus: Torus, points: Array) -> list[Array]:
+    """Points (n, ...) in one island of a map's chain, and their images in each of the others.
+
+    Each image is moved by whole turns to where the angles begin at 0. A flow's torus passes through all its islands.
+    """
+    found, single = [points], system.on_chain(NO_CHAIN)
+    for _ in range(0 if system.is_flow else torus.chain.period - 1):
+        image = single(found[-1], torus.parameters)
+        middle = np.nan_to_num(image).reshape(system.n, -1).mean(1) - system.periods / 2
+        found.append((image.T - (middle - system.wrapped(middle))).T)
+    return found

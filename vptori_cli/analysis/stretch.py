@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from vptori_cli.core.arrays import Array
 from vptori_cli.fourier import lattice
-from vptori_cli.fourier.grid import Array, Grid
+from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Field, Workspace
-from vptori_cli.native.loop import Loop
-from vptori_cli.native.program import Program
+from vptori_cli.jit.loop import Loop
+from vptori_cli.jit.program import Program
 from vptori_cli.systems.units import rough_unit
 
 # Peaks are sought on a grid that resolves the modes above this amplitude one and a half times over.

@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vptori_cli.analysis.sampling import sample
-from vptori_cli.fourier.grid import Array
+from vptori_cli.core.arrays import Array
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.solver.units import in_working_units
+from vptori_cli.scaling.tori import in_working_units
 from vptori_cli.systems.system import System
 
 # The points on each axis at which the symmetry is tested, by dimension.

@@ -8,14 +8,14 @@ from functools import reduce
 
 import numpy as np
 
-from vptori_cli.analysis.signals import reading, step_on
+from vptori_cli.analysis.observables import reading, step_on
 from vptori_cli.analysis.stretch import largest_eigenvalue, max_stretch
-from vptori_cli.errors import InputError
-from vptori_cli.fourier.grid import Array
+from vptori_cli.birkhoff.averages import means
+from vptori_cli.core.arrays import Array
+from vptori_cli.core.errors import InputError
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.orbits.birkhoff import means
-from vptori_cli.orbits.iteration import follow
-from vptori_cli.solver.units import in_working_units
+from vptori_cli.integrate.orbits import follow
+from vptori_cli.scaling.tori import in_working_units
 from vptori_cli.systems.levels import across_level, onto_level, step_to_level
 from vptori_cli.systems.system import System
 

@@ -7,12 +7,13 @@ import math
 import numpy as np
 
 from vptori_cli.analysis.verify import check_pair
+from vptori_cli.core.arrays import Array
 from vptori_cli.fourier import lattice
 from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.solver.units import in_working_units
-from vptori_cli.systems.system import Array, System
+from vptori_cli.scaling.tori import in_working_units
+from vptori_cli.systems.system import System
 
 # Modes below this, in working units, are left out. They enter the volume only in pairs.
 _NEGLIGIBLE = 1e-6

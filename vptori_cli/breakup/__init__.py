@@ -1,1 +1,1 @@
-"""Where a torus ends: extrapolation, Greene's residue and the bracket from orbits."""
+"""The parameter value at which a torus breaks, by several independent methods."""

@@ -23,7 +23,7 @@ def analyze(
     Example:
       vptori analyze runs/spiral.h5 --eps 0.02 --verify
     """
-    from vptori_cli.reports.report import report
+    from vptori_cli.run.report import report
     from vptori_cli.store.run import open_run
 
     opened = open_run(run)

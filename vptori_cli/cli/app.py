@@ -30,8 +30,8 @@ from vptori_cli.cli import (
     systems,
 )
 from vptori_cli.cli.output import log_to_stderr, prepare_streams, say
-from vptori_cli.errors import InputError, StorageError
-from vptori_cli.version import __version__
+from vptori_cli.core.errors import InputError, StorageError
+from vptori_cli.core.version import __version__
 
 COMMANDS: dict[str, Callable[..., None]] = {
     "init": init.init,

@@ -26,7 +26,7 @@ def bracket(
       vptori bracket runs/spiral.h5 --width 1e-3
     """
     from vptori_cli.cli.progress import run_progress
-    from vptori_cli.native.threads import set_threads
+    from vptori_cli.core.threads import set_threads
     from vptori_cli.run.bracketing import bracket_run
     from vptori_cli.store.run import open_run
 

@@ -34,7 +34,7 @@ def continue_(
     path = problem.output_path(output, by_path=farey is not None)
 
     from vptori_cli.cli.progress import run_progress
-    from vptori_cli.native.threads import set_threads
+    from vptori_cli.core.threads import set_threads
     from vptori_cli.rotation.resonance import nearest_resonance
     from vptori_cli.rotation.robust import robust_near
     from vptori_cli.run.compute import run_problem

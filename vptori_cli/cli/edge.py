@@ -9,7 +9,7 @@ import typer
 
 from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
 from vptori_cli.cli.output import braced, of_chain, output_file, print_fields, print_json, say, shown
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
 from vptori_cli.spec.ranges import check_eps, read_ends
 
 _LINE = "A variable's values at the two ends; again for each other that changes along the line."
@@ -40,9 +40,9 @@ def edge(
     ends = read_ends(lines, problem.definition)
     check_eps(eps, (), problem.definition)
 
-    from vptori_cli.native.threads import set_threads
+    from vptori_cli.core.threads import set_threads
+    from vptori_cli.explore.last_barrier import edge_problem, find_edge
     from vptori_cli.run.compute import run_problem
-    from vptori_cli.run.edge import edge_problem, find_edge
 
     set_threads(threads)
     found = find_edge(problem, ends, eps)

@@ -9,7 +9,7 @@ import typer
 
 from vptori_cli.cli.options import Eps, Json, RunFile, output_option
 from vptori_cli.cli.output import output_file, print_json, say
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
 
 # The most points that may be exported.
 _MAX_ROWS = 2**24

@@ -9,7 +9,7 @@ import typer
 
 from vptori_cli.cli.options import Json
 from vptori_cli.cli.output import print_json, print_table, say, shown
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
 from vptori_cli.rotation.farey import FareyPath, paths_at_level
 from vptori_cli.rotation.resonance import lowest_resonance
 

@@ -11,7 +11,7 @@ import typer
 
 from vptori_cli.cli.options import Json, number
 from vptori_cli.cli.output import output_file, print_json, print_table, say, shown
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
 
 _COLUMNS = ("run", "last_eps", "eps_cr", "lower", "upper", "beta", "kappa")
 

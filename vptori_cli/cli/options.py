@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from vptori_cli.errors import InputError
-from vptori_cli.solver.schedule import WIDTHS
+from vptori_cli.core.errors import InputError
+from vptori_cli.core.schedule import WIDTHS
 from vptori_cli.spec import numbers
 
 

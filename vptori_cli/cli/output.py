@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
 
 if TYPE_CHECKING:
     from vptori_cli.systems.definition import Definition

@@ -13,7 +13,7 @@ from vptori_cli.cli.fit import Method
 from vptori_cli.cli.options import Eps, Json, output_option
 from vptori_cli.cli.output import output_file, print_json
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
 
 
 class Kind(StrEnum):
@@ -53,8 +53,8 @@ def plot(
 
 
 def _figure(kind: Kind, paths: list[Path], eps: float | None, method: str, against: str | None) -> Any:
-    from vptori_cli.reports.critical import critical_plot
-    from vptori_cli.reports.figures import OF_ONE_TORUS, OF_SEVERAL_RUNS
+    from vptori_cli.plots.critical_data import critical_plot
+    from vptori_cli.plots.figures import OF_ONE_TORUS, OF_SEVERAL_RUNS
     from vptori_cli.run.select import select
     from vptori_cli.store.run import open_run
 

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from vptori_cli.breakup.trials import Tried
+from vptori_cli.breakup.search.runner import Tried
 from vptori_cli.cli.output import say
+from vptori_cli.kam.newton.records import Plan
 from vptori_cli.run.fit import estimate_run
-from vptori_cli.run.observer import Observer
-from vptori_cli.solver.records import Plan
+from vptori_cli.run.progress import Observer
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
 

@@ -11,7 +11,7 @@ import typer
 from vptori_cli.cli.fit import describe_fit
 from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads, number
 from vptori_cli.cli.output import print_json, print_table, say, shown
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
 
 if TYPE_CHECKING:
     from vptori_cli.fourier.torus import Torus
@@ -43,10 +43,10 @@ def residue(
 
     problem = resolve(read_spec(spec, settings or (), farey))
 
-    from vptori_cli.breakup.greene import greene_estimate
-    from vptori_cli.native.threads import set_threads
-    from vptori_cli.reports.comparison import compare
-    from vptori_cli.run.approximants import Approximants
+    from vptori_cli.breakup.greene.thresholds import greene_estimate
+    from vptori_cli.core.threads import set_threads
+    from vptori_cli.explore.approximants import Approximants
+    from vptori_cli.explore.comparison import compare
 
     set_threads(threads)
     approximants, torus = Approximants(problem, max_period), _torus(problem, eps, run)

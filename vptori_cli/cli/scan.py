@@ -15,7 +15,7 @@ from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
 from vptori_cli.spec.ranges import MAX_LENGTH_UNTIL, check_eps, check_length, read_axes, read_conditions
 
 if TYPE_CHECKING:
-    from vptori_cli.run.scan import Scan
+    from vptori_cli.explore.scan import Scan
 
 _LINE = "A variable or parameter; twice for a plane."
 _UNTIL = "End each orbit once this holds, such as 'abs(z) > 1'; may be repeated."
@@ -51,8 +51,8 @@ def scan(
     check_length(length, bool(conditions))
 
     from vptori_cli.cli.progress import counting
-    from vptori_cli.native.threads import set_threads
-    from vptori_cli.run.scan import run_scan
+    from vptori_cli.core.threads import set_threads
+    from vptori_cli.explore.scan import run_scan
 
     set_threads(threads)
     with counting("orbits", math.prod(len(axis.values) for axis in axes)) as done:
@@ -66,7 +66,7 @@ def scan(
         _write_csv(output, rows, definition.stated_dimension)
     elif output:
         with drawing():
-            from vptori_cli.reports.scan import scan_plot
+            from vptori_cli.plots.scan_data import scan_plot
 
             write_figure(output, scan_plot(found))
     if as_json:
@@ -86,7 +86,7 @@ def _tell_counts(rows: list[dict[str, Any]]) -> None:
 
 def _summary(found: Scan) -> str:
     """For each value of a scanned parameter, the share that crossed and the quartiles of the time."""
-    from vptori_cli.reports.leak import leaks
+    from vptori_cli.explore.leak import leaks
 
     each, rows = leaks(found), []
     for leak in each:

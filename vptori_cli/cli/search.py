@@ -9,10 +9,10 @@ import typer
 
 from vptori_cli.cli.options import Json, Settings, Spec, Threads, Width, output_option
 from vptori_cli.cli.output import output_file, print_fields, print_json, say, shown
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
 
 if TYPE_CHECKING:
-    from vptori_cli.breakup.most_robust import Ensemble
+    from vptori_cli.explore.robust_ensemble import Ensemble
 
 _CAUTION = "This is the best torus that the search saw, not a proven optimum."
 
@@ -50,9 +50,9 @@ def search(
     import yaml
 
     from vptori_cli.cli.progress import run_progress
-    from vptori_cli.native.threads import set_threads
-    from vptori_cli.run.memory import check_fits
-    from vptori_cli.run.search import run_search
+    from vptori_cli.core.threads import set_threads
+    from vptori_cli.explore.most_robust import run_search
+    from vptori_cli.start.memory import check_fits
     from vptori_cli.store.files import replacing
 
     def told(survivors: Ensemble, count: int, length: int) -> None:

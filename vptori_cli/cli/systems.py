@@ -8,8 +8,7 @@ import typer
 
 from vptori_cli.cli.options import Json
 from vptori_cli.cli.output import print_json, print_table
-from vptori_cli.spec.shipped import summary
-from vptori_cli.systems.library import builtin_file, builtin_systems
+from vptori_cli.spec.shipped import builtin_file, builtin_systems, summary
 
 
 def systems(

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from vptori_cli.core.arrays import Array
+
 Basis = tuple[tuple[int, ...], ...]
 
 

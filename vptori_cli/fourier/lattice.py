@@ -11,7 +11,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.fourier.grid import Array, Basis, Grid
+from vptori_cli.core.arrays import Array
+from vptori_cli.fourier.grid import Basis, Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.rotation.reduction import reduced_basis
 

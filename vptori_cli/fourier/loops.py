@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from vptori_cli.native.loop import Loop
-from vptori_cli.native.program import Program
+from vptori_cli.jit.loop import Loop
+from vptori_cli.jit.program import Program
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from vptori_cli.fourier import loops, transforms
 from vptori_cli.fourier.grid import Grid, Multiplier, Region
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Field, Workspace
-from vptori_cli.native.loop import BoundLoop, Loop
+from vptori_cli.jit.loop import BoundLoop, Loop
 
 # On a grid with fewer points, a stack of fields goes through each loop and transform in one call. On a larger one they
 # go singly, so that each stays in the processor's cache from its loop to its transform.

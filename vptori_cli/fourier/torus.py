@@ -11,11 +11,11 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from vptori_cli.chain import NO_CHAIN, Chain
-from vptori_cli.errors import InputError
-from vptori_cli.fourier.grid import Array
-from vptori_cli.native.loop import Loop
-from vptori_cli.native.program import Program
+from vptori_cli.core.arrays import Array, Indices
+from vptori_cli.core.chain import NO_CHAIN, Chain
+from vptori_cli.core.errors import InputError
+from vptori_cli.jit.loop import Loop
+from vptori_cli.jit.program import Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Torus:
             terms *= wavenumbers
         return tuple(norms)
 
-    def with_modes(self, keep: NDArray[np.intp]) -> Torus:
+    def with_modes(self, keep: Indices) -> Torus:
         """The torus with only the modes at these places in its list, of which the first must be 0."""
         return replace(self, modes=self.modes.take(keep, 0), coefficients=self.coefficients.take(keep, 1))
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from vptori_cli.native.threads import PARALLEL_POINTS, share, threads_for
+from vptori_cli.core.threads import PARALLEL_POINTS, share, threads_for
 
 # ducc0 refuses any OMP_NUM_THREADS but one number, unless it has a count of its own. Its threads are not used here.
 if not os.environ.get("OMP_NUM_THREADS", "1").isdecimal():

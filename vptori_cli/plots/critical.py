@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from vptori_cli.fourier.grid import Array
+from vptori_cli.core.arrays import Array
 from vptori_cli.plots.canvas import canvas, plain, symbol
 
 _EPS_CR = r"$\varepsilon_{cr}$"

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy.spatial import ConvexHull
 
-from vptori_cli.fourier.grid import Array
+from vptori_cli.core.arrays import Array
 from vptori_cli.plots.canvas import canvas, symbol
 
 _PIXELS = 400

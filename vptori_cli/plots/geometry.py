@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from vptori_cli.fourier.grid import Array
+from vptori_cli.core.arrays import Array
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 
 

@@ -9,9 +9,9 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from vptori_cli.core.arrays import Array
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 from vptori_cli.plots.survey import Places, Plane, colour_cells
-from vptori_cli.systems.system import Array
 
 _NEVER = "#999999"
 

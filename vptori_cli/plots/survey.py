@@ -11,15 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from vptori_cli.fourier.grid import Array
+from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 
 _CHAOTIC = "#999999"
 _ESCAPED = "#D55E00"
 _DOTS = {"linestyle": "", "marker": ".", "markeredgewidth": 0, "rasterized": True}
 
-Flags = NDArray[np.bool_]
-Places = NDArray[np.intp]
+Places = Indices
 Plane = Sequence[Sequence[float]]
 
 

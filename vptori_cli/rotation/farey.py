@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import reduce
 
-from vptori_cli.errors import InputError, excerpt
+from vptori_cli.core.errors import InputError, excerpt
 
 # The most turns in a path that is typed.
 MAX_PATH_LENGTH = 200

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
 
-from vptori_cli.errors import InputError, excerpt
+from vptori_cli.core.errors import InputError, excerpt
 
 # The most terms in a continued fraction that is typed.
 MAX_TERMS = 200

@@ -1,1 +1,1 @@
-"""One run: from its spec through the engines to its file. Resuming, memory, and the tori of a saved run."""
+"""The life of one saved run: computing, resuming, diagnosing, bracketing and reporting it."""

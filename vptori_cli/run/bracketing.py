@@ -7,17 +7,17 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from vptori_cli.breakup.bracket import Bracket, brackets, prepared
-from vptori_cli.breakup.lengths import needed_length, seconds_for_a_length
-from vptori_cli.errors import InputError, StorageError
+from vptori_cli.breakup.existence.lengths import needed_length, seconds_for_a_length
+from vptori_cli.breakup.search.bracket import Bracket, brackets, prepared
+from vptori_cli.core.errors import InputError, StorageError
+from vptori_cli.core.schedule import WIDTHS
+from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.changes import system_changes
-from vptori_cli.run.engine import system_of
 from vptori_cli.run.fit import extrapolate, fit_run
-from vptori_cli.run.observer import Observer
+from vptori_cli.run.progress import Observer
 from vptori_cli.run.tori import solve_to
-from vptori_cli.solver.schedule import WIDTHS
-from vptori_cli.status import Status, Termination
+from vptori_cli.start.solver import system_of
 from vptori_cli.store.files import is_writable
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import RunWriter, writing

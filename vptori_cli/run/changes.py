@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from vptori_cli.analysis.verify import ALLOWED_RESIDUAL, invariance_errors, rms_of
-from vptori_cli.run.engine import system_of
-from vptori_cli.solver.units import in_working_units
+from vptori_cli.scaling.tori import in_working_units
 from vptori_cli.spec.problem import Problem
+from vptori_cli.start.solver import system_of
 from vptori_cli.store.run import Run
 
 

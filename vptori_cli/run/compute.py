@@ -10,19 +10,20 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from vptori_cli.errors import DamagedError, InputError, StorageError
+from vptori_cli.core.errors import DamagedError, InputError, StorageError
+from vptori_cli.core.status import Termination
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.run import memory, resume
+from vptori_cli.kam.continuation.loop import continuation
+from vptori_cli.run import resume
 from vptori_cli.run.bracketing import bracket_with, handover, stages
 from vptori_cli.run.diagnosis import diagnose
-from vptori_cli.run.engine import policy_of, system_of
 from vptori_cli.run.entries import entry_of
-from vptori_cli.run.first import start_of
 from vptori_cli.run.fit import fit_run
-from vptori_cli.run.observer import Observer
-from vptori_cli.solver.continuation import continuation
+from vptori_cli.run.progress import Observer
 from vptori_cli.spec.problem import Problem
-from vptori_cli.status import Termination
+from vptori_cli.start import memory
+from vptori_cli.start.first_torus import start_of
+from vptori_cli.start.solver import policy_of, system_of
 from vptori_cli.store.layout import Header, installed_versions
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import RunWriter, writing

@@ -9,14 +9,14 @@ import numpy as np
 
 from vptori_cli.analysis.obstacles import AHEAD, collapse, obstacle
 from vptori_cli.analysis.sampling import area_elements
-from vptori_cli.breakup.extrapolation import combined_estimate
+from vptori_cli.breakup.extrapolation.estimate import combined_estimate
+from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.run.engine import system_of
+from vptori_cli.kam.newton.resolution import GridLimits, tail_outline
 from vptori_cli.run.entries import samples_of
-from vptori_cli.solver.resolution import GridLimits, tail_outline
-from vptori_cli.solver.units import in_working_units
+from vptori_cli.scaling.tori import in_working_units
 from vptori_cli.spec.problem import Problem
-from vptori_cli.status import Status, Termination
+from vptori_cli.start.solver import system_of
 from vptori_cli.store.layout import Entry
 
 # Rounding errors go into the frame and out again, and are magnified each way by the variation of its area.

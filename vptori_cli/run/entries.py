@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from vptori_cli.analysis.measures import UnitChange, measure, unit_change
-from vptori_cli.breakup.extrapolation import Sample
+from vptori_cli.breakup.extrapolation.estimate import Sample
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.solver.records import Solved
+from vptori_cli.kam.newton.records import Solved
 from vptori_cli.store.layout import Entry
 from vptori_cli.systems.system import System
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import json
 from dataclasses import asdict, replace
 
-from vptori_cli.breakup.extrapolation import Estimate, combined_estimate, stretch_law, three_point_estimate
-from vptori_cli.errors import InputError
+from vptori_cli.breakup.extrapolation.estimate import Estimate, combined_estimate, stretch_law, three_point_estimate
+from vptori_cli.core.errors import InputError
+from vptori_cli.core.schedule import Schedule
 from vptori_cli.rotation.resonance import unresolved_resonance
 from vptori_cli.run.entries import samples_of
-from vptori_cli.solver.schedule import Schedule
 from vptori_cli.store.layout import Fit
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import writing

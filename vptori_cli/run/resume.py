@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
+from vptori_cli.core.status import Status
+from vptori_cli.kam.continuation.policy import Policy
+from vptori_cli.kam.newton.records import Solved
 from vptori_cli.run.bracketing import is_bracketed
 from vptori_cli.run.changes import system_changes
-from vptori_cli.solver.policy import Policy
-from vptori_cli.solver.records import Solved
 from vptori_cli.spec.problem import Problem
-from vptori_cli.status import Status
 from vptori_cli.store.run import Run
 
 

@@ -6,12 +6,12 @@ import logging
 from dataclasses import dataclass
 from numbers import Real
 
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.run.engine import system_of
+from vptori_cli.kam.newton.resolution import GridLimits
+from vptori_cli.kam.newton.single_torus import solve_between
 from vptori_cli.run.entries import entry_of
-from vptori_cli.solver.between import solve_between
-from vptori_cli.solver.resolution import GridLimits
+from vptori_cli.start.solver import system_of
 from vptori_cli.store.layout import Entry
 from vptori_cli.store.run import Run
 from vptori_cli.systems.system import System

@@ -7,15 +7,15 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
+from vptori_cli.core.status import Status
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.kam.continuation.loop import continuation
 from vptori_cli.run.diagnosis import diagnose, earlier_ones
-from vptori_cli.run.engine import policy_of, system_of
 from vptori_cli.run.entries import entry_of
-from vptori_cli.run.first import start_of
-from vptori_cli.solver.continuation import continuation
 from vptori_cli.spec.problem import Problem
-from vptori_cli.status import Status
+from vptori_cli.start.first_torus import start_of
+from vptori_cli.start.solver import policy_of, system_of
 
 log = logging.getLogger(__name__)
 

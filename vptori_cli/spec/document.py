@@ -15,7 +15,7 @@ from typing import Any
 
 import yaml
 
-from vptori_cli.errors import InputError, Key, excerpt
+from vptori_cli.core.errors import InputError, Key, excerpt
 from vptori_cli.spec.text import read_text
 
 # The deepest nesting of blocks in a spec.

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema, model_validator
 
-from vptori_cli.errors import InputError, Key, excerpt, suggestion
-from vptori_cli.solver.schedule import WIDTHS
+from vptori_cli.core.errors import InputError, Key, excerpt, suggestion
+from vptori_cli.core.schedule import WIDTHS
 from vptori_cli.spec.numbers import check_separated, even_values, number, tidy
 from vptori_cli.systems.units import LOOSEST_TOLERANCE
 

@@ -7,9 +7,9 @@ import re
 from collections.abc import Container
 from typing import Any
 
-from vptori_cli.errors import InputError, excerpt, under
-from vptori_cli.systems.formula import parse
-from vptori_cli.systems.vocabulary import plain_text
+from vptori_cli.core.errors import InputError, excerpt, under
+from vptori_cli.formula.expression import parse
+from vptori_cli.formula.vocabulary import plain_text
 
 _FORTRAN = re.compile(r"(?<![\w.])([0-9]+\.?[0-9]*|\.[0-9]+)([dD])([-+\u2212]?[0-9]+)(?![\w.])")
 # A decimal that is this near, relative to its size, is what a sum or a product of decimals was meant to be.

@@ -6,7 +6,7 @@ import logging
 import re
 from functools import lru_cache
 
-from vptori_cli.errors import InputError, under
+from vptori_cli.core.errors import InputError, under
 from vptori_cli.rotation.farey import FareyPath, nearest_path
 from vptori_cli.rotation.fraction import continued_fraction
 from vptori_cli.rotation.resonance import lowest_resonance

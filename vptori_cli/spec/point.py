@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from vptori_cli.errors import InputError, suggestion, under
+from vptori_cli.core.errors import InputError, suggestion, under
+from vptori_cli.formula.equations import ancestry, evaluate
+from vptori_cli.formula.expression import SCALAR_FUNCTIONS
+from vptori_cli.formula.vocabulary import canonical_name
 from vptori_cli.systems.define import with_values
 from vptori_cli.systems.definition import Definition, quantity_name
-from vptori_cli.systems.formula import SCALAR_FUNCTIONS
-from vptori_cli.systems.lines import ancestry, evaluate
-from vptori_cli.systems.vocabulary import canonical_name
 
 
 def read_point(block: Mapping[str, float]) -> dict[str, float]:

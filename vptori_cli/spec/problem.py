@@ -9,10 +9,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from vptori_cli.errors import InputError, under
+from vptori_cli.core.errors import InputError, under
+from vptori_cli.core.schedule import Schedule
+from vptori_cli.formula.vocabulary import canonical_name
+from vptori_cli.kam.newton.settings import Solvability
 from vptori_cli.rotation.farey import FareyPath
-from vptori_cli.solver.method import Solvability
-from vptori_cli.solver.schedule import Schedule
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import MAX_LANDINGS, EpsilonSpec, KeepSpec, RunSpec, validate
 from vptori_cli.spec.numbers import tidy
@@ -21,7 +22,6 @@ from vptori_cli.spec.point import check_names, read_point, whole_point, with_lev
 from vptori_cli.spec.system import resolve_system
 from vptori_cli.systems.define import define, with_values
 from vptori_cli.systems.definition import Definition, Kind
-from vptori_cli.systems.vocabulary import canonical_name
 
 if TYPE_CHECKING:
     from vptori_cli.fourier.torus import Torus

@@ -6,11 +6,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from vptori_cli.errors import InputError, excerpt, suggestion
+from vptori_cli.core.errors import InputError, excerpt, suggestion
+from vptori_cli.formula.vocabulary import canonical_name
 from vptori_cli.spec.numbers import even_values, number, without_fortran
 from vptori_cli.systems.conditions import Condition, read_condition
 from vptori_cli.systems.definition import Definition
-from vptori_cli.systems.vocabulary import canonical_name
 
 # The most orbits in a scan.
 MAX_POINTS = 1_000_000

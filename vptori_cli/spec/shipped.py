@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from vptori_cli.core.errors import InputError, excerpt, suggestion
+
 
 def examples() -> dict[str, Path]:
     """The file of each, by name."""
@@ -15,3 +17,16 @@ def examples() -> dict[str, Path]:
 def summary(path: Path) -> str:
     """The comment on the first line of a shipped file."""
     return path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+
+
+def builtin_systems() -> dict[str, Path]:
+    """The file of each, by name."""
+    return {path.stem: path for path in sorted((Path(__file__).parents[1] / "systems" / "builtin").glob("*.yaml"))}
+
+
+def builtin_file(name: str) -> Path:
+    """The file of one."""
+    known = builtin_systems()
+    if name.strip().lower() not in known:
+        raise InputError(f"no built-in system is called {excerpt(name)}{suggestion(name, known)}")
+    return known[name.strip().lower()]

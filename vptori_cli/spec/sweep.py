@@ -11,13 +11,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from vptori_cli.errors import InputError, under
+from vptori_cli.core.errors import InputError, under
+from vptori_cli.formula.vocabulary import plain_text
 from vptori_cli.rotation.farey import FareyPath, paths_at_level
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import MAX_CASES, RangeSpec, Section, Whole, validate
 from vptori_cli.spec.numbers import check_separated, even_values, number, tidy
 from vptori_cli.spec.problem import Problem, resolve
-from vptori_cli.systems.vocabulary import plain_text
 
 # The most characters in the name of a case's file.
 _MAX_NAME = 120

@@ -7,14 +7,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from vptori_cli.errors import InputError, suggestion, under
+from vptori_cli.core.errors import InputError, suggestion, under
+from vptori_cli.formula.vocabulary import canonical_name, names_in
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import SystemSpec, validate
 from vptori_cli.spec.numbers import without_fortran
+from vptori_cli.spec.shipped import builtin_file, builtin_systems
 from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import ENERGY, Definition, Kind
-from vptori_cli.systems.library import builtin_file, builtin_systems
-from vptori_cli.systems.vocabulary import canonical_name, names_in
 
 _MERGED = ("parameters", "definitions", "unknowns", "equations", "start", "conserved")
 _FORMULAS = (*_MERGED, "hamiltonian", "density", "period", "time")

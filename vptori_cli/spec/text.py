@@ -6,7 +6,7 @@ import codecs
 import re
 from pathlib import Path
 
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
 
 # A larger file is not a spec.
 MAX_BYTES = 1_000_000

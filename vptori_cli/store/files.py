@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from vptori_cli.errors import StorageError
+from vptori_cli.core.errors import StorageError
 
 # Windows refuses to replace a file while a reader has it open. It is tried again after each of these pauses.
 _PAUSES = (0.05, 0.1, 0.2, 0.5, 1, 2, 4, 8) if sys.platform == "win32" else ()

@@ -12,19 +12,20 @@ import h5py
 import numpy as np
 
 from vptori_cli.analysis.measures import Measures, UnitChange
-from vptori_cli.breakup.bracket import Bracket
-from vptori_cli.breakup.places import Task
-from vptori_cli.chain import NO_CHAIN, Chain
-from vptori_cli.fourier.grid import Array, Grid
+from vptori_cli.breakup.existence.criterion import Trial, Verdict
+from vptori_cli.breakup.search.bisection import Task
+from vptori_cli.breakup.search.bracket import Bracket
+from vptori_cli.core.arrays import Array
+from vptori_cli.core.chain import NO_CHAIN, Chain
+from vptori_cli.core.status import Status, Termination
+from vptori_cli.core.version import installed_version
+from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.orbits.existence import Trial, Verdict
-from vptori_cli.solver.records import Convergence
-from vptori_cli.solver.resolution import Outline
+from vptori_cli.kam.newton.records import Convergence
+from vptori_cli.kam.newton.resolution import Outline
 from vptori_cli.spec.problem import Problem
-from vptori_cli.status import Status, Termination
 from vptori_cli.store import names
 from vptori_cli.systems.units import Units
-from vptori_cli.version import installed_version
 
 FORMAT = "vptori-run"
 FORMAT_VERSION = 3

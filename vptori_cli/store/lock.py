@@ -17,7 +17,7 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
-from vptori_cli.errors import BusyError, StorageError
+from vptori_cli.core.errors import BusyError, StorageError
 
 # A writer touches its marker this often.
 _TOUCH_SECONDS = 10

@@ -14,11 +14,11 @@ from typing import TypeVar
 
 import h5py
 
-from vptori_cli.errors import DamagedError, InputError
+from vptori_cli.core.errors import DamagedError, InputError
+from vptori_cli.core.status import Status
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.solver.records import Solved
+from vptori_cli.kam.newton.records import Solved
 from vptori_cli.spec.problem import Problem
-from vptori_cli.status import Status
 from vptori_cli.store import layout
 from vptori_cli.store.layout import Entry, Header
 

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import h5py
 
-from vptori_cli.breakup.bracket import Bracket
-from vptori_cli.errors import InputError, StorageError
+from vptori_cli.breakup.search.bracket import Bracket
+from vptori_cli.core.errors import InputError, StorageError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.store import layout
 from vptori_cli.store.files import Draft, is_writable, replacing

@@ -6,13 +6,13 @@ import time
 from pathlib import Path
 from typing import Any
 
-from vptori_cli.errors import BusyError, InputError
-from vptori_cli.native.threads import set_threads
+from vptori_cli.core.errors import BusyError, InputError
+from vptori_cli.core.status import Status
+from vptori_cli.core.threads import set_threads
 from vptori_cli.run.compute import Result, run_problem
 from vptori_cli.run.fit import fit_run
-from vptori_cli.run.observer import Observer
+from vptori_cli.run.progress import Observer
 from vptori_cli.spec.problem import Problem
-from vptori_cli.status import Status
 from vptori_cli.store.lock import STALE_SECONDS
 from vptori_cli.store.tables import SUMMARY
 

@@ -12,9 +12,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
+from vptori_cli.core.version import __version__
 from vptori_cli.sweeps.case import Row, Task, failure, run_case
-from vptori_cli.version import __version__
 
 log = logging.getLogger(__name__)
 

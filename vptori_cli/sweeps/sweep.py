@@ -10,13 +10,14 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from vptori_cli.errors import InputError, StorageError
-from vptori_cli.native.limits import available_cores, machine_bytes
-from vptori_cli.run import memory, resume
+from vptori_cli.core.errors import InputError, StorageError
+from vptori_cli.core.limits import available_cores, machine_bytes
+from vptori_cli.core.status import Status
+from vptori_cli.run import resume
 from vptori_cli.run.compute import Result, existing_run
-from vptori_cli.run.first import start_of
 from vptori_cli.spec.sweep import Sweep, column_of
-from vptori_cli.status import Status
+from vptori_cli.start import memory
+from vptori_cli.start.first_torus import start_of
 from vptori_cli.store.tables import SUMMARY, write_table
 from vptori_cli.store.writer import writing
 from vptori_cli.sweeps import cluster

@@ -1,1 +1,1 @@
-"""From a system's formulas to its derivatives and compiled loops."""
+"""A map or flow: its definition, its reduction to a standard form, and the built-in systems."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
+from vptori_cli.formula.expression import Formula, parse
 from vptori_cli.systems.define import check_formula
 from vptori_cli.systems.definition import Definition
-from vptori_cli.systems.formula import Formula, parse
 
 # A difference that exceeds minus this is 0 or more.
 _TINY = 1e-300

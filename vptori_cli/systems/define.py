@@ -6,7 +6,10 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from vptori_cli.errors import InputError, Key, suggestion, under
+from vptori_cli.core.errors import InputError, Key, suggestion, under
+from vptori_cli.formula.equations import Line, Text, ancestry, blocks, ordered, read_lines
+from vptori_cli.formula.expression import Formula, parse
+from vptori_cli.formula.vocabulary import FURTHER_ARITY, RESERVED, canonical_name, check_call
 from vptori_cli.systems.definition import (
     DENSITY,
     ENERGY,
@@ -17,10 +20,7 @@ from vptori_cli.systems.definition import (
     Supplied,
     quantity_name,
 )
-from vptori_cli.systems.formula import Formula, parse
-from vptori_cli.systems.lines import Line, Text, ancestry, blocks, ordered, read_lines
 from vptori_cli.systems.reduction import CODIMENSION, completed
-from vptori_cli.systems.vocabulary import FURTHER_ARITY, RESERVED, canonical_name, check_call
 
 # The largest dimension of a torus.
 MAX_DIMENSION = 4

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
-from vptori_cli.errors import under
-from vptori_cli.systems.lines import Block, Line, ancestry
+from vptori_cli.core.errors import under
+from vptori_cli.formula.equations import Block, Line, ancestry
 
 Kind = Literal["map", "flow"]
 

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vptori_cli.systems.system import Array, Parameters, System
+from vptori_cli.core.arrays import Array
+from vptori_cli.systems.system import Parameters, System
 
 # Newton's method takes at most this many steps towards the level.
 _MOST_STEPS = 60

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.errors import InputError
-from vptori_cli.systems.system import Array
+from vptori_cli.core.arrays import Array
+from vptori_cli.core.errors import InputError
 
 Field = Callable[[Array, dict[str, float]], Any]
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.native.matrices import adjugate, determinant
-from vptori_cli.native.program import Program, Symbolic, Value
+from vptori_cli.formula.derivatives import jacobian, magnitudes, recording_functions, term_sizes
+from vptori_cli.formula.equations import Block, Line, callables, evaluate
+from vptori_cli.formula.expression import Formula, Functions
+from vptori_cli.jit.matrices import adjugate, determinant
+from vptori_cli.jit.program import Program, Symbolic, Value
 from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition, quantity_name
-from vptori_cli.systems.derivatives import jacobian, magnitudes, recording_functions, term_sizes
-from vptori_cli.systems.formula import Formula, Functions
-from vptori_cli.systems.lines import Block, Line, callables, evaluate
-from vptori_cli.systems.supplied import Call
+from vptori_cli.systems.python_functions import Call
 from vptori_cli.systems.units import Units
 
 # The most steps of Newton's method for an implicit equation.

@@ -6,10 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from vptori_cli.errors import InputError
+from vptori_cli.core.errors import InputError
+from vptori_cli.formula.equations import ancestry, evaluate
+from vptori_cli.formula.expression import SCALAR_FUNCTIONS
 from vptori_cli.systems.definition import Definition
-from vptori_cli.systems.formula import SCALAR_FUNCTIONS
-from vptori_cli.systems.lines import ancestry, evaluate
 
 CODIMENSION = "only tori of codimension one are computed, as only they are barriers"
 

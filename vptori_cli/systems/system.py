@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.chain import NO_CHAIN, Chain
-from vptori_cli.errors import InputError
-from vptori_cli.native.interpreter import Interpreter
-from vptori_cli.native.program import Program, Symbolic
-from vptori_cli.systems import derivatives
+from vptori_cli.core.arrays import Array, Flags
+from vptori_cli.core.chain import NO_CHAIN, Chain
+from vptori_cli.core.errors import InputError
+from vptori_cli.formula import derivatives
+from vptori_cli.formula.expression import Formula
+from vptori_cli.jit.interpreter import Interpreter
+from vptori_cli.jit.program import Program, Symbolic
 from vptori_cli.systems.definition import DENSITY, Definition
-from vptori_cli.systems.formula import Formula
 from vptori_cli.systems.recording import Recording, record, shortest
 from vptori_cli.systems.units import Units
 
-Array = NDArray[np.float64]
 Parameters = Mapping[str, Any]
 
 
@@ -56,7 +56,7 @@ class System:
         return bool(self.is_angle.sum() >= self.d and (self.is_angle & ~self.is_time).any())
 
     @cached_property
-    def is_reduced(self) -> NDArray[np.bool_]:
+    def is_reduced(self) -> Flags:
         """Which angles a map gives only up to whole turns. Their increments are taken within half a turn of 0."""
         if self.is_flow or not any(("atan2", 2) in line.formula.code for line in self.definition.lines):
             return np.full(self.n, False)

@@ -1,0 +1,1 @@
+"""Greene's residue criterion for the breakup of a torus."""

@@ -1,0 +1,1 @@
+"""The search in ε for a bracket of ε_cr."""

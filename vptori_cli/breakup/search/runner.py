@@ -1,0 +1,124 @@
+"""The trials of one bracket: they run side by side, and each starts from the tori that those before it confirmed."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
+
+from vptori_cli.breakup.existence.criterion import Trial, Verdict, first_length, glance, trial
+from vptori_cli.breakup.existence.lengths import Lengths
+from vptori_cli.breakup.existence.predictor import Seeds
+from vptori_cli.breakup.existence.tracking import walk, walking_length
+from vptori_cli.breakup.search.bisection import Task
+from vptori_cli.core.arrays import Array
+from vptori_cli.core.threads import share, thread_count
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Tried:
+    """News of one trial. The `point` and `parameters` are its best orbit's, in the user's units."""
+
+    eps: float
+    trial: Trial
+    point: Array
+    parameters: Array
+
+
+@dataclass
+class Trials:
+    """Makes trials at origin + place·spacing, and learns from each torus that they confirm."""
+
+    lengths: Lengths
+    seeds: list[Seeds]
+    origin: float
+    spacing: float
+    seed: int
+    told: Callable[[Tried], None]
+    # The length of each trial's first orbits.
+    shortest: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.shortest = first_length(self.lengths.averaging)
+
+    def eps(self, place: int) -> float:
+        return float(f"{self.origin + place * self.spacing:.10g}") if place else self.origin
+
+    def walk(self, end: int, longest_step: int) -> int:
+        """Seed both sets of lines in short steps towards `end`. Returns a place just beyond the longer walk."""
+        averaging, step = self.lengths.averaging, abs(longest_step * self.spacing)
+        self.shortest = length = walking_length(averaging, self.seeds[0], self.origin, self.lengths.length)
+        walks = self._in_threads(
+            lambda seeds, check: walk(averaging, seeds, length, self.origin, self.eps(end), step, check), self.seeds
+        )
+        self.seeds = [seeds for seeds, _ in walks]
+        return max(math.ceil((reached - self.origin) / self.spacing) for _, reached in walks)
+
+    def glances(self, tasks: list[Task], length: int) -> dict[Task, Trial]:
+        """Quick guesses with short orbits. Where those hold on to ω, they seed later trials, but confirm nothing."""
+
+        def make(task: Task, check: Callable[[], None]) -> Trial:
+            lines = self.seeds[task.lines].lines(self.eps(task.place))
+            return glance(self.lengths.averaging, lines, length, self._random(task, length), check, self.shortest)
+
+        return self._side_by_side(tasks, make, {})
+
+    def trials(self, tasks: list[Task], done: dict[Task, Trial]) -> dict[Task, Trial]:
+        """Full trials. Those that are `done` are not made again."""
+        return self._side_by_side(tasks, self._trial, done)
+
+    def _side_by_side(
+        self, tasks: list[Task], make: Callable[[Task, Callable[[], None]], Trial], done: dict[Task, Trial]
+    ) -> dict[Task, Trial]:
+        missing = [task for task in tasks if task not in done]
+        found = done | dict(zip(missing, self._in_threads(make, missing), strict=True))
+        for task in tasks:
+            if found[task].verdict is Verdict.CONFIRMED:
+                self._learn(task, found[task])
+        return {task: found[task] for task in tasks}
+
+    def _in_threads(self, work: Callable[[Item, Callable[[], None]], Result], items: list[Item]) -> list[Result]:
+        """`work` on each item. It is given a function that raises once another thread has been stopped."""
+        results: dict[int, Result] = {}
+        stopped = threading.Event()
+
+        def check() -> None:
+            if stopped.is_set():
+                raise InterruptedError
+
+        def run(index: int) -> None:
+            results[index] = work(items[index], check)
+
+        share(run, len(items), thread_count() if self.seeds[0].system.is_compiled else 1, stopped.set)
+        return [results[index] for index in range(len(items))]
+
+    def _random(self, task: Task, length: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, task.place, task.lines, length])
+
+    def _trial(self, task: Task, check: Callable[[], None]) -> Trial:
+        seeds, eps, lengths = self.seeds[task.lines], self.eps(task.place), self.lengths
+        lines, random = seeds.lines(eps), self._random(task, lengths.length)
+        found = trial(lengths.averaging, lines, lengths.length, lengths.longest, random, check, self.shortest)
+        parameters, points, _ = replace(lines.first, unknowns=found.unknowns).starts(lines)
+        system, parameters = seeds.system, parameters[:, found.line]
+        parameters[: system.free_count] *= system.units.free
+        self.told(Tried(eps, found, system.users_points(points[:, found.line]), parameters))
+        return found
+
+    def _learn(self, task: Task, found: Trial) -> None:
+        """The trial's own lines learn their places. The others learn how far the prediction was out on the whole."""
+        eps = self.eps(task.place)
+        predicted = [seeds.first(eps) for seeds in self.seeds]
+        correction = np.median(found.unknowns - predicted[task.lines].unknowns, 0)
+        for index, (seeds, first) in enumerate(zip(self.seeds, predicted, strict=True)):
+            if index == task.lines:
+                self.seeds[index] = seeds.knowing(eps, found.unknowns, found.twists)
+            else:
+                self.seeds[index] = seeds.knowing(eps, first.unknowns + correction, first.steering)

@@ -1,0 +1,1 @@
+"""Errors, statuses, threads and the small numerical tools that every layer uses."""

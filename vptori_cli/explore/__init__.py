@@ -1,0 +1,1 @@
+"""Questions about a system that need no saved run, with one module for each question."""

@@ -1,0 +1,1 @@
+"""The formula language of a spec: its parser, its evaluation and its derivatives."""

@@ -1,0 +1,1 @@
+"""Orbits of a system: time stepping, iteration, events and Poincaré sections."""

@@ -1,0 +1,1 @@
+"""Loops that are recorded in Python and compiled to machine code on first use."""

@@ -1,0 +1,101 @@
+"""Running a Program with NumPy alone: for a few points, or where it calls a Python function."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vptori_cli.jit.functions import array_function
+from vptori_cli.jit.program import Averages, Program, Repeat, Store, Value, needed
+
+# A Python function is called with batches of this many points, whose intermediate values stay in the cache.
+_BATCH = 8192
+
+_PLAIN: dict[str, Callable[..., Any]] = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_PLAIN |= dict.fromkeys(("copy", "frozen"), lambda value: value)
+_INPUTS = ("load", "constant")
+
+Known = dict[Any, Any]
+Steps = list[tuple[Value, Callable[..., Any] | None]]
+
+
+class Interpreter:
+    """Call it as a `Loop`."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, self._literals = program, dict[Any, Any]()
+        self._bodies: dict[Repeat, Steps] = {}
+        self._steps = self._prepare(needed(program.results), program.results)
+
+    def __call__(self, points: int, **arrays: NDArray[Any]) -> Averages:
+        sums, flat = np.zeros(len(self._program.averages)), {name: array.reshape(-1) for name, array in arrays.items()}
+        with np.errstate(all="ignore"):  # outside its domain a formula gives NaN, which callers report
+            for start in range(0, points, _BATCH):
+                # NumPy is ten times quicker with numbers than with arrays of one.
+                batch = _Batch(flat, points, slice(start, start + _BATCH) if points > 1 else 0)
+                known, size = dict(self._literals), min(_BATCH, points - start)
+                self._compute(self._steps, known, batch)
+                batch.write(self._program.stores, known)
+                sums += [np.sum(known[x]) * (size / np.size(known[x])) for x in self._program.averages]
+            return self._program.named_averages(sums / max(points, 1))
+
+    def _prepare(self, values: list[Value], results: list[Any]) -> Steps:
+        terms = [*results, *(operand for value in values for operand in value.operands)]
+        self._literals |= {term: np.float64(term) for term in terms if not isinstance(term, Value)}
+        steps: Steps = []
+        for value in values:
+            function = _PLAIN.get(value.operation)
+            if value.operation == "repeat":
+                body = value.detail
+                inside = needed(body.results, set[Any]([*value.operands, body.step, *body.state]))
+                self._bodies[body] = self._prepare(inside, body.results)
+            elif value.operation in ("call", "part"):
+                function = value.detail if value.operation == "call" else operator.itemgetter(value.detail)
+            elif not (function or value.operation in _INPUTS):
+                function = array_function(value.operation)
+            steps.append((value, function))
+        return steps
+
+    def _compute(self, steps: Steps, known: Known, batch: _Batch) -> None:
+        for value, function in steps:
+            if function:
+                known[value] = function(*map(known.__getitem__, value.operands))
+            elif value.operation == "repeat":
+                known[value] = self._repeat(value, known, batch)
+            else:
+                known[value] = batch.read(value)
+
+    def _repeat(self, value: Value, known: Known, batch: _Batch) -> list[Any]:
+        body: Repeat = value.detail
+        count, *state = (known[operand] for operand in value.operands[: 1 + len(body.state)])
+        for step in range(int(count)):
+            known.update(zip(body.state, state, strict=True))
+            known[body.step] = np.float64(step)
+            self._compute(self._bodies[body], known, batch)
+            batch.write(body.stores, known, step, int(count))
+            state = [known[update] for update in body.updates]
+            if body.unfinished is not None and not np.any(known[body.unfinished] > 0):
+                break
+        return state
+
+
+class _Batch:
+    def __init__(self, arrays: Mapping[str, NDArray[Any]], points: int, part: slice | int) -> None:
+        self._arrays, self._points, self._part = arrays, points, part
+
+    def read(self, value: Value) -> Any:
+        name, index = value.detail
+        if value.operation == "constant":
+            return self._arrays[name][index]
+        return self._row(name, index)[self._part].astype(float)
+
+    def write(self, stores: list[Store], known: Known, step: int = 0, count: int = 1) -> None:
+        for name, row, term in stores:
+            self._row(name, row * count + step)[self._part] = known[term]
+
+    def _row(self, name: str, row: int) -> NDArray[Any]:
+        return self._arrays[name][row * self._points : (row + 1) * self._points]

@@ -1,0 +1,101 @@
+"""Running a Program over many points, on one thread or several."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vptori_cli.core.threads import share, thread_count, threads_for
+from vptori_cli.jit import machine, vectors
+from vptori_cli.jit.interpreter import Interpreter
+from vptori_cli.jit.program import Averages, Program
+
+# Point-wise loops have work enough to overlap, and wider vectors would only spill out of the registers.
+_LANES = 4
+# Work is cut into chunks of this many points whatever the thread count, so sums don't depend on it.
+_CHUNK_POINTS = 16_384
+BoundLoop = Callable[[], Averages]
+
+
+class Loop:
+    """The compiled form of what `write` records. Call it with the C-contiguous arrays that it names, by keyword.
+
+    With `lanes`, each point is a long task such as an orbit. Their number must then be a multiple of it, and
+    threads share them out in groups of that many. The arrays `by_row` have one more axis in front, and the loop
+    runs once for each row of those. A program that calls Python is interpreted instead, on one thread.
+    """
+
+    def __init__(self, write: Callable[[Program], None], lanes: int | None = None, by_row: Sequence[str] = ()) -> None:
+        self._program, self._lanes, self._by_row = Program(), lanes, by_row
+        write(self._program)
+        self._functions: dict[tuple[Any, ...], tuple[Any, list[tuple[str, int, int]]]] = {}
+        self._compiling = threading.Lock()
+        self._interpreter = Interpreter(self._program) if self._program.calls_python else None
+
+    def __call__(self, points: int, rows: int = 1, /, **arrays: NDArray[Any]) -> Averages:
+        """Run at every point, and return the averages."""
+        return self.bind(points, rows, **arrays)()
+
+    def bind(self, points: int, rows: int = 1, /, **arrays: NDArray[Any]) -> BoundLoop:
+        """The loop with its arrays checked and fixed, to be run any number of times as their contents change."""
+        if self._interpreter:
+            return partial(self._interpreter, points, **arrays)
+        if points % (self._lanes or 1):
+            raise ValueError(f"{points} points don't fill groups of {self._lanes}")
+        signature = (*arrays, *[array.dtype for array in arrays.values()])
+        function, least_bytes = self._functions.get(signature) or self._compiled(signature, arrays)
+        for name, each, fixed in least_bytes:
+            if arrays[name].nbytes < (each * points + fixed) * (rows if name in self._by_row else 1):
+                raise ValueError(f"the array {name}, of shape {arrays[name].shape}, is too small for {points} points")
+
+        # The work is `count` rows or points, in chunks of `size`. Each chunk has its own row of sums.
+        count, size = (rows, _CHUNK_POINTS // points or 1) if self._by_row else (points, self._lanes or _CHUNK_POINTS)
+        sums = np.empty((math.ceil(count / size), len(self._program.averages)))
+        addresses = [_address(sums) if sums.size else None, *map(_address, arrays.values())]
+        row_bytes = [array.nbytes // rows for name, array in arrays.items() if name in self._by_row]
+
+        # The default argument keeps the arrays alive for as long as their addresses are in use.
+        def run_chunk(chunk: int, arrays: object = arrays) -> None:
+            function(chunk * size, min(count, (chunk + 1) * size), chunk, points, *addresses, *row_bytes)
+
+        def run() -> Averages:
+            sums.fill(0)
+            if len(sums) == 1:
+                run_chunk(0)
+                return self._program.named_averages(sums[0] / (rows * points)) if sums.size else {}
+            share(run_chunk, len(sums), thread_count() if self._lanes else threads_for(rows * points))
+            with np.errstate(invalid="ignore", over="ignore"):  # a diverged iterate is the caller's to report
+                return self._program.named_averages(sums.sum(0) / (rows * points))
+
+        return run
+
+    def _compiled(
+        self, signature: tuple[Any, ...], arrays: dict[str, NDArray[Any]]
+    ) -> tuple[Any, list[tuple[str, int, int]]]:
+        """The function for arrays of these types, and the bytes that each needs: for a point, and besides."""
+        # By kind and size, since a type's character differs between platforms.
+        kinds = {name: f"{array.dtype.kind}{array.itemsize}" for name, array in arrays.items()}
+        with self._compiling:  # writing the text records more operations in the program
+            text = vectors.assembly(self._program, kinds, self._lanes or _LANES, bool(self._lanes), self._by_row)
+            sizes = self._program.least_sizes()
+        types = [ctypes.c_int64] * 4 + [ctypes.c_void_p] * (1 + len(arrays)) + [ctypes.c_int64] * len(self._by_row)
+        function = ctypes.CFUNCTYPE(None, *types)(machine.load(text, vectors.ENTRY))
+        widths = {name: array.real.itemsize for name, array in arrays.items()}
+        least = [(name, each * widths[name], fixed * widths[name]) for name, (each, fixed) in sizes.items()]
+        return self._functions.setdefault(signature, (function, least))
+
+
+def _address(array: Any) -> int:
+    try:  # several times quicker than `.ctypes`, which counts on small grids
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # it is read-only, empty or strided
+        if not array.flags.c_contiguous:
+            raise ValueError("a loop needs contiguous arrays") from None
+        return int(array.ctypes.data)

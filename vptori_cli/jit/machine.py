@@ -1,0 +1,75 @@
+"""From LLVM assembly to a function in this process, by way of the disk cache of machine code."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import threading
+from functools import cache
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+
+from vptori_cli.jit import cache as disk
+
+_loading = threading.Lock()
+
+
+def load(assembly: str, entry: str) -> int:
+    """The address of a function. The text and the compiler alone decide its code, so no entry can be stale."""
+    name = "vptori_" + hashlib.sha256(f"{assembly}|{_host()}|{_options(_host()[0])}".encode()).hexdigest()[:32]
+    with _loading:
+        engine = _engine()
+        if not engine.get_function_address(name):
+            if (code := disk.read(name)) is None:
+                module = llvm.parse_assembly(assembly.replace(f"@{entry}(", f"@{name}("))
+                module.triple, module.data_layout = _host()[0], str(_target().target_data)
+                module.verify()
+                disk.write(name, code := bytes(_target().emit_object(module)))
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+        return int(engine.get_function_address(name))
+
+
+def link(symbol: str, address: int) -> None:
+    """Let code that is loaded from now on call a library's function by this name."""
+    llvm.add_symbol(symbol, address)
+
+
+def _target() -> Any:
+    triple, cpu, features, _ = _host()
+    family = llvm.Target.from_triple(triple)
+    return family.create_target_machine(cpu=cpu, features=features, **_options(triple))
+
+
+def _options(triple: str) -> dict[str, Any]:
+    relocation = "static" if llvm.Target.from_triple(triple).name.startswith("x86") else "default"
+    return {"opt": 3, "reloc": relocation, "codemodel": "jitdefault", "jit": True}
+
+
+@cache
+def _host() -> tuple[str, str, str, str]:
+    """The platform, the processor, its features and the compiler's version."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    triple = llvm.get_process_triple()
+    # Any other name is meant for Numba. Here it could allow instructions that this processor lacks, or abort LLVM.
+    if os.environ.get("NUMBA_CPU_NAME") == "generic":
+        return triple, "generic", "", llvmlite.__version__
+    features = safe_features(triple, llvm.get_host_cpu_features().flatten())
+    return triple, llvm.get_host_cpu_name(), features, llvmlite.__version__
+
+
+def safe_features(triple: str, features: str) -> str:
+    """LLVM infers SVE from an ARM processor's name even where the system masks it, so it is off unless listed."""
+    listed = [feature for feature in features.split(",") if feature]
+    if triple.startswith(("aarch64", "arm64")) and "+sve" not in listed:
+        listed.append("-sve")
+    return ",".join(listed)
+
+
+@cache
+def _engine() -> Any:
+    """The owner of all loaded code, which lives as long as the process."""
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())

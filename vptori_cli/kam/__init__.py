@@ -1,0 +1,1 @@
+"""The first engine: invariant tori as Fourier series, by the parameterization method."""

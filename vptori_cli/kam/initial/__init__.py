@@ -1,0 +1,1 @@
+"""The first torus of a continuation, from a rotation vector and a rough guess."""

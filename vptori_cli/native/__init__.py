@@ -1,1 +1,0 @@
-"""Loops that are recorded in Python and compiled by LLVM; their cache on disk; and the threads that share them."""

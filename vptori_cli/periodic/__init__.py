@@ -1,0 +1,1 @@
+"""The third engine: periodic orbits and their residues."""

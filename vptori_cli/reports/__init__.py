@@ -1,1 +1,0 @@
-"""From saved runs to tables and figures."""

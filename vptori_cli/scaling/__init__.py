@@ -1,0 +1,1 @@
+"""The characteristic scales of a system's variables, in which the engines work."""

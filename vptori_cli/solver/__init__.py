@@ -1,1 +1,0 @@
-"""The Newton step, resolution control and continuation: one engine for every system and method."""

@@ -1,0 +1,1 @@
+"""From a spec to its solver, its first torus and its initial conditions."""
