@@ -8,6 +8,7 @@ import numpy as np
 
 from vptori_cli.analysis.sampling import coarse_view, sample
 from vptori_cli.core.arrays import Array, Flags
+from vptori_cli.core.newton import newton
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.systems.levels import across_level
 from vptori_cli.systems.system import System
@@ -36,18 +37,20 @@ def meet(system: System, torus: Torus, theta: Array, points: Array, directions: 
 
     Without `directions`, each line is normal to the torus where it meets it.
     """
-    theta, along, is_open = theta.copy(), np.zeros(points.shape[1]), np.full(points.shape[1], True)
-    for _ in range(_MOST_STEPS):
-        places, tangents = torus.jet(theta[:, is_open])
-        across = unit_normals(system, torus, places, tangents) if directions is None else directions[:, is_open]
+    along = np.zeros(points.shape[1])
+
+    def correction(theta: Array, active: Flags) -> Array:
+        places, tangents = torus.jet(theta[:, active])
+        across = unit_normals(system, torus, places, tangents) if directions is None else directions[:, active]
         matrices = np.concatenate([-tangents, across[:, None]], 1).transpose(2, 0, 1)
-        solution = (np.linalg.pinv(matrices) @ system.wrapped(places - points[:, is_open]).T[..., None])[..., 0].T
-        step, along[is_open] = solution[:-1], solution[-1]
-        theta[:, is_open] += step.clip(-_LONGEST_STEP, _LONGEST_STEP)
-        is_open[is_open] = abs(step).max(0) > _LAST_STEP
-        if not is_open.any():
-            break
-    return Meeting(theta, along, ~is_open)
+        solution = (np.linalg.pinv(matrices) @ system.wrapped(places - points[:, active]).T[..., None])[..., 0].T
+        along[active] = solution[-1]
+        step = np.zeros(theta.shape)
+        step[:, active] = solution[:-1]
+        return step
+
+    root = newton(correction, theta, _MOST_STEPS, _LAST_STEP, _LONGEST_STEP)
+    return Meeting(root.x, along, root.converged)
 
 
 def unit_normals(system: System, torus: Torus, points: Array, tangents: Array) -> Array:

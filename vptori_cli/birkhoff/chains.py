@@ -8,8 +8,9 @@ import numpy as np
 
 from vptori_cli.birkhoff.frequency_analysis import Motion
 from vptori_cli.birkhoff.spectrum import window
-from vptori_cli.core.arrays import Array
+from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.core.chain import NO_CHAIN, Chain
+from vptori_cli.core.newton import newton
 from vptori_cli.systems.system import System
 
 # The longest period that is followed. A map's iterate is written out in full, so it costs that many times more.
@@ -53,14 +54,18 @@ def _accelerated(system: System, parameters: Mapping[str, float], path: Array) -
     def asymmetry(shift: Array) -> Array:
         return system.wrapped(system.motion(points + shift[:, None], parameters) - system.motion(points, parameters))
 
+    def correction(shift: Array, _: Flags) -> Array:
+        jacobians = system.jacobian(points + shift[:, None], parameters)[:, : system.n]
+        slopes = jacobians - np.eye(system.n)[..., None]
+        matrix = slopes[:, moving].transpose(0, 2, 1).reshape(-1, moving.sum())
+        step = np.zeros(system.n)
+        step[moving] = -np.linalg.lstsq(matrix, asymmetry(shift).ravel())[0]
+        return step
+
     for period in range(1, MAX_PERIOD + 1):
         shift = period * speeds * moving
         if abs(asymmetry(shift)).max() < _NEARLY:
-            for _ in range(2):  # Newton's method
-                jacobians = system.jacobian(points + shift[:, None], parameters)[:, : system.n]
-                slopes = jacobians - np.eye(system.n)[..., None]
-                matrix = slopes[:, moving].transpose(0, 2, 1).reshape(-1, moving.sum())
-                shift[moving] -= np.linalg.lstsq(matrix, asymmetry(shift).ravel())[0]
+            shift = newton(correction, shift, max_steps=2).x
             is_exact = abs(asymmetry(shift)).max() < _EXACTLY * (1 + abs(shift).max())
             return Chain(period, tuple(system.users_points(shift).tolist())) if is_exact else None
     return None

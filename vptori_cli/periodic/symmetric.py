@@ -10,6 +10,7 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.interpolation import lagrange_weights
+from vptori_cli.core.step_size import StepSize
 from vptori_cli.integrate.orbits import Orbits, follow
 from vptori_cli.systems.system import System
 
@@ -76,16 +77,21 @@ class Family:
         """Continue from a guess of the unknowns at `start`. Each step yields the last few orbits, newest last."""
         first = self.solve(start, guess)
         recent = [first[0]] if first else []
-        step = first_step = _FIRST_STEP * self.eps_unit
+        first_step = _FIRST_STEP * self.eps_unit
+        control = StepSize(start, direction, first_step, stop=stop)
         for _ in range(_MAX_STEPS if first else 0):
             yield recent
-            last, result = recent[-1].eps, None
+            result = None
             while not result:
-                if last == stop or step < _LEAST_RELATIVE_STEP * max(abs(last - start), first_step):
+                min_step = _LEAST_RELATIVE_STEP * max(abs(control.eps - start), first_step)
+                if control.eps == stop or control.step < min_step:
                     return
-                eps = stop if stop is not None and abs(stop - last) < 1.2 * step else last + direction * step
+                eps = control.next_eps()
                 result = self.solve(eps, predicted_unknowns(recent, eps), 10 * _AIM)
-                step *= min(2.0, (_AIM / (result[1] + 1e-15)) ** 0.25) if result else 0.4
+                if result:
+                    control.accept(min(2.0, (_AIM / (result[1] + 1e-15)) ** 0.25))
+                else:
+                    control.reject(0.4)
             recent = [*recent[-3:], result[0]]
 
     def residue_error(self, found: PeriodicOrbit) -> float:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vptori_cli.core.arrays import Array
+from vptori_cli.core.newton import newton
 from vptori_cli.systems.system import Parameters, System
 
 # Newton's method takes at most this many steps towards the level.
@@ -40,13 +41,8 @@ def onto_level(system: System, points: Array, parameters: Parameters, rows: Sequ
     if not system.level_count:
         return points
     scale = abs(points if rows is None else points[rows]).max(0)
-    for _ in range(_MOST_STEPS):
-        step = step_to_level(system, points, parameters, rows)
-        points = points + step
-        is_moving = abs(step).max(0) > _LAST_STEP * scale
-        if not is_moving.any():
-            break
-    return np.where(is_moving, np.nan, points + step_to_level(system, points, parameters, rows))
+    root = newton(lambda x, _: step_to_level(system, x, parameters, rows), points, _MOST_STEPS, _LAST_STEP * scale)
+    return np.where(root.converged, root.x + step_to_level(system, root.x, parameters, rows), np.nan)
 
 
 def along_level(

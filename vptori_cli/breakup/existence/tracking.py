@@ -17,6 +17,7 @@ from vptori_cli.birkhoff.regularity import has_steady_twist
 from vptori_cli.breakup.existence.criterion import first_length
 from vptori_cli.breakup.existence.ensemble import Generation
 from vptori_cli.breakup.existence.predictor import Seeds
+from vptori_cli.core.step_size import StepSize
 from vptori_cli.integrate.stepping import LANES
 
 # The orbits are this many times longer than a trial's first ones otherwise are, if the full length leaves room.
@@ -49,14 +50,16 @@ def walk(
     at_start = Generation.of(averaging, lines, lines.first, length)
     seeds = seeds.knowing(start, at_start.orbits.unknowns, at_start.window.twists)
     seeds = replace(seeds.on_lines(np.argsort(at_start.misses, kind="stable")[:_LINES]), degree=2)
-    here, step, direction = start, longest / 4, np.sign(end - start)
-    while step >= _LEAST_STEP * longest and direction * (end - here) > 0:
+    control = StepSize(start, int(np.sign(end - start)), longest / 4, max_step=longest)
+    while control.step >= _LEAST_STEP * longest and control.direction * (end - control.eps) > 0:
         check()
-        if further := _step(averaging, seeds, here + direction * step, length):
-            seeds, here, step = further, here + direction * step, min(1.25 * step, longest)
+        further = _step(averaging, seeds, control.next_eps(), length)
+        if further:
+            seeds = further
+            control.accept(1.25)
         else:
-            step /= 2
-    return seeds, float(here + direction * 2 * step)
+            control.reject(0.5)
+    return seeds, float(control.eps + control.direction * 2 * control.step)
 
 
 def _step(averaging: Averaging, seeds: Seeds, eps: float, length: int) -> Seeds | None:
