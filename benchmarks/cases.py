@@ -11,11 +11,11 @@ from typing import Any
 from benchmarks.common import ROOT, vptori
 from vptori_cli import Bracket, Run, run_spec, set_threads
 from vptori_cli.breakup.existence.lengths import Lengths
-from vptori_cli.breakup.search.bisection import Task
-from vptori_cli.breakup.search.bracket import prepared
-from vptori_cli.breakup.search.runner import Trials
-from vptori_cli.run.bracketing import stages
-from vptori_cli.run.progress import Observer
+from vptori_cli.breakup.search.bisection import Probe
+from vptori_cli.breakup.search.bracket import prepare_existence_tests
+from vptori_cli.breakup.search.runner import ProbeRunner
+from vptori_cli.run.bracketing import bracket_stages
+from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.start.solver import system_of
 from vptori_cli.store.layout import installed_versions
 
@@ -82,7 +82,7 @@ def _computed(case: Case, what: str) -> dict[str, Any]:
     if what == "bracket":
         return _plain(case.bracketed().header.bracket)
     if what == "again":
-        return _plain(list(stages(case.fourier(), 1e-3, Observer(), seed=1))[-1])
+        return _plain(list(bracket_stages(case.fourier(), 1e-3, ProgressObserver(), seed=1))[-1])
     run = case.bracketed()
     found = run.header.bracket
     return {end: _verdict(run, getattr(found, end), LONGER * found.length) for end in ("exists", "lost")}
@@ -97,6 +97,6 @@ def _verdict(run: Run, eps: float | None, length: int) -> str | None:
     if eps is None:
         return None
     tori = [run.torus(index) for index in range(-6, 0)]
-    averaging, seeds = prepared(system_of(run.problem.definition), tori, seed=2)
-    trials = Trials(Lengths(averaging, length, length, 0.0, ""), seeds, eps, 0.0, 2, lambda tried: None)
-    return trials.trials([Task(0)], {})[Task(0)].verdict.name.lower()
+    averaging, seeds = prepare_existence_tests(system_of(run.problem.definition), tori, seed=2)
+    trials = ProbeRunner(Lengths(averaging, length, length, 0.0, ""), seeds, eps, 0.0, 2, lambda tried: None)
+    return trials.trials([Probe(0)], {})[Probe(0)].verdict.name.lower()

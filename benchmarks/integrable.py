@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from vptori_cli import run_spec, set_threads
-from vptori_cli.breakup.search.bracket import brackets
+from vptori_cli.breakup.search.bracket import search_bracket
 from vptori_cli.start.solver import system_of
 
 GOLDEN = {"value": "(sqrt(5)-1)/2"}
@@ -52,7 +52,7 @@ def outcome(name: str, width: float) -> str:
         run = run_spec(Path(folder, "spec.yaml"), Path(folder, "run.h5"))
         tori, smooth = [run.torus(index) for index in range(-4, 0)], run.torus(len(run.entries) // 2)
     system, schedule = system_of(run.problem.definition), run.problem.schedule
-    *_, found = brackets(system, tori, smooth, schedule, 1.01 * tori[-1].eps, width)
+    *_, found = search_bracket(system, tori, smooth, schedule, 1.01 * tori[-1].eps, width)
     return (
         f"**lost at {found.lost:.6g}**" if found.lost else f"no loss; exists at {found.confirmed or tori[-1].eps:.4g}"
     )

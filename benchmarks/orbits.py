@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.common import ROOT, SPIRAL, best, peak_megabytes, table, vptori
 from vptori_cli import load_system, set_threads
-from vptori_cli.birkhoff.averages import Signal, means
+from vptori_cli.birkhoff.averages import Observable, weighted_averages
 from vptori_cli.integrate.stepping import LANES
 
 STEPS = 2_000_000
@@ -34,10 +34,10 @@ def yardstick(folder: Path) -> Callable[..., None] | None:
 
 def averaging(name: str, count: int) -> Callable[[], object]:
     system, (_, eps, action, free) = load_system(name), SYSTEMS[name]
-    values = system.vector(system.definition.parameter_values(eps, [free] * system.free_count))
-    upwards, signals = np.tile(np.eye(system.n)[:, -1:], count), [Signal(row) for row in range(system.d)]
+    values = system.parameter_vector(system.definition.parameter_values(eps, [free] * system.free_count))
+    upwards, signals = np.tile(np.eye(system.n)[:, -1:], count), [Observable(row) for row in range(system.d)]
     parameters = np.tile(values[:, None], count)
-    return partial(means, system, signals, parameters, action * upwards, STEPS, 1.0, upwards[:, None], True)
+    return partial(weighted_averages, system, signals, parameters, action * upwards, STEPS, 1.0, upwards[:, None], True)
 
 
 def inner_loop(folder: Path) -> None:

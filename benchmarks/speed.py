@@ -31,10 +31,10 @@ from vptori_cli.fourier import transforms
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.newton.records import Plan
-from vptori_cli.kam.newton.settings import Scheme
+from vptori_cli.kam.newton.settings import NewtonSettings
 from vptori_cli.kam.newton.step import Iterate
 from vptori_cli.run.compute import run_problem
-from vptori_cli.run.progress import Observer
+from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.spec.problem import read_spec, resolve
 from vptori_cli.start.solver import system_of
 
@@ -77,7 +77,7 @@ def floor(calls: Calls) -> float:
     return total
 
 
-class Failures(Observer):
+class Failures(ProgressObserver):
     """Adds up the time of attempts that gave no torus."""
 
     def __init__(self) -> None:
@@ -102,7 +102,7 @@ def in_process(path: Path, *settings: str) -> tuple[float, float, float]:
 def newton_step(run: Run, shape: tuple[int, int], single: bool) -> Callable[[], object]:
     index = run.find(0.0251) or -1
     torus, grid = run.torus(index), Grid.regular(shape, basis=run.entries[index].convergence.grid.basis)
-    scheme = replace(Scheme(), single_precision=single)
+    scheme = replace(NewtonSettings(), single_precision=single)
     iterate = Iterate(system_of(run.problem.definition), scheme, grid, torus.eps, [(1.0, torus)], Workspace())
     return lambda: iterate.correct(iterate.linearise(between=False))
 

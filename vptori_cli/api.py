@@ -39,7 +39,7 @@ from vptori_cli.spec.ranges import Axis, check_count, check_eps, check_length, r
 from vptori_cli.spec.shipped import builtin_file
 from vptori_cli.spec.system import kind_of, resolve_system
 from vptori_cli.start import memory
-from vptori_cli.start.first_torus import start_of
+from vptori_cli.start.first_torus import solve_first_torus
 from vptori_cli.start.solver import system_of
 from vptori_cli.store.run import Run as Run
 from vptori_cli.store.run import open_run as open_run
@@ -171,7 +171,9 @@ def torus_through(
     """
     if not isinstance(point, Mapping):
         raise InputError(f"the point must map the names {', '.join(system.definition.variables)} to values")
-    return start_of(_problem("torus_through", system, point, {"start": eps}, n_max, tolerance, stays=True)).torus
+    return solve_first_torus(
+        _problem("torus_through", system, point, {"start": eps}, n_max, tolerance, stays=True)
+    ).torus
 
 
 def scan(
@@ -275,7 +277,7 @@ def _problem(
             raise InputError("the torus to start from must be one of this system, and `start` must be its eps")
         if levels := {name: guess.parameters[name] for name in definition.open_levels}:
             definition = with_values(definition, levels)
-        schedule["start"], first = guess.eps, definition.stated(guess.omega.tolist())
+        schedule["start"], first = guess.eps, definition.to_spec_omega(guess.omega.tolist())
     elif schedule["start"] is None and system.is_compiled and not isinstance(first, Mapping):
         schedule["start"] = None if definition.continued in definition.levels else 0.0
     if isinstance(first, Mapping):

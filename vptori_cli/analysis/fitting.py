@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.birkhoff.frequency_analysis import Motion
+from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis
 from vptori_cli.birkhoff.spectrum import LOBE
 from vptori_cli.core.arrays import Array
 from vptori_cli.fourier.torus import Torus
@@ -31,7 +31,7 @@ _PADDING = 16
 _STEPS = 3
 
 
-def torus_of(system: System, found: Motion, parameters: Mapping[str, float]) -> Torus:
+def torus_of(system: System, found: OrbitAnalysis, parameters: Mapping[str, float]) -> Torus:
     """The series that an orbit's spectrum gives. A mode that it can't tell from a shorter one is left out."""
     spectrum, d, reach = found.spectrum, system.d, _REACH[system.d]
     assert spectrum and found.turns is not None
@@ -77,7 +77,7 @@ def torus_of_short_orbit(system: System, path: Array, dt: float, parameters: Map
     is_listed = ((modes[:, 0] > 0) | (modes[:, 1] > 0)) & (abs(coefficients).max(0) > error / 10)
 
     winding = np.outer(system.periods, np.eye(system.d)[-1])
-    eps, frequencies = parameters[system.definition.continued], np.array(system.definition.completed([omega]))
+    eps, frequencies = parameters[system.definition.continued], np.array(system.definition.to_full_omega([omega]))
     torus = Torus(eps, frequencies, parameters, winding, modes[:, : system.d], coefficients, system.chain)
     return torus.with_modes(np.r_[0, np.flatnonzero(is_listed)])
 

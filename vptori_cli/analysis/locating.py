@@ -24,7 +24,7 @@ _STARTS = 8
 
 
 @dataclass(frozen=True)
-class Meeting:
+class Intersection:
     """For each line, the θ (d, m) at which it meets the torus, how far `along` it that is, and whether it was found."""
 
     theta: Array
@@ -32,7 +32,9 @@ class Meeting:
     is_found: Flags
 
 
-def meet(system: System, torus: Torus, theta: Array, points: Array, directions: Array | None = None) -> Meeting:
+def intersect_lines(
+    system: System, torus: Torus, theta: Array, points: Array, directions: Array | None = None
+) -> Intersection:
     """Solve k(θ) = point + s·direction for each of the `points` (n, m), by Newton's method from `theta` (d, m).
 
     Without `directions`, each line is normal to the torus where it meets it.
@@ -43,14 +45,14 @@ def meet(system: System, torus: Torus, theta: Array, points: Array, directions: 
         places, tangents = torus.jet(theta[:, active])
         across = unit_normals(system, torus, places, tangents) if directions is None else directions[:, active]
         matrices = np.concatenate([-tangents, across[:, None]], 1).transpose(2, 0, 1)
-        solution = (np.linalg.pinv(matrices) @ system.wrapped(places - points[:, active]).T[..., None])[..., 0].T
+        solution = (np.linalg.pinv(matrices) @ system.wrap_angles(places - points[:, active]).T[..., None])[..., 0].T
         along[active] = solution[-1]
         step = np.zeros(theta.shape)
         step[:, active] = solution[:-1]
         return step
 
     root = newton(correction, theta, _MOST_STEPS, _LAST_STEP, _LONGEST_STEP)
-    return Meeting(root.x, along, root.converged)
+    return Intersection(root.x, along, root.converged)
 
 
 def unit_normals(system: System, torus: Torus, points: Array, tangents: Array) -> Array:
@@ -61,12 +63,12 @@ def unit_normals(system: System, torus: Torus, points: Array, tangents: Array) -
     return np.asarray(normals * np.sign(sides))
 
 
-def foot(system: System, torus: Torus, point: Array) -> tuple[Array, float]:
+def nearest_point(system: System, torus: Torus, point: Array) -> tuple[Array, float]:
     """The torus's point that is nearest to `point`, and the distance, with a sign for the side."""
     theta, points, _ = (array.reshape(len(array), -1) for array in sample(*coarse_view(torus)))
-    nearest = np.argsort(np.linalg.norm(system.wrapped(points - point[:, None]), axis=0))[:_STARTS]
-    found = meet(system, torus, theta[:, nearest], np.tile(point[:, None], _STARTS))
-    gaps = system.wrapped(torus(found.theta) - point[:, None])
+    nearest = np.argsort(np.linalg.norm(system.wrap_angles(points - point[:, None]), axis=0))[:_STARTS]
+    found = intersect_lines(system, torus, theta[:, nearest], np.tile(point[:, None], _STARTS))
+    gaps = system.wrap_angles(torus(found.theta) - point[:, None])
     best = np.linalg.norm(gaps, axis=0).argmin()
     distance = found.along[best] if found.is_found[best] else np.linalg.norm(gaps[:, best])
     return point + gaps[:, best], float(np.copysign(distance, found.along[best]))

@@ -11,9 +11,9 @@ from vptori_cli.analysis.stretch import grid_maximum, max_stretch
 from vptori_cli.core.arrays import Array
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.kam.newton.records import Solved
+from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.kam.newton.resolution import tail_outline
-from vptori_cli.scaling.tori import working_torus
+from vptori_cli.scaling.tori import scaled_torus_of
 from vptori_cli.systems.system import System
 from vptori_cli.systems.units import Units
 
@@ -46,11 +46,13 @@ class UnitChange:
     sobolev: tuple[float, ...]
 
 
-def measure(system: System, solved: Solved, workspace: Workspace | None = None) -> tuple[Measures, Measures | None]:
+def measure(
+    system: System, solved: SolvedTorus, workspace: Workspace | None = None
+) -> tuple[Measures, Measures | None]:
     """Measure a torus that has just been solved for: in the user's units, and in the working ones if those differ."""
     found, error = solved.convergence, solved.error
     assert error
-    torus = working_torus(system.in_units(found.units), solved.torus)
+    torus = scaled_torus_of(system.in_units(found.units), solved.torus)
     size_of_tangents = math.hypot(float(np.linalg.norm(torus.winding)), torus.sobolev_norms(1)[1])
 
     def measured(torus: Torus, unit: float) -> Measures:
@@ -72,14 +74,14 @@ def measure(system: System, solved: Solved, workspace: Workspace | None = None) 
     return replace(users, stretch_error=growth * _MARGIN * error.stretch + _PEAK_ERROR), working
 
 
-def unit_change(system: System, solved: Solved, before: Units) -> UnitChange | None:
+def unit_change(system: System, solved: SolvedTorus, before: Units) -> UnitChange | None:
     """What the change from the units `before` to a torus's own has done to it, if there was one."""
     found = solved.convergence
     if before.variables == found.units.variables:
         return None
 
     def indicators(units: Units) -> Array:
-        torus = working_torus(system.in_units(units), solved.torus)
+        torus = scaled_torus_of(system.in_units(units), solved.torus)
         bulk = tail_outline(torus, found.tolerance).bulk
         return np.array([max_stretch(torus).value, bulk, *torus.sobolev_norms(SOBOLEV_ORDER)])
 

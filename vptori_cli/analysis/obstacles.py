@@ -6,13 +6,13 @@ from contextlib import suppress
 
 from vptori_cli.analysis.sampling import area_elements, coarse_view, sample
 from vptori_cli.checks import smoothness
-from vptori_cli.checks.round_off import RoundOff, working_tolerance
+from vptori_cli.checks.round_off import RoundOff, scaled_tolerance
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.scaling.tori import in_working_units, step_unit, working_torus
+from vptori_cli.scaling.tori import scaled_torus_of, step_unit, to_scaled_variables
 from vptori_cli.systems.system import System
 
 # The formulas are tried beyond the last torus by this part of the way covered.
@@ -33,9 +33,9 @@ def obstacle(
     system: System, schedule: Schedule, tolerance: float, last: Torus, earlier: Torus | None
 ) -> Termination | None:
     """The ending, if there is evidence of one. `earlier` should lie at least `AHEAD` of the way before `last`."""
-    system, last = in_working_units(system, last)
-    earlier = earlier and working_torus(system, earlier)
-    unit, tolerance = step_unit(system, last, schedule), working_tolerance(system, last, tolerance)
+    system, last = to_scaled_variables(system, last)
+    earlier = earlier and scaled_torus_of(system, earlier)
+    unit, tolerance = step_unit(system, last, schedule), scaled_tolerance(system, last, tolerance)
     covered, free = schedule.distance(last.eps), system.free_values(last.parameters)
     ahead = schedule.after(last.eps, max(AHEAD * covered, _LEAST_AHEAD * unit))
     try:
@@ -52,7 +52,7 @@ def obstacle(
     if covered < _KINK_AHEAD * unit:
         with suppress(InputError):
             parameters = system.definition.parameter_values(schedule.after(schedule.start, _KINK_AHEAD * unit), free)
-    kink = smoothness.roughness(system, last, parameters)
+    kink = smoothness.find_kink(system, last, parameters)
     if kink and 30 * kink.size > tolerance:
         return Termination(Status.NOT_SMOOTH, kink.description, kink.advice(tolerance))
     if (limit := RoundOff.on(system, last)).explains(tolerance):
@@ -64,12 +64,12 @@ def collapse(system: System, ending: Termination, last: Torus, earlier: Torus | 
     """The ending of a torus that shrinks onto a periodic orbit or a curve. The square of its area falls linearly."""
     if not earlier or not (ending.status.is_unexplained or ending.status in (Status.DEGENERATE, Status.PRECISION)):
         return None
-    system, last = in_working_units(system, last)
-    now, before = (area_elements(torus).mean() ** 2 for torus in (last, working_torus(system, earlier)))
+    system, last = to_scaled_variables(system, last)
+    now, before = (area_elements(torus).mean() ** 2 for torus in (last, scaled_torus_of(system, earlier)))
     if not now < _SHRUNK * before:
         return None
     place = last.eps + (last.eps - earlier.eps) * now / (before - now)
-    core = "a curve" if system.freedom > 1 else "a periodic orbit"
+    core = "a curve" if system.frequency_ratio_count > 1 else "a periodic orbit"
     core = "an equilibrium" if system.is_flow and system.d == 1 else core
     reason = f"the torus shrinks onto {core} at {place:.8g}"
     return Termination(
@@ -89,6 +89,6 @@ def _singular_place(system: System, last: Torus, earlier: Torus, within: float) 
     now, before = (system.pivots(_points(torus), torus.parameters) ** 2 for torus in (last, earlier))
     for block, squares, old in zip(blocks, now, before, strict=True):
         if squares.min() < (old.min() - squares.min()) * within / abs(last.eps - earlier.eps):
-            place = system.place(_points(last)[:, squares.argmin()], last.parameters)
+            place = system.describe_point(_points(last)[:, squares.argmin()], last.parameters)
             return f"the root of the equation for {block.solved[0].name} turns singular just beyond {place}"
     return None

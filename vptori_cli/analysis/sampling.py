@@ -19,7 +19,7 @@ _STRONGEST = 2000
 _SAMPLES = {1: 4096, 2: 64, 3: 16, 4: 8}
 
 
-def strongest(torus: Torus, count: int) -> Torus:
+def truncate_series(torus: Torus, count: int) -> Torus:
     """The torus with its mean and this many of its strongest modes alone."""
     return torus.with_modes(np.r_[0, 1 + np.argsort(-torus.power[1:])[:count]])
 
@@ -27,7 +27,7 @@ def strongest(torus: Torus, count: int) -> Torus:
 def coarse_view(torus: Torus) -> tuple[Torus, tuple[int, ...]]:
     """The torus with its strongest modes alone, and a grid on which to look at it."""
     d = len(torus.omega)
-    return strongest(torus, _STRONGEST), (_SAMPLES[d],) * d
+    return truncate_series(torus, _STRONGEST), (_SAMPLES[d],) * d
 
 
 def sample(torus: Torus, shape: Sequence[int]) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import NO_CHAIN
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.sections import crossings
-from vptori_cli.scaling.tori import in_working_units
+from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.systems.levels import across_level, onto_level
 from vptori_cli.systems.system import System
 
@@ -46,7 +46,7 @@ def section(system: System, torus: Torus, plane: Mapping[int, float] | None = No
     If too few wind, planes through the torus's middle make up the number. A `plane`, which is a variable and its
     level, overrides all that. A forced flow's last angle is its time, so its section is stroboscopic.
     """
-    system, torus = in_working_units(system, torus)
+    system, torus = to_scaled_variables(system, torus)
     d, period = system.d, np.where(system.is_angle, system.periods, 1)[:, None]
     if plane:
         planes = {row: level / system.units.variables[row] for row, level in plane.items()}
@@ -71,7 +71,7 @@ def section(system: System, torus: Torus, plane: Mapping[int, float] | None = No
     # An angle that winds is drawn from 0, and one that only oscillates about its mean.
     left = np.where(torus.winding.any(1, keepdims=True), 0, torus.mean[:, None] - period / 2)
     offsets = np.array([0.0, *(-offset for offset in _OFFSETS), *_OFFSETS])
-    parameters = system.columns(torus.parameters, len(offsets))
+    parameters = system.parameter_columns(torus.parameters, len(offsets))
     starts = onto_level(system, start[:, None] + np.outer(normal, offsets), torus.parameters)
     # The system itself visits every island of a chain, unless it carries them away in the action.
     is_carried = bool(torus.chain.shift) and bool(np.array(torus.chain.shift)[~system.is_angle].any())
@@ -83,7 +83,7 @@ def section(system: System, torus: Torus, plane: Mapping[int, float] | None = No
         found = [np.hstack(islands(system, torus, points)) for points in found]
     with np.errstate(all="ignore"):  # an orbit may escape to infinity
         on, *beside = (
-            system.users_points(np.where(system.is_angle[:, None], (points - left) % period + left, points))[shown]
+            system.to_user(np.where(system.is_angle[:, None], (points - left) % period + left, points))[shown]
             for points in found
         )
     below, above = beside[: len(_OFFSETS)], beside[len(_OFFSETS) :]
@@ -121,5 +121,5 @@ def islands(system: System, torus: Torus, points: Array) -> list[Array]:
     for _ in range(0 if system.is_flow else torus.chain.period - 1):
         image = single(found[-1], torus.parameters)
         middle = np.nan_to_num(image).reshape(system.n, -1).mean(1) - system.periods / 2
-        found.append((image.T - (middle - system.wrapped(middle))).T)
+        found.append((image.T - (middle - system.wrap_angles(middle))).T)
     return found

@@ -15,7 +15,7 @@ import numpy as np
 from vptori_cli.analysis.sampling import sample
 from vptori_cli.core.arrays import Array
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.scaling.tori import in_working_units
+from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.systems.system import System
 
 # The points on each axis at which the symmetry is tested, by dimension.
@@ -53,7 +53,7 @@ def symmetry(system: System, torus: Torus) -> Symmetry | None:
 
     None where the system has no known reversor or the torus is not rotational.
     """
-    system, torus = in_working_units(system, torus)
+    system, torus = to_scaled_variables(system, torus)
     winding = torus.winding[system.is_angle]
     if np.linalg.matrix_rank(winding) < system.d or not is_reversible(system, torus.parameters, torus.mean):
         return None
@@ -65,5 +65,5 @@ def symmetry(system: System, torus: Torus) -> Symmetry | None:
     wrong = 2 * np.where(system.is_angle[:, None], shifted.real, 1j * shifted.imag)
     violation = replace(torus, winding=0 * torus.winding, coefficients=wrong)
     _, defects, _ = sample(violation, (_SAMPLES[system.d],) * system.d)
-    largest = system.users_points(abs(defects).reshape(system.n, -1).max(1))
+    largest = system.to_user(abs(defects).reshape(system.n, -1).max(1))
     return Symmetry(tuple(centre.tolist()), tuple(largest.tolist()))

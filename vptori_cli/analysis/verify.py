@@ -8,14 +8,14 @@ from functools import reduce
 
 import numpy as np
 
-from vptori_cli.analysis.observables import reading, step_on
+from vptori_cli.analysis.observables import choose_observables, step_on
 from vptori_cli.analysis.stretch import largest_eigenvalue, max_stretch
-from vptori_cli.birkhoff.averages import means
+from vptori_cli.birkhoff.averages import weighted_averages
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.orbits import follow
-from vptori_cli.scaling.tori import in_working_units
+from vptori_cli.integrate.orbits import integrate_orbits
+from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.systems.levels import across_level, onto_level, step_to_level
 from vptori_cli.systems.system import System
 
@@ -54,14 +54,14 @@ def verify(system: System, torus: Torus) -> Verification:
     """Run the checks. They are made in working units, and their results are in the user's."""
     check_pair("verify", system, torus)
     peak = max_stretch(torus).theta
-    system, torus = in_working_units(system, torus)
+    system, torus = to_scaled_variables(system, torus)
     time = system.units.time
     working_errors = invariance_errors(system, torus)
-    errors = np.linalg.norm(system.users_points(working_errors), axis=0) / time
-    read, dt = reading(system, torus), step_on(system, torus)
-    parameters = system.columns(torus.parameters)
+    errors = np.linalg.norm(system.to_user(working_errors), axis=0) / time
+    read, dt = choose_observables(system, torus), step_on(system, torus)
+    parameters = system.parameter_columns(torus.parameters)
     count = ORBIT_POINTS if system.is_compiled else _ORBIT_POINTS_IN_PYTHON
-    offsets = means(system, read.signals, parameters, torus(np.full((system.d, 1), 0.3)), count, dt).offsets
+    offsets = weighted_averages(system, read.signals, parameters, torus(np.full((system.d, 1), 0.3)), count, dt).offsets
     rotation = torus.omega + read.to_omega @ offsets[:, 0]
     rms, largest = math.sqrt(np.mean(errors**2)), float(errors.max())
     omega, miss = tuple((rotation / time).tolist()), float(abs(rotation - torus.omega).max()) / time
@@ -97,7 +97,7 @@ def invariance_errors(system: System, torus: Torus) -> Array:
     periodic, moved = np.split(sums, 2)
     ahead = torus.omega[:, None] + (0 if system.is_flow else theta)
     points = torus.winding @ theta + periodic
-    errors = system.wrapped(system(points, torus.parameters) - (moved + torus.winding @ ahead), only_reduced=True)
+    errors = system.wrap_angles(system(points, torus.parameters) - (moved + torus.winding @ ahead), only_reduced=True)
     return np.asarray(np.hypot(errors, step_to_level(system, points, torus.parameters)))
 
 
@@ -107,17 +107,22 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
     The vectors there that leave Ω unchanged are tangent to the torus, and the mean shifts of phase that they cause
     are their lengths in θ. That gives Dk, which the map carries along the orbit.
     """
-    read, dt, n = reading(system, torus), step_on(system, torus), system.d + 1
+    read, dt, n = choose_observables(system, torus), step_on(system, torus), system.d + 1
     count = STRETCH_POINTS
     if not system.is_compiled:
         count = _STRETCH_POINTS_IN_PYTHON // (4 if system.is_flow else 1)
     # Dk is most accurate half way, where the window is centred.
     start = torus((theta - count // 2 * dt * torus.omega) % 1)[:, None]
-    parameters, across = system.columns(torus.parameters), across_level(system, start, torus.parameters)[..., 0]
+    parameters, across = (
+        system.parameter_columns(torus.parameters),
+        across_level(system, start, torus.parameters)[..., 0],
+    )
     frame = np.linalg.qr(across, "complete")[0][:, -n:]  # the n directions that stay in the level
     # The first vectors all grow with the orbit, and so does their round-off. Later ones are nearly tangent.
     for last in (False, False, True):
-        found = means(system, read.signals, parameters, start, count, dt, frame[..., None], by_free=True, phases=True)
+        found = weighted_averages(
+            system, read.signals, parameters, start, count, dt, frame[..., None], by_free=True, phases=True
+        )
         if not np.isfinite(found.slopes).all():
             return math.nan
         slopes = found.slopes[..., 0]
@@ -127,8 +132,8 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
             step = np.linalg.lstsq(np.c_[slopes[:, :n] @ turn[:, 0], slopes[:, n:]], -found.offsets[:, 0])[0]
             start = start + step[0] * frame[:, :1]
             parameters[: system.d - 1, 0] += step[1:]
-            start = onto_level(system, start, system.by_name(parameters))
+            start = onto_level(system, start, system.parameters_by_name(parameters))
     tangents = frame[:, 1:] @ np.linalg.pinv(shifts[:, 1:])
-    orbit = follow(system, parameters, start, count * 5 // 8, dt, tangents[..., None], stored="tangents")
-    path = system.users_points(orbit.path[..., 0])
+    orbit = integrate_orbits(system, parameters, start, count * 5 // 8, dt, tangents[..., None], stored="tangents")
+    path = system.to_user(orbit.path[..., 0])
     return float(largest_eigenvalue(np.moveaxis(path[..., count * 3 // 8 :], -1, 0)).max())

@@ -12,7 +12,7 @@ from vptori_cli.fourier import lattice
 from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.scaling.tori import in_working_units
+from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.systems.system import System
 
 # Modes below this, in working units, are left out. They enter the volume only in pairs.
@@ -32,7 +32,7 @@ def volume(system: System, torus: Torus) -> float | None:
     still = np.flatnonzero(~torus.winding.any(1))
     if system.level_count or not len(still):
         return None
-    system, torus = in_working_units(system, torus)
+    system, torus = to_scaled_variables(system, torus)
     row, grid = int(still[-1]), lattice.grid_for(torus, _NEGLIGIBLE)
     spectra, fields = Spectra(grid, [(1.0, torus)], Workspace()), np.empty((1 + system.d, system.n, *grid.shape))
     multipliers = [grid.shift(np.zeros(system.d)), *map(grid.derivative, np.eye(system.d))]

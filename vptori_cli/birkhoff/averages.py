@@ -30,7 +30,7 @@ _LARGE = 2.0**200
 
 
 @dataclass(frozen=True)
-class Signal:
+class Observable:
     """A frequency to measure in one variable, with its expected value in turns for each iterate or unit of time."""
 
     variable: int
@@ -39,10 +39,10 @@ class Signal:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Observables:
     """d signals. `to_omega` (d, d) takes their frequencies to ω, and their phases to θ."""
 
-    signals: tuple[Signal, ...]
+    signals: tuple[Observable, ...]
     to_omega: Array
 
     @property
@@ -52,7 +52,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Means:
+class WeightedAverages:
     """For each signal and orbit, the frequency less the expected one: `offsets` (signals, m).
 
     `slopes` (signals, k, m) are its derivatives along the tangent vectors, and `shifts` those of the signal's phase.
@@ -68,11 +68,11 @@ class Means:
     shrunk: Array
 
 
-def means(
-    system: System, signals: Sequence[Signal], parameters: Array, starts: Array, count: int, dt: float = 1.0,
+def weighted_averages(
+    system: System, signals: Sequence[Observable], parameters: Array, starts: Array, count: int, dt: float = 1.0,
     tangents: Array | None = None, by_free: bool = False, phases: bool = False, carried: bool = False,
     bounded: bool = False,
-) -> Means:  # fmt: skip
+) -> WeightedAverages:  # fmt: skip
     """Average `count` steps from `starts` (n, m). `parameters` has a column for each, as `System.vector` gives it.
 
     `tangents` is (n, k, m). With `by_free`, each free parameter adds one more, unless they are `carried` on
@@ -107,7 +107,7 @@ def means(
                 offsets[index] = found[f"moves{index}"] / unit
                 shifts[index] = found[f"places{index}"] / unit * dt if phases else 0.0
     ends = (state[name][..., :m] for name in ("point", "tangents", "shrunk"))
-    return Means(offsets[:, 0], offsets[:, 1:], shifts, *ends)
+    return WeightedAverages(offsets[:, 0], offsets[:, 1:], shifts, *ends)
 
 
 def _read_line(waves: Array, time: float) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ def _read_line(waves: Array, time: float) -> tuple[Array, Array]:
     return -quotients.imag / (math.tau * time), plain[1:].imag / math.tau
 
 
-def _sum_shapes(signals: Sequence[Signal], k: int, phases: bool) -> dict[str, tuple[int, ...]]:
+def _sum_shapes(signals: Sequence[Observable], k: int, phases: bool) -> dict[str, tuple[int, ...]]:
     """What the loop adds up for each signal.
 
     A drift has the `moves` of its variable and of the k tangent vectors, and with `phases` the vectors' own `places`.
@@ -138,7 +138,7 @@ def _sum_shapes(signals: Sequence[Signal], k: int, phases: bool) -> dict[str, tu
 
 
 @lru_cache(maxsize=16)
-def _loop(system: System, signals: tuple[Signal, ...], k: int, by_free: bool, phases: bool, bounded: bool) -> Loop:
+def _loop(system: System, signals: tuple[Observable, ...], k: int, by_free: bool, phases: bool, bounded: bool) -> Loop:
     shapes = state_shapes(system.n, k) | _sum_shapes(signals, k, phases) | ({"shrunk": (1,)} if bounded else {})
 
     def write(program: Program) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from vptori_cli.birkhoff.frequency_analysis import Motion
+from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis
 from vptori_cli.birkhoff.spectrum import window
 from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.core.chain import NO_CHAIN, Chain
@@ -23,7 +23,7 @@ _NEARLY = 1e-4
 _EXACTLY = 1e-12
 
 
-def chain_of(system: System, parameters: Mapping[str, float], found: Motion, path: Array) -> Chain | None:
+def chain_of(system: System, parameters: Mapping[str, float], found: OrbitAnalysis, path: Array) -> Chain | None:
     """The chain that an orbit (n, count) shows. The system may be that of a chain already, which is then refined."""
     before = system.chain
     shift = np.array(before.shift or np.zeros(system.n))
@@ -52,7 +52,9 @@ def _accelerated(system: System, parameters: Mapping[str, float], path: Array) -
     points = path[:, :8]
 
     def asymmetry(shift: Array) -> Array:
-        return system.wrapped(system.motion(points + shift[:, None], parameters) - system.motion(points, parameters))
+        return system.wrap_angles(
+            system.motion(points + shift[:, None], parameters) - system.motion(points, parameters)
+        )
 
     def correction(shift: Array, _: Flags) -> Array:
         jacobians = system.jacobian(points + shift[:, None], parameters)[:, : system.n]
@@ -67,5 +69,5 @@ def _accelerated(system: System, parameters: Mapping[str, float], path: Array) -
         if abs(asymmetry(shift)).max() < _NEARLY:
             shift = newton(correction, shift, max_steps=2).x
             is_exact = abs(asymmetry(shift)).max() < _EXACTLY * (1 + abs(shift).max())
-            return Chain(period, tuple(system.users_points(shift).tolist())) if is_exact else None
+            return Chain(period, tuple(system.to_user(shift).tolist())) if is_exact else None
     return None

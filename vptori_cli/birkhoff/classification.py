@@ -8,12 +8,12 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.birkhoff.averages import Signal, means
-from vptori_cli.birkhoff.frequency_analysis import Motion, motion
+from vptori_cli.birkhoff.averages import Observable, weighted_averages
+from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis, analyze_orbit
 from vptori_cli.birkhoff.regularity import is_regular
 from vptori_cli.birkhoff.resonances import ROUND_OFF, are_periodic, resonances
 from vptori_cli.core.arrays import Array, Flags, Indices
-from vptori_cli.integrate.orbits import follow, has_escaped
+from vptori_cli.integrate.orbits import has_escaped, integrate_orbits
 from vptori_cli.integrate.stepping import LANES
 from vptori_cli.systems.levels import along_level
 from vptori_cli.systems.system import System
@@ -33,7 +33,7 @@ _LEAST_TWIST = 1e-3
 
 
 @dataclass(frozen=True)
-class Survey:
+class Classification:
     """For each of m orbits: `omega` (m, d), the digits of that which can be trusted, and what it does.
 
     `kind` is torus, island, periodic, chaotic or escaped. `period` is that of a chain or a periodic orbit, and
@@ -47,12 +47,12 @@ class Survey:
     lyapunov: Array
 
     @classmethod
-    def of_escaped(cls, count: int, d: int) -> Survey:
+    def of_escaped(cls, count: int, d: int) -> Classification:
         """That of orbits which have all escaped."""
         omega, kind = np.full((count, d), np.nan), np.full(count, "escaped", "U8")
         return cls(omega, np.zeros(count), kind, np.full(count, np.nan), np.full(count, np.nan))
 
-    def put(self, places: slice | Indices, other: Survey) -> None:
+    def put(self, places: slice | Indices, other: Classification) -> None:
         """Overwrite the results of some orbits."""
         for field in fields(self):
             getattr(self, field.name)[places] = getattr(other, field.name)
@@ -71,15 +71,15 @@ def reads_drifts(system: System) -> bool:
     return bool(system.has_action and system.is_angle.sum() == system.d and not system.is_reduced.any())
 
 
-def survey(
+def classify_orbits(
     system: System, parameters: Array, starts: Array, length: int, dt: float, done: Callable[[int], None]
-) -> Survey:
+) -> Classification:
     """Follow `length` steps, a multiple of 4, from `starts` (n, m). `parameters` has a column for each.
 
     The system is in working units, and so is ω.
     """
     size = _BATCH_FOR_DRIFTS if reads_drifts(system) else _BATCH_FOR_SPECTRA
-    found = Survey.of_escaped(starts.shape[1], system.d)
+    found = Classification.of_escaped(starts.shape[1], system.d)
     for first in range(0, starts.shape[1], size):
         part = slice(first, first + size)
         with np.errstate(all="ignore"):  # some orbits escape
@@ -88,15 +88,21 @@ def survey(
     return found
 
 
-def _batch(system: System, parameters: Array, starts: Array, length: int, dt: float) -> Survey:
-    signals = [Signal(int(row)) for row in np.flatnonzero(system.is_angle) if reads_drifts(system)]
+def _batch(system: System, parameters: Array, starts: Array, length: int, dt: float) -> Classification:
+    signals = [Observable(int(row)) for row in np.flatnonzero(system.is_angle) if reads_drifts(system)]
     # A tangent vector whose components have no simple ratios lies along no special direction.
     vector, half, time = np.sqrt(np.arange(2, 2 + system.n)) * ~system.is_time, length // 2, length * dt
-    vectors = along_level(system, starts, system.by_name(parameters), np.tile(vector[:, None], starts.shape[1]))
-    first = means(system, signals, parameters, starts, half, dt, np.nan_to_num(vectors)[:, None], bounded=True)
+    vectors = along_level(
+        system, starts, system.parameters_by_name(parameters), np.tile(vector[:, None], starts.shape[1])
+    )
+    first = weighted_averages(
+        system, signals, parameters, starts, half, dt, np.nan_to_num(vectors)[:, None], bounded=True
+    )
     # A flow's second half takes shorter steps, so that the integrator's error shows between the halves too.
     steps = half * 5 // 4 if system.is_flow else half
-    second = means(system, signals, parameters, first.ends, steps, dt * (half / steps), first.tangents, bounded=True)
+    second = weighted_averages(
+        system, signals, parameters, first.ends, steps, dt * (half / steps), first.tangents, bounded=True
+    )
     growth = first.shrunk + second.shrunk + np.log(np.linalg.norm(second.tangents[:, 0], axis=0))
 
     if signals:
@@ -117,13 +123,13 @@ def _batch(system: System, parameters: Array, starts: Array, length: int, dt: fl
     lyapunov = (growth - np.log(np.linalg.norm(vectors, axis=0))) / time
     omega[escaped], digits[escaped], lyapunov[escaped] = np.nan, 0.0, np.nan
     has_period = regular & (period > 0) & (not system.is_steady)
-    return Survey(omega, digits.clip(0, 16), kind, np.where(has_period, period, np.nan), lyapunov)
+    return Classification(omega, digits.clip(0, 16), kind, np.where(has_period, period, np.nan), lyapunov)
 
 
 def _periods_of_drifts(system: System, omega: Array, wander: Array, twists: Array) -> NDArray[np.int64]:
     """The number of islands in each orbit's chain, or 0. In a chain, a resonant combination of ω has no twist."""
     count = system.definition.stated_dimension
-    if not system.freedom:  # a steady flow in the plane, whose islands are the orbits that do not wind
+    if not system.frequency_ratio_count:  # a steady flow in the plane, whose islands are the orbits that do not wind
         return np.where(abs(omega[:, 0]) <= wander + ROUND_OFF, 1, 0)
     modes = resonances(system, np.nan_to_num(omega[:, :count]), wander)
     is_twisted = (abs((modes * twists[:, :count]).sum(1)) > _LEAST_TWIST * abs(modes).sum(1)) & (wander < _SHARP)
@@ -136,20 +142,20 @@ def _by_spectra(
 ) -> tuple[Array, Array, Array, NDArray[np.int64]]:
     """ω, its wander, the turns by which each end has slipped from `ends`, which other steps reached, and any period."""
     size = min(max(1, _STORED // length), LANES if system.is_compiled else starts.shape[1])
-    found: list[Motion] = []
+    found: list[OrbitAnalysis] = []
     slips: list[float] = []
     for part in (slice(first, first + size) for first in range(0, starts.shape[1], size)):
-        orbits = follow(system, parameters[:, part], starts[:, part], length, dt)
+        orbits = integrate_orbits(system, parameters[:, part], starts[:, part], length, dt)
         paths, moves = (np.ascontiguousarray(array.transpose(2, 0, 1)) for array in (orbits.path, orbits.moves))
-        found += [motion(system, path, move, dt) for path, move in zip(paths, moves, strict=True)]
+        found += [analyze_orbit(system, path, move, dt) for path, move in zip(paths, moves, strict=True)]
         # A wave's range, times π, is how far it moves for a turn of its phase.
         turn = np.pi * np.ptp(paths, axis=2).max(1) + 1e-300
-        slips += list(abs(system.wrapped(orbits.ends - ends[:, part])).max(0) / turn)
+        slips += list(abs(system.wrap_angles(orbits.ends - ends[:, part])).max(0) / turn)
     omega, wander = np.array([each.omega for each in found]), np.array([each.wander for each in found])
     if system.level_count and system.is_steady:  # which line is the stronger changes from orbit to orbit
         omega = -np.sort(-omega)
     period = np.array([each.period or 0 for each in found])
-    if system.freedom == 1 and not system.is_steady:
+    if system.frequency_ratio_count == 1 and not system.is_steady:
         # An island's weaker lines may be blurred while its strongest is plainly rational.
         is_open = np.array([each.kind in ("blurred", "unknown") for each in found])
         period[is_open] = abs(resonances(system, omega[is_open, :1], wander[is_open])[:, 0])

@@ -32,7 +32,7 @@ _CANDIDATES = 8
 
 
 @dataclass(frozen=True)
-class Motion:
+class OrbitAnalysis:
     """`wander` is how far the frequencies of the orbit's two halves differ.
 
     On a torus, `omega` (d) is a basis of them, and the drifts are `turns` (n, d) @ omega. Otherwise `omega` holds
@@ -50,10 +50,10 @@ class Motion:
     slip: Array | None = None
 
 
-def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
+def analyze_orbit(system: System, path: Array, moves: Array, dt: float) -> OrbitAnalysis:
     """Read the spectrum of an orbit (n, count) in working units, whose count is a multiple of 4."""
     if has_escaped(path[:, :1], abs(path).max(1, keepdims=True))[0] or not np.isfinite(moves[:, -1]).all():
-        return Motion("escapes", np.full(system.d, np.nan))
+        return OrbitAnalysis("escapes", np.full(system.d, np.nan))
     moves = _lifted(system, moves)
     whole = Spectrum.of(system.periods, path, moves, dt)
     peaks, is_pure = whole.lines()
@@ -63,9 +63,9 @@ def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
     strongest = np.r_[np.r_[winding, peaks, np.zeros(system.d)][: system.d - len(fixed)], fixed]
     wander = _wander(system, path, moves, dt, peaks[: system.d])
     if period := _return_time(system, path):
-        return Motion("periodic", strongest, 0.0, period=period if is_map else None)
+        return OrbitAnalysis("periodic", strongest, 0.0, period=period if is_map else None)
     if wander > _WANDER * whole.resolution or (~is_pure[:_CANDIDATES]).sum() > _CANDIDATES / 2:
-        return Motion("blurred", strongest, wander)
+        return OrbitAnalysis("blurred", strongest, wander)
 
     lines = peaks[is_pure]
     for rank in range(1, system.d + 1):
@@ -78,12 +78,12 @@ def motion(system: System, path: Array, moves: Array, dt: float) -> Motion:
             slip = whole.drifts - turns @ basis
             if chain or abs(slip).max() > tolerance:
                 chain = chain and math.lcm(chain, _denominator(lines, whole, system) or 1)
-                return Motion("island", strongest, wander, period=chain or 1, slip=np.rint(slip))
+                return OrbitAnalysis("island", strongest, wander, period=chain or 1, slip=np.rint(slip))
             if rank < system.d:
-                return Motion("periodic" if rank == 1 and system.is_flow else "curve", strongest, wander)
-            return Motion("torus", np.r_[chosen, np.ones(len(fixed))], wander, turns, spectrum=whole)
+                return OrbitAnalysis("periodic" if rank == 1 and system.is_flow else "curve", strongest, wander)
+            return OrbitAnalysis("torus", np.r_[chosen, np.ones(len(fixed))], wander, turns, spectrum=whole)
     period = _denominator(np.r_[winding, lines], whole, system)
-    return Motion("island" if period else "unknown", strongest, wander, period=period)
+    return OrbitAnalysis("island" if period else "unknown", strongest, wander, period=period)
 
 
 def _lifted(system: System, moves: Array) -> Array:
@@ -107,7 +107,7 @@ def _wander(system: System, path: Array, moves: Array, dt: float, strongest: Arr
 
 def _return_time(system: System, path: Array) -> int | None:
     """The least number of steps after which the orbit repeats, for as long as round-off lets an unstable one."""
-    gaps = system.wrapped(path[:, 1:4097] - path[:, :1])
+    gaps = system.wrap_angles(path[:, 1:4097] - path[:, :1])
     returns = np.flatnonzero(abs(gaps).max(0) < 1e-12 * (1 + abs(path[:, 0]).max()))
     return int(returns[0]) + 1 if len(returns) else None
 

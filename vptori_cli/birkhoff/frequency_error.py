@@ -8,9 +8,9 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from vptori_cli.birkhoff.averages import Means, Reading, means
+from vptori_cli.birkhoff.averages import Observables, WeightedAverages, weighted_averages
 from vptori_cli.core.arrays import Array, Indices
-from vptori_cli.rotation.resonance import Approach, approaches
+from vptori_cli.rotation.resonance import NearResonance, near_resonances
 from vptori_cli.systems.levels import along_level, onto_level
 from vptori_cli.systems.system import System
 
@@ -32,11 +32,11 @@ class Window:
     defects: Array
     twists: Array
     parameters: Array
-    means: Means
+    means: WeightedAverages
 
     def of(self, index: Indices) -> Window:
         """The same for some of the orbits."""
-        found = Means(*(getattr(self.means, field.name)[..., index] for field in fields(Means)))
+        found = WeightedAverages(*(getattr(self.means, field.name)[..., index] for field in fields(WeightedAverages)))
         return Window(self.length, self.defects[index], self.twists[index], self.parameters[:, index], found)
 
     @property
@@ -53,32 +53,34 @@ def turning_rate(system: System, omega: Array) -> float:
 
 
 @dataclass(frozen=True)
-class Averaging:
+class FrequencyEstimator:
     """How ω is measured. A length counts a map's iterates, or a flow's turns, each of `steps` steps."""
 
     system: System
-    reading: Reading
+    reading: Observables
     rate: float = 1.0  # turns in a unit of time
     steps: int = 1
-    resonances: tuple[Approach, ...] = ()  # those that ω comes nearest to
+    resonances: tuple[NearResonance, ...] = ()  # those that ω comes nearest to
 
     @classmethod
-    def of(cls, system: System, reading: Reading, rate: float, dt: float, omega: Sequence[float] = ()) -> Averaging:
+    def of(
+        cls, system: System, reading: Observables, rate: float, dt: float, omega: Sequence[float] = ()
+    ) -> FrequencyEstimator:
         """The averaging whose steps are no longer than `dt`. A map has no use for that, or for the `rate`."""
         if not system.is_flow:
-            return cls(system, reading, resonances=tuple(approaches(tuple(omega), False)) if omega else ())
+            return cls(system, reading, resonances=tuple(near_resonances(tuple(omega), False)) if omega else ())
         # A flow's misses are relative to its fastest frequency, and here they count turns.
-        found = approaches(tuple(omega), True) if omega else []
+        found = near_resonances(tuple(omega), True) if omega else []
         near = tuple(replace(each, miss=each.miss * max(map(abs, omega)) / rate) for each in found)
         return cls(system, reading, rate, math.ceil(1 / (rate * dt) - 1e-9), near)
 
     def resolution(self, length: float) -> float:
         """The distance from a typical ω to the resonances that an orbit of this length resolves."""
-        return float(length ** (-1 - 1 / self.system.freedom))
+        return float(length ** (-1 - 1 / self.system.frequency_ratio_count))
 
     def length_resolving(self, distance: float) -> float:
         """The inverse of `resolution`."""
-        return float(distance ** (-1 / (1 + 1 / self.system.freedom)))
+        return float(distance ** (-1 / (1 + 1 / self.system.frequency_ratio_count)))
 
     def is_blind(self, length: int) -> bool:
         """Whether a near resonance may put the means of this length far out, even on the torus itself.
@@ -98,7 +100,7 @@ class Averaging:
 
         Both are first put into the level of any conserved quantity.
         """
-        named = self.system.by_name(parameters)
+        named = self.system.parameters_by_name(parameters)
         points = onto_level(self.system, points, named)
         normals = along_level(self.system, points, named, normals)
         return self._window(parameters, points, normals[:, None], length, carried=False)
@@ -109,7 +111,9 @@ class Averaging:
 
     def _window(self, parameters: Array, points: Array, tangents: Array, length: int, carried: bool) -> Window:
         count, dt = length * self.steps, 1 / (self.rate * self.steps)
-        found = means(self.system, self.reading.signals, parameters, points, count, dt, tangents, True, carried=carried)
+        found = weighted_averages(
+            self.system, self.reading.signals, parameters, points, count, dt, tangents, True, carried=carried
+        )
         to_omega = self.reading.to_omega / self.rate
         with np.errstate(all="ignore"):  # a chaotic orbit's tangent vectors overflow
             defects, twists = (to_omega @ found.offsets).T, to_omega @ found.slopes.transpose(2, 0, 1)

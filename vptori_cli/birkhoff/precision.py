@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vptori_cli.birkhoff.frequency_error import Averaging
+from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
 from vptori_cli.core.arrays import Array
 
 # Errors in Ω must stay below this part of the resolution. The error of the mean itself is about twice as much.
@@ -17,7 +17,7 @@ _DRIFT_ALLOWANCE = 3
 _TWIN = 2.0**-43
 
 
-def noise_limit(averaging: Averaging, parameters: Array, points: Array, normals: Array, probe: int) -> float:
+def noise_limit(averaging: FrequencyEstimator, parameters: Array, points: Array, normals: Array, probe: int) -> float:
     """The length at which round-off, which moves the action in a random walk, begins to matter."""
     apart = _TWIN * abs(points).max()
     first = averaging.measure(parameters, points, normals, probe)
@@ -27,7 +27,7 @@ def noise_limit(averaging: Averaging, parameters: Array, points: Array, normals:
     return _longest(averaging, noise, probe, 0.5)
 
 
-def drift_limit(averaging: Averaging, parameters: Array, points: Array, normals: Array, probe: int) -> float:
+def drift_limit(averaging: FrequencyEstimator, parameters: Array, points: Array, normals: Array, probe: int) -> float:
     """The length at which a steady drift of the action begins to matter. The orbits must lie on a smooth torus.
 
     An integrator causes one, and so does a formula such as a rotation that shrinks volumes in its last digit. It moves
@@ -40,7 +40,9 @@ def drift_limit(averaging: Averaging, parameters: Array, points: Array, normals:
     return _longest(averaging, drift / _DRIFT_ALLOWANCE, probe, 1.0) if drift > 0 else math.inf
 
 
-def _longest(averaging: Averaging, error: float, probe: int, power: float) -> float:
+def _longest(averaging: FrequencyEstimator, error: float, probe: int, power: float) -> float:
     """The length at which an error that grows as this power of it reaches the harmless level."""
     allowed = _HARMLESS * averaging.resolution(probe)
-    return float(probe * (allowed / max(error, 1e-17)) ** (1 / (power + 1 + 1 / averaging.system.freedom)))
+    return float(
+        probe * (allowed / max(error, 1e-17)) ** (1 / (power + 1 + 1 / averaging.system.frequency_ratio_count))
+    )

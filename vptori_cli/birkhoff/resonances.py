@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from vptori_cli.birkhoff.frequency_analysis import short_modes
 from vptori_cli.core.arrays import Array, Flags
-from vptori_cli.integrate.orbits import follow
+from vptori_cli.integrate.orbits import integrate_orbits
 from vptori_cli.systems.system import System
 
 # A resonance is sought among this many modes.
@@ -41,7 +41,9 @@ def are_periodic(system: System, parameters: Array, starts: Array, periods: NDAr
     returns = np.full(len(periods), False)
     for period in np.unique(periods[periods > 0]).tolist():
         chosen = periods == period
-        ends = follow(system, parameters[:, chosen], starts[:, chosen], round(period / dt), dt, stored="nothing").ends
-        gaps = abs(system.wrapped(ends - starts[:, chosen])).max(0)
+        ends = integrate_orbits(
+            system, parameters[:, chosen], starts[:, chosen], round(period / dt), dt, stored="nothing"
+        ).ends
+        gaps = abs(system.wrap_angles(ends - starts[:, chosen])).max(0)
         returns[chosen] = gaps < _RETURN * (1 + abs(starts[:, chosen]).max(0))
     return returns

@@ -130,11 +130,11 @@ def _check_jacobian(system: System, points: Array, parameters: Mapping[str, floa
     definition = system.definition
     if not (definition.supplied and definition.supplied.jacobian):
         return
-    units, stated = system.units, system.units.users_parameters(definition, parameters)
+    units, stated = system.units, system.units.to_user_parameters(definition, parameters)
     own = {name: value for name, value in stated.items() if name not in definition.added}
-    found = differences(definition, units, system.users_points(points), own, range(system.n))
+    found = differences(definition, units, system.to_user(points), own, range(system.n))
     neutral = own | dict.fromkeys(definition.added, 1.0)
-    given = system.as_written.jacobian(system.users_points(points), neutral)[: len(found), : system.n]
+    given = system.as_written.jacobian(system.to_user(points), neutral)[: len(found), : system.n]
     time = units.time * stated.get(definition.time_scale or "", 1.0)
     to_working = time * np.outer(1 / np.array(units.variables[: len(found)]), units.variables)[..., None]
     misfits = np.nan_to_num(abs(given - found) * to_working, nan=np.inf) * np.isfinite(found)
@@ -146,7 +146,7 @@ def _check_jacobian(system: System, points: Array, parameters: Mapping[str, floa
         raise InputError(
             f"the jacobian disagrees with the function: d{names[row]}'/d{names[column]} is given as "
             f"{given[row, column, worst]:.9g}, and differences give {found[row, column, worst]:.9g}, "
-            f"at {system.place(points[:, worst], parameters)}"
+            f"at {system.describe_point(points[:, worst], parameters)}"
         )
 
 
@@ -154,7 +154,7 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
     jacobians = system.jacobian(points, parameters)[:, : system.n].transpose(2, 0, 1)
     image, density = system(points, parameters), system.density(points, parameters)
     if (wrong := density * np.sign(np.median(density)) <= 0).any():
-        place = system.place(points[:, wrong.argmax()], parameters)
+        place = system.describe_point(points[:, wrong.argmax()], parameters)
         raise InputError(f"the density must not vanish near the torus, and it does by {place}", ("density",))
     if system.is_flow:
         what, expected = "divergence", np.zeros(len(density))
@@ -180,7 +180,7 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
             hint += f"; if it is an interpolant, raise the tolerance to {enough:.0e}"
         raise InputError(
             f"the {system.definition.kind} {fault}: its {what} is {values[worst] / system.units.time:.12g}, "
-            f"not {expected[worst] / system.units.time:.12g}, at {system.place(points[:, worst], parameters)}{hint}",
+            f"not {expected[worst] / system.units.time:.12g}, at {system.describe_point(points[:, worst], parameters)}{hint}",
             ("density" if system.has_density else "equations",),
         )
 
@@ -188,11 +188,11 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
 def _check_conserved(system: System, points: Array, parameters: Mapping[str, float], allowed: float) -> None:
     if not system.level_count:
         return
-    (excesses, gradients), motion = system.excesses(points, parameters), system.motion(points, parameters)
+    (excesses, gradients), motion = system.level_errors(points, parameters), system.motion(points, parameters)
     if system.is_flow:
         changes, each = (gradients * motion).sum(1), "in a unit of time"
     else:
-        changes, each = system.excesses(points + motion, parameters)[0] - excesses, "in one iterate"
+        changes, each = system.level_errors(points + motion, parameters)[0] - excesses, "in one iterate"
     # A change is measured by how far it puts the point from the level. A large constant term has its own round-off.
     slopes = np.linalg.norm(gradients, axis=1)
     for index, level in enumerate(system.definition.levels):
@@ -206,7 +206,7 @@ def _check_conserved(system: System, points: Array, parameters: Mapping[str, flo
         worst = int(np.nan_to_num(abs(change) / size).argmax())
         if abs(change[worst]) > allowed * size[worst]:
             amount = change[worst] * unit / system.units.time / parameters.get(system.definition.time_scale or "", 1.0)
-            place = system.place(points[:, worst], parameters)
+            place = system.describe_point(points[:, worst], parameters)
             raise InputError(f"this is not conserved: it changes by {amount:.3g} {each}, at {place}", key)
     normals = np.nan_to_num(gradients / slopes[:, None]).transpose(2, 0, 1)
     if np.linalg.matrix_rank(normals, _DIFFERENCED).max() < system.level_count:
@@ -237,6 +237,6 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
                 hint = "; return the angle as it is, without % or mod"
             raise InputError(
                 f"{fault.format(angle)}: adding {period:.12g} to it puts {names[row]} out by "
-                f"{change[row, worst] * unit:.3g} at {system.place(points[:, worst], parameters)}{hint}",
+                f"{change[row, worst] * unit:.3g} at {system.describe_point(points[:, worst], parameters)}{hint}",
                 ("time",) if is_time else ("density",) if row == system.n else ("equations", names[row]),
             )

@@ -68,7 +68,7 @@ class RoundOff:
         return f"{self.cure}raise solver.tolerance to {self.least_tolerance:.0e} in a new run"
 
 
-def working_tolerance(system: System, torus: Torus, tolerance: float) -> float:
+def scaled_tolerance(system: System, torus: Torus, tolerance: float) -> float:
     """The tolerance to which a torus is solved, in working units.
 
     It is the one that was asked for, unless a small torus lies so far from 0 that round-off forbids that. Then it is

@@ -29,7 +29,7 @@ _UNSEEN = 1e4
 
 
 @dataclass(frozen=True)
-class Roughness:
+class Kink:
     """A kink or a jump: what has it and where, in words, and the RMS that it leaves in high modes."""
 
     description: str
@@ -50,17 +50,17 @@ def undefined_place(system: System, points: Array, parameters: Mapping[str, floa
     if not failed.any():
         return None
     point = points[:, failed.argmax()]
-    return f"{system.culprit(point, parameters)} at {system.place(point, parameters)}"
+    return f"{system.describe_undefined_formula(point, parameters)} at {system.describe_point(point, parameters)}"
 
 
-def roughness(system: System, torus: Torus, parameters: Mapping[str, float]) -> Roughness | None:
+def find_kink(system: System, torus: Torus, parameters: Mapping[str, float]) -> Kink | None:
     """A kink in the system, sought along a closed curve near the torus in each direction."""
     smooth = torus.with_modes(np.flatnonzero(abs(torus.modes).max(1) <= _LOWEST))
     found = filter(None, (_along(system, _curve(smooth, axis, _CURVE_POINTS), parameters) for axis in range(system.d)))
     return max(found, key=lambda kink: kink.size, default=None)
 
 
-def _along(system: System, loop: Array, parameters: Mapping[str, float]) -> Roughness | None:
+def _along(system: System, loop: Array, parameters: Mapping[str, float]) -> Kink | None:
     values = system.motion(loop, parameters)
     for row in np.flatnonzero(system.is_reduced).tolist():
         values[row] = np.unwrap(values[row], period=system.periods[row])
@@ -76,8 +76,8 @@ def _along(system: System, loop: Array, parameters: Mapping[str, float]) -> Roug
         visible = 1 + int(np.flatnonzero(octaves > floor).max(initial=-1))
         last = np.maximum(octaves[max(0, visible - 3) : visible + 1], floor)
         if visible >= 3 and (last[:-1] < _ALGEBRAIC * last[1:]).all():
-            place = system.place(loop[:, abs(np.fft.irfft(spectrum[row] * depth**6)).argmax()], parameters)
-            return Roughness(f"{system.definition.variables[row]}' is not smooth near {place}", float(last.max()))
+            place = system.describe_point(loop[:, abs(np.fft.irfft(spectrum[row] * depth**6)).argmax()], parameters)
+            return Kink(f"{system.definition.variables[row]}' is not smooth near {place}", float(last.max()))
     return None
 
 
@@ -95,11 +95,11 @@ def unseen_feature(system: System, torus: Torus, tolerance: float) -> Terminatio
     for axis in range(system.d):
         points = _curve(torus, axis, count)
         misses = system(points, torus.parameters) - _curve(expected, axis, count)
-        errors = np.nan_to_num(abs(system.wrapped(misses, only_reduced=True)))
+        errors = np.nan_to_num(abs(system.wrap_angles(misses, only_reduced=True)))
         # A feature that the grid has met spreads its error over the whole line.
         if (worst := errors.max(0)).max() > _UNSEEN * max(tolerance, float(np.median(worst))):
             row = next(row for row in system.equation_order if errors[row].max() > worst.max() / _UNSEEN)
-            place = system.place(points[:, worst.argmax()], torus.parameters)
+            place = system.describe_point(points[:, worst.argmax()], torus.parameters)
             needed = 2 ** math.ceil(math.log2(4 / (worst > worst.max() / 3).mean()))
             name = system.definition.variables[row]
             reason = f"{name}' has a feature near {place} that falls between the grid's points"

@@ -55,7 +55,7 @@ def plot(
 def _figure(kind: Kind, paths: list[Path], eps: float | None, method: str, against: str | None) -> Any:
     from vptori_cli.plots.critical_data import critical_plot
     from vptori_cli.plots.figures import OF_ONE_TORUS, OF_SEVERAL_RUNS
-    from vptori_cli.run.select import select
+    from vptori_cli.run.select import select_torus
     from vptori_cli.store.run import open_run
 
     if kind is Kind.CRITICAL:
@@ -65,4 +65,4 @@ def _figure(kind: Kind, paths: list[Path], eps: float | None, method: str, again
     if len(paths) > 1:
         raise InputError(f"`plot {kind}` draws one run, not {len(paths)}")
     run = open_run(paths[0])
-    return OF_ONE_TORUS[kind](run, select(run, eps))
+    return OF_ONE_TORUS[kind](run, select_torus(run, eps))

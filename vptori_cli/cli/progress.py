@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from vptori_cli.breakup.search.runner import Tried
+from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.cli.output import say
 from vptori_cli.kam.newton.records import Plan
 from vptori_cli.run.fit import estimate_run
-from vptori_cli.run.progress import Observer
+from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
 
@@ -20,7 +20,7 @@ from vptori_cli.store.run import Run
 _SECONDS_A_LINE = 5
 
 
-class _Lines(Observer):
+class _Lines(ProgressObserver):
     def __init__(self, problem: Problem, show_attempt: Callable[[str], None]) -> None:
         self._name, self._show_attempt = problem.definition.continued, show_attempt
         # Runs from one shell script share a log, so there each line names its path.
@@ -43,7 +43,7 @@ class _Lines(Observer):
             + ("" if estimate is None else f" ε_cr ~ {estimate:.4g}")
         )
 
-    def tried(self, found: Tried) -> None:
+    def tried(self, found: ProbeResult) -> None:
         where, verdict = f"{self._name} = {found.eps:.9g}", found.trial.verdict.name.lower()
         text = f"{self._prefix}orbits of length {found.trial.length:,} at {where}: {verdict}"
         (self._show_attempt if sys.stderr.isatty() else say)(text)
@@ -62,7 +62,7 @@ def _size(shape: tuple[int, ...]) -> str:
 
 
 @contextmanager
-def run_progress(problem: Problem, task: str = "finding the first torus") -> Iterator[Observer]:
+def run_progress(problem: Problem, task: str = "finding the first torus") -> Iterator[ProgressObserver]:
     """A line for each saved torus; on a terminal, also a spinner with the attempt under way."""
     if not sys.stderr.isatty():
         yield _Lines(problem, lambda text: None)

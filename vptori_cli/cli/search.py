@@ -12,7 +12,7 @@ from vptori_cli.cli.output import output_file, print_fields, print_json, say, sh
 from vptori_cli.core.errors import InputError
 
 if TYPE_CHECKING:
-    from vptori_cli.explore.robust_ensemble import Ensemble
+    from vptori_cli.explore.robust_ensemble import SearchEnsemble
 
 _CAUTION = "This is the best torus that the search saw, not a proven optimum."
 
@@ -55,8 +55,12 @@ def search(
     from vptori_cli.start.memory import check_fits
     from vptori_cli.store.files import replacing
 
-    def told(survivors: Ensemble, count: int, length: int) -> None:
-        near = f", such as ω = {shown(definition.stated(survivors.omega[0].tolist()), '.6g')}" if len(survivors) else ""
+    def told(survivors: SearchEnsemble, count: int, length: int) -> None:
+        near = (
+            f", such as ω = {shown(definition.to_spec_omega(survivors.omega[0].tolist()), '.6g')}"
+            if len(survivors)
+            else ""
+        )
         share = f"{len(survivors):,} of {count:,} orbits of length {length:,}"
         say(f"{name} = {survivors.eps:<10.6g} {share} are on tori{near}")
 

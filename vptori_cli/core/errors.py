@@ -30,7 +30,7 @@ class StorageError(OSError):
 
 
 @contextmanager
-def under(*key: str | int) -> Iterator[None]:
+def at_key(*key: str | int) -> Iterator[None]:
     """Place any InputError raised inside under `key`."""
     try:
         yield

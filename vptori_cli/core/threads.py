@@ -44,7 +44,9 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def share(task: Callable[[int], object], count: int, threads: int, cancel: Callable[[], None] = lambda: None) -> None:
+def parallel_for(
+    task: Callable[[int], object], count: int, threads: int, cancel: Callable[[], None] = lambda: None
+) -> None:
     """Call `task` on 0 ... count - 1, in one contiguous portion for each thread. `cancel` asks long tasks to end."""
     threads = max(1, min(threads, count))
 

@@ -11,12 +11,12 @@ from vptori_cli.breakup.greene.thresholds import Threshold, spoiling, threshold
 from vptori_cli.checks.assumptions import probe_values
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.threads import thread_count
-from vptori_cli.periodic.symmetric import Family
+from vptori_cli.periodic.symmetric import SymmetricFamily
 from vptori_cli.rotation.farey import FareyPath, turns_towards
 from vptori_cli.rotation.fraction import convergents
-from vptori_cli.scaling.tori import in_working_units, points_on, step_unit
+from vptori_cli.scaling.tori import points_on, step_unit, to_scaled_variables
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start.first_torus import start_of
+from vptori_cli.start.first_torus import solve_first_torus
 from vptori_cli.start.solver import system_of
 
 # Shorter orbits are too far from the torus to say anything of its breakup.
@@ -32,7 +32,7 @@ class Approximants:
             raise InputError(f"Greene's criterion needs a map of 2 or 3 variables, which {name} is not; use fit-epscr")
         if problem.definition.shearless:
             raise InputError("Greene's criterion is not available for a shearless circle; use fit-epscr")
-        system, self.start = in_working_units(system, start_of(problem).torus)
+        system, self.start = to_scaled_variables(system, solve_first_torus(problem).torus)
         self.system, self.direction = system, schedule.direction
         if not self.start.is_rotational or system.level_count or system.chain.period > 1:
             raise InputError("Greene's criterion is available for rotational tori only; use fit-epscr")
@@ -45,7 +45,9 @@ class Approximants:
             )
         self.omega = tuple(self.start.omega.tolist())
         unit = step_unit(system, self.start, replace(schedule, stop=None))
-        self.families = [Family(system, vector, unit) for vector in _vectors(self.omega, problem.farey, max_period)]
+        self.families = [
+            SymmetricFamily(system, vector, unit) for vector in _vectors(self.omega, problem.farey, max_period)
+        ]
 
     def thresholds(self, bound: float) -> Iterator[Threshold]:
         """Where each orbit's residue passes `bound`, shortest first."""

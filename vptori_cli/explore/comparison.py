@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vptori_cli.analysis.locating import meet
+from vptori_cli.analysis.locating import intersect_lines
 from vptori_cli.breakup.greene.thresholds import from_flat_torus
 from vptori_cli.explore.approximants import Approximants
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.periodic.symmetric import Family, PeriodicOrbit
-from vptori_cli.scaling.tori import working_torus
+from vptori_cli.periodic.symmetric import SymmetricFamily, SymmetricOrbit
+from vptori_cli.scaling.tori import scaled_torus_of
 
 # d(n) costs a sum of the whole series at each point of each orbit, so it stops here.
 COMPARED_PERIOD = 8000
@@ -33,7 +33,7 @@ class Comparison:
 
 def compare(approximants: Approximants, torus: Torus) -> Iterator[Comparison]:
     """Each orbit up to COMPARED_PERIOD that can be followed as far as the torus, shortest first."""
-    system, scaled = approximants.system, working_torus(approximants.system, torus)
+    system, scaled = approximants.system, scaled_torus_of(approximants.system, torus)
     action_unit = system.units.variables[int(system.is_angle.argmin())]
     for family in (family for family in approximants.families if family.vector[-1] <= COMPARED_PERIOD):
         for *_, found in deque(from_flat_torus(family, approximants.start, approximants.direction, torus.eps), 1):
@@ -45,9 +45,9 @@ def compare(approximants: Approximants, torus: Torus) -> Iterator[Comparison]:
                 yield Comparison(found.period, found.residue, distance, free, difference)
 
 
-def _vertical_distance(family: Family, found: PeriodicOrbit, torus: Torus) -> float:
+def _vertical_distance(family: SymmetricFamily, found: SymmetricOrbit, torus: Torus) -> float:
     """d(n): the mean distance in the action between the orbit's points and the torus at the same angles."""
     system, theta = family.system, np.outer(found.turns, np.arange(found.period)) % found.period / found.period
     upwards = np.tile(np.where(system.is_angle, 0.0, 1.0)[:, None], found.period)
-    met = meet(system, torus, theta, family.points(found), upwards)
+    met = intersect_lines(system, torus, theta, family.points(found), upwards)
     return float(abs(met.along).mean()) if met.is_found.all() else math.nan

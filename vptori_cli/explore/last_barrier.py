@@ -14,10 +14,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from vptori_cli.analysis.fitting import fits_short_orbits, torus_of, torus_of_short_orbit
-from vptori_cli.analysis.locating import foot
-from vptori_cli.analysis.sampling import coarse_view, sample, strongest
+from vptori_cli.analysis.locating import nearest_point
+from vptori_cli.analysis.sampling import coarse_view, sample, truncate_series
 from vptori_cli.analysis.volume import volume
-from vptori_cli.birkhoff.frequency_analysis import motion
+from vptori_cli.birkhoff.frequency_analysis import analyze_orbit
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.errors import InputError
@@ -25,15 +25,15 @@ from vptori_cli.core.status import Termination
 from vptori_cli.formula.expression import parse
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.events import first_exits
-from vptori_cli.integrate.orbits import follow
-from vptori_cli.kam.newton.records import Solved
-from vptori_cli.scaling.tori import in_working_units, users_torus
+from vptori_cli.integrate.orbits import integrate_orbits
+from vptori_cli.kam.newton.records import SolvedTorus
+from vptori_cli.scaling.tori import to_scaled_variables, user_torus_of
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start import memory
 from vptori_cli.start.level_set import on_level
-from vptori_cli.start.orbits import launch
+from vptori_cli.start.orbits import prepare_orbits
 from vptori_cli.start.solver import policy_of, system_of
-from vptori_cli.start.through_point import Finder
+from vptori_cli.start.through_point import TorusFinder
 from vptori_cli.systems.conditions import Condition
 
 log = logging.getLogger(__name__)
@@ -117,9 +117,9 @@ class _Search:
         self.problem, self.ends = problem, ends
         self.system, self.parameters = system_of(problem.definition), problem.start_parameters(eps)
         places = np.linspace(0, 1, _ROUNDS[0].starts)
-        columns = self.system.columns(self.parameters, len(places))
-        orbits = launch(problem, self._straight(places), columns, ends, _TYPICAL)
-        self.finder = Finder(self.system, self.parameters, policy_of(problem), orbits.system).on_chain(chain)
+        columns = self.system.parameter_columns(self.parameters, len(places))
+        orbits = prepare_orbits(problem, self._straight(places), columns, ends, _TYPICAL)
+        self.finder = TorusFinder(self.system, self.parameters, policy_of(problem), orbits.system).on_chain(chain)
         self.working, self.solved_rows = self.finder.working, orbits.solved
         # A chain's unit of time is that many periods of the forcing.
         self.dt = orbits.dt / chain.period if self.system.is_flow else orbits.dt
@@ -197,7 +197,7 @@ class _Search:
                 continue
             # Free parameters must keep their values, and only a torus through the point itself is sure to.
             solved = self.finder.verified(guess, point if self.problem.definition.own_free else None)
-            if isinstance(solved, Solved):
+            if isinstance(solved, SolvedTorus):
                 log.info("there is a torus through %s", self.words(place))
                 self.inner, self.residual = _Candidate(place, solved.torus), solved.convergence.residual
                 return
@@ -225,7 +225,7 @@ class _Search:
         # The orbit gave ω only so well, so the torus meets the line a little to one side. A secant finds where.
         here, nearer = (self._side(torus, point) for point in self.points([place, place - _NUDGE]).T)
         point = definition.named(self.points([place - _NUDGE * here / (here - nearer)])[:, 0])
-        omega = definition.stated(torus.omega.tolist())
+        omega = definition.to_spec_omega(torus.omega.tolist())
         return Edge(torus, point, omega, volume(self.system, torus), beyond, self.residual, reason)
 
     def _unverified(self, place: float) -> str:
@@ -241,38 +241,38 @@ class _Search:
 
     def _columns(self, places: Array) -> tuple[Array, Array]:
         """The parameters and the starts, as the orbit engine takes them."""
-        parameters = self.working.columns(self.finder.working_parameters, len(places))
-        return parameters, self.working.working_points(self.points(places))
+        parameters = self.working.parameter_columns(self.finder.to_scaled_parameters, len(places))
+        return parameters, self.working.to_scaled(self.points(places))
 
     def _tori(self, places: Array, length: int) -> Iterator[tuple[float, Torus]]:
         """The places whose orbits seem to fill tori, with their series in the user's units."""
-        working, parameters, is_short = self.working, self.finder.working_parameters, fits_short_orbits(self.working)
+        working, parameters, is_short = self.working, self.finder.to_scaled_parameters, fits_short_orbits(self.working)
         length = 4 * math.ceil(_SHORT_TURNS / self.dt / 4) if is_short else length
         # Compiled orbits go a few at a time, so that those beyond the last torus are all that is followed.
         groups = np.array_split(places, max(1, len(places) // 4)) if working.is_compiled else [places]
         for group in (group for group in groups if len(group)):
-            orbits = follow(working, *self._columns(group), length, self.dt)
+            orbits = integrate_orbits(working, *self._columns(group), length, self.dt)
             for index, place in enumerate(group.tolist()):
                 path, moves = (np.ascontiguousarray(array[..., index]) for array in (orbits.path, orbits.moves))
                 self.ranges[place] = np.array([path.min(1), path.max(1)])
                 with np.errstate(all="ignore"):  # the orbit may have escaped
-                    found = motion(working, path, moves, self.dt)
+                    found = analyze_orbit(working, path, moves, self.dt)
                 if found.kind == "torus":
-                    yield place, users_torus(working, torus_of(working, found, parameters))
+                    yield place, user_torus_of(working, torus_of(working, found, parameters))
                 elif is_short and (guess := torus_of_short_orbit(working, path, self.dt, parameters)):
-                    yield place, users_torus(working, guess)
+                    yield place, user_torus_of(working, guess)
 
     def _is_a_barrier(self, guess: Torus) -> bool:
         """Whether a torus parts the line's ends, and is no island's that the search only came across."""
         if guess.chain != self.working.chain:
             return False
-        near, far = (self._side(strongest(guess, _MODES), point) for point in self.sides)
+        near, far = (self._side(truncate_series(guess, _MODES), point) for point in self.sides)
         return near * far < 0
 
     def _side(self, torus: Torus, point: Array) -> float:
         """A point's distance from a torus, with a sign for the side."""
-        working, scaled = in_working_units(self.system, torus)
-        return foot(working, scaled, working.working_points(point))[1]
+        working, scaled = to_scaled_variables(self.system, torus)
+        return nearest_point(working, scaled, working.to_scaled(point))[1]
 
     def _bounds(self, torus: Torus) -> tuple[Array, Array]:
         """The box that an orbit must pass to count as leaving, in the user's units.
@@ -285,7 +285,7 @@ class _Search:
         return every.min(1) - margins, every.max(1) + margins
 
     def _nearest_leaving(self, inner: _Candidate) -> float | None:
-        least, most = (self.working.working_points(bound) for bound in self._bounds(inner.torus))
+        least, most = (self.working.to_scaled(bound) for bound in self._bounds(inner.torus))
         have_left = [place for place, (low, high) in self.ranges.items() if not ((low >= least) & (high <= most)).all()]
         return min((place for place in have_left + self.seen_to_leave if place > inner.place), default=None)
 

@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 
 from vptori_cli.birkhoff.classification import reads_drifts
-from vptori_cli.breakup.existence.criterion import Verdict
+from vptori_cli.breakup.existence.criterion import Outcome
 from vptori_cli.breakup.search.bracket import Bracket
-from vptori_cli.breakup.search.runner import Tried
+from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.core.errors import InputError
-from vptori_cli.explore.robust_ensemble import Breeder, Ensemble
+from vptori_cli.explore.robust_ensemble import EnsembleResampler, SearchEnsemble
 from vptori_cli.kam.initial.guess import guessed_torus
 from vptori_cli.kam.initial.start_formulas import StartFormulas
-from vptori_cli.rotation.robust import Robust, robust_near
-from vptori_cli.run.bracketing import smooth_torus, stages
+from vptori_cli.rotation.robust import RobustFrequency, robust_near
+from vptori_cli.run.bracketing import bracket_stages, smooth_torus
 from vptori_cli.run.compute import run_problem
 from vptori_cli.run.fit import extrapolate
-from vptori_cli.run.progress import Observer
-from vptori_cli.scaling.tori import in_working_units, points_on, step_unit
+from vptori_cli.run.progress import ProgressObserver
+from vptori_cli.scaling.tori import points_on, step_unit, to_scaled_variables
 from vptori_cli.spec.problem import Keep, Problem
 from vptori_cli.start.first_torus import check_spec_about
 from vptori_cli.start.solver import policy_of, system_of
@@ -46,7 +46,7 @@ _TIE = 1e-4
 
 
 @dataclass(frozen=True)
-class Found:
+class SearchResult:
     """The best torus that was seen. `point` lies on it at the `parameters`, where it was last confirmed.
 
     That is too near breakup to start a run from. `through` is a point of the same torus well before, as a spec has it.
@@ -60,50 +60,52 @@ class Found:
     through: dict[str, float]
 
 
-class _Witnesses(Observer):
+class _Witnesses(ProgressObserver):
     """Keeps the orbits that confirm the torus, and passes the news on."""
 
-    def __init__(self, other: Observer) -> None:
-        self.other, self.confirmed = other, dict[float, Tried]()
+    def __init__(self, other: ProgressObserver) -> None:
+        self.other, self.confirmed = other, dict[float, ProbeResult]()
 
-    def tried(self, found: Tried) -> None:
-        if found.trial.verdict is Verdict.CONFIRMED:
+    def tried(self, found: ProbeResult) -> None:
+        if found.trial.verdict is Outcome.CONFIRMED:
             self.confirmed[found.eps] = found
         self.other.tried(found)
 
 
 def run_search(
     problem: Problem, box: Sequence[tuple[float, float]], width: float, seed: int,
-    told: Callable[[Ensemble, int, int], None], observer: Observer,
-) -> Found:  # fmt: skip
+    told: Callable[[SearchEnsemble, int, int], None], observer: ProgressObserver,
+) -> SearchResult:  # fmt: skip
     """Search the box, and bracket the best torus."""
     system, definition = system_of(problem.definition), problem.definition
-    if not reads_drifts(system) or not system.freedom or definition.shearless:
+    if not reads_drifts(system) or not system.frequency_ratio_count or definition.shearless:
         need = "a search needs rotational tori with a twist, so all but one variable must be angles"
         raise InputError(f"{need}; use `vptori scan`")
     bounds, schedule = np.array(box).T, replace(problem.schedule, stop=None, include=(), step=None)
     # Not quite the centre, at which the twist of a symmetric system may vanish.
-    middle = np.array(definition.completed(bounds[0] + 0.53 * np.ptp(bounds, axis=0)))
+    middle = np.array(definition.to_full_omega(bounds[0] + 0.53 * np.ptp(bounds, axis=0)))
     with problem.locating():
         guess = guessed_torus(StartFormulas(system, middle, schedule.start), policy_of(problem).first_grid(system.d))
     guess = replace(guess, parameters={**guess.parameters, **{name: 0.0 for _, name in definition.drifts}})
-    working, guess = in_working_units(system, guess)
+    working, guess = to_scaled_variables(system, guess)
     check_spec_about(problem, working, points_on(guess), guess.parameters)
     point, time = guess(np.full(system.d, 0.0 if system.is_time.any() else 0.25)), working.units.time
 
-    def tell(survivors: Ensemble, count: int, length: int) -> None:
+    def tell(survivors: SearchEnsemble, count: int, length: int) -> None:
         told(replace(survivors, omega=survivors.omega / time), count, length)
 
     rising = replace(schedule, unit=step_unit(working, guess, schedule))
-    breeder = Breeder(working, rising, point, guess.parameters, bounds * time, np.random.default_rng(seed), tell)
+    breeder = EnsembleResampler(
+        working, rising, point, guess.parameters, bounds * time, np.random.default_rng(seed), tell
+    )
     survivors = breeder.best()
     survivors = replace(survivors, omega=survivors.omega / time)
     problem = replace(problem, schedule=schedule, through=None, keep=Keep(6), width=None)
     problem = replace(problem, method="adaptive", solvability="mean")
     with tempfile.TemporaryDirectory(prefix="vptori-") as folder:
 
-        def run_of(candidate: Robust, n_max: int) -> Run:
-            case = replace(problem, omega=definition.completed(candidate.omega), n_max=min(n_max, problem.n_max))
+        def run_of(candidate: RobustFrequency, n_max: int) -> Run:
+            case = replace(problem, omega=definition.to_full_omega(candidate.omega), n_max=min(n_max, problem.n_max))
             try:
                 return run_problem(case, Path(folder, "run.h5"), True).run
             except InputError:  # the start is too far from integrable for a flat guess
@@ -120,9 +122,9 @@ def run_search(
         assert best
         log.info("bracketing %s", best)
         run, witnesses = run_of(best, problem.n_max), _Witnesses(observer)
-        *_, bracket = stages(run, width, witnesses, seed)
+        *_, bracket = bracket_stages(run, width, witnesses, seed)
         torus, smooth = run.torus(), smooth_torus(run)
-    point, parameters = torus(np.zeros(system.d)), system.vector(torus.parameters)
+    point, parameters = torus(np.zeros(system.d)), system.parameter_vector(torus.parameters)
     exists = torus.eps if bracket.confirmed is None else bracket.confirmed
     bracket = replace(bracket, exists=exists)
     if witness := witnesses.confirmed.get(exists):
@@ -133,28 +135,28 @@ def run_search(
     through = definition.named(smooth(np.zeros(system.d)))
     through |= {name: smooth.parameters[name] for name in (*definition.own_free, definition.continued)}
     named = dict(zip(definition.parameter_names, parameters.tolist(), strict=True))
-    return Found(best.omega, bracket, definition.named(point), named, spec, through)
+    return SearchResult(best.omega, bracket, definition.named(point), named, spec, through)
 
 
-def _from_an_orbit(problem: Problem, breeder: Breeder) -> Problem:
+def _from_an_orbit(problem: Problem, breeder: EnsembleResampler) -> Problem:
     """The same problem, with a point of the first torus in place of its ω."""
     working, definition = breeder.system, problem.definition
     point, free = breeder.start_for(np.array(problem.omega) * working.units.time)
     values = dict(zip(definition.own_free, (free * working.units.free).tolist(), strict=False))
-    through = tuple(working.users_points(point).tolist())
+    through = tuple(working.to_user(point).tolist())
     return replace(problem, definition=with_values(definition, values), omega=(), through=through)
 
 
-def _candidates(problem: Problem, survivors: Ensemble, bounds: Any) -> list[Robust]:
+def _candidates(problem: Problem, survivors: SearchEnsemble, bounds: Any) -> list[RobustFrequency]:
     """Robust ω near the best few survivors. With a driven angle, whose frequency is fixed, they stay as they are."""
-    definition, found = problem.definition, dict[tuple[float, ...], Robust]()
+    definition, found = problem.definition, dict[tuple[float, ...], RobustFrequency]()
     steady, distinct = definition.is_steady, list[Any]()
-    for omega in (np.array(definition.stated(row.tolist())) for row in survivors.omega):
+    for omega in (np.array(definition.to_spec_omega(row.tolist())) for row in survivors.omega):
         same = _SAME * (abs(omega).max() if steady else 1.0)
         if len(found) < _CANDIDATES and all(abs(omega - other).max() > same for other in distinct):
             distinct.append(omega)
             near = [robust_near(omega.tolist(), steady, within) for within in _WITHIN if not definition.drifts]
             inside = [r for r in near if r and (bounds[0] <= r.omega).all() and (r.omega <= bounds[1]).all()]
-            as_it_is = Robust(tuple(omega.tolist()), {"value": omega.tolist()}, "sampled")
+            as_it_is = RobustFrequency(tuple(omega.tolist()), {"value": omega.tolist()}, "sampled")
             found |= {robust.omega: robust for robust in inside or [as_it_is]}
     return list(found.values())[:_CANDIDATES]

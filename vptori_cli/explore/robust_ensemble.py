@@ -11,13 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from vptori_cli.birkhoff.averages import Reading, Signal
-from vptori_cli.birkhoff.frequency_error import Averaging
+from vptori_cli.birkhoff.averages import Observable, Observables
+from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
 from vptori_cli.birkhoff.regularity import twist_change
 from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import FARTHEST, Schedule
-from vptori_cli.integrate.time_step import FINE, time_step
+from vptori_cli.integrate.time_step import FINE_STEP_ERROR, time_step
 from vptori_cli.systems.levels import along_level, onto_level
 from vptori_cli.systems.system import System
 
@@ -63,7 +63,7 @@ _STEERING_LENGTHS = (50, 100, 200, 500, 1000, 3000, 10_000, 10_000)
 
 
 @dataclass(frozen=True)
-class Ensemble:
+class SearchEnsemble:
     """m orbits at `eps`, best first. `unknowns` (m, d) are their actions and free parameters."""
 
     eps: float
@@ -75,13 +75,13 @@ class Ensemble:
     def __len__(self) -> int:
         return len(self.omega)
 
-    def take(self, index: Indices) -> Ensemble:
+    def take(self, index: Indices) -> SearchEnsemble:
         arrays = self.unknowns, self.omega, self.twists, self.first_determinants
-        return Ensemble(self.eps, *(array[index] for array in arrays))
+        return SearchEnsemble(self.eps, *(array[index] for array in arrays))
 
 
 @dataclass(frozen=True)
-class Breeder:
+class EnsembleResampler:
     """Works from one orbit at the start, with its `point` and `parameters`. `box` (2, stated) bounds ω.
 
     All is in the working units of `system`.
@@ -94,12 +94,12 @@ class Breeder:
     box: Array
     random: np.random.Generator
     # It is called with the survivors of each round, how many there were at first, and their length.
-    on_round: Callable[[Ensemble, int, int], None]
+    on_round: Callable[[SearchEnsemble, int, int], None]
 
-    def best(self) -> Ensemble:
+    def best(self) -> SearchEnsemble:
         """The orbits that lasted longest."""
         system, schedule = self.system, self.schedule
-        effort = _FOR_MORE_FREQUENCIES if system.freedom > 1 else _FOR_ONE_FREQUENCY
+        effort = _FOR_MORE_FREQUENCIES if system.frequency_ratio_count > 1 else _FOR_ONE_FREQUENCY
         lengths, work = effort.lengths, effort.work * (_FLOW_COST if system.is_flow else 1)
         counts = [max(_FEWEST, round(work / (length * self._averaging.steps))) for length in lengths]
 
@@ -115,9 +115,11 @@ class Breeder:
             passed, distance = earlier + stage, schedule.distance(stage[-1].eps)
         return passed[-1]
 
-    def _stage(self, passed: list[Ensemble], reached: float, length: int, count: int, retreat: float) -> list[Ensemble]:
+    def _stage(
+        self, passed: list[SearchEnsemble], reached: float, length: int, count: int, retreat: float
+    ) -> list[SearchEnsemble]:
         """The rounds that orbits of one length pass. It goes back from `reached` until one passes, and then climbs."""
-        stage: list[Ensemble] = []
+        stage: list[SearchEnsemble] = []
         distance, step, failures = reached * (1 - retreat), retreat / 4, 0
         for _ in range(_MOST_ROUNDS):
             parents = stage or [found for found in passed if self.schedule.distance(found.eps) <= distance]
@@ -147,15 +149,15 @@ class Breeder:
         return self._starts(np.array([[action, *free]]), start)[1][:, 0], np.array(free)
 
     @cached_property
-    def _averaging(self) -> Averaging:
+    def _averaging(self) -> FrequencyEstimator:
         system = self.system
-        signals = tuple(Signal(int(row)) for row in np.flatnonzero(system.is_angle))
-        rate = max(system.definition.completed(abs(self.box).max(0).tolist())) if system.is_flow else 1.0
-        dt = time_step(system, system.columns(self.parameters), self.point[:, None], FINE)
+        signals = tuple(Observable(int(row)) for row in np.flatnonzero(system.is_angle))
+        rate = max(system.definition.to_full_omega(abs(self.box).max(0).tolist())) if system.is_flow else 1.0
+        dt = time_step(system, system.parameter_columns(self.parameters), self.point[:, None], FINE_STEP_ERROR)
         # The step is chosen at the start, where an integrable flow may need none but the longest.
-        return Averaging.of(system, Reading(signals, np.eye(system.d)), rate, min(dt, 1 / (16 * rate)))
+        return FrequencyEstimator.of(system, Observables(signals, np.eye(system.d)), rate, min(dt, 1 / (16 * rate)))
 
-    def _spread(self, count: int) -> Ensemble:
+    def _spread(self, count: int) -> SearchEnsemble:
         """Orbits at the start whose ω are spread evenly over the box, by Newton's method from the one that is given."""
         system, start = self.system, self.schedule.start
         targets = np.ones((count, system.d))
@@ -164,13 +166,13 @@ class Breeder:
         first = self._measured(unknowns[:1], start, _SHORT)[0]
         for part in (0.2, 0.4, 0.6, 0.8, 1, 1, 1, 1):
             omega, twists = self._measured(unknowns, start, _SHORT)
-            found = Ensemble(start, unknowns, omega, twists, np.linalg.det(twists))
+            found = SearchEnsemble(start, unknowns, omega, twists, np.linalg.det(twists))
             unknowns = self._steered(found, first + part * (targets - first))
         if not (inside := self._inside(found.omega) & (found.first_determinants != 0)).any():
             raise InputError(f"no orbit at {system.definition.continued} = {start:g} has its ω in this box")
         return found.take(np.flatnonzero(inside))
 
-    def _bred(self, parents: Ensemble, distance: float, length: int, count: int) -> Ensemble:
+    def _bred(self, parents: SearchEnsemble, distance: float, length: int, count: int) -> SearchEnsemble:
         # Each parent has one child that keeps the parent's ω, if there is room.
         children = parents.take(self.random.permutation(len(parents))[np.arange(count) % len(parents)])
         widths = np.r_[np.ptp(self.box, axis=0), np.zeros(self.system.d - self.box.shape[1])]
@@ -180,7 +182,7 @@ class Breeder:
         targets = children.omega + scales * widths * self.random.normal(size=children.omega.shape)
         return self._tested(children, targets, distance, length)
 
-    def _tested(self, orbits: Ensemble, targets: Array, distance: float, length: int) -> Ensemble:
+    def _tested(self, orbits: SearchEnsemble, targets: Array, distance: float, length: int) -> SearchEnsemble:
         """Those that lie on tori, after they are steered towards their targets."""
         eps = self.schedule.after(self.schedule.start, distance)
         orbits = replace(orbits, eps=eps, unknowns=self._steered(orbits, targets))
@@ -201,7 +203,7 @@ class Breeder:
             omega_before, twists_before = orbits.omega, orbits.twists
         return orbits
 
-    def _steered(self, orbits: Ensemble, targets: Array) -> Array:
+    def _steered(self, orbits: SearchEnsemble, targets: Array) -> Array:
         """One Newton step, in the action and in those free parameters that are not constrained."""
         definition = self.system.definition
         moves = [True, *(name not in definition.constraints for name in definition.free)]
@@ -212,9 +214,12 @@ class Breeder:
         """The parameters, points and upward directions of some orbits. Any further action keeps them on the level."""
         system, m = self.system, len(unknowns)
         action, *others = np.flatnonzero(~system.is_angle).tolist()
-        parameters, points = system.columns(system.definition.parameter_values(eps), m), np.tile(self.point[:, None], m)
+        parameters, points = (
+            system.parameter_columns(system.definition.parameter_values(eps), m),
+            np.tile(self.point[:, None], m),
+        )
         parameters[: system.free_count], points[action] = unknowns[:, 1:].T, unknowns[:, 0]
-        named, upwards = system.by_name(parameters), np.tile(np.eye(system.n)[:, [action]], m)
+        named, upwards = system.parameters_by_name(parameters), np.tile(np.eye(system.n)[:, [action]], m)
         points = onto_level(system, points, named, others)
         return parameters, points, along_level(system, points, named, upwards, others)
 

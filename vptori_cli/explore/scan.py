@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.birkhoff.classification import Survey, reads_drifts, survey
+from vptori_cli.birkhoff.classification import Classification, classify_orbits, reads_drifts
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.integrate.events import Exits, first_exits
 from vptori_cli.spec.problem import Problem
 from vptori_cli.spec.ranges import MAX_LENGTH, Axis
-from vptori_cli.start.orbits import Launch, launch
+from vptori_cli.start.orbits import OrbitSetup, prepare_orbits
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.system import System
@@ -50,8 +50,8 @@ class Scan:
     """
 
     axes: Sequence[Axis]
-    orbits: Launch
-    found: Survey
+    orbits: OrbitSetup
+    found: Classification
     exits: Exits | None = None
     limit: float = 0.0
 
@@ -59,7 +59,7 @@ class Scan:
     def points(self) -> dict[str, Array]:
         """Every variable of the starts, and any parameter that is scanned."""
         system, scanned = self.orbits.system, [axis.name for axis in self.axes]
-        parameters = system.by_name(self.orbits.parameters)
+        parameters = system.parameters_by_name(self.orbits.parameters)
         variables = dict(zip(system.definition.variables, self.orbits.starts, strict=True))
         return variables | {name: parameters[name] for name in scanned if name in parameters}
 
@@ -90,27 +90,29 @@ def run_scan(
 ) -> Scan:  # fmt: skip
     """Follow every orbit. `done` is told how many more are finished."""
     starts, parameters = _laid_out(problem, axes, eps)
-    orbits = launch(problem, starts, parameters, [axis.name for axis in axes])
+    orbits = prepare_orbits(problem, starts, parameters, [axis.name for axis in axes])
     if left_out := starts.shape[1] - len(orbits.places):
         log.info("%d start(s) are left out, since they can't be put on the level", left_out)
     system, dt, (parameters, starts) = orbits.system, orbits.dt, orbits.working
     if not until:
-        found = survey(system, parameters, starts, _steps(system, length, dt), dt, done)
+        found = classify_orbits(system, parameters, starts, _steps(system, length, dt), dt, done)
         return Scan(axes, orbits, _in_users_units(system, found))
 
     usual = _LENGTH_UNTIL // _FLOW_COST if system.is_flow else _LENGTH_UNTIL
     length = length or (usual if system.is_compiled else _LENGTH_UNTIL_IN_PYTHON)
     exits = first_exits(system, until, parameters, starts, length, dt, done)
     # What the others do instead is found as in any scan.
-    found = Survey.of_escaped(len(orbits.places), system.d)
+    found = Classification.of_escaped(len(orbits.places), system.d)
     if len(stayed := np.flatnonzero(np.isnan(exits.time) & ~exits.escaped)):
         steps = max(min(_steps(system, None, dt), length), math.ceil(_FEWEST_TURNS / dt) + 3) // 4 * 4
-        found.put(stayed, survey(system, parameters[:, stayed], starts[:, stayed], steps, dt, lambda count: None))
+        found.put(
+            stayed, classify_orbits(system, parameters[:, stayed], starts[:, stayed], steps, dt, lambda count: None)
+        )
     exits = replace(exits, time=exits.time * system.time_unit)
     return Scan(axes, orbits, _in_users_units(system, found), exits, length * dt * system.time_unit)
 
 
-def _in_users_units(system: System, found: Survey) -> Survey:
+def _in_users_units(system: System, found: Classification) -> Classification:
     return replace(found, omega=found.omega / system.units.time, lyapunov=found.lyapunov / system.time_unit)
 
 
@@ -129,7 +131,7 @@ def _laid_out(problem: Problem, axes: Sequence[Axis], eps: float | None) -> tupl
         fixed = {name: value for name, value in zip(names, combination, strict=True) if name in first}
         eps, free = (first | fixed)[definition.continued], system.free_values(first | fixed)
         with problem.locating():
-            table.append(system.vector(definition.parameter_values(eps, free, fixed)))
+            table.append(system.parameter_vector(definition.parameter_values(eps, free, fixed)))
     by_axes = np.array(table).T.reshape(-1, *map(len, varied))
     return starts, np.broadcast_to(by_axes, (len(first), *grids[0].shape)).reshape(len(first), -1)
 

@@ -10,7 +10,7 @@ from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, cast
 
-from vptori_cli.core.errors import InputError, Key, under
+from vptori_cli.core.errors import InputError, Key, at_key
 from vptori_cli.formula.expression import Formula, Functions, parse
 from vptori_cli.formula.vocabulary import canonical_name
 
@@ -23,7 +23,7 @@ MAX_COUPLED = 5
 
 
 @dataclass(frozen=True)
-class Line:
+class NamedFormula:
     """`name = formula`, or `name(arguments) = formula`. `key` is where it stands in the spec.
 
     With a `guess`, the name is instead an unknown, which makes the formula 0.
@@ -58,17 +58,17 @@ class Line:
 class Block:
     """Lines that need each other. The `solved` are found together, and the `plain` follow from them in order."""
 
-    solved: tuple[Line, ...]
-    plain: tuple[Line, ...]
+    solved: tuple[NamedFormula, ...]
+    plain: tuple[NamedFormula, ...]
 
 
-def read_lines(section: str, entries: Mapping[str, Any] | None) -> list[Line]:
+def read_lines(section: str, entries: Mapping[str, Any] | None) -> list[NamedFormula]:
     """The entries of one block of a spec."""
     if len(entries or {}) > MAX_ENTRIES:
         raise InputError(f"at most {MAX_ENTRIES} entries are allowed", (section,))
-    lines: dict[str, Line] = {}
+    lines: dict[str, NamedFormula] = {}
     for head, entry in (entries or {}).items():
-        with under(section, head):
+        with at_key(section, head):
             function = re.fullmatch(r"([^(]*)\((.*)\)", head) if section == "definitions" else None
             name = canonical_name(function[1] if function else head)
             arguments = tuple(map(canonical_name, function[2].split(","))) if function else ()
@@ -76,9 +76,9 @@ def read_lines(section: str, entries: Mapping[str, Any] | None) -> list[Line]:
                 raise InputError(f"'{name}' is given twice")
             if section == "unknowns":
                 equation, guess = _difference(entry["equation"]), parse(entry.get("guess", 0))
-                lines[name] = Line(name, (), equation, (section, head), guess)
+                lines[name] = NamedFormula(name, (), equation, (section, head), guess)
             else:
-                lines[name] = Line(name, arguments, parse(entry), (section, head))
+                lines[name] = NamedFormula(name, arguments, parse(entry), (section, head))
     return list(lines.values())
 
 
@@ -88,7 +88,7 @@ def _difference(equation: Text) -> Formula:
     return Formula(str(equation).strip(), (*left.code, *right[0].code, ("-", 2))) if right else left
 
 
-def ordered(lines: Iterable[Line]) -> tuple[Line, ...]:
+def ordered(lines: Iterable[NamedFormula]) -> tuple[NamedFormula, ...]:
     """Each line after those that it uses."""
     by_name = {line.name: line for line in lines}
     graph = {name: sorted(by_name[name].uses & set(by_name)) for name in sorted(by_name)}
@@ -101,7 +101,7 @@ def ordered(lines: Iterable[Line]) -> tuple[Line, ...]:
         raise InputError(f"circular definition: {' needs '.join(cycle[::-1])}{advice}", by_name[cycle[0]].key) from None
 
 
-def ancestry(lines: Iterable[Line]) -> dict[str, set[str]]:
+def ancestry(lines: Iterable[NamedFormula]) -> dict[str, set[str]]:
     """Every name that each line depends on, however indirectly."""
     found = {line.name: line.uses for line in lines}
     for middle, its in found.items():
@@ -111,7 +111,7 @@ def ancestry(lines: Iterable[Line]) -> dict[str, set[str]]:
     return found
 
 
-def blocks(lines: Iterable[Line]) -> tuple[Block, ...]:
+def blocks(lines: Iterable[NamedFormula]) -> tuple[Block, ...]:
     """The lines in groups, each after those that it uses. Only unknowns and primed variables may need themselves."""
     by_name = {line.name: line for line in lines}
     needs = ancestry(by_name.values())
@@ -124,7 +124,7 @@ def blocks(lines: Iterable[Line]) -> tuple[Block, ...]:
         for line in solved:
             if line.name not in needs[line.name]:
                 raise InputError(f"this equation does not involve {line.name}", line.key)
-            if line.guess and (clash := Line("", (), line.guess, ()).uses & set(names)):
+            if line.guess and (clash := NamedFormula("", (), line.guess, ()).uses & set(names)):
                 raise InputError(f"the guess can't use '{min(clash)}', which is found with it", line.key)
         if len(solved) > MAX_COUPLED:
             raise InputError(f"at most {MAX_COUPLED} equations may be coupled", solved[0].key)
@@ -132,11 +132,11 @@ def blocks(lines: Iterable[Line]) -> tuple[Block, ...]:
     return tuple(result)
 
 
-def evaluate(lines: Iterable[Line], values: Mapping[str, Any], functions: Functions) -> dict[str, Any]:
+def evaluate(lines: Iterable[NamedFormula], values: Mapping[str, Any], functions: Functions) -> dict[str, Any]:
     """`values` and those of the plain `lines`, in the arithmetic of `functions`. A helper function is a value too."""
     known = dict(values)
 
-    def value_of(line: Line, *arguments: Any) -> Any:
+    def value_of(line: NamedFormula, *arguments: Any) -> Any:
         local = dict(zip(line.arguments, arguments, strict=True))
         return line.formula.evaluate(known | local, callables(known, functions))
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from vptori_cli.core.threads import PARALLEL_POINTS, share, threads_for
+from vptori_cli.core.threads import PARALLEL_POINTS, parallel_for, threads_for
 
 # ducc0 refuses any OMP_NUM_THREADS but one number, unless it has a count of its own. Its threads are not used here.
 if not os.environ.get("OMP_NUM_THREADS", "1").isdecimal():
@@ -64,7 +64,7 @@ def _in_slabs(length: int, points: int, transform: Callable[[slice], None]) -> N
     count = min(_MOST_SLABS, 2 * (points // PARALLEL_POINTS), length)
     unit = _LANES if length >= _LANES * count else 1
     bounds = [unit * round(length * index / count / unit) for index in range(count)] + [length]
-    share(lambda index: transform(slice(bounds[index], bounds[index + 1])), count, threads_for(points))
+    parallel_for(lambda index: transform(slice(bounds[index], bounds[index + 1])), count, threads_for(points))
 
 
 def _real_to_complex(field: NDArray[Any], out: NDArray[Any], axes: tuple[int, ...]) -> None:

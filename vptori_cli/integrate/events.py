@@ -58,7 +58,7 @@ def first_exits(
     state = {"point": starts, "lost": np.zeros((n, m)), "wound": np.zeros((n, m)), "parameters": parameters}
     state |= {"going": np.ones(m), "time": np.zeros(m), "orbit": np.arange(m, dtype=float)}
     found, made = Exits(np.full(m, np.nan), np.full(m, False)), 0
-    at_once = (system.formula_values(formulas, starts, system.by_name(parameters)) > bounds[:, None]).any(0)
+    at_once = (system.formula_values(formulas, starts, system.parameters_by_name(parameters)) > bounds[:, None]).any(0)
     found.time[at_once], state = 0.0, {name: array[..., ~at_once] for name, array in state.items()}
     done(int(at_once.sum()))
     while count := len(state["orbit"]):

@@ -38,7 +38,7 @@ class Orbits:
     moves: Array
 
 
-def follow(
+def integrate_orbits(
     system: System, parameters: Array, starts: Array, count: int, dt: float = 1.0,
     tangents: Array | None = None, by_free: bool = False, stored: Stored = "points",
 ) -> Orbits:  # fmt: skip

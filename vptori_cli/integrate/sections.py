@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.integrate.orbits import follow
+from vptori_cli.integrate.orbits import integrate_orbits
 from vptori_cli.systems.system import System
 
 # A map's orbit never lands on the section, so the nearest of its points are taken: one in this many.
@@ -37,7 +37,7 @@ def crossings(
     piece = min(steps, max(_STORED // m, _LEAST_PIECE)) if rows else most
     for _ in range(math.ceil(steps / piece)):
         # A crossing is placed from two steps, so each piece has one step of the next.
-        orbits = follow(system, parameters, starts, piece + 1, dt)
+        orbits = integrate_orbits(system, parameters, starts, piece + 1, dt)
         starts = orbits.path[:, -1]
         with np.errstate(all="ignore"):  # an orbit may escape to infinity
             for index in range(m):
@@ -46,7 +46,7 @@ def crossings(
                 met[index] += points.shape[1]
                 points = np.hstack([kept[index], points])
                 if met_nearly and points.shape[1]:
-                    distances = abs(system.wrapped(points - centre)[met_nearly]).max(0)
+                    distances = abs(system.wrap_angles(points - centre)[met_nearly]).max(0)
                     nearest = np.argpartition(distances, min(most, len(distances) - 1))[:most]
                     points = points[:, nearest[np.argsort(distances[nearest])]]
                 kept[index] = points[:, :most]
@@ -57,7 +57,7 @@ def crossings(
 
 def _on_plane(system: System, path: Array, moves: Array, centre: Array, row: int) -> Array:
     """Where a flow's path passes through the level of one variable."""
-    fractions = -system.wrapped(path - centre)[row, :-1] / moves[row, :-1]
+    fractions = -system.wrap_angles(path - centre)[row, :-1] / moves[row, :-1]
     # The margin is for steps that end on the plane, as those of a forced flow do: each such point counts once.
     (at,) = np.nonzero((fractions >= -_MARGIN) & (fractions < 1 - _MARGIN))
     if system.level_count and (moves[row, at] > 0).any():

@@ -9,18 +9,18 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
-from vptori_cli.integrate.orbits import follow
+from vptori_cli.integrate.orbits import integrate_orbits
 from vptori_cli.integrate.stepping import increment
 from vptori_cli.jit.loop import Loop
 from vptori_cli.jit.program import Program
 from vptori_cli.systems.system import System
 
 # The relative error of a step that is as exact as round-off allows.
-EXACT = 2e-15
+ROUND_OFF_STEP_ERROR = 2e-15
 # One that is enough for orbits of some thousands of turns.
-FINE = 3e-14
+FINE_STEP_ERROR = 3e-14
 # One for a Python function, whose steps are costly.
-SLOW = 1e-8
+PYTHON_STEP_ERROR = 1e-8
 # A first, rough step has about this error. It is also the most that is accepted where round-off or a kink sets in.
 _ROUGH = 1e-9
 # On a typical orbit, no angle turns by more than this part of its period in a step.
@@ -56,7 +56,7 @@ def time_step(system: System, parameters: Array, starts: Array, error: float) ->
 def _time_scale(system: System, parameters: Array, starts: Array) -> float:
     """A step that is roughly right at the starts, approached from far below."""
     sizes = np.where(system.is_angle[:, None], system.periods[:, None], abs(starts))
-    speeds = abs(system(starts, system.by_name(parameters)))
+    speeds = abs(system(starts, system.parameters_by_name(parameters)))
     times = (sizes / speeds)[np.isfinite(speeds) & (speeds > 0) & (sizes > 0)]
     # With no such time, every orbit starts at the origin or at rest.
     dt = 2.0 ** round(math.log2(times.min()) - 24) if len(times) else 2.0**-100
@@ -78,20 +78,20 @@ def _refined(system: System, parameters: Array, starts: Array, rough: float, err
     taken again round the one with the largest error.
     """
     count = _POINTS if system.is_compiled else _POINTS_IN_PYTHON
-    pilots = follow(system, parameters, starts, count, rough / _CLOSER)
+    pilots = integrate_orbits(system, parameters, starts, count, rough / _CLOSER)
     # An orbit that blows up would need ever shorter steps. It has no say, or if all do, only their starts have.
     stays = np.isfinite(pilots.ends).all(0)
     points, moves = (array[..., stays] if stays.any() else array[:, :2] for array in (pilots.path, pilots.moves))
     parameters, starts = (array[:, stays] if stays.any() else array for array in (parameters, starts))
     allowed = _allowed_errors(system, points)[:, None]
-    turns = typical(turns_in(system, moves)) * _CLOSER / rough
+    turns = median_of_maxima(turns_in(system, moves)) * _CLOSER / rough
     dt = _rung(min(4 * rough, _MOST_TURN / turns if turns else math.inf))
     before, hardest, errors = None, starts, np.zeros((1, starts.shape[1]))
     while dt > _SHORTEST * rough:
         columns = np.tile(parameters, points.shape[1])
         gaps = _step_errors(system, columns, points.reshape(system.n, -1), dt)[1].reshape(points.shape)
         errors = np.nan_to_num((gaps - 2e-16 * abs(points)) / allowed, posinf=0).max(0)
-        if (worst := typical(errors)) <= error:
+        if (worst := median_of_maxima(errors)) <= error:
             return dt
         # An error that falls no faster than this comes from round-off or a kink, and shorter steps gain little.
         if before and worst < _ROUGH and worst / before[0] > (dt / before[1]) ** 3:
@@ -99,9 +99,9 @@ def _refined(system: System, parameters: Array, starts: Array, rough: float, err
         before, dt = (worst, dt), _rung(dt * min(max((error / worst) ** (1 / 9), 0.25), 1 / _RUNG))
         hardest = points[:, errors.argmax(0), np.arange(points.shape[2])]
         if dt < rough / _CLOSER:
-            points = follow(system, parameters, hardest, 64, before[1] / 32).path
-    named = system.by_name(parameters[:, 0])
-    place = system.place(hardest[:, errors.max(0).argmax()], named)
+            points = integrate_orbits(system, parameters, hardest, 64, before[1] / 32).path
+    named = system.parameters_by_name(parameters[:, 0])
+    place = system.describe_point(hardest[:, errors.max(0).argmax()], named)
     cause = "its equations jump there, are singular, or change too fast"
     raise InputError(f"no time step is short enough to follow the flow near {place}; {cause}")
 
@@ -115,7 +115,7 @@ def _allowed_errors(system: System, points: Array) -> Array:
     return np.asarray(np.where(system.is_angle[:, None], system.periods[:, None], sizes))
 
 
-def typical(values: Array) -> float:
+def median_of_maxima(values: Array) -> float:
     """The median over the orbits of the greatest of the `values` (points, m) along each. Of two, it is the greater."""
     greatest = np.sort(np.nan_to_num(values, posinf=0).max(0))
     return float(greatest[len(greatest) // 2])

@@ -19,7 +19,7 @@ _PLAIN: dict[str, Callable[..., Any]] = {"+": operator.add, "-": operator.sub, "
 _PLAIN |= dict.fromkeys(("copy", "frozen"), lambda value: value)
 _INPUTS = ("load", "constant")
 
-Known = dict[Any, Any]
+KnownTorus = dict[Any, Any]
 Steps = list[tuple[Value, Callable[..., Any] | None]]
 
 
@@ -60,7 +60,7 @@ class Interpreter:
             steps.append((value, function))
         return steps
 
-    def _compute(self, steps: Steps, known: Known, batch: _Batch) -> None:
+    def _compute(self, steps: Steps, known: KnownTorus, batch: _Batch) -> None:
         for value, function in steps:
             if function:
                 known[value] = function(*map(known.__getitem__, value.operands))
@@ -69,7 +69,7 @@ class Interpreter:
             else:
                 known[value] = batch.read(value)
 
-    def _repeat(self, value: Value, known: Known, batch: _Batch) -> list[Any]:
+    def _repeat(self, value: Value, known: KnownTorus, batch: _Batch) -> list[Any]:
         body: Repeat = value.detail
         count, *state = (known[operand] for operand in value.operands[: 1 + len(body.state)])
         for step in range(int(count)):
@@ -93,7 +93,7 @@ class _Batch:
             return self._arrays[name][index]
         return self._row(name, index)[self._part].astype(float)
 
-    def write(self, stores: list[Store], known: Known, step: int = 0, count: int = 1) -> None:
+    def write(self, stores: list[Store], known: KnownTorus, step: int = 0, count: int = 1) -> None:
         for name, row, term in stores:
             self._row(name, row * count + step)[self._part] = known[term]
 

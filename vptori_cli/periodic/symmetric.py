@@ -11,7 +11,7 @@ import numpy as np
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.interpolation import lagrange_weights
 from vptori_cli.core.step_size import StepSize
-from vptori_cli.integrate.orbits import Orbits, follow
+from vptori_cli.integrate.orbits import Orbits, integrate_orbits
 from vptori_cli.systems.system import System
 
 # The predictor aims to miss the half-way point by this part of a turn. Much more, and Newton finds a neighbour.
@@ -27,7 +27,7 @@ _NUDGES = (-(2.0**-50), -(2.0**-52), 2.0**-52, 2.0**-50)
 
 
 @dataclass(frozen=True)
-class PeriodicOrbit:
+class SymmetricOrbit:
     """An orbit of `turns` turns in `period` iterates. `unknowns` are its first action and the free parameters."""
 
     turns: tuple[int, ...]
@@ -38,14 +38,14 @@ class PeriodicOrbit:
 
 
 @dataclass(frozen=True)
-class Family:
+class SymmetricFamily:
     """One rotation vector (m₁, ..., n) of a map, followed in the continued parameter."""
 
     system: System
     vector: tuple[int, ...]
     eps_unit: float = 1.0  # the natural unit of that parameter
 
-    def solve(self, eps: float, guess: Array, trust: float = math.inf) -> tuple[PeriodicOrbit, float] | None:
+    def solve(self, eps: float, guess: Array, trust: float = math.inf) -> tuple[SymmetricOrbit, float] | None:
         """The orbit near `guess`, and how far the guess missed. None if that is more than `trust`, or on failure."""
         system, (*turns, period) = self.system, self.vector
         unknowns, misses, periods = np.array(guess), [], system.periods[system.is_angle]
@@ -66,14 +66,14 @@ class Family:
             unknowns -= step
             if abs(step).max() < 2e-14 * (1 + abs(unknowns).max()) and misses[-1] < 1e-6:
                 residue = _residue(shoot(period // 2, after))
-                return PeriodicOrbit(tuple(turns), period, eps, unknowns, residue), misses[0]
+                return SymmetricOrbit(tuple(turns), period, eps, unknowns, residue), misses[0]
             if len(misses) > 2 and misses[-1] > misses[-2] > 1e-6:
                 return None
         return None
 
     def follow(
         self, start: float, guess: Array, direction: int, stop: float | None = None
-    ) -> Iterator[list[PeriodicOrbit]]:
+    ) -> Iterator[list[SymmetricOrbit]]:
         """Continue from a guess of the unknowns at `start`. Each step yields the last few orbits, newest last."""
         first = self.solve(start, guess)
         recent = [first[0]] if first else []
@@ -94,7 +94,7 @@ class Family:
                     control.reject(0.4)
             recent = [*recent[-3:], result[0]]
 
-    def residue_error(self, found: PeriodicOrbit) -> float:
+    def residue_error(self, found: SymmetricOrbit) -> float:
         """How far round-off moves the residue. Beside a separatrix that is far more than the residue itself."""
         # A small action is added to an angle, whose rounding would swallow a nudge in its own last place.
         sizes = np.maximum(abs(found.unknowns), self.system.periods.max() / 4)
@@ -102,13 +102,13 @@ class Family:
         changes = [_residue(shoot(found.period, None)) - found.residue for shoot in shooters]
         return float(np.nan_to_num(np.abs(changes), nan=math.inf).max())
 
-    def points(self, found: PeriodicOrbit) -> Array:
+    def points(self, found: SymmetricOrbit) -> Array:
         """The orbit's points, of shape (n, period)."""
-        return follow(self.system, *self._launch(found.eps, found.unknowns), found.period).path[..., 0]
+        return integrate_orbits(self.system, *self._launch(found.eps, found.unknowns), found.period).path[..., 0]
 
     def _launch(self, eps: float, unknowns: Array) -> tuple[Array, Array]:
         """The parameters and the first point of an orbit, each as a column."""
-        parameters = self.system.vector(self.system.definition.parameter_values(eps, unknowns[1:]))
+        parameters = self.system.parameter_vector(self.system.definition.parameter_values(eps, unknowns[1:]))
         return parameters[:, None], np.where(self.system.is_angle, 0.0, unknowns[0])[:, None]
 
     def _shooter(self, eps: float, unknowns: Array) -> Callable[[int, Orbits | None], Orbits]:
@@ -118,7 +118,7 @@ class Family:
 
         def shoot(count: int, so_far: Orbits | None) -> Orbits:
             point, tangents = (so_far.ends, so_far.tangents) if so_far else (start, identity)
-            return follow(system, parameters, point, count, tangents=tangents, by_free=True, stored="nothing")
+            return integrate_orbits(system, parameters, point, count, tangents=tangents, by_free=True, stored="nothing")
 
         return shoot
 
@@ -128,7 +128,7 @@ def _residue(orbit: Orbits) -> float:
     return float(n - np.trace(orbit.tangents[:, :n, 0])) / 4
 
 
-def predicted_unknowns(orbits: Sequence[PeriodicOrbit], eps: float) -> Array:
+def predicted_unknowns(orbits: Sequence[SymmetricOrbit], eps: float) -> Array:
     """The unknowns at `eps`, from the polynomial through those of `orbits`."""
     weights = lagrange_weights([found.eps for found in orbits], eps)
     return np.asarray(np.array(weights) @ np.array([found.unknowns for found in orbits]))

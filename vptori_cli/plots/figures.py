@@ -21,7 +21,7 @@ from vptori_cli.fourier.grid import Grid
 from vptori_cli.plots import curves, fields, geometry
 from vptori_cli.plots.canvas import symbol
 from vptori_cli.run.fit import fit_run
-from vptori_cli.run.select import Selection, select
+from vptori_cli.run.select import Selection, select_torus
 from vptori_cli.start.level_set import usual_plane
 from vptori_cli.start.solver import policy_of
 from vptori_cli.store.run import Run
@@ -115,7 +115,7 @@ def convergence_plot(runs: Sequence[Run], eps: float | None, method: str) -> Fig
     histories = []
     for run, label in zip(runs, _labels(runs), strict=True):
         index = -1 if eps is None else run.find(eps)
-        entry = select(run, eps).entry if index is None else run.entries[index]
+        entry = select_torus(run, eps).entry if index is None else run.entries[index]
         label += f", {symbol(run.problem.definition.continued)} = {entry.eps:.6g}"
         histories.append((label, entry.convergence.errors, entry.convergence.neglected))
     return curves.convergence_figure(histories, "Convergence of the Newton iteration")

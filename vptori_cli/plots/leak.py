@@ -11,12 +11,12 @@ from matplotlib.patches import Patch
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
-from vptori_cli.plots.survey import Places, Plane, colour_cells
+from vptori_cli.plots.survey import Bisection, Plane, colour_cells
 
 _NEVER = "#999999"
 
 
-def map_figure(names: Sequence[str], values: Plane, places: Places, times: Array, label: str, title: str) -> Figure:
+def map_figure(names: Sequence[str], values: Plane, places: Bisection, times: Array, label: str, title: str) -> Figure:
     """The time over a plane of starts. It is NaN for one that never crossed."""
     figure, axes = canvas(title, square=True, xlabel=symbol(names[0]), ylabel=symbol(names[1]))
     crossed = np.isfinite(times)

@@ -43,7 +43,7 @@ def scan_plot(scan: Scan) -> Figure:
     cuts = {row: float(starts[row, 0]) for row in levels}
     for points in crossings(system, parameters[:, chosen], starts[:, chosen], orbits.dt, cuts, _STEPS, _POINTS):
         is_near = (abs(points[shown]) < 10 * (1 + abs(starts).max() + system.periods.max())).all(0)
-        points = system.users_points(points[:, is_near])[shown]
+        points = system.to_user(points[:, is_near])[shown]
         for values, row in zip(points, shown, strict=True):
             if period := definition.periods[row]:  # an angle is drawn from 0, unless the starts go below
                 left = min(0.0, orbits.starts[row].min())

@@ -18,7 +18,7 @@ _CHAOTIC = "#999999"
 _ESCAPED = "#D55E00"
 _DOTS = {"linestyle": "", "marker": ".", "markeredgewidth": 0, "rasterized": True}
 
-Places = Indices
+Bisection = Indices
 Plane = Sequence[Sequence[float]]
 
 
@@ -54,7 +54,7 @@ def draw_profile(axes: Any, name: str, values: Array, omega: Array, regular: Fla
 
 
 def draw_map(
-    axes: Any, names: Sequence[str], values: Plane, places: Places, omega: Array, regular: Flags, escaped: Flags
+    axes: Any, names: Sequence[str], values: Plane, places: Bisection, omega: Array, regular: Flags, escaped: Flags
 ) -> None:
     """The first component of ω over a plane, where the orbits are regular."""
     axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]))
@@ -66,7 +66,7 @@ def draw_map(
     axes.figure.legend(handles=shown, loc="outside lower right", ncols=2, frameon=False, fontsize=8)
 
 
-def colour_cells(axes: Any, values: Plane, places: Places, colours: NDArray[Any], **style: Any) -> Any:
+def colour_cells(axes: Any, values: Plane, places: Bisection, colours: NDArray[Any], **style: Any) -> Any:
     """Colour the cells of a plane at these places, which count with the last axis fastest. The rest stay clear."""
     table = np.full((len(values[0]), len(values[1])), np.nan)
     table.flat[places] = colours

@@ -56,7 +56,7 @@ def lowest_resonance(omega: Sequence[float], flow: bool) -> Resonance | None:
 
 
 @dataclass(frozen=True)
-class Approach:
+class NearResonance:
     """A resonance that ω only comes near, and the `miss` in its equation: the distance times |mode|."""
 
     resonance: Resonance
@@ -69,7 +69,7 @@ class Approach:
 
 
 @lru_cache(maxsize=64)
-def approaches(omega: tuple[float, ...], flow: bool) -> list[Approach]:
+def near_resonances(omega: tuple[float, ...], flow: bool) -> list[NearResonance]:
     """The best approximations by resonances, shortest mode first, as far as double precision tells them apart.
 
     They are the short vectors of a lattice, reduced again each time that the miss is given more weight.
@@ -80,7 +80,7 @@ def approaches(omega: tuple[float, ...], flow: bool) -> list[Approach]:
     numerators = [int(Fraction(value) * denominator) for value in frequencies]
     size, d = len(frequencies), len(omega)
     basis = [[int(i == j) for j in range(size)] for i in range(size)]
-    found: dict[tuple[int, ...], Approach] = {}
+    found: dict[tuple[int, ...], NearResonance] = {}
 
     def miss(vector: list[int]) -> float:
         return int(sum(map(mul, vector, numerators))) / denominator
@@ -93,25 +93,25 @@ def approaches(omega: tuple[float, ...], flow: bool) -> list[Approach]:
         for vector in (max(vector, [-x for x in vector]) for vector in basis if any(vector[:d])):
             mode, gap = tuple(vector[:d]), abs(miss(vector))
             quality = gap * math.hypot(*mode) ** (size - 1)
-            found[mode] = Approach(Resonance(mode, 0 if flow else vector[d]), gap, quality)
-    best: list[Approach] = []
+            found[mode] = NearResonance(Resonance(mode, 0 if flow else vector[d]), gap, quality)
+    best: list[NearResonance] = []
     for approach in sorted(found.values(), key=lambda approach: math.hypot(*approach.resonance.mode)):
         if not best or _ROUNDING * 10 * best[-1].resonance.order < best[-1].miss > approach.miss:
             best.append(approach)
     return best
 
 
-def unresolved_resonance(omega: Sequence[float], flow: bool, longest_mode: float, time: float) -> Approach | None:
+def unresolved_resonance(omega: Sequence[float], flow: bool, longest_mode: float, time: float) -> NearResonance | None:
     """A resonance up to that mode which ω is unusually near, and which takes longer than `time` to tell from it."""
-    found = approaches(tuple(omega), flow)
+    found = near_resonances(tuple(omega), flow)
     usual = statistics.median([approach.quality for approach in found] or [0.0])
     near = (a for a in found if math.hypot(*a.resonance.mode) < longest_mode and a.miss * time < _BEATS)
     return next((approach for approach in near if approach.quality < usual / _UNUSUAL), None)
 
 
-def nearest_resonance(omega: Sequence[float], flow: bool) -> Approach | None:
+def nearest_resonance(omega: Sequence[float], flow: bool) -> NearResonance | None:
     """Of the resonances that a grid could hold, the one that ω is nearest for its order."""
     longest = 100 if len(omega) - flow > 1 else 1000
-    found = (a for a in approaches(tuple(omega), flow) if math.hypot(*a.resonance.mode) < longest)
+    found = (a for a in near_resonances(tuple(omega), flow) if math.hypot(*a.resonance.mode) < longest)
     telling = (a for a in found if a.resonance.order > 1 or a.miss < 0.01)  # any ω is fairly near a whole number
     return min(telling, key=lambda approach: approach.quality, default=None)

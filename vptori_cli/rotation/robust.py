@@ -12,7 +12,7 @@ from vptori_cli.rotation.fraction import continued_fraction
 
 
 @dataclass(frozen=True)
-class Robust:
+class RobustFrequency:
     """ω, and the `omega:` block that gives it."""
 
     omega: tuple[float, ...]
@@ -24,7 +24,7 @@ class Robust:
         return f"the {self.tail} ω = {', '.join(f'{value:.12g}' for value in self.omega)}{''.join(names)}"
 
 
-def robust_near(omega: Sequence[float], flow: bool, within: float) -> Robust | None:
+def robust_near(omega: Sequence[float], flow: bool, within: float) -> RobustFrequency | None:
     """The simplest whose frequencies, or for a flow their ratios, are `within` of these. Only one or two have any."""
     if flow:
         fastest = max(range(len(omega)), key=lambda i: abs(omega[i]))
@@ -33,17 +33,17 @@ def robust_near(omega: Sequence[float], flow: bool, within: float) -> Robust | N
             return None
         values = [ratio * omega[fastest] for ratio in ratios.omega]
         values.insert(fastest, omega[fastest])
-        return Robust(tuple(values), {"value": values}, ratios.tail)
+        return RobustFrequency(tuple(values), {"value": values}, ratios.tail)
     if len(omega) == 1:
         terms, rest = list[int](), omega[0]
         while len(terms) < 40 and abs(rest) < 1e8:
             terms.append(math.floor(rest))
             text = ", ".join(map(str, terms)) + ", (1)"
             if abs((value := continued_fraction(text)) - omega[0]) <= within:
-                return Robust((value,), {"continued_fraction": f"[{text}]"}, "noble")
+                return RobustFrequency((value,), {"continued_fraction": f"[{text}]"}, "noble")
             rest = 1 / (rest % 1 or 1e-9)
     if len(omega) == 2 and (path := nearest_path([value % 1 for value in omega], within)):
         values = [math.floor(given) + value for given, value in zip(omega, path.omega(), strict=True)]
         spec: dict[str, Any] = {"farey": str(path)} if tuple(values) == path.omega() else {"value": values}
-        return Robust(tuple(values), spec, "spiral-tailed")
+        return RobustFrequency(tuple(values), spec, "spiral-tailed")
     return None

@@ -8,14 +8,14 @@ from contextlib import suppress
 from dataclasses import replace
 
 from vptori_cli.breakup.existence.lengths import needed_length, seconds_for_a_length
-from vptori_cli.breakup.search.bracket import Bracket, brackets, prepared
+from vptori_cli.breakup.search.bracket import Bracket, prepare_existence_tests, search_bracket
 from vptori_cli.core.errors import InputError, StorageError
 from vptori_cli.core.schedule import WIDTHS
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.changes import system_changes
 from vptori_cli.run.fit import extrapolate, fit_run
-from vptori_cli.run.progress import Observer
+from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.run.tori import solve_to
 from vptori_cli.start.solver import system_of
 from vptori_cli.store.files import is_writable
@@ -52,21 +52,25 @@ def is_bracketed(run: Run, width: float) -> bool:
     return found.width == width or (found.width < width and found.exists is not None)
 
 
-def handover(run: Run) -> Termination | None:
+def handover_to_orbits(run: Run) -> Termination | None:
     """The ending of a run whose `epsilon.width` is now met sooner by orbits than by more tori."""
     problem, last = run.problem, run.entries[-1]
     is_free = problem.schedule.next_landing(last.eps) is None and problem.schedule.stop is None
     if not (problem.width and is_free and problem.method == "adaptive" and last.convergence.grid.points > _COSTLY):
         return None
     estimate, near = extrapolate(run).eps_cr, min(_NEAR * problem.width, _NEAR_AT_MOST)
-    if estimate is None or abs(estimate - last.eps) > near * problem.schedule.distance(last.eps) or refusal(run):
+    if (
+        estimate is None
+        or abs(estimate - last.eps) > near * problem.schedule.distance(last.eps)
+        or bracket_refusal(run)
+    ):
         return None
     return Termination(
         Status.NEAR_BREAKUP, "orbits take over near breakup", "for tori nearer to it, set epsilon.width to null"
     )
 
 
-def refusal(run: Run) -> Termination | None:
+def bracket_refusal(run: Run) -> Termination | None:
     """Why orbits can't start from this run, and what to do about it."""
     definition = run.problem.definition
     if run.header.ending and run.status.is_obstacle:
@@ -93,9 +97,9 @@ def refusal(run: Run) -> Termination | None:
     return None
 
 
-def stages(run: Run, width: float, observer: Observer, seed: int = 0) -> Iterator[Bracket]:
+def bracket_stages(run: Run, width: float, observer: ProgressObserver, seed: int = 0) -> Iterator[Bracket]:
     """The bracket after each stage, going on from the run's own. Nothing is written."""
-    if refused := refusal(run):
+    if refused := bracket_refusal(run):
         yield Bracket(None, None, 0, width, reason=refused.message)
         return
     problem, tori = run.problem, [run.torus(index) for index in _seed_indices(run)]
@@ -103,11 +107,11 @@ def stages(run: Run, width: float, observer: Observer, seed: int = 0) -> Iterato
     assert estimate is not None
     system = system_of(problem.definition)
     smooth, saved = smooth_torus(run), run.header.bracket
-    yield from brackets(system, tori, smooth, problem.schedule, estimate, width, saved, seed, observer.tried)
+    yield from search_bracket(system, tori, smooth, problem.schedule, estimate, width, saved, seed, observer.tried)
 
 
 def bracket_with(
-    writer: RunWriter, run: Run, found: Iterable[Bracket], observer: Observer,
+    writer: RunWriter, run: Run, found: Iterable[Bracket], observer: ProgressObserver,
     kept: Callable[[Run], set[int] | None] = lambda run: None,
 ) -> tuple[Run, Bracket]:  # fmt: skip
     """Save each stage in a run that `writer` holds, and leave it as one file with the tori `kept`.
@@ -132,7 +136,7 @@ def bracket_with(
 
 
 def bracket_run(
-    run: Run, width: float = 1e-3, observer: Observer | None = None, system: System | None = None,
+    run: Run, width: float = 1e-3, observer: ProgressObserver | None = None, system: System | None = None,
     max_seconds: float = MAX_SECONDS,
 ) -> Bracket:  # fmt: skip
     """The bracket of a saved run. It goes into the file, unless that is read-only or the run is refused at once.
@@ -141,7 +145,7 @@ def bracket_run(
     """
     if not WIDTHS[0] <= width <= WIDTHS[1]:
         raise InputError(f"the width must be from {WIDTHS[0]:g} to {WIDTHS[1]:g}, not {width:g}")
-    observer, definition = observer or Observer(), system.definition if system else run.problem.definition
+    observer, definition = observer or ProgressObserver(), system.definition if system else run.problem.definition
 
     def reopened() -> Run:
         opened = open_run(run.path)
@@ -155,16 +159,16 @@ def bracket_run(
     run = reopened()
     if run.header.bracket and is_bracketed(run, width):
         return run.header.bracket
-    if refused := refusal(run) or _too_slow(run, width, max_seconds):
+    if refused := bracket_refusal(run) or _too_slow(run, width, max_seconds):
         return Bracket(None, None, 0, width, reason=refused.message)
     if not is_writable(run.path):
-        *_, found = stages(run, width, observer)
+        *_, found = bracket_stages(run, width, observer)
         if found.length:
             log.warning("%s is read-only, so the bracket is not saved", run.path)
         return found
     with writing(run.path) as writer:
         run = reopened()
-        return bracket_with(writer, run, stages(run, width, observer), observer)[1]
+        return bracket_with(writer, run, bracket_stages(run, width, observer), observer)[1]
 
 
 def _improves(new: Bracket, old: Bracket | None) -> bool:
@@ -185,7 +189,7 @@ def _too_slow(run: Run, width: float, max_seconds: float) -> Termination | None:
     if not run.problem.definition.supplied:
         return None
     tori = [run.torus(index) for index in _seed_indices(run)]
-    averaging, seeds = prepared(system_of(run.problem.definition), tori, 0)
+    averaging, seeds = prepare_existence_tests(system_of(run.problem.definition), tori, 0)
     rate = seconds_for_a_length(averaging, seeds[0].starts(tori[-1].eps))
 
     def seconds(width: float) -> float:

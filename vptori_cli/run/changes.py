@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from vptori_cli.analysis.verify import ALLOWED_RESIDUAL, invariance_errors, rms_of
-from vptori_cli.scaling.tori import in_working_units
+from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.solver import system_of
 from vptori_cli.store.run import Run
@@ -18,7 +18,7 @@ def system_changes(run: Run, problem: Problem) -> Iterator[str]:
     if problem.definition.supplied and not system_differences(run.problem, problem):
         # Functions can't be compared, but their tori can.
         found = run.entries[-1].convergence
-        errors = invariance_errors(*in_working_units(system_of(problem.definition), run.torus(), found.units))
+        errors = invariance_errors(*to_scaled_variables(system_of(problem.definition), run.torus(), found.units))
         if not (residual := rms_of(errors)) < ALLOWED_RESIDUAL * found.tolerance:
             yield f"this function does not leave its last torus invariant (residual {residual:.1e})"
 

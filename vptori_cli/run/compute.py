@@ -15,14 +15,14 @@ from vptori_cli.core.status import Termination
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.continuation.loop import continuation
 from vptori_cli.run import resume
-from vptori_cli.run.bracketing import bracket_with, handover, stages
+from vptori_cli.run.bracketing import bracket_stages, bracket_with, handover_to_orbits
 from vptori_cli.run.diagnosis import diagnose
 from vptori_cli.run.entries import entry_of
 from vptori_cli.run.fit import fit_run
-from vptori_cli.run.progress import Observer
+from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start import memory
-from vptori_cli.start.first_torus import start_of
+from vptori_cli.start.first_torus import solve_first_torus
 from vptori_cli.start.solver import policy_of, system_of
 from vptori_cli.store.layout import Header, installed_versions
 from vptori_cli.store.run import Run, open_run
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Result:
+class RunResult:
     """An ended run. The times are this call's own, for solving and measuring but not for writing."""
 
     run: Run
@@ -45,9 +45,11 @@ class Result:
         return stop is not None and self.run.find(stop) is None
 
 
-def run_problem(problem: Problem, path: Path, force: bool = False, observer: Observer | None = None) -> Result:
+def run_problem(
+    problem: Problem, path: Path, force: bool = False, observer: ProgressObserver | None = None
+) -> RunResult:
     """Compute a run, or what is missing of it. After an InputError, no file has changed."""
-    observer = observer or Observer()
+    observer = observer or ProgressObserver()
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder; the output must be a file, such as {path / 'run.h5'}")
@@ -56,10 +58,10 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
     if path.exists() and problem.document.path.exists() and os.path.samefile(path, problem.document.path):
         raise InputError(f"{path} is the spec itself; choose another output")
     if (run := existing_run(problem, path, force)) and resume.is_settled(run, problem):
-        return Result(replace(run, header=replace(run.header, problem=replace(problem, omega=run.problem.omega))))
+        return RunResult(replace(run, header=replace(run.header, problem=replace(problem, omega=run.problem.omega))))
     memory.check_fits(problem)
     began = time.perf_counter()
-    first = None if run else start_of(problem)
+    first = None if run else solve_first_torus(problem)
     seconds = time.perf_counter() - began
 
     with writing(path) as writer:
@@ -71,7 +73,7 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
             run = writer.commit(run, header) if (run.problem, run.header.ending) != (problem, header.ending) else run
             observer.resumed(run)
         else:
-            first = first or start_of(problem)
+            first = first or solve_first_torus(problem)
             problem = replace(problem, omega=tuple(first.torus.omega.tolist()))
             winding, chain = first.torus.winding, first.torus.chain
             header = Header(uuid.uuid4().hex, problem, winding, installed_versions(), None, {}, chain=chain)
@@ -83,9 +85,9 @@ def run_problem(problem: Problem, path: Path, force: bool = False, observer: Obs
                 result = _advance(run, writer, observer, may_hand_over)
                 run, seconds = result.run, seconds + result.solve_seconds
             if problem.width and resume.wants_bracket(run, problem) and searched_at != len(run.entries):
-                run, _ = bracket_with(writer, run, stages(run, problem.width, observer), observer, _kept)
+                run, _ = bracket_with(writer, run, bracket_stages(run, problem.width, observer), observer, _kept)
                 searched_at = len(run.entries)
-    return Result(run, seconds)
+    return RunResult(run, seconds)
 
 
 def existing_run(problem: Problem, path: Path, force: bool) -> Run | None:
@@ -101,11 +103,11 @@ def existing_run(problem: Problem, path: Path, force: bool) -> Run | None:
     return run
 
 
-def _advance(run: Run, writer: RunWriter, observer: Observer, may_hand_over: bool) -> Result:
+def _advance(run: Run, writer: RunWriter, observer: ProgressObserver, may_hand_over: bool) -> RunResult:
     problem, workspace, known = run.problem, Workspace(), len(run.entries)
     system, policy = system_of(problem.definition), policy_of(problem)
     schedule, history = problem.schedule, resume.history(run, policy)
-    history = history or [start_of(problem)]
+    history = history or [solve_first_torus(problem)]
     if history[-1].torus.eps != run.entries[-1].eps:
         log.info("the last tori can't be built on, so the way from %g is retraced first", history[-1].torus.eps)
     tori = continuation(system, policy, schedule, history, observer.attempting, workspace)
@@ -114,7 +116,7 @@ def _advance(run: Run, writer: RunWriter, observer: Observer, may_hand_over: boo
     try:
         while ending is None:
             began = time.perf_counter()
-            if may_hand_over and (ending := handover(run)):
+            if may_hand_over and (ending := handover_to_orbits(run)):
                 break
             try:
                 while schedule.distance((solved := next(tori)).torus.eps) <= schedule.distance(run.entries[-1].eps):
@@ -136,7 +138,7 @@ def _advance(run: Run, writer: RunWriter, observer: Observer, may_hand_over: boo
     seconds = time.perf_counter() - began + sum(entry.seconds for entry in run.entries[known:])
     run = replace(run, header=replace(run.header, ending=diagnose(problem, ending, run.entries, run.torus)))
     header = replace(run.header, fits={"combined": fit_run(run)})
-    return Result(writer.commit(run, header, None if resume.wants_bracket(run, problem) else _kept(run)), seconds)
+    return RunResult(writer.commit(run, header, None if resume.wants_bracket(run, problem) else _kept(run)), seconds)
 
 
 def _kept(run: Run) -> set[int] | None:

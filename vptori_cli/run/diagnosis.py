@@ -14,7 +14,7 @@ from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.kam.newton.resolution import GridLimits, tail_outline
 from vptori_cli.run.entries import samples_of
-from vptori_cli.scaling.tori import in_working_units
+from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.solver import system_of
 from vptori_cli.store.layout import Entry
@@ -50,7 +50,7 @@ def diagnose(
         return Termination(
             Status.FOLD, reason, "this is not breakup; two such tori meet there, and none lies just beyond"
         )
-    scaled, blows_up = in_working_units(system, last)[1], _blows_up(problem, entries)
+    scaled, blows_up = to_scaled_variables(system, last)[1], _blows_up(problem, entries)
     if (uneven := _unevenness(scaled)) > _UNEVEN and not blows_up and _has_room(problem, scaled):
         reason = (
             f"the torus is stretched {uneven:.0f} times more in one place than in another, as beside a separatrix, "

@@ -9,14 +9,14 @@ from dataclasses import replace
 from vptori_cli.analysis.measures import UnitChange, measure, unit_change
 from vptori_cli.breakup.extrapolation.estimate import Sample
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.kam.newton.records import Solved
+from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.store.layout import Entry
 from vptori_cli.systems.system import System
 
 
 def entry_of(
     system: System,
-    solved: Solved,
+    solved: SolvedTorus,
     seconds: float = 0.0,
     workspace: Workspace | None = None,
     before: Entry | None = None,

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from vptori_cli.breakup.search.runner import Tried
+from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.kam.newton.records import Plan
 from vptori_cli.store.run import Run
 
 
-class Observer:
+class ProgressObserver:
     """Is told of a run's progress. This one ignores it."""
 
     def resumed(self, run: Run) -> None:
@@ -19,7 +19,7 @@ class Observer:
     def saved(self, run: Run) -> None:
         """The run's last torus is on disk."""
 
-    def tried(self, found: Tried) -> None:
+    def tried(self, found: ProbeResult) -> None:
         """Orbits have given a verdict. This may be called from any thread."""
 
     def bracketed(self, run: Run) -> None:

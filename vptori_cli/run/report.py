@@ -10,8 +10,8 @@ from vptori_cli.analysis.holes import holes
 from vptori_cli.analysis.symmetry import symmetry
 from vptori_cli.analysis.verify import ALLOWED_RESIDUAL, verify
 from vptori_cli.analysis.volume import volume
-from vptori_cli.run.select import select
-from vptori_cli.scaling.tori import in_working_units
+from vptori_cli.run.select import select_torus
+from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.store.layout import Entry
 from vptori_cli.store.run import Run
 
@@ -20,10 +20,10 @@ log = logging.getLogger(__name__)
 
 def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
     """The run's table, and the analysis of the torus at `eps`."""
-    chosen, definition = select(run, eps), run.problem.definition
+    chosen, definition = select_torus(run, eps), run.problem.definition
     system, torus, entry = chosen.system, chosen.torus, chosen.entry
     found, symmetric = holes(torus, system.is_flow), symmetry(system, torus) if system.is_compiled else None
-    working, scaled = in_working_units(system, torus, entry.convergence.units)
+    working, scaled = to_scaled_variables(system, torus, entry.convergence.units)
     # The peaks are those of the user's S, but how many holes there are must not depend on the units.
     count = found.count if working.units.keeps_shapes else holes(scaled, system.is_flow).count
     actions = [mean for mean, row in zip(entry.mean, torus.winding, strict=True) if not row.any()]

@@ -8,7 +8,7 @@ from typing import Any
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status
 from vptori_cli.kam.continuation.policy import Policy
-from vptori_cli.kam.newton.records import Solved
+from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.run.bracketing import is_bracketed
 from vptori_cli.run.changes import system_changes
 from vptori_cli.spec.problem import Problem
@@ -46,7 +46,7 @@ def has_all_tori(run: Run, problem: Problem) -> bool:
     return (old.schedule, old.n_max, old.n_min) == (schedule, problem.n_max, problem.n_min)
 
 
-def history(run: Run, policy: Policy) -> list[Solved]:
+def history(run: Run, policy: Policy) -> list[SolvedTorus]:
     """The tori to go on from: the last few, or an earlier one to retrace the run from, or none if none is kept.
 
     Tori that were squeezed onto a smaller largest grid are close together and lack resonant modes. Built on,

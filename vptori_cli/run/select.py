@@ -29,7 +29,7 @@ class Selection:
     stored: bool
 
 
-def select(run: Run, eps: float | None = None) -> Selection:
+def select_torus(run: Run, eps: float | None = None) -> Selection:
     """The torus at `eps`, by default the last. The run file is not changed."""
     problem, entries = run.problem, run.entries
     system, index = system_of(problem.definition), -1 if eps is None else run.find(eps)
@@ -52,4 +52,4 @@ def torus_at(run: Run, eps: float | None = None) -> Torus:
     """The torus of a run at `eps`, by default the last. Between stored tori it is solved for."""
     if not isinstance(run, Run) or not isinstance(eps, Real | None):
         raise InputError("torus_at takes a run, as open_run gives it, and one value of the continued parameter")
-    return select(run, eps).torus
+    return select_torus(run, eps).torus

@@ -14,7 +14,7 @@ from vptori_cli.kam.continuation.loop import continuation
 from vptori_cli.run.diagnosis import diagnose, earlier_ones
 from vptori_cli.run.entries import entry_of
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start.first_torus import start_of
+from vptori_cli.start.first_torus import solve_first_torus
 from vptori_cli.start.solver import policy_of, system_of
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 def tori_of(problem: Problem) -> Iterator[Torus]:
     """Each torus in turn, from the first. Unless they end at `stop` or at the largest grid, a warning says why."""
-    system, solved = system_of(problem.definition), start_of(problem)
+    system, solved = system_of(problem.definition), solve_first_torus(problem)
     further = continuation(system, policy_of(problem), problem.schedule, [solved])
     entries, recent = [entry_of(system, solved)], {0: solved.torus}
     try:

@@ -158,7 +158,7 @@ def _slopes(system: System, points: Array, parameters: Mapping[str, float]) -> A
     """The RMS derivative of each conserved quantity in each variable, in the user's units."""
     if not system.level_count:
         return np.zeros((0, system.n))
-    gradients = np.nan_to_num(system.as_written.excesses(points, parameters)[1], posinf=0, neginf=0)
+    gradients = np.nan_to_num(system.as_written.level_errors(points, parameters)[1], posinf=0, neginf=0)
     return np.asarray(np.sqrt((gradients**2).mean(-1)))
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.integrate.orbits import follow
-from vptori_cli.integrate.time_step import time_step, turns_in, typical
+from vptori_cli.integrate.orbits import integrate_orbits
+from vptori_cli.integrate.time_step import median_of_maxima, time_step, turns_in
 from vptori_cli.scaling.characteristic import completed_units, coupling_unit, level_unit
 from vptori_cli.systems.system import System
 
@@ -32,15 +32,15 @@ class Neighbourhood:
     points: Array
 
 
-def neighbourhood(system: System, parameters: Array, starts: Array) -> Neighbourhood:
+def scale_to_orbits(system: System, parameters: Array, starts: Array) -> Neighbourhood:
     """Explore the orbits from `starts` (n, m), with a column of `parameters` for each, all in the user's units.
 
     An angle has its period as its unit, and a single action the change that moves ω by a turn. Other variables have
     the extent of a short orbit. One that does not move has the change that moves the others by their own units.
     """
-    named = system.by_name(parameters[:, 0])
+    named = system.parameters_by_name(parameters[:, 0])
     dt = time_step(system, parameters, starts, _PILOT_ERROR)
-    pilots = follow(system, parameters, starts, _PILOT_STEPS, dt)
+    pilots = integrate_orbits(system, parameters, starts, _PILOT_STEPS, dt)
     paths, moves = pilots.path, pilots.moves
     time = _turn_time(system, moves, dt) if system.is_steady else 1.0
     with np.errstate(all="ignore"):  # some orbits escape
@@ -57,12 +57,12 @@ def neighbourhood(system: System, parameters: Array, starts: Array) -> Neighbour
         coupled = by_twist or level_unit(system, points, named, row, sizes)
         sizes[row] = coupled or extents[row] or abs(starts[row]).max() or 1.0
     working = system.in_units(completed_units(system, points, named, sizes.tolist(), time))
-    return Neighbourhood(working, working.working_points(points))
+    return Neighbourhood(working, working.to_scaled(points))
 
 
 def _turn_time(system: System, moves: Array, dt: float) -> float:
     """The time of a steady flow's fastest turn."""
-    turns = typical(turns_in(system, moves)) if system.has_action else 0.0
+    turns = median_of_maxima(turns_in(system, moves)) if system.has_action else 0.0
     return dt / turns if turns else _STEPS_A_TURN * dt
 
 

@@ -46,31 +46,31 @@ def time_unit(system: System, omega: Array) -> float:
     return 1 / (float(abs(omega).max()) or 1.0) if system.is_steady else 1.0
 
 
-def in_working_units(system: System, torus: Torus, units: Units | None = None) -> tuple[System, Torus]:
+def to_scaled_variables(system: System, torus: Torus, units: Units | None = None) -> tuple[System, Torus]:
     """A system and its torus, given in the user's units, in the torus's own or in those that are given.
 
     If the torus is an island's, the system becomes that of its chain.
     """
     working = system.on_chain(torus.chain).in_units(units or units_of(system, torus))
-    return working, working_torus(working, torus)
+    return working, scaled_torus_of(working, torus)
 
 
-def working_torus(system: System, torus: Torus) -> Torus:
+def scaled_torus_of(system: System, torus: Torus) -> Torus:
     """A torus that is given in the user's units, in those of `system`."""
-    if system.units.are_users:
+    if system.units.are_user_units:
         return torus
-    winding, coefficients = system.working_points(torus.winding), system.working_points(torus.coefficients)
-    parameters = system.units.working_parameters(system.definition, torus.parameters)
+    winding, coefficients = system.to_scaled(torus.winding), system.to_scaled(torus.coefficients)
+    parameters = system.units.to_scaled_parameters(system.definition, torus.parameters)
     omega = torus.omega * system.units.time
     return replace(torus, omega=omega, parameters=parameters, winding=winding, coefficients=coefficients)
 
 
-def users_torus(system: System, torus: Torus) -> Torus:
-    """The inverse of `working_torus`."""
-    if system.units.are_users:
+def user_torus_of(system: System, torus: Torus) -> Torus:
+    """The inverse of `scaled_torus_of`."""
+    if system.units.are_user_units:
         return torus
-    winding, coefficients = system.users_points(torus.winding), system.users_points(torus.coefficients)
-    parameters = system.units.users_parameters(system.definition, torus.parameters)
+    winding, coefficients = system.to_user(torus.winding), system.to_user(torus.coefficients)
+    parameters = system.units.to_user_parameters(system.definition, torus.parameters)
     omega = torus.omega / system.units.time
     return replace(torus, omega=omega, parameters=parameters, winding=winding, coefficients=coefficients)
 
@@ -82,17 +82,17 @@ def step_unit(system: System, torus: Torus, schedule: Schedule) -> float:
     unit = characteristic.continued_unit(system, points_on(torus), at_start, schedule.direction, farthest)
     if unit > 1 and system.is_compiled:  # the parameter may act only in a narrow place, which so few points miss
         unit = characteristic.continued_unit(
-            system, sketch(torus, _MANY_POINTS)[0], at_start, schedule.direction, farthest
+            system, approximate_sample(torus, _MANY_POINTS)[0], at_start, schedule.direction, farthest
         )
     return unit
 
 
 def points_on(torus: Torus) -> Array:
     """A few scattered points (n, m) that lie on the torus, or nearly."""
-    return sketch(torus, _POINTS)[0]
+    return approximate_sample(torus, _POINTS)[0]
 
 
-def sketch(torus: Torus, count: int) -> tuple[Array, Array]:
+def approximate_sample(torus: Torus, count: int) -> tuple[Array, Array]:
     """k (n, count) and Dk (n, d, count) at scattered θ, from the strongest modes alone."""
     theta = _scattered(len(torus.omega), count)
     strongest = np.arange(1, len(torus.modes))

@@ -7,7 +7,7 @@ import re
 from collections.abc import Container
 from typing import Any
 
-from vptori_cli.core.errors import InputError, excerpt, under
+from vptori_cli.core.errors import InputError, at_key, excerpt
 from vptori_cli.formula.expression import parse
 from vptori_cli.formula.vocabulary import plain_text
 
@@ -21,7 +21,7 @@ def without_fortran(entry: Any, declared: Container[str] = ()) -> Any:
     if isinstance(entry, dict):
         result = {}
         for key, value in entry.items():
-            with under(key):
+            with at_key(key):
                 result[key] = without_fortran(value, declared)
         return result
     if not isinstance(entry, str):

@@ -6,7 +6,7 @@ import logging
 import re
 from functools import lru_cache
 
-from vptori_cli.core.errors import InputError, under
+from vptori_cli.core.errors import InputError, at_key
 from vptori_cli.rotation.farey import FareyPath, nearest_path
 from vptori_cli.rotation.fraction import continued_fraction
 from vptori_cli.rotation.resonance import lowest_resonance
@@ -32,7 +32,7 @@ def resolve_omega(block: OmegaSpec, definition: Definition) -> tuple[tuple[float
     if len(given) != 1:
         raise InputError("give exactly one of farey, value and continued_fraction", ("omega",))
     path, decimals = None, None
-    with under("omega", given[0]):
+    with at_key("omega", given[0]):
         if block.farey is not None:
             path = FareyPath.parse(block.farey)
             omega = path.omega()
@@ -56,7 +56,7 @@ def resolve_omega(block: OmegaSpec, definition: Definition) -> tuple[tuple[float
         # A tail of r gives a basis of a cubic field, which no integer relation can hold for.
         if not (path and path.tail == "r"):
             _check_resonance(omega, flow, decimals)
-    return definition.completed(omega), path
+    return definition.to_full_omega(omega), path
 
 
 @lru_cache(maxsize=4096)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from vptori_cli.core.errors import InputError, suggestion, under
+from vptori_cli.core.errors import InputError, at_key, suggestion
 from vptori_cli.formula.equations import ancestry, evaluate
 from vptori_cli.formula.expression import SCALAR_FUNCTIONS
 from vptori_cli.formula.vocabulary import canonical_name
@@ -16,7 +16,7 @@ def read_point(block: Mapping[str, float]) -> dict[str, float]:
     """The values under the names that formulas use."""
     point: dict[str, float] = {}
     for head, value in block.items():
-        with under("through", head):
+        with at_key("through", head):
             if (name := canonical_name(head)) in point:
                 raise InputError(f"'{name}' is given twice")
         point[name] = value
@@ -38,7 +38,7 @@ def with_levels(definition: Definition, point: Mapping[str, float], start: float
     if missing := [name for name in definition.own_variables if name not in point]:
         cure = f"or give {', '.join(missing)} under `through` too" if point else "or give a point under `through`"
         raise InputError(f"give the level '{wanted[0]}' a value here, {cure}", (definition.kind, "parameters"))
-    with under(definition.kind):
+    with at_key(definition.kind):
         values = definition.parameter_values((definition.origin or 0.0) if start is None else start)
     values |= {name: point.get(name, 0.0) for name in definition.variables}
     needs, levels = ancestry(definition.lines), {}

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from vptori_cli.core.errors import InputError, under
+from vptori_cli.core.errors import InputError, at_key
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.formula.vocabulary import canonical_name
 from vptori_cli.kam.newton.settings import Solvability
@@ -66,7 +66,7 @@ class Problem:
     @property
     def stated_omega(self) -> tuple[float, ...]:
         """ω as a spec gives it."""
-        return self.definition.stated(self.omega)
+        return self.definition.to_spec_omega(self.omega)
 
     @property
     def point(self) -> dict[str, float]:
@@ -133,7 +133,7 @@ class Problem:
     @contextmanager
     def locating(self) -> Iterator[None]:
         """Place any InputError about the system at its line of the spec."""
-        with self.document.locating(), under(self.definition.kind):
+        with self.document.locating(), at_key(self.definition.kind):
             yield
 
     def output_path(self, chosen: Path | None = None, by_path: bool = False) -> Path:
@@ -185,7 +185,7 @@ def resolve(
             raise InputError("this differs from the value under `through`", ("epsilon", "start"))
         schedule, continued = _schedule(spec.epsilon, spec.keep, definition.origin), definition.continued
         schedule = replace(schedule, stop=schedule.start) if stays else schedule
-        with under(definition.kind):
+        with at_key(definition.kind):
             definition.parameter_values(schedule.start)
         if not (survey or schedule.stop == schedule.start or definition.depends_on(continued)):
             message = f"the equations don't depend on '{continued}'; name the parameter to continue in"
@@ -212,7 +212,7 @@ def _definition(document: Document, spec: RunSpec) -> Definition:
     block = spec.map or spec.flow
     if not block or (spec.map and spec.flow):
         raise InputError("give exactly one of `map` and `flow`", ("flow" if block else "map",))
-    with under("epsilon", "parameter"):
+    with at_key("epsilon", "parameter"):
         continued = canonical_name(spec.epsilon.parameter)
     return resolve_system(document, kind, block, continued, bool(spec.omega and spec.omega.shearless))
 

@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from vptori_cli.core.errors import InputError, under
+from vptori_cli.core.errors import InputError, at_key
 from vptori_cli.formula.vocabulary import plain_text
 from vptori_cli.rotation.farey import FareyPath, paths_at_level
 from vptori_cli.spec.document import Document
@@ -47,7 +47,7 @@ class Sweep:
     @classmethod
     def of(cls, document: Document) -> Sweep:
         """Read the block. The cases themselves are checked as they are made."""
-        with document.locating(), under("sweep"):
+        with document.locating(), at_key("sweep"):
             block = document.data.get("sweep")
             if not block or not isinstance(block, dict):
                 raise InputError("a sweep needs lists of values under dotted keys, such as `omega.farey: [ll, rrl]`")
@@ -83,7 +83,7 @@ class Sweep:
 
 def _count(key: str, entry: Any) -> int:
     """The number of values, found without making them."""
-    with under(key):
+    with at_key(key):
         if key.split(".")[0] in ("output", "sweep"):
             raise InputError("this key can't be swept")
         if isinstance(entry, list) and entry:
@@ -96,7 +96,7 @@ def _count(key: str, entry: Any) -> int:
 
 
 def _values(key: str, entry: Any) -> list[Any]:
-    with under(key):
+    with at_key(key):
         if isinstance(entry, list):
             values = entry
             for item in entry if not key.endswith(("continued_fraction", "file", "name")) else ():

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from vptori_cli.core.errors import InputError, suggestion, under
+from vptori_cli.core.errors import InputError, at_key, suggestion
 from vptori_cli.formula.vocabulary import canonical_name, names_in
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import SystemSpec, validate
@@ -25,7 +25,7 @@ def resolve_system(
     document: Document, kind: Kind, block: SystemSpec, continued: str, shearless: bool = False
 ) -> Definition:
     """The system that a block names or writes out."""
-    with under(kind):
+    with at_key(kind):
         fields = block.model_dump(exclude_none=True, exclude={"file"})
         if source := _source(document, block):
             base = _base(document, kind, source)
@@ -53,10 +53,10 @@ def kind_of(source: Document) -> Kind | None:
 
 def _source(document: Document, block: SystemSpec) -> Document | None:
     if block.file:
-        with under("file"):
+        with at_key("file"):
             return Document.read(document.path.parent / Path(os.path.expanduser(block.file)))
     if block.name and not block.variables:
-        with under("name"):
+        with at_key("name"):
             return _read_builtin(builtin_file(block.name))
     return None
 
@@ -78,7 +78,7 @@ def _base(document: Document, kind: Kind, source: Document) -> SystemSpec:
 def _overlay(base: dict[str, Any], changes: dict[str, Any], continued: str) -> dict[str, Any]:
     fields = base | changes
     for section in _MERGED:
-        with under(section):
+        with at_key(section):
             changed = {_identity(head) for head in changes[section]}
             changed |= {_identity(name) for name in changes.get("free", ()) if section == "parameters"}
         fields[section] = {k: v for k, v in base[section].items() if _identity(k) not in changed} | changes[section]

@@ -68,7 +68,7 @@ def first_point(problem: Problem, system: System, parameters: Parameters) -> Arr
         return point[:, 0]
     moved = onto_level(system, point, parameters)
     if system.level_count and not abs(moved - point).max() <= _ON_LEVEL * abs(point).max():
-        values_here = system.excesses(point, parameters)[0][:, 0] + [parameters[name] for name in definition.levels]
+        values_here = system.level_errors(point, parameters)[0][:, 0] + [parameters[name] for name in definition.levels]
         own = ", ".join(f"{value:.12g}" for value in values_here)
         raise InputError(f"this point has the level {own}, not {levels}; leave out that value, or one variable here")
     return moved[:, 0]

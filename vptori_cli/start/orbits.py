@@ -9,8 +9,8 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.core.errors import InputError
-from vptori_cli.integrate.time_step import FINE, SLOW, time_step
-from vptori_cli.scaling.orbits import neighbourhood
+from vptori_cli.integrate.time_step import FINE_STEP_ERROR, PYTHON_STEP_ERROR, time_step
+from vptori_cli.scaling.orbits import scale_to_orbits
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.first_torus import check_spec_about
 from vptori_cli.start.level_set import on_level, solved_rows
@@ -22,7 +22,7 @@ _PROBES = 32
 
 
 @dataclass(frozen=True)
-class Launch:
+class OrbitSetup:
     """`starts` (n, m) and `parameters` have a column for each orbit, in the user's units.
 
     With a conserved quantity, the variables `solved` put the starts on its level. Only the `places` at which they can
@@ -39,13 +39,15 @@ class Launch:
     @property
     def working(self) -> tuple[Array, Array]:
         """The parameters and the starts, as the orbit engine takes them."""
-        return self.system.working_vectors(self.parameters), self.system.working_points(self.starts)
+        return self.system.working_vectors(self.parameters), self.system.to_scaled(self.starts)
 
 
-def launch(problem: Problem, starts: Array, parameters: Array, varied: Collection[str], typical: float = 1.0) -> Launch:
+def prepare_orbits(
+    problem: Problem, starts: Array, parameters: Array, varied: Collection[str], typical: float = 1.0
+) -> OrbitSetup:
     """Prepare orbits whose starts differ in the names `varied`. The first part of them, `typical`, sets the units."""
     system, solved = system_of(problem.definition), solved_rows(problem, varied)
-    starts = on_level(problem, system, starts, system.by_name(parameters), solved)
+    starts = on_level(problem, system, starts, system.parameters_by_name(parameters), solved)
     if not len(places := np.flatnonzero(np.isfinite(starts).all(0))):
         names = ", ".join(problem.definition.variables[row] for row in solved)
         raise InputError(f"no value of {names} puts any of these starts on the level")
@@ -53,10 +55,10 @@ def launch(problem: Problem, starts: Array, parameters: Array, varied: Collectio
 
     probes = np.random.default_rng(0).choice(max(1, int(typical * len(places))), _PROBES)
     with problem.locating():
-        near = neighbourhood(system, parameters[:, probes], starts[:, probes])
+        near = scale_to_orbits(system, parameters[:, probes], starts[:, probes])
     working = near.system
-    points, columns = working.working_points(starts[:, probes]), working.working_vectors(parameters[:, probes])
-    check_spec_about(problem, working, near.points, working.by_name(columns[:, 0]))
+    points, columns = working.to_scaled(starts[:, probes]), working.working_vectors(parameters[:, probes])
+    check_spec_about(problem, working, near.points, working.parameters_by_name(columns[:, 0]))
     with problem.locating():
-        dt = time_step(working, columns, points, FINE if system.is_compiled else SLOW)
-    return Launch(working, starts, parameters, places, solved, dt)
+        dt = time_step(working, columns, points, FINE_STEP_ERROR if system.is_compiled else PYTHON_STEP_ERROR)
+    return OrbitSetup(working, starts, parameters, places, solved, dt)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from functools import lru_cache
 
-from vptori_cli.kam.continuation.adaptive import Adaptive
-from vptori_cli.kam.continuation.paper import Paper, paper_scheme
+from vptori_cli.kam.continuation.adaptive import AdaptivePolicy
+from vptori_cli.kam.continuation.paper import PaperPolicy, paper_newton_settings
 from vptori_cli.kam.continuation.policy import Policy
 from vptori_cli.kam.newton.resolution import GridLimits
-from vptori_cli.kam.newton.settings import Scheme
+from vptori_cli.kam.newton.settings import NewtonSettings
 from vptori_cli.spec.problem import Problem
 from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.system import System
@@ -29,5 +29,5 @@ def policy_of(problem: Problem) -> Policy:
     """The policy of the problem's method."""
     limits = GridLimits(problem.n_max, problem.n_min)
     if problem.method == "paper":
-        return Paper(paper_scheme(problem.tolerance, problem.solvability), limits)
-    return Adaptive(Scheme(problem.tolerance, problem.solvability), limits)
+        return PaperPolicy(paper_newton_settings(problem.tolerance, problem.solvability), limits)
+    return AdaptivePolicy(NewtonSettings(problem.tolerance, problem.solvability), limits)

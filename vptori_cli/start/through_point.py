@@ -11,25 +11,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vptori_cli.analysis.fitting import fits_short_orbits, torus_of, torus_of_short_orbit
-from vptori_cli.analysis.locating import foot
+from vptori_cli.analysis.locating import nearest_point
 from vptori_cli.birkhoff.chains import MAX_PERIOD, chain_of
-from vptori_cli.birkhoff.classification import survey
-from vptori_cli.birkhoff.frequency_analysis import Motion, motion
+from vptori_cli.birkhoff.classification import classify_orbits
+from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis, analyze_orbit
 from vptori_cli.checks import smoothness
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import Chain
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.orbits import follow
-from vptori_cli.integrate.time_step import FINE, SLOW, time_step
+from vptori_cli.integrate.orbits import integrate_orbits
+from vptori_cli.integrate.time_step import FINE_STEP_ERROR, PYTHON_STEP_ERROR, time_step
 from vptori_cli.kam.continuation.policy import Policy
-from vptori_cli.kam.initial.first_torus import corrected
-from vptori_cli.kam.newton.records import Solved
+from vptori_cli.kam.initial.first_torus import correct_torus
+from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.kam.newton.single_torus import solve_from
 from vptori_cli.rotation.resonance import nearest_resonance
 from vptori_cli.rotation.robust import robust_near
-from vptori_cli.scaling.tori import in_working_units, users_torus
+from vptori_cli.scaling.tori import to_scaled_variables, user_torus_of
 from vptori_cli.systems.levels import onto_level
 from vptori_cli.systems.system import System
 
@@ -72,7 +72,7 @@ _FATES = {
 
 
 @dataclass(frozen=True)
-class Finder:
+class TorusFinder:
     """Finds tori through points, with the given values of all the parameters.
 
     Points and tori are in the user's units. Orbits are followed in those of `working`.
@@ -84,29 +84,31 @@ class Finder:
     working: System
 
     @property
-    def working_parameters(self) -> dict[str, float]:
-        return self.working.units.working_parameters(self.system.definition, self.parameters)
+    def to_scaled_parameters(self) -> dict[str, float]:
+        return self.working.units.to_scaled_parameters(self.system.definition, self.parameters)
 
-    def through(self, point: Array) -> Solved:
+    def through(self, point: Array) -> SolvedTorus:
         """The verified torus, or an InputError that says what the orbit does instead."""
         if place := smoothness.undefined_place(self.system, point[:, None], self.parameters):
             raise InputError(place)
         lengths = _LENGTHS if self.system.is_compiled else _SLOW_LENGTHS
-        if isinstance(found := self._solve(point, lengths), Solved):
+        if isinstance(found := self._solve(point, lengths), SolvedTorus):
             return found
         if self.system.is_flow and not self.system.is_compiled:  # a search nearby would take minutes
             raise InputError(found.message)
         promising = (p for p in self._neighbours(point) if self._is_promising(p, lengths[0]))
-        works = (p for p in itertools.islice(promising, _MOST_SOLVED) if isinstance(self._solve(p, lengths), Solved))
+        works = (
+            p for p in itertools.islice(promising, _MOST_SOLVED) if isinstance(self._solve(p, lengths), SolvedTorus)
+        )
         other = next(works, None)
         if other is None:
             raise InputError(f"{found.message}; no point nearby works either; a scan shows where orbits are regular")
         raise InputError(f"{found.message}; a point nearby that works is {self.written(other)}")
 
-    def mention_resonance(self, found: Solved, point: Array) -> None:
+    def mention_resonance(self, found: SolvedTorus, point: Array) -> None:
         """Tell of the nearest resonance, and of a torus nearby that is further from all of them."""
         definition, torus = self.system.definition, found.torus
-        omega, steady = definition.stated(torus.omega.tolist()), definition.is_steady
+        omega, steady = definition.to_spec_omega(torus.omega.tolist()), definition.is_steady
         near = nearest_resonance(omega, steady)
         if (period := torus.chain.period) > 1:
             each = "periods of the forcing" if definition.forcing else "iterates"
@@ -136,12 +138,12 @@ class Finder:
         return "through: {" + ", ".join(f"{name}: {value + 0.0:.14g}" for name, value in values.items()) + "}"
 
     def _time_step(self, point: Array) -> float:
-        error = FINE if self.system.is_compiled else SLOW
+        error = FINE_STEP_ERROR if self.system.is_compiled else PYTHON_STEP_ERROR
         return time_step(self.working, *self._columns(point), error)
 
     def _columns(self, point: Array) -> tuple[Array, Array]:
         """The parameters and the start of a point's orbit, as the orbit engine takes them."""
-        return self.working.columns(self.working_parameters), self.working.working_points(point[:, None])
+        return self.working.parameter_columns(self.to_scaled_parameters), self.working.to_scaled(point[:, None])
 
     def guess(self, point: Array, length: int) -> Torus | None:
         """The series of the torus that a point's orbit seems to fill, in an island or not."""
@@ -150,27 +152,27 @@ class Finder:
             return self.on_chain(chain).guess(point, length)
         if found.kind != "torus":
             return None
-        return users_torus(self.working, torus_of(self.working, found, self.working_parameters))
+        return user_torus_of(self.working, torus_of(self.working, found, self.to_scaled_parameters))
 
-    def verified(self, guess: Torus, point: Array | None) -> Solved | Termination:
+    def verified(self, guess: Torus, point: Array | None) -> SolvedTorus | Termination:
         """The torus from an orbit's series, made to pass through the point if one is given; or why there is none."""
-        solved = corrected(self.system, self.policy, guess, is_rough=not self.system.is_compiled)
+        solved = correct_torus(self.system, self.policy, guess, is_rough=not self.system.is_compiled)
         if isinstance(solved, Termination) or point is None:
             return solved
         centred = self.on_chain(guess.chain)._centred(solved, point)
         return centred or Termination(Status.STALLED, "the series could not be made to pass through the point")
 
-    def on_chain(self, chain: Chain) -> Finder:
+    def on_chain(self, chain: Chain) -> TorusFinder:
         """The same for the tori in the islands of a chain."""
         parameters, definition = dict(self.parameters), self.system.definition
         if definition.forcing and definition.time_scale:
             parameters[definition.time_scale] = definition.forcing * chain.period
-        return Finder(self.system.on_chain(chain), parameters, self.policy, self.working.on_chain(chain))
+        return TorusFinder(self.system.on_chain(chain), parameters, self.policy, self.working.on_chain(chain))
 
-    def _motion(self, point: Array, length: int, dt: float) -> tuple[Motion, Chain | None]:
-        orbit = follow(self.working, *self._columns(point), length, dt)
-        found = motion(self.working, orbit.path[..., 0], orbit.moves[..., 0], dt)
-        return found, chain_of(self.working, self.working_parameters, found, orbit.path[..., 0])
+    def _motion(self, point: Array, length: int, dt: float) -> tuple[OrbitAnalysis, Chain | None]:
+        orbit = integrate_orbits(self.working, *self._columns(point), length, dt)
+        found = analyze_orbit(self.working, orbit.path[..., 0], orbit.moves[..., 0], dt)
+        return found, chain_of(self.working, self.to_scaled_parameters, found, orbit.path[..., 0])
 
     def _is_promising(self, point: Array, length: int) -> bool:
         try:
@@ -178,23 +180,26 @@ class Finder:
         except InputError:  # no time step can follow it
             return False
 
-    def _fate(self, point: Array, found: Motion, length: int, dt: float) -> Termination:
+    def _fate(self, point: Array, found: OrbitAnalysis, length: int, dt: float) -> Termination:
         """What an orbit that fills no torus does, in words."""
         kind: str = found.kind
-        if kind == "blurred" and not survey(self.working, *self._columns(point), length, dt, lambda _: None).regular[0]:
+        if (
+            kind == "blurred"
+            and not classify_orbits(self.working, *self._columns(point), length, dt, lambda _: None).regular[0]
+        ):
             kind = "chaotic"
         period = f", of period {found.period * self.system.chain.period}" if found.period else ""
         if kind == "island" and (found.period or 0) * self.system.chain.period > MAX_PERIOD:
             period += f", and only those up to period {MAX_PERIOD} are followed"
         return Termination(Status.NO_TORUS, "the orbit of this point " + _FATES[kind].format(period=period))
 
-    def _solve(self, point: Array, lengths: tuple[int, ...]) -> Solved | Termination:
+    def _solve(self, point: Array, lengths: tuple[int, ...]) -> SolvedTorus | Termination:
         """The torus, or what went wrong with the longest orbit."""
         dt = self._time_step(point)
         if fits_short_orbits(self.system):
-            path = follow(self.working, *self._columns(point), round(_SHORT_TURNS / dt), dt).path[..., 0]
-            guess = torus_of_short_orbit(self.working, path, dt, self.working_parameters)
-            if guess and isinstance(solved := self.verified(users_torus(self.working, guess), point), Solved):
+            path = integrate_orbits(self.working, *self._columns(point), round(_SHORT_TURNS / dt), dt).path[..., 0]
+            guess = torus_of_short_orbit(self.working, path, dt, self.to_scaled_parameters)
+            if guess and isinstance(solved := self.verified(user_torus_of(self.working, guess), point), SolvedTorus):
                 return solved
         reason = f"this flow needs {1 / dt:,.0f} steps a turn, which is too many to find the frequencies of an orbit"
         fault = Termination(Status.TOO_STIFF, reason)
@@ -206,20 +211,20 @@ class Finder:
                 if found.kind == "escapes" or length == lengths[-1]:
                     return self._fate(point, found, length, dt)
                 continue
-            guess = users_torus(self.working, torus_of(self.working, found, self.working_parameters))
-            if isinstance(solved := self.verified(guess, point), Solved):
+            guess = user_torus_of(self.working, torus_of(self.working, found, self.to_scaled_parameters))
+            if isinstance(solved := self.verified(guess, point), SolvedTorus):
                 return solved
             fault = replace(solved, reason=f"the orbit of this point seems to fill a torus, but {solved.reason}")
         return fault
 
-    def _centred(self, solved: Solved, point: Array) -> Solved | None:
+    def _centred(self, solved: SolvedTorus, point: Array) -> SolvedTorus | None:
         """Correct ω, which the orbit gives only so well, by Newton's method on how the torus misses the point."""
         system, count = self.system, self.system.definition.stated_dimension
 
-        def misses(found: Solved | None) -> Array:
+        def misses(found: SolvedTorus | None) -> Array:
             if not found:
                 return np.full(system.d, np.nan)
-            changes = system.vector(found.torus.parameters) - system.vector(self.parameters)
+            changes = system.parameter_vector(found.torus.parameters) - system.parameter_vector(self.parameters)
             return np.append(self._foot(found, point)[1], changes[: system.free_count] / found.convergence.units.free)
 
         miss, slopes = misses(solved), None
@@ -241,17 +246,17 @@ class Finder:
             solved, miss = moved, misses(moved)
         return solved if abs(miss).max() < _WITHIN else None
 
-    def _foot(self, solved: Solved, point: Array) -> tuple[Array, float]:
+    def _foot(self, solved: SolvedTorus, point: Array) -> tuple[Array, float]:
         """The torus's point that is nearest to `point`, and the signed distance in the torus's working units."""
-        working, torus = in_working_units(self.system, solved.torus, solved.convergence.units)
-        nearest, distance = foot(working, torus, working.working_points(point))
-        return working.users_points(nearest), distance
+        working, torus = to_scaled_variables(self.system, solved.torus, solved.convergence.units)
+        nearest, distance = nearest_point(working, torus, working.to_scaled(point))
+        return working.to_user(nearest), distance
 
-    def _moved(self, solved: Solved, omega: Array) -> Solved | None:
+    def _moved(self, solved: SolvedTorus, omega: Array) -> SolvedTorus | None:
         torus: Torus = replace(solved.torus, omega=omega)
         working = self.system.on_chain(torus.chain).in_units(solved.convergence.units)
         found = solve_from(working, self.policy.scheme, self.policy.limits, solved.convergence.grid, torus.eps, [torus])
-        return found if isinstance(found, Solved) else None
+        return found if isinstance(found, SolvedTorus) else None
 
     def _neighbours(self, point: Array) -> Iterator[Array]:
         """Points with short decimals, nearest first. The angles stay as they are, unless there is nothing else."""

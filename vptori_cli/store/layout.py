@@ -12,8 +12,8 @@ import h5py
 import numpy as np
 
 from vptori_cli.analysis.measures import Measures, UnitChange
-from vptori_cli.breakup.existence.criterion import Trial, Verdict
-from vptori_cli.breakup.search.bisection import Task
+from vptori_cli.breakup.existence.criterion import ExistenceResult, Outcome
+from vptori_cli.breakup.search.bisection import Probe
 from vptori_cli.breakup.search.bracket import Bracket
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import NO_CHAIN, Chain
@@ -22,7 +22,7 @@ from vptori_cli.core.version import installed_version
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.kam.newton.records import Convergence
-from vptori_cli.kam.newton.resolution import Outline
+from vptori_cli.kam.newton.resolution import SpectralExtent
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store import names
 from vptori_cli.systems.units import Units
@@ -39,10 +39,10 @@ _CHUNK = 32_768
 # Format 1 has no `grid_is_full`. It used this coarseness on a full grid, and on no other.
 _FORMAT_1_FULL_GRID = 15.0
 _VERDICT_NAMES = {
-    Verdict.MISSED: "MISSED",
-    Verdict.LOST: "LOST",
-    Verdict.UNDECIDED: "UNDECIDED",
-    Verdict.CONFIRMED: "CONFIRMED",
+    Outcome.INCONCLUSIVE: "MISSED",
+    Outcome.LOST: "LOST",
+    Outcome.UNDECIDED: "UNDECIDED",
+    Outcome.CONFIRMED: "CONFIRMED",
 }
 
 
@@ -151,17 +151,17 @@ def read_bracket(file: h5py.File) -> Bracket | None:
     return Bracket(**names.to_fields(names.BRACKET, attributes), trials=dict(map(_read_trial, group.values())))
 
 
-def _read_trial(group: h5py.Group) -> tuple[Task, Trial]:
+def _read_trial(group: h5py.Group) -> tuple[Probe, ExistenceResult]:
     attributes = _plain_attributes(group)
     verdicts = {name: verdict for verdict, name in _VERDICT_NAMES.items()}
-    trial = Trial(
+    trial = ExistenceResult(
         verdict=verdicts[attributes["verdict"]],
         length=attributes["length"],
         evidence=attributes["evidence"],
         unknowns=group["unknowns"][()],
         twists=group["twists"][()],
     )
-    return Task(attributes["place"], attributes["lines"]), trial
+    return Probe(attributes["place"], attributes["lines"]), trial
 
 
 def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:
@@ -177,7 +177,7 @@ def write_entry(group: h5py.Group, entry: Entry) -> None:
     """Give the new group of a torus its attributes."""
     convergence = entry.convergence
     # Each attribute takes time to write, so units that are the user's own are left out.
-    units = None if convergence.units.are_users else convergence.units
+    units = None if convergence.units.are_user_units else convergence.units
     numbers = {
         "parameter_values": list(entry.parameters.values()),
         **names.to_attributes(names.ENTRY, entry),
@@ -214,7 +214,7 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
     units = names.to_fields(names.UNITS, attributes)
     convergence = Convergence(
         grid=Grid(**names.to_fields(names.GRID, attributes)),
-        outline=Outline(**names.to_fields(names.SPECTRAL_EXTENT, attributes)),
+        outline=SpectralExtent(**names.to_fields(names.SPECTRAL_EXTENT, attributes)),
         units=Units(**units) if units else Units.of_user(definition),
         **names.to_fields(names.CONVERGENCE, attributes),
     )

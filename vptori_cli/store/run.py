@@ -17,7 +17,7 @@ import h5py
 from vptori_cli.core.errors import DamagedError, InputError
 from vptori_cli.core.status import Status
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.kam.newton.records import Solved
+from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store import layout
 from vptori_cli.store.layout import Entry, Header
@@ -91,9 +91,9 @@ class Run:
 
         return _explained(self.path, lambda: self.with_group(index, read))
 
-    def solved(self, index: int) -> Solved:
+    def solved(self, index: int) -> SolvedTorus:
         """Load a torus as the solver takes it."""
-        return Solved(self.torus(index), self.entries[index].convergence)
+        return SolvedTorus(self.torus(index), self.entries[index].convergence)
 
     def with_group(self, index: int, use: Callable[[h5py.Group], Result]) -> Result:
         """Apply `use` to a torus's group, wherever that is by now: a piece goes only after the file has it."""

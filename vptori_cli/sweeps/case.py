@@ -9,9 +9,9 @@ from typing import Any
 from vptori_cli.core.errors import BusyError, InputError
 from vptori_cli.core.status import Status
 from vptori_cli.core.threads import set_threads
-from vptori_cli.run.compute import Result, run_problem
+from vptori_cli.run.compute import RunResult, run_problem
 from vptori_cli.run.fit import fit_run
-from vptori_cli.run.progress import Observer
+from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.lock import STALE_SECONDS
 from vptori_cli.store.tables import SUMMARY
@@ -28,7 +28,7 @@ class _Orphaned(KeyboardInterrupt):
     """The sweep has ended. A run treats that as an interruption, and leaves one tidy file."""
 
 
-class _Watch(Observer):
+class _Watch(ProgressObserver):
     """Stops a case once its sweep has given up its marker, or has stopped touching it."""
 
     def __init__(self, marker: Path) -> None:
@@ -70,7 +70,7 @@ def run_case(problem: Problem, path: Path, threads: int, marker: Path) -> Row:
         return failure(f"{type(error).__name__}: {error}")
 
 
-def row_of(result: Result) -> Row:
+def row_of(result: RunResult) -> Row:
     """The results of an ended run."""
     run, fit = result.run, fit_run(result.run)
     numbers = {key: fit[key] for key in ("last_eps", "eps_cr", "lower", "upper", "beta", "kappa", "source")}

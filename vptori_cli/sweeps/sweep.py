@@ -14,10 +14,10 @@ from vptori_cli.core.errors import InputError, StorageError
 from vptori_cli.core.limits import available_cores, machine_bytes
 from vptori_cli.core.status import Status
 from vptori_cli.run import resume
-from vptori_cli.run.compute import Result, existing_run
+from vptori_cli.run.compute import RunResult, existing_run
 from vptori_cli.spec.sweep import Sweep, column_of
 from vptori_cli.start import memory
-from vptori_cli.start.first_torus import start_of
+from vptori_cli.start.first_torus import solve_first_torus
 from vptori_cli.store.tables import SUMMARY, write_table
 from vptori_cli.store.writer import writing
 from vptori_cli.sweeps import cluster
@@ -75,7 +75,7 @@ def take_inventory(sweep: Sweep, folder: Path, force: bool, local: bool) -> Inve
         row |= {column_of(key): value for key, value in case.values.items()} | frequencies(case.problem)
         run = existing_run(case.problem, folder / case.name, force)
         if run and resume.is_settled(run, case.problem):
-            row |= row_of(Result(run))
+            row |= row_of(RunResult(run))
         elif local:
             memory.check_fits(case.problem)
             peak = max(peak, memory.needed_bytes(case.problem))
@@ -133,7 +133,7 @@ def _check_some_start(sweep: Sweep) -> None:
     errors = []
     for index in dict.fromkeys((0, len(sweep) // 2, len(sweep) - 1)):
         try:
-            start_of(sweep.case(index).problem)
+            solve_first_torus(sweep.case(index).problem)
         except InputError as error:
             errors.append(error)
         else:

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from vptori_cli.core.errors import InputError, Key, suggestion, under
-from vptori_cli.formula.equations import Line, Text, ancestry, blocks, ordered, read_lines
+from vptori_cli.core.errors import InputError, Key, at_key, suggestion
+from vptori_cli.formula.equations import NamedFormula, Text, ancestry, blocks, ordered, read_lines
 from vptori_cli.formula.expression import Formula, parse
 from vptori_cli.formula.vocabulary import FURTHER_ARITY, RESERVED, canonical_name, check_call
 from vptori_cli.systems.definition import (
@@ -69,7 +69,7 @@ def define(
     _check_count(len(state), len(quantities), clock)
     # A level that has no value yet gets one from a point; see spec/point.py.
     named = {continued, *solved, *(line.name for line in fixed)}
-    fixed += [Line(level, (), parse(0), ("conserved", level)) for level in quantities if level not in named]
+    fixed += [NamedFormula(level, (), parse(0), ("conserved", level)) for level in quantities if level not in named]
     if clock and clock[0] in own:
         raise InputError(f"'{clock[0]}' is declared under `time`, so leave it out here", ("variables",))
     declared: list[tuple[str, Key]] = [(continued, ())]
@@ -123,12 +123,14 @@ def check_formula(formula: Formula, definition: Definition) -> None:
     """Check that a formula uses only what a system defines at a point."""
     helpers = [line for line in definition.lines if line.key[0] in ("definitions", "unknowns")]
     values = {*definition.variables, *definition.parameter_names} - set(definition.added)
-    _check_uses([Line("", (), formula, ())], values | {line.name for line in helpers if not line.arguments}, helpers)
+    _check_uses(
+        [NamedFormula("", (), formula, ())], values | {line.name for line in helpers if not line.arguments}, helpers
+    )
 
 
-def _timing(kind: Kind, time: Mapping[str, Text] | None) -> list[Line]:
+def _timing(kind: Kind, time: Mapping[str, Text] | None) -> list[NamedFormula]:
     """The name of a forcing's time with the formula for its period, if there is one."""
-    with under("time"):
+    with at_key("time"):
         if time and kind == "map":
             raise InputError("only a flow has a time; give a map one more angle, such as t': t + 0.3")
         if time and len(time) > 1:
@@ -136,7 +138,7 @@ def _timing(kind: Kind, time: Mapping[str, Text] | None) -> list[Line]:
     return read_lines("time", time)
 
 
-def _period(line: Line, fixed: list[Line], moving: set[str]) -> float:
+def _period(line: NamedFormula, fixed: list[NamedFormula], moving: set[str]) -> float:
     """The value of a period. It is the same all along a run, so it can't use the parameters that are `moving`."""
     needs = ancestry(fixed)
     if clash := moving & line.uses.union(*(needs.get(name, ()) for name in line.uses)):
@@ -146,28 +148,28 @@ def _period(line: Line, fixed: list[Line], moving: set[str]) -> float:
     return value
 
 
-def _origin(parameters: list[Line], fixed: list[Line], continued: str) -> float | None:
+def _origin(parameters: list[NamedFormula], fixed: list[NamedFormula], continued: str) -> float | None:
     """The value that `parameters` gives the continued one."""
     return next((_value(line, fixed, {continued}) for line in parameters if line.name == continued), None)
 
 
-def _value(line: Line, fixed: list[Line], moving: set[str]) -> float:
+def _value(line: NamedFormula, fixed: list[NamedFormula], moving: set[str]) -> float:
     """The value of a formula in those parameters that depend on none of the `moving` ones."""
     needs, values = ancestry(fixed), dict[str, float]()
     for other in ordered(other for other in fixed if not moving & needs[other.name]):
-        with under(*other.key):
+        with at_key(*other.key):
             values[other.name] = other.formula.number(values)
-    with under(*line.key):
+    with at_key(*line.key):
         return line.formula.number(values)
 
 
-def _line(name: str, key: str, text: Text | None) -> list[Line]:
-    with under(key):
-        return [] if text is None else [Line(name, (), parse(text), (key,))]
+def _line(name: str, key: str, text: Text | None) -> list[NamedFormula]:
+    with at_key(key):
+        return [] if text is None else [NamedFormula(name, (), parse(text), (key,))]
 
 
 def _names(section: str, texts: Sequence[str]) -> tuple[str, ...]:
-    with under(section):
+    with at_key(section):
         names = tuple(map(canonical_name, texts))
         if len(set(names)) < len(names):
             raise InputError("a name is listed twice")
@@ -189,7 +191,7 @@ def _check_known(name: str, known: Iterable[str], what: str, key: Key) -> None:
         raise InputError(f"unknown {what} '{name}'{suggestion(name, known)}", key)
 
 
-def _check_equations(rules: list[Line], state: tuple[str, ...]) -> None:
+def _check_equations(rules: list[NamedFormula], state: tuple[str, ...]) -> None:
     primed = [name + "'" for name in state]
     for line in rules:
         if line.name not in primed:
@@ -200,9 +202,9 @@ def _check_equations(rules: list[Line], state: tuple[str, ...]) -> None:
 
 
 def _check_hamiltonian(
-    kind: Kind, state: tuple[str, ...], rules: list[Line], clock: tuple[str, ...], conserved: object
+    kind: Kind, state: tuple[str, ...], rules: list[NamedFormula], clock: tuple[str, ...], conserved: object
 ) -> None:
-    with under("hamiltonian"):
+    with at_key("hamiltonian"):
         if rules:
             raise InputError("give either `hamiltonian` or `equations`, not both")
         if kind == "map":
@@ -219,10 +221,10 @@ def _check_hamiltonian(
             raise InputError(f"it is conserved at the parameter `{ENERGY}` already, so leave out `conserved`")
 
 
-def _quantities(conserved: Mapping[str, Text] | None, has_energy: bool) -> dict[str, Line]:
+def _quantities(conserved: Mapping[str, Text] | None, has_energy: bool) -> dict[str, NamedFormula]:
     """The line of each conserved quantity, by the name of its level."""
     if has_energy:
-        return {ENERGY: Line(quantity_name(ENERGY), (), Formula(HAMILTONIAN, (HAMILTONIAN,)), ("hamiltonian",))}
+        return {ENERGY: NamedFormula(quantity_name(ENERGY), (), Formula(HAMILTONIAN, (HAMILTONIAN,)), ("hamiltonian",))}
     return {line.name: replace(line, name=quantity_name(line.name)) for line in read_lines("conserved", conserved)}
 
 
@@ -234,7 +236,7 @@ def _check_count(variables: int, quantities: int, clock: tuple[str, ...]) -> Non
         raise InputError(f"{message}; {CODIMENSION}" if variables > most else message, ("variables",))
 
 
-def _check_time_is_declared(kind: Kind, lines: list[Line], values: set[str]) -> None:
+def _check_time_is_declared(kind: Kind, lines: list[NamedFormula], values: set[str]) -> None:
     for line in lines:
         if "t" in line.uses - values - {other.name for other in lines}:
             cure = "give its period under `time`, as in time: {t: 2*pi}"
@@ -242,10 +244,10 @@ def _check_time_is_declared(kind: Kind, lines: list[Line], values: set[str]) -> 
             raise InputError(f"unknown name 't'; if it is the time, {cure}", line.key)
 
 
-def _check_uses(lines: list[Line], values: set[str], helpers: list[Line]) -> None:
+def _check_uses(lines: list[NamedFormula], values: set[str], helpers: list[NamedFormula]) -> None:
     arity = FURTHER_ARITY | {line.name: len(line.arguments) for line in helpers if line.arguments}
     for line in lines:
-        with under(*line.key):
+        with at_key(*line.key):
             for formula in line.formulas:
                 for name, count in formula.calls:
                     if name in values:
@@ -257,7 +259,7 @@ def _check_uses(lines: list[Line], values: set[str], helpers: list[Line]) -> Non
                     _check_known(name, {*values, *line.arguments, "pi"}, "name", ())
 
 
-def _check_size(lines: tuple[Line, ...]) -> None:
+def _check_size(lines: tuple[NamedFormula, ...]) -> None:
     sizes: dict[str, int] = {}
     for line in sorted(lines, key=lambda line: not line.arguments):
         sizes[line.name] = len(line.formula.code) + sum(sizes.get(name, 0) for name, _ in line.formula.calls)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
-from vptori_cli.core.errors import under
-from vptori_cli.formula.equations import Block, Line, ancestry
+from vptori_cli.core.errors import at_key
+from vptori_cli.formula.equations import Block, NamedFormula, ancestry
 
 Kind = Literal["map", "flow"]
 
@@ -53,9 +53,9 @@ class Definition:
     period: float
     continued: str
     free: tuple[str, ...]
-    parameters: tuple[Line, ...]
+    parameters: tuple[NamedFormula, ...]
     blocks: tuple[Block, ...]
-    start: tuple[Line, ...]
+    start: tuple[NamedFormula, ...]
     forcing: float | None = None
     time_scale: str | None = None
     drifts: tuple[tuple[str, str], ...] = ()
@@ -63,7 +63,7 @@ class Definition:
     levels: tuple[str, ...] = ()
     supplied: Supplied | None = None
     # The formulas that gave `period` and `forcing`, where those use parameters.
-    period_lines: tuple[Line, ...] = ()
+    period_lines: tuple[NamedFormula, ...] = ()
     # The value that `parameters` gave the continued one.
     origin: float | None = field(default=None, compare=False)
 
@@ -79,7 +79,7 @@ class Definition:
         return [*periods[:-1], self.forcing or periods[-1]]
 
     @property
-    def lines(self) -> tuple[Line, ...]:
+    def lines(self) -> tuple[NamedFormula, ...]:
         """The helpers, unknowns and equations, with the Hamiltonian and the density."""
         return tuple(line for block in self.blocks for line in block.solved + block.plain)
 
@@ -122,7 +122,7 @@ class Definition:
         """
         values = {self.continued: float(eps)}
         for line in self.parameters:
-            with under(*line.key):
+            with at_key(*line.key):
                 values[line.name] = fixed[line.name] if fixed and line.name in fixed else line.formula.number(values)
         values.update(dict.fromkeys(self.free, 0.0) if free is None else zip(self.free, map(float, free), strict=True))
         return {name: values[name] for name in self.parameter_names}
@@ -166,11 +166,11 @@ class Definition:
         """The added parameters that only hold a driven angle or a forcing at its rate, with their values."""
         return {name: value for name, value in self.added.items() if not (self.is_steady and name == self.time_scale)}
 
-    def completed(self, stated: Sequence[float]) -> tuple[float, ...]:
+    def to_full_omega(self, stated: Sequence[float]) -> tuple[float, ...]:
         """The inverse of `stated`."""
         return (*stated, 1.0) if self.forcing else tuple(stated)
 
-    def stated(self, omega: Sequence[float]) -> tuple[float, ...]:
+    def to_spec_omega(self, omega: Sequence[float]) -> tuple[float, ...]:
         """ω as a spec gives it: without the forcing's own frequency, which is 1."""
         return tuple(omega[:-1] if self.forcing else omega)
 

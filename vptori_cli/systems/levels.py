@@ -32,7 +32,7 @@ def step_to_level(system: System, points: Array, parameters: Parameters, rows: S
     """Newton's step (n, ...) from each point towards the level: the shortest one, or one in the variables `rows`."""
     if not system.level_count:
         return np.zeros(np.shape(points))
-    excesses, gradients = system.excesses(points, parameters)
+    excesses, gradients = system.level_errors(points, parameters)
     return -_shortest(gradients, excesses, rows)
 
 
@@ -51,7 +51,7 @@ def along_level(
     """The vectors (n, m) at these points, less their parts across the level."""
     if not system.level_count:
         return vectors
-    gradients = system.excesses(points, parameters)[1]
+    gradients = system.level_errors(points, parameters)[1]
     return vectors - _shortest(gradients, (gradients * vectors).sum(1), rows)
 
 
@@ -59,7 +59,7 @@ def across_level(system: System, points: Array, parameters: Parameters) -> Array
     """The unit normals of the level (n, quantities, m) at the points (n, m)."""
     if not system.level_count:
         return np.zeros((system.n, 0, points.shape[1]))
-    gradients = system.excesses(points, parameters)[1].transpose(1, 0, 2)
+    gradients = system.level_errors(points, parameters)[1].transpose(1, 0, 2)
     return np.asarray(gradients / np.linalg.norm(gradients, axis=0))
 
 
@@ -74,7 +74,7 @@ def solved_on_level(system: System, points: Array, parameters: Parameters, rows:
         trial = points.copy()
         trial[rows] = np.multiply(multiples, sizes)[:, None]
         found = onto_level(system, trial, parameters, rows)
-        found[rows] = system.wrapped(found)[rows]
+        found[rows] = system.wrap_angles(found)[rows]
         is_greater = found[rows[0]] > best[rows[0]] + _LAST_STEP * sizes[0]
         is_better = np.isfinite(found).all(0) & (is_greater | np.isnan(best[rows[0]]))
         best[:, is_better] = found[:, is_better]
@@ -87,7 +87,7 @@ def _size_of_root(system: System, points: Array, parameters: Parameters, row: in
     tried = np.repeat(points[:, None, chosen], len(_LADDER), 1)
     tried[row] = _LADDER[:, None]
     some = {name: value[chosen] if np.ndim(value) else value for name, value in parameters.items()}
-    excesses = system.excesses(tried, some)[0]
+    excesses = system.level_errors(tried, some)[0]
     passes = (np.sign(excesses[:, 1:]) * np.sign(excesses[:, :-1]) < 0).any((0, 2))
     if passes.any():
         return float(abs(_LADDER[1:][passes]).max())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from vptori_cli.formula.derivatives import jacobian, magnitudes, recording_functions, term_sizes
-from vptori_cli.formula.equations import Block, Line, callables, evaluate
+from vptori_cli.formula.equations import Block, NamedFormula, callables, evaluate
 from vptori_cli.formula.expression import Formula, Functions
 from vptori_cli.jit.matrices import adjugate, determinant
 from vptori_cli.jit.program import Program, Symbolic, Value
@@ -149,7 +149,7 @@ def _equations(
             errors.append(side if line.guess else values[line.name] - side)
         return np.array(errors, object)
 
-    def guess(line: Line) -> Any:
+    def guess(line: NamedFormula) -> Any:
         if line.guess:
             return line.guess.evaluate(known, callables(known, functions))
         return known[line.name[:-1]] if definition.kind == "map" else 0.0

@@ -38,7 +38,7 @@ class System:
         self.level_count = len(definition.levels)
         self.is_flow, self.is_steady = definition.kind == "flow", definition.is_steady
         # The number of frequencies that can resonate. In a flow only their ratios do.
-        self.freedom = self.d - 1 if self.is_flow else self.d
+        self.frequency_ratio_count = self.d - 1 if self.is_flow else self.d
         # Which variable, if any, is the time of a forcing.
         self.is_time = np.array([name not in definition.own_variables for name in definition.variables])
         self.is_compiled = not (supplied := definition.supplied)
@@ -97,15 +97,15 @@ class System:
         """The same system in the user's units."""
         return self.in_units(Units.of_user(self.definition))
 
-    def users_points(self, points: NDArray[Any]) -> NDArray[Any]:
+    def to_user(self, points: NDArray[Any]) -> NDArray[Any]:
         """Points or vectors (n, ...) of this system, in the user's units."""
         return np.asarray((points.T * self.units.variables).T)
 
-    def working_points(self, points: NDArray[Any]) -> NDArray[Any]:
-        """The inverse of `users_points`."""
+    def to_scaled(self, points: NDArray[Any]) -> NDArray[Any]:
+        """The inverse of `to_user`."""
         return np.asarray((points.T / self.units.variables).T)
 
-    def wrapped(self, gaps: Array, only_reduced: bool = False) -> Array:
+    def wrap_angles(self, gaps: Array, only_reduced: bool = False) -> Array:
         """Differences of points (n, ...), with each angle's taken the shorter way round."""
         gaps = np.array(gaps, float)
         for row in np.flatnonzero(self.is_reduced if only_reduced else self.is_angle):
@@ -121,7 +121,7 @@ class System:
         """The density at each point, which is 1 unless the system has one."""
         return np.asarray(self._evaluate("density", lambda found: [found.density], points, parameters)[0])
 
-    def excesses(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:
+    def level_errors(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:
         """Each conserved quantity less its level (m, ...), and its gradient (m, n, ...)."""
         both = self._evaluate("excesses", lambda found: [*found.excesses, *found.gradients.flat], points, parameters)
         return both[: self.level_count], both[self.level_count :].reshape(self.level_count, self.n, *both.shape[1:])
@@ -138,7 +138,7 @@ class System:
         """The derivatives in the variables and then the free parameters, of shape (n, n + free, points)."""
         result = np.empty((self.n, self.n + self.free_count, points.shape[1]))
         points = np.array(points, float, order="C")
-        self._jacobian(points.shape[1], point=points, parameters=self.vector(parameters), result=result)
+        self._jacobian(points.shape[1], point=points, parameters=self.parameter_vector(parameters), result=result)
         return result
 
     @property
@@ -147,7 +147,7 @@ class System:
         places = {line.name: place for place, line in enumerate(self.definition.lines)}
         return sorted(range(self.n), key=lambda row: places.get(self.definition.variables[row] + "'", len(places)))
 
-    def culprit(self, point: Array, parameters: Parameters) -> str:
+    def describe_undefined_formula(self, point: Array, parameters: Parameters) -> str:
         """Which formula has no value at a point where the system has none, in words."""
         if not self.is_compiled:
             return "the system's function returns NaN or infinity"
@@ -160,28 +160,28 @@ class System:
         name = line.name if line else "the system"
         return f"the equation for {name} has no value" if name.endswith("'") else f"{name} has no value"
 
-    def place(self, point: Array, parameters: Parameters) -> str:
+    def describe_point(self, point: Array, parameters: Parameters) -> str:
         """A point and the continued parameter, in the user's units, for a message."""
         continued = self.definition.continued
         point = np.where(self.is_angle, point % np.where(self.is_angle, self.periods, 1), point)
-        values = self.definition.named(self.users_points(point)) | {continued: parameters[continued]}
+        values = self.definition.named(self.to_user(point)) | {continued: parameters[continued]}
         return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
 
-    def vector(self, parameters: Parameters) -> Array:
+    def parameter_vector(self, parameters: Parameters) -> Array:
         """The parameters as a compiled loop takes them."""
         return np.array([parameters[name] for name in self.definition.parameter_names], dtype=float)
 
-    def columns(self, parameters: Parameters, count: int = 1) -> Array:
+    def parameter_columns(self, parameters: Parameters, count: int = 1) -> Array:
         """That vector once for each of several orbits, in columns."""
-        return np.tile(self.vector(parameters)[:, None], count)
+        return np.tile(self.parameter_vector(parameters)[:, None], count)
 
-    def by_name(self, columns: Array) -> dict[str, Any]:
+    def parameters_by_name(self, columns: Array) -> dict[str, Any]:
         """The inverse of `vector`. From a column for each of several points, it gives a row for each name."""
         return dict(zip(self.definition.parameter_names, columns, strict=True))
 
     def free_values(self, parameters: Parameters) -> Array:
         """The free parameters alone."""
-        return self.vector(parameters)[: self.free_count]
+        return self.parameter_vector(parameters)[: self.free_count]
 
     def record_parameters(self, program: Program) -> Symbolic:
         """The parameters of a loop that has the same ones at every point."""
@@ -208,7 +208,7 @@ class System:
         both = derivatives.jacobian(program, list(image), [*point, *parameters[: self.free_count]])
         return image, both[:, : self.n], both[:, self.n :]
 
-    def record_excesses(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic]:
+    def record_level_errors(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic]:
         """Record `excesses` at `point`."""
         found = self._record(program, point, self.record_parameters(program))
         return found.excesses, found.gradients
@@ -240,7 +240,7 @@ class System:
             last = record(self.definition, self.units, program, following, parameters)
             increment = increment + last.increment
         if self.chain.shift:
-            increment = increment - self.working_points(np.array(self.chain.shift))
+            increment = increment - self.to_scaled(np.array(self.chain.shift))
         return replace(first, image=point + increment, increment=increment)
 
     def _variant(self, units: Units, chain: Chain) -> System:

@@ -40,7 +40,7 @@ class Units:
         return cls(variables, (1.0,) * free, levels=(1.0,) * levels)
 
     @property
-    def are_users(self) -> bool:
+    def are_user_units(self) -> bool:
         """Whether these are the units in which the system was written."""
         return all(unit == 1 for unit in (*self.variables, *self.free, self.time, self.density, *self.levels))
 
@@ -54,13 +54,13 @@ class Units:
         """The unit of weighted volume for each iterate or unit of time."""
         return math.prod(self.variables) * self.density / self.time / math.prod(self.levels)
 
-    def working_parameters(self, definition: Definition, parameters: Mapping[str, float]) -> dict[str, float]:
+    def to_scaled_parameters(self, definition: Definition, parameters: Mapping[str, float]) -> dict[str, float]:
         """Parameters that are given in the user's units."""
         units = dict(zip(definition.free, self.free, strict=True))
         return {name: value / units.get(name, 1.0) for name, value in parameters.items()}
 
-    def users_parameters(self, definition: Definition, parameters: Mapping[str, float]) -> dict[str, float]:
-        """The inverse of `working_parameters`."""
+    def to_user_parameters(self, definition: Definition, parameters: Mapping[str, float]) -> dict[str, float]:
+        """The inverse of `to_scaled_parameters`."""
         units = dict(zip(definition.free, self.free, strict=True))
         return {name: value * units.get(name, 1.0) for name, value in parameters.items()}
 

@@ -14,9 +14,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from vptori_cli.birkhoff.frequency_error import Averaging
+from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
 from vptori_cli.birkhoff.regularity import has_settled, has_steady_twist, is_regular, twist_change
-from vptori_cli.breakup.existence.ensemble import HOLDING_TWIST, Generation, Lines, Population
+from vptori_cli.breakup.existence.ensemble import HOLDING_TWIST, Ensemble, Generation, Transversals
 from vptori_cli.core.arrays import Array
 from vptori_cli.integrate.stepping import LANES
 
@@ -48,23 +48,23 @@ _WITNESSES = 2
 _LEAST_WITNESS = 1000
 
 
-class Verdict(IntEnum):
+class Outcome(IntEnum):
     """What a trial shows, from the least to the most in favour of the torus."""
 
-    MISSED = 0  # the search failed, which says nothing of the torus
+    INCONCLUSIVE = 0  # the search failed, which says nothing of the torus
     LOST = 1
     UNDECIDED = 2
     CONFIRMED = 3
 
 
 @dataclass(frozen=True)
-class Trial:
+class ExistenceResult:
     """A verdict, the `length` at which it was reached, and its `evidence` in words.
 
     `unknowns` (lines, d) and `twists` (lines, d, d) are each line's when an orbit on it last held on to ω.
     """
 
-    verdict: Verdict
+    verdict: Outcome
     length: int
     evidence: str
     unknowns: Array
@@ -73,10 +73,10 @@ class Trial:
     line: int = 0
 
 
-def trial(
-    averaging: Averaging, lines: Lines, length: int, longest: int, random: np.random.Generator,
+def run_existence_test(
+    averaging: FrequencyEstimator, lines: Transversals, length: int, longest: int, random: np.random.Generator,
     check: Callable[[], None], shortest: int,
-) -> Trial:  # fmt: skip
+) -> ExistenceResult:  # fmt: skip
     """Test for the torus with orbits of `length`, or of up to `longest` if that does not decide.
 
     `check` is called now and then, and may raise to end the trial. The first orbits are about `shortest` long.
@@ -89,19 +89,19 @@ def trial(
             evidence = f"{len(witnesses)} stretches of length {now.length:,}, followed with no further steering,"
             line = int(now.orbits.line[witnesses[0]])
             held.unknowns[line] = now.orbits.unknowns[witnesses[0]]
-            return held.trial(Verdict.CONFIRMED, now, f"{evidence} stayed on ω with a settled twist", line)
+            return held.trial(Outcome.CONFIRMED, now, f"{evidence} stayed on ω with a settled twist", line)
         if held.failures >= _patience(now, length) or (held.last is None and held.failures >= _PATIENCE):
             # A spectral peak that wanders is soon out of sight, and then only chaos can witness, which takes longer.
             followed = longest if averaging.reading.has_peaks else max(now.length, min(length, _LEAST_WITNESS))
             verdict, evidence = _loss(averaging, lines, held, followed, random)
             return held.trial(verdict, now, evidence)
-    return held.trial(Verdict.UNDECIDED, now, f"orbits of length up to {now.length:,} neither settle on ω nor lose it")
+    return held.trial(Outcome.UNDECIDED, now, f"orbits of length up to {now.length:,} neither settle on ω nor lose it")
 
 
-def glance(
-    averaging: Averaging, lines: Lines, length: int, random: np.random.Generator,
+def run_screening_test(
+    averaging: FrequencyEstimator, lines: Transversals, length: int, random: np.random.Generator,
     check: Callable[[], None], shortest: int,
-) -> Trial:  # fmt: skip
+) -> ExistenceResult:  # fmt: skip
     """A quick guess with no witnesses, which only guides the search: do most orbits of this length hold on to ω?"""
     held = _Held(lines.first)
     for now in _generations(averaging, lines, shortest, length, length, random):
@@ -109,13 +109,13 @@ def glance(
         held.note(now)
         if held.failures >= _PATIENCE:
             break
-    return held.trial(Verdict.CONFIRMED if now.holding.mean() >= 0.5 else Verdict.LOST, now, "")
+    return held.trial(Outcome.CONFIRMED if now.holding.mean() >= 0.5 else Outcome.LOST, now, "")
 
 
 class _Held:
     """The `last` generation in which an orbit held on to ω, the `failures` since, and where each line last did."""
 
-    def __init__(self, first: Population) -> None:
+    def __init__(self, first: Ensemble) -> None:
         self.unknowns, self.twists = first.unknowns.copy(), first.steering.copy()
         self.last: Generation | None = None
         self.last_on: Generation | None = None  # the same for an orbit that was on ω, whatever its twist did
@@ -131,8 +131,8 @@ class _Held:
         orbits = now.steered().take(np.flatnonzero(now.holding))
         self.unknowns[orbits.line], self.twists[orbits.line] = orbits.unknowns, orbits.steering
 
-    def trial(self, verdict: Verdict, now: Generation, evidence: str, line: int = 0) -> Trial:
-        return Trial(verdict, now.length, evidence, self.unknowns, self.twists, line)
+    def trial(self, verdict: Outcome, now: Generation, evidence: str, line: int = 0) -> ExistenceResult:
+        return ExistenceResult(verdict, now.length, evidence, self.unknowns, self.twists, line)
 
 
 def _patience(now: Generation, length: int) -> int:
@@ -143,7 +143,7 @@ def _patience(now: Generation, length: int) -> int:
     return _PATIENCE - 1 if is_far_off else _PATIENCE
 
 
-def first_length(averaging: Averaging) -> int:
+def first_length(averaging: FrequencyEstimator) -> int:
     """The length of a trial's first orbits, to within a factor of 2."""
     length = averaging.length_resolving(_FIRST_RESOLUTION)
     # A line is found only within about a turn over the length, so there the first orbits are shorter still.
@@ -152,7 +152,12 @@ def first_length(averaging: Averaging) -> int:
 
 
 def _generations(
-    averaging: Averaging, lines: Lines, shortest: int, length: int, longest: int, random: np.random.Generator
+    averaging: FrequencyEstimator,
+    lines: Transversals,
+    shortest: int,
+    length: int,
+    longest: int,
+    random: np.random.Generator,
 ) -> Iterator[Generation]:
     """The population at each length in turn."""
     halvings = round(math.log2(length / shortest))
@@ -191,7 +196,7 @@ def _count(parents: Generation, size: int, length: int) -> int:
     return min(POPULATION, LANES * max(2, length // size))
 
 
-def _confirming(averaging: Averaging, now: Generation) -> list[int]:
+def _confirming(averaging: FrequencyEstimator, now: Generation) -> list[int]:
     """The witnesses of the torus, if there are enough: settled orbits that stay so on iterates that they have not used.
 
     Copies on one line follow nearly one path, so they count once. If only one line is left, it must pass two windows.
@@ -212,8 +217,8 @@ def _confirming(averaging: Averaging, now: Generation) -> list[int]:
 
 
 def _loss(
-    averaging: Averaging, lines: Lines, held: _Held, length: int, random: np.random.Generator
-) -> tuple[Verdict, str]:
+    averaging: FrequencyEstimator, lines: Transversals, held: _Held, length: int, random: np.random.Generator
+) -> tuple[Outcome, str]:
     """Follow the last orbits that were on ω, unsteered, and see whether they show what no smooth torus does."""
     last_held = held.last
     if last_held is None or averaging.resolution(last_held.length) > _COARSEST_RESOLUTION:
@@ -225,23 +230,25 @@ def _loss(
         orbits = last_held.bred(averaging, 3 * LANES, last_held.length, random)
         chaotic, unsettled = _broken(averaging, lines, orbits, length)
     if chaotic + unsettled < _WITNESSES:
-        return Verdict.MISSED, f"{came}, but they lie on smooth tori or islands"
+        return Outcome.INCONCLUSIVE, f"{came}, but they lie on smooth tori or islands"
     signs = {"had tangent vectors that grew exponentially": chaotic, "had twists that would not settle": unsettled}
     shown = " and ".join(f"{count} {sign}" for sign, count in signs.items() if count)
-    return Verdict.LOST, f"{came}; of {len(orbits)} that were followed to {length:,}, {shown}"
+    return Outcome.LOST, f"{came}; of {len(orbits)} that were followed to {length:,}, {shown}"
 
 
-def _loss_in_chaos(averaging: Averaging, lines: Lines, last_on: Generation | None, length: int) -> tuple[Verdict, str]:
+def _loss_in_chaos(
+    averaging: FrequencyEstimator, lines: Transversals, last_on: Generation | None, length: int
+) -> tuple[Outcome, str]:
     """Where chaos is so quick that no twist ever holds, orbits can still be on ω. Then all of those must be chaotic."""
     if last_on is None or averaging.resolution(last_on.length) > _COARSEST_RESOLUTION:
-        return Verdict.MISSED, "no orbit came onto ω"
+        return Outcome.INCONCLUSIVE, "no orbit came onto ω"
     orbits, came = last_on.nearest(LANES), f"orbits were on ω at length {last_on.length:,}"
     if _broken(averaging, lines, orbits, length)[0] < len(orbits):
-        return Verdict.MISSED, f"{came}, but none held on to it, and not all are chaotic"
-    return Verdict.LOST, f"{came}; all {len(orbits)} had tangent vectors that grew exponentially by length {length:,}"
+        return Outcome.INCONCLUSIVE, f"{came}, but none held on to it, and not all are chaotic"
+    return Outcome.LOST, f"{came}; all {len(orbits)} had tangent vectors that grew exponentially by length {length:,}"
 
 
-def _broken(averaging: Averaging, lines: Lines, orbits: Population, length: int) -> tuple[int, int]:
+def _broken(averaging: FrequencyEstimator, lines: Transversals, orbits: Ensemble, length: int) -> tuple[int, int]:
     """How many of the orbits are chaotic, and how many more have a twist that differs between their two halves.
 
     On a torus the twist is the same in every window, and on an island it is 0 in every window. So a change counts

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from vptori_cli.birkhoff.frequency_error import Averaging, Window
+from vptori_cli.birkhoff.frequency_error import FrequencyEstimator, Window
 from vptori_cli.birkhoff.regularity import has_steady_twist, twist_change
 from vptori_cli.core.arrays import Array, Flags, Indices
 
@@ -31,7 +31,7 @@ _ASTRAY = 1e30
 
 
 @dataclass(frozen=True)
-class Lines:
+class Transversals:
     """Lines across the torus, through `points` (n, k) along `normals`, at one value of the `parameters`.
 
     `first` has an orbit on each, where the torus is expected. One that is further off than `reach` is some other torus.
@@ -40,12 +40,12 @@ class Lines:
     points: Array
     normals: Array
     parameters: Array
-    first: Population
+    first: Ensemble
     reach: float
 
 
 @dataclass(frozen=True)
-class Population:
+class Ensemble:
     """m orbits. Each starts on its `line`, and its `unknowns` (m, d) are its place there and the free parameters.
 
     `steering` (m, d, d) are the twists by which they are steered. `shorter_twists` are those of their last
@@ -61,13 +61,13 @@ class Population:
     def __len__(self) -> int:
         return len(self.line)
 
-    def take(self, index: Indices) -> Population:
-        return Population(*(getattr(self, field.name)[index] for field in fields(self)))
+    def take(self, index: Indices) -> Ensemble:
+        return Ensemble(*(getattr(self, field.name)[index] for field in fields(self)))
 
-    def joined(self, other: Population) -> Population:
-        return Population(*(np.concatenate([getattr(each, f.name) for each in (self, other)]) for f in fields(self)))
+    def joined(self, other: Ensemble) -> Ensemble:
+        return Ensemble(*(np.concatenate([getattr(each, f.name) for each in (self, other)]) for f in fields(self)))
 
-    def starts(self, lines: Lines) -> tuple[Array, Array, Array]:
+    def starts(self, lines: Transversals) -> tuple[Array, Array, Array]:
         """The parameters, points and normals of the orbits, in columns."""
         parameters, normals = np.tile(lines.parameters[:, None], len(self)), lines.normals[:, self.line]
         parameters[: self.unknowns.shape[1] - 1] = self.unknowns[:, 1:].T
@@ -81,14 +81,14 @@ class Generation:
     `changes` are from its parent's twist, and `changes_with_length` from that of shorter orbits.
     """
 
-    orbits: Population
+    orbits: Ensemble
     window: Window
     misses: Array
     changes: Array
     changes_with_length: Array
 
     @classmethod
-    def of(cls, averaging: Averaging, lines: Lines, orbits: Population, length: int) -> Generation:
+    def of(cls, averaging: FrequencyEstimator, lines: Transversals, orbits: Ensemble, length: int) -> Generation:
         """Follow the orbits."""
         window = averaging.measure(*orbits.starts(lines), length)
         nearby = np.linalg.det(orbits.steering)
@@ -106,12 +106,12 @@ class Generation:
         """Which orbits are on ω, with a twist that is roughly what it was."""
         return np.asarray((self.misses < 1) & (self.changes_with_length < HOLDING_TWIST))
 
-    def nearest(self, count: int) -> Population:
+    def nearest(self, count: int) -> Ensemble:
         """Up to this many of the orbits that are on ω, nearest first."""
         order = np.argsort(self.misses, kind="stable")[:count]
         return self.orbits.take(order[self.misses[order] < 1])
 
-    def steered(self) -> Population:
+    def steered(self) -> Ensemble:
         """Every orbit after one Newton step towards ω, by a twist that is kept up to date."""
         orbits, twists, steady = self.orbits, self.window.twists, has_steady_twist(self.changes)
         is_tame = twist_change(orbits.steering, twists, np.linalg.det(orbits.steering)) < _WILD
@@ -119,7 +119,7 @@ class Generation:
         steering = orbits.steering + weights * (twists - orbits.steering)
         damping = np.where(steady, 1.0, np.maximum(1.0, self.misses / _LONGEST_STEP))
         steps = _solve(steering, self.window.defects) / damping[:, None]
-        return Population(orbits.line, orbits.unknowns - steps, steering, twists, twists)
+        return Ensemble(orbits.line, orbits.unknowns - steps, steering, twists, twists)
 
     def ranking(self) -> Indices:
         """The orbits worth breeding from, best first: those on ω, and those on a smooth torus beside it."""
@@ -130,7 +130,7 @@ class Generation:
         crowd = np.tril(lines[:, None] == lines, -1).sum(1)
         return np.asarray(order[np.argsort(scores[order] + _CROWDING * crowd, kind="stable")])
 
-    def bred(self, averaging: Averaging, count: int, length: int, random: np.random.Generator) -> Population:
+    def bred(self, averaging: FrequencyEstimator, count: int, length: int, random: np.random.Generator) -> Ensemble:
         """Orbits for the given length: the best after their Newton step, and as many copies as make `count`."""
         best = self.ranking()
         parents, is_copy = best[np.arange(count) % len(best)], np.arange(count) >= len(best)

@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass, replace
 
 from vptori_cli.birkhoff import precision
-from vptori_cli.birkhoff.frequency_error import Averaging
+from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
 from vptori_cli.core.arrays import Array
 
 # The parameters, points and normals of some orbits, in columns.
@@ -47,14 +47,14 @@ class Lengths:
     `width` is the least that they support. If that is more than was asked for, `cause` is what limits them.
     """
 
-    averaging: Averaging
+    averaging: FrequencyEstimator
     length: int
     longest: int
     width: float
     cause: str
 
 
-def choose_lengths(averaging: Averaging, smooth: Starts, width: float) -> Lengths:
+def choose_lengths(averaging: FrequencyEstimator, smooth: Starts, width: float) -> Lengths:
     """The lengths for a width. `smooth` are orbits on a torus of the run that is far from breakup."""
     needed, system = needed_length(averaging, width), averaging.system
     cheap = int(float(f"{_CHEAP_EVALUATIONS / _evaluations(averaging):.1g}")) if system.is_compiled else 0
@@ -82,14 +82,14 @@ def choose_lengths(averaging: Averaging, smooth: Starts, width: float) -> Length
     return Lengths(averaging, length, longest, width * max(1, needed / length), cause)
 
 
-def needed_length(averaging: Averaging, width: float) -> int:
+def needed_length(averaging: FrequencyEstimator, width: float) -> int:
     """The least length that supports a width."""
-    if averaging.system.freedom > 1:
+    if averaging.system.frequency_ratio_count > 1:
         return round(_FOR_MORE_FREQUENCIES / width)
     return max(SHORTEST, round((_FOR_A_FLOW if averaging.system.is_flow else _FOR_A_CIRCLE) / width))
 
 
-def seconds_for_a_length(averaging: Averaging, starts: Starts) -> float:
+def seconds_for_a_length(averaging: FrequencyEstimator, starts: Starts) -> float:
     """The time that a whole bracket takes for each iterate or turn of its length, from a short trial run."""
     count = max(1, 32 // averaging.steps)
     averaging.measure(*starts, 1)
@@ -98,6 +98,6 @@ def seconds_for_a_length(averaging: Averaging, starts: Starts) -> float:
     return _LENGTHS_IN_A_BRACKET * (time.perf_counter() - began) / count
 
 
-def _evaluations(averaging: Averaging) -> int:
+def _evaluations(averaging: FrequencyEstimator) -> int:
     """How often the system is evaluated in one iterate or turn."""
     return averaging.steps * _EVALUATIONS_IN_A_STEP if averaging.system.is_flow else 1

@@ -12,11 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from vptori_cli.birkhoff.frequency_error import Averaging
+from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
 from vptori_cli.birkhoff.regularity import has_steady_twist
 from vptori_cli.breakup.existence.criterion import first_length
 from vptori_cli.breakup.existence.ensemble import Generation
-from vptori_cli.breakup.existence.predictor import Seeds
+from vptori_cli.breakup.existence.predictor import TorusPredictor
 from vptori_cli.core.step_size import StepSize
 from vptori_cli.integrate.stepping import LANES
 
@@ -30,7 +30,7 @@ _NEWTON_STEPS = 4
 _LEAST_STEP = 1 / 64
 
 
-def walking_length(averaging: Averaging, seeds: Seeds, start: float, full_length: int) -> int:
+def walking_length(averaging: FrequencyEstimator, seeds: TorusPredictor, start: float, full_length: int) -> int:
     """A length that tells the peaks apart: one at which most orbits on the verified torus at `start` read its ω."""
     length = min(_TO_PART_PEAKS * first_length(averaging), full_length // 8)
     while 2 * length < full_length and np.median(averaging.misses(averaging.measure(*seeds.starts(start), length))) > 1:
@@ -39,8 +39,14 @@ def walking_length(averaging: Averaging, seeds: Seeds, start: float, full_length
 
 
 def walk(
-    averaging: Averaging, seeds: Seeds, length: int, start: float, end: float, longest: float, check: Callable[[], None]
-) -> tuple[Seeds, float]:
+    averaging: FrequencyEstimator,
+    seeds: TorusPredictor,
+    length: int,
+    start: float,
+    end: float,
+    longest: float,
+    check: Callable[[], None],
+) -> tuple[TorusPredictor, float]:
     """Go from `start` towards `end` with orbits of `length`, in steps of at most `longest`.
 
     Returns the seeds with every torus on the way, and the ε of the last step that failed, or one beyond `end`.
@@ -62,7 +68,7 @@ def walk(
     return seeds, float(control.eps + control.direction * 2 * control.step)
 
 
-def _step(averaging: Averaging, seeds: Seeds, eps: float, length: int) -> Seeds | None:
+def _step(averaging: FrequencyEstimator, seeds: TorusPredictor, eps: float, length: int) -> TorusPredictor | None:
     """The seeds with the torus at `eps`, if Newton's method puts at least half of the orbits on it."""
     lines = seeds.lines(eps)
     orbits = first = lines.first

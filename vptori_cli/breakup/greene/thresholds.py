@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.periodic.symmetric import Family, PeriodicOrbit, predicted_unknowns
+from vptori_cli.periodic.symmetric import SymmetricFamily, SymmetricOrbit, predicted_unknowns
 
 # A threshold is bisected to this part of its distance from the start.
 _RELATIVE_PRECISION = 2e-6
@@ -50,17 +50,17 @@ class GreeneEstimate:
 
 
 def from_flat_torus(
-    family: Family, start: Torus, direction: int, stop: float | None = None
-) -> Iterator[list[PeriodicOrbit]]:
+    family: SymmetricFamily, start: Torus, direction: int, stop: float | None = None
+) -> Iterator[list[SymmetricOrbit]]:
     """Continue an orbit from a flat torus near it. Each step yields the last few orbits, newest last."""
     free = [start.parameters[name] for name in family.system.definition.free]
     return family.follow(start.eps, np.r_[start.mean[~family.system.is_angle], free], direction, stop)
 
 
-def threshold(family: Family, start: Torus, direction: int, bound: float) -> Threshold:
+def threshold(family: SymmetricFamily, start: Torus, direction: int, bound: float) -> Threshold:
     """Follow one orbit until its residue passes `bound`, then close in on that place."""
     *turns, period = family.vector
-    recent: list[PeriodicOrbit] = []
+    recent: list[SymmetricOrbit] = []
     for recent in from_flat_torus(family, start, direction):
         if abs(recent[-1].residue) > bound and len(recent) > 1:
             break
@@ -83,8 +83,8 @@ def spoiling(thresholds: Iterable[Threshold]) -> Iterator[Threshold]:
 
 
 def _bisect(
-    family: Family, recent: list[PeriodicOrbit], bound: float, origin: float
-) -> tuple[float, list[PeriodicOrbit]]:
+    family: SymmetricFamily, recent: list[SymmetricOrbit], bound: float, origin: float
+) -> tuple[float, list[SymmetricOrbit]]:
     """The threshold between the last two orbits, and the nearest orbit on each side of it."""
     known, (stable, unstable), beyond = list(recent), recent[-2:], recent[-1].eps
     while abs(beyond - stable.eps) > _RELATIVE_PRECISION * abs(beyond - origin):

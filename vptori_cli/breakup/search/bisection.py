@@ -7,11 +7,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from vptori_cli.breakup.existence.criterion import Verdict
+from vptori_cli.breakup.existence.criterion import Outcome
 
 
 @dataclass(frozen=True, order=True)
-class Task:
+class Probe:
     """A trial at a place, with the first or the second set of lines."""
 
     place: int
@@ -19,7 +19,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Standing:
+class CurrentBracket:
     """What the verdicts show. The torus was last `confirmed` at one place, and may exist up to the `floor`.
 
     The `ceiling` is the next place that was tried, if any. There it was lost, or the search failed.
@@ -31,7 +31,7 @@ class Standing:
 
 
 @dataclass
-class Places:
+class Bisection:
     """The search for a confirmed place and a lost one, among the multiples of `spacing` from `start` to `end`.
 
     The torus is known to exist at `start`. The search begins `stride` to each side of `guess`. It goes outwards by at
@@ -49,7 +49,7 @@ class Places:
     stride: int
     longest_step: int
     careful: bool
-    verdicts: dict[Task, Verdict] = field(default_factory=dict)
+    verdicts: dict[Probe, Outcome] = field(default_factory=dict)
     # Whether the search goes on past a place where it missed. That is safe only where the starts are known to be good.
     passes_misses: bool = False
 
@@ -62,17 +62,17 @@ class Places:
     def lost(self) -> int | None:
         """The place at which the finished search lost the torus, if it did."""
         ceiling = self._standing().ceiling
-        return ceiling if self._at(ceiling) == {Verdict.LOST} else None
+        return ceiling if self._at(ceiling) == {Outcome.LOST} else None
 
     @property
     def missed(self) -> int | None:
         """If the finished search has no loss, the first place beyond the confirmed one at which it failed."""
         if self.lost:
             return None
-        failed = (task.place for task, verdict in self.verdicts.items() if verdict is Verdict.MISSED)
+        failed = (task.place for task, verdict in self.verdicts.items() if verdict is Outcome.INCONCLUSIVE)
         return min((place for place in failed if place > self.confirmed), default=None)
 
-    def next_tasks(self) -> list[Task]:
+    def next_tasks(self) -> list[Probe]:
         """Up to two trials, which can run side by side. None are left once the search has ended."""
         if not self.verdicts:
             return self._untried([self.guess - self.stride, self.guess + self.stride])
@@ -88,11 +88,11 @@ class Places:
             tasks += self._between(now.confirmed, first_doubt, 1)
         if now.ceiling > now.floor + self.spacing:
             tasks += self._between(now.floor, now.ceiling, 2 - len(tasks))
-        elif self.careful and Task(now.ceiling, 1) not in self.verdicts:
-            tasks.append(Task(now.ceiling, 1))
+        elif self.careful and Probe(now.ceiling, 1) not in self.verdicts:
+            tasks.append(Probe(now.ceiling, 1))
         return tasks
 
-    def _standing(self) -> Standing:
+    def _standing(self) -> CurrentBracket:
         """Read the verdicts outwards.
 
         If orbits hold on just beyond a place where they did not, the search there was unlucky. If they do so only
@@ -105,19 +105,19 @@ class Places:
             found = self._at(place)
             if ceiling is not None and place >= ceiling + just_beyond:
                 break
-            is_doubted = Verdict.MISSED in found and (self.passes_misses or Verdict.LOST in found)
-            if Verdict.CONFIRMED in found:
+            is_doubted = Outcome.INCONCLUSIVE in found and (self.passes_misses or Outcome.LOST in found)
+            if Outcome.CONFIRMED in found:
                 confirmed, floor, ceiling = place, place + margin, None
-            elif Verdict.UNDECIDED in found or is_doubted:
+            elif Outcome.UNDECIDED in found or is_doubted:
                 floor, ceiling = max(floor, place), None
             elif place > floor and ceiling is None:
                 ceiling = place
-        return Standing(confirmed, floor, ceiling)
+        return CurrentBracket(confirmed, floor, ceiling)
 
-    def _at(self, place: int | None) -> set[Verdict]:
+    def _at(self, place: int | None) -> set[Outcome]:
         return {found for task, found in self.verdicts.items() if task.place == place}
 
-    def _between(self, low: int, high: int, count: int) -> list[Task]:
+    def _between(self, low: int, high: int, count: int) -> list[Probe]:
         """Trials that divide a gap evenly. Until some place is confirmed they stay near its top, as the guess was."""
         step = (high - low) / (count + 1)
         if self.confirmed == self.start:
@@ -125,7 +125,7 @@ class Places:
         tasks = self._untried([high - max(self.spacing, step * (index + 1)) for index in range(count)])
         return [task for task in tasks if low < task.place < high]
 
-    def _untried(self, places: list[float]) -> list[Task]:
+    def _untried(self, places: list[float]) -> list[Probe]:
         rounded = (self.spacing * round(place / self.spacing) for place in places)
-        tasks = {Task(min(max(place, self.start + self.spacing), self.end)) for place in rounded}
+        tasks = {Probe(min(max(place, self.start + self.spacing), self.end)) for place in rounded}
         return sorted(tasks - set(self.verdicts))

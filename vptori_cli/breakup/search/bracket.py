@@ -10,18 +10,18 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from vptori_cli.analysis.observables import reading, step_on
-from vptori_cli.birkhoff.frequency_error import Averaging, turning_rate
-from vptori_cli.breakup.existence.criterion import Trial, Verdict
+from vptori_cli.analysis.observables import choose_observables, step_on
+from vptori_cli.birkhoff.frequency_error import FrequencyEstimator, turning_rate
+from vptori_cli.breakup.existence.criterion import ExistenceResult, Outcome
 from vptori_cli.breakup.existence.lengths import SHORTEST, choose_lengths
-from vptori_cli.breakup.existence.predictor import Seeds, starts_on
-from vptori_cli.breakup.search.bisection import Places, Task
-from vptori_cli.breakup.search.runner import Trials, Tried
+from vptori_cli.breakup.existence.predictor import TorusPredictor, starts_on
+from vptori_cli.breakup.search.bisection import Bisection, Probe
+from vptori_cli.breakup.search.runner import ProbeResult, ProbeRunner
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.time_step import FINE
+from vptori_cli.integrate.time_step import FINE_STEP_ERROR
 from vptori_cli.rotation.resonance import unresolved_resonance
-from vptori_cli.scaling.tori import in_working_units, working_torus
+from vptori_cli.scaling.tori import scaled_torus_of, to_scaled_variables
 from vptori_cli.systems.system import System
 
 # Trials lie this many places apart, which is half the width. The places between serve where the search has failed.
@@ -51,21 +51,23 @@ class Bracket:
     reason: str | None = None
     evidence: str | None = None
     confirmed: float | None = None
-    trials: dict[Task, Trial] = field(default_factory=dict, compare=False, repr=False)
+    trials: dict[Probe, ExistenceResult] = field(default_factory=dict, compare=False, repr=False)
 
 
-def prepared(system: System, tori: Sequence[Torus], seed: int) -> tuple[Averaging, list[Seeds]]:
+def prepare_existence_tests(
+    system: System, tori: Sequence[Torus], seed: int
+) -> tuple[FrequencyEstimator, list[TorusPredictor]]:
     """The averaging for a run's last tori, and two sets of lines across them, in working units."""
-    system, last = in_working_units(system, tori[-1])
-    tori = [working_torus(system, torus) for torus in tori]
-    rate, dt = turning_rate(system, last.omega), step_on(system, last, FINE)
-    averaging = Averaging.of(system, reading(system, last), rate, dt, last.omega.tolist())
-    return averaging, [Seeds.on(averaging, tori, (seed, index)) for index in range(2)]
+    system, last = to_scaled_variables(system, tori[-1])
+    tori = [scaled_torus_of(system, torus) for torus in tori]
+    rate, dt = turning_rate(system, last.omega), step_on(system, last, FINE_STEP_ERROR)
+    averaging = FrequencyEstimator.of(system, choose_observables(system, last), rate, dt, last.omega.tolist())
+    return averaging, [TorusPredictor.on(averaging, tori, (seed, index)) for index in range(2)]
 
 
-def brackets(
+def search_bracket(
     system: System, tori: Sequence[Torus], smooth: Torus, schedule: Schedule, estimate: float, width: float,
-    saved: Bracket | None = None, seed: int = 0, told: Callable[[Tried], None] = lambda tried: None,
+    saved: Bracket | None = None, seed: int = 0, told: Callable[[ProbeResult], None] = lambda tried: None,
 ) -> Iterator[Bracket]:  # fmt: skip
     """Yield the bracket as it stands after each round of long trials. The last one is finished.
 
@@ -73,8 +75,8 @@ def brackets(
     made again, and since the search depends on their results alone, it ends as an unbroken one would.
     """
     last = tori[-1]
-    averaging, seeds = prepared(system, tori, seed)
-    lengths = choose_lengths(averaging, starts_on(averaging.system, working_torus(averaging.system, smooth)), width)
+    averaging, seeds = prepare_existence_tests(system, tori, seed)
+    lengths = choose_lengths(averaging, starts_on(averaging.system, scaled_torus_of(averaging.system, smooth)), width)
     if lengths.length < SHORTEST:
         reason = f"{lengths.cause} limits the orbits to a length of {lengths.length}, too short to test a torus"
         yield Bracket(None, None, 0, width, reason=reason)
@@ -83,7 +85,7 @@ def brackets(
     scale = max(min(abs(last.eps), abs(estimate)), schedule.distance(last.eps))
     # Just under half the width, so that two spacings stay within it after rounding.
     one_place = 0.499 * min(lengths.width, _FARTHEST / 4) * scale / _SPACING
-    trials = Trials(lengths, seeds, last.eps, schedule.direction * one_place, seed, told)
+    trials = ProbeRunner(lengths, seeds, last.eps, schedule.direction * one_place, seed, told)
 
     def places_in(distance: float) -> int:
         return _SPACING * max(1, round(distance / (one_place * _SPACING)))
@@ -94,7 +96,7 @@ def brackets(
     if has_peaks:
         # Much beyond the walk, an orbit could only come onto some other torus with this ω.
         end = min(end, _SPACING * (trials.walk(end, longest_step) // _SPACING + 2))
-    places = Places(0, end, _SPACING, guess, max(_SPACING, guess // 3), longest_step, False, passes_misses=has_peaks)
+    places = Bisection(0, end, _SPACING, guess, max(_SPACING, guess // 3), longest_step, False, passes_misses=has_peaks)
     places = replace(places, guess=_rough_edge(trials, places), stride=_SPACING, careful=True, verdicts={})
 
     done = dict(saved.trials) if saved and (saved.width, saved.length) == (width, lengths.length) else {}
@@ -108,7 +110,7 @@ def brackets(
     yield _finished(trials, places, done, width, last)
 
 
-def _rough_edge(trials: Trials, places: Places) -> int:
+def _rough_edge(trials: ProbeRunner, places: Bisection) -> int:
     """The last place at which most orbits hold on to ω, from glances with short orbits and then longer ones."""
     for length in (trials.lengths.length // part for part in _ROUGHER):
         if length >= 2 * trials.shortest:
@@ -118,7 +120,9 @@ def _rough_edge(trials: Trials, places: Places) -> int:
     return places.guess
 
 
-def _searched(trials: Trials, places: Places, done: dict[Task, Trial], width: float) -> Iterator[Bracket]:
+def _searched(
+    trials: ProbeRunner, places: Bisection, done: dict[Probe, ExistenceResult], width: float
+) -> Iterator[Bracket]:
     """Make full trials until the search has ended. They are added to `done`, and yielded so that they can be saved."""
     while tasks := places.next_tasks():
         is_new = not done.keys() >= set(tasks)
@@ -128,17 +132,19 @@ def _searched(trials: Trials, places: Places, done: dict[Task, Trial], width: fl
             yield Bracket(None, None, trials.lengths.length, width, finished=False, trials=dict(done))
 
 
-def _finished(trials: Trials, places: Places, done: dict[Task, Trial], width: float, last: Torus) -> Bracket:
+def _finished(
+    trials: ProbeRunner, places: Bisection, done: dict[Probe, ExistenceResult], width: float, last: Torus
+) -> Bracket:
     """The bracket that the trials show, with their evidence and anything that limits it."""
     lengths, exists = trials.lengths, trials.eps(places.confirmed)
-    witnessed = _evidence(done, places.confirmed, Verdict.CONFIRMED)
+    witnessed = _evidence(done, places.confirmed, Outcome.CONFIRMED)
     evidence = f"At {exists:.9g}, {witnessed or 'the Fourier engine verified the torus'}."
     if places.lost is None or not _passes_control(trials, places):
         reason = f"the torus exists at {exists:.9g}, and no loss was witnessed: {_failure(trials, places, done)}"
         return Bracket(None, None, lengths.length, width, reason=reason, evidence=evidence, confirmed=exists)
     lost, system, remarks = trials.eps(places.lost), lengths.averaging.system, []
-    evidence += f" At {lost:.9g}, {done[Task(places.lost)].evidence}; a second set of orbits lost it too."
-    reach = (lengths.length / 10) ** (1 / system.freedom)
+    evidence += f" At {lost:.9g}, {done[Probe(places.lost)].evidence}; a second set of orbits lost it too."
+    reach = (lengths.length / 10) ** (1 / system.frequency_ratio_count)
     if near := unresolved_resonance(last.omega.tolist(), system.is_flow, reach, lengths.length):
         remarks.append(f"{near}, which these orbits don't resolve, so ε_cr may be lower")
     if lengths.width > width:
@@ -149,26 +155,26 @@ def _finished(trials: Trials, places: Places, done: dict[Task, Trial], width: fl
     return Bracket(exists, lost, lengths.length, width, reason=remark, evidence=evidence, confirmed=exists)
 
 
-def _evidence(done: dict[Task, Trial], place: int, verdict: Verdict) -> str | None:
+def _evidence(done: dict[Probe, ExistenceResult], place: int, verdict: Outcome) -> str | None:
     there = (found for task, found in done.items() if task.place == place)
     return next((found.evidence for found in there if found.verdict is verdict), None)
 
 
-def _passes_control(trials: Trials, places: Places) -> bool:
+def _passes_control(trials: ProbeRunner, places: Bisection) -> bool:
     """A loss means nothing if no trial can hold a torus. So if none was confirmed, the verified one is tried."""
     if places.confirmed:
         return True
-    control = trials.trials([Task(0, 0), Task(0, 1)], {})
-    return max(found.verdict for found in control.values()) >= Verdict.UNDECIDED
+    control = trials.trials([Probe(0, 0), Probe(0, 1)], {})
+    return max(found.verdict for found in control.values()) >= Outcome.UNDECIDED
 
 
-def _failure(trials: Trials, places: Places, done: dict[Task, Trial]) -> str:
+def _failure(trials: ProbeRunner, places: Bisection, done: dict[Probe, ExistenceResult]) -> str:
     """Why there is no upper end."""
     if places.lost:
         return "orbits fail to hold even that verified torus, for an unknown cause"
     if places.missed:
-        evidence = _evidence(done, places.missed, Verdict.MISSED)
-        was_lost = any(found.verdict is Verdict.LOST for found in done.values())
+        evidence = _evidence(done, places.missed, Outcome.INCONCLUSIVE)
+        was_lost = any(found.verdict is Outcome.LOST for found in done.values())
         hint = "; a trial that says `lost` counts only if a second one agrees, and a narrower width may find those"
         return f"the search failed at {trials.eps(places.missed):.9g}, where {evidence}{hint if was_lost else ''}"
     return f"the search went as far as {trials.eps(places.end):.6g}"

@@ -10,38 +10,44 @@ from typing import TypeVar
 
 import numpy as np
 
-from vptori_cli.breakup.existence.criterion import Trial, Verdict, first_length, glance, trial
+from vptori_cli.breakup.existence.criterion import (
+    ExistenceResult,
+    Outcome,
+    first_length,
+    run_existence_test,
+    run_screening_test,
+)
 from vptori_cli.breakup.existence.lengths import Lengths
-from vptori_cli.breakup.existence.predictor import Seeds
+from vptori_cli.breakup.existence.predictor import TorusPredictor
 from vptori_cli.breakup.existence.tracking import walk, walking_length
-from vptori_cli.breakup.search.bisection import Task
+from vptori_cli.breakup.search.bisection import Probe
 from vptori_cli.core.arrays import Array
-from vptori_cli.core.threads import share, thread_count
+from vptori_cli.core.threads import parallel_for, thread_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Tried:
+class ProbeResult:
     """News of one trial. The `point` and `parameters` are its best orbit's, in the user's units."""
 
     eps: float
-    trial: Trial
+    trial: ExistenceResult
     point: Array
     parameters: Array
 
 
 @dataclass
-class Trials:
+class ProbeRunner:
     """Makes trials at origin + place·spacing, and learns from each torus that they confirm."""
 
     lengths: Lengths
-    seeds: list[Seeds]
+    seeds: list[TorusPredictor]
     origin: float
     spacing: float
     seed: int
-    told: Callable[[Tried], None]
+    told: Callable[[ProbeResult], None]
     # The length of each trial's first orbits.
     shortest: int = field(init=False)
 
@@ -61,26 +67,31 @@ class Trials:
         self.seeds = [seeds for seeds, _ in walks]
         return max(math.ceil((reached - self.origin) / self.spacing) for _, reached in walks)
 
-    def glances(self, tasks: list[Task], length: int) -> dict[Task, Trial]:
+    def glances(self, tasks: list[Probe], length: int) -> dict[Probe, ExistenceResult]:
         """Quick guesses with short orbits. Where those hold on to ω, they seed later trials, but confirm nothing."""
 
-        def make(task: Task, check: Callable[[], None]) -> Trial:
+        def make(task: Probe, check: Callable[[], None]) -> ExistenceResult:
             lines = self.seeds[task.lines].lines(self.eps(task.place))
-            return glance(self.lengths.averaging, lines, length, self._random(task, length), check, self.shortest)
+            return run_screening_test(
+                self.lengths.averaging, lines, length, self._random(task, length), check, self.shortest
+            )
 
         return self._side_by_side(tasks, make, {})
 
-    def trials(self, tasks: list[Task], done: dict[Task, Trial]) -> dict[Task, Trial]:
+    def trials(self, tasks: list[Probe], done: dict[Probe, ExistenceResult]) -> dict[Probe, ExistenceResult]:
         """Full trials. Those that are `done` are not made again."""
         return self._side_by_side(tasks, self._trial, done)
 
     def _side_by_side(
-        self, tasks: list[Task], make: Callable[[Task, Callable[[], None]], Trial], done: dict[Task, Trial]
-    ) -> dict[Task, Trial]:
+        self,
+        tasks: list[Probe],
+        make: Callable[[Probe, Callable[[], None]], ExistenceResult],
+        done: dict[Probe, ExistenceResult],
+    ) -> dict[Probe, ExistenceResult]:
         missing = [task for task in tasks if task not in done]
         found = done | dict(zip(missing, self._in_threads(make, missing), strict=True))
         for task in tasks:
-            if found[task].verdict is Verdict.CONFIRMED:
+            if found[task].verdict is Outcome.CONFIRMED:
                 self._learn(task, found[task])
         return {task: found[task] for task in tasks}
 
@@ -96,23 +107,25 @@ class Trials:
         def run(index: int) -> None:
             results[index] = work(items[index], check)
 
-        share(run, len(items), thread_count() if self.seeds[0].system.is_compiled else 1, stopped.set)
+        parallel_for(run, len(items), thread_count() if self.seeds[0].system.is_compiled else 1, stopped.set)
         return [results[index] for index in range(len(items))]
 
-    def _random(self, task: Task, length: int) -> np.random.Generator:
+    def _random(self, task: Probe, length: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, task.place, task.lines, length])
 
-    def _trial(self, task: Task, check: Callable[[], None]) -> Trial:
+    def _trial(self, task: Probe, check: Callable[[], None]) -> ExistenceResult:
         seeds, eps, lengths = self.seeds[task.lines], self.eps(task.place), self.lengths
         lines, random = seeds.lines(eps), self._random(task, lengths.length)
-        found = trial(lengths.averaging, lines, lengths.length, lengths.longest, random, check, self.shortest)
+        found = run_existence_test(
+            lengths.averaging, lines, lengths.length, lengths.longest, random, check, self.shortest
+        )
         parameters, points, _ = replace(lines.first, unknowns=found.unknowns).starts(lines)
         system, parameters = seeds.system, parameters[:, found.line]
         parameters[: system.free_count] *= system.units.free
-        self.told(Tried(eps, found, system.users_points(points[:, found.line]), parameters))
+        self.told(ProbeResult(eps, found, system.to_user(points[:, found.line]), parameters))
         return found
 
-    def _learn(self, task: Task, found: Trial) -> None:
+    def _learn(self, task: Probe, found: ExistenceResult) -> None:
         """The trial's own lines learn their places. The others learn how far the prediction was out on the whole."""
         eps = self.eps(task.place)
         predicted = [seeds.first(eps) for seeds in self.seeds]

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.kam.continuation.policy import FIRST_STEP, History, grid_ending, hopeless
+from vptori_cli.kam.continuation.policy import FIRST_STEP, History, grid_termination, hopeless
 from vptori_cli.kam.newton.metric import has_a_wide_frame
 from vptori_cli.kam.newton.records import FailedAttempt, Plan
-from vptori_cli.kam.newton.resolution import GridLimits, Outline
-from vptori_cli.kam.newton.settings import FULL_GRID_COARSENESS, Scheme
+from vptori_cli.kam.newton.resolution import GridLimits, SpectralExtent
+from vptori_cli.kam.newton.settings import FULL_GRID_COARSENESS, NewtonSettings
 
 
 @dataclass(frozen=True)
@@ -80,14 +80,14 @@ _LENGTHENING = 1.2
 
 
 @dataclass(frozen=True)
-class Adaptive:
+class AdaptivePolicy:
     """The default policy."""
 
-    scheme: Scheme
+    scheme: NewtonSettings
     limits: GridLimits
     order: int = 3
 
-    def first_grid(self, d: int, guess: Outline | None = None) -> Grid:
+    def first_grid(self, d: int, guess: SpectralExtent | None = None) -> Grid:
         if guess and guess.bulk:
             return self.limits.fit(guess, _GUESS_HEADROOM)
         size = _FIRST_SIZE if d <= 2 else _FIRST_SIZE_BEYOND_2D
@@ -97,7 +97,7 @@ class Adaptive:
         last, pace = history[-1], self._pace(history, schedule)
         setbacks = sum(s.convergence.limited and self.limits.is_full(s.convergence.grid) for s in history)
         if last.convergence.limited and setbacks >= _SETBACKS:
-            return grid_ending(self.limits)
+            return grid_termination(self.limits)
         step, landing = self._step(history, schedule, pace), schedule.next_landing(last.torus.eps)
         gap = math.inf if landing is None else abs(landing - last.torus.eps)
         if landing is not None and gap <= _LENGTHENING * step:
@@ -156,7 +156,7 @@ class Adaptive:
         if is_out_of_grids:
             gap = min(_remaining(history), _USUAL_GAP * schedule.distance(last))
             if is_exhausted or (failed.limited and rejected > _TRIES_ON_FULL_GRID) or step < _FUTILE * gap:
-                return grid_ending(self.limits)
+                return grid_termination(self.limits)
         elif is_exhausted:
             return hopeless(failure, failed) or _step_ending(schedule)
         shorter = self._plan(schedule.after(last, step), grid, False, _CAREFUL, rejected)

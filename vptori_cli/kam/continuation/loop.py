@@ -16,9 +16,9 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.continuation.policy import Policy
 from vptori_cli.kam.newton.attempt import attempt
-from vptori_cli.kam.newton.records import FailedAttempt, Plan, Solved
+from vptori_cli.kam.newton.records import FailedAttempt, Plan, SolvedTorus
 from vptori_cli.kam.newton.resolution import tail_outline
-from vptori_cli.scaling.tori import in_working_units, step_unit, units_of, working_torus
+from vptori_cli.scaling.tori import scaled_torus_of, step_unit, to_scaled_variables, units_of
 from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
@@ -34,15 +34,15 @@ def continuation(
     system: System,
     policy: Policy,
     schedule: Schedule,
-    history: Sequence[Solved],
+    history: Sequence[SolvedTorus],
     on_attempt: Callable[[Plan], None] = lambda plan: None,
     workspace: Workspace | None = None,
-) -> Generator[Solved, None, Termination]:
+) -> Generator[SolvedTorus, None, Termination]:
     """Yield each verified torus after those of `history`, and return why there are no more."""
     history, workspace = list(history), workspace or Workspace()
     system = system.on_chain(history[-1].torus.chain)
     if schedule.stop != history[-1].torus.eps:
-        schedule = replace(schedule, unit=step_unit(*in_working_units(system, history[-1].torus), schedule))
+        schedule = replace(schedule, unit=step_unit(*to_scaled_variables(system, history[-1].torus), schedule))
     for _ in range(_MOST_TORI) if schedule.stop is None else itertools.count():
         history = history[-policy.order - 1 :]
         covered = schedule.distance(history[-1].torus.eps)
@@ -60,7 +60,7 @@ def continuation(
             except InputError as error:
                 return Termination(Status.UNDEFINED, f"at {plan.eps:.6g}, {error}", "set epsilon.stop before that")
             result = attempt(working, plan, [solved.torus for solved in history], workspace)
-            if isinstance(result, Solved):
+            if isinstance(result, SolvedTorus):
                 if not _has_jumped(history[-1].torus, result.torus):
                     break
                 result = FailedAttempt(Status.DIVERGED, "the step jumped to another torus with the same ω")
@@ -69,7 +69,7 @@ def continuation(
             return _with_cause(working, history[-1], plan) if plan.status == Status.PRECISION else plan
         # The first step brings in the perturbation. A grid that meets it then will follow it from there on.
         tolerance = result.convergence.tolerance
-        if len(history) == 1 and (unseen := unseen_feature(working, working_torus(working, result.torus), tolerance)):
+        if len(history) == 1 and (unseen := unseen_feature(working, scaled_torus_of(working, result.torus), tolerance)):
             return unseen
         if history[-1].convergence.tolerance == policy.scheme.tolerance:
             mention_loosening(system, result, policy.scheme.tolerance)
@@ -79,10 +79,10 @@ def continuation(
     return Termination(Status.UNBROKEN, "the torus shows no sign of breaking", "set epsilon.stop")
 
 
-def mention_loosening(system: System, solved: Solved, tolerance: float) -> None:
+def mention_loosening(system: System, solved: SolvedTorus, tolerance: float) -> None:
     """Warn if round-off has kept a torus from the tolerance that was asked for."""
     if solved.convergence.tolerance > tolerance:
-        found = RoundOff.on(*in_working_units(system, solved.torus, solved.convergence.units))
+        found = RoundOff.on(*to_scaled_variables(system, solved.torus, solved.convergence.units))
         log.warning("%s. So the tolerance is %.0e of the torus's size", found.reason, solved.convergence.tolerance)
 
 
@@ -92,18 +92,18 @@ def _has_jumped(last: Torus, new: Torus) -> bool:
     return not last.is_rotational and bool((new.extents > _MOST_GROWTH * last.extents)[oscillating].all())
 
 
-def _with_cause(system: System, last: Solved, ending: Termination) -> Termination:
+def _with_cause(system: System, last: SolvedTorus, ending: Termination) -> Termination:
     """An ending for lack of precision, with the variable or the equation that is to blame."""
-    limit = RoundOff.on(system, working_torus(system, last.torus))
+    limit = RoundOff.on(system, scaled_torus_of(system, last.torus))
     if limit.least_tolerance <= last.convergence.tolerance:
         return ending
     return replace(ending, reason=limit.reason, advice=limit.advice)
 
 
-def _measured_in(system: System, solved: Solved) -> Solved:
+def _measured_in(system: System, solved: SolvedTorus) -> SolvedTorus:
     """The torus with its spectrum measured in the units of `system`, so that a change of units shows as no growth."""
     found = solved.convergence
     if found.units.variables == system.units.variables:
         return solved
-    spectrum = tail_outline(working_torus(system, solved.torus), found.tolerance)
+    spectrum = tail_outline(scaled_torus_of(system, solved.torus), found.tolerance)
     return replace(solved, convergence=replace(found, outline=spectrum))

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.status import Termination
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.kam.continuation.policy import FIRST_STEP, History, grid_ending, hopeless
+from vptori_cli.kam.continuation.policy import FIRST_STEP, History, grid_termination, hopeless
 from vptori_cli.kam.newton.records import FailedAttempt, Plan
-from vptori_cli.kam.newton.resolution import GridLimits, Outline
-from vptori_cli.kam.newton.settings import Scheme, Solvability
+from vptori_cli.kam.newton.resolution import GridLimits, SpectralExtent
+from vptori_cli.kam.newton.settings import NewtonSettings, Solvability
 
 # The points on each axis of the first grid.
 _FIRST_SIZE = 128
@@ -19,9 +19,9 @@ _FIRST_SIZE = 128
 _FINE_STEP = 1e-4
 
 
-def paper_scheme(tolerance: float, solvability: Solvability) -> Scheme:
+def paper_newton_settings(tolerance: float, solvability: Solvability) -> NewtonSettings:
     """The rules of Fox and Meiss, section 2.3. The check between the grid points is an addition."""
-    return Scheme(
+    return NewtonSettings(
         tolerance,
         solvability,
         transport=False,
@@ -41,14 +41,14 @@ def paper_scheme(tolerance: float, solvability: Solvability) -> Scheme:
 
 
 @dataclass(frozen=True)
-class Paper:
+class PaperPolicy:
     """Square grids that double at each failure, and two fixed steps."""
 
-    scheme: Scheme
+    scheme: NewtonSettings
     limits: GridLimits
     order: int = 2
 
-    def first_grid(self, d: int, guess: Outline | None = None) -> Grid:
+    def first_grid(self, d: int, guess: SpectralExtent | None = None) -> Grid:
         return Grid.regular((min(max(_FIRST_SIZE, self.limits.n_min), self.limits.n_max),) * d)
 
     def plan(self, history: History, schedule: Schedule) -> Plan | Termination:
@@ -57,7 +57,7 @@ class Paper:
     def retry(self, history: History, schedule: Schedule, plan: Plan, failure: FailedAttempt) -> Plan | Termination:
         size = min(2 * plan.grid.shape[0], self.limits.n_max)
         if size == plan.grid.shape[0]:
-            return hopeless(failure, plan) or grid_ending(self.limits)
+            return hopeless(failure, plan) or grid_termination(self.limits)
         return self._plan(history, schedule, Grid.regular((size,) * len(plan.grid.shape)), plan.rejected + 1)
 
     def _plan(self, history: History, schedule: Schedule, grid: Grid, rejected: int) -> Plan:

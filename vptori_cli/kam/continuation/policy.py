@@ -11,11 +11,11 @@ from typing import Protocol
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.kam.newton.records import FailedAttempt, Plan, Solved
-from vptori_cli.kam.newton.resolution import GridLimits, Outline
-from vptori_cli.kam.newton.settings import Scheme
+from vptori_cli.kam.newton.records import FailedAttempt, Plan, SolvedTorus
+from vptori_cli.kam.newton.resolution import GridLimits, SpectralExtent
+from vptori_cli.kam.newton.settings import NewtonSettings
 
-History = Sequence[Solved]
+History = Sequence[SolvedTorus]
 
 # The first step of a run, in natural units of the continued parameter.
 FIRST_STEP = 1e-3
@@ -25,7 +25,7 @@ class Policy(Protocol):
     """What the continuation loop asks of a method."""
 
     @property
-    def scheme(self) -> Scheme: ...
+    def scheme(self) -> NewtonSettings: ...
 
     @property
     def limits(self) -> GridLimits: ...
@@ -34,7 +34,7 @@ class Policy(Protocol):
     def order(self) -> int:
         """The degree of the predictor."""
 
-    def first_grid(self, d: int, guess: Outline | None = None) -> Grid:
+    def first_grid(self, d: int, guess: SpectralExtent | None = None) -> Grid:
         """The grid for the torus at the start. `guess` is the spectrum of a good guess, if there is one."""
 
     def plan(self, history: History, schedule: Schedule) -> Plan | Termination:
@@ -55,7 +55,7 @@ def hopeless(failure: FailedAttempt, plan: Plan) -> Termination | None:
     return None
 
 
-def grid_ending(limits: GridLimits) -> Termination:
+def grid_termination(limits: GridLimits) -> Termination:
     """The ending when the largest grid is too small."""
     reason = f"the spectrum has outgrown the largest grid (n_max {limits.n_max})"
     return Termination(Status.GRID_LIMIT, reason, f"to go further, run again with --set grid.n_max={2 * limits.n_max}")

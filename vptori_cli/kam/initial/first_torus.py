@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from vptori_cli.checks import assumptions, smoothness
-from vptori_cli.checks.round_off import RoundOff, working_tolerance
+from vptori_cli.checks.round_off import RoundOff, scaled_tolerance
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import Schedule
@@ -19,18 +19,18 @@ from vptori_cli.kam.initial.frequency_map import DEGENERATE
 from vptori_cli.kam.initial.guess import arbitrary_points, guessed_torus
 from vptori_cli.kam.initial.start_formulas import StartFormulas
 from vptori_cli.kam.newton.iteration import SINGULAR
-from vptori_cli.kam.newton.records import FailedAttempt, Solved
+from vptori_cli.kam.newton.records import FailedAttempt, SolvedTorus
 from vptori_cli.kam.newton.resolution import tail_outline
 from vptori_cli.kam.newton.single_torus import solve_from
 from vptori_cli.kam.newton.step import Iterate
-from vptori_cli.scaling.tori import in_working_units, points_on, units_of, users_torus, working_torus
+from vptori_cli.scaling.tori import points_on, scaled_torus_of, to_scaled_variables, units_of, user_torus_of
 from vptori_cli.systems.system import System
 
 # The system is checked at this many points.
 _CHECKED_POINTS = 32
 
 
-def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule: Schedule) -> Solved:
+def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule: Schedule) -> SolvedTorus:
     """The verified torus at `schedule.start`, or an InputError that says why there is none."""
     if len(omega) != system.d:
         raise InputError(f"this system's tori have dimension {system.d}, but ω has {len(omega)} component(s)")
@@ -42,7 +42,7 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
         # A fault in the equations is the deeper cause.
         check_about(*arbitrary_points(formulas), schedule, 0.0)
         raise
-    working, scaled = in_working_units(system, guess)
+    working, scaled = to_scaled_variables(system, guess)
     probes = check_about(working, points_on(scaled), scaled.parameters, schedule, policy.scheme.tolerance)
     free = system.free_values(scaled.parameters).tolist()
     assumptions.check_flux(working, scaled.winding, scaled.mean, free, probes)
@@ -53,11 +53,11 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
     if degenerate:
         raise InputError(DEGENERATE, ("free",))
     result = solve_from(working, policy.scheme, policy.limits, grid, eps, [guess], is_rough=True)
-    if shaped and not isinstance(result, Solved):
-        guess = users_torus(working, shaped)
+    if shaped and not isinstance(result, SolvedTorus):
+        guess = user_torus_of(working, shaped)
         result = solve_from(working, policy.scheme, policy.limits, grid, eps, [guess], is_rough=True)
-    if isinstance(result, Solved):
-        found = working_torus(working, result.torus)
+    if isinstance(result, SolvedTorus):
+        found = scaled_torus_of(working, result.torus)
         if eps and (unseen := smoothness.unseen_feature(working, found, result.convergence.tolerance)):
             raise InputError(unseen.message, ("equations",))
         assumptions.check_drifts(system, result.torus.omega, result.torus.parameters, result.torus.winding)
@@ -78,32 +78,32 @@ def check_about(
     return probes
 
 
-def corrected(system: System, policy: Policy, guess: Torus, is_rough: bool = False) -> Solved | Termination:
+def correct_torus(system: System, policy: Policy, guess: Torus, is_rough: bool = False) -> SolvedTorus | Termination:
     """The verified torus from a good guess, such as an orbit gives; or why there is none."""
-    working, scaled = in_working_units(system, guess)
+    working, scaled = to_scaled_variables(system, guess)
     grid = policy.first_grid(system.d, tail_outline(scaled, policy.scheme.tolerance))
     result = solve_from(working, policy.scheme, policy.limits, grid, guess.eps, [guess], is_rough)
-    if isinstance(result, Solved):
+    if isinstance(result, SolvedTorus):
         return result
     return _explained(working, policy, scaled, result, "it may be too near a resonance")
 
 
-def _in_its_own_units(system: System, policy: Policy, solved: Solved) -> Solved:
+def _in_its_own_units(system: System, policy: Policy, solved: SolvedTorus) -> SolvedTorus:
     """A rough guess may have had quite another size than its torus, which is then corrected once more."""
     torus, found = solved.torus, solved.convergence
     if (units := units_of(system, torus, found.units)) == found.units:
         return solved
     again = solve_from(system.in_units(units), policy.scheme, policy.limits, found.grid, torus.eps, [torus])
-    return again if isinstance(again, Solved) else solved
+    return again if isinstance(again, SolvedTorus) else solved
 
 
 def _explained(system: System, policy: Policy, guess: Torus, failure: FailedAttempt, otherwise: str) -> Termination:
-    tolerance = working_tolerance(system, guess, policy.scheme.tolerance)
+    tolerance = scaled_tolerance(system, guess, policy.scheme.tolerance)
     if (limit := RoundOff.on(system, guess)).explains(tolerance, failure.residual):
         return Termination(Status.PRECISION, limit.reason, limit.advice)
     advice = "raise grid.n_max or solver.tolerance" if failure.status.needs_larger_grid else otherwise
     advice = "there may be no twist" if failure.status is Status.DEGENERATE else advice
-    if (kink := smoothness.roughness(system, guess, guess.parameters)) and 30 * kink.size > tolerance:
+    if (kink := smoothness.find_kink(system, guess, guess.parameters)) and 30 * kink.size > tolerance:
         advice = f"{kink.description}; {kink.advice(tolerance)}"
     return Termination(failure.status, f"{failure.reason} (residual {failure.residual:.1e})", advice)
 

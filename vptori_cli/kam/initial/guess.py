@@ -50,4 +50,4 @@ def arbitrary_points(start: StartFormulas) -> tuple[System, Array, dict[str, flo
     time = time_unit(system, start.omega)
     units = completed_units(system, points, parameters, np.where(extents, extents, 1.0).tolist(), time)
     working = system.in_units(units)
-    return working, working.working_points(points), working.units.working_parameters(definition, parameters)
+    return working, working.to_scaled(points), working.units.to_scaled_parameters(definition, parameters)

@@ -6,17 +6,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from vptori_cli.checks.round_off import working_tolerance
+from vptori_cli.checks.round_off import scaled_tolerance
 from vptori_cli.core.interpolation import lagrange_weights
 from vptori_cli.core.status import Status
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.newton.iteration import FAILURE_REASONS, iterate_to_convergence
 from vptori_cli.kam.newton.metric import has_a_wide_frame
-from vptori_cli.kam.newton.records import Convergence, FailedAttempt, Plan, Solved
-from vptori_cli.kam.newton.resolution import outline
+from vptori_cli.kam.newton.records import Convergence, FailedAttempt, Plan, SolvedTorus
+from vptori_cli.kam.newton.resolution import spectral_extent_of_iterate
 from vptori_cli.kam.newton.step import Iterate
-from vptori_cli.scaling.tori import users_torus, working_torus
+from vptori_cli.scaling.tori import scaled_torus_of, user_torus_of
 from vptori_cli.systems.system import System
 
 # A residual that stalls below this, relative to the size of k, has met double precision.
@@ -28,15 +28,15 @@ _UPDATE_FILTER = 0.6
 _ON_A_FULL_GRID = 0.8
 
 
-def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Workspace) -> Solved | FailedAttempt:
+def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Workspace) -> SolvedTorus | FailedAttempt:
     """Solve for the planned torus from the polynomial through `tori`.
 
     The work is done in the units of `system`. The tori that go in and come out are in the user's.
     """
     weighted = predict([plan.guess] if plan.guess else tori, plan.eps)
-    weighted = [(weight, working_torus(system, torus)) for weight, torus in weighted]
+    weighted = [(weight, scaled_torus_of(system, torus)) for weight, torus in weighted]
     nearest = weighted[-1][1]
-    scheme = replace(plan.scheme, tolerance=working_tolerance(system, nearest, plan.scheme.tolerance))
+    scheme = replace(plan.scheme, tolerance=scaled_tolerance(system, nearest, plan.scheme.tolerance))
     if has_a_wide_frame(nearest):
         scheme = replace(scheme, update_filter=_ON_A_FULL_GRID if plan.grid_is_full else _UPDATE_FILTER)
     iterate = Iterate(system, scheme, plan.grid, plan.eps, weighted, workspace)
@@ -45,7 +45,7 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
     del weighted  # in other units these are copies, and large
     errors: tuple[float, ...] = ()
     neglected: tuple[float, ...] = ()
-    best: Solved | None = None
+    best: SolvedTorus | None = None
     # Steps that are long or coarse leave errors in nearly resonant modes, which the residual hardly shows.
     for polishes_left in reversed(range(1 + scheme.polishes)):
         newton = iterate_to_convergence(iterate)
@@ -59,10 +59,10 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
         if error.slope <= scheme.trust and is_better:
             torus = iterate.torus()
             found = Convergence(
-                plan.grid, newton.last.residual, errors, neglected, outline(torus, iterate), system.units,
+                plan.grid, newton.last.residual, errors, neglected, spectral_extent_of_iterate(torus, iterate), system.units,
                 scheme.tolerance, plan.rejected, plan.limited, scheme.coarseness, plan.grid_is_full,
             )  # fmt: skip
-            best = Solved(users_torus(system, torus), found, error, scheme.stretch_on_grid)
+            best = SolvedTorus(user_torus_of(system, torus), found, error, scheme.stretch_on_grid)
             if error.above_round_off <= scheme.aim:
                 return best
         if polishes_left:
@@ -71,8 +71,8 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
         return best
     spectrum, last = (best.convergence.outline, best.torus) if best else (None, None)
     if not best and status.needs_larger_grid and errors[-1] < 1:
-        spectrum = outline(torus := iterate.torus(), iterate)
-        last = users_torus(system, torus)
+        spectrum = spectral_extent_of_iterate(torus := iterate.torus(), iterate)
+        last = user_torus_of(system, torus)
     status = Status.INACCURATE if best else status
     flux = neglected[-1] * system.units.flux if neglected else 0.0
     floor = _ROUND_OFF * max(1.0, abs(nearest.winding).max(), abs(nearest.mean).max())

@@ -50,7 +50,7 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
         metric = _metric(program, n, has_metric)
         across = np.zeros((n, 0), object)
         if system.level_count:
-            excesses, gradients = system.record_excesses(program, point)
+            excesses, gradients = system.record_level_errors(program, point)
             across = _across(gradients, metric)
             free = system.record_parameters(program)[: system.free_count]
             onto_level = -np.column_stack([excesses, derivatives.jacobian(program, list(excesses), list(free))])
@@ -80,7 +80,7 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
                 along = dict(zip(point, image[:, None], strict=True))
                 moved = moved - derivatives.push_forward(program, list(across.flat), along).reshape(across.shape)
             else:
-                next_across = _across(system.record_excesses(program, image)[1], metric)
+                next_across = _across(system.record_level_errors(program, image)[1], metric)
             vectors, error_square = vectors + moved @ onto_level, error_square + off_level @ off_level
         spanning = np.column_stack([next_tangents, next_across])
         # The frame is built so that ρ det M = 1, so its inverse is its adjugate but for ρ in the last row.

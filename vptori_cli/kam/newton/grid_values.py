@@ -13,11 +13,11 @@ from vptori_cli.fourier.workspace import Field, Workspace
 from vptori_cli.jit.program import Averages
 from vptori_cli.kam.newton import frame
 from vptori_cli.kam.newton.metric import frame_metric
-from vptori_cli.kam.newton.settings import Scheme
+from vptori_cli.kam.newton.settings import NewtonSettings
 from vptori_cli.systems.system import System
 
 
-class Fields:
+class GridValues:
     """The series in `spectra` and its error, on the grid or on the grid moved by half a cell ("between").
 
     `normal` (columns), `tangent` (columns, d) and `shear` (d) are read in the frame; see frame.py. A step overwrites
@@ -26,7 +26,7 @@ class Fields:
     """
 
     def __init__(
-        self, system: System, scheme: Scheme, spectra: Spectra, reference: Torus, workspace: Workspace
+        self, system: System, scheme: NewtonSettings, spectra: Spectra, reference: Torus, workspace: Workspace
     ) -> None:
         grid, n, d, winding = spectra.grid, system.n, system.d, reference.winding
         columns = frame.column_count(system, scheme.solvability)

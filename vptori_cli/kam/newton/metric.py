@@ -13,7 +13,7 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.scaling.tori import sketch
+from vptori_cli.scaling.tori import approximate_sample
 from vptori_cli.systems.system import System
 
 # The length of ν is evened out over this many points.
@@ -36,7 +36,7 @@ def frame_metric(system: System, torus: Torus) -> Array | None:
         return _in_a_level(system, torus)
     if len(rows) < 2:  # a tube in a resonance, round which the angles both wind and oscillate
         rows = np.arange(system.n)
-    n, tangents = len(torus.winding), sketch(torus, _POINTS)[1].transpose(2, 0, 1)
+    n, tangents = len(torus.winding), approximate_sample(torus, _POINTS)[1].transpose(2, 0, 1)
     nu = np.array([(-1) ** row * np.linalg.det(np.delete(tangents, row, 1)) for row in range(n)])
     sizes = np.sqrt((nu[rows] ** 2).mean(1))
     if not (np.isfinite(sizes).all() and sizes.all()):
@@ -65,8 +65,8 @@ def _in_a_level(system: System, torus: Torus) -> Array:
     The method of Gauss and Newton evens out their logarithms. In coordinates in which the metric is the identity, the
     derivative of each with respect to the metric is the projector on those vectors. The most even step is taken.
     """
-    points, tangents = sketch(torus, _POINTS)
-    gradients, n = system.excesses(points, torus.parameters)[1].T, system.n
+    points, tangents = approximate_sample(torus, _POINTS)
+    gradients, n = system.level_errors(points, torus.parameters)[1].T, system.n
     root, tried = np.eye(n), [(math.inf, np.eye(n))]  # the metric is root @ root.T
     # Tangents are measured by the inverse of the metric, and gradients by the metric, hence the signs.
     for _ in range(_STEPS if np.isfinite(gradients).all() else 0):

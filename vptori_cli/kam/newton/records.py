@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from vptori_cli.core.status import Termination
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.kam.newton.resolution import Outline
-from vptori_cli.kam.newton.settings import Scheme
+from vptori_cli.kam.newton.resolution import SpectralExtent
+from vptori_cli.kam.newton.settings import NewtonSettings
 from vptori_cli.kam.newton.step import ErrorEstimate
 from vptori_cli.systems.units import Units
 
@@ -20,7 +20,7 @@ class Plan:
 
     eps: float
     grid: Grid
-    scheme: Scheme
+    scheme: NewtonSettings
     rejected: int = 0
     # A longer step has failed on the largest grid.
     limited: bool = False
@@ -40,7 +40,7 @@ class Convergence:
     residual: float  # RMS, between the grid points
     errors: tuple[float, ...]  # the residual before each Newton step and after the last
     neglected: tuple[float, ...]  # the normal average that each step left unmet
-    outline: Outline
+    outline: SpectralExtent
     units: Units  # the working units, in which the residuals and the outline are measured
     tolerance: float  # the one that was met, which round-off may have loosened
     rejected: int = 0  # failed attempts since the torus before
@@ -50,7 +50,7 @@ class Convergence:
 
 
 @dataclass(frozen=True)
-class Solved:
+class SolvedTorus:
     """A verified torus, in the user's units. One that has just been solved for has what is needed to measure it."""
 
     torus: Torus
@@ -65,6 +65,6 @@ class FailedAttempt(Termination):
 
     residual: float = math.inf  # the least that it reached
     flux: float = 0.0  # the net flux through it, in the user's units
-    spectrum: Outline | None = None
+    spectrum: SpectralExtent | None = None
     iterate: Torus | None = None  # kept only if the plan asks, or the torus is to be polished
     at_round_off: bool = False  # the residual stalled at the last digits of the torus's own numbers

@@ -28,7 +28,7 @@ _BULK_ABOVE = 1000
 
 
 @dataclass(frozen=True)
-class Outline:
+class SpectralExtent:
     """A spectrum in its compact basis: the mode number needed on each axis, and its `lattice.bulk`."""
 
     basis: Basis
@@ -36,16 +36,16 @@ class Outline:
     bulk: float
 
 
-def tail_outline(torus: Torus, tolerance: float) -> Outline:
+def tail_outline(torus: Torus, tolerance: float) -> SpectralExtent:
     """Measure a spectrum by its tails."""
     basis = lattice.compact_basis(torus, 100 * tolerance)
     levels = tolerance * 10.0 ** np.arange(4)
     extents = np.array([[lattice.extent(tail, level) for level in levels] for tail in lattice.tails(torus, basis)])
     needed = np.maximum(extents[:, 0], _FINE_OVER_COARSE * extents[:, 1:].mean(1))
-    return Outline(basis, tuple(needed.tolist()), lattice.bulk(torus, _BULK_ABOVE * tolerance))
+    return SpectralExtent(basis, tuple(needed.tolist()), lattice.bulk(torus, _BULK_ABOVE * tolerance))
 
 
-def outline(torus: Torus, iterate: Iterate) -> Outline:
+def spectral_extent_of_iterate(torus: Torus, iterate: Iterate) -> SpectralExtent:
     """Measure the spectrum of an iterate's torus, just after a linearisation."""
     tolerance, grid = iterate.scheme.tolerance, iterate.grid
     found = tail_outline(torus, tolerance)
@@ -66,7 +66,7 @@ class GridLimits:
     n_max: int
     n_min: int = 8
 
-    def fit(self, spectrum: Outline, growth: float) -> Grid:
+    def fit(self, spectrum: SpectralExtent, growth: float) -> Grid:
         """A grid for the spectrum once it has widened by `growth`, or the best shape within the limit."""
         wanted = np.maximum(2 * (growth * np.array(spectrum.needed) + _SPARE_MODES), self.n_min)
         shape = tuple(map(lattice.fast_length, wanted))
@@ -74,7 +74,7 @@ class GridLimits:
             shape = self._largest(wanted)
         return Grid.regular(shape, 1.0, spectrum.basis)
 
-    def enlarge(self, grid: Grid, spectrum: Outline, growth: float) -> Grid:
+    def enlarge(self, grid: Grid, spectrum: SpectralExtent, growth: float) -> Grid:
         """A grid for the spectrum with half as many points again as `grid`, as far as the limit allows."""
         wanted = 2 * (np.array(spectrum.needed) + _SPARE_MODES)
         least = (1.5 * grid.points / wanted.prod()) ** (1 / len(wanted))

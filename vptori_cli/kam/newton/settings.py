@@ -20,7 +20,7 @@ FULL_GRID_COARSENESS = 15.0
 
 
 @dataclass(frozen=True)
-class Scheme:
+class NewtonSettings:
     """How one torus is corrected."""
 
     tolerance: float = 1e-12
@@ -63,6 +63,8 @@ class Scheme:
     # The least |ν|; below it the tangent vectors count as dependent.
     min_area: float = 0.0
 
-    def precise(self) -> Scheme:
+    def precise(self) -> NewtonSettings:
         """The same for a torus that the user asked for, whose S should be good to 1e-4. A loose tolerance asks less."""
-        return replace(self, aim=5e-5 * max(1.0, self.tolerance / Scheme.tolerance), polishes=2, polish_floor=0.0)
+        return replace(
+            self, aim=5e-5 * max(1.0, self.tolerance / NewtonSettings.tolerance), polishes=2, polish_floor=0.0
+        )

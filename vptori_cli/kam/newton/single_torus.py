@@ -11,9 +11,9 @@ from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.newton.attempt import attempt
-from vptori_cli.kam.newton.records import FailedAttempt, Plan, Solved
+from vptori_cli.kam.newton.records import FailedAttempt, Plan, SolvedTorus
 from vptori_cli.kam.newton.resolution import GridLimits
-from vptori_cli.kam.newton.settings import FULL_GRID_COARSENESS, Scheme
+from vptori_cli.kam.newton.settings import FULL_GRID_COARSENESS, NewtonSettings
 from vptori_cli.scaling.tori import units_of
 from vptori_cli.systems.system import System
 
@@ -25,13 +25,13 @@ _DOUBLINGS = 4
 
 def solve_from(
     system: System,
-    scheme: Scheme,
+    scheme: NewtonSettings,
     limits: GridLimits,
     grid: Grid,
     eps: float,
     tori: Sequence[Torus],
     is_rough: bool = False,
-) -> Solved | FailedAttempt:
+) -> SolvedTorus | FailedAttempt:
     """Correct the polynomial through `tori`, enlarging the grid while that can help. A failure is returned.
 
     As for `attempt`, the system is in working units and the tori are in the user's. If the guess `is_rough`, each
@@ -40,7 +40,7 @@ def solve_from(
     workspace, doublings, guess, least = Workspace(), _DOUBLINGS, None, math.inf
     while True:
         plan = Plan(eps, grid, scheme, grid_is_full=limits.is_full(grid), guess=guess, keeps_iterate=is_rough)
-        if isinstance(result := attempt(system, plan, tori, workspace), Solved):
+        if isinstance(result := attempt(system, plan, tori, workspace), SolvedTorus):
             return result
         if is_rough and result.iterate and result.residual < least:
             guess, least = result.iterate, result.residual
@@ -55,7 +55,9 @@ def solve_from(
         grid = larger
 
 
-def solve_between(system: System, tolerance: float, limits: GridLimits, eps: float, tori: Sequence[Solved]) -> Solved:
+def solve_between(
+    system: System, tolerance: float, limits: GridLimits, eps: float, tori: Sequence[SolvedTorus]
+) -> SolvedTorus:
     """The torus at `eps` from stored ones on both sides of it, by way of nearer ones if need be."""
     known = sorted(tori, key=lambda solved: abs(solved.torus.eps - eps))
     widest = max((solved.convergence.outline for solved in known[:3]), key=lambda spectrum: spectrum.bulk)
@@ -66,9 +68,11 @@ def solve_between(system: System, tolerance: float, limits: GridLimits, eps: flo
     nodes, target = [solved.torus for solved in known], eps
     for tries in range(16):
         # The first try is fine, and any others are as coarse as on a full grid.
-        scheme = Scheme(tolerance, single_precision=False, coarseness=FULL_GRID_COARSENESS if tries else 1.0).precise()
+        scheme = NewtonSettings(
+            tolerance, single_precision=False, coarseness=FULL_GRID_COARSENESS if tries else 1.0
+        ).precise()
         result = solve_from(system, scheme, limits, grid, target, nodes[:4])
-        if not isinstance(result, Solved):
+        if not isinstance(result, SolvedTorus):
             target = (target + nodes[0].eps) / 2 if tries else target
         elif target == eps:
             return result

@@ -13,9 +13,9 @@ from vptori_cli.fourier.grid import Grid, Region
 from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.kam.newton.grid_values import Fields
+from vptori_cli.kam.newton.grid_values import GridValues
 from vptori_cli.kam.newton.origin import origin_shift
-from vptori_cli.kam.newton.settings import FINEST_COARSENESS, Scheme
+from vptori_cli.kam.newton.settings import FINEST_COARSENESS, NewtonSettings
 from vptori_cli.systems.system import System
 
 # A single-precision transform is noisy at about 2e-7 of its field's RMS, spread over the modes.
@@ -73,7 +73,7 @@ class Iterate:
     """An approximate torus on a grid, with its free parameters. A step changes it in place."""
 
     def __init__(
-        self, system: System, scheme: Scheme, grid: Grid, eps: float,
+        self, system: System, scheme: NewtonSettings, grid: Grid, eps: float,
         guess: Sequence[tuple[float, Torus]], workspace: Workspace,
     ) -> None:  # fmt: skip
         """Start from a weighted sum of tori; the last one fixes the origin of θ."""
@@ -86,7 +86,7 @@ class Iterate:
         self._spectra = Spectra(grid, guess, workspace.cleared())
         self._free: Array = np.sum([w * system.free_values(torus.parameters) for w, torus in guess], 0)
 
-        self._fields = Fields(system, scheme, self._spectra, reference, workspace)
+        self._fields = GridValues(system, scheme, self._spectra, reference, workspace)
         # Whether the last step was made between the grid's points, or None before any step.
         self.last_step_between: bool | None = None
         self._kept = Grid.regular(grid.shape, scheme.update_filter).kept if scheme.update_filter else None
@@ -99,7 +99,7 @@ class Iterate:
         """
         if between is None:
             between = self.scheme.alternate and self.last_step_between is False
-        means = self._fields.linearise(self.system.vector(self._all_parameters()), between)
+        means = self._fields.linearise(self.system.parameter_vector(self._all_parameters()), between)
         return Linearisation(
             between,
             residual=math.sqrt(means["error_square"]),
