@@ -56,10 +56,37 @@ def test_the_shell_sweep():
     assert re.findall(r"^runs/spec-(\w+)\.h5", table, re.MULTILINE) == ["ll", "llrl", "rrl", "rrll"]
 
 
+def prose(page):
+    """The text of a page without its code blocks, in which `#` starts a comment and not a heading."""
+    return re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+
+
+def anchors(page):
+    """The anchors that GitHub gives to the headings of a page. A repeated heading gets -1, -2 and so on."""
+    headings = re.findall(r"^#+ +(.*?) *$", prose(page), re.MULTILINE)
+    names = [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    return {f"{name}-{names[:i].count(name)}" if name in names[:i] else name for i, name in enumerate(names)}
+
+
+def broken_links(page):
+    broken = []
+    for link in re.findall(r'(?:\]\(|src=")(?!https?:)([^)"]+)', prose(page)):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    return broken
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert broken_links(page) == []
+
+
+def test_the_link_check_finds_missing_files_and_anchors():
+    write("# Greene's `ε_cr`\n```sh\n# comment\n```\n", "other.md")
+    page = write("# Top\n[a](#top) [b](other.md#greenes-ε_cr) [c](#end) [d](other.md#comment) [e](lost.md)", "page.md")
+    assert broken_links(page) == ["#end", "other.md#comment", "lost.md"]
 
 
 def test_the_wheel_works_away_from_the_checkout():
