@@ -1,10 +1,12 @@
 """Helpers, and the maps written out by hand so that they share nothing with the code under test."""
 
 import csv
+import re
 import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -29,6 +31,34 @@ def case(name):
 def write(text, name="spec.yaml"):
     Path(name).write_text(text, encoding="utf-8")
     return Path(name)
+
+
+def naming(items):
+    """A pattern for a message that contains each of the space-separated `items`, in any order and any wording.
+
+    An item is a key, an option, a value or a technical term. It must stand whole: `x` is not found in `max`.
+    """
+    patterns = []
+    for item in items.split():
+        start = r"(?<!\w)" if re.match(r"\w", item[0]) else ""
+        end = r"(?!\w)" if re.match(r"\w", item[-1]) else ""
+        patterns.append(f"(?=.*{start}{re.escape(item)}{end})")
+    return re.compile(r"\A" + "".join(patterns), re.DOTALL)
+
+
+def mentions(message, items):
+    """Whether a message contains each of the space-separated `items`; see `naming`."""
+    return bool(naming(items).search(message))
+
+
+def numbers_in(message):
+    """The decimal numbers in a message."""
+    return [float(text) for text in re.findall(r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?", message)]
+
+
+def has_number(message, value, **tolerance):
+    """Whether a message contains this number, to the tolerance of `pytest.approx`."""
+    return pytest.approx(value, **tolerance) in numbers_in(message)
 
 
 def snapshot():

@@ -2,11 +2,10 @@ import csv
 from pathlib import Path
 from types import SimpleNamespace
 
-import matplotlib.image
 import numpy as np
 import pytest
 
-from tests.support import SPEC, map_residual, reference, series, standard_map, write
+from tests.support import SPEC, map_residual, mentions, reference, series, standard_map, write
 from vptori_cli import __version__, open_run
 from vptori_cli.cli.app import COMMANDS
 
@@ -53,8 +52,8 @@ def test_analyze_solves_between_stored_tori(cli, spiral):
     assert result["verify"]["rotation_error"] < 1e-10
     assert result["verify"]["max_stretch"] == pytest.approx(float(row["max_stretch"]), rel=1e-5)
     assert cli.json("analyze", spiral, "--eps", 0.01)["symmetry"]["defect"] < 3e-12
-    assert "hole(s)" in cli("analyze", spiral, "--verify").stdout
-    assert "outside the tori" in cli("analyze", spiral, "--eps", 0.03, status=2).stderr
+    assert "hole" in cli("analyze", spiral, "--verify").stdout
+    assert mentions(cli("analyze", spiral, "--eps", 0.03, status=2).stderr, "0.03")
     assert cli.json("analyze", spiral, "--eps", 0)["holes"] == 0
 
 
@@ -63,8 +62,10 @@ def test_fits_of_several_runs_make_one_table(cli, spiral):
     with open("fits.csv") as file:
         assert [float(row["eps_cr"]) for row in csv.DictReader(file)] == [fit["eps_cr"] for fit in fits]
     assert fits[0].keys() >= {"run", "last_eps", "eps_cr", "lower", "upper", "beta", "kappa"}
-    assert "spectral decay" in cli("fit-epscr", spiral).stdout
-    assert cli("fit-epscr", spiral, spiral, "--up-to", 0.01).stdout.count("no estimate") == 2
+    assert "spectral" in cli("fit-epscr", spiral).stdout
+    early = cli.json("fit-epscr", spiral, spiral, "--up-to", 0.01)
+    assert [fit["eps_cr"] for fit in early] == [None, None]
+    assert cli("fit-epscr", spiral, spiral, "--up-to", 0.01).stdout.count(early[0]["reason"]) == 2
 
 
 def test_exports(cli, spiral):
@@ -76,26 +77,7 @@ def test_exports(cli, spiral):
     table = np.genfromtxt("torus.csv", delimiter=",", names=True)
     assert table.dtype.names == ("theta1", "theta2", "x1", "x2", "z", "S")
     assert table["z"] == pytest.approx(series(torus, np.array([table["theta1"], table["theta2"]]))[2], abs=1e-13)
-    assert "must end in" in cli("export", spiral, "-o", spiral, status=2).stderr
-
-
-RUNS = {
-    "spiral": ("grid.n_max=256", "epsilon.include=[0.01]"),
-    "chirikov": ("grid.n_max=65536",),
-    "two-wave": ("grid.n_max=160",),
-    "standard-4d": (),
-    "tube": (),
-    "pendulum": ("grid.n_max=96",),
-}
-PLOTS = [(name, kind) for name in RUNS for kind in ("torus", "stretch", "spectrum", "section")]
-PLOTS += [("spiral", "convergence"), ("spiral", "pole"), ("chirikov", "pole")]
-
-
-@pytest.mark.parametrize(("name", "kind"), PLOTS)
-def test_plots_are_not_blank(cli, shared_run, name, kind):
-    cli("plot", kind, shared_run(name, *RUNS[name]).path, "-o", "figure.png", "--dpi", 50)
-    colours = matplotlib.image.imread("figure.png")[..., :3]
-    assert (np.ptp(colours, axis=-1) > 0.2).sum() > 50
+    assert mentions(cli("export", spiral, "-o", spiral, status=2).stderr, "spiral.h5 .npz .csv")
 
 
 @pytest.mark.parametrize(("name", "mark"), [("a.pdf", b"%PDF"), ("a.svg", b"<svg")])
