@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 
-.PHONY: install run test test-generic lint bench reproduce
+.PHONY: install run test test-slow test-all test-generic lint bench reproduce
 
 install: .venv/.installed
 
@@ -9,10 +10,16 @@ run: .venv/.installed
 	$(BIN)/vptori continue configs/spiral.yaml
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.installed-dev
+	$(PYTEST) -m slow
+
+test-all: .venv/.installed-dev
+	$(PYTEST)
 
 test-generic: .venv/.installed-dev
-	NUMBA_CPU_NAME=generic VPTORI_FFT=scipy $(MAKE) test
+	NUMBA_CPU_NAME=generic VPTORI_FFT=scipy $(MAKE) test-all
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

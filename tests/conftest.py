@@ -1,13 +1,15 @@
+import hashlib
 import json
 import os
 import shutil
 
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 from typer.testing import CliRunner
 
 from tests.support import ROOT, case
-from vptori_cli import run_spec, set_threads
+from vptori_cli import open_run, run_spec, set_threads
 from vptori_cli.cli.app import app
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -41,13 +43,28 @@ def cli():
 
 
 @pytest.fixture(scope="session")
-def shared_run(tmp_path_factory):
-    """The run of an example or a case, computed once, with no bracket unless asked. Tests must not change it."""
-    folder = tmp_path_factory.mktemp("runs")
+def shared_folder(tmp_path_factory):
+    """A temporary folder that all the pytest-xdist workers of this test run share."""
+    folder = tmp_path_factory.getbasetemp()
+    return folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+
+
+@pytest.fixture(scope="session")
+def shared_run(shared_folder):
+    """The run of an example or a case, with no bracket unless asked. Tests must not change it.
+
+    The first worker that needs a run computes it, and the others wait for its lock.
+    """
 
     def get(example, *settings):
-        name = "".join(letter for letter in example + "".join(settings) if letter.isalnum())
-        return run_spec(case(example), folder / f"{name}.h5", settings=["epsilon.width=null", *settings])
+        digest = hashlib.sha256(repr(settings).encode()).hexdigest()[:12]
+        path = shared_folder / f"{example}-{digest}.h5"
+        finished = path.with_suffix(".finished")
+        with FileLock(path.with_suffix(".filelock")):
+            if not finished.exists():
+                run_spec(case(example), path, settings=["epsilon.width=null", *settings])
+                finished.touch()
+        return open_run(path)
 
     return get
 
