@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.support import GAMMA, TAU, chirikov_map
+from tests.support import GAMMA, TAU, chirikov_map, naming
 from vptori_cli import InputError, continue_torus, define_system, farey, load_system, torus_at, torus_through, verify
 
 
@@ -27,9 +27,9 @@ def test_a_torus_that_is_built_by_hand():
     *_, torus = continue_torus(load_system("standard-vp"), farey("ll"), stop=0.002)
     exported = replace(torus, modes=torus.modes.astype(np.int64), winding=torus.winding.astype(np.int64))
     assert np.array_equal(exported([0.1, 0.2]), torus([0.1, 0.2]))
-    with pytest.raises(InputError, match="a torus needs"):
+    with pytest.raises(InputError, match=naming("coefficients (3, 3)")):
         replace(torus, coefficients=torus.coefficients[:, :3])
-    with pytest.raises(InputError, match="theta must have the shape"):
+    with pytest.raises(InputError, match=naming("theta (5,)")):
         torus(np.zeros(5))
 
 
@@ -53,19 +53,19 @@ def circle_map(change):
 @pytest.mark.parametrize(
     ("mistake", "cause"),
     [
-        (lambda: continue_torus(load_system("standard-vp"), "ll"), "pass farey"),
-        (lambda: load_system("chirikov")(np.zeros((2, 3)), {}), "a value for eps"),
-        (lambda: load_system("chirikov")(np.zeros((2, 3)), 0.5), "map names to values"),
-        (lambda: verify(load_system("abc"), next(continue_torus(load_system("chirikov"), GAMMA))), "not a torus of"),
-        (lambda: torus_at("run.h5", 0.5), "takes a run"),
-        (lambda: next(continue_torus(circle_map(lambda x, z: (x % 1, z)), GAMMA)), "without % or mod"),
+        (lambda: continue_torus(load_system("standard-vp"), "ll"), "farey('ll')"),
+        (lambda: load_system("chirikov")(np.zeros((2, 3)), {}), "parameters eps"),
+        (lambda: load_system("chirikov")(np.zeros((2, 3)), 0.5), "parameters {'eps': 0.5}"),
+        (lambda: verify(load_system("abc"), next(continue_torus(load_system("chirikov"), GAMMA))), "torus abc"),
+        (lambda: torus_at("run.h5", 0.5), "torus_at open_run"),
+        (lambda: next(continue_torus(circle_map(lambda x, z: (x % 1, z)), GAMMA)), "x % mod"),
         (lambda: next(continue_torus(circle_map(lambda *rows: np.array(rows, np.float32)), GAMMA)), "float32"),
-        (lambda: load_system({"flow": {"variables": ["q", "p"], "hamiltonian": None}}), "hamiltonian: this is empty"),
-        (lambda: load_system({"flow": {"variables": ["q", "p"], "hamiltonian": ""}}), "hamiltonian: this is empty"),
+        (lambda: load_system({"flow": {"variables": ["q", "p"], "hamiltonian": None}}), "flow.hamiltonian empty"),
+        (lambda: load_system({"flow": {"variables": ["q", "p"], "hamiltonian": ""}}), "flow.hamiltonian empty"),
     ],
 )
 def test_a_mistake_is_named(mistake, cause):
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match=naming(cause)):
         mistake()
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from tests.support import mentions
 from vptori_cli import continue_torus, farey, load_system, max_stretch, stretch, torus_at, verify
 from vptori_cli.analysis.holes import holes
 from vptori_cli.analysis.sampling import sample
@@ -70,7 +71,7 @@ def test_verify_passes_a_torus_and_fails_a_wrong_one(shared_run, example):
 
 def test_analyze_warns_of_a_torus_that_fails_the_check(cli, shared_run):
     path = shutil.copy(shared_run("chirikov", "epsilon.stop=0.9").path, "run.h5")
-    assert "fails the check" not in cli("analyze", path, "--verify").stderr
+    assert not mentions(cli("analyze", path, "--verify").stderr, "residual tolerance")
     with h5py.File(path, "r+") as file:
         file["tori"][max(file["tori"])]["coefficients"][1, 1] += 1e-8
-    assert "fails the check" in cli("analyze", path, "--verify").stderr
+    assert mentions(cli("analyze", path, "--verify").stderr, "residual tolerance")

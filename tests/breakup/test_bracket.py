@@ -6,7 +6,21 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import CIRCLE, GAMMA, GOLDEN_BREAKUP, ROOT, SPEC, case, chirikov_map, reference, snapshot, write
+from tests.support import (
+    CIRCLE,
+    GAMMA,
+    GOLDEN_BREAKUP,
+    ROOT,
+    SPEC,
+    case,
+    chirikov_map,
+    has_number,
+    mentions,
+    naming,
+    reference,
+    snapshot,
+    write,
+)
 from vptori_cli import (
     InputError,
     bracket,
@@ -49,7 +63,7 @@ def test_a_saved_bracket_is_used_until_the_run_is_extended(cli, circle):
         assert cli.json("fit-epscr", circle, *options)[0]["source"] == "extrapolation"
     for kind in ("pole", "critical"):
         cli("plot", kind, circle, "-o", "figure.svg")
-        assert "from orbits" in Path("figure.svg").read_text(encoding="utf-8")
+        assert mentions(Path("figure.svg").read_text(encoding="utf-8"), "orbits")
     assert run_spec(case("chirikov"), circle, settings=["grid.n_max=4096"]).header.bracket is None
 
 
@@ -101,16 +115,16 @@ def test_the_evidence_is_saved_and_said(cli, circle):
     done = cli("bracket", circle)
     found = open_run(circle).header.bracket
     assert found.evidence in done.stderr
-    assert f"At {found.exists:.9g}, " in found.evidence
-    assert "no further steering" in found.evidence
-    assert "grew exponentially" in found.evidence
+    assert has_number(found.evidence, found.exists, rel=1e-8)
+    assert has_number(found.evidence, found.lost, rel=1e-8)
+    assert mentions(found.evidence, "twist exponentially")  # the criteria at the two ends
 
 
 @pytest.mark.parametrize("width", [0.1, 0.01])
 def test_an_integrable_map_is_never_lost(cli, shared_run, width):
     (found,) = cli.json("bracket", shutil.copy(shared_run("suris").path, "run.h5"), "--width", width, status=3)
     assert (found["exists"], found["lost"]) == (None, None)
-    assert "no loss was witnessed" in found["reason"]
+    assert has_number(found["reason"], found["confirmed"], rel=1e-8)
     assert 0.98 < found["confirmed"] <= 1
 
 
@@ -152,12 +166,13 @@ def test_a_python_function(caplog, monkeypatch):
     system = define_system(lambda points, values: chirikov_map(*points, **values), ["x", "z"], ["x"])
     run = run_system(system, GAMMA, "run.h5", n_max=2048)
     assert "system=" in bracket(open_run("run.h5"), 0.05).reason
-    assert "more than max_seconds" in bracket(run, 1e-6, max_seconds=1).reason
+    assert mentions(bracket(run, 1e-6, max_seconds=1).reason, "max_seconds")
     other = define_system(lambda points, values: chirikov_map(*points, 1.01 * values["eps"]), ["x", "z"], ["x"])
-    with pytest.raises(InputError, match="another system"):
+    with pytest.raises(InputError, match=naming("run.h5 residual")):
         bracket(run, system=other)
+    caplog.clear()
     found = bracket(open_run("run.h5"), 0.05, system=system, max_seconds=math.inf)
-    assert "will take about" in caplog.text
+    assert any(record.levelno == logging.WARNING and has_number(record.getMessage(), 0.05) for record in caplog.records)
     assert found.exists < GOLDEN_BREAKUP < found.lost
     assert open_run("run.h5").header.bracket == found
 
@@ -170,13 +185,11 @@ def test_a_file_of_format_1_takes_a_bracket():
     assert found.exists < GOLDEN_BREAKUP < found.lost
 
 
-@pytest.mark.parametrize(
-    ("setting", "advice"), [("epsilon.stop=0.5", "remove epsilon.stop"), ("keep=1", "`keep: last`")]
-)
+@pytest.mark.parametrize(("setting", "advice"), [("epsilon.stop=0.5", "epsilon.stop"), ("keep=1", "keep: last")])
 def test_with_nothing_to_start_from_it_says_what_to_do(cli, setting, advice):
     path = cli.json("continue", write(SMALL), "--set", setting)["output"]
     before = snapshot()
-    assert advice in cli("bracket", path, status=3).stdout
+    assert mentions(cli("bracket", path, status=3).stdout, advice)
     assert snapshot() == before
 
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.support import reference
+from tests.support import has_number, reference
 from vptori_cli import Bracket, fit_epscr
 from vptori_cli.breakup.poles import fit_pole, three_point_pole
 
@@ -65,7 +65,8 @@ def test_an_interval_that_orbits_contradict_is_withdrawn(shared_run):
         return fit_epscr(replace(run, header=replace(run.header, bracket=found)))
 
     assert with_a_torus_at(alone.last_eps) == alone
-    assert "beyond this estimate" in with_a_torus_at((alone.eps_cr + alone.upper) / 2).warning
+    inside = (alone.eps_cr + alone.upper) / 2
+    assert has_number(with_a_torus_at(inside).warning, inside)
     withdrawn = with_a_torus_at(1.01 * alone.upper)
     assert (withdrawn.eps_cr, withdrawn.lower, withdrawn.upper) == (None, None, None)
-    assert "orbits found the torus" in withdrawn.reason
+    assert has_number(withdrawn.reason, 1.01 * alone.upper)

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support import CIRCLE, GAMMA, GOLDEN_BREAKUP, case, snapshot, write
+from tests.support import CIRCLE, GAMMA, GOLDEN_BREAKUP, case, mentions, snapshot, write
 
 
 def test_the_golden_circle_lasts_longest_and_its_spec_runs(cli):
@@ -26,14 +26,14 @@ def test_a_search_that_starts_far_from_integrable_and_the_line_that_it_prints(cl
 @pytest.mark.parametrize(
     ("name", "options", "cause"),
     [
-        ("spiral", ["--within", "0:1"], "2 time(s)"),
-        ("chirikov", ["--within", "0.5:0.5"], "must differ"),
-        ("henon", ["--within", "0.3:0.4"], "rotational tori"),
-        ("chirikov", ["--within", "0.5:0.7", "-o", "spec.yaml"], "no search wrote it"),
+        ("spiral", ["--within", "0:1"], "--within 2 1"),
+        ("chirikov", ["--within", "0.5:0.5"], "--within 0.5:0.5"),
+        ("henon", ["--within", "0.3:0.4"], "rotational scan"),
+        ("chirikov", ["--within", "0.5:0.7", "-o", "spec.yaml"], "spec.yaml search"),
     ],
 )
 def test_refusals(cli, name, options, cause):
     write("mine")
     before = snapshot()
-    assert cause in cli("search", case(name), *options, status=2).stderr
+    assert mentions(cli("search", case(name), *options, status=2).stderr, cause)
     assert snapshot() == before

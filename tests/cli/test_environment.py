@@ -41,7 +41,7 @@ def test_no_home_directory():
     script = "import pwd; pwd.getpwuid = {}.__getitem__; from vptori_cli.cli.app import main; main()"
     unset = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "VPTORI_CACHE_DIR"))
     messages = run("continue", write(SHORT), command=[sys.executable, "-c", script], **unset)
-    assert messages.count("set VPTORI_CACHE_DIR") == 1
+    assert messages.count("VPTORI_CACHE_DIR") == 1
     assert sorted(os.listdir()) == ["runs", "spec.yaml"]
 
 

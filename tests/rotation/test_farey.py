@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support import GAMMA, reference
+from tests.support import GAMMA, mentions, naming, reference
 from vptori_cli import InputError, farey
 from vptori_cli.rotation.farey import FareyPath, nearest_path, paths_at_level, turns_towards
 from vptori_cli.rotation.fraction import continued_fraction, convergents
@@ -26,11 +26,9 @@ def test_spellings(text):
     assert farey(text) == farey("ll")
 
 
-@pytest.mark.parametrize(
-    ("text", "cause"), [("lx", "not a Farey path"), ("l" * 201, "at most"), ("ll()", "not a Farey")]
-)
+@pytest.mark.parametrize(("text", "cause"), [("lx", "lx Farey"), ("l" * 201, "200"), ("ll()", "ll() Farey")])
 def test_refusals(text, cause):
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match=naming(cause)):
         farey(text)
 
 
@@ -83,4 +81,6 @@ def test_the_resonances_of_a_large_frequency_are_those_of_its_fraction():
 
 
 def test_the_distance_to_a_resonance():
-    assert str(nearest_resonance([2 / 17 + 1e-6], False)) == "ω is 1.0e-06 from the resonance 17ω = 2"
+    found = nearest_resonance([2 / 17 + 1e-6], False)
+    assert str(found.resonance) == "17ω = 2"
+    assert mentions(str(found), "1.0e-06 17ω")

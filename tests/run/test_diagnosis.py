@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from tests.support import CIRCLE, GAMMA, SPEC, TAU, case, write
+from tests.support import CIRCLE, GAMMA, SPEC, TAU, case, has_number, mentions, numbers_in, write
 from vptori_cli import continue_torus, load_system, open_run
 from vptori_cli.solver.round_off import RoundOff
 
@@ -24,19 +24,20 @@ def test_round_off_beside_a_separatrix(cli):
 
 def test_a_resonance_beyond_the_grid_gets_a_warning(cli):
     spec = write(CIRCLE.replace("0, (1)", "0, 2, 1, 1, 1, 1, 1, 1, 1, 1, 1, 500, (1)"))
-    assert "does not resolve" in cli.json("continue", spec, "--set", "grid.n_max=2048")["warning"]
+    assert mentions(cli.json("continue", spec, "--set", "grid.n_max=2048")["warning"], "resonance grid")
 
 
 def test_a_formula_that_ends(cli):
     result = cli.json("continue", kicked("sqrt(1 - eps/0.0005)*sin(2*pi*x)"))
     assert (result["status"], result["eps_cr"]) == ("undefined", None)
-    assert "z' has no value" in result["reason"]
+    assert mentions(result["reason"], "z'")
 
 
 def test_a_kink_is_placed(cli):
     result = cli.json("continue", kicked("abs(sin(2*pi*x))*cos(2*pi*x)"), "--set", "grid.n_max=4096")
     assert (result["status"], result["eps_cr"]) == ("not-smooth", None)
-    place = float(re.search(r"z' is not smooth near x = ([^,]+)", result["reason"])[1])
+    place = float(re.search(r"\bx = ([-+.\de]*\d)", result["reason"])[1])
+    assert mentions(result["reason"], "z'")
     assert abs((place + 0.25) % 0.5 - 0.25) < 0.01
 
 
@@ -44,14 +45,14 @@ def test_a_fold_is_not_breakup(cli):
     system = "{variables: [x, z], angles: [x], equations: {z': z, x': x + 1 - eps - z^2}}"
     result = cli.json("continue", write(f"map: {system}\nomega: {{value: (sqrt(5)-1)/2}}\n"))
     assert (result["status"], result["eps_cr"]) == ("fold", None)
-    assert float(result["reason"].split()[-1]) == pytest.approx(1 - GAMMA, abs=1e-6)
+    assert has_number(result["reason"], 1 - GAMMA, abs=1e-6)
 
 
 def test_the_python_interface_reports_a_fold_too(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("vptori_cli"), "propagate", True)
     block = {"variables": ["x", "z"], "angles": ["x"], "equations": {"z'": "z", "x'": "x + 1 - eps - z^2"}}
     list(continue_torus(load_system({"map": block}), GAMMA))
-    assert float(re.search(r"turns back at ([0-9.]+)", caplog.text)[1]) == pytest.approx(1 - GAMMA, abs=1e-6)
+    assert has_number(caplog.text, 1 - GAMMA, abs=1e-6)
 
 
 def test_a_fold_at_which_s_has_grown_twentyfold(cli):
@@ -68,17 +69,17 @@ def test_progress_shows_no_early_guess(cli):
 def test_other_roots_are_mentioned(cli):
     system = "{variables: [x, y], angles: [x], equations: {y': y - eps*sin(2*pi*x), x': x + 1 - y'^2}}"
     spec = write(f"map: {system}\nomega: {{value: (sqrt(5)-1)/2}}\nepsilon: {{stop: 0}}\n")
-    assert re.search(r"y = 0.618 is taken; for another \(-0.618\)", cli("continue", spec).stderr)
+    assert re.search(r"y = 0\.618\b.*start: \{y: -0\.618", cli("continue", spec).stderr)
 
 
 def test_the_free_parameters_are_shown(cli):
-    assert "solved for delta = -0.5828" in cli("continue", write(SPEC), "--set", "epsilon.stop=0").stderr
+    assert "delta = -0.5828" in cli("continue", write(SPEC), "--set", "epsilon.stop=0").stderr
 
 
 @pytest.mark.parametrize(("omega", "warned"), [("[(sqrt(5)-1)/20, 0.1]", False), ("[0.0618034, 0.1]", True)])
 def test_only_a_flows_ratios_can_be_rational(cli, omega, warned):
     spec = write(f"flow: {{name: two-wave}}\nomega: {{value: {omega}}}\nepsilon: {{stop: 0}}\n")
-    assert ("is rational" in cli("continue", spec).stderr) == warned
+    assert mentions(cli("continue", spec).stderr, "rational") == warned
 
 
 def test_a_rough_start_runs_and_extends(cli):
@@ -106,7 +107,7 @@ def test_an_uneven_torus_that_fills_its_grid_is_not_blamed_on_round_off(cli):
 def test_a_circle_that_shrinks_onto_its_fixed_point(cli):
     result = cli.json("continue", case("collapse"))
     assert (result["status"], result["eps_cr"]) == ("collapse", None)
-    assert float(result["reason"].split()[-1]) == pytest.approx(TAU * abs(result["omega"][0]), abs=1e-7)
+    assert has_number(result["reason"], TAU * abs(result["omega"][0]), abs=1e-7)
 
 
 def test_a_run_does_not_jump_to_another_circle_with_its_rotation(shared_run):
@@ -117,5 +118,7 @@ def test_a_run_does_not_jump_to_another_circle_with_its_rotation(shared_run):
 
 
 def test_advice_names_no_tolerance_that_a_spec_may_not_have():
-    assert "raise solver.tolerance to 1e-05" in RoundOff(1e-7, "", "").advice
-    assert "no tolerance is loose enough" in RoundOff(4e-7, "", "").advice
+    assert mentions(RoundOff(1e-7, "", "").advice, "solver.tolerance 1e-05")
+    beyond_the_limit = RoundOff(4e-7, "", "").advice
+    assert mentions(beyond_the_limit, "equations")
+    assert numbers_in(beyond_the_limit) == []

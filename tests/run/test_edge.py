@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.support import case, chirikov_map, map_residual
+from tests.support import case, chirikov_map, map_residual, mentions, naming
 from vptori_cli import InputError, edge, load_system, open_run
 from vptori_cli.run.edge import _Candidate, _Search
 
@@ -17,7 +17,9 @@ def test_the_last_circle_of_henons_map_lies_beyond_its_islands(cli):
     assert found["point"]["q"] < found["beyond"]["q"] < 0.8
     assert map_residual(henon, open_run("edge.h5").torus()) < 3e-12
     assert cli.json("analyze", "edge.h5")["volume"] == pytest.approx(found["volume"], rel=1e-8)
-    assert "exists already" in cli("edge", case("through-henon"), "--line=q=0:1", "-o", "edge.h5", status=2).stderr
+    assert mentions(
+        cli("edge", case("through-henon"), "--line=q=0:1", "-o", "edge.h5", status=2).stderr, "edge.h5 --force"
+    )
 
 
 def test_a_circle_that_winds():
@@ -25,26 +27,28 @@ def test_a_circle_that_winds():
     assert found.torus.winding.tolist() == [[1], [0]]
     assert map_residual(chirikov_map, found.torus) < 3e-12
     assert 0.41 < found.omega[0] < 0.5  # beyond the silver circle, which lasts to 0.957, and short of the islands
-    assert (found.beyond, "seen to leave" in found.reason) == (None, True)
+    assert found.beyond is None
+    assert mentions(found.reason, "orbit barrier")
 
 
 def test_no_barrier(cli):
     arguments = "edge", case("chirikov"), "--set=through={x: 0.5}", "--line=z=0.1:0.9", "--eps=3"
-    assert "No barrier was found" in cli(*arguments, status=3).stderr
+    assert mentions(cli(*arguments, status=3).stderr, "barrier")
 
 
 def test_a_line_that_ends_on_a_torus():
     found = edge(load_system(case("through-henon"), continued="alpha"), {"q": (0, 0.3)})
     assert found.omega == pytest.approx([0.208508186322], abs=1e-9)
     assert (found.point["q"], found.beyond) == (pytest.approx(0.3, abs=1e-8), None)
-    assert "may be further on" in found.reason
+    assert mentions(found.reason, "torus")
+    assert not mentions(found.reason, "orbit")  # the cause is the end of the segment, and not the orbits beyond it
 
 
 @pytest.mark.parametrize(
-    ("line", "cause"), [({"eps": (0, 1)}, "one of variables"), ({"z": (1, 1)}, "must differ"), ({"z": 1}, "two ends")]
+    ("line", "cause"), [({"eps": (0, 1)}, "eps variables"), ({"z": (1, 1)}, "differ"), ({"z": 1}, "{'z': 1}")]
 )
 def test_a_bad_line(line, cause):
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match=naming(cause)):
         edge(load_system("chirikov"), line)
 
 

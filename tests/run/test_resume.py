@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import SPEC, snapshot, write
+from tests.support import SPEC, mentions, snapshot, write
 from vptori_cli import open_run
 
 
@@ -32,16 +32,16 @@ def test_a_later_stop_and_then_a_larger_grid_extend_the_run(cli, spec):
 @pytest.mark.parametrize(
     ("setting", "difference"),
     [
-        ("map.parameters.b=2", "map.parameters.b was 1 and is now 2"),
-        ("omega.farey=rrl", "omega was ll and is now rrl"),
-        ("solver.tolerance=1e-10", "solver.tolerance was 1e-12"),
-        ("grid.n_max=32", "can only grow"),
-        ("epsilon.stop=0.00123", "passed epsilon.stop"),
+        ("map.parameters.b=2", "map.parameters.b 1 2"),
+        ("omega.farey=rrl", "omega ll rrl"),
+        ("solver.tolerance=1e-10", "solver.tolerance 1e-12 1e-10"),
+        ("grid.n_max=32", "grid.n_max 64"),
+        ("epsilon.stop=0.00123", "epsilon.stop 0.00123"),
     ],
 )
 def test_changes_are_refused_unless_forced(cli, spec, setting, difference):
     before = snapshot()
-    assert difference in cli("continue", spec, "--set", setting, status=2).stderr
+    assert mentions(cli("continue", spec, "--set", setting, status=2).stderr, difference)
     assert snapshot() == before
     assert cli.json("continue", spec, "--set", setting, "--set", "epsilon.stop=0.001", "--force")["tori"] == 2
 

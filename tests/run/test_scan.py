@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import yaml
 
-from tests.support import GAMMA, case, chirikov_map, write
+from tests.support import GAMMA, case, chirikov_map, has_number, mentions, write
 from vptori_cli import define_system, load_system, scan
 from vptori_cli.orbits import survey
 
@@ -60,7 +60,7 @@ def test_pictures(cli, name, lines):
 
 
 def test_two_values_for_the_continued_parameter(cli):
-    assert "both give" in cli("scan", case("chirikov"), "--line", "eps=0:1:3", "--eps", 0.5, status=2).stderr
+    assert mentions(cli("scan", case("chirikov"), "--line", "eps=0:1:3", "--eps", 0.5, status=2).stderr, "--eps --line")
 
 
 def test_long_orbits_are_stored_one_at_a_time(cli, monkeypatch):
@@ -127,7 +127,7 @@ def test_the_summary_does_not_pass_off_a_limit_as_a_time(cli):
     _, below, above, remark = cli(*arguments, "-o", "times.png").stdout.splitlines()
     assert below.split() == ["0.9", "64", "0", "(0%)", "64", "0", ">5000", ">5000", ">5000"]
     assert above.split()[:6] == ["2", "64", "64", "(100%)", "0", "0"]
-    assert "may cross later" in remark
+    assert has_number(remark.replace(",", ""), 5000)
     assert {(row["point"]["eps"], row["time"] is None) for row in cli.json(*arguments)} == {(0.9, True), (2, False)}
 
 
@@ -146,10 +146,11 @@ def test_an_orbit_that_has_ended_is_followed_no_further():
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"), [("z", "expected one comparison"), ("0 < z < 1", "expected one"), ("w > 1", "unknown name 'w'")]
+    ("text", "cause"),
+    [("z", "--until comparison"), ("0 < z < 1", "--until comparison"), ("w > 1", "--until w eps x z")],
 )
 def test_a_bad_condition(cli, text, cause):
-    assert cause in cli("scan", case("chirikov"), "--line", "z=0:1:3", "--until", text, status=2).stderr
+    assert mentions(cli("scan", case("chirikov"), "--line", "z=0:1:3", "--until", text, status=2).stderr, cause)
 
 
 @pytest.mark.parametrize("starts", [[0.75, 1.05, 1.1, 1.15], [1.15, 1.2]])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from tests.support import CIRCLE, GAMMA, case, chirikov_map, map_residual, series, write
+from tests.support import CIRCLE, GAMMA, case, chirikov_map, map_residual, mentions, naming, series, write
 from vptori_cli import InputError, load_system, open_run, torus_through
 
 
@@ -52,7 +52,7 @@ def test_resuming_extending_and_sweeping(cli):
     assert first["robust_omega"] == pytest.approx(first["omega"], abs=1e-4)
     later = cli.json("continue", spec, "--set", "epsilon.stop=1.335")
     assert (later["omega"], later["last_eps"]) == (first["omega"], 1.335)
-    assert "through was" in cli("continue", spec, "--set", "through.q=0.31", status=2).stderr
+    assert mentions(cli("continue", spec, "--set", "through.q=0.31", status=2).stderr, "through 0.31")
     swept = cli.json(
         "sweep", spec, "-o", "out", "--set", "sweep.through.q=[0.3, 0.45]", "--set", "epsilon.stop=1.329", "-j", 1
     )
@@ -68,37 +68,39 @@ def test_a_rotational_circle():
 @pytest.mark.parametrize(
     ("point", "eps", "fate"),
     [
-        ((0.5, 0.01), 0.9, "is chaotic"),
-        ((0, 0.5), 0.5, "is periodic, of period 2"),
+        ((0.5, 0.01), 0.9, "chaotic"),
+        ((0, 0.5), 0.5, "periodic 2"),
     ],
 )
 def test_other_fates_and_a_point_that_works(cli, point, eps, fate):
     text = f"map: {{name: chirikov}}\nepsilon: {{start: {eps}, stop: {eps}}}\ngrid: {{n_max: 8192}}\n"
     message = cli("continue", write(text + "through: {{x: {}, z: {}}}".format(*point)), status=2).stderr
-    assert fate in message
-    assert "nearby" in message
-    for advised in re.findall(r"works is (through: .*)", message):
+    assert mentions(message, fate)
+    advice = re.findall(r"through: \{.*\}", message)
+    assert advice or mentions(message, "scan")
+    for advised in advice:
         assert open_run(cli.json("continue", write(text + advised))["output"]).status == "complete"
 
 
 def test_an_escape():
-    with pytest.raises(InputError, match=r"escapes.*nearby"):
+    with pytest.raises(InputError, match=naming("through escapes scan")):
         torus_through(load_system(case("through-henon"), continued="alpha"), {"q": 3, "p": 0})
 
 
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (CIRCLE + "through: {x: 0, z: 0.3}", "not both"),
-        ("map: {name: chirikov}\nthrough: {x: 0}", "give a value for z"),
-        ("map: {name: chirikov}\nthrough: {x: 0, y: 1}", "unknown variable 'y'"),
+        (CIRCLE + "through: {x: 0, z: 0.3}", "through omega"),
+        ("map: {name: chirikov}\nthrough: {x: 0}", "spec.yaml:2 through z"),
+        ("map: {name: chirikov}\nthrough: {x: 0, y: 1}", "through.y x z"),
     ],
 )
 def test_a_bad_point(cli, text, cause):
-    assert cause in cli("continue", write(text), status=2).stderr
+    assert mentions(cli("continue", write(text), status=2).stderr, cause)
 
 
 def test_a_noble_number_that_is_no_better_is_not_offered(cli):
     spec = write(f"map: {{name: chirikov}}\nthrough: {{x: 0, z: {GAMMA + 1e-7}}}\nepsilon: {{stop: 0}}")
-    assert "last longer" not in cli("continue", spec).stderr
-    assert "last longer" in cli("continue", spec, "--force", "--set", f"through.z={34 / 55 + 1e-7}").stderr
+    offer = re.compile(r"through: \{")  # an offer ends with a point on the more robust circle
+    assert not offer.search(cli("continue", spec).stderr)
+    assert offer.search(cli("continue", spec, "--force", "--set", f"through.z={34 / 55 + 1e-7}").stderr)

@@ -9,7 +9,19 @@ import pytest
 from typer.testing import CliRunner
 
 from benchmarks.rescaling import rescaled, written_spec
-from tests.support import CIRCLE, GAMMA, GOLDEN_BREAKUP, TAU, case, chirikov_map, map_residual, standard_map, write
+from tests.support import (
+    CIRCLE,
+    GAMMA,
+    GOLDEN_BREAKUP,
+    TAU,
+    case,
+    chirikov_map,
+    map_residual,
+    mentions,
+    naming,
+    standard_map,
+    write,
+)
 from vptori_cli import (
     InputError,
     bracket,
@@ -189,13 +201,13 @@ def test_a_point_of_a_python_function_in_other_units():
 @pytest.mark.parametrize(
     ("equation", "message"),
     [
-        ("J*(1 + 1e-6) - s*eps*sin(2*pi*x)", "determinant is 1.000001"),
-        ("J - s*eps*(sin(2*pi*x) - 1e-5)", "net flux: J drifts by {drift:.3g}"),
-        ("J - s*eps*sin(6*x)", "x is not periodic"),
+        ("J*(1 + 1e-6) - s*eps*sin(2*pi*x)", "determinant 1.000001"),
+        ("J - s*eps*(sin(2*pi*x) - 1e-5)", "flux J {drift:.3g}"),
+        ("J - s*eps*sin(6*x)", "x periodic"),
     ],
 )
 def test_the_checks_see_a_fault_in_any_units(scale, equation, message):
-    with pytest.raises(InputError, match=re.escape(message.format(drift=1e-5 * scale * 0.0137))):
+    with pytest.raises(InputError, match=naming(message.format(drift=1e-5 * scale * 0.0137))):
         run_spec(case("action"), settings=[f"map.parameters.s={scale}", f"map.equations.J'={equation}"])
 
 
@@ -214,8 +226,8 @@ def test_an_offset_that_costs_digits_is_named_and_the_advice_works(cli):
     # Whether the flat torus at the start still passes depends on how its action happens to round.
     done = CliRunner().invoke(app, ["continue", str(write(OFFSET))])
     assert done.exit_code in (2, 3)
-    assert "double precision is the limit: z is near 1e+06" in done.output
-    tolerance = re.search(r"solver.tolerance to (\S+)", done.output)[1]
+    assert mentions(done.output, "precision z 1e+06")
+    tolerance = re.search(r"solver\.tolerance\D*(\d[-+.\de]*\d)", done.output)[1]
     result = cli.json("continue", "spec.yaml", "--force", "--set", f"solver.tolerance={tolerance}")
     assert result["status"] == "complete"
 
@@ -223,14 +235,14 @@ def test_an_offset_that_costs_digits_is_named_and_the_advice_works(cli):
 def test_a_tiny_circle_far_from_0_is_solved_as_well_as_it_can_be(cli):
     options = ["--set", "through={x: 0.5, y: 0.499999}", "--set", "flow.parameters.eps=0", "--set", "epsilon.stop=0"]
     done = cli("continue", case("gyre"), *options, "--json")
-    assert re.search(r"double precision is the limit: [xy] is near 0.5 and moves by only 2e-06", done.stderr)
+    assert any(mentions(line, f"precision {name} 0.5 2e-06") for line in done.stderr.splitlines() for name in "xy")
     # The linear frequency of the gyre's centre, π²A, in turns for each period of 10.
     assert abs(json.loads(done.stdout)["omega"][0]) == pytest.approx(np.pi**2 / TAU, abs=1e-8)
 
 
 def test_a_step_does_not_pass_over_a_pulse(cli):
     line = ["scan", case("pulse"), "--line", "p=2.4:2.4:1", "--eps", 0.5]
-    assert "raise --length" in cli(*line, "--length", 4000, status=2).stderr
+    assert mentions(cli(*line, "--length", 4000, status=2).stderr, "--length")
     (row,) = cli.json(*line, "--length", 1_000_000)
     assert row["omega"] == pytest.approx([0.415242], abs=2e-6)
 

@@ -5,7 +5,7 @@ import jsonschema
 import pytest
 import yaml
 
-from tests.support import ROOT, SPEC, snapshot, write
+from tests.support import ROOT, SPEC, mentions, snapshot, write
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.problem import Problem, read_spec, resolve
 from vptori_cli.spec.sweep import Sweep
@@ -38,35 +38,35 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i}: &a{i} [*a{i - 1}, *a{i - 1}]\n" for 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "spec.yaml: the file is empty"),
-        (SPEC + "grid:\n\tn_max: 64\n", "spec.yaml:6: this line is indented with a tab"),
-        (SPEC + "omega: {farey: rrl}\n", "spec.yaml:5: omega: this key is given twice, first at spec.yaml:3"),
-        (SPEC + "grid:\n  nmax: 64\n", "spec.yaml:6: grid.nmax: unknown key; did you mean 'n_max'?"),
-        (SPEC + "n_max: 64\n", "it belongs under `grid:`"),
-        (SPEC.replace("omega", "omgea"), "spec.yaml:3: omgea: unknown key; did you mean 'omega'?"),
-        (SPEC + "epsilon:\n  include: [0,01]\n", "spec.yaml:6: epsilon.include: '0,01' looks like a decimal comma"),
-        (SPEC + "epsilon: {stop: 0,02}\n", "decimal comma"),
-        (SPEC + "epsilon:\n  stop: 0,02\n", "spec.yaml:6: epsilon.stop: can't read the formula '0,02': a comma"),
-        (SPEC + "epsilon: {stop: .nan}\n", "epsilon.stop: '.nan' is not a finite number"),
-        (SPEC + "epsilon: {stop: 0.01, include: [0.02]}\n", "epsilon.include: 0.02 is never reached"),
-        (SPEC + "epsilon: {stop: 0.01, direction: down}\n", "contradicts"),
-        (SPEC + "epsilon: {step: 0}\n", "must be positive"),
-        (SPEC + "grid: {n_max: 64, n_min: 128}\n", "grid.n_min: 128 is more than n_max"),
-        (SPEC + "grid: {n_max: 64.5}\n", "whole number"),
-        (SPEC + "grid: {n_max: 1e6}\n", "spec.yaml:5: grid.n_max: a grid of 1000000^2 points needs about"),
-        (SPEC + "solver: {tolerance: -1}\n", "must be at least 1e-15"),
-        (SPEC + "method: fast\n", "expected 'adaptive' or 'paper'"),
-        (SPEC + "grid: [1\n", "spec.yaml:5: not valid YAML"),
-        (SPEC + "grid: !!python/object/apply:os.getcwd []\n", "tags"),
-        (SPEC + "sweep: {grid.n_max: [32]}\n", "vptori sweep"),
-        (SPEC.replace("-vp", "-vq"), "spec.yaml:2: map.name: no built-in system is called 'standard-vq'; did you"),
-        (SPEC.replace("standard-vp", "two-wave"), "goes under `flow:`"),
-        (SPEC.replace("vp\n", "vp\n  parameters: {bta: 1}\n"), "spec.yaml:3: map.parameters.bta: the system has no"),
-        (SPEC.replace("farey: ll", "value: [sqrt(2), 1 - sqrt(2)]"), "ω is resonant, ω1 + ω2 = 1"),
-        (SPEC.replace("farey: ll", "value: sqrt(2)"), "dimension 2"),
-        (SPEC + "grid: " + "[" * 100 + "]" * 100, "nested more than"),
-        (SPEC + BOMB, "aliases expanded"),
-        (SPEC + "#" * 2_000_000, "at most 1,000,000 bytes"),
+        ("", "spec.yaml empty"),
+        (SPEC + "grid:\n\tn_max: 64\n", "spec.yaml:6 tab"),
+        (SPEC + "omega: {farey: rrl}\n", "spec.yaml:5 omega spec.yaml:3"),
+        (SPEC + "grid:\n  nmax: 64\n", "spec.yaml:6 grid.nmax n_max"),
+        (SPEC + "n_max: 64\n", "spec.yaml:5 n_max grid"),
+        (SPEC.replace("omega", "omgea"), "spec.yaml:3 omgea omega"),
+        (SPEC + "epsilon:\n  include: [0,01]\n", "spec.yaml:6 epsilon.include 0,01 comma"),
+        (SPEC + "epsilon: {stop: 0,02}\n", "spec.yaml:5 0,02 comma"),
+        (SPEC + "epsilon:\n  stop: 0,02\n", "spec.yaml:6 epsilon.stop 0,02 comma"),
+        (SPEC + "epsilon: {stop: .nan}\n", "epsilon.stop .nan finite"),
+        (SPEC + "epsilon: {stop: 0.01, include: [0.02]}\n", "epsilon.include 0.02 0.01"),
+        (SPEC + "epsilon: {stop: 0.01, direction: down}\n", "epsilon.stop epsilon.direction"),
+        (SPEC + "epsilon: {step: 0}\n", "epsilon.step positive"),
+        (SPEC + "grid: {n_max: 64, n_min: 128}\n", "grid.n_min 128 n_max"),
+        (SPEC + "grid: {n_max: 64.5}\n", "grid.n_max 64.5"),
+        (SPEC + "grid: {n_max: 1e6}\n", "spec.yaml:5 grid.n_max 1000000 GB"),
+        (SPEC + "solver: {tolerance: -1}\n", "solver.tolerance 1e-15"),
+        (SPEC + "method: fast\n", "method adaptive paper"),
+        (SPEC + "grid: [1\n", "spec.yaml:5 YAML"),
+        (SPEC + "grid: !!python/object/apply:os.getcwd []\n", "spec.yaml:5 python/object/apply:os.getcwd"),
+        (SPEC + "sweep: {grid.n_max: [32]}\n", "spec.yaml:5 vptori sweep"),
+        (SPEC.replace("-vp", "-vq"), "spec.yaml:2 map.name standard-vq standard-vp"),
+        (SPEC.replace("standard-vp", "two-wave"), "two-wave flow"),
+        (SPEC.replace("vp\n", "vp\n  parameters: {bta: 1}\n"), "spec.yaml:3 map.parameters.bta beta"),
+        (SPEC.replace("farey: ll", "value: [sqrt(2), 1 - sqrt(2)]"), "omega.value ω1 + ω2 = 1"),
+        (SPEC.replace("farey: ll", "value: sqrt(2)"), "omega.value dimension 2"),
+        (SPEC + "grid: " + "[" * 100 + "]" * 100, "grid[0] 20"),
+        (SPEC + BOMB, "aliases 100,000"),
+        (SPEC + "#" * 2_000_000, "1,000,000 bytes"),
     ],
     ids=lambda value: value[-30:],
 )
@@ -74,7 +74,7 @@ def test_one_message_and_no_change(cli, text, message):
     spec = write(text)
     before = snapshot()
     result = cli("continue", spec, status=2)
-    assert message in result.stderr
+    assert mentions(result.stderr, message)
     assert result.stderr.count("error:") == 1
     assert (result.stdout, snapshot()) == ("", before)
 
@@ -83,14 +83,14 @@ def test_an_error_in_a_systems_file_points_into_that_file(cli):
     Path("my specs").mkdir()
     write(cli("systems", "chirikov").stdout.replace("x + z'", "x + zz"), "my specs/map.yaml")
     spec = write("map: {file: map.yaml}\nomega: {continued_fraction: [0, 2, (1, 2)]}\n", "my specs/spec.yaml")
-    assert "map.yaml:7: map.equations.x': unknown name 'zz'" in cli("continue", spec, status=2).stderr
+    assert mentions(cli("continue", spec, status=2).stderr, "map.yaml:7 map.equations.x' zz")
 
 
 def test_decimals_get_a_warning_and_the_nearest_path(cli):
     spec = write(SPEC.replace("farey: ll", "value: [0.3247, 0.7549]") + "epsilon: {stop: 0}\n")
     messages = cli("continue", spec).stderr
-    assert "is rational" in messages
-    assert "nearest Farey path is ll," in messages
+    assert mentions(messages, "rational")
+    assert mentions(messages, "Farey ll")
 
 
 def test_output_names(monkeypatch, tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support import SPEC, case, write
+from tests.support import SPEC, case, mentions, naming, write
 from vptori_cli import InputError, load_system
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.numbers import check_separated, number
@@ -29,18 +29,18 @@ def test_fortrans_exponents(digits, letter, power):
 
 def test_a_fortran_exponent_beside_a_parameter_d():
     block = {"variables": ["x", "z"], "parameters": {"d": 3}, "equations": {"x'": "x + 5.0d-1*z", "z'": "z"}}
-    with pytest.raises(InputError, match=r"5\.0d-1 is ambiguous"):
+    with pytest.raises(InputError, match=naming("5.0d-1 ambiguous")):
         load_system(block)
 
 
 @given(st.lists(DECIMALS, min_size=2, max_size=5))
 def test_numbers_without_commas_are_refused(values):
-    with pytest.raises(InputError, match="several values"):
+    with pytest.raises(InputError, match=naming("commas")):
         check_separated(" ".join(values))
 
 
 def test_lists():
-    with pytest.raises(InputError, match="put commas"):
+    with pytest.raises(InputError, match=naming("epsilon.include commas")):
         problem(SPEC + "epsilon: {include: [-1.5 -1.0 -0.5]}")
     assert problem(SPEC + "epsilon: {include: [1 - 0.5, 2 pi]}").schedule.include == (0.5, math.tau)
     assert problem(SPEC + "epsilon: {include: {from: 0.1, to: 0.4, count: 4}}").schedule.include == (0.1, 0.2, 0.3, 0.4)
@@ -56,35 +56,35 @@ def test_other_languages_spellings(text, value):
 
 @pytest.mark.parametrize(
     ("text", "advice"),
-    [("(x + z') % 1", "leave out `%`"), ("Pi*x", "'pi'"), ("Sin[x]", "brackets are round"), ("sign(x)", "not smooth")],
+    [("(x + z') % 1", "% angles"), ("Pi*x", "Pi pi"), ("Sin[x]", "[ sin(x)"), ("sign(x)", "sign tanh")],
 )
 def test_advice_on_spelling(text, advice):
-    with pytest.raises(InputError, match=advice):
+    with pytest.raises(InputError, match=naming(advice)):
         load_system({"variables": ["x", "z"], "equations": {"x'": text, "z'": "z"}})
 
 
 def test_odd_yaml():
     assert problem(SPEC + "# a\u2028# b\ngrid: {n_max: 64}\n").n_max == 64
-    with pytest.raises(InputError, match="not valid YAML"):
+    with pytest.raises(InputError, match=naming("spec.yaml:8 YAML")):
         problem(SPEC + "\u2028\u2028\u2028grid: [1\n")
     merged = Document.read(write("a: &a {x: 1}\nb: &b {x: 2, y: 2}\nc: {<<: [*a, *b], z: 3}\n")).data["c"]
     assert merged == {"x": "1", "y": "2", "z": "3"}
-    with pytest.raises(InputError, match="not UTF-8"):
+    with pytest.raises(InputError, match=naming("--set UTF-8")):
         problem(SPEC, "map.parameters.\udce9=1")
 
 
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("z", "expected NAME=FROM:TO:COUNT"),
-        ("y=0:1:5", "no variable or parameter 'y'"),
-        ("z=0:1:2.5", "whole number"),
-        ("z=0:1:1e9", "at most 1,000,000"),
-        ("z=0,5:1:5", "decimal"),
+        ("z", "--line NAME=FROM:TO:COUNT"),
+        ("y=0:1:5", "--line y eps x z"),
+        ("z=0:1:2.5", "--line COUNT 2.5"),
+        ("z=0:1:1e9", "1,000,000,000 1,000,000"),
+        ("z=0,5:1:5", "--line 0,5 decimal"),
     ],
 )
 def test_a_bad_line(cli, line, cause):
-    assert cause in cli("scan", case("chirikov"), "--line", line, status=2).stderr
+    assert mentions(cli("scan", case("chirikov"), "--line", line, status=2).stderr, cause)
 
 
 @given(DECIMALS, DECIMALS, st.integers(2, 50))

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import CIRCLE, COMMAND, SPEC, write
+from tests.support import CIRCLE, COMMAND, SPEC, mentions, naming, write
 from vptori_cli import InputError, bracket, open_run, run_spec
 from vptori_cli.store.writer import writing
 
@@ -89,7 +89,7 @@ def test_a_file_size_limit(unbroken, limit):
     process = start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)))
     messages = process.communicate()[1]
     assert process.returncode == 1
-    assert "File too large" in messages
+    assert os.strerror(errno.EFBIG) in messages
     assert "Traceback" not in messages
     assert_all_readable(messages)
     assert_finishes_as(unbroken)
@@ -102,7 +102,7 @@ def test_signals(unbroken, number):
     process.send_signal(number)
     messages += process.communicate()[1]
     assert process.returncode == 128 + number
-    assert "run the same command again" in messages
+    assert mentions(messages, "resume")
     assert os.listdir("runs") == ["spec.h5"]
     assert_all_readable(messages)
     assert_finishes_as(unbroken)
@@ -126,7 +126,7 @@ def test_readers_work_beside_a_writer_and_a_second_writer_is_refused(cli, unbrok
         assert cli.json("fit-epscr", RUN)[0]["last_eps"] > 0
         cli("plot", "spectrum", RUN, "-o", "a.png")
         for extra in ([], ["--force"]):
-            assert f"process {process.pid}" in cli("continue", "spec.yaml", *extra, status=2).stderr
+            assert mentions(cli("continue", "spec.yaml", *extra, status=2).stderr, f"{RUN} {process.pid}")
         process.send_signal(signal.SIGCONT)
         while process.poll() is None:
             assert open_run(RUN).torus().eps > 0
@@ -138,7 +138,7 @@ def test_a_file_system_with_no_locks(monkeypatch, unbroken):
         raise OSError(errno.ENOLCK, "No locks available")
 
     monkeypatch.setattr(fcntl, "flock", refuse)
-    with paused_writer(), pytest.raises(InputError, match="being written"), writing(RUN):
+    with paused_writer() as process, pytest.raises(InputError, match=naming(f"{RUN} {process.pid}")), writing(RUN):
         pass
     assert_finishes_as(unbroken)
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.support import ROOT, SPEC, TAU, flow_error, map_residual, standard_map, write
+from tests.support import ROOT, SPEC, TAU, flow_error, map_residual, mentions, naming, standard_map, write
 from vptori_cli import InputError, continue_torus, farey, load_system, open_run, run_spec
 from vptori_cli.store import layout
 from vptori_cli.store.writer import writing
@@ -117,11 +117,11 @@ def make_newer(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (truncate, "is truncated"),
-        (make_foreign, "from another program"),
-        (make_newer, "newer format version 99"),
-        (lambda path: path.write_text("hello"), "not an HDF5 file"),
-        (lambda path: path.write_text(""), "is empty"),
+        (truncate, "truncated 20000"),
+        (make_foreign, "HDF5 program"),
+        (make_newer, "version 99"),
+        (lambda path: path.write_text("hello"), "not HDF5"),
+        (lambda path: path.write_text(""), "empty"),
     ],
 )
 def test_unusable_files_are_named_and_left_alone(cli, spoil, message):
@@ -129,8 +129,9 @@ def test_unusable_files_are_named_and_left_alone(cli, spoil, message):
     spoil(path)
     before = path.read_bytes()
     for command in (["analyze", path], ["fit-epscr", path], ["continue", write(SPEC), "-o", path]):
-        assert message in (said := cli(*command, status=2).stderr)
-    assert ("--force" in said) == (message in ("is truncated", "is empty"))
+        said = cli(*command, status=2).stderr
+        assert mentions(said, f"run.h5 {message}")
+    assert ("--force" in said) == message.startswith(("truncated", "empty"))
     assert path.read_bytes() == before
 
 
@@ -145,5 +146,5 @@ def test_a_rewritten_file_of_format_1_has_what_the_docs_describe(cli):
 def test_a_reader_is_told_that_its_run_was_thinned():
     run = run_spec(write(SPEC + "epsilon: {stop: 0.004}"))
     run_spec("spec.yaml", settings=["keep=1"])
-    with pytest.raises(InputError, match="thinned by another process"):
+    with pytest.raises(InputError, match=naming("runs/spec.h5 process")):
         run.torus(0)

@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import pytest
 
-from tests.support import ROOT, SPEC, write
+from tests.support import ROOT, SPEC, naming, write
 from vptori_cli import InputError, open_run, run_spec
 from vptori_cli.errors import StorageError
 from vptori_cli.store import files, lock
@@ -33,7 +33,7 @@ def test_a_run_that_h5py_has_open(path, mode):
 def test_a_marker_from_another_host_counts_until_it_is_stale(path):
     journal_of(path).mkdir()
     marker = write("", journal_of(path) / "writer@elsewhere@1@0")  # unlocked, as it looks where locks are local
-    with pytest.raises(InputError, match="on elsewhere"), writing(path):
+    with pytest.raises(InputError, match=naming("run.h5 elsewhere")), writing(path):
         pass
     os.utime(marker, (0, time.time() - lock.STALE_SECONDS - 5))
     with writing(path):
@@ -49,7 +49,7 @@ def test_a_writer_keeps_its_marker_fresh_and_stops_without_it(monkeypatch, path)
             time.sleep(0.01 * (writer.lock.marker.stat().st_mtime == 0))
         assert writer.lock.marker.stat().st_mtime > 0
         writer.lock.marker.unlink()
-        with pytest.raises(StorageError, match="taken it over"):
+        with pytest.raises(StorageError, match=naming("run.h5 journal")):
             writer.commit(run, run.header)
     assert path.read_bytes() == before
 

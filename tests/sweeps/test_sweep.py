@@ -9,8 +9,9 @@ from pathlib import Path
 
 import psutil
 import pytest
+from filelock import FileLock
 
-from tests.support import COMMAND, snapshot, write
+from tests.support import COMMAND, mentions, numbers_in, snapshot, write
 from vptori_cli import open_run
 from vptori_cli.store.tables import cell
 from vptori_cli.store.writer import writing
@@ -40,11 +41,16 @@ def kill_a_writer(folder, process):
 
 
 @pytest.fixture(scope="module")
-def expected(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("sweep")
-    subprocess.run(
-        [*COMMAND, "sweep", write(FOUR, folder / "four.yaml"), "-o", folder], check=True, capture_output=True
-    )
+def expected(shared_folder):
+    """The folder of an undisturbed sweep, which is computed once for all the workers."""
+    folder = shared_folder / "sweep"
+    finished = shared_folder / "sweep.finished"
+    with FileLock(shared_folder / "sweep.filelock"):
+        if not finished.exists():
+            folder.mkdir(exist_ok=True)
+            spec = write(FOUR, folder / "four.yaml")
+            subprocess.run([*COMMAND, "sweep", spec, "-o", folder], check=True, capture_output=True)
+            finished.touch()
     return folder
 
 
@@ -65,7 +71,8 @@ def test_names_columns_and_a_second_run(cli, expected):
     assert rows[0]["map.parameters.b"] == "-0.5"
     assert float(rows[1]["lower"]) < 0.025804 < float(rows[1]["upper"])
     times = [Path(row["run"]).stat().st_mtime_ns for row in rows]
-    assert "4 cases, 0 to run" in cli("sweep", expected / "four.yaml", "-o", expected).stderr
+    messages = cli("sweep", expected / "four.yaml", "-o", expected).stderr
+    assert [4, 0] in map(numbers_in, messages.splitlines())  # the cases, and those that are left to run
     assert (summary(expected), [Path(row["run"]).stat().st_mtime_ns for row in rows]) == (rows, times)
 
 
@@ -109,18 +116,18 @@ def test_a_failed_case_costs_no_other(cli):
 @pytest.mark.parametrize(
     ("block", "message"),
     [
-        ("omega.farey: [ll, lx]", "spec.yaml:5: omega.farey: 'lx' is not a Farey path"),
-        ("map.parameters.bb: [1]", "no such parameter"),
-        ("omega.farey: [ll, LL]", "share the file"),
-        ("omega.farey: {level: 99}", "at most 1,000,000"),
-        ("map.parameters.b: {from: 0, to: 1}", "count: this key is required"),
-        ("output: [../a, b]", "can't be swept"),
+        ("omega.farey: [ll, lx]", "spec.yaml:5 omega.farey lx"),
+        ("map.parameters.bb: [1]", "spec.yaml:5 map.parameters.bb b"),
+        ("omega.farey: [ll, LL]", "sweep.omega.farey ll.h5"),
+        ("omega.farey: {level: 99}", "sweep 1,000,000"),
+        ("map.parameters.b: {from: 0, to: 1}", "sweep.map.parameters.b.count"),
+        ("output: [../a, b]", "sweep.output"),
     ],
 )
 def test_the_whole_sweep_is_checked_first(cli, block, message):
     spec = write(f"{BASE}sweep:\n  {block}\n")
     before = snapshot()
-    assert message in cli("sweep", spec, status=2).stderr
+    assert mentions(cli("sweep", spec, status=2).stderr, message)
     assert snapshot() == before
 
 
@@ -155,7 +162,7 @@ def test_a_case_waits_for_another_writer(cli):
     spec = write(BASE + "epsilon: {stop: 0.001}\nsweep: {omega.farey: [ll, rrl]}\n")
     with writing(Path("out/ll.h5")):
         process = subprocess.Popen([*COMMAND, "sweep", spec, "-o", "out", "-j", "2"], stderr=subprocess.PIPE, text=True)
-        while "rrl.h5: complete" not in (line := process.stderr.readline()):
+        while not mentions(line := process.stderr.readline(), "rrl.h5 complete"):
             assert line
         time.sleep(0.5)
         assert summary("out")[0]["status"] == "pending"
@@ -210,7 +217,7 @@ def test_workers_that_cannot_see_the_folder(cli, cluster):
 
     cluster.run(hide_tokens)
     result = cli("sweep", write(FOUR), "-o", "out", "--scheduler", cluster.scheduler.address, status=2)
-    assert "shared directory" in result.stderr
+    assert mentions(result.stderr, "out shared -o")
     assert not Path("out").exists()
 
 
@@ -231,4 +238,4 @@ def test_stopping_a_sweep_stops_its_cases_on_the_cluster(cluster):
 def test_a_worker_with_another_version(cli, cluster):
     cluster.run(exec, "import vptori_cli.version as v; v.__version__ = '0.0.1'", {})
     result = cli("sweep", write(FOUR), "-o", "out", "--scheduler", cluster.scheduler.address, status=2)
-    assert "has vptori 0.0.1" in result.stderr
+    assert mentions(result.stderr, "0.0.1")

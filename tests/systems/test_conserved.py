@@ -5,7 +5,7 @@ import pytest
 import yaml
 from scipy.integrate import solve_ivp
 
-from tests.support import case, map_residual, series, write
+from tests.support import case, map_residual, mentions, naming, series, write
 from vptori_cli import InputError, continue_torus, load_system, open_run, torus_through, verify
 from vptori_cli.analysis.section import section
 
@@ -125,25 +125,25 @@ def test_the_greater_root_is_taken_and_a_level_may_be_continued():
 @pytest.mark.parametrize(
     ("name", "setting", "cause"),
     [
-        ("kicked-top", "map.conserved={r2: X^2 + Y^2}", "this is not conserved"),
-        ("kicked-top", "map.conserved=null", "under `conserved`"),
-        ("kicked-top", "map.parameters.r2=2", "this point has the level 1, not r2 = 2"),
-        ("kicked-top", "through={X: 0, Y: 0.5}", "give the level 'r2' a value"),
-        ("kicked-top", "map.conserved={r2: X'}", "can't use X'"),
-        ("henon-heiles", "through.y=0.9", "found no value of px"),
-        ("henon-heiles", "through={x: 0, y: 0.1}", "exactly 1 may be left"),
-        ("henon-heiles", "flow.variables=[x, y, z, px, py, pz]", "with 3 degrees of freedom"),
-        ("henon-heiles", "flow.variables=[x, px, y, py]", "variables: [x, y, px, py]"),
-        ("kicked-top", "map.equations.Z'=X", "reverses orientation"),
-        ("henon-heiles", "flow.time={t: 1}", "2 degrees of freedom and a forcing"),
+        ("kicked-top", "map.conserved={r2: X^2 + Y^2}", "map.conserved.r2 X Y Z"),
+        ("kicked-top", "map.conserved=null", "map.free conserved"),
+        ("kicked-top", "map.parameters.r2=2", "through r2 1 2"),
+        ("kicked-top", "through={X: 0, Y: 0.5}", "map.parameters r2 Z"),
+        ("kicked-top", "map.conserved={r2: X'}", "map.conserved.r2 X'"),
+        ("henon-heiles", "through.y=0.9", "through px energy"),
+        ("henon-heiles", "through={x: 0, y: 0.1}", "through px py 1"),
+        ("henon-heiles", "flow.variables=[x, y, z, px, py, pz]", "flow.hamiltonian 3 codimension"),
+        ("henon-heiles", "flow.variables=[x, px, y, py]", "flow.hamiltonian variables [x, y, px, py]"),
+        ("kicked-top", "map.equations.Z'=X", "map.equations orientation -1"),
+        ("henon-heiles", "flow.time={t: 1}", "flow.hamiltonian 2 codimension"),
     ],
 )
 def test_faults_are_named(cli, name, setting, cause):
-    assert cause in cli("continue", case(name), "--set", setting, status=2).stderr
+    assert mentions(cli("continue", case(name), "--set", setting, status=2).stderr, cause)
 
 
 def test_a_quantity_that_is_not_declared_shows_in_an_orbit():
     system = yaml.safe_load(case("kicked-top").read_text(encoding="utf-8"))["map"]
     del system["conserved"]
-    with pytest.raises(InputError, match="too few independent frequencies, as when `conserved` lacks"):
+    with pytest.raises(InputError, match=naming("through frequencies conserved")):
         torus_through(load_system(system | {"free": ["k"]}), {"X": 0, "Y": np.cos(0.5), "Z": np.sin(0.5)})

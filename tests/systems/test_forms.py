@@ -5,7 +5,7 @@ import pytest
 import yaml
 from scipy import integrate, optimize, special
 
-from tests.support import GAMMA, GOLDEN_BREAKUP, TAU, case, flow_error, map_residual, write
+from tests.support import GAMMA, GOLDEN_BREAKUP, TAU, case, flow_error, map_residual, mentions, naming, write
 from vptori_cli import InputError, continue_torus, fit_epscr, load_system, open_run, verify
 from vptori_cli.analysis.section import section
 from vptori_cli.orbits.iteration import follow
@@ -127,19 +127,19 @@ def test_special_functions_of_a_variable(text):
 @pytest.mark.parametrize(
     ("name", "setting", "cause"),
     [
-        ("froeschle", "method=adaptive", "only tori of codimension one"),
-        ("cylinder", "flow.density=r^2", "does not preserve this density"),
-        ("cylinder", "flow.density=null", "give `density`"),
-        ("pendulum", "flow.time={t: 3}", "does not have this period in t"),
-        ("pendulum", "flow.time=null", "under `time`"),
-        ("pendulum", "flow.equations={x': p}", "either `hamiltonian` or `equations`"),
-        ("pendulum", "omega.value=[(sqrt(5)-1)/2, 1]", "leave out the forcing's"),
-        ("driven", "omega.farey=rrl", "frequency 0.754877666246693, but ω gives it 0.324717957244746"),
-        ("spin-orbit", "flow.unknowns.E.equation=E^2 + 1 = sin(t)/2", "the equation for E has no root"),
+        ("froeschle", "method=adaptive", "codimension 2"),
+        ("cylinder", "flow.density=r^2", "flow.density divergence"),
+        ("cylinder", "flow.density=null", "flow.equations divergence density"),
+        ("pendulum", "flow.time={t: 3}", "flow.time t 3"),
+        ("pendulum", "flow.time=null", "flow.hamiltonian t time"),
+        ("pendulum", "flow.equations={x': p}", "hamiltonian equations"),
+        ("pendulum", "omega.value=[(sqrt(5)-1)/2, 1]", "omega.value 1 forcing"),
+        ("driven", "omega.farey=rrl", "0.754877666246693 0.324717957244746"),
+        ("spin-orbit", "flow.unknowns.E.equation=E^2 + 1 = sin(t)/2", "E root"),
     ],
 )
 def test_faults_are_named(cli, name, setting, cause):
-    assert cause in cli("continue", case(name), "--set", setting, status=2).stderr
+    assert mentions(cli("continue", case(name), "--set", setting, status=2).stderr, cause)
 
 
 def test_a_root_that_turns_singular_is_not_breakup(cli):
@@ -152,7 +152,7 @@ def test_a_root_that_turns_singular_is_not_breakup(cli):
     spec = write(yaml.safe_dump({"map": system, "omega": {"value": GAMMA}, "grid": {"n_max": 2048}}))
     result = cli.json("continue", spec)
     assert (result["status"], result["eps_cr"]) == ("undefined", None)
-    assert "the equation for u" in result["reason"]
+    assert mentions(result["reason"], "u")
     assert 0.49 < result["last_eps"] <= 0.5
 
 
@@ -160,7 +160,7 @@ def test_coupled_unknowns():
     unknowns = {"u": {"equation": "u + v^3 = x", "guess": "x"}, "v": {"equation": "v = u/2"}}
     system = load_system({"variables": ["x", "z"], "unknowns": unknowns, "equations": {"x'": "u", "z'": "v"}})
     assert system([3.0, 0.0], {"eps": 0}) == pytest.approx([2, 1], abs=1e-15)
-    with pytest.raises(InputError, match="don't depend on 'eps'"):
+    with pytest.raises(InputError, match=naming("eps depend")):
         next(continue_torus(system, GAMMA))
 
 
@@ -203,8 +203,8 @@ def test_a_parameter_in_a_period(cli):
         )
 
     assert run("flow.parameters.w=1.1")["omega"] == run("flow.parameters.w=1.1", "flow.time={t: 2*pi/1.1}")["omega"]
-    assert "can't depend on 'w'" in cli("continue", case("duffing"), "--set", "epsilon.parameter=w", status=2).stderr
-    assert "sets a period" in cli("scan", case("duffing"), "--line", "w=1:2:3", status=2).stderr
+    assert mentions(cli("continue", case("duffing"), "--set", "epsilon.parameter=w", status=2).stderr, "period w")
+    assert mentions(cli("scan", case("duffing"), "--line", "w=1:2:3", status=2).stderr, "--line w period")
 
 
 def test_an_angle_from_atan2(shared_run):

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.support import naming
 from vptori_cli import InputError
 from vptori_cli.systems.define import define
 from vptori_cli.systems.formula import parse
@@ -36,24 +37,24 @@ def test_as_people_type_them(text, value):
     [
         ("9^9^9", "overflows"),
         ("x + 1e999", "overflows"),
-        ("(" * 500 + "1" + ")" * 500, "nested"),
-        ("-" * 500 + "1", "nested"),
-        ("1+" * 3000 + "1", "at most"),
-        ("__import__('os').system('true')", "unexpected"),
-        ("open(x)", "unknown name"),
-        ("x.real", "unexpected"),
-        ("1/2π", "parentheses"),
+        ("(" * 500 + "1" + ")" * 500, "nested 50"),
+        ("-" * 500 + "1", "nested 50"),
+        ("1+" * 3000 + "1", "4000"),
+        ("__import__('os').system('true')", "__import__ unexpected"),
+        ("open(x)", "x pi"),
+        ("x.real", "'.'"),
+        ("1/2π", "a/(b*c) (a/b)*c"),
         ("0,5", "decimal"),
-        ("1 024", "unexpected"),
-        ("x mod 1", "periodic already"),
+        ("1 024", "'024'"),
+        ("x mod 1", "mod angles"),
         ("sqrt(-1)", "undefined"),
         ("x/0", "zero"),
-        ("sin x", "parentheses"),
+        ("sin x", "sin parentheses"),
         ("", "empty"),
     ],
 )
 def test_refusals(text, cause):
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match=naming(cause)):
         parse(text).number()
 
 
@@ -78,5 +79,5 @@ def test_any_text_is_a_number_or_an_input_error(text):
 
 def test_helpers_that_double_at_each_level_are_refused():
     helpers = {"f0(u)": "u*u"} | {f"f{i}(u)": f"f{i - 1}(f{i - 1}(u))" for i in range(1, 60)}
-    with pytest.raises(InputError, match="more than"):
+    with pytest.raises(InputError, match=naming("4000")):
         define(variables=["x", "z"], definitions=helpers, equations={"x'": "f59(x)", "z'": "z"})

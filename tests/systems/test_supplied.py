@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
-from tests.support import GAMMA, GOLDEN_BREAKUP, TAU, chirikov_map, series, standard_map
+from tests.support import GAMMA, GOLDEN_BREAKUP, TAU, chirikov_map, mentions, naming, numbers_in, series, standard_map
 from vptori_cli import (
     InputError,
     continue_torus,
@@ -59,9 +59,9 @@ def test_a_run_is_saved_resumed_and_read_without_its_function(cli):
     cli("export", "run.h5", "-o", "torus.npz")
     cli("plot", "stretch", "run.h5", "-o", "stretch.png", "--dpi", 40)
     for command in (["analyze", "run.h5", "--verify"], ["plot", "section", "run.h5", "-o", "section.png"]):
-        assert "needs the Python function" in cli(*command, status=2).stderr
-    assert "Python function" in cli("bracket", "run.h5", status=3).stdout
-    with pytest.raises(InputError, match="does not leave its last torus invariant"):
+        assert mentions(cli(*command, status=2).stderr, "Python function")
+    assert mentions(cli("bracket", "run.h5", status=3).stdout, "Python system=")
+    with pytest.raises(InputError, match=naming("function residual")):
         run_system(
             circle_map(lambda points, values: chirikov_map(*points, values["eps"] / 2)), GAMMA, "run.h5", n_max=4096
         )
@@ -83,7 +83,7 @@ def test_an_exception_passes_through():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"function": lambda points, _: points.T}, "returned the shape"),
+        ({"function": lambda points, _: points.T}, "shape (5, 2)"),
         (
             {
                 "function": lambda points, values: (
@@ -93,12 +93,12 @@ def test_an_exception_passes_through():
             "NaN",
         ),
         ({"function": lambda points, _: points * np.nan}, "NaN"),
-        ({"jacobian": lambda points, _: [[1, 1], [0, 1]]}, "jacobian disagrees"),
-        ({"function": lambda points, _: (points[0] + points[1], 0.9 * points[1])}, "not volume-preserving"),
+        ({"jacobian": lambda points, _: [[1, 1], [0, 1]]}, "jacobian dx'/dx"),
+        ({"function": lambda points, _: (points[0] + points[1], 0.9 * points[1])}, "determinant"),
     ],
 )
 def test_faults_are_named(options, cause):
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match=naming(cause)):
         list(continue_torus(circle_map(**options), GAMMA, stop=0.3, n_max=1024))
 
 
@@ -112,7 +112,7 @@ def test_an_interpolant_gets_advice_on_the_tolerance_that_works():
 
     run = run_system(circle_map(step), GAMMA, "run.h5", stop=0.5, n_max=2048)
     assert (run.status, fit_epscr(run).eps_cr) == ("not-smooth", None)
-    advised = float(run.header.ending.advice.rpartition("tolerance to ")[2])
+    advised = numbers_in(run.header.ending.advice.rpartition("tolerance")[2])[0]
     assert list(continue_torus(circle_map(step), GAMMA, n_max=2048, tolerance=advised))[-1].eps > max(
         0.9, run.entries[-1].eps
     )

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.support import abc_map
+from tests.support import abc_map, naming
 from vptori_cli import InputError, continue_torus, farey, load_system
 from vptori_cli.systems.vocabulary import ARITY
 
@@ -27,28 +27,28 @@ STANDARD = {"z'": "z - eps*sin(2*pi*x)", "x'": "x + z'", "y'": "y + z'^2 - delta
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"equations": STANDARD | {"x'": "x + zz"}}, "unknown name 'zz'"),
-        ({"equations": STANDARD | {"x'": "x + z"}}, r"not volume-preserving: its Jacobian determinant is .* at x = "),
-        ({"equations": STANDARD | {"z'": "z - eps*sin(x)"}}, "the angle x is not periodic"),
-        ({"free": [], "parameters": {"delta": 1}}, "exactly 1 free"),
-        ({"equations": STANDARD | {"y'": "y + z'^2"}}, "degenerate"),
-        ({"equations": STANDARD | {"x'": "x + z'^2 + 2"}}, "no torus with this ω"),
-        ({"equations": STANDARD | {"z'": "z - eps*(0.1 + sin(2*pi*x))"}}, "net flux"),
-        ({"definitions": {"a": "b", "b": "a"}}, "circular"),
-        ({"start": {"z": "theta1"}}, "does not close up"),
-        ({"equations": STANDARD | {"x'": "x + z"}}, "give `density`"),
-        ({"period": 6.283185307, "equations": STANDARD | {"z'": "z - eps*sin(x)"}}, r"nearly 2π, so write `2\*pi`"),
+        ({"equations": STANDARD | {"x'": "x + zz"}}, "map.equations.x' zz"),
+        ({"equations": STANDARD | {"x'": "x + z"}}, "map.equations determinant x y z"),
+        ({"equations": STANDARD | {"z'": "z - eps*sin(x)"}}, "map.equations.z' x periodic"),
+        ({"free": [], "parameters": {"delta": 1}}, "map.free 1 0"),
+        ({"equations": STANDARD | {"y'": "y + z'^2"}}, "map.free degenerate"),
+        ({"equations": STANDARD | {"x'": "x + z'^2 + 2"}}, "map.start z delta"),
+        ({"equations": STANDARD | {"z'": "z - eps*(0.1 + sin(2*pi*x))"}}, "map.equations.z' flux"),
+        ({"definitions": {"a": "b", "b": "a"}}, "map.definitions.a a b"),
+        ({"start": {"z": "theta1"}}, "map.start.z theta"),
+        ({"equations": STANDARD | {"x'": "x + z"}}, "map.equations density"),
+        ({"period": 6.283185307, "equations": STANDARD | {"z'": "z - eps*sin(x)"}}, "6.283185307 2*pi"),
     ],
 )
 def test_faults_are_named(change, cause):
     block = {"variables": ["x", "y", "z"], "angles": ["x", "y"], "free": ["delta"], "equations": STANDARD}
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match=naming(cause)):
         next(continue_torus(load_system(block | change), farey("ll")))
 
 
 def test_a_flow_with_divergence():
     flow = {"variables": ["x", "z"], "angles": ["x"], "equations": {"x'": "z", "z'": "eps*(sin(2*pi*x) - z)"}}
-    with pytest.raises(InputError, match=r"its divergence is -0\.01"):
+    with pytest.raises(InputError, match=naming("divergence -0.01")):
         next(continue_torus(load_system({"flow": flow}), 2**0.5, stop=0.01))
 
 
