@@ -29,6 +29,7 @@ def shell(script):
 @pytest.mark.parametrize(
     ("page", "eps_cr"), [("README.md", GOLDEN_BREAKUP), ("docs/tutorial.md", 0.02577), ("docs/own-systems.md", 0.3715)]
 )
+@pytest.mark.slow
 def test_commands(page, eps_cr):
     """Runs every block that uses only vptori. A YAML block that starts with a file's name is saved first."""
     for text in blocks(page, "yaml"):
@@ -51,6 +52,7 @@ def test_the_example_of_a_function():
     assert float(printed) == pytest.approx(GOLDEN_BREAKUP, abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_shell_sweep():
     table = shell(f"sh '{ROOT}/configs/farey-sweep.sh' {write(SPEC + 'grid: {n_max: 48}')} 4")
     assert re.findall(r"^runs/spec-(\w+)\.h5", table, re.MULTILINE) == ["ll", "llrl", "rrl", "rrll"]
@@ -89,6 +91,7 @@ def test_the_link_check_finds_missing_files_and_anchors():
     assert broken_links(page) == ["#end", "other.md#comment", "lost.md"]
 
 
+@pytest.mark.slow
 def test_the_wheel_works_away_from_the_checkout():
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", Path.cwd()], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(Path().glob("*.whl"))) as wheel:

@@ -32,10 +32,10 @@ from vptori_cli import (
     run_system,
     set_threads,
 )
-from vptori_cli.breakup.bracket import Bracket, prepared
-from vptori_cli.orbits import existence
+from vptori_cli.breakup.existence import criterion as existence
+from vptori_cli.breakup.search.bracket import Bracket, prepare_existence_tests
 from vptori_cli.run import bracketing
-from vptori_cli.run.observer import Observer
+from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.store.writer import writing
 
 SMALL = CIRCLE + "grid: {n_max: 2048}\n"
@@ -103,7 +103,7 @@ def test_a_circle_that_does_not_wind(cli):
 def test_a_smooth_circle_whose_peak_is_out_of_sight_witnesses_no_loss(shared_run):
     run = shared_run("henon", "grid.n_max=256")
     tori = [run.torus(index) for index in range(len(run.entries) // 2)[-3:]]
-    averaging, (seeds, _) = prepared(load_system(case("henon")), tori, 0)
+    averaging, (seeds, _) = prepare_existence_tests(load_system(case("henon")), tori, 0)
     (peak,) = averaging.reading.signals
     astray = replace(
         averaging, reading=replace(averaging.reading, signals=(replace(peak, expected=peak.expected + 0.04),))
@@ -121,6 +121,7 @@ def test_the_evidence_is_saved_and_said(cli, circle):
 
 
 @pytest.mark.parametrize("width", [0.1, 0.01])
+@pytest.mark.slow
 def test_an_integrable_map_is_never_lost(cli, shared_run, width):
     (found,) = cli.json("bracket", shutil.copy(shared_run("suris").path, "run.h5"), "--width", width, status=3)
     assert (found["exists"], found["lost"]) == (None, None)
@@ -147,20 +148,21 @@ def test_a_failed_search_leaves_a_good_bracket_alone(cli):
 
 
 def test_saved_trials_are_not_made_again(circle):
-    class Counting(Observer):
+    class Counting(ProgressObserver):
         count = 0
 
         def tried(self, found):
             self.count += 1
 
     run, whole, rest = open_run(circle), Counting(), Counting()
-    first, *_, last = bracketing.stages(run, 1e-3, whole)
+    first, *_, last = bracketing.bracket_stages(run, 1e-3, whole)
     with writing(circle) as writer:
         writer.note_bracket(run, first)
     assert bracketing.bracket_run(run, 1e-3, rest) == last
     assert rest.count == whole.count - len(first.trials)
 
 
+@pytest.mark.slow
 def test_a_python_function(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("vptori_cli"), "propagate", True)
     system = define_system(lambda points, values: chirikov_map(*points, **values), ["x", "z"], ["x"])
@@ -221,7 +223,7 @@ def test_orbits_take_over_unless_the_width_is_removed(early_handover):
 
 
 def test_the_tori_go_on_if_orbits_give_no_bracket(monkeypatch, early_handover):
-    monkeypatch.setattr(bracketing, "brackets", lambda *_: [Bracket(None, None, 0, 1e-3, reason="round-off")])
+    monkeypatch.setattr(bracketing, "search_bracket", lambda *_: [Bracket(None, None, 0, 1e-3, reason="round-off")])
     run = run_spec(early_handover)
     assert (run.status, fit_epscr(run).source) == ("grid-limit", "extrapolation")
 

@@ -5,7 +5,7 @@ import pytest
 
 from tests.support import has_number, reference
 from vptori_cli import Bracket, fit_epscr
-from vptori_cli.breakup.poles import fit_pole, three_point_pole
+from vptori_cli.breakup.extrapolation.poles import fit_pole, three_point_pole
 
 X = np.array([0.5, 0.7, 0.8, 0.9, 0.95])
 

@@ -122,7 +122,6 @@ def test_stretch(plot, run):
         (image,) = axes.images
         values = np.asarray(image.get_array())
         left, right, bottom, top = image.get_extent()
-        pixel = np.array([right - left, top - bottom]) / len(values)
         rows, columns = random.integers(len(values), size=(2, 30))
         theta = np.array(
             [

@@ -27,6 +27,7 @@ def residual(step, torus):
     return abs(points - series(torus, theta + torus.omega[:, None]) - np.array(torus.chain.shift)[:, None]).max()
 
 
+@pytest.mark.slow
 def test_a_chain_of_two_breaks_where_the_squared_map_does(cli):
     result = cli.json("continue", case("island"))
     assert result["period"] == 2

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support import CIRCLE, GAMMA, SPEC, TAU, case, has_number, mentions, numbers_in, write
 from vptori_cli import continue_torus, load_system, open_run
-from vptori_cli.solver.round_off import RoundOff
+from vptori_cli.checks.round_off import RoundOff
 
 
 def kicked(force):
@@ -55,6 +55,7 @@ def test_the_python_interface_reports_a_fold_too(caplog, monkeypatch):
     assert has_number(caplog.text, 1 - GAMMA, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fold_at_which_s_has_grown_twentyfold(cli):
     result = cli.json("continue", case("through-abc"), "--set", "grid.n_max=256")
     assert (result["status"], result["eps_cr"]) == ("fold", None)

@@ -46,6 +46,7 @@ def test_changes_are_refused_unless_forced(cli, spec, setting, difference):
     assert cli.json("continue", spec, "--set", setting, "--set", "epsilon.stop=0.001", "--force")["tori"] == 2
 
 
+@pytest.mark.slow
 def test_an_extended_run_gets_as_far_as_a_fresh_one(cli):
     spec = write(SPEC.replace("ll", "llrl"))
     cli("continue", spec, "--set", "grid.n_max=128")
@@ -53,6 +54,7 @@ def test_an_extended_run_gets_as_far_as_a_fresh_one(cli):
     assert extended["last_eps"] == fresh["last_eps"]
 
 
+@pytest.mark.slow
 def test_a_thinned_run_still_fits_and_resumes(cli):
     spec = write(SPEC + "grid: {n_max: 160}\nkeep: {last: 1, eps: [0.01]}\n")
     first = cli.json("continue", spec)

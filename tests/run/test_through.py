@@ -30,6 +30,7 @@ def distance(torus, point, periods):
         ("through-bubble", [0.02113853, 0.28265729], 0.05005),
     ],
 )
+@pytest.mark.slow
 def test_the_frequencies_of_a_long_orbit(shared_run, name, omega, stop):
     run = shared_run(name, f"epsilon.stop={stop}")
     found, first = np.array(run.problem.stated_omega), run.torus(0)

@@ -37,8 +37,8 @@ from vptori_cli import (
     verify,
 )
 from vptori_cli.cli.app import app
-from vptori_cli.run import launch
 from vptori_cli.run.entries import samples_of
+from vptori_cli.start import orbits as launch
 
 
 def in_random_units(name, *settings):
@@ -62,6 +62,7 @@ def in_random_units(name, *settings):
         ("hill", "epsilon.stop=0.052"),
     ],
 )
+@pytest.mark.slow
 def test_a_run_in_random_units(shared_run, name, setting):
     spec, other = in_random_units(name, setting)
     plain, run = shared_run(name, setting), run_spec(spec)
@@ -87,6 +88,7 @@ def test_a_run_in_random_units(shared_run, name, setting):
         ("pendulum", "p", (0.0, 0.62), 0.02),
     ],
 )
+@pytest.mark.slow
 def test_a_scan_in_random_units(cli, name, variable, ends, eps):
     def rows(spec, factor, eps):
         line = f"{variable}={ends[0] * factor!r}:{ends[1] * factor!r}:5"
@@ -166,6 +168,7 @@ def test_a_small_unknown():
     assert run_spec(case("root")).entries[-1].measures.max_stretch == pytest.approx(1.206822, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_flow_in_seconds(cli):
     fit = fit_epscr(run_spec(case("seconds"), settings=["grid.n_max=128"]))
     assert fit.lower < 0.02759 < fit.upper < 0.03
@@ -184,6 +187,7 @@ def test_a_python_function_in_other_units():
     assert torus.parameters["delta"] * 1e8 == pytest.approx(-0.58280795317, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_point_of_a_python_function_in_other_units():
     sizes = np.array([1e-7, 1e4])[:, None]
 
@@ -240,6 +244,7 @@ def test_a_tiny_circle_far_from_0_is_solved_as_well_as_it_can_be(cli):
     assert abs(json.loads(done.stdout)["omega"][0]) == pytest.approx(np.pi**2 / TAU, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_step_does_not_pass_over_a_pulse(cli):
     line = ["scan", case("pulse"), "--line", "p=2.4:2.4:1", "--eps", 0.5]
     assert mentions(cli(*line, "--length", 4000, status=2).stderr, "--length")

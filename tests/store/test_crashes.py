@@ -56,6 +56,7 @@ def unbroken():
     return run_spec(write(SMALL), "unbroken.h5")
 
 
+@pytest.mark.slow
 def test_many_kills_at_random_times(unbroken):
     chance, kills = random.Random(1), 0
     while kills < 24:
@@ -96,6 +97,7 @@ def test_a_file_size_limit(unbroken, limit):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_signals(unbroken, number):
     process = start(preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     messages = until_saved(process, 3)
@@ -120,6 +122,7 @@ def paused_writer():
         process.communicate()
 
 
+@pytest.mark.slow
 def test_readers_work_beside_a_writer_and_a_second_writer_is_refused(cli, unbroken):
     with paused_writer() as process:
         assert cli.json("analyze", RUN)["tori"] >= 3
@@ -133,6 +136,7 @@ def test_readers_work_beside_a_writer_and_a_second_writer_is_refused(cli, unbrok
     assert_finishes_as(unbroken)
 
 
+@pytest.mark.slow
 def test_a_file_system_with_no_locks(monkeypatch, unbroken):
     def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")
@@ -143,6 +147,7 @@ def test_a_file_system_with_no_locks(monkeypatch, unbroken):
     assert_finishes_as(unbroken)
 
 
+@pytest.mark.slow
 def test_kills_at_random_times_during_a_bracket():
     run = run_spec(write(CIRCLE + "grid: {n_max: 2048}\n"))
     expected, chance = bracket(open_run(shutil.copy(RUN, "unbroken.h5"))), random.Random(2)

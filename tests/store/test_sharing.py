@@ -12,7 +12,7 @@ import pytest
 
 from tests.support import ROOT, SPEC, naming, write
 from vptori_cli import InputError, open_run, run_spec
-from vptori_cli.errors import StorageError
+from vptori_cli.core.errors import StorageError
 from vptori_cli.store import files, lock
 from vptori_cli.store.run import journal_of
 from vptori_cli.store.writer import writing

@@ -83,6 +83,7 @@ def test_plot_critical(cli, expected, options):
         assert ("most robust: rrl" if options else "farey = rrl") in Path(f"{index}.svg").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_killed_process_costs_nothing(expected):
     process = subprocess.Popen([*COMMAND, "sweep", write(FOUR), "-o", "out", "--jobs", "2"], stderr=subprocess.DEVNULL)
     kill_a_writer("out", process)
@@ -90,6 +91,7 @@ def test_a_killed_process_costs_nothing(expected):
     assert results("out") == results(expected)
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_leaves_no_process_and_resumes(cli, expected):
     process = psutil.Popen([*COMMAND, "sweep", write(FOUR), "-o", "out"], stderr=subprocess.PIPE, text=True)
     while "[1/4" not in process.stderr.readline():
@@ -158,6 +160,7 @@ def test_a_greek_key_has_its_spelt_column_too(cli):
     )
 
 
+@pytest.mark.slow
 def test_a_case_waits_for_another_writer(cli):
     spec = write(BASE + "epsilon: {stop: 0.001}\nsweep: {omega.farey: [ll, rrl]}\n")
     with writing(Path("out/ll.h5")):
@@ -170,6 +173,7 @@ def test_a_case_waits_for_another_writer(cli):
     assert [row["status"] for row in summary("out")] == ["complete"] * 2
 
 
+@pytest.mark.slow
 def test_few_files_stay_open_for_each_job():
     spec = write(BASE + "epsilon: {stop: 0}\nsweep: {omega.farey: {level: 5}}\n")
     subprocess.run(
@@ -199,6 +203,7 @@ def cluster(tmp_path):
                 worker.wait()
 
 
+@pytest.mark.slow
 def test_dask_with_a_worker_killed_gives_the_local_results(cluster, expected):
     arguments = ["sweep", write(FOUR), "-o", "out", "--scheduler", cluster.scheduler.address]
     process = subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.DEVNULL)
@@ -208,6 +213,7 @@ def test_dask_with_a_worker_killed_gives_the_local_results(cluster, expected):
     assert results("out") == results(expected)
 
 
+@pytest.mark.slow
 def test_workers_that_cannot_see_the_folder(cli, cluster):
     def hide_tokens():
         import os
@@ -221,6 +227,7 @@ def test_workers_that_cannot_see_the_folder(cli, cluster):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_stopping_a_sweep_stops_its_cases_on_the_cluster(cluster):
     spec = write(BASE + "sweep: {omega.farey: [ll]}\n")
     arguments = ["sweep", spec, "-o", "out", "--scheduler", cluster.scheduler.address]

@@ -106,6 +106,7 @@ def test_a_forced_flow_on_a_sphere(shared_run):
 
 
 @pytest.mark.parametrize(("unit", "energy"), [(1e-7, -2e-7), (1e8, 1e8)])
+@pytest.mark.slow
 def test_the_bracket_is_the_forced_pendulums_on_any_level_in_any_units(cli, unit, energy):
     spec = yaml.safe_load(case("two-freedoms").read_text(encoding="utf-8"))
     spec["flow"]["hamiltonian"] = f"p^2/(2*{unit}) + q + {unit}*eps*(cos(x) + cos(x - y))"

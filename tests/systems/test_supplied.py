@@ -151,6 +151,7 @@ def field_lines(points, parameters):
     return points[0] * np.array(poloidal) / toroidal
 
 
+@pytest.mark.slow
 def test_a_flux_surface_of_coils():
     guess = {"R": "1.04 + 0.18*cos(2*pi*theta1)", "Z": "-0.18*sin(2*pi*theta1)"}
     options = {"kind": "flow", "time": {"phi": TAU}, "density": lambda *where: field(*where)[2], "start": guess}

@@ -94,6 +94,7 @@ def test_the_papers_variants_converge_to_the_same_torus(shared_run, solvability)
     assert (max(map(abs, found.neglected)) > 1e-9) == (solvability == "2x2")
 
 
+@pytest.mark.slow
 def test_the_papers_abc_result(shared_run):
     run = shared_run("abc", "method=paper", "keep=1")
     fit = fit_epscr(run, method="three-point")

@@ -10,20 +10,20 @@ import pytest
 
 from tests.support import GAMMA
 from vptori_cli import Torus
+from vptori_cli.core.schedule import Schedule
+from vptori_cli.core.status import Status
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.solver.adaptive import Adaptive
-from vptori_cli.solver.method import Scheme
-from vptori_cli.solver.newton import Outcome
-from vptori_cli.solver.records import Convergence, Failure, Plan, Solved
-from vptori_cli.solver.resolution import GridLimits, Outline
-from vptori_cli.solver.schedule import Schedule
+from vptori_cli.kam.continuation.adaptive import AdaptivePolicy
+from vptori_cli.kam.newton.records import Convergence, FailedAttempt, Plan, SolvedTorus
+from vptori_cli.kam.newton.resolution import GridLimits, SpectralExtent
+from vptori_cli.kam.newton.settings import NewtonSettings
 
 N_MAX = 1024
-POLICY = Adaptive(Scheme(), GridLimits(N_MAX))
+POLICY = AdaptivePolicy(NewtonSettings(), GridLimits(N_MAX))
 
 
 def spectrum(highest_mode, indicator=1.0):
-    return Outline(((1,),), (highest_mode,), indicator)
+    return SpectralExtent(((1,),), (highest_mode,), indicator)
 
 
 def history(*values, eps_cr=1.0, points=128, highest_mode=41, **record):
@@ -42,12 +42,13 @@ def history(*values, eps_cr=1.0, points=128, highest_mode=41, **record):
             tolerance=1e-12,
             **record,
         )
-        circles.append(Solved(torus, convergence))
+        circles.append(SolvedTorus(torus, convergence))
     return circles
 
 
 def failure(outcome, residual=1e-6, highest_mode=None, **record):
-    return Failure(Outcome[outcome], residual, 1e-3, highest_mode and spectrum(highest_mode), **record)
+    extent = highest_mode and spectrum(highest_mode)
+    return FailedAttempt(Status[outcome], "", residual=residual, flux=1e-3, spectrum=extent, **record)
 
 
 def summary(decision):
@@ -85,12 +86,12 @@ def test_after_a_success(circles, schedule, expected):
 
 
 def attempt(eps=0.6, points=128, **record):
-    return Plan(eps, Grid.regular((points,)), Scheme(), grid_is_full=points == N_MAX, **record)
+    return Plan(eps, Grid.regular((points,)), NewtonSettings(), grid_is_full=points == N_MAX, **record)
 
 
 DIVERGED = failure("DIVERGED")
-UNRESOLVED = failure("UNRESOLVED", highest_mode=80)
-TOO_WIDE = failure("UNRESOLVED", highest_mode=600)
+UNRESOLVED = failure("STALLED", highest_mode=80)
+TOO_WIDE = failure("STALLED", highest_mode=600)
 AFTER_A_FAILURE = {
     "divergence halves the step": (attempt(), DIVERGED, (0.55, 128)),
     "a third divergence also doubles the grid": (attempt(rejected=2), DIVERGED, (0.55, 256)),
@@ -100,13 +101,13 @@ AFTER_A_FAILURE = {
     "the minimum step ends the run": (attempt(eps=0.5 + 5e-8), DIVERGED, "step-limit"),
     "a stall gets a larger grid at the same ε": (attempt(), UNRESOLVED, (0.6, 256)),
     "a third stall also halves the step": (attempt(rejected=2), UNRESOLVED, (0.55, 256)),
-    "an untrusted torus keeps its ε": (attempt(rejected=2), failure("UNTRUSTED", highest_mode=80), (0.6, 256)),
+    "an untrusted torus keeps its ε": (attempt(rejected=2), failure("INACCURATE", highest_mode=80), (0.6, 256)),
     "the grid grows only to its limit": (attempt(), TOO_WIDE, (0.6, N_MAX)),
     "a stall on the largest grid halves the step": (attempt(points=N_MAX), TOO_WIDE, (0.55, N_MAX)),
     "a fifth stall there ends the run": (attempt(points=N_MAX, rejected=4, limited=True), TOO_WIDE, "grid-limit"),
     "so does a stall after a tiny step": (attempt(eps=0.50005, points=N_MAX), TOO_WIDE, "grid-limit"),
     "a net flux ends the run at once": (attempt(), failure("FLUX"), "flux"),
-    "so does round-off": (attempt(), failure("UNRESOLVED", 1e-15, 80, at_round_off=True), "precision"),
+    "so does round-off": (attempt(), failure("STALLED", 1e-15, 80, at_round_off=True), "precision"),
     "a degenerate frame halves the step": (attempt(), failure("DEGENERATE"), (0.55, 128)),
     "a frame that stays degenerate ends the run": (attempt(rejected=12), failure("DEGENERATE"), "degenerate"),
 }

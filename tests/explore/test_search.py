@@ -13,6 +13,7 @@ def test_the_golden_circle_lasts_longest_and_its_spec_runs(cli):
     assert (again["omega"], again["lower"], again["upper"]) == (found["omega"], found["exists"], found["lost"])
 
 
+@pytest.mark.slow
 def test_a_search_that_starts_far_from_integrable_and_the_line_that_it_prints(cli):
     spec = case("search-down")
     lines = cli("search", spec, "--within", "3.3:3.45", "--width", 0.01, "--set", "grid.n_max=2048").stdout.splitlines()

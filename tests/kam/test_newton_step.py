@@ -9,8 +9,8 @@ from tests.support import GAMMA, chirikov_map, map_residual, standard_map
 from vptori_cli import continue_torus, farey, load_system
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.solver.method import Scheme
-from vptori_cli.solver.step import Iterate
+from vptori_cli.kam.newton.settings import NewtonSettings
+from vptori_cli.kam.newton.step import Iterate
 
 SIZES = np.array([3e-4, 1e-4, 3e-5, 1e-5])
 
@@ -42,7 +42,7 @@ def test_the_new_residual_is_the_square_of_the_old(name, step, omega, eps, shape
     *_, exact = continue_torus(system, omega, stop=eps)
     guesses = [perturbed(exact, size) for size in SIZES]
     before = np.array([map_residual(step, guess) for guess in guesses])
-    usual = Scheme(single_precision=single_precision)
+    usual = NewtonSettings(single_precision=single_precision)
     uncut = replace(usual, relative_cut=0)
     after = np.array([residual_after_one_step(system, step, guess, shape, uncut) for guess in guesses])
 

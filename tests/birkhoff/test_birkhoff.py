@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 
 from tests.support import TAU, standard_map
 from vptori_cli import load_system, set_threads
-from vptori_cli.orbits.birkhoff import Signal, means
+from vptori_cli.birkhoff.averages import Observable, weighted_averages
 
 COUNT = 2000
 STARTS = np.random.default_rng(0).random((3, 19)) * [[1], [1], [0.01]] + [[0], [0], [-0.29]]
@@ -21,9 +21,11 @@ def by_hand(starts, delta):
 
 def compiled():
     system = load_system("standard-vp")
-    parameters = np.tile(system.vector(system.definition.parameter_values(0.001, [-0.58]))[:, None], 19)
+    parameters = np.tile(system.parameter_vector(system.definition.parameter_values(0.001, [-0.58]))[:, None], 19)
     upwards = np.tile(np.eye(3)[:, 2:, None], 19)
-    return means(system, [Signal(0), Signal(1)], parameters, STARTS, COUNT, tangents=upwards, by_free=True)
+    return weighted_averages(
+        system, [Observable(0), Observable(1)], parameters, STARTS, COUNT, tangents=upwards, by_free=True
+    )
 
 
 def test_means_and_their_derivatives_are_those_of_plain_numpy():
@@ -46,6 +48,8 @@ def test_a_flow_goes_where_scipy_takes_it():
         return z, 1, TAU * 0.01 * (np.sin(TAU * x) + np.sin(TAU * (x - t)))
 
     system, start = load_system("two-wave"), np.array([0.1, 0.0, 0.6])
-    found = means(system, [], system.vector({"c": 1, "eps": 0.01})[:, None], start[:, None], 640, 1 / 32)
+    found = weighted_averages(
+        system, [], system.parameter_vector({"c": 1, "eps": 0.01})[:, None], start[:, None], 640, 1 / 32
+    )
     gap = found.ends[:, 0] - solve_ivp(velocity, (0, 20), start, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
     assert gap - np.rint(gap) * [1, 1, 0] == pytest.approx(0, abs=1e-10)

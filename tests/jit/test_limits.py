@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from tests.support import write
-from vptori_cli.native import limits
+from vptori_cli.core import limits
 
 
 @pytest.fixture

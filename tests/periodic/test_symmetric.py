@@ -3,12 +3,12 @@ import pytest
 
 from tests.support import standard_map
 from vptori_cli import continue_torus, farey, load_system
-from vptori_cli.orbits.periodic import Family
+from vptori_cli.periodic.symmetric import SymmetricFamily
 
 
 def test_a_periodic_orbit_closes_and_has_the_residue_of_finite_differences():
     system = load_system("standard-vp")
-    family, flat = Family(system, (12, 28, 37)), next(continue_torus(system, farey("ll")))
+    family, flat = SymmetricFamily(system, (12, 28, 37)), next(continue_torus(system, farey("ll")))
     found = list(family.follow(0.0, np.r_[flat.mean[2], flat.parameters["delta"]], 1, 0.02))[-1][-1]
 
     def after_a_period(point):

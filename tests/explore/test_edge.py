@@ -3,7 +3,7 @@ import pytest
 
 from tests.support import case, chirikov_map, map_residual, mentions, naming
 from vptori_cli import InputError, edge, load_system, open_run
-from vptori_cli.run.edge import _Candidate, _Search
+from vptori_cli.explore.last_barrier import _Candidate, _Search
 
 
 def henon(q, p, alpha=1.33):
@@ -52,6 +52,7 @@ def test_a_bad_line(line, cause):
         edge(load_system("chirikov"), line)
 
 
+@pytest.mark.slow
 def test_the_edge_of_an_island_that_moves_away():
     found = edge(load_system(case("accelerator"), continued="K"), {"x": (1.85, 2.2)}, n_max=16384)
     assert found.torus.chain.shift == pytest.approx([2 * np.pi] * 2)

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from vptori_cli.native.interpreter import Interpreter
-from vptori_cli.native.loop import Loop
-from vptori_cli.native.program import Program
+from vptori_cli.jit.interpreter import Interpreter
+from vptori_cli.jit.loop import Loop
+from vptori_cli.jit.program import Program
 
 # Each keeps values of about unit size at that size, with a moderate slope, so that round-off does not grow.
 OPERATIONS = [

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from tests.support import COMMAND, SPEC, write
-from vptori_cli.native import cache, machine
-from vptori_cli.native.limits import available_cores, machine_bytes
-from vptori_cli.native.loop import Loop
-from vptori_cli.native.threads import thread_count
+from vptori_cli.core.limits import available_cores, machine_bytes
+from vptori_cli.core.threads import thread_count
+from vptori_cli.jit import cache, machine
+from vptori_cli.jit.loop import Loop
 from vptori_cli.sweeps.local import most_jobs
 
 SCRIPT = """
@@ -51,6 +51,7 @@ def test_sine_and_cosine_are_good_to_the_last_digit():
     assert abs(y - [np.sin(x), np.cos(x)]).max() < 2.3e-16
 
 
+@pytest.mark.slow
 def test_cache_survives_a_race_and_damage_and_ignores_values():
     assert [answer(process)[0] for process in [start("cache", 0.5) for _ in range(3)]] == [-0.5] * 3
     assert answer(start("cache", 0.25)) == (-0.25, False)
