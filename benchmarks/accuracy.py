@@ -79,8 +79,8 @@ def brackets() -> str:
     def widths(values: list[float]) -> str:
         return f"{count([w <= 1e-3 for w in values])}; the widest is {np.nanmax(values):.2%}"
 
-    def longer(end: str, verdict: str) -> str:
-        return count([result(case, "longer")[end] != verdict for case in STANDARD])
+    def longer(end: str, outcome: str) -> str:
+        return count([result(case, "longer")[end] != outcome for case in STANDARD])
 
     known = [(case, float(row["orbit_exists"])) for case, row in ROWS.items() if row["orbit_exists"]]
     unseen = [width(case, what) for case in UNSEEN for what in ("bracket", "again")]

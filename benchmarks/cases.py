@@ -45,9 +45,9 @@ class Case:
     system: str
     path: str
 
-    def file(self, ending: str) -> Path:
+    def file(self, termination: str) -> Path:
         name = "".join(letter for letter in f"{self.system}-{self.path}" if letter.isalnum() or letter == "-")
-        return FOLDER / (name + ending)
+        return FOLDER / (name + termination)
 
     def spec(self) -> Path:
         if not (path := self.file(".yaml")).exists():
@@ -97,6 +97,6 @@ def _verdict(run: Run, eps: float | None, length: int) -> str | None:
     if eps is None:
         return None
     tori = [run.torus(index) for index in range(-6, 0)]
-    averaging, seeds = prepare_existence_tests(system_of(run.problem.definition), tori, seed=2)
-    trials = ProbeRunner(Lengths(averaging, length, length, 0.0, ""), seeds, eps, 0.0, 2, lambda tried: None)
-    return trials.trials([Probe(0)], {})[Probe(0)].verdict.name.lower()
+    estimator, predictors = prepare_existence_tests(system_of(run.problem.definition), tori, seed=2)
+    trials = ProbeRunner(Lengths(estimator, length, length, 0.0, ""), predictors, eps, 0.0, 2, lambda tried: None)
+    return trials.trials([Probe(0)], {})[Probe(0)].outcome.name.lower()

@@ -39,8 +39,8 @@ def until() -> None:
     system, length, line = load_system("chirikov"), 40_000, {"z": np.linspace(0.55, 0.65, 4096)}
     plain = best(lambda: scan(system, line, eps=0.5, length=length), 3)
     times = scan(system, line, eps=0.5, until=f"x > {length // 2}", length=2 * length)["time"]
-    ending = best(lambda: scan(system, line, eps=0.5, until=f"x > {length // 2}", length=2 * length), 3)
-    seconds = {"`scan`": plain / (4096 * length), "`scan --until`": ending / times.sum()}
+    termination = best(lambda: scan(system, line, eps=0.5, until=f"x > {length // 2}", length=2 * length), 3)
+    seconds = {"`scan`": plain / (4096 * length), "`scan --until`": termination / times.sum()}
     print(table(("an iterate of", "ns"), ((name, f"{1e9 * each:.1f}") for name, each in seconds.items())))
 
 

@@ -32,7 +32,7 @@ def yardstick(folder: Path) -> Callable[..., None] | None:
     return average
 
 
-def averaging(name: str, count: int) -> Callable[[], object]:
+def estimator(name: str, count: int) -> Callable[[], object]:
     system, (_, eps, action, free) = load_system(name), SYSTEMS[name]
     values = system.parameter_vector(system.definition.parameter_values(eps, [free] * system.free_count))
     upwards, signals = np.tile(np.eye(system.n)[:, -1:], count), [Observable(row) for row in range(system.d)]
@@ -44,11 +44,11 @@ def inner_loop(folder: Path) -> None:
     rows, average = [], yardstick(folder)
     for name, (kind, eps, action, free) in SYSTEMS.items():
         set_threads(1)
-        ours, many = best(averaging(name, LANES)), best(averaging(name, 2 * LANES))
+        ours, many = best(estimator(name, LANES)), best(estimator(name, 2 * LANES))
         arrays = np.full(8, eps), np.tile([0.0, 0, action, free], 8), np.zeros(2), np.empty(48)
         ratio = f"{ours / best(partial(average, kind, STEPS, *arrays)):.2f}" if average else "no compiler"
         set_threads(2)
-        gain = many / best(averaging(name, 2 * LANES))
+        gain = many / best(estimator(name, 2 * LANES))
         rows.append((f"`{name}`", f"{1e9 * ours / (LANES * STEPS):.1f}", ratio, f"{gain:.2f}"))
     print(table(("orbits with tangent vectors", "ns an iterate", "÷ `birkhoff.c`", "gain from 2 threads"), rows))
 

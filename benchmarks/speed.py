@@ -102,8 +102,8 @@ def in_process(path: Path, *settings: str) -> tuple[float, float, float]:
 def newton_step(run: Run, shape: tuple[int, int], single: bool) -> Callable[[], object]:
     index = run.find(0.0251) or -1
     torus, grid = run.torus(index), Grid.regular(shape, basis=run.entries[index].convergence.grid.basis)
-    scheme = replace(NewtonSettings(), single_precision=single)
-    iterate = Iterate(system_of(run.problem.definition), scheme, grid, torus.eps, [(1.0, torus)], Workspace())
+    newton_settings = replace(NewtonSettings(), single_precision=single)
+    iterate = Iterate(system_of(run.problem.definition), newton_settings, grid, torus.eps, [(1.0, torus)], Workspace())
     return lambda: iterate.correct(iterate.linearise(between=False))
 
 

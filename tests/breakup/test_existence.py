@@ -23,12 +23,12 @@ def existence_test(equations, known_up_to, eps, seed, length=4000, longest=16_00
     """
     system = load_system({"variables": ["x", "z"], "angles": ["x"], "equations": equations})
     circles = list(continue_torus(system, GAMMA, stop=known_up_to, include=[0.98 * known_up_to, 0.99 * known_up_to]))
-    averaging, (transversals, _) = prepare_existence_tests(system, circles[-3:], seed)
+    estimator, (transversals, _) = prepare_existence_tests(system, circles[-3:], seed)
     lines = transversals.lines(eps)
     random = np.random.default_rng(seed)
-    found = run_existence_test(averaging, lines, length, longest, random, lambda: None, first_length(averaging))
+    found = run_existence_test(estimator, lines, length, longest, random, lambda: None, first_length(estimator))
     point = lines.points[:, found.line] + found.unknowns[found.line, 0] * lines.normals[:, found.line]
-    return found, averaging.system.to_user(point)
+    return found, estimator.system.to_user(point)
 
 
 pytestmark = pytest.mark.parametrize("seed", range(3))
@@ -37,32 +37,32 @@ pytestmark = pytest.mark.parametrize("seed", range(3))
 def test_an_integrable_circle_is_confirmed_at_its_exact_action(seed):
     eps = 0.6
     found, (_, z) = existence_test(INTEGRABLE, 0.5, eps, seed)
-    assert (found.verdict, found.length) == (Outcome.CONFIRMED, 4000)
+    assert (found.outcome, found.length) == (Outcome.CONFIRMED, 4000)
     assert z + eps * z**2 == pytest.approx(GAMMA, abs=4000.0**-2)
 
 
 def test_a_circle_below_breakup_is_confirmed(seed):
     found, _ = existence_test(CHIRIKOV, 0.9, 0.93, seed)
-    assert found.verdict is Outcome.CONFIRMED
+    assert found.outcome is Outcome.CONFIRMED
 
 
 @pytest.mark.parametrize("eps", [0.99, 1.05])
 def test_a_circle_past_breakup_is_lost(seed, eps):
     found, _ = existence_test(CHIRIKOV, 0.9, eps, seed)
-    assert found.verdict is Outcome.LOST
+    assert found.outcome is Outcome.LOST
 
 
 def test_far_past_breakup_nothing_is_confirmed(seed):
     """Chaos is so fast here that no orbit need come near ω, so the test may be inconclusive."""
     found, _ = existence_test(CHIRIKOV, 0.9, 5.0, seed)
-    assert found.verdict not in (Outcome.CONFIRMED, Outcome.UNDECIDED)
+    assert found.outcome not in (Outcome.CONFIRMED, Outcome.UNDECIDED)
 
 
 def test_short_orbits_at_breakup_decide_nothing(seed):
     found, _ = existence_test(CHIRIKOV, 0.9, GOLDEN_BREAKUP, seed, length=500, longest=500)
-    assert (found.verdict, found.length) == (Outcome.UNDECIDED, 500)
+    assert (found.outcome, found.length) == (Outcome.UNDECIDED, 500)
 
 
 def test_frequencies_that_never_reach_omega_are_no_evidence_of_breakup(seed):
     found, _ = existence_test(FOLDED, 0.3, 0.5, seed)
-    assert found.verdict is Outcome.INCONCLUSIVE
+    assert found.outcome is Outcome.INCONCLUSIVE

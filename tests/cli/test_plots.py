@@ -215,7 +215,7 @@ def test_section(plot, run, name):
 def test_convergence(plot, run):
     residuals, defects = plot("convergence").axes
     stored = run.entries[-1].convergence
-    for axes, values in ((residuals, stored.errors), (defects, stored.neglected)):
+    for axes, values in ((residuals, stored.errors), (defects, stored.solvability_defects)):
         steps, drawn = axes.lines[0].get_data()
         assert list(steps) == list(range(len(values)))
         assert np.array_equal(np.ma.filled(drawn, 0), np.abs(values))

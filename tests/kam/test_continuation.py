@@ -91,7 +91,7 @@ def test_the_papers_variants_converge_to_the_same_torus(shared_run, solvability)
     assert run.torus()(THETA) == pytest.approx(exact(THETA), abs=1e-12 / 0.017**2)
     assert len(found.errors) <= 6
     # Only the 2 x 2 variant ignores the normal condition.
-    assert (max(map(abs, found.neglected)) > 1e-9) == (solvability == "2x2")
+    assert (max(map(abs, found.solvability_defects)) > 1e-9) == (solvability == "2x2")
 
 
 @pytest.mark.slow

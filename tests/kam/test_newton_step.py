@@ -25,8 +25,8 @@ def perturbed(torus, size):
     return replace(torus, coefficients=coefficients, parameters=parameters)
 
 
-def residual_after_one_step(system, step, torus, shape, scheme):
-    iterate = Iterate(system, scheme, Grid.regular(shape), torus.eps, [(1.0, torus)], Workspace())
+def residual_after_one_step(system, step, torus, shape, newton_settings):
+    iterate = Iterate(system, newton_settings, Grid.regular(shape), torus.eps, [(1.0, torus)], Workspace())
     iterate.correct(iterate.linearise())
     return map_residual(step, iterate.torus())
 

@@ -31,13 +31,13 @@ def history(*values, eps_cr=1.0, points=128, highest_mode=41, **record):
     circles = []
     for eps in values:
         torus = Torus(eps, [GAMMA], {"eps": eps}, [[1], [0]], [[0], [1]], [[0, 0.01j], [GAMMA, 0.01]])
-        outline = spectrum(highest_mode, abs(eps_cr - eps) ** -0.85)
+        spectral_extent = spectrum(highest_mode, abs(eps_cr - eps) ** -0.85)
         convergence = Convergence(
             grid=Grid.regular((points,)),
             residual=1e-13,
             errors=(1e-13,),
-            neglected=(),
-            outline=outline,
+            solvability_defects=(),
+            spectral_extent=spectral_extent,
             units=None,
             tolerance=1e-12,
             **record,
@@ -119,7 +119,7 @@ def test_after_a_failure(failed, cause, expected):
     assert summary(decision) == expected
     if isinstance(decision, Plan):
         assert decision.rejected == failed.rejected + 1
-        assert not decision.scheme.single_precision
+        assert not decision.newton_settings.single_precision
 
 
 @pytest.mark.parametrize(("rejected", "eps"), [(0, 0.001 / 2), (1, 0.001 / 8)])

@@ -112,7 +112,7 @@ def test_an_interpolant_gets_advice_on_the_tolerance_that_works():
 
     run = run_system(circle_map(step), GAMMA, "run.h5", stop=0.5, n_max=2048)
     assert (run.status, fit_epscr(run).eps_cr) == ("not-smooth", None)
-    advised = numbers_in(run.header.ending.advice.rpartition("tolerance")[2])[0]
+    advised = numbers_in(run.header.termination.advice.rpartition("tolerance")[2])[0]
     assert list(continue_torus(circle_map(step), GAMMA, n_max=2048, tolerance=advised))[-1].eps > max(
         0.9, run.entries[-1].eps
     )

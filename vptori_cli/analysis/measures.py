@@ -42,7 +42,7 @@ class UnitChange:
     """The factors by which a change of working units has multiplied a torus's indicators of breakup."""
 
     stretch: float
-    bulk: float
+    decay_indicator: float
     sobolev: tuple[float, ...]
 
 
@@ -64,14 +64,14 @@ def measure(
         stretch_error = _MARGIN * error.stretch + _PEAK_ERROR
         return Measures(peak.value, tuple(peak.theta.tolist()), stretch_error, norms, relative, paper)
 
-    working = measured(torus, 1.0)
+    scaled_system = measured(torus, 1.0)
     if found.units.keeps_shapes:
-        return working, None
+        return scaled_system, None
     # An error may lie all in the variable that has the largest unit.
     largest = max(found.units.variables)
     users = measured(solved.torus, largest)
-    growth = largest * math.sqrt(working.max_stretch / users.max_stretch)
-    return replace(users, stretch_error=growth * _MARGIN * error.stretch + _PEAK_ERROR), working
+    growth = largest * math.sqrt(scaled_system.max_stretch / users.max_stretch)
+    return replace(users, stretch_error=growth * _MARGIN * error.stretch + _PEAK_ERROR), scaled_system
 
 
 def unit_change(system: System, solved: SolvedTorus, before: Units) -> UnitChange | None:
@@ -82,9 +82,9 @@ def unit_change(system: System, solved: SolvedTorus, before: Units) -> UnitChang
 
     def indicators(units: Units) -> Array:
         torus = scaled_torus_of(system.in_units(units), solved.torus)
-        bulk = tail_outline(torus, found.tolerance).bulk
-        return np.array([max_stretch(torus).value, bulk, *torus.sobolev_norms(SOBOLEV_ORDER)])
+        decay_indicator = tail_outline(torus, found.tolerance).decay_indicator
+        return np.array([max_stretch(torus).value, decay_indicator, *torus.sobolev_norms(SOBOLEV_ORDER)])
 
     new, old = indicators(found.units), indicators(before)
-    stretch, bulk, *sobolev = np.divide(new, old, np.ones_like(new), where=new * old > 0).tolist()
-    return UnitChange(stretch, bulk, tuple(sobolev))
+    stretch, decay_indicator, *sobolev = np.divide(new, old, np.ones_like(new), where=new * old > 0).tolist()
+    return UnitChange(stretch, decay_indicator, tuple(sobolev))

@@ -60,9 +60,11 @@ def obstacle(
     return None
 
 
-def collapse(system: System, ending: Termination, last: Torus, earlier: Torus | None) -> Termination | None:
+def collapse(system: System, termination: Termination, last: Torus, earlier: Torus | None) -> Termination | None:
     """The ending of a torus that shrinks onto a periodic orbit or a curve. The square of its area falls linearly."""
-    if not earlier or not (ending.status.is_unexplained or ending.status in (Status.DEGENERATE, Status.PRECISION)):
+    if not earlier or not (
+        termination.status.is_unexplained or termination.status in (Status.DEGENERATE, Status.PRECISION)
+    ):
         return None
     system, last = to_scaled_variables(system, last)
     now, before = (area_elements(torus).mean() ** 2 for torus in (last, scaled_torus_of(system, earlier)))

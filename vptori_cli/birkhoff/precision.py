@@ -17,32 +17,32 @@ _DRIFT_ALLOWANCE = 3
 _TWIN = 2.0**-43
 
 
-def noise_limit(averaging: FrequencyEstimator, parameters: Array, points: Array, normals: Array, probe: int) -> float:
+def noise_limit(estimator: FrequencyEstimator, parameters: Array, points: Array, normals: Array, probe: int) -> float:
     """The length at which round-off, which moves the action in a random walk, begins to matter."""
     apart = _TWIN * abs(points).max()
-    first = averaging.measure(parameters, points, normals, probe)
-    twins = averaging.measure(parameters, points + apart * normals, normals, probe)
+    first = estimator.measure(parameters, points, normals, probe)
+    twins = estimator.measure(parameters, points + apart * normals, normals, probe)
     # The twin's start is rounded too, which tells how finely an orbit can be steered at all.
     noise = float(np.median(abs(twins.defects - first.defects - apart * first.twists[..., 0]).max(1)))
-    return _longest(averaging, noise, probe, 0.5)
+    return _longest(estimator, noise, probe, 0.5)
 
 
-def drift_limit(averaging: FrequencyEstimator, parameters: Array, points: Array, normals: Array, probe: int) -> float:
+def drift_limit(estimator: FrequencyEstimator, parameters: Array, points: Array, normals: Array, probe: int) -> float:
     """The length at which a steady drift of the action begins to matter. The orbits must lie on a smooth torus.
 
     An integrator causes one, and so does a formula such as a rotation that shrinks volumes in its last digit. It moves
     the Ω of every orbit the same way from one window to the next, whereas the error of a mean has either sign.
     """
-    first = averaging.measure(parameters, points, normals, probe)
-    changes = averaging.go_on(first).defects - first.defects
+    first = estimator.measure(parameters, points, normals, probe)
+    changes = estimator.go_on(first).defects - first.defects
     least, greatest = np.quantile(changes, [0.25, 0.75], axis=0)
     drift = float(np.maximum(least, -greatest).max())
-    return _longest(averaging, drift / _DRIFT_ALLOWANCE, probe, 1.0) if drift > 0 else math.inf
+    return _longest(estimator, drift / _DRIFT_ALLOWANCE, probe, 1.0) if drift > 0 else math.inf
 
 
-def _longest(averaging: FrequencyEstimator, error: float, probe: int, power: float) -> float:
+def _longest(estimator: FrequencyEstimator, error: float, probe: int, power: float) -> float:
     """The length at which an error that grows as this power of it reaches the harmless level."""
-    allowed = _HARMLESS * averaging.resolution(probe)
+    allowed = _HARMLESS * estimator.resolution(probe)
     return float(
-        probe * (allowed / max(error, 1e-17)) ** (1 / (power + 1 + 1 / averaging.system.frequency_ratio_count))
+        probe * (allowed / max(error, 1e-17)) ** (1 / (power + 1 + 1 / estimator.system.frequency_ratio_count))
     )

@@ -188,11 +188,11 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
 def _check_conserved(system: System, points: Array, parameters: Mapping[str, float], allowed: float) -> None:
     if not system.level_count:
         return
-    (excesses, gradients), motion = system.level_errors(points, parameters), system.motion(points, parameters)
+    (level_errors, gradients), motion = system.level_errors(points, parameters), system.motion(points, parameters)
     if system.is_flow:
         changes, each = (gradients * motion).sum(1), "in a unit of time"
     else:
-        changes, each = system.level_errors(points + motion, parameters)[0] - excesses, "in one iterate"
+        changes, each = system.level_errors(points + motion, parameters)[0] - level_errors, "in one iterate"
     # A change is measured by how far it puts the point from the level. A large constant term has its own round-off.
     slopes = np.linalg.norm(gradients, axis=1)
     for index, level in enumerate(system.definition.levels):
@@ -201,7 +201,7 @@ def _check_conserved(system: System, points: Array, parameters: Mapping[str, flo
         if not np.nan_to_num(slope).any():
             raise InputError("this does not depend on the variables, so it has no level", key)
         size = slope * (1 + abs(points).max() + abs(motion).max(0)) + 1e-4 * abs(
-            excesses[index] + parameters[level] / unit
+            level_errors[index] + parameters[level] / unit
         )
         worst = int(np.nan_to_num(abs(change) / size).argmax())
         if abs(change[worst]) > allowed * size[worst]:

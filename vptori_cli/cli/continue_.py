@@ -44,12 +44,12 @@ def continue_(
     with run_progress(problem) as observer:
         result = run_problem(problem, path, force, observer)
     run, fit = result.run, fit_run(result.run)
-    ending, last = run.header.ending, run.entries[-1].eps
+    termination, last = run.header.termination, run.entries[-1].eps
     period = run.header.chain.period
-    assert ending
+    assert termination
     if as_json:
         facts = {"output": path, "omega": run.problem.stated_omega, "tori": len(run.entries)}
-        facts |= {"period": period, "last_eps": last, "solve_seconds": result.solve_seconds, **asdict(ending)}
+        facts |= {"period": period, "last_eps": last, "solve_seconds": result.solve_seconds, **asdict(termination)}
         if problem.through:
             omega, steady = run.problem.stated_omega, problem.definition.is_steady
             near, robust = nearest_resonance(omega, steady), robust_near(omega, steady, 1e-4)
@@ -60,7 +60,7 @@ def continue_(
         print_fields({
             "run": f"{path} ({len(run.entries)} tori, {result.solve_seconds:.1f} s)",
             "ω": shown(run.problem.stated_omega, ".15g") + of_chain(period),
-            "ended": ending.message,
+            "ended": termination.message,
             "last torus": f"{problem.definition.continued} = {last:.9g}",
             **real_frequencies(problem.definition, run.problem.omega, run.entries[-1].parameters),
             "ε_cr": describe_fit(fit),
@@ -70,5 +70,5 @@ def continue_(
     elif (found := run.header.bracket) and found.evidence:
         say(found.evidence)
     if result.is_short:
-        say(f"The run ended at {last:.9g}, short of epsilon.stop: {ending.reason}.")
+        say(f"The run ended at {last:.9g}, short of epsilon.stop: {termination.reason}.")
         raise typer.Exit(3)

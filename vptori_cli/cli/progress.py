@@ -44,8 +44,8 @@ class _Lines(ProgressObserver):
         )
 
     def tried(self, found: ProbeResult) -> None:
-        where, verdict = f"{self._name} = {found.eps:.9g}", found.trial.verdict.name.lower()
-        text = f"{self._prefix}orbits of length {found.trial.length:,} at {where}: {verdict}"
+        where, outcome = f"{self._name} = {found.eps:.9g}", found.trial.outcome.name.lower()
+        text = f"{self._prefix}orbits of length {found.trial.length:,} at {where}: {outcome}"
         (self._show_attempt if sys.stderr.isatty() else say)(text)
 
     def bracketed(self, run: Run) -> None:

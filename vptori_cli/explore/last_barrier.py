@@ -120,7 +120,7 @@ class _Search:
         columns = self.system.parameter_columns(self.parameters, len(places))
         orbits = prepare_orbits(problem, self._straight(places), columns, ends, _TYPICAL)
         self.finder = TorusFinder(self.system, self.parameters, policy_of(problem), orbits.system).on_chain(chain)
-        self.working, self.solved_rows = self.finder.working, orbits.solved
+        self.scaled_system, self.solved_rows = self.finder.scaled_system, orbits.solved
         # A chain's unit of time is that many periods of the forcing.
         self.dt = orbits.dt / chain.period if self.system.is_flow else orbits.dt
         # With a conserved quantity, only part of the line may lie on the level.
@@ -241,38 +241,42 @@ class _Search:
 
     def _columns(self, places: Array) -> tuple[Array, Array]:
         """The parameters and the starts, as the orbit engine takes them."""
-        parameters = self.working.parameter_columns(self.finder.to_scaled_parameters, len(places))
-        return parameters, self.working.to_scaled(self.points(places))
+        parameters = self.scaled_system.parameter_columns(self.finder.to_scaled_parameters, len(places))
+        return parameters, self.scaled_system.to_scaled(self.points(places))
 
     def _tori(self, places: Array, length: int) -> Iterator[tuple[float, Torus]]:
         """The places whose orbits seem to fill tori, with their series in the user's units."""
-        working, parameters, is_short = self.working, self.finder.to_scaled_parameters, fits_short_orbits(self.working)
+        scaled_system, parameters, is_short = (
+            self.scaled_system,
+            self.finder.to_scaled_parameters,
+            fits_short_orbits(self.scaled_system),
+        )
         length = 4 * math.ceil(_SHORT_TURNS / self.dt / 4) if is_short else length
         # Compiled orbits go a few at a time, so that those beyond the last torus are all that is followed.
-        groups = np.array_split(places, max(1, len(places) // 4)) if working.is_compiled else [places]
+        groups = np.array_split(places, max(1, len(places) // 4)) if scaled_system.is_compiled else [places]
         for group in (group for group in groups if len(group)):
-            orbits = integrate_orbits(working, *self._columns(group), length, self.dt)
+            orbits = integrate_orbits(scaled_system, *self._columns(group), length, self.dt)
             for index, place in enumerate(group.tolist()):
                 path, moves = (np.ascontiguousarray(array[..., index]) for array in (orbits.path, orbits.moves))
                 self.ranges[place] = np.array([path.min(1), path.max(1)])
                 with np.errstate(all="ignore"):  # the orbit may have escaped
-                    found = analyze_orbit(working, path, moves, self.dt)
+                    found = analyze_orbit(scaled_system, path, moves, self.dt)
                 if found.kind == "torus":
-                    yield place, user_torus_of(working, torus_of(working, found, parameters))
-                elif is_short and (guess := torus_of_short_orbit(working, path, self.dt, parameters)):
-                    yield place, user_torus_of(working, guess)
+                    yield place, user_torus_of(scaled_system, torus_of(scaled_system, found, parameters))
+                elif is_short and (guess := torus_of_short_orbit(scaled_system, path, self.dt, parameters)):
+                    yield place, user_torus_of(scaled_system, guess)
 
     def _is_a_barrier(self, guess: Torus) -> bool:
         """Whether a torus parts the line's ends, and is no island's that the search only came across."""
-        if guess.chain != self.working.chain:
+        if guess.chain != self.scaled_system.chain:
             return False
         near, far = (self._side(truncate_series(guess, _MODES), point) for point in self.sides)
         return near * far < 0
 
     def _side(self, torus: Torus, point: Array) -> float:
         """A point's distance from a torus, with a sign for the side."""
-        working, scaled = to_scaled_variables(self.system, torus)
-        return nearest_point(working, scaled, working.to_scaled(point))[1]
+        scaled_system, scaled = to_scaled_variables(self.system, torus)
+        return nearest_point(scaled_system, scaled, scaled_system.to_scaled(point))[1]
 
     def _bounds(self, torus: Torus) -> tuple[Array, Array]:
         """The box that an orbit must pass to count as leaving, in the user's units.
@@ -285,7 +289,7 @@ class _Search:
         return every.min(1) - margins, every.max(1) + margins
 
     def _nearest_leaving(self, inner: _Candidate) -> float | None:
-        least, most = (self.working.to_scaled(bound) for bound in self._bounds(inner.torus))
+        least, most = (self.scaled_system.to_scaled(bound) for bound in self._bounds(inner.torus))
         have_left = [place for place, (low, high) in self.ranges.items() if not ((low >= least) & (high <= most)).all()]
         return min((place for place in have_left + self.seen_to_leave if place > inner.place), default=None)
 
@@ -298,7 +302,7 @@ class _Search:
         if self.system.is_compiled and conditions and inner.place < outer:
             each = _LEAVING_A_FLOW if self.system.is_flow else _LEAVING
             places = self._on_the_level(np.linspace(inner.place, outer, each.starts + 1)[1:])
-            exits = first_exits(self.working, conditions, *self._columns(places), each.length, self.dt)
+            exits = first_exits(self.scaled_system, conditions, *self._columns(places), each.length, self.dt)
             self.seen_to_leave += places[np.isfinite(exits.time) | exits.escaped].tolist()
 
 

@@ -67,7 +67,7 @@ class _Witnesses(ProgressObserver):
         self.other, self.confirmed = other, dict[float, ProbeResult]()
 
     def tried(self, found: ProbeResult) -> None:
-        if found.trial.verdict is Outcome.CONFIRMED:
+        if found.trial.outcome is Outcome.CONFIRMED:
             self.confirmed[found.eps] = found
         self.other.tried(found)
 
@@ -87,16 +87,16 @@ def run_search(
     with problem.locating():
         guess = guessed_torus(StartFormulas(system, middle, schedule.start), policy_of(problem).first_grid(system.d))
     guess = replace(guess, parameters={**guess.parameters, **{name: 0.0 for _, name in definition.drifts}})
-    working, guess = to_scaled_variables(system, guess)
-    check_spec_about(problem, working, points_on(guess), guess.parameters)
-    point, time = guess(np.full(system.d, 0.0 if system.is_time.any() else 0.25)), working.units.time
+    scaled_system, guess = to_scaled_variables(system, guess)
+    check_spec_about(problem, scaled_system, points_on(guess), guess.parameters)
+    point, time = guess(np.full(system.d, 0.0 if system.is_time.any() else 0.25)), scaled_system.units.time
 
     def tell(survivors: SearchEnsemble, count: int, length: int) -> None:
         told(replace(survivors, omega=survivors.omega / time), count, length)
 
-    rising = replace(schedule, unit=step_unit(working, guess, schedule))
+    rising = replace(schedule, unit=step_unit(scaled_system, guess, schedule))
     breeder = EnsembleResampler(
-        working, rising, point, guess.parameters, bounds * time, np.random.default_rng(seed), tell
+        scaled_system, rising, point, guess.parameters, bounds * time, np.random.default_rng(seed), tell
     )
     survivors = breeder.best()
     survivors = replace(survivors, omega=survivors.omega / time)
@@ -140,10 +140,10 @@ def run_search(
 
 def _from_an_orbit(problem: Problem, breeder: EnsembleResampler) -> Problem:
     """The same problem, with a point of the first torus in place of its ω."""
-    working, definition = breeder.system, problem.definition
-    point, free = breeder.start_for(np.array(problem.omega) * working.units.time)
-    values = dict(zip(definition.own_free, (free * working.units.free).tolist(), strict=False))
-    through = tuple(working.to_user(point).tolist())
+    scaled_system, definition = breeder.system, problem.definition
+    point, free = breeder.start_for(np.array(problem.omega) * scaled_system.units.time)
+    values = dict(zip(definition.own_free, (free * scaled_system.units.free).tolist(), strict=False))
+    through = tuple(scaled_system.to_user(point).tolist())
     return replace(problem, definition=with_values(definition, values), omega=(), through=through)
 
 

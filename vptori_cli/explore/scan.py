@@ -93,7 +93,7 @@ def run_scan(
     orbits = prepare_orbits(problem, starts, parameters, [axis.name for axis in axes])
     if left_out := starts.shape[1] - len(orbits.places):
         log.info("%d start(s) are left out, since they can't be put on the level", left_out)
-    system, dt, (parameters, starts) = orbits.system, orbits.dt, orbits.working
+    system, dt, (parameters, starts) = orbits.system, orbits.dt, orbits.scaled_system
     if not until:
         found = classify_orbits(system, parameters, starts, _steps(system, length, dt), dt, done)
         return Scan(axes, orbits, _in_users_units(system, found))

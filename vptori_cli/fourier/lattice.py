@@ -66,7 +66,7 @@ def grid_for(torus: Torus, amplitude: float) -> Grid:
     return Grid.regular([fast_length(3 * extent(tail, amplitude) + 16) for tail in tails(torus, basis)], basis=basis)
 
 
-def bulk(torus: Torus, amplitude: float) -> float:
+def decay_indicator(torus: Torus, amplitude: float) -> float:
     """A soft count of the modes above `amplitude`: the sum of their fourth roots, less that of `amplitude`.
 
     It varies as the inverse of the product of the spectrum's decay rates. Unlike a fitted rate, it

@@ -29,9 +29,9 @@ def convergence_figure(histories: Sequence[tuple[str, Sequence[float], Sequence[
     """Each history is a label, the residual at each Newton step, and the normal average that the step neglected."""
     figure, (left, right) = canvas(title, panels=2, xlabel="Newton step", yscale="log")
     # Open markers of different shapes, since two histories often coincide.
-    for (label, errors, neglected), style in zip(histories, itertools.cycle(("o-", "s-", "x--", "+--"))):
+    for (label, errors, solvability_defects), style in zip(histories, itertools.cycle(("o-", "s-", "x--", "+--"))):
         left.plot(np.ma.masked_equal(errors, 0), style, fillstyle="none", label=plain(label))
-        right.plot(np.ma.masked_equal(np.abs(neglected), 0), style, fillstyle="none")
+        right.plot(np.ma.masked_equal(np.abs(solvability_defects), 0), style, fillstyle="none")
     left.set_ylabel("RMS residual ‖e‖₂")
     right.set_ylabel("neglected solvability term |⟨hₙ + Gₙ·ζ⟩|")
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=8)

@@ -80,7 +80,7 @@ def stretch_plot(run: Run, chosen: Selection) -> Figure:
 
 def spectrum_plot(run: Run, chosen: Selection) -> Figure:
     torus, grid = chosen.torus, chosen.entry.convergence.grid
-    if chosen.stored and (kept := policy_of(run.problem).scheme.filter):
+    if chosen.stored and (kept := policy_of(run.problem).newton_settings.filter):
         grid = Grid.regular(grid.shape, kept)
     corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(grid.shape)))) * grid.limits @ grid.inverse
     amplitudes = np.r_[0, abs(torus.coefficients[chosen.system.action, 1:]) / 2]
@@ -117,7 +117,7 @@ def convergence_plot(runs: Sequence[Run], eps: float | None, method: str) -> Fig
         index = -1 if eps is None else run.find(eps)
         entry = select_torus(run, eps).entry if index is None else run.entries[index]
         label += f", {symbol(run.problem.definition.continued)} = {entry.eps:.6g}"
-        histories.append((label, entry.convergence.errors, entry.convergence.neglected))
+        histories.append((label, entry.convergence.errors, entry.convergence.solvability_defects))
     return curves.convergence_figure(histories, "Convergence of the Newton iteration")
 
 

@@ -39,7 +39,7 @@ def scan_plot(scan: Scan) -> Figure:
     count = len(found.regular)
     picks = np.linspace(0, 1, _ORBITS) if len(scanned) == 1 else np.arange(_ORBITS) * 0.6180339887 % 1
     chosen, drawn = np.unique(np.rint(picks * (count - 1)).astype(int)), []
-    parameters, starts = orbits.working
+    parameters, starts = orbits.scaled_system
     cuts = {row: float(starts[row, 0]) for row in levels}
     for points in crossings(system, parameters[:, chosen], starts[:, chosen], orbits.dt, cuts, _STEPS, _POINTS):
         is_near = (abs(points[shown]) < 10 * (1 + abs(starts).max() + system.periods.max())).all(0)

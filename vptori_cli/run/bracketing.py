@@ -73,8 +73,8 @@ def handover_to_orbits(run: Run) -> Termination | None:
 def bracket_refusal(run: Run) -> Termination | None:
     """Why orbits can't start from this run, and what to do about it."""
     definition = run.problem.definition
-    if run.header.ending and run.status.is_obstacle:
-        return Termination(run.status, f"the run did not end at breakup: {run.header.ending.reason}")
+    if run.header.termination and run.status.is_obstacle:
+        return Termination(run.status, f"the run did not end at breakup: {run.header.termination.reason}")
     if len(run.problem.omega) == 1 and definition.kind == "flow":
         reason = "a steady flow in the plane has no resonances, so orbits can't test its circles"
         return Termination(Status.NOT_APPLICABLE, reason)
@@ -189,11 +189,11 @@ def _too_slow(run: Run, width: float, max_seconds: float) -> Termination | None:
     if not run.problem.definition.supplied:
         return None
     tori = [run.torus(index) for index in _seed_indices(run)]
-    averaging, seeds = prepare_existence_tests(system_of(run.problem.definition), tori, 0)
-    rate = seconds_for_a_length(averaging, seeds[0].starts(tori[-1].eps))
+    estimator, predictors = prepare_existence_tests(system_of(run.problem.definition), tori, 0)
+    rate = seconds_for_a_length(estimator, predictors[0].starts(tori[-1].eps))
 
     def seconds(width: float) -> float:
-        return rate * needed_length(averaging, width)
+        return rate * needed_length(estimator, width)
 
     def about(width: float) -> str:
         return f"about {float(f'{seconds(width):.1g}'):,.0f} s"

@@ -69,8 +69,12 @@ def run_problem(
         if run := existing_run(problem, path, force):
             problem = replace(problem, omega=run.problem.omega)
             header = replace(run.header, problem=problem)
-            header = header if resume.has_all_tori(run, problem) else replace(header, ending=None, fits={})
-            run = writer.commit(run, header) if (run.problem, run.header.ending) != (problem, header.ending) else run
+            header = header if resume.has_all_tori(run, problem) else replace(header, termination=None, fits={})
+            run = (
+                writer.commit(run, header)
+                if (run.problem, run.header.termination) != (problem, header.termination)
+                else run
+            )
             observer.resumed(run)
         else:
             first = first or solve_first_torus(problem)
@@ -112,17 +116,17 @@ def _advance(run: Run, writer: RunWriter, observer: ProgressObserver, may_hand_o
         log.info("the last tori can't be built on, so the way from %g is retraced first", history[-1].torus.eps)
     tori = continuation(system, policy, schedule, history, observer.attempting, workspace)
     del history  # the continuation frees each torus once it is past it
-    ending: Termination | None = None
+    termination: Termination | None = None
     try:
-        while ending is None:
+        while termination is None:
             began = time.perf_counter()
-            if may_hand_over and (ending := handover_to_orbits(run)):
+            if may_hand_over and (termination := handover_to_orbits(run)):
                 break
             try:
                 while schedule.distance((solved := next(tori)).torus.eps) <= schedule.distance(run.entries[-1].eps):
                     pass
             except StopIteration as end:
-                ending = end.value
+                termination = end.value
             else:
                 entry = entry_of(system, solved, time.perf_counter() - began, workspace, run.entries[-1])
                 run = writer.append(run, entry, solved.torus)
@@ -136,7 +140,7 @@ def _advance(run: Run, writer: RunWriter, observer: ProgressObserver, may_hand_o
         raise
     tori.close()  # which frees its tori
     seconds = time.perf_counter() - began + sum(entry.seconds for entry in run.entries[known:])
-    run = replace(run, header=replace(run.header, ending=diagnose(problem, ending, run.entries, run.torus)))
+    run = replace(run, header=replace(run.header, termination=diagnose(problem, termination, run.entries, run.torus)))
     header = replace(run.header, fits={"combined": fit_run(run)})
     return RunResult(writer.commit(run, header, None if resume.wants_bracket(run, problem) else _kept(run)), seconds)
 

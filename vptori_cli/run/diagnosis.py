@@ -34,18 +34,18 @@ _PARABOLA = 0.01
 
 
 def diagnose(
-    problem: Problem, ending: Termination, entries: Sequence[Entry], load: Callable[[int], Torus]
+    problem: Problem, termination: Termination, entries: Sequence[Entry], load: Callable[[int], Torus]
 ) -> Termination:
     """The ending with its cause. `load` gives a torus by its index: the last, or the last of the `earlier_ones`."""
-    if ending.status in (Status.COMPLETE, Status.NEAR_BREAKUP):
-        return ending
+    if termination.status in (Status.COMPLETE, Status.NEAR_BREAKUP):
+        return termination
     system, schedule, last = system_of(problem.definition), problem.schedule, load(len(entries) - 1)
     earlier = load(indices[-1]) if (indices := earlier_ones(problem, entries)) else None
-    if (found := collapse(system, ending, last, earlier)) or not ending.status.is_unexplained:
-        return found or ending
+    if (found := collapse(system, termination, last, earlier)) or not termination.status.is_unexplained:
+        return found or termination
     if found := obstacle(system, schedule, problem.tolerance, last, earlier):
         return found
-    if ending.status == Status.STEP_LIMIT and (place := _fold(problem, entries)) is not None:
+    if termination.status == Status.STEP_LIMIT and (place := _fold(problem, entries)) is not None:
         reason = f"the family of tori with this ω turns back at {place:.7g}"
         return Termination(
             Status.FOLD, reason, "this is not breakup; two such tori meet there, and none lies just beyond"
@@ -59,10 +59,10 @@ def diagnose(
         return Termination(
             Status.PRECISION, reason, "there is no sign of breakup, but double precision can follow it no further"
         )
-    is_stuck = ending.status == Status.STEP_LIMIT and not schedule.step
+    is_stuck = termination.status == Status.STEP_LIMIT and not schedule.step
     if is_stuck and blows_up and combined_estimate(samples_of(entries), schedule).eps_cr:
-        return replace(ending, advice="the indicators blow up, so the torus is near breakup")
-    return ending
+        return replace(termination, advice="the indicators blow up, so the torus is near breakup")
+    return termination
 
 
 def earlier_ones(problem: Problem, entries: Sequence[Entry]) -> list[int]:

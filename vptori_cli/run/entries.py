@@ -23,11 +23,11 @@ def entry_of(
 ) -> Entry:
     """Measure a new torus, which follows `before` in its run. The time for that is added to `seconds`."""
     began, torus = time.perf_counter(), solved.torus
-    measures, working = measure(system, solved, workspace)
+    measures, scaled_system = measure(system, solved, workspace)
     change = unit_change(system, solved, before.convergence.units) if before else None
     seconds += time.perf_counter() - began
     facts = torus.eps, dict(torus.parameters), tuple(torus.mean.tolist()), len(torus.modes), seconds
-    return Entry(*facts, solved.convergence, measures, working_measures=working, unit_change=change)
+    return Entry(*facts, solved.convergence, measures, working_measures=scaled_system, unit_change=change)
 
 
 def samples_of(entries: Sequence[Entry]) -> list[Sample]:
@@ -37,7 +37,7 @@ def samples_of(entries: Sequence[Entry]) -> list[Sample]:
         if change := entry.unit_change:
             samples = [_rescaled(sample, change) for sample in samples]
         measures = entry.working_measures or entry.measures
-        samples.append(Sample(entry.eps, measures, entry.convergence.outline.bulk, entry.measures))
+        samples.append(Sample(entry.eps, measures, entry.convergence.spectral_extent.decay_indicator, entry.measures))
     return samples
 
 
@@ -46,4 +46,4 @@ def _rescaled(sample: Sample, change: UnitChange) -> Sample:
     stretch, on_grid = old.max_stretch * change.stretch, old.paper_stretch * change.stretch
     sobolev = tuple(norm * factor for norm, factor in zip(old.sobolev, change.sobolev, strict=True))
     measures = replace(old, max_stretch=stretch, paper_stretch=on_grid, sobolev=sobolev)
-    return replace(sample, measures=measures, bulk=sample.bulk * change.bulk)
+    return replace(sample, measures=measures, decay_indicator=sample.decay_indicator * change.decay_indicator)

@@ -23,9 +23,9 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
     chosen, definition = select_torus(run, eps), run.problem.definition
     system, torus, entry = chosen.system, chosen.torus, chosen.entry
     found, symmetric = holes(torus, system.is_flow), symmetry(system, torus) if system.is_compiled else None
-    working, scaled = to_scaled_variables(system, torus, entry.convergence.units)
+    scaled_system, scaled = to_scaled_variables(system, torus, entry.convergence.units)
     # The peaks are those of the user's S, but how many holes there are must not depend on the units.
-    count = found.count if working.units.keeps_shapes else holes(scaled, system.is_flow).count
+    count = found.count if scaled_system.units.keeps_shapes else holes(scaled, system.is_flow).count
     actions = [mean for mean, row in zip(entry.mean, torus.winding, strict=True) if not row.any()]
     check = verify(system, torus) if verified else None
     if check and not check.working_residual < ALLOWED_RESIDUAL * entry.convergence.tolerance:
@@ -64,5 +64,5 @@ def _row(entry: Entry) -> dict[str, Any]:
         "stretch_error": entry.measures.stretch_error,
         "grid": entry.convergence.grid.shape,
         "modes": entry.mode_count,
-        "newton_steps": len(entry.convergence.neglected),
+        "newton_steps": len(entry.convergence.solvability_defects),
     }

@@ -35,7 +35,7 @@ def wants_bracket(run: Run, problem: Problem) -> bool:
 def has_all_tori(run: Run, problem: Problem) -> bool:
     """Whether the run has ended, and `problem` asks for nothing that could take it further."""
     old, schedule = run.problem, problem.schedule
-    if run.header.ending is None or old.keep != problem.keep:
+    if run.header.termination is None or old.keep != problem.keep:
         return False
     # Orbits took over for one width. If they then found no bracket, the tori go on.
     found = run.header.bracket

@@ -34,11 +34,11 @@ def tori_of(problem: Problem) -> Iterator[Torus]:
             oldest_needed = max(earlier_ones(problem, entries), default=0)
             recent = {index: torus for index, torus in recent.items() if index >= oldest_needed}
     except StopIteration as end:
-        ending = diagnose(problem, end.value, entries, recent.__getitem__)
-    if ending.status == Status.UNDEFINED and not system.is_compiled:
-        raise InputError(ending.reason)
-    if ending.status not in (Status.COMPLETE, Status.GRID_LIMIT):
-        log.warning("the tori end at %.9g: %s; %s", solved.torus.eps, ending.reason, ending.advice)
+        termination = diagnose(problem, end.value, entries, recent.__getitem__)
+    if termination.status == Status.UNDEFINED and not system.is_compiled:
+        raise InputError(termination.reason)
+    if termination.status not in (Status.COMPLETE, Status.GRID_LIMIT):
+        log.warning("the tori end at %.9g: %s; %s", solved.torus.eps, termination.reason, termination.advice)
 
 
 def solve_to(problem: Problem, eps: float) -> Torus:

@@ -56,8 +56,8 @@ def scale_to_orbits(system: System, parameters: Array, starts: Array) -> Neighbo
         by_twist = coupling_unit(system, points, named, row, system.periods if system.has_action else sizes, time)
         coupled = by_twist or level_unit(system, points, named, row, sizes)
         sizes[row] = coupled or extents[row] or abs(starts[row]).max() or 1.0
-    working = system.in_units(completed_units(system, points, named, sizes.tolist(), time))
-    return Neighbourhood(working, working.to_scaled(points))
+    scaled_system = system.in_units(completed_units(system, points, named, sizes.tolist(), time))
+    return Neighbourhood(scaled_system, scaled_system.to_scaled(points))
 
 
 def _turn_time(system: System, moves: Array, dt: float) -> float:

@@ -51,8 +51,8 @@ def to_scaled_variables(system: System, torus: Torus, units: Units | None = None
 
     If the torus is an island's, the system becomes that of its chain.
     """
-    working = system.on_chain(torus.chain).in_units(units or units_of(system, torus))
-    return working, scaled_torus_of(working, torus)
+    scaled_system = system.on_chain(torus.chain).in_units(units or units_of(system, torus))
+    return scaled_system, scaled_torus_of(scaled_system, torus)
 
 
 def scaled_torus_of(system: System, torus: Torus) -> Torus:

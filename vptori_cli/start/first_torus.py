@@ -30,9 +30,9 @@ def solve_first_torus(problem: Problem) -> SolvedTorus:
 def _first(problem: Problem) -> SolvedTorus:
     system, policy, kind = system_of(problem.definition), policy_of(problem), problem.definition.kind
     if problem.guess:
-        working, guess = to_scaled_variables(system, problem.guess)
+        scaled_system, guess = to_scaled_variables(system, problem.guess)
         with at_key(kind):
-            check_about(working, points_on(guess), guess.parameters, problem.schedule, problem.tolerance)
+            check_about(scaled_system, points_on(guess), guess.parameters, problem.schedule, problem.tolerance)
         if isinstance(result := correct_torus(system, policy, problem.guess), Termination):
             raise InputError(f"the given torus is not one of this system: {result.message}")
         return result

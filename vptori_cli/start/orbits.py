@@ -37,7 +37,7 @@ class OrbitSetup:
     dt: float
 
     @property
-    def working(self) -> tuple[Array, Array]:
+    def scaled_system(self) -> tuple[Array, Array]:
         """The parameters and the starts, as the orbit engine takes them."""
         return self.system.working_vectors(self.parameters), self.system.to_scaled(self.starts)
 
@@ -56,9 +56,9 @@ def prepare_orbits(
     probes = np.random.default_rng(0).choice(max(1, int(typical * len(places))), _PROBES)
     with problem.locating():
         near = scale_to_orbits(system, parameters[:, probes], starts[:, probes])
-    working = near.system
-    points, columns = working.to_scaled(starts[:, probes]), working.working_vectors(parameters[:, probes])
-    check_spec_about(problem, working, near.points, working.parameters_by_name(columns[:, 0]))
+    scaled_system = near.system
+    points, columns = scaled_system.to_scaled(starts[:, probes]), scaled_system.working_vectors(parameters[:, probes])
+    check_spec_about(problem, scaled_system, near.points, scaled_system.parameters_by_name(columns[:, 0]))
     with problem.locating():
-        dt = time_step(working, columns, points, FINE_STEP_ERROR if system.is_compiled else PYTHON_STEP_ERROR)
-    return OrbitSetup(working, starts, parameters, places, solved, dt)
+        dt = time_step(scaled_system, columns, points, FINE_STEP_ERROR if system.is_compiled else PYTHON_STEP_ERROR)
+    return OrbitSetup(scaled_system, starts, parameters, places, solved, dt)

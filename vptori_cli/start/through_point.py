@@ -75,17 +75,17 @@ _FATES = {
 class TorusFinder:
     """Finds tori through points, with the given values of all the parameters.
 
-    Points and tori are in the user's units. Orbits are followed in those of `working`.
+    Points and tori are in the user's units. Orbits are followed in those of `scaled_system`.
     """
 
     system: System
     parameters: Mapping[str, float]
     policy: Policy
-    working: System
+    scaled_system: System
 
     @property
     def to_scaled_parameters(self) -> dict[str, float]:
-        return self.working.units.to_scaled_parameters(self.system.definition, self.parameters)
+        return self.scaled_system.units.to_scaled_parameters(self.system.definition, self.parameters)
 
     def through(self, point: Array) -> SolvedTorus:
         """The verified torus, or an InputError that says what the orbit does instead."""
@@ -139,11 +139,13 @@ class TorusFinder:
 
     def _time_step(self, point: Array) -> float:
         error = FINE_STEP_ERROR if self.system.is_compiled else PYTHON_STEP_ERROR
-        return time_step(self.working, *self._columns(point), error)
+        return time_step(self.scaled_system, *self._columns(point), error)
 
     def _columns(self, point: Array) -> tuple[Array, Array]:
         """The parameters and the start of a point's orbit, as the orbit engine takes them."""
-        return self.working.parameter_columns(self.to_scaled_parameters), self.working.to_scaled(point[:, None])
+        return self.scaled_system.parameter_columns(self.to_scaled_parameters), self.scaled_system.to_scaled(
+            point[:, None]
+        )
 
     def guess(self, point: Array, length: int) -> Torus | None:
         """The series of the torus that a point's orbit seems to fill, in an island or not."""
@@ -152,7 +154,7 @@ class TorusFinder:
             return self.on_chain(chain).guess(point, length)
         if found.kind != "torus":
             return None
-        return user_torus_of(self.working, torus_of(self.working, found, self.to_scaled_parameters))
+        return user_torus_of(self.scaled_system, torus_of(self.scaled_system, found, self.to_scaled_parameters))
 
     def verified(self, guess: Torus, point: Array | None) -> SolvedTorus | Termination:
         """The torus from an orbit's series, made to pass through the point if one is given; or why there is none."""
@@ -167,12 +169,12 @@ class TorusFinder:
         parameters, definition = dict(self.parameters), self.system.definition
         if definition.forcing and definition.time_scale:
             parameters[definition.time_scale] = definition.forcing * chain.period
-        return TorusFinder(self.system.on_chain(chain), parameters, self.policy, self.working.on_chain(chain))
+        return TorusFinder(self.system.on_chain(chain), parameters, self.policy, self.scaled_system.on_chain(chain))
 
     def _motion(self, point: Array, length: int, dt: float) -> tuple[OrbitAnalysis, Chain | None]:
-        orbit = integrate_orbits(self.working, *self._columns(point), length, dt)
-        found = analyze_orbit(self.working, orbit.path[..., 0], orbit.moves[..., 0], dt)
-        return found, chain_of(self.working, self.to_scaled_parameters, found, orbit.path[..., 0])
+        orbit = integrate_orbits(self.scaled_system, *self._columns(point), length, dt)
+        found = analyze_orbit(self.scaled_system, orbit.path[..., 0], orbit.moves[..., 0], dt)
+        return found, chain_of(self.scaled_system, self.to_scaled_parameters, found, orbit.path[..., 0])
 
     def _is_promising(self, point: Array, length: int) -> bool:
         try:
@@ -185,7 +187,7 @@ class TorusFinder:
         kind: str = found.kind
         if (
             kind == "blurred"
-            and not classify_orbits(self.working, *self._columns(point), length, dt, lambda _: None).regular[0]
+            and not classify_orbits(self.scaled_system, *self._columns(point), length, dt, lambda _: None).regular[0]
         ):
             kind = "chaotic"
         period = f", of period {found.period * self.system.chain.period}" if found.period else ""
@@ -197,9 +199,13 @@ class TorusFinder:
         """The torus, or what went wrong with the longest orbit."""
         dt = self._time_step(point)
         if fits_short_orbits(self.system):
-            path = integrate_orbits(self.working, *self._columns(point), round(_SHORT_TURNS / dt), dt).path[..., 0]
-            guess = torus_of_short_orbit(self.working, path, dt, self.to_scaled_parameters)
-            if guess and isinstance(solved := self.verified(user_torus_of(self.working, guess), point), SolvedTorus):
+            path = integrate_orbits(self.scaled_system, *self._columns(point), round(_SHORT_TURNS / dt), dt).path[
+                ..., 0
+            ]
+            guess = torus_of_short_orbit(self.scaled_system, path, dt, self.to_scaled_parameters)
+            if guess and isinstance(
+                solved := self.verified(user_torus_of(self.scaled_system, guess), point), SolvedTorus
+            ):
                 return solved
         reason = f"this flow needs {1 / dt:,.0f} steps a turn, which is too many to find the frequencies of an orbit"
         fault = Termination(Status.TOO_STIFF, reason)
@@ -211,7 +217,7 @@ class TorusFinder:
                 if found.kind == "escapes" or length == lengths[-1]:
                     return self._fate(point, found, length, dt)
                 continue
-            guess = user_torus_of(self.working, torus_of(self.working, found, self.to_scaled_parameters))
+            guess = user_torus_of(self.scaled_system, torus_of(self.scaled_system, found, self.to_scaled_parameters))
             if isinstance(solved := self.verified(guess, point), SolvedTorus):
                 return solved
             fault = replace(solved, reason=f"the orbit of this point seems to fill a torus, but {solved.reason}")
@@ -248,21 +254,23 @@ class TorusFinder:
 
     def _foot(self, solved: SolvedTorus, point: Array) -> tuple[Array, float]:
         """The torus's point that is nearest to `point`, and the signed distance in the torus's working units."""
-        working, torus = to_scaled_variables(self.system, solved.torus, solved.convergence.units)
-        nearest, distance = nearest_point(working, torus, working.to_scaled(point))
-        return working.to_user(nearest), distance
+        scaled_system, torus = to_scaled_variables(self.system, solved.torus, solved.convergence.units)
+        nearest, distance = nearest_point(scaled_system, torus, scaled_system.to_scaled(point))
+        return scaled_system.to_user(nearest), distance
 
     def _moved(self, solved: SolvedTorus, omega: Array) -> SolvedTorus | None:
         torus: Torus = replace(solved.torus, omega=omega)
-        working = self.system.on_chain(torus.chain).in_units(solved.convergence.units)
-        found = solve_from(working, self.policy.scheme, self.policy.limits, solved.convergence.grid, torus.eps, [torus])
+        scaled_system = self.system.on_chain(torus.chain).in_units(solved.convergence.units)
+        found = solve_from(
+            scaled_system, self.policy.newton_settings, self.policy.limits, solved.convergence.grid, torus.eps, [torus]
+        )
         return found if isinstance(found, SolvedTorus) else None
 
     def _neighbours(self, point: Array) -> Iterator[Array]:
         """Points with short decimals, nearest first. The angles stay as they are, unless there is nothing else."""
         own = range(len(self.system.definition.own_variables))
         rows = [row for row in own if not self.system.is_angle[row]] or list(own)
-        units = np.array(self.working.units.variables)
+        units = np.array(self.scaled_system.units.variables)
         # A point far from 0 in its own units moves by parts of one unit, and not of its distance.
         size = min(float(abs(point / units)[rows].max()), 1.0) or 1.0
         for offset, row, sign in itertools.product(_OFFSETS, rows[::-1], (-1, 1)):

@@ -48,13 +48,13 @@ _VERDICT_NAMES = {
 
 @dataclass(frozen=True)
 class Header:
-    """What a run file says of the run as a whole. `ending` is None until the run has ended."""
+    """What a run file says of the run as a whole. `termination` is None until the run has ended."""
 
     run_id: str
     problem: Problem
     winding: Array
     versions: dict[str, str]
-    ending: Termination | None
+    termination: Termination | None
     fits: dict[str, Fit]
     bracket: Bracket | None = None
     chain: Chain = NO_CHAIN
@@ -91,9 +91,11 @@ def installed_versions() -> dict[str, str]:
 
 def write_header(file: h5py.File, header: Header) -> None:
     """Fill the root of a new file."""
-    ending = header.ending or Termination(Status.UNFINISHED, "the run has not ended", "run the same command again")
+    termination = header.termination or Termination(
+        Status.UNFINISHED, "the run has not ended", "run the same command again"
+    )
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, run_id=header.run_id)
-    file.attrs.update(names.to_attributes(names.ENDING, ending))
+    file.attrs.update(names.to_attributes(names.ENDING, termination))
     file.attrs["parameter_names"] = list(header.problem.definition.parameter_names)
     file.attrs["variables"] = list(header.problem.definition.variables)
     file["spec"] = json.dumps(header.problem.written(), indent=1, ensure_ascii=False)
@@ -113,13 +115,13 @@ def read_header(file: h5py.File) -> Header:
     """The inverse of `write_header`."""
     attributes = _plain_attributes(file)
     attributes["status"] = Status(attributes["status"])
-    ending = Termination(**names.to_fields(names.ENDING, attributes))
+    termination = Termination(**names.to_fields(names.ENDING, attributes))
     return Header(
         run_id=attributes["run_id"],
         problem=Problem.from_written(json.loads(file["spec"][()]), file["omega"][()]),
         winding=file["winding"][()],
         versions=dict(file["versions"].attrs),
-        ending=None if ending.status == Status.UNFINISHED else ending,
+        termination=None if termination.status == Status.UNFINISHED else termination,
         fits={method: json.loads(group["json"][()]) for method, group in file.get("fits", {}).items()},
         bracket=read_bracket(file),
         chain=Chain(**names.to_fields(names.CHAIN, attributes)),
@@ -136,7 +138,7 @@ def write_bracket(file: h5py.File, bracket: Bracket) -> None:
         saved["twists"] = trial.twists
         saved.attrs["place"] = task.place
         saved.attrs["lines"] = task.lines
-        saved.attrs["verdict"] = _VERDICT_NAMES[trial.verdict]
+        saved.attrs["verdict"] = _VERDICT_NAMES[trial.outcome]
         saved.attrs["length"] = trial.length
         saved.attrs["evidence"] = trial.evidence
 
@@ -153,9 +155,9 @@ def read_bracket(file: h5py.File) -> Bracket | None:
 
 def _read_trial(group: h5py.Group) -> tuple[Probe, ExistenceResult]:
     attributes = _plain_attributes(group)
-    verdicts = {name: verdict for verdict, name in _VERDICT_NAMES.items()}
+    verdicts = {name: outcome for outcome, name in _VERDICT_NAMES.items()}
     trial = ExistenceResult(
-        verdict=verdicts[attributes["verdict"]],
+        outcome=verdicts[attributes["verdict"]],
         length=attributes["length"],
         evidence=attributes["evidence"],
         unknowns=group["unknowns"][()],
@@ -183,7 +185,7 @@ def write_entry(group: h5py.Group, entry: Entry) -> None:
         **names.to_attributes(names.ENTRY, entry),
         **names.to_attributes(names.CONVERGENCE, convergence),
         **names.to_attributes(names.GRID, convergence.grid),
-        **names.to_attributes(names.SPECTRAL_EXTENT, convergence.outline),
+        **names.to_attributes(names.SPECTRAL_EXTENT, convergence.spectral_extent),
         **names.to_attributes(names.UNITS, units),
         **names.to_attributes(names.MEASURES, entry.measures),
         **names.to_attributes(names.SCALED_MEASURES, entry.working_measures),
@@ -214,7 +216,7 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
     units = names.to_fields(names.UNITS, attributes)
     convergence = Convergence(
         grid=Grid(**names.to_fields(names.GRID, attributes)),
-        outline=SpectralExtent(**names.to_fields(names.SPECTRAL_EXTENT, attributes)),
+        spectral_extent=SpectralExtent(**names.to_fields(names.SPECTRAL_EXTENT, attributes)),
         units=Units(**units) if units else Units.of_user(definition),
         **names.to_fields(names.CONVERGENCE, attributes),
     )

@@ -30,7 +30,7 @@ ENTRY: Table = {"eps": "eps", "mean": "mean", "mode_count": "mode_count", "secon
 CONVERGENCE: Table = {
     "residual": "residual",
     "newton_errors": "errors",
-    "newton_neglected": "neglected",
+    "newton_neglected": "solvability_defects",
     "rejected": "rejected",
     "limited": "limited",
     "coarseness": "coarseness",
@@ -38,7 +38,7 @@ CONVERGENCE: Table = {
     "tolerance": "tolerance",
 }
 GRID: Table = {"grid_basis": "basis", "grid_shape": "shape", "grid_limits": "limits"}
-SPECTRAL_EXTENT: Table = {"spectrum_basis": "basis", "spectrum_needed": "needed", "spectrum_bulk": "bulk"}
+SPECTRAL_EXTENT: Table = {"spectrum_basis": "basis", "spectrum_needed": "needed", "spectrum_bulk": "decay_indicator"}
 UNITS: Table = {
     "unit_variables": "variables",
     "unit_free": "free",
@@ -55,7 +55,7 @@ MEASURES: Table = {
     "paper_stretch": "paper_stretch",
 }
 SCALED_MEASURES: Table = {f"working_{attribute}": field for attribute, field in MEASURES.items()}
-UNIT_CHANGE: Table = {"rescaled_stretch": "stretch", "rescaled_bulk": "bulk", "rescaled_sobolev": "sobolev"}
+UNIT_CHANGE: Table = {"rescaled_stretch": "stretch", "rescaled_bulk": "decay_indicator", "rescaled_sobolev": "sobolev"}
 
 
 def to_attributes(table: Table, record: object | None) -> dict[str, Any]:

@@ -71,7 +71,7 @@ class Run:
     @property
     def status(self) -> Status:
         """Why the run ended, or "unfinished"."""
-        return self.header.ending.status if self.header.ending else Status.UNFINISHED
+        return self.header.termination.status if self.header.termination else Status.UNFINISHED
 
     def find(self, eps: float) -> int | None:
         """The index of the torus at `eps`, if there is one."""
@@ -145,7 +145,7 @@ def _read(path: Path) -> Run:
                 entries.append(layout.read_entry(file[layout.group_name(len(entries))], header))
         except (FileNotFoundError, NotADirectoryError):
             break
-        header = replace(header, ending=None, fits={}, bracket=None)
+        header = replace(header, termination=None, fits={}, bracket=None)
     unfinished_bracket = bracket_piece_of(path, header.run_id, len(entries))
     with suppress(FileNotFoundError, NotADirectoryError), open_file(unfinished_bracket) as file:
         header = replace(header, bracket=layout.read_bracket(file))

@@ -74,7 +74,11 @@ def row_of(result: RunResult) -> Row:
     """The results of an ended run."""
     run, fit = result.run, fit_run(result.run)
     numbers = {key: fit[key] for key in ("last_eps", "eps_cr", "lower", "upper", "beta", "kappa", "source")}
-    note = run.header.ending.reason if result.is_short and run.header.ending else fit["reason"] or fit.get("warning")
+    note = (
+        run.header.termination.reason
+        if result.is_short and run.header.termination
+        else fit["reason"] or fit.get("warning")
+    )
     return {"status": run.status, **numbers, **frequencies(run.problem), "note": note, "ok": not result.is_short}
 
 

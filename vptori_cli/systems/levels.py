@@ -32,8 +32,8 @@ def step_to_level(system: System, points: Array, parameters: Parameters, rows: S
     """Newton's step (n, ...) from each point towards the level: the shortest one, or one in the variables `rows`."""
     if not system.level_count:
         return np.zeros(np.shape(points))
-    excesses, gradients = system.level_errors(points, parameters)
-    return -_shortest(gradients, excesses, rows)
+    level_errors, gradients = system.level_errors(points, parameters)
+    return -_shortest(gradients, level_errors, rows)
 
 
 def onto_level(system: System, points: Array, parameters: Parameters, rows: Sequence[int] | None = None) -> Array:
@@ -87,11 +87,11 @@ def _size_of_root(system: System, points: Array, parameters: Parameters, row: in
     tried = np.repeat(points[:, None, chosen], len(_LADDER), 1)
     tried[row] = _LADDER[:, None]
     some = {name: value[chosen] if np.ndim(value) else value for name, value in parameters.items()}
-    excesses = system.level_errors(tried, some)[0]
-    passes = (np.sign(excesses[:, 1:]) * np.sign(excesses[:, :-1]) < 0).any((0, 2))
+    level_errors = system.level_errors(tried, some)[0]
+    passes = (np.sign(level_errors[:, 1:]) * np.sign(level_errors[:, :-1]) < 0).any((0, 2))
     if passes.any():
         return float(abs(_LADDER[1:][passes]).max())
-    nearest = np.nan_to_num(abs(excesses), nan=np.inf).min(2).argmin(1)
+    nearest = np.nan_to_num(abs(level_errors), nan=np.inf).min(2).argmin(1)
     return float(abs(_LADDER[nearest]).max())
 
 

@@ -42,7 +42,7 @@ class Recording:
     # For each variable, whether it is an angle whose image comes from atan2, and so is known only up to whole turns.
     is_reduced: list[bool]
     # Each conserved quantity less its level (m), and its gradient (m, n).
-    excesses: Symbolic
+    level_errors: Symbolic
     gradients: Symbolic
     functions: Functions
 
@@ -76,9 +76,11 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
     if definition.is_hamiltonian:
         by_q, by_p = np.split(jacobian(program, [values[HAMILTONIAN]], list(point[: len(own)]))[0], 2)
         values |= {name + "'": rate for name, rate in zip(own, [*by_p, *-by_q], strict=True)}
-    excesses = np.array([values[quantity_name(level)] - values[level] for level in definition.levels], object)
-    excesses = excesses / np.array(units.levels)
-    gradients = jacobian(program, list(excesses), list(point)) * units.variables if len(excesses) else excesses
+    level_errors = np.array([values[quantity_name(level)] - values[level] for level in definition.levels], object)
+    level_errors = level_errors / np.array(units.levels)
+    gradients = (
+        jacobian(program, list(level_errors), list(point)) * units.variables if len(level_errors) else level_errors
+    )
     drifts = dict(definition.drifts)
     image = [values[name + "'"] + values.get(drifts.get(name, ""), 0.0) for name in own]
     if definition.forcing:
@@ -94,7 +96,7 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
     density = values.get(DENSITY, 1.0) / units.density
     images = np.array(image, object) * scale * to_working
     return Recording(
-        images, to_working * increment, density, values, pivots, is_reduced, excesses, gradients, functions
+        images, to_working * increment, density, values, pivots, is_reduced, level_errors, gradients, functions
     )
 
 
@@ -181,9 +183,9 @@ def _roots(program: Program, residuals: Residuals, guess: list[Any], order: int)
         step = inverse @ errors
         # Each unknown is judged on its own scale, and so is each equation, since their units may all differ.
         allowed = _LAST_STEP * magnitudes(program, trial) + _ROUND_OFF * magnitudes(program, inverse) @ terms + _TINY
-        excesses: list[Any] = list(magnitudes(program, step) - allowed)
-        unfinished = excesses.pop()
-        for excess in excesses:
+        level_errors: list[Any] = list(magnitudes(program, step) - allowed)
+        unfinished = level_errors.pop()
+        for excess in level_errors:
             unfinished = program.apply("if_positive", -excess, unfinished, 1.0)
         weights = 1.0 / (terms + terms_before + _TINY) if k > 1 else 1.0
         old, new = errors_before * weights, errors * weights

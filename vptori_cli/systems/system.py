@@ -123,7 +123,9 @@ class System:
 
     def level_errors(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:
         """Each conserved quantity less its level (m, ...), and its gradient (m, n, ...)."""
-        both = self._evaluate("excesses", lambda found: [*found.excesses, *found.gradients.flat], points, parameters)
+        both = self._evaluate(
+            "excesses", lambda found: [*found.level_errors, *found.gradients.flat], points, parameters
+        )
         return both[: self.level_count], both[self.level_count :].reshape(self.level_count, self.n, *both.shape[1:])
 
     def formula_values(self, formulas: Sequence[Formula], points: Array, parameters: Parameters) -> Array:
@@ -209,9 +211,9 @@ class System:
         return image, both[:, : self.n], both[:, self.n :]
 
     def record_level_errors(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic]:
-        """Record `excesses` at `point`."""
+        """Record `level_errors` at `point`."""
         found = self._record(program, point, self.record_parameters(program))
-        return found.excesses, found.gradients
+        return found.level_errors, found.gradients
 
     def record_formulas(
         self, program: Program, point: Symbolic, parameters: Symbolic, formulas: Sequence[Formula]

@@ -64,7 +64,7 @@ class ExistenceResult:
     `unknowns` (lines, d) and `twists` (lines, d, d) are each line's when an orbit on it last held on to ω.
     """
 
-    verdict: Outcome
+    outcome: Outcome
     length: int
     evidence: str
     unknowns: Array
@@ -74,7 +74,7 @@ class ExistenceResult:
 
 
 def run_existence_test(
-    averaging: FrequencyEstimator, lines: Transversals, length: int, longest: int, random: np.random.Generator,
+    estimator: FrequencyEstimator, lines: Transversals, length: int, longest: int, random: np.random.Generator,
     check: Callable[[], None], shortest: int,
 ) -> ExistenceResult:  # fmt: skip
     """Test for the torus with orbits of `length`, or of up to `longest` if that does not decide.
@@ -82,29 +82,29 @@ def run_existence_test(
     `check` is called now and then, and may raise to end the trial. The first orbits are about `shortest` long.
     """
     held = _Held(lines.first)
-    for now in _generations(averaging, lines, shortest, length, longest, random):
+    for now in _generations(estimator, lines, shortest, length, longest, random):
         check()
         held.note(now)
-        if now.length >= length and (witnesses := _confirming(averaging, now)):
+        if now.length >= length and (witnesses := _confirming(estimator, now)):
             evidence = f"{len(witnesses)} stretches of length {now.length:,}, followed with no further steering,"
             line = int(now.orbits.line[witnesses[0]])
             held.unknowns[line] = now.orbits.unknowns[witnesses[0]]
             return held.trial(Outcome.CONFIRMED, now, f"{evidence} stayed on ω with a settled twist", line)
         if held.failures >= _patience(now, length) or (held.last is None and held.failures >= _PATIENCE):
             # A spectral peak that wanders is soon out of sight, and then only chaos can witness, which takes longer.
-            followed = longest if averaging.reading.has_peaks else max(now.length, min(length, _LEAST_WITNESS))
-            verdict, evidence = _loss(averaging, lines, held, followed, random)
-            return held.trial(verdict, now, evidence)
+            followed = longest if estimator.reading.has_peaks else max(now.length, min(length, _LEAST_WITNESS))
+            outcome, evidence = _loss(estimator, lines, held, followed, random)
+            return held.trial(outcome, now, evidence)
     return held.trial(Outcome.UNDECIDED, now, f"orbits of length up to {now.length:,} neither settle on ω nor lose it")
 
 
 def run_screening_test(
-    averaging: FrequencyEstimator, lines: Transversals, length: int, random: np.random.Generator,
+    estimator: FrequencyEstimator, lines: Transversals, length: int, random: np.random.Generator,
     check: Callable[[], None], shortest: int,
 ) -> ExistenceResult:  # fmt: skip
     """A quick guess with no witnesses, which only guides the search: do most orbits of this length hold on to ω?"""
     held = _Held(lines.first)
-    for now in _generations(averaging, lines, shortest, length, length, random):
+    for now in _generations(estimator, lines, shortest, length, length, random):
         check()
         held.note(now)
         if held.failures >= _PATIENCE:
@@ -131,8 +131,8 @@ class _Held:
         orbits = now.steered().take(np.flatnonzero(now.holding))
         self.unknowns[orbits.line], self.twists[orbits.line] = orbits.unknowns, orbits.steering
 
-    def trial(self, verdict: Outcome, now: Generation, evidence: str, line: int = 0) -> ExistenceResult:
-        return ExistenceResult(verdict, now.length, evidence, self.unknowns, self.twists, line)
+    def trial(self, outcome: Outcome, now: Generation, evidence: str, line: int = 0) -> ExistenceResult:
+        return ExistenceResult(outcome, now.length, evidence, self.unknowns, self.twists, line)
 
 
 def _patience(now: Generation, length: int) -> int:
@@ -143,16 +143,16 @@ def _patience(now: Generation, length: int) -> int:
     return _PATIENCE - 1 if is_far_off else _PATIENCE
 
 
-def first_length(averaging: FrequencyEstimator) -> int:
+def first_length(estimator: FrequencyEstimator) -> int:
     """The length of a trial's first orbits, to within a factor of 2."""
-    length = averaging.length_resolving(_FIRST_RESOLUTION)
+    length = estimator.length_resolving(_FIRST_RESOLUTION)
     # A line is found only within about a turn over the length, so there the first orbits are shorter still.
-    lines = [abs(signal.expected) / averaging.rate for signal in averaging.reading.signals if signal.is_line]
+    lines = [abs(signal.expected) / estimator.rate for signal in estimator.reading.signals if signal.is_line]
     return round(max(_SHORTEST, length / max([1.0, *lines])))
 
 
 def _generations(
-    averaging: FrequencyEstimator,
+    estimator: FrequencyEstimator,
     lines: Transversals,
     shortest: int,
     length: int,
@@ -161,22 +161,22 @@ def _generations(
 ) -> Iterator[Generation]:
     """The population at each length in turn."""
     halvings = round(math.log2(length / shortest))
-    if not averaging.reading.has_peaks:  # drifts are read well enough by orbits that are shorter still
+    if not estimator.reading.has_peaks:  # drifts are read well enough by orbits that are shorter still
         halvings = max(halvings, _PATIENCE)
     lengths = [round(length * 2.0**power) for power in range(-halvings, 1 + int(math.log2(longest / length)))]
-    now = Generation.of(averaging, lines, lines.first, lengths[0])
+    now = Generation.of(estimator, lines, lines.first, lengths[0])
     for _ in range(_FIRST_STEPS):
-        now = Generation.of(averaging, lines, now.steered(), lengths[0])
+        now = Generation.of(estimator, lines, now.steered(), lengths[0])
         if now.holding.mean() > 0.5:
             break
     yield now
     for size in lengths[1:]:
         count, after_a_gap = _count(now, size, length), size > 3 * now.length
-        orbits = now.bred(averaging, count, size, random)
+        orbits = now.bred(estimator, count, size, random)
         if after_a_gap or not now.holding.any():  # the last steps may have misled, and the first guesses be better
             orbits = orbits.joined(lines.first.take(random.choice(len(lines.first), LANES, replace=False)))
-        grown = Generation.of(averaging, lines, orbits, size)
-        if averaging.is_blind(size) and grown.holding.mean() < 0.5:
+        grown = Generation.of(estimator, lines, orbits, size)
+        if estimator.is_blind(size) and grown.holding.mean() < 0.5:
             continue
         now = grown
         # While few orbits are on ω, search on: where that is cheap, or where some lie on smooth tori beside it.
@@ -185,7 +185,7 @@ def _generations(
         for _ in range(_SEARCHES if is_cheap or after_a_gap else int(has_smooth_neighbours)):
             if (now.misses < 1).sum() >= _FEW:
                 break
-            now = Generation.of(averaging, lines, now.bred(averaging, count, size, random), size)
+            now = Generation.of(estimator, lines, now.bred(estimator, count, size, random), size)
         yield now
 
 
@@ -196,7 +196,7 @@ def _count(parents: Generation, size: int, length: int) -> int:
     return min(POPULATION, LANES * max(2, length // size))
 
 
-def _confirming(averaging: FrequencyEstimator, now: Generation) -> list[int]:
+def _confirming(estimator: FrequencyEstimator, now: Generation) -> list[int]:
     """The witnesses of the torus, if there are enough: settled orbits that stay so on iterates that they have not used.
 
     Copies on one line follow nearly one path, so they count once. If only one line is left, it must pass two windows.
@@ -208,8 +208,8 @@ def _confirming(averaging: FrequencyEstimator, now: Generation) -> list[int]:
     window, line = now.window.of(chosen), now.orbits.line[chosen]
     nearby, passed = np.linalg.det(now.orbits.steering[chosen]), np.full(len(chosen), True)
     for windows in range(1, _WITNESSES + 1):
-        before, window = window, averaging.go_on(window)
-        passed &= has_settled(twist_change(before.twists, window.twists, nearby), averaging.misses(window))
+        before, window = window, estimator.go_on(window)
+        passed &= has_settled(twist_change(before.twists, window.twists, nearby), estimator.misses(window))
         one_a_line = chosen[passed][np.sort(np.unique(line[passed], return_index=True)[1])].tolist()
         if not one_a_line or len(one_a_line) * windows >= _WITNESSES:
             return list(one_a_line * windows)  # each window of each is one witness
@@ -217,18 +217,18 @@ def _confirming(averaging: FrequencyEstimator, now: Generation) -> list[int]:
 
 
 def _loss(
-    averaging: FrequencyEstimator, lines: Transversals, held: _Held, length: int, random: np.random.Generator
+    estimator: FrequencyEstimator, lines: Transversals, held: _Held, length: int, random: np.random.Generator
 ) -> tuple[Outcome, str]:
     """Follow the last orbits that were on ω, unsteered, and see whether they show what no smooth torus does."""
     last_held = held.last
-    if last_held is None or averaging.resolution(last_held.length) > _COARSEST_RESOLUTION:
-        return _loss_in_chaos(averaging, lines, held.last_on, length)
+    if last_held is None or estimator.resolution(last_held.length) > _COARSEST_RESOLUTION:
+        return _loss_in_chaos(estimator, lines, held.last_on, length)
     came = f"orbits stayed on ω up to length {last_held.length:,} and no further"
     orbits = last_held.nearest(LANES)
-    chaotic, unsettled = _broken(averaging, lines, orbits, length)
+    chaotic, unsettled = _broken(estimator, lines, orbits, length)
     if chaotic + unsettled < _WITNESSES:  # those may all lie on islands, so look between them too
-        orbits = last_held.bred(averaging, 3 * LANES, last_held.length, random)
-        chaotic, unsettled = _broken(averaging, lines, orbits, length)
+        orbits = last_held.bred(estimator, 3 * LANES, last_held.length, random)
+        chaotic, unsettled = _broken(estimator, lines, orbits, length)
     if chaotic + unsettled < _WITNESSES:
         return Outcome.INCONCLUSIVE, f"{came}, but they lie on smooth tori or islands"
     signs = {"had tangent vectors that grew exponentially": chaotic, "had twists that would not settle": unsettled}
@@ -237,31 +237,31 @@ def _loss(
 
 
 def _loss_in_chaos(
-    averaging: FrequencyEstimator, lines: Transversals, last_on: Generation | None, length: int
+    estimator: FrequencyEstimator, lines: Transversals, last_on: Generation | None, length: int
 ) -> tuple[Outcome, str]:
     """Where chaos is so quick that no twist ever holds, orbits can still be on ω. Then all of those must be chaotic."""
-    if last_on is None or averaging.resolution(last_on.length) > _COARSEST_RESOLUTION:
+    if last_on is None or estimator.resolution(last_on.length) > _COARSEST_RESOLUTION:
         return Outcome.INCONCLUSIVE, "no orbit came onto ω"
     orbits, came = last_on.nearest(LANES), f"orbits were on ω at length {last_on.length:,}"
-    if _broken(averaging, lines, orbits, length)[0] < len(orbits):
+    if _broken(estimator, lines, orbits, length)[0] < len(orbits):
         return Outcome.INCONCLUSIVE, f"{came}, but none held on to it, and not all are chaotic"
     return Outcome.LOST, f"{came}; all {len(orbits)} had tangent vectors that grew exponentially by length {length:,}"
 
 
-def _broken(averaging: FrequencyEstimator, lines: Transversals, orbits: Ensemble, length: int) -> tuple[int, int]:
+def _broken(estimator: FrequencyEstimator, lines: Transversals, orbits: Ensemble, length: int) -> tuple[int, int]:
     """How many of the orbits are chaotic, and how many more have a twist that differs between their two halves.
 
     On a torus the twist is the same in every window, and on an island it is 0 in every window. So a change counts
     only if it is large beside the orbit's own twist and beside the one that steered it.
     """
-    first = averaging.measure(*orbits.starts(lines), length // 2)
-    second = averaging.go_on(first)
+    first = estimator.measure(*orbits.starts(lines), length // 2)
+    second = estimator.go_on(first)
     scales = (np.linalg.pinv(twists) @ (second.twists - first.twists) for twists in (first.twists, orbits.steering))
     changed = np.minimum(*(abs(np.linalg.eigvals(scale)).max(1) for scale in scales)) > HOLDING_TWIST
     # Tangent vectors that overflow leave no twist to compare. An orbit that has escaped is no witness.
     has_overflowed = np.isinf(second.growth) & np.isfinite(second.means.ends).all(0)
     chaotic = has_overflowed | (changed & ~is_regular(length, np.zeros(len(orbits)), second.growth))
-    if averaging.reading.has_peaks:
+    if estimator.reading.has_peaks:
         # A window loses sight of a peak that is a turn off over its length. Then even a smooth torus shows no twist.
         changed &= np.maximum(abs(first.defects), abs(second.defects)).max(1) * first.length < 1
     return int(chaotic.sum()), int((changed & ~chaotic).sum())

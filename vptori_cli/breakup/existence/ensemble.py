@@ -88,14 +88,14 @@ class Generation:
     changes_with_length: Array
 
     @classmethod
-    def of(cls, averaging: FrequencyEstimator, lines: Transversals, orbits: Ensemble, length: int) -> Generation:
+    def of(cls, estimator: FrequencyEstimator, lines: Transversals, orbits: Ensemble, length: int) -> Generation:
         """Follow the orbits."""
-        window = averaging.measure(*orbits.starts(lines), length)
+        window = estimator.measure(*orbits.starts(lines), length)
         nearby = np.linalg.det(orbits.steering)
         has_strayed = abs(orbits.unknowns - lines.first.unknowns[orbits.line]).max(1) > lines.reach
         changes = np.where(has_strayed, np.inf, twist_change(orbits.parent_twists, window.twists, nearby))
         with_length = np.where(has_strayed, np.inf, twist_change(orbits.shorter_twists, window.twists, nearby))
-        return cls(orbits, window, np.where(has_strayed, _ASTRAY, averaging.misses(window)), changes, with_length)
+        return cls(orbits, window, np.where(has_strayed, _ASTRAY, estimator.misses(window)), changes, with_length)
 
     @property
     def length(self) -> int:
@@ -130,14 +130,14 @@ class Generation:
         crowd = np.tril(lines[:, None] == lines, -1).sum(1)
         return np.asarray(order[np.argsort(scores[order] + _CROWDING * crowd, kind="stable")])
 
-    def bred(self, averaging: FrequencyEstimator, count: int, length: int, random: np.random.Generator) -> Ensemble:
+    def bred(self, estimator: FrequencyEstimator, count: int, length: int, random: np.random.Generator) -> Ensemble:
         """Orbits for the given length: the best after their Newton step, and as many copies as make `count`."""
         best = self.ranking()
         parents, is_copy = best[np.arange(count) % len(best)], np.arange(count) >= len(best)
         children, before = self.steered().take(parents), self.orbits.unknowns[parents]
         is_stuck = is_copy & (self.changes[parents] > HOLDING_TWIST) & (self.misses[parents] > 1)
         gains = np.where(is_stuck, _MOST_GAIN ** random.uniform(-0.2, 1, count), 1.0)
-        offsets = _SCATTER * averaging.resolution(length) * random.normal(size=children.unknowns.shape)
+        offsets = _SCATTER * estimator.resolution(length) * random.normal(size=children.unknowns.shape)
         scatter = _solve(children.steering, offsets)
         unknowns = before + gains[:, None] * (children.unknowns - before) + is_copy[:, None] * scatter
         shorter = children.shorter_twists if length > self.length else self.orbits.shorter_twists[parents]

@@ -47,30 +47,30 @@ class Lengths:
     `width` is the least that they support. If that is more than was asked for, `cause` is what limits them.
     """
 
-    averaging: FrequencyEstimator
+    estimator: FrequencyEstimator
     length: int
     longest: int
     width: float
     cause: str
 
 
-def choose_lengths(averaging: FrequencyEstimator, smooth: Starts, width: float) -> Lengths:
+def choose_lengths(estimator: FrequencyEstimator, smooth: Starts, width: float) -> Lengths:
     """The lengths for a width. `smooth` are orbits on a torus of the run that is far from breakup."""
-    needed, system = needed_length(averaging, width), averaging.system
-    cheap = int(float(f"{_CHEAP_EVALUATIONS / _evaluations(averaging):.1g}")) if system.is_compiled else 0
+    needed, system = needed_length(estimator, width), estimator.system
+    cheap = int(float(f"{_CHEAP_EVALUATIONS / _evaluations(estimator):.1g}")) if system.is_compiled else 0
     wanted = max(needed, cheap // 8)
     probe = min(wanted, _PROBE_TURNS if system.is_flow else _PROBE_ITERATES) // (1 if system.is_compiled else 4)
-    drift = precision.drift_limit(averaging, *smooth, probe)
+    drift = precision.drift_limit(estimator, *smooth, probe)
     for _ in range(_REFINEMENTS if system.is_flow else 0):
         if drift >= 2 * wanted:
             break
-        finer = replace(averaging, steps=averaging.steps * 3 // 2)
+        finer = replace(estimator, steps=estimator.steps * 3 // 2)
         if (better := precision.drift_limit(finer, *smooth, probe)) < 1.5 * drift:
             break  # what is left is round-off
-        averaging, drift = finer, better
+        estimator, drift = finer, better
     limits = {
-        "round-off": min(drift, precision.noise_limit(averaging, *smooth, probe // 4)),
-        "the cost": _MOST_EVALUATIONS / _evaluations(averaging),
+        "round-off": min(drift, precision.noise_limit(estimator, *smooth, probe // 4)),
+        "the cost": _MOST_EVALUATIONS / _evaluations(estimator),
     }
     cause, limit = min(limits.items(), key=lambda item: item[1])
     limit = max(1.0, float(f"{limit:.1g}"))  # so that it is the same on any processor
@@ -78,26 +78,26 @@ def choose_lengths(averaging: FrequencyEstimator, smooth: Starts, width: float) 
     longest = int(min(max(_LONGER * length, cheap), limit))
     # A torus is confirmed only beyond any length at which a near resonance would show, if that is within reach.
     doubled = (length * 2**power for power in range(int(math.log2(longest / length))))
-    length = max((2 * each for each in doubled if averaging.is_blind(each)), default=length)
-    return Lengths(averaging, length, longest, width * max(1, needed / length), cause)
+    length = max((2 * each for each in doubled if estimator.is_blind(each)), default=length)
+    return Lengths(estimator, length, longest, width * max(1, needed / length), cause)
 
 
-def needed_length(averaging: FrequencyEstimator, width: float) -> int:
+def needed_length(estimator: FrequencyEstimator, width: float) -> int:
     """The least length that supports a width."""
-    if averaging.system.frequency_ratio_count > 1:
+    if estimator.system.frequency_ratio_count > 1:
         return round(_FOR_MORE_FREQUENCIES / width)
-    return max(SHORTEST, round((_FOR_A_FLOW if averaging.system.is_flow else _FOR_A_CIRCLE) / width))
+    return max(SHORTEST, round((_FOR_A_FLOW if estimator.system.is_flow else _FOR_A_CIRCLE) / width))
 
 
-def seconds_for_a_length(averaging: FrequencyEstimator, starts: Starts) -> float:
+def seconds_for_a_length(estimator: FrequencyEstimator, starts: Starts) -> float:
     """The time that a whole bracket takes for each iterate or turn of its length, from a short trial run."""
-    count = max(1, 32 // averaging.steps)
-    averaging.measure(*starts, 1)
+    count = max(1, 32 // estimator.steps)
+    estimator.measure(*starts, 1)
     began = time.perf_counter()
-    averaging.measure(*starts, count)
+    estimator.measure(*starts, count)
     return _LENGTHS_IN_A_BRACKET * (time.perf_counter() - began) / count
 
 
-def _evaluations(averaging: FrequencyEstimator) -> int:
+def _evaluations(estimator: FrequencyEstimator) -> int:
     """How often the system is evaluated in one iterate or turn."""
-    return averaging.steps * _EVALUATIONS_IN_A_STEP if averaging.system.is_flow else 1
+    return estimator.steps * _EVALUATIONS_IN_A_STEP if estimator.system.is_flow else 1

@@ -46,9 +46,9 @@ class TorusPredictor:
     degree: int = 1
 
     @classmethod
-    def on(cls, averaging: FrequencyEstimator, tori: Sequence[Torus], seed: Sequence[int]) -> TorusPredictor:
+    def on(cls, estimator: FrequencyEstimator, tori: Sequence[Torus], seed: Sequence[int]) -> TorusPredictor:
         """From a run's last tori, in order, at the random θ that `seed` gives."""
-        system = averaging.system
+        system = estimator.system
         tori = [truncate_series(torus, _MODES) for torus in tori]
         theta = np.random.default_rng(seed).random((system.d, POPULATION))
         points, normals = _points_and_normals(system, tori[-1], theta)
@@ -57,9 +57,9 @@ class TorusPredictor:
             free = np.tile(system.free_values(torus.parameters), (POPULATION, 1))
             places = intersect_lines(system, torus, theta, points, normals).along
             known.append(KnownTorus(torus.eps, np.column_stack([places, free]), blank))
-        seeds = cls(system, points, normals, tuple(known))
-        twists = averaging.measure(*seeds.starts(tori[-1].eps), first_length(averaging)).twists
-        return replace(seeds, known=tuple(replace(known, twists=twists) for known in seeds.known))
+        predictors = cls(system, points, normals, tuple(known))
+        twists = estimator.measure(*predictors.starts(tori[-1].eps), first_length(estimator)).twists
+        return replace(predictors, known=tuple(replace(known, twists=twists) for known in predictors.known))
 
     def lines(self, eps: float) -> Transversals:
         """The lines, for a trial at `eps`."""

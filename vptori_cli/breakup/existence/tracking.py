@@ -30,17 +30,20 @@ _NEWTON_STEPS = 4
 _LEAST_STEP = 1 / 64
 
 
-def walking_length(averaging: FrequencyEstimator, seeds: TorusPredictor, start: float, full_length: int) -> int:
+def walking_length(estimator: FrequencyEstimator, predictors: TorusPredictor, start: float, full_length: int) -> int:
     """A length that tells the peaks apart: one at which most orbits on the verified torus at `start` read its ω."""
-    length = min(_TO_PART_PEAKS * first_length(averaging), full_length // 8)
-    while 2 * length < full_length and np.median(averaging.misses(averaging.measure(*seeds.starts(start), length))) > 1:
+    length = min(_TO_PART_PEAKS * first_length(estimator), full_length // 8)
+    while (
+        2 * length < full_length
+        and np.median(estimator.misses(estimator.measure(*predictors.starts(start), length))) > 1
+    ):
         length *= 2
     return length
 
 
 def walk(
-    averaging: FrequencyEstimator,
-    seeds: TorusPredictor,
+    estimator: FrequencyEstimator,
+    predictors: TorusPredictor,
     length: int,
     start: float,
     end: float,
@@ -52,33 +55,33 @@ def walk(
     Returns the seeds with every torus on the way, and the ε of the last step that failed, or one beyond `end`.
     `check` may raise to end it.
     """
-    lines = seeds.lines(start)
-    at_start = Generation.of(averaging, lines, lines.first, length)
-    seeds = seeds.knowing(start, at_start.orbits.unknowns, at_start.window.twists)
-    seeds = replace(seeds.on_lines(np.argsort(at_start.misses, kind="stable")[:_LINES]), degree=2)
+    lines = predictors.lines(start)
+    at_start = Generation.of(estimator, lines, lines.first, length)
+    predictors = predictors.knowing(start, at_start.orbits.unknowns, at_start.window.twists)
+    predictors = replace(predictors.on_lines(np.argsort(at_start.misses, kind="stable")[:_LINES]), degree=2)
     control = StepSize(start, int(np.sign(end - start)), longest / 4, max_step=longest)
     while control.step >= _LEAST_STEP * longest and control.direction * (end - control.eps) > 0:
         check()
-        further = _step(averaging, seeds, control.next_eps(), length)
+        further = _step(estimator, predictors, control.next_eps(), length)
         if further:
-            seeds = further
+            predictors = further
             control.accept(1.25)
         else:
             control.reject(0.5)
-    return seeds, float(control.eps + control.direction * 2 * control.step)
+    return predictors, float(control.eps + control.direction * 2 * control.step)
 
 
-def _step(averaging: FrequencyEstimator, seeds: TorusPredictor, eps: float, length: int) -> TorusPredictor | None:
+def _step(estimator: FrequencyEstimator, predictors: TorusPredictor, eps: float, length: int) -> TorusPredictor | None:
     """The seeds with the torus at `eps`, if Newton's method puts at least half of the orbits on it."""
-    lines = seeds.lines(eps)
+    lines = predictors.lines(eps)
     orbits = first = lines.first
     for _ in range(_NEWTON_STEPS):
-        now = Generation.of(averaging, lines, orbits, length)
+        now = Generation.of(estimator, lines, orbits, length)
         orbits, arrived = now.steered(), (now.misses < 1) & has_steady_twist(now.changes)
         if arrived.mean() >= 0.5:
             # The other lines keep their predicted places, and take the free parameters that were found.
             unknowns = first.unknowns.copy()
             unknowns[:, 1:] = np.median(orbits.unknowns[arrived, 1:], 0)
             unknowns[arrived] = orbits.unknowns[arrived]
-            return seeds.knowing(eps, unknowns, np.where(arrived[:, None, None], orbits.steering, first.steering))
+            return predictors.knowing(eps, unknowns, np.where(arrived[:, None, None], orbits.steering, first.steering))
     return None

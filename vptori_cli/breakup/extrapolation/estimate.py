@@ -35,14 +35,14 @@ _FAR = 0.15
 
 @dataclass(frozen=True)
 class Sample:
-    """What the estimate uses of one torus. `measures` and `bulk` are in the same working units for all the tori.
+    """What the estimate uses of one torus. `measures` and `decay_indicator` are in the same working units for all the tori.
 
     `stated` are the measures in the user's units, for which β and κ are given.
     """
 
     eps: float
     measures: Measures
-    bulk: float
+    decay_indicator: float
     stated: Measures
 
 
@@ -84,7 +84,7 @@ class _Rule:
     deviation: float
 
 
-_DECAY = _Rule("spectral decay", lambda s: (s.bulk, s.measures.stretch_error / 3), 0.003, 0.2)
+_DECAY = _Rule("spectral decay", lambda s: (s.decay_indicator, s.measures.stretch_error / 3), 0.003, 0.2)
 _STRETCH = _Rule("sup S", lambda s: (s.measures.max_stretch, s.measures.stretch_error), 0.01, 0.45)
 _RULES = (
     _STRETCH,
@@ -97,7 +97,7 @@ _RULES = (
 def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate:
     """The weighted fits of all the indicators, with an interval from their disagreement and drift."""
     last, covered = samples[-1].eps, schedule.distance(samples[-1].eps)
-    usable = [sample for sample in samples if sample.bulk > 0]
+    usable = [sample for sample in samples if sample.decay_indicator > 0]
     if len(usable) < _WINDOWS[-1][1]:
         reason = f"a fit needs {_WINDOWS[-1][1]} tori near breakup, and only {len(usable)} have any shape to fit"
         return Estimate("combined", last, reason=reason)
@@ -144,7 +144,10 @@ def stretch_law(samples: Sequence[Sample], schedule: Schedule, eps_cr: float) ->
 
 
 def _windows(samples: Sequence[Sample]) -> list[Sequence[Sample]]:
-    counts = (max(least, sum(s.bulk * factor >= samples[-1].bulk for s in samples)) for factor, least in _WINDOWS)
+    counts = (
+        max(least, sum(s.decay_indicator * factor >= samples[-1].decay_indicator for s in samples))
+        for factor, least in _WINDOWS
+    )
     return [samples[-count:] for count in counts]
 
 

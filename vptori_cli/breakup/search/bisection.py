@@ -69,7 +69,7 @@ class Bisection:
         """If the finished search has no loss, the first place beyond the confirmed one at which it failed."""
         if self.lost:
             return None
-        failed = (task.place for task, verdict in self.verdicts.items() if verdict is Outcome.INCONCLUSIVE)
+        failed = (task.place for task, outcome in self.verdicts.items() if outcome is Outcome.INCONCLUSIVE)
         return min((place for place in failed if place > self.confirmed), default=None)
 
     def next_tasks(self) -> list[Probe]:

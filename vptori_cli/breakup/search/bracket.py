@@ -61,8 +61,8 @@ def prepare_existence_tests(
     system, last = to_scaled_variables(system, tori[-1])
     tori = [scaled_torus_of(system, torus) for torus in tori]
     rate, dt = turning_rate(system, last.omega), step_on(system, last, FINE_STEP_ERROR)
-    averaging = FrequencyEstimator.of(system, choose_observables(system, last), rate, dt, last.omega.tolist())
-    return averaging, [TorusPredictor.on(averaging, tori, (seed, index)) for index in range(2)]
+    estimator = FrequencyEstimator.of(system, choose_observables(system, last), rate, dt, last.omega.tolist())
+    return estimator, [TorusPredictor.on(estimator, tori, (seed, index)) for index in range(2)]
 
 
 def search_bracket(
@@ -75,8 +75,8 @@ def search_bracket(
     made again, and since the search depends on their results alone, it ends as an unbroken one would.
     """
     last = tori[-1]
-    averaging, seeds = prepare_existence_tests(system, tori, seed)
-    lengths = choose_lengths(averaging, starts_on(averaging.system, scaled_torus_of(averaging.system, smooth)), width)
+    estimator, predictors = prepare_existence_tests(system, tori, seed)
+    lengths = choose_lengths(estimator, starts_on(estimator.system, scaled_torus_of(estimator.system, smooth)), width)
     if lengths.length < SHORTEST:
         reason = f"{lengths.cause} limits the orbits to a length of {lengths.length}, too short to test a torus"
         yield Bracket(None, None, 0, width, reason=reason)
@@ -85,14 +85,14 @@ def search_bracket(
     scale = max(min(abs(last.eps), abs(estimate)), schedule.distance(last.eps))
     # Just under half the width, so that two spacings stay within it after rounding.
     one_place = 0.499 * min(lengths.width, _FARTHEST / 4) * scale / _SPACING
-    trials = ProbeRunner(lengths, seeds, last.eps, schedule.direction * one_place, seed, told)
+    trials = ProbeRunner(lengths, predictors, last.eps, schedule.direction * one_place, seed, told)
 
     def places_in(distance: float) -> int:
         return _SPACING * max(1, round(distance / (one_place * _SPACING)))
 
     longest_step = places_in(_LONGEST_STEP * scale)
     guess = min(places_in(abs(estimate - last.eps)), 2 * longest_step)
-    end, has_peaks = places_in(_FARTHEST * scale), averaging.reading.has_peaks
+    end, has_peaks = places_in(_FARTHEST * scale), estimator.reading.has_peaks
     if has_peaks:
         # Much beyond the walk, an orbit could only come onto some other torus with this ω.
         end = min(end, _SPACING * (trials.walk(end, longest_step) // _SPACING + 2))
@@ -104,7 +104,7 @@ def search_bracket(
     if places.missed:
         # Orbits come onto ω most easily just beyond breakup, so look more closely before the place where they did not.
         start, end = places.confirmed, places.missed
-        known = {task: verdict for task, verdict in places.verdicts.items() if start < task.place <= end}
+        known = {task: outcome for task, outcome in places.verdicts.items() if start < task.place <= end}
         places = replace(places, start=start, end=end, spacing=1, guess=end, stride=end - start, verdicts=known)
         yield from _searched(trials, places, done, width)
     yield _finished(trials, places, done, width, last)
@@ -115,7 +115,7 @@ def _rough_edge(trials: ProbeRunner, places: Bisection) -> int:
     for length in (trials.lengths.length // part for part in _ROUGHER):
         if length >= 2 * trials.shortest:
             while tasks := places.next_tasks():
-                places.verdicts |= {task: found.verdict for task, found in trials.glances(tasks, length).items()}
+                places.verdicts |= {task: found.outcome for task, found in trials.glances(tasks, length).items()}
             places = replace(places, guess=places.confirmed, stride=max(_SPACING, places.stride // 3), verdicts={})
     return places.guess
 
@@ -127,7 +127,7 @@ def _searched(
     while tasks := places.next_tasks():
         is_new = not done.keys() >= set(tasks)
         done |= trials.trials(tasks, done)
-        places.verdicts |= {task: done[task].verdict for task in tasks}
+        places.verdicts |= {task: done[task].outcome for task in tasks}
         if is_new:
             yield Bracket(None, None, trials.lengths.length, width, finished=False, trials=dict(done))
 
@@ -142,7 +142,7 @@ def _finished(
     if places.lost is None or not _passes_control(trials, places):
         reason = f"the torus exists at {exists:.9g}, and no loss was witnessed: {_failure(trials, places, done)}"
         return Bracket(None, None, lengths.length, width, reason=reason, evidence=evidence, confirmed=exists)
-    lost, system, remarks = trials.eps(places.lost), lengths.averaging.system, []
+    lost, system, remarks = trials.eps(places.lost), lengths.estimator.system, []
     evidence += f" At {lost:.9g}, {done[Probe(places.lost)].evidence}; a second set of orbits lost it too."
     reach = (lengths.length / 10) ** (1 / system.frequency_ratio_count)
     if near := unresolved_resonance(last.omega.tolist(), system.is_flow, reach, lengths.length):
@@ -155,9 +155,9 @@ def _finished(
     return Bracket(exists, lost, lengths.length, width, reason=remark, evidence=evidence, confirmed=exists)
 
 
-def _evidence(done: dict[Probe, ExistenceResult], place: int, verdict: Outcome) -> str | None:
+def _evidence(done: dict[Probe, ExistenceResult], place: int, outcome: Outcome) -> str | None:
     there = (found for task, found in done.items() if task.place == place)
-    return next((found.evidence for found in there if found.verdict is verdict), None)
+    return next((found.evidence for found in there if found.outcome is outcome), None)
 
 
 def _passes_control(trials: ProbeRunner, places: Bisection) -> bool:
@@ -165,7 +165,7 @@ def _passes_control(trials: ProbeRunner, places: Bisection) -> bool:
     if places.confirmed:
         return True
     control = trials.trials([Probe(0, 0), Probe(0, 1)], {})
-    return max(found.verdict for found in control.values()) >= Outcome.UNDECIDED
+    return max(found.outcome for found in control.values()) >= Outcome.UNDECIDED
 
 
 def _failure(trials: ProbeRunner, places: Bisection, done: dict[Probe, ExistenceResult]) -> str:
@@ -174,7 +174,7 @@ def _failure(trials: ProbeRunner, places: Bisection, done: dict[Probe, Existence
         return "orbits fail to hold even that verified torus, for an unknown cause"
     if places.missed:
         evidence = _evidence(done, places.missed, Outcome.INCONCLUSIVE)
-        was_lost = any(found.verdict is Outcome.LOST for found in done.values())
+        was_lost = any(found.outcome is Outcome.LOST for found in done.values())
         hint = "; a trial that says `lost` counts only if a second one agrees, and a narrower width may find those"
         return f"the search failed at {trials.eps(places.missed):.9g}, where {evidence}{hint if was_lost else ''}"
     return f"the search went as far as {trials.eps(places.end):.6g}"

@@ -43,7 +43,7 @@ class ProbeRunner:
     """Makes trials at origin + place·spacing, and learns from each torus that they confirm."""
 
     lengths: Lengths
-    seeds: list[TorusPredictor]
+    predictors: list[TorusPredictor]
     origin: float
     spacing: float
     seed: int
@@ -52,28 +52,29 @@ class ProbeRunner:
     shortest: int = field(init=False)
 
     def __post_init__(self) -> None:
-        self.shortest = first_length(self.lengths.averaging)
+        self.shortest = first_length(self.lengths.estimator)
 
     def eps(self, place: int) -> float:
         return float(f"{self.origin + place * self.spacing:.10g}") if place else self.origin
 
     def walk(self, end: int, longest_step: int) -> int:
         """Seed both sets of lines in short steps towards `end`. Returns a place just beyond the longer walk."""
-        averaging, step = self.lengths.averaging, abs(longest_step * self.spacing)
-        self.shortest = length = walking_length(averaging, self.seeds[0], self.origin, self.lengths.length)
+        estimator, step = self.lengths.estimator, abs(longest_step * self.spacing)
+        self.shortest = length = walking_length(estimator, self.predictors[0], self.origin, self.lengths.length)
         walks = self._in_threads(
-            lambda seeds, check: walk(averaging, seeds, length, self.origin, self.eps(end), step, check), self.seeds
+            lambda predictors, check: walk(estimator, predictors, length, self.origin, self.eps(end), step, check),
+            self.predictors,
         )
-        self.seeds = [seeds for seeds, _ in walks]
+        self.predictors = [predictors for predictors, _ in walks]
         return max(math.ceil((reached - self.origin) / self.spacing) for _, reached in walks)
 
     def glances(self, tasks: list[Probe], length: int) -> dict[Probe, ExistenceResult]:
         """Quick guesses with short orbits. Where those hold on to ω, they seed later trials, but confirm nothing."""
 
         def make(task: Probe, check: Callable[[], None]) -> ExistenceResult:
-            lines = self.seeds[task.lines].lines(self.eps(task.place))
+            lines = self.predictors[task.lines].lines(self.eps(task.place))
             return run_screening_test(
-                self.lengths.averaging, lines, length, self._random(task, length), check, self.shortest
+                self.lengths.estimator, lines, length, self._random(task, length), check, self.shortest
             )
 
         return self._side_by_side(tasks, make, {})
@@ -91,7 +92,7 @@ class ProbeRunner:
         missing = [task for task in tasks if task not in done]
         found = done | dict(zip(missing, self._in_threads(make, missing), strict=True))
         for task in tasks:
-            if found[task].verdict is Outcome.CONFIRMED:
+            if found[task].outcome is Outcome.CONFIRMED:
                 self._learn(task, found[task])
         return {task: found[task] for task in tasks}
 
@@ -107,20 +108,20 @@ class ProbeRunner:
         def run(index: int) -> None:
             results[index] = work(items[index], check)
 
-        parallel_for(run, len(items), thread_count() if self.seeds[0].system.is_compiled else 1, stopped.set)
+        parallel_for(run, len(items), thread_count() if self.predictors[0].system.is_compiled else 1, stopped.set)
         return [results[index] for index in range(len(items))]
 
     def _random(self, task: Probe, length: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, task.place, task.lines, length])
 
     def _trial(self, task: Probe, check: Callable[[], None]) -> ExistenceResult:
-        seeds, eps, lengths = self.seeds[task.lines], self.eps(task.place), self.lengths
-        lines, random = seeds.lines(eps), self._random(task, lengths.length)
+        predictors, eps, lengths = self.predictors[task.lines], self.eps(task.place), self.lengths
+        lines, random = predictors.lines(eps), self._random(task, lengths.length)
         found = run_existence_test(
-            lengths.averaging, lines, lengths.length, lengths.longest, random, check, self.shortest
+            lengths.estimator, lines, lengths.length, lengths.longest, random, check, self.shortest
         )
         parameters, points, _ = replace(lines.first, unknowns=found.unknowns).starts(lines)
-        system, parameters = seeds.system, parameters[:, found.line]
+        system, parameters = predictors.system, parameters[:, found.line]
         parameters[: system.free_count] *= system.units.free
         self.told(ProbeResult(eps, found, system.to_user(points[:, found.line]), parameters))
         return found
@@ -128,10 +129,10 @@ class ProbeRunner:
     def _learn(self, task: Probe, found: ExistenceResult) -> None:
         """The trial's own lines learn their places. The others learn how far the prediction was out on the whole."""
         eps = self.eps(task.place)
-        predicted = [seeds.first(eps) for seeds in self.seeds]
+        predicted = [predictors.first(eps) for predictors in self.predictors]
         correction = np.median(found.unknowns - predicted[task.lines].unknowns, 0)
-        for index, (seeds, first) in enumerate(zip(self.seeds, predicted, strict=True)):
+        for index, (predictors, first) in enumerate(zip(self.predictors, predicted, strict=True)):
             if index == task.lines:
-                self.seeds[index] = seeds.knowing(eps, found.unknowns, found.twists)
+                self.predictors[index] = predictors.knowing(eps, found.unknowns, found.twists)
             else:
-                self.seeds[index] = seeds.knowing(eps, first.unknowns + correction, first.steering)
+                self.predictors[index] = predictors.knowing(eps, first.unknowns + correction, first.steering)

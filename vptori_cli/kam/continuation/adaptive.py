@@ -83,12 +83,12 @@ _LENGTHENING = 1.2
 class AdaptivePolicy:
     """The default policy."""
 
-    scheme: NewtonSettings
+    newton_settings: NewtonSettings
     limits: GridLimits
     order: int = 3
 
     def first_grid(self, d: int, guess: SpectralExtent | None = None) -> Grid:
-        if guess and guess.bulk:
+        if guess and guess.decay_indicator:
             return self.limits.fit(guess, _GUESS_HEADROOM)
         size = _FIRST_SIZE if d <= 2 else _FIRST_SIZE_BEYOND_2D
         return Grid.regular((min(max(size, self.limits.n_min), self.limits.n_max),) * d)
@@ -106,20 +106,20 @@ class AdaptivePolicy:
             return _step_ending(schedule)
         else:  # two even steps to a landing point serve the predictor better than a long and a short one
             eps = schedule.after(last.torus.eps, min(float(f"{step:.2g}"), gap / 2))
-        grid = self.limits.fit(last.convergence.outline, pace.headroom)
+        grid = self.limits.fit(last.convergence.spectral_extent, pace.headroom)
         if has_a_wide_frame(last.torus):  # only the last grid tells how wide
             grid = max(grid, last.convergence.grid, key=lambda grid: grid.points)
         if len(last.torus.modes) == 1:
             grid = self.first_grid(len(grid.shape))
         plan = self._plan(eps, grid, eps == landing, pace)
         if eps == landing and not plan.grid_is_full:  # if it needs polishing, `retry` does that on a larger grid
-            return replace(plan, scheme=replace(plan.scheme, polishes=0))
+            return replace(plan, newton_settings=replace(plan.newton_settings, polishes=0))
         return plan
 
     def retry(self, history: History, schedule: Schedule, plan: Plan, failure: FailedAttempt) -> Plan | Termination:
         """Try the same ε on a larger grid where that may help, or else a shorter step, or else give up."""
-        if failure.status is Status.FLUX and (ending := hopeless(failure, plan)):
-            return ending
+        if failure.status is Status.FLUX and (termination := hopeless(failure, plan)):
+            return termination
         if failure.at_round_off:
             reason = "the residual is at the limit of double precision"
             return Termination(Status.PRECISION, reason, "raise solver.tolerance in a new run")
@@ -171,8 +171,10 @@ class AdaptivePolicy:
         single = not rejected and grid.points < pace.single_below * self.limits.budget(len(grid.shape))
         is_full = self.limits.is_full(grid)
         coarseness = FULL_GRID_COARSENESS if is_full else (_BRISK if landing else pace).coarseness
-        scheme = replace(self.scheme, single_precision=single, coarseness=coarseness)
-        return Plan(eps, grid, scheme.precise() if landing else scheme, rejected, grid_is_full=is_full)
+        newton_settings = replace(self.newton_settings, single_precision=single, coarseness=coarseness)
+        return Plan(
+            eps, grid, newton_settings.precise() if landing else newton_settings, rejected, grid_is_full=is_full
+        )
 
     def _step(self, history: History, schedule: Schedule, pace: _Pace) -> float:
         """A fraction of the distance to where the spectrum's bulk would become infinite."""
@@ -190,9 +192,9 @@ class AdaptivePolicy:
 
 def _remaining(history: History) -> float:
     """The least distance to breakup that the bulk's growth, from any of these tori to the last, implies."""
-    now, distances = history[-1].convergence.outline.bulk, [math.inf]
+    now, distances = history[-1].convergence.spectral_extent.decay_indicator, [math.inf]
     for solved in history[:-1]:
-        if now > (before := solved.convergence.outline.bulk) > 0:
+        if now > (before := solved.convergence.spectral_extent.decay_indicator) > 0:
             span = abs(history[-1].torus.eps - solved.torus.eps)
             distances.append(span / ((now / before) ** (1 / _BULK_EXPONENT) - 1))
     return min(distances)

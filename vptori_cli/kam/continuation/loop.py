@@ -50,8 +50,8 @@ def continuation(
             return Termination(Status.COMPLETE, "reached epsilon.stop")
         if schedule.stop is None and covered > FARTHEST * schedule.unit:
             break
-        working = system.in_units(units_of(system, history[-1].torus, history[-1].convergence.units))
-        recent = [_measured_in(working, solved) for solved in history]
+        scaled_system = system.in_units(units_of(system, history[-1].torus, history[-1].convergence.units))
+        recent = [_measured_in(scaled_system, solved) for solved in history]
         plan = policy.plan(recent, schedule)
         while isinstance(plan, Plan):
             on_attempt(plan)
@@ -59,20 +59,22 @@ def continuation(
                 system.definition.parameter_values(plan.eps)
             except InputError as error:
                 return Termination(Status.UNDEFINED, f"at {plan.eps:.6g}, {error}", "set epsilon.stop before that")
-            result = attempt(working, plan, [solved.torus for solved in history], workspace)
+            result = attempt(scaled_system, plan, [solved.torus for solved in history], workspace)
             if isinstance(result, SolvedTorus):
                 if not _has_jumped(history[-1].torus, result.torus):
                     break
                 result = FailedAttempt(Status.DIVERGED, "the step jumped to another torus with the same ω")
             plan = policy.retry(recent, schedule, plan, result)
         else:
-            return _with_cause(working, history[-1], plan) if plan.status == Status.PRECISION else plan
+            return _with_cause(scaled_system, history[-1], plan) if plan.status == Status.PRECISION else plan
         # The first step brings in the perturbation. A grid that meets it then will follow it from there on.
         tolerance = result.convergence.tolerance
-        if len(history) == 1 and (unseen := unseen_feature(working, scaled_torus_of(working, result.torus), tolerance)):
+        if len(history) == 1 and (
+            unseen := unseen_feature(scaled_system, scaled_torus_of(scaled_system, result.torus), tolerance)
+        ):
             return unseen
-        if history[-1].convergence.tolerance == policy.scheme.tolerance:
-            mention_loosening(system, result, policy.scheme.tolerance)
+        if history[-1].convergence.tolerance == policy.newton_settings.tolerance:
+            mention_loosening(system, result, policy.newton_settings.tolerance)
         history.append(result)
         if schedule.is_kept(plan.eps):
             yield result
@@ -92,12 +94,12 @@ def _has_jumped(last: Torus, new: Torus) -> bool:
     return not last.is_rotational and bool((new.extents > _MOST_GROWTH * last.extents)[oscillating].all())
 
 
-def _with_cause(system: System, last: SolvedTorus, ending: Termination) -> Termination:
+def _with_cause(system: System, last: SolvedTorus, termination: Termination) -> Termination:
     """An ending for lack of precision, with the variable or the equation that is to blame."""
     limit = RoundOff.on(system, scaled_torus_of(system, last.torus))
     if limit.least_tolerance <= last.convergence.tolerance:
-        return ending
-    return replace(ending, reason=limit.reason, advice=limit.advice)
+        return termination
+    return replace(termination, reason=limit.reason, advice=limit.advice)
 
 
 def _measured_in(system: System, solved: SolvedTorus) -> SolvedTorus:
@@ -106,4 +108,4 @@ def _measured_in(system: System, solved: SolvedTorus) -> SolvedTorus:
     if found.units.variables == system.units.variables:
         return solved
     spectrum = tail_outline(scaled_torus_of(system, solved.torus), found.tolerance)
-    return replace(solved, convergence=replace(found, outline=spectrum))
+    return replace(solved, convergence=replace(found, spectral_extent=spectrum))

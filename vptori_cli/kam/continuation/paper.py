@@ -44,7 +44,7 @@ def paper_newton_settings(tolerance: float, solvability: Solvability) -> NewtonS
 class PaperPolicy:
     """Square grids that double at each failure, and two fixed steps."""
 
-    scheme: NewtonSettings
+    newton_settings: NewtonSettings
     limits: GridLimits
     order: int = 2
 
@@ -64,4 +64,6 @@ class PaperPolicy:
         last = history[-1].torus.eps
         step = schedule.step or schedule.unit * (FIRST_STEP if grid == self.first_grid(len(grid.shape)) else _FINE_STEP)
         eps, landing = schedule.after(last, step), schedule.next_landing(last)
-        return Plan(eps if landing is None else min(eps, landing, key=schedule.distance), grid, self.scheme, rejected)
+        return Plan(
+            eps if landing is None else min(eps, landing, key=schedule.distance), grid, self.newton_settings, rejected
+        )

@@ -42,29 +42,33 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
         # A fault in the equations is the deeper cause.
         check_about(*arbitrary_points(formulas), schedule, 0.0)
         raise
-    working, scaled = to_scaled_variables(system, guess)
-    probes = check_about(working, points_on(scaled), scaled.parameters, schedule, policy.scheme.tolerance)
+    scaled_system, scaled = to_scaled_variables(system, guess)
+    probes = check_about(
+        scaled_system, points_on(scaled), scaled.parameters, schedule, policy.newton_settings.tolerance
+    )
     free = system.free_values(scaled.parameters).tolist()
-    assumptions.check_flux(working, scaled.winding, scaled.mean, free, probes)
+    assumptions.check_flux(scaled_system, scaled.winding, scaled.mean, free, probes)
     points = scaled(np.random.default_rng(0).random((system.d, 256)))
-    if place := smoothness.undefined_place(working, points, scaled.parameters):
+    if place := smoothness.undefined_place(scaled_system, points, scaled.parameters):
         raise InputError(f"on the first torus, {place}", ("equations",))
-    shaped, degenerate = _settle(Iterate(working, policy.scheme, grid, eps, [(1.0, scaled)], Workspace()))
+    shaped, degenerate = _settle(
+        Iterate(scaled_system, policy.newton_settings, grid, eps, [(1.0, scaled)], Workspace())
+    )
     if degenerate:
         raise InputError(DEGENERATE, ("free",))
-    result = solve_from(working, policy.scheme, policy.limits, grid, eps, [guess], is_rough=True)
+    result = solve_from(scaled_system, policy.newton_settings, policy.limits, grid, eps, [guess], is_rough=True)
     if shaped and not isinstance(result, SolvedTorus):
-        guess = user_torus_of(working, shaped)
-        result = solve_from(working, policy.scheme, policy.limits, grid, eps, [guess], is_rough=True)
+        guess = user_torus_of(scaled_system, shaped)
+        result = solve_from(scaled_system, policy.newton_settings, policy.limits, grid, eps, [guess], is_rough=True)
     if isinstance(result, SolvedTorus):
-        found = scaled_torus_of(working, result.torus)
-        if eps and (unseen := smoothness.unseen_feature(working, found, result.convergence.tolerance)):
+        found = scaled_torus_of(scaled_system, result.torus)
+        if eps and (unseen := smoothness.unseen_feature(scaled_system, found, result.convergence.tolerance)):
             raise InputError(unseen.message, ("equations",))
         assumptions.check_drifts(system, result.torus.omega, result.torus.parameters, result.torus.winding)
         return _in_its_own_units(system, policy, result)
     where = f"{system.definition.continued} = {eps:g}"
     cure = "improve the guess under `start`, start nearer to an integrable case, or give a point under `through`"
-    cause = _explained(working, policy, scaled, result, cure)
+    cause = _explained(scaled_system, policy, scaled, result, cure)
     raise InputError(f"found no torus with this ω at {where}: {cause.message}", ("start",))
 
 
@@ -80,12 +84,12 @@ def check_about(
 
 def correct_torus(system: System, policy: Policy, guess: Torus, is_rough: bool = False) -> SolvedTorus | Termination:
     """The verified torus from a good guess, such as an orbit gives; or why there is none."""
-    working, scaled = to_scaled_variables(system, guess)
-    grid = policy.first_grid(system.d, tail_outline(scaled, policy.scheme.tolerance))
-    result = solve_from(working, policy.scheme, policy.limits, grid, guess.eps, [guess], is_rough)
+    scaled_system, scaled = to_scaled_variables(system, guess)
+    grid = policy.first_grid(system.d, tail_outline(scaled, policy.newton_settings.tolerance))
+    result = solve_from(scaled_system, policy.newton_settings, policy.limits, grid, guess.eps, [guess], is_rough)
     if isinstance(result, SolvedTorus):
         return result
-    return _explained(working, policy, scaled, result, "it may be too near a resonance")
+    return _explained(scaled_system, policy, scaled, result, "it may be too near a resonance")
 
 
 def _in_its_own_units(system: System, policy: Policy, solved: SolvedTorus) -> SolvedTorus:
@@ -93,12 +97,12 @@ def _in_its_own_units(system: System, policy: Policy, solved: SolvedTorus) -> So
     torus, found = solved.torus, solved.convergence
     if (units := units_of(system, torus, found.units)) == found.units:
         return solved
-    again = solve_from(system.in_units(units), policy.scheme, policy.limits, found.grid, torus.eps, [torus])
+    again = solve_from(system.in_units(units), policy.newton_settings, policy.limits, found.grid, torus.eps, [torus])
     return again if isinstance(again, SolvedTorus) else solved
 
 
 def _explained(system: System, policy: Policy, guess: Torus, failure: FailedAttempt, otherwise: str) -> Termination:
-    tolerance = scaled_tolerance(system, guess, policy.scheme.tolerance)
+    tolerance = scaled_tolerance(system, guess, policy.newton_settings.tolerance)
     if (limit := RoundOff.on(system, guess)).explains(tolerance, failure.residual):
         return Termination(Status.PRECISION, limit.reason, limit.advice)
     advice = "raise grid.n_max or solver.tolerance" if failure.status.needs_larger_grid else otherwise
@@ -121,7 +125,7 @@ def _settle(trial: Iterate) -> tuple[Torus | None, bool]:
             ("start",),
         )
     conditions = [trial.correct(linear, hold=True).condition]
-    for _ in range(2 if linear.residual > trial.scheme.tolerance else 0):
+    for _ in range(2 if linear.residual > trial.newton_settings.tolerance else 0):
         conditions.append(trial.correct(trial.linearise(between=False), hold=True).condition)
     shaped = trial.torus()
     return shaped if np.isfinite(shaped.coefficients).all() else None, min(conditions) > SINGULAR

@@ -121,14 +121,14 @@ def misfit_of(start: StartFormulas, names: list[str]) -> Misfit:
         now = np.array([np.broadcast_to((here | constants)[name], shape) for name in definition.variables])
         parameters = fixed | {name: (here | constants)[name] for name in definition.free}
         image = system(now, parameters)
-        excesses = system.level_errors(now, parameters)[0].mean(-1) / levels if system.level_count else trials[:0]
+        level_errors = system.level_errors(now, parameters)[0].mean(-1) / levels if system.level_count else trials[:0]
         if not shaped:
             error = (image if system.is_flow else image - now) - (winding @ start.omega)[:, None, None]
-            return np.vstack([weights * system.wrap_angles(error, only_reduced=True).mean(-1)[rows], excesses])
+            return np.vstack([weights * system.wrap_angles(error, only_reduced=True).mean(-1)[rows], level_errors])
         then = np.array([np.broadcast_to((ahead | constants)[name], shape) for name in definition.variables])
         error = system.wrap_angles(image - ((then - now) / step if system.is_flow else then), only_reduced=True)
         error = weights[..., None] * error[rows]
-        return np.vstack([error.transpose(0, 2, 1).reshape(-1, trials.shape[1]), excesses])
+        return np.vstack([error.transpose(0, 2, 1).reshape(-1, trials.shape[1]), level_errors])
 
     return misfit
 

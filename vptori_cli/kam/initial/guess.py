@@ -49,5 +49,9 @@ def arbitrary_points(start: StartFormulas) -> tuple[System, Array, dict[str, flo
     extents = np.where(system.is_angle, system.periods, np.ptp(points, axis=1))
     time = time_unit(system, start.omega)
     units = completed_units(system, points, parameters, np.where(extents, extents, 1.0).tolist(), time)
-    working = system.in_units(units)
-    return working, working.to_scaled(points), working.units.to_scaled_parameters(definition, parameters)
+    scaled_system = system.in_units(units)
+    return (
+        scaled_system,
+        scaled_system.to_scaled(points),
+        scaled_system.units.to_scaled_parameters(definition, parameters),
+    )

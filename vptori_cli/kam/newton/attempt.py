@@ -36,48 +36,52 @@ def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Worksp
     weighted = predict([plan.guess] if plan.guess else tori, plan.eps)
     weighted = [(weight, scaled_torus_of(system, torus)) for weight, torus in weighted]
     nearest = weighted[-1][1]
-    scheme = replace(plan.scheme, tolerance=scaled_tolerance(system, nearest, plan.scheme.tolerance))
+    newton_settings = replace(
+        plan.newton_settings, tolerance=scaled_tolerance(system, nearest, plan.newton_settings.tolerance)
+    )
     if has_a_wide_frame(nearest):
-        scheme = replace(scheme, update_filter=_ON_A_FULL_GRID if plan.grid_is_full else _UPDATE_FILTER)
-    iterate = Iterate(system, scheme, plan.grid, plan.eps, weighted, workspace)
+        newton_settings = replace(
+            newton_settings, update_filter=_ON_A_FULL_GRID if plan.grid_is_full else _UPDATE_FILTER
+        )
+    iterate = Iterate(system, newton_settings, plan.grid, plan.eps, weighted, workspace)
     if plan.guess:  # it was corrected on a smaller grid, so the points between this one's are new to it
         iterate.last_step_between = False
     del weighted  # in other units these are copies, and large
     errors: tuple[float, ...] = ()
-    neglected: tuple[float, ...] = ()
+    solvability_defects: tuple[float, ...] = ()
     best: SolvedTorus | None = None
     # Steps that are long or coarse leave errors in nearly resonant modes, which the residual hardly shows.
-    for polishes_left in reversed(range(1 + scheme.polishes)):
+    for polishes_left in reversed(range(1 + newton_settings.polishes)):
         newton = iterate_to_convergence(iterate)
-        errors, neglected = errors + newton.errors, neglected + newton.neglected
+        errors, solvability_defects = errors + newton.errors, solvability_defects + newton.solvability_defects
         status = newton.status
         if status is not Status.CONVERGED:
             break
         error = iterate.error_estimate(newton.last)
         status = Status.INACCURATE  # which stands unless the torus is returned below
         is_better = not (best and best.error) or error.stretch < best.error.stretch
-        if error.slope <= scheme.trust and is_better:
+        if error.slope <= newton_settings.trust and is_better:
             torus = iterate.torus()
             found = Convergence(
-                plan.grid, newton.last.residual, errors, neglected, spectral_extent_of_iterate(torus, iterate), system.units,
-                scheme.tolerance, plan.rejected, plan.limited, scheme.coarseness, plan.grid_is_full,
+                plan.grid, newton.last.residual, errors, solvability_defects, spectral_extent_of_iterate(torus, iterate), system.units,
+                newton_settings.tolerance, plan.rejected, plan.limited, newton_settings.coarseness, plan.grid_is_full,
             )  # fmt: skip
-            best = SolvedTorus(user_torus_of(system, torus), found, error, scheme.stretch_on_grid)
-            if error.above_round_off <= scheme.aim:
+            best = SolvedTorus(user_torus_of(system, torus), found, error, newton_settings.stretch_on_grid)
+            if error.above_round_off <= newton_settings.aim:
                 return best
         if polishes_left:
-            neglected += (iterate.correct(newton.last, polish=True).neglected,)
+            solvability_defects += (iterate.correct(newton.last, polish=True).solvability_defects,)
     if best and plan.grid_is_full:  # it misses the aim, but no other grid can do better
         return best
-    spectrum, last = (best.convergence.outline, best.torus) if best else (None, None)
+    spectrum, last = (best.convergence.spectral_extent, best.torus) if best else (None, None)
     if not best and status.needs_larger_grid and errors[-1] < 1:
         spectrum = spectral_extent_of_iterate(torus := iterate.torus(), iterate)
         last = user_torus_of(system, torus)
     status = Status.INACCURATE if best else status
-    flux = neglected[-1] * system.units.flux if neglected else 0.0
+    flux = solvability_defects[-1] * system.units.flux if solvability_defects else 0.0
     floor = _ROUND_OFF * max(1.0, abs(nearest.winding).max(), abs(nearest.mean).max())
-    at_round_off = status is Status.STALLED and max(min(errors), scheme.tolerance) < floor
-    is_asked_for = scheme.aim < math.inf  # only such a torus has an aim for its S
+    at_round_off = status is Status.STALLED and max(min(errors), newton_settings.tolerance) < floor
+    is_asked_for = newton_settings.aim < math.inf  # only such a torus has an aim for its S
     kept = last if plan.keeps_iterate or is_asked_for else None
     return FailedAttempt(
         status,

@@ -50,10 +50,10 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
         metric = _metric(program, n, has_metric)
         across = np.zeros((n, 0), object)
         if system.level_count:
-            excesses, gradients = system.record_level_errors(program, point)
+            level_errors, gradients = system.record_level_errors(program, point)
             across = _across(gradients, metric)
             free = system.record_parameters(program)[: system.free_count]
-            onto_level = -np.column_stack([excesses, derivatives.jacobian(program, list(excesses), list(free))])
+            onto_level = -np.column_stack([level_errors, derivatives.jacobian(program, list(level_errors), list(free))])
             program.store("across", across)
             program.store("onto_level", onto_level.T)
         dual = _dual(np.column_stack([tangents, across]), metric) * (1.0 / density)
@@ -75,7 +75,7 @@ def linearisation(system: System, solvability: Solvability, transport: bool, has
         vectors, error_square, next_across = np.column_stack([error, by_free, *extra]), error @ error, across
         if system.level_count:
             # A correction along N is carried by the system too, and that adds to each column.
-            moved, off_level = jacobian @ across, across @ excesses
+            moved, off_level = jacobian @ across, across @ level_errors
             if system.is_flow:  # N itself turns along the orbit
                 along = dict(zip(point, image[:, None], strict=True))
                 moved = moved - derivatives.push_forward(program, list(across.flat), along).reshape(across.shape)

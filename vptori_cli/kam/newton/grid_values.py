@@ -26,11 +26,11 @@ class GridValues:
     """
 
     def __init__(
-        self, system: System, scheme: NewtonSettings, spectra: Spectra, reference: Torus, workspace: Workspace
+        self, system: System, newton_settings: NewtonSettings, spectra: Spectra, reference: Torus, workspace: Workspace
     ) -> None:
         grid, n, d, winding = spectra.grid, system.n, system.d, reference.winding
-        columns = frame.column_count(system, scheme.solvability)
-        precision = np.float32 if scheme.single_precision else np.float64
+        columns = frame.column_count(system, newton_settings.solvability)
+        precision = np.float32 if newton_settings.single_precision else np.float64
 
         def take(*shape: int, dtype: type = precision) -> Field:
             return workspace.take((*shape, *grid.shape), dtype)
@@ -38,7 +38,7 @@ class GridValues:
         # The error is a small difference of the angles and the samples, so those are always in double precision.
         angles, results_count = take(int(system.is_angle.sum()), dtype=float), columns + columns * d + d
         # A loop reads all of a point before it writes any, so results of the same precision overwrite its inputs.
-        if scheme.single_precision:
+        if newton_settings.single_precision:
             samples, results = take(2 * n, dtype=float), take(results_count)
         else:
             samples = results = take(max(2 * n, results_count))
@@ -48,7 +48,7 @@ class GridValues:
         self.delta = self._tangents[0]  # the next linearisation samples them afresh
         self._moved_tangents = self.area_squared = None
         exact_frame: dict[str, Field] = {}
-        if not (scheme.transport or system.is_flow):
+        if not (newton_settings.transport or system.is_flow):
             self._moved_tangents, self.area_squared = take(d, n), take()
             exact_frame = {"moved_tangents": self._moved_tangents, "area_squared": self.area_squared}
         for row, period, angle in zip(winding[system.is_angle], system.periods[system.is_angle], angles, strict=True):
@@ -73,7 +73,7 @@ class GridValues:
             shared |= {"across": take(n, system.level_count), "onto_level": take(columns, system.level_count)}
         self._parameters, self._origin = np.empty(len(reference.parameters)), np.empty(n)
         self._weights = np.empty(columns + 1)
-        self._linearise = frame.linearisation(system, scheme.solvability, scheme.transport, "metric" in shared).bind(
+        self._linearise = frame.linearisation(system, newton_settings.solvability, newton_settings.transport, "metric" in shared).bind(
             grid.points, parameters=self._parameters, origin=self._origin, advance=winding @ reference.omega,
             angles=angles, periodic=self._periodic, moved=self._moved, shear=self.shear, **shared, **exact_frame,
         )  # fmt: skip

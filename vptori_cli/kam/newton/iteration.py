@@ -37,7 +37,7 @@ class Iteration:
 
     status: Status
     errors: tuple[float, ...]
-    neglected: tuple[float, ...]
+    solvability_defects: tuple[float, ...]
     last: Linearisation  # if converged, made between the points of the last step
 
 
@@ -54,7 +54,7 @@ def _untwist(iterate: Iterate, found: Iteration) -> Iteration:
         twist = float(found.last.shear[0]) / (1 + found.last.shear_rms)
         if found.status is not Status.CONVERGED or abs(twist) < (_NO_TWIST if left else _LITTLE_TWIST):
             errors = first.errors if found is first else (*first.errors, found.errors[-1])
-            return replace(found, errors=errors, neglected=first.neglected)
+            return replace(found, errors=errors, solvability_defects=first.solvability_defects)
         if not left:
             break
         if before is not None:  # the secant rule
@@ -65,12 +65,12 @@ def _untwist(iterate: Iterate, found: Iteration) -> Iteration:
 
 
 def _converge(iterate: Iterate) -> Iteration:
-    scheme, linear = iterate.scheme, iterate.linearise()
+    newton_settings, linear = iterate.newton_settings, iterate.linearise()
     errors: list[float] = [linear.residual]
-    neglected: list[float] = []
+    solvability_defects: list[float] = []
 
     def end(status: Status) -> Iteration:
-        return Iteration(status, tuple(errors), tuple(neglected), linear)
+        return Iteration(status, tuple(errors), tuple(solvability_defects), linear)
 
     while True:
         error, steps = errors[-1], len(errors) - 1
@@ -78,27 +78,30 @@ def _converge(iterate: Iterate) -> Iteration:
             return end(Status.DIVERGED)
         if iterate.is_degenerate():
             return end(Status.DEGENERATE)
-        if error < scheme.tolerance:
-            if iterate.last_step_between is None or not scheme.alternate:  # not yet measured at fresh points
+        if error < newton_settings.tolerance:
+            if iterate.last_step_between is None or not newton_settings.alternate:  # not yet measured at fresh points
                 linear = iterate.linearise(between=True)
-            if linear.residual < scheme.slack * scheme.tolerance:
+            if linear.residual < newton_settings.slack * newton_settings.tolerance:
                 return end(Status.CONVERGED)
-            if not scheme.alternate:
+            if not newton_settings.alternate:
                 return end(Status.STALLED)
-        stalled = steps >= max(2, scheme.patience) and error > scheme.progress * errors[-1 - scheme.patience]
-        if stalled or steps == scheme.max_steps:
-            return end(_cause_of_stall(errors, neglected[-1], scheme.tolerance))
+        stalled = (
+            steps >= max(2, newton_settings.patience)
+            and error > newton_settings.progress * errors[-1 - newton_settings.patience]
+        )
+        if stalled or steps == newton_settings.max_steps:
+            return end(_cause_of_stall(errors, solvability_defects[-1], newton_settings.tolerance))
         correction = iterate.correct(linear)
-        neglected.append(correction.neglected)
+        solvability_defects.append(correction.solvability_defects)
         if correction.condition > SINGULAR:
             return end(Status.DEGENERATE)
         linear = iterate.linearise()
         errors.append(linear.residual)
 
 
-def _cause_of_stall(errors: list[float], neglected: float, tolerance: float) -> Status:
+def _cause_of_stall(errors: list[float], solvability_defects: float, tolerance: float) -> Status:
     # A flux is the one part of the error that no step can touch: the residual stays put, and much of it is that mean.
-    if abs(neglected) > 0.3 * errors[-1] and math.isclose(errors[-1], errors[-2], rel_tol=0.1):
+    if abs(solvability_defects) > 0.3 * errors[-1] and math.isclose(errors[-1], errors[-2], rel_tol=0.1):
         return Status.FLUX
     # Newton's method that has come near the tolerance, or gained three digits, was working.
     came_near = min(errors) < max(_SMALL_RESIDUAL, 100 * tolerance, 1e-3 * errors[0])

@@ -20,7 +20,7 @@ class Plan:
 
     eps: float
     grid: Grid
-    scheme: NewtonSettings
+    newton_settings: NewtonSettings
     rejected: int = 0
     # A longer step has failed on the largest grid.
     limited: bool = False
@@ -39,8 +39,8 @@ class Convergence:
     grid: Grid
     residual: float  # RMS, between the grid points
     errors: tuple[float, ...]  # the residual before each Newton step and after the last
-    neglected: tuple[float, ...]  # the normal average that each step left unmet
-    outline: SpectralExtent
+    solvability_defects: tuple[float, ...]  # the normal average that each step left unmet
+    spectral_extent: SpectralExtent
     units: Units  # the working units, in which the residuals and the outline are measured
     tolerance: float  # the one that was met, which round-off may have loosened
     rejected: int = 0  # failed attempts since the torus before

@@ -33,7 +33,7 @@ class SpectralExtent:
 
     basis: Basis
     needed: tuple[float, ...]
-    bulk: float
+    decay_indicator: float
 
 
 def tail_outline(torus: Torus, tolerance: float) -> SpectralExtent:
@@ -42,12 +42,12 @@ def tail_outline(torus: Torus, tolerance: float) -> SpectralExtent:
     levels = tolerance * 10.0 ** np.arange(4)
     extents = np.array([[lattice.extent(tail, level) for level in levels] for tail in lattice.tails(torus, basis)])
     needed = np.maximum(extents[:, 0], _FINE_OVER_COARSE * extents[:, 1:].mean(1))
-    return SpectralExtent(basis, tuple(needed.tolist()), lattice.bulk(torus, _BULK_ABOVE * tolerance))
+    return SpectralExtent(basis, tuple(needed.tolist()), lattice.decay_indicator(torus, _BULK_ABOVE * tolerance))
 
 
 def spectral_extent_of_iterate(torus: Torus, iterate: Iterate) -> SpectralExtent:
     """Measure the spectrum of an iterate's torus, just after a linearisation."""
-    tolerance, grid = iterate.scheme.tolerance, iterate.grid
+    tolerance, grid = iterate.newton_settings.tolerance, iterate.grid
     found = tail_outline(torus, tolerance)
     basis, needed = found.basis, np.array(found.needed)
     # Modes near an edge are not solved for, so an axis that is too short shows only in the residual there.

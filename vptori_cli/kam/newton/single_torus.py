@@ -25,7 +25,7 @@ _DOUBLINGS = 4
 
 def solve_from(
     system: System,
-    scheme: NewtonSettings,
+    newton_settings: NewtonSettings,
     limits: GridLimits,
     grid: Grid,
     eps: float,
@@ -39,12 +39,12 @@ def solve_from(
     """
     workspace, doublings, guess, least = Workspace(), _DOUBLINGS, None, math.inf
     while True:
-        plan = Plan(eps, grid, scheme, grid_is_full=limits.is_full(grid), guess=guess, keeps_iterate=is_rough)
+        plan = Plan(eps, grid, newton_settings, grid_is_full=limits.is_full(grid), guess=guess, keeps_iterate=is_rough)
         if isinstance(result := attempt(system, plan, tori, workspace), SolvedTorus):
             return result
         if is_rough and result.iterate and result.residual < least:
             guess, least = result.iterate, result.residual
-        if result.spectrum and not scheme.filter:
+        if result.spectrum and not newton_settings.filter:
             larger = limits.enlarge(grid, result.spectrum, 1.5)
         elif result.spectrum or (result.status is Status.DIVERGED and result.residual < _NEAR and doublings):
             larger, doublings = limits.doubled(grid), max(0, doublings - 1)
@@ -60,7 +60,9 @@ def solve_between(
 ) -> SolvedTorus:
     """The torus at `eps` from stored ones on both sides of it, by way of nearer ones if need be."""
     known = sorted(tori, key=lambda solved: abs(solved.torus.eps - eps))
-    widest = max((solved.convergence.outline for solved in known[:3]), key=lambda spectrum: spectrum.bulk)
+    widest = max(
+        (solved.convergence.spectral_extent for solved in known[:3]), key=lambda spectrum: spectrum.decay_indicator
+    )
     grid = limits.fit(widest, 1.5)
     system = system.on_chain(known[0].torus.chain).in_units(
         units_of(system, known[0].torus, known[0].convergence.units)
@@ -68,10 +70,10 @@ def solve_between(
     nodes, target = [solved.torus for solved in known], eps
     for tries in range(16):
         # The first try is fine, and any others are as coarse as on a full grid.
-        scheme = NewtonSettings(
+        newton_settings = NewtonSettings(
             tolerance, single_precision=False, coarseness=FULL_GRID_COARSENESS if tries else 1.0
         ).precise()
-        result = solve_from(system, scheme, limits, grid, target, nodes[:4])
+        result = solve_from(system, newton_settings, limits, grid, target, nodes[:4])
         if not isinstance(result, SolvedTorus):
             target = (target + nodes[0].eps) / 2 if tries else target
         elif target == eps:

@@ -50,7 +50,7 @@ class Linearisation:
 class Correction:
     """What a step did: the normal average that it left unmet, and its system's condition number."""
 
-    neglected: float
+    solvability_defects: float
     condition: float
 
 
@@ -73,23 +73,25 @@ class Iterate:
     """An approximate torus on a grid, with its free parameters. A step changes it in place."""
 
     def __init__(
-        self, system: System, scheme: NewtonSettings, grid: Grid, eps: float,
+        self, system: System, newton_settings: NewtonSettings, grid: Grid, eps: float,
         guess: Sequence[tuple[float, Torus]], workspace: Workspace,
     ) -> None:  # fmt: skip
         """Start from a weighted sum of tori; the last one fixes the origin of θ."""
         if system.definition.shearless:  # its twist is a mean of the shear, and is needed to many digits
-            scheme = replace(scheme, single_precision=False)
-        self.system, self.scheme, self.grid, self.eps = system, scheme, grid, eps
+            newton_settings = replace(newton_settings, single_precision=False)
+        self.system, self.newton_settings, self.grid, self.eps = system, newton_settings, grid, eps
         self._parameters = system.definition.parameter_values(eps)
-        self._negligible = scheme.negligible * scheme.tolerance / math.sqrt(grid.points)
+        self._negligible = newton_settings.negligible * newton_settings.tolerance / math.sqrt(grid.points)
         self._reference = reference = guess[-1][1]
         self._spectra = Spectra(grid, guess, workspace.cleared())
         self._free: Array = np.sum([w * system.free_values(torus.parameters) for w, torus in guess], 0)
 
-        self._fields = GridValues(system, scheme, self._spectra, reference, workspace)
+        self._fields = GridValues(system, newton_settings, self._spectra, reference, workspace)
         # Whether the last step was made between the grid's points, or None before any step.
         self.last_step_between: bool | None = None
-        self._kept = Grid.regular(grid.shape, scheme.update_filter).kept if scheme.update_filter else None
+        self._kept = (
+            Grid.regular(grid.shape, newton_settings.update_filter).kept if newton_settings.update_filter else None
+        )
         self._regions: dict[tuple[float, int], Region] = {}
 
     def linearise(self, between: bool | None = None) -> Linearisation:
@@ -98,7 +100,7 @@ class Iterate:
         By default it is made on the grid, or between its points if the last step was on them and the scheme alternates.
         """
         if between is None:
-            between = self.scheme.alternate and self.last_step_between is False
+            between = self.newton_settings.alternate and self.last_step_between is False
         means = self._fields.linearise(self.system.parameter_vector(self._all_parameters()), between)
         return Linearisation(
             between,
@@ -117,9 +119,9 @@ class Iterate:
         has converged: it lets in every mode that stands above round-off. A shearless circle's free parameter alone
         holds ω, so the mean of w_n is not solved for: it is `lift`.
         """
-        scheme, fields = self.scheme, self._fields
-        cut = self._cut(linear, FINEST_COARSENESS if polish else scheme.coarseness)
-        floor = scheme.polish_floor if polish else scheme.coarseness
+        newton_settings, fields = self.newton_settings, self._fields
+        cut = self._cut(linear, FINEST_COARSENESS if polish else newton_settings.coarseness)
+        floor = newton_settings.polish_floor if polish else newton_settings.coarseness
 
         # 2. The normal row, for the error and for each unknown.
         cuts = [self._noise(rms) for rms in linear.normal_rms]
@@ -139,7 +141,7 @@ class Iterate:
         self._spectra.add(fields.delta, fields.shifts[linear.between], self._noise(size), self._negligible, self._kept)
         self.last_step_between = linear.between
         self._free = self._free + weights[1 : 1 + len(self._free)]
-        if scheme.solvability == "2x2":
+        if newton_settings.solvability == "2x2":
             self._spectra.mean[self.system.action] += weights[self.system.d]
         return Correction(float(weights[:-1] @ linear.columns[:, -1]), condition)
 
@@ -160,7 +162,7 @@ class Iterate:
     def is_degenerate(self) -> bool:
         """Whether the tangent vectors of the latest linearisation were dependent anywhere."""
         area_squared = self._fields.area_squared
-        return area_squared is not None and bool(area_squared.min() < self.scheme.min_area**2)
+        return area_squared is not None and bool(area_squared.min() < self.newton_settings.min_area**2)
 
     def torus(self) -> Torus:
         """The iterate as a value, with θ shifted to its conventional origin."""
@@ -182,7 +184,7 @@ class Iterate:
         d = self.system.d
         averages = np.vstack([linear.columns, [*linear.shear, 0.0]]).T
         averages[:d, :-1] += coupling.T
-        size = d + 1 if self.scheme.solvability == "6x6" else d
+        size = d + 1 if self.newton_settings.solvability == "6x6" else d
         matrix, weights = averages[:size, 1 : size + 1], np.zeros(len(linear.columns) + 1)
         weights[[0, -1]] = 1.0, lift
         if not np.isfinite(averages).all():
@@ -194,7 +196,10 @@ class Iterate:
         return weights, float(1 / singular[-1]) if singular[-1] else math.inf
 
     def _cut(self, linear: Linearisation, coarseness: float) -> float:
-        level = max(self.scheme.noise_cut * self.scheme.tolerance, self.scheme.relative_cut * linear.residual)
+        level = max(
+            self.newton_settings.noise_cut * self.newton_settings.tolerance,
+            self.newton_settings.relative_cut * linear.residual,
+        )
         return coarseness * level / math.sqrt(self.grid.points)
 
     def _region(self, floor: float, power: int) -> Region:
@@ -205,16 +210,20 @@ class Iterate:
         solved for if |divisor|² > (floor × aliasing)^power. The normal row is divided twice, so it needs
         |divisor|² > aliasing, which is power 1. The tangent rows need only |divisor| > aliasing, which is power 2.
         """
-        scheme = self.scheme
-        if scheme.filter:
-            return Grid.regular(self.grid.shape, scheme.filter).region()
+        newton_settings = self.newton_settings
+        if newton_settings.filter:
+            return Grid.regular(self.grid.shape, newton_settings.filter).region()
         if (floor, power) not in self._regions:
-            decay = -power * math.log(_ALIASING_AT_CENTRE * scheme.tolerance)
+            decay = -power * math.log(_ALIASING_AT_CENTRE * newton_settings.tolerance)
             self._regions[floor, power] = self.grid.region((floor * _ALIASING) ** power, decay)
         return self._regions[floor, power]
 
     def _noise(self, rms: float) -> float:
-        return _SINGLE_PRECISION_NOISE * rms / math.sqrt(self.grid.points) if self.scheme.single_precision else 0.0
+        return (
+            _SINGLE_PRECISION_NOISE * rms / math.sqrt(self.grid.points)
+            if self.newton_settings.single_precision
+            else 0.0
+        )
 
     def _all_parameters(self) -> dict[str, float]:
         return self._parameters | dict(zip(self.system.definition.free, map(float, self._free), strict=True))
