@@ -8,23 +8,12 @@ from filelock import FileLock
 from hypothesis import settings
 from typer.testing import CliRunner
 
-from tests.support import ROOT, case
-from vptori_cli import open_run, run_spec, set_threads
+from tests.support import case
+from vptori_cli import open_run, run_spec
 from vptori_cli.cli.app import app
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
-
-# Tests leave the user's own cache alone, and share one among their processes.
-os.environ["VPTORI_CACHE_DIR"] = str(ROOT / ".pytest_cache" / "kernels")
-os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-
-
-@pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    yield
-    set_threads(None)
 
 
 @pytest.fixture
