@@ -209,7 +209,7 @@ def test_a_sweep_brackets_each_case(cli):
 
 @pytest.fixture
 def early_handover(monkeypatch):
-    monkeypatch.setattr(bracketing, "_COSTLY", 500)
+    monkeypatch.setattr(bracketing, "SETTINGS", bracketing.BracketingSettings(handover_grid_points=500))
     return write(SMALL + "epsilon: {width: 1e-3}\n")
 
 

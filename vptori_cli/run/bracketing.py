@@ -1,15 +1,28 @@
-"""Bracketing ε_cr for a saved run, and keeping the bracket in its file."""
+"""Bracketing ε_cr for a saved run, and saving the bracket in the run file.
+
+The search itself is in `breakup.search`. This module decides when the search can start, supplies it with tori from
+the run, and saves each stage of the search so that the search can be resumed.
+
+Handover from tori to orbits
+----------------------------
+The cost of a torus grows without bound near breakup. If the spec sets `epsilon.width` = w, the continuation stops in
+favour of long orbits as soon as the last torus, at ε, satisfies both of
+
+    number of grid points > 150,000,
+    |ε_est - ε| ≤ min(20 w, 0.02) |ε - ε_start|,
+
+where ε_est is the extrapolated ε_cr. The numbers are the fields of `BracketingSettings`.
+"""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from vptori_cli.breakup.existence.lengths import needed_length, seconds_for_a_length
 from vptori_cli.breakup.search.bracket import Bracket, prepare_existence_tests, search_bracket
-from vptori_cli.core.errors import InputError, StorageError
+from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import WIDTHS
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
@@ -20,58 +33,117 @@ from vptori_cli.run.tori import solve_to
 from vptori_cli.start.solver import system_of
 from vptori_cli.store.files import is_writable
 from vptori_cli.store.run import Run, open_run
-from vptori_cli.store.writer import RunWriter, writing
+from vptori_cli.store.writer import RunWriter, commit_after_interruption, writing
 from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
 
-# The orbits start where the last tori predict. This many are used if they are kept,
-_SEED_TORI = 6
-# and no fewer than this.
-_FEWEST = 3
-# The errors of orbits are measured on a torus between these parts of the way, where their means converge quickly.
-_MIDDLE = (0.3, 0.8)
-# Orbits take over only once a torus needs this many points.
-_COSTLY = 150_000
-# They take over only within this many widths of the estimated ε_cr, since from further away their starts miss.
-_NEAR = 20
-# However wide the bracket, they take over only within this part of the way.
-_NEAR_AT_MOST = 0.02
 
-# A Python function is bracketed if that takes no longer than this.
+@dataclass(frozen=True)
+class BracketingSettings:
+    """The thresholds that decide when the search for a bracket starts, and from which tori.
+
+    Attributes
+    ----------
+    max_predictor_tori : int
+        The initial conditions of the orbits are extrapolated from at most this many of the last tori.
+    min_predictor_tori : int
+        The search is refused if fewer of those tori have kept their coefficients.
+    smooth_torus_range : (float, float)
+        The errors of orbits are calibrated on a torus in this range of fractions of the run's distance. Birkhoff
+        averages converge quickly there, because the torus is far from breakup.
+    handover_grid_points : int
+        The continuation stops in favour of orbits only when a torus needs more grid points than this.
+    handover_widths : float
+        The last torus must also be within this many bracket widths of the estimated ε_cr. From further away, the
+        extrapolated initial conditions are too inaccurate.
+    max_handover_gap : float
+        For any width, the gap to the estimated ε_cr must be at most this fraction of the run's distance.
+    """
+
+    max_predictor_tori: int = 6
+    min_predictor_tori: int = 3
+    smooth_torus_range: tuple[float, float] = (0.3, 0.8)
+    handover_grid_points: int = 150_000
+    handover_widths: float = 20
+    max_handover_gap: float = 0.02
+
+
+SETTINGS = BracketingSettings()
+
+# By default, a system that is a Python function is bracketed only if the expected time is at most this many seconds.
 MAX_SECONDS = 600.0
-# The widths that are offered where a bracket would take too long.
-_WIDER = (1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1)
+# The widths that are suggested when the requested bracket would take too long.
+_SUGGESTED_WIDTHS = (1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1)
 
 
 def is_bracketed(run: Run, width: float) -> bool:
-    """Whether the run holds the outcome of a search for this width, or a bracket for a smaller one."""
-    found = run.header.bracket
-    if not (found and found.finished):
+    """Decide whether a search for a bracket of this width would add nothing to the run.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+    width : float
+        The requested relative width.
+
+    Returns
+    -------
+    bool
+        True if the run holds a finished search for this width, successful or not, or a bracket for a smaller width.
+    """
+    bracket = run.header.bracket
+    if not (bracket and bracket.finished):
         return False
-    return found.width == width or (found.width < width and found.exists is not None)
+    return bracket.width == width or (bracket.width < width and bracket.exists is not None)
 
 
 def handover_to_orbits(run: Run) -> Termination | None:
-    """The ending of a run whose `epsilon.width` is now met sooner by orbits than by more tori."""
-    problem, last = run.problem, run.entries[-1]
-    is_free = problem.schedule.next_landing(last.eps) is None and problem.schedule.stop is None
-    if not (problem.width and is_free and problem.method == "adaptive" and last.convergence.grid.points > _COSTLY):
+    """Decide whether the continuation should stop in favour of orbits, by the criterion in the module's docstring.
+
+    Parameters
+    ----------
+    run : Run
+        The run so far.
+
+    Returns
+    -------
+    Termination or None
+        The status NEAR_BREAKUP, or None if the continuation should go on. It always goes on while the spec asks for
+        a torus at a later ε.
+    """
+    problem = run.problem
+    schedule = problem.schedule
+    last = run.entries[-1]
+    if not problem.width or problem.method != "adaptive":
         return None
-    estimate, near = extrapolate(run).eps_cr, min(_NEAR * problem.width, _NEAR_AT_MOST)
-    if (
-        estimate is None
-        or abs(estimate - last.eps) > near * problem.schedule.distance(last.eps)
-        or bracket_refusal(run)
-    ):
+    if schedule.stop is not None or schedule.next_landing(last.eps) is not None:
         return None
-    return Termination(
-        Status.NEAR_BREAKUP, "orbits take over near breakup", "for tori nearer to it, set epsilon.width to null"
-    )
+    if last.convergence.grid.points <= SETTINGS.handover_grid_points:
+        return None
+    eps_cr = extrapolate(run).eps_cr
+    max_gap = min(SETTINGS.handover_widths * problem.width, SETTINGS.max_handover_gap)
+    if eps_cr is None or abs(eps_cr - last.eps) > max_gap * schedule.distance(last.eps):
+        return None
+    if bracket_refusal(run):
+        return None
+    advice = "for tori nearer to breakup, set epsilon.width to null"
+    return Termination(Status.NEAR_BREAKUP, "orbits take over near breakup", advice)
 
 
 def bracket_refusal(run: Run) -> Termination | None:
-    """Why orbits can't start from this run, and what to do about it."""
+    """Check whether the search for a bracket can start from this run.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+
+    Returns
+    -------
+    Termination or None
+        The reason why the search cannot start, with advice, or None if the search can start.
+    """
     definition = run.problem.definition
     if run.header.termination and run.status.is_obstacle:
         return Termination(run.status, f"the run did not end at breakup: {run.header.termination.reason}")
@@ -80,146 +152,243 @@ def bracket_refusal(run: Run) -> Termination | None:
         return Termination(Status.NOT_APPLICABLE, reason)
     if definition.supplied and not definition.supplied.function:
         advice = "in Python, call bracket(run, system=...)"
-        return Termination(Status.NOT_APPLICABLE, "this needs the system's Python function", advice)
+        return Termination(Status.NOT_APPLICABLE, "a bracket needs the system's Python function", advice)
     if definition.shearless:
-        return Termination(Status.NOT_APPLICABLE, "orbits test a torus by its twist, and a shearless circle has none")
+        reason = "the existence test needs a nonzero twist, and a shearless circle has no twist"
+        return Termination(Status.NOT_APPLICABLE, reason)
     estimate = extrapolate(run)
     if estimate.eps_cr is None:
         remedies = {
-            Status.COMPLETE: "remove epsilon.stop and continue it",
-            Status.UNFINISHED: "finish it with `vptori continue`",
+            Status.COMPLETE: "remove epsilon.stop and continue the run",
+            Status.UNFINISHED: "finish the run with `vptori continue`",
         }
-        remedy = remedies.get(run.status, "raise grid.n_max and continue it")
+        remedy = remedies.get(run.status, "raise grid.n_max and continue the run")
         return Termination(Status.NO_ESTIMATE, str(estimate.reason), f"to get nearer to breakup, {remedy}")
-    if len(_seed_indices(run)) < _FEWEST:
-        reason = f"orbits start from the last {_FEWEST} tori or more, and fewer are kept"
-        return Termination(Status.TOO_FEW_TORI, reason, "compute it again with `keep: last`, into another file")
+    if len(_predictor_indices(run)) < SETTINGS.min_predictor_tori:
+        reason = f"the orbits start from at least the last {SETTINGS.min_predictor_tori} tori, but the run kept fewer"
+        return Termination(Status.TOO_FEW_TORI, reason, "compute the run again with `keep: last`, into another file")
     return None
 
 
 def bracket_stages(run: Run, width: float, observer: ProgressObserver, seed: int = 0) -> Iterator[Bracket]:
-    """The bracket after each stage, going on from the run's own. Nothing is written."""
-    if refused := bracket_refusal(run):
-        yield Bracket(None, None, 0, width, reason=refused.message)
+    """Search for a bracket, starting from the run's saved bracket if it has one. Nothing is written.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+    width : float
+        The relative width to aim for.
+    observer : ProgressObserver
+        Receives the result of each existence test.
+    seed : int, optional
+        The seed of the search's random numbers.
+
+    Yields
+    ------
+    Bracket
+        The state of the search after each stage. The last one is the result. If the search cannot start, the only
+        item has no ends and gives the reason.
+    """
+    refusal = bracket_refusal(run)
+    if refusal:
+        yield _refused_bracket(width, refusal)
         return
-    problem, tori = run.problem, [run.torus(index) for index in _seed_indices(run)]
-    estimate = extrapolate(run).eps_cr
-    assert estimate is not None
+    problem = run.problem
+    tori = [run.torus(index) for index in _predictor_indices(run)]
+    eps_cr = extrapolate(run).eps_cr
+    assert eps_cr is not None  # `bracket_refusal` has checked this.
     system = system_of(problem.definition)
-    smooth, saved = smooth_torus(run), run.header.bracket
-    yield from search_bracket(system, tori, smooth, problem.schedule, estimate, width, saved, seed, observer.tried)
+    smooth = smooth_torus(run)
+    saved = run.header.bracket
+    yield from search_bracket(system, tori, smooth, problem.schedule, eps_cr, width, saved, seed, observer.tried)
 
 
-def bracket_with(
-    writer: RunWriter, run: Run, found: Iterable[Bracket], observer: ProgressObserver,
-    kept: Callable[[Run], set[int] | None] = lambda run: None,
-) -> tuple[Run, Bracket]:  # fmt: skip
-    """Save each stage in a run that `writer` holds, and leave it as one file with the tori `kept`.
+def save_bracket_stages(
+    writer: RunWriter,
+    run: Run,
+    stages: Iterable[Bracket],
+    observer: ProgressObserver,
+    indices_to_keep: Callable[[Run], set[int] | None] = lambda run: None,
+) -> tuple[Run, Bracket]:
+    """Save each stage of a search, and finally merge the journal into the run file.
 
-    Returns the run and the last stage. That is not the run's own bracket if the one that it had was better.
+    Parameters
+    ----------
+    writer : RunWriter
+        The writer of the run.
+    run : Run
+        The saved run.
+    stages : iterable of Bracket
+        The stages from `bracket_stages`. There must be at least one.
+    observer : ProgressObserver
+        Is notified of each saved stage.
+    indices_to_keep : callable, optional
+        Returns the indices of the tori that keep their coefficients, or None for all tori.
+
+    Returns
+    -------
+    run : Run
+        The run as it is now saved.
+    stage : Bracket
+        The last stage. It differs from the run's bracket if the run already had a better bracket.
     """
     try:
-        for stage in found:
-            if _improves(stage, run.header.bracket):
+        for stage in stages:
+            if _should_replace(stage, run.header.bracket):
                 run = writer.note_bracket(run, stage)
                 observer.bracketed(run)
             elif stage.finished:
-                why = stage.reason or "it is wider"
-                log.warning("the saved bracket stays, as the new search did no better: %s", why)
+                reason = stage.reason or "the new bracket is wider"
+                log.warning("the saved bracket is kept, because the new search did no better: %s", reason)
     except KeyboardInterrupt:
-        with suppress(StorageError):
-            run = open_run(run.path)
-            writer.commit(run, run.header)
+        commit_after_interruption(writer, run)
         raise
     header = replace(run.header, fits=run.header.fits | {"combined": fit_run(run)})
-    return writer.commit(run, header, kept(run)), stage
+    return writer.commit(run, header, indices_to_keep(run)), stage
 
 
 def bracket_run(
-    run: Run, width: float = 1e-3, observer: ProgressObserver | None = None, system: System | None = None,
+    run: Run,
+    width: float = 1e-3,
+    observer: ProgressObserver | None = None,
+    system: System | None = None,
     max_seconds: float = MAX_SECONDS,
-) -> Bracket:  # fmt: skip
-    """The bracket of a saved run. It goes into the file, unless that is read-only or the run is refused at once.
+) -> Bracket:
+    """Bracket ε_cr for a saved run, and save the bracket unless the file is read-only or the search cannot start.
 
-    A run file holds no Python function, so that comes from `system`, or from the `run` if it was just computed.
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+    width : float, optional
+        The relative width to aim for.
+    observer : ProgressObserver, optional
+        Receives reports of progress.
+    system : System, optional
+        The run's system, if that is a Python function. A run file cannot hold a function, so this argument is needed
+        unless `run` was just computed in this process.
+    max_seconds : float, optional
+        The search is refused if the system is a Python function and the expected time is longer than this.
+
+    Returns
+    -------
+    Bracket
+        The result. If there is no bracket, `exists` is None and `reason` says why.
     """
-    if not WIDTHS[0] <= width <= WIDTHS[1]:
-        raise InputError(f"the width must be from {WIDTHS[0]:g} to {WIDTHS[1]:g}, not {width:g}")
-    observer, definition = observer or ProgressObserver(), system.definition if system else run.problem.definition
-
-    def reopened() -> Run:
-        opened = open_run(run.path)
-        if not (system or (definition.supplied and definition.supplied.function)):
-            return opened
-        problem = replace(opened.problem, definition=definition)
-        if differences := list(system_changes(opened, problem)):
-            raise InputError(f"{run.path} is a run of another system: {'; '.join(differences)}")
-        return replace(opened, header=replace(opened.header, problem=problem))
-
-    run = reopened()
-    if run.header.bracket and is_bracketed(run, width):
-        return run.header.bracket
-    if refused := bracket_refusal(run) or _too_slow(run, width, max_seconds):
-        return Bracket(None, None, 0, width, reason=refused.message)
-    if not is_writable(run.path):
-        *_, found = bracket_stages(run, width, observer)
-        if found.length:
-            log.warning("%s is read-only, so the bracket is not saved", run.path)
-        return found
-    with writing(run.path) as writer:
-        run = reopened()
-        return bracket_with(writer, run, bracket_stages(run, width, observer), observer)[1]
+    min_width, max_width = WIDTHS
+    if not min_width <= width <= max_width:
+        raise InputError(f"the width must be from {min_width:g} to {max_width:g}, not {width:g}")
+    observer = observer or ProgressObserver()
+    current = _reopen(run, system)
+    if current.header.bracket and is_bracketed(current, width):
+        return current.header.bracket
+    refusal = bracket_refusal(current) or _check_expected_time(current, width, max_seconds)
+    if refusal:
+        return _refused_bracket(width, refusal)
+    if not is_writable(current.path):
+        *_, bracket = bracket_stages(current, width, observer)
+        if bracket.length:
+            log.warning("%s is read-only, so the bracket is not saved", current.path)
+        return bracket
+    with writing(current.path) as writer:
+        # Another process may have written the file before the lock was taken.
+        current = _reopen(run, system)
+        _, bracket = save_bracket_stages(writer, current, bracket_stages(current, width, observer), observer)
+        return bracket
 
 
-def _improves(new: Bracket, old: Bracket | None) -> bool:
-    """Whether a stage may take the place of what is saved. A bracket gives way only to a better one."""
+def smooth_torus(run: Run) -> Torus:
+    """Return a torus that is far from breakup, on which the errors of orbits are calibrated.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+
+    Returns
+    -------
+    Torus
+        The first stored torus between 30% and 80% of the run's distance. If none is stored, the torus at 50% is
+        computed. If that fails, the result is the earliest of the tori from which the orbits start.
+    """
+    schedule = run.problem.schedule
+    total_distance = schedule.distance(run.entries[-1].eps)
+    low, high = SETTINGS.smooth_torus_range
+    for index, entry in enumerate(run.entries):
+        if entry.has_coefficients and low < schedule.distance(entry.eps) / total_distance < high:
+            return run.torus(index)
+    try:
+        return solve_to(run.problem, schedule.after(schedule.start, total_distance / 2))
+    except InputError:
+        return run.torus(_predictor_indices(run)[0])
+
+
+def _refused_bracket(width: float, refusal: Termination) -> Bracket:
+    """Return the result of a search that could not start."""
+    return Bracket(exists=None, lost=None, length=0, width=width, reason=refusal.message)
+
+
+def _reopen(run: Run, system: System | None) -> Run:
+    """Read a run again from its file, and attach the Python function of `system` or of `run`, if there is one."""
+    definition = system.definition if system else run.problem.definition
+    opened = open_run(run.path)
+    has_function = definition.supplied and definition.supplied.function
+    if not (system or has_function):
+        return opened
+    problem = replace(opened.problem, definition=definition)
+    differences = list(system_changes(opened, problem))
+    if differences:
+        raise InputError(f"{run.path} is a run of another system: {'; '.join(differences)}")
+    return replace(opened, header=replace(opened.header, problem=problem))
+
+
+def _should_replace(new: Bracket, old: Bracket | None) -> bool:
+    """Decide whether a stage replaces the saved bracket. A complete bracket is never replaced by a wider bracket."""
     if not (old and old.finished):
         return True
     if not new.finished:
         return old.exists is None
     if old.exists is None or old.lost is None:
         return True
-    if new.evidence and not old.evidence:  # the old one is from a file of format 2, and its loss had no witness
+    if new.evidence and not old.evidence:
+        # The old bracket comes from a file of format 2, whose upper end was not checked by a validation orbit.
         return True
-    return new.exists is not None and new.lost is not None and abs(new.lost - new.exists) <= abs(old.lost - old.exists)
+    if new.exists is None or new.lost is None:
+        return False
+    return abs(new.lost - new.exists) <= abs(old.lost - old.exists)
 
 
-def _too_slow(run: Run, width: float, max_seconds: float) -> Termination | None:
-    """Say how long a Python function's bracket will take. If that is too long, return the reason and what would do."""
+def _check_expected_time(run: Run, width: float, max_seconds: float) -> Termination | None:
+    """For a Python function, log the expected time of the search, or return a refusal if the time is too long."""
     if not run.problem.definition.supplied:
         return None
-    tori = [run.torus(index) for index in _seed_indices(run)]
+    tori = [run.torus(index) for index in _predictor_indices(run)]
     estimator, predictors = prepare_existence_tests(system_of(run.problem.definition), tori, 0)
-    rate = seconds_for_a_length(estimator, predictors[0].starts(tori[-1].eps))
+    seconds_per_length = seconds_for_a_length(estimator, predictors[0].starts(tori[-1].eps))
 
-    def seconds(width: float) -> float:
-        return rate * needed_length(estimator, width)
+    def expected_seconds(width: float) -> float:
+        return seconds_per_length * needed_length(estimator, width)
 
-    def about(width: float) -> str:
-        return f"about {float(f'{seconds(width):.1g}'):,.0f} s"
+    def describe_time(width: float) -> str:
+        rounded = float(f"{expected_seconds(width):.1g}")
+        return f"about {rounded:,.0f} s"
 
-    expected = f"a bracket of width {width:g} will take {about(width)} with this function"
-    if seconds(width) <= max_seconds:
-        log.warning("%s", expected)
+    forecast = f"a bracket of width {width:g} will take {describe_time(width)} with this function"
+    if expected_seconds(width) <= max_seconds:
+        log.warning("%s", forecast)
         return None
-    wider = [each for each in _WIDER if each > width and seconds(each) <= max_seconds]
-    cure = f"ask for width={wider[0]:g}, which takes {about(wider[0])}" if wider else "write the system as formulas"
-    return Termination(Status.TOO_SLOW, f"{expected}, which is more than max_seconds", f"{cure}, or raise max_seconds")
+    affordable = [wider for wider in _SUGGESTED_WIDTHS if wider > width and expected_seconds(wider) <= max_seconds]
+    if affordable:
+        remedy = f"ask for width={affordable[0]:g}, which takes {describe_time(affordable[0])}"
+    else:
+        remedy = "write the system as formulas"
+    return Termination(
+        Status.TOO_SLOW, f"{forecast}, which is more than max_seconds", f"{remedy}, or raise max_seconds"
+    )
 
 
-def smooth_torus(run: Run) -> Torus:
-    """A torus from the middle of the run: a stored one if there is one, or else one that is solved for again."""
-    schedule = run.problem.schedule
-    parts = [schedule.distance(entry.eps) / schedule.distance(run.entries[-1].eps) for entry in run.entries]
-    for index, (entry, part) in enumerate(zip(run.entries, parts, strict=True)):
-        if entry.has_coefficients and _MIDDLE[0] < part < _MIDDLE[1]:
-            return run.torus(index)
-    try:
-        return solve_to(run.problem, schedule.after(schedule.start, schedule.distance(run.entries[-1].eps) / 2))
-    except InputError:
-        return run.torus(_seed_indices(run)[0])
-
-
-def _seed_indices(run: Run) -> list[int]:
-    recent = range(len(run.entries))[-_SEED_TORI:]
+def _predictor_indices(run: Run) -> list[int]:
+    """Return the indices of the last tori, from which the initial conditions of the orbits are extrapolated."""
+    recent = range(len(run.entries))[-SETTINGS.max_predictor_tori :]
     return [index for index in recent if run.entries[index].has_coefficients]

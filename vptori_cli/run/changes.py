@@ -1,9 +1,9 @@
-"""How a system and its ω differ from those of a saved run, in words."""
+"""Describing how a system and its rotation vector differ from the system and rotation vector of a saved run."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from vptori_cli.analysis.verify import ALLOWED_RESIDUAL, invariance_errors, rms_of
 from vptori_cli.scaling.tori import to_scaled_variables
@@ -13,41 +13,86 @@ from vptori_cli.store.run import Run
 
 
 def system_changes(run: Run, problem: Problem) -> Iterator[str]:
-    """Each difference, including that of a Python function."""
-    yield from system_differences(run.problem, problem)
-    if problem.definition.supplied and not system_differences(run.problem, problem):
-        # Functions can't be compared, but their tori can.
-        found = run.entries[-1].convergence
-        errors = invariance_errors(*to_scaled_variables(system_of(problem.definition), run.torus(), found.units))
-        if not (residual := rms_of(errors)) < ALLOWED_RESIDUAL * found.tolerance:
-            yield f"this function does not leave its last torus invariant (residual {residual:.1e})"
+    """Compare a problem's system and ω with a saved run, including a system that is a Python function.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+    problem : Problem
+        The new problem.
+
+    Yields
+    ------
+    str
+        A description of each difference.
+    """
+    differences = system_differences(run.problem, problem)
+    yield from differences
+    if problem.definition.supplied and not differences:
+        # Two functions cannot be compared. Instead, the last saved torus must be invariant under the new function.
+        convergence = run.entries[-1].convergence
+        system = system_of(problem.definition)
+        scaled_system, scaled_torus = to_scaled_variables(system, run.torus(), convergence.units)
+        residual = rms_of(invariance_errors(scaled_system, scaled_torus))
+        if not residual < ALLOWED_RESIDUAL * convergence.tolerance:
+            yield f"this function does not leave the run's last torus invariant (residual {residual:.1e})"
 
 
 def system_differences(old: Problem, new: Problem) -> list[str]:
-    """How the systems and rotation vectors of two problems differ, in words."""
-    before, after = _physics(old), _physics(new)
-    pairs = {key: (before.get(key, (None, "absent")), after.get(key, (None, "absent"))) for key in before | after}
-    return [f"{key} was {was[1]} and is now {now[1]}" for key, (was, now) in pairs.items() if was[0] != now[0]]
+    """Compare the definitions of the systems and the rotation vectors of two problems.
+
+    Parameters
+    ----------
+    old, new : Problem
+        The problems to compare.
+
+    Returns
+    -------
+    list of str
+        A description of each difference, such as "map.period was 1.0 and is now 2.0".
+    """
+    old_values = _defining_values(old)
+    new_values = _defining_values(new)
+    absent = _Value(canonical=None, displayed="absent")
+    differences = []
+    for key in old_values | new_values:
+        before = old_values.get(key, absent)
+        after = new_values.get(key, absent)
+        if before.canonical != after.canonical:
+            differences.append(f"{key} was {before.displayed} and is now {after.displayed}")
+    return differences
 
 
-def _physics(problem: Problem) -> dict[str, tuple[Any, Any]]:
-    """What must not change, by key: a form to compare, in which spelling doesn't count, and a form to show."""
-    system, kind = problem.definition, problem.definition.kind
-    plain = {
-        "the system's kind": kind,
-        f"{kind}.variables": list(system.variables),
-        f"{kind}.angles": sorted(system.angles),
-        f"{kind}.period": system.period,
-        f"{kind}.free": list(system.free),
-        f"{kind}.time": system.forcing and {system.variables[-1]: system.forcing},
-        "the system's source": "a Python function" if system.supplied else "formulas",
-        "epsilon.parameter": system.continued,
-    }
-    formulas = {
-        f"{kind}.{line.key[0]}.{line.name}": ((line.arguments, [f.code for f in line.formulas]), line.written())
-        for line in system.parameters + system.lines + system.start
-    }
-    omega: dict[str, tuple[Any, Any]] = {"omega": (problem.omega, problem.farey or list(problem.stated_omega))}
+class _Value(NamedTuple):
+    """The value of a key, in a canonical form that ignores its spelling, and in the form that messages display."""
+
+    canonical: Any
+    displayed: Any
+
+
+def _defining_values(problem: Problem) -> dict[str, _Value]:
+    """Return the values that define the system and the torus, by their keys in the spec."""
+    definition = problem.definition
+    kind = definition.kind
+    values = {}
     if problem.through:
-        omega = {"through": (problem.through, problem.point)}
-    return omega | {key: (value, value) for key, value in plain.items()} | formulas
+        values["through"] = _Value(problem.through, problem.point)
+    else:
+        values["omega"] = _Value(problem.omega, problem.farey or list(problem.stated_omega))
+    plain_values = {
+        "the system's kind": kind,
+        f"{kind}.variables": list(definition.variables),
+        f"{kind}.angles": sorted(definition.angles),
+        f"{kind}.period": definition.period,
+        f"{kind}.free": list(definition.free),
+        f"{kind}.time": definition.forcing and {definition.variables[-1]: definition.forcing},
+        "the system's source": "a Python function" if definition.supplied else "formulas",
+        "epsilon.parameter": definition.continued,
+    }
+    for key, value in plain_values.items():
+        values[key] = _Value(value, value)
+    for line in definition.parameters + definition.lines + definition.start:
+        canonical = (line.arguments, [formula.code for formula in line.formulas])
+        values[f"{kind}.{line.key[0]}.{line.name}"] = _Value(canonical, line.written())
+    return values

@@ -1,9 +1,25 @@
-"""Why a run could go no further. The solver knows only what failed; a cause is named here, and only on evidence."""
+"""Finding the cause of the end of a run.
+
+The solver reports only what failed, for example that the step in ε became too small. This module looks for evidence
+of a cause in the last tori. Below, S is the supremum of the stretch of a torus, and the numbers are the fields of
+`DiagnosisSettings`. The first test that succeeds gives the cause:
+
+1. The torus collapses, or meets an obstacle such as a singularity of the equations (see `analysis.obstacles`).
+2. Fold. The step became too small, max S ≤ 1.1 min S over the last 5 tori, and ε is a quadratic function of S or of
+   the mean of one variable. Rescale that quantity to x, so that the 5 tori run from x = -1 to x = 0. The least-squares
+   parabola ε = a x² + b x + c must fit to 1% of the range of ε, and its vertex x = -b/2a must satisfy |x| < 1/2.
+3. Loss of precision. The largest area element of the torus exceeds 100 times the smallest, S does not blow up, and
+   the Fourier modes above 1000 times the tolerance would fit the largest grid twice over.
+4. Breakup. The step became too small, S blows up, and the indicators extrapolate to a finite ε_cr.
+
+S *blows up* if it has grown by more than a factor of 1.3 over the last 10% of the distance from the initial ε.
+If no test succeeds, the solver's own report stands.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,89 +35,168 @@ from vptori_cli.spec.problem import Problem
 from vptori_cli.start.solver import system_of
 from vptori_cli.store.layout import Entry
 
-# Rounding errors go into the frame and out again, and are magnified each way by the variation of its area.
-_UNEVEN = 100.0
-# Modes this many times above the tolerance belong to the torus, however much round-off is magnified.
-_ABOVE_ROUND_OFF = 1000
-# Over the last tenth of the way to breakup, sup S grows by more than this.
-_BLOW_UP = 1.3
-# A fold is sought in this many of the last tori.
-_FOLD_TORI = 5
-# Before a fold, S changes by less than this factor over those tori.
-_BOUNDED = 1.1
-# Before a fold, a parabola fits their ε to this part of its range.
-_PARABOLA = 0.01
+
+@dataclass(frozen=True)
+class DiagnosisSettings:
+    """The thresholds of the tests in `diagnose`.
+
+    Attributes
+    ----------
+    fold_tori : int
+        The number of last tori to which the parabola is fitted.
+    fold_max_stretch_ratio : float
+        S varies by at most this factor over those tori. S stays bounded at a fold, but diverges at breakup.
+    fold_min_change : float
+        A quantity is fitted only if its relative change exceeds this multiple of the tolerance, and so is not noise.
+    fold_max_misfit : float
+        The largest residual of the parabola, as a fraction of the range of ε.
+    max_area_ratio : float
+        Above this ratio of the largest to the smallest area element, round-off can stop Newton's method. The ratio
+        magnifies rounding errors twice: on the transformation into the adapted frame, and on the way back.
+    significant_mode_factor : float
+        Fourier modes above this multiple of the tolerance belong to the torus, however much round-off is magnified.
+    grid_margin : float
+        The grid is not the cause if the significant modes fit the largest grid with this factor to spare.
+    blow_up_factor, blow_up_from : float
+        S blows up if it has grown by more than `blow_up_factor` since the fraction `blow_up_from` of the distance.
+    """
+
+    fold_tori: int = 5
+    fold_max_stretch_ratio: float = 1.1
+    fold_min_change: float = 1e3
+    fold_max_misfit: float = 0.01
+    max_area_ratio: float = 100.0
+    significant_mode_factor: float = 1000
+    grid_margin: float = 2.0
+    blow_up_factor: float = 1.3
+    blow_up_from: float = 0.9
+
+
+SETTINGS = DiagnosisSettings()
+
+# A lower bound for an area element, which prevents a division by zero.
+_TINY_AREA = 1e-300
 
 
 def diagnose(
     problem: Problem, termination: Termination, entries: Sequence[Entry], load: Callable[[int], Torus]
 ) -> Termination:
-    """The ending with its cause. `load` gives a torus by its index: the last, or the last of the `earlier_ones`."""
+    """Add a cause to the solver's report, if one of the tests in the module's docstring finds a cause.
+
+    Parameters
+    ----------
+    problem : Problem
+        The resolved spec.
+    termination : Termination
+        The solver's report.
+    entries : sequence of Entry
+        The records of all the tori of the run.
+    load : callable
+        Returns a torus by its index. It is called only for the last torus and for the last of `earlier_indices`.
+
+    Returns
+    -------
+    Termination
+        The cause, or `termination` itself if no cause is found.
+    """
     if termination.status in (Status.COMPLETE, Status.NEAR_BREAKUP):
         return termination
-    system, schedule, last = system_of(problem.definition), problem.schedule, load(len(entries) - 1)
-    earlier = load(indices[-1]) if (indices := earlier_ones(problem, entries)) else None
-    if (found := collapse(system, termination, last, earlier)) or not termination.status.is_unexplained:
-        return found or termination
-    if found := obstacle(system, schedule, problem.tolerance, last, earlier):
-        return found
-    if termination.status == Status.STEP_LIMIT and (place := _fold(problem, entries)) is not None:
-        reason = f"the family of tori with this ω turns back at {place:.7g}"
-        return Termination(
-            Status.FOLD, reason, "this is not breakup; two such tori meet there, and none lies just beyond"
-        )
-    scaled, blows_up = to_scaled_variables(system, last)[1], _blows_up(problem, entries)
-    if (uneven := _unevenness(scaled)) > _UNEVEN and not blows_up and _has_room(problem, scaled):
+    system = system_of(problem.definition)
+    schedule = problem.schedule
+    last_torus = load(len(entries) - 1)
+    indices = earlier_indices(problem, entries)
+    earlier_torus = load(indices[-1]) if indices else None
+
+    cause = collapse(system, termination, last_torus, earlier_torus)
+    if cause or not termination.status.is_unexplained:
+        return cause or termination
+    cause = obstacle(system, schedule, problem.tolerance, last_torus, earlier_torus)
+    if cause:
+        return cause
+
+    step_is_too_small = termination.status == Status.STEP_LIMIT
+    fold_eps = _locate_fold(problem, entries) if step_is_too_small else None
+    if fold_eps is not None:
+        reason = f"the family of tori with this ω turns back at {fold_eps:.7g}"
+        advice = "this is a fold, not breakup: two tori with this ω merge there, and neither continues beyond it"
+        return Termination(Status.FOLD, reason, advice)
+
+    _, scaled_torus = to_scaled_variables(system, last_torus)
+    blows_up = _stretch_blows_up(problem, entries)
+    area_ratio = _area_ratio(scaled_torus)
+    if area_ratio > SETTINGS.max_area_ratio and not blows_up and _grid_is_sufficient(problem, scaled_torus):
         reason = (
-            f"the torus is stretched {uneven:.0f} times more in one place than in another, as beside a separatrix, "
+            f"the torus is stretched {area_ratio:.0f} times more in one place than in another, as beside a separatrix, "
             "and Newton's method magnifies round-off there"
         )
-        return Termination(
-            Status.PRECISION, reason, "there is no sign of breakup, but double precision can follow it no further"
-        )
-    is_stuck = termination.status == Status.STEP_LIMIT and not schedule.step
-    if is_stuck and blows_up and combined_estimate(samples_of(entries), schedule).eps_cr:
+        advice = "there is no sign of breakup, but the torus can't be continued further in double precision"
+        return Termination(Status.PRECISION, reason, advice)
+
+    may_be_breakup = step_is_too_small and not schedule.step and blows_up
+    if may_be_breakup and combined_estimate(samples_of(entries), schedule).eps_cr:
         return replace(termination, advice="the indicators blow up, so the torus is near breakup")
     return termination
 
 
-def earlier_ones(problem: Problem, entries: Sequence[Entry]) -> list[int]:
-    """The indices of the tori that are far enough before the last to show how it is changing."""
+def earlier_indices(problem: Problem, entries: Sequence[Entry]) -> list[int]:
+    """Find the tori that are far enough before the last torus to show how the torus is changing.
+
+    Parameters
+    ----------
+    problem : Problem
+        The resolved spec.
+    entries : sequence of Entry
+        The records of all the tori of the run.
+
+    Returns
+    -------
+    list of int
+        The indices of the tori that have kept their coefficients and lie within the first 99.5% of the distance.
+    """
     distance = problem.schedule.distance
-    before = (1 - AHEAD) * distance(entries[-1].eps)
-    return [index for index, entry in enumerate(entries) if entry.has_coefficients and distance(entry.eps) < before]
+    limit = (1 - AHEAD) * distance(entries[-1].eps)
+    return [index for index, entry in enumerate(entries) if entry.has_coefficients and distance(entry.eps) < limit]
 
 
-def _fold(problem: Problem, entries: Sequence[Entry]) -> float | None:
-    """Where ε, as a parabola in S or in a mean, has its vertex just beyond the last tori, while S stays bounded."""
-    entries = entries[-_FOLD_TORI:]
-    places, stretch = np.array([(s.eps - entries[-1].eps, s.measures.max_stretch) for s in samples_of(entries)]).T
-    means = np.array([entry.mean for entry in entries]) / entries[-1].convergence.units.variables
-    if len(entries) < _FOLD_TORI or stretch.max() > _BOUNDED * stretch.min():
+def _locate_fold(problem: Problem, entries: Sequence[Entry]) -> float | None:
+    """Return the value of ε at a fold near the last tori, or None if they show no fold (test 2)."""
+    entries = entries[-SETTINGS.fold_tori :]
+    last = entries[-1]
+    samples = samples_of(entries)
+    eps_offsets = np.array([sample.eps - last.eps for sample in samples])
+    stretches = np.array([sample.measures.max_stretch for sample in samples])
+    scaled_means = np.array([entry.mean for entry in entries]) / last.convergence.units.variables
+    if len(entries) < SETTINGS.fold_tori or stretches.max() > SETTINGS.fold_max_stretch_ratio * stretches.min():
         return None
-    for values in (stretch, *means.T):
-        if abs(change := values[-1] - values[0]) > 1e3 * problem.tolerance * (1 + abs(values[-1])):
-            x = (values - values[-1]) / change  # from -1 to 0
-            parabola = np.linalg.lstsq(np.vander(x, 3), places)[0]
-            misfit, (a, b, c) = abs(np.polyval(parabola, x) - places).max(), parabola
-            if misfit < _PARABOLA * abs(places[0]) and abs(b) < abs(a):  # the vertex is at x = -b/2a
-                return float(entries[-1].eps + c - b * b / (4 * a))
+    for values in (stretches, *scaled_means.T):
+        change = values[-1] - values[0]
+        if not abs(change) > SETTINGS.fold_min_change * problem.tolerance * (1 + abs(values[-1])):
+            continue
+        x = (values - values[-1]) / change
+        parabola = np.linalg.lstsq(np.vander(x, 3), eps_offsets)[0]
+        misfit = abs(np.polyval(parabola, x) - eps_offsets).max()
+        a, b, c = parabola
+        if misfit < SETTINGS.fold_max_misfit * abs(eps_offsets[0]) and abs(b) < abs(a):
+            return float(last.eps + c - b * b / (4 * a))
     return None
 
 
-def _unevenness(torus: Torus) -> float:
-    """The largest element of area over the least."""
-    areas = area_elements(torus)
-    return float(areas.max() / max(areas.min(), 1e-300))
+def _area_ratio(scaled_torus: Torus) -> float:
+    """Return the ratio of the largest area element of a torus to the smallest."""
+    areas = area_elements(scaled_torus)
+    return float(areas.max() / max(areas.min(), _TINY_AREA))
 
 
-def _has_room(problem: Problem, torus: Torus) -> bool:
-    """Whether the modes that stand well above round-off would fit the largest grid twice over."""
+def _grid_is_sufficient(problem: Problem, scaled_torus: Torus) -> bool:
+    """Decide whether the modes that are well above round-off would fit the largest grid twice over."""
     limits = GridLimits(problem.n_max, problem.n_min)
-    return not limits.is_full(limits.fit(tail_outline(torus, _ABOVE_ROUND_OFF * problem.tolerance), 2.0))
+    extent = tail_outline(scaled_torus, SETTINGS.significant_mode_factor * problem.tolerance)
+    return not limits.is_full(limits.fit(extent, SETTINGS.grid_margin))
 
 
-def _blows_up(problem: Problem, entries: Sequence[Entry]) -> bool:
-    places = [problem.schedule.distance(entry.eps) for entry in entries]
-    values = [sample.measures.max_stretch for sample in samples_of(entries)]
-    return bool(values[-1] > _BLOW_UP * np.interp(0.9 * places[-1], places, values))
+def _stretch_blows_up(problem: Problem, entries: Sequence[Entry]) -> bool:
+    """Decide whether S has grown by more than a factor of 1.3 over the last 10% of the distance."""
+    distances = [problem.schedule.distance(entry.eps) for entry in entries]
+    stretches = [sample.measures.max_stretch for sample in samples_of(entries)]
+    earlier_stretch = np.interp(SETTINGS.blow_up_from * distances[-1], distances, stretches)
+    return bool(stretches[-1] > SETTINGS.blow_up_factor * earlier_stretch)

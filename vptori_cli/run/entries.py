@@ -1,4 +1,4 @@
-"""What a run records of each torus, and the indicators of breakup that follow from that."""
+"""The record that a run keeps of each torus, and the indicators of breakup that are derived from those records."""
 
 from __future__ import annotations
 
@@ -21,29 +21,78 @@ def entry_of(
     workspace: Workspace | None = None,
     before: Entry | None = None,
 ) -> Entry:
-    """Measure a new torus, which follows `before` in its run. The time for that is added to `seconds`."""
-    began, torus = time.perf_counter(), solved.torus
-    measures, scaled_system = measure(system, solved, workspace)
+    """Measure a new torus and build its record.
+
+    Parameters
+    ----------
+    system : System
+        The system, in the user's variables.
+    solved : SolvedTorus
+        The torus and the record of its convergence.
+    seconds : float, optional
+        The time that solving took. The time for measuring is added to it.
+    workspace : Workspace, optional
+        Arrays to reuse.
+    before : Entry, optional
+        The record of the previous torus of the run. It is needed to detect a change in the scales of the variables.
+
+    Returns
+    -------
+    Entry
+        Everything that a run stores about the torus, except its Fourier coefficients.
+    """
+    start_time = time.perf_counter()
+    torus = solved.torus
+    user_measures, scaled_measures = measure(system, solved, workspace)
     change = unit_change(system, solved, before.convergence.units) if before else None
-    seconds += time.perf_counter() - began
-    facts = torus.eps, dict(torus.parameters), tuple(torus.mean.tolist()), len(torus.modes), seconds
-    return Entry(*facts, solved.convergence, measures, working_measures=scaled_system, unit_change=change)
+    seconds += time.perf_counter() - start_time
+    return Entry(
+        eps=torus.eps,
+        parameters=dict(torus.parameters),
+        mean=tuple(torus.mean.tolist()),
+        mode_count=len(torus.modes),
+        seconds=seconds,
+        convergence=solved.convergence,
+        measures=user_measures,
+        working_measures=scaled_measures,
+        unit_change=change,
+    )
 
 
 def samples_of(entries: Sequence[Entry]) -> list[Sample]:
-    """The indicators of each torus, in the working units of the last. Earlier ones are carried across each change."""
+    """Collect the indicators of breakup of each torus, all in the scaled variables of the last torus.
+
+    The scales of the variables may change during a run, which would make the indicators jump. At each such change, the
+    indicators of all earlier tori are multiplied by the factors that the change had on the torus where it was made.
+
+    Parameters
+    ----------
+    entries : sequence of Entry
+        The records of consecutive tori.
+
+    Returns
+    -------
+    list of Sample
+        One sample for each entry.
+    """
     samples: list[Sample] = []
     for entry in entries:
-        if change := entry.unit_change:
+        change = entry.unit_change
+        if change:
             samples = [_rescaled(sample, change) for sample in samples]
-        measures = entry.working_measures or entry.measures
-        samples.append(Sample(entry.eps, measures, entry.convergence.spectral_extent.decay_indicator, entry.measures))
+        scaled_measures = entry.working_measures or entry.measures
+        decay_indicator = entry.convergence.spectral_extent.decay_indicator
+        samples.append(Sample(entry.eps, scaled_measures, decay_indicator, entry.measures))
     return samples
 
 
 def _rescaled(sample: Sample, change: UnitChange) -> Sample:
+    """Convert the indicators of a sample to the scales that apply after `change`."""
     old = sample.measures
-    stretch, on_grid = old.max_stretch * change.stretch, old.paper_stretch * change.stretch
-    sobolev = tuple(norm * factor for norm, factor in zip(old.sobolev, change.sobolev, strict=True))
-    measures = replace(old, max_stretch=stretch, paper_stretch=on_grid, sobolev=sobolev)
+    measures = replace(
+        old,
+        max_stretch=old.max_stretch * change.stretch,
+        paper_stretch=old.paper_stretch * change.stretch,
+        sobolev=tuple(norm * factor for norm, factor in zip(old.sobolev, change.sobolev, strict=True)),
+    )
     return replace(sample, measures=measures, decay_indicator=sample.decay_indicator * change.decay_indicator)

@@ -1,4 +1,8 @@
-"""Estimating ε_cr for a run, and keeping the estimate in its file."""
+"""Estimating ε_cr for a run, and saving the estimate in the run file.
+
+There are two sources of an estimate: extrapolation of the indicators of breakup (`breakup.extrapolation`), and a
+bracket from long orbits (`run.bracketing`). `estimate_run` prefers the bracket.
+"""
 
 from __future__ import annotations
 
@@ -14,71 +18,147 @@ from vptori_cli.store.layout import Fit
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import writing
 
-# At this tolerance the last torus of a run is already at ε_cr, and with a looser one it is beyond.
-_LOOSEST = 1e-8
+# At this tolerance the last torus of a run is already at ε_cr. A larger tolerance accepts tori beyond ε_cr.
+_MAX_TOLERANCE = 1e-8
+# A resonance can move ε_cr if its order is within this multiple of the highest order on the grid.
+_RESONANCE_ORDER_FACTOR = 10
 _ESTIMATORS = {"combined": combined_estimate, "three-point": three_point_estimate}
 
 
 def estimate_run(run: Run, method: str = "combined", up_to: float | None = None) -> Estimate:
-    """The best estimate: a saved bracket for the whole run and the default method, or else the extrapolation."""
-    estimate, found = extrapolate(run, method, up_to), run.header.bracket
-    if up_to is not None or method != "combined" or not (found and found.finished):
+    """Return the best available estimate of ε_cr.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+    method : {"combined", "three-point"}, optional
+        The method of extrapolation.
+    up_to : float, optional
+        Use only the tori up to this value of ε.
+
+    Returns
+    -------
+    Estimate
+        The centre and the ends of the run's bracket, if the run has a bracket and both options have their defaults.
+        Otherwise, the extrapolation.
+    """
+    estimate = extrapolate(run, method, up_to)
+    bracket = run.header.bracket
+    if up_to is not None or method != "combined" or not (bracket and bracket.finished):
         return estimate
-    if found.exists is None or found.lost is None:
-        return _checked(estimate, found.confirmed, run.problem.schedule)
-    lower, upper = sorted((found.exists, found.lost))
+    if bracket.exists is None or bracket.lost is None:
+        return _check_against_orbits(estimate, bracket.confirmed, run.problem.schedule)
+    lower, upper = sorted((bracket.exists, bracket.lost))
     centre = (lower + upper) / 2
     beta, kappa = stretch_law(samples_of(run.entries), run.problem.schedule, centre)
-    numbers = {"eps_cr": centre, "lower": lower, "upper": upper, "beta": beta, "kappa": kappa}
-    return replace(estimate, **numbers, reason=None, warning=found.reason, source="orbits")  # type: ignore[arg-type]
+    return replace(
+        estimate,
+        eps_cr=centre,
+        lower=lower,
+        upper=upper,
+        beta=beta,
+        kappa=kappa,
+        reason=None,
+        warning=bracket.reason,
+        source="orbits",
+    )
 
 
-def _checked(estimate: Estimate, confirmed: float | None, schedule: Schedule) -> Estimate:
-    """An extrapolation, set against the furthest ε at which orbits found the torus."""
+def _check_against_orbits(estimate: Estimate, confirmed: float | None, schedule: Schedule) -> Estimate:
+    """Withdraw or flag an extrapolation if orbits found the torus beyond it, at ε = `confirmed`."""
     if confirmed is None or estimate.eps_cr is None or estimate.lower is None or estimate.upper is None:
         return estimate
-    seen = f"orbits found the torus at {confirmed:.9g}"
+    finding = f"orbits found the torus at {confirmed:.9g}"
     if schedule.distance(confirmed) > max(map(schedule.distance, (estimate.lower, estimate.upper))):
-        reason = f"{seen}, beyond all that the last tori suggest, so those tell nothing of its breakup"
+        reason = f"{finding}, beyond the extrapolated interval, so the extrapolation is not valid"
         return Estimate(estimate.method, estimate.last_eps, reason=reason, indicators=estimate.indicators)
     if schedule.distance(confirmed) > schedule.distance(estimate.eps_cr):
-        return replace(estimate, warning=f"{seen}, beyond this estimate")
+        return replace(estimate, warning=f"{finding}, beyond this estimate")
     return estimate
 
 
 def extrapolate(run: Run, method: str = "combined", up_to: float | None = None) -> Estimate:
-    """The estimate from the tori up to `up_to`, by default all."""
+    """Estimate ε_cr by extrapolating the indicators of breakup. A saved bracket is ignored.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+    method : {"combined", "three-point"}, optional
+        The method of extrapolation.
+    up_to : float, optional
+        Use only the tori up to this value of ε.
+
+    Returns
+    -------
+    Estimate
+        If there is no estimate, `eps_cr` is None and `reason` says why.
+    """
     schedule = run.problem.schedule
-    entries = [e for e in run.entries if up_to is None or schedule.distance(e.eps) <= schedule.distance(up_to)]
+    entries = list(run.entries)
+    if up_to is not None:
+        entries = [entry for entry in entries if schedule.distance(entry.eps) <= schedule.distance(up_to)]
     if not entries:
         raise InputError(f"{run.path} has no torus up to {up_to:g}; it starts at {schedule.start:g}")
-    if method == "combined" and run.problem.tolerance > _LOOSEST:
-        reason = f"a tolerance above {_LOOSEST:g} passes tori that don't exist; run again with a smaller one"
+    if method == "combined" and run.problem.tolerance > _MAX_TOLERANCE:
+        reason = (
+            f"a tolerance above {_MAX_TOLERANCE:g} accepts tori that don't exist; run again with a smaller tolerance"
+        )
         return Estimate(method, entries[-1].eps, reason=reason)
     if run.status.is_obstacle:
         return Estimate(method, entries[-1].eps, reason=f"the run ended with the status `{run.status}`, not at breakup")
-    estimate, grid = _ESTIMATORS[method](samples_of(entries), schedule), entries[-1].convergence.grid
-    flow, reach = run.problem.definition.kind == "flow", float((grid.limits @ abs(grid.inverse)).max())
-    # A resonance some way beyond the grid still moves breakup. The grid sees as much as an orbit with a point a cell.
-    approach = unresolved_resonance(run.problem.omega, flow, 10 * reach, reach ** (len(grid.shape) - flow))
-    if estimate.eps_cr is not None and approach:
-        warning = f"{approach}, which this grid does not resolve, so ε_cr may lie outside the interval"
+    estimate = _ESTIMATORS[method](samples_of(entries), schedule)
+
+    # A resonance beyond the grid can still move ε_cr. The grid resolves as much as an orbit with one point per cell.
+    grid = entries[-1].convergence.grid
+    is_flow = run.problem.definition.kind == "flow"
+    highest_order = float((grid.limits @ abs(grid.inverse)).max())
+    equivalent_length = highest_order ** (len(grid.shape) - is_flow)
+    max_order = _RESONANCE_ORDER_FACTOR * highest_order
+    resonance = unresolved_resonance(run.problem.omega, is_flow, max_order, equivalent_length)
+    if estimate.eps_cr is not None and resonance:
+        warning = f"{resonance}, which this grid does not resolve, so ε_cr may lie outside the interval"
         return replace(estimate, warning=warning)
     return estimate
 
 
 def fit_run(run: Run, method: str = "combined", up_to: float | None = None) -> Fit:
-    """The estimate as plain data, just as it reads back from a file."""
+    """Return the result of `estimate_run` as plain data.
+
+    Parameters
+    ----------
+    run, method, up_to
+        As for `estimate_run`.
+
+    Returns
+    -------
+    dict
+        The fields of the Estimate. They have passed through JSON, so they compare equal to a fit read from a file.
+    """
     fit: Fit = json.loads(json.dumps(asdict(estimate_run(run, method, up_to))))
     return fit
 
 
 def save_fit(run: Run, fit: Fit) -> None:
-    """Put a fit of the whole run in its file, unless it is there already."""
+    """Save a fit in the run file, unless the file already holds the same fit.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+    fit : dict
+        The result of `fit_run` for all the tori of the run.
+
+    Raises
+    ------
+    InputError
+        If the file is read-only, or another process has changed the run since it was opened.
+    """
     if run.header.fits.get(fit["method"]) == fit:
         return
     with writing(run.path) as writer:
         current = open_run(run.path)
         if (current.header.run_id, len(current.entries)) != (run.header.run_id, len(run.entries)):
-            raise InputError(f"{run.path} has changed meanwhile")
+            raise InputError(f"{run.path} has changed since it was opened")
         writer.commit(current, replace(current.header, fits=current.header.fits | {fit["method"]: fit}))

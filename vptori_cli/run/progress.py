@@ -1,4 +1,4 @@
-"""How a command learns of a run's progress."""
+"""Callbacks through which a command follows the progress of a run."""
 
 from __future__ import annotations
 
@@ -8,19 +8,19 @@ from vptori_cli.store.run import Run
 
 
 class ProgressObserver:
-    """Is told of a run's progress. This one ignores it."""
+    """Receives reports of a run's progress. This base class ignores them; a subclass overrides the methods it needs."""
 
     def resumed(self, run: Run) -> None:
-        """The run goes on from what its file holds."""
+        """Report that the run continues from the tori in its file."""
 
     def attempting(self, plan: Plan) -> None:
-        """A Newton iteration is about to start."""
+        """Report that a Newton iteration is about to start, at the ε and on the grid that `plan` gives."""
 
     def saved(self, run: Run) -> None:
-        """The run's last torus is on disk."""
+        """Report that the run's last torus has been written to disk."""
 
     def tried(self, found: ProbeResult) -> None:
-        """Orbits have given a verdict. This may be called from any thread."""
+        """Report the outcome of one existence test. This method may be called from any thread."""
 
     def bracketed(self, run: Run) -> None:
-        """The run's bracket, finished or not, is on disk."""
+        """Report that a stage of the search for a bracket has been written to disk."""

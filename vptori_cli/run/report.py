@@ -1,4 +1,4 @@
-"""Everything that `analyze` says of a run and one of its tori, as plain data."""
+"""The results of `vptori analyze`, as plain data."""
 
 from __future__ import annotations
 
@@ -19,18 +19,41 @@ log = logging.getLogger(__name__)
 
 
 def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
-    """The run's table, and the analysis of the torus at `eps`."""
-    chosen, definition = select_torus(run, eps), run.problem.definition
-    system, torus, entry = chosen.system, chosen.torus, chosen.entry
-    found, symmetric = holes(torus, system.is_flow), symmetry(system, torus) if system.is_compiled else None
-    scaled_system, scaled = to_scaled_variables(system, torus, entry.convergence.units)
-    # The peaks are those of the user's S, but how many holes there are must not depend on the units.
-    count = found.count if scaled_system.units.keeps_shapes else holes(scaled, system.is_flow).count
+    """Tabulate a run and analyze one of its tori.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+    eps : float or None
+        The value of ε of the torus to analyze, or None for the last torus.
+    verified : bool
+        Whether also to check the torus independently of the solver.
+
+    Returns
+    -------
+    dict
+        The value that `vptori analyze --json` prints.
+    """
+    selection = select_torus(run, eps)
+    definition = run.problem.definition
+    system = selection.system
+    torus = selection.torus
+    entry = selection.entry
+    user_holes = holes(torus, system.is_flow)
+    torus_symmetry = symmetry(system, torus) if system.is_compiled else None
+    scaled_system, scaled_torus = to_scaled_variables(system, torus, entry.convergence.units)
+    # The peaks of S are reported in the user's variables. The holes are counted in scaled variables, so that their
+    # number does not depend on the user's units.
+    hole_count = (
+        user_holes.count if scaled_system.units.keeps_shapes else holes(scaled_torus, system.is_flow).count
+    )
     actions = [mean for mean, row in zip(entry.mean, torus.winding, strict=True) if not row.any()]
-    check = verify(system, torus) if verified else None
-    if check and not check.working_residual < ALLOWED_RESIDUAL * entry.convergence.tolerance:
-        message = "this torus fails the check: its residual of %.1e is far above the tolerance, %.0e. Don't use it"
-        log.warning(message, check.working_residual, entry.convergence.tolerance)
+    verification = verify(system, torus) if verified else None
+    if verification and not verification.working_residual < ALLOWED_RESIDUAL * entry.convergence.tolerance:
+        message = "this torus fails the check: its residual of %.1e is far above the tolerance, %.0e."
+            " Don't use it"
+        log.warning(message, verification.working_residual, entry.convergence.tolerance)
     return {
         "run": str(run.path),
         "system": definition.name,
@@ -38,8 +61,8 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "omega": run.problem.stated_omega,
         "period": torus.chain.period,
         "tori": len(run.entries),
-        **_row(entry),
-        "stored": chosen.stored,
+        **_table_row(entry),
+        "stored": selection.stored,
         "mean_action": actions[-1] if actions else None,
         "mean": definition.named(entry.mean),
         "units": definition.named(entry.convergence.units.variables),
@@ -47,15 +70,16 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "volume": volume(system, torus) if system.is_compiled else None,
         "theta_max": entry.measures.theta_max,
         "sobolev": {f"H{order}": norm for order, norm in enumerate(entry.measures.sobolev)},
-        "holes": count,
-        "peaks": [asdict(peak) for peak in found.peaks],
-        "symmetry": symmetric and asdict(symmetric) | {"defect": max(symmetric.defects)},
-        "verify": asdict(check) if check else None,
-        "table": [_row(entry) for entry in run.entries],
+        "holes": hole_count,
+        "peaks": [asdict(peak) for peak in user_holes.peaks],
+        "symmetry": torus_symmetry and asdict(torus_symmetry) | {"defect": max(torus_symmetry.defects)},
+        "verify": asdict(verification) if verification else None,
+        "table": [_table_row(entry) for entry in run.entries],
     }
 
 
-def _row(entry: Entry) -> dict[str, Any]:
+def _table_row(entry: Entry) -> dict[str, Any]:
+    """Return the row of one torus in the table of the run."""
     return {
         "eps": entry.eps,
         "parameters": entry.parameters,

@@ -1,4 +1,4 @@
-"""One torus of a run: a stored one, or one solved for from its neighbours."""
+"""Selecting one torus of a run: either a stored torus, or a torus that is computed from its stored neighbours."""
 
 from __future__ import annotations
 
@@ -18,10 +18,25 @@ from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
 
+# The initial guess for a torus that is not stored is interpolated from this many of the nearest stored tori.
+_NEIGHBOURS = 4
+
 
 @dataclass(frozen=True)
 class Selection:
-    """A torus with its system and its measurements."""
+    """One torus of a run.
+
+    Attributes
+    ----------
+    system : System
+        The run's system, in the user's variables.
+    torus : Torus
+        The torus, in the user's variables.
+    entry : Entry
+        The measurements of the torus.
+    stored : bool
+        True if the torus was read from the file, and False if it was just computed.
+    """
 
     system: System
     torus: Torus
@@ -30,26 +45,66 @@ class Selection:
 
 
 def select_torus(run: Run, eps: float | None = None) -> Selection:
-    """The torus at `eps`, by default the last. The run file is not changed."""
-    problem, entries = run.problem, run.entries
-    system, index = system_of(problem.definition), -1 if eps is None else run.find(eps)
+    """Load or compute the torus of a run at one value of ε. The run file is not changed.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+    eps : float, optional
+        The value of the continued parameter. The default is the value of the last torus.
+
+    Returns
+    -------
+    Selection
+        The torus with its system and its measurements.
+
+    Raises
+    ------
+    InputError
+        If `eps` is outside the range of the tori that have kept their coefficients.
+    """
+    problem = run.problem
+    entries = run.entries
+    system = system_of(problem.definition)
+    index = -1 if eps is None else run.find(eps)
     if index is not None and entries[index].has_coefficients:
-        return Selection(system, run.torus(index), entries[index], True)
-    assert eps is not None  # the last torus is always kept
+        return Selection(system, run.torus(index), entries[index], stored=True)
+    assert eps is not None  # The last torus always keeps its coefficients.
     kept = [i for i, entry in enumerate(entries) if entry.has_coefficients]
     ends = entries[kept[0]].eps, entries[kept[-1]].eps
     if not min(ends) <= eps <= max(ends):
         which = "tori" if kept[0] == 0 else "tori that kept their coefficients (see `keep`)"
         raise InputError(f"{run.path}: {eps:g} is outside the {which}, which go from {ends[0]:.9g} to {ends[1]:.9g}")
     log.info("no torus is stored at %g; solving for it", eps)
-    nearest = sorted(kept, key=lambda i: abs(entries[i].eps - eps))[:4]
+    nearest = sorted(kept, key=lambda i: abs(entries[i].eps - eps))[:_NEIGHBOURS]
     limits = GridLimits(problem.n_max, problem.n_min)
     solved = solve_between(system, problem.tolerance, limits, eps, [run.solved(i) for i in nearest])
-    return Selection(system, solved.torus, entry_of(system, solved), False)
+    return Selection(system, solved.torus, entry_of(system, solved), stored=False)
 
 
 def torus_at(run: Run, eps: float | None = None) -> Torus:
-    """The torus of a run at `eps`, by default the last. Between stored tori it is solved for."""
+    """Return the torus of a run at one value of ε. Between stored tori, it is computed by Newton's method.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run. Its file is not changed.
+    eps : float, optional
+        A value of the continued parameter within the range of the run. The default is the value of the last torus.
+
+    Returns
+    -------
+    Torus
+        The torus, in the user's variables.
+
+    Examples
+    --------
+    >>> from vptori_cli import load_system, run_system, torus_at
+    >>> run = run_system(load_system("chirikov"), (5**0.5 - 1) / 2, "golden.h5", stop=0.3)
+    >>> torus_at(run, 0.25).eps
+    0.25
+    """
     if not isinstance(run, Run) or not isinstance(eps, Real | None):
-        raise InputError("torus_at takes a run, as open_run gives it, and one value of the continued parameter")
+        raise InputError("torus_at takes a run from open_run, and one value of the continued parameter")
     return select_torus(run, eps).torus

@@ -1,4 +1,4 @@
-"""The tori of a Problem, with no run file."""
+"""Computing the tori of a problem in memory, without a run file."""
 
 from __future__ import annotations
 
@@ -8,43 +8,86 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from vptori_cli.core.errors import InputError
-from vptori_cli.core.status import Status
+from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.kam.continuation.loop import continuation
-from vptori_cli.run.diagnosis import diagnose, earlier_ones
+from vptori_cli.run.diagnosis import diagnose, earlier_indices
 from vptori_cli.run.entries import entry_of
+from vptori_cli.run.loop import RunLoop
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.first_torus import solve_first_torus
-from vptori_cli.start.solver import policy_of, system_of
+from vptori_cli.start.solver import system_of
 
 log = logging.getLogger(__name__)
 
 
 def tori_of(problem: Problem) -> Iterator[Torus]:
-    """Each torus in turn, from the first. Unless they end at `stop` or at the largest grid, a warning says why."""
-    system, solved = system_of(problem.definition), solve_first_torus(problem)
-    further = continuation(system, policy_of(problem), problem.schedule, [solved])
-    entries, recent = [entry_of(system, solved)], {0: solved.torus}
-    try:
-        while True:
-            yield solved.torus.copy()  # the caller may change it, and the solver still needs it
-            solved = next(further)
-            recent[len(entries)] = solved.torus
-            entries.append(entry_of(system, solved, before=entries[-1]))
-            oldest_needed = max(earlier_ones(problem, entries), default=0)
-            recent = {index: torus for index, torus in recent.items() if index >= oldest_needed}
-    except StopIteration as end:
-        termination = diagnose(problem, end.value, entries, recent.__getitem__)
+    """Yield each torus of a problem, starting with the first.
+
+    A warning is logged if the tori end for any reason other than reaching `epsilon.stop` or the largest grid.
+
+    Parameters
+    ----------
+    problem : Problem
+        The resolved spec.
+
+    Yields
+    ------
+    Torus
+        A copy of each verified torus, in the user's variables. The caller may modify the copy.
+
+    Raises
+    ------
+    InputError
+        If there is no first torus, or if the system's Python function is undefined on a torus.
+    """
+    system = system_of(problem.definition)
+    first = solve_first_torus(problem)
+    entries = [entry_of(system, first)]
+    loop = RunLoop(problem, [first], entries[0])
+    # The tori that the diagnosis may need at the end, by their index in the run.
+    recent_tori = {0: first.torus}
+    del first
+    while True:
+        last_index = len(entries) - 1
+        yield recent_tori[last_index].copy()
+        step = loop.advance()
+        if isinstance(step, Termination):
+            break
+        entry, torus = step
+        entries.append(entry)
+        recent_tori[last_index + 1] = torus
+        oldest_needed = max(earlier_indices(problem, entries), default=0)
+        recent_tori = {index: kept for index, kept in recent_tori.items() if index >= oldest_needed}
+
+    termination = diagnose(problem, step, entries, recent_tori.__getitem__)
     if termination.status == Status.UNDEFINED and not system.is_compiled:
         raise InputError(termination.reason)
     if termination.status not in (Status.COMPLETE, Status.GRID_LIMIT):
-        log.warning("the tori end at %.9g: %s; %s", solved.torus.eps, termination.reason, termination.advice)
+        log.warning("the tori end at %.9g: %s; %s", entries[-1].eps, termination.reason, termination.advice)
 
 
 def solve_to(problem: Problem, eps: float) -> Torus:
-    """The torus at `eps`, by continuation from the start."""
+    """Compute the torus at one value of ε, by continuation from the initial ε.
+
+    Parameters
+    ----------
+    problem : Problem
+        The resolved spec. Its `epsilon.stop`, `epsilon.include` and `epsilon.step` are ignored.
+    eps : float
+        The value of the continued parameter.
+
+    Returns
+    -------
+    Torus
+        The torus at exactly `eps`.
+
+    Raises
+    ------
+    InputError
+        If the continuation ends before `eps`.
+    """
     schedule = replace(problem.schedule, stop=eps, include=(), step=None)
-    (last,) = deque(tori_of(replace(problem, schedule=schedule)), 1)
+    (last,) = deque(tori_of(replace(problem, schedule=schedule)), maxlen=1)
     if last.eps != eps:
         raise InputError(f"no torus was found at {eps:g}; the last is at {last.eps:.9g}")
     return last

@@ -21,17 +21,34 @@ from vptori_cli.store import layout
 from vptori_cli.store.files import Draft, is_writable, replacing
 from vptori_cli.store.layout import Entry, Header
 from vptori_cli.store.lock import WriterLock
-from vptori_cli.store.run import Run, bracket_piece_of, journal_of, piece_of
+from vptori_cli.store.run import Run, bracket_piece_of, journal_of, open_run, piece_of
 
 
 class RunWriter:
-    """Changes to one run file. Get one from `writing`. Each change returns the run as it then stands."""
+    """Makes changes to one run file. Get a writer from `writing`. When a method returns, its change is on disk."""
 
     def __init__(self, path: Path, lock: WriterLock) -> None:
-        self._path, self.lock, self._journal = path, lock, journal_of(path)
+        self._path = path
+        self.lock = lock
+        self._journal = journal_of(path)
 
     def create(self, header: Header, entry: Entry, torus: Torus) -> Run:
-        """Start a run with its first torus, in place of any other."""
+        """Start a run with its first torus. Any existing run in the file is replaced.
+
+        Parameters
+        ----------
+        header : Header
+            The data that describe the run as a whole.
+        entry : Entry
+            The record of the first torus.
+        torus : Torus
+            The first torus.
+
+        Returns
+        -------
+        Run
+            The new run.
+        """
         with self._replacing(self._path) as draft, h5py.File(draft, "w") as file:
             layout.write_header(file, header)
             layout.write_torus(file.create_group(layout.group_name(0)), entry, torus)
@@ -39,7 +56,22 @@ class RunWriter:
         return Run(self._path, header, (entry,))
 
     def append(self, run: Run, entry: Entry, torus: Torus) -> Run:
-        """Save one more torus. Once this returns, it is on disk. A bracket found from the tori before is dropped."""
+        """Save one more torus in the journal. A bracket that was found from the earlier tori is discarded.
+
+        Parameters
+        ----------
+        run : Run
+            The run so far.
+        entry : Entry
+            The record of the new torus.
+        torus : Torus
+            The new torus.
+
+        Returns
+        -------
+        Run
+            The run with the new torus.
+        """
         index = len(run.entries)
         with self._replacing(piece_of(self._path, run.header.run_id, index)) as draft, h5py.File(draft, "w") as file:
             file.attrs["run_id"] = run.header.run_id
@@ -47,14 +79,42 @@ class RunWriter:
         return Run(run.path, replace(run.header, bracket=None), (*run.entries, entry))
 
     def note_bracket(self, run: Run, bracket: Bracket) -> Run:
-        """Save a bracket without writing the whole run again. Once this returns, it is on disk."""
+        """Save a bracket in the journal, without rewriting the run file.
+
+        Parameters
+        ----------
+        run : Run
+            The run so far.
+        bracket : Bracket
+            The state of the search, finished or not.
+
+        Returns
+        -------
+        Run
+            The run with this bracket.
+        """
         piece = bracket_piece_of(self._path, run.header.run_id, len(run.entries))
         with self._replacing(piece) as draft, h5py.File(draft, "w") as file:
             layout.write_bracket(file, bracket)
         return replace(run, header=replace(run.header, bracket=bracket))
 
     def commit(self, run: Run, header: Header, kept: Collection[int] | None = None) -> Run:
-        """Make the run one file, with a new header. Only the tori `kept`, by default all, keep their coefficients."""
+        """Write a new run file that includes the tori of the journal, and empty the journal.
+
+        Parameters
+        ----------
+        run : Run
+            The run so far.
+        header : Header
+            The header of the new file.
+        kept : collection of int, optional
+            The indices of the tori that keep their coefficients. By default, no coefficients are discarded.
+
+        Returns
+        -------
+        Run
+            The run as it is now saved.
+        """
         entries = [
             replace(entry, has_coefficients=entry.has_coefficients and (kept is None or index in kept))
             for index, entry in enumerate(run.entries)
@@ -69,6 +129,7 @@ class RunWriter:
 
     @contextmanager
     def _replacing(self, path: Path) -> Iterator[Draft]:
+        """Replace a file atomically, provided that this writer still holds the lock just before the rename."""
         with replacing(path, self._journal) as draft:
             yield draft
             self.lock.check()
@@ -81,7 +142,23 @@ class RunWriter:
 
 @contextmanager
 def writing(path: Path) -> Iterator[RunWriter]:
-    """Be the only writer of `path`. A second one gets an InputError, and nothing is touched."""
+    """Hold the exclusive right to write a run file during a `with` block.
+
+    Parameters
+    ----------
+    path : Path
+        The run file, which need not exist.
+
+    Yields
+    ------
+    RunWriter
+        The writer.
+
+    Raises
+    ------
+    InputError
+        If the file is read-only, its folder cannot be written, or another process is writing it. Nothing has changed.
+    """
     if path.exists() and not is_writable(path):
         raise InputError(f"{path} is read-only")
     try:
@@ -94,3 +171,20 @@ def writing(path: Path) -> Iterator[RunWriter]:
         yield RunWriter(path, lock)
     finally:
         lock.release()
+
+
+def commit_after_interruption(writer: RunWriter, run: Run) -> None:
+    """Merge the journal into the run file, so that an interrupted command leaves one file to copy or inspect.
+
+    A failure to write is ignored, because the journal then still holds everything that was saved.
+
+    Parameters
+    ----------
+    writer : RunWriter
+        The writer of the run.
+    run : Run
+        The run. It is read again from disk, because the interruption may have come just after a torus was saved.
+    """
+    with suppress(StorageError):
+        saved_run = open_run(run.path)
+        writer.commit(saved_run, saved_run.header)
