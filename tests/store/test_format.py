@@ -72,7 +72,7 @@ def test_plain_h5py_reads_everything_that_the_docs_describe(spiral):
 
 
 def test_a_large_torus_is_compressed_and_loses_nothing(monkeypatch):
-    monkeypatch.setattr(layout, "_PACKED_FROM", 100)
+    monkeypatch.setattr(layout, "_COMPRESS_ABOVE_MODES", 100)
     torus = list(continue_torus(load_system("standard-vp"), farey("ll"), stop=0.024))[-1]
     with h5py.File(run_spec(write(SPEC + "epsilon: {stop: 0.024}")).path) as file:
         stored = file["tori"][max(file["tori"])]["coefficients"]

@@ -1,4 +1,7 @@
-"""Writing a file so that it is either whole or not there."""
+"""Replacing a file atomically, so that a reader or a crash never sees a partly written file.
+
+The data go into a temporary file, called the draft. The draft is flushed to disk and then renamed to the target.
+"""
 
 from __future__ import annotations
 
@@ -17,26 +20,32 @@ from typing import Any
 
 from vptori_cli.core.errors import StorageError
 
-# Windows refuses to replace a file while a reader has it open. It is tried again after each of these pauses.
+# Windows refuses to replace a file while a reader has it open. These are the seconds between attempts.
 _PAUSES = (0.05, 0.1, 0.2, 0.5, 1, 2, 4, 8) if sys.platform == "win32" else ()
 
 
 class Draft(io.FileIO):
-    """A file that notes its first failed write and carries on. HDF5 can't be trusted to unwind from one."""
+    """A temporary file that records its first failed write instead of raising an exception.
+
+    The HDF5 library does not recover reliably from an exception in a write. So later writes are ignored, and `check`
+    raises the error after HDF5 has returned.
+    """
 
     failure: OSError | None = None
 
     def write(self, data: Any) -> int:
+        """Write all the bytes of `data`, and return their number even if the write has failed."""
         view = memoryview(data).cast("B")
-        done = 0
-        while not self.failure and done < len(view):
+        written = 0
+        while not self.failure and written < len(view):
             try:
-                done += super().write(view[done:])
+                written += super().write(view[written:])
             except OSError as error:
                 self.failure = error
         return len(view)
 
     def truncate(self, size: int | None = None) -> int:
+        """Resize the file, and return the new size even if resizing has failed."""
         try:
             return super().truncate(size)
         except OSError as error:
@@ -44,14 +53,39 @@ class Draft(io.FileIO):
             return size or 0
 
     def check(self) -> None:
-        """Raise the failure, if there was one."""
+        """Raise the recorded OSError, if a write has failed."""
         if self.failure:
             raise self.failure
 
 
 @contextmanager
 def replacing(path: Path, scratch: Path | None = None) -> Iterator[Draft]:
-    """Write a draft, in `scratch` or beside `path`, and rename it to `path` once it is safely on disk."""
+    """Open a draft that replaces `path` when the `with` block ends without an exception.
+
+    Parameters
+    ----------
+    path : Path
+        The file to write. A symbolic link is followed, and missing folders for the draft are created.
+    scratch : Path, optional
+        The folder for the draft, on the same file system as `path`. The default is the folder of `path`.
+
+    Yields
+    ------
+    Draft
+        A binary file that is open for reading and writing.
+
+    Raises
+    ------
+    StorageError
+        If writing fails. `path` is then unchanged.
+
+    Examples
+    --------
+    >>> with replacing(Path("note.txt")) as file:
+    ...     count = file.write(b"complete")
+    >>> Path("note.txt").read_text()
+    'complete'
+    """
     path = Path(os.path.realpath(path))
     draft = (scratch or path.parent) / f".{uuid.uuid4().hex}.part"
     with _signals_deferred():
@@ -74,7 +108,7 @@ def replacing(path: Path, scratch: Path | None = None) -> Iterator[Draft]:
 
 
 def _rename(draft: Path, path: Path) -> None:
-    """Rename, and put the new name on disk too."""
+    """Rename the draft, and flush the folder so that the new name survives a power failure."""
     for pause in _PAUSES:
         with suppress(PermissionError):
             os.replace(draft, path)
@@ -82,7 +116,7 @@ def _rename(draft: Path, path: Path) -> None:
         time.sleep(pause)
     else:
         os.replace(draft, path)
-    with suppress(OSError):  # some systems can't open or sync a folder
+    with suppress(OSError):  # Some systems cannot open or flush a folder.
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
@@ -91,24 +125,24 @@ def _rename(draft: Path, path: Path) -> None:
 
 
 def is_writable(path: Path) -> bool:
-    """Whether a file may be changed. A read-only mode is respected even for the superuser."""
+    """Return whether an existing file may be changed. A read-only mode is respected even for the superuser."""
     return os.access(path, os.W_OK) and bool(path.stat().st_mode & 0o222)
 
 
 @contextmanager
 def _signals_deferred() -> Iterator[None]:
-    """Hold Ctrl-C and SIGTERM back, since an exception inside HDF5's callbacks would leave it in disorder."""
+    """Delay Ctrl-C and SIGTERM, because an exception inside one of HDF5's callbacks would corrupt its state."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    held: list[int] = []
-    # A handler that was not installed from Python could not be put back, and raises nothing anyway.
+    received: list[int] = []
+    # A handler that was not installed from Python could not be restored, and raises no exception anyway.
     numbers = [number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) is not None]
-    handlers = [signal.signal(number, lambda number, frame: held.append(number)) for number in numbers]
+    handlers = [signal.signal(number, lambda number, frame: received.append(number)) for number in numbers]
     try:
         yield
     finally:
         for number, handler in zip(numbers, handlers, strict=True):
             signal.signal(number, handler)
-        if held:
-            signal.raise_signal(held[0])
+        if received:
+            signal.raise_signal(received[0])

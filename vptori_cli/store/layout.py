@@ -1,4 +1,15 @@
-"""Where each thing stands in a run file. docs/file-format.md describes the same layout for other programs."""
+"""The groups and datasets of a run file. docs/file-format.md describes the same layout for other programs.
+
+::
+
+    /                   attributes: format, format_version, run_id, status, reason, advice, ...
+    /spec               the resolved spec, as JSON
+    /omega, /winding    the rotation vector (d,) and the winding matrix (n, d)
+    /versions           attributes: the versions of Python and of the libraries
+    /fits/<method>      an estimate of ε_cr
+    /bracket/<index>    the bracket of ε_cr, with one subgroup for each existence test
+    /tori/<index>       one torus: its measurements as attributes, and the datasets `modes` and `coefficients`
+"""
 
 from __future__ import annotations
 
@@ -32,13 +43,14 @@ FORMAT_VERSION = 3
 
 Fit = dict[str, Any]
 
-# A torus with more modes than this is compressed. Smaller ones would gain little for the time.
-_PACKED_FROM = 100_000
+# A torus with more modes than this is compressed. For a smaller torus, the space saved is not worth the time.
+_COMPRESS_ABOVE_MODES = 100_000
 # The modes in one compressed chunk.
-_CHUNK = 32_768
-# Format 1 has no `grid_is_full`. It used this coarseness on a full grid, and on no other.
+_MODES_PER_CHUNK = 32_768
+# Format 1 has no `grid_is_full`. It used this value of `coarseness` if and only if the grid was full.
 _FORMAT_1_FULL_GRID = 15.0
-_VERDICT_NAMES = {
+# The name under which each outcome of an existence test is stored.
+_OUTCOME_NAMES = {
     Outcome.INCONCLUSIVE: "MISSED",
     Outcome.LOST: "LOST",
     Outcome.UNDECIDED: "UNDECIDED",
@@ -48,7 +60,27 @@ _VERDICT_NAMES = {
 
 @dataclass(frozen=True)
 class Header:
-    """What a run file says of the run as a whole. `termination` is None until the run has ended."""
+    """The data that describe a run as a whole.
+
+    Attributes
+    ----------
+    run_id : str
+        A random identifier, which ties the files of the journal to this run.
+    problem : Problem
+        The resolved spec.
+    winding : ndarray, shape (n, d)
+        The linear part of each torus: k(θ) - winding @ θ is periodic.
+    versions : dict
+        The versions of the software that started the run.
+    termination : Termination or None
+        Why the run ended, or None if it has not ended.
+    fits : dict
+        The saved estimates of ε_cr, by the name of the method.
+    bracket : Bracket or None
+        The saved state of the search for a bracket.
+    chain : Chain
+        The island chain to which the tori belong, if any.
+    """
 
     run_id: str
     problem: Problem
@@ -62,7 +94,31 @@ class Header:
 
 @dataclass(frozen=True)
 class Entry:
-    """Everything about one stored torus but its coefficients, which may have been discarded."""
+    """Everything that a run stores about one torus, except its Fourier coefficients.
+
+    Attributes
+    ----------
+    eps : float
+        The value of the continued parameter.
+    parameters : dict
+        The values of all parameters, including the free parameters that were solved for.
+    mean : tuple of float
+        The mean of the periodic part of each variable.
+    mode_count : int
+        The number of Fourier modes.
+    seconds : float
+        The time spent on solving for the torus and measuring it.
+    convergence : Convergence
+        The record of the Newton iteration.
+    measures : Measures
+        The stretch and the Sobolev norms, in the user's variables.
+    has_coefficients : bool
+        False if the coefficients were discarded because of the spec's `keep`.
+    working_measures : Measures or None
+        The measures in scaled variables, or None if those variables are the user's variables.
+    unit_change : UnitChange or None
+        The effect on the measures of a change of scales, if the previous torus had different scales.
+    """
 
     eps: float
     parameters: dict[str, float]
@@ -72,25 +128,31 @@ class Entry:
     convergence: Convergence
     measures: Measures
     has_coefficients: bool = True
-    # The measures in the working units, where those are not the user's.
     working_measures: Measures | None = None
-    # Set where the torus before had other working units.
     unit_change: UnitChange | None = None
 
 
 def group_name(index: int) -> str:
-    """The group of a torus."""
+    """Return the name of the HDF5 group of the torus with this index."""
     return f"tori/{index:06d}"
 
 
 def installed_versions() -> dict[str, str]:
-    """The versions of all that a result depends on."""
-    found = {name: installed_version(name) for name in ("vptori", "numpy", "scipy", "llvmlite", "ducc0", "h5py")}
-    return {"python": platform.python_version()} | {name: version for name, version in found.items() if version}
+    """Return the versions of Python and of the installed packages on which a result depends."""
+    versions = {name: installed_version(name) for name in ("vptori", "numpy", "scipy", "llvmlite", "ducc0", "h5py")}
+    return {"python": platform.python_version()} | {name: version for name, version in versions.items() if version}
 
 
 def write_header(file: h5py.File, header: Header) -> None:
-    """Fill the root of a new file."""
+    """Write everything except the tori into a new run file.
+
+    Parameters
+    ----------
+    file : h5py.File
+        An empty file that is open for writing.
+    header : Header
+        The data to write.
+    """
     termination = header.termination or Termination(
         Status.UNFINISHED, "the run has not ended", "run the same command again"
     )
@@ -99,7 +161,8 @@ def write_header(file: h5py.File, header: Header) -> None:
     file.attrs["parameter_names"] = list(header.problem.definition.parameter_names)
     file.attrs["variables"] = list(header.problem.definition.variables)
     file["spec"] = json.dumps(header.problem.written(), indent=1, ensure_ascii=False)
-    file["omega"], file["winding"] = np.array(header.problem.omega), header.winding
+    file["omega"] = np.array(header.problem.omega)
+    file["winding"] = header.winding
     file.attrs.update(names.to_attributes(names.CHAIN, header.chain))
     file.create_group("versions").attrs.update(header.versions)
     for method, fit in header.fits.items():
@@ -112,7 +175,7 @@ def write_header(file: h5py.File, header: Header) -> None:
 
 
 def read_header(file: h5py.File) -> Header:
-    """The inverse of `write_header`."""
+    """Read the Header of an open run file, which may have any format version up to the current version."""
     attributes = _plain_attributes(file)
     attributes["status"] = Status(attributes["status"])
     termination = Termination(**names.to_fields(names.ENDING, attributes))
@@ -129,56 +192,76 @@ def read_header(file: h5py.File) -> Header:
 
 
 def write_bracket(file: h5py.File, bracket: Bracket) -> None:
-    """Add the bracket's group. What it lacks is left out."""
+    """Write the group /bracket. Fields that are None are omitted.
+
+    Parameters
+    ----------
+    file : h5py.File
+        A file that is open for writing and has no such group.
+    bracket : Bracket
+        The state of the search, with the results of its existence tests.
+    """
     group = file.create_group("bracket")
     group.attrs.update(names.to_attributes(names.BRACKET, bracket))
-    for index, (task, trial) in enumerate(bracket.trials.items()):
+    for index, (probe, result) in enumerate(bracket.trials.items()):
         saved = group.create_group(f"{index:03d}")
-        saved["unknowns"] = trial.unknowns
-        saved["twists"] = trial.twists
-        saved.attrs["place"] = task.place
-        saved.attrs["lines"] = task.lines
-        saved.attrs["verdict"] = _VERDICT_NAMES[trial.outcome]
-        saved.attrs["length"] = trial.length
-        saved.attrs["evidence"] = trial.evidence
+        saved["unknowns"] = result.unknowns
+        saved["twists"] = result.twists
+        saved.attrs["place"] = probe.place
+        saved.attrs["lines"] = probe.lines
+        saved.attrs["verdict"] = _OUTCOME_NAMES[result.outcome]
+        saved.attrs["length"] = result.length
+        saved.attrs["evidence"] = result.evidence
 
 
 def read_bracket(file: h5py.File) -> Bracket | None:
-    """The inverse of `write_bracket`."""
+    """Read the Bracket from an open run file or journal file. Return None if the file has no bracket."""
     if "bracket" not in file:
         return None
     group = file["bracket"]
     attributes = {"exists": None, "lost": None} | _plain_attributes(group)
     attributes["finished"] = bool(attributes["finished"])
-    return Bracket(**names.to_fields(names.BRACKET, attributes), trials=dict(map(_read_trial, group.values())))
+    return Bracket(**names.to_fields(names.BRACKET, attributes), trials=dict(map(_read_existence_test, group.values())))
 
 
-def _read_trial(group: h5py.Group) -> tuple[Probe, ExistenceResult]:
+def _read_existence_test(group: h5py.Group) -> tuple[Probe, ExistenceResult]:
     attributes = _plain_attributes(group)
-    verdicts = {name: outcome for outcome, name in _VERDICT_NAMES.items()}
-    trial = ExistenceResult(
-        outcome=verdicts[attributes["verdict"]],
+    outcomes = {name: outcome for outcome, name in _OUTCOME_NAMES.items()}
+    result = ExistenceResult(
+        outcome=outcomes[attributes["verdict"]],
         length=attributes["length"],
         evidence=attributes["evidence"],
         unknowns=group["unknowns"][()],
         twists=group["twists"][()],
     )
-    return Probe(attributes["place"], attributes["lines"]), trial
+    return Probe(attributes["place"], attributes["lines"]), result
 
 
 def write_torus(group: h5py.Group, entry: Entry, torus: Torus) -> None:
-    """Fill the group of one torus."""
+    """Write the attributes and the Fourier series of one torus.
+
+    Parameters
+    ----------
+    group : h5py.Group
+        The empty group of the torus.
+    entry : Entry
+        The record of the torus.
+    torus : Torus
+        The torus, in the user's variables.
+    """
     write_entry(group, entry)
     for name, values in (("modes", torus.modes), ("coefficients", torus.coefficients)):
-        chunks = tuple(min(size, _CHUNK) if size == len(torus.modes) else 1 for size in values.shape)
-        packing = {"chunks": chunks, "shuffle": True, "compression": "gzip", "compression_opts": 1}
-        group.create_dataset(name, data=values, **(packing if len(torus.modes) > _PACKED_FROM else {}))
+        chunks = tuple(min(size, _MODES_PER_CHUNK) if size == len(torus.modes) else 1 for size in values.shape)
+        compression_options = {"chunks": chunks, "shuffle": True, "compression": "gzip", "compression_opts": 1}
+        group.create_dataset(
+            name, data=values, **(compression_options if len(torus.modes) > _COMPRESS_ABOVE_MODES else {})
+        )
 
 
 def write_entry(group: h5py.Group, entry: Entry) -> None:
-    """Give the new group of a torus its attributes."""
+    """Write the record of a torus as the attributes of its group, which must have no attributes yet."""
     convergence = entry.convergence
-    # Each attribute takes time to write, so units that are the user's own are left out.
+    # Each attribute takes time to write, so the scales are omitted if all of them are 1.
     units = None if convergence.units.are_user_units else convergence.units
     numbers = {
         "parameter_values": list(entry.parameters.values()),
@@ -191,7 +274,7 @@ def write_entry(group: h5py.Group, entry: Entry) -> None:
         **names.to_attributes(names.SCALED_MEASURES, entry.working_measures),
         **names.to_attributes(names.UNIT_CHANGE, entry.unit_change),
     }
-    # `group.attrs` would take several times as long, which counts in a sweep of small tori.
+    # `group.attrs` would take several times as long, which matters in a sweep of small tori.
     for name, value in numbers.items():
         array = np.array(value)
         kind, space = _type_and_space(array.dtype, array.shape)
@@ -204,7 +287,20 @@ def _type_and_space(dtype: np.dtype[Any], shape: tuple[int, ...]) -> tuple[Any, 
 
 
 def read_entry(group: h5py.Group, header: Header) -> Entry:
-    """The inverse of `write_entry`."""
+    """Read the attributes of one torus, and supply the attributes that older formats lack.
+
+    Parameters
+    ----------
+    group : h5py.Group
+        The group of the torus.
+    header : Header
+        The header of the run.
+
+    Returns
+    -------
+    Entry
+        The record of the torus.
+    """
     definition = header.problem.definition
     attributes = _plain_attributes(group)
     # Formats 1 and 2 have no `tolerance`, and format 1 has no `grid_is_full`.
@@ -234,21 +330,38 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
 
 
 def copy_torus(file: h5py.File, entry: Entry, old: h5py.Group) -> None:
-    """Copy a torus's group into a new file, in today's format, and without its coefficients unless it keeps them."""
+    """Copy the group of a torus into a new file, in the current format.
+
+    Parameters
+    ----------
+    file : h5py.File
+        The new file.
+    entry : Entry
+        The record of the torus. If `entry.has_coefficients` is False, only the attributes are copied.
+    old : h5py.Group
+        The group to copy.
+    """
     if entry.has_coefficients:
         file.copy(old, old.name)
     else:
-        write_entry(new := file.create_group(old.name), entry)
+        new = file.create_group(old.name)
+        write_entry(new, entry)
         new.attrs.update({name: old.attrs[name] for name in set(old.attrs) - set(new.attrs)})
-    if "grid_is_full" not in old.attrs:  # it is of format 1, whose errors were too small
+    if "grid_is_full" not in old.attrs:  # The group has format 1, whose error estimates were too small.
         file[old.name].attrs.update(grid_is_full=int(entry.convergence.grid_is_full), errors_too_small=1)
 
 
 def read_torus(group: h5py.Group, header: Header, entry: Entry) -> Torus:
-    """The torus itself."""
-    series = group["modes"][()], group["coefficients"][()]
-    omega, winding = np.array(header.problem.omega), header.winding.copy()
-    return Torus(entry.eps, omega, dict(entry.parameters), winding, *series, header.chain)
+    """Read a torus from its group, which must have kept its coefficients. The result shares no array with `header`."""
+    return Torus(
+        eps=entry.eps,
+        omega=np.array(header.problem.omega),
+        parameters=dict(entry.parameters),
+        winding=header.winding.copy(),
+        modes=group["modes"][()],
+        coefficients=group["coefficients"][()],
+        chain=header.chain,
+    )
 
 
 def _plain_attributes(group: h5py.Group) -> dict[str, Any]:

@@ -59,7 +59,20 @@ UNIT_CHANGE: Table = {"rescaled_stretch": "stretch", "rescaled_bulk": "decay_ind
 
 
 def to_attributes(table: Table, record: object | None) -> dict[str, Any]:
-    """Return the attributes that store a record. A field that is None is left out, and a flag becomes 0 or 1."""
+    """Convert a record to the HDF5 attributes that store it.
+
+    Parameters
+    ----------
+    table : mapping
+        One of the tables in this module.
+    record : object or None
+        The record. None gives no attributes.
+
+    Returns
+    -------
+    dict
+        The values by the names of the attributes. A field that is None is omitted, and a bool becomes 0 or 1.
+    """
     if record is None:
         return {}
     attributes: dict[str, Any] = {}
@@ -75,5 +88,18 @@ def to_attributes(table: Table, record: object | None) -> dict[str, Any]:
 
 
 def to_fields(table: Table, attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the keyword arguments that build a record from those of its attributes that the file has."""
+    """Convert HDF5 attributes to the keyword arguments that build a record.
+
+    Parameters
+    ----------
+    table : mapping
+        One of the tables in this module.
+    attributes : mapping
+        The attributes of a group.
+
+    Returns
+    -------
+    dict
+        The values by the names of the fields. A field whose attribute is absent is omitted.
+    """
     return {field: attributes[attribute] for attribute, field in table.items() if attribute in attributes}

@@ -1,6 +1,6 @@
-"""Reading a run: its file, and the journal of tori saved since that file was last written.
+"""Reading a run from its file and from the journal of tori that were saved since that file was last written.
 
-Neither is ever changed in place, so a reader needs no lock and may run beside the writer.
+No file is ever changed in place, so a reader needs no lock and may run at the same time as the writer.
 """
 
 from __future__ import annotations
@@ -27,37 +27,58 @@ Result = TypeVar("Result")
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # An HDF5 file states its own length within this many bytes of its start.
 _SUPERBLOCK_BYTES = 48
+# Two values of ε are the same if their relative difference is at most this.
+_EPS_MATCH = 1e-13
 
 
 def journal_of(path: Path) -> Path:
-    """The folder that holds a run's newest tori, and its writer's marker."""
+    """Return the path of the journal: the folder that holds a run's newest tori and its writer's marker."""
     return Path(os.path.realpath(path) + ".journal")
 
 
 def piece_of(path: Path, run_id: str, index: int) -> Path:
-    """The journal's file for one torus."""
+    """Return the path of the journal's file for the torus with this index."""
     return journal_of(path) / f"{run_id}-{index:06d}.h5"
 
 
 def bracket_piece_of(path: Path, run_id: str, tori: int) -> Path:
-    """The journal's file for a bracket under way, which belongs to the run only while that has this many tori."""
+    """Return the path of the journal's file for a bracket. It is valid only while the run has this number of tori."""
     return journal_of(path) / f"{run_id}-{tori:06d}-bracket.h5"
 
 
 @contextmanager
 def open_file(path: Path) -> Iterator[h5py.File]:
-    """Open for reading, with none of HDF5's own locking, which fails on some file systems."""
+    """Open an HDF5 file for reading, without HDF5's own locking, which fails on some file systems."""
     with ExitStack() as stack:
         try:
             file = h5py.File(path, "r", locking=False)
-        except OSError:  # HDF5 refuses a file that this process has open in another way, unless it is a stream
+        except OSError:
+            # HDF5 refuses a path that this process has open with other flags, but accepts a stream.
             file = h5py.File(stack.enter_context(path.open("rb")), "r")
         yield stack.enter_context(file)
 
 
 @dataclass(frozen=True)
 class Run:
-    """A run as it stood when it was opened. `entries` describe its tori in order; `torus` loads one."""
+    """A saved run, as it was when it was opened. Get one from `open_run`, `run_spec` or `run_system`.
+
+    Attributes
+    ----------
+    path : Path
+        The run file.
+    header : Header
+        The data that describe the run as a whole.
+    entries : tuple of Entry
+        The record of each torus, in order, with its `eps`, `parameters` and `measures`. The Fourier series stay on
+        disk until `torus` loads them.
+
+    Examples
+    --------
+    >>> from vptori_cli import load_system, run_system
+    >>> run = run_system(load_system("chirikov"), (5**0.5 - 1) / 2, "golden.h5", stop=0.3)
+    >>> print(run.status, run.entries[0].eps, run.entries[-1].eps)
+    complete 0.0 0.3
+    """
 
     path: Path
     header: Header
@@ -70,16 +91,59 @@ class Run:
 
     @property
     def status(self) -> Status:
-        """Why the run ended, or "unfinished"."""
+        """The reason why the run ended, or "unfinished"."""
         return self.header.termination.status if self.header.termination else Status.UNFINISHED
 
     def find(self, eps: float) -> int | None:
-        """The index of the torus at `eps`, if there is one."""
-        near = (i for i, entry in enumerate(self.entries) if abs(entry.eps - eps) <= 1e-13 * abs(eps))
-        return next(near, None)
+        """Find the torus at a given value of ε.
+
+        Parameters
+        ----------
+        eps : float
+            The value of the continued parameter. It must match to a relative error of 1e-13.
+
+        Returns
+        -------
+        int or None
+            The index of the torus, or None if the run has no torus there.
+
+        Examples
+        --------
+        >>> from vptori_cli import load_system, run_system
+        >>> run = run_system(load_system("chirikov"), (5**0.5 - 1) / 2, "golden.h5", stop=0.3)
+        >>> run.find(0.0), run.find(0.9)
+        (0, None)
+        """
+        for index, entry in enumerate(self.entries):
+            if abs(entry.eps - eps) <= _EPS_MATCH * abs(eps):
+                return index
+        return None
 
     def torus(self, index: int = -1) -> Torus:
-        """Load a torus, by default the last."""
+        """Load one torus from disk.
+
+        Parameters
+        ----------
+        index : int, optional
+            The position of the torus in `entries`. The default is the last torus.
+
+        Returns
+        -------
+        Torus
+            The torus, in the user's variables.
+
+        Raises
+        ------
+        InputError
+            If the torus has not kept its coefficients.
+
+        Examples
+        --------
+        >>> from vptori_cli import load_system, run_system
+        >>> run = run_system(load_system("chirikov"), (5**0.5 - 1) / 2, "golden.h5", stop=0.3)
+        >>> run.torus().eps
+        0.3
+        """
         index, entry = range(len(self.entries))[index], self.entries[index]
 
         def read(group: h5py.Group) -> Torus:
@@ -89,14 +153,30 @@ class Run:
                 raise InputError(f"{self.path}: the torus at {entry.eps:g} has not kept its coefficients (see `keep`)")
             return layout.read_torus(group, self.header, entry)
 
-        return _explained(self.path, lambda: self.with_group(index, read))
+        return _with_input_errors(self.path, lambda: self.with_group(index, read))
 
     def solved(self, index: int) -> SolvedTorus:
-        """Load a torus as the solver takes it."""
+        """Load the torus with this index together with the record of its convergence, as the solver needs it."""
         return SolvedTorus(self.torus(index), self.entries[index].convergence)
 
     def with_group(self, index: int, use: Callable[[h5py.Group], Result]) -> Result:
-        """Apply `use` to a torus's group, wherever that is by now: a piece goes only after the file has it."""
+        """Call a function with the HDF5 group of one torus.
+
+        The journal is tried before the run file. This order is safe while a writer is active, because the writer
+        deletes a torus from the journal only after the run file holds that torus.
+
+        Parameters
+        ----------
+        index : int
+            The index of the torus, which must not be negative.
+        use : callable
+            Takes the group, which is open only during the call.
+
+        Returns
+        -------
+        object
+            The result of `use`.
+        """
         with ExitStack() as stack:
             try:
                 file = stack.enter_context(open_file(piece_of(self.path, self.header.run_id, index)))
@@ -108,35 +188,44 @@ class Run:
 
 
 def open_run(path: str | os.PathLike[str]) -> Run:
-    """Open a run file, finished or not. A file that is not one raises InputError with the reason."""
+    """Open a run file. The run may be unfinished, and another process may be writing it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The run file.
+
+    Returns
+    -------
+    Run
+        The run as it is at this moment.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, is damaged or is not a run. The message gives the reason.
+
+    Examples
+    --------
+    >>> from vptori_cli import load_system, open_run, run_system
+    >>> _ = run_system(load_system("chirikov"), (5**0.5 - 1) / 2, "golden.h5", stop=0.3)
+    >>> open_run("golden.h5").entries[-1].eps
+    0.3
+    """
     path = Path(os.path.expanduser(path))
     while True:
-        before = _explained(path, path.stat)
-        run = _explained(path, lambda: _read(path))
-        # If the file was replaced meanwhile, pieces may have gone from under us.
-        if os.path.samestat(before, _explained(path, path.stat)):
+        before = _with_input_errors(path, path.stat)
+        run = _with_input_errors(path, lambda: _read(path))
+        # Read again if a writer replaced the file meanwhile, because it may also have emptied the journal.
+        if os.path.samestat(before, _with_input_errors(path, path.stat)):
             return run
 
 
 def _read(path: Path) -> Run:
-    with path.open("rb") as raw:
-        superblock = raw.read(_SUPERBLOCK_BYTES)
-        size = raw.seek(0, os.SEEK_END)
-    start = superblock[: len(_SIGNATURE)]
-    if start != _SIGNATURE:
-        what = "is empty" if not start else "is truncated" if _SIGNATURE.startswith(start) else "is not an HDF5 file"
-        hint = "; give the run that `vptori continue` wrote from this spec" if path.suffix in (".yaml", ".yml") else ""
-        error = DamagedError if _SIGNATURE.startswith(start) else InputError
-        raise error(f"{path} {what}, so it is not a vptori run{hint}")
-    _check_complete(path, superblock, size)
+    """Read the run file, and then the journal."""
+    _check_is_hdf5(path)
     with open_file(path) as file:
-        if str(file.attrs.get("format")) != layout.FORMAT:
-            raise InputError(f"{path} is an HDF5 file from another program, not a vptori run")
-        if (version := file.attrs["format_version"]) > layout.FORMAT_VERSION:
-            raise InputError(
-                f"{path} has the newer format version {version}, and this vptori reads up to "
-                f"{layout.FORMAT_VERSION}; upgrade vptori"
-            )
+        _check_format(path, file)
         header = layout.read_header(file)
         entries = [layout.read_entry(file[layout.group_name(i)], header) for i in range(len(file["tori"]))]
     while True:
@@ -145,6 +234,7 @@ def _read(path: Path) -> Run:
                 entries.append(layout.read_entry(file[layout.group_name(len(entries))], header))
         except (FileNotFoundError, NotADirectoryError):
             break
+        # The run has gained a torus, so the conclusions in the run file are out of date.
         header = replace(header, termination=None, fits={}, bracket=None)
     unfinished_bracket = bracket_piece_of(path, header.run_id, len(entries))
     with suppress(FileNotFoundError, NotADirectoryError), open_file(unfinished_bracket) as file:
@@ -152,6 +242,33 @@ def _read(path: Path) -> Run:
     if not entries:
         raise KeyError("it holds no torus")
     return Run(path, header, tuple(entries))
+
+
+def _check_is_hdf5(path: Path) -> None:
+    """Raise InputError unless the file is a complete HDF5 file. HDF5's own messages would not say what is wrong."""
+    with path.open("rb") as raw:
+        superblock = raw.read(_SUPERBLOCK_BYTES)
+        size = raw.seek(0, os.SEEK_END)
+    start = superblock[: len(_SIGNATURE)]
+    if start == _SIGNATURE:
+        _check_complete(path, superblock, size)
+        return
+    hint = "; give the run that `vptori continue` wrote from this spec" if path.suffix in (".yaml", ".yml") else ""
+    if not _SIGNATURE.startswith(start):
+        raise InputError(f"{path} is not an HDF5 file, so it is not a vptori run{hint}")
+    raise DamagedError(f"{path} is {'truncated' if start else 'empty'}, so it is not a vptori run{hint}")
+
+
+def _check_format(path: Path, file: h5py.File) -> None:
+    """Raise InputError unless an HDF5 file is a run in a format that this version can read."""
+    if str(file.attrs.get("format")) != layout.FORMAT:
+        raise InputError(f"{path} is an HDF5 file from another program, not a vptori run")
+    version = file.attrs["format_version"]
+    if version > layout.FORMAT_VERSION:
+        raise InputError(
+            f"{path} has the newer format version {version}, and this vptori reads up to "
+            f"{layout.FORMAT_VERSION}; upgrade vptori"
+        )
 
 
 def _check_complete(path: Path, superblock: bytes, size: int) -> None:
@@ -170,7 +287,8 @@ def _check_complete(path: Path, superblock: bytes, size: int) -> None:
         raise DamagedError(f"{path} is truncated: {size} of its {expected} bytes are there; copy it again")
 
 
-def _explained(path: Path, read: Callable[[], Result]) -> Result:
+def _with_input_errors(path: Path, read: Callable[[], Result]) -> Result:
+    """Call `read`, and convert any failure into an InputError that names the file."""
     try:
         return read()
     except InputError:

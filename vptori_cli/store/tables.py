@@ -11,14 +11,24 @@ from typing import Any
 
 from vptori_cli.store.files import replacing
 
-# A sweep's table, in its folder.
+# The name of the table of results in the folder of a sweep.
 SUMMARY = "summary.csv"
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    """Replace the file in one step, so that a reader never sees half a table."""
+    """Write a CSV table atomically, so that a reader never sees a partial table.
+
+    Parameters
+    ----------
+    path : Path
+        The file to write or replace.
+    columns : sequence of str
+        The names of the columns, in order.
+    rows : iterable of mapping
+        The values of each row, by column. A missing value or None gives an empty cell.
+    """
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(cell, columns))
@@ -28,6 +38,22 @@ def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, 
 
 
 def cell(value: Any) -> str:
-    """A value as text. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Format a value for one cell.
+
+    Parameters
+    ----------
+    value : object
+        The value, or None for an empty cell.
+
+    Returns
+    -------
+    str
+        The value on one line. Text that a spreadsheet would evaluate as a formula gets an apostrophe in front.
+
+    Examples
+    --------
+    >>> cell(-1.5), cell("=1+1"), cell(None)
+    ('-1.5', "'=1+1", '')
+    """
     text = "" if value is None else " ".join(str(value).split())
     return "'" + text if text.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text) else text
