@@ -1,10 +1,18 @@
-"""Invariant tori of volume-preserving maps and flows.
+"""Invariant tori of volume-preserving maps and flows, and the perturbation at which they break.
 
-    system = load_system("standard-vp")
-    for torus in continue_torus(system, farey("ll"), stop=0.02):
-        print(torus.eps, max_stretch(torus).value)
+The names in `__all__` are the public interface. They are defined in `vptori_cli.api` and are imported on first use,
+so that the command line starts quickly.
 
-The names in `__all__` are the public interface. They load on first use, so the command starts quickly.
+Examples
+--------
+Continue the golden-mean circle of Chirikov's standard map from ε = 0 to ε = 0.5:
+
+>>> from vptori_cli import continue_torus, load_system, max_stretch
+>>> tori = list(continue_torus(load_system("chirikov"), (5**0.5 - 1) / 2, stop=0.5))
+>>> tori[-1].eps
+0.5
+>>> bool(max_stretch(tori[-1]).value > max_stretch(tori[0]).value)
+True
 """
 
 from __future__ import annotations

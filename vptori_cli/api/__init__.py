@@ -1,0 +1,52 @@
+"""The Python interface. Its arguments correspond to the keys of a spec, and are checked by the same code.
+
+`systems` builds systems, `tori` computes tori and runs, `breakup` estimates ε_cr, and `exploring` surveys orbits.
+Import the public names from `vptori_cli` itself.
+"""
+
+from vptori_cli.analysis.stretch import max_stretch, stretch
+from vptori_cli.analysis.verify import verify
+from vptori_cli.analysis.volume import volume
+from vptori_cli.api.breakup import bracket, fit_epscr
+from vptori_cli.api.exploring import edge, scan
+from vptori_cli.api.systems import define_system, field_lines, load_system
+from vptori_cli.api.tori import continue_torus, run_spec, run_system, torus_through
+from vptori_cli.breakup.extrapolation.estimate import Estimate
+from vptori_cli.breakup.search.bracket import Bracket
+from vptori_cli.core.errors import InputError
+from vptori_cli.core.threads import set_threads
+from vptori_cli.explore.last_barrier import Edge
+from vptori_cli.fourier.torus import Torus
+from vptori_cli.rotation.farey import farey
+from vptori_cli.run.select import torus_at
+from vptori_cli.store.run import Run, open_run
+from vptori_cli.systems.system import System
+
+__all__ = [
+    "Bracket",
+    "Edge",
+    "Estimate",
+    "InputError",
+    "Run",
+    "System",
+    "Torus",
+    "bracket",
+    "continue_torus",
+    "define_system",
+    "edge",
+    "farey",
+    "field_lines",
+    "fit_epscr",
+    "load_system",
+    "max_stretch",
+    "open_run",
+    "run_spec",
+    "run_system",
+    "scan",
+    "set_threads",
+    "stretch",
+    "torus_at",
+    "torus_through",
+    "verify",
+    "volume",
+]

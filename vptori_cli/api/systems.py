@@ -1,0 +1,218 @@
+"""Building a system from a name, a file, formulas or a Python function."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Literal
+
+from vptori_cli.core.arrays import Array
+from vptori_cli.core.errors import InputError, excerpt
+from vptori_cli.formula.vocabulary import canonical_name
+from vptori_cli.spec.document import Document
+from vptori_cli.spec.models import SystemSpec, validate
+from vptori_cli.spec.shipped import builtin_file
+from vptori_cli.spec.system import kind_of, resolve_system
+from vptori_cli.start.solver import system_of
+from vptori_cli.systems.define import define
+from vptori_cli.systems.definition import Supplied
+from vptori_cli.systems.magnetic import FieldLines
+from vptori_cli.systems.system import System
+
+
+def load_system(
+    source: str | os.PathLike[str] | Mapping[str, Any],
+    parameters: Mapping[str, float | str] | None = None,
+    *,
+    continued: str = "eps",
+    shearless: bool = False,
+) -> System:
+    """Load a system that is written as formulas.
+
+    Parameters
+    ----------
+    source : str, path-like or mapping
+        The name of a built-in system, the path of a YAML file, or a block {"map": {...}} or {"flow": {...}}.
+    parameters : mapping, optional
+        New values for parameters of the system, as numbers or formulas.
+    continued : str, optional
+        The name of the parameter ε in which tori are continued.
+    shearless : bool, optional
+        Whether to compute the shearless circle of a nontwist map.
+
+    Returns
+    -------
+    System
+        `system(points, parameters)` evaluates the map or the vector field.
+
+    Examples
+    --------
+    >>> load_system("chirikov").definition.variables
+    ('x', 'z')
+    """
+    if isinstance(source, Mapping):
+        document = Document(Path("system"), dict(source))
+        kind = kind_of(document) or "map"
+        block = dict(source.get(kind, source))
+    else:
+        path = Path(source)
+        file = path if path.suffix or len(path.parts) > 1 else builtin_file(str(source))
+        document = Document(Path("load_system"), {})
+        kind = kind_of(Document.read(file)) or "map"
+        block = {"file": str(file)}
+    block["parameters"] = {**block.get("parameters", {}), **(parameters or {})}
+    with document.locating():
+        return system_of(resolve_system(document, kind, validate(SystemSpec, block), continued, shearless))
+
+
+def define_system(
+    f: Callable[[Array, dict[str, float]], Any],
+    variables: Sequence[str],
+    angles: Sequence[str] = (),
+    kind: Literal["map", "flow"] = "map",
+    parameters: Mapping[str, float | str] | None = None,
+    free: Sequence[str] = (),
+    jacobian: Callable[[Array, dict[str, float]], Any] | None = None,
+    period: float | str = 1.0,
+    time: Mapping[str, float | str] | None = None,
+    density: Callable[[Array, dict[str, float]], Any] | None = None,
+    *,
+    continued: str = "eps",
+    start: Mapping[str, float | str] | None = None,
+    name: str | None = None,
+    conserved: Mapping[str, str] | None = None,
+) -> System:
+    """Define a system by a Python function.
+
+    Parameters
+    ----------
+    f : callable
+        `f(points, parameters)` takes m points as an array (n, m) and a dict of parameters. It returns the images or
+        the velocities as an array (n, m). With `time`, t is the last row of `points`, and `f` returns the other rows.
+    variables : sequence of str
+        The names of the state variables, in the order of the rows.
+    angles : sequence of str, optional
+        The variables that are angles.
+    kind : {"map", "flow"}, optional
+        Whether `f` is a map or a vector field.
+    parameters : mapping, optional
+        The value of each parameter, as a number or a formula.
+    free : sequence of str, optional
+        The parameters that the solver adjusts to keep ω fixed.
+    jacobian : callable, optional
+        Takes the same arguments as `f` and returns its derivative, shape (n, n, m).
+    period : float or str, optional
+        The period of the angles.
+    time : mapping, optional
+        For a periodically forced flow, the name of the time variable and its period.
+    density : callable, optional
+        Takes the same arguments as `f` and returns the density of the preserved volume, shape (m,).
+    continued : str, optional
+        The name of the parameter ε in which tori are continued.
+    start : mapping, optional
+        Formulas for the first torus, as under the key `start` of a system.
+    name : str, optional
+        The name in messages and run files. The default is the name of `f`.
+    conserved : mapping, optional
+        The formulas of conserved quantities, as under the key `conserved` of a system.
+
+    Returns
+    -------
+    System
+        The system.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> def standard_map(points, parameters):
+    ...     x, z = points
+    ...     new_z = z - parameters["eps"] * np.sin(2 * np.pi * x) / (2 * np.pi)
+    ...     return np.array([x + new_z, new_z])
+    >>> system = define_system(standard_map, ["x", "z"], angles=["x"], parameters={"eps": 0.0})
+    >>> system(np.array([[0.25], [0.5]]), {"eps": 0.0}).tolist()
+    [[0.75], [0.5]]
+    """
+    for label, function in (("f", f), ("jacobian", jacobian), ("density", density)):
+        if not (callable(function) or (function is None and label != "f")):
+            raise InputError(f"{label} must be a function of (points, parameters), not {excerpt(function)}")
+    if kind not in ("map", "flow"):
+        raise InputError(f"kind must be 'map' or 'flow', not {excerpt(kind)}")
+    for given in (*(parameters or ()), *free, continued):
+        if not (isinstance(given, str) and given == canonical_name(given)):
+            raise InputError(f"{excerpt(given)} would not reach the function by that name; spell it in ASCII letters")
+    block = {
+        "variables": variables,
+        "angles": angles,
+        "free": free,
+        "period": period,
+        "time": time,
+        "conserved": conserved,
+        "parameters": parameters,
+        "start": start,
+        "name": name or getattr(f, "__name__", "the system"),
+    }
+    with Document(Path("define_system"), {}).locating():
+        keys = validate(SystemSpec, block).model_dump(exclude_none=True)
+        return system_of(define(kind=kind, continued=continued, supplied=Supplied(f, jacobian, density), **keys))
+
+
+def field_lines(
+    field: Callable[[Array, dict[str, float]], Any],
+    periods: int = 1,
+    gradient: Callable[[Array, dict[str, float]], Any] | None = None,
+    parameters: Mapping[str, float | str] | None = None,
+    *,
+    continued: str = "eps",
+    name: str = "field lines",
+) -> System:
+    """Define the field lines of a toroidal magnetic field as a flow in R and Z, with the toroidal angle phi as time.
+
+    Parameters
+    ----------
+    field : callable
+        `field(points, parameters)` takes Cartesian points, shape (m, 3), and returns B, shape (m, 3).
+    periods : int, optional
+        The number of field periods around the z axis.
+    gradient : callable, optional
+        Takes the same arguments and returns an array (m, 3, 3) whose element [:, i, j] is ∂B_j/∂x_i.
+    parameters : mapping, optional
+        The value of each parameter, as a number or a formula.
+    continued : str, optional
+        The name of the parameter ε in which tori are continued.
+    name : str, optional
+        The name in messages and run files.
+
+    Returns
+    -------
+    System
+        The flow dR/dφ = R B_R/B_φ, dZ/dφ = R B_Z/B_φ. Its invariant tori are the flux surfaces.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> def toroidal_field(points, parameters):
+    ...     x, y, z = points.T
+    ...     return np.stack([-y, x, 0 * z], axis=1) / (x**2 + y**2)[:, None]
+    >>> field_lines(toroidal_field).definition.variables
+    ('R', 'Z', 'phi')
+    """
+    if not (callable(field) and (gradient is None or callable(gradient))):
+        raise InputError("field and gradient must be functions of (points, parameters)")
+    if not (isinstance(periods, Integral) and periods >= 1):
+        raise InputError(f"periods must be a whole number from 1, not {excerpt(periods)}")
+    lines = FieldLines(field, gradient)
+    time = {"phi": math.tau / periods}
+    return define_system(
+        lines.rates,
+        ["R", "Z"],
+        kind="flow",
+        parameters=parameters,
+        time=time,
+        density=lines.density,
+        jacobian=lines.jacobian if gradient else None,
+        continued=continued,
+        name=name,
+    )
