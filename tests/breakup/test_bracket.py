@@ -100,15 +100,17 @@ def test_a_circle_that_does_not_wind(cli):
     assert 1.41940 < result["upper"] < 1.421
 
 
-def test_a_smooth_circle_whose_peak_is_out_of_sight_witnesses_no_loss(shared_run):
+def test_a_smooth_circle_whose_peak_is_outside_the_window_shows_no_loss(shared_run):
     run = shared_run("henon", "grid.n_max=256")
     tori = [run.torus(index) for index in range(len(run.entries) // 2)[-3:]]
-    estimator, (predictors, _) = prepare_existence_tests(load_system(case("henon")), tori, 0)
-    (peak,) = estimator.reading.signals
-    astray = replace(
-        estimator, reading=replace(estimator.reading, signals=(replace(peak, expected=peak.expected + 0.04),))
+    estimator, (predictor, _) = prepare_existence_tests(load_system(case("henon")), tori, 0)
+    (peak,) = estimator.observables.signals
+    detuned = replace(
+        estimator, observables=replace(estimator.observables, signals=(replace(peak, expected=peak.expected + 0.04),))
     )
-    assert existence._broken(astray, predictors.lines(tori[-1].eps), predictors.first(tori[-1].eps), 20_000) == (0, 0)
+    assert existence._count_irregular(
+        detuned, predictor.transversals(tori[-1].eps), predictor.predict(tori[-1].eps), 20_000
+    ) == (0, 0)
 
 
 def test_the_evidence_is_saved_and_said(cli, circle):

@@ -23,11 +23,11 @@ def existence_test(equations, known_up_to, eps, seed, length=4000, longest=16_00
     """
     system = load_system({"variables": ["x", "z"], "angles": ["x"], "equations": equations})
     circles = list(continue_torus(system, GAMMA, stop=known_up_to, include=[0.98 * known_up_to, 0.99 * known_up_to]))
-    estimator, (transversals, _) = prepare_existence_tests(system, circles[-3:], seed)
-    lines = transversals.lines(eps)
+    estimator, (predictor, _) = prepare_existence_tests(system, circles[-3:], seed)
+    transversals = predictor.transversals(eps)
     random = np.random.default_rng(seed)
-    found = run_existence_test(estimator, lines, length, longest, random, lambda: None, first_length(estimator))
-    point = lines.points[:, found.line] + found.unknowns[found.line, 0] * lines.normals[:, found.line]
+    found = run_existence_test(estimator, transversals, length, longest, random, lambda: None, first_length(estimator))
+    point = transversals.points[:, found.line] + found.unknowns[found.line, 0] * transversals.normals[:, found.line]
     return found, estimator.system.to_user(point)
 
 

@@ -61,7 +61,7 @@ def test_an_interval_that_orbits_contradict_is_withdrawn(shared_run):
     alone = fit_epscr(run)
 
     def with_a_torus_at(eps):
-        found = Bracket(None, None, 1000, 1e-3, reason="no loss was witnessed", confirmed=eps)
+        found = Bracket(None, None, 1000, 1e-3, reason="no loss was observed", confirmed=eps)
         return fit_epscr(replace(run, header=replace(run.header, bracket=found)))
 
     assert with_a_torus_at(alone.last_eps) == alone

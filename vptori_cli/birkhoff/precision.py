@@ -34,7 +34,7 @@ def drift_limit(estimator: FrequencyEstimator, parameters: Array, points: Array,
     the Ω of every orbit the same way from one window to the next, whereas the error of a mean has either sign.
     """
     first = estimator.measure(parameters, points, normals, probe)
-    changes = estimator.go_on(first).defects - first.defects
+    changes = estimator.next_window(first).defects - first.defects
     least, greatest = np.quantile(changes, [0.25, 0.75], axis=0)
     drift = float(np.maximum(least, -greatest).max())
     return _longest(estimator, drift / _DRIFT_ALLOWANCE, probe, 1.0) if drift > 0 else math.inf

@@ -1,4 +1,18 @@
-"""How long the orbits of a bracket must be for a given width, and how long they can be."""
+"""The length of the orbits that a bracket of a given width needs, and the limits on that length.
+
+An orbit cannot detect breakup at scales finer than its resolution, so it places ε_cr too late. This error is well
+within the relative width w if the nominal length N satisfies
+
+    N ≥ max(1000, 50/w)    for a circle of a map,
+    N ≥ max(1000, 15/w)    for a 2-torus of a flow,
+    N ≥ 10000/w            if two or more frequency ratios can resonate.
+
+These constants are empirical. An undecided test may continue to the maximum length 4N. For a compiled system, the
+maximum length is at least the length that costs 1e6 evaluations of the system, and N is at least an eighth of that.
+
+Both lengths are capped by round-off and integration error (see `birkhoff.precision`), and by a cost of 1e9 evaluations
+for one orbit. If the cap makes N too short, the width is increased in proportion.
+"""
 
 from __future__ import annotations
 
@@ -10,94 +24,175 @@ from vptori_cli.birkhoff import precision
 from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
 from vptori_cli.core.arrays import Array
 
-# The parameters, points and normals of some orbits, in columns.
-Starts = tuple[Array, Array, Array]
+# The parameters (parameters, m), points (n, m) and normals (n, m) of m orbits, in scaled variables.
+InitialConditions = tuple[Array, Array, Array]
 
-# An orbit can't see a torus break at scales finer than it resolves, so it places breakup too late. For a circle of a
-# map, that error is well within the width if length × width is at least this.
-_FOR_A_CIRCLE = 50
-# The least length × width for a 2-torus of a flow.
-_FOR_A_FLOW = 15
-# The least length × width for a torus on which two or more frequencies can resonate.
-_FOR_MORE_FREQUENCIES = 10_000
-# Compiled orbits that evaluate the system this often cost little, so a trial may go that far whatever the width.
-_CHEAP_EVALUATIONS = 1e6
-# No orbit evaluates the system more often than this, so that a trial ends within minutes.
-_MOST_EVALUATIONS = 1e9
-# The stages of one step of a flow's integrator.
-_EVALUATIONS_IN_A_STEP = 12
-# A trial that is undecided goes on with orbits up to this many times longer.
-_LONGER = 4
-# Below this length, the test can't tell a torus from its neighbours.
-SHORTEST = 1000
-# The errors of a map's orbits are measured over this many iterates.
-_PROBE_ITERATES = 100_000
-# The errors of a flow's orbits are measured over this many turns.
-_PROBE_TURNS = 3000
-# A flow's steps are made finer at most this often. Each time its error falls 25-fold.
-_REFINEMENTS = 4
-# A whole bracket follows its orbits for about this many times their length, one step after another.
-_LENGTHS_IN_A_BRACKET = 30
+# The number of stages in one step of a flow's integrator.
+_EVALUATIONS_PER_STEP = 12
+# A whole bracket takes about as long as this many ensembles of the nominal length, followed one after another.
+_LENGTHS_PER_BRACKET = 30
+
+
+@dataclass(frozen=True)
+class LengthSettings:
+    """The constants that choose the length of the orbits. Each is described in the comment above it."""
+
+    #: The least product of length and relative width for a circle of a map.
+    length_times_width_for_circle: int = 50
+    #: The same for a 2-torus of a flow.
+    length_times_width_for_flow: int = 15
+    #: The same for a torus on which two or more frequency ratios can resonate.
+    length_times_width_for_more_ratios: int = 10_000
+    #: Shorter orbits cannot tell a torus from its neighbours.
+    min_length: int = 1000
+    #: An undecided test continues with orbits up to this many times longer than the nominal length.
+    max_length_factor: int = 4
+    #: A compiled orbit with this many evaluations costs little, so a test may go that far whatever the width.
+    cheap_evaluations: float = 1e6
+    #: No orbit evaluates the system more often than this, so that a test ends within minutes.
+    max_evaluations: float = 1e9
+    #: The numerical errors of a map's orbits are measured over at most this many iterates.
+    calibration_iterates: int = 100_000
+    #: The numerical errors of a flow's orbits are measured over at most this many turns.
+    calibration_turns: int = 3000
+    #: A flow's time step is divided by 1.5 at most this many times. Each time its error falls by 1.5⁸ ≈ 25.
+    max_step_refinements: int = 4
+    #: A finer time step is kept only if it raises the usable length by this factor. Otherwise round-off dominates.
+    min_refinement_gain: float = 1.5
+
+
+LENGTHS = LengthSettings()
 
 
 @dataclass(frozen=True)
 class Lengths:
-    """A torus is confirmed only by orbits of `length`, and a trial may go on to `longest`.
+    """The lengths of the orbits of one bracket.
 
-    `width` is the least that they support. If that is more than was asked for, `cause` is what limits them.
+    Attributes
+    ----------
+    estimator
+        The recipe for the averages, with a time step that is fine enough for these lengths.
+    nominal_length
+        The length N at which orbits can confirm a torus.
+    max_length
+        The length at which an undecided test ends.
+    width
+        The relative width of the bracket: the requested width, or a larger width if N is too short for the request.
+    limited_by
+        The tighter of the two caps on the length, in words.
     """
 
     estimator: FrequencyEstimator
-    length: int
-    longest: int
+    nominal_length: int
+    max_length: int
     width: float
-    cause: str
+    limited_by: str
 
 
-def choose_lengths(estimator: FrequencyEstimator, smooth: Starts, width: float) -> Lengths:
-    """The lengths for a width. `smooth` are orbits on a torus of the run that is far from breakup."""
-    needed, system = needed_length(estimator, width), estimator.system
-    cheap = int(float(f"{_CHEAP_EVALUATIONS / _evaluations(estimator):.1g}")) if system.is_compiled else 0
+def choose_lengths(estimator: FrequencyEstimator, smooth_orbits: InitialConditions, width: float) -> Lengths:
+    """Choose the lengths of the orbits for a bracket.
+
+    Parameters
+    ----------
+    estimator
+        The recipe for the averages.
+    smooth_orbits
+        Orbits on a torus far from breakup, on which the numerical errors are measured.
+    width
+        The requested relative width of the bracket.
+
+    Returns
+    -------
+    Lengths
+    """
+    system = estimator.system
+    needed = needed_length(estimator, width)
+    cheap = 0
+    if system.is_compiled:
+        cheap = int(_to_one_digit(LENGTHS.cheap_evaluations / _evaluations_per_turn(estimator)))
     wanted = max(needed, cheap // 8)
-    probe = min(wanted, _PROBE_TURNS if system.is_flow else _PROBE_ITERATES) // (1 if system.is_compiled else 4)
-    drift = precision.drift_limit(estimator, *smooth, probe)
-    for _ in range(_REFINEMENTS if system.is_flow else 0):
-        if drift >= 2 * wanted:
-            break
-        finer = replace(estimator, steps=estimator.steps * 3 // 2)
-        if (better := precision.drift_limit(finer, *smooth, probe)) < 1.5 * drift:
-            break  # what is left is round-off
-        estimator, drift = finer, better
-    limits = {
-        "round-off": min(drift, precision.noise_limit(estimator, *smooth, probe // 4)),
-        "the cost": _MOST_EVALUATIONS / _evaluations(estimator),
+
+    calibration_length = min(wanted, LENGTHS.calibration_turns if system.is_flow else LENGTHS.calibration_iterates)
+    if not system.is_compiled:
+        calibration_length //= 4
+    estimator, drift_limit = _refine_time_step(estimator, smooth_orbits, calibration_length, 2 * wanted)
+    noise_limit = precision.noise_limit(estimator, *smooth_orbits, calibration_length // 4)
+    caps = {
+        "round-off": min(drift_limit, noise_limit),
+        "the cost": LENGTHS.max_evaluations / _evaluations_per_turn(estimator),
     }
-    cause, limit = min(limits.items(), key=lambda item: item[1])
-    limit = max(1.0, float(f"{limit:.1g}"))  # so that it is the same on any processor
-    length = int(min(wanted, limit))
-    longest = int(min(max(_LONGER * length, cheap), limit))
-    # A torus is confirmed only beyond any length at which a near resonance would show, if that is within reach.
-    doubled = (length * 2**power for power in range(int(math.log2(longest / length))))
-    length = max((2 * each for each in doubled if estimator.is_blind(each)), default=length)
-    return Lengths(estimator, length, longest, width * max(1, needed / length), cause)
+    limited_by, cap = min(caps.items(), key=lambda item: item[1])
+    cap = max(1.0, _to_one_digit(cap))  # The rounding makes the cap the same on every processor.
+
+    nominal_length = int(min(wanted, cap))
+    max_length = int(min(max(LENGTHS.max_length_factor * nominal_length, cheap), cap))
+    # A near resonance may break the torus. If the maximum length allows, N is raised until the resonance is resolved.
+    doubled = [nominal_length * 2**power for power in range(int(math.log2(max_length / nominal_length)))]
+    unresolved = [length for length in doubled if estimator.has_unresolved_resonance(length)]
+    if unresolved:
+        nominal_length = 2 * max(unresolved)
+    return Lengths(
+        estimator=estimator,
+        nominal_length=nominal_length,
+        max_length=max_length,
+        width=width * max(1, needed / nominal_length),
+        limited_by=limited_by,
+    )
 
 
 def needed_length(estimator: FrequencyEstimator, width: float) -> int:
-    """The least length that supports a width."""
-    if estimator.system.frequency_ratio_count > 1:
-        return round(_FOR_MORE_FREQUENCIES / width)
-    return max(SHORTEST, round((_FOR_A_FLOW if estimator.system.is_flow else _FOR_A_CIRCLE) / width))
+    """Return the least nominal length that supports a relative width, by the inequalities in the module's docstring."""
+    system = estimator.system
+    if system.frequency_ratio_count > 1:
+        return round(LENGTHS.length_times_width_for_more_ratios / width)
+    product = LENGTHS.length_times_width_for_flow if system.is_flow else LENGTHS.length_times_width_for_circle
+    return max(LENGTHS.min_length, round(product / width))
 
 
-def seconds_for_a_length(estimator: FrequencyEstimator, starts: Starts) -> float:
-    """The time that a whole bracket takes for each iterate or turn of its length, from a short trial run."""
-    count = max(1, 32 // estimator.steps)
-    estimator.measure(*starts, 1)
+def seconds_for_a_length(estimator: FrequencyEstimator, starts: InitialConditions) -> float:
+    """Estimate the running time of a bracket by timing a few steps.
+
+    Parameters
+    ----------
+    estimator
+        The recipe for the averages.
+    starts
+        The orbits to time.
+
+    Returns
+    -------
+    float
+        The seconds that a whole bracket takes, divided by its nominal length.
+    """
+    length = max(1, 32 // estimator.steps)
+    estimator.measure(*starts, 1)  # The first call builds the loop, and is not timed.
     began = time.perf_counter()
-    estimator.measure(*starts, count)
-    return _LENGTHS_IN_A_BRACKET * (time.perf_counter() - began) / count
+    estimator.measure(*starts, length)
+    return _LENGTHS_PER_BRACKET * (time.perf_counter() - began) / length
 
 
-def _evaluations(estimator: FrequencyEstimator) -> int:
-    """How often the system is evaluated in one iterate or turn."""
-    return estimator.steps * _EVALUATIONS_IN_A_STEP if estimator.system.is_flow else 1
+def _refine_time_step(
+    estimator: FrequencyEstimator, smooth_orbits: InitialConditions, calibration_length: int, target_length: int
+) -> tuple[FrequencyEstimator, float]:
+    """Shorten a flow's time step until drift allows `target_length`. Return the estimator and the length it allows."""
+    limit = precision.drift_limit(estimator, *smooth_orbits, calibration_length)
+    for _ in range(LENGTHS.max_step_refinements if estimator.system.is_flow else 0):
+        if limit >= target_length:
+            break
+        finer = replace(estimator, steps=estimator.steps * 3 // 2)
+        finer_limit = precision.drift_limit(finer, *smooth_orbits, calibration_length)
+        if finer_limit < LENGTHS.min_refinement_gain * limit:
+            break
+        estimator = finer
+        limit = finer_limit
+    return estimator, limit
+
+
+def _evaluations_per_turn(estimator: FrequencyEstimator) -> int:
+    """Return how often the system is evaluated in one iterate or turn."""
+    return estimator.steps * _EVALUATIONS_PER_STEP if estimator.system.is_flow else 1
+
+
+def _to_one_digit(value: float) -> float:
+    """Round to one significant digit."""
+    return float(f"{value:.1g}")

@@ -1,14 +1,23 @@
-"""Following a torus in short steps, to seed the trials where ω is read from spectral peaks.
+"""Continuation of a torus in ε by orbits, which prepares the existence tests where Ω is measured from spectral peaks.
 
-An orbit finds a peak only within about a turn over its length, so a long one needs a very good start. A short one
-needs less, but it blurs the peak with its neighbours and can be steered off the torus. So orbits of a middle length
-are continued from the last Fourier torus, in steps so short that each prediction is good enough for them.
+An orbit of length L finds a spectral peak only within about 1/L of the expected frequency, so a long orbit needs a very
+good initial condition. A short orbit needs less, but it blurs the peak with its neighbours, and Newton's method can
+then move it off the torus. The torus is therefore tracked from the last Fourier torus with orbits of an intermediate
+length, in steps so short that each prediction is good enough.
+
+1. Keep the 16 transversals with the least frequency error e on the last Fourier torus. Predict quadratically in ε.
+2. Begin with a quarter of the maximum step.
+3. A step succeeds if, within 4 Newton iterations, at least half of the orbits have e < 1 and a steady twist (c < 0.12).
+   The torus is then added to the predictor, and the step grows by 1.25, up to the maximum. A failure halves it.
+4. Stop at the given end, or when the step falls below 1/64 of the maximum.
+
+The tracked tori only serve as predictions. They are not evidence that the torus exists.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,68 +29,124 @@ from vptori_cli.breakup.existence.predictor import TorusPredictor
 from vptori_cli.core.step_size import StepSize
 from vptori_cli.integrate.stepping import LANES
 
-# The orbits are this many times longer than a trial's first ones otherwise are, if the full length leaves room.
-_TO_PART_PEAKS = 16
-# The walk keeps this many lines: those on which the last Fourier torus is placed best.
-_LINES = 2 * LANES
-# A step that takes more Newton steps than this has failed.
-_NEWTON_STEPS = 4
-# The walk ends once its step has shrunk to this part of the longest.
-_LEAST_STEP = 1 / 64
+
+@dataclass(frozen=True)
+class TrackingSettings:
+    """The constants of the tracking. Each is described in the comment above it."""
+
+    #: The orbits are this many times longer than `first_length`, so that they separate neighbouring peaks.
+    length_factor: int = 16
+    #: The number of transversals that are kept. Tracking takes many steps, so each step must be cheap.
+    transversal_count: int = 2 * LANES
+    #: A step that needs more Newton iterations than this has failed.
+    max_newton_steps: int = 4
+    #: The first step and the least step, as fractions of the maximum step.
+    first_step: float = 1 / 4
+    min_step: float = 1 / 64
+    #: The factors that multiply the step after a success and after a failure.
+    step_growth: float = 1.25
+    step_shrinkage: float = 0.5
 
 
-def walking_length(estimator: FrequencyEstimator, predictors: TorusPredictor, start: float, full_length: int) -> int:
-    """A length that tells the peaks apart: one at which most orbits on the verified torus at `start` read its ω."""
-    length = min(_TO_PART_PEAKS * first_length(estimator), full_length // 8)
-    while (
-        2 * length < full_length
-        and np.median(estimator.misses(estimator.measure(*predictors.starts(start), length))) > 1
-    ):
+TRACKING = TrackingSettings()
+
+
+def tracking_length(estimator: FrequencyEstimator, predictor: TorusPredictor, start: float, nominal_length: int) -> int:
+    """Choose a length of orbit that separates the spectral peaks.
+
+    Parameters
+    ----------
+    estimator
+        The recipe for the averages.
+    predictor
+        The transversals, with the last Fourier tori.
+    start
+        The value of ε of the last Fourier torus.
+    nominal_length
+        The nominal length N of the existence tests.
+
+    Returns
+    -------
+    int
+        The length min(16·first_length, N/8), doubled while it is below N/2 and the median frequency error on the last
+        Fourier torus exceeds 1.
+    """
+    length = min(TRACKING.length_factor * first_length(estimator), nominal_length // 8)
+    while 2 * length < nominal_length:
+        window = estimator.measure(*predictor.starts(start), length)
+        if np.median(estimator.frequency_errors(window)) <= 1:
+            break
         length *= 2
     return length
 
 
-def walk(
+def track_torus(
     estimator: FrequencyEstimator,
-    predictors: TorusPredictor,
+    predictor: TorusPredictor,
     length: int,
     start: float,
     end: float,
-    longest: float,
-    check: Callable[[], None],
+    max_step: float,
+    raise_if_cancelled: Callable[[], None],
 ) -> tuple[TorusPredictor, float]:
-    """Go from `start` towards `end` with orbits of `length`, in steps of at most `longest`.
+    """Track the torus in ε, as the module's docstring describes.
 
-    Returns the seeds with every torus on the way, and the ε of the last step that failed, or one beyond `end`.
-    `check` may raise to end it.
+    Parameters
+    ----------
+    estimator
+        The recipe for the averages.
+    predictor
+        The transversals, with the last Fourier tori.
+    length
+        The length of the orbits.
+    start, end
+        The value of ε of the last Fourier torus, and the value at which to stop.
+    max_step
+        The longest step in ε.
+    raise_if_cancelled
+        A function that is called before each step, and may raise an exception to end the tracking.
+
+    Returns
+    -------
+    predictor : TorusPredictor
+        A predictor that knows every tracked torus.
+    eps : float
+        The value at which the last step failed, or a value beyond `end`.
     """
-    lines = predictors.lines(start)
-    at_start = Generation.of(estimator, lines, lines.first, length)
-    predictors = predictors.knowing(start, at_start.orbits.unknowns, at_start.window.twists)
-    predictors = replace(predictors.on_lines(np.argsort(at_start.misses, kind="stable")[:_LINES]), degree=2)
-    control = StepSize(start, int(np.sign(end - start)), longest / 4, max_step=longest)
-    while control.step >= _LEAST_STEP * longest and control.direction * (end - control.eps) > 0:
-        check()
-        further = _step(estimator, predictors, control.next_eps(), length)
-        if further:
-            predictors = further
-            control.accept(1.25)
+    transversals = predictor.transversals(start)
+    at_start = Generation.measure(estimator, transversals, transversals.predicted, length)
+    predictor = predictor.with_torus(start, at_start.orbits.unknowns, at_start.window.twists)
+    best = np.argsort(at_start.frequency_errors, kind="stable")[: TRACKING.transversal_count]
+    predictor = replace(predictor.restricted_to(best), degree=2)
+
+    control = StepSize(start, int(np.sign(end - start)), TRACKING.first_step * max_step, max_step=max_step)
+    while control.step >= TRACKING.min_step * max_step and control.direction * (end - control.eps) > 0:
+        raise_if_cancelled()
+        extended = _try_step(estimator, predictor, control.next_eps(), length)
+        if extended:
+            predictor = extended
+            control.accept(TRACKING.step_growth)
         else:
-            control.reject(0.5)
-    return predictors, float(control.eps + control.direction * 2 * control.step)
+            control.reject(TRACKING.step_shrinkage)
+    return predictor, float(control.eps + control.direction * 2 * control.step)
 
 
-def _step(estimator: FrequencyEstimator, predictors: TorusPredictor, eps: float, length: int) -> TorusPredictor | None:
-    """The seeds with the torus at `eps`, if Newton's method puts at least half of the orbits on it."""
-    lines = predictors.lines(eps)
-    orbits = first = lines.first
-    for _ in range(_NEWTON_STEPS):
-        now = Generation.of(estimator, lines, orbits, length)
-        orbits, arrived = now.steered(), (now.misses < 1) & has_steady_twist(now.changes)
-        if arrived.mean() >= 0.5:
-            # The other lines keep their predicted places, and take the free parameters that were found.
-            unknowns = first.unknowns.copy()
-            unknowns[:, 1:] = np.median(orbits.unknowns[arrived, 1:], 0)
-            unknowns[arrived] = orbits.unknowns[arrived]
-            return predictors.knowing(eps, unknowns, np.where(arrived[:, None, None], orbits.steering, first.steering))
+def _try_step(
+    estimator: FrequencyEstimator, predictor: TorusPredictor, eps: float, length: int
+) -> TorusPredictor | None:
+    """Return the predictor with the torus at `eps` added, or None if Newton's method does not find the torus."""
+    transversals = predictor.transversals(eps)
+    predicted = transversals.predicted
+    orbits = predicted
+    for _ in range(TRACKING.max_newton_steps):
+        generation = Generation.measure(estimator, transversals, orbits, length)
+        orbits = generation.after_newton_step()
+        is_on_torus = generation.matches_omega & has_steady_twist(generation.changes_from_parent)
+        if is_on_torus.mean() >= 0.5:
+            # The other transversals keep their predicted displacements, and take the median free parameters.
+            unknowns = predicted.unknowns.copy()
+            unknowns[:, 1:] = np.median(orbits.unknowns[is_on_torus, 1:], 0)
+            unknowns[is_on_torus] = orbits.unknowns[is_on_torus]
+            twists = np.where(is_on_torus[:, None, None], orbits.jacobians, predicted.jacobians)
+            return predictor.with_torus(eps, unknowns, twists)
     return None

@@ -1,8 +1,44 @@
-"""ε_cr between a torus that orbits confirm and a place where they witness its loss.
+"""The search for a bracket of ε_cr: a value of ε at which the torus is confirmed, and a value at which it is lost.
 
-Trials lie on a lattice of half the width beyond the last Fourier torus. Short orbits find the edge roughly, and long
-ones then decide. Each trial starts from the nearest tori that were confirmed before it. docs/method.md describes the
-search, and docs/accuracy.md says how far to trust it.
+The search starts from the last Fourier torus of a run, at ε₀, and from an estimate of ε_cr. It applies the existence
+test of `existence/criterion.py` on a lattice of values beyond ε₀. Each test is confirmed, lost, undecided or
+inconclusive, and starts from a prediction by the nearest tori that were found before it.
+
+The lattice
+-----------
+The requested relative width determines the nominal length N of the orbits, and the width w that N supports (see
+`existence/lengths.py`). If N < 1000, there is no bracket. Otherwise
+
+    S = max(min(|ε₀|, |estimate|), |ε₀ − the run's initial ε|)    is the scale to which the width is relative, and
+    h = 0.499·min(w, 1/16)·S                                      is the spacing of the tests.
+
+A bracket of two spacings is thus just narrower than w·S. Positions are integers that count units of h/4 from ε₀. The
+search goes no further than 0.25·S from ε₀, in outward steps of at most 0.01·S. The first guess is the estimate, but at
+most two such steps from ε₀, and the first stride is a third of the distance to the guess. Each of these distances is at
+least h, and all but the stride are rounded to multiples of h.
+
+The algorithm
+-------------
+1. Tracking. Only if Ω is measured from spectral peaks, continue the torus in small steps to obtain good predictions
+   (see `existence/tracking.py`). The search then ends at most 2h beyond the point where the tracking stopped, and it
+   continues past inconclusive tests.
+2. Screening. Bisect with screening tests of length N/64, and then again with length N/8. Each pass replaces the guess
+   by the furthest position that passed, and divides the stride by 3. A pass is omitted if its length is less than twice
+   the length of a test's first generation.
+3. Bisection. Bisect with full existence tests, two in each round, beginning at guess ± h (see `bisection.py`). The
+   lower end is the furthest confirmed position. The upper end is the first position beyond it that
+   - lies at least 2h beyond the lower end,
+   - lies beyond the undecided positions, and
+   - is lost on each of two independent sets of transversals.
+4. Refinement. If step 3 ends with an inconclusive test instead of a loss, repeat the bisection between the lower end
+   and the first inconclusive position, with the spacing h/4 in place of h. Orbits reach ω most easily just beyond
+   breakup, so a loss may be found there.
+5. Control. If a loss was found but no test confirmed the torus, test ε₀ itself, where the torus is known to exist. The
+   loss is accepted, with ε₀ as the lower end, only if this test is confirmed or undecided on at least one set.
+
+Without an accepted loss there is no bracket, and the result gives only the furthest confirmed ε. A torus can break and
+reappear at a larger ε. The bracket is that of the first loss that the search meets. docs/accuracy.md says how far the
+bracket can be trusted.
 """
 
 from __future__ import annotations
@@ -13,8 +49,8 @@ from dataclasses import dataclass, field, replace
 from vptori_cli.analysis.observables import choose_observables, step_on
 from vptori_cli.birkhoff.frequency_error import FrequencyEstimator, turning_rate
 from vptori_cli.breakup.existence.criterion import ExistenceResult, Outcome
-from vptori_cli.breakup.existence.lengths import SHORTEST, choose_lengths
-from vptori_cli.breakup.existence.predictor import TorusPredictor, starts_on
+from vptori_cli.breakup.existence.lengths import LENGTHS, choose_lengths
+from vptori_cli.breakup.existence.predictor import TorusPredictor, orbits_on_torus
 from vptori_cli.breakup.search.bisection import Bisection, Probe
 from vptori_cli.breakup.search.runner import ProbeResult, ProbeRunner
 from vptori_cli.core.schedule import Schedule
@@ -24,23 +60,64 @@ from vptori_cli.rotation.resonance import unresolved_resonance
 from vptori_cli.scaling.tori import scaled_torus_of, to_scaled_variables
 from vptori_cli.systems.system import System
 
-# Trials lie this many places apart, which is half the width. The places between serve where the search has failed.
-_SPACING = 4
-# The rough stages have orbits this many times shorter than the last.
-_ROUGHER = (64, 8)
-# The search for a loss ends this part of the scale beyond the last torus.
-_FARTHEST = 0.25
-# On the way there, no step is longer than this part of the scale.
-_LONGEST_STEP = 0.01
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """The constants of the search for a bracket. Each is described in the comment above it."""
+
+    #: The spacing h as a fraction of the width. It is just under 1/2, so that 2h is within the width after rounding.
+    spacing_over_width: float = 0.499
+    #: A larger relative width is reduced to this value, so that at least 8 tests fit into the range of the search.
+    max_width: float = 1 / 16
+    #: The number of lattice units in h. The positions between the multiples of h serve for the refinement.
+    spacing: int = 4
+    #: The search ends this fraction of the scale S beyond the last Fourier torus.
+    max_distance: float = 0.25
+    #: The longest step outwards, as a fraction of S. A longer step could pass over an interval without a torus.
+    max_step: float = 0.01
+    #: The first guess lies at most this many of the longest steps from the last Fourier torus, for the same reason.
+    max_steps_to_guess: int = 2
+    #: The first stride is the guess divided by this number, and each screening pass divides the stride by it again.
+    stride_divisor: int = 3
+    #: The orbits of the screening passes are shorter than the nominal length by these factors.
+    screening_divisors: tuple[int, ...] = (64, 8)
+
+
+SEARCH = SearchSettings()
 
 
 @dataclass(frozen=True)
 class Bracket:
-    """The torus was confirmed at `exists` and lost at `lost`, by orbits of `length` iterates or turns, or more.
+    """An interval that contains the breakup value ε_cr, according to existence tests with long orbits.
 
-    `evidence` says in words what was seen at the two ends. `width` is the relative width that was asked for. If the
-    bracket is wider, or there is none, `reason` says why; `confirmed` is then still the furthest ε with a torus.
-    One that is not `finished` has no ends yet, and holds the `trials` that have been made so far.
+    Attributes
+    ----------
+    exists
+        The end at which the torus was confirmed, or None if there is no bracket.
+    lost
+        The end at which the torus was lost, or None if there is no bracket. It is less than `exists` if ε decreases.
+    length
+        The nominal length of the orbits, in iterates or turns. Some tests may have used longer orbits.
+    width
+        The relative width that was requested.
+    finished
+        False for the intermediate state of a search, which has no ends yet and holds its `trials`.
+    reason
+        Why there is no bracket, why it is wider than requested, or why ε_cr may lie outside it.
+    evidence
+        What was observed at the two ends, in words.
+    confirmed
+        The furthest ε at which the torus is known to exist, even if there is no bracket.
+    trials
+        The existence tests of an unfinished search, from which the search can be resumed.
+
+    Examples
+    --------
+    `vptori_cli.bracket` returns a record like this one.
+
+    >>> found = Bracket(exists=0.9712, lost=0.9721, length=100_000, width=1e-3)
+    >>> found.exists < 0.971635 < found.lost
+    True
     """
 
     exists: float | None
@@ -57,124 +134,236 @@ class Bracket:
 def prepare_existence_tests(
     system: System, tori: Sequence[Torus], seed: int
 ) -> tuple[FrequencyEstimator, list[TorusPredictor]]:
-    """The averaging for a run's last tori, and two sets of lines across them, in working units."""
-    system, last = to_scaled_variables(system, tori[-1])
-    tori = [scaled_torus_of(system, torus) for torus in tori]
-    rate, dt = turning_rate(system, last.omega), step_on(system, last, FINE_STEP_ERROR)
-    estimator = FrequencyEstimator.of(system, choose_observables(system, last), rate, dt, last.omega.tolist())
-    return estimator, [TorusPredictor.on(estimator, tori, (seed, index)) for index in range(2)]
+    """Set up the existence tests that continue a run.
+
+    Parameters
+    ----------
+    system
+        The system, in the user's variables.
+    tori
+        The last tori of the run, in order and in the user's variables.
+    seed
+        The seed of the random positions of the transversals.
+
+    Returns
+    -------
+    estimator : FrequencyEstimator
+        The recipe for the averages, in the scaled variables of the last torus.
+    predictors : list of TorusPredictor
+        Two independent sets of transversals, in the same variables.
+    """
+    scaled_system, scaled_last = to_scaled_variables(system, tori[-1])
+    scaled_tori = [scaled_torus_of(scaled_system, torus) for torus in tori]
+    rate = turning_rate(scaled_system, scaled_last.omega)
+    dt = step_on(scaled_system, scaled_last, FINE_STEP_ERROR)
+    observables = choose_observables(scaled_system, scaled_last)
+    estimator = FrequencyEstimator.of(scaled_system, observables, rate, dt, scaled_last.omega.tolist())
+    return estimator, [TorusPredictor.from_fourier_tori(estimator, scaled_tori, (seed, index)) for index in range(2)]
 
 
 def search_bracket(
-    system: System, tori: Sequence[Torus], smooth: Torus, schedule: Schedule, estimate: float, width: float,
-    saved: Bracket | None = None, seed: int = 0, told: Callable[[ProbeResult], None] = lambda tried: None,
-) -> Iterator[Bracket]:  # fmt: skip
-    """Yield the bracket as it stands after each round of long trials. The last one is finished.
-
-    `tori` are a run's last, `smooth` is one far from breakup, and `estimate` is its ε_cr. The trials in `saved` are not
-    made again, and since the search depends on their results alone, it ends as an unbroken one would.
-    """
-    last = tori[-1]
-    estimator, predictors = prepare_existence_tests(system, tori, seed)
-    lengths = choose_lengths(estimator, starts_on(estimator.system, scaled_torus_of(estimator.system, smooth)), width)
-    if lengths.length < SHORTEST:
-        reason = f"{lengths.cause} limits the orbits to a length of {lengths.length}, too short to test a torus"
-        yield Bracket(None, None, 0, width, reason=reason)
-        return
-    # The width is relative to ε_cr, or to the way covered if that is more, as when ε_cr is near 0.
-    scale = max(min(abs(last.eps), abs(estimate)), schedule.distance(last.eps))
-    # Just under half the width, so that two spacings stay within it after rounding.
-    one_place = 0.499 * min(lengths.width, _FARTHEST / 4) * scale / _SPACING
-    trials = ProbeRunner(lengths, predictors, last.eps, schedule.direction * one_place, seed, told)
-
-    def places_in(distance: float) -> int:
-        return _SPACING * max(1, round(distance / (one_place * _SPACING)))
-
-    longest_step = places_in(_LONGEST_STEP * scale)
-    guess = min(places_in(abs(estimate - last.eps)), 2 * longest_step)
-    end, has_peaks = places_in(_FARTHEST * scale), estimator.reading.has_peaks
-    if has_peaks:
-        # Much beyond the walk, an orbit could only come onto some other torus with this ω.
-        end = min(end, _SPACING * (trials.walk(end, longest_step) // _SPACING + 2))
-    places = Bisection(0, end, _SPACING, guess, max(_SPACING, guess // 3), longest_step, False, passes_misses=has_peaks)
-    places = replace(places, guess=_rough_edge(trials, places), stride=_SPACING, careful=True, verdicts={})
-
-    done = dict(saved.trials) if saved and (saved.width, saved.length) == (width, lengths.length) else {}
-    yield from _searched(trials, places, done, width)
-    if places.missed:
-        # Orbits come onto ω most easily just beyond breakup, so look more closely before the place where they did not.
-        start, end = places.confirmed, places.missed
-        known = {task: outcome for task, outcome in places.verdicts.items() if start < task.place <= end}
-        places = replace(places, start=start, end=end, spacing=1, guess=end, stride=end - start, verdicts=known)
-        yield from _searched(trials, places, done, width)
-    yield _finished(trials, places, done, width, last)
-
-
-def _rough_edge(trials: ProbeRunner, places: Bisection) -> int:
-    """The last place at which most orbits hold on to ω, from glances with short orbits and then longer ones."""
-    for length in (trials.lengths.length // part for part in _ROUGHER):
-        if length >= 2 * trials.shortest:
-            while tasks := places.next_tasks():
-                places.verdicts |= {task: found.outcome for task, found in trials.glances(tasks, length).items()}
-            places = replace(places, guess=places.confirmed, stride=max(_SPACING, places.stride // 3), verdicts={})
-    return places.guess
-
-
-def _searched(
-    trials: ProbeRunner, places: Bisection, done: dict[Probe, ExistenceResult], width: float
+    system: System,
+    tori: Sequence[Torus],
+    smooth: Torus,
+    schedule: Schedule,
+    estimate: float,
+    width: float,
+    saved: Bracket | None = None,
+    seed: int = 0,
+    on_result: Callable[[ProbeResult], None] = lambda result: None,
 ) -> Iterator[Bracket]:
-    """Make full trials until the search has ended. They are added to `done`, and yielded so that they can be saved."""
-    while tasks := places.next_tasks():
-        is_new = not done.keys() >= set(tasks)
-        done |= trials.trials(tasks, done)
-        places.verdicts |= {task: done[task].outcome for task in tasks}
-        if is_new:
-            yield Bracket(None, None, trials.lengths.length, width, finished=False, trials=dict(done))
+    """Search for a bracket of ε_cr, by the algorithm in the module's docstring.
+
+    Parameters
+    ----------
+    system
+        The system, in the user's variables.
+    tori
+        The last tori of the run, in order and in the user's variables.
+    smooth
+        A torus of the run far from breakup, on which the numerical errors of orbits are measured.
+    schedule
+        The initial ε of the run, and its direction.
+    estimate
+        An estimate of ε_cr.
+    width
+        The requested relative width.
+    saved
+        An unfinished bracket. If it has the same width and length, its tests are not run again, and the search ends
+        exactly as an uninterrupted search would.
+    seed
+        The seed of all random numbers.
+    on_result
+        A function that is called after each existence test.
+
+    Yields
+    ------
+    Bracket
+        An unfinished bracket after each round of new existence tests, and finally the finished bracket.
+    """
+    last_torus = tori[-1]
+    estimator, predictors = prepare_existence_tests(system, tori, seed)
+    smooth_orbits = orbits_on_torus(estimator.system, scaled_torus_of(estimator.system, smooth))
+    lengths = choose_lengths(estimator, smooth_orbits, width)
+    if lengths.nominal_length < LENGTHS.min_length:
+        reason = (
+            f"{lengths.limited_by} limits the orbits to a length of {lengths.nominal_length}, too short to test a torus"
+        )
+        yield Bracket(exists=None, lost=None, length=0, width=width, reason=reason)
+        return
+
+    # The distance from the initial ε serves as the scale where ε_cr is near 0.
+    scale = max(min(abs(last_torus.eps), abs(estimate)), schedule.distance(last_torus.eps))
+    unit = SEARCH.spacing_over_width * min(lengths.width, SEARCH.max_width) * scale / SEARCH.spacing
+    runner = ProbeRunner(
+        lengths, predictors, origin=last_torus.eps, unit=schedule.direction * unit, seed=seed, on_result=on_result
+    )
+    bisection = _initial_bisection(scale, unit, abs(estimate - last_torus.eps))
+
+    # Step 1. Far beyond the tracked tori, an orbit could only find some other torus with the same ω.
+    if estimator.observables.has_peaks:
+        tracked_to = runner.track(bisection.end, bisection.max_step)
+        end = min(bisection.end, SEARCH.spacing * (tracked_to // SEARCH.spacing + 2))
+        bisection = replace(bisection, end=end, continues_past_inconclusive=True)
+
+    # Step 2.
+    guess = _screen(runner, bisection)
+
+    # Step 3.
+    results: dict[Probe, ExistenceResult] = {}
+    if saved and saved.width == width and saved.length == lengths.nominal_length:
+        results.update(saved.trials)
+    bisection = replace(bisection, guess=guess, stride=SEARCH.spacing, strict=True, outcomes={})
+    yield from _bisect(runner, bisection, results, width)
+
+    # Step 4.
+    if bisection.inconclusive:
+        bisection = _refined_bisection(bisection, bisection.confirmed, bisection.inconclusive)
+        yield from _bisect(runner, bisection, results, width)
+
+    # Step 5.
+    is_loss_accepted = bisection.lost is not None and _passes_control(runner, bisection)
+    yield _finished_bracket(runner, bisection, results, width, last_torus, is_loss_accepted)
 
 
-def _finished(
-    trials: ProbeRunner, places: Bisection, done: dict[Probe, ExistenceResult], width: float, last: Torus
-) -> Bracket:
-    """The bracket that the trials show, with their evidence and anything that limits it."""
-    lengths, exists = trials.lengths, trials.eps(places.confirmed)
-    witnessed = _evidence(done, places.confirmed, Outcome.CONFIRMED)
-    evidence = f"At {exists:.9g}, {witnessed or 'the Fourier engine verified the torus'}."
-    if places.lost is None or not _passes_control(trials, places):
-        reason = f"the torus exists at {exists:.9g}, and no loss was witnessed: {_failure(trials, places, done)}"
-        return Bracket(None, None, lengths.length, width, reason=reason, evidence=evidence, confirmed=exists)
-    lost, system, remarks = trials.eps(places.lost), lengths.estimator.system, []
-    evidence += f" At {lost:.9g}, {done[Probe(places.lost)].evidence}; a second set of orbits lost it too."
-    reach = (lengths.length / 10) ** (1 / system.frequency_ratio_count)
-    if near := unresolved_resonance(last.omega.tolist(), system.is_flow, reach, lengths.length):
-        remarks.append(f"{near}, which these orbits don't resolve, so ε_cr may be lower")
-    if lengths.width > width:
-        remarks.append(f"{lengths.cause} limits the orbits' length")
-    elif places.lost > places.confirmed + 2 * _SPACING:
-        remarks.append("it is wider than was asked: in between, orbits neither settle on ω nor witness a loss")
-    remark = "; ".join(remarks) or None
-    return Bracket(exists, lost, lengths.length, width, reason=remark, evidence=evidence, confirmed=exists)
+def _initial_bisection(scale: float, unit: float, distance_to_estimate: float) -> Bisection:
+    """Return the state in which the screening starts. The arguments are distances in ε."""
+
+    def to_lattice(distance: float) -> int:
+        """Round a distance in ε to a positive multiple of h, and express it in lattice units."""
+        return SEARCH.spacing * max(1, round(distance / (unit * SEARCH.spacing)))
+
+    max_step = to_lattice(SEARCH.max_step * scale)
+    guess = min(to_lattice(distance_to_estimate), SEARCH.max_steps_to_guess * max_step)
+    return Bisection(
+        start=0,
+        end=to_lattice(SEARCH.max_distance * scale),
+        spacing=SEARCH.spacing,
+        guess=guess,
+        stride=max(SEARCH.spacing, guess // SEARCH.stride_divisor),
+        max_step=max_step,
+        strict=False,
+    )
 
 
-def _evidence(done: dict[Probe, ExistenceResult], place: int, outcome: Outcome) -> str | None:
-    there = (found for task, found in done.items() if task.place == place)
-    return next((found.evidence for found in there if found.outcome is outcome), None)
+def _screen(runner: ProbeRunner, bisection: Bisection) -> int:
+    """Return an improved guess: the furthest position that passes the screening test (step 2)."""
+    for divisor in SEARCH.screening_divisors:
+        length = runner.lengths.nominal_length // divisor
+        if length < 2 * runner.initial_length:
+            continue
+        while probes := bisection.next_probes():
+            results = runner.screening_tests(probes, length)
+            bisection.outcomes |= {probe: result.outcome for probe, result in results.items()}
+        stride = max(SEARCH.spacing, bisection.stride // SEARCH.stride_divisor)
+        bisection = replace(bisection, guess=bisection.confirmed, stride=stride, outcomes={})
+    return bisection.guess
 
 
-def _passes_control(trials: ProbeRunner, places: Bisection) -> bool:
-    """A loss means nothing if no trial can hold a torus. So if none was confirmed, the verified one is tried."""
-    if places.confirmed:
+def _bisect(
+    runner: ProbeRunner, bisection: Bisection, results: dict[Probe, ExistenceResult], width: float
+) -> Iterator[Bracket]:
+    """Run existence tests until the bisection ends, and add them to `bisection` and to `results`.
+
+    After each round that ran a new test, an unfinished bracket is yielded so that the caller can save it.
+    """
+    length = runner.lengths.nominal_length
+    while probes := bisection.next_probes():
+        has_new_test = any(probe not in results for probe in probes)
+        results.update(runner.trials(probes, results))
+        bisection.outcomes |= {probe: results[probe].outcome for probe in probes}
+        if has_new_test:
+            yield Bracket(exists=None, lost=None, length=length, width=width, finished=False, trials=dict(results))
+
+
+def _refined_bisection(coarse: Bisection, start: int, end: int) -> Bisection:
+    """Return a bisection of every lattice position between `start` and `end`, with the known outcomes (step 4)."""
+    known = {probe: outcome for probe, outcome in coarse.outcomes.items() if start < probe.place <= end}
+    return replace(coarse, start=start, end=end, spacing=1, guess=end, stride=end - start, outcomes=known)
+
+
+def _passes_control(runner: ProbeRunner, bisection: Bisection) -> bool:
+    """Return whether the test can recognize a torus of this system at all. Otherwise a loss means nothing (step 5)."""
+    if bisection.confirmed > 0:
         return True
-    control = trials.trials([Probe(0, 0), Probe(0, 1)], {})
-    return max(found.outcome for found in control.values()) >= Outcome.UNDECIDED
+    control = runner.trials([Probe(0, lines=0), Probe(0, lines=1)], {})
+    return any(result.outcome in (Outcome.UNDECIDED, Outcome.CONFIRMED) for result in control.values())
 
 
-def _failure(trials: ProbeRunner, places: Bisection, done: dict[Probe, ExistenceResult]) -> str:
-    """Why there is no upper end."""
-    if places.lost:
-        return "orbits fail to hold even that verified torus, for an unknown cause"
-    if places.missed:
-        evidence = _evidence(done, places.missed, Outcome.INCONCLUSIVE)
-        was_lost = any(found.outcome is Outcome.LOST for found in done.values())
-        hint = "; a trial that says `lost` counts only if a second one agrees, and a narrower width may find those"
-        return f"the search failed at {trials.eps(places.missed):.9g}, where {evidence}{hint if was_lost else ''}"
-    return f"the search went as far as {trials.eps(places.end):.6g}"
+def _finished_bracket(
+    runner: ProbeRunner,
+    bisection: Bisection,
+    results: dict[Probe, ExistenceResult],
+    width: float,
+    last_torus: Torus,
+    is_loss_accepted: bool,
+) -> Bracket:
+    """Convert the finished bisection to values of ε, with the evidence and any reservations."""
+    length = runner.lengths.nominal_length
+    exists = runner.eps(bisection.confirmed)
+    confirmation = _evidence_at(results, bisection.confirmed, Outcome.CONFIRMED)
+    evidence = f"At {exists:.9g}, {confirmation or 'the parameterization method verified the torus'}."
+    if bisection.lost is not None and is_loss_accepted:
+        lost = runner.eps(bisection.lost)
+        evidence += f" At {lost:.9g}, {results[Probe(bisection.lost)].evidence}; a second set of orbits lost it too."
+        reason = _reservations(runner, bisection.lost - bisection.confirmed, width, last_torus)
+        return Bracket(exists, lost, length, width, reason=reason, evidence=evidence, confirmed=exists)
+    reason = f"the torus exists at {exists:.9g}, and no loss was observed: {_why_no_loss(runner, bisection, results)}"
+    return Bracket(None, None, length, width, reason=reason, evidence=evidence, confirmed=exists)
+
+
+def _evidence_at(results: dict[Probe, ExistenceResult], place: int, outcome: Outcome) -> str | None:
+    """Return the evidence of the first test at a position that had the given outcome."""
+    for probe, result in results.items():
+        if probe.place == place and result.outcome is outcome:
+            return result.evidence
+    return None
+
+
+def _reservations(runner: ProbeRunner, lattice_width: int, requested_width: float, last_torus: Torus) -> str | None:
+    """Say why a bracket may be too high, or why it is wider than requested. Return None if neither applies."""
+    lengths = runner.lengths
+    system = lengths.estimator.system
+    remarks = []
+    max_order = (lengths.nominal_length / 10) ** (1 / system.frequency_ratio_count)
+    resonance = unresolved_resonance(last_torus.omega.tolist(), system.is_flow, max_order, lengths.nominal_length)
+    if resonance:
+        remarks.append(f"{resonance}, which these orbits don't resolve, so ε_cr may be lower")
+    if lengths.width > requested_width:
+        remarks.append(f"{lengths.limited_by} limits the orbits' length")
+    elif lattice_width > 2 * SEARCH.spacing:
+        remarks.append("it is wider than requested: between its ends, orbits neither converge to ω nor show a loss")
+    return "; ".join(remarks) or None
+
+
+def _why_no_loss(runner: ProbeRunner, bisection: Bisection, results: dict[Probe, ExistenceResult]) -> str:
+    """Say why the search found no upper end."""
+    if bisection.lost:
+        return "the existence test fails even on that verified torus, for an unknown cause"
+    if not bisection.inconclusive:
+        return f"the search went as far as {runner.eps(bisection.end):.6g}"
+    evidence = _evidence_at(results, bisection.inconclusive, Outcome.INCONCLUSIVE)
+    reason = f"the test was inconclusive at {runner.eps(bisection.inconclusive):.9g}, where {evidence}"
+    if any(result.outcome is Outcome.LOST for result in results.values()):
+        reason += "; a test that says `lost` counts only if a second test agrees, and a narrower width may find a pair"
+    return reason
