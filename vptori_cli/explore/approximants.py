@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from vptori_cli.analysis.symmetry import is_reversible
-from vptori_cli.breakup.greene.thresholds import Threshold, spoiling, threshold
+from vptori_cli.breakup.greene.thresholds import Threshold, discard_after_spoiled, threshold
 from vptori_cli.checks.assumptions import probe_values
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.threads import thread_count
@@ -54,7 +54,9 @@ class Approximants:
         families = [family for family in self.families if family.vector[-1] >= _SHORTEST_FOR_THRESHOLD]
         pool = ThreadPoolExecutor(thread_count())
         try:
-            yield from spoiling(pool.map(lambda each: threshold(each, self.start, self.direction, bound), families))
+            yield from discard_after_spoiled(
+                pool.map(lambda each: threshold(each, self.start, self.direction, bound), families)
+            )
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 

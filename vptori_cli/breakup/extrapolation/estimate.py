@@ -1,7 +1,28 @@
-"""Estimating ε_cr from the way that a run's tori roughen. docs/accuracy.md says how far to trust it.
+"""Estimating ε_cr by extrapolating indicators of roughness that blow up as the torus breaks.
 
-Each indicator is fitted by a pole on a few windows of the last tori. The fits are combined as
-logarithms of the gap between the last torus and ε_cr, so no estimate or bound can lie behind that torus.
+The combined estimate
+---------------------
+There are four indicators: the maximum stretching sup S, the Sobolev norms H² and H³, and the spectral-decay indicator.
+Let D be the distance of the last torus from the initial ε, and let the gap g be its distance from ε_cr. The estimates
+are combined in terms of log g, so that neither the result nor its bounds can lie behind the last torus.
+
+1. Form three windows of the last tori. They hold as many tori as have a spectral-decay indicator within a factor of
+   1.6, 2.1 and 2.8 of the last value, but at least 4, 5 and 6 tori.
+2. Fit each indicator on each window by κ/|ε_cr − ε|^β. An indicator is used if at least two of its fits succeed. The
+   spectral-decay indicator and at least one other must be usable.
+3. For indicator i, let y_i be the mean of log g over the windows, less 0.5 for the spectral-decay indicator. Its weight
+   is w_i = 1/(σ_i² + the variance of log g over the windows), with σ = 0.45, 1, 1 and 0.2 in the order above.
+4. The gap g is the weighted harmonic mean of the exp(y_i), which favours the earliest blow-up. There is no estimate if
+   g > 0.15·(D + g).
+5. With s² = 1/Σw_i + the weighted variance of the y_i, the interval for the gap is
+
+       max(0, g·exp(−2.2·s) − 0.003·D)  to  g·exp(2.2·s).
+
+The constants were calibrated on runs with known ε_cr, and docs/accuracy.md says how far to trust the interval.
+
+The three-point estimate
+------------------------
+This estimate passes the same power law through sup S on the last three tori, as Fox and Meiss do.
 """
 
 from __future__ import annotations
@@ -14,30 +35,42 @@ import numpy as np
 
 from vptori_cli.analysis.measures import Measures
 from vptori_cli.breakup.extrapolation.poles import Pole, fit_pole, three_point_pole
+from vptori_cli.core.arrays import Array
 from vptori_cli.core.schedule import Schedule
 
-# These set the estimate and the width of its interval.
 
-# The bulk's exponent falls slowly towards breakup, so its pole lies too far out, by this much in the log gap.
-_BIAS = 0.5
-# The interval reaches this many standard deviations of the log gap to each side.
-_REACH = 2.2
-# A resonance that no torus shows yet can bring breakup forward, so the near end allows this part of ε more.
-_SUDDEN = 0.003
+@dataclass(frozen=True)
+class ExtrapolationSettings:
+    """The constants of the combined estimate. The constants of each indicator stand in `_INDICATOR_MODELS`."""
 
-# These matter less, as do the weights in `_RULES`.
+    #: The exponent of the spectral-decay indicator falls slowly towards breakup, so its fitted pole lies too far out.
+    #: This amount is subtracted from its log g.
+    decay_bias: float = 0.5
+    #: The interval extends this many standard deviations of log g to each side.
+    interval_deviations: float = 2.2
+    #: A resonance that no torus shows yet can bring breakup forward, so the near end moves back by this fraction of D.
+    resonance_allowance: float = 0.003
+    #: For each window, the range of the spectral-decay indicator as a factor, and the least number of tori.
+    windows: tuple[tuple[float, int], ...] = ((1.6, 4), (2.1, 5), (2.8, 6))
+    #: The fits are unreliable if the gap is more than this fraction of the distance from the initial ε to ε_cr.
+    max_relative_gap: float = 0.15
 
-# A window holds the tori whose spectral bulk is within this factor of the last one's, and at least this many.
-_WINDOWS = ((1.6, 4), (2.1, 5), (2.8, 6))
-# With more of the way than this still to go, the fits are guesses.
-_FAR = 0.15
+
+EXTRAPOLATION = ExtrapolationSettings()
 
 
 @dataclass(frozen=True)
 class Sample:
-    """What the estimate uses of one torus. `measures` and `decay_indicator` are in the same working units for all the tori.
+    """The data that the estimate uses from one torus.
 
-    `stated` are the measures in the user's units, for which β and κ are given.
+    Attributes
+    ----------
+    eps
+        The value of ε.
+    measures, decay_indicator
+        The indicators, in scaled variables that are the same for all the tori.
+    stated
+        The measures in the user's variables, for which β and κ are reported.
     """
 
     eps: float
@@ -48,7 +81,19 @@ class Sample:
 
 @dataclass(frozen=True)
 class Indicator:
-    """One indicator's own verdict. `drift` is the scatter of its log gap between windows."""
+    """The estimate from one indicator alone.
+
+    Attributes
+    ----------
+    name
+        The name of the indicator.
+    eps_cr
+        Its estimate of ε_cr, or None if fewer than two of its fits succeeded.
+    exponent
+        The exponent β on the shortest window that could be fitted.
+    drift
+        The standard deviation of log g over the windows.
+    """
 
     name: str
     eps_cr: float | None
@@ -58,7 +103,35 @@ class Indicator:
 
 @dataclass(frozen=True)
 class Estimate:
-    """ε_cr with its interval, and sup S ≈ kappa/|ε_cr - ε|^beta. If there is none, `reason` says why."""
+    """An estimate of the breakup value ε_cr, with an interval.
+
+    Attributes
+    ----------
+    method
+        "combined" or "three-point".
+    last_eps
+        The value of ε of the last torus that was used.
+    eps_cr, lower, upper
+        The estimate and the ends of its interval, or None if there is no estimate.
+    beta, kappa
+        The power law sup S ≈ kappa/|ε_cr − ε|^beta, in the user's variables.
+    reason, advice
+        Why there is no estimate, and what the user can do about it.
+    indicators
+        The separate estimates that were combined.
+    warning
+        A reason to distrust the estimate.
+    source
+        "extrapolation", or "orbits" if the interval is a bracket from existence tests.
+
+    Examples
+    --------
+    `vptori_cli.fit_epscr` returns a record like this one. Test `eps_cr` for None before using it.
+
+    >>> estimate = Estimate("combined", last_eps=0.97, eps_cr=0.9716, lower=0.9705, upper=0.9730)
+    >>> estimate.eps_cr is not None and estimate.lower < estimate.eps_cr < estimate.upper
+    True
+    """
 
     method: str
     last_eps: float
@@ -70,104 +143,189 @@ class Estimate:
     reason: str | None = None
     indicators: tuple[Indicator, ...] = ()
     warning: str | None = None
-    source: str = "extrapolation"  # or "orbits"
+    source: str = "extrapolation"
     advice: str | None = None
 
 
 @dataclass(frozen=True)
-class _Rule:
-    """How to read an indicator: its value and relative error, and how its log gap errs on the calibration runs."""
+class _IndicatorModel:
+    """How to read one indicator, and how large its errors are.
+
+    Attributes
+    ----------
+    name
+        The name of the indicator.
+    read
+        A function that returns the value of the indicator on a torus, and its relative numerical error.
+    scatter
+        The relative scatter of the indicator about a pure power law, which adds to the numerical error in a fit.
+    log_gap_deviation
+        The standard deviation σ of the error in log g on the calibration runs.
+    """
 
     name: str
     read: Callable[[Sample], tuple[float, float]]
-    wobble: float  # its relative scatter about a pure power law
-    deviation: float
+    scatter: float
+    log_gap_deviation: float
 
 
-_DECAY = _Rule("spectral decay", lambda s: (s.decay_indicator, s.measures.stretch_error / 3), 0.003, 0.2)
-_STRETCH = _Rule("sup S", lambda s: (s.measures.max_stretch, s.measures.stretch_error), 0.01, 0.45)
-_RULES = (
+def _sobolev_reader(order: int) -> Callable[[Sample], tuple[float, float]]:
+    return lambda sample: (sample.measures.sobolev[order], sample.measures.sobolev_error[order])
+
+
+_STRETCH = _IndicatorModel(
+    "sup S",
+    read=lambda sample: (sample.measures.max_stretch, sample.measures.stretch_error),
+    scatter=0.01,
+    log_gap_deviation=0.45,
+)
+_DECAY = _IndicatorModel(
+    "spectral decay",
+    read=lambda sample: (sample.decay_indicator, sample.measures.stretch_error / 3),
+    scatter=0.003,
+    log_gap_deviation=0.2,
+)
+_INDICATOR_MODELS = (
     _STRETCH,
-    _Rule("Sobolev H2", lambda s: (s.measures.sobolev[2], s.measures.sobolev_error[2]), 0.03, 1.0),
-    _Rule("Sobolev H3", lambda s: (s.measures.sobolev[3], s.measures.sobolev_error[3]), 0.05, 1.0),
+    _IndicatorModel("Sobolev H2", read=_sobolev_reader(2), scatter=0.03, log_gap_deviation=1.0),
+    _IndicatorModel("Sobolev H3", read=_sobolev_reader(3), scatter=0.05, log_gap_deviation=1.0),
     _DECAY,
 )
 
 
 def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate:
-    """The weighted fits of all the indicators, with an interval from their disagreement and drift."""
-    last, covered = samples[-1].eps, schedule.distance(samples[-1].eps)
+    """Combine the fits of all the indicators, by the steps in the module's docstring.
+
+    Parameters
+    ----------
+    samples
+        The tori of a run, in order.
+    schedule
+        The initial ε of the run, and its direction.
+
+    Returns
+    -------
+    Estimate
+        If there is no estimate, `eps_cr` is None and `reason` says why.
+    """
+    last_eps = samples[-1].eps
+    last_distance = schedule.distance(last_eps)
     usable = [sample for sample in samples if sample.decay_indicator > 0]
-    if len(usable) < _WINDOWS[-1][1]:
-        reason = f"a fit needs {_WINDOWS[-1][1]} tori near breakup, and only {len(usable)} have any shape to fit"
-        return Estimate("combined", last, reason=reason)
+    _, needed = EXTRAPOLATION.windows[-1]
+    if len(usable) < needed:
+        reason = f"a fit needs {needed} tori near breakup, and only {len(usable)} have any shape to fit"
+        return Estimate("combined", last_eps, reason=reason)
+
     windows = _windows(usable)
-
-    indicators, logs, variances = [], {}, {}
-    for rule in _RULES:
-        poles = [pole for window in windows if (pole := _fit(rule, window, schedule))]
+    indicators = []
+    log_gaps = {}
+    variances = {}
+    for model in _INDICATOR_MODELS:
+        fits = [_fit(model, window, schedule) for window in windows]
+        poles = [pole for pole in fits if pole]
         if len(poles) < 2:
-            indicators.append(Indicator(rule.name, None))
+            indicators.append(Indicator(model.name, eps_cr=None))
             continue
-        gaps = np.log([pole.position - covered for pole in poles]) - _BIAS * (rule is _DECAY)
-        logs[rule], variances[rule] = gaps.mean(), rule.deviation**2 + gaps.var(ddof=1)
-        own = last + schedule.direction * math.exp(gaps.mean())
-        indicators.append(Indicator(rule.name, own, poles[0].beta, float(gaps.std(ddof=1))))
-    if _DECAY not in logs or len(logs) < 2:
-        reason = "the tori show no steady approach to a blow-up"
-        return Estimate(
-            "combined", last, reason=reason, advice="continue the run further", indicators=tuple(indicators)
-        )
+        bias = EXTRAPOLATION.decay_bias if model is _DECAY else 0.0
+        by_window = np.log([pole.position - last_distance for pole in poles]) - bias
+        log_gaps[model] = by_window.mean()
+        variances[model] = model.log_gap_deviation**2 + by_window.var(ddof=1)
+        own_eps_cr = last_eps + schedule.direction * math.exp(by_window.mean())
+        indicators.append(Indicator(model.name, own_eps_cr, exponent=poles[0].beta, drift=float(by_window.std(ddof=1))))
 
-    values, weights = np.array(list(logs.values())), 1 / np.array(list(variances.values()))
-    disagreement = np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
-    deviation = math.sqrt(1 / weights.sum() + disagreement)
-    gap = 1 / float(np.average(np.exp(-values), weights=weights))  # the harmonic mean: the first blow-up decides
-    if gap > _FAR * (covered + gap):
-        reason = f"the last torus is far from breakup (more than {_FAR:.0%} of the way is left)"
-        return Estimate(
-            "combined", last, reason=reason, advice="continue the run further", indicators=tuple(indicators)
-        )
+    estimate = Estimate("combined", last_eps, indicators=tuple(indicators))
+    advice = "continue the run further"
+    if _DECAY not in log_gaps or len(log_gaps) < 2:
+        return replace(estimate, reason="the tori show no steady approach to a blow-up", advice=advice)
+    gap, deviation = _combine_gaps(np.array(list(log_gaps.values())), np.array(list(variances.values())))
+    if gap > EXTRAPOLATION.max_relative_gap * (last_distance + gap):
+        limit = f"{EXTRAPOLATION.max_relative_gap:.0%}"
+        reason = f"the last torus is far from breakup (more than {limit} of the way is left)"
+        return replace(estimate, reason=reason, advice=advice)
 
-    near, far = (gap * math.exp(side * _REACH * deviation) for side in (-1, 1))
-    lower, upper = sorted(last + schedule.direction * end for end in (max(0, near - _SUDDEN * covered), far))
-    eps_cr = last + schedule.direction * gap
+    log_margin = EXTRAPOLATION.interval_deviations * deviation
+    least_gap = max(0, gap * math.exp(-log_margin) - EXTRAPOLATION.resonance_allowance * last_distance)
+    greatest_gap = gap * math.exp(log_margin)
+    lower, upper = sorted(last_eps + schedule.direction * end for end in (least_gap, greatest_gap))
+    eps_cr = last_eps + schedule.direction * gap
     beta, kappa = stretch_law(usable, schedule, eps_cr)
-    return Estimate("combined", last, eps_cr, lower, upper, beta, kappa, indicators=tuple(indicators))
+    return replace(estimate, eps_cr=eps_cr, lower=lower, upper=upper, beta=beta, kappa=kappa)
 
 
 def stretch_law(samples: Sequence[Sample], schedule: Schedule, eps_cr: float) -> tuple[float | None, float | None]:
-    """β and κ of sup S on the last tori, with ε_cr given."""
-    window = [replace(sample, measures=sample.stated) for sample in _windows(samples)[-1]]
-    law = _fit(_STRETCH, window, schedule, schedule.distance(eps_cr))
+    """Fit sup S ≈ κ/|ε_cr − ε|^β on the longest window, with ε_cr given.
+
+    Parameters
+    ----------
+    samples, schedule
+        As in `combined_estimate`.
+    eps_cr
+        The position of the pole.
+
+    Returns
+    -------
+    beta, kappa : float or None
+        The law in the user's variables. Both are None if the fit fails.
+    """
+    user_window = [replace(sample, measures=sample.stated) for sample in _windows(samples)[-1]]
+    law = _fit(_STRETCH, user_window, schedule, schedule.distance(eps_cr))
     return (law.beta, law.kappa) if law else (None, None)
 
 
-def _windows(samples: Sequence[Sample]) -> list[Sequence[Sample]]:
-    counts = (
-        max(least, sum(s.decay_indicator * factor >= samples[-1].decay_indicator for s in samples))
-        for factor, least in _WINDOWS
-    )
-    return [samples[-count:] for count in counts]
-
-
 def three_point_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate:
-    """The paper's estimate from the last three tori. Its error is the change from the three before the last."""
-    places = [schedule.distance(sample.eps) for sample in samples]
-    values, last = [sample.measures.paper_stretch for sample in samples], samples[-1].eps
-    pole, earlier = three_point_pole(places, values), three_point_pole(places[:-1], values[:-1])
+    """Estimate ε_cr from sup S on the last three tori.
+
+    Parameters
+    ----------
+    samples, schedule
+        As in `combined_estimate`.
+
+    Returns
+    -------
+    Estimate
+        The half-width of the interval is the change in the estimate when the last torus is left out.
+    """
+    last_eps = samples[-1].eps
+    distances = [schedule.distance(sample.eps) for sample in samples]
+    scaled_stretches = [sample.measures.paper_stretch for sample in samples]
+    pole = three_point_pole(distances, scaled_stretches)
+    earlier_pole = three_point_pole(distances[:-1], scaled_stretches[:-1])
     if not pole:
-        return Estimate("three-point", last, reason="sup S on the last three tori fits no pole")
+        return Estimate("three-point", last_eps, reason="sup S on the last three tori fits no pole")
+
     eps_cr = schedule.start + schedule.direction * pole.position
-    error = abs(pole.position - earlier.position) if earlier else None
-    lower, upper = (None, None) if error is None else (eps_cr - error, eps_cr + error)
-    stated = np.array([sample.stated.paper_stretch for sample in samples[-3:]])
-    law = fit_pole(np.array(places[-3:]), stated, np.ones(3), pole.position)
-    beta, kappa = (law.beta, law.kappa) if law else (None, None)
-    return Estimate("three-point", last, eps_cr, lower, upper, beta, kappa)
+    estimate = Estimate("three-point", last_eps, eps_cr=eps_cr)
+    if earlier_pole:
+        error = abs(pole.position - earlier_pole.position)
+        estimate = replace(estimate, lower=eps_cr - error, upper=eps_cr + error)
+    user_stretches = np.array([sample.stated.paper_stretch for sample in samples[-3:]])
+    law = fit_pole(np.array(distances[-3:]), user_stretches, np.ones(3), pole.position)
+    return replace(estimate, beta=law.beta, kappa=law.kappa) if law else estimate
 
 
-def _fit(rule: _Rule, window: Sequence[Sample], schedule: Schedule, position: float | None = None) -> Pole | None:
-    values, errors = np.array([rule.read(sample) for sample in window]).T
-    places = np.array([schedule.distance(sample.eps) for sample in window])
-    return fit_pole(places, values, np.hypot(errors, rule.wobble), position)
+def _windows(samples: Sequence[Sample]) -> list[Sequence[Sample]]:
+    """Return the three windows of the last tori, shortest first (step 1)."""
+    last_value = samples[-1].decay_indicator
+    windows = []
+    for factor, min_count in EXTRAPOLATION.windows:
+        count = sum(sample.decay_indicator * factor >= last_value for sample in samples)
+        windows.append(samples[-max(min_count, count) :])
+    return windows
+
+
+def _fit(
+    model: _IndicatorModel, window: Sequence[Sample], schedule: Schedule, position: float | None = None
+) -> Pole | None:
+    """Fit one indicator on one window, as a function of the distance from the initial ε (step 2)."""
+    values, errors = np.array([model.read(sample) for sample in window]).T
+    distances = np.array([schedule.distance(sample.eps) for sample in window])
+    return fit_pole(distances, values, np.hypot(errors, model.scatter), position)
+
+
+def _combine_gaps(log_gaps: Array, variances: Array) -> tuple[float, float]:
+    """Return the gap g of step 4, and the standard deviation s of step 5."""
+    weights = 1 / variances
+    disagreement = np.average((log_gaps - np.average(log_gaps, weights=weights)) ** 2, weights=weights)
+    deviation = math.sqrt(1 / weights.sum() + disagreement)
+    gap = 1 / float(np.average(np.exp(-log_gaps), weights=weights))
+    return gap, deviation
