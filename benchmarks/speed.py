@@ -104,7 +104,7 @@ def newton_step(run: Run, shape: tuple[int, int], single: bool) -> Callable[[], 
     torus, grid = run.torus(index), Grid.regular(shape, basis=run.entries[index].convergence.grid.basis)
     newton_settings = replace(NewtonSettings(), single_precision=single)
     iterate = Iterate(system_of(run.problem.definition), newton_settings, grid, torus.eps, [(1.0, torus)], Workspace())
-    return lambda: iterate.correct(iterate.linearise(between=False))
+    return lambda: iterate.correct(iterate.linearise(staggered=False))
 
 
 def against_baseline(folder: Path) -> float:

@@ -43,7 +43,7 @@ def test_the_new_residual_is_the_square_of_the_old(name, step, omega, eps, shape
     guesses = [perturbed(exact, size) for size in SIZES]
     before = np.array([map_residual(step, guess) for guess in guesses])
     usual = NewtonSettings(single_precision=single_precision)
-    uncut = replace(usual, relative_cut=0)
+    uncut = replace(usual, relative_threshold=0)
     after = np.array([residual_after_one_step(system, step, guess, shape, uncut) for guess in guesses])
 
     assert np.diff(np.log(before)) / np.diff(np.log(SIZES)) == pytest.approx(1, abs=0.01)

@@ -24,9 +24,9 @@ _STACKED_BELOW = 20_000
 class Norms:
     """The size of the w that solves a cohomological equation twice over."""
 
-    slope: float  # a bound on sup |∇w|
-    slope_above_cut: float  # the same, from the modes that stand above the noise cut
-    solvable_slope: float  # the RMS of ∇w, from those of them that are in the region to solve for
+    gradient_bound: float  # a bound on sup |∇w|
+    gradient_bound_above_threshold: float  # the same, from the modes that stand above the noise cut
+    solvable_gradient_rms: float  # the RMS of ∇w, from those of them that are in the region to solve for
     sobolev: Field  # the norms H⁰ to H⁴
 
 
@@ -81,13 +81,15 @@ class Spectra:
             self._bind(loops.cut_and_divide, divisors, region.kept, scratch, levels=levels, **floors)()
             transforms.inverse(scratch, fields[part])
 
-    def add(self, fields: Field, shift: Multiplier, cut: float, negligible: float, kept: Field | None = None) -> None:
+    def add(
+        self, fields: Field, shift: Multiplier, threshold: float, negligible: float, kept: Field | None = None
+    ) -> None:
         """Add fields that were sampled with `shift`, less modes below `cut`; drop `negligible` results.
 
         If `kept` is given, only that many modes of each row change.
         """
         kept = self.grid.kept if kept is None else kept
-        levels = np.array([1 / self.grid.points, cut, negligible])
+        levels = np.array([1 / self.grid.points, threshold, negligible])
         for part, scratch in self._stacks(fields):
             transforms.forward(fields[part], scratch)
             self._bind(loops.accumulate, shift, kept, scratch, total=self.values[part], levels=levels)()

@@ -1,4 +1,14 @@
-"""The continuation loop: make the attempts that the policy plans, until it has no more."""
+"""The continuation loop: make the attempts that a policy plans, until the run ends.
+
+For each new torus, the loop chooses the scaled variables from the last torus. It then makes the attempt that the policy
+plans, and asks the policy for a retry after each failure. The loop adds these rules of its own:
+
+- The run is COMPLETE when it reaches `epsilon.stop`. Without a stop, the torus counts as UNBROKEN after 5000 tori, or
+  when ε is more than 1e6 characteristic scales from its initial value.
+- A torus round an elliptic orbit is rejected if one step more than doubles its extent in every variable that does not
+  wind. Newton's method has then probably converged to another torus with the same ω.
+- The first step switches the perturbation on. The run ends there if the equations have a feature that the grid missed.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +24,7 @@ from vptori_cli.core.schedule import FARTHEST, Schedule
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.kam.continuation.policy import Policy
+from vptori_cli.kam.continuation.policy import History, Policy
 from vptori_cli.kam.newton.attempt import attempt
 from vptori_cli.kam.newton.records import FailedAttempt, Plan, SolvedTorus
 from vptori_cli.kam.newton.resolution import tail_outline
@@ -23,11 +33,10 @@ from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
 
-
-# A run with no `stop` ends with this many tori, for the same reason.
-_MOST_TORI = 5000
-# A step in which a torus grows by more than this factor is made again, shorter.
-_MOST_GROWTH = 2.0
+# A run without a `stop` ends after this many tori.
+_MAX_TORI = 5000
+# A step is rejected if a torus round an elliptic orbit grows by more than this factor.
+_MAX_GROWTH = 2.0
 
 
 def continuation(
@@ -38,74 +47,130 @@ def continuation(
     on_attempt: Callable[[Plan], None] = lambda plan: None,
     workspace: Workspace | None = None,
 ) -> Generator[SolvedTorus, None, Termination]:
-    """Yield each verified torus after those of `history`, and return why there are no more."""
-    history, workspace = list(history), workspace or Workspace()
-    system = system.on_chain(history[-1].torus.chain)
+    """Continue a torus in ε.
+
+    Parameters
+    ----------
+    system
+        The system in the user's variables.
+    policy
+        The step control.
+    schedule
+        The direction of the run and its output points.
+    history
+        The tori that are already known, with the latest at the end. There must be at least one.
+    on_attempt
+        A function that is called with each plan, before the attempt is made.
+    workspace
+        The memory for the arrays on the grid. By default a new workspace is used.
+
+    Yields
+    ------
+    SolvedTorus
+        Each new torus that the schedule keeps, in the user's variables.
+
+    Returns
+    -------
+    Termination
+        The reason why the run ended.
+    """
+    history = list(history)
+    workspace = workspace or Workspace()
+    user_system = system.on_chain(history[-1].torus.chain)
     if schedule.stop != history[-1].torus.eps:
-        schedule = replace(schedule, unit=step_unit(*to_scaled_variables(system, history[-1].torus), schedule))
-    for _ in range(_MOST_TORI) if schedule.stop is None else itertools.count():
+        schedule = replace(schedule, unit=step_unit(*to_scaled_variables(user_system, history[-1].torus), schedule))
+
+    for _ in range(_MAX_TORI) if schedule.stop is None else itertools.count():
         history = history[-policy.order - 1 :]
-        covered = schedule.distance(history[-1].torus.eps)
-        if schedule.stop is not None and covered >= schedule.distance(schedule.stop):
+        last = history[-1]
+        distance = schedule.distance(last.torus.eps)
+        if schedule.stop is not None and distance >= schedule.distance(schedule.stop):
             return Termination(Status.COMPLETE, "reached epsilon.stop")
-        if schedule.stop is None and covered > FARTHEST * schedule.unit:
+        if schedule.stop is None and distance > FARTHEST * schedule.unit:
             break
-        scaled_system = system.in_units(units_of(system, history[-1].torus, history[-1].convergence.units))
-        recent = [_measured_in(scaled_system, solved) for solved in history]
-        plan = policy.plan(recent, schedule)
-        while isinstance(plan, Plan):
-            on_attempt(plan)
-            try:
-                system.definition.parameter_values(plan.eps)
-            except InputError as error:
-                return Termination(Status.UNDEFINED, f"at {plan.eps:.6g}, {error}", "set epsilon.stop before that")
-            result = attempt(scaled_system, plan, [solved.torus for solved in history], workspace)
-            if isinstance(result, SolvedTorus):
-                if not _has_jumped(history[-1].torus, result.torus):
-                    break
-                result = FailedAttempt(Status.DIVERGED, "the step jumped to another torus with the same ω")
-            plan = policy.retry(recent, schedule, plan, result)
-        else:
-            return _with_cause(scaled_system, history[-1], plan) if plan.status == Status.PRECISION else plan
-        # The first step brings in the perturbation. A grid that meets it then will follow it from there on.
-        tolerance = result.convergence.tolerance
-        if len(history) == 1 and (
-            unseen := unseen_feature(scaled_system, scaled_torus_of(scaled_system, result.torus), tolerance)
-        ):
-            return unseen
-        if history[-1].convergence.tolerance == policy.newton_settings.tolerance:
-            mention_loosening(system, result, policy.newton_settings.tolerance)
+
+        scaled_system = user_system.in_units(units_of(user_system, last.torus, last.convergence.units))
+        result = _next_torus(scaled_system, policy, schedule, history, on_attempt, workspace)
+        if isinstance(result, Termination):
+            return result
+        if len(history) == 1:
+            # A grid that resolves the perturbation in the first step will follow it from there on.
+            scaled_torus = scaled_torus_of(scaled_system, result.torus)
+            termination = unseen_feature(scaled_system, scaled_torus, result.convergence.tolerance)
+            if termination:
+                return termination
+        if last.convergence.tolerance == policy.newton_settings.tolerance:
+            mention_loosening(user_system, result, policy.newton_settings.tolerance)
         history.append(result)
-        if schedule.is_kept(plan.eps):
+        if schedule.is_kept(result.torus.eps):
             yield result
     return Termination(Status.UNBROKEN, "the torus shows no sign of breaking", "set epsilon.stop")
 
 
 def mention_loosening(system: System, solved: SolvedTorus, tolerance: float) -> None:
-    """Warn if round-off has kept a torus from the tolerance that was asked for."""
+    """Log a warning if round-off has prevented a torus from meeting the requested tolerance.
+
+    Parameters
+    ----------
+    system
+        The system in the user's variables.
+    solved
+        The accepted torus.
+    tolerance
+        The tolerance that the user requested.
+    """
     if solved.convergence.tolerance > tolerance:
-        found = RoundOff.on(*to_scaled_variables(system, solved.torus, solved.convergence.units))
-        log.warning("%s. So the tolerance is %.0e of the torus's size", found.reason, solved.convergence.tolerance)
+        round_off = RoundOff.on(*to_scaled_variables(system, solved.torus, solved.convergence.units))
+        log.warning("%s. So the tolerance is %.0e of the torus's size", round_off.reason, solved.convergence.tolerance)
+
+
+def _next_torus(
+    scaled_system: System,
+    policy: Policy,
+    schedule: Schedule,
+    history: History,
+    on_attempt: Callable[[Plan], None],
+    workspace: Workspace,
+) -> SolvedTorus | Termination:
+    """Make attempts until a torus is accepted or the policy ends the run."""
+    user_tori = [solved.torus for solved in history]
+    comparable_history = [_with_spectrum_in_units_of(scaled_system, solved) for solved in history]
+    decision = policy.plan(comparable_history, schedule)
+    while isinstance(decision, Plan):
+        on_attempt(decision)
+        try:
+            scaled_system.definition.parameter_values(decision.eps)
+        except InputError as error:
+            return Termination(Status.UNDEFINED, f"at {decision.eps:.6g}, {error}", "set epsilon.stop before that")
+        result = attempt(scaled_system, decision, user_tori, workspace)
+        if isinstance(result, SolvedTorus):
+            if not _has_jumped(user_tori[-1], result.torus):
+                return result
+            result = FailedAttempt(Status.DIVERGED, "the step jumped to another torus with the same ω")
+        decision = policy.retry(comparable_history, schedule, decision, result)
+    if decision.status is Status.PRECISION:
+        return _with_source_of_round_off(scaled_system, history[-1], decision)
+    return decision
 
 
 def _has_jumped(last: Torus, new: Torus) -> bool:
-    """Whether a torus round an elliptic orbit has grown so suddenly that it may be another with the same ω."""
-    oscillating = ~last.winding.any(1)
-    return not last.is_rotational and bool((new.extents > _MOST_GROWTH * last.extents)[oscillating].all())
+    """Return whether a torus round an elliptic orbit has grown so suddenly that it may be another torus."""
+    is_oscillating = ~last.winding.any(1)
+    return not last.is_rotational and bool((new.extents > _MAX_GROWTH * last.extents)[is_oscillating].all())
 
 
-def _with_cause(system: System, last: SolvedTorus, termination: Termination) -> Termination:
-    """An ending for lack of precision, with the variable or the equation that is to blame."""
-    limit = RoundOff.on(system, scaled_torus_of(system, last.torus))
-    if limit.least_tolerance <= last.convergence.tolerance:
+def _with_source_of_round_off(scaled_system: System, last: SolvedTorus, termination: Termination) -> Termination:
+    """Name the variable or the equation whose round-off ended the run, if the round-off is large enough to do so."""
+    round_off = RoundOff.on(scaled_system, scaled_torus_of(scaled_system, last.torus))
+    if round_off.least_tolerance <= last.convergence.tolerance:
         return termination
-    return replace(termination, reason=limit.reason, advice=limit.advice)
+    return replace(termination, reason=round_off.reason, advice=round_off.advice)
 
 
-def _measured_in(system: System, solved: SolvedTorus) -> SolvedTorus:
-    """The torus with its spectrum measured in the units of `system`, so that a change of units shows as no growth."""
-    found = solved.convergence
-    if found.units.variables == system.units.variables:
+def _with_spectrum_in_units_of(scaled_system: System, solved: SolvedTorus) -> SolvedTorus:
+    """Measure a spectrum again if the units have changed, so that the change is not mistaken for growth."""
+    convergence = solved.convergence
+    if convergence.units.variables == scaled_system.units.variables:
         return solved
-    spectrum = tail_outline(scaled_torus_of(system, solved.torus), found.tolerance)
-    return replace(solved, convergence=replace(found, spectral_extent=spectrum))
+    spectral_extent = tail_outline(scaled_torus_of(scaled_system, solved.torus), convergence.tolerance)
+    return replace(solved, convergence=replace(convergence, spectral_extent=spectral_extent))

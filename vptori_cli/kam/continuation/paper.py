@@ -1,4 +1,14 @@
-"""The method as Fox and Meiss published it."""
+"""The step control and the Newton settings that Fox and Meiss published.
+
+The grid is square, and starts with 128 points on each axis. Each failure doubles that number, up to n_max. The step is
+1e-3 on the first grid and 1e-4 on every later grid, as a multiple of the characteristic scale of ε. The predictor is
+quadratic. The run ends when an attempt fails on the largest grid.
+
+References
+----------
+A. M. Fox and J. D. Meiss, Efficient Computation of Invariant Tori in Volume-Preserving Maps, arXiv:1309.7226,
+section 2.3.
+"""
 
 from __future__ import annotations
 
@@ -8,33 +18,45 @@ from dataclasses import dataclass
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.status import Termination
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.kam.continuation.policy import FIRST_STEP, History, grid_termination, hopeless
+from vptori_cli.kam.continuation.policy import FIRST_STEP, History, grid_termination, structural_termination
 from vptori_cli.kam.newton.records import FailedAttempt, Plan
 from vptori_cli.kam.newton.resolution import GridLimits, SpectralExtent
 from vptori_cli.kam.newton.settings import NewtonSettings, Solvability
 
-# The points on each axis of the first grid.
-_FIRST_SIZE = 128
-# The step, in natural units, once the first grid has failed.
-_FINE_STEP = 1e-4
-
 
 def paper_newton_settings(tolerance: float, solvability: Solvability) -> NewtonSettings:
-    """The rules of Fox and Meiss, section 2.3. The check between the grid points is an addition."""
+    """Return the Newton settings of Fox and Meiss.
+
+    A fixed filter keeps two thirds of each axis, and there is no spectral threshold. An iteration has stalled if three
+    steps reduce the residual by less than 5%. One test is added to the published method: the residual on the staggered
+    grid must be below ten times the tolerance.
+
+    Parameters
+    ----------
+    tolerance
+        The tolerance for the residual.
+    solvability
+        The choice of unknowns for the solvability conditions.
+
+    Returns
+    -------
+    NewtonSettings
+        The settings.
+    """
     return NewtonSettings(
-        tolerance,
-        solvability,
-        transport=False,
+        tolerance=tolerance,
+        solvability=solvability,
+        transport_frame=False,
         single_precision=False,
-        noise_cut=0.0,
-        relative_cut=0.0,
-        negligible=1e-3,
+        absolute_threshold=0.0,
+        relative_threshold=0.0,
+        negligible_mode=1e-3,
         filter=2 / 3,
-        alternate=False,
-        slack=10.0,
-        trust=math.inf,
-        progress=0.95,
-        patience=3,
+        alternate_grids=False,
+        off_grid_factor=10.0,
+        max_tangent_change=math.inf,
+        stall_ratio=0.95,
+        stall_steps=3,
         min_area=1e-6,
         stretch_on_grid=True,
     )
@@ -42,28 +64,41 @@ def paper_newton_settings(tolerance: float, solvability: Solvability) -> NewtonS
 
 @dataclass(frozen=True)
 class PaperPolicy:
-    """Square grids that double at each failure, and two fixed steps."""
+    """The step control of Fox and Meiss. It implements `policy.Policy`."""
 
     newton_settings: NewtonSettings
     limits: GridLimits
+    #: The degree of the predictor.
     order: int = 2
+    #: The number of points on each axis of the first grid.
+    first_grid_size: int = 128
+    #: The step on the first grid, as a multiple of the characteristic scale of ε.
+    coarse_step: float = FIRST_STEP
+    #: The step on every later grid.
+    fine_step: float = 1e-4
 
     def first_grid(self, d: int, guess: SpectralExtent | None = None) -> Grid:
-        return Grid.regular((min(max(_FIRST_SIZE, self.limits.n_min), self.limits.n_max),) * d)
+        """Return the square grid for the first d-torus. The guess is ignored."""
+        return self.limits.square(self.first_grid_size, d)
 
     def plan(self, history: History, schedule: Schedule) -> Plan | Termination:
-        return self._plan(history, schedule, history[-1].convergence.grid, 0)
+        """Plan one step on the grid of the last torus."""
+        return self._step_on(history[-1].convergence.grid, history, schedule, rejected=0)
 
     def retry(self, history: History, schedule: Schedule, plan: Plan, failure: FailedAttempt) -> Plan | Termination:
+        """Plan one step on a grid of twice the size, or end the run if `plan` had the largest grid."""
         size = min(2 * plan.grid.shape[0], self.limits.n_max)
         if size == plan.grid.shape[0]:
-            return hopeless(failure, plan) or grid_termination(self.limits)
-        return self._plan(history, schedule, Grid.regular((size,) * len(plan.grid.shape)), plan.rejected + 1)
+            return structural_termination(failure, plan) or grid_termination(self.limits)
+        grid = Grid.regular((size,) * len(plan.grid.shape))
+        return self._step_on(grid, history, schedule, rejected=plan.rejected + 1)
 
-    def _plan(self, history: History, schedule: Schedule, grid: Grid, rejected: int) -> Plan:
-        last = history[-1].torus.eps
-        step = schedule.step or schedule.unit * (FIRST_STEP if grid == self.first_grid(len(grid.shape)) else _FINE_STEP)
-        eps, landing = schedule.after(last, step), schedule.next_landing(last)
-        return Plan(
-            eps if landing is None else min(eps, landing, key=schedule.distance), grid, self.newton_settings, rejected
-        )
+    def _step_on(self, grid: Grid, history: History, schedule: Schedule, rejected: int) -> Plan:
+        """Plan the step that belongs to this grid, but not beyond the next output point."""
+        last_eps = history[-1].torus.eps
+        relative_step = self.coarse_step if grid == self.first_grid(len(grid.shape)) else self.fine_step
+        eps = schedule.after(last_eps, schedule.step or schedule.unit * relative_step)
+        output_point = schedule.next_landing(last_eps)
+        if output_point is not None:
+            eps = min(eps, output_point, key=schedule.distance)
+        return Plan(eps=eps, grid=grid, newton_settings=self.newton_settings, rejected=rejected)

@@ -1,6 +1,7 @@
-"""What a method decides: where to step next and on what grid, and what to do when an attempt fails.
+"""The interface of a step control, and the terminations that both step controls share.
 
-A policy keeps no state. It decides from the last few tori, so a resumed run goes as an unbroken one would.
+A policy chooses the next ε and the next grid, both after an accepted torus and after a failure. It keeps no state. It
+decides from the last few tori alone, so a resumed run takes the same steps as an uninterrupted run.
 """
 
 from __future__ import annotations
@@ -15,37 +16,53 @@ from vptori_cli.kam.newton.records import FailedAttempt, Plan, SolvedTorus
 from vptori_cli.kam.newton.resolution import GridLimits, SpectralExtent
 from vptori_cli.kam.newton.settings import NewtonSettings
 
+# The last accepted tori of a run, with the latest at the end.
 History = Sequence[SolvedTorus]
 
-# The first step of a run, in natural units of the continued parameter.
+# The first step of a run, as a multiple of the characteristic scale of the continued parameter.
 FIRST_STEP = 1e-3
 
 
 class Policy(Protocol):
-    """What the continuation loop asks of a method."""
+    """The decisions that the continuation loop needs. `adaptive.AdaptivePolicy` documents their arguments."""
 
     @property
-    def newton_settings(self) -> NewtonSettings: ...
+    def newton_settings(self) -> NewtonSettings:
+        """The settings of Newton's method."""
 
     @property
-    def limits(self) -> GridLimits: ...
+    def limits(self) -> GridLimits:
+        """The limits on the size of the grid."""
 
     @property
     def order(self) -> int:
         """The degree of the predictor."""
 
     def first_grid(self, d: int, guess: SpectralExtent | None = None) -> Grid:
-        """The grid for the torus at the start. `guess` is the spectrum of a good guess, if there is one."""
+        """Choose the grid for the first d-torus of a run, given the spectral extent of any good guess."""
 
     def plan(self, history: History, schedule: Schedule) -> Plan | Termination:
-        """The first attempt after a success."""
+        """Choose the attempt that follows an accepted torus, or end the run."""
 
     def retry(self, history: History, schedule: Schedule, plan: Plan, failure: FailedAttempt) -> Plan | Termination:
-        """The next attempt after a failure."""
+        """Choose the attempt that follows the failure of `plan`, or end the run."""
 
 
-def hopeless(failure: FailedAttempt, plan: Plan) -> Termination | None:
-    """The ending for a failure that no larger grid can mend."""
+def structural_termination(failure: FailedAttempt, plan: Plan) -> Termination | None:
+    """Explain a failure whose cause lies in the equations, so that no larger grid can help.
+
+    Parameters
+    ----------
+    failure
+        The result of the failed attempt.
+    plan
+        The attempt that failed.
+
+    Returns
+    -------
+    Termination or None
+        The termination for a net flux or a degeneracy, or None for any other failure.
+    """
     if failure.status is Status.FLUX:
         reason = f"there is a net flux of {failure.flux:.2g} through the torus at {plan.eps:.6g}"
         return Termination(Status.FLUX, reason, "no invariant torus can exist there; check the equations")
@@ -56,6 +73,6 @@ def hopeless(failure: FailedAttempt, plan: Plan) -> Termination | None:
 
 
 def grid_termination(limits: GridLimits) -> Termination:
-    """The ending when the largest grid is too small."""
+    """Return the termination of a run for which the largest grid within `limits` is too small."""
     reason = f"the spectrum has outgrown the largest grid (n_max {limits.n_max})"
     return Termination(Status.GRID_LIMIT, reason, f"to go further, run again with --set grid.n_max={2 * limits.n_max}")

@@ -1,4 +1,10 @@
-"""The first torus of a run: guessed, checked and then corrected."""
+"""The first torus of a run.
+
+1. A guess is built from the `start` formulas and ω (see `guess`).
+2. The assumptions of the method are checked near the guess: the equations must be defined, must preserve volume, must
+   have no net flux, and must have a nondegenerate frequency map.
+3. Newton's method corrects the guess. If it fails, it is tried again from a guess whose shape alone has been corrected.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +24,6 @@ from vptori_cli.kam.continuation.policy import Policy
 from vptori_cli.kam.initial.frequency_map import DEGENERATE
 from vptori_cli.kam.initial.guess import arbitrary_points, guessed_torus
 from vptori_cli.kam.initial.start_formulas import StartFormulas
-from vptori_cli.kam.newton.iteration import SINGULAR
 from vptori_cli.kam.newton.records import FailedAttempt, SolvedTorus
 from vptori_cli.kam.newton.resolution import tail_outline
 from vptori_cli.kam.newton.single_torus import solve_from
@@ -28,104 +33,191 @@ from vptori_cli.systems.system import System
 
 # The system is checked at this many points.
 _CHECKED_POINTS = 32
+# The equations must have finite values at this many random points of the guess.
+_DOMAIN_POINTS = 256
+# The shape of a guess that is not yet invariant is corrected by this many further steps after the first step.
+_FURTHER_SHAPE_STEPS = 2
+# A kink in the equations is blamed for a failure if this multiple of its size exceeds the tolerance.
+_KINK_FACTOR = 30
 
 
 def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule: Schedule) -> SolvedTorus:
-    """The verified torus at `schedule.start`, or an InputError that says why there is none."""
+    """Compute the torus at the start of a run.
+
+    Parameters
+    ----------
+    system
+        The system in the user's variables.
+    omega
+        The rotation vector, with d components.
+    policy
+        The step control, which provides the first grid and the settings of Newton's method.
+    schedule
+        The schedule of the run. The torus is computed at `schedule.start`.
+
+    Returns
+    -------
+    SolvedTorus
+        The accepted torus, in the user's variables.
+
+    Raises
+    ------
+    InputError
+        If the system violates an assumption, or if no torus is found. The message gives the likely cause.
+    """
     if len(omega) != system.d:
         raise InputError(f"this system's tori have dimension {system.d}, but ω has {len(omega)} component(s)")
-    eps, grid = schedule.start, policy.first_grid(system.d)
+    eps = schedule.start
+    grid = policy.first_grid(system.d)
+    settings = policy.newton_settings
     formulas = StartFormulas(system, np.array(omega, dtype=float), eps)
     try:
-        guess = guessed_torus(formulas, grid)
+        user_guess = guessed_torus(formulas, grid)
     except InputError:
-        # A fault in the equations is the deeper cause.
+        # If the equations themselves are at fault, that fault is the more useful message.
         check_about(*arbitrary_points(formulas), schedule, 0.0)
         raise
-    scaled_system, scaled = to_scaled_variables(system, guess)
-    probes = check_about(
-        scaled_system, points_on(scaled), scaled.parameters, schedule, policy.newton_settings.tolerance
-    )
-    free = system.free_values(scaled.parameters).tolist()
-    assumptions.check_flux(scaled_system, scaled.winding, scaled.mean, free, probes)
-    points = scaled(np.random.default_rng(0).random((system.d, 256)))
-    if place := smoothness.undefined_place(scaled_system, points, scaled.parameters):
-        raise InputError(f"on the first torus, {place}", ("equations",))
-    shaped, degenerate = _settle(
-        Iterate(scaled_system, policy.newton_settings, grid, eps, [(1.0, scaled)], Workspace())
-    )
-    if degenerate:
-        raise InputError(DEGENERATE, ("free",))
-    result = solve_from(scaled_system, policy.newton_settings, policy.limits, grid, eps, [guess], is_rough=True)
-    if shaped and not isinstance(result, SolvedTorus):
-        guess = user_torus_of(scaled_system, shaped)
-        result = solve_from(scaled_system, policy.newton_settings, policy.limits, grid, eps, [guess], is_rough=True)
-    if isinstance(result, SolvedTorus):
-        found = scaled_torus_of(scaled_system, result.torus)
-        if eps and (unseen := smoothness.unseen_feature(scaled_system, found, result.convergence.tolerance)):
-            raise InputError(unseen.message, ("equations",))
-        assumptions.check_drifts(system, result.torus.omega, result.torus.parameters, result.torus.winding)
-        return _in_its_own_units(system, policy, result)
-    where = f"{system.definition.continued} = {eps:g}"
-    cure = "improve the guess under `start`, start nearer to an integrable case, or give a point under `through`"
-    cause = _explained(scaled_system, policy, scaled, result, cure)
-    raise InputError(f"found no torus with this ω at {where}: {cause.message}", ("start",))
+    scaled_system, scaled_guess = to_scaled_variables(system, user_guess)
+    _check_near_guess(scaled_system, scaled_guess, schedule, settings.tolerance)
+    scaled_reshaped = _correct_shape(Iterate(scaled_system, settings, grid, eps, [(1.0, scaled_guess)], Workspace()))
+
+    result = solve_from(scaled_system, settings, policy.limits, grid, eps, [user_guess], is_rough=True)
+    if scaled_reshaped and not isinstance(result, SolvedTorus):
+        user_reshaped = user_torus_of(scaled_system, scaled_reshaped)
+        result = solve_from(scaled_system, settings, policy.limits, grid, eps, [user_reshaped], is_rough=True)
+    if not isinstance(result, SolvedTorus):
+        advice = "improve the guess under `start`, start nearer to an integrable case, or give a point under `through`"
+        cause = _explain_failure(scaled_system, policy, scaled_guess, result, advice)
+        where = f"{system.definition.continued} = {eps:g}"
+        raise InputError(f"found no torus with this ω at {where}: {cause.message}", ("start",))
+
+    if eps:
+        scaled_torus = scaled_torus_of(scaled_system, result.torus)
+        unresolved = smoothness.unseen_feature(scaled_system, scaled_torus, result.convergence.tolerance)
+        if unresolved:
+            raise InputError(unresolved.message, ("equations",))
+    assumptions.check_drifts(system, result.torus.omega, result.torus.parameters, result.torus.winding)
+    return _corrected_in_its_own_units(system, policy, result)
 
 
 def check_about(
-    system: System, points: Array, parameters: Mapping[str, float], schedule: Schedule, tolerance: float
+    scaled_system: System, points: Array, parameters: Mapping[str, float], schedule: Schedule, tolerance: float
 ) -> list[float]:
-    """Check a system near some points, all in working units. Returns the values of ε at which that was done."""
-    probes = assumptions.probe_values(system, points, parameters, schedule.direction, schedule.stop)
-    free = system.free_values(parameters)
-    assumptions.check_near(system, np.resize(points.T, (_CHECKED_POINTS, system.n)).T, free, probes, tolerance)
+    """Check the assumptions of the method near some points, and raise an InputError if one of them fails.
+
+    Parameters
+    ----------
+    scaled_system
+        The system in scaled variables.
+    points
+        Points in scaled variables, with shape (n, m).
+    parameters
+        The value of each parameter, in scaled variables.
+    schedule
+        The schedule of the run, which determines the values of ε that are checked.
+    tolerance
+        The tolerance of Newton's method.
+
+    Returns
+    -------
+    list of float
+        The values of ε at which the checks were made.
+    """
+    probes = assumptions.probe_values(scaled_system, points, parameters, schedule.direction, schedule.stop)
+    free = scaled_system.free_values(parameters)
+    checked_points = np.resize(points.T, (_CHECKED_POINTS, scaled_system.n)).T
+    assumptions.check_near(scaled_system, checked_points, free, probes, tolerance)
     return probes
 
 
 def correct_torus(system: System, policy: Policy, guess: Torus, is_rough: bool = False) -> SolvedTorus | Termination:
-    """The verified torus from a good guess, such as an orbit gives; or why there is none."""
-    scaled_system, scaled = to_scaled_variables(system, guess)
-    grid = policy.first_grid(system.d, tail_outline(scaled, policy.newton_settings.tolerance))
+    """Correct a good guess, such as a torus that was fitted to an orbit.
+
+    Parameters
+    ----------
+    system
+        The system in the user's variables.
+    policy
+        The step control, which provides the grid and the settings of Newton's method.
+    guess
+        The approximate torus, in the user's variables.
+    is_rough
+        Whether each larger grid starts from the best iterate so far, instead of from the guess.
+
+    Returns
+    -------
+    SolvedTorus or Termination
+        The accepted torus, or the reason why none was found.
+    """
+    scaled_system, scaled_guess = to_scaled_variables(system, guess)
+    grid = policy.first_grid(system.d, tail_outline(scaled_guess, policy.newton_settings.tolerance))
     result = solve_from(scaled_system, policy.newton_settings, policy.limits, grid, guess.eps, [guess], is_rough)
     if isinstance(result, SolvedTorus):
         return result
-    return _explained(scaled_system, policy, scaled, result, "it may be too near a resonance")
+    return _explain_failure(scaled_system, policy, scaled_guess, result, "it may be too near a resonance")
 
 
-def _in_its_own_units(system: System, policy: Policy, solved: SolvedTorus) -> SolvedTorus:
-    """A rough guess may have had quite another size than its torus, which is then corrected once more."""
-    torus, found = solved.torus, solved.convergence
-    if (units := units_of(system, torus, found.units)) == found.units:
+def _corrected_in_its_own_units(system: System, policy: Policy, solved: SolvedTorus) -> SolvedTorus:
+    """Correct a torus once more if its scaled variables differ from those of the guess."""
+    torus = solved.torus
+    convergence = solved.convergence
+    units = units_of(system, torus, convergence.units)
+    if units == convergence.units:
         return solved
-    again = solve_from(system.in_units(units), policy.newton_settings, policy.limits, found.grid, torus.eps, [torus])
-    return again if isinstance(again, SolvedTorus) else solved
+    scaled_system = system.in_units(units)
+    result = solve_from(scaled_system, policy.newton_settings, policy.limits, convergence.grid, torus.eps, [torus])
+    return result if isinstance(result, SolvedTorus) else solved
 
 
-def _explained(system: System, policy: Policy, guess: Torus, failure: FailedAttempt, otherwise: str) -> Termination:
-    tolerance = scaled_tolerance(system, guess, policy.newton_settings.tolerance)
-    if (limit := RoundOff.on(system, guess)).explains(tolerance, failure.residual):
-        return Termination(Status.PRECISION, limit.reason, limit.advice)
-    advice = "raise grid.n_max or solver.tolerance" if failure.status.needs_larger_grid else otherwise
-    advice = "there may be no twist" if failure.status is Status.DEGENERATE else advice
-    if (kink := smoothness.find_kink(system, guess, guess.parameters)) and 30 * kink.size > tolerance:
+def _check_near_guess(scaled_system: System, scaled_guess: Torus, schedule: Schedule, tolerance: float) -> None:
+    """Raise an InputError if the system violates an assumption of the method near the guess."""
+    parameters = scaled_guess.parameters
+    probes = check_about(scaled_system, points_on(scaled_guess), parameters, schedule, tolerance)
+    free = scaled_system.free_values(parameters).tolist()
+    assumptions.check_flux(scaled_system, scaled_guess.winding, scaled_guess.mean, free, probes)
+    points = scaled_guess(np.random.default_rng(0).random((scaled_system.d, _DOMAIN_POINTS)))
+    problem = smoothness.undefined_place(scaled_system, points, parameters)
+    if problem:
+        raise InputError(f"on the first torus, {problem}", ("equations",))
+
+
+def _explain_failure(
+    scaled_system: System, policy: Policy, scaled_guess: Torus, failure: FailedAttempt, default_advice: str
+) -> Termination:
+    """Add the likely cause to a failure: round-off, a kink, a lack of twist, or a grid that is too small."""
+    tolerance = scaled_tolerance(scaled_system, scaled_guess, policy.newton_settings.tolerance)
+    round_off = RoundOff.on(scaled_system, scaled_guess)
+    if round_off.explains(tolerance, failure.residual):
+        return Termination(Status.PRECISION, round_off.reason, round_off.advice)
+    kink = smoothness.find_kink(scaled_system, scaled_guess, scaled_guess.parameters)
+    if kink and _KINK_FACTOR * kink.size > tolerance:
         advice = f"{kink.description}; {kink.advice(tolerance)}"
+    elif failure.status is Status.DEGENERATE:
+        advice = "there may be no twist"
+    elif failure.status.needs_larger_grid:
+        advice = "raise grid.n_max or solver.tolerance"
+    else:
+        advice = default_advice
     return Termination(failure.status, f"{failure.reason} (residual {failure.residual:.1e})", advice)
 
 
-def _settle(trial: Iterate) -> tuple[Torus | None, bool]:
-    """The guess with its shape corrected but not its size, and whether the frequency map is degenerate there.
+def _correct_shape(iterate: Iterate) -> Torus | None:
+    """Correct the shape of a guess but not its size, and check that the frequency map is nondegenerate there.
 
-    About an elliptic point the twist comes from the orbit's distortion, so a round guess shows none.
+    Round an elliptic point the twist comes from the distortion of the orbits, so a circular guess shows no twist until
+    its shape has been corrected. The result is None if the corrected torus is not finite.
     """
-    linear = trial.linearise(between=False)
-    if not np.isfinite(linear.columns).all():
+    linear = iterate.linearise(staggered=False)
+    if not np.isfinite(linear.column_means).all():
         raise InputError(
-            f"the guess is not a {trial.system.d}-dimensional torus on which the equations are defined: "
+            f"the guess is not a {iterate.system.d}-dimensional torus on which the equations are defined: "
             "list the angles under `angles`, or give the torus's shape in theta1, ... under `start`",
             ("start",),
         )
-    conditions = [trial.correct(linear, hold=True).condition]
-    for _ in range(2 if linear.residual > trial.newton_settings.tolerance else 0):
-        conditions.append(trial.correct(trial.linearise(between=False), hold=True).condition)
-    shaped = trial.torus()
-    return shaped if np.isfinite(shaped.coefficients).all() else None, min(conditions) > SINGULAR
+    conditions = [iterate.correct(linear, shape_only=True).condition]
+    for _ in range(_FURTHER_SHAPE_STEPS if linear.residual > iterate.settings.tolerance else 0):
+        conditions.append(iterate.correct(iterate.linearise(staggered=False), shape_only=True).condition)
+    reshaped = iterate.torus()
+    if min(conditions) > iterate.settings.max_condition:
+        raise InputError(DEGENERATE, ("free",))
+    return reshaped if np.isfinite(reshaped.coefficients).all() else None

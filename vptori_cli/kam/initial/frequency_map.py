@@ -1,4 +1,15 @@
-"""Solving Ω = ω for the variables and free parameters that the `start` formulas leave open."""
+"""The solution of Ω = ω for the variables and free parameters that the `start` formulas leave undetermined.
+
+These unknowns are constant on the guessed torus. Their equations depend on the kind of guess:
+
+- If the guess is flat, the mean over θ of the invariance error must vanish. For an integrable system this is exactly
+  the equation Ω(action, free parameters) = ω.
+- If the formulas give the torus a shape, the invariance error at all the sample points is minimised by least squares.
+
+A damped Gauss-Newton method runs from 40 starting points. A result is a root if its largest error is at most 1e-8, or,
+for a shaped guess, within 0.1% of the least error found. Of several roots, the root nearest to the user's guesses is
+chosen, and a tie goes to the root nearest to the origin.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +18,7 @@ import logging
 import numpy as np
 
 from vptori_cli.checks.smoothness import undefined_place
-from vptori_cli.core.arrays import Array
+from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.core.errors import InputError
 from vptori_cli.kam.initial.multistart import Misfit, least_squares, natural_sizes
 from vptori_cli.kam.initial.start_formulas import StartFormulas
@@ -18,8 +29,13 @@ log = logging.getLogger(__name__)
 
 # The search for roots starts from this many points.
 _STARTS = 40
-# A root meets the equations to this, in natural units. Newton's method on the whole torus does the rest.
+# A root satisfies the equations to this accuracy, in scaled variables. Newton's method on the whole torus then improves
+# it.
 _ROOT_TOLERANCE = 1e-8
+# A shaped guess has no exact root, so a result counts if its error is within this factor of the least error.
+_NEAR_BEST = 1.001
+# Roots are compared after rounding to this many decimals, so that round-off does not decide between them.
+_COMPARED_DECIMALS = 7
 
 DEGENERATE = (
     "the frequency map is degenerate: the action and the free parameters together can't move ω in every "
@@ -27,46 +43,87 @@ DEGENERATE = (
 )
 
 
-def constants(start: StartFormulas) -> dict[str, Array]:
-    """Solve Ω = ω for the variables and free parameters that don't depend on θ."""
-    definition, given = start.system.definition, start.at(start.averaged_theta())
-    shaped = start.is_shaped()
-    settled = [name for name, value in given.items() if shaped or value.ndim]  # the rest of `start` are guesses
-    names = [name for name in (*definition.variables, *definition.free) if name not in settled]
+def constants(formulas: StartFormulas) -> dict[str, Array]:
+    """Solve Ω = ω for the variables and free parameters that do not depend on θ.
+
+    Parameters
+    ----------
+    formulas
+        The `start` formulas, with ω and ε.
+
+    Returns
+    -------
+    dict
+        The value of each unknown by name, in the user's variables.
+
+    Raises
+    ------
+    InputError
+        If no root is found.
+    """
+    definition = formulas.system.definition
+    given = formulas.at(formulas.averaged_theta())
+    is_shaped = formulas.is_shaped()
+    # In a flat guess, a constant under `start` is only a starting value for the search.
+    fixed = [name for name, value in given.items() if is_shaped or value.ndim]
+    names = [name for name in (*definition.variables, *definition.free) if name not in fixed]
     if not names:
         return {}
-    misfit = misfit_of(start, names)
-    natural, failures = sizes_of(start, misfit, names, given), []
-    # The sizes are those near 0. If the roots lie elsewhere, the user's own units may be the better clue.
-    for sizes in (natural, np.ones(len(names))):
-        starts = _starts(start, names, given, sizes)
-        roots, errors, regular = least_squares(_scaled(start, misfit, sizes), starts / sizes[:, None])
-        good = errors <= max(_ROOT_TOLERANCE, 1.001 * errors.min() if shaped else 0.0)
-        if (good := good & np.isfinite(errors)).any():
-            break
-        failures.append(_failure(start, names, starts[:, 0], bool(np.isfinite(errors).any()), regular))
-    else:
-        raise failures[0]
-    # Of several roots: the nearest to the user's guesses, and then the nearest to the origin, action first.
+    misfit = misfit_of(formulas, names)
+    failures = []
+    # The characteristic sizes are measured near 0. If the roots lie elsewhere, the user's units may serve better.
+    for sizes in (sizes_of(formulas, misfit, names, given), np.ones(len(names))):
+        starts = _starting_points(formulas, names, given, sizes)
+        scaled_misfit = _in_scaled_unknowns(formulas, misfit, sizes)
+        roots, errors, has_full_rank = least_squares(scaled_misfit, starts / sizes[:, None])
+        tolerance = max(_ROOT_TOLERANCE, _NEAR_BEST * errors.min() if is_shaped else 0.0)
+        is_root = (errors <= tolerance) & np.isfinite(errors)
+        if is_root.any():
+            best = _preferred_root(roots, is_root, names, given, sizes)
+            if names[0] not in given and not is_shaped:
+                _warn_of_other_roots(names[0], roots[0, best], roots[0, is_root], sizes[0])
+            return dict(zip(names, roots[:, best] * sizes, strict=True))
+        failures.append(_failure(formulas, names, starts[:, 0], bool(np.isfinite(errors).any()), has_full_rank))
+    raise failures[0]
+
+
+def _preferred_root(roots: Array, is_root: Flags, names: list[str], given: dict[str, Array], sizes: Array) -> int:
+    """Return the column of the root nearest to the user's guesses, then nearest to 0, and then positive."""
     squares = [(roots[i] - given[name] / sizes[i]) ** 2 for i, name in enumerate(names) if name in given]
     distances = sum(squares, np.zeros(_STARTS))
-    order = np.lexsort(np.vstack([-roots[::-1], abs(roots[::-1]), distances]).round(7))
-    best = order[good[order]][0]
-    if names[0] not in given and not shaped:
-        _mention_others(names[0], roots[0, best], roots[0, good], sizes[0])
-    return dict(zip(names, roots[:, best] * sizes, strict=True))
+    # The last key is the primary key. Among the unknowns the action comes first, so their order is reversed.
+    order = np.lexsort(np.vstack([-roots[::-1], abs(roots[::-1]), distances]).round(_COMPARED_DECIMALS))
+    return int(order[is_root[order]][0])
 
 
-def sizes_of(start: StartFormulas, misfit: Misfit, names: list[str], given: dict[str, Array]) -> Array:
-    """The natural size of each constant, or 1 where that is near enough."""
-    known = given | start.system.definition.constraints
+def sizes_of(formulas: StartFormulas, misfit: Misfit, names: list[str], given: dict[str, Array]) -> Array:
+    """Choose a scale for each unknown.
+
+    Parameters
+    ----------
+    formulas
+        The `start` formulas.
+    misfit
+        The invariance error as a function of the unknowns.
+    names
+        The names of the unknowns.
+    given
+        The values that the formulas give, by name.
+
+    Returns
+    -------
+    Array
+        The characteristic size of each unknown as a power of 2, or 1 where that size is near 1. The shape is
+        (unknowns,).
+    """
+    known = given | formulas.system.definition.constraints
     sizes = natural_sizes(misfit, np.array([float(known.get(name, 0.0)) for name in names]))
     return np.array([1.0 if are_within(NEAR_ENOUGH, [size]) else power_of_two(size) for size in sizes])
 
 
-def _starts(start: StartFormulas, names: list[str], given: dict[str, Array], sizes: Array) -> Array:
-    """Where the search for roots starts, in columns: at the user's guesses, and otherwise at random."""
-    definition = start.system.definition
+def _starting_points(formulas: StartFormulas, names: list[str], given: dict[str, Array], sizes: Array) -> Array:
+    """Return the starting points (unknowns, 40) of the search: the user's guesses, and otherwise random values."""
+    definition = formulas.system.definition
     starts = np.random.default_rng(1).normal(size=(len(names), _STARTS)) * np.geomspace(0.1, 10, _STARTS)
     starts *= sizes[:, None]
     is_all_given = all(name in given for name in names)
@@ -81,32 +138,52 @@ def _starts(start: StartFormulas, names: list[str], given: dict[str, Array], siz
 
 
 def _failure(
-    start: StartFormulas, names: list[str], first_start: Array, is_defined: bool, is_regular: bool
+    formulas: StartFormulas, names: list[str], first_start: Array, is_defined: bool, is_regular: bool
 ) -> InputError:
-    """Why no root was found."""
-    system, definition = start.system, start.system.definition
+    """Return the error that explains why no root was found."""
+    system = formulas.system
+    definition = formulas.system.definition
     if not is_defined:
-        tried = start.at(start.averaged_theta()) | dict(zip(names, first_start, strict=True))
-        point = np.array([np.ravel(tried[name])[0] for name in definition.variables])
-        values = definition.parameter_values(start.eps, [1.0] * system.free_count)
-        if place := undefined_place(system, point[:, None], values):
-            return InputError(f"{place}, and no guess at the first torus avoids that", ("equations",))
+        first_guess = formulas.at(formulas.averaged_theta()) | dict(zip(names, first_start, strict=True))
+        point = np.array([np.ravel(first_guess[name])[0] for name in definition.variables])
+        values = definition.parameter_values(formulas.eps, [1.0] * system.free_count)
+        problem = undefined_place(system, point[:, None], values)
+        if problem:
+            return InputError(f"{problem}, and no guess at the first torus avoids that", ("equations",))
     elif not is_regular:
         return InputError(DEGENERATE, ("free",))
     return InputError(
-        f"found no torus with this ω at {definition.continued} = {start.eps:g}: Ω = ω has no solution for "
+        f"found no torus with this ω at {definition.continued} = {formulas.eps:g}: Ω = ω has no solution for "
         f"{', '.join(names)} from {_STARTS} starts; if there is one, give a guess under `start`",
         ("start",),
     )
 
 
-def misfit_of(start: StartFormulas, names: list[str]) -> Misfit:
-    """The invariance error, in natural units, as a function of the constants `names`."""
-    system, definition, theta = start.system, start.system.definition, start.averaged_theta()
-    time, winding, shaped = time_unit(system, start.omega), start.winding(), start.is_shaped()
+def misfit_of(formulas: StartFormulas, names: list[str]) -> Misfit:
+    """Build the invariance error of the guess as a function of its unknown constants.
+
+    Parameters
+    ----------
+    formulas
+        The `start` formulas.
+    names
+        The names of the unknowns.
+
+    Returns
+    -------
+    Misfit
+        A function from trial values (unknowns, m) in the user's variables to scaled errors (equations, m).
+    """
+    system = formulas.system
+    definition = formulas.system.definition
+    theta = formulas.averaged_theta()
+    time = time_unit(system, formulas.omega)
+    winding = formulas.winding()
+    shaped = formulas.is_shaped()
     step = 1e-6 * time if system.is_flow else 1.0
-    here, ahead = start.at(theta), start.at(theta + step * start.omega[:, None])
-    fixed = definition.parameter_values(start.eps)
+    here = formulas.at(theta)
+    ahead = formulas.at(theta + step * formulas.omega[:, None])
+    fixed = definition.parameter_values(formulas.eps)
     extents = [np.ptp(here[name]) if shaped and name in here else 0.0 for name in definition.variables]
     sizes = np.where(winding.any(1), system.periods, extents)
     # A variable that the guess holds constant has no size to measure its error by, so it is left out.
@@ -123,7 +200,7 @@ def misfit_of(start: StartFormulas, names: list[str]) -> Misfit:
         image = system(now, parameters)
         level_errors = system.level_errors(now, parameters)[0].mean(-1) / levels if system.level_count else trials[:0]
         if not shaped:
-            error = (image if system.is_flow else image - now) - (winding @ start.omega)[:, None, None]
+            error = (image if system.is_flow else image - now) - (winding @ formulas.omega)[:, None, None]
             return np.vstack([weights * system.wrap_angles(error, only_reduced=True).mean(-1)[rows], level_errors])
         then = np.array([np.broadcast_to((ahead | constants)[name], shape) for name in definition.variables])
         error = system.wrap_angles(image - ((then - now) / step if system.is_flow else then), only_reduced=True)
@@ -133,8 +210,10 @@ def misfit_of(start: StartFormulas, names: list[str]) -> Misfit:
     return misfit
 
 
-def _scaled(start: StartFormulas, misfit: Misfit, sizes: Array) -> Misfit:
-    """The misfit as a function of the constants over their sizes. A shearless circle's includes its twist."""
+def _in_scaled_unknowns(formulas: StartFormulas, misfit: Misfit, sizes: Array) -> Misfit:
+    """Return the misfit as a function of the unknowns divided by `sizes`. A shearless circle adds the equation twist =
+    0.
+    """
 
     def plain(trials: Array) -> Array:
         return misfit(trials * sizes[:, None])
@@ -143,11 +222,11 @@ def _scaled(start: StartFormulas, misfit: Misfit, sizes: Array) -> Misfit:
         across = 1e-5 * np.eye(len(sizes))[:, :1]  # the action comes first
         return np.vstack([plain(trials), (plain(trials + across) - plain(trials - across)) / 2e-5])
 
-    return with_twist if start.system.definition.shearless else plain
+    return with_twist if formulas.system.definition.shearless else plain
 
 
-def _mention_others(name: str, taken: float, roots: Array, size: float) -> None:
-    """The values are in units of `size`."""
+def _warn_of_other_roots(name: str, taken: float, roots: Array, size: float) -> None:
+    """Log a warning if other tori have the same ω. The roots are given as multiples of `size`."""
     distinct = roots[abs(roots - taken) > 1e-3 * (1 + abs(taken))]
     others = sorted({float(f"{root * size:.4g}") for root in distinct}, key=abs)
     if others:

@@ -1,4 +1,4 @@
-"""The `start` formulas of a system: what they give at each θ, and how they wind."""
+"""The `start` formulas of a system: their values at each θ, and the winding matrix that they imply."""
 
 from __future__ import annotations
 
@@ -13,20 +13,31 @@ from vptori_cli.jit.functions import array_function
 from vptori_cli.systems.system import System
 
 _ARRAY_FUNCTIONS = Library(array_function)
-# Means over the torus are taken on this many points an axis. That is exact for an integrable start.
-_AVERAGED = 5
+# Means over the torus use this many points on each axis. Such a mean is exact for an integrable start.
+_POINTS_PER_AXIS = 5
 
 
 @dataclass(frozen=True)
 class StartFormulas:
-    """The formulas for one ω and one value of the continued parameter. By default the i-th angle follows θᵢ."""
+    """The `start` formulas for one ω and one value of the continued parameter. By default the i-th angle follows θᵢ."""
 
     system: System
     omega: Array
     eps: float
 
     def at(self, theta: Array) -> dict[str, Array]:
-        """The value at θ of everything that has a formula or is an angle."""
+        """Evaluate every angle, and every quantity that has a formula.
+
+        Parameters
+        ----------
+        theta
+            The points on the torus, with shape (d, m).
+
+        Returns
+        -------
+        dict
+            The values by name. A value has the shape (m,), or is a scalar if it does not depend on θ.
+        """
         definition = self.system.definition
         fixed = definition.parameter_values(self.eps)
         known: dict[str, Array] = {name: np.array(v) for name, v in fixed.items() if name not in definition.free}
@@ -41,9 +52,22 @@ class StartFormulas:
         return values
 
     def winding(self) -> Array:
-        """The winding matrix (n, d), from what each variable gains over a turn of each θᵢ."""
-        definition, d = self.system.definition, self.system.d
-        values = self.at(np.column_stack([np.zeros(d), np.eye(d)]) + 0.123 * np.sqrt(np.arange(1, d + 1))[:, None])
+        """Find the winding matrix from the increase of each variable over one turn of each θᵢ.
+
+        Returns
+        -------
+        Array
+            The winding matrix, with shape (n, d).
+
+        Raises
+        ------
+        InputError
+            If the formulas do not describe a closed torus.
+        """
+        definition = self.system.definition
+        d = self.system.d
+        generic_theta = 0.123 * np.sqrt(np.arange(1, d + 1))[:, None]
+        values = self.at(np.column_stack([np.zeros(d), np.eye(d)]) + generic_theta)
         rows = np.array([np.broadcast_to(values.get(name, 0.0), d + 1) for name in definition.variables])
         periods = np.where(self.system.is_angle, self.system.periods, definition.period)[:, None]
         turns = (rows[:, 1:] - rows[:, :1]) / periods
@@ -57,11 +81,12 @@ class StartFormulas:
         return np.asarray(periods * whole + 0.0)
 
     def averaged_theta(self) -> Array:
-        """The points (d, m) at which means are taken."""
+        """Return the points (d, m) at which means are taken. They are offset from the symmetry lines of θ."""
         d = self.system.d
-        return np.asarray((np.indices((_AVERAGED,) * d).reshape(d, -1) + 0.3) / _AVERAGED)
+        return np.asarray((np.indices((_POINTS_PER_AXIS,) * d).reshape(d, -1) + 0.3) / _POINTS_PER_AXIS)
 
     def is_shaped(self) -> bool:
-        """Whether `start` gives the torus a shape, beyond the winding of its angles."""
-        definition, given = self.system.definition, self.at(self.averaged_theta())
+        """Return whether the formulas make any variable other than an angle depend on θ."""
+        definition = self.system.definition
+        given = self.at(self.averaged_theta())
         return any(given[line.name].ndim and line.name not in definition.angles for line in definition.start)

@@ -1,10 +1,27 @@
-"""One attempt at a torus: predict, correct, and judge the result."""
+"""One attempt to compute a torus, at one ε on one grid: predict it, correct it, and accept or reject it.
+
+The numbers are the defaults of `NewtonSettings`, and `step.ErrorEstimate` defines the two error estimates.
+
+1. *Predict.* The guess is the Lagrange polynomial in ε through the given tori, or else the plan's own guess.
+2. *Correct.* The Newton iteration runs until the residual is below the tolerance. If it fails, no further step is made.
+3. *Test.* Near breakup the error in k is the residual divided by the square of a small divisor, so a small residual is
+   not enough. The torus is accepted only if
+
+       tangent_change ≤ 0.007    and    correctable_stretch ≤ stretch tolerance.
+
+   The stretch tolerance is 5e-5 · max(1, tolerance/1e-12) at an output point, and is infinite elsewhere.
+4. *Refine.* If the test fails, one refinement step is made, and the attempt returns to stage 2. An attempt makes at
+   most one refinement step, or at most two at an output point.
+
+If no torus passes the test, the status is INACCURATE, or the status of the failed iteration. There is one exception.
+On the largest grid, the most accurate torus that met the first inequality is accepted, since no grid can do better.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from vptori_cli.checks.round_off import scaled_tolerance
 from vptori_cli.core.interpolation import lagrange_weights
@@ -15,94 +32,171 @@ from vptori_cli.kam.newton.iteration import FAILURE_REASONS, iterate_to_converge
 from vptori_cli.kam.newton.metric import has_a_wide_frame
 from vptori_cli.kam.newton.records import Convergence, FailedAttempt, Plan, SolvedTorus
 from vptori_cli.kam.newton.resolution import spectral_extent_of_iterate
-from vptori_cli.kam.newton.step import Iterate
+from vptori_cli.kam.newton.settings import NewtonSettings
+from vptori_cli.kam.newton.step import ErrorEstimate, Iterate
 from vptori_cli.scaling.tori import scaled_torus_of, user_torus_of
 from vptori_cli.systems.system import System
 
-# A residual that stalls below this, relative to the size of k, has met double precision.
-_ROUND_OFF = 4e-15
-# A frame that is wider than the torus spills errors into modes that no later step can reach. So such a torus is kept
-# within this part of each axis.
-_UPDATE_FILTER = 0.6
-# On the largest grid it gets this part, which costs less of its reach.
-_ON_A_FULL_GRID = 0.8
+# The nodes of the predictor must be further apart than this fraction of the step, or they would magnify their errors.
+_MIN_NODE_SPACING = 0.02
+# The spectrum of a failed iterate says something about the torus only if its residual is below this value.
+_MAX_MEANINGFUL_RESIDUAL = 1
 
 
-def attempt(system: System, plan: Plan, tori: Sequence[Torus], workspace: Workspace) -> SolvedTorus | FailedAttempt:
-    """Solve for the planned torus from the polynomial through `tori`.
+@dataclass
+class _Log:
+    """The residuals and solvability defects of all the iterations of one attempt."""
 
-    The work is done in the units of `system`. The tori that go in and come out are in the user's.
-    """
-    weighted = predict([plan.guess] if plan.guess else tori, plan.eps)
-    weighted = [(weight, scaled_torus_of(system, torus)) for weight, torus in weighted]
-    nearest = weighted[-1][1]
-    newton_settings = replace(
-        plan.newton_settings, tolerance=scaled_tolerance(system, nearest, plan.newton_settings.tolerance)
-    )
-    if has_a_wide_frame(nearest):
-        newton_settings = replace(
-            newton_settings, update_filter=_ON_A_FULL_GRID if plan.grid_is_full else _UPDATE_FILTER
-        )
-    iterate = Iterate(system, newton_settings, plan.grid, plan.eps, weighted, workspace)
-    if plan.guess:  # it was corrected on a smaller grid, so the points between this one's are new to it
-        iterate.last_step_between = False
-    del weighted  # in other units these are copies, and large
-    errors: tuple[float, ...] = ()
+    residuals: tuple[float, ...] = ()
     solvability_defects: tuple[float, ...] = ()
+
+
+def attempt(
+    scaled_system: System, plan: Plan, user_tori: Sequence[Torus], workspace: Workspace
+) -> SolvedTorus | FailedAttempt:
+    """Try to compute the torus that a plan describes.
+
+    Parameters
+    ----------
+    scaled_system
+        The system in the scaled variables in which the work is done.
+    plan
+        The value of ε, the grid and the settings.
+    user_tori
+        The nodes of the predictor, in the user's variables.
+    workspace
+        The memory for the arrays on the grid.
+
+    Returns
+    -------
+    SolvedTorus or FailedAttempt
+        The accepted torus in the user's variables, or the reason for the failure.
+    """
+    iterate, scaled_nearest = _predicted_iterate(scaled_system, plan, user_tori, workspace)
+    settings = iterate.settings
+    log = _Log()
     best: SolvedTorus | None = None
-    # Steps that are long or coarse leave errors in nearly resonant modes, which the residual hardly shows.
-    for polishes_left in reversed(range(1 + newton_settings.polishes)):
-        newton = iterate_to_convergence(iterate)
-        errors, solvability_defects = errors + newton.errors, solvability_defects + newton.solvability_defects
-        status = newton.status
-        if status is not Status.CONVERGED:
+    for refinements in range(settings.max_refinements + 1):
+        iteration = iterate_to_convergence(iterate)
+        log.residuals += iteration.residuals
+        log.solvability_defects += iteration.solvability_defects
+        if iteration.status is not Status.CONVERGED:
             break
-        error = iterate.error_estimate(newton.last)
-        status = Status.INACCURATE  # which stands unless the torus is returned below
-        is_better = not (best and best.error) or error.stretch < best.error.stretch
-        if error.slope <= newton_settings.trust and is_better:
-            torus = iterate.torus()
-            found = Convergence(
-                plan.grid, newton.last.residual, errors, solvability_defects, spectral_extent_of_iterate(torus, iterate), system.units,
-                newton_settings.tolerance, plan.rejected, plan.limited, newton_settings.coarseness, plan.grid_is_full,
-            )  # fmt: skip
-            best = SolvedTorus(user_torus_of(system, torus), found, error, newton_settings.stretch_on_grid)
-            if error.above_round_off <= newton_settings.aim:
+        error = iterate.error_estimate(iteration.last)
+        is_best = best is None or best.error is None or error.stretch < best.error.stretch
+        if error.tangent_change <= settings.max_tangent_change and is_best:
+            best = _solved_torus(iterate, plan, log, iteration.last.residual, error)
+            if error.correctable_stretch <= settings.stretch_tolerance:
                 return best
-        if polishes_left:
-            solvability_defects += (iterate.correct(newton.last, polish=True).solvability_defects,)
-    if best and plan.grid_is_full:  # it misses the aim, but no other grid can do better
+        if refinements < settings.max_refinements:
+            correction = iterate.correct(iteration.last, refine=True)
+            log.solvability_defects += (correction.solvability_defect,)
+
+    if best and plan.grid_is_full:
         return best
-    spectrum, last = (best.convergence.spectral_extent, best.torus) if best else (None, None)
-    if not best and status.needs_larger_grid and errors[-1] < 1:
-        spectrum = spectral_extent_of_iterate(torus := iterate.torus(), iterate)
-        last = user_torus_of(system, torus)
-    status = Status.INACCURATE if best else status
-    flux = solvability_defects[-1] * system.units.flux if solvability_defects else 0.0
-    floor = _ROUND_OFF * max(1.0, abs(nearest.winding).max(), abs(nearest.mean).max())
-    at_round_off = status is Status.STALLED and max(min(errors), newton_settings.tolerance) < floor
-    is_asked_for = newton_settings.aim < math.inf  # only such a torus has an aim for its S
-    kept = last if plan.keeps_iterate or is_asked_for else None
-    return FailedAttempt(
-        status,
-        FAILURE_REASONS[status],
-        residual=min(errors),
-        flux=flux,
-        spectrum=spectrum,
-        iterate=kept,
-        at_round_off=at_round_off,
-    )
-
-
-# Tori closer together than this part of the step would magnify their own errors.
-_LEAST_SPACING = 0.02
+    has_converged = best is not None or iteration.status is Status.CONVERGED
+    status = Status.INACCURATE if has_converged else iteration.status
+    return _failed_attempt(status, iterate, plan, log, best, scaled_nearest)
 
 
 def predict(tori: Sequence[Torus], eps: float) -> list[tuple[float, Torus]]:
-    """The weighted tori whose sum is the prediction at `eps`. The nearest comes last."""
+    """Extrapolate or interpolate tori to a new ε with a Lagrange polynomial.
+
+    Parameters
+    ----------
+    tori
+        The known tori. A torus is skipped if it lies within 2% of the step of a torus that is nearer to `eps`.
+    eps
+        The value of the continued parameter at which the torus is wanted.
+
+    Returns
+    -------
+    list of (float, Torus)
+        The weights and the tori whose weighted sum is the prediction. The nearest torus comes last.
+    """
     nodes: list[Torus] = []
     for torus in sorted(tori, key=lambda torus: abs(torus.eps - eps)):
-        if all(abs(torus.eps - node.eps) > _LEAST_SPACING * abs(eps - nodes[0].eps) for node in nodes):
+        if all(abs(torus.eps - node.eps) > _MIN_NODE_SPACING * abs(eps - nodes[0].eps) for node in nodes):
             nodes.append(torus)
     nodes.reverse()
-    return list(zip(lagrange_weights([node.eps for node in nodes], eps), nodes, strict=True))
+    weights = lagrange_weights([node.eps for node in nodes], eps)
+    return list(zip(weights, nodes, strict=True))
+
+
+def _predicted_iterate(
+    scaled_system: System, plan: Plan, user_tori: Sequence[Torus], workspace: Workspace
+) -> tuple[Iterate, Torus]:
+    """Return the iterate at the prediction, and the nearest node of the predictor in scaled variables."""
+    user_terms = predict([plan.guess] if plan.guess else user_tori, plan.eps)
+    scaled_terms = [(weight, scaled_torus_of(scaled_system, torus)) for weight, torus in user_terms]
+    scaled_nearest = scaled_terms[-1][1]
+    settings = _settings_near(scaled_system, scaled_nearest, plan)
+    iterate = Iterate(scaled_system, settings, plan.grid, plan.eps, scaled_terms, workspace)
+    if plan.guess:
+        # The guess was corrected on a smaller grid, so the staggered points of this grid are an independent check.
+        iterate.last_step_staggered = False
+    return iterate, scaled_nearest
+
+
+def _settings_near(scaled_system: System, scaled_torus: Torus, plan: Plan) -> NewtonSettings:
+    """Adapt the plan's settings to the round-off and to the frame of a nearby torus."""
+    tolerance = scaled_tolerance(scaled_system, scaled_torus, plan.newton_settings.tolerance)
+    settings = replace(plan.newton_settings, tolerance=tolerance)
+    if not has_a_wide_frame(scaled_torus):
+        return settings
+    update_filter = settings.wide_frame_filter_on_full_grid if plan.grid_is_full else settings.wide_frame_filter
+    return replace(settings, update_filter=update_filter)
+
+
+def _solved_torus(iterate: Iterate, plan: Plan, log: _Log, residual: float, error: ErrorEstimate) -> SolvedTorus:
+    """Return a converged iterate in the user's variables, with the record of its convergence."""
+    scaled_torus = iterate.torus()
+    convergence = Convergence(
+        grid=plan.grid,
+        residual=residual,
+        errors=log.residuals,
+        solvability_defects=log.solvability_defects,
+        spectral_extent=spectral_extent_of_iterate(scaled_torus, iterate),
+        units=iterate.system.units,
+        tolerance=iterate.settings.tolerance,
+        rejected=plan.rejected,
+        limited=plan.limited,
+        coarseness=iterate.settings.coarseness,
+        grid_is_full=plan.grid_is_full,
+    )
+    return SolvedTorus(
+        torus=user_torus_of(iterate.system, scaled_torus),
+        convergence=convergence,
+        error=error,
+        stretch_on_grid=iterate.settings.stretch_on_grid,
+    )
+
+
+def _failed_attempt(
+    status: Status, iterate: Iterate, plan: Plan, log: _Log, best: SolvedTorus | None, scaled_nearest: Torus
+) -> FailedAttempt:
+    """Collect what the step control needs to know about a failure."""
+    settings = iterate.settings
+    spectrum = None
+    user_torus = None
+    if best:
+        spectrum = best.convergence.spectral_extent
+        user_torus = best.torus
+    elif status.needs_larger_grid and log.residuals[-1] < _MAX_MEANINGFUL_RESIDUAL:
+        scaled_torus = iterate.torus()
+        spectrum = spectral_extent_of_iterate(scaled_torus, iterate)
+        user_torus = user_torus_of(iterate.system, scaled_torus)
+
+    least_residual = min(log.residuals)
+    torus_size = max(1.0, abs(scaled_nearest.winding).max(), abs(scaled_nearest.mean).max())
+    round_off = settings.round_off_residual * torus_size
+    is_output_point = settings.stretch_tolerance < math.inf
+    return FailedAttempt(
+        status,
+        FAILURE_REASONS[status],
+        residual=least_residual,
+        flux=log.solvability_defects[-1] * iterate.system.units.flux if log.solvability_defects else 0.0,
+        spectrum=spectrum,
+        iterate=user_torus if plan.keeps_iterate or is_output_point else None,
+        at_round_off=status is Status.STALLED and max(least_residual, settings.tolerance) < round_off,
+    )

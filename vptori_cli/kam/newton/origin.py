@@ -1,4 +1,8 @@
-"""The origin of θ. If k(θ) is a solution then so is k(θ + χ), and extrapolation needs one smooth choice."""
+"""The choice of the origin of θ.
+
+If k(θ) is an invariant torus, then k(θ + χ) is the same torus for every χ. The predictor extrapolates Fourier
+coefficients in ε, so it needs a choice of χ that varies smoothly with ε.
+"""
 
 from __future__ import annotations
 
@@ -10,25 +14,44 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.fourier.spectra import Spectra
 from vptori_cli.fourier.torus import Torus
 
-# How many of the largest modes are tried as anchors.
-_ANCHORS = 32
+# This many of the largest modes are candidates for fixing a phase.
+_CANDIDATE_MODES = 32
 
 
 def origin_shift(spectra: Spectra, reference: Torus) -> Array:
-    """The χ after which the periodic part has mean 0 in the angles that wind.
+    """Find the shift χ of θ after which the periodic part has mean zero in every angle that winds.
 
-    That leaves χ open in directions with no winding, such as round a tube. There the largest
-    modes of `reference` keep their phases.
+    That condition is Lχ = −⟨k̃⟩. It leaves χ undetermined in a direction with no winding, such as the direction round a
+    tube. For each such direction, one large mode j keeps the phase that it has in the reference torus, which fixes j·χ.
+
+    Parameters
+    ----------
+    spectra
+        The Fourier series of the new torus.
+    reference
+        The previous torus.
+
+    Returns
+    -------
+    Array
+        χ, with shape (d,).
     """
-    winding, grid = reference.winding, spectra.grid
-    rows, targets = list(winding), list(-spectra.mean.real * winding.any(1))
+    winding = reference.winding
+    grid = spectra.grid
+    rows = list(winding)
+    targets = list(-spectra.mean.real * winding.any(1))
     rank = np.linalg.matrix_rank(winding)
-    for index in np.argsort(-reference.power)[:_ANCHORS] if rank < spectra.d else ():
+    largest_modes = np.argsort(-reference.power)[:_CANDIDATE_MODES] if rank < spectra.d else ()
+    for index in largest_modes:
         mode = reference.modes[index]
-        m = mode @ grid.matrix
-        if np.linalg.matrix_rank(np.array([*rows, mode])) > rank and (abs(m) <= grid.limits).all():
-            now = spectra.values[:, *m] if m[-1] >= 0 else spectra.values[:, *-m].conj()
+        grid_mode = mode @ grid.matrix
+        is_independent = np.linalg.matrix_rank(np.array([*rows, mode])) > rank
+        if is_independent and (abs(grid_mode) <= grid.limits).all():
+            # A half spectrum holds only the modes whose last index is not negative.
+            coefficients = (
+                spectra.values[:, *grid_mode] if grid_mode[-1] >= 0 else spectra.values[:, *-grid_mode].conj()
+            )
             rows.append(mode)
-            targets.append(np.angle(np.vdot(now, reference.coefficients[:, index])) / math.tau)
+            targets.append(np.angle(np.vdot(coefficients, reference.coefficients[:, index])) / math.tau)
             rank += 1
     return np.asarray(np.linalg.lstsq(np.array(rows, dtype=float), np.array(targets))[0])

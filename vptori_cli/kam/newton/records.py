@@ -1,4 +1,4 @@
-"""The values that a continuation takes and gives."""
+"""The input of an attempt to compute a torus, and its two possible results."""
 
 from __future__ import annotations
 
@@ -16,55 +16,74 @@ from vptori_cli.systems.units import Units
 
 @dataclass(frozen=True)
 class Plan:
-    """The next attempt. `rejected` counts the failed ones since the last torus."""
+    """The description of one attempt."""
 
+    #: The value of the continued parameter.
     eps: float
     grid: Grid
     newton_settings: NewtonSettings
+    #: The number of failed attempts since the last accepted torus.
     rejected: int = 0
-    # A longer step has failed on the largest grid.
+    #: Whether one of those attempts needed a larger grid than the limits allow.
     limited: bool = False
-    # No larger grid is allowed.
+    #: Whether `grid` is the largest grid allowed.
     grid_is_full: bool = False
-    # A nearly finished torus at this ε, to go on from in place of a prediction.
+    #: A nearly converged torus at this ε, in the user's variables. If it is given, it replaces the prediction.
     guess: Torus | None = None
-    # A failure is to hand back its last iterate, as a guess for a larger grid.
+    #: Whether a failure should return its last iterate, as a guess for a larger grid.
     keeps_iterate: bool = False
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """How a torus was found."""
+    """The record of how an accepted torus was computed."""
 
     grid: Grid
-    residual: float  # RMS, between the grid points
-    errors: tuple[float, ...]  # the residual before each Newton step and after the last
-    solvability_defects: tuple[float, ...]  # the normal average that each step left unmet
+    #: The RMS of the invariance error, at points that the last Newton step did not use.
+    residual: float
+    #: The residual before each Newton step, and after the last step.
+    errors: tuple[float, ...]
+    #: The mean of the normal equation that each step could not remove.
+    solvability_defects: tuple[float, ...]
     spectral_extent: SpectralExtent
-    units: Units  # the working units, in which the residuals and the outline are measured
-    tolerance: float  # the one that was met, which round-off may have loosened
-    rejected: int = 0  # failed attempts since the torus before
-    limited: bool = False  # one of them failed for want of a larger grid
-    coarseness: float = 1.0  # the scheme's
-    grid_is_full: bool = False  # the torus was squeezed onto the largest grid allowed
+    #: The units of the scaled variables, in which the residuals and the spectral extent are measured.
+    units: Units
+    #: The tolerance that was met. Round-off may have made it looser than the tolerance that was requested.
+    tolerance: float
+    #: The number of failed attempts since the previous torus.
+    rejected: int = 0
+    #: Whether one of those attempts needed a larger grid than the limits allow.
+    limited: bool = False
+    #: The value of `NewtonSettings.coarseness`.
+    coarseness: float = 1.0
+    #: Whether `grid` is the largest grid allowed.
+    grid_is_full: bool = False
 
 
 @dataclass(frozen=True)
 class SolvedTorus:
-    """A verified torus, in the user's units. One that has just been solved for has what is needed to measure it."""
+    """An accepted torus, in the user's variables."""
 
     torus: Torus
     convergence: Convergence
+    #: The estimated error. It is None for a torus that was read from a file.
     error: ErrorEstimate | None = None
+    #: The value of `NewtonSettings.stretch_on_grid`.
     stretch_on_grid: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class FailedAttempt(Termination):
-    """An attempt that gave no torus. `spectrum` is the last iterate's, if a larger grid may help."""
+    """An attempt that gave no torus."""
 
-    residual: float = math.inf  # the least that it reached
-    flux: float = 0.0  # the net flux through it, in the user's units
+    #: The least residual that the attempt reached.
+    residual: float = math.inf
+    #: The net flux through the torus, in the user's variables.
+    flux: float = 0.0
+    #: The spectral extent of the last iterate. It is given only if a larger grid is the likely remedy, which means
+    #: that the status is STALLED or INACCURATE and the residual is below 1.
     spectrum: SpectralExtent | None = None
-    iterate: Torus | None = None  # kept only if the plan asks, or the torus is to be polished
-    at_round_off: bool = False  # the residual stalled at the last digits of the torus's own numbers
+    #: The last iterate, in the user's variables. It is kept only at an output point, or if the plan asks for it.
+    iterate: Torus | None = None
+    #: Whether the residual stalled at the round-off of the torus's own coordinates.
+    at_round_off: bool = False

@@ -1,9 +1,10 @@
-"""A single torus from a good guess: at the start of a run, or between the tori that it stored."""
+"""The computation of a single torus from a good guess: at the start of a run, or between its stored tori."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status
@@ -13,71 +14,143 @@ from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.newton.attempt import attempt
 from vptori_cli.kam.newton.records import FailedAttempt, Plan, SolvedTorus
 from vptori_cli.kam.newton.resolution import GridLimits
-from vptori_cli.kam.newton.settings import FULL_GRID_COARSENESS, NewtonSettings
+from vptori_cli.kam.newton.settings import NewtonSettings
 from vptori_cli.scaling.tori import units_of
 from vptori_cli.systems.system import System
 
-# A guess that has come this near may be held back by its grid alone, though it looks like divergence.
-_NEAR = 1e-2
-# How often such a grid is doubled on the chance of that.
-_DOUBLINGS = 4
+
+@dataclass(frozen=True)
+class SingleTorusSettings:
+    """The limits on the repeated attempts at a single torus."""
+
+    #: A grid is this many times wider than the spectrum to which it is fitted.
+    grid_margin: float = 1.5
+    #: An iteration that diverges after its residual fell below this value may have been limited only by its grid.
+    promising_residual: float = 1e-2
+    #: The grid is doubled at most this many times after such a divergence.
+    max_doublings: int = 4
+    #: `solve_between` computes or tries to compute at most this many tori.
+    max_targets: int = 16
+    #: `solve_between` predicts from this many tori, which gives a cubic polynomial.
+    predictor_nodes: int = 4
+    #: `solve_between` fits its grid to the widest spectrum among this many of the nearest tori.
+    compared_spectra: int = 3
+
+
+SETTINGS = SingleTorusSettings()
 
 
 def solve_from(
-    system: System,
+    scaled_system: System,
     newton_settings: NewtonSettings,
     limits: GridLimits,
     grid: Grid,
     eps: float,
-    tori: Sequence[Torus],
+    user_tori: Sequence[Torus],
     is_rough: bool = False,
 ) -> SolvedTorus | FailedAttempt:
-    """Correct the polynomial through `tori`, enlarging the grid while that can help. A failure is returned.
+    """Compute the torus at one ε, and enlarge the grid after each failure for as long as that can help.
 
-    As for `attempt`, the system is in working units and the tori are in the user's. If the guess `is_rough`, each
-    grid goes on from the best result so far. Large steps on a large grid would leave errors in its resonant modes.
+    Parameters
+    ----------
+    scaled_system
+        The system in scaled variables.
+    newton_settings
+        The thresholds of Newton's method.
+    limits
+        The limits on the size of the grid.
+    grid
+        The grid of the first attempt.
+    eps
+        The value of the continued parameter.
+    user_tori
+        The nodes of the predictor, in the user's variables. A single torus serves as the guess itself.
+    is_rough
+        If true, each attempt starts from the best iterate so far. Large corrections on a large grid would leave errors
+        in its nearly resonant modes.
+
+    Returns
+    -------
+    SolvedTorus or FailedAttempt
+        The torus in the user's variables, or the last failure.
     """
-    workspace, doublings, guess, least = Workspace(), _DOUBLINGS, None, math.inf
+    workspace = Workspace()
+    doublings_left = SETTINGS.max_doublings
+    guess = None
+    guess_residual = math.inf
     while True:
         plan = Plan(eps, grid, newton_settings, grid_is_full=limits.is_full(grid), guess=guess, keeps_iterate=is_rough)
-        if isinstance(result := attempt(system, plan, tori, workspace), SolvedTorus):
+        result = attempt(scaled_system, plan, user_tori, workspace)
+        if isinstance(result, SolvedTorus):
             return result
-        if is_rough and result.iterate and result.residual < least:
-            guess, least = result.iterate, result.residual
+        if is_rough and result.iterate and result.residual < guess_residual:
+            guess = result.iterate
+            guess_residual = result.residual
+
+        is_promising = result.status is Status.DIVERGED and result.residual < SETTINGS.promising_residual
         if result.spectrum and not newton_settings.filter:
-            larger = limits.enlarge(grid, result.spectrum, 1.5)
-        elif result.spectrum or (result.status is Status.DIVERGED and result.residual < _NEAR and doublings):
-            larger, doublings = limits.doubled(grid), max(0, doublings - 1)
+            larger_grid = limits.enlarge(grid, result.spectrum, SETTINGS.grid_margin)
+        elif result.spectrum or (is_promising and doublings_left):
+            larger_grid = limits.doubled(grid)
+            doublings_left = max(0, doublings_left - 1)
         else:
             return result
-        if larger.points <= grid.points:
+        if larger_grid.points <= grid.points:
             return result
-        grid = larger
+        grid = larger_grid
 
 
 def solve_between(
     system: System, tolerance: float, limits: GridLimits, eps: float, tori: Sequence[SolvedTorus]
 ) -> SolvedTorus:
-    """The torus at `eps` from stored ones on both sides of it, by way of nearer ones if need be."""
-    known = sorted(tori, key=lambda solved: abs(solved.torus.eps - eps))
-    widest = max(
-        (solved.convergence.spectral_extent for solved in known[:3]), key=lambda spectrum: spectrum.decay_indicator
-    )
-    grid = limits.fit(widest, 1.5)
-    system = system.on_chain(known[0].torus.chain).in_units(
-        units_of(system, known[0].torus, known[0].convergence.units)
-    )
-    nodes, target = [solved.torus for solved in known], eps
-    for tries in range(16):
-        # The first try is fine, and any others are as coarse as on a full grid.
-        newton_settings = NewtonSettings(
-            tolerance, single_precision=False, coarseness=FULL_GRID_COARSENESS if tries else 1.0
-        ).precise()
-        result = solve_from(system, newton_settings, limits, grid, target, nodes[:4])
-        if not isinstance(result, SolvedTorus):
-            target = (target + nodes[0].eps) / 2 if tries else target
-        elif target == eps:
-            return result
-        else:
-            nodes, target = [result.torus, *nodes[:3]], eps
+    """Compute the torus at an ε that lies between stored tori.
+
+    If the first attempt fails, it is repeated with the coarseness of the largest grid. After each further failure, the
+    target moves halfway to the nearest known torus. A torus at such a target becomes a node of the predictor.
+
+    Parameters
+    ----------
+    system
+        The system in the user's variables.
+    tolerance
+        The tolerance for the residual.
+    limits
+        The limits on the size of the grid.
+    eps
+        The value of the continued parameter.
+    tori
+        Stored tori on both sides of `eps`.
+
+    Returns
+    -------
+    SolvedTorus
+        The torus at `eps`, with the accuracy of an output point.
+
+    Raises
+    ------
+    InputError
+        If the torus is not found.
+    """
+    by_distance = sorted(tori, key=lambda solved: abs(solved.torus.eps - eps))
+    nearest = by_distance[0]
+    spectra = [solved.convergence.spectral_extent for solved in by_distance[: SETTINGS.compared_spectra]]
+    grid = limits.fit(max(spectra, key=lambda spectrum: spectrum.decay_indicator), SETTINGS.grid_margin)
+    units = units_of(system, nearest.torus, nearest.convergence.units)
+    scaled_system = system.on_chain(nearest.torus.chain).in_units(units)
+    fine_settings = NewtonSettings(tolerance, single_precision=False).for_output_point()
+    coarse_settings = replace(fine_settings, coarseness=fine_settings.full_grid_coarseness)
+
+    nodes = [solved.torus for solved in by_distance]
+    target = eps
+    for index in range(SETTINGS.max_targets):
+        is_first = index == 0
+        nodes = nodes[: SETTINGS.predictor_nodes]
+        result = solve_from(scaled_system, fine_settings if is_first else coarse_settings, limits, grid, target, nodes)
+        if isinstance(result, SolvedTorus):
+            if target == eps:
+                return result
+            nodes = [result.torus, *nodes]
+            target = eps
+        elif not is_first:
+            target = (target + nodes[0].eps) / 2
     raise InputError(f"no torus was found at {eps:g} from the stored ones; list it under epsilon.include and run again")
