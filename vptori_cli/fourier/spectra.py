@@ -1,4 +1,8 @@
-"""Moving between a Torus's list of modes, half spectra on a grid, and values at the grid's points."""
+"""Conversions between a torus's list of modes, half spectra on a grid, and values at the points of that grid.
+
+This module also solves the cohomological equation 𝓛w = g, whose solution is ŵ_j = ĝ_j/δ_j for the divisors δ_j. The
+module `grid` explains the rows and columns of a half spectrum.
+"""
 
 from __future__ import annotations
 
@@ -15,33 +19,52 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Field, Workspace
 from vptori_cli.jit.loop import BoundLoop, Loop
 
-# On a grid with fewer points, a stack of fields goes through each loop and transform in one call. On a larger one they
-# go singly, so that each stays in the processor's cache from its loop to its transform.
+# On a grid with fewer points, a stack of fields goes through each loop and transform in one call. On a larger grid the
+# fields go one at a time, so that each field stays in the processor's cache between its loop and its transform.
 _STACKED_BELOW = 20_000
 
 
 @dataclass(frozen=True)
 class Norms:
-    """The size of the w that solves a cohomological equation twice over."""
+    """The norms of the function w with ŵ_j = ĝ_j/δ_j², which solves a cohomological equation twice."""
 
-    gradient_bound: float  # a bound on sup |∇w|
-    gradient_bound_above_threshold: float  # the same, from the modes that stand above the noise cut
-    solvable_gradient_rms: float  # the RMS of ∇w, from those of them that are in the region to solve for
-    sobolev: Field  # the norms H⁰ to H⁴
+    #: The bound Σ 2π|j| |ŵ_j| on sup |∇w|.
+    gradient_bound: float
+    #: The same sum over the modes for which |ĝ_j| exceeds the spectral threshold.
+    gradient_bound_above_threshold: float
+    #: The RMS of ∇w, from the modes that exceed the threshold and also pass the small-divisor cutoff.
+    solvable_gradient_rms: float
+    #: The Sobolev seminorms H⁰ to H⁴.
+    sobolev: Field
 
 
 class Spectra:
-    """The half spectra of the periodic part of an embedding on one grid, changed in place."""
+    """The half spectra of the periodic part of an embedding on one grid. They are changed in place.
+
+    Parameters
+    ----------
+    grid
+        The grid. Modes that it does not retain are dropped.
+    terms
+        Pairs of a weight and a torus. The spectra start as their weighted sum.
+    workspace
+        The memory for the spectra.
+
+    Attributes
+    ----------
+    values
+        The Fourier coefficients, with shape (n, *grid.spectral_shape).
+    """
 
     def __init__(self, grid: Grid, terms: Iterable[tuple[float, Torus]], workspace: Workspace) -> None:
-        """The weighted sum of tori. Modes outside the retained region are dropped."""
         terms = list(terms)
-        self.grid, (self.n, self.d) = grid, terms[0][1].winding.shape
-        # One more entry takes the modes that are dropped.
+        self.grid = grid
+        self.n, self.d = terms[0][1].winding.shape
+        # One extra entry at the end receives the modes that are dropped.
         flat = workspace.take((self.n * math.prod(grid.spectral_shape) + 1,), complex)
         self.values = flat[:-1].reshape(self.n, *grid.spectral_shape)
-        self._height = self.n if grid.points < _STACKED_BELOW else 1
-        self._double_scratch = workspace.take((self._height, *grid.spectral_shape), complex)
+        self._stack_height = self.n if grid.points < _STACKED_BELOW else 1
+        self._double_scratch = workspace.take((self._stack_height, *grid.spectral_shape), complex)
         self._single_scratch = np.ndarray(self._double_scratch.shape, np.complex64, self._double_scratch)
         flat.fill(0)
         layout = {"basis": grid.matrix.astype(float), "axes": np.array([grid.spectral_shape, grid.limits], float)}
@@ -56,7 +79,20 @@ class Spectra:
         return self.values.reshape(self.n, -1)[:, 0]
 
     def sampler(self, multiplier: Multiplier, out: Field) -> Callable[[], None]:
-        """A function that writes each variable's series, as it then is, times a multiplier, to out[variable]."""
+        """Prepare the evaluation of the series on the grid, after a multiplier has been applied.
+
+        Parameters
+        ----------
+        multiplier
+            A shift or a derivative.
+        out
+            The array that receives the values, with shape (n, *grid.shape).
+
+        Returns
+        -------
+        callable
+            A function of no arguments. Each call writes the values of the current spectra to `out`.
+        """
         passes = []
         for part, scratch in self._stacks(out):
             multiply = self._bind(loops.multiply, multiplier, self.grid.kept, self.values[part], out=scratch)
@@ -69,13 +105,24 @@ class Spectra:
 
         return sample
 
-    def solve(self, fields: Field, divisors: Multiplier, region: Region, cuts: Sequence[float]) -> None:
-        """Replace each field by the solution, with mean 0, of its cohomological equation.
+    def solve(self, fields: Field, divisors: Multiplier, region: Region, thresholds: Sequence[float]) -> None:
+        """Replace each field g by the solution w of 𝓛w = g − ⟨g⟩ that has mean zero.
 
-        Modes with an amplitude below the field's cut count as noise, and are dropped before the division.
+        Parameters
+        ----------
+        fields
+            The right-hand sides on the grid, with shape (count, *grid.shape).
+        divisors
+            The divisors δ_j.
+        region
+            The modes that are solved for. All other modes of w are zero.
+        thresholds
+            The spectral threshold of each field. A mode of g that does not exceed it is dropped before the division.
         """
         for part, scratch in self._stacks(fields):
-            levels = np.array([(1 / self.grid.points, cut) for cut in cuts[part]]).repeat(len(region.kept), 0)
+            levels = np.array([(1 / self.grid.points, threshold) for threshold in thresholds[part]]).repeat(
+                len(region.kept), 0
+            )
             floors = {"row_floor": _repeated(region.row_floor, len(scratch)), "column_floor": region.column_floor}
             transforms.forward(fields[part], scratch)
             self._bind(loops.cut_and_divide, divisors, region.kept, scratch, levels=levels, **floors)()
@@ -84,9 +131,20 @@ class Spectra:
     def add(
         self, fields: Field, shift: Multiplier, threshold: float, negligible: float, kept: Field | None = None
     ) -> None:
-        """Add fields that were sampled with `shift`, less modes below `cut`; drop `negligible` results.
+        """Add a correction to the spectra.
 
-        If `kept` is given, only that many modes of each row change.
+        Parameters
+        ----------
+        fields
+            The correction on the grid, with shape (n, *grid.shape).
+        shift
+            The shift of the points at which the correction was sampled.
+        threshold
+            Modes of the correction below this amplitude are left out.
+        negligible
+            Modes of the sum below this amplitude are set to zero.
+        kept
+            The number of modes in each row that may change. By default all the retained modes may change.
         """
         kept = self.grid.kept if kept is None else kept
         levels = np.array([1 / self.grid.points, threshold, negligible])
@@ -95,22 +153,63 @@ class Spectra:
             self._bind(loops.accumulate, shift, kept, scratch, total=self.values[part], levels=levels)()
         self._pair_first_column(0.5)
 
-    def twice_divided(self, field: Field, divisors: Multiplier, region: Region, cut: float) -> Norms:
-        """Divide each mode of a field twice by its divisor, and measure the result."""
-        ((_, scratch),), grid = self._stacks(field[None]), self.grid
+    def twice_divided(self, field: Field, divisors: Multiplier, region: Region, threshold: float) -> Norms:
+        """Divide each mode of a field twice by its divisor, and measure the result.
+
+        Parameters
+        ----------
+        field
+            The field g, with the shape of the grid.
+        divisors
+            The divisors δ_j.
+        region
+            The modes that pass the small-divisor cutoff.
+        threshold
+            The spectral threshold for g.
+
+        Returns
+        -------
+        Norms
+            The norms of the result.
+        """
+        grid = self.grid
+        _, scratch = next(self._stacks(field[None]))
         transforms.forward(field[None], scratch)
-        first, step = math.tau * grid.row_modes @ grid.inverse[:-1], math.tau * grid.inverse[-1]
-        lengths = np.column_stack([(first * first).sum(1), 2 * first @ step, np.full(len(first), step @ step)])
-        more = {"lengths": lengths, "row_floor": region.row_floor, "column_floor": region.column_floor}
-        levels = np.array([cut * grid.points])
-        means = self._bind(loops.twice_divided, divisors, region.kept, scratch, levels=levels, **more)()
+        # Along a row, the wave vector 2πj is first + column · step, so its squared length is a quadratic.
+        first = math.tau * grid.row_modes @ grid.inverse[:-1]
+        step = math.tau * grid.inverse[-1]
+        quadratics = np.column_stack([(first * first).sum(1), 2 * first @ step, np.full(len(first), step @ step)])
+        means = self._bind(
+            loops.twice_divided,
+            divisors,
+            region.kept,
+            scratch,
+            levels=np.array([threshold * grid.points]),
+            lengths=quadratics,
+            row_floor=region.row_floor,
+            column_floor=region.column_floor,
+        )()
         sums = {name: scratch.size * mean for name, mean in means.items()}
-        slope, above_cut = float(sums["slope"]) / grid.points, float(sums["slope_above_cut"]) / grid.points
-        solvable = math.sqrt(sums["solvable_square"]) / grid.points
-        return Norms(slope, above_cut, solvable, np.sqrt(sums["sobolev_squares"]) / grid.points)
+        return Norms(
+            gradient_bound=float(sums["gradient"]) / grid.points,
+            gradient_bound_above_threshold=float(sums["gradient_above_threshold"]) / grid.points,
+            solvable_gradient_rms=math.sqrt(sums["solvable_square"]) / grid.points,
+            sobolev=np.sqrt(sums["sobolev_squares"]) / grid.points,
+        )
 
     def edge_amplitudes(self, fields: Field) -> Field:
-        """For each axis, the largest mode of any of the fields in the outer tenth of that axis."""
+        """Measure the modes near the edges of the spectrum.
+
+        Parameters
+        ----------
+        fields
+            Values on the grid, with shape (count, *grid.shape).
+
+        Returns
+        -------
+        Field
+            For each of the d axes, the largest coefficient of any field in the outer tenth of that axis.
+        """
         largest = np.zeros(self.d)
         for part, scratch in self._stacks(fields):
             transforms.forward(fields[part], scratch)
@@ -120,23 +219,39 @@ class Spectra:
         return largest / self.grid.points
 
     def series(self, shift: Multiplier, noise: float = 0.0) -> tuple[NDArray[np.int32], NDArray[np.complex128]]:
-        """The nonzero modes and their coefficients after a shift, as a Torus holds them.
+        """List the nonzero modes and their coefficients, in the form that a `Torus` holds.
 
-        Binary digits below `noise` become 0, so that a file can compress them.
+        Parameters
+        ----------
+        shift
+            A shift of θ that is applied first.
+        noise
+            The coefficients are rounded to multiples of the greatest power of 2 that is not above this value, so that a
+            file can compress them. The value 0 leaves them unrounded.
+
+        Returns
+        -------
+        modes
+            ndarray: The modes j of θ, with shape (m, d).
+        coefficients
+            ndarray: Their coefficients, with shape (n, m).
         """
-        grid, values = self.grid, self.values.reshape(self.n, -1)
+        grid = self.grid
+        values = self.values.reshape(self.n, -1)
         present = np.logical_or.reduce(values.view(np.float64) != 0).view(np.uint16).reshape(len(grid.kept), -1) != 0
-        # Of each pair in the first column, one is listed.
+        # The first column holds both modes of each pair ±m. Only the lexicographically positive mode is listed.
         present[:, 0] &= grid.row_modes @ (2 * max(grid.shape)) ** np.arange(self.d - 1) > 0
         present[0, 0] = True
-        places, counts = np.flatnonzero(present), np.count_nonzero(present, 1)
-        columns = (places % present.shape[1]).astype(np.int32)
-        coefficients = values.take(places, 1)
+        indices = np.flatnonzero(present)
+        counts = np.count_nonzero(present, 1)
+        columns = (indices % present.shape[1]).astype(np.int32)
+        coefficients = values.take(indices, 1)
         coefficients *= np.repeat(2 * shift.by_row[:, 0], counts)
         coefficients *= shift.by_column[0].take(columns)
         coefficients[:, 0] /= 2
         if noise:
-            parts, unit = coefficients.view(np.float64), 2.0 ** math.floor(math.log2(noise))
+            parts = coefficients.view(np.float64)
+            unit = 2.0 ** math.floor(math.log2(noise))
             np.multiply(np.rint(np.divide(parts, unit, parts), parts), unit, parts)
         modes = np.repeat((grid.row_modes @ grid.inverse[:-1]).astype(np.int32), counts, 0)
         for axis, step in enumerate(grid.inverse[-1].tolist()):
@@ -144,23 +259,31 @@ class Spectra:
         return modes, coefficients
 
     def _pair_first_column(self, weight: float) -> None:
-        """The first column holds each pair ±m twice. Add each to the other, so that rounding can't part them."""
+        """Make each pair ±m in the first column exactly conjugate, as `weight` times their sum."""
         first = self.values.reshape(self.n, len(self.grid.kept), -1)[..., 0]
         first[...] = weight * (first + first[:, self.grid.mirror_rows].conj())
 
     def _stacks(self, fields: Field) -> Iterator[tuple[slice, Field]]:
-        """The parts of `fields` that go together, each with room for its half spectra in the fields' precision."""
+        """Yield the slices of `fields` that are processed together, each with scratch space for its half spectra."""
         scratch = self._single_scratch if fields.dtype == np.float32 else self._double_scratch
-        for first in range(0, len(fields), self._height):
-            yield slice(first, first + self._height), scratch[: len(fields) - first]
+        for first in range(0, len(fields), self._stack_height):
+            yield slice(first, first + self._stack_height), scratch[: len(fields) - first]
 
-    def _bind(self, loop: Loop, multiplier: Multiplier, kept: Field, stack: Field, **more: Field) -> BoundLoop:
-        """A loop over every row of a stack of half spectra."""
-        by_row, kept = _repeated(multiplier.by_row, len(stack)), _repeated(kept, len(stack))
+    def _bind(self, loop: Loop, multiplier: Multiplier, kept: Field, stack: Field, **arguments: Field) -> BoundLoop:
+        """Bind a loop to every row of a stack of half spectra."""
+        by_row = _repeated(multiplier.by_row, len(stack))
+        kept = _repeated(kept, len(stack))
         return loop.bind(
-            stack.shape[-1], len(kept), by_row=by_row, by_column=multiplier.by_column, kept=kept, spectrum=stack, **more
+            stack.shape[-1],
+            len(kept),
+            by_row=by_row,
+            by_column=multiplier.by_column,
+            kept=kept,
+            spectrum=stack,
+            **arguments,
         )
 
 
 def _repeated(by_row: Field, count: int) -> Field:
+    """Repeat a table of rows once for each of `count` stacked spectra."""
     return np.concatenate([by_row] * count)

@@ -1,4 +1,9 @@
-"""Every Fourier transform of the package. ducc0 (GPL) does them if it is installed, else scipy.fft."""
+"""The Fourier transforms on grids. They use ducc0 (GPL) if it is installed, and otherwise scipy.fft.
+
+A large transform is divided into slabs, which threads transform independently: first along all the axes but the first,
+and then along the first axis. The bounds of the slabs do not depend on the number of threads, so the results do not
+depend on that number either.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ from numpy.typing import NDArray
 
 from vptori_cli.core.threads import PARALLEL_POINTS, parallel_for, threads_for
 
-# ducc0 refuses any OMP_NUM_THREADS but one number, unless it has a count of its own. Its threads are not used here.
+# ducc0 fails if OMP_NUM_THREADS is not a single number, unless DUCC0_NUM_THREADS is set. Its threads are not used here.
 if not os.environ.get("OMP_NUM_THREADS", "1").isdecimal():
     os.environ.setdefault("DUCC0_NUM_THREADS", "1")
 _ducc: Any = None
@@ -21,18 +26,26 @@ if os.environ.get("VPTORI_FFT") != "scipy":
         _ducc = import_module("ducc0").fft
 
 # A transform is cut into at most this many slabs, which is the most threads that it can use.
-_MOST_SLABS = 32
+_MAX_SLABS = 32
 # Slabs hold a multiple of this many lines, which the library transforms together.
 _LANES = 16
 
 
 def backend() -> str:
-    """The library in use."""
+    """Return the name of the library that computes the transforms."""
     return "ducc0" if _ducc else "scipy.fft"
 
 
 def forward(fields: NDArray[Any], out: NDArray[Any]) -> None:
-    """Write the half spectra of a stack of real fields to `out`, not yet divided by the number of points."""
+    """Compute the half spectra of a stack of real fields, without dividing by the number of points.
+
+    Parameters
+    ----------
+    fields
+        The values on the grid, with shape (count, *grid.shape).
+    out
+        The array that receives the spectra, with shape (count, *grid.spectral_shape).
+    """
     axes = tuple(range(1, fields.ndim))
     if _fits_one_call(fields):
         _real_to_complex(fields, out, axes)
@@ -42,7 +55,15 @@ def forward(fields: NDArray[Any], out: NDArray[Any]) -> None:
 
 
 def inverse(spectra: NDArray[Any], out: NDArray[Any]) -> None:
-    """Sum the series of a stack of half spectra on the grid of `out`. The spectra are destroyed."""
+    """Sum the Fourier series of a stack of half spectra at the points of a grid.
+
+    Parameters
+    ----------
+    spectra
+        The coefficients, with shape (count, *grid.spectral_shape). They are overwritten.
+    out
+        The array that receives the values, with shape (count, *grid.shape).
+    """
     axes = tuple(range(1, out.ndim))
     if _fits_one_call(out):
         _complex_to_real(spectra, out, axes)
@@ -52,16 +73,16 @@ def inverse(spectra: NDArray[Any], out: NDArray[Any]) -> None:
 
 
 def _fits_one_call(fields: NDArray[Any]) -> bool:
-    """A line can't be shared among threads, and a small grid is not worth it."""
+    """Return whether the transform is one-dimensional or too small to be worth dividing among threads."""
     return fields.ndim == 2 or fields.size < PARALLEL_POINTS
 
 
 def _in_slabs(length: int, points: int, transform: Callable[[slice], None]) -> None:
-    """Share out slabs whose bounds don't depend on the thread count.
+    """Apply `transform` in parallel to slices of an axis of this length.
 
-    A library's own threads would round differently for each count, and near breakup runs would drift apart.
+    A library's own threads would round differently for each thread count, and near breakup the runs would then differ.
     """
-    count = min(_MOST_SLABS, 2 * (points // PARALLEL_POINTS), length)
+    count = min(_MAX_SLABS, 2 * (points // PARALLEL_POINTS), length)
     unit = _LANES if length >= _LANES * count else 1
     bounds = [unit * round(length * index / count / unit) for index in range(count)] + [length]
     parallel_for(lambda index: transform(slice(bounds[index], bounds[index + 1])), count, threads_for(points))
@@ -91,4 +112,4 @@ def _first_axis(spectrum: NDArray[Any], is_forward: bool) -> None:
 
 
 def _scipy() -> Any:
-    return import_module("scipy.fft")  # slow to import, so only where it is needed
+    return import_module("scipy.fft")  # the import is slow, so it is delayed until it is needed
