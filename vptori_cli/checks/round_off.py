@@ -1,4 +1,9 @@
-"""Where double precision limits a torus: a variable far from 0 that moves little, or a formula that loses digits."""
+"""The limit that double precision sets on a torus.
+
+Round-off is large if a variable lies far from 0 but moves little, or if a formula loses digits. With σ the RMS
+round-off of the scaled equations on the torus, the least tolerance that Newton's method can meet is 32σ, rounded up to
+a power of 10.
+"""
 
 from __future__ import annotations
 
@@ -11,34 +16,56 @@ from vptori_cli.scaling.tori import points_on
 from vptori_cli.systems.system import System
 from vptori_cli.systems.units import LOOSEST_TOLERANCE
 
-# Newton's method needs a tolerance this many times the round-off, or it amplifies that at near resonances.
+# The tolerance must be this many times the round-off, or Newton's method amplifies the round-off at near resonances.
 _MARGIN = 32
 # A tolerance is never loosened beyond this, at which the estimates of ε_cr still hold.
-_LOOSEST = 1e-8
+_MAX_LOOSENED_TOLERANCE = 1e-8
 # A variable that lies this many of its units from 0 is taken as the cause of the round-off.
 _FAR_FROM_ZERO = 100
-# However the formulas happen to round, the torus's own numbers are uncertain by this part.
-_LAST_DIGIT = 2.0**-52
+# The coordinates of the torus have this relative uncertainty, however the formulas happen to round.
+_MACHINE_EPSILON = 2.0**-52
 
 
 @dataclass(frozen=True)
 class RoundOff:
-    """The RMS round-off in a system's equations on a torus, in working units, and its cause and cure in words."""
+    """The round-off in a system's equations on a torus.
+
+    Attributes
+    ----------
+    size
+        The RMS round-off, in scaled variables.
+    cause
+        The variable or the equation that causes it, in words.
+    remedy
+        The start of a sentence that says how to avoid it. It may be empty.
+    """
 
     size: float
     cause: str
-    cure: str
+    remedy: str
 
     @classmethod
     def on(cls, system: System, torus: Torus) -> RoundOff:
-        """Measure it. The arguments are in working units."""
+        """Measure the round-off.
+
+        Parameters
+        ----------
+        system, torus
+            The system and the torus, both in scaled variables.
+
+        Returns
+        -------
+        RoundOff
+            Its size and its cause.
+        """
         sizes = characteristic.round_off(system, points_on(torus), torus.parameters)
         row = int(abs(torus.mean).argmax())
-        size = max(math.hypot(*sizes), _LAST_DIGIT * abs(torus.mean[row]))
+        size = max(math.hypot(*sizes), _MACHINE_EPSILON * abs(torus.mean[row]))
         if abs(torus.mean[row]) < _FAR_FROM_ZERO:
             name = system.definition.variables[int(sizes.argmax())]
             return cls(size, f"the equation for {name}' has a round-off of {size:.0e}", "")
-        name, unit = system.definition.variables[row], system.units.variables[row]
+        name = system.definition.variables[row]
+        unit = system.units.variables[row]
         centre = torus.mean[row] * unit
         extent = torus.extents[row] * unit
         moves = f"moves by only {extent:.2g}" if extent > 1e-3 * unit else f"matters on a scale of {unit:.0g}"
@@ -50,31 +77,59 @@ class RoundOff:
 
     @property
     def least_tolerance(self) -> float:
-        """The least power of 10 that can be met."""
+        """The least power of 10 that Newton's method can meet as a tolerance."""
         return float(10.0 ** math.ceil(math.log10(_MARGIN * self.size))) if self.size else 0.0
 
     def explains(self, tolerance: float, residual: float | None = None) -> bool:
-        """Whether it stands in the way of the tolerance, and accounts for the `residual` at which Newton stalled."""
+        """Decide whether round-off explains a failure of Newton's method.
+
+        Parameters
+        ----------
+        tolerance
+            The tolerance that was not met.
+        residual
+            The residual at which the iteration stalled, if it is known.
+
+        Returns
+        -------
+        bool
+            True if tolerance < 4σ and residual < 32σ.
+        """
         return 4 * self.size > tolerance and (residual is None or residual < _MARGIN * self.size)
 
     @property
     def reason(self) -> str:
+        """The cause, as a clause for a message."""
         return f"double precision is the limit: {self.cause}"
 
     @property
     def advice(self) -> str:
+        """What the user can do, as a clause for a message."""
         if self.least_tolerance > LOOSEST_TOLERANCE:
-            return f"{self.cure}rewrite the equations to lose fewer digits; no tolerance is loose enough"
-        return f"{self.cure}raise solver.tolerance to {self.least_tolerance:.0e} in a new run"
+            return f"{self.remedy}rewrite the equations to lose fewer digits; no tolerance is loose enough"
+        return f"{self.remedy}raise solver.tolerance to {self.least_tolerance:.0e} in a new run"
 
 
 def scaled_tolerance(system: System, torus: Torus, tolerance: float) -> float:
-    """The tolerance to which a torus is solved, in working units.
+    """Choose the tolerance to which a torus is solved in scaled variables.
 
-    It is the one that was asked for, unless a small torus lies so far from 0 that round-off forbids that. Then it is
-    loosened, but no further than it would be if the torus's smallest variable were left in the user's units.
+    The result is the requested tolerance, unless a small torus lies so far from 0 that round-off makes it unreachable.
+    The tolerance is then loosened, but not beyond 1e-8, and not beyond the requested tolerance divided by the smallest
+    unit of a variable.
+
+    Parameters
+    ----------
+    system, torus
+        The system and a nearby torus, both in scaled variables.
+    tolerance
+        The tolerance that the user requested.
+
+    Returns
+    -------
+    float
+        The tolerance for the residual.
     """
-    loosest = min(_LOOSEST, tolerance / min(system.units.variables))
+    loosest = min(_MAX_LOOSENED_TOLERANCE, tolerance / min(system.units.variables))
     if loosest <= tolerance:
         return tolerance
     return min(max(tolerance, RoundOff.on(system, torus).least_tolerance), loosest)

@@ -1,4 +1,13 @@
-"""Where a system's formulas have no value, or are not smooth. Either stops a torus without its breaking."""
+"""Tests for equations that are undefined or not smooth near a torus. Either fault ends a run without any breakup.
+
+*A kink* makes the Fourier coefficients of the equations along a smooth curve decay algebraically instead of
+exponentially. The test samples a closed curve at 2048 points, and measures the RMS of each of the five highest octaves
+of modes. It reports a kink if the third or a higher of these octaves stands above round-off, and the RMS falls by less
+than a factor of 300 between successive octaves at the end of the visible spectrum.
+
+*A narrow feature* can fall entirely between the points of the solver's grid. The test samples the invariance error
+along a line of 8192 points. It reports a feature if the largest error exceeds 1e4 · max(tolerance, median error).
+"""
 
 from __future__ import annotations
 
@@ -14,38 +23,61 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.systems.system import System
 from vptori_cli.systems.units import LOOSEST_TOLERANCE
 
-# The modes of a torus up to this number give smooth curves near it.
-_LOWEST = 8
+# The curves near a torus use its modes up to this number, so that the curves themselves are smooth.
+_MAX_CURVE_MODE = 8
 # A kink is sought at this many points of such a curve.
 _CURVE_POINTS = 2048
-# The RMS of an octave of modes, relative to the values, that stands above round-off.
+# An octave of modes stands above round-off if its RMS exceeds this fraction of the values.
 _ABOVE_ROUND_OFF = 1e-14
-# Near a singularity that is not quite reached, a spectrum is wide too, but it falls faster than this over an octave.
-_ALGEBRAIC = 300
+# A spectrum near a singularity is also wide, but it falls by more than this factor in an octave.
+_MAX_OCTAVE_DECAY = 300
 # A narrow feature is sought at this many points of a line on the torus.
 _LINE_POINTS = 8192
-# A feature that the grid has missed shows as an error this many times above the rest.
-_UNSEEN = 1e4
+# A feature that the grid has missed causes an error this many times larger than the error elsewhere.
+_OUTLIER_FACTOR = 1e4
 
 
 @dataclass(frozen=True)
 class Kink:
-    """A kink or a jump: what has it and where, in words, and the RMS that it leaves in high modes."""
+    """A kink or a jump in an equation.
+
+    Attributes
+    ----------
+    description
+        The equation and the location, in words.
+    size
+        The RMS that the kink leaves in the high modes.
+    """
 
     description: str
     size: float
 
     def advice(self, tolerance: float) -> str:
-        """What to do about it."""
-        enough = 10 ** np.ceil(np.log10(30 * max(self.size, tolerance / 4)))
+        """Return the advice for a user who asked for this tolerance."""
+        needed_tolerance = 10 ** np.ceil(np.log10(30 * max(self.size, tolerance / 4)))
         advice = "this is not breakup, but the method needs analytic equations; smooth them"
-        if enough > LOOSEST_TOLERANCE:
+        if needed_tolerance > LOOSEST_TOLERANCE:
             return f"{advice}, since no tolerance is loose enough"
-        return f"{advice}, or to get some way raise solver.tolerance to {enough:.0e}"
+        return f"{advice}, or to get some way raise solver.tolerance to {needed_tolerance:.0e}"
 
 
 def undefined_place(system: System, points: Array, parameters: Mapping[str, float]) -> str | None:
-    """The first formula that has no value at one of the points, and that point, in words."""
+    """Find a formula that has no finite value at one of some points.
+
+    Parameters
+    ----------
+    system
+        The system.
+    points
+        The points, with shape (n, m).
+    parameters
+        The value of each parameter.
+
+    Returns
+    -------
+    str or None
+        The formula and the point in words, or None if the system is defined at all the points.
+    """
     failed = ~np.isfinite(system(points, parameters)).all(0)
     if not failed.any():
         return None
@@ -54,37 +86,67 @@ def undefined_place(system: System, points: Array, parameters: Mapping[str, floa
 
 
 def find_kink(system: System, torus: Torus, parameters: Mapping[str, float]) -> Kink | None:
-    """A kink in the system, sought along a closed curve near the torus in each direction."""
-    smooth = torus.with_modes(np.flatnonzero(abs(torus.modes).max(1) <= _LOWEST))
-    found = filter(None, (_along(system, _curve(smooth, axis, _CURVE_POINTS), parameters) for axis in range(system.d)))
-    return max(found, key=lambda kink: kink.size, default=None)
+    """Search for a kink along one closed curve near a torus in each direction of θ.
+
+    Parameters
+    ----------
+    system, torus
+        The system and the torus, both in scaled variables.
+    parameters
+        The value of each parameter.
+
+    Returns
+    -------
+    Kink or None
+        The largest kink, if there is one.
+    """
+    smooth = torus.with_modes(np.flatnonzero(abs(torus.modes).max(1) <= _MAX_CURVE_MODE))
+    kinks = filter(
+        None, (_kink_along(system, _curve(smooth, axis, _CURVE_POINTS), parameters) for axis in range(system.d))
+    )
+    return max(kinks, key=lambda kink: kink.size, default=None)
 
 
-def _along(system: System, loop: Array, parameters: Mapping[str, float]) -> Kink | None:
+def _kink_along(system: System, loop: Array, parameters: Mapping[str, float]) -> Kink | None:
+    """Apply the test for a kink to a closed curve of shape (n, points)."""
     values = system.motion(loop, parameters)
     for row in np.flatnonzero(system.is_reduced).tolist():
         values[row] = np.unwrap(values[row], period=system.periods[row])
     if not np.isfinite(values).all():
         return None
     spectrum = np.fft.rfft(values, norm="forward")
-    depth = np.arange(spectrum.shape[1]) / spectrum.shape[1]
+    relative_mode = np.arange(spectrum.shape[1]) / spectrum.shape[1]
     floor = _ABOVE_ROUND_OFF * (1 + abs(loop).max() + abs(values).max())
     tops = 0.5 ** np.arange(4, -1, -1)
     # A later equation inherits the kink of one that it uses, so the first in their order is named.
     for row in system.equation_order:
-        octaves = np.array([np.linalg.norm(spectrum[row, (depth > top / 2) & (depth <= top)]) for top in tops])
+        octaves = np.array(
+            [np.linalg.norm(spectrum[row, (relative_mode > top / 2) & (relative_mode <= top)]) for top in tops]
+        )
         visible = 1 + int(np.flatnonzero(octaves > floor).max(initial=-1))
         last = np.maximum(octaves[max(0, visible - 3) : visible + 1], floor)
-        if visible >= 3 and (last[:-1] < _ALGEBRAIC * last[1:]).all():
-            place = system.describe_point(loop[:, abs(np.fft.irfft(spectrum[row] * depth**6)).argmax()], parameters)
-            return Kink(f"{system.definition.variables[row]}' is not smooth near {place}", float(last.max()))
+        if visible >= 3 and (last[:-1] < _MAX_OCTAVE_DECAY * last[1:]).all():
+            location = system.describe_point(
+                loop[:, abs(np.fft.irfft(spectrum[row] * relative_mode**6)).argmax()], parameters
+            )
+            return Kink(f"{system.definition.variables[row]}' is not smooth near {location}", float(last.max()))
     return None
 
 
 def unseen_feature(system: System, torus: Torus, tolerance: float) -> Termination | None:
-    """A feature of the equations so narrow that a torus's grid missed it altogether, and the advice, in words.
+    """Search for a feature of the equations that is so narrow that the grid of a torus missed it.
 
-    The torus's error is measured along a closely sampled line in each direction. All is in working units.
+    Parameters
+    ----------
+    system, torus
+        The system and the torus, both in scaled variables.
+    tolerance
+        The tolerance to which the torus was solved.
+
+    Returns
+    -------
+    Termination or None
+        A termination with the status NOT_SMOOTH, or None if there is no such feature.
     """
     count = _LINE_POINTS if system.is_compiled else _CURVE_POINTS
     # The series of the velocity along the torus, or of the point that each one should go to.
@@ -94,23 +156,25 @@ def unseen_feature(system: System, torus: Torus, tolerance: float) -> Terminatio
     expected = replace(torus, coefficients=moved, winding=0 * torus.winding if system.is_flow else torus.winding)
     for axis in range(system.d):
         points = _curve(torus, axis, count)
-        misses = system(points, torus.parameters) - _curve(expected, axis, count)
-        errors = np.nan_to_num(abs(system.wrap_angles(misses, only_reduced=True)))
-        # A feature that the grid has met spreads its error over the whole line.
-        if (worst := errors.max(0)).max() > _UNSEEN * max(tolerance, float(np.median(worst))):
-            row = next(row for row in system.equation_order if errors[row].max() > worst.max() / _UNSEEN)
-            place = system.describe_point(points[:, worst.argmax()], torus.parameters)
+        differences = system(points, torus.parameters) - _curve(expected, axis, count)
+        errors = np.nan_to_num(abs(system.wrap_angles(differences, only_reduced=True)))
+        # A feature that the grid has sampled spreads its error over the whole line.
+        worst = errors.max(0)
+        if worst.max() > _OUTLIER_FACTOR * max(tolerance, float(np.median(worst))):
+            row = next(row for row in system.equation_order if errors[row].max() > worst.max() / _OUTLIER_FACTOR)
+            location = system.describe_point(points[:, worst.argmax()], torus.parameters)
             needed = 2 ** math.ceil(math.log2(4 / (worst > worst.max() / 3).mean()))
             name = system.definition.variables[row]
-            reason = f"{name}' has a feature near {place} that falls between the grid's points"
+            reason = f"{name}' has a feature near {location} that falls between the grid's points"
             advice = f"this is not breakup; widen the feature, or set grid.n_min to {needed} or more"
             return Termination(Status.NOT_SMOOTH, reason, advice)
     return None
 
 
 def _curve(torus: Torus, axis: int, count: int) -> Array:
-    """The torus at evenly spaced values of one angle θ, from a start that has no symmetry."""
-    start, spectrum = np.full(len(torus.omega), 0.137), np.zeros((count, len(torus.mean)), complex)
+    """Return the points (n, count) of a torus at evenly spaced values of one θᵢ, from a start on no symmetry line."""
+    start = np.full(len(torus.omega), 0.137)
+    spectrum = np.zeros((count, len(torus.mean)), complex)
     coefficients = torus.coefficients * np.exp(1j * math.tau * (torus.modes @ start))
     np.add.at(spectrum, torus.modes[:, axis] % count, coefficients.T)
     lift = (torus.winding @ start)[:, None] + np.outer(torus.winding[:, axis], np.arange(count) / count)

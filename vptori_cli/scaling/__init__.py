@@ -1,1 +1,1 @@
-"""The characteristic scales of a system's variables, in which the engines work."""
+"""Scaled variables: the characteristic scale of each quantity, and conversions to and from the user's variables."""

@@ -1,6 +1,14 @@
-"""Natural units, found by trying the system: how far must a quantity move to change the motion by one unit?
+"""Characteristic scales: how far must a quantity change to change the motion by one unit?
 
-Only values of the system are used. Its derivatives may be differences, whose steps need the units first.
+Let r(h) be the RMS change in a response after a step h. For small steps r(h) ≈ (h/u)^p, where u is the characteristic
+scale. The two values r(h) and r(2h) give
+
+    p = log₂(r(2h)/r(h)), restricted to [0.5, 4],    and    u = h · r(h)^(−1/p).
+
+The step h grows from a tiny value until r(h) > 1/128, and the least u is returned. Because p is measured, a twist that
+vanishes and a perturbation that enters as ε² have a scale too.
+
+Only values of the system are used. Its derivatives may be finite differences, whose steps depend on these scales.
 """
 
 from __future__ import annotations
@@ -19,60 +27,107 @@ from vptori_cli.systems.units import ROUGHLY, Units, are_within, power_of_two, r
 # Units are sought between these sizes, which are about 1e-42 and 1e42.
 SMALLEST = 2.0**-140
 LARGEST = 2.0**140
-# A trial step grows by at most this factor at a time, so that it never lands far beyond the unit.
-_JUMP = 4096.0
-# A change below this part of the values that change may be round-off.
+# A trial step grows by at most this factor at a time, so that it never goes far beyond the unit.
+_MAX_GROWTH = 4096.0
+# A change below this fraction of the values themselves may be round-off.
 _MEASURABLE = 1e-10
-# The steps grow until they cause this part of a unit of change. A Python function may be defined only that near.
+# The trial steps aim at a change of this size. A Python function may be undefined after a larger step.
 _SMALL_CHANGE = 1 / 64
 # A unit this many times larger than was expected is sought in the other direction too.
-_SURPRISING = 4
-# Round-off is measured on a line of points this far apart, in working units.
+_UNEXPECTED_FACTOR = 4
+# Round-off is measured on a line of points with this spacing, in scaled variables.
 _ROUND_OFF_SPACING = 1e-6
 
 
 def natural_unit(
     response: Callable[[Array], Array], value: float, expected: float | None = None, farthest: float = LARGEST
 ) -> float | None:
-    """The step from `value` that changes a response by 1, or None if no step up to `farthest` changes it.
+    """Estimate the step in a quantity that changes a response by 1.
 
-    `response` takes k values to an array (rows, k, points) that is in natural units already. It is tried at small
-    steps only, and the power of the step with which it grows is extrapolated. So a twist that vanishes, or a
-    perturbation that enters as a square, gets a unit too. An `expected` unit shortens the search.
+    Parameters
+    ----------
+    response
+        A function from k values of the quantity to an array (rows, k, points) that is already scaled.
+    value
+        The value from which the steps are taken, in the positive direction.
+    expected
+        An estimate of the result, which shortens the search.
+    farthest
+        The longest step that may be tried.
+
+    Returns
+    -------
+    float or None
+        The characteristic scale, or None if no step changes the response measurably.
+
+    Examples
+    --------
+    >>> round(natural_unit(lambda x: (x[None, :, None] / 50) ** 2, 0.0), 6)
+    50.0
     """
-    step = expected / _JUMP if expected else max(SMALLEST, abs(value) * 2.0**-30)
-    least = math.inf
+    step = expected / _MAX_GROWTH if expected else max(SMALLEST, abs(value) * 2.0**-30)
+    least_unit = math.inf
     while step <= LARGEST:
         step = min(step, farthest / 2)
         with np.errstate(all="ignore"):  # a step may leave the domain of the formulas
             values = response(value + step * np.arange(3.0))
-            size, near, far = _largest_rms(np.stack([values[:, 0], *(values[:, k] - values[:, 0] for k in (1, 2))]))
-        if not math.isfinite(near + far):
+            size, change, double_change = _largest_rms(
+                np.stack([values[:, 0], *(values[:, k] - values[:, 0] for k in (1, 2))])
+            )
+        if not math.isfinite(change + double_change):
             break
-        growth = _JUMP
-        if min(near, far) > _MEASURABLE * (1 + size):
-            power = min(max(math.log2(far / near), 0.5), 4.0)
-            unit = step * near ** (-1 / power)
-            least = min(least, unit)
+        growth = _MAX_GROWTH
+        if min(change, double_change) > _MEASURABLE * (1 + size):
+            power = min(max(math.log2(double_change / change), 0.5), 4.0)
+            unit = step * change ** (-1 / power)
+            least_unit = min(least_unit, unit)
             # A response that levels off, such as a small sine, would suggest ever larger units.
-            if near > _SMALL_CHANGE / 2 or unit > 4 * least:
+            if change > _SMALL_CHANGE / 2 or unit > 4 * least_unit:
                 break
-            growth = min(_JUMP, (_SMALL_CHANGE / near) ** (1 / power))
+            growth = min(_MAX_GROWTH, (_SMALL_CHANGE / change) ** (1 / power))
         if step >= farthest / 2:
             break
         step *= growth
-    return least if least < math.inf else None
+    return least_unit if least_unit < math.inf else None
 
 
 def coupling_unit(
-    system: System, points: Array, parameters: Mapping[str, float], row: int, sizes: Array, time: float,
+    system: System,
+    points: Array,
+    parameters: Mapping[str, float],
+    row: int,
+    sizes: Array,
+    time: float,
     expected: float | None = None,
-) -> float | None:  # fmt: skip
-    """The change in one variable that alters the motion of the others by their `sizes`. A size of 0 leaves one out.
+) -> float | None:
+    """Estimate the change in one variable that changes the motion of the other variables by their sizes.
 
-    With the angles' periods as the sizes, this is the change in the action that moves ω by one turn.
+    With the periods of the angles as the sizes, this is the change in the action that moves ω by one turn.
+
+    Parameters
+    ----------
+    system
+        The system in the user's variables.
+    points
+        The points at which the system is evaluated, with shape (n, m).
+    parameters
+        The value of each parameter.
+    row
+        The index of the variable.
+    sizes
+        The size of each variable, with shape (n,). A variable of size 0 is ignored.
+    time
+        The unit of time.
+    expected
+        An estimate of the result, which shortens the search.
+
+    Returns
+    -------
+    float or None
+        The change, or None if the variable has no effect.
     """
-    counted, origin = sizes > 0, float(np.median(points[row]))
+    counted = sizes > 0
+    origin = float(np.median(points[row]))
 
     def response(values: Array) -> Array:
         moved = np.repeat(points[:, None], len(values), 1)
@@ -82,16 +137,35 @@ def coupling_unit(
     if not counted.any():
         return None
     upwards = natural_unit(response, origin, expected)
-    if upwards and expected and upwards < _SURPRISING * expected:
+    if upwards and expected and upwards < _UNEXPECTED_FACTOR * expected:
         return upwards
-    # A response that levels off one way, as tanh does, has a vast unit that way and an ordinary one the other.
+    # A response that levels off in one direction, as tanh does, may have an ordinary scale in the other direction.
     downwards = natural_unit(lambda values: response(2 * origin - values), origin, expected)
     return min(filter(None, (upwards, downwards)), default=None)
 
 
 def level_unit(system: System, points: Array, parameters: Mapping[str, float], row: int, sizes: Array) -> float | None:
-    """The change in one variable that alters a conserved quantity as much as the others do by their `sizes`."""
-    slopes = _slopes(system, points, parameters)
+    """Estimate the change in one variable that changes a conserved quantity as much as all the other variables do.
+
+    Parameters
+    ----------
+    system
+        The system in the user's variables.
+    points
+        The points at which the system is evaluated, with shape (n, m).
+    parameters
+        The value of each parameter.
+    row
+        The index of the variable.
+    sizes
+        The size by which each other variable changes, with shape (n,).
+
+    Returns
+    -------
+    float or None
+        The least such change, or None if no conserved quantity relates the variable to the others.
+    """
+    slopes = _level_gradient_sizes(system, points, parameters)
     units = [(slope @ sizes - slope[row] * sizes[row]) / slope[row] for slope in slopes if slope[row] > 0]
     return min(filter(None, units), default=None)
 
@@ -99,8 +173,28 @@ def level_unit(system: System, points: Array, parameters: Mapping[str, float], r
 def completed_units(
     system: System, points: Array, parameters: Mapping[str, float], sizes: Sequence[float], time: float
 ) -> Units:
-    """The units with these sizes for the variables and for time. The others follow from them."""
-    variables, time = tuple(map(power_of_two, sizes)), power_of_two(time)
+    """Derive the units of the free parameters, the density and the conserved quantities.
+
+    Parameters
+    ----------
+    system
+        The system in the user's variables.
+    points
+        The points at which the system is evaluated, with shape (n, m).
+    parameters
+        The value of each parameter.
+    sizes
+        The characteristic size of each of the n variables.
+    time
+        The characteristic time.
+
+    Returns
+    -------
+    Units
+        All the units, rounded to powers of 2.
+    """
+    variables = tuple(map(power_of_two, sizes))
+    time = power_of_two(time)
     scale = time / np.array(variables)[:, None, None]
 
     def free_unit(name: str) -> float:
@@ -113,7 +207,8 @@ def completed_units(
     usable = densities[np.isfinite(densities) & (densities > 0)]
     density = rough_unit(float(np.median(usable)) if len(usable) else None)
     levels = tuple(
-        rough_unit(float(np.linalg.norm(row * variables)) or None) for row in _slopes(system, points, parameters)
+        rough_unit(float(np.linalg.norm(row * variables)) or None)
+        for row in _level_gradient_sizes(system, points, parameters)
     )
     return Units(variables, tuple(map(free_unit, system.definition.free)), time, density, levels)
 
@@ -121,11 +216,28 @@ def completed_units(
 def continued_unit(
     system: System, points: Array, parameters: Mapping[str, float], direction: int, farthest: float | None
 ) -> float:
-    """The change in the continued parameter that alters the motion by one working unit, as a power of 10.
+    """Estimate the change in the continued parameter that changes the scaled motion by 1.
 
-    `system` is in working units. No change beyond `farthest` is tried.
+    Parameters
+    ----------
+    system
+        The system in scaled variables.
+    points
+        The points at which the system is evaluated, with shape (n, m).
+    parameters
+        The value of each parameter at the start.
+    direction
+        1 if ε increases, and −1 if it decreases.
+    farthest
+        The greatest change that may be tried, if there is a limit.
+
+    Returns
+    -------
+    float
+        The change as a power of 10. It is 1 if the change is near 1, or if ε has no effect.
     """
-    definition, start = system.definition, parameters[system.definition.continued]
+    definition = system.definition
+    start = parameters[system.definition.continued]
     free = [parameters[name] for name in definition.free]
 
     def response(values: Array) -> Array:
@@ -142,20 +254,32 @@ def continued_unit(
 
 
 def round_off(system: System, points: Array, parameters: Mapping[str, float]) -> Array:
-    """The RMS round-off in each equation of a system that is in working units.
+    """Measure the round-off in each equation, by fourth differences along a very short line.
 
-    It is what a fourth difference leaves of the values along a very short line.
+    Parameters
+    ----------
+    system
+        The system in scaled variables.
+    points
+        The points at which the lines start, with shape (n, m).
+    parameters
+        The value of each parameter.
+
+    Returns
+    -------
+    Array
+        The typical round-off in each equation, with shape (n,).
     """
     direction = np.sqrt(np.arange(2, 2 + system.n))[:, None, None]
     line = points[:, None] + _ROUND_OFF_SPACING * direction * np.arange(5)[:, None]
     with np.errstate(all="ignore"):
         differences = np.nan_to_num(np.diff(system(line, parameters), 4, axis=1)[:, 0], posinf=0, neginf=0)
-    # A quantile passes over the few points beside a kink. The squares of a fourth difference's weights add up to 70.
+    # A quantile ignores the few points beside a kink. The squares of a fourth difference's weights add up to 70.
     return np.asarray(np.quantile(abs(differences), 0.75, axis=1) / math.sqrt(70))
 
 
-def _slopes(system: System, points: Array, parameters: Mapping[str, float]) -> Array:
-    """The RMS derivative of each conserved quantity in each variable, in the user's units."""
+def _level_gradient_sizes(system: System, points: Array, parameters: Mapping[str, float]) -> Array:
+    """Return the RMS derivative of each conserved quantity in each of the user's variables, as (levels, n)."""
     if not system.level_count:
         return np.zeros((0, system.n))
     gradients = np.nan_to_num(system.as_written.level_errors(points, parameters)[1], posinf=0, neginf=0)
@@ -163,9 +287,9 @@ def _slopes(system: System, points: Array, parameters: Mapping[str, float]) -> A
 
 
 def _largest_rms(values: Array) -> list[float]:
-    """For each table of (tables, rows, points), the largest RMS of a row.
+    """Return the largest RMS of a row, for each table in an array of shape (tables, rows, points).
 
-    It is taken over the points at which all rows have a value, and is NaN if there is no such point.
+    The RMS is taken over the points at which all the rows are finite, and is NaN if there is no such point.
     """
     defined = np.isfinite(values).all(1, keepdims=True)
     squares = np.where(defined, values * values, 0.0).sum(2).max(1)
