@@ -84,7 +84,9 @@ def edge(
     n_max: int | None = None,
     tolerance: float = 1e-12,
 ) -> Edge:
-    """Given a segment from A to B, find the invariant torus nearest to B that separates A from B, as `vptori edge` does.
+    """Given a segment from A to B, find the invariant torus nearest to B that separates A from B.
+
+    This is what `vptori edge` does.
 
     Parameters
     ----------

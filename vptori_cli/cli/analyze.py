@@ -1,4 +1,4 @@
-"""`vptori analyze`."""
+"""`vptori analyze`: the table of a run, and the properties of one of its tori."""
 
 from __future__ import annotations
 
@@ -14,10 +14,12 @@ from vptori_cli.cli.output import of_chain, print_fields, print_json, print_tabl
 def analyze(
     run: RunFile,
     eps: Eps = None,
-    verify: Annotated[bool, typer.Option("--verify", help="Also check the torus without the solver.")] = False,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Also check the torus independently, at random points and along an orbit.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """Tabulate a run, and describe one of its tori.
+    """List the tori of a run, and analyze one of them.
 
     \b
     Example:
@@ -27,21 +29,24 @@ def analyze(
     from vptori_cli.store.run import open_run
 
     opened = open_run(run)
-    facts, definition = report(opened, eps, verify), opened.problem.definition
+    results = report(opened, eps, verify)
+    definition = opened.problem.definition
     if as_json:
-        print_json(facts)
+        print_json(results)
         return
-    omega = shown(facts["omega"], ".12g") + of_chain(facts["period"])
-    print(f"{run}: {definition.name}, ω = {omega}, {facts['tori']} tori, {facts['status']}\n")
-    _print_run(facts["table"], definition.continued, definition.own_free)
-    print(f"\nThe torus at {definition.continued} = {facts['eps']:.9g}{'' if facts['stored'] else ' (solved for now)'}")
-    _print_torus(facts, real_frequencies(definition, facts["omega"], facts["parameters"]))
-    if facts["peaks"]:
-        print(f"\nThe highest peaks of S; the main ones make {facts['holes']} hole(s)")
-        _print_peaks(facts["peaks"], "time" if definition.kind == "flow" else "iterates")
+    omega = shown(results["omega"], ".12g") + of_chain(results["period"])
+    print(f"{run}: {definition.name}, ω = {omega}, {results['tori']} tori, {results['status']}\n")
+    _print_run(results["table"], definition.continued, definition.own_free)
+    note = "" if results["stored"] else " (computed now, not stored)"
+    print(f"\nThe torus at {definition.continued} = {results['eps']:.9g}{note}")
+    _print_torus(results, real_frequencies(definition, results["omega"], results["parameters"]))
+    if results["peaks"]:
+        print(f"\nThe highest peaks of S; the main peaks belong to {results['holes']} hole(s)")
+        _print_peaks(results["peaks"], "time" if definition.kind == "flow" else "iterates")
 
 
 def _print_run(table: list[dict[str, Any]], continued: str, free: tuple[str, ...]) -> None:
+    """Print one row for each torus."""
     rows = []
     for row in table:
         values = f"{row['eps']:.9g}", *(f"{row['parameters'][name]:.11g}" for name in free)
@@ -50,40 +55,44 @@ def _print_run(table: list[dict[str, Any]], continued: str, free: tuple[str, ...
     print_table((continued, *free, "grid", "modes", "steps", "residual", "sup S", "error in S"), rows)
 
 
-def _print_torus(facts: dict[str, Any], frequencies: dict[str, str]) -> None:
+def _print_torus(results: dict[str, Any], frequencies: dict[str, str]) -> None:
+    """Print the properties of the selected torus."""
     fields = {
-        "parameters": ", ".join(f"{name} = {value:.12g}" for name, value in facts["parameters"].items()),
+        "parameters": ", ".join(f"{name} = {value:.12g}" for name, value in results["parameters"].items()),
         **frequencies,
-        "mean action": shown(facts["mean_action"], ".12g"),
-        "volume": shown(facts["volume"], ".9g"),
-        "residual": f"{facts['residual']:.1e} (RMS, between the grid points)",
-        "sup S": f"{facts['max_stretch']:.7g} at θ = {shown(facts['theta_max'], '.4f')}",
-        "Sobolev norms": ", ".join(f"{name} = {norm:.5g}" for name, norm in facts["sobolev"].items()),
+        "mean action": shown(results["mean_action"], ".12g"),
+        "volume": shown(results["volume"], ".9g"),
+        "residual": f"{results['residual']:.1e} (RMS, between the grid points)",
+        "sup S": f"{results['max_stretch']:.7g} at θ = {shown(results['theta_max'], '.4f')}",
+        "Sobolev norms": ", ".join(f"{name} = {norm:.5g}" for name, norm in results["sobolev"].items()),
         "symmetry": "none known",
     }
-    is_rescaled = any(unit != 1 for unit in facts["units"].values())
+    is_rescaled = any(unit != 1 for unit in results["units"].values())
     if is_rescaled:
-        units = ", ".join(f"{unit:.2g} for {name}" for name, unit in facts["units"].items())
-        fields["residual"] += f", in working units of {units}"
-    if symmetry := facts["symmetry"]:
+        units = ", ".join(f"{unit:.2g} for {name}" for name, unit in results["units"].items())
+        fields["residual"] += f", in scaled variables with units of {units}"
+    symmetry = results["symmetry"]
+    if symmetry:
         fields["symmetry"] = f"centre θ = {shown(symmetry['centre'], '.1e')}, defect {symmetry['defect']:.1e}"
         fields["symmetry"] += " in your units" if is_rescaled else ""
-    if check := facts["verify"]:
+    check = results["verify"]
+    if check:
         sizes = f"{check['residual_rms']:.1e} RMS, {check['residual_max']:.1e} at most"
         fields["at random θ"] = f"residual {sizes} ({check['samples']} points)"
         if is_rescaled:
-            fields["at random θ"] += f" in your units; {check['working_residual']:.1e} RMS in working units"
-        miss = f"off by {check['rotation_error']:.1e} (t = {check['orbit_time']:,.0f})"
-        fields["an orbit's ω"] = f"{shown(check['rotation'], '.13g')}, {miss}"
-        if math.isfinite(change := abs(check["max_stretch"] / facts["max_stretch"] - 1)):
+            fields["at random θ"] += f" in your units; {check['working_residual']:.1e} RMS in scaled variables"
+        error_text = f"off by {check['rotation_error']:.1e} (t = {check['orbit_time']:,.0f})"
+        fields["an orbit's ω"] = f"{shown(check['rotation'], '.13g')}, {error_text}"
+        if math.isfinite(change := abs(check["max_stretch"] / results["max_stretch"] - 1)):
             fields["an orbit's sup S"] = f"{check['max_stretch']:.7g}, which differs by {change:.0e}"
     print_fields(fields)
 
 
 def _print_peaks(peaks: list[dict[str, Any]], unit: str) -> None:
+    """Print the peaks of the stretch S. `unit` heads the column of positions along the orbit of a peak."""
     rows = []
     for peak in peaks:
-        place = shown(peak["theta"], ".4f"), peak["orbit"], f"{peak['iterates']:+.4g}"
+        position = shown(peak["theta"], ".4f"), peak["orbit"], f"{peak['iterates']:+.4g}"
         angle = None if peak["angle_to_omega"] is None else f"{peak['angle_to_omega']:.0f}°"
-        rows.append((peak["value"], *place, peak["shape"], shown(peak["half_widths"], ".2g"), angle))
+        rows.append((peak["value"], *position, peak["shape"], shown(peak["half_widths"], ".2g"), angle))
     print_table(("S", "θ", "orbit", unit, "shape", "half-widths", "angle to ω"), rows)

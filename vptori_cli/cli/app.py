@@ -55,7 +55,7 @@ _RESUMABLE = ("continue", "bracket", "sweep")
 app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
-    rich_markup_mode=None,  # Rich's boxes would triple the time that --help takes
+    rich_markup_mode=None,  # Rich's formatting would triple the time that --help takes.
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
@@ -69,7 +69,7 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version and exit.")
     ] = False,
 ) -> None:
     """Invariant tori of volume-preserving maps and flows, and the perturbation at which they break.
@@ -81,10 +81,13 @@ def _root(
 
 
 def _interrupt(number: int, frame: object) -> None:
+    """Handle SIGTERM in the same way as Ctrl-C."""
     raise KeyboardInterrupt(number)
 
 
-def _guarded(name: str, command: Callable[..., None]) -> Callable[..., None]:
+def _with_exit_status(name: str, command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a subcommand so that an expected failure gives a message and an exit status instead of a traceback."""
+
     def resume_advice(without_force: bool = False) -> str:
         if name not in _RESUMABLE:
             return ""
@@ -103,7 +106,7 @@ def _guarded(name: str, command: Callable[..., None]) -> Callable[..., None]:
             say(f"error: {'out of memory' if isinstance(error, MemoryError) else error}.{resume_advice()}")
             raise typer.Exit(1) from None
         except KeyboardInterrupt as interrupt:
-            # A second --force would throw away what the first has computed.
+            # Repeating the command with --force would discard what has just been computed.
             say("Interrupted." + resume_advice(without_force=bool(kwargs.get("force"))))
             raise typer.Exit(128 + (interrupt.args[0] if interrupt.args else signal.SIGINT)) from None
 
@@ -111,15 +114,15 @@ def _guarded(name: str, command: Callable[..., None]) -> Callable[..., None]:
 
 
 for _name, _command in COMMANDS.items():
-    app.command(_name)(_guarded(_name, _command))
+    app.command(_name)(_with_exit_status(_name, _command))
 
 
 def main() -> None:
     """Run the command line."""
-    # BLAS only sees tiny matrices here, and its idle threads would spin on the cores of other runs.
+    # BLAS gets only tiny matrices here, and its idle threads would occupy cores that other runs need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # the search for them reads every installed package
-    gc.set_threshold(200_000)  # imports make many objects and no garbage
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # The search for plugins reads every installed package.
+    gc.set_threshold(200_000)  # Imports create many objects but no garbage, so collect less often.
     atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, _interrupt)
     prepare_streams()

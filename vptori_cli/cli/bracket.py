@@ -1,4 +1,4 @@
-"""`vptori bracket`."""
+"""`vptori bracket`: bracket ε_cr for saved runs."""
 
 from __future__ import annotations
 
@@ -10,16 +10,20 @@ import typer
 from vptori_cli.cli.options import Json, Threads, Width
 from vptori_cli.cli.output import print_json, print_table, say, shown
 
-_FIELDS = ("exists", "lost", "length", "width", "reason", "evidence", "confirmed")
+_JSON_FIELDS = ("exists", "lost", "length", "width", "reason", "evidence", "confirmed")
 
 
 def bracket(
-    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run files that end near breakup.")],
+    runs: Annotated[
+        list[Path], typer.Argument(metavar="RUN...", help="One or more run files, each of which ends near breakup.")
+    ],
     width: Width = 1e-3,
     threads: Threads = None,
     as_json: Json = False,
 ) -> None:
-    """Bracket ε_cr with long orbits, and save the bracket in the run.
+    """Bracket ε_cr with long orbits, and save the bracket in the run file.
+
+    The torus exists at one end of the bracket, and is destroyed at the other end.
 
     \b
     Example:
@@ -32,17 +36,19 @@ def bracket(
 
     set_threads(threads)
     results = []
-    for run in [open_run(path) for path in runs]:  # all of them first: bad input changes nothing
+    # Open every file first, so that a bad file stops the command before anything is written.
+    opened_runs = [open_run(path) for path in runs]
+    for run in opened_runs:
         with run_progress(run.problem, "starting the orbits") as observer:
-            found = bracket_run(run, width, observer)
-        results.append({"run": str(run.path), **{key: getattr(found, key) for key in _FIELDS}})
+            run_bracket = bracket_run(run, width, observer)
+        results.append({"run": str(run.path), **{key: getattr(run_bracket, key) for key in _JSON_FIELDS}})
     if as_json:
         print_json(results)
     else:
-        rows = (
-            (r["run"], shown(r["exists"], ".9g"), shown(r["lost"], ".9g"), f"{r['length']:,}", r["reason"] or "")
-            for r in results
-        )
+        rows = []
+        for result in results:
+            ends = shown(result["exists"], ".9g"), shown(result["lost"], ".9g")
+            rows.append((result["run"], *ends, f"{result['length']:,}", result["reason"] or ""))
         print_table(("run", "exists", "lost", "length", ""), rows)
         for result in results:
             if result["evidence"]:

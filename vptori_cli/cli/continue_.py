@@ -1,10 +1,10 @@
-"""`vptori continue`."""
+"""`vptori continue`: compute the run of a spec. The module's name has an underscore because `continue` is a keyword."""
 
 from __future__ import annotations
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -12,17 +12,28 @@ from vptori_cli.cli.fit import describe_fit
 from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads, output_option
 from vptori_cli.cli.output import of_chain, print_fields, print_json, real_frequencies, say, shown
 
+if TYPE_CHECKING:
+    from vptori_cli.core.status import Termination
+    from vptori_cli.run.compute import RunResult
+
+# A more robust rotation vector is sought within this distance of the rotation vector of a point.
+_ROBUST_OMEGA_DISTANCE = 1e-4
+
 
 def continue_(
     spec: Spec,
-    output: Annotated[Path | None, output_option("The run file.")] = None,
+    output: Annotated[
+        Path | None, output_option("The run file. By default, the spec's `output` or a file in runs/.")
+    ] = None,
     settings: Settings = None,
     farey: Farey = None,
     threads: Threads = None,
-    force: Annotated[bool, typer.Option("--force", help="Start afresh, replacing what the file holds.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Discard the existing run file and start again.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Continue a torus towards breakup, or resume or extend a run.
+    """Continue a torus in ε towards breakup, and estimate ε_cr.
+
+    Each torus is saved as soon as it is found. If the run file exists, the run is resumed or extended.
 
     \b
     Example:
@@ -35,40 +46,68 @@ def continue_(
 
     from vptori_cli.cli.progress import run_progress
     from vptori_cli.core.threads import set_threads
-    from vptori_cli.rotation.resonance import nearest_resonance
-    from vptori_cli.rotation.robust import robust_near
     from vptori_cli.run.compute import run_problem
     from vptori_cli.run.fit import fit_run
 
     set_threads(threads)
     with run_progress(problem) as observer:
         result = run_problem(problem, path, force, observer)
-    run, fit = result.run, fit_run(result.run)
-    termination, last = run.header.termination, run.entries[-1].eps
-    period = run.header.chain.period
+    run = result.run
+    fit = fit_run(run)
+    termination = run.header.termination
     assert termination
     if as_json:
-        facts = {"output": path, "omega": run.problem.stated_omega, "tori": len(run.entries)}
-        facts |= {"period": period, "last_eps": last, "solve_seconds": result.solve_seconds, **asdict(termination)}
-        if problem.through:
-            omega, steady = run.problem.stated_omega, problem.definition.is_steady
-            near, robust = nearest_resonance(omega, steady), robust_near(omega, steady, 1e-4)
-            facts["resonance"] = near and {**asdict(near.resonance), "miss": near.miss}
-            facts["robust_omega"] = robust and robust.omega
-        print_json(facts | {key: fit[key] for key in ("eps_cr", "lower", "upper", "warning", "source")})
+        print_json(_json_result(path, result, termination, fit))
     else:
-        print_fields({
-            "run": f"{path} ({len(run.entries)} tori, {result.solve_seconds:.1f} s)",
-            "ω": shown(run.problem.stated_omega, ".15g") + of_chain(period),
-            "ended": termination.message,
-            "last torus": f"{problem.definition.continued} = {last:.9g}",
-            **real_frequencies(problem.definition, run.problem.omega, run.entries[-1].parameters),
-            "ε_cr": describe_fit(fit),
-        })  # fmt: skip
-    if problem.width and (found := run.header.bracket) and found.exists is None and fit["eps_cr"] is not None:
-        say(f"There is no bracket: {found.reason}.")
-    elif (found := run.header.bracket) and found.evidence:
-        say(found.evidence)
+        _print_result(path, result, termination, fit)
+
+    bracket = run.header.bracket
+    if problem.width and bracket and bracket.exists is None and fit["eps_cr"] is not None:
+        say(f"There is no bracket: {bracket.reason}.")
+    elif bracket and bracket.evidence:
+        say(bracket.evidence)
     if result.is_short:
-        say(f"The run ended at {last:.9g}, short of epsilon.stop: {termination.reason}.")
+        say(f"The run ended at {run.entries[-1].eps:.9g}, short of epsilon.stop: {termination.reason}.")
         raise typer.Exit(3)
+
+
+def _json_result(path: Path, result: RunResult, termination: Termination, fit: dict[str, Any]) -> dict[str, Any]:
+    """Return the value that --json prints."""
+    from vptori_cli.rotation.resonance import nearest_resonance
+    from vptori_cli.rotation.robust import robust_near
+
+    run = result.run
+    omega = run.problem.stated_omega
+    fields = {
+        "output": path,
+        "omega": omega,
+        "tori": len(run.entries),
+        "period": run.header.chain.period,
+        "last_eps": run.entries[-1].eps,
+        "solve_seconds": result.solve_seconds,
+        **asdict(termination),
+    }
+    if run.problem.through:
+        # The user did not choose this ω, so report the nearest resonance and a nearby ω that is more robust.
+        is_steady = run.problem.definition.is_steady
+        nearest = nearest_resonance(omega, is_steady)
+        robust = robust_near(omega, is_steady, _ROBUST_OMEGA_DISTANCE)
+        fields["resonance"] = nearest and {**asdict(nearest.resonance), "miss": nearest.miss}
+        fields["robust_omega"] = robust and robust.omega
+    return fields | {key: fit[key] for key in ("eps_cr", "lower", "upper", "warning", "source")}
+
+
+def _print_result(path: Path, result: RunResult, termination: Termination, fit: dict[str, Any]) -> None:
+    """Print the summary of a run as text."""
+    run = result.run
+    problem = run.problem
+    last = run.entries[-1]
+    fields = {
+        "run": f"{path} ({len(run.entries)} tori, {result.solve_seconds:.1f} s)",
+        "ω": shown(problem.stated_omega, ".15g") + of_chain(run.header.chain.period),
+        "ended": termination.message,
+        "last torus": f"{problem.definition.continued} = {last.eps:.9g}",
+        **real_frequencies(problem.definition, problem.omega, last.parameters),
+        "ε_cr": describe_fit(fit),
+    }
+    print_fields(fields)

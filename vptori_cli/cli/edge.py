@@ -1,4 +1,4 @@
-"""`vptori edge`."""
+"""`vptori edge`: the last invariant torus that separates the ends of a segment."""
 
 from __future__ import annotations
 
@@ -12,20 +12,22 @@ from vptori_cli.cli.output import braced, of_chain, output_file, print_fields, p
 from vptori_cli.core.errors import InputError
 from vptori_cli.spec.ranges import check_eps, read_ends
 
-_LINE = "A variable's values at the two ends; again for each other that changes along the line."
+_LINE_HELP = "Start and end value of one variable. Repeat the option to vary several variables together."
 
 
 def edge(
     spec: Spec,
-    lines: Annotated[list[str], typer.Option("--line", metavar="NAME=FROM:TO", help=_LINE)],
+    lines: Annotated[list[str], typer.Option("--line", metavar="NAME=FROM:TO", help=_LINE_HELP)],
     eps: StartEps = None,
-    output: Annotated[Path | None, output_option("Save the torus as a run, in an .h5 file.")] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace that file.")] = False,
+    output: Annotated[Path | None, output_option("Save the torus as a run in this .h5 file.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the output file if it exists.")] = False,
     settings: Settings = None,
     threads: Threads = None,
     as_json: Json = False,
 ) -> None:
-    """Find the last torus on the way along a line, and the volume inside it.
+    """Find the last barrier along a segment, and the volume inside it.
+
+    Given a segment from A to B, this finds the invariant torus nearest to B that separates A from B.
 
     \b
     Example:
@@ -45,23 +47,25 @@ def edge(
     from vptori_cli.run.compute import run_problem
 
     set_threads(threads)
-    found = find_edge(problem, ends, eps)
-    period = found.torus.chain.period if found.torus else None
+    barrier = find_edge(problem, ends, eps)
+    period = barrier.torus.chain.period if barrier.torus else None
     if as_json:
-        facts = ("point", "omega", "volume", "beyond", "residual", "reason")
-        print_json({name: getattr(found, name) for name in facts} | {"period": period})
+        names = ("point", "omega", "volume", "beyond", "residual", "reason")
+        print_json({name: getattr(barrier, name) for name in names} | {"period": period})
     elif period:
-        print_fields({
-            "point": braced(found.point),
-            "ω": shown(found.omega, ".15g") + of_chain(period),
-            "volume": shown(found.volume, ".9g"),
-            "beyond": braced(found.beyond),
-            "residual": shown(found.residual, ".1e"),
-        })  # fmt: skip
-    if found.reason:
-        say(f"{found.reason[0].upper()}{found.reason[1:]}.")
-    if not found.torus:
+        print_fields(
+            {
+                "point": braced(barrier.point),
+                "ω": shown(barrier.omega, ".15g") + of_chain(period),
+                "volume": shown(barrier.volume, ".9g"),
+                "beyond": braced(barrier.beyond),
+                "residual": shown(barrier.residual, ".1e"),
+            }
+        )
+    if barrier.reason:
+        say(f"{barrier.reason[0].upper()}{barrier.reason[1:]}.")
+    if not barrier.torus:
         raise typer.Exit(3)
     if output:
-        run_problem(edge_problem(problem, found), output, force)
+        run_problem(edge_problem(problem, barrier), output, force)
         say(f"Wrote {output}.")

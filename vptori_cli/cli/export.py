@@ -1,4 +1,4 @@
-"""`vptori export`."""
+"""`vptori export`: one torus as a NumPy archive or a CSV table."""
 
 from __future__ import annotations
 
@@ -11,20 +11,22 @@ from vptori_cli.cli.options import Eps, Json, RunFile, output_option
 from vptori_cli.cli.output import output_file, print_json, say
 from vptori_cli.core.errors import InputError
 
-# The most points that may be exported.
+# The largest number of rows in a CSV file.
 _MAX_ROWS = 2**24
 
 
 def export(
     run: RunFile,
-    output: Annotated[Path, output_option("A .npz or .csv file.")],
+    output: Annotated[Path, output_option("The file to write. Its name must end in .npz or .csv.")],
     eps: Eps = None,
-    samples: Annotated[int | None, typer.Option(metavar="N", min=2, help="For CSV: points on each axis.")] = None,
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", min=2, help="The number of points along each angle, for a CSV file.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Write one torus for other programs.
+    """Export one torus for use in other programs.
 
-    Its Fourier series goes to .npz; θ, k and S on a grid go to .csv.
+    An .npz file holds the Fourier series. A .csv file holds θ, the point k(θ) and the stretch S(θ) on a grid.
 
     \b
     Example:
@@ -34,7 +36,8 @@ def export(
     from vptori_cli.store.export import write_csv, write_npz
     from vptori_cli.store.run import open_run
 
-    output, opened = output_file(output, (".npz", ".csv")), open_run(run)
+    output = output_file(output, (".npz", ".csv"))
+    opened = open_run(run)
     definition = opened.problem.definition
     if samples and samples**definition.dimension > _MAX_ROWS:
         raise InputError(f"--samples {samples} makes more than {_MAX_ROWS:,} rows; export to .npz instead")

@@ -1,4 +1,4 @@
-"""`vptori farey`."""
+"""`vptori farey`: the rotation vectors of paths in the generalized Farey tree."""
 
 from __future__ import annotations
 
@@ -15,15 +15,23 @@ from vptori_cli.rotation.resonance import lowest_resonance
 
 
 def farey(
-    paths: Annotated[list[str] | None, typer.Argument(metavar="[PATH]...", help="Such as ll or 'll(rrl)'.")] = None,
-    level: Annotated[
-        int | None, typer.Option(metavar="L", help="Every path of this length in the unit square.")
+    paths: Annotated[
+        list[str] | None, typer.Argument(metavar="[PATH]...", help="Farey paths, such as ll or 'll(rrl)'.")
     ] = None,
-    max_period: Annotated[int, typer.Option(min=1, max=10**15, help="The longest approximant to list.")] = 1000,
-    table: Annotated[bool, typer.Option("--table", help="Print the table even into a pipe.")] = False,
+    level: Annotated[
+        int | None, typer.Option(metavar="L", help="List every path of this length whose ω is in the unit square.")
+    ] = None,
+    max_period: Annotated[
+        int, typer.Option(min=1, max=10**15, help="The largest period of the approximants to list.")
+    ] = 1000,
+    table: Annotated[
+        bool, typer.Option("--table", help="Print the full table even if the output is a pipe or a file.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """Print ω and the approximants of Farey paths. Into a pipe, print one path a line.
+    """Print the rotation vector and the approximants of Farey paths.
+
+    If the output is a pipe or a file, only the paths are printed, one on each line.
 
     \b
     Examples:
@@ -34,11 +42,12 @@ def farey(
         raise InputError("give a Farey path, such as ll, or --level")
     given = [FareyPath.parse(text) for text in paths or ()]
     for path in given:
-        if path.tail != "r" and (resonance := lowest_resonance(path.omega(), flow=False)):
+        resonance = None if path.tail == "r" else lowest_resonance(path.omega(), flow=False)
+        if resonance:
             say(f"warning: {path} leads to a resonant ω ({resonance}), which has no torus")
     chosen = given + ([] if level is None else paths_at_level(level))
     if as_json:
-        print_json([_facts(path, max_period) for path in chosen])
+        print_json([_json_fields(path, max_period) for path in chosen])
     elif table or sys.stdout.isatty():
         rows = []
         for path in chosen:
@@ -49,6 +58,6 @@ def farey(
         print("\n".join(map(str, chosen)))
 
 
-def _facts(path: FareyPath, max_period: int) -> dict[str, object]:
+def _json_fields(path: FareyPath, max_period: int) -> dict[str, object]:
     approximants = [{"m": turns, "period": period} for *turns, period in path.approximants(max_period)]
     return {"path": str(path), "omega": path.omega(), "approximants": approximants}

@@ -1,4 +1,4 @@
-"""`vptori fit-epscr`."""
+"""`vptori fit-epscr`: estimate ε_cr from saved runs."""
 
 from __future__ import annotations
 
@@ -17,16 +17,21 @@ _COLUMNS = ("run", "last_eps", "eps_cr", "lower", "upper", "beta", "kappa")
 
 
 class Method(StrEnum):
+    """The choices for --method."""
+
     COMBINED = "combined"
     THREE_POINT = "three-point"
 
 
 def fit_epscr(
-    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run files.")],
+    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="One or more run files.")],
     up_to: Annotated[
-        float | None, typer.Option(metavar="EPS", parser=number, help="Use only the tori up to here.")
+        float | None, typer.Option(metavar="EPS", parser=number, help="Use only the tori up to this value of ε.")
     ] = None,
-    method: Annotated[Method, typer.Option(help="three-point is the paper's.")] = Method.COMBINED,
+    method: Annotated[
+        Method,
+        typer.Option(help="combined extrapolates several indicators; three-point fits a pole to sup S at three tori."),
+    ] = Method.COMBINED,
     table: Annotated[
         Path | None, typer.Option("-o", "--csv", metavar="FILE", help="Also write the table to this CSV file.")
     ] = None,
@@ -43,7 +48,8 @@ def fit_epscr(
     from vptori_cli.store.tables import write_table
 
     table = table and output_file(table, (".csv",))
-    opened = [open_run(path) for path in runs]  # all of them first: bad input changes nothing
+    # Open every file first, so that a bad file stops the command before anything is written.
+    opened = [open_run(path) for path in runs]
     fits: list[dict[str, Any]] = []
     for run in opened:
         fit = fit_run(run, method.value, up_to)
@@ -62,44 +68,49 @@ def fit_epscr(
     else:
         rows = []
         for fit in fits:
-            law = shown(fit["beta"], ".3g"), shown(fit["kappa"], ".3g")
+            power_law = shown(fit["beta"], ".3g"), shown(fit["kappa"], ".3g")
             source = fit["source"] if fit["eps_cr"] is not None else None
-            rows.append((fit["run"], f"{fit['last_eps']:.9g}", *_rounded(fit), *law, source, _note(fit)))
+            rows.append((fit["run"], f"{fit['last_eps']:.9g}", *_rounded(fit), *power_law, source, _note(fit)))
         print_table((*_COLUMNS, "source", ""), rows)
 
 
 def describe_fit(fit: dict[str, Any]) -> str:
-    """The estimate and its interval on one line, or why there is none."""
+    """Format a fit on one line: ε_cr with its interval, or the reason why there is no estimate."""
     if fit["eps_cr"] is None:
         return _note(fit)
     value, lower, upper = _rounded(fit)
     text = f"{value} in [{lower}, {upper}]" if fit["lower"] is not None else value
     text += ", from orbits" if fit.get("source") == "orbits" else ""
-    return f"{text} ({note})" if (note := _note(fit)) else text
+    note = _note(fit)
+    return f"{text} ({note})" if note else text
 
 
 def _note(fit: dict[str, Any]) -> str:
+    """Return the reason why there is no estimate, or else the estimate's warning, or else an empty string."""
     if fit["eps_cr"] is None:
         return "no estimate: " + "; ".join(filter(None, (fit["reason"], fit.get("advice"))))
     return f"warning: {fit['warning']}" if fit.get("warning") else ""
 
 
 def _rounded(fit: dict[str, Any]) -> list[str]:
-    """The estimate and its ends, to three digits of the interval's width."""
+    """Format ε_cr and the ends of its interval, with enough decimals to give the interval's width to three digits."""
     values = [fit[key] for key in ("eps_cr", "lower", "upper")]
     width = fit["upper"] - fit["lower"] if None not in values else 0
     if not width:
         return [shown(value) for value in values]
-    decimals, size = 2 - math.floor(math.log10(width)), math.floor(math.log10(max(map(abs, values))))
-    form = f".{max(0, decimals)}f" if -5 < size < 6 else f".{max(0, decimals + size)}e"
+    decimals = 2 - math.floor(math.log10(width))
+    magnitude = math.floor(math.log10(max(map(abs, values))))
+    form = f".{max(0, decimals)}f" if -5 < magnitude < 6 else f".{max(0, decimals + magnitude)}e"
     return [shown(value, form) for value in values]
 
 
 def _print_one(fit: dict[str, Any]) -> None:
+    """Print the fit of a single run in detail."""
     print(f"{fit['run']}: last torus at {fit['last_eps']:.9g}\nε_cr: {describe_fit(fit)}")
     if fit["beta"] is not None:
         print(f"sup S ≈ κ/|ε_cr - ε|^β with β = {fit['beta']:.3g}, κ = {fit['kappa']:.3g}")
-    if indicators := fit["indicators"]:
+    indicators = fit["indicators"]
+    if indicators:
         print()
         rows = ((i["name"], i["eps_cr"], shown(i["exponent"], ".3g"), shown(i["drift"], ".2g")) for i in indicators)
         print_table(("indicator", "its ε_cr", "exponent", "drift between windows"), rows)

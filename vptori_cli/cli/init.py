@@ -1,4 +1,4 @@
-"""`vptori init`."""
+"""`vptori init`: write an example spec."""
 
 from __future__ import annotations
 
@@ -14,24 +14,30 @@ from vptori_cli.spec.shipped import examples, summary
 
 
 def init(
-    example: Annotated[str, typer.Argument(help="Which example.")] = "spiral",
-    show_list: Annotated[bool, typer.Option("--list", help="List the examples.")] = False,
-    force: Annotated[bool, typer.Option("--force", help="Replace a file of that name.")] = False,
+    example: Annotated[str, typer.Argument(help="The name of the example; see --list.")] = "spiral",
+    show_list: Annotated[bool, typer.Option("--list", help="List the examples instead of writing one.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Replace EXAMPLE.yaml if it exists.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Write a commented spec, EXAMPLE.yaml, to start from.
+    """Write a commented example spec to EXAMPLE.yaml.
 
     \b
     Example:
       vptori init chirikov
     """
-    known, name = examples(), example.removesuffix(".yaml")
+    known = examples()
+    name = example.removesuffix(".yaml")
     if show_list:
         summaries = {name: summary(path) for name, path in known.items()}
-        return print_json(summaries) if as_json else print_table(("example", "what it is"), summaries.items())
+        if as_json:
+            print_json(summaries)
+        else:
+            print_table(("example", "description"), summaries.items())
+        return
     if name not in known:
         raise InputError(f"no example is called '{name}'{suggestion(name, known)}")
-    target, text = Path(f"{name}.yaml"), known[name].read_bytes()
+    target = Path(f"{name}.yaml")
+    text = known[name].read_bytes()
     if target.exists() and not force and not (target.is_file() and target.read_bytes() == text):
         raise InputError(f"{target} exists already; move it, or replace it with --force")
     try:
@@ -40,4 +46,5 @@ def init(
         raise StorageError(f"can't write {target}: {error.strerror}") from None
     command = "sweep" if b"\nsweep:" in text else "continue"
     say(f"Wrote {target}. Next: vptori {command} {target}")
-    return print_json({"output": target}) if as_json else None
+    if as_json:
+        print_json({"output": target})

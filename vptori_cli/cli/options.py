@@ -13,7 +13,7 @@ from vptori_cli.spec import numbers
 
 
 def number(text: str) -> float:
-    """A number or formula on the command line."""
+    """Parse a number or a formula such as 1/3 from the command line."""
     try:
         return numbers.number(text)
     except InputError as error:
@@ -21,25 +21,33 @@ def number(text: str) -> float:
 
 
 def _width(text: str) -> float:
-    if not WIDTHS[0] <= (width := number(text)) <= WIDTHS[1]:
-        raise typer.BadParameter(f"it must be from {WIDTHS[0]:g} to {WIDTHS[1]:g}")
+    """Parse the relative width of a bracket, and check its range."""
+    width = number(text)
+    min_width, max_width = WIDTHS
+    if not min_width <= width <= max_width:
+        raise typer.BadParameter(f"the width must be from {min_width:g} to {max_width:g}")
     return width
 
 
-Width = Annotated[float, typer.Option(metavar="W", parser=_width, help="The bracket's relative width to aim for.")]
-Spec = Annotated[Path, typer.Argument(metavar="SPEC", help="A YAML spec.")]
-RunFile = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
+Width = Annotated[float, typer.Option(metavar="W", parser=_width, help="The target relative width of the bracket.")]
+Spec = Annotated[Path, typer.Argument(metavar="SPEC", help="The YAML file that describes the problem.")]
+RunFile = Annotated[Path, typer.Argument(metavar="RUN", help="A run file written by `vptori continue`.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON value.")]
-_CHANGE_A_KEY = "Change a key of the spec; may be repeated."
-Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help=_CHANGE_A_KEY)]
-Farey = Annotated[str | None, typer.Option("--farey", metavar="PATH", help="Use this Farey path for ω.")]
-_WHICH_TORUS = "Which torus; by default the last. Solved for if not stored."
-Eps = Annotated[float | None, typer.Option("--eps", metavar="E", parser=number, help=_WHICH_TORUS)]
-StartEps = Annotated[float | None, typer.Option("--eps", metavar="E", parser=number, help="By default epsilon.start.")]
-_HOW_MANY = "By default the available cores, at most OMP_NUM_THREADS."
-Threads = Annotated[int | None, typer.Option("--threads", metavar="N", min=1, max=1024, help=_HOW_MANY)]
+_SET_HELP = "Override one key of the spec, as in grid.n_max=512. The option may be repeated."
+Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help=_SET_HELP)]
+Farey = Annotated[
+    str | None, typer.Option("--farey", metavar="PATH", help="Take ω from this Farey path instead of the spec.")
+]
+_EPS_HELP = "The value of ε of the torus. The default is the last torus. A torus that is not stored is computed."
+Eps = Annotated[float | None, typer.Option("--eps", metavar="E", parser=number, help=_EPS_HELP)]
+StartEps = Annotated[
+    float | None,
+    typer.Option("--eps", metavar="E", parser=number, help="The value of ε. The default is epsilon.start."),
+]
+_THREADS_HELP = "The number of threads. The default is the number of available cores, up to OMP_NUM_THREADS."
+Threads = Annotated[int | None, typer.Option("--threads", metavar="N", min=1, max=1024, help=_THREADS_HELP)]
 
 
-def output_option(what: str, metavar: str = "FILE") -> Any:
-    """The option -o, with its help."""
-    return typer.Option("-o", "--output", metavar=metavar, help=what)
+def output_option(description: str, metavar: str = "FILE") -> Any:
+    """Declare the option -o/--output, with `description` as its help text."""
+    return typer.Option("-o", "--output", metavar=metavar, help=description)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def say(message: str) -> None:
-    """Print a message for the user, whole even among threads. If nobody listens any more, the work goes on."""
+    """Write a message to standard error in one piece. If the stream has been closed, the computation still goes on."""
     try:
         sys.stderr.write(message + "\n")
         sys.stderr.flush()
@@ -30,15 +30,19 @@ def say(message: str) -> None:
 
 def prepare_streams() -> None:
     """Make the standard streams safe to write to."""
-    # A closed stream's number would go to the next file that is opened, and messages would land in a run.
-    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+    # The descriptor of a closed stream would be given to the next file that is opened, and messages would then be
+    # written into a run file. So fill any closed descriptor from 0 to 2 with the null device.
+    descriptor = os.open(os.devnull, os.O_RDWR)
+    while descriptor <= 2:
         os.set_inheritable(descriptor, True)
+        descriptor = os.open(os.devnull, os.O_RDWR)
     os.close(descriptor)
     for number, name in ((1, "stdout"), (2, "stderr")):
         if getattr(sys, name) is None:
             setattr(sys, name, os.fdopen(number, "w", closefd=False))
-        if hasattr(stream := getattr(sys, name), "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # a legacy code page has no ε
+        stream = getattr(sys, name)
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # A legacy code page cannot encode ε.
 
 
 class _Handler(logging.Handler):
@@ -47,7 +51,7 @@ class _Handler(logging.Handler):
 
 
 def log_to_stderr() -> None:
-    """Show the package's log as messages."""
+    """Send the package's log records of level INFO and above to standard error."""
     logger = logging.getLogger("vptori_cli")
     logger.handlers = [_Handler()]
     logger.setLevel(logging.INFO)
@@ -55,11 +59,12 @@ def log_to_stderr() -> None:
 
 
 def print_json(value: Any) -> None:
-    """Print strict JSON: null stands for anything that is not finite."""
+    """Print a value as strict JSON, with null in place of NaN and infinity."""
     print(json.dumps(_strict(value), indent=1, allow_nan=False))
 
 
 def _strict(value: Any) -> Any:
+    """Convert dataclasses, arrays, paths and non-finite numbers to values that JSON allows."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = dataclasses.asdict(value)
     elif hasattr(value, "tolist"):
@@ -74,7 +79,25 @@ def _strict(value: Any) -> Any:
 
 
 def shown(value: Any, form: str = ".6g") -> str:
-    """A number, a vector or nothing, for reading."""
+    """Format a value for a table or a message.
+
+    Parameters
+    ----------
+    value : object
+        A number, a list or tuple of numbers, a string or None.
+    form : str, optional
+        The format of each float.
+
+    Returns
+    -------
+    str
+        The text. None gives "-", and a vector with one component is shown as a number.
+
+    Examples
+    --------
+    >>> shown((1 / 3, 0.5), ".2f"), shown(None)
+    ('(0.33, 0.50)', '-')
+    """
     if value is None:
         return "-"
     if isinstance(value, list | tuple):
@@ -83,29 +106,57 @@ def shown(value: Any, form: str = ".6g") -> str:
 
 
 def real_frequencies(definition: Definition, omega: Sequence[float], parameters: Mapping[str, float]) -> dict[str, str]:
-    """A field for a steady flow's own frequencies, where only their ratios were held."""
+    """Report the true frequencies of a steady flow, for which the solver fixes only their ratios.
+
+    Parameters
+    ----------
+    definition : Definition
+        The system.
+    omega : sequence of float
+        The rotation vector of the spec.
+    parameters : mapping
+        The parameters of the torus, which include the time scale.
+
+    Returns
+    -------
+    dict
+        One field for `print_fields`, or no field if the true frequencies equal ω.
+    """
     scale = parameters[definition.time_scale] if definition.is_steady and definition.time_scale else 1.0
-    found = shown([value / scale for value in omega], ".12g")
-    return {} if abs(scale - 1) < 1e-9 else {"frequencies": f"{found}, which is ω/{definition.time_scale}"}
+    frequencies = shown([value / scale for value in omega], ".12g")
+    return {} if abs(scale - 1) < 1e-9 else {"frequencies": f"{frequencies}, which is ω/{definition.time_scale}"}
 
 
 def braced(point: Mapping[str, float] | None) -> str:
-    """A point as it is written after `through:` in a spec."""
+    """Format a point as it would be written after `through:` in a spec."""
     return "-" if point is None else "{" + ", ".join(f"{name}: {value:.13g}" for name, value in point.items()) + "}"
 
 
 def of_chain(period: int) -> str:
-    """What follows an ω that belongs to an island chain."""
+    """Return the words that follow ω if the torus belongs to a chain of `period` islands, or else an empty string."""
     return f", in a chain of {period} islands" if period > 1 else ""
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print aligned columns."""
+    """Print the lines from `table_lines`."""
     print("\n".join(table_lines(header, rows)))
 
 
 def table_lines(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[str]:
-    """Aligned columns. No cell is ever wrapped or shortened, whatever the terminal's width."""
+    """Lay out a table in aligned columns. No cell is wrapped or shortened, whatever the width of the terminal.
+
+    Parameters
+    ----------
+    header : sequence of str
+        The heading of each column.
+    rows : iterable of sequences
+        The cells, which are formatted by `shown`.
+
+    Returns
+    -------
+    list of str
+        The header line, and one line for each row.
+    """
     cells = [list(header), *([shown(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells]
@@ -119,7 +170,20 @@ def print_fields(fields: Mapping[str, str]) -> None:
 
 
 def output_file(path: Path, suffixes: Sequence[str]) -> Path:
-    """Check the name of a file to write. Since no run or spec has these suffixes, none can be overwritten."""
+    """Check the name of an output file. The check of the suffix protects runs and specs from being overwritten.
+
+    Parameters
+    ----------
+    path : Path
+        The name that the user gave.
+    suffixes : sequence of str
+        The allowed suffixes, in lower case and with the dot.
+
+    Returns
+    -------
+    Path
+        The path, with ~ expanded.
+    """
     path = Path(os.path.expanduser(path))
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the file's name must end in {' or '.join(suffixes)}")

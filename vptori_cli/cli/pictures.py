@@ -1,4 +1,4 @@
-"""Figures as files, whatever the user's own matplotlib settings."""
+"""Writing figures to files, independently of the user's own matplotlib settings."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ PICTURES = (".png", ".pdf", ".svg")
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    """Import matplotlib and make figures inside this."""
-    os.environ.pop("MPLBACKEND", None)  # none is used, and a notebook's fails at import
+    """Provide the matplotlib settings for figures. Import plotting modules and create figures inside this context."""
+    os.environ.pop("MPLBACKEND", None)  # No backend is needed, and a notebook's backend would fail at import.
     import matplotlib as mpl
 
     # Journals refuse Type 3 fonts. The labels hold Greek letters, which LaTeX would not take.
@@ -29,10 +29,21 @@ def drawing() -> Iterator[None]:
 
 
 def write_figure(path: Path, figure: Figure, dpi: int = 200) -> None:
-    """Write a figure in the format of the file's suffix."""
+    """Write a figure atomically.
+
+    Parameters
+    ----------
+    path : Path
+        The file. Its suffix selects the format.
+    figure : Figure
+        The figure.
+    dpi : int, optional
+        The resolution of the rasterized parts, in dots per inch.
+    """
     from vptori_cli.store.files import replacing
 
-    figure.savefig(picture := io.BytesIO(), format=path.suffix[1:].lower(), dpi=dpi)
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=dpi)
     with replacing(path) as file:
         file.write(picture.getvalue())
     say(f"Wrote {path}.")

@@ -1,4 +1,4 @@
-"""`vptori plot`."""
+"""`vptori plot`: draw a figure from saved runs."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ from vptori_cli.core.errors import InputError
 
 
 class Kind(StrEnum):
+    """The figures that can be drawn. Each has a module of the same name in `vptori_cli.plots`."""
+
     TORUS = "torus"
     STRETCH = "stretch"
     SPECTRUM = "spectrum"
@@ -28,24 +30,30 @@ class Kind(StrEnum):
 
 
 def plot(
-    kind: Annotated[Kind, typer.Argument(metavar="KIND", help=", ".join(Kind))],
+    kind: Annotated[Kind, typer.Argument(metavar="KIND", help=f"The figure: {', '.join(Kind)}.")],
     runs: Annotated[
-        list[Path], typer.Argument(metavar="RUN...", help="Run files; for critical, also a sweep's folder.")
+        list[Path],
+        typer.Argument(metavar="RUN...", help="Run files. For `critical`, the folder of a sweep is also accepted."),
     ],
-    output: Annotated[Path, output_option("A .png, .pdf or .svg file.")],
+    output: Annotated[Path, output_option("The file to write. Its name must end in .png, .pdf or .svg.")],
     eps: Eps = None,
-    method: Annotated[Method, typer.Option(help="The fit, for pole and critical.")] = Method.COMBINED,
-    against: Annotated[str | None, typer.Option(metavar="KEY", help="For critical: a swept key, or omega.")] = None,
-    dpi: Annotated[int, typer.Option(min=30, max=1200, help="Dots per inch.")] = 200,
+    method: Annotated[Method, typer.Option(help="How ε_cr is estimated, for `pole` and `critical`.")] = Method.COMBINED,
+    against: Annotated[
+        str | None, typer.Option(metavar="KEY", help="The horizontal axis of `critical`: a swept key, or omega.")
+    ] = None,
+    dpi: Annotated[int, typer.Option(min=30, max=1200, help="The resolution, in dots per inch.")] = 200,
     as_json: Json = False,
 ) -> None:
-    """Draw a figure. convergence, pole and critical take several runs.
+    """Draw a figure from saved runs.
+
+    The figures `convergence`, `pole` and `critical` accept several runs. The others show one torus of one run.
 
     \b
     Example:
       vptori plot stretch runs/spiral.h5 --eps 0.025 -o stretch.png
     """
-    output, paths = output_file(output, PICTURES), [Path(os.path.expanduser(run)) for run in runs]
+    output = output_file(output, PICTURES)
+    paths = [Path(os.path.expanduser(run)) for run in runs]
     with drawing():
         write_figure(output, _figure(kind, paths, eps, method.value, against), dpi)
     if as_json:

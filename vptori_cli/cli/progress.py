@@ -1,4 +1,4 @@
-"""Progress on standard error: a live line on a terminal, and plain lines in a log."""
+"""Reporting progress on standard error: with a live status line on a terminal, and with plain lines in a log."""
 
 from __future__ import annotations
 
@@ -16,14 +16,17 @@ from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
 
-# Where progress goes to a file, a line is written at most this often.
-_SECONDS_A_LINE = 5
+# If progress goes to a file, at least this many seconds pass between two lines.
+_SECONDS_PER_LINE = 5
 
 
-class _Lines(ProgressObserver):
+class _PrintingObserver(ProgressObserver):
+    """Prints a line for each saved result, and passes transient status texts to `show_attempt`."""
+
     def __init__(self, problem: Problem, show_attempt: Callable[[str], None]) -> None:
-        self._name, self._show_attempt = problem.definition.continued, show_attempt
-        # Runs from one shell script share a log, so there each line names its path.
+        self._name = problem.definition.continued
+        self._show_attempt = show_attempt
+        # Runs from one shell script share a log, so each line in a log starts with the Farey path of its run.
         self._prefix = f"{problem.farey}: " if problem.farey and not sys.stderr.isatty() else ""
 
     def resumed(self, run: Run) -> None:
@@ -31,51 +34,86 @@ class _Lines(ProgressObserver):
 
     def attempting(self, plan: Plan) -> None:
         again = f", attempt {plan.rejected + 1}" if plan.rejected else ""
-        self._show_attempt(f"solving {self._name} = {plan.eps:.9g} on {_size(plan.grid.shape)}{again}")
+        self._show_attempt(f"solving {self._name} = {plan.eps:.9g} on {_grid_size(plan.grid.shape)}{again}")
 
     def saved(self, run: Run) -> None:
-        entry, estimate = run.entries[-1], estimate_run(run).eps_cr
-        if len(run.entries) == 1 and (free := run.problem.definition.own_free):
+        entry = run.entries[-1]
+        estimate = estimate_run(run).eps_cr
+        free = run.problem.definition.own_free
+        if len(run.entries) == 1 and free:
             say(f"{self._prefix}solved for {', '.join(f'{name} = {entry.parameters[name]:.9g}' for name in free)}")
         say(
-            f"{self._prefix}saved {self._name} = {entry.eps:<12.9g} grid {_size(entry.convergence.grid.shape):<11} "
+            f"{self._prefix}saved {self._name} = {entry.eps:<12.9g} "
+            f"grid {_grid_size(entry.convergence.grid.shape):<11} "
             f"residual {entry.convergence.residual:.1e}  S {entry.measures.max_stretch:<8.5g}"
             + ("" if estimate is None else f" ε_cr ~ {estimate:.4g}")
         )
 
     def tried(self, found: ProbeResult) -> None:
-        where, outcome = f"{self._name} = {found.eps:.9g}", found.trial.outcome.name.lower()
+        where = f"{self._name} = {found.eps:.9g}"
+        outcome = found.trial.outcome.name.lower()
         text = f"{self._prefix}orbits of length {found.trial.length:,} at {where}: {outcome}"
-        (self._show_attempt if sys.stderr.isatty() else say)(text)
+        if sys.stderr.isatty():
+            self._show_attempt(text)
+        else:
+            say(text)
 
     def bracketed(self, run: Run) -> None:
         found = run.header.bracket
         if found and not found.finished:
-            say(f"{self._prefix}saved {len(found.trials)} trial(s) with orbits of length {found.length:,}")
+            say(f"{self._prefix}saved {len(found.trials)} existence test(s) with orbits of length {found.length:,}")
         elif found and found.exists is not None:
             ends = f"{found.exists:.9g} to {found.lost:.9g}"
             say(f"{self._prefix}saved the bracket {ends}, from orbits of length {found.length:,}")
 
 
-def _size(shape: tuple[int, ...]) -> str:
+def _grid_size(shape: tuple[int, ...]) -> str:
     return "x".join(map(str, shape))
 
 
 @contextmanager
 def run_progress(problem: Problem, task: str = "finding the first torus") -> Iterator[ProgressObserver]:
-    """A line for each saved torus; on a terminal, also a spinner with the attempt under way."""
+    """Display the progress of a run during a `with` block.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem that is being solved.
+    task : str, optional
+        The initial text beside the spinner, which appears only on a terminal.
+
+    Yields
+    ------
+    ProgressObserver
+        The observer to pass to the computation.
+    """
     if not sys.stderr.isatty():
-        yield _Lines(problem, lambda text: None)
+        yield _PrintingObserver(problem, lambda text: None)
         return
     from rich.console import Console
 
     with Console(stderr=True, highlight=False, soft_wrap=True).status(task) as status:
-        yield _Lines(problem, status.update)
+        yield _PrintingObserver(problem, status.update)
 
 
 @contextmanager
 def counting(things: str, total: int, lines: bool = True) -> Iterator[Callable[[int], None]]:
-    """Count up to a total: with a bar on a terminal, and otherwise perhaps with `lines` every few seconds."""
+    """Display a count of finished items during a `with` block.
+
+    Parameters
+    ----------
+    things : str
+        The name of the items, in the plural.
+    total : int
+        The number of items.
+    lines : bool, optional
+        Whether to print a line every 5 s if standard error is not a terminal. A terminal gets a progress bar.
+
+    Yields
+    ------
+    callable
+        Takes the number of items that have just been finished.
+    """
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import Progress
@@ -83,13 +121,14 @@ def counting(things: str, total: int, lines: bool = True) -> Iterator[Callable[[
         with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
             yield partial(bar.advance, bar.add_task(things, total=total))
         return
-    count, due = 0, time.monotonic() + _SECONDS_A_LINE
+    count = 0
+    due = time.monotonic() + _SECONDS_PER_LINE
 
     def advance(more: int) -> None:
         nonlocal count, due
         count += more
         if lines and time.monotonic() > due:
             say(f"{count:,} of {total:,} {things}")
-            due = time.monotonic() + _SECONDS_A_LINE
+            due = time.monotonic() + _SECONDS_PER_LINE
 
     yield advance

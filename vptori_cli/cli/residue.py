@@ -1,4 +1,4 @@
-"""`vptori residue`."""
+"""`vptori residue`: Greene's residue criterion."""
 
 from __future__ import annotations
 
@@ -22,18 +22,32 @@ def residue(
     spec: Spec,
     settings: Settings = None,
     farey: Farey = None,
-    max_period: Annotated[int, typer.Option(min=20, max=3_000_000, help="The longest period.")] = 300_000,
-    bound: Annotated[float, typer.Option("--threshold", min=0.01, help="The |R| that counts as unstable.")] = 1.0,
+    max_period: Annotated[
+        int, typer.Option(min=20, max=3_000_000, help="The largest period of the periodic orbits.")
+    ] = 300_000,
+    bound: Annotated[
+        float,
+        typer.Option("--threshold", min=0.01, help="An orbit counts as unstable when its residue |R| exceeds this."),
+    ] = 1.0,
     eps: Annotated[
-        float | None, typer.Option(metavar="E", parser=number, help="Also give R, d(n) and δ_n against the torus here.")
+        float | None,
+        typer.Option(
+            metavar="E", parser=number, help="Also compare each periodic orbit with the torus at this value of ε."
+        ),
     ] = None,
     run: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Take that torus from this run (by default its last).")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Take the torus for the comparison from this run (by default its last torus)."
+        ),
     ] = None,
     threads: Threads = None,
     as_json: Json = False,
 ) -> None:
     """Find ε_cr by Greene's residue criterion, for a reversible map.
+
+    For each periodic orbit that approximates the torus, this finds the ε at which the orbit becomes unstable.
+    The limit of those values for long periods is ε_cr.
 
     \b
     Example:
@@ -49,24 +63,25 @@ def residue(
     from vptori_cli.explore.comparison import compare
 
     set_threads(threads)
-    approximants, torus = Approximants(problem, max_period), _torus(problem, eps, run)
+    approximants = Approximants(problem, max_period)
+    torus = _comparison_torus(problem, eps, run)
     thresholds = []
-    for found in approximants.thresholds(bound):
-        say(f"period {found.period}: threshold {shown(found.eps_threshold, '.7g')}")
-        thresholds.append(found)
+    for threshold in approximants.thresholds(bound):
+        say(f"period {threshold.period}: threshold {shown(threshold.eps_threshold, '.7g')}")
+        thresholds.append(threshold)
     estimate = asdict(greene_estimate(thresholds, problem.schedule.direction, problem.definition.dimension))
     compared = list(compare(approximants, torus)) if torus else []
     if as_json:
-        against: dict[str, Any] = {"eps": torus.eps, "comparison": compared} if torus else {}
-        print_json({**estimate, "threshold": bound, "omega": approximants.omega, "orbits": thresholds, **against})
+        comparison: dict[str, Any] = {"eps": torus.eps, "comparison": compared} if torus else {}
+        print_json({**estimate, "threshold": bound, "omega": approximants.omega, "orbits": thresholds, **comparison})
         return
     rows: list[tuple[object, ...]] = []
-    for found in thresholds:
-        place = "spoiled" if found.spoiled else shown(found.eps_threshold, ".7g")
-        rows.append((found.period, found.turns, place, shown(found.residue_error, ".0e")))
+    for threshold in thresholds:
+        cell = "spoiled" if threshold.spoiled else shown(threshold.eps_threshold, ".7g")
+        rows.append((threshold.period, threshold.turns, cell, shown(threshold.residue_error, ".0e")))
     print_table(("period", "turns", f"|R| > {bound:g} from", "round-off in R"), rows)
     if torus:
-        print(f"\nAgainst the torus at {torus.eps:.9g}")
+        print(f"\nComparison with the torus at {torus.eps:.9g}")
         rows = []
         for orbit in compared:
             free = *(f"{value:.12g}" for value in orbit.free.values()), f"{orbit.free_difference:.1e}"
@@ -75,7 +90,8 @@ def residue(
     print(f"\nε_cr: {describe_fit(estimate)}")
 
 
-def _torus(problem: Problem, eps: float | None, path: Path | None) -> Torus | None:
+def _comparison_torus(problem: Problem, eps: float | None, path: Path | None) -> Torus | None:
+    """Return the torus with which the periodic orbits are compared, or None if no comparison was requested."""
     from vptori_cli.run.changes import system_differences
     from vptori_cli.run.select import torus_at
     from vptori_cli.run.tori import solve_to
@@ -84,6 +100,7 @@ def _torus(problem: Problem, eps: float | None, path: Path | None) -> Torus | No
     if path is None:
         return None if eps is None else solve_to(problem, eps)
     run = open_run(path)
-    if differences := system_differences(run.problem, problem):
+    differences = system_differences(run.problem, problem)
+    if differences:
         raise InputError(f"{path} is a run of another system or ω: {'; '.join(differences)}")
     return torus_at(run, eps)

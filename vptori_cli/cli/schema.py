@@ -1,4 +1,4 @@
-"""`vptori schema`."""
+"""`vptori schema`: the JSON Schema of a spec."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from vptori_cli.cli.output import print_json
 
 
 def schema(as_json: Json = True) -> None:
-    """Print the spec's JSON Schema, for editors.
+    """Print the JSON Schema of a spec, for validation in an editor.
 
     \b
     Example:

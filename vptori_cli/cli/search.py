@@ -1,4 +1,4 @@
-"""`vptori search`."""
+"""`vptori search`: the most robust torus within a range of rotation vectors."""
 
 from __future__ import annotations
 
@@ -14,22 +14,28 @@ from vptori_cli.core.errors import InputError
 if TYPE_CHECKING:
     from vptori_cli.explore.robust_ensemble import SearchEnsemble
 
+# This sentence also marks a spec that a search wrote, which a later search may replace.
 _CAUTION = "This is the best torus that the search saw, not a proven optimum."
 
 
 def search(
     spec: Spec,
     within: Annotated[
-        list[str], typer.Option(metavar="FROM:TO", help="The range of one component of ω; once for each.")
+        list[str],
+        typer.Option(
+            metavar="FROM:TO", help="The range of one component of ω. Give the option once for each component."
+        ),
     ],
-    output: Annotated[Path | None, output_option("Write a spec for the torus.")] = None,
+    output: Annotated[Path | None, output_option("Write a spec for the best torus to this .yaml file.")] = None,
     width: Width = 1e-3,
-    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")] = 0,
+    seed: Annotated[
+        int, typer.Option(min=0, help="The seed of the random numbers. The same seed gives the same result.")
+    ] = 0,
     settings: Settings = None,
     threads: Threads = None,
     as_json: Json = False,
 ) -> None:
-    """Find the torus that lasts longest within a box of ω, and bracket it.
+    """Find the torus with the largest ε_cr in a box of ω, and bracket its ε_cr.
 
     \b
     Example:
@@ -40,12 +46,13 @@ def search(
 
     output = output and output_file(output, (".yaml", ".yml"))
     problem = resolve(read_spec(spec, settings or ()), survey=True)
-    definition, name = problem.definition, problem.definition.continued
+    definition = problem.definition
+    name = problem.definition.continued
     box = read_box(within, definition.stated_dimension)
     if not definition.depends_on(name):
         raise InputError(f"the equations don't depend on '{name}'; name the parameter under epsilon.parameter")
     if output and output.exists() and not (output.is_file() and _CAUTION.encode() in output.read_bytes()[:300]):
-        raise InputError(f"{output} exists, and no search wrote it; choose another name")
+        raise InputError(f"{output} exists and was not written by `vptori search`; choose another name")
 
     import yaml
 
@@ -55,36 +62,36 @@ def search(
     from vptori_cli.start.memory import check_fits
     from vptori_cli.store.files import replacing
 
-    def told(survivors: SearchEnsemble, count: int, length: int) -> None:
-        near = (
-            f", such as ω = {shown(definition.to_spec_omega(survivors.omega[0].tolist()), '.6g')}"
-            if len(survivors)
-            else ""
-        )
+    def on_progress(survivors: SearchEnsemble, count: int, length: int) -> None:
+        example = ""
+        if len(survivors):
+            example = f", such as ω = {shown(definition.to_spec_omega(survivors.omega[0].tolist()), '.6g')}"
         share = f"{len(survivors):,} of {count:,} orbits of length {length:,}"
-        say(f"{name} = {survivors.eps:<10.6g} {share} are on tori{near}")
+        say(f"{name} = {survivors.eps:<10.6g} {share} are on tori{example}")
 
     set_threads(threads)
     check_fits(problem)
     with run_progress(problem, "searching") as observer:
-        found = run_search(problem, box, width, seed, told, observer)
-    bracket = found.bracket
+        best = run_search(problem, box, width, seed, on_progress, observer)
+    bracket = best.bracket
     if as_json:
-        facts = {key: getattr(bracket, key) for key in ("exists", "lost", "length", "reason", "evidence")}
-        facts |= {key: getattr(found, key) for key in ("omega", "point", "parameters", "through")}
-        print_json(facts | {"seed": seed})
+        fields = {key: getattr(bracket, key) for key in ("exists", "lost", "length", "reason", "evidence")}
+        fields |= {key: getattr(best, key) for key in ("omega", "point", "parameters", "through")}
+        print_json(fields | {"seed": seed})
     else:
-        print_fields({
-            "ω": shown(found.omega, ".15g"),
-            "exists": f"{name} = {bracket.exists:.9g}",
-            "lost": shown(bracket.lost, ".9g") + (f" ({bracket.reason})" if bracket.reason else ""),
-            "through:": "{" + ", ".join(f"{key}: {value!r}" for key, value in found.through.items()) + "}",
-        })  # fmt: skip
+        print_fields(
+            {
+                "ω": shown(best.omega, ".15g"),
+                "exists": f"{name} = {bracket.exists:.9g}",
+                "lost": shown(bracket.lost, ".9g") + (f" ({bracket.reason})" if bracket.reason else ""),
+                "through:": "{" + ", ".join(f"{key}: {value!r}" for key, value in best.through.items()) + "}",
+            }
+        )
     say(" ".join(filter(None, (bracket.evidence, _CAUTION))))
     if output:
         heading = f"# The torus that lasted longest within {' '.join(f'{a:g}:{b:g}' for a, b in box)}.\n# {_CAUTION}\n"
         with replacing(output) as file:
-            file.write((heading + yaml.safe_dump(found.spec, sort_keys=False, allow_unicode=True, width=120)).encode())
+            file.write((heading + yaml.safe_dump(best.spec, sort_keys=False, allow_unicode=True, width=120)).encode())
         say(f"Wrote {output}. Next: vptori continue {output}")
     if bracket.lost is None:
         raise typer.Exit(3)

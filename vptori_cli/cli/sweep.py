@@ -1,4 +1,4 @@
-"""`vptori sweep`."""
+"""`vptori sweep`: compute a run for each case of a spec's `sweep` block."""
 
 from __future__ import annotations
 
@@ -16,26 +16,41 @@ import typer
 from vptori_cli.cli.options import Json, Settings, Spec, output_option
 from vptori_cli.cli.output import print_json, print_table, say, shown
 
-# A longer table is left to summary.csv.
+# A table with more rows than this is not printed. It is still written to summary.csv.
 _MAX_PRINTED = 64
 
 
 def sweep(
     spec: Spec,
-    output: Annotated[Path | None, output_option("By default runs/<stem>.", "DIR")] = None,
+    output: Annotated[
+        Path | None, output_option("The folder for the results. The default is runs/<name of the spec>.", "DIR")
+    ] = None,
     settings: Settings = None,
     jobs: Annotated[
-        int | None, typer.Option("--jobs", "-j", metavar="N", min=1, help="Cases at once; by default as many as fit.")
+        int | None,
+        typer.Option(
+            "--jobs",
+            "-j",
+            metavar="N",
+            min=1,
+            help="The number of cases to run at once. By default, as many as cores and memory allow.",
+        ),
     ] = None,
-    threads: Annotated[int, typer.Option(metavar="N", min=1, max=1024, help="Threads for each case.")] = 1,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check and list the cases, and run none.")] = False,
-    force: Annotated[bool, typer.Option("--force", help="Compute every case afresh.")] = False,
+    threads: Annotated[
+        int, typer.Option(metavar="N", min=1, max=1024, help="The number of threads for each case.")
+    ] = 1,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run the cases on the Dask cluster with this scheduler.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check and list the cases without running them.")] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Discard the existing runs and compute every case again.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Run the cases of a spec's `sweep:` block.
 
-    Only what is missing is computed. The results are in DIR/summary.csv.
+    Finished cases are skipped, and interrupted cases are resumed. The results are collected in DIR/summary.csv.
 
     \b
     Example:
@@ -50,40 +65,41 @@ def sweep(
     from vptori_cli.sweeps.sweep import default_folder, run_sweep, take_inventory
 
     folder = Path(os.path.expanduser(output or default_folder(cases)))
-    found = take_inventory(cases, folder, force, local=not scheduler)
-    say(f"{len(cases):,} cases, {len(found.pending):,} to run.")
+    inventory = take_inventory(cases, folder, force, local=not scheduler)
+    say(f"{len(cases):,} cases, {len(inventory.pending):,} to run.")
     if not dry_run:
-        with _progress(len(found.pending)) as ended:
-            run_sweep(found, jobs, threads, scheduler, force, ended)
+        with _progress(len(inventory.pending)) as on_case_ended:
+            run_sweep(inventory, jobs, threads, scheduler, force, on_case_ended)
     if as_json:
-        columns = found.columns
-        rows = [{key: row.get(key) for key in columns} for row in found.rows]
+        columns = inventory.columns
+        rows = [{key: row.get(key) for key in columns} for row in inventory.rows]
         print_json({"summary": folder / SUMMARY, "cases": rows})
     elif dry_run or len(cases) <= _MAX_PRINTED:
         columns = [*cases.axes, *(("run", "status") if dry_run else ("status", "last_eps", "eps_cr", "lower", "upper"))]
-        print_table(columns, ([row.get(key) for key in columns] for row in found.rows))
+        print_table(columns, ([row.get(key) for key in columns] for row in inventory.rows))
     if not dry_run:
-        counts = Counter(row["status"] for row in found.rows)
+        counts = Counter(row["status"] for row in inventory.rows)
         say(f"Wrote {folder / SUMMARY}: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
-        if not all(row["ok"] for row in found.rows):
-            say("Some cases failed or ended short of epsilon.stop; its `note` column says why.")
+        if not all(row["ok"] for row in inventory.rows):
+            say("Some cases failed or ended short of epsilon.stop; the `note` column of the summary says why.")
             raise typer.Exit(3)
 
 
 @contextmanager
 def _progress(total: int) -> Iterator[Callable[[dict[str, Any]], None]]:
-    """A line for each case, with the time left; on a terminal, also a bar."""
+    """Yield a callback that prints a line for each finished case, with an estimate of the remaining time."""
     from vptori_cli.cli.progress import counting
 
-    began, done = time.monotonic(), 0
+    start_time = time.monotonic()
+    done = 0
     with counting("cases", total, lines=False) as advance:
 
-        def ended(row: dict[str, Any]) -> None:
+        def on_case_ended(row: dict[str, Any]) -> None:
             nonlocal done
             done += 1
-            left = timedelta(seconds=round((time.monotonic() - began) * (total - done) / done))
+            left = timedelta(seconds=round((time.monotonic() - start_time) * (total - done) / done))
             result = f"ε_cr {shown(row['eps_cr'])}" if row["ok"] else row["note"]
             say(f"[{done}/{total}, {left} left] {Path(row['run']).name}: {row['status']}, {result}")
             advance(1)
 
-        yield ended
+        yield on_case_ended

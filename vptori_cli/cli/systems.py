@@ -1,4 +1,4 @@
-"""`vptori systems`."""
+"""`vptori systems`: the built-in systems."""
 
 from __future__ import annotations
 
@@ -12,10 +12,12 @@ from vptori_cli.spec.shipped import builtin_file, builtin_systems, summary
 
 
 def systems(
-    name: Annotated[str | None, typer.Argument(help="The system to print; omitted, they are listed.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(help="The system to print. Without a name, all systems are listed.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """List the built-in systems, or print one to edit.
+    """List the built-in systems, or print the definition of one system.
 
     \b
     Example:
