@@ -3,7 +3,7 @@ import pytest
 
 from tests.support import case, chirikov_map, map_residual, mentions, naming
 from vptori_cli import InputError, edge, load_system, open_run
-from vptori_cli.explore.last_barrier import _Candidate, _Search
+from vptori_cli.explore.last_barrier import _Barrier, _Search
 
 
 def henon(q, p, alpha=1.33):
@@ -73,6 +73,6 @@ def test_an_orbit_that_visits_the_other_islands_has_not_left():
 
 
 def test_an_island_that_a_short_orbit_took_for_a_barrier_is_not_the_edge(monkeypatch):
-    mistaken = _Candidate(0.55, None)  # z = 0.52 lies in the chain of two islands
+    mistaken = _Barrier(0.55, None)  # z = 0.52 lies in the chain of two islands
     monkeypatch.setattr(_Search, "candidates", lambda *_: iter([mistaken]))
     assert edge(load_system("chirikov"), {"z": (0.3, 0.7)}, eps=0.7, n_max=4096).torus is None

@@ -66,19 +66,24 @@ class Classification:
         return np.asarray(~self.escaped & (self.kind != "chaotic"))
 
 
-def reads_drifts(system: System) -> bool:
+def uses_mean_speeds(system: System) -> bool:
     """Whether ω is the mean speed of the angles. Otherwise it comes from each orbit's spectrum, which costs more."""
     return bool(system.has_action and system.is_angle.sum() == system.d and not system.is_reduced.any())
 
 
 def classify_orbits(
-    system: System, parameters: Array, starts: Array, length: int, dt: float, done: Callable[[int], None]
+    system: System,
+    parameters: Array,
+    starts: Array,
+    length: int,
+    dt: float,
+    done: Callable[[int], None] = lambda count: None,
 ) -> Classification:
     """Follow `length` steps, a multiple of 4, from `starts` (n, m). `parameters` has a column for each.
 
     The system is in working units, and so is ω.
     """
-    size = _BATCH_FOR_DRIFTS if reads_drifts(system) else _BATCH_FOR_SPECTRA
+    size = _BATCH_FOR_DRIFTS if uses_mean_speeds(system) else _BATCH_FOR_SPECTRA
     found = Classification.of_escaped(starts.shape[1], system.d)
     for first in range(0, starts.shape[1], size):
         part = slice(first, first + size)
@@ -89,7 +94,7 @@ def classify_orbits(
 
 
 def _batch(system: System, parameters: Array, starts: Array, length: int, dt: float) -> Classification:
-    signals = [Observable(int(row)) for row in np.flatnonzero(system.is_angle) if reads_drifts(system)]
+    signals = [Observable(int(row)) for row in np.flatnonzero(system.is_angle) if uses_mean_speeds(system)]
     # A tangent vector whose components have no simple ratios lies along no special direction.
     vector, half, time = np.sqrt(np.arange(2, 2 + system.n)) * ~system.is_time, length // 2, length * dt
     vectors = along_level(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.birkhoff.classification import reads_drifts
+from vptori_cli.birkhoff.classification import uses_mean_speeds
 from vptori_cli.breakup.existence.criterion import Outcome
 from vptori_cli.breakup.search.bracket import Bracket
 from vptori_cli.breakup.search.runner import ProbeResult
@@ -78,7 +78,7 @@ def run_search(
 ) -> SearchResult:  # fmt: skip
     """Search the box, and bracket the best torus."""
     system, definition = system_of(problem.definition), problem.definition
-    if not reads_drifts(system) or not system.frequency_ratio_count or definition.shearless:
+    if not uses_mean_speeds(system) or not system.frequency_ratio_count or definition.shearless:
         need = "a search needs rotational tori with a twist, so all but one variable must be angles"
         raise InputError(f"{need}; use `vptori scan`")
     bounds, schedule = np.array(box).T, replace(problem.schedule, stop=None, include=(), step=None)

@@ -1,4 +1,4 @@
-"""A scan: the orbits of a spec's system that start on a line or a plane."""
+"""A scan: follow and classify the orbits that start on a line or a plane of initial conditions and parameters."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.birkhoff.classification import Classification, classify_orbits, reads_drifts
+from vptori_cli.birkhoff.classification import Classification, classify_orbits, uses_mean_speeds
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.integrate.events import Exits, first_exits
@@ -24,29 +24,47 @@ from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
 
-# The steps of an orbit, where ω comes from drifts.
-_LENGTH_FOR_DRIFTS = 40_000
-# The steps of an orbit, where ω comes from its spectrum.
-_LENGTH_FOR_SPECTRA = 16_384
-# A flow's orbits are lengthened until they make this many turns.
-_USUAL_TURNS = 512
-# Orbits of fewer turns than this are refused.
-_FEWEST_TURNS = 8
-# The most steps of an orbit that is followed until a condition holds, for a map.
-_LENGTH_UNTIL = 1_000_000
-# A flow's steps cost more, so there it has this many times fewer.
-_FLOW_COST = 4
-# The most steps of a Python function's orbit that is followed until a condition holds.
-_LENGTH_UNTIL_IN_PYTHON = 10_000
-# Its other orbits are this many times shorter than usual.
-_PYTHON_COST = 4
+
+@dataclass(frozen=True)
+class ScanSettings:
+    """The default lengths of the orbits of a scan. Each is described in the comment above it."""
+
+    #: The steps of an orbit whose ω is the mean speed of the angles.
+    steps_for_mean_speeds: int = 40_000
+    #: The steps of an orbit whose ω comes from its spectrum, which costs more.
+    steps_for_spectra: int = 16_384
+    #: The orbits of a flow are lengthened until they make this many turns.
+    usual_turns: int = 512
+    #: The orbits of a Python function are then shortened by this factor.
+    python_divisor: int = 4
+    #: Orbits of fewer turns have no measurable frequencies, and are refused.
+    min_turns: int = 8
+    #: The most steps of an orbit that is followed until a condition holds: for a map, for a flow, whose steps cost
+    #: more, and for a Python function.
+    exit_steps_for_map: int = 1_000_000
+    exit_steps_for_flow: int = 250_000
+    exit_steps_for_python: int = 10_000
+
+
+SCAN = ScanSettings()
 
 
 @dataclass(frozen=True)
 class Scan:
-    """The results for each orbit, in the user's units. The last axis varies fastest.
+    """The results for the m orbits of a scan, in the user's units.
 
-    With conditions, `exits` has their times, and an orbit that met none was followed for the time `limit`.
+    Attributes
+    ----------
+    axes
+        The scanned variables and parameters. The last axis varies fastest.
+    orbits
+        The initial conditions and parameters of the orbits.
+    found
+        The frequencies and the kind of each orbit. An orbit that met a condition counts as escaped.
+    exits
+        The time at which each orbit first met a condition, if the scan has conditions.
+    limit
+        The time for which an orbit that met no condition was followed.
     """
 
     axes: Sequence[Axis]
@@ -57,98 +75,171 @@ class Scan:
 
     @property
     def points(self) -> dict[str, Array]:
-        """Every variable of the starts, and any parameter that is scanned."""
-        system, scanned = self.orbits.system, [axis.name for axis in self.axes]
+        """The initial values (m,) of every variable and of any scanned parameter, by name."""
+        system = self.orbits.system
         parameters = system.parameters_by_name(self.orbits.parameters)
         variables = dict(zip(system.definition.variables, self.orbits.starts, strict=True))
-        return variables | {name: parameters[name] for name in scanned if name in parameters}
+        return variables | {axis.name: parameters[axis.name] for axis in self.axes if axis.name in parameters}
 
     def columns(self) -> dict[str, Any]:
-        """An array for each result, with NaN for what is not known."""
-        found, count = self.found, self.orbits.system.definition.stated_dimension
-        columns = {"point": self.points, "omega": found.omega[:, :count], "digits": found.digits.round(1)}
-        columns |= {name: getattr(found, name) for name in ("regular", "escaped", "kind", "period", "lyapunov")}
-        return columns | {"time": self.exits.time if self.exits else np.full(len(found.kind), np.nan)}
+        """Return each result as an array with one entry for each orbit, and with NaN for unknown values."""
+        found = self.found
+        return {
+            "point": self.points,
+            "omega": found.omega[:, : self.orbits.system.definition.stated_dimension],
+            "digits": found.digits.round(1),
+            "regular": found.regular,
+            "escaped": found.escaped,
+            "kind": found.kind,
+            "period": found.period,
+            "lyapunov": found.lyapunov,
+            "time": self.exits.time if self.exits else np.full(len(found.kind), np.nan),
+        }
 
     def rows(self) -> list[dict[str, Any]]:
-        """Each orbit as plain data, with None for what is not known."""
-        columns, is_flow = self.columns(), self.orbits.system.is_flow
+        """Return the results as one dictionary of plain data for each orbit, with None for unknown values."""
+        columns = self.columns()
         points = {name: values.tolist() for name, values in columns.pop("point").items()}
-        lists, rows = {name: values.tolist() for name, values in columns.items()}, []
+        results = {name: values.tolist() for name, values in columns.items()}
+        optional_types = {"period": int, "lyapunov": float, "time": float if self.orbits.system.is_flow else int}
+        rows = []
         for index in range(len(self.found.kind)):
-            row = {name: values[index] for name, values in lists.items()}
-            row["omega"] = None if row["escaped"] else row["omega"]
-            for name, kind in (("period", int), ("lyapunov", float), ("time", float if is_flow else int)):
-                row[name] = kind(row[name]) if math.isfinite(row[name]) else None
-            rows.append({"point": {name: values[index] for name, values in points.items()}, **row})
+            row = {name: values[index] for name, values in results.items()}
+            if row["escaped"]:
+                row["omega"] = None
+            for name, convert in optional_types.items():
+                row[name] = convert(row[name]) if math.isfinite(row[name]) else None
+            point = {name: values[index] for name, values in points.items()}
+            rows.append({"point": point, **row})
         return rows
 
 
 def run_scan(
-    problem: Problem, axes: Sequence[Axis], eps: float | None, length: int | None, until: Sequence[Condition] = (),
-    done: Callable[[int], None] = lambda count: None,
-) -> Scan:  # fmt: skip
-    """Follow every orbit. `done` is told how many more are finished."""
-    starts, parameters = _laid_out(problem, axes, eps)
-    orbits = prepare_orbits(problem, starts, parameters, [axis.name for axis in axes])
-    if left_out := starts.shape[1] - len(orbits.places):
+    problem: Problem,
+    axes: Sequence[Axis],
+    eps: float | None,
+    length: int | None,
+    until: Sequence[Condition] = (),
+    on_progress: Callable[[int], None] = lambda count: None,
+) -> Scan:
+    """Follow and classify the orbit of every point of a grid.
+
+    Parameters
+    ----------
+    problem
+        The system, and the values of the variables that are not scanned.
+    axes
+        The scanned variables and parameters.
+    eps
+        The value of the continued parameter, or None for the initial value of the problem.
+    length
+        The number of steps of each orbit, or None for the default in `ScanSettings`.
+    until
+        Conditions that end an orbit. If there are any, only the orbits that meet none of them are classified.
+    on_progress
+        A function that receives the number of orbits that have finished since its last call.
+
+    Returns
+    -------
+    Scan
+    """
+    user_starts, user_parameters = _grid_of_orbits(problem, axes, eps)
+    setup = prepare_orbits(problem, user_starts, user_parameters, [axis.name for axis in axes])
+    left_out = user_starts.shape[1] - len(setup.places)
+    if left_out:
         log.info("%d start(s) are left out, since they can't be put on the level", left_out)
-    system, dt, (parameters, starts) = orbits.system, orbits.dt, orbits.scaled_system
-    if not until:
-        found = classify_orbits(system, parameters, starts, _steps(system, length, dt), dt, done)
-        return Scan(axes, orbits, _in_users_units(system, found))
-
-    usual = _LENGTH_UNTIL // _FLOW_COST if system.is_flow else _LENGTH_UNTIL
-    length = length or (usual if system.is_compiled else _LENGTH_UNTIL_IN_PYTHON)
-    exits = first_exits(system, until, parameters, starts, length, dt, done)
-    # What the others do instead is found as in any scan.
-    found = Classification.of_escaped(len(orbits.places), system.d)
-    if len(stayed := np.flatnonzero(np.isnan(exits.time) & ~exits.escaped)):
-        steps = max(min(_steps(system, None, dt), length), math.ceil(_FEWEST_TURNS / dt) + 3) // 4 * 4
-        found.put(
-            stayed, classify_orbits(system, parameters[:, stayed], starts[:, stayed], steps, dt, lambda count: None)
-        )
-    exits = replace(exits, time=exits.time * system.time_unit)
-    return Scan(axes, orbits, _in_users_units(system, found), exits, length * dt * system.time_unit)
+    if until:
+        return _scan_exits(axes, setup, until, length or _default_exit_steps(setup.system), on_progress)
+    steps = _classification_steps(setup.system, length, setup.dt)
+    scaled_results = classify_orbits(setup.system, *setup.scaled_system, steps, setup.dt, on_progress)
+    return Scan(axes, setup, _in_user_units(setup.system, scaled_results))
 
 
-def _in_users_units(system: System, found: Classification) -> Classification:
-    return replace(found, omega=found.omega / system.units.time, lyapunov=found.lyapunov / system.time_unit)
+def _scan_exits(
+    axes: Sequence[Axis],
+    setup: OrbitSetup,
+    conditions: Sequence[Condition],
+    max_steps: int,
+    on_progress: Callable[[int], None],
+) -> Scan:
+    """Follow each orbit until it meets a condition, and classify the orbits that meet none."""
+    scaled_system = setup.system
+    dt = setup.dt
+    scaled_parameters, scaled_starts = setup.scaled_system
+    scaled_exits = first_exits(scaled_system, conditions, scaled_parameters, scaled_starts, max_steps, dt, on_progress)
+
+    scaled_results = Classification.of_escaped(len(setup.places), scaled_system.d)
+    stayed = np.flatnonzero(np.isnan(scaled_exits.time) & ~scaled_exits.escaped)
+    if len(stayed):
+        steps = min(_classification_steps(scaled_system, None, dt), max_steps)
+        # The number of steps must be a multiple of 4, and must still make the least number of turns after rounding.
+        steps = max(steps, math.ceil(SCAN.min_turns / dt) + 3) // 4 * 4
+        classified = classify_orbits(scaled_system, scaled_parameters[:, stayed], scaled_starts[:, stayed], steps, dt)
+        scaled_results.put(stayed, classified)
+    return Scan(
+        axes=axes,
+        orbits=setup,
+        found=_in_user_units(scaled_system, scaled_results),
+        exits=replace(scaled_exits, time=scaled_exits.time * scaled_system.time_unit),
+        limit=max_steps * dt * scaled_system.time_unit,
+    )
 
 
-def _laid_out(problem: Problem, axes: Sequence[Axis], eps: float | None) -> tuple[Array, Array]:
-    """The start and the parameters at each point of the axes, in columns."""
-    system, definition = system_of(problem.definition), problem.definition
-    names, first = [axis.name for axis in axes], problem.start_parameters(eps)
+def _in_user_units(scaled_system: System, scaled_results: Classification) -> Classification:
+    return replace(
+        scaled_results,
+        omega=scaled_results.omega / scaled_system.units.time,
+        lyapunov=scaled_results.lyapunov / scaled_system.time_unit,
+    )
+
+
+def _grid_of_orbits(problem: Problem, axes: Sequence[Axis], eps: float | None) -> tuple[Array, Array]:
+    """Return the initial conditions (n, m) and the parameters (parameters, m) of the grid, in the user's units."""
+    definition = problem.definition
+    system = system_of(definition)
+    names = [axis.name for axis in axes]
+    base_parameters = problem.start_parameters(eps)
     grids = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
+    shape = grids[0].shape
     values = dict.fromkeys(definition.variables, 0.0) | problem.point | dict(zip(names, grids, strict=True))
-    starts = np.array([np.broadcast_to(values[name], grids[0].shape).ravel() for name in definition.variables])
+    starts = np.array([np.broadcast_to(values[name], shape).ravel() for name in definition.variables])
 
-    # Other parameters may depend on those that are scanned, so each combination is worked out.
-    varied = [axis.values if axis.name in first else [0.0] for axis in axes]
-    table = []
-    for combination in itertools.product(*varied):
-        fixed = {name: value for name, value in zip(names, combination, strict=True) if name in first}
-        eps, free = (first | fixed)[definition.continued], system.free_values(first | fixed)
+    # Other parameters may depend on the scanned parameters, so every combination of scanned values is evaluated. The
+    # axis of a variable contributes a single dummy value.
+    axis_values = [axis.values if axis.name in base_parameters else [0.0] for axis in axes]
+    vectors = []
+    for combination in itertools.product(*axis_values):
+        scanned = {name: value for name, value in zip(names, combination, strict=True) if name in base_parameters}
+        given = base_parameters | scanned
+        free_values = system.free_values(given)
         with problem.locating():
-            table.append(system.parameter_vector(definition.parameter_values(eps, free, fixed)))
-    by_axes = np.array(table).T.reshape(-1, *map(len, varied))
-    return starts, np.broadcast_to(by_axes, (len(first), *grids[0].shape)).reshape(len(first), -1)
+            all_values = definition.parameter_values(given[definition.continued], free_values, scanned)
+            vectors.append(system.parameter_vector(all_values))
+    by_axis = np.array(vectors).T.reshape(-1, *map(len, axis_values))
+    parameter_count = len(base_parameters)
+    return starts, np.broadcast_to(by_axis, (parameter_count, *shape)).reshape(parameter_count, -1)
 
 
-def _steps(system: System, asked: int | None, dt: float) -> int:
-    """The length of each orbit, in steps. A flow that needs very short ones gets more of them."""
-    if asked:
-        steps = asked
+def _default_exit_steps(system: System) -> int:
+    if not system.is_compiled:
+        return SCAN.exit_steps_for_python
+    return SCAN.exit_steps_for_flow if system.is_flow else SCAN.exit_steps_for_map
+
+
+def _classification_steps(system: System, requested: int | None, dt: float) -> int:
+    """Return the number of steps of an orbit that is classified, which is a multiple of 4."""
+    if requested:
+        steps = requested
     else:
-        steps = _LENGTH_FOR_DRIFTS if reads_drifts(system) else _LENGTH_FOR_SPECTRA
-        if steps * dt < _USUAL_TURNS:
-            steps = min(math.ceil(_USUAL_TURNS / dt), MAX_LENGTH)
+        steps = SCAN.steps_for_mean_speeds if uses_mean_speeds(system) else SCAN.steps_for_spectra
+        if steps * dt < SCAN.usual_turns:
+            steps = min(math.ceil(SCAN.usual_turns / dt), MAX_LENGTH)
             log.info("this flow needs %s steps a turn, so each orbit has %s", f"{1 / dt:,.0f}", f"{steps:,}")
-        steps //= 1 if system.is_compiled else _PYTHON_COST
-    if steps * dt < _FEWEST_TURNS:
-        needed = math.ceil(_FEWEST_TURNS / dt)
-        cure = f"raise --length to {needed:,} or more" if needed <= MAX_LENGTH else "no --length is enough"
+        if not system.is_compiled:
+            steps //= SCAN.python_divisor
+    if steps * dt < SCAN.min_turns:
+        needed = math.ceil(SCAN.min_turns / dt)
+        remedy = f"raise --length to {needed:,} or more" if needed <= MAX_LENGTH else "no --length is enough"
         fault = f"this flow needs {1 / dt:,.0f} steps a turn, so {steps:,} steps are too few to find ω"
-        raise InputError(f"{fault}; {cure}")
+        raise InputError(f"{fault}; {remedy}")
     return steps // 4 * 4

@@ -1,8 +1,24 @@
-"""The time step of a flow's orbits, from the integrator's measured error. No unit of time or of a variable enters."""
+"""The time step for the orbits of a flow, chosen from the measured error of the integrator.
+
+The local error of a step dt is estimated by step doubling: one step is compared with two steps of dt/2. It is taken
+relative to the period of an angle, and to the size of any other variable, so no unit of time or of a variable enters.
+
+1. Find a rough step. Start far below any plausible step and multiply by 8, until half of the initial conditions have a
+   relative error above 1e-9 or turn an angle by more than a quarter of its period. The rough step is half of this step.
+2. Follow up to 8 pilot orbits through 1024 points that are 8.37 times closer together than the rough step, so that they
+   meet any narrow feature of the flow. Let E(dt) be the median over the orbits of the largest error from these points.
+3. Start from 4 rough steps, but turn no angle by more than 1/8 of its period. While E exceeds the requested error,
+   multiply dt by (requested/E)^(1/9), kept between 1/4 and 2^(−1/4), since the local error is of the ninth order.
+4. Accept a larger error if E < 1e-9 and E falls more slowly than dt³. Round-off or a kink then dominates the error.
+5. Refuse the flow if dt falls below 2⁻¹⁵ rough steps.
+
+The step is rounded down to a power of 2^(1/4), so that round-off in the errors seldom changes the choice.
+"""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -17,137 +33,200 @@ from vptori_cli.systems.system import System
 
 # The relative error of a step that is as exact as round-off allows.
 ROUND_OFF_STEP_ERROR = 2e-15
-# One that is enough for orbits of some thousands of turns.
+# A relative error that is small enough for orbits of some thousands of turns.
 FINE_STEP_ERROR = 3e-14
-# One for a Python function, whose steps are costly.
+# The relative error for a Python function, whose steps are costly.
 PYTHON_STEP_ERROR = 1e-8
-# A first, rough step has about this error. It is also the most that is accepted where round-off or a kink sets in.
-_ROUGH = 1e-9
-# On a typical orbit, no angle turns by more than this part of its period in a step.
-_MOST_TURN = 1 / 8
-# The error is measured on this many of the orbits.
-_ORBITS = 8
-# Each orbit is first followed through this many points.
-_POINTS = 1024
-# Those points lie this many times closer than a step, so as to meet any narrow feature.
-_CLOSER = 8.37
-# A Python function costs a thousand times more a step, so it gets fewer.
-_POINTS_IN_PYTHON = 128
-# Steps are rungs of a ladder with this ratio, so that round-off in the errors seldom changes the choice.
-_RUNG = 2**0.25
-# A flow that needs a step this many times shorter than its own time scale is refused.
-_SHORTEST = 2.0**-15
+# The relative round-off in a point, which is subtracted from the measured error.
+_POINT_ROUND_OFF = 2e-16
+
+
+@dataclass(frozen=True)
+class TimeStepSettings:
+    """The constants of the choice of a time step. Each is described in the comment above it."""
+
+    #: The relative error of the rough step. It is also the largest error accepted where round-off or a kink dominates.
+    rough_error: float = 1e-9
+    #: On a typical orbit, no angle turns by more than this fraction of its period in one step.
+    max_turn: float = 1 / 8
+    #: The number of pilot orbits.
+    pilot_orbits: int = 8
+    #: The number of points of each pilot orbit, for a compiled system and for a Python function.
+    pilot_points: int = 1024
+    python_pilot_points: int = 128
+    #: The points of a pilot orbit are this many times closer together than the rough step.
+    pilot_refinement: float = 8.37
+    #: Every step is a power of this ratio.
+    step_ratio: float = 2**0.25
+    #: One reduction multiplies the step by at least this factor.
+    min_reduction_factor: float = 0.25
+    #: A flow that needs a step below this fraction of the rough step is refused.
+    min_relative_step: float = 2.0**-15
+
+
+TIME_STEP = TimeStepSettings()
+
+
+def usual_step_error(system: System) -> float:
+    """Return the relative error of a step for exploring a system, which is larger for a Python function."""
+    return FINE_STEP_ERROR if system.is_compiled else PYTHON_STEP_ERROR
 
 
 def time_step(system: System, parameters: Array, starts: Array, error: float) -> float:
-    """The longest step whose relative error is below `error` all along a typical orbit from `starts` (n, m).
+    """Return the longest time step whose relative error is small enough all along a typical orbit.
 
-    `parameters` has a column for each start. A map's step is 1, and a forced flow's divides its period.
+    Parameters
+    ----------
+    system
+        The system.
+    parameters : (parameters, m)
+        The parameters of each orbit.
+    starts : (n, m)
+        The initial conditions.
+    error
+        The largest relative error of one step.
+
+    Returns
+    -------
+    float
+        The step. It is 1 for a map, and for a forced flow it divides the period of the forcing.
+
+    Raises
+    ------
+    InputError
+        If no step is short enough.
     """
     if not system.is_flow:
         return 1.0
-    chosen = np.unique(np.linspace(0, starts.shape[1] - 1, _ORBITS).round().astype(int))
-    parameters, starts = parameters[:, chosen], starts[:, chosen]
-    with np.errstate(all="ignore"):  # some orbits escape
-        dt = _refined(system, parameters, starts, _time_scale(system, parameters, starts), error)
+    pilots = np.unique(np.linspace(0, starts.shape[1] - 1, TIME_STEP.pilot_orbits).round().astype(int))
+    parameters = parameters[:, pilots]
+    starts = starts[:, pilots]
+    with np.errstate(all="ignore"):  # Some orbits may escape.
+        rough_step = _rough_step(system, parameters, starts)
+        dt = _refined_step(system, parameters, starts, rough_step, error)
     return dt if system.is_steady else 1 / math.ceil(1 / dt)
 
 
-def _time_scale(system: System, parameters: Array, starts: Array) -> float:
-    """A step that is roughly right at the starts, approached from far below."""
+def median_of_maxima(values: Array) -> float:
+    """Return the upper median, over m orbits, of the greatest finite value along each. `values` is (points, m)."""
+    maxima = np.sort(np.nan_to_num(values, posinf=0).max(0))
+    return float(maxima[len(maxima) // 2])
+
+
+def turns_in(system: System, moves: Array) -> Array:
+    """Return the largest number of turns that any angle makes in each of the increments `moves` (n, ...)."""
+    turns = (abs(moves[system.is_angle]).T / system.periods[system.is_angle]).T
+    return np.asarray(turns.max(0, initial=0))
+
+
+def _rough_step(system: System, parameters: Array, starts: Array) -> float:
+    """Return a step that suits the initial conditions themselves (step 1)."""
     sizes = np.where(system.is_angle[:, None], system.periods[:, None], abs(starts))
     speeds = abs(system(starts, system.parameters_by_name(parameters)))
-    times = (sizes / speeds)[np.isfinite(speeds) & (speeds > 0) & (sizes > 0)]
-    # With no such time, every orbit starts at the origin or at rest.
-    dt = 2.0 ** round(math.log2(times.min()) - 24) if len(times) else 2.0**-100
+    time_scales = (sizes / speeds)[np.isfinite(speeds) & (speeds > 0) & (sizes > 0)]
+    # If there is no time scale, every orbit starts at the origin or at rest.
+    dt = 2.0 ** round(math.log2(time_scales.min()) - 24) if len(time_scales) else 2.0**-100
+    is_defined = np.isfinite(speeds).all(0)
     for _ in range(64):
-        whole, gaps = _step_errors(system, parameters, starts, 8 * dt)
-        allowed = _ROUGH * (sizes + abs(whole))
-        is_short = (gaps <= allowed).all(0) & (turns_in(system, whole) <= 2 * _MOST_TURN)
-        is_defined = np.isfinite(speeds).all(0)
+        moves, errors = _step_doubling_errors(system, parameters, starts, 8 * dt)
         if not is_defined.any() or not speeds[:, is_defined].any():
-            return 1.0 / 16
-        if is_short[is_defined].mean() <= 0.5:
+            return 1.0 / 16  # No orbit moves, so any step will do.
+        is_accurate = (errors <= TIME_STEP.rough_error * (sizes + abs(moves))).all(0)
+        is_short_enough = is_accurate & (turns_in(system, moves) <= 2 * TIME_STEP.max_turn)
+        if is_short_enough[is_defined].mean() <= 0.5:
             break
         dt *= 8
     return float(4 * dt)
 
 
-def _refined(system: System, parameters: Array, starts: Array, rough: float, error: float) -> float:
-    """The step is tried from closely spaced points of the orbits. Once it is shorter than their spacing, they are
-    taken again round the one with the largest error.
-    """
-    count = _POINTS if system.is_compiled else _POINTS_IN_PYTHON
-    pilots = integrate_orbits(system, parameters, starts, count, rough / _CLOSER)
-    # An orbit that blows up would need ever shorter steps. It has no say, or if all do, only their starts have.
-    stays = np.isfinite(pilots.ends).all(0)
-    points, moves = (array[..., stays] if stays.any() else array[:, :2] for array in (pilots.path, pilots.moves))
-    parameters, starts = (array[:, stays] if stays.any() else array for array in (parameters, starts))
-    allowed = _allowed_errors(system, points)[:, None]
-    turns = median_of_maxima(turns_in(system, moves)) * _CLOSER / rough
-    dt = _rung(min(4 * rough, _MOST_TURN / turns if turns else math.inf))
-    before, hardest, errors = None, starts, np.zeros((1, starts.shape[1]))
-    while dt > _SHORTEST * rough:
+def _refined_step(system: System, parameters: Array, starts: Array, rough_step: float, target_error: float) -> float:
+    """Shorten the step until its error along the pilot orbits is small enough (steps 2 to 5)."""
+    point_count = TIME_STEP.pilot_points if system.is_compiled else TIME_STEP.python_pilot_points
+    pilot_step = rough_step / TIME_STEP.pilot_refinement
+    pilots = integrate_orbits(system, parameters, starts, point_count, pilot_step)
+    # An orbit that blows up would need ever shorter steps, so it is ignored. If every orbit blows up, only the first
+    # two points of each are used.
+    stays_finite = np.isfinite(pilots.ends).all(0)
+    if stays_finite.any():
+        points = pilots.path[..., stays_finite]
+        moves = pilots.moves[..., stays_finite]
+        parameters = parameters[:, stays_finite]
+        starts = starts[:, stays_finite]
+    else:
+        points = pilots.path[:, :2]
+        moves = pilots.moves[:, :2]
+    error_scales = _error_scales(system, points)[:, None]
+    turning_rate = median_of_maxima(turns_in(system, moves)) * TIME_STEP.pilot_refinement / rough_step
+    dt = _rounded_down(min(4 * rough_step, TIME_STEP.max_turn / turning_rate if turning_rate else math.inf))
+
+    previous_error = None
+    previous_dt = dt
+    worst_points = starts
+    relative_errors = np.zeros((1, starts.shape[1]))
+    while dt > TIME_STEP.min_relative_step * rough_step:
         columns = np.tile(parameters, points.shape[1])
-        gaps = _step_errors(system, columns, points.reshape(system.n, -1), dt)[1].reshape(points.shape)
-        errors = np.nan_to_num((gaps - 2e-16 * abs(points)) / allowed, posinf=0).max(0)
-        if (worst := median_of_maxima(errors)) <= error:
+        _, errors = _step_doubling_errors(system, columns, points.reshape(system.n, -1), dt)
+        above_round_off = errors.reshape(points.shape) - _POINT_ROUND_OFF * abs(points)
+        relative_errors = np.nan_to_num(above_round_off / error_scales, posinf=0).max(0)
+        error = median_of_maxima(relative_errors)
+        if error <= target_error:
             return dt
-        # An error that falls no faster than this comes from round-off or a kink, and shorter steps gain little.
-        if before and worst < _ROUGH and worst / before[0] > (dt / before[1]) ** 3:
+        has_stagnated = previous_error is not None and error / previous_error > (dt / previous_dt) ** 3
+        if has_stagnated and error < TIME_STEP.rough_error:
             return dt
-        before, dt = (worst, dt), _rung(dt * min(max((error / worst) ** (1 / 9), 0.25), 1 / _RUNG))
-        hardest = points[:, errors.argmax(0), np.arange(points.shape[2])]
-        if dt < rough / _CLOSER:
-            points = integrate_orbits(system, parameters, hardest, 64, before[1] / 32).path
-    named = system.parameters_by_name(parameters[:, 0])
-    place = system.describe_point(hardest[:, errors.max(0).argmax()], named)
+
+        previous_error = error
+        previous_dt = dt
+        factor = max((target_error / error) ** (1 / 9), TIME_STEP.min_reduction_factor)
+        dt = _rounded_down(dt * min(factor, 1 / TIME_STEP.step_ratio))
+        worst_points = points[:, relative_errors.argmax(0), np.arange(points.shape[2])]
+        if dt < pilot_step:
+            # The step could now miss a feature between the points, so sample two previous steps from the worst point.
+            points = integrate_orbits(system, parameters, worst_points, 64, previous_dt / 32).path
+
+    worst_point = worst_points[:, relative_errors.max(0).argmax()]
+    place = system.describe_point(worst_point, system.parameters_by_name(parameters[:, 0]))
     cause = "its equations jump there, are singular, or change too fast"
     raise InputError(f"no time step is short enough to follow the flow near {place}; {cause}")
 
 
-def _allowed_errors(system: System, points: Array) -> Array:
-    """What an error in each variable is relative to, on each orbit: a period, or else the variable's own size."""
+def _error_scales(system: System, points: Array) -> Array:
+    """Return the scale (n, m) to which an error in each variable is relative, on orbits with `points` (n, count, m)."""
     sizes = np.fmax.reduce(abs(points), 1)
     extents = np.fmax.reduce(points, 1) - np.fmin.reduce(points, 1)
-    # A variable far from 0 that moves little is judged by how it moves, unless it stays all but constant.
-    sizes = np.clip(100 * extents, 1e-6 * sizes, sizes)
-    return np.asarray(np.where(system.is_angle[:, None], system.periods[:, None], sizes))
+    # A variable that is far from 0 and moves little is judged by its extent, unless it is nearly constant.
+    scales = np.clip(100 * extents, 1e-6 * sizes, sizes)
+    return np.asarray(np.where(system.is_angle[:, None], system.periods[:, None], scales))
 
 
-def median_of_maxima(values: Array) -> float:
-    """The median over the orbits of the greatest of the `values` (points, m) along each. Of two, it is the greater."""
-    greatest = np.sort(np.nan_to_num(values, posinf=0).max(0))
-    return float(greatest[len(greatest) // 2])
+def _rounded_down(dt: float) -> float:
+    """Round a step down to a power of 2^(1/4). A step that is such a power, up to round-off, stays as it is."""
+    return float(TIME_STEP.step_ratio ** math.floor(math.log(dt, TIME_STEP.step_ratio) + 1e-6))
 
 
-def turns_in(system: System, moves: Array) -> Array:
-    """The most turns of any angle in each of the `moves` (n, ...)."""
-    return np.asarray((abs(moves[system.is_angle]).T / system.periods[system.is_angle]).T.max(0, initial=0))
+def _step_doubling_errors(system: System, parameters: Array, points: Array, dt: float) -> tuple[Array, Array]:
+    """Return the increment (n, m) of one step from each point, and its difference from two steps of half the length."""
 
-
-def _rung(dt: float) -> float:
-    return float(_RUNG ** math.floor(math.log(dt, _RUNG) + 1e-6))
-
-
-def _step_errors(system: System, parameters: Array, points: Array, dt: float) -> tuple[Array, Array]:
-    """What one step adds to each point (n, m), and by how much two steps of half the length differ from that."""
-
-    def moves(points: Array, dt: float) -> Array:
-        result = np.empty(points.shape)
-        inputs = {"point": np.ascontiguousarray(points), "parameters": np.ascontiguousarray(parameters)}
-        _one_step(system)(points.shape[1], dt=np.array([dt]), move=result, **inputs)
+    def increments(origins: Array, step_length: float) -> Array:
+        result = np.empty(origins.shape)
+        inputs = {"point": np.ascontiguousarray(origins), "parameters": np.ascontiguousarray(parameters)}
+        _one_step_loop(system)(origins.shape[1], dt=np.array([step_length]), move=result, **inputs)
         return result
 
-    whole, first = moves(points, dt), moves(points, dt / 2)
-    return whole, abs(first + moves(points + first, dt / 2) - whole)
+    whole = increments(points, dt)
+    first_half = increments(points, dt / 2)
+    second_half = increments(points + first_half, dt / 2)
+    return whole, abs(first_half + second_half - whole)
 
 
 @lru_cache(maxsize=8)
-def _one_step(system: System) -> Loop:
+def _one_step_loop(system: System) -> Loop:
+    """Compile the loop that stores the increment of a single step from each point."""
+
     def write(program: Program) -> None:
         parameters = program.load("parameters", len(system.definition.parameter_names))
-        point, dt = program.load("point", system.n), program.constants("dt", 1)[0]
+        point = program.load("point", system.n)
+        dt = program.constants("dt", 1)[0]
         program.store("move", increment(system, program, point, parameters, dt))
 
     return Loop(write)

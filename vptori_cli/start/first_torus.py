@@ -1,4 +1,4 @@
-"""The first torus of a Problem: from its ω, a point or a given torus, after the system has been checked."""
+"""The first torus of a problem, from its ω, from a point or from a given torus, after the system has been checked."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, at_key
 from vptori_cli.core.status import Termination
+from vptori_cli.fourier.torus import Torus
 from vptori_cli.kam.continuation.loop import mention_loosening
 from vptori_cli.kam.initial.first_torus import check_about, correct_torus, first_torus
 from vptori_cli.kam.newton.records import SolvedTorus
@@ -20,40 +21,84 @@ from vptori_cli.systems.system import System
 
 
 def solve_first_torus(problem: Problem) -> SolvedTorus:
-    """The first torus. This runs every numerical check of the system, and an error names its place in the spec."""
+    """Run every numerical check of a problem's system, and solve for its torus at the initial ε.
+
+    Parameters
+    ----------
+    problem
+        The problem. Its `guess` is used if it has one, otherwise its point `through`, and otherwise its ω.
+
+    Returns
+    -------
+    SolvedTorus
+        The verified torus, in the user's variables.
+
+    Raises
+    ------
+    InputError
+        If a check fails or there is no torus. The message names the place in the spec.
+    """
+    system = system_of(problem.definition)
     with problem.document.locating():
-        first = _first(problem)
-    mention_loosening(system_of(problem.definition), first, problem.tolerance)
-    return first
+        if problem.guess:
+            solved = _from_guess(problem, system, problem.guess)
+        elif problem.through is not None:
+            solved = _from_point(problem, system)
+        else:
+            policy = policy_of(problem)
+            with at_key(problem.definition.kind):
+                solved = first_torus(system, problem.omega, policy, problem.schedule)
+    mention_loosening(system, solved, problem.tolerance)
+    return solved
 
 
-def _first(problem: Problem) -> SolvedTorus:
-    system, policy, kind = system_of(problem.definition), policy_of(problem), problem.definition.kind
-    if problem.guess:
-        scaled_system, guess = to_scaled_variables(system, problem.guess)
-        with at_key(kind):
-            check_about(scaled_system, points_on(guess), guess.parameters, problem.schedule, problem.tolerance)
-        if isinstance(result := correct_torus(system, policy, problem.guess), Termination):
-            raise InputError(f"the given torus is not one of this system: {result.message}")
-        return result
-    if problem.through is None:
-        with at_key(kind):
-            return first_torus(system, problem.omega, policy, problem.schedule)
-    parameters = problem.start_parameters()
-    with at_key("through"):
-        point = first_point(problem, system, parameters)
-    with at_key(kind):
-        near = scale_to_orbits(system, system.parameter_columns(parameters), point[:, None])
-        finder = TorusFinder(system, parameters, policy, near.system)
-        check_about(near.system, near.points, finder.to_scaled_parameters, problem.schedule, problem.tolerance)
-    with at_key("through"):
-        found = finder.through(point)
-    if not problem.omega:
-        finder.mention_resonance(found, point)
-    return found
+def check_spec_about(
+    problem: Problem, scaled_system: System, scaled_points: Array, scaled_parameters: Mapping[str, float]
+) -> None:
+    """Check a system near some points before orbits are followed, since a faulty system would look chaotic.
 
+    Parameters
+    ----------
+    problem
+        The problem, in whose spec a fault is located.
+    scaled_system, scaled_parameters
+        The system and the values of its parameters.
+    scaled_points : (n, m)
+        The points near which to check.
 
-def check_spec_about(problem: Problem, system: System, points: Array, parameters: Mapping[str, float]) -> None:
-    """Check the system near some points, all in working units, since a fault would pass for chaos or escape."""
+    Raises
+    ------
+    InputError
+        If a check fails.
+    """
     with problem.locating():
-        check_about(system, points, parameters, problem.schedule, problem.tolerance)
+        check_about(scaled_system, scaled_points, scaled_parameters, problem.schedule, problem.tolerance)
+
+
+def _from_guess(problem: Problem, user_system: System, user_guess: Torus) -> SolvedTorus:
+    """Check the system near a given torus, and refine this torus."""
+    scaled_system, scaled_guess = to_scaled_variables(user_system, user_guess)
+    with at_key(problem.definition.kind):
+        scaled_points = points_on(scaled_guess)
+        check_about(scaled_system, scaled_points, scaled_guess.parameters, problem.schedule, problem.tolerance)
+    result = correct_torus(user_system, policy_of(problem), user_guess)
+    if isinstance(result, Termination):
+        raise InputError(f"the given torus is not one of this system: {result.message}")
+    return result
+
+
+def _from_point(problem: Problem, user_system: System) -> SolvedTorus:
+    """Check the system along the orbit of the problem's point, and find the torus through this point."""
+    policy = policy_of(problem)
+    user_parameters = problem.start_parameters()
+    with at_key("through"):
+        user_point = first_point(problem, user_system, user_parameters)
+    with at_key(problem.definition.kind):
+        scaled = scale_to_orbits(user_system, user_system.parameter_columns(user_parameters), user_point[:, None])
+        finder = TorusFinder(user_system, user_parameters, policy, scaled.system)
+        check_about(scaled.system, scaled.points, finder.scaled_parameters, problem.schedule, problem.tolerance)
+    with at_key("through"):
+        solved = finder.through(user_point)
+    if not problem.omega:
+        finder.log_rotation_vector(solved, user_point)
+    return solved

@@ -1,4 +1,4 @@
-"""Orbits of a problem that are ready to follow: on the level, in working units, with a time step, and checked."""
+"""The preparation of many orbits of a problem: level set, scaled variables, checks of the system, and time step."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.core.errors import InputError
-from vptori_cli.integrate.time_step import FINE_STEP_ERROR, PYTHON_STEP_ERROR, time_step
+from vptori_cli.integrate.time_step import time_step, usual_step_error
 from vptori_cli.scaling.orbits import scale_to_orbits
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.first_torus import check_spec_about
@@ -17,16 +17,28 @@ from vptori_cli.start.level_set import on_level, solved_rows
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.system import System
 
-# The units and the time step are found on this many of the orbits.
-_PROBES = 32
+# The scales and the time step are measured on this many orbits, chosen at random.
+_SAMPLE_SIZE = 32
 
 
 @dataclass(frozen=True)
 class OrbitSetup:
-    """`starts` (n, m) and `parameters` have a column for each orbit, in the user's units.
+    """m orbits that are ready to be followed.
 
-    With a conserved quantity, the variables `solved` put the starts on its level. Only the `places` at which they can
-    do so are kept. `system` and its step `dt` are in working units.
+    Attributes
+    ----------
+    system
+        The system in scaled variables.
+    starts : (n, m)
+        The initial conditions, in the user's variables.
+    parameters : (parameters, m)
+        The parameters of each orbit, in the user's units.
+    places : (m,)
+        The indices of these orbits among the requested orbits. An orbit that cannot be put on the level set is omitted.
+    solved
+        The indices of the variables that were solved for to reach the level set.
+    dt
+        The time step, in scaled variables.
     """
 
     system: System
@@ -38,27 +50,51 @@ class OrbitSetup:
 
     @property
     def scaled_system(self) -> tuple[Array, Array]:
-        """The parameters and the starts, as the orbit engine takes them."""
+        """The parameters and the initial conditions in scaled variables, with a column for each orbit."""
         return self.system.working_vectors(self.parameters), self.system.to_scaled(self.starts)
 
 
 def prepare_orbits(
-    problem: Problem, starts: Array, parameters: Array, varied: Collection[str], typical: float = 1.0
+    problem: Problem, user_starts: Array, user_parameters: Array, varied: Collection[str], scaling_fraction: float = 1.0
 ) -> OrbitSetup:
-    """Prepare orbits whose starts differ in the names `varied`. The first part of them, `typical`, sets the units."""
-    system, solved = system_of(problem.definition), solved_rows(problem, varied)
-    starts = on_level(problem, system, starts, system.parameters_by_name(parameters), solved)
-    if not len(places := np.flatnonzero(np.isfinite(starts).all(0))):
+    """Put initial conditions on the level set, choose scaled variables and a time step, and check the system.
+
+    Parameters
+    ----------
+    problem
+        The problem.
+    user_starts : (n, m)
+        The requested initial conditions.
+    user_parameters : (parameters, m)
+        The parameters of each orbit.
+    varied
+        The names whose values differ between the orbits. These variables are not solved for.
+    scaling_fraction
+        Only this first fraction of the orbits is used to choose the scales and the time step.
+
+    Returns
+    -------
+    OrbitSetup
+    """
+    user_system = system_of(problem.definition)
+    solved = solved_rows(problem, varied)
+    user_starts = on_level(problem, user_system, user_starts, user_system.parameters_by_name(user_parameters), solved)
+    kept = np.flatnonzero(np.isfinite(user_starts).all(0))
+    if not len(kept):
         names = ", ".join(problem.definition.variables[row] for row in solved)
         raise InputError(f"no value of {names} puts any of these starts on the level")
-    starts, parameters = starts[:, places], parameters[:, places]
+    user_starts = user_starts[:, kept]
+    user_parameters = user_parameters[:, kept]
 
-    probes = np.random.default_rng(0).choice(max(1, int(typical * len(places))), _PROBES)
+    sample = np.random.default_rng(0).choice(max(1, int(scaling_fraction * len(kept))), _SAMPLE_SIZE)
     with problem.locating():
-        near = scale_to_orbits(system, parameters[:, probes], starts[:, probes])
-    scaled_system = near.system
-    points, columns = scaled_system.to_scaled(starts[:, probes]), scaled_system.working_vectors(parameters[:, probes])
-    check_spec_about(problem, scaled_system, near.points, scaled_system.parameters_by_name(columns[:, 0]))
+        scaled = scale_to_orbits(user_system, user_parameters[:, sample], user_starts[:, sample])
+    scaled_system = scaled.system
+    scaled_starts = scaled_system.to_scaled(user_starts[:, sample])
+    scaled_parameters = scaled_system.working_vectors(user_parameters[:, sample])
+    check_spec_about(problem, scaled_system, scaled.points, scaled_system.parameters_by_name(scaled_parameters[:, 0]))
     with problem.locating():
-        dt = time_step(scaled_system, columns, points, FINE_STEP_ERROR if system.is_compiled else PYTHON_STEP_ERROR)
-    return OrbitSetup(scaled_system, starts, parameters, places, solved, dt)
+        dt = time_step(scaled_system, scaled_parameters, scaled_starts, usual_step_error(user_system))
+    return OrbitSetup(
+        system=scaled_system, starts=user_starts, parameters=user_parameters, places=kept, solved=solved, dt=dt
+    )

@@ -1,4 +1,4 @@
-"""The solver, set up for a Problem."""
+"""The system and the continuation policy that a problem specifies."""
 
 from __future__ import annotations
 
@@ -15,8 +15,9 @@ from vptori_cli.systems.system import System
 
 
 def system_of(definition: Definition) -> System:
-    """The one `System` of a definition, so that its loops are compiled once."""
-    # Definitions that differ only in where the continued parameter starts compare as equal.
+    """Return the `System` of a definition, in the user's variables. It is cached, so its loops are compiled once."""
+    # Definitions that differ only in where the continued parameter starts compare as equal, so the initial
+    # value is a separate part of the key.
     return _cached_system(definition, definition.origin)
 
 
@@ -26,7 +27,7 @@ def _cached_system(definition: Definition, origin: float | None) -> System:
 
 
 def policy_of(problem: Problem) -> Policy:
-    """The policy of the problem's method."""
+    """Return the continuation policy of the problem's method, with its Newton settings and grid limits."""
     limits = GridLimits(problem.n_max, problem.n_min)
     if problem.method == "paper":
         return PaperPolicy(paper_newton_settings(problem.tolerance, problem.solvability), limits)

@@ -1,4 +1,18 @@
-"""The torus through a point: its orbit gives ω and a series, and Newton's method does the rest."""
+"""The invariant torus through a given point, whose rotation vector is not known in advance.
+
+1. Follow the orbit of the point for 2¹⁶ steps and, if that fails, for 2²⁰ steps. A Python function has 2¹¹, 2¹³ and 2¹⁵
+   steps, and where possible it is first tried with a least-squares fit to only 72 turns.
+2. Analyse the spectrum of the orbit (see `birkhoff.frequency_analysis`). If the orbit lies in an island chain, replace
+   the map by the iterate that fixes each island, and start again.
+3. If the orbit fills a torus, its spectral lines give ω and a Fourier series. Refine the series at fixed ω by the
+   parameterization method.
+4. The measured ω has a small error, so the refined torus misses the point, and its free parameters differ from the
+   given values. Correct ω by the chord method on these d mismatches, with a finite-difference Jacobian, for at most 5
+   steps or until they are below 1e-10. Accept the torus if they are below 1e-8, or if the next correction of ω would be
+   below the tolerance of the solver.
+
+If the point has no torus, the error says what its orbit does instead, and names a point nearby that works.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +36,7 @@ from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.orbits import integrate_orbits
-from vptori_cli.integrate.time_step import FINE_STEP_ERROR, PYTHON_STEP_ERROR, time_step
+from vptori_cli.integrate.time_step import time_step, usual_step_error
 from vptori_cli.kam.continuation.policy import Policy
 from vptori_cli.kam.initial.first_torus import correct_torus
 from vptori_cli.kam.newton.records import SolvedTorus
@@ -35,32 +49,42 @@ from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
 
-# The lengths of orbit that are tried.
-_LENGTHS = (2**16, 2**20)
-# The lengths for a Python function, which costs a thousand times more a step.
-_SLOW_LENGTHS = (2**11, 2**13, 2**15)
 
-# Where it can be, such an orbit is first fitted over only this many iterates or periods.
-_SHORT_TURNS = 72
-# An orbit of fewer turns than this has no spectrum to speak of.
-_FEWEST_TURNS = 32
-# The torus must pass this near the point and its free parameters, in working units.
-_WITHIN = 1e-8
-# ω is corrected until the torus passes this near, or for a few steps.
-_AIM = 1e-10
-# The change in ω that shows how the torus moves with it.
-_NUDGE = 1e-7
-# It is at least this many times the tolerance, or the torus would not move.
-_ABOVE_TOLERANCE = 100
-# Where a point fails, others are tried this far away, as parts of its size.
-_OFFSETS = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
-# The torus is solved for through at most this many of those points.
-_MOST_SOLVED = 3
-# A robust ω is sought this far away, and then nearer, until its torus is found from this one.
-_ROBUST = (1e-3, 1e-4, 1e-5)
-# It is mentioned only if its nearest resonance, for its order, is this many times further away.
-_FURTHER = 1.5
-_FATES = {
+@dataclass(frozen=True)
+class ThroughPointSettings:
+    """The constants of the search for the torus through a point. Each is described in the comment above it."""
+
+    #: The numbers of steps of the orbits that are tried in turn.
+    orbit_steps: tuple[int, ...] = (2**16, 2**20)
+    #: The same for a Python function, whose steps cost about a thousand times more.
+    python_orbit_steps: tuple[int, ...] = (2**11, 2**13, 2**15)
+    #: Where a torus can be fitted to a short orbit, an orbit of this many iterates or periods is tried first.
+    short_orbit_turns: int = 72
+    #: An orbit of fewer turns has no usable spectrum.
+    min_turns: int = 32
+    #: The torus must pass within this distance of the point and of its free parameters, in scaled variables.
+    accepted_mismatch: float = 1e-8
+    #: ω is corrected until the mismatch is below this value, but at most `max_corrections` times.
+    target_mismatch: float = 1e-10
+    max_corrections: int = 5
+    #: The relative change of ω in the finite-difference Jacobian.
+    difference_step: float = 1e-7
+    #: This change is at least so many times the tolerance of the solver, or else the torus would not move.
+    min_step_over_tolerance: int = 100
+    #: If a point has no torus, other points are tried at these distances, as fractions of its size.
+    neighbour_offsets: tuple[float, ...] = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
+    #: Newton's method is tried for at most this many of those points.
+    max_neighbours_solved: int = 3
+    #: A more robust ω is sought within each of these distances in turn, until its torus can be reached from this torus.
+    robust_distances: tuple[float, ...] = (1e-3, 1e-4, 1e-5)
+    #: It is suggested only if its nearest resonance, weighted by the order, is this many times further away.
+    min_robustness_gain: float = 1.5
+
+
+THROUGH_POINT = ThroughPointSettings()
+
+# For each kind of orbit that fills no torus, the end of the sentence "the orbit of this point ...".
+_ORBIT_DESCRIPTIONS = {
     "escapes": "escapes, or leaves the domain of the formulas",
     "chaotic": "is chaotic: it has no sharp frequencies",
     "blurred": "shows no sign of chaos, but its frequencies are not sharp, as near a resonance or the edge of chaos",
@@ -73,208 +97,305 @@ _FATES = {
 
 @dataclass(frozen=True)
 class TorusFinder:
-    """Finds tori through points, with the given values of all the parameters.
+    """Finds tori through points, at given values of all the parameters. Points and tori are in the user's variables.
 
-    Points and tori are in the user's units. Orbits are followed in those of `scaled_system`.
+    Attributes
+    ----------
+    user_system, user_parameters
+        The system and the values of its parameters, in the user's variables.
+    policy
+        The settings of the parameterization method.
+    scaled_system
+        The same system in the scaled variables in which orbits are followed.
     """
 
-    system: System
-    parameters: Mapping[str, float]
+    user_system: System
+    user_parameters: Mapping[str, float]
     policy: Policy
     scaled_system: System
 
     @property
-    def to_scaled_parameters(self) -> dict[str, float]:
-        return self.scaled_system.units.to_scaled_parameters(self.system.definition, self.parameters)
-
-    def through(self, point: Array) -> SolvedTorus:
-        """The verified torus, or an InputError that says what the orbit does instead."""
-        if place := smoothness.undefined_place(self.system, point[:, None], self.parameters):
-            raise InputError(place)
-        lengths = _LENGTHS if self.system.is_compiled else _SLOW_LENGTHS
-        if isinstance(found := self._solve(point, lengths), SolvedTorus):
-            return found
-        if self.system.is_flow and not self.system.is_compiled:  # a search nearby would take minutes
-            raise InputError(found.message)
-        promising = (p for p in self._neighbours(point) if self._is_promising(p, lengths[0]))
-        works = (
-            p for p in itertools.islice(promising, _MOST_SOLVED) if isinstance(self._solve(p, lengths), SolvedTorus)
-        )
-        other = next(works, None)
-        if other is None:
-            raise InputError(f"{found.message}; no point nearby works either; a scan shows where orbits are regular")
-        raise InputError(f"{found.message}; a point nearby that works is {self.written(other)}")
-
-    def mention_resonance(self, found: SolvedTorus, point: Array) -> None:
-        """Tell of the nearest resonance, and of a torus nearby that is further from all of them."""
-        definition, torus = self.system.definition, found.torus
-        omega, steady = definition.to_spec_omega(torus.omega.tolist()), definition.is_steady
-        near = nearest_resonance(omega, steady)
-        if (period := torus.chain.period) > 1:
-            each = "periods of the forcing" if definition.forcing else "iterates"
-            log.info("the point is in a chain of %d islands, so ω counts the turns in %d %s", period, period, each)
-        log.info("found ω = %s%s", ", ".join(f"{value:.12g}" for value in omega), f"; {near}" if near else "")
-        for within in _ROBUST if not definition.drifts else ():
-            robust = robust_near(omega, steady, within)
-            if not robust or max(abs(np.subtract(robust.omega, omega))) * found.convergence.units.time < _WITHIN:
-                return
-            its_own = nearest_resonance(robust.omega, steady)
-            if not near or (its_own and its_own.quality < _FURTHER * near.quality):
-                return  # it is no further from the resonances that matter
-            # A Python function is too costly to solve for a torus that nobody has asked for.
-            is_cheap = self.system.is_compiled
-            moved = self._moved(found, np.r_[robust.omega, torus.omega[len(omega) :]]) if is_cheap else None
-            if moved or within == _ROBUST[-1] or not is_cheap:
-                message = f"{robust} is nearby, and may last longer"
-                if moved:
-                    free = {name: moved.torus.parameters[name] for name in definition.own_free}
-                    message += f"; for that, use {self.written(self._foot(moved, point)[0], free)}"
-                log.info("%s", message)
-                return
-
-    def written(self, point: Array, more: Mapping[str, float] | None = None) -> str:
-        """The line of a spec."""
-        values = self.system.definition.named(point) | dict(more or {})
-        return "through: {" + ", ".join(f"{name}: {value + 0.0:.14g}" for name, value in values.items()) + "}"
-
-    def _time_step(self, point: Array) -> float:
-        error = FINE_STEP_ERROR if self.system.is_compiled else PYTHON_STEP_ERROR
-        return time_step(self.scaled_system, *self._columns(point), error)
-
-    def _columns(self, point: Array) -> tuple[Array, Array]:
-        """The parameters and the start of a point's orbit, as the orbit engine takes them."""
-        return self.scaled_system.parameter_columns(self.to_scaled_parameters), self.scaled_system.to_scaled(
-            point[:, None]
-        )
-
-    def guess(self, point: Array, length: int) -> Torus | None:
-        """The series of the torus that a point's orbit seems to fill, in an island or not."""
-        found, chain = self._motion(point, length, self._time_step(point))
-        if chain:
-            return self.on_chain(chain).guess(point, length)
-        if found.kind != "torus":
-            return None
-        return user_torus_of(self.scaled_system, torus_of(self.scaled_system, found, self.to_scaled_parameters))
-
-    def verified(self, guess: Torus, point: Array | None) -> SolvedTorus | Termination:
-        """The torus from an orbit's series, made to pass through the point if one is given; or why there is none."""
-        solved = correct_torus(self.system, self.policy, guess, is_rough=not self.system.is_compiled)
-        if isinstance(solved, Termination) or point is None:
-            return solved
-        centred = self.on_chain(guess.chain)._centred(solved, point)
-        return centred or Termination(Status.STALLED, "the series could not be made to pass through the point")
+    def scaled_parameters(self) -> dict[str, float]:
+        """The values of the parameters for `scaled_system`."""
+        return self.scaled_system.units.to_scaled_parameters(self.user_system.definition, self.user_parameters)
 
     def on_chain(self, chain: Chain) -> TorusFinder:
-        """The same for the tori in the islands of a chain."""
-        parameters, definition = dict(self.parameters), self.system.definition
+        """Return the finder for the tori in the islands of a chain."""
+        definition = self.user_system.definition
+        parameters = dict(self.user_parameters)
         if definition.forcing and definition.time_scale:
             parameters[definition.time_scale] = definition.forcing * chain.period
-        return TorusFinder(self.system.on_chain(chain), parameters, self.policy, self.scaled_system.on_chain(chain))
+        return TorusFinder(
+            user_system=self.user_system.on_chain(chain),
+            user_parameters=parameters,
+            policy=self.policy,
+            scaled_system=self.scaled_system.on_chain(chain),
+        )
 
-    def _motion(self, point: Array, length: int, dt: float) -> tuple[OrbitAnalysis, Chain | None]:
-        orbit = integrate_orbits(self.scaled_system, *self._columns(point), length, dt)
-        found = analyze_orbit(self.scaled_system, orbit.path[..., 0], orbit.moves[..., 0], dt)
-        return found, chain_of(self.scaled_system, self.to_scaled_parameters, found, orbit.path[..., 0])
+    def through(self, user_point: Array) -> SolvedTorus:
+        """Find and verify the torus through a point, by the steps in the module's docstring.
 
-    def _is_promising(self, point: Array, length: int) -> bool:
-        try:
-            return self.guess(point, length) is not None
-        except InputError:  # no time step can follow it
-            return False
+        Parameters
+        ----------
+        user_point : (n,)
+            The point, which must lie on the level set of any conserved quantity.
 
-    def _fate(self, point: Array, found: OrbitAnalysis, length: int, dt: float) -> Termination:
-        """What an orbit that fills no torus does, in words."""
-        kind: str = found.kind
-        if (
-            kind == "blurred"
-            and not classify_orbits(self.scaled_system, *self._columns(point), length, dt, lambda _: None).regular[0]
-        ):
-            kind = "chaotic"
-        period = f", of period {found.period * self.system.chain.period}" if found.period else ""
-        if kind == "island" and (found.period or 0) * self.system.chain.period > MAX_PERIOD:
-            period += f", and only those up to period {MAX_PERIOD} are followed"
-        return Termination(Status.NO_TORUS, "the orbit of this point " + _FATES[kind].format(period=period))
+        Returns
+        -------
+        SolvedTorus
 
-    def _solve(self, point: Array, lengths: tuple[int, ...]) -> SolvedTorus | Termination:
-        """The torus, or what went wrong with the longest orbit."""
-        dt = self._time_step(point)
-        if fits_short_orbits(self.system):
-            path = integrate_orbits(self.scaled_system, *self._columns(point), round(_SHORT_TURNS / dt), dt).path[
-                ..., 0
-            ]
-            guess = torus_of_short_orbit(self.scaled_system, path, dt, self.to_scaled_parameters)
-            if guess and isinstance(
-                solved := self.verified(user_torus_of(self.scaled_system, guess), point), SolvedTorus
-            ):
-                return solved
+        Raises
+        ------
+        InputError
+            If no torus was found. The message says what the orbit does instead.
+        """
+        system = self.user_system
+        undefined = smoothness.undefined_place(system, user_point[:, None], self.user_parameters)
+        if undefined:
+            raise InputError(undefined)
+        lengths = THROUGH_POINT.orbit_steps if system.is_compiled else THROUGH_POINT.python_orbit_steps
+        result = self._solve(user_point, lengths)
+        if isinstance(result, SolvedTorus):
+            return result
+        if system.is_flow and not system.is_compiled:  # A search among the neighbours would take minutes.
+            raise InputError(result.message)
+
+        promising = (point for point in self._neighbours(user_point) if self._seems_to_fill_torus(point, lengths[0]))
+        for neighbour in itertools.islice(promising, THROUGH_POINT.max_neighbours_solved):
+            if isinstance(self._solve(neighbour, lengths), SolvedTorus):
+                raise InputError(f"{result.message}; a point nearby that works is {self._as_spec_line(neighbour)}")
+        raise InputError(f"{result.message}; no point nearby works either; a scan shows where orbits are regular")
+
+    def fit_orbit(self, user_point: Array, steps: int) -> Torus | None:
+        """Fit a Fourier series to the orbit of a point, without verifying it.
+
+        Parameters
+        ----------
+        user_point : (n,)
+            The initial condition.
+        steps
+            The length of the orbit, which is a multiple of 4.
+
+        Returns
+        -------
+        Torus or None
+            The torus that the orbit seems to fill, which may lie in an island chain, or None if it fills no torus.
+        """
+        analysis, chain = self._analyze(user_point, steps, self._time_step(user_point))
+        if chain:
+            return self.on_chain(chain).fit_orbit(user_point, steps)
+        return self.fit_spectrum(analysis)
+
+    def fit_spectrum(self, analysis: OrbitAnalysis) -> Torus | None:
+        """Return the series of an analysed orbit of `scaled_system`, or None if the orbit fills no torus."""
+        if analysis.kind != "torus":
+            return None
+        return user_torus_of(self.scaled_system, torus_of(self.scaled_system, analysis, self.scaled_parameters))
+
+    def fit_short_path(self, scaled_path: Array, dt: float) -> Torus | None:
+        """Return the series that fits the points (n, count) of a short orbit with the time step `dt`, or None."""
+        scaled_torus = torus_of_short_orbit(self.scaled_system, scaled_path, dt, self.scaled_parameters)
+        return user_torus_of(self.scaled_system, scaled_torus) if scaled_torus else None
+
+    def verify(self, guess: Torus, user_point: Array | None) -> SolvedTorus | Termination:
+        """Refine a fitted series by the parameterization method (steps 3 and 4).
+
+        Parameters
+        ----------
+        guess
+            The fitted series.
+        user_point : (n,) or None
+            A point through which the torus must pass. Without a point, ω stays as it is.
+
+        Returns
+        -------
+        SolvedTorus or Termination
+            The verified torus, or the cause of the failure.
+        """
+        solved = correct_torus(self.user_system, self.policy, guess, is_rough=not self.user_system.is_compiled)
+        if isinstance(solved, Termination) or user_point is None:
+            return solved
+        corrected = self.on_chain(guess.chain)._correct_omega(solved, user_point)
+        return corrected or Termination(Status.STALLED, "the series could not be made to pass through the point")
+
+    def log_rotation_vector(self, solved: SolvedTorus, user_point: Array) -> None:
+        """Log the ω of the torus through a point, its nearest resonance, and any more robust ω nearby."""
+        definition = self.user_system.definition
+        omega = definition.to_spec_omega(solved.torus.omega.tolist())
+        resonance = nearest_resonance(omega, definition.is_steady)
+        period = solved.torus.chain.period
+        if period > 1:
+            unit = "periods of the forcing" if definition.forcing else "iterates"
+            log.info("the point is in a chain of %d islands, so ω counts the turns in %d %s", period, period, unit)
+        components = ", ".join(f"{value:.12g}" for value in omega)
+        log.info("found ω = %s%s", components, f"; {resonance}" if resonance else "")
+        if resonance and not definition.drifts:
+            self._suggest_robust_omega(solved, user_point, omega, resonance.quality)
+
+    def _suggest_robust_omega(
+        self, solved: SolvedTorus, user_point: Array, omega: tuple[float, ...], quality: float
+    ) -> None:
+        """Log an ω nearby that is further from resonances. `quality` is that of the resonance nearest to `omega`."""
+        definition = self.user_system.definition
+        for distance in THROUGH_POINT.robust_distances:
+            robust = robust_near(omega, definition.is_steady, distance)
+            if not robust:
+                return
+            scaled_difference = max(abs(np.subtract(robust.omega, omega))) * solved.convergence.units.time
+            if scaled_difference < THROUGH_POINT.accepted_mismatch:
+                return  # The torus has the robust ω already.
+            resonance = nearest_resonance(robust.omega, definition.is_steady)
+            if resonance and resonance.quality < THROUGH_POINT.min_robustness_gain * quality:
+                return
+
+            message = f"{robust} is nearby, and may last longer"
+            # A Python function is too costly to solve for a torus that nobody has asked for.
+            if self.user_system.is_compiled:
+                other = self._solve_at_omega(solved, np.r_[robust.omega, solved.torus.omega[len(omega) :]])
+                if other:
+                    free_values = {name: other.torus.parameters[name] for name in definition.own_free}
+                    point_on_other, _ = self._nearest_point(other, user_point)
+                    message += f"; for that, use {self._as_spec_line(point_on_other, free_values)}"
+                elif distance != THROUGH_POINT.robust_distances[-1]:
+                    continue
+            log.info("%s", message)
+            return
+
+    def _solve(self, user_point: Array, lengths: tuple[int, ...]) -> SolvedTorus | Termination:
+        """Try orbits of each length in turn. Return the torus, or the cause of the failure with the longest orbit."""
+        dt = self._time_step(user_point)
+        if fits_short_orbits(self.user_system):
+            steps = round(THROUGH_POINT.short_orbit_turns / dt)
+            orbit = integrate_orbits(self.scaled_system, *self._scaled_columns(user_point), steps, dt)
+            guess = self.fit_short_path(orbit.path[..., 0], dt)
+            if guess:
+                solved = self.verify(guess, user_point)
+                if isinstance(solved, SolvedTorus):
+                    return solved
+
         reason = f"this flow needs {1 / dt:,.0f} steps a turn, which is too many to find the frequencies of an orbit"
-        fault = Termination(Status.TOO_STIFF, reason)
-        for length in (length for length in lengths if length * dt >= _FEWEST_TURNS):
-            found, chain = self._motion(point, length, dt)
-            if chain:
-                return self.on_chain(chain)._solve(point, lengths)
-            if found.kind != "torus":
-                if found.kind == "escapes" or length == lengths[-1]:
-                    return self._fate(point, found, length, dt)
+        failure = Termination(Status.TOO_STIFF, reason)
+        for steps in lengths:
+            if steps * dt < THROUGH_POINT.min_turns:
                 continue
-            guess = user_torus_of(self.scaled_system, torus_of(self.scaled_system, found, self.to_scaled_parameters))
-            if isinstance(solved := self.verified(guess, point), SolvedTorus):
+            analysis, chain = self._analyze(user_point, steps, dt)
+            if chain:
+                return self.on_chain(chain)._solve(user_point, lengths)
+            guess = self.fit_spectrum(analysis)
+            if guess is None:
+                if analysis.kind == "escapes" or steps == lengths[-1]:
+                    return self._describe_orbit(user_point, analysis, steps, dt)
+                continue
+            solved = self.verify(guess, user_point)
+            if isinstance(solved, SolvedTorus):
                 return solved
-            fault = replace(solved, reason=f"the orbit of this point seems to fill a torus, but {solved.reason}")
-        return fault
+            failure = replace(solved, reason=f"the orbit of this point seems to fill a torus, but {solved.reason}")
+        return failure
 
-    def _centred(self, solved: SolvedTorus, point: Array) -> SolvedTorus | None:
-        """Correct ω, which the orbit gives only so well, by Newton's method on how the torus misses the point."""
-        system, count = self.system, self.system.definition.stated_dimension
+    def _analyze(self, user_point: Array, steps: int, dt: float) -> tuple[OrbitAnalysis, Chain | None]:
+        """Follow the orbit of a point. Return its spectral analysis, and the island chain in which it lies, if any."""
+        orbit = integrate_orbits(self.scaled_system, *self._scaled_columns(user_point), steps, dt)
+        scaled_path = orbit.path[..., 0]
+        analysis = analyze_orbit(self.scaled_system, scaled_path, orbit.moves[..., 0], dt)
+        return analysis, chain_of(self.scaled_system, self.scaled_parameters, analysis, scaled_path)
 
-        def misses(found: SolvedTorus | None) -> Array:
-            if not found:
-                return np.full(system.d, np.nan)
-            changes = system.parameter_vector(found.torus.parameters) - system.parameter_vector(self.parameters)
-            return np.append(self._foot(found, point)[1], changes[: system.free_count] / found.convergence.units.free)
+    def _describe_orbit(self, user_point: Array, analysis: OrbitAnalysis, steps: int, dt: float) -> Termination:
+        """Say what an orbit that fills no torus does instead."""
+        kind: str = analysis.kind
+        if kind == "blurred":
+            # The spectrum alone cannot tell chaos from an orbit that is too short, but the tangent vectors can.
+            classification = classify_orbits(self.scaled_system, *self._scaled_columns(user_point), steps, dt)
+            if not classification.regular[0]:
+                kind = "chaotic"
+        period = (analysis.period or 0) * self.user_system.chain.period
+        period_note = f", of period {period}" if period else ""
+        if kind == "island" and period > MAX_PERIOD:
+            period_note += f", and only those up to period {MAX_PERIOD} are followed"
+        description = _ORBIT_DESCRIPTIONS[kind].format(period=period_note)
+        return Termination(Status.NO_TORUS, f"the orbit of this point {description}")
 
-        miss, slopes = misses(solved), None
-        for _ in range(5):
-            if abs(miss).max() < _AIM:
+    def _correct_omega(self, solved: SolvedTorus, user_point: Array) -> SolvedTorus | None:
+        """Correct ω until the torus passes through the point (step 4). Return None if that fails."""
+        system = self.user_system
+        mismatch = self._mismatch(solved, user_point)
+        jacobian = None
+        for _ in range(THROUGH_POINT.max_corrections):
+            if abs(mismatch).max() < THROUGH_POINT.target_mismatch:
                 break
             omega = solved.torus.omega
-            if slopes is None:
-                size = max(_NUDGE, _ABOVE_TOLERANCE * solved.convergence.tolerance)
-                nudges = size * abs(omega).max() * np.eye(system.d)[:count]
-                slopes = np.array([misses(self._moved(solved, omega + nudge)) - miss for nudge in nudges]).T
-            if not np.isfinite(slopes).all():
+            tolerance = solved.convergence.tolerance
+            if jacobian is None:
+                relative_step = max(THROUGH_POINT.difference_step, THROUGH_POINT.min_step_over_tolerance * tolerance)
+                omega_steps = relative_step * abs(omega).max() * np.eye(system.d)[: system.definition.stated_dimension]
+                shifted_tori = (self._solve_at_omega(solved, omega + step) for step in omega_steps)
+                jacobian = np.array([self._mismatch(torus, user_point) - mismatch for torus in shifted_tori]).T
+            if not np.isfinite(jacobian).all():
                 break
-            change, time = np.linalg.lstsq(slopes, miss)[0] @ nudges, solved.convergence.units.time
-            if abs(change).max() * time < solved.convergence.tolerance:  # the residual would not show it
-                return solved
-            if not (moved := self._moved(solved, omega - change)):
+            correction = np.linalg.lstsq(jacobian, mismatch)[0] @ omega_steps
+            if abs(correction).max() * solved.convergence.units.time < tolerance:
+                return solved  # So small a correction would not show in the residual.
+            corrected = self._solve_at_omega(solved, omega - correction)
+            if not corrected:
                 break
-            solved, miss = moved, misses(moved)
-        return solved if abs(miss).max() < _WITHIN else None
+            solved = corrected
+            mismatch = self._mismatch(solved, user_point)
+        return solved if abs(mismatch).max() < THROUGH_POINT.accepted_mismatch else None
 
-    def _foot(self, solved: SolvedTorus, point: Array) -> tuple[Array, float]:
-        """The torus's point that is nearest to `point`, and the signed distance in the torus's working units."""
-        scaled_system, torus = to_scaled_variables(self.system, solved.torus, solved.convergence.units)
-        nearest, distance = nearest_point(scaled_system, torus, scaled_system.to_scaled(point))
-        return scaled_system.to_user(nearest), distance
+    def _mismatch(self, solved: SolvedTorus | None, user_point: Array) -> Array:
+        """Return the scaled distance of the point from a torus, and the scaled errors of its free parameters (d,)."""
+        system = self.user_system
+        if not solved:
+            return np.full(system.d, np.nan)
+        user_errors = system.parameter_vector(solved.torus.parameters) - system.parameter_vector(self.user_parameters)
+        _, scaled_distance = self._nearest_point(solved, user_point)
+        return np.append(scaled_distance, user_errors[: system.free_count] / solved.convergence.units.free)
 
-    def _moved(self, solved: SolvedTorus, omega: Array) -> SolvedTorus | None:
-        torus: Torus = replace(solved.torus, omega=omega)
-        scaled_system = self.system.on_chain(torus.chain).in_units(solved.convergence.units)
-        found = solve_from(
-            scaled_system, self.policy.newton_settings, self.policy.limits, solved.convergence.grid, torus.eps, [torus]
+    def _nearest_point(self, solved: SolvedTorus, user_point: Array) -> tuple[Array, float]:
+        """Return the nearest point of a torus in the user's variables, and the signed distance in scaled variables."""
+        scaled_system, scaled_torus = to_scaled_variables(self.user_system, solved.torus, solved.convergence.units)
+        scaled_nearest, distance = nearest_point(scaled_system, scaled_torus, scaled_system.to_scaled(user_point))
+        return scaled_system.to_user(scaled_nearest), distance
+
+    def _solve_at_omega(self, solved: SolvedTorus, omega: Array) -> SolvedTorus | None:
+        """Solve for the torus with a slightly different ω, starting from a solved torus. Return None on failure."""
+        guess: Torus = replace(solved.torus, omega=omega)
+        scaled_system = self.user_system.on_chain(guess.chain).in_units(solved.convergence.units)
+        result = solve_from(
+            scaled_system, self.policy.newton_settings, self.policy.limits, solved.convergence.grid, guess.eps, [guess]
         )
-        return found if isinstance(found, SolvedTorus) else None
+        return result if isinstance(result, SolvedTorus) else None
 
-    def _neighbours(self, point: Array) -> Iterator[Array]:
-        """Points with short decimals, nearest first. The angles stay as they are, unless there is nothing else."""
-        own = range(len(self.system.definition.own_variables))
-        rows = [row for row in own if not self.system.is_angle[row]] or list(own)
+    def _neighbours(self, user_point: Array) -> Iterator[Array]:
+        """Yield nearby points with short decimals, nearest first. Angles change only if all variables are angles."""
+        system = self.user_system
+        own_rows = range(len(system.definition.own_variables))
+        rows = [row for row in own_rows if not system.is_angle[row]] or list(own_rows)
         units = np.array(self.scaled_system.units.variables)
-        # A point far from 0 in its own units moves by parts of one unit, and not of its distance.
-        size = min(float(abs(point / units)[rows].max()), 1.0) or 1.0
-        for offset, row, sign in itertools.product(_OFFSETS, rows[::-1], (-1, 1)):
-            other, step = point.copy(), offset * size * units[row]
-            other[row] = round(float(point[row] + sign * step), 1 - math.floor(math.log10(step)))
-            still = [each for each in own if each != row]
-            yield onto_level(self.system, other[:, None], self.parameters, still)[:, 0]
+        # A point that is far from 0 moves by fractions of one scaled unit, and not by fractions of its own size.
+        scaled_size = min(float(abs(user_point / units)[rows].max()), 1.0) or 1.0
+        for offset, row, sign in itertools.product(THROUGH_POINT.neighbour_offsets, rows[::-1], (-1, 1)):
+            user_step = offset * scaled_size * units[row]
+            decimals = 1 - math.floor(math.log10(user_step))
+            neighbour = user_point.copy()
+            neighbour[row] = round(float(user_point[row] + sign * user_step), decimals)
+            other_rows = [other for other in own_rows if other != row]
+            yield onto_level(system, neighbour[:, None], self.user_parameters, other_rows)[:, 0]
+
+    def _seems_to_fill_torus(self, user_point: Array, steps: int) -> bool:
+        try:
+            return self.fit_orbit(user_point, steps) is not None
+        except InputError:  # No time step is short enough to follow this orbit.
+            return False
+
+    def _time_step(self, user_point: Array) -> float:
+        return time_step(self.scaled_system, *self._scaled_columns(user_point), usual_step_error(self.user_system))
+
+    def _scaled_columns(self, user_point: Array) -> tuple[Array, Array]:
+        """Return the scaled parameters and the scaled initial condition of one orbit, each as a column."""
+        scaled_parameters = self.scaled_system.parameter_columns(self.scaled_parameters)
+        return scaled_parameters, self.scaled_system.to_scaled(user_point[:, None])
+
+    def _as_spec_line(self, user_point: Array, free_values: Mapping[str, float] | None = None) -> str:
+        """Return the line of a spec that selects a point. Adding 0.0 turns a negative zero into 0."""
+        values = self.user_system.definition.named(user_point) | dict(free_values or {})
+        return "through: {" + ", ".join(f"{name}: {value + 0.0:.14g}" for name, value in values.items()) + "}"
