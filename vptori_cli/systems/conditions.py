@@ -10,24 +10,41 @@ from vptori_cli.formula.expression import Formula, parse
 from vptori_cli.systems.define import check_formula
 from vptori_cli.systems.definition import Definition
 
-# A difference that exceeds minus this is 0 or more.
+# The test `difference >= 0` is made as `difference > -_TINY`.
 _TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class Condition:
-    """It holds where the formula exceeds the bound, in the user's units."""
+    """The condition `formula > bound`, where the formula is evaluated in the user's variables."""
 
     formula: Formula
     bound: float = 0.0
 
 
 def read_condition(text: str, definition: Definition) -> Condition:
-    """A comparison of two formulas in the variables, the parameters and the definitions."""
+    """Parse an inequality between two formulas.
+
+    Parameters
+    ----------
+    text : str
+        Two formulas joined by <, >, <= or >=. They may use the system's variables, parameters and definitions.
+    definition : Definition
+        The system.
+
+    Returns
+    -------
+    Condition
+        The condition, whose formula is the greater side minus the lesser side.
+    """
     parts = re.split("([<>]=?)", text.replace("≥", ">=").replace("≤", "<="))
     if len(parts) != 3:
-        raise InputError("expected one comparison with < or >, such as abs(z) > 1; for several, give each on its own")
-    left, sign, right = parse(parts[0]), parts[1], parse(parts[2])
+        raise InputError(
+            "expected one comparison with < or >, such as abs(z) > 1; for several, give each condition separately"
+        )
+    left = parse(parts[0])
+    sign = parts[1]
+    right = parse(parts[2])
     greater, less = (left, right) if sign[0] == ">" else (right, left)
     difference = Formula(text, (*greater.code, *less.code, ("-", 2)))
     check_formula(difference, definition)

@@ -1,4 +1,4 @@
-"""From the keys of a system to its Definition, with every check that takes no numerical work."""
+"""Building a Definition from the keys of a system, with every check that needs no numerical work."""
 
 from __future__ import annotations
 
@@ -24,9 +24,9 @@ from vptori_cli.systems.reduction import CODIMENSION, completed
 
 # The largest dimension of a torus.
 MAX_DIMENSION = 4
-# The most variables. The frame of a torus is inverted by cofactors.
+# The largest number of variables. The frame of a torus is inverted by cofactors, whose cost grows as n!.
 MAX_VARIABLES = 7
-# Bounds the time to compile, and refuses helper functions that double in size at every level.
+# The largest number of operations once helper functions are expanded. This bounds the time for compiling.
 MAX_OPERATIONS = 4000
 
 
@@ -51,67 +51,153 @@ def define(
     shearless: bool = False,
     supplied: Supplied | bool = False,
 ) -> Definition:
-    """Parse and check a system. A value under `parameters` is a free one's guess, or where the continued one starts."""
-    continued, timing = canonical_name(continued), _timing(kind, time)
-    clock, spans = tuple(line.name for line in timing), (*_line(PERIOD, "period", period), *timing)
-    own, periodic, solved = _names("variables", variables), _names("angles", angles), _names("free", free)
-    given, rules = read_lines("parameters", parameters), read_lines("equations", equations)
-    fixed = [line for line in given if line.name not in (continued, *solved)]
-    helpers = read_lines("definitions", definitions) + read_lines("unknowns", unknowns)
-    guesses = {line.name: line for line in read_lines("start", start) + [g for g in given if g.name in solved]}
-    whole = [*_line(HAMILTONIAN, "hamiltonian", hamiltonian), *_line(DENSITY, "density", density)]
+    """Parse and check a system. Most arguments are the keys of the block `map` or `flow` in a spec.
 
-    state = own + clock
+    Parameters
+    ----------
+    variables : sequence of str
+        The names of the state variables, with the action last.
+    equations : mapping, optional
+        A formula for each primed variable: its image under a map, or its rate of change in a flow.
+    name : str, optional
+        The name of the system.
+    kind : {"map", "flow"}, optional
+        The kind of system.
+    angles : sequence of str, optional
+        The variables that are periodic.
+    period : str or float, optional
+        The period of the angles.
+    continued : str, optional
+        The name of the parameter ε in which tori are continued.
+    free : sequence of str, optional
+        The parameters that the solver adjusts to keep ω fixed.
+    parameters : mapping, optional
+        The value of each fixed parameter, the initial guess for each free parameter, and the initial value of ε.
+    definitions : mapping, optional
+        Helper values and helper functions.
+    start : mapping, optional
+        Formulas for a guess at the first torus.
+    time : mapping, optional
+        For a periodically forced flow, the name of the time variable and its period.
+    hamiltonian : str, optional
+        A Hamiltonian, in place of `equations`.
+    density : str, optional
+        The density of the preserved volume.
+    conserved : mapping, optional
+        The formula of each conserved quantity, by the name of the parameter that gives its level.
+    unknowns : mapping, optional
+        Values that are defined implicitly, each by an "equation" and a "guess".
+    shearless : bool, optional
+        Whether the torus of interest is a shearless circle, which needs one more free parameter.
+    supplied : Supplied or bool, optional
+        The Python functions that replace the formulas. True means that such functions exist but are not available.
+
+    Returns
+    -------
+    Definition
+        The checked system, with any missing free parameters added.
+
+    Examples
+    --------
+    >>> equations = {"z'": "z - eps*sin(2*pi*x)/(2*pi)", "x'": "x + z'"}
+    >>> define(variables=["x", "z"], angles=["x"], equations=equations).dimension
+    1
+    """
+    # Parse each key.
+    continued = canonical_name(continued)
+    time_lines = _read_time(kind, time)
+    time_names = tuple(line.name for line in time_lines)
+    period_lines = (*_optional_formula(PERIOD, "period", period), *time_lines)
+    own_variables = _names("variables", variables)
+    angle_names = _names("angles", angles)
+    free_names = _names("free", free)
+    parameter_lines = read_lines("parameters", parameters)
+    equation_lines = read_lines("equations", equations)
+    fixed = [line for line in parameter_lines if line.name not in (continued, *free_names)]
+    helpers = read_lines("definitions", definitions) + read_lines("unknowns", unknowns)
+    guesses = {
+        line.name: line for line in read_lines("start", start) + [g for g in parameter_lines if g.name in free_names]
+    }
+    point_functions = [
+        *_optional_formula(HAMILTONIAN, "hamiltonian", hamiltonian),
+        *_optional_formula(DENSITY, "density", density),
+    ]
+
+    # Check the declarations.
+    state = own_variables + time_names
     if hamiltonian is not None:
-        _check_hamiltonian(kind, own, rules, clock, conserved)
-    quantities = _quantities(conserved, hamiltonian is not None and len(own) == 4)
-    whole += quantities.values()
-    _check_count(len(state), len(quantities), clock)
-    # A level that has no value yet gets one from a point; see spec/point.py.
-    named = {continued, *solved, *(line.name for line in fixed)}
+        _check_hamiltonian(kind, own_variables, equation_lines, time_names, conserved)
+    quantities = _quantities(conserved, hamiltonian is not None and len(own_variables) == 4)
+    point_functions += quantities.values()
+    _check_count(len(state), len(quantities), time_names)
+    # A level that has no value gets the placeholder 0. Its value is later taken from a point; see spec/point.py.
+    named = {continued, *free_names, *(line.name for line in fixed)}
     fixed += [NamedFormula(level, (), parse(0), ("conserved", level)) for level in quantities if level not in named]
-    if clock and clock[0] in own:
-        raise InputError(f"'{clock[0]}' is declared under `time`, so leave it out here", ("variables",))
+    if time_names and time_names[0] in own_variables:
+        raise InputError(f"'{time_names[0]}' is declared under `time`, so leave it out here", ("variables",))
     declared: list[tuple[str, Key]] = [(continued, ())]
-    sections = (("variables", own), ("time", clock), ("free", solved))
+    sections = (("variables", own_variables), ("time", time_names), ("free", free_names))
     declared += [(n, (section,)) for section, names in sections for n in names]
     _check_distinct(declared + [(line.name, line.key) for line in fixed + helpers])
-    for angle in periodic:
-        _check_known(angle, own, "variable", ("angles",))
+    for angle in angle_names:
+        _check_known(angle, own_variables, "variable", ("angles",))
     if hamiltonian is None and not supplied:
-        _check_equations(rules, own)
+        _check_equations(equation_lines, own_variables)
 
+    # Check the names that each formula uses.
     constants = {continued, *(line.name for line in fixed)}
-    for line in fixed:
-        if clash := line.uses & {*solved, *state}:
-            raise InputError(f"a parameter can't depend on '{min(clash)}'; put it under `definitions`", line.key)
-    _check_uses(fixed, constants, [])
-    lines = helpers + rules + whole
-    values = {line.name for line in helpers + rules if not line.arguments}
-    _check_time_is_declared(kind, lines, constants | values | {*state, *solved})
-    written = [line for line in lines if HAMILTONIAN not in line.uses]
-    _check_uses(written, constants | values | {*state, *solved}, helpers)
-    indexed = {f"{word}{i}" for word in ("theta", "omega") for i in ("", *range(1, len(state)))}
-    _check_uses(list(guesses.values()), constants | indexed | set(guesses), [])
+    _check_fixed_parameters(fixed, constants, {*free_names, *state})
+    lines = helpers + equation_lines + point_functions
+    values = {line.name for line in helpers + equation_lines if not line.arguments}
+    _check_time_is_declared(kind, lines, constants | values | {*state, *free_names})
+    user_lines = [line for line in lines if HAMILTONIAN not in line.uses]
+    _check_uses(user_lines, constants | values | {*state, *free_names}, helpers)
+    torus_names = {f"{word}{i}" for word in ("theta", "omega") for i in ("", *range(1, len(state)))}
+    _check_uses(list(guesses.values()), constants | torus_names | set(guesses), [])
     for line in guesses.values():
-        _check_known(line.name, own + solved, "variable or free parameter", line.key)
-    for line in whole:
-        if primed := {name for name in ancestry(lines)[line.name] if name.endswith("'")}:
-            raise InputError(f"this is a function of the point, so it can't use {min(primed)}", line.key)
+        _check_known(line.name, own_variables + free_names, "variable or free parameter", line.key)
+    _check_no_primed_variables(point_functions, lines)
 
-    grouped, first = blocks(lines), ordered(guesses.values())
-    turning, (turn, *forcing) = periodic + clock, (_period(line, fixed, {continued, *solved}) for line in spans)
-    definition = Definition(name, kind, state, turning, turn, continued, solved, ordered(fixed), grouped, first)
+    # Put the formulas in the order of evaluation, and build the definition.
+    ordered_blocks = blocks(lines)
+    ordered_guesses = ordered(guesses.values())
+    angle_period, *forcing_periods = (_period(line, fixed, {continued, *free_names}) for line in period_lines)
+    definition = Definition(
+        name=name,
+        kind=kind,
+        variables=state,
+        angles=angle_names + time_names,
+        period=angle_period,
+        continued=continued,
+        free=free_names,
+        parameters=ordered(fixed),
+        blocks=ordered_blocks,
+        start=ordered_guesses,
+        forcing=forcing_periods[0] if forcing_periods else None,
+        shearless=shearless,
+        levels=tuple(quantities),
+        supplied=Supplied() if supplied is True else supplied or None,
+        period_lines=tuple(line for line in period_lines if line.uses),
+    )
     _check_size(definition.lines)
-    definition = replace(definition, supplied=Supplied() if supplied is True else supplied or None)
-    with_parameters = tuple(line for line in spans if line.uses)
-    definition = replace(definition, forcing=forcing[0] if forcing else None, period_lines=with_parameters)
-    definition = replace(definition, levels=tuple(quantities))
-    return completed(replace(definition, shearless=shearless, origin=_origin(given, fixed, continued)))
+    return completed(replace(definition, origin=_initial_eps(parameter_lines, fixed, continued)))
 
 
 def with_values(definition: Definition, values: Mapping[str, float]) -> Definition:
-    """The same system with numbers for some parameters: fixed, free or continued."""
+    """Return the same system with new values for some parameters.
+
+    Parameters
+    ----------
+    definition : Definition
+        The system.
+    values : mapping
+        Numbers for fixed, free or continued parameters. Parameters that the reduction added are ignored.
+
+    Returns
+    -------
+    Definition
+        The changed system.
+    """
     keys = definition.written()
     keys["parameters"] |= {definition.continued: definition.origin} if definition.origin is not None else {}
     keys["parameters"] |= {name: value for name, value in values.items() if name not in definition.added}
@@ -120,7 +206,20 @@ def with_values(definition: Definition, values: Mapping[str, float]) -> Definiti
 
 
 def check_formula(formula: Formula, definition: Definition) -> None:
-    """Check that a formula uses only what a system defines at a point."""
+    """Check that a formula uses only the variables, parameters and definitions of a system.
+
+    Parameters
+    ----------
+    formula : Formula
+        The formula to check.
+    definition : Definition
+        The system.
+
+    Raises
+    ------
+    InputError
+        If the formula uses an unknown name, or calls a function with the wrong number of arguments.
+    """
     helpers = [line for line in definition.lines if line.key[0] in ("definitions", "unknowns")]
     values = {*definition.variables, *definition.parameter_names} - set(definition.added)
     _check_uses(
@@ -128,8 +227,8 @@ def check_formula(formula: Formula, definition: Definition) -> None:
     )
 
 
-def _timing(kind: Kind, time: Mapping[str, Text] | None) -> list[NamedFormula]:
-    """The name of a forcing's time with the formula for its period, if there is one."""
+def _read_time(kind: Kind, time: Mapping[str, Text] | None) -> list[NamedFormula]:
+    """Parse the key `time`. The list holds the formula for the forcing period, or is empty if there is no forcing."""
     with at_key("time"):
         if time and kind == "map":
             raise InputError("only a flow has a time; give a map one more angle, such as t': t + 0.3")
@@ -138,32 +237,36 @@ def _timing(kind: Kind, time: Mapping[str, Text] | None) -> list[NamedFormula]:
     return read_lines("time", time)
 
 
-def _period(line: NamedFormula, fixed: list[NamedFormula], moving: set[str]) -> float:
-    """The value of a period. It is the same all along a run, so it can't use the parameters that are `moving`."""
-    needs = ancestry(fixed)
-    if clash := moving & line.uses.union(*(needs.get(name, ()) for name in line.uses)):
+def _period(line: NamedFormula, fixed: list[NamedFormula], varying: set[str]) -> float:
+    """Evaluate a period. A period is constant during a run, so it must not depend on the `varying` parameters."""
+    dependencies = ancestry(fixed)
+    clash = varying & line.uses.union(*(dependencies.get(name, ()) for name in line.uses))
+    if clash:
         raise InputError(f"a period can't depend on '{min(clash)}', which changes along a run", line.key)
-    if not (value := _value(line, fixed, moving)) > 0:
+    value = _value(line, fixed, varying)
+    if not value > 0:
         raise InputError(f"the period must be more than 0, not {value:g}", line.key)
     return value
 
 
-def _origin(parameters: list[NamedFormula], fixed: list[NamedFormula], continued: str) -> float | None:
-    """The value that `parameters` gives the continued one."""
+def _initial_eps(parameters: list[NamedFormula], fixed: list[NamedFormula], continued: str) -> float | None:
+    """Return the value that the key `parameters` gives to the continued parameter, or None if it gives no value."""
     return next((_value(line, fixed, {continued}) for line in parameters if line.name == continued), None)
 
 
-def _value(line: NamedFormula, fixed: list[NamedFormula], moving: set[str]) -> float:
-    """The value of a formula in those parameters that depend on none of the `moving` ones."""
-    needs, values = ancestry(fixed), dict[str, float]()
-    for other in ordered(other for other in fixed if not moving & needs[other.name]):
+def _value(line: NamedFormula, fixed: list[NamedFormula], varying: set[str]) -> float:
+    """Evaluate a formula, using the fixed parameters that do not depend on any of the `varying` parameters."""
+    dependencies = ancestry(fixed)
+    values = dict[str, float]()
+    for other in ordered(other for other in fixed if not varying & dependencies[other.name]):
         with at_key(*other.key):
             values[other.name] = other.formula.number(values)
     with at_key(*line.key):
         return line.formula.number(values)
 
 
-def _line(name: str, key: str, text: Text | None) -> list[NamedFormula]:
+def _optional_formula(name: str, key: str, text: Text | None) -> list[NamedFormula]:
+    """Parse an optional key that holds one formula. The list is empty if the key is absent."""
     with at_key(key):
         return [] if text is None else [NamedFormula(name, (), parse(text), (key,))]
 
@@ -191,28 +294,49 @@ def _check_known(name: str, known: Iterable[str], what: str, key: Key) -> None:
         raise InputError(f"unknown {what} '{name}'{suggestion(name, known)}", key)
 
 
-def _check_equations(rules: list[NamedFormula], state: tuple[str, ...]) -> None:
+def _check_fixed_parameters(fixed: list[NamedFormula], constants: set[str], varying: set[str]) -> None:
+    """Check that the fixed parameters use only `constants`, and no variable or free parameter."""
+    for line in fixed:
+        clash = line.uses & varying
+        if clash:
+            raise InputError(f"a parameter can't depend on '{min(clash)}'; put it under `definitions`", line.key)
+    _check_uses(fixed, constants, [])
+
+
+def _check_no_primed_variables(point_functions: list[NamedFormula], lines: list[NamedFormula]) -> None:
+    """Check that the Hamiltonian, the density and the conserved quantities do not depend on a primed variable."""
+    for line in point_functions:
+        primed = {name for name in ancestry(lines)[line.name] if name.endswith("'")}
+        if primed:
+            raise InputError(f"this is a function of the point, so it can't use {min(primed)}", line.key)
+
+
+def _check_equations(equation_lines: list[NamedFormula], state: tuple[str, ...]) -> None:
     primed = [name + "'" for name in state]
-    for line in rules:
+    for line in equation_lines:
         if line.name not in primed:
             raise InputError(f"the left side must be a primed variable: {', '.join(primed)}", line.key)
     for name in primed:
-        if all(line.name != name for line in rules):
+        if all(line.name != name for line in equation_lines):
             raise InputError(f"there is no equation for {name}", ("equations",))
 
 
 def _check_hamiltonian(
-    kind: Kind, state: tuple[str, ...], rules: list[NamedFormula], clock: tuple[str, ...], conserved: object
+    kind: Kind,
+    state: tuple[str, ...],
+    equation_lines: list[NamedFormula],
+    time_names: tuple[str, ...],
+    conserved: object,
 ) -> None:
     with at_key("hamiltonian"):
-        if rules:
+        if equation_lines:
             raise InputError("give either `hamiltonian` or `equations`, not both")
         if kind == "map":
             raise InputError("a Hamiltonian defines a flow, so it goes under `flow:`")
         if len(state) % 2:
             raise InputError("this needs `variables: [q, p]` or `variables: [q1, q2, p1, p2]`")
-        if len(state) > 4 or (len(state) == 4 and clock):
-            freedoms = f"{len(state) // 2} degrees of freedom{' and a forcing' if clock else ''}"
+        if len(state) > 4 or (len(state) == 4 and time_names):
+            freedoms = f"{len(state) // 2} degrees of freedom{' and a forcing' if time_names else ''}"
             raise InputError(f"with {freedoms}, orbits can pass round a Hamiltonian's tori; {CODIMENSION}")
         pairs = (state[:2], state[2:]) if len(state) == 4 else ()
         if pairs and all(re.fullmatch(f"p_?({q}|{q.removeprefix('q')})", p) for q, p in pairs):
@@ -222,29 +346,31 @@ def _check_hamiltonian(
 
 
 def _quantities(conserved: Mapping[str, Text] | None, has_energy: bool) -> dict[str, NamedFormula]:
-    """The line of each conserved quantity, by the name of its level."""
+    """Return the formula of each conserved quantity, by the name of the parameter that gives its level."""
     if has_energy:
         return {ENERGY: NamedFormula(quantity_name(ENERGY), (), Formula(HAMILTONIAN, (HAMILTONIAN,)), ("hamiltonian",))}
     return {line.name: replace(line, name=quantity_name(line.name)) for line in read_lines("conserved", conserved)}
 
 
-def _check_count(variables: int, quantities: int, clock: tuple[str, ...]) -> None:
-    least, most = 2 + quantities, min(MAX_DIMENSION + 1 + quantities, MAX_VARIABLES)
+def _check_count(variables: int, quantities: int, time_names: tuple[str, ...]) -> None:
+    least = 2 + quantities
+    most = min(MAX_DIMENSION + 1 + quantities, MAX_VARIABLES)
     if not least <= variables <= most:
         system = f"a system with {quantities} conserved quantity(s)" if quantities else "a system"
-        message = f"{system} needs {least} to {most} variables{', with time' if clock else ''}, not {variables}"
+        message = f"{system} needs {least} to {most} variables{', with time' if time_names else ''}, not {variables}"
         raise InputError(f"{message}; {CODIMENSION}" if variables > most else message, ("variables",))
 
 
 def _check_time_is_declared(kind: Kind, lines: list[NamedFormula], values: set[str]) -> None:
     for line in lines:
         if "t" in line.uses - values - {other.name for other in lines}:
-            cure = "give its period under `time`, as in time: {t: 2*pi}"
-            cure = cure if kind == "flow" else "`time` is for flows; give a map one more angle, such as t': t + 0.3"
-            raise InputError(f"unknown name 't'; if it is the time, {cure}", line.key)
+            advice = "give its period under `time`, as in time: {t: 2*pi}"
+            advice = advice if kind == "flow" else "`time` is for flows; give a map one more angle, such as t': t + 0.3"
+            raise InputError(f"unknown name 't'; if it is the time, {advice}", line.key)
 
 
 def _check_uses(lines: list[NamedFormula], values: set[str], helpers: list[NamedFormula]) -> None:
+    """Check that the formulas use only the names in `values`, and call only built-in functions and `helpers`."""
     arity = FURTHER_ARITY | {line.name: len(line.arguments) for line in helpers if line.arguments}
     for line in lines:
         with at_key(*line.key):
@@ -260,6 +386,7 @@ def _check_uses(lines: list[NamedFormula], values: set[str], helpers: list[Named
 
 
 def _check_size(lines: tuple[NamedFormula, ...]) -> None:
+    """Check the number of operations that the formulas have once their helper functions are expanded."""
     sizes: dict[str, int] = {}
     for line in sorted(lines, key=lambda line: not line.arguments):
         sizes[line.name] = len(line.formula.code) + sum(sizes.get(name, 0) for name, _ in line.formula.calls)

@@ -1,4 +1,7 @@
-"""A system as its author wrote it, with every name resolved. Pure Python, so that errors come quickly."""
+"""A system as its author wrote it, with every name resolved.
+
+This module does not import NumPy, so that errors in a spec are reported quickly. A *line* is one named formula.
+"""
 
 from __future__ import annotations
 
@@ -12,22 +15,22 @@ from vptori_cli.formula.equations import Block, NamedFormula, ancestry
 
 Kind = Literal["map", "flow"]
 
-# The names of the lines that hold these keys. No formula can use them.
+# The names of the lines that hold these keys. The names contain a space, so no formula can refer to them.
 HAMILTONIAN = "the hamiltonian"
 DENSITY = "the density"
 PERIOD = "the period"
-# The parameter at which a Hamiltonian of two degrees of freedom is conserved.
+# The name of the parameter that gives the energy level of a Hamiltonian with two degrees of freedom.
 ENERGY = "energy"
 
 
 def quantity_name(level: str) -> str:
-    """The name of the line that holds the conserved quantity with this level."""
+    """Return the name of the line that holds the conserved quantity whose level is the parameter `level`."""
     return f"the quantity of {level}"
 
 
 @dataclass(frozen=True, eq=False)
 class Supplied:
-    """The Python functions that stand in for formulas. A definition that is read from a run file has none of them."""
+    """The Python functions that replace formulas. All are None in a definition that was read from a run file."""
 
     function: Callable[..., Any] | None = None
     jacobian: Callable[..., Any] | None = None
@@ -36,14 +39,46 @@ class Supplied:
 
 @dataclass(frozen=True)
 class Definition:
-    """A map or flow in n variables, with m conserved quantities. Its tori have dimension d = n - m - 1.
+    """An autonomous map or flow in n variables with m conserved quantities. Its tori have dimension d = n - m - 1.
 
-    Each of `levels` is the parameter at which one quantity is held. `parameters`, `blocks` and `start` are in an order
-    fit to evaluate.
+    A periodically forced flow is made autonomous by adding time as the last variable, which is an angle.
 
-    Every form is reduced to an autonomous one with a full set of free parameters:
-    a forced flow has its time, of period `forcing`, as its last variable and angle;
-    `time_scale` is a factor on every equation; and each of `drifts` is an angle and what is added to its increment.
+    Attributes
+    ----------
+    name : str
+        The name of the system.
+    kind : {"map", "flow"}
+        The kind of system.
+    variables, angles : tuple of str
+        The n state variables, and the periodic variables among them.
+    period : float
+        The period of the angles, other than time.
+    continued : str
+        The name of the parameter ε.
+    free : tuple of str
+        The parameters that the solver adjusts to keep ω fixed: first the author's, then the added parameters.
+    parameters : tuple of NamedFormula
+        The fixed parameters, in the order of evaluation.
+    blocks : tuple of Block
+        The equations, helpers and unknowns, in the order of evaluation.
+    start : tuple of NamedFormula
+        The guess at the first torus and at the free parameters, in the order of evaluation.
+    forcing : float or None
+        The period of the forcing.
+    time_scale : str or None
+        The name of an added free parameter that multiplies the whole vector field.
+    drifts : tuple of (str, str)
+        For each driven angle, its name and the name of an added free parameter that is added to its increment.
+    shearless : bool
+        Whether the torus of interest is a shearless circle.
+    levels : tuple of str
+        For each conserved quantity, the name of the parameter that gives its value.
+    supplied : Supplied or None
+        The Python functions, if the system is not written as formulas.
+    period_lines : tuple of NamedFormula
+        The formulas for `period` and `forcing`, if those formulas use parameters.
+    origin : float or None
+        The value of ε under the key `parameters`.
     """
 
     name: str
@@ -62,19 +97,17 @@ class Definition:
     shearless: bool = False
     levels: tuple[str, ...] = ()
     supplied: Supplied | None = None
-    # The formulas that gave `period` and `forcing`, where those use parameters.
     period_lines: tuple[NamedFormula, ...] = ()
-    # The value that `parameters` gave the continued one.
     origin: float | None = field(default=None, compare=False)
 
     @property
     def dimension(self) -> int:
-        """d, the dimension of a torus."""
+        """The dimension d of a torus."""
         return len(self.variables) - len(self.levels) - 1
 
     @property
     def periods(self) -> list[float]:
-        """Each variable's period, or 0 if it is no angle."""
+        """The period of each variable, or 0 for a variable that is not an angle."""
         periods = [float(self.period) * (name in self.angles) for name in self.variables]
         return [*periods[:-1], self.forcing or periods[-1]]
 
@@ -85,22 +118,23 @@ class Definition:
 
     @property
     def added(self) -> dict[str, float]:
-        """The free parameters that the reduction added, with the values at which they change nothing.
+        """The free parameters that the reduction added, each with the value that leaves the system unchanged.
 
-        A forced flow's unit of time is its period, so that ω is in turns for each period.
+        The unit of time of a forced flow is the forcing period, so that ω is measured in turns per period.
         """
         scale = {self.time_scale: self.forcing or 1.0} if self.time_scale else {}
         return scale | {name: 0.0 for _, name in self.drifts}
 
     @property
     def open_levels(self) -> list[str]:
-        """The levels to which `parameters` gives no value, so that a point must."""
+        """The levels that have no value under `parameters`. Their values must be taken from a point."""
         given = [line.name for line in self.parameters if line.key[0] == "parameters"]
         given += [*self.free, *([] if self.origin is None else [self.continued])]
         return [name for name in self.levels if name not in given]
 
     @property
     def is_hamiltonian(self) -> bool:
+        """Whether the equations are derived from a Hamiltonian."""
         return any(line.name == HAMILTONIAN for line in self.lines)
 
     @property
@@ -110,15 +144,27 @@ class Definition:
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
-        """The order of a parameter vector: the free ones, the continued one, then the rest."""
+        """The names in a parameter vector: the free parameters, then ε, then the fixed parameters by name."""
         return (*self.free, self.continued, *sorted(line.name for line in self.parameters))
 
     def parameter_values(
         self, eps: float, free: Iterable[float] | None = None, fixed: Mapping[str, float] | None = None
     ) -> dict[str, float]:
-        """Every parameter by name, in the order of `parameter_names`. The free ones are 0 unless given.
+        """Evaluate all the parameters at one value of ε.
 
-        The values in `fixed` take the place of those parameters' formulas.
+        Parameters
+        ----------
+        eps : float
+            The value of the continued parameter.
+        free : iterable of float, optional
+            The values of the free parameters. The default is 0 for each.
+        fixed : mapping, optional
+            Values that replace the formulas of some fixed parameters.
+
+        Returns
+        -------
+        dict
+            The value of each parameter, in the order of `parameter_names`.
         """
         values = {self.continued: float(eps)}
         for line in self.parameters:
@@ -128,21 +174,32 @@ class Definition:
         return {name: values[name] for name in self.parameter_names}
 
     def named(self, point: Iterable[float]) -> dict[str, float]:
-        """A point's values by their variables' names."""
+        """Return the n coordinates of a point as a dict by the names of the variables."""
         return dict(zip(self.variables, map(float, point), strict=True))
 
     def default_angles(self, theta: Any) -> dict[str, Any]:
-        """The angles of a torus that has no `start`: the i-th follows θᵢ, and a forcing's time the last θ."""
+        """Return the default guess at the angles of a torus: the i-th angle follows θᵢ, and time follows the last θ.
+
+        Parameters
+        ----------
+        theta : ndarray, shape (d, ...)
+            Points on the standard torus, in turns.
+
+        Returns
+        -------
+        dict
+            The values of each angle, by name, in the user's variables.
+        """
         angles = {name: self.period * row for name, row in zip(self.angles, theta, strict=False)}
         return angles | ({self.variables[-1]: self.forcing * theta[-1]} if self.forcing else {})
 
     def sets_a_period(self, name: str) -> bool:
-        """Whether a period depends on a parameter."""
+        """Return whether the period of the angles or of the forcing depends on the parameter `name`."""
         needs = ancestry(self.parameters)
         return any(name in {used, *needs.get(used, ())} for line in self.period_lines for used in line.uses)
 
     def depends_on(self, name: str) -> bool:
-        """Whether the system may use a parameter."""
+        """Return whether the system may depend on the parameter `name`. This is always assumed of a Python function."""
         is_used = any(name in line.uses for line in self.parameters + self.lines)
         return bool(self.supplied) or is_used or name in self.levels
 
@@ -158,24 +215,24 @@ class Definition:
 
     @property
     def is_steady(self) -> bool:
-        """Whether it is a flow with no unit of time of its own, so that only the ratios of its frequencies matter."""
+        """Whether the system is a flow without forcing, for which only the ratios of the frequencies matter."""
         return self.kind == "flow" and not self.forcing
 
     @property
     def constraints(self) -> dict[str, float]:
-        """The added parameters that only hold a driven angle or a forcing at its rate, with their values."""
+        """The added parameters that only keep a driven angle or a forcing at its rate, with their exact values."""
         return {name: value for name, value in self.added.items() if not (self.is_steady and name == self.time_scale)}
 
     def to_full_omega(self, stated: Sequence[float]) -> tuple[float, ...]:
-        """The inverse of `stated`."""
+        """Convert ω from a spec to its d components, by appending the frequency 1 of a forcing."""
         return (*stated, 1.0) if self.forcing else tuple(stated)
 
     def to_spec_omega(self, omega: Sequence[float]) -> tuple[float, ...]:
-        """ω as a spec gives it: without the forcing's own frequency, which is 1."""
+        """Convert ω to the form in a spec, by dropping the frequency of a forcing."""
         return tuple(omega[:-1] if self.forcing else omega)
 
     def written(self) -> dict[str, Any]:
-        """Plain data from which `define(**...)` builds the same definition, given `shearless`."""
+        """Return the keyword arguments, other than `shearless`, from which `define` builds this definition again."""
 
         def texts(section: str) -> dict[str, Any]:
             lines = self.parameters + self.lines + self.start

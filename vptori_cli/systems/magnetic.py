@@ -1,4 +1,11 @@
-"""The lines of a magnetic field, as a flow in (R, Z) that is forced in the toroidal angle φ."""
+"""The field lines of a toroidal magnetic field, as a flow in (R, Z) with the toroidal angle φ as time.
+
+In cylindrical coordinates the field lines satisfy
+
+    dR/dφ = R B_R / B_φ,    dZ/dφ = R B_Z / B_φ.
+
+Since div B = 0, this flow preserves the volume B_φ dR dZ dφ.
+"""
 
 from __future__ import annotations
 
@@ -14,59 +21,77 @@ Field = Callable[[Array, dict[str, float]], Any]
 
 
 class FieldLines:
-    """dR/dφ = R B_R/B_φ and dZ/dφ = R B_Z/B_φ. Since div B = 0, they preserve the density B_φ.
+    """The rates, Jacobian and density of the field-line flow, in the form that `define_system` takes.
 
-    `field` takes Cartesian points (m, 3) to B (m, 3), and `gradient` to ∂B_j/∂x_i as (m, i, j).
+    The methods take points (R, Z, φ) as an array (3, m), and a dict of parameters.
+
+    Parameters
+    ----------
+    field : callable
+        Takes Cartesian points (m, 3) and the parameters, and returns B (m, 3).
+    gradient : callable or None
+        Takes the same arguments and returns an array (m, 3, 3) whose element [:, i, j] is ∂B_j/∂x_i.
     """
 
     def __init__(self, field: Field, gradient: Field | None) -> None:
-        self._field, self._gradient = field, gradient
-        # The rates, the Jacobian and the density are asked for in turn, with perhaps some differences in between.
+        self._field = field
+        self._gradient = gradient
+        # The rates, the Jacobian and the density need B at the same points, with at most one other call in between.
         self._recent: list[tuple[Array, dict[str, float], Array]] = []
 
     def rates(self, points: Array, parameters: dict[str, float]) -> Array:
+        """Return dR/dφ and dZ/dφ, shape (2, m)."""
         b = self._cylindrical(points, parameters)
         return np.asarray(points[0] * b[:2] / b[2])
 
     def density(self, points: Array, parameters: dict[str, float]) -> Array:
+        """Return B_φ, shape (m,)."""
         return np.asarray(self._cylindrical(points, parameters)[2])
 
     def jacobian(self, points: Array, parameters: dict[str, float]) -> Array:
-        """The derivatives of the rates in R, Z and φ, of shape (2, 3, m)."""
+        """Return the derivatives of the rates with respect to R, Z and φ, shape (2, 3, m)."""
         assert self._gradient
-        r, b, axes = points[0], self._cylindrical(points, parameters), _axes(points[2])
-        gradient = _called("gradient", self._gradient, points, parameters, (3, 3))
-        slopes = np.einsum("bjm,mij,aim->bam", axes, gradient, axes)  # of each component, along each unit vector
-        # A step in φ is R times as long, and turns the unit vectors too.
+        r = points[0]
+        b = self._cylindrical(points, parameters)
+        axes = _axes(points[2])
+        gradient = _call_checked("gradient", self._gradient, points, parameters, (3, 3))
+        # The derivative of each cylindrical component of B along each cylindrical unit vector.
+        slopes = np.einsum("bjm,mij,aim->bam", axes, gradient, axes)
+        # A step dφ has length R dφ, and also rotates the unit vectors.
         slopes[:, 2] = r * slopes[:, 2] + np.array([b[2], 0 * r, -b[0]])
-        found = r * (slopes[:2] - b[:2, None] * slopes[2] / b[2]) / b[2]
-        found[:, 0] += b[:2] / b[2]
-        return np.asarray(found)
+        derivatives = r * (slopes[:2] - b[:2, None] * slopes[2] / b[2]) / b[2]
+        derivatives[:, 0] += b[:2] / b[2]
+        return np.asarray(derivatives)
 
     def _cylindrical(self, points: Array, parameters: dict[str, float]) -> Array:
-        """B_R, B_Z and B_φ, from one evaluation of the field however often they are asked for."""
+        """Return B_R, B_Z and B_φ, shape (3, m). The last two results are cached."""
         for known, values, b in self._recent:
             if values == parameters and np.array_equal(known, points):
                 return b
-        b = np.einsum("bjm,mj->bm", _axes(points[2]), _called("field", self._field, points, parameters, (3,)))
+        b = np.einsum("bjm,mj->bm", _axes(points[2]), _call_checked("field", self._field, points, parameters, (3,)))
         self._recent = [(points.copy(), dict(parameters), b), *self._recent[:1]]
         return np.asarray(b)
 
 
 def _axes(phi: Array) -> Array:
     """The Cartesian components of the unit vectors in R, Z and φ, of shape (3, 3, m)."""
-    cos, sin, zero = np.cos(phi), np.sin(phi), np.zeros(len(phi))
+    cos = np.cos(phi)
+    sin = np.sin(phi)
+    zero = np.zeros(len(phi))
     return np.array([[cos, sin, zero], [zero, zero, zero + 1], [-sin, cos, zero]])
 
 
-def _called(name: str, function: Field, points: Array, parameters: dict[str, float], shape: tuple[int, ...]) -> Array:
-    """The user's function at points (R, Z, φ). It is spared those that have no value, as after an escape."""
-    is_finite, result = np.isfinite(points).all(0), np.full((points.shape[1], *shape), np.nan)
+def _call_checked(
+    name: str, function: Field, points: Array, parameters: dict[str, float], shape: tuple[int, ...]
+) -> Array:
+    """Call the user's function at points (R, Z, φ). Non-finite points, as after an escape, are not passed to it."""
+    is_finite = np.isfinite(points).all(0)
+    result = np.full((points.shape[1], *shape), np.nan)
     r, z, phi = points[:, is_finite]
     if len(r):
-        found = np.asarray(function(np.column_stack([r * np.cos(phi), r * np.sin(phi), z]), dict(parameters)))
-        if found.shape != (len(r), *shape) or found.dtype != float:
-            returned = f"the {name} returned {found.dtype} of shape {found.shape} for {len(r)} points"
+        output = np.asarray(function(np.column_stack([r * np.cos(phi), r * np.sin(phi), z]), dict(parameters)))
+        if output.shape != (len(r), *shape) or output.dtype != float:
+            returned = f"the {name} returned {output.dtype} of shape {output.shape} for {len(r)} points"
             raise InputError(f"{returned}, and float64 of shape {(len(r), *shape)} was expected")
-        result[is_finite] = found
+        result[is_finite] = output
     return result

@@ -1,4 +1,13 @@
-"""A system given as Python functions. A program calls them in batches, and differences stand in for derivatives."""
+"""Systems that are given as Python functions instead of formulas.
+
+A `jit` program calls such a function on batches of points. Derivatives that the user does not supply are computed by
+central differences. The derivative with respect to a variable has fourth order,
+
+    f'(x) ≈ (f(x - 2h) - 8 f(x - h) + 8 f(x + h) - f(x + 2h)) / 12h,
+
+where h is 1e-3 times the scale of the variable, rounded down to a power of 2. The scale of an angle is its period
+over 2π. The derivative with respect to a free parameter p has second order, with h = 1e-5 max(|p|, 0.1 unit).
+"""
 
 from __future__ import annotations
 
@@ -13,27 +22,54 @@ from vptori_cli.jit.program import Program, Value
 from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.units import Units
 
-# The points and weights of a fourth-order difference.
+# The offsets and weights of the fourth-order central difference.
 _OFFSETS = np.array([-2.0, -1, 1, 2])
 _WEIGHTS = np.array([1, -8, 8, -1]) / 12
-# With this relative step, such a difference is good to about 1e-12.
+# With this relative step, the error of that difference is about 1e-12.
 _STEP = 1e-3
-# The variables that are no angles count as at least this large, in working units.
+# A lower bound for the size of the variables that are not angles, in scaled variables.
 _LEAST_SIZE = 1e-3
-# A free parameter's effect is needed to fewer digits, which second-order differences give with this step.
+# The relative step for a free parameter. That derivative needs fewer digits, so second order is enough.
 _FREE_STEP = 1e-5
+# A lower bound for the size of a free parameter, as a fraction of its unit.
+_LEAST_FREE_SIZE = 0.1
 
 
 @dataclass(frozen=True)
 class Call:
-    """The detail of a "call", whose operands are the point and the parameters. Its parts are the rows of the result."""
+    """The operation "call" of a `jit` program. Its operands are the n coordinates followed by the parameters.
+
+    Attributes
+    ----------
+    definition : Definition
+        The system, with its Python functions.
+    what : {"function", "density", "jacobian", "by_free"}
+        What to compute. "by_free" is the derivative with respect to the free parameters.
+    units : Units
+        The scales, which set the steps of the differences. The functions always receive the user's variables.
+    """
 
     definition: Definition
     what: Literal["function", "density", "jacobian", "by_free"]
-    units: Units  # they set the steps of the differences; the function itself sees only the user's
+    units: Units
 
     def record(self, program: Program, inputs: Any, rows: int) -> list[Value]:
-        """The first rows of the result."""
+        """Record this call.
+
+        Parameters
+        ----------
+        program : Program
+            The program to which the call is added.
+        inputs : sequence
+            The symbolic coordinates and parameters.
+        rows : int
+            The number of rows of the result that are needed.
+
+        Returns
+        -------
+        list of Value
+            Those rows.
+        """
         if not (self.definition.supplied and self.definition.supplied.function):
             raise InputError(
                 f"this needs the Python function that defines {self.definition.name}, and a run file holds no code; "
@@ -43,16 +79,32 @@ class Call:
         return [program.apply("part", node, detail=row) for row in range(rows)]
 
     def slope(self, node: Value, row: int, operand: int) -> Any:
-        """The derivative of a row of the function in a variable or a parameter."""
-        n, free = len(self.definition.variables), len(self.definition.own_free)
-        if operand >= n + free:  # one that the reduction added
+        """Record a partial derivative of the function.
+
+        Parameters
+        ----------
+        node : Value
+            The recorded call of the function.
+        row : int
+            The component of the function.
+        operand : int
+            The index of the variable or parameter among the operands of the call.
+
+        Returns
+        -------
+        Value or float
+            The derivative.
+        """
+        n = len(self.definition.variables)
+        free = len(self.definition.own_free)
+        if operand >= n + free:  # The function does not depend on a parameter that the reduction added.
             return 0.0
         what, index = ("jacobian", row * n + operand) if operand < n else ("by_free", row * free + operand - n)
         derivative = node.program.apply("call", *node.operands, detail=replace(self, what=what))  # type: ignore[arg-type]
         return node.program.apply("part", derivative, detail=index)
 
     def __call__(self, *inputs: Any) -> Array:
-        """The function takes one value of each parameter, so points with different ones go separately."""
+        """Evaluate the call. The user's function takes scalar parameters, so points are grouped by their parameters."""
         n = len(self.definition.variables)
         if not any(map(np.ndim, inputs)):
             return self._rows(np.array(inputs[:n])[:, None], inputs[n:])[:, 0]
@@ -63,28 +115,33 @@ class Call:
         return np.hstack([self._rows(group[:n].copy(), group[n:, 0]) for group in groups])
 
     def _rows(self, points: Array, values: Any) -> Array:
-        definition, supplied = self.definition, self.definition.supplied
+        """Evaluate the call at points (n, m) that share their parameter values. Matrices are flattened into rows."""
+        definition = self.definition
+        supplied = self.definition.supplied
         assert supplied
         pairs = zip(definition.parameter_names, map(float, values), strict=True)
-        parameters, (n, m) = {name: value for name, value in pairs if name not in definition.added}, points.shape
+        parameters = {name: value for name, value in pairs if name not in definition.added}
+        (n, m) = points.shape
         own = len(definition.own_variables)
         if self.what == "function":
-            return _checked("function", supplied.function, points, parameters, (own, m))
+            return _call_checked("function", supplied.function, points, parameters, (own, m))
         if self.what == "density":
-            return _checked("density", supplied.density, points, parameters, (m,))[None]
+            return _call_checked("density", supplied.density, points, parameters, (m,))[None]
         if self.what == "by_free":
             columns = []
             for name, unit in zip(definition.own_free, self.units.free, strict=False):
-                step = _FREE_STEP * max(abs(parameters[name]), 0.1 * unit)
+                step = _FREE_STEP * max(abs(parameters[name]), _LEAST_FREE_SIZE * unit)
                 up, down = (parameters | {name: parameters[name] + change} for change in (step, -step))
-                ends = [_checked("function", supplied.function, points.copy(), each, (own, m)) for each in (up, down)]
+                ends = [
+                    _call_checked("function", supplied.function, points.copy(), each, (own, m)) for each in (up, down)
+                ]
                 columns.append((ends[0] - ends[1]) / (up[name] - down[name]))
             return np.stack(columns, 1).reshape(-1, m)
         if not supplied.jacobian:
             return differences(definition, self.units, points, parameters, range(n)).reshape(-1, m)
-        # With time, the Jacobian may have its row or not, and its column or not.
+        # For a forced flow, the user's Jacobian may omit the row of time, or both its row and its column.
         shapes = (n, n, m), (own, n, m), (own, own, m)
-        given = _checked("jacobian", supplied.jacobian, points.copy(), parameters, *shapes)[:own]
+        given = _call_checked("jacobian", supplied.jacobian, points.copy(), parameters, *shapes)[:own]
         if given.shape[1] < n:
             given = np.concatenate([given, differences(definition, self.units, points, parameters, range(own, n))], 1)
         return given.reshape(-1, m)
@@ -93,28 +150,50 @@ class Call:
 def differences(
     definition: Definition, units: Units, points: Array, parameters: dict[str, float], columns: range
 ) -> Array:
-    """The function's derivatives in some of the variables, of shape (rows, columns, m), from one call."""
+    """Differentiate the user's function by fourth-order differences, with a single call of the function.
+
+    Parameters
+    ----------
+    definition : Definition
+        The system.
+    units : Units
+        The scales of the variables.
+    points : ndarray, shape (n, m)
+        The points, in the user's variables.
+    parameters : dict
+        The parameters to pass to the function.
+    columns : range
+        The indices of the variables with respect to which to differentiate.
+
+    Returns
+    -------
+    ndarray, shape (number of components, len(columns), m)
+        The derivatives.
+    """
     assert definition.supplied
-    (n, m), periods = points.shape, np.array(definition.periods)
+    (n, m) = points.shape
+    periods = np.array(definition.periods)
     unit = np.array(units.variables)[:, None]
     size = abs(points / unit)[periods == 0].max(0, initial=_LEAST_SIZE)
-    # Far from 0 the values have more round-off, and the step that balances it grows as its fifth root.
+    # Round-off grows in proportion to the size of the point, and the optimal step grows as the fifth root of that size.
     sizes = np.where(periods[:, None], periods[:, None] / (2 * np.pi), unit * np.minimum(size, size**0.2))
-    steps = np.exp2(np.floor(np.log2(_STEP * sizes[columns])))  # a power of 2 is added without rounding
+    steps = np.exp2(np.floor(np.log2(_STEP * sizes[columns])))  # A power of 2 is added without rounding.
     moves = np.eye(n)[:, columns, None, None] * _OFFSETS[:, None] * steps[:, None]
     shape = (len(definition.own_variables), moves[0].size)
     moved = (points[:, None, None] + moves).reshape(n, -1)
-    values = _checked("function", definition.supplied.function, moved, parameters, shape)
+    values = _call_checked("function", definition.supplied.function, moved, parameters, shape)
     return np.asarray(_WEIGHTS @ values.reshape(-1, len(columns), len(_OFFSETS), m) / steps)
 
 
-def _checked(name: str, function: Any, points: Array, parameters: dict[str, float], *shapes: tuple[int, ...]) -> Array:
-    """The user's function of this name. Any exception of its own passes through."""
+def _call_checked(
+    name: str, function: Any, points: Array, parameters: dict[str, float], *shapes: tuple[int, ...]
+) -> Array:
+    """Call a function of the user, and check the type and shape of its result. Its own exceptions are not caught."""
     result = function(points, dict(parameters))
     if name != "jacobian" and _is_single_precision(result):
         raise InputError(f"the system's {name} returns float32, whose seven digits are too few; compute it in float64")
     try:
-        array = _filled(result, points.shape[1])
+        array = _as_float_array(result, points.shape[1])
     except (ValueError, TypeError):
         raise InputError(f"the system's {name} must return an array of real numbers of shape {shapes[0]}") from None
     if array.shape not in shapes:
@@ -129,8 +208,8 @@ def _is_single_precision(result: Any) -> bool:
     return isinstance(result, np.ndarray) and result.dtype.kind == "f" and result.itemsize < 8
 
 
-def _filled(result: Any, m: int) -> Array:
-    """In a list of rows, a constant row may be a number."""
+def _as_float_array(result: Any, m: int) -> Array:
+    """Convert a result to a float array. In a list of rows, a number stands for a constant row of length m."""
     if isinstance(result, list | tuple):
-        return np.array([np.full(m, row, float) if np.isscalar(row) else _filled(row, m) for row in result])
+        return np.array([np.full(m, row, float) if np.isscalar(row) else _as_float_array(row, m) for row in result])
     return np.asarray(result).astype(float, casting="same_kind")

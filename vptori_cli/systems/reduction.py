@@ -1,4 +1,12 @@
-"""The free parameters that an author may leave out: a flow's time scale, and one for each driven angle."""
+"""Adding the free parameters that the author of a system may omit.
+
+To fix the d components of ω on a torus of codimension one, the solver needs d - 1 free parameters in addition to the
+position of the torus, and one more for a shearless circle. Two kinds of free parameter can be added automatically:
+
+- A flow gets a *time scale*, which multiplies the vector field. It changes no orbit, but only the speed.
+- An angle is *driven* if its increment is a constant. It gets a *drift*, which is added to that increment. The
+  drift is 0 at a solution whose ω agrees with the driving frequency.
+"""
 
 from __future__ import annotations
 
@@ -13,64 +21,91 @@ from vptori_cli.systems.definition import Definition
 
 CODIMENSION = "only tori of codimension one are computed, as only they are barriers"
 
+# The increment of an angle is compared at these arbitrary fractions of its period.
+_TEST_ANGLES = (0.1234, 0.5678, 0.9012)
+# The increment is constant if its relative variation is at most this.
+_CONSTANT_TOLERANCE = 1e-14
+
 
 def completed(definition: Definition) -> Definition:
-    """The definition with as many free parameters as hold ω fixed, or an InputError that says how many to name."""
-    is_flow, named = definition.kind == "flow", len(definition.free)
+    """Add free parameters until the system has enough of them to keep ω fixed.
+
+    Parameters
+    ----------
+    definition : Definition
+        The system with only the author's free parameters.
+
+    Returns
+    -------
+    Definition
+        The system with `time_scale`, `drifts` and the complete `free`.
+
+    Raises
+    ------
+    InputError
+        If the author has named too few or too many free parameters. The message gives the allowed number.
+    """
+    is_flow = definition.kind == "flow"
+    named_count = len(definition.free)
     if definition.shearless and (definition.is_steady or definition.stated_dimension > 1):
         raise InputError("`omega.shearless` is for maps and forced flows of two variables", ("variables",))
-    wanted = definition.dimension - 1 + definition.shearless
-    # A flow's time scale serves for one driven angle, and for the forcing's if there is one.
+    required = definition.dimension - 1 + definition.shearless
+    # The time scale of a flow fixes the rate of one driven angle, which is the time itself if the flow is forced.
     driven = [name for name in definition.angles if _is_driven(definition, name)]
     driven = driven[: len(driven) - (is_flow and not definition.forcing)]
-    least, most = max(0, wanted - is_flow - len(driven)), wanted - bool(definition.forcing)
-    if not least <= named <= max(most, 0) or most < 0:
-        raise InputError(_miscount(definition, least, most), ("free",))
+    least = max(0, required - is_flow - len(driven))
+    most = required - bool(definition.forcing)
+    if not least <= named_count <= max(most, 0) or most < 0:
+        raise InputError(_wrong_count_message(definition, least, most), ("free",))
     taken = {*definition.variables, *definition.parameter_names, *(line.name for line in definition.lines)}
 
-    def fresh(name: str) -> str:
-        return fresh(name + "_") if name in taken else name
+    def unused_name(name: str) -> str:
+        """Append underscores to a name until the system does not use that name."""
+        return unused_name(name + "_") if name in taken else name
 
-    scale = fresh("time_scale") if is_flow and named < wanted else None
-    drifts = tuple((angle, fresh(f"drift_{angle}")) for angle in driven[: wanted - named - bool(scale)])
+    scale = unused_name("time_scale") if is_flow and named_count < required else None
+    drifts = tuple((angle, unused_name(f"drift_{angle}")) for angle in driven[: required - named_count - bool(scale)])
     reduced = replace(definition, time_scale=scale, drifts=drifts)
     return replace(reduced, free=(*definition.free, *reduced.added))
 
 
-def _miscount(definition: Definition, least: int, most: int) -> str:
-    n, angles, named = definition.dimension + 1, len(definition.angles), len(definition.free)
+def _wrong_count_message(definition: Definition, least: int, most: int) -> str:
+    """Explain that the author must name between `least` and `most` free parameters."""
+    n = definition.dimension + 1
+    angles = len(definition.angles)
+    named_count = len(definition.free)
     if most < 0:
         return "a forced flow needs at least two variables besides its time"
     count = f"exactly {most}" if least == most else f"{least} to {most}"
-    needs = f"needs {count} free parameter(s) to hold ω fixed, not {named}"
-    if named < least and definition.dimension > 1:
+    needs = f"needs {count} free parameter(s) to hold ω fixed, not {named_count}"
+    if named_count < least and definition.dimension > 1:
         needs += "; if it conserves a quantity, such as an energy, declare that under `conserved` instead"
-    if named < least and 1 < n - angles <= angles:
+    if named_count < least and 1 < n - angles <= angles:
         return (
             f"with {angles} angles and {n - angles} actions, this system's tori have codimension {n - angles}, and "
             f"{CODIMENSION}. If it does have tori of dimension {n - 1}, it {needs}"
         )
-    if definition.stated_dimension == named == 1 and not definition.is_steady:
+    if definition.stated_dimension == named_count == 1 and not definition.is_steady:
         needs += "; a circle with no twist takes one, with `omega.shearless: true`"
     subject = "shearless circle" if definition.shearless else f"system of {len(definition.variables)} variables"
     return f"a {subject} {needs}"
 
 
 def _is_driven(definition: Definition, angle: str) -> bool:
-    """Whether the angle's increment is a constant, which not even the continued parameter changes."""
+    """Decide whether the increment of an angle is a constant that does not even depend on ε."""
     needs = ancestry(definition.parameters + definition.lines)
     sources = needs.get(angle + "'", {definition.continued})
-    moving = {*definition.variables, *definition.free, definition.continued} - {angle}
+    varying = {*definition.variables, *definition.free, definition.continued} - {angle}
     solved = {line.name for block in definition.blocks for line in block.solved}
-    if sources & (moving | solved):
+    if sources & (varying | solved):
         return False
     lines = [line for line in definition.parameters + definition.lines if line.name in {*sources, angle + "'"}]
     increments: list[Any] = []
     with suppress(ArithmeticError, ValueError):
-        for value in (part * definition.period for part in (0.1234, 0.5678, 0.9012)):
+        for value in (fraction * definition.period for fraction in _TEST_ANGLES):
             image = evaluate(lines, {angle: value}, SCALAR_FUNCTIONS)[angle + "'"]
             increments.append(image - value * (definition.kind == "map"))
-    if len(increments) < 3:
+    if len(increments) < len(_TEST_ANGLES):
         return False
     size = abs(increments[0]) + (definition.period if definition.kind == "map" else 0.0)
-    return bool(max(increments) - min(increments) <= 1e-14 * size)
+    return bool(max(increments) - min(increments) <= _CONSTANT_TOLERANCE * size)

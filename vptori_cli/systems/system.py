@@ -1,4 +1,9 @@
-"""A definition made ready for numerical work."""
+"""The System class, which evaluates a Definition numerically.
+
+There are two ways to evaluate. Methods such as `__call__` and `jacobian` take NumPy arrays, and need no compilation.
+The methods whose names start with `record` take symbolic values, and add the operations to a `jit` program, which
+the caller then compiles as part of a larger loop.
+"""
 
 from __future__ import annotations
 
@@ -25,39 +30,80 @@ Parameters = Mapping[str, Any]
 
 
 class System:
-    """A volume-preserving map or flow of `n` variables, whose invariant tori have dimension `d`.
+    """A volume-preserving map or flow. Get one from `load_system`, `define_system` or `field_lines`.
 
-    That is n - 1, less one for each conserved quantity. Points are arrays of shape (n, ...). Parameters are a mapping
-    such as `Torus.parameters`. They are in `units`, which are the user's own unless the system came from `in_units`.
+    Points are arrays of shape (n, ...). Parameters are a mapping from names to values, such as `Torus.parameters`.
+    Both are in the user's variables, unless the system came from `in_units`.
+
+    Parameters
+    ----------
+    definition : Definition
+        The equations.
+    units : Units, optional
+        The scales by which the variables are divided. The default is 1 for each.
+    chain : Chain, optional
+        An island chain. A map is then replaced by the iterate that takes each island to itself.
+
+    Attributes
+    ----------
+    n : int
+        The number of variables, including the time of a forced flow.
+    d : int
+        The dimension of the invariant tori: n - 1, less the number of conserved quantities.
+    free_count, level_count : int
+        The numbers of free parameters and of conserved quantities.
+    frequency_ratio_count : int
+        The number of quantities that can be resonant: d frequencies for a map, and d - 1 ratios for a flow.
+    is_angle, is_time : ndarray of bool, shape (n,)
+        Which variables are angles, and which variable is the time of a forcing.
+    periods : ndarray, shape (n,)
+        The period of each variable, or 0 for a variable that is not an angle.
+    action : int
+        The index of the last variable other than time.
+    is_compiled : bool
+        True for formulas, and False for a Python function.
+
+    Examples
+    --------
+    >>> from vptori_cli import load_system
+    >>> system = load_system("chirikov")
+    >>> system.n, system.d
+    (2, 1)
     """
 
     def __init__(self, definition: Definition, units: Units | None = None, chain: Chain = NO_CHAIN) -> None:
-        self.definition, self.units = definition, units or Units.of_user(definition)
+        self.definition = definition
+        self.units = units or Units.of_user(definition)
         self.chain = chain
-        self.n, self.d, self.free_count = len(definition.variables), definition.dimension, len(definition.free)
+        self.n = len(definition.variables)
+        self.d = definition.dimension
+        self.free_count = len(definition.free)
         self.level_count = len(definition.levels)
-        self.is_flow, self.is_steady = definition.kind == "flow", definition.is_steady
-        # The number of frequencies that can resonate. In a flow only their ratios do.
+        self.is_flow = definition.kind == "flow"
+        self.is_steady = definition.is_steady
         self.frequency_ratio_count = self.d - 1 if self.is_flow else self.d
-        # Which variable, if any, is the time of a forcing.
         self.is_time = np.array([name not in definition.own_variables for name in definition.variables])
-        self.is_compiled = not (supplied := definition.supplied)
+        supplied = definition.supplied
+        self.is_compiled = not supplied
         self.has_density = bool(supplied and supplied.density) or any(line.name == DENSITY for line in definition.lines)
         self.is_angle = np.array([name in definition.angles for name in definition.variables])
-        self.periods = np.array(definition.periods) / self.units.variables  # 0 for a variable that is not an angle
+        self.periods = np.array(definition.periods) / self.units.variables
         self.periods[self.is_time] *= self.chain.period
-        self.action = len(definition.own_variables) - 1  # the last variable but for time
+        self.action = len(definition.own_variables) - 1
         self._interpreters: dict[str, tuple[Interpreter, int]] = {}
         self._variants = {(self.units, self.chain): self}
 
     @property
     def has_action(self) -> bool:
-        """Whether there are angles enough for a torus to wind in, and not only the time of a forcing."""
+        """Whether the system has at least d angles, not all of them time, so that a torus can wind around them."""
         return bool(self.is_angle.sum() >= self.d and (self.is_angle & ~self.is_time).any())
 
     @cached_property
     def is_reduced(self) -> Flags:
-        """Which angles a map gives only up to whole turns. Their increments are taken within half a turn of 0."""
+        """For each variable, whether it is an angle that a map gives only modulo its period, as atan2 does.
+
+        The increment of such an angle is taken to be within half a period of 0.
+        """
         if self.is_flow or not any(("atan2", 2) in line.formula.code for line in self.definition.lines):
             return np.full(self.n, False)
         program = Program()
@@ -66,78 +112,157 @@ class System:
 
     @property
     def time_unit(self) -> float:
-        """The user's time for each unit of an orbit's own, which for a forced flow is the forcing's period."""
+        """The user's time for one unit of this system's time. For a forced flow, this is one period."""
         return self.units.time * (self.definition.forcing or 1.0)
 
     def __repr__(self) -> str:
         return f"<System {self.definition.name}: a {self.definition.kind} of {', '.join(self.definition.variables)}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Compiled loops and interpreters are made again in another process."""
+        """Pickle only the definition. Compiled loops and interpreters are rebuilt in the other process."""
         return System, (self.definition, self.units, self.chain)
 
     def __call__(self, points: Iterable[Any], parameters: Parameters) -> Array:
-        """The image of each point, or the velocity there, by NumPy alone. Angles are not reduced."""
-        return self._evaluate("image", lambda found: list(found.image), points, parameters)
+        """Evaluate the map or the vector field. Angles are not reduced modulo their period.
+
+        Parameters
+        ----------
+        points : array_like, shape (n, ...)
+            The points.
+        parameters : mapping
+            The value of each parameter that the equations use. A value may be an array that broadcasts with a row
+            of `points`.
+
+        Returns
+        -------
+        ndarray, shape (n, ...)
+            The image of each point, or the velocity at each point.
+
+        Examples
+        --------
+        >>> from vptori_cli import load_system
+        >>> load_system("chirikov")([0.25, 0.5], {"eps": 0.0}).tolist()
+        [0.75, 0.5]
+        """
+        return self._evaluate("image", lambda recording: list(recording.image), points, parameters)
 
     def motion(self, points: Array, parameters: Parameters) -> Array:
-        """The velocity, or what one iterate adds."""
+        """Return the velocity of a flow, or f(x) - x for a map. The arguments and shapes are as for `__call__`."""
         return self(points, parameters) if self.is_flow else self(points, parameters) - points
 
     def in_units(self, units: Units) -> System:
-        """The same system, with its points, free parameters, time and density measured in these units."""
+        """Return the same system with its points, free parameters, time and density divided by `units`."""
         return self._variant(units, self.chain)
 
     def on_chain(self, chain: Chain) -> System:
-        """The system that takes each island of a chain to itself."""
+        """Return the system that takes each island of `chain` to itself."""
         return self._variant(self.units, chain)
 
     @property
     def as_written(self) -> System:
-        """The same system in the user's units."""
+        """The same system in the user's variables."""
         return self.in_units(Units.of_user(self.definition))
 
     def to_user(self, points: NDArray[Any]) -> NDArray[Any]:
-        """Points or vectors (n, ...) of this system, in the user's units."""
+        """Convert points or vectors of shape (n, ...) from this system's scaled variables to the user's variables."""
         return np.asarray((points.T * self.units.variables).T)
 
     def to_scaled(self, points: NDArray[Any]) -> NDArray[Any]:
-        """The inverse of `to_user`."""
+        """Convert points or vectors of shape (n, ...) from the user's variables to this system's scaled variables."""
         return np.asarray((points.T / self.units.variables).T)
 
     def wrap_angles(self, gaps: Array, only_reduced: bool = False) -> Array:
-        """Differences of points (n, ...), with each angle's taken the shorter way round."""
+        """Reduce the differences of angles to within half a period of 0.
+
+        Parameters
+        ----------
+        gaps : ndarray, shape (n, ...)
+            Differences between points.
+        only_reduced : bool, optional
+            Whether to reduce only the angles in `is_reduced`, instead of all angles.
+
+        Returns
+        -------
+        ndarray, shape (n, ...)
+            The reduced differences, in a new array.
+        """
         gaps = np.array(gaps, float)
         for row in np.flatnonzero(self.is_reduced if only_reduced else self.is_angle):
             gaps[row] -= self.periods[row] * np.rint(gaps[row] / self.periods[row])
         return gaps
 
     def working_vectors(self, parameters: Array) -> Array:
-        """Parameters in the user's units and in the order of `vector`, of shape (count, ...), in this system's."""
+        """Convert parameter vectors of shape (number of parameters, ...) from the user's values to scaled values."""
         units = np.r_[self.units.free, np.ones(len(parameters) - self.free_count)]
         return np.asarray((parameters.T / units).T)
 
     def density(self, points: Array, parameters: Parameters) -> Array:
-        """The density at each point, which is 1 unless the system has one."""
-        return np.asarray(self._evaluate("density", lambda found: [found.density], points, parameters)[0])
+        """Return the density of the preserved volume, shape (...), at points of shape (n, ...). The default is 1."""
+        return np.asarray(self._evaluate("density", lambda recording: [recording.density], points, parameters)[0])
 
     def level_errors(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:
-        """Each conserved quantity less its level (m, ...), and its gradient (m, n, ...)."""
-        both = self._evaluate(
-            "excesses", lambda found: [*found.level_errors, *found.gradients.flat], points, parameters
+        """Evaluate how far points are from the level set of the m conserved quantities.
+
+        Parameters
+        ----------
+        points : ndarray, shape (n, ...)
+            The points.
+        parameters : mapping
+            The parameters, which include the levels.
+
+        Returns
+        -------
+        errors : ndarray, shape (m, ...)
+            Each conserved quantity minus its level.
+        gradients : ndarray, shape (m, n, ...)
+            The gradient of each quantity.
+        """
+        stacked = self._evaluate(
+            "level_errors", lambda recording: [*recording.level_errors, *recording.gradients.flat], points, parameters
         )
-        return both[: self.level_count], both[self.level_count :].reshape(self.level_count, self.n, *both.shape[1:])
+        return stacked[: self.level_count], stacked[self.level_count :].reshape(
+            self.level_count, self.n, *stacked.shape[1:]
+        )
 
     def formula_values(self, formulas: Sequence[Formula], points: Array, parameters: Parameters) -> Array:
-        """The values of formulas in the system's own names, in a row each. They are in the user's units."""
-        return self._evaluate(repr(formulas), lambda found: found.of_formulas(formulas), points, parameters)
+        """Evaluate further formulas in the names that the system defines.
+
+        Parameters
+        ----------
+        formulas : sequence of Formula
+            The formulas, which are written in the user's variables.
+        points : ndarray, shape (n, ...)
+            The points, in this system's variables.
+        parameters : mapping
+            The parameters.
+
+        Returns
+        -------
+        ndarray, shape (len(formulas), ...)
+            The values, which are not scaled.
+        """
+        return self._evaluate(repr(formulas), lambda recording: recording.of_formulas(formulas), points, parameters)
 
     def pivots(self, points: Array, parameters: Parameters) -> Array:
-        """The Jacobian determinant of each block of implicit equations, in a row each."""
-        return self._evaluate("pivots", lambda found: found.pivots, points, parameters)
+        """Return the Jacobian determinant of each implicit block, shape (blocks, ...), at points (n, ...)."""
+        return self._evaluate("pivots", lambda recording: recording.pivots, points, parameters)
 
     def jacobian(self, points: Array, parameters: Parameters) -> Array:
-        """The derivatives in the variables and then the free parameters, of shape (n, n + free, points)."""
+        """Differentiate the map or the vector field.
+
+        Parameters
+        ----------
+        points : ndarray, shape (n, m)
+            The points.
+        parameters : mapping
+            One value for each parameter.
+
+        Returns
+        -------
+        ndarray, shape (n, n + free_count, m)
+            The derivatives with respect to the variables, followed by the derivatives with respect to the free
+            parameters.
+        """
         result = np.empty((self.n, self.n + self.free_count, points.shape[1]))
         points = np.array(points, float, order="C")
         self._jacobian(points.shape[1], point=points, parameters=self.parameter_vector(parameters), result=result)
@@ -146,16 +271,20 @@ class System:
     @property
     def equation_order(self) -> list[int]:
         """The variables' indices, in the order in which their equations are evaluated."""
-        places = {line.name: place for place, line in enumerate(self.definition.lines)}
-        return sorted(range(self.n), key=lambda row: places.get(self.definition.variables[row] + "'", len(places)))
+        positions = {line.name: position for position, line in enumerate(self.definition.lines)}
+        return sorted(
+            range(self.n), key=lambda row: positions.get(self.definition.variables[row] + "'", len(positions))
+        )
 
     def describe_undefined_formula(self, point: Array, parameters: Parameters) -> str:
-        """Which formula has no value at a point where the system has none, in words."""
+        """Name, for a message, the first formula that has no finite value at a point of shape (n,)."""
         if not self.is_compiled:
             return "the system's function returns NaN or infinity"
         blocks = self.definition.blocks
         lines = [line for line in self.definition.lines if not line.arguments]
-        values = self._evaluate("lines", lambda found: [found.values[line.name] for line in lines], point, parameters)
+        values = self._evaluate(
+            "lines", lambda recording: [recording.values[line.name] for line in lines], point, parameters
+        )
         line = next((line for line, value in zip(lines, values, strict=True) if not np.isfinite(value)), None)
         if any(line in block.solved for block in blocks):
             return f"the equation for {line and line.name} has no root near its guess, or only a singular one,"
@@ -163,38 +292,38 @@ class System:
         return f"the equation for {name} has no value" if name.endswith("'") else f"{name} has no value"
 
     def describe_point(self, point: Array, parameters: Parameters) -> str:
-        """A point and the continued parameter, in the user's units, for a message."""
+        """Format a point of shape (n,) and the value of ε for a message, in the user's variables."""
         continued = self.definition.continued
         point = np.where(self.is_angle, point % np.where(self.is_angle, self.periods, 1), point)
         values = self.definition.named(self.to_user(point)) | {continued: parameters[continued]}
         return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
 
     def parameter_vector(self, parameters: Parameters) -> Array:
-        """The parameters as a compiled loop takes them."""
+        """Return the parameters as an array in the order of `Definition.parameter_names`, for compiled loops."""
         return np.array([parameters[name] for name in self.definition.parameter_names], dtype=float)
 
     def parameter_columns(self, parameters: Parameters, count: int = 1) -> Array:
-        """That vector once for each of several orbits, in columns."""
+        """Return `count` copies of the parameter vector, as the columns of an array, for use with `count` orbits."""
         return np.tile(self.parameter_vector(parameters)[:, None], count)
 
     def parameters_by_name(self, columns: Array) -> dict[str, Any]:
-        """The inverse of `vector`. From a column for each of several points, it gives a row for each name."""
+        """Convert a parameter vector to a dict. An array with one vector in each column gives a row for each name."""
         return dict(zip(self.definition.parameter_names, columns, strict=True))
 
     def free_values(self, parameters: Parameters) -> Array:
-        """The free parameters alone."""
+        """Return the values of the free parameters, shape (free_count,)."""
         return self.parameter_vector(parameters)[: self.free_count]
 
     def record_parameters(self, program: Program) -> Symbolic:
-        """The parameters of a loop that has the same ones at every point."""
+        """Return the symbolic parameter vector of a loop in which all points have the same parameters."""
         return program.constants("parameters", len(self.definition.parameter_names))
 
     def record_value(self, program: Program, point: Symbolic, parameters: Symbolic) -> Symbolic:
-        """Record the image of `point`, or the velocity there."""
+        """Record the image of a symbolic point (n,), or the velocity at that point, and return the result (n,)."""
         return self._record(program, point, parameters).image
 
     def record_increment(self, program: Program, point: Symbolic, parameters: Symbolic) -> Symbolic:
-        """Record what a map adds to `point`, if possible without the round-off of adding it."""
+        """Record f(x) - x for a map, shape (n,). Where possible, x is cancelled symbolically to avoid round-off."""
         return self._record(program, point, parameters).increment
 
     def record_density(self, program: Program, point: Symbolic) -> Any:
@@ -204,16 +333,33 @@ class System:
         return self._record(program, point, self.record_parameters(program)).density
 
     def record(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:
-        """Record the system at `point`: its value (n), Jacobian (n, n) and derivative in the free (n, free)."""
+        """Record the system and its first derivatives.
+
+        Parameters
+        ----------
+        program : Program
+            The program to which the operations are added.
+        point : symbolic array, shape (n,)
+            The point.
+
+        Returns
+        -------
+        value : symbolic array, shape (n,)
+            The image or the velocity.
+        jacobian : symbolic array, shape (n, n)
+            Its derivative with respect to the variables.
+        by_free : symbolic array, shape (n, free_count)
+            Its derivative with respect to the free parameters.
+        """
         parameters = self.record_parameters(program)
         image = self.record_value(program, point, parameters)
-        both = derivatives.jacobian(program, list(image), [*point, *parameters[: self.free_count]])
-        return image, both[:, : self.n], both[:, self.n :]
+        stacked = derivatives.jacobian(program, list(image), [*point, *parameters[: self.free_count]])
+        return image, stacked[:, : self.n], stacked[:, self.n :]
 
     def record_level_errors(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic]:
         """Record `level_errors` at `point`."""
-        found = self._record(program, point, self.record_parameters(program))
-        return found.level_errors, found.gradients
+        recording = self._record(program, point, self.record_parameters(program))
+        return recording.level_errors, recording.gradients
 
     def record_formulas(
         self, program: Program, point: Symbolic, parameters: Symbolic, formulas: Sequence[Formula]
@@ -222,23 +368,25 @@ class System:
         return np.array(self._record(program, point, parameters).of_formulas(formulas), object)
 
     def record_turns(self, program: Program, point: Symbolic) -> Symbolic:
-        """Record the whole periods to take off each variable, so that the angles stay small and precise."""
+        """Record the multiple of its period that is nearest to each angle. Subtracting it keeps the angles precise."""
         pairs = zip(point, self.periods.tolist(), strict=True)
         turns = [period * program.apply("rint", x * (1 / period)) if period else 0.0 for x, period in pairs]
         return np.array(turns, object)
 
     def record_wrapped(self, program: Program, errors: Symbolic) -> Symbolic:
-        """Record errors of the image (n), less the whole turns that mean nothing in an angle that `is_reduced`."""
+        """Record errors of the image, shape (n,), with each angle in `is_reduced` taken within half a period of 0."""
         rows = zip(errors, self.periods.tolist(), self.is_reduced, strict=True)
         return np.array([shortest(program, x, period) if reduced else x for x, period, reduced in rows], object)
 
     def _record(self, program: Program, point: Symbolic, parameters: Symbolic) -> Recording:
-        first = last = record(self.definition, self.units, program, point, parameters)
+        """Record the system. On an island chain of period p, record p iterates of a map minus the chain's shift."""
+        first = record(self.definition, self.units, program, point, parameters)
+        last = first
         if self.is_flow or self.chain == NO_CHAIN:
             return first
         increment = first.increment
         for _ in range(self.chain.period - 1):
-            following = last.image - self.record_turns(program, last.image)  # so that the angles stay precise
+            following = last.image - self.record_turns(program, last.image)  # Small angles keep their precision.
             last = record(self.definition, self.units, program, following, parameters)
             increment = increment + last.increment
         if self.chain.shift:
@@ -247,14 +395,18 @@ class System:
 
     def _variant(self, units: Units, chain: Chain) -> System:
         if (units, chain) not in self._variants:
-            self._variants[units, chain] = other = System(self.definition, units, chain)
-            other._variants = self._variants  # shared, so that each is compiled only once
+            other = System(self.definition, units, chain)
+            self._variants[units, chain] = other
+            other._variants = self._variants  # The cache is shared, so that each variant is compiled only once.
         return self._variants[units, chain]
 
     def _evaluate(
         self, what: str, pick: Callable[[Recording], Sequence[Any]], points: Iterable[Any], parameters: Parameters
     ) -> Array:
-        """Parameters may be arrays too. Without the added ones, the system is just as it was written."""
+        """Evaluate the outputs that `pick` selects, with an interpreter that is cached under the name `what`.
+
+        A parameter may be an array. If the added parameters are omitted, the system is evaluated as it was written.
+        """
         definition = self.definition
         if not isinstance(parameters, Mapping):
             raise InputError(f"the parameters must map names to values, as in {{'{definition.continued}': 0.5}}")
@@ -266,9 +418,11 @@ class System:
             self._interpreters[what] = Interpreter(program), len(picked)
         interpreter, rows = self._interpreters[what]
         given = {name: float(name == definition.time_scale) for name in definition.added} | dict(parameters)
-        if len(point := list(points)) != self.n:
+        point = list(points)
+        if len(point) != self.n:
             raise InputError(f"points need a row for each of {', '.join(definition.variables)}, not {len(point)} rows")
-        if missing := [name for name in self._used_parameters if name not in given]:
+        missing = [name for name in self._used_parameters if name not in given]
+        if missing:
             raise InputError(f"the parameters need a value for {', '.join(missing)}, as a torus's `parameters` have")
         values = [*point, *(given.get(name, 0.0) for name in definition.parameter_names)]
         arrays = np.empty((len(values), *np.broadcast_shapes(*{np.shape(value) for value in values})))
@@ -280,7 +434,7 @@ class System:
 
     @cached_property
     def _used_parameters(self) -> list[str]:
-        """Those that the equations need."""
+        """The names of the parameters that the equations use."""
         used = {name for line in self.definition.lines for name in line.uses} | set(self.definition.levels)
         return [name for name in self.definition.parameter_names if name in used or not self.is_compiled]
 

@@ -1,7 +1,12 @@
-"""The units in which the engines work. docs/method.md, under Units, says how they are chosen and why.
+"""The scales by which variables are divided before any numerical work.
 
-The engines' thresholds suit a system whose variables are all about 1 in size. So each quantity is divided by its
-natural unit on the way in, and multiplied by it on the way out. Units are powers of 2, so that rounds nothing.
+The thresholds of the algorithms assume that every variable has a size of order 1. Each quantity is therefore divided
+by a characteristic scale on input, and multiplied by that scale on output:
+
+    scaled value = user's value / unit.
+
+Every unit is a power of 2, so the conversion is exact. The package `scaling` chooses the units, and the section Units
+of docs/method.md gives the reasons.
 """
 
 from __future__ import annotations
@@ -12,32 +17,48 @@ from dataclasses import dataclass
 
 from vptori_cli.systems.definition import Definition
 
-# The user's own units serve while every natural unit is within this factor of them.
+# The variables are not rescaled if every characteristic scale is within this factor of 1.
 NEAR_ENOUGH = 8
-# The unit of a parameter or of the density hardly matters, so the user's own serves within this wider factor.
+# Results are less sensitive to the scale of a parameter or of the density, so the factor for those is larger.
 ROUGHLY = 16
-# The loosest tolerance, in working units, that a spec may ask for.
+# The largest tolerance, in scaled variables, that a spec may ask for.
 LOOSEST_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
 class Units:
-    """The size, in the user's units, of one working unit of each variable, each free parameter, time and density.
+    """The user's value that corresponds to the scaled value 1, for each quantity.
 
-    The continued parameter and the fixed ones keep their values. For a map or a forced flow, `time` is 1.
+    The continued parameter and the fixed parameters are never scaled.
+
+    Attributes
+    ----------
+    variables : tuple of float
+        The unit of each of the n variables.
+    free : tuple of float
+        The unit of each free parameter.
+    time : float
+        The unit of time. It is 1 for a map or a forced flow.
+    density : float
+        The unit of the density.
+    levels : tuple of float
+        The unit of each conserved quantity.
     """
 
     variables: tuple[float, ...]
     free: tuple[float, ...]
     time: float = 1.0
     density: float = 1.0
-    levels: tuple[float, ...] = ()  # those of the conserved quantities
+    levels: tuple[float, ...] = ()
 
     @classmethod
     def of_user(cls, definition: Definition) -> Units:
-        """The units in which the system was written."""
-        variables, free, levels = (1.0,) * len(definition.variables), len(definition.free), len(definition.levels)
-        return cls(variables, (1.0,) * free, levels=(1.0,) * levels)
+        """Return the units that leave a system as it was written: all of them are 1."""
+        return cls(
+            variables=(1.0,) * len(definition.variables),
+            free=(1.0,) * len(definition.free),
+            levels=(1.0,) * len(definition.levels),
+        )
 
     @property
     def are_user_units(self) -> bool:
@@ -46,35 +67,35 @@ class Units:
 
     @property
     def keeps_shapes(self) -> bool:
-        """Whether the variables are in the user's units, so that a torus has the same S in both."""
+        """Whether the state variables are unscaled, so that scaling does not change the stretch S of a torus."""
         return all(unit == 1 for unit in self.variables)
 
     @property
     def flux(self) -> float:
-        """The unit of weighted volume for each iterate or unit of time."""
+        """The unit of flux: density times volume, per iterate or per unit of time."""
         return math.prod(self.variables) * self.density / self.time / math.prod(self.levels)
 
     def to_scaled_parameters(self, definition: Definition, parameters: Mapping[str, float]) -> dict[str, float]:
-        """Parameters that are given in the user's units."""
+        """Convert parameters from the user's values to scaled values. Only the free parameters change."""
         units = dict(zip(definition.free, self.free, strict=True))
         return {name: value / units.get(name, 1.0) for name, value in parameters.items()}
 
     def to_user_parameters(self, definition: Definition, parameters: Mapping[str, float]) -> dict[str, float]:
-        """The inverse of `to_scaled_parameters`."""
+        """Convert parameters from scaled values to the user's values. Only the free parameters change."""
         units = dict(zip(definition.free, self.free, strict=True))
         return {name: value * units.get(name, 1.0) for name, value in parameters.items()}
 
 
 def power_of_two(size: float) -> float:
-    """The nearest one."""
+    """Return the power of 2 that is nearest to a positive number, on a logarithmic scale."""
     return float(2.0 ** round(math.log2(size)))
 
 
 def are_within(factor: float, sizes: Iterable[float]) -> bool:
-    """Whether every size is within this factor of 1."""
+    """Return whether every size lies between 1/factor and factor."""
     return all(1 / factor <= size <= factor for size in sizes)
 
 
 def rough_unit(size: float | None) -> float:
-    """1 where that is roughly right or no size is known, and otherwise the nearest power of 2."""
+    """Return 1 if `size` is None or is within a factor of 16 of 1, and otherwise the nearest power of 2."""
     return 1.0 if size is None or are_within(ROUGHLY, [size]) else power_of_two(size)
