@@ -1,7 +1,10 @@
-"""A system's formulas recorded in a Program, with their derivatives.
+"""Recording formulas in a `jit` program, and differentiating them by forward-mode automatic differentiation.
 
-The chain rule joins the derivatives of single operations. Nothing is ever expanded, so the cost stays
-proportional to the length of the formulas.
+If an operation computes f from the operands a, b, ..., then its tangent is df = (∂f/∂a) da + (∂f/∂b) db + ....
+`push_forward` applies this rule to each recorded operation in turn, with the partial derivatives in `_PARTIALS`.
+No expression is expanded, so the cost is proportional to the length of the formulas times the number of directions.
+
+Reference: A. Griewank and A. Walther, Evaluating Derivatives, 2nd edition, SIAM (2008), chapter 3.
 """
 
 from __future__ import annotations
@@ -18,15 +21,16 @@ from vptori_cli.formula.expression import Formula, Functions, Library, parse
 from vptori_cli.jit.functions import scalar_function
 from vptori_cli.jit.program import Program, Symbolic, Value, needed
 
-# Whole powers up to this one are multiplied out, which is faster than `pow` and vectorises.
+# Integer and half-integer powers up to this exponent become products, which are faster than `pow` and vectorize.
 _MAX_MULTIPLIED_POWER = 64
 
-# The slopes of these functions can overflow, or be infinite, where a whole formula is smooth.
+# The derivatives of these functions can overflow or be infinite at points where the whole formula is smooth.
 _UNBOUNDED = ("exp", "sinh", "cosh", "pow", "asin", "acos", "acosh", "atanh", "cbrt", "besseli")
 # A number below this counts as 0.
 _TINY = 1e-300
 
-# The derivative of each operation f(a, b, c, d) in each operand. Those that are not listed count as constants.
+# The partial derivatives of each operation f(a, b, c, d), separated by semicolons. "none" marks an operand that must be
+# constant. An operation that is not listed has the derivative 0.
 _PARTIALS = {
     "+": "1; 1",
     "-": "1; -1",
@@ -70,22 +74,53 @@ _PARTIALS = {
 
 
 def recording_functions(program: Program) -> Functions:
-    """The functions of the formula language, recorded in `program`."""
+    """Return the functions of the formula language, in a form that records each call in `program`."""
     return Library(lambda name: partial(_power, program) if name == "pow" else partial(_call, program, name))
 
 
 def jacobian(program: Program, outputs: Sequence[Any], inputs: Sequence[Value]) -> Symbolic:
-    """d outputs / d inputs, with one row for each output."""
+    """Record a Jacobian matrix.
+
+    Parameters
+    ----------
+    program : Program
+        The program that holds the values.
+    outputs : sequence
+        The values to differentiate.
+    inputs : sequence of Value
+        The independent variables.
+
+    Returns
+    -------
+    symbolic array, shape (len(outputs), len(inputs))
+        The derivative of each output with respect to each input.
+    """
     return push_forward(program, outputs, dict(zip(inputs, np.eye(len(inputs)).astype(object), strict=True)))
 
 
 def push_forward(program: Program, outputs: Sequence[Any], seeds: Mapping[Value, Symbolic]) -> Symbolic:
-    """The derivatives of `outputs` along several directions, given those of the values that they are made from."""
-    functions, slopes = recording_functions(program), dict[Any, Symbolic](seeds)
+    """Record directional derivatives along k directions.
+
+    Parameters
+    ----------
+    program : Program
+        The program that holds the values.
+    outputs : sequence
+        The values to differentiate.
+    seeds : mapping
+        For each independent variable, its component in each direction, as an array of shape (k,).
+
+    Returns
+    -------
+    symbolic array, shape (len(outputs), k)
+        The derivative of each output along each direction.
+    """
+    functions = recording_functions(program)
+    slopes = dict[Any, Symbolic](seeds)
     zero = np.zeros(len(next(iter(seeds.values()), ()))).astype(object)
     unbounded: set[Value] = set()
     for value in needed(outputs, seeds):
-        factors = list(_factors(value, slopes, functions))
+        factors = list(_partial_derivatives(value, slopes, functions))
         if value.operation in _UNBOUNDED or any(operand in unbounded for operand, _ in factors):
             unbounded.add(value)
             terms = [np.frompyfunc(partial(_product, program), 2, 1)(factor, slopes[x]) for x, factor in factors]
@@ -97,7 +132,7 @@ def push_forward(program: Program, outputs: Sequence[Any], seeds: Mapping[Value,
 
 
 def _product(program: Program, factor: Any, slope: Any) -> Any:
-    """One link of the chain rule, in which 0 times infinity is 0. So 1/(1 + exp(1000)) has the derivative 0."""
+    """Record a product in the chain rule with 0 · ∞ = 0, so that 1/(1 + exp(x)) has the derivative 0 at x = 1000."""
     product = factor * slope
     if not (isinstance(factor, Value) and isinstance(slope, Value)):
         return product
@@ -107,53 +142,76 @@ def _product(program: Program, factor: Any, slope: Any) -> Any:
 
 
 def term_sizes(program: Program, outputs: Sequence[Any], inputs: Sequence[Value]) -> Symbolic:
-    """How large the terms are that each output is made of. Its round-off, as `inputs` vary, is about 1e-16 of that."""
+    """Record a first-order bound on the round-off of each output, in units of the machine epsilon.
+
+    An input x has the size |x|. The result f of an operation has the size |f| + Σ |∂f/∂a| size(a), summed over the
+    operands a that depend on the inputs.
+
+    Parameters
+    ----------
+    program : Program
+        The program that holds the values.
+    outputs : sequence
+        The values whose round-off is wanted.
+    inputs : sequence of Value
+        The values that vary.
+
+    Returns
+    -------
+    symbolic array, shape (len(outputs),)
+        The sizes.
+    """
     functions = recording_functions(program)
     sizes = dict[Any, Any](zip(inputs, magnitudes(program, inputs), strict=True))
     for value in needed(outputs, set(inputs)):
-        if factors := list(_factors(value, sizes, functions)):
+        factors = list(_partial_derivatives(value, sizes, functions))
+        if factors:
             own, *slopes = magnitudes(program, [value, *(factor for _, factor in factors)])
             sizes[value] = own + sum(slope * sizes[x] for slope, (x, _) in zip(slopes, factors, strict=True))
     return np.array([sizes.get(output, 0.0) for output in outputs], object)
 
 
 def magnitudes(program: Program, values: Any) -> Symbolic:
-    """The absolute value of each entry."""
+    """Record the absolute value of each entry of a symbolic array."""
     return np.asarray(np.frompyfunc(partial(_call, program, "fabs"), 1, 1)(np.array(values, object)))
 
 
-def _factors(value: Value, moving: Container[Any], functions: Functions) -> Iterator[tuple[Any, Any]]:
-    """Each of the `moving` values that `value` is made from, and its derivative in that."""
-    if value.operation == "part" and isinstance(node := value.operands[0], Value) and node.operation == "call":
-        yield from ((x, node.detail.slope(node, value.detail, i)) for i, x in enumerate(node.operands) if x in moving)
+def _partial_derivatives(value: Value, varying: Container[Any], functions: Functions) -> Iterator[tuple[Any, Any]]:
+    """Yield each operand of `value` that is in `varying`, with the partial derivative of `value` with respect to it."""
+    node = value.operands[0] if value.operation == "part" else None
+    if isinstance(node, Value) and node.operation == "call":
+        yield from ((x, node.detail.slope(node, value.detail, i)) for i, x in enumerate(node.operands) if x in varying)
     known = dict(zip("fabcd", (value, *value.operands), strict=False))
-    for rule, operand in zip(_partials(value.operation), value.operands, strict=False):
-        if operand in moving:
+    for rule, operand in zip(_derivative_rules(value.operation), value.operands, strict=False):
+        if operand in varying:
             if rule.text == "none":
                 raise InputError(f"the order of {value.operation} must be a fixed number", ("equations",))
             yield operand, rule.evaluate(known, functions)
 
 
 @cache
-def _partials(operation: str) -> list[Formula]:
+def _derivative_rules(operation: str) -> list[Formula]:
     return [parse(text) for text in _PARTIALS[operation].split(";")] if operation in _PARTIALS else []
 
 
 def _call(program: Program, name: str, *operands: Any) -> Any:
     if not any(isinstance(operand, Value) for operand in operands):
         return scalar_function(name)(*operands)
-    # A root that is never quite 0 has a finite slope, so that a function such as cos(sqrt(u)) has the right one.
+    # The offset keeps the derivative of sqrt finite at 0, so that cos(sqrt(u)), for example, has the right derivative.
     if name == "sqrt":
         return program.apply(name, operands[0] + _TINY)
-    # sin(2π x) in turns is quicker, and periodic to the last bit.
+    # sin(kπ x) for an integer k is computed with its argument in turns, which is faster and exactly periodic.
     if name in ("sin", "cos") and operands[0].operation == "*":
         x, factor = operands[0].operands
-        if isinstance(factor, float) and (turns := round(2 * factor / math.tau) / 2) * math.tau == factor:
-            return program.apply(name + "_turns", x * turns)
+        if isinstance(factor, float):
+            turns = round(2 * factor / math.tau) / 2
+            if turns * math.tau == factor:
+                return program.apply(name + "_turns", x * turns)
     return program.apply(name, *operands)
 
 
 def _power(program: Program, base: Any, exponent: Any) -> Any:
+    """Record base^exponent, by repeated squaring if the exponent is a small constant integer or half-integer."""
     if isinstance(exponent, Value) or abs(exponent) > _MAX_MULTIPLIED_POWER or 2 * exponent % 1:
         return _call(program, "pow", base, exponent)
     if exponent < 0:

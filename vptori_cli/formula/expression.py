@@ -1,4 +1,4 @@
-"""A formula as postfix code, and its value in any arithmetic. No text is ever handed to Python."""
+"""A formula as postfix code, which can be evaluated on numbers or on symbolic values. No text is passed to `eval`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from vptori_cli.formula.parser import Code, Parser
 from vptori_cli.formula.vocabulary import ARITY, FURTHER_ARITY, OPERATORS, check_call
 from vptori_cli.jit.functions import scalar_function
 
-# The most characters in one formula.
+# The largest number of characters in one formula.
 MAX_LENGTH = 4000
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -22,14 +22,20 @@ _DERIVED = {
     "log2": "log(a)/log(2)",
     "acot": "atan2(if_positive(-a, -1, 1), if_positive(-a, -a, a))",
     "arccot": "acot(a)",
-    # Near 0 the quotient's derivative would lose its digits, and the series is exact to round-off.
+    # For |a| ≤ 0.1 the derivative of sin(a)/a would lose digits, and the Taylor series is exact to round-off.
     "sinc": "if_positive(a^2 - 0.01, sin(a)/if_positive(a^2 - 0.01, a, 1), "
     "1 - a^2/6*(1 - a^2/20*(1 - a^2/42*(1 - a^2/72*(1 - a^2/110)))))",
 }
 
 
 class Library(dict[str, Callable[..., Any]]):
-    """Every function in one arithmetic, made on first use from the `primitive` ones."""
+    """The built-in functions for one type of value, by name. Each function is created when it is first looked up.
+
+    Parameters
+    ----------
+    primitive : callable
+        Takes a name and returns the function, for every function that is not defined in `_DERIVED`.
+    """
 
     def __init__(self, primitive: Callable[[str], Callable[..., Any]]) -> None:
         self._primitive = primitive
@@ -46,14 +52,23 @@ SCALAR_FUNCTIONS = Library(scalar_function)
 
 @dataclass(frozen=True)
 class Formula:
-    """`code` is postfix: a float is pushed, a string is looked up, and (name, count) is applied."""
+    """A parsed formula.
+
+    Attributes
+    ----------
+    text : str
+        The formula as it was written.
+    code : tuple
+        Instructions for a stack machine. A float is pushed, a string pushes the value of that name, and a pair
+        (name, count) replaces the top `count` values with the result of that function or operator.
+    """
 
     text: str
     code: Code
 
     @property
     def names(self) -> set[str]:
-        """The variables and parameters that it uses."""
+        """The names of the values that the formula uses."""
         return {item for item in self.code if isinstance(item, str)}
 
     @property
@@ -63,18 +78,48 @@ class Formula:
         return [(name, count) for name, count in applied if name not in ARITY and name not in OPERATORS]
 
     def evaluate(self, values: Mapping[str, Any], functions: Functions) -> Any:
-        """The value, in whatever arithmetic `values` and `functions` provide."""
+        """Evaluate the formula.
+
+        Parameters
+        ----------
+        values : mapping
+            The value of each name, as a number or a symbolic value.
+        functions : mapping
+            The functions for that type of value.
+
+        Returns
+        -------
+        object
+            The result, of the same type as the values.
+        """
         stack: list[Any] = []
         for item in self.code:
             if isinstance(item, tuple):
                 name, count = item
-                stack[-count:] = [(OPERATORS.get(name) or functions[name])(*stack[-count:])]
+                function = OPERATORS.get(name) or functions[name]
+                stack[-count:] = [function(*stack[-count:])]
             else:
                 stack.append(values[item] if isinstance(item, str) else item)
         return stack[0]
 
     def number(self, values: Mapping[str, float] | None = None) -> float:
-        """The value as a finite float, or an InputError."""
+        """Evaluate the formula as a finite number.
+
+        Parameters
+        ----------
+        values : mapping, optional
+            The value of each name.
+
+        Returns
+        -------
+        float
+            The result.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or the result is not finite.
+        """
         values = values or {}
         for name in sorted(self.names - set(values)):
             hint = suggestion(name, [*values, "pi"])
@@ -91,7 +136,30 @@ class Formula:
 
 
 def parse(text: str | float) -> Formula:
-    """Parse a formula. Constant parts are evaluated at once, so an overflow is refused here."""
+    """Parse a formula. Constant subexpressions are evaluated at once.
+
+    Parameters
+    ----------
+    text : str or float
+        The formula.
+
+    Returns
+    -------
+    Formula
+        The parsed formula.
+
+    Raises
+    ------
+    InputError
+        If the syntax is wrong, or a constant subexpression has no finite value.
+
+    Examples
+    --------
+    >>> parse("2x + 3^2").code
+    (2.0, 'x', ('*', 2), 9.0, ('+', 2))
+    >>> parse("2x + 3^2").number({"x": 0.5})
+    10.0
+    """
     text = str(text).strip()
     if len(text) > MAX_LENGTH:
         raise InputError(f"a formula may have at most {MAX_LENGTH} characters; split it with `definitions`")

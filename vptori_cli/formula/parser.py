@@ -1,4 +1,15 @@
-"""Reading a formula as people type it, into postfix code."""
+"""A recursive-descent parser that turns a formula into postfix code.
+
+The grammar is::
+
+    sum     = product {("+" | "-") product}
+    product = signed {["*" | "/"] signed}
+    signed  = ("+" | "-" | "√") signed | atom [("^" | "**") signed]
+    atom    = number | name | "(" sum ")" | name ["^" digit] "(" sum {"," sum} ")"
+
+So -x^2 means -(x^2), and a^b^c means a^(b^c). The sign * may be omitted before a name, a parenthesis or √.
+The form a/b c is ambiguous, and is refused.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +28,26 @@ Code = tuple[float | str | tuple[str, int], ...]
 
 
 class Parser:
-    """Recursive descent: sum > product > signed > power > atom. `number` gives the value of a constant part."""
+    """The parser of one formula. Each rule of the grammar is a method, which consumes tokens and appends to `code`.
+
+    Parameters
+    ----------
+    text : str
+        The formula.
+    number : callable
+        Evaluates postfix code that contains only constants.
+    """
 
     def __init__(self, text: str, number: Callable[[Code], float]) -> None:
-        self.text, self.number = text, number
+        self.text = text
+        self.number = number
+        # The tokens are a stack with the next token last. The empty string marks the end of the text.
         self.tokens = [*TOKEN.findall(plain_text(text)), ""][::-1]
         self.code: list[float | str | tuple[str, int]] = []
         self.depth = 0
 
     def run(self) -> Code:
+        """Parse the whole text, and return its postfix code."""
         self.sum()
         if self.next == ",":
             self.fail("a comma is not a decimal mark; write 0.5, not 0,5")
@@ -35,16 +57,20 @@ class Parser:
 
     @property
     def next(self) -> str:
+        """The next token, which is not consumed. It is an empty string at the end of the text."""
         return str(self.tokens[-1])
 
     def fail(self, cause: str) -> NoReturn:
+        """Raise an InputError that quotes the formula and gives the cause."""
         raise InputError(f"can't read the formula {excerpt(self.text)}: {cause}")
 
     def unexpected(self, token: str) -> NoReturn:
+        """Raise an InputError about a token that the grammar does not allow here."""
         hint = "; brackets are round and functions are in lower case, as in sin(x)" if token in "[]{}" else ""
         self.fail(f"unexpected '{token}'{hint}")
 
     def emit(self, name: str, count: int) -> None:
+        """Append an operation with `count` operands. If all the operands are constants, append its value instead."""
         operands = self.code[-count:]
         if (name in ARITY or name in OPERATORS) and all(isinstance(item, float) for item in operands):
             self.code[-count:] = [self.number((*operands, (name, count)))]
@@ -54,6 +80,7 @@ class Parser:
             self.code.append((name, count))
 
     def sum(self) -> None:
+        """Parse terms that are joined by + or -."""
         self.product()
         while self.next in ("+", "-"):
             sign = self.tokens.pop()
@@ -61,6 +88,7 @@ class Parser:
             self.emit(sign, 2)
 
     def product(self) -> None:
+        """Parse factors that are joined by *, by / or by juxtaposition."""
         self.signed()
         sign = ""
         while True:
@@ -78,6 +106,7 @@ class Parser:
             self.emit(sign, 2)
 
     def signed(self) -> None:
+        """Parse a factor with any leading signs and an optional exponent."""
         self.depth += 1
         if self.depth > MAX_DEPTH:
             self.fail(f"it is nested more than {MAX_DEPTH} deep")
@@ -98,6 +127,7 @@ class Parser:
         self.depth -= 1
 
     def atom(self) -> None:
+        """Parse a number, a name, a call or a formula in parentheses."""
         if not self.next:
             self.fail("it ends too early" if self.text else "it is empty")
         token = self.tokens.pop()
@@ -122,7 +152,7 @@ class Parser:
             self.code.append(token)
 
     def power_of_call(self, name: str) -> None:
-        """sin^2(x)."""
+        """Parse the rest of a form such as sin^2(x), after the name. The exponent must be from 2 to 9."""
         self.tokens.pop()
         written = "".join(self.tokens[-3:][::-1]) if self.next == "(" else self.next
         if not re.fullmatch(r"[2-9]|\([2-9]\)", written):
@@ -135,6 +165,7 @@ class Parser:
         self.emit("pow", 2)
 
     def call(self, name: str) -> None:
+        """Parse the arguments of a function, after its name."""
         if name in ("mod", "floor", "frac"):
             self.fail(f"leave out `{name}`; the variables listed under `angles` are periodic already")
         function = RECIPROCALS.get(name, name)
@@ -152,6 +183,7 @@ class Parser:
             self.emit("pow", 2)
 
     def close(self) -> None:
+        """Consume a closing parenthesis."""
         if self.next != ")":
             if self.next in ("[", "]", "{", "}"):
                 self.unexpected(self.next)

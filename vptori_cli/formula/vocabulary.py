@@ -11,8 +11,10 @@ from difflib import get_close_matches
 from vptori_cli.core.errors import InputError, excerpt
 from vptori_cli.jit.functions import ELEMENTARY
 
+# The number of arguments of each function whose name is reserved.
 ARITY = ELEMENTARY
-# A system may give these names a meaning of its own, so they are looked up only when a formula is evaluated.
+# The number of arguments of each further function. A system may redefine these names, so they are looked up only when
+# a formula is evaluated.
 FURTHER_ARITY = dict.fromkeys(["erf", "erfc", "ellipk", "ellipe", "cbrt", "log2", "acot", "arccot", "sinc"], 1) | {
     f"bessel{kind}": 2 for kind in "jyik"
 }
@@ -37,9 +39,24 @@ TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME
 
 
 def check_call(name: str, count: int, arity: Mapping[str, int]) -> None:
-    """Refuse a call that is not one of `arity`'s functions with its number of arguments."""
+    """Check a call of a function.
+
+    Parameters
+    ----------
+    name : str
+        The name of the function.
+    count : int
+        The number of arguments in the call.
+    arity : mapping
+        The number of arguments of each function that may be called.
+
+    Raises
+    ------
+    InputError
+        If the function is unknown or takes a different number of arguments.
+    """
     if name not in arity:
-        # A built-in function with a like name, such as sin for sign, is another function and no correction.
+        # Only the user's functions are suggested by similarity. Suggesting sin for sign, for example, would mislead.
         built_in = sorted({*ARITY, *FURTHER_ARITY, *RECIPROCALS, "abs"} - {"fabs", "arccot"})
         own = get_close_matches(name, set(arity) - set(FURTHER_ARITY), n=1)
         hint = f"; the functions are {', '.join(built_in)}, and those under `definitions`"
@@ -53,12 +70,28 @@ def check_call(name: str, count: int, arity: Mapping[str, int]) -> None:
 
 
 def names_in(text: str) -> set[str]:
-    """Every name in a text, whether or not that is a formula."""
+    """Return every name that occurs in a text. The text need not be a valid formula."""
     return {token for token in TOKEN.findall(plain_text(text)) if re.match(NAME, token)}
 
 
 def canonical_name(text: str) -> str:
-    """A name as formulas know it: δ₁ is delta1 and ε is eps."""
+    """Convert a name to the spelling that formulas use.
+
+    Parameters
+    ----------
+    text : str
+        The name as the user wrote it.
+
+    Returns
+    -------
+    str
+        The name with Greek letters and subscripts spelt in ASCII.
+
+    Examples
+    --------
+    >>> canonical_name("δ₁"), canonical_name("ε")
+    ('delta1', 'eps')
+    """
     name = plain_text(text).strip()
     if not re.fullmatch(NAME + "'?", name):
         raise InputError(f"{excerpt(text)} is not a name: use letters, digits and _, starting with a letter")
@@ -66,16 +99,17 @@ def canonical_name(text: str) -> str:
 
 
 def plain_text(text: str) -> str:
-    """The text with typographic signs, superscripts and Greek letters spelt in ASCII."""
+    """Return a text with its typographic signs, superscripts and Greek letters spelt in ASCII."""
     text = re.sub("[⁻⁰¹²³⁴-⁹]+", lambda power: f"^({power[0]})", text)
     text = unicodedata.normalize("NFKC", text.translate(_SIGNS)).translate(_SIGNS)
-    # NumPy's prefixes, LaTeX's backslashes and MATLAB's dots add nothing here.
+    # NumPy's prefixes, LaTeX's backslashes and MATLAB's elementwise dots are dropped.
     text = re.sub(r"\b(?:np|numpy|math|sp|sympy|jnp)\.(?=[a-z])|\\(?:left|right)\b|\.(?=[*/^])", "", text)
     text = re.sub(r"\\([a-zA-Z]+)", lambda word: " " + _SPELLINGS.get(word[1], word[1]), text)
     return re.sub("[\u0391-\u03a9\u03b1-\u03c9]", lambda letter: _spell(letter[0]), text)
 
 
 def _spell(letter: str) -> str:
+    """Spell out one Greek letter."""
     word = unicodedata.name(letter, "?").split()[-1].lower()
     if letter.isupper():
         return word.replace("lamda", "lambda").capitalize()
