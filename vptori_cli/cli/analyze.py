@@ -83,7 +83,8 @@ def _print_torus(results: dict[str, Any], frequencies: dict[str, str]) -> None:
             fields["at random θ"] += f" in your units; {check['working_residual']:.1e} RMS in scaled variables"
         error_text = f"off by {check['rotation_error']:.1e} (t = {check['orbit_time']:,.0f})"
         fields["an orbit's ω"] = f"{shown(check['rotation'], '.13g')}, {error_text}"
-        if math.isfinite(change := abs(check["max_stretch"] / results["max_stretch"] - 1)):
+        change = abs(check["max_stretch"] / results["max_stretch"] - 1)
+        if math.isfinite(change):
             fields["an orbit's sup S"] = f"{check['max_stretch']:.7g}, which differs by {change:.0e}"
     print_fields(fields)
 

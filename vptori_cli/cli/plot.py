@@ -61,7 +61,7 @@ def plot(
 
 
 def _figure(kind: Kind, paths: list[Path], eps: float | None, method: str, against: str | None) -> Any:
-    from vptori_cli.plots.critical_data import critical_plot
+    from vptori_cli.plots.critical import critical_plot
     from vptori_cli.plots.figures import OF_ONE_TORUS, OF_SEVERAL_RUNS
     from vptori_cli.run.select import select_torus
     from vptori_cli.store.run import open_run

@@ -70,7 +70,7 @@ def scan(
         _write_csv(output, rows, definition.stated_dimension)
     elif output:
         with drawing():
-            from vptori_cli.plots.scan_data import scan_plot
+            from vptori_cli.plots.scan import scan_plot
 
             write_figure(output, scan_plot(result))
     if as_json:

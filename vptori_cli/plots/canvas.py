@@ -14,22 +14,41 @@ _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 def canvas(title: str, panels: int = 1, square: bool = False, **axes: Any) -> tuple[Figure, Any]:
-    """A figure, and its axes side by side."""
+    """Create a figure whose panels are side by side.
+
+    Parameters
+    ----------
+    title : str
+        The title.
+    panels : int, optional
+        The number of panels.
+    square : bool, optional
+        Whether the figure is sized for one square panel with a colour bar.
+    **axes
+        Properties of every panel, such as `xlabel`.
+
+    Returns
+    -------
+    figure : Figure
+        The figure.
+    axes : Axes or ndarray of Axes
+        The panel, or an array of panels if there are several.
+    """
     size = (5.6, 4.8) if square else (max(6.0, 4.8 * panels), 4.2)
     figure = Figure(figsize=size, layout="constrained")
-    made = figure.subplots(1, panels, subplot_kw=axes)
+    panel_axes = figure.subplots(1, panels, subplot_kw=axes)
     for each in figure.axes:
         each.set_prop_cycle(color=COLOURS)
     figure.suptitle(plain(title), fontsize=10)
-    return figure, made
+    return figure, panel_axes
 
 
 def symbol(name: str) -> str:
-    """A variable's name as it would be printed: delta1 is δ₁."""
+    """Return the name of a variable as it is typeset: delta1 becomes δ₁."""
     word, digits = re.split(r"(?=[0-9]*$)", name, maxsplit=1)
     return plain(_GREEK.get(word, word)) + digits.translate(_SUBSCRIPTS)
 
 
 def plain(text: str) -> str:
-    """A user's text, kept from being read as mathematics."""
+    """Escape the user's text so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")

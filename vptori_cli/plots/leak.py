@@ -1,4 +1,4 @@
-"""The times at which orbits cross."""
+"""The figure of `vptori scan --until`: the times at which orbits first satisfy a condition."""
 
 from __future__ import annotations
 
@@ -9,15 +9,67 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from vptori_cli.core.arrays import Array
+from vptori_cli.core.arrays import Array, Indices
+from vptori_cli.explore.leak import leaks
+from vptori_cli.explore.scan import Scan
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
-from vptori_cli.plots.survey import Bisection, Plane, colour_cells
+from vptori_cli.plots.cells import Plane, colour_cells
 
+# The colour of orbits that never cross.
 _NEVER = "#999999"
 
 
-def map_figure(names: Sequence[str], values: Plane, places: Bisection, times: Array, label: str, title: str) -> Figure:
-    """The time over a plane of starts. It is NaN for one that never crossed."""
+def leak_plot(scan: Scan, times: Array) -> Figure:
+    """Draw the time of each orbit, or the median time if a plane has one parameter and one variable.
+
+    Parameters
+    ----------
+    scan : Scan
+        The result of a scan.
+    times : ndarray, shape (m,)
+        The time at which each orbit crossed, or NaN if it did not cross.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    definition = scan.orbits.system.definition
+    names = [axis.name for axis in scan.axes]
+    label = "time to cross" if definition.kind == "flow" else "iterates to cross"
+    if len(names) == 1:
+        table = np.array([scan.points[names[0]], *[np.nan_to_num(times, nan=np.inf)] * 3])
+        return curve_figure(names[0], table, "each orbit", scan.limit, label, definition.name)
+    groups = leaks(scan)
+    if len(groups[0].parameters) == 1:
+        table = np.array([(*each.parameters.values(), *each.quartiles) for each in groups]).T
+        return curve_figure(next(iter(groups[0].parameters)), table, "median", scan.limit, label, definition.name)
+    return map_figure(names, [axis.values for axis in scan.axes], scan.orbits.places, times, label, definition.name)
+
+
+def map_figure(names: Sequence[str], values: Plane, places: Indices, times: Array, label: str, title: str) -> Figure:
+    """Draw the crossing time as a colour over a plane.
+
+    Parameters
+    ----------
+    names : sequence of str
+        The names of the two axes.
+    values : pair of sequences of float
+        The scanned values along each axis.
+    places : ndarray of int, shape (m,)
+        The flat index of the cell of each orbit. The second axis varies fastest.
+    times : ndarray, shape (m,)
+        The time of each orbit, or NaN if it did not cross.
+    label : str
+        The label of the time.
+    title : str
+        The title.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
     figure, axes = canvas(title, square=True, xlabel=symbol(names[0]), ylabel=symbol(names[1]))
     crossed = np.isfinite(times)
     colour_cells(axes, values, places[~crossed], np.zeros((~crossed).sum()), cmap=ListedColormap([_NEVER]))
@@ -31,9 +83,31 @@ def map_figure(names: Sequence[str], values: Plane, places: Bisection, times: Ar
 
 
 def curve_figure(name: str, table: Array, legend: str, limit: float, label: str, title: str) -> Figure:
-    """The table has the rows: the value of `name`, and the three quartiles, which are infinite beyond the `limit`."""
+    """Draw the median and the quartiles of the crossing time against one scanned value.
+
+    Parameters
+    ----------
+    name : str
+        The name of the scanned value.
+    table : ndarray, shape (4, N)
+        The scanned value and the three quartiles. A quartile beyond `limit` is infinite.
+    legend : str
+        The label of the medians.
+    limit : float
+        The time for which the orbits were followed.
+    label : str
+        The label of the time.
+    title : str
+        The title.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
     figure, axes = canvas(title, xlabel=symbol(name), ylabel=label, yscale="log")
-    x, is_known = table[0], np.isfinite(table[2])
+    x = table[0]
+    is_known = np.isfinite(table[2])
     lower, median, upper = np.minimum(_above_zero(table[1:]), limit)
     axes.plot(x[is_known], median[is_known], "o", markersize=3, label=legend)
     if (lower < upper).any():
@@ -45,6 +119,6 @@ def curve_figure(name: str, table: Array, legend: str, limit: float, label: str,
 
 
 def _above_zero(times: Array) -> Array:
-    """A logarithmic scale has no 0, so a start at which a condition holds is drawn at half the next time."""
+    """Replace a time of 0 by half the smallest positive time, because a logarithmic scale has no 0."""
     positive = times[np.isfinite(times) & (times > 0)]
     return np.asarray(np.maximum(times, positive.min() / 2 if len(positive) else 1.0))

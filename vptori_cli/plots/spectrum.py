@@ -1,8 +1,8 @@
-"""Quantities over θ and over the modes."""
+"""The figure `spectrum`: the Fourier amplitudes of the action, and the region of modes that the grid retains."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
 from typing import Any
 
 import numpy as np
@@ -11,47 +11,72 @@ from numpy.typing import NDArray
 from scipy.spatial import ConvexHull
 
 from vptori_cli.core.arrays import Array
+from vptori_cli.core.errors import InputError
+from vptori_cli.fourier.grid import Grid
 from vptori_cli.plots.canvas import canvas, symbol
+from vptori_cli.plots.labels import torus_title
+from vptori_cli.run.select import Selection
+from vptori_cli.start.solver import policy_of
+from vptori_cli.store.run import Run
 
+# The approximate largest number of pixels along each axis.
 _PIXELS = 400
-# A region that fills less of its bounding box than this is too thin to read.
+# A region that fills less than this fraction of its bounding box is too thin to read, and gets a second panel.
 _SLIVER = 0.08
 
 
-def stretch_figure(stretch: Array, orbits: Sequence[Array], omega: Array | None, title: str) -> Figure:
-    """log S on a regular grid in one or two angles. Each orbit is (d, N), with its maximum in the middle."""
-    if stretch.ndim == 1:
-        figure, axes = canvas(title, xlabel="θ", ylabel="log S", xlim=(0, 1))
-        axes.plot(np.arange(len(stretch)) / len(stretch), np.log(stretch), linewidth=0.7, rasterized=True)
-        for (theta,) in orbits[:1]:
-            heights = np.log(stretch[np.rint(theta * len(stretch)).astype(int) % len(stretch)])
-            axes.plot(theta, heights, "o", markersize=3.5, label="orbit of the maximum")
-            figure.legend(loc="outside lower center", frameon=False)
-        return figure
-    figure, axes = canvas(title, square=True, xlabel="θ₁", ylabel="θ₂")
-    half = 0.5 / len(stretch)
-    image = axes.imshow(np.log(stretch.T), origin="lower", extent=(-half, 1 - half) * 2, cmap="viridis")
-    figure.colorbar(image, ax=axes, label="log S")
-    for number, theta, face, edge in zip((1, 2), orbits, ("black", "white"), ("white", "black"), strict=False):
-        style = {"markerfacecolor": face, "markeredgecolor": edge, "markeredgewidth": 0.5}
-        label = f"orbit of maximum {number}" if len(orbits) > 1 else "orbit of the maximum"
-        axes.plot(*theta, "o", markersize=3.5, label=label, **style)
-        axes.plot(*theta[:, theta.shape[1] // 2], "*", markersize=9, **style)
-    if omega is not None and orbits:
-        line = orbits[0][:, [orbits[0].shape[1] // 2]] + np.outer(omega / np.linalg.norm(omega), [-0.12, 0.12])
-        axes.plot(*line, color="#D55E00", linewidth=1, label="direction of ω")
-    axes.set(xlim=(0, 1), ylim=(0, 1))
-    if orbits:
-        figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8)
-    return figure
+def spectrum_plot(run: Run, selection: Selection) -> Figure:
+    """Draw the Fourier amplitudes of the action of a torus.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+    selection : Selection
+        The torus to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    torus = selection.torus
+    grid = selection.entry.convergence.grid
+    kept = policy_of(run.problem).newton_settings.filter
+    if selection.stored and kept:
+        grid = Grid.regular(grid.shape, kept)
+    corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(grid.shape)))) * grid.limits @ grid.inverse
+    amplitudes = np.r_[0, abs(torus.coefficients[selection.system.action, 1:]) / 2]
+    if not amplitudes.any():
+        raise InputError(f"the torus at {torus.eps:g} is flat, so it has no spectrum to draw")
+    name = run.problem.definition.variables[selection.system.action]
+    return spectrum_figure(torus.modes, amplitudes, corners, grid.matrix, name, torus_title(run, selection))
 
 
 def spectrum_figure(
     modes: NDArray[np.int32], amplitudes: Array, region: Array, basis: NDArray[np.int64], name: str, title: str
 ) -> Figure:
-    """Amplitudes against the modes (m, d), with the corners (count, d) of the retained region.
+    """Draw amplitudes against modes. If the retained region is very thin, a second panel uses the grid's basis.
 
-    Where that region is a mere sliver, a second panel shows the spectrum in the grid's own `basis`.
+    Parameters
+    ----------
+    modes : ndarray of int, shape (m, d)
+        The Fourier modes.
+    amplitudes : ndarray, shape (m,)
+        The amplitude of each mode.
+    region : ndarray, shape (2^d, d)
+        The corners of the region of retained modes.
+    basis : ndarray of int, shape (d, d)
+        The basis of the grid.
+    name : str
+        The name of the variable.
+    title : str
+        The title.
+
+    Returns
+    -------
+    Figure
+        The figure.
     """
     label = f"|Fourier coefficient of {symbol(name)}|"
     if modes.shape[1] == 1:
@@ -73,7 +98,7 @@ def spectrum_figure(
 
 
 def _draw_modes(axes: Any, modes: NDArray[Any], amplitudes: Array, corners: Array, label: str | None) -> Any:
-    """Each pixel shows the largest mode in it, so any further axes are projected out."""
+    """Draw an image in which each pixel shows the largest amplitude of the modes that project onto that pixel."""
     reach = np.maximum(abs(modes).max(0), np.ceil(abs(corners).max(0)).astype(int))
     size = 1 + 2 * reach // _PIXELS
     cells = reach // size + 1
@@ -83,7 +108,8 @@ def _draw_modes(axes: Any, modes: NDArray[Any], amplitudes: Array, corners: Arra
     width, height = (cells + 0.5) * size
     hull = ConvexHull(corners).vertices
     axes.plot(*corners[np.r_[hull, hull[0]]].T, color="black", linewidth=1, label=label)
-    digits, extent = np.ma.log10(np.ma.masked_equal(image.T, 0)), (-width, width, -height, height)
+    digits = np.ma.log10(np.ma.masked_equal(image.T, 0))
+    extent = (-width, width, -height, height)
     picture = axes.imshow(digits, origin="lower", extent=extent, aspect="auto", cmap="viridis", interpolation="nearest")
     axes.set(xlim=(-1.04 * width, 1.04 * width), ylim=(-1.04 * height, 1.04 * height))
     return picture

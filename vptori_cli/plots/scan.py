@@ -1,0 +1,220 @@
+"""The figure of `vptori scan`: a Poincaré plot, beside the profile of ω along a line or a map of a plane."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from vptori_cli.core.arrays import Array, Flags, Indices
+from vptori_cli.explore.scan import Scan
+from vptori_cli.integrate.sections import crossings
+from vptori_cli.plots.canvas import COLOURS, canvas, symbol
+from vptori_cli.plots.cells import Plane, colour_cells
+from vptori_cli.plots.leak import leak_plot
+
+# The Poincaré plot has at most this many orbits.
+_ORBITS = 60
+# At most this many points of each orbit are drawn.
+_POINTS = 1500
+# Each orbit is followed for at most this many steps to collect those points.
+_STEPS = 100_000
+# The orbits of a plane are picked with this stride, as a fraction of their number, so that they do not line up.
+_GOLDEN_STRIDE = 0.6180339887
+
+_CHAOTIC = "#999999"
+_ESCAPED = "#D55E00"
+_DOTS = {"linestyle": "", "marker": ".", "markeredgewidth": 0, "rasterized": True}
+
+
+def scan_plot(scan: Scan) -> Figure:
+    """Draw the figure of a scan.
+
+    Parameters
+    ----------
+    scan : Scan
+        The result of the scan.
+
+    Returns
+    -------
+    Figure
+        A Poincaré plot of a sample of the orbits, beside the profile of ω along a line or the map of a plane. For a
+        scan with conditions, the figure shows the crossing times instead.
+    """
+    if scan.exits:
+        return leak_plot(scan, scan.exits.time)
+    orbits = scan.orbits
+    results = scan.found
+    definition = orbits.system.definition
+    scanned = [axis.name for axis in scan.axes]
+    shown_rows, section_rows = _choose_rows(scan)
+
+    fractions = np.linspace(0, 1, _ORBITS) if len(scanned) == 1 else np.arange(_ORBITS) * _GOLDEN_STRIDE % 1
+    sample_indices = np.unique(np.rint(fractions * (len(results.regular) - 1)).astype(int))
+    user_points = _section_points(scan, sample_indices, shown_rows, section_rows)
+    names = [definition.variables[row] for row in shown_rows]
+    figure, axes = poincare_figure(user_points, results.regular[sample_indices], names, _scan_title(scan, section_rows))
+
+    omega = results.omega[:, : definition.stated_dimension]
+    if len(scanned) == 1:
+        values = np.array(scan.axes[0].values)[orbits.places]
+        draw_profile(axes, scanned[0], values, omega, results.regular, results.escaped)
+    else:
+        plane = [axis.values for axis in scan.axes]
+        draw_map(axes, scanned, plane, orbits.places, omega, results.regular, results.escaped)
+    return figure
+
+
+def _choose_rows(scan: Scan) -> tuple[list[int], list[int]]:
+    """Choose the two variables that are drawn, and the variables whose initial values define the section.
+
+    The order of preference for drawing is: the scanned variables, their canonical conjugates, the action, the rest.
+    """
+    orbits = scan.orbits
+    system = orbits.system
+    names = system.definition.variables
+    scanned_rows = [names.index(axis.name) for axis in scan.axes if axis.name in names]
+    has_conjugates = bool(orbits.solved) and system.definition.is_hamiltonian
+    conjugate_rows = [(row + 2) % 4 for row in scanned_rows] if has_conjugates else []
+    preferred = dict.fromkeys([*scanned_rows, *conjugate_rows, system.action, *range(system.n)])
+    usable = [row for row in preferred if not system.is_time[row] and row not in orbits.solved]
+    shown_rows = sorted(usable[:2])
+    section_rows = [row for row in reversed(range(system.n)) if row not in shown_rows and row not in orbits.solved]
+    return shown_rows, section_rows
+
+
+def _section_points(scan: Scan, indices: Indices, shown_rows: list[int], section_rows: list[int]) -> list[Array]:
+    """Return, for each orbit in `indices`, its points (2, N) on the section, in the user's variables."""
+    orbits = scan.orbits
+    system = orbits.system
+    scaled_parameters, scaled_starts = orbits.scaled_system
+    scaled_levels = {row: float(scaled_starts[row, 0]) for row in section_rows}
+    # Points that have gone much further than any initial condition are not drawn.
+    scaled_limit = 10 * (1 + abs(scaled_starts).max() + system.periods.max())
+    drawn = []
+    for scaled_points in crossings(
+        system, scaled_parameters[:, indices], scaled_starts[:, indices], orbits.dt, scaled_levels, _STEPS, _POINTS
+    ):
+        is_near = (abs(scaled_points[shown_rows]) < scaled_limit).all(0)
+        user_points = system.to_user(scaled_points[:, is_near])[shown_rows]
+        for values, row in zip(user_points, shown_rows, strict=True):
+            period = system.definition.periods[row]
+            if period:
+                # An angle is drawn from 0, unless some initial conditions are negative.
+                left = min(0.0, orbits.starts[row].min())
+                values[:] = (values - left) % period + left
+        drawn.append(user_points)
+    return drawn
+
+
+def _scan_title(scan: Scan, section_rows: list[int]) -> str:
+    """Return the name of the system, the value of ε if all orbits share it, and the position of the section."""
+    orbits = scan.orbits
+    system = orbits.system
+    definition = system.definition
+    parts = [definition.name]
+    if definition.depends_on(definition.continued) and all(axis.name != definition.continued for axis in scan.axes):
+        parts.append(f"{symbol(definition.continued)} = {orbits.parameters[system.free_count, 0]:.6g}")
+    relation = "=" if system.is_flow else "≈"
+    parts += [f"{symbol(definition.variables[row])} {relation} {orbits.starts[row, 0]:.4g}" for row in section_rows]
+    return ", ".join(parts)
+
+
+def poincare_figure(orbits: Sequence[Array], regular: Flags, names: Sequence[str], title: str) -> tuple[Figure, Any]:
+    """Draw a Poincaré plot, with regular orbits in colour and the other orbits in grey.
+
+    Parameters
+    ----------
+    orbits : sequence of ndarray, each of shape (2, N)
+        The points of each orbit.
+    regular : ndarray of bool
+        Which orbits are regular.
+    names : sequence of str
+        The names of the two variables.
+    title : str
+        The title.
+
+    Returns
+    -------
+    figure : Figure
+        The figure.
+    axes : Axes
+        An empty second panel.
+    """
+    figure, (axes, other) = canvas(title, panels=2)
+    axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]))
+    for index in np.argsort(regular, kind="stable"):
+        axes.plot(*orbits[index], markersize=1.2, color=COLOURS[index % 6] if regular[index] else _CHAOTIC, **_DOTS)
+    # Limit the axes, so that an orbit that drifts far away does not compress the regular orbits to a line.
+    regular_orbits = [orbit for orbit, is_regular in zip(orbits, regular, strict=True) if is_regular and orbit.size]
+    if regular_orbits:
+        for limit, values in zip((axes.set_xlim, axes.set_ylim), np.hstack(regular_orbits), strict=True):
+            (low, high) = limit()
+            span = np.ptp(values)
+            if high - low > 2 * span > 0:
+                limit(max(low, values.min() - 0.4 * span), min(high, values.max() + 0.4 * span))
+    return figure, other
+
+
+def draw_profile(axes: Any, name: str, values: Array, omega: Array, regular: Flags, escaped: Flags) -> None:
+    """Draw ω along a scanned line.
+
+    Parameters
+    ----------
+    axes : Axes
+        The axes to draw in.
+    name : str
+        The name of the scanned value.
+    values : ndarray, shape (m,)
+        The scanned value of each orbit.
+    omega : ndarray, shape (m, d)
+        The rotation vector of each orbit.
+    regular, escaped : ndarray of bool, shape (m,)
+        Which orbits are regular, and which escaped.
+    """
+    axes.set(xlabel=symbol(name), ylabel="ω")
+    for index, column in enumerate(omega.T):
+        label = symbol(f"ω{index + 1}") if omega.shape[1] > 1 else "regular"
+        axes.plot(values[regular], column[regular], markersize=4, color=COLOURS[2 * index % 6], label=label, **_DOTS)
+    chaotic = ~regular & ~escaped
+    if chaotic.any():
+        places = np.repeat(values[chaotic], omega.shape[1])
+        axes.plot(places, omega[chaotic].ravel(), markersize=3, color=_CHAOTIC, label="chaotic", **_DOTS)
+    if escaped.any():
+        heights = np.full(escaped.sum(), 0.02)
+        axis_transform = axes.get_xaxis_transform()
+        axes.plot(values[escaped], heights, "|", color=_ESCAPED, label="escapes", transform=axis_transform)
+    axes.legend(frameon=False, fontsize=8, markerscale=2)
+
+
+def draw_map(
+    axes: Any, names: Sequence[str], values: Plane, places: Indices, omega: Array, regular: Flags, escaped: Flags
+) -> None:
+    """Draw the first component of ω over a scanned plane, and mark the chaotic and the escaping orbits.
+
+    Parameters
+    ----------
+    axes : Axes
+        The axes to draw in.
+    names : sequence of str
+        The names of the two axes.
+    values : pair of sequences of float
+        The scanned values along each axis.
+    places : ndarray of int, shape (m,)
+        The flat index of the cell of each orbit. The second axis varies fastest.
+    omega : ndarray, shape (m, d)
+        The rotation vector of each orbit.
+    regular, escaped : ndarray of bool, shape (m,)
+        Which orbits are regular, and which escaped.
+    """
+    axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]))
+    colour_cells(axes, values, places, escaped, cmap=ListedColormap([_CHAOTIC, _ESCAPED]), vmin=0, vmax=1)
+    picture = colour_cells(axes, values, places[regular], omega[regular, 0], cmap="viridis")
+    axes.figure.colorbar(picture, ax=axes, label=f"{'ω₁' if omega.shape[1] > 1 else 'ω'} of regular orbits")
+    marks = [Patch(color=_CHAOTIC, label="chaotic"), Patch(color=_ESCAPED, label="escapes")]
+    shown = marks if escaped.any() else marks[:1]
+    axes.figure.legend(handles=shown, loc="outside lower right", ncols=2, frameon=False, fontsize=8)

@@ -1,0 +1,82 @@
+"""The figure `section`: a Poincaré section of orbits on the torus and on each side of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from vptori_cli.analysis.section import section
+from vptori_cli.core.arrays import Array
+from vptori_cli.plots.canvas import COLOURS, canvas, symbol
+from vptori_cli.plots.labels import torus_title
+from vptori_cli.run.select import Selection
+from vptori_cli.start.level_set import usual_plane
+from vptori_cli.store.run import Run
+
+
+def section_plot(run: Run, selection: Selection) -> Figure:
+    """Draw a Poincaré section through a torus and the orbits near it.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+    selection : Selection
+        The torus to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    problem = run.problem
+    names = run.problem.definition.variables
+    left_out = [row for row, value in enumerate(problem.through or ()) if value is None]
+    cut = section(selection.system, selection.torus, usual_plane(problem, left_out))
+    note = ""
+    for row, level in cut.levels.items():
+        shown_level = 0 if abs(level) < 1e-9 * selection.torus.extents[row] else level
+        where = "= 0 in each period" if selection.system.is_time[row] else f"≈ {shown_level:.4g}"
+        note += f", {symbol(names[row])} {where}"
+    shown = [names[i] for i in cut.shown]
+    title = torus_title(run, selection, note)
+    return section_figure(cut.on, cut.below, cut.above, shown, title, selection.torus.is_rotational)
+
+
+def section_figure(
+    on: Array, below: Sequence[Array], above: Sequence[Array], names: Sequence[str], title: str, has_top: bool
+) -> Figure:
+    """Draw the points of a Poincaré section.
+
+    Parameters
+    ----------
+    on : ndarray, shape (2, N)
+        An orbit on the torus.
+    below, above : sequence of ndarray, each of shape (2, N)
+        Orbits on the two sides of the torus.
+    names : sequence of str
+        The names of the two variables.
+    title : str
+        The title.
+    has_top : bool
+        Whether the sides can be called "above" and "below", as for a rotational torus.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    figure, axes = canvas(title, xlabel=symbol(names[0]), ylabel=symbol(names[1]))
+    upper, lower = ("above", "below") if has_top else ("on one side", "on the other")
+    groups = ((upper, above, COLOURS[1]), (lower, below, COLOURS[0]), ("on the torus", [on], "black"))
+    for label, orbits, colour in groups:
+        axes.plot(*np.hstack(orbits), ".", color=colour, markersize=1, markeredgewidth=0, label=label, rasterized=True)
+    # An orbit that escapes must not shrink the torus to a line.
+    for set_limits, values in ((axes.set_xlim, on[0]), (axes.set_ylim, on[1])):
+        span = np.ptp(values) if len(values) else 0.0
+        if span and (set_limits == axes.set_ylim or np.ptp(axes.get_xlim()) > 3 * span):
+            set_limits(values.min() - 0.6 * span, values.max() + 0.6 * span)
+    figure.legend(loc="outside lower center", ncols=3, markerscale=10, frameon=False)
+    return figure
