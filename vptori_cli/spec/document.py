@@ -1,6 +1,7 @@
-"""YAML as nested dicts, lists and strings, with the place that each key came from.
+"""Parsing YAML into nested dicts, lists and strings, while recording the file and line of each key.
 
-Every scalar stays a string. YAML's own guesses (`1e-12` a string, `010` octal, `no` false) never apply.
+Every scalar stays a string. YAML's implicit typing, which reads `1e-12` as a string, `010` as octal and `no` as false,
+is never applied.
 """
 
 from __future__ import annotations
@@ -20,17 +21,28 @@ from vptori_cli.spec.text import read_text
 
 # The deepest nesting of blocks in a spec.
 MAX_NESTING = 20
-MAX_ENTRIES = 100_000  # once aliases are expanded
+# The largest number of entries in a spec, after its aliases are expanded.
+MAX_ENTRIES = 100_000
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NULLS = ("", "~", "null", "Null", "NULL")
-# Whole numbers joined by bare commas, which YAML would take for separate entries.
+# Integers joined by commas without spaces, as in 0,5. YAML would read them as separate entries.
 _COMMA_RUN = re.compile(r"(?<![\w.])(?<![eE][-+])[0-9]+(?:,[0-9]+)+(?![0-9.])")
 
 
 @dataclass
 class Document:
-    """A spec's data. `places` says where each key was given, as "file:line" or "--set"."""
+    """The unchecked contents of a spec.
+
+    Attributes
+    ----------
+    path : Path
+        The file. Relative paths in the spec are relative to this file.
+    data : dict
+        The contents, as nested dicts, lists and strings.
+    places : dict
+        Where each key was given, as "file:line" or "--set". A key is a tuple such as ("grid", "n_max").
+    """
 
     path: Path
     data: dict[str, Any]
@@ -38,7 +50,18 @@ class Document:
 
     @classmethod
     def read(cls, path: Path) -> Document:
-        """Read a file whose top level is a mapping."""
+        """Read a YAML file whose top level is a mapping.
+
+        Parameters
+        ----------
+        path : Path
+            The file.
+
+        Returns
+        -------
+        Document
+            Its contents.
+        """
         places: dict[Key, str] = {}
         data = _parse(read_text(path), str(path), places)
         if data is None:
@@ -48,20 +71,39 @@ class Document:
         return cls(path, data, places)
 
     def with_value(self, dotted: str, value: Any, place: str) -> Document:
-        """A copy with one key, such as `grid.n_max`, replaced."""
-        # The keys of a sweep have dots of their own.
+        """Return a copy in which one key is set.
+
+        Parameters
+        ----------
+        dotted : str
+            The key, such as "grid.n_max".
+        value : object
+            The new value.
+        place : str
+            The origin of the value, for error messages.
+
+        Returns
+        -------
+        Document
+            The changed copy.
+        """
+        # The keys inside the block `sweep` contain dots themselves.
         parts = dotted.split(".", 1 if dotted.startswith("sweep.") else -1)
-        *parents, last = key = tuple(part.strip() for part in parts)
+        key = tuple(part.strip() for part in parts)
+        *parents, last = key
         if not all(key) or len(key) > MAX_NESTING:
             raise InputError(f"{place}: {excerpt(dotted)} is not a key such as grid.n_max")
-        data = section = copy.deepcopy(self.data)
+        data = copy.deepcopy(self.data)
+        section = data
         places = {k: v for k, v in self.places.items() if k[: len(key)] != key}
         for depth, name in enumerate(parents, 1):
             if section.get(name) is None:
-                section[name], places[key[:depth]] = {}, place
+                section[name] = {}
+                places[key[:depth]] = place
             section = section[name]
             if not isinstance(section, dict):
                 raise InputError(f"{place}: {'.'.join(key[:depth])} is a value, so it has no key '{key[depth]}'")
+        # A new way of giving ω replaces the old way, because a spec may have only one.
         if parents == ["omega"] and last != "shearless":
             for alternative in set(section) - {"shearless"}:
                 del section[alternative]
@@ -69,9 +111,25 @@ class Document:
         return Document(self.path, data, places | {key: place})
 
     def with_setting(self, setting: str) -> Document:
-        """A copy with a KEY=VALUE of the command line applied."""
+        """Return a copy in which one setting from the command line is applied.
+
+        Parameters
+        ----------
+        setting : str
+            "KEY=VALUE", where the value is YAML.
+
+        Returns
+        -------
+        Document
+            The changed copy.
+
+        Examples
+        --------
+        >>> Document(Path("spec.yaml"), {}).with_setting("grid.n_max=512").data
+        {'grid': {'n_max': '512'}}
+        """
         key, equals, value = setting.partition("=")
-        if re.search("[\ud800-\udfff]", setting):  # how Python passes on bytes that it could not decode
+        if re.search("[\ud800-\udfff]", setting):  # Python represents undecodable bytes as surrogates.
             raise InputError(f"--set {excerpt(setting)}: this is not UTF-8 text; check the terminal's encoding")
         if not equals:
             raise InputError(f"--set {excerpt(setting)}: expected KEY=VALUE, such as grid.n_max=2048")
@@ -79,7 +137,7 @@ class Document:
 
     @contextmanager
     def locating(self) -> Iterator[None]:
-        """Put the file, line and key in front of any InputError that has a key."""
+        """Within a `with` block, prefix the file, line and key to the message of any InputError that has a key."""
         try:
             yield
         except InputError as error:
@@ -88,7 +146,7 @@ class Document:
             raise InputError(self.describe(error.key, str(error))) from None
 
     def describe(self, key: Key, message: str) -> str:
-        """`message`, after the place of the key or of its nearest parent."""
+        """Prefix a message with a key and its place. If the key is absent, the place of its nearest parent is used."""
         parents = (key[:length] for length in range(len(key), 0, -1))
         place = next((self.places[parent] for parent in parents if parent in self.places), f"{self.path}:1")
         return f"{place}: {_dotted(key)}: {message}"
@@ -99,14 +157,16 @@ def _dotted(key: Key) -> str:
 
 
 def _parse(text: str, origin: str, places: dict[Key, str], root: Key = ()) -> Any:
+    """Parse YAML text from `origin`, and record in `places` the place of each key under `root`."""
+
     def place(line: int) -> str:
         return origin if origin.startswith("--") else f"{origin}:{line + 1}"
 
-    lines = re.split("\r\n|[\n\r\x85\u2028\u2029]", text)  # all that YAML takes for a line's end
+    lines = re.split("\r\n|[\n\r\x85\u2028\u2029]", text)  # These are all the line breaks of YAML.
     for number, line in enumerate(lines):
         if re.match(r" *\t\s*[^\s#]", line):
             raise InputError(f"{place(number)}: this line is indented with a tab; YAML needs spaces")
-    # Any other tab is only a gap. Comments go, since an old code page's control bytes would stop the parser.
+    # Any other tab becomes a space. Comment lines are emptied, because control bytes in them would stop the parser.
     text = "\n".join("" if line.lstrip().startswith("#") else line.replace("\t", " ") for line in lines)
     try:
         return _Builder(text, place, places).run(root)
@@ -120,19 +180,22 @@ def _parse(text: str, origin: str, places: dict[Key, str], root: Key = ()) -> An
 
 
 class _Builder:
-    """Builds from the parser's events, so that a limit stops it before any harm is done."""
+    """Builds the data from the parser's events, so that the limits on size and depth apply before memory is used up."""
 
     def __init__(self, text: str, place: Callable[[int], str], places: dict[Key, str]) -> None:
-        self.lines, self.place, self.places = text.split("\n"), place, places
+        self.lines = text.split("\n")
+        self.place = place
+        self.places = places
         self.events: Iterator[Any] = yaml.parse(text, Loader=_LOADER)
         self.anchors: dict[str, tuple[Any, int]] = {}
         self.entries = 0
-        self.end: Any = None  # where the last collection closed
+        self.end: Any = None  # The position at which the last list or mapping ended.
 
     def run(self, root: Key) -> Any:
         documents = []
         for event in self.events:
-            if isinstance(event, yaml.NodeEvent) and (value := self.build(event, root)) is not None:
+            value = self.build(event, root) if isinstance(event, yaml.NodeEvent) else None
+            if value is not None:
                 documents.append(value)
                 if len(documents) > 1:
                     raise self.error(event, (), "a spec is one YAML document; remove the `---` before this line")
@@ -142,6 +205,7 @@ class _Builder:
         return InputError(f"{self.place(event.start_mark.line)}: {_dotted(key) + ': ' if key else ''}{message}")
 
     def build(self, event: Any, key: Key) -> Any:
+        """Build the value that starts with `event`."""
         before = self.entries
         if len(key) > MAX_NESTING:
             raise self.error(event, key[:3], f"nested more than {MAX_NESTING} deep")
@@ -170,8 +234,11 @@ class _Builder:
             raise self.error(event, key[:3], f"with aliases expanded, a spec may have at most {MAX_ENTRIES:,} entries")
 
     def children(self) -> Iterator[Any]:
-        while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
+        """Yield the first event of each child of the current list or mapping. The caller consumes the child."""
+        event = next(self.events)
+        while not isinstance(event, yaml.CollectionEndEvent):
             yield event
+            event = next(self.events)
         self.end = event.end_mark
 
     def sequence(self, key: Key) -> list[Any]:
@@ -196,17 +263,18 @@ class _Builder:
                 for part in value if isinstance(value, list) else [value]:
                     if not isinstance(part, dict):
                         raise self.error(event, (*key, name), "only blocks of `key: value` lines can be merged")
-                    merged = part | merged  # the first one wins
+                    merged = part | merged  # An earlier block takes precedence.
             else:
                 result[name] = value
         return merged | result
 
     def check_commas(self, start: Any, key: Key) -> None:
+        """Refuse a decimal comma inside brackets or braces, where YAML would silently read two numbers."""
         lines = self.lines[start.start_mark.line : self.end.line + 1]
         lines[-1] = lines[-1][: self.end.column]
         lines[0] = lines[0][start.start_mark.column :]
         text = re.sub(r"\([^()]*\)|\s#.*", "", "\n".join(lines))
         for run in _COMMA_RUN.findall(text):
             if run.count(",") == 1 or re.search(",0[0-9]", run):
-                cure = "write a point, or a space after each comma"
-                raise self.error(start, key, f"{excerpt(run)} looks like a decimal comma; {cure}")
+                advice = "write a decimal point, or a space after each comma"
+                raise self.error(start, key, f"{excerpt(run)} looks like a decimal comma; {advice}")

@@ -13,14 +13,14 @@ from vptori_cli.systems.units import LOOSEST_TOLERANCE
 
 Model = TypeVar("Model", bound="Section")
 
-# The most values of the continued parameter that a run may have to land on.
+# The largest number of values of ε at which a spec may require a torus.
 MAX_LANDINGS = 100_000
-# The most cases in a sweep.
+# The largest number of cases in a sweep.
 MAX_CASES = 1_000_000
 
 
 def _text(value: Any) -> str:
-    if getattr(value, "ndim", None) == 0:  # one of NumPy's numbers
+    if getattr(value, "ndim", None) == 0:  # A NumPy scalar.
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError("a value is missing" if value is None else "expected a single number or formula")
@@ -35,7 +35,8 @@ def _number(value: Any) -> float:
 
 
 def _whole(value: Any) -> int:
-    if (whole := _number(value)) % 1:
+    whole = _number(value)
+    if whole % 1:
         raise InputError(f"expected a whole number, not {excerpt(value)}")
     return int(whole)
 
@@ -50,8 +51,8 @@ def _items(value: Any) -> Any:
     return _listed(value)
 
 
-def _landings(value: Any) -> Any:
-    """Values of the continued parameter. Those in a spec's text lose the round-off of a script that wrote them."""
+def _output_points(value: Any) -> Any:
+    """Read a list or a range of values of ε. A value given as text is cleared of round-off by `tidy`."""
     if isinstance(value, dict):
         span = validate(RangeSpec, value)
         if span.count > MAX_LANDINGS:
@@ -61,7 +62,7 @@ def _landings(value: Any) -> Any:
 
 
 def _flattened(value: Any) -> str:
-    """A continued fraction's text again, after YAML has split it at the commas."""
+    """Rebuild the text of a continued fraction, which YAML has split at the commas."""
     return ", ".join(f"({_flattened(v)})" if isinstance(v, list) else _text(v) for v in _listed(value))
 
 
@@ -77,7 +78,7 @@ Texts = Annotated[list[Text], BeforeValidator(_items, json_schema_input_type=lis
 
 
 class Section(BaseModel):
-    """A block of a spec. An unknown key is an error, and a key with no value is as good as absent."""
+    """A block of a spec. An unknown key is an error, and a key with no value counts as absent."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
@@ -90,45 +91,49 @@ class Section(BaseModel):
 
 
 class RangeSpec(Section):
-    """Evenly spaced values, with both ends."""
+    """Evenly spaced values, including both ends."""
 
     first: Number = Field(alias="from")
     last: Number = Field(alias="to")
     count: Annotated[Whole, Field(ge=1, le=MAX_CASES)]
 
 
-Numbers = Annotated[list[Number], BeforeValidator(_landings, json_schema_input_type=list[Number] | Number | RangeSpec)]
+Numbers = Annotated[
+    list[Number], BeforeValidator(_output_points, json_schema_input_type=list[Number] | Number | RangeSpec)
+]
 
 
 class UnknownSpec(Section):
-    """A value that an equation defines."""
+    """A value that is defined implicitly by an equation."""
 
     equation: Text = Field(description="Such as `E - e*sin(E) = t`.")
-    guess: Text = Field("0", description="A formula near the root that is meant.")
+    guess: Text = Field("0", description="A formula for an initial guess near the intended root.")
 
 
 class SystemSpec(Section):
-    """A built-in system, one in a file, or one written out. Other keys change the first two."""
+    """A system: built in, in a file, or written out. With `name` or `file`, the other keys override that system."""
 
     name: str | None = Field(None, description="A built-in system (see `vptori systems`), or a label for equations.")
     file: str | None = Field(None, description="A YAML file that holds the system, relative to this spec.")
-    variables: Texts | None = Field(None, description="The variables, the action last.")
+    variables: Texts | None = Field(None, description="The state variables, with the action last.")
     angles: Texts | None = Field(None, description="The variables that are periodic.")
     period: Text | None = Field(None, description="The angles' period: 1, or 2*pi.")
     parameters: dict[str, Text] = Field({}, description="Numbers, or formulas in the continued parameter.")
     free: Texts | None = Field(None, description="The parameters that are solved for, to hold ω fixed.")
     time: dict[str, Text] | None = Field(None, description="A forced flow's time and its period: {t: 2*pi}.")
-    density: Text | None = Field(None, description="The system preserves this times volume.")
+    density: Text | None = Field(None, description="The density of the volume that the system preserves.")
     unknowns: dict[str, UnknownSpec] = Field({}, description="Values that are solved for at each point.")
-    hamiltonian: Text | None = Field(None, description="In place of equations, for [q, p] or [q1, q2, p1, p2].")
-    conserved: dict[str, Text] = Field({}, description="Each first integral, under the parameter that is its level.")
+    hamiltonian: Text | None = Field(
+        None, description="A Hamiltonian in place of equations, for [q, p] or [q1, q2, p1, p2]."
+    )
+    conserved: dict[str, Text] = Field({}, description="Each first integral, by the name of its level.")
     definitions: dict[str, Text] = Field({}, description="Helper values and functions, such as `g(u): sin(u)`.")
     equations: dict[str, Text] = Field({}, description="A formula for each primed variable.")
     start: dict[str, Text] = Field({}, description="A guess at the first torus, in theta1.. and omega1..")
 
 
 class OmegaSpec(Section):
-    """The rotation vector, by exactly one of the first three keys."""
+    """The rotation vector. Give exactly one of `farey`, `value` and `continued_fraction`."""
 
     farey: str | None = Field(None, description="A Farey path such as ll or ll(rrl); a tail of r is implied.")
     value: Texts | None = Field(None, description="A formula for each component.")
@@ -139,16 +144,16 @@ class OmegaSpec(Section):
 
 
 class EpsilonSpec(Section):
-    """The continued parameter and the values that it visits."""
+    """The continued parameter and the values at which tori are computed."""
 
     parameter: str = Field("eps", description="The parameter to continue in.")
     start: Number | None = Field(None, description="Where to start: by default its value under `parameters`, or 0.")
     direction: Annotated[Literal["up", "down"], BeforeValidator(_lower)] | None = Field(
         None, description="By default towards `stop`, or up."
     )
-    stop: Number | None = Field(None, description="End exactly here. Omitted: as near breakup as the grid allows.")
-    include: Numbers = Field([], description="Values to land on exactly.")
-    step: Number | None = Field(None, description="A fixed schedule.")
+    stop: Number | None = Field(None, description="The final value. By default, as near breakup as the grid allows.")
+    include: Numbers = Field([], description="Values at which a torus must be computed.")
+    step: Number | None = Field(None, description="A fixed spacing between the saved tori.")
     width: Annotated[Number, Field(ge=WIDTHS[0], le=WIDTHS[1])] | None = Field(
         None, description="If the run ends near breakup, bracket ε_cr to this relative width with orbits."
     )
@@ -173,13 +178,14 @@ class SolverSpec(Section):
 
 
 class KeepSpec(Section):
-    """Which tori keep their coefficients. All of them keep what a fit needs."""
+    """Which tori keep their coefficients. Every torus keeps the measurements that a fit needs."""
 
-    last: Annotated[Whole, Field(ge=1)] = Field(4, description="How many of the last tori.")
-    eps: Numbers = Field([], description="Also these, on which the run lands exactly.")
+    last: Annotated[Whole, Field(ge=1)] = Field(4, description="The number of last tori that keep their coefficients.")
+    eps: Numbers = Field([], description="Further values at which a torus is computed and kept.")
 
 
 def _keep(value: Any) -> Any:
+    """Expand the short forms of `keep` to the keys of KeepSpec, or to None for "all"."""
     if isinstance(value, list):
         return {"eps": value}
     if isinstance(value, dict):
@@ -187,7 +193,9 @@ def _keep(value: Any) -> Any:
     word = _lower(value)
     if isinstance(word, str) and word.isalpha() and word not in ("all", "last"):
         raise InputError(f"expected all, last, a count or a list of values, not {excerpt(value)}")
-    return None if word == "all" else {} if word == "last" else {"last": value}
+    if word == "all":
+        return None
+    return {} if word == "last" else {"last": value}
 
 
 class RunSpec(Section):
@@ -210,11 +218,29 @@ class RunSpec(Section):
 
 
 def validate(model: type[Model], data: Any) -> Model:
-    """Check `data`, and turn pydantic's list of complaints into one InputError with a key."""
+    """Check data against a model.
+
+    Parameters
+    ----------
+    model : type
+        A subclass of Section.
+    data : object
+        The data from a Document.
+
+    Returns
+    -------
+    Section
+        The checked data, as an instance of `model`.
+
+    Raises
+    ------
+    InputError
+        For the first problem that pydantic finds. The error carries the key.
+    """
     try:
         return model.model_validate(data)
     except ValidationError as failure:
-        # A misspelt key also makes the right one go missing; the misspelling is the cause.
+        # A misspelt key also causes an error about a missing key. Report the misspelling, which is the cause.
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
     key: Key = error["loc"]
     match error["type"]:
@@ -243,6 +269,7 @@ def validate(model: type[Model], data: Any) -> Model:
 
 
 def _hint(model: type[Section], key: Key) -> str:
+    """Suggest the block in which an unknown key belongs, or else a key with a similar spelling."""
     for section in model.model_fields:
         if key[-1] in _keys_at(model, (section,)):
             return f"; it belongs under `{section}:`" + (" or `flow:`" if section == "map" else "")
@@ -250,6 +277,7 @@ def _hint(model: type[Section], key: Key) -> str:
 
 
 def _keys_at(model: Any, key: Key) -> list[str]:
+    """Return the keys that the block at `key` accepts."""
     for name in (name for before, name in zip((None, *key), key, strict=False) if before != "unknowns"):
         annotation = model.model_fields[name].annotation if name in model.model_fields else None
         kinds = [kind for kind in (annotation, *get_args(annotation)) if hasattr(kind, "model_fields")]
@@ -260,5 +288,5 @@ def _keys_at(model: Any, key: Key) -> list[str]:
 
 
 def json_schema() -> dict[str, Any]:
-    """The spec's JSON Schema."""
+    """Return the JSON Schema of a spec."""
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **RunSpec.model_json_schema()}

@@ -12,16 +12,15 @@ from vptori_cli.spec.numbers import even_values, number, without_fortran
 from vptori_cli.systems.conditions import Condition, read_condition
 from vptori_cli.systems.definition import Definition
 
-# The most orbits in a scan.
+# The largest number of orbits in a scan.
 MAX_POINTS = 1_000_000
-# The fewest steps of an orbit whose ω is wanted.
-_LEAST_LENGTH = 1000
-# The most steps of such an orbit.
+# The smallest and the largest number of steps of an orbit whose ω is computed.
+_MIN_LENGTH = 1000
 MAX_LENGTH = 2**22
-# The most steps of an orbit that is followed until a condition holds, and so is not stored.
+# The largest number of steps of an orbit that is followed until a condition is met. Such an orbit is not stored.
 MAX_LENGTH_UNTIL = 10**12
 # The largest end of a range, which keeps differences and squares finite.
-_LARGEST = 1e100
+_MAX_VALUE = 1e100
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,20 @@ class Axis:
 
 
 def read_axes(texts: Sequence[str], definition: Definition) -> list[Axis]:
-    """The axes of a scan."""
+    """Parse the options --line of a scan.
+
+    Parameters
+    ----------
+    texts : sequence of str
+        One or two texts of the form NAME=FROM:TO:COUNT.
+    definition : Definition
+        The system.
+
+    Returns
+    -------
+    list of Axis
+        The axes, in the given order.
+    """
     if not 1 <= len(texts) <= 2:
         raise InputError("give one --line NAME=FROM:TO:COUNT, or two for a plane")
     spans = _spans(texts, definition, 3, "NAME=FROM:TO:COUNT, such as z=0:1:200")
@@ -45,26 +57,53 @@ def read_axes(texts: Sequence[str], definition: Definition) -> list[Axis]:
 
 
 def read_ends(texts: Sequence[str], definition: Definition) -> dict[str, Sequence[float]]:
-    """The two ends of a line in each variable that changes along it."""
+    """Parse the options --line of `edge`.
+
+    Parameters
+    ----------
+    texts : sequence of str
+        Texts of the form NAME=FROM:TO.
+    definition : Definition
+        The system.
+
+    Returns
+    -------
+    dict
+        The start and end value for each name.
+    """
     return dict(_spans(texts, definition, 2, "NAME=FROM:TO, such as q=0.1:1"))
 
 
 def check_count(total: float) -> None:
-    """Refuse a scan of too many points."""
+    """Raise InputError if a scan has more than `MAX_POINTS` points."""
     if total > MAX_POINTS:
         raise InputError(f"this makes {total:,.0f} points, and a scan may have at most {MAX_POINTS:,}")
 
 
 def check_length(length: int | None, has_conditions: bool) -> None:
-    """Refuse a length of orbit that is too short to give ω, or too long to store."""
-    least, most = (1, MAX_LENGTH_UNTIL) if has_conditions else (_LEAST_LENGTH, MAX_LENGTH)
+    """Raise InputError if an orbit is too short to give ω or too long to store. With conditions, the range is wider."""
+    least, most = (1, MAX_LENGTH_UNTIL) if has_conditions else (_MIN_LENGTH, MAX_LENGTH)
     if length is not None and not least <= length <= most:
         raise InputError(f"--length must be from {least:,} to {most:,}, not {length}")
 
 
 def varied_name(text: str, definition: Definition) -> str:
-    """The name of a variable or a parameter that may differ from orbit to orbit."""
-    name, known = canonical_name(text), {*definition.variables, *definition.parameter_names} - set(definition.added)
+    """Check the name of a variable or parameter that is to differ between orbits.
+
+    Parameters
+    ----------
+    text : str
+        The name as the user wrote it.
+    definition : Definition
+        The system.
+
+    Returns
+    -------
+    str
+        The name in the spelling that formulas use.
+    """
+    name = canonical_name(text)
+    known = {*definition.variables, *definition.parameter_names} - set(definition.added)
     if name not in known:
         raise InputError(f"the system has no variable or parameter '{name}'{suggestion(name, known)}")
     if definition.sets_a_period(name):
@@ -73,17 +112,40 @@ def varied_name(text: str, definition: Definition) -> str:
 
 
 def check_eps(eps: float | None, varied: Sequence[str], definition: Definition) -> None:
-    """Refuse a value of the continued parameter that would have no effect."""
+    """Raise InputError if the option --eps would have no effect.
+
+    Parameters
+    ----------
+    eps : float or None
+        The value of the option.
+    varied : sequence of str
+        The names that are scanned.
+    definition : Definition
+        The system.
+    """
     continued = definition.continued
     if eps is not None and continued in varied:
         raise InputError(f"--eps and --line both give '{continued}'; leave out one of them")
     if eps is not None and not definition.depends_on(continued):
-        cure = "name the parameter under epsilon.parameter"
-        raise InputError(f"--eps: the equations don't depend on '{continued}'; {cure}")
+        advice = "name the parameter under epsilon.parameter"
+        raise InputError(f"--eps: the equations don't depend on '{continued}'; {advice}")
 
 
 def read_conditions(texts: Sequence[str], definition: Definition) -> list[Condition]:
-    """The conditions that end an orbit."""
+    """Parse the options --until.
+
+    Parameters
+    ----------
+    texts : sequence of str
+        Inequalities such as "abs(z) > 1".
+    definition : Definition
+        The system.
+
+    Returns
+    -------
+    list of Condition
+        One condition for each text.
+    """
     conditions = []
     for text in texts:
         try:
@@ -94,13 +156,15 @@ def read_conditions(texts: Sequence[str], definition: Definition) -> list[Condit
 
 
 def _spans(texts: Sequence[str], definition: Definition, count: int, form: str) -> dict[str, list[float]]:
+    """Parse texts of the form NAME=a:b or NAME=a:b:c, with `count` numbers. `form` is shown in error messages."""
     spans: dict[str, list[float]] = {}
     for text in texts:
         head, _, rest = text.partition("=")
         try:
             numbers = _numbers(rest, count, form)
-            if (name := varied_name(head, definition)) in spans:
-                raise InputError(f"'{name}' has a line already")
+            name = varied_name(head, definition)
+            if name in spans:
+                raise InputError(f"'{name}' is already given by another --line")
         except InputError as error:
             raise InputError(f"--line {excerpt(text)}: {error}") from None
         spans[name] = numbers
@@ -108,7 +172,20 @@ def _spans(texts: Sequence[str], definition: Definition, count: int, form: str) 
 
 
 def read_box(texts: Sequence[str], count: int) -> list[tuple[float, float]]:
-    """The least and the greatest value of each component of ω."""
+    """Parse the options --within.
+
+    Parameters
+    ----------
+    texts : sequence of str
+        Texts of the form FROM:TO.
+    count : int
+        The number of components of ω.
+
+    Returns
+    -------
+    list of (float, float)
+        The least and the greatest value of each component.
+    """
     if len(texts) != count:
         raise InputError(f"give --within FROM:TO {count} time(s), once for each component of ω, not {len(texts)}")
     box = []
@@ -124,9 +201,10 @@ def read_box(texts: Sequence[str], count: int) -> list[tuple[float, float]]:
 
 
 def _numbers(text: str, count: int, form: str) -> list[float]:
-    if len(parts := text.split(":")) != count:
+    parts = text.split(":")
+    if len(parts) != count:
         raise InputError(f"expected {form}")
     numbers = [number(part) for part in parts]
-    if max(map(abs, numbers)) > _LARGEST:
-        raise InputError(f"a value may be at most {_LARGEST:g}")
+    if max(map(abs, numbers)) > _MAX_VALUE:
+        raise InputError(f"a value may be at most {_MAX_VALUE:g}")
     return numbers

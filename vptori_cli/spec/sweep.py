@@ -1,4 +1,4 @@
-"""The `sweep:` block: the product of lists under dotted keys, as cases with readable, safe names."""
+"""The block `sweep`, which lists values for some keys. Each combination of values is a case with its own run file."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from vptori_cli.spec.models import MAX_CASES, RangeSpec, Section, Whole, validat
 from vptori_cli.spec.numbers import check_separated, even_values, number, tidy
 from vptori_cli.spec.problem import Problem, resolve
 
-# The most characters in the name of a case's file.
+# The largest number of characters in the file name of a case, without its hash and suffix.
 _MAX_NAME = 120
 
 
@@ -29,7 +29,17 @@ class _Level(Section):
 
 @dataclass(frozen=True)
 class Case:
-    """One run of a sweep. `values` are the swept keys' values, as a spreadsheet should see them."""
+    """One run of a sweep.
+
+    Attributes
+    ----------
+    name : str
+        The name of its run file.
+    values : dict
+        The value of each swept key, as it appears in the summary.
+    problem : Problem
+        The resolved spec.
+    """
 
     name: str
     values: dict[str, str]
@@ -38,7 +48,16 @@ class Case:
 
 @dataclass(frozen=True)
 class Sweep:
-    """A base spec and the values of each swept key. Cases are made as they are needed, so any number fit."""
+    """Attributes
+    ----------
+    sequence of cases. Each case is built when it is needed, so that a large sweep takes little memory.
+    base : Document
+        The spec without its block `sweep`.
+    axes : dict
+        The list of values of each swept key.
+    places : dict
+        The place of each swept key in the spec.
+    """
 
     base: Document
     axes: dict[str, list[Any]]
@@ -46,12 +65,24 @@ class Sweep:
 
     @classmethod
     def of(cls, document: Document) -> Sweep:
-        """Read the block. The cases themselves are checked as they are made."""
+        """Read the block `sweep` of a spec. Each case is checked only when it is built.
+
+        Parameters
+        ----------
+        document : Document
+            The spec.
+
+        Returns
+        -------
+        Sweep
+            The sweep.
+        """
         with document.locating(), at_key("sweep"):
             block = document.data.get("sweep")
             if not block or not isinstance(block, dict):
                 raise InputError("a sweep needs lists of values under dotted keys, such as `omega.farey: [ll, rrl]`")
-            if (total := math.prod(_count(key, entry) for key, entry in block.items())) > MAX_CASES:
+            total = math.prod(_count(key, entry) for key, entry in block.items())
+            if total > MAX_CASES:
                 raise InputError(f"this makes {total:,} cases, and at most {MAX_CASES:,} are allowed")
             axes = {key: _values(key, entry) for key, entry in block.items()}
         data = {key: value for key, value in document.data.items() if key != "sweep"}
@@ -65,7 +96,18 @@ class Sweep:
         return map(self.case, range(len(self)))
 
     def case(self, index: int) -> Case:
-        """The case at this place in the product, in which the last key varies fastest."""
+        """Build and check one case.
+
+        Parameters
+        ----------
+        index : int
+            The position of the case in the Cartesian product, in which the last key varies fastest.
+
+        Returns
+        -------
+        Case
+            The case.
+        """
         chosen: dict[str, Any] = {}
         for key, values in reversed(self.axes.items()):
             index, place = divmod(index, len(values))
@@ -82,7 +124,7 @@ class Sweep:
 
 
 def _count(key: str, entry: Any) -> int:
-    """The number of values, found without making them."""
+    """Count the values of one swept key without generating them."""
     with at_key(key):
         if key.split(".")[0] in ("output", "sweep"):
             raise InputError("this key can't be swept")
@@ -96,6 +138,7 @@ def _count(key: str, entry: Any) -> int:
 
 
 def _values(key: str, entry: Any) -> list[Any]:
+    """Generate the values of one swept key, and check that they give distinct file names."""
     with at_key(key):
         if isinstance(entry, list):
             values = entry
@@ -116,18 +159,23 @@ def _values(key: str, entry: Any) -> list[Any]:
 def _as_text(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key}: {_as_text(item)}" for key, item in value.items()) + "}"
-    return f"[{', '.join(map(_as_text, value))}]" if isinstance(value, list) else "null" if value is None else value
+    if isinstance(value, list):
+        return f"[{', '.join(map(_as_text, value))}]"
+    return "null" if value is None else str(value)
 
 
 def column_of(key: str) -> str:
-    """A swept key with its Greek letters spelt out."""
+    """Return the name of the summary's column for a swept key: the key with its Greek letters spelt out."""
     return plain_text(key).replace(" ", "")
 
 
 def _as_cell(key: str, text: str) -> str:
-    """A constant formula as a number, since a spreadsheet would read 3/2 as a date."""
+    """Convert a constant formula to a decimal for the summary, because a spreadsheet would read 3/2 as a date."""
+    if key.endswith(("file", "name")):
+        return text
     with suppress(InputError):
-        if not key.endswith(("file", "name")) and (value := tidy(number(text))) != _as_float(text):
+        value = tidy(number(text))
+        if value != _as_float(text):
             return repr(value).removesuffix(".0")
     return text
 
@@ -137,7 +185,7 @@ def _as_float(text: str) -> float | None:
 
 
 def _file_name(values: dict[str, str]) -> str:
-    """Such as ll_b=0.5.h5. If any character had to go, a hash of the original keeps names apart."""
+    """Build a file name such as ll_b=0.5.h5. If characters are dropped, an appended hash keeps names distinct."""
     whole = "_".join(_label(key, text) for key, text in values.items())
     safe = re.sub(r"[^A-Za-z0-9_.=+-]+|\.\.+", "-", whole).lstrip(".-+=")[:_MAX_NAME]
     if safe != whole:
@@ -147,6 +195,6 @@ def _file_name(values: dict[str, str]) -> str:
 
 def _label(key: str, text: str) -> str:
     if key == "omega.farey":
-        with suppress(InputError):  # the case's own check reports it, with its place
+        with suppress(InputError):  # An invalid path is reported when the case is resolved.
             return FareyPath.parse(text).slug
     return f"{key.rpartition('.')[2]}={text}"

@@ -24,17 +24,37 @@ _read_builtin = cache(Document.read)
 def resolve_system(
     document: Document, kind: Kind, block: SystemSpec, continued: str, shearless: bool = False
 ) -> Definition:
-    """The system that a block names or writes out."""
+    """Build the system that a block names or writes out.
+
+    Parameters
+    ----------
+    document : Document
+        The spec. If the system is in another file, the places of that file's keys are added to the document.
+    kind : {"map", "flow"}
+        The key of the block.
+    block : SystemSpec
+        The block. If it names a built-in system or a file, its other keys override the keys of that system.
+    continued : str
+        The name of the parameter ε.
+    shearless : bool, optional
+        Whether the torus of interest is a shearless circle.
+
+    Returns
+    -------
+    Definition
+        The checked system.
+    """
     with at_key(kind):
         fields = block.model_dump(exclude_none=True, exclude={"file"})
-        if source := _source(document, block):
+        source = _source(document, block)
+        if source:
             base = _base(document, kind, source)
             fields = _overlay(base.model_dump(exclude_none=True), fields, continued)
             fields.setdefault("name", source.path.stem)
         fields.setdefault("name", document.path.stem)
         written = document.data.get(kind)
-        has_nothing = not (fields.get("equations") or fields.get("hamiltonian", "").strip())
-        if has_nothing and isinstance(written, dict) and "hamiltonian" in written:
+        has_no_equations = not (fields.get("equations") or fields.get("hamiltonian", "").strip())
+        if has_no_equations and isinstance(written, dict) and "hamiltonian" in written:
             raise InputError("this is empty; give a formula, such as p^2/2 + eps*cos(q)", ("hamiltonian",))
         for required in ("variables", "hamiltonian" if "hamiltonian" in fields else "equations"):
             if not fields.get(required):
@@ -47,11 +67,12 @@ def resolve_system(
 
 
 def kind_of(source: Document) -> Kind | None:
-    """Whether a system's file says that it is a map or a flow."""
+    """Return "map" or "flow", according to the top-level key of a system's file, or None if it has neither key."""
     return "map" if "map" in source.data else "flow" if "flow" in source.data else None
 
 
 def _source(document: Document, block: SystemSpec) -> Document | None:
+    """Read the file or the built-in system to which a block refers. Return None if the block writes the system out."""
     if block.file:
         with at_key("file"):
             return Document.read(document.path.parent / Path(os.path.expanduser(block.file)))
@@ -62,42 +83,44 @@ def _source(document: Document, block: SystemSpec) -> Document | None:
 
 
 def _base(document: Document, kind: Kind, source: Document) -> SystemSpec:
-    """The system in `source`. Its keys' places are lent to `document`, so that errors point into that file."""
-    found = kind_of(source)
-    if found not in (None, kind):
-        raise InputError(f"{source.path.stem} is a {found}, so it goes under `{found}:`")
+    """Check the system in `source`, and copy the places of its keys to `document` so that errors point to that file."""
+    source_kind = kind_of(source)
+    if source_kind not in (None, kind):
+        raise InputError(f"{source.path.stem} is a {source_kind}, so it goes under `{source_kind}:`")
     if source.path not in builtin_systems().values():
         for key, place in source.places.items():
-            document.places.setdefault(key if found else (kind, *key), place)
-    base = validate(SystemSpec, source.data[kind] if found else source.data)
+            document.places.setdefault(key if source_kind else (kind, *key), place)
+    base = validate(SystemSpec, source.data[kind] if source_kind else source.data)
     if not base.variables:
         raise InputError(f"{source.path} must write the system out, with `variables` and `equations`", ("file",))
     return base
 
 
 def _overlay(base: dict[str, Any], changes: dict[str, Any], continued: str) -> dict[str, Any]:
+    """Apply a spec's changes to a system. The sections in `_MERGED` change by entry, and other keys are replaced."""
     fields = base | changes
     for section in _MERGED:
         with at_key(section):
-            changed = {_identity(head) for head in changes[section]}
-            changed |= {_identity(name) for name in changes.get("free", ()) if section == "parameters"}
-        fields[section] = {k: v for k, v in base[section].items() if _identity(k) not in changed} | changes[section]
+            changed = {_defined_name(head) for head in changes[section]}
+            changed |= {_defined_name(name) for name in changes.get("free", ()) if section == "parameters"}
+        fields[section] = {k: v for k, v in base[section].items() if _defined_name(k) not in changed} | changes[section]
 
     used = {continued, *_names_in([fields.get(key) for key in _FORMULAS])}
-    known = {_identity(name) for name in (*base["parameters"], *fields["conserved"])}
+    known = {_defined_name(name) for name in (*base["parameters"], *fields["conserved"])}
     known |= {ENERGY} if "hamiltonian" in fields and len(fields["variables"]) == 4 else set()
     for name in changes["parameters"]:
-        if _identity(name) not in used | known:
+        if _defined_name(name) not in used | known:
             raise InputError(f"the system has no such parameter{suggestion(name, known)}", ("parameters", name))
     return fields
 
 
 def _names_in(entry: Any) -> set[str]:
-    """The names in all the formulas under an entry. One that can't be read is reported later, with its place."""
+    """Return the names in all the formulas under an entry. An invalid formula is reported later, with its place."""
     if isinstance(entry, dict | list):
         return set[str]().union(*map(_names_in, entry.values() if isinstance(entry, dict) else entry))
     return names_in(entry or "")
 
 
-def _identity(head: str) -> str:
+def _defined_name(head: str) -> str:
+    """Return the canonical name that a left side defines, without the arguments of a function."""
     return canonical_name(head.partition("(")[0])

@@ -1,4 +1,4 @@
-"""The text of a spec file, however it was saved."""
+"""Decoding a spec file, whichever editor saved it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from vptori_cli.core.errors import InputError
 # A larger file is not a spec.
 MAX_BYTES = 1_000_000
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+# The byte-order marks. The little-endian mark of UTF-32 begins with the mark of UTF-16, so it is tested first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,7 +27,23 @@ _TYPOGRAPHY = str.maketrans(
 
 
 def read_text(path: Path) -> str:
-    """The file's text with plain line ends."""
+    """Read a text file in UTF-8, UTF-16 or UTF-32.
+
+    Parameters
+    ----------
+    path : Path
+        The file.
+
+    Returns
+    -------
+    str
+        The text, with line feeds as line ends, and with typographic spaces and quotes replaced by ASCII.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, is too large or is not text.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -39,7 +55,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: a spec may have at most {MAX_BYTES:,} bytes")
     text = re.sub("\r+\n|\r", "\n", _decode(data, path)).translate(_TYPOGRAPHY)
     for number, line in enumerate(text.split("\n"), 1):
-        # Bytes of an unknown code page do no harm in a comment; anywhere else we would have to guess.
+        # Bytes of an unknown code page are harmless in a comment. Elsewhere their meaning would be a guess.
         if "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:
             raise InputError(f"{path}:{number}: this line is not UTF-8 text; save the file as UTF-8")
     return text
