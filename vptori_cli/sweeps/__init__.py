@@ -1,1 +1,1 @@
-"""Many runs: their cases, in local processes or on a Dask cluster."""
+"""Running the cases of a sweep: `sweep` coordinates, `case` runs one case, and `local` and `cluster` supply workers."""

@@ -1,4 +1,8 @@
-"""One case of a sweep, as a worker runs it, and its row of the summary."""
+"""Running one case of a sweep in a worker, and building its row of the summary.
+
+The process that coordinates a sweep holds the writer's lock on summary.csv (see `store.lock`). Each worker watches the
+marker file of that lock, and stops its case if the sweep has ended or died.
+"""
 
 from __future__ import annotations
 
@@ -21,49 +25,74 @@ Row = dict[str, Any]
 Task = tuple[int, tuple[Problem, Path, int, Path]]
 
 # A case waits this many seconds for another writer of its file.
-_LONGEST_WAIT = 3600
+_MAX_WAIT_SECONDS = 3600
 
 
-class _Orphaned(KeyboardInterrupt):
-    """The sweep has ended. A run treats that as an interruption, and leaves one tidy file."""
+class _SweepEnded(KeyboardInterrupt):
+    """The sweep has ended. A run handles this like Ctrl-C, and so merges its journal into the run file."""
 
 
-class _Watch(ProgressObserver):
-    """Stops a case once its sweep has given up its marker, or has stopped touching it."""
+class _SweepWatcher(ProgressObserver):
+    """Stops a case when the marker of its sweep has been removed, or has not been updated for 120 s."""
 
     def __init__(self, marker: Path) -> None:
-        self._marker, self._touched, self._since = marker, 0.0, time.monotonic()
+        self._marker = marker
+        self._touched = 0.0
+        self._since = time.monotonic()
 
-    def check(self, *_: object) -> None:
+    def check(self) -> None:
         try:
             touched = self._marker.stat().st_mtime
         except FileNotFoundError:
-            raise _Orphaned from None
+            raise _SweepEnded from None
         if touched != self._touched:
-            self._touched, self._since = touched, time.monotonic()
+            self._touched = touched
+            self._since = time.monotonic()
         if time.monotonic() - self._since > STALE_SECONDS:
-            raise _Orphaned
+            raise _SweepEnded
 
-    attempting = tried = check  # type: ignore[assignment]
+    def attempting(self, plan: object) -> None:
+        self.check()
+
+    def tried(self, found: object) -> None:
+        self.check()
 
 
 def run_case(problem: Problem, path: Path, threads: int, marker: Path) -> Row:
-    """Compute or resume a case of the sweep that holds `marker`. Whatever goes wrong becomes its row."""
+    """Compute or resume one case. An error is returned in the row instead of being raised.
+
+    Parameters
+    ----------
+    problem : Problem
+        The resolved spec of the case.
+    path : Path
+        Its run file.
+    threads : int
+        The number of threads to use.
+    marker : Path
+        The marker file of the sweep's lock.
+
+    Returns
+    -------
+    dict
+        The results, by the columns of the summary. The item "ok" says whether the case succeeded.
+    """
     set_threads(threads)
-    watch, deadline = _Watch(marker), time.monotonic() + _LONGEST_WAIT
+    watcher = _SweepWatcher(marker)
+    deadline = time.monotonic() + _MAX_WAIT_SECONDS
     try:
-        if not (path.parent / SUMMARY).exists():  # a worker that joined after the sweep's own check
+        if not (path.parent / SUMMARY).exists():  # This worker may have joined after the sweep checked its workers.
             raise InputError(f"this worker can't see the sweep's folder {path.parent}")
         while True:
-            watch.check()
+            watcher.check()
             try:
-                return row_of(run_problem(problem, path, observer=watch))
-            except BusyError:  # by a retired worker, or by an earlier sweep's case that is still ending
+                return row_of(run_problem(problem, path, observer=watcher))
+            except BusyError:  # A retired worker, or a case of an earlier sweep, may still hold the file.
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(1)
-    except _Orphaned:
-        return {"status": Status.PENDING, "note": "the case lost sight of its sweep", "ok": False}
+    except _SweepEnded:
+        return {"status": Status.PENDING, "note": "the case stopped because its sweep had ended", "ok": False}
     except (InputError, OSError) as error:
         return failure(str(error))
     except Exception as error:
@@ -71,23 +100,23 @@ def run_case(problem: Problem, path: Path, threads: int, marker: Path) -> Row:
 
 
 def row_of(result: RunResult) -> Row:
-    """The results of an ended run."""
-    run, fit = result.run, fit_run(result.run)
+    """Return the row of the summary for a run that has ended."""
+    run = result.run
+    fit = fit_run(result.run)
     numbers = {key: fit[key] for key in ("last_eps", "eps_cr", "lower", "upper", "beta", "kappa", "source")}
-    note = (
-        run.header.termination.reason
-        if result.is_short and run.header.termination
-        else fit["reason"] or fit.get("warning")
-    )
+    if result.is_short and run.header.termination:
+        note = run.header.termination.reason
+    else:
+        note = fit["reason"] or fit.get("warning")
     return {"status": run.status, **numbers, **frequencies(run.problem), "note": note, "ok": not result.is_short}
 
 
 def frequencies(problem: Problem) -> Row:
-    """The columns of ω, which are empty until the torus through a point is found."""
+    """Return the columns of ω. For a case with `through`, they are None until its first torus is found."""
     count = problem.definition.stated_dimension
     return {f"omega{i + 1}": problem.omega[i] if problem.omega else None for i in range(count)}
 
 
 def failure(cause: str) -> Row:
-    """The row of a case that gave no run."""
+    """Return the row of the summary for a case that failed with this message."""
     return {"status": Status.FAILED, "note": cause, "ok": False}

@@ -20,21 +20,34 @@ log = logging.getLogger(__name__)
 
 # How long to wait for the scheduler to answer.
 _CONNECT_SECONDS = 10
-# Enough queued tasks for a large cluster to grow into, and few enough to cost the scheduler nothing.
+# The default number of tasks that are submitted at one time. It fills a large cluster without loading the scheduler.
 _IN_FLIGHT = 2000
 
 
 def connect(address: str) -> Any:
-    """A client of the scheduler at `address`, once it has a worker."""
+    """Connect to a Dask scheduler, and wait until it has a worker.
+
+    Parameters
+    ----------
+    address : str
+        The address of the scheduler.
+
+    Returns
+    -------
+    distributed.Client
+        The client, which the caller must close.
+    """
     if not find_spec("distributed"):
         raise InputError('--scheduler needs Dask: install vptori with its `cluster` extra, pip install ".[cluster]"')
     from distributed import Client, comm
 
     async def probe() -> None:
-        await (await comm.connect(address, timeout=_CONNECT_SECONDS)).close()
+        connection = await comm.connect(address, timeout=_CONNECT_SECONDS)
+        await connection.close()
 
     try:
-        asyncio.run(probe())  # a Client that fails to connect hangs on, and prints a traceback at exit
+        # Test the address first, because a Client that fails to connect keeps running and prints a traceback at exit.
+        asyncio.run(probe())
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"can't reach a Dask scheduler at {address}: {error}") from None
@@ -45,17 +58,31 @@ def connect(address: str) -> Any:
 
 
 def check_workers(client: Any, folder: Path) -> None:
-    """Check that every worker has this vptori, and sees and may write the folder or its nearest existing parent."""
+    """Check that every worker has the same version of vptori and can write to the folder of the sweep.
+
+    Parameters
+    ----------
+    client : distributed.Client
+        The client of the cluster.
+    folder : Path
+        The folder. If it does not exist yet, its nearest existing parent is checked.
+
+    Raises
+    ------
+    InputError
+        If a worker fails a check.
+    """
     folder = next(parent for parent in (folder, *folder.parents) if parent.is_dir())
     with tempfile.NamedTemporaryFile(dir=folder, prefix=".vptori-") as token:
-        # Functions of the standard library only, which any worker can unpickle.
+        # The checks use only functions of the standard library, which any worker can unpickle.
         checks = {
             "don't have vptori installed": (find_spec, "vptori_cli"),
             f"can't see {folder}; they need a shared directory, at the same path (-o)": (os.path.exists, token.name),
             f"can't write to {folder}": (os.access, str(folder), os.W_OK),
         }
         for complaint, call in checks.items():
-            if lacking := [worker for worker, answer in client.run(*call).items() if not answer]:
+            lacking = [worker for worker, answer in client.run(*call).items() if not answer]
+            if lacking:
                 raise InputError(f"{len(lacking)} worker(s), such as {lacking[0]}, {complaint}")
     versions = client.run(pkgutil.resolve_name, "vptori_cli.version:__version__")
     for worker, version in versions.items():
@@ -64,16 +91,34 @@ def check_workers(client: Any, folder: Path) -> None:
 
 
 def run_on_cluster(client: Any, tasks: Iterable[Task], jobs: int | None) -> Iterator[tuple[int, Row]]:
-    """Yield each task's index and row as it ends. Dask gives a dead worker's case to another, which resumes it."""
+    """Run cases on a cluster. If a worker dies, Dask gives its case to another worker, which resumes the run.
+
+    Parameters
+    ----------
+    client : distributed.Client
+        The client of the cluster.
+    tasks : iterable of Task
+        The index of each case, with the arguments of `run_case`.
+    jobs : int or None
+        The largest number of cases that are submitted at one time.
+
+    Returns
+    -------
+    iterator of (int, dict)
+        The index and the row of each case, in the order in which the cases end.
+    """
     from distributed import as_completed
 
-    waiting, indices = iter(tasks), {}
+    waiting = iter(tasks)
+    indices = {}
     futures = as_completed(loop=client.loop)
 
     def submit() -> None:
-        if task := next(waiting, None):
-            future = client.submit(run_case, *task[1], pure=False)
-            indices[future.key] = task[0]
+        task = next(waiting, None)
+        if task:
+            index, arguments = task
+            future = client.submit(run_case, *arguments, pure=False)
+            indices[future.key] = index
             futures.add(future)
 
     for _ in range(jobs or _IN_FLIGHT):
@@ -81,7 +126,7 @@ def run_on_cluster(client: Any, tasks: Iterable[Task], jobs: int | None) -> Iter
     for future in futures:
         try:
             row = future.result()
-        except Exception as error:  # the worker died too often, or the scheduler has gone
+        except Exception as error:  # The worker died too often, or the scheduler is gone.
             row = failure(f"{type(error).__name__}: {error}")
         yield indices.pop(future.key), row
         if client.status != "running":

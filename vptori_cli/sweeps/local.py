@@ -15,44 +15,63 @@ from typing import Any
 
 from vptori_cli.sweeps.case import Row, Task, failure, run_case
 
-# A case whose process dies this many times is itself the likely cause.
+# A case fails after its process has died this many times, because the case itself is then the likely cause.
 _MAX_DEATHS = 3
-# The files that this process holds open for each job.
-_FILES_A_JOB = 3
-# The files that it may need for anything else.
+# The number of file descriptors that this process holds for each job.
+_FILES_PER_JOB = 3
+# The number of file descriptors that are reserved for other purposes.
 _SPARE_FILES = 100
 # Windows waits on at most 63 handles at once, and Python needs two of them.
 _MOST_JOBS_ON_WINDOWS = 61
 
 
 def run_locally(tasks: Iterable[Task], jobs: int) -> Generator[tuple[int, Row]]:
-    """Yield each task's index and row as it ends.
+    """Run cases in worker processes. If a process dies, a new process resumes its case.
 
-    The standard library's pools don't serve: one death spoils a whole pool, and a pool a job holds too many files.
+    The pools of the standard library are unsuitable: the death of one process breaks a whole pool, and a separate pool
+    for each job would hold too many open files.
+
+    Parameters
+    ----------
+    tasks : iterable of Task
+        The index of each case, with the arguments of `run_case`.
+    jobs : int
+        The number of processes.
+
+    Returns
+    -------
+    generator of (int, dict)
+        The index and the row of each case, in the order in which the cases end. Closing it stops the processes.
     """
     jobs = most_jobs(jobs)
-    _allow_files(_FILES_A_JOB * jobs + _SPARE_FILES)
-    context, waiting, again = multiprocessing.get_context("spawn"), iter(tasks), deque[tuple[Task, int]]()
-    processes: dict[Any, Any] = {}  # by the pipe to each
+    _allow_files(_FILES_PER_JOB * jobs + _SPARE_FILES)
+    context = multiprocessing.get_context("spawn")
+    waiting = iter(tasks)
+    # A task is paired with the number of times that its process has died. A process is identified by its pipe.
+    retries = deque[tuple[Task, int]]()
+    processes: dict[Any, Any] = {}
     running: dict[Any, tuple[Task, int]] = {}
 
     def idle_pipe() -> Any:
-        if pipe := next((pipe for pipe in processes if pipe not in running), None):
+        pipe = next((pipe for pipe in processes if pipe not in running), None)
+        if pipe:
             return pipe
         pipe, other_end = context.Pipe()
         with other_end:
-            (process := context.Process(target=_serve, args=(other_end,))).start()
+            process = context.Process(target=_serve, args=(other_end,))
+            process.start()
         processes[pipe] = process
         return pipe
 
     try:
         while True:
             while len(running) < jobs:
-                task, deaths = again.popleft() if again else (next(waiting, None), 0)
+                task, deaths = retries.popleft() if retries else (next(waiting, None), 0)
                 if task is None:
                     break
-                running[pipe := idle_pipe()] = task, deaths
-                with suppress(OSError):  # it died while idle, which shows below
+                pipe = idle_pipe()
+                running[pipe] = task, deaths
+                with suppress(OSError):  # If the process died while idle, `recv` below detects that.
                     pipe.send(task[1])
             if not running:
                 return
@@ -64,7 +83,7 @@ def run_locally(tasks: Iterable[Task], jobs: int) -> Generator[tuple[int, Row]]:
                     pipe.close()
                     processes.pop(pipe).join()
                     if deaths + 1 < _MAX_DEATHS:
-                        again.append((task, deaths + 1))
+                        retries.append((task, deaths + 1))
                         continue
                     row = failure(f"its process died {_MAX_DEATHS} times; it may have run out of memory")
                 yield task[0], row
@@ -77,11 +96,12 @@ def run_locally(tasks: Iterable[Task], jobs: int) -> Generator[tuple[int, Row]]:
 
 
 def most_jobs(wanted: int) -> int:
-    """As many as this platform can wait on."""
+    """Limit a number of jobs to the number of processes that this platform can wait for."""
     return min(wanted, _MOST_JOBS_ON_WINDOWS) if sys.platform == "win32" else wanted
 
 
 def _allow_files(count: int) -> None:
+    """Raise the limit on open files to `count`, as far as the hard limit allows."""
     if sys.platform != "win32":
         import resource
 
@@ -91,17 +111,18 @@ def _allow_files(count: int) -> None:
 
 
 def _serve(pipe: Any) -> None:
-    """Run the cases that come down the pipe. Ctrl-C is left to the parent, which passes it on."""
+    """Run the cases that arrive through the pipe. Ctrl-C is handled by the parent, which then sends SIGTERM."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_follow_parent, daemon=True).start()
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     with suppress(KeyboardInterrupt, EOFError, OSError):
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a stopped case leaves one tidy file
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # A stopped case then merges its journal.
         while True:
             pipe.send(run_case(*pipe.recv()))
     os._exit(1)
 
 
-def _follow_parent() -> None:
+def _exit_with_parent() -> None:
+    """End this process as soon as its parent has ended."""
     parent = multiprocessing.parent_process()
     assert parent
     parent.join()

@@ -1,4 +1,4 @@
-"""A sweep: check every case, run those that are missing, and keep summary.csv current."""
+"""Coordinating a sweep: check every case, run the unfinished cases, and keep summary.csv up to date."""
 
 from __future__ import annotations
 
@@ -27,13 +27,29 @@ from vptori_cli.sweeps.local import run_locally
 log = logging.getLogger(__name__)
 
 RESULT_COLUMNS = ("run", "status", "last_eps", "eps_cr", "lower", "upper", "beta", "kappa")
-# Rewriting the summary may take this share of the time, which matters only for very large sweeps.
+# The summary is rewritten after every case, unless the sweep has more than `_LARGE_SWEEP` cases. Rewriting is then
+# limited to the fraction `_SUMMARY_SHARE` of the time.
+_LARGE_SWEEP = 1000
 _SUMMARY_SHARE = 0.05
+# The fraction of the machine's memory that the local workers may use together.
+_MEMORY_SHARE = 0.9
 
 
 @dataclass(frozen=True)
 class Inventory:
-    """A checked sweep: a row for each case, finished or pending, and the most memory that one needs."""
+    """The state of a sweep whose cases have been checked.
+
+    Attributes
+    ----------
+    sweep : Sweep
+        The cases.
+    folder : Path
+        The folder of the run files and the summary.
+    rows : list of dict
+        The row of the summary for each case, finished or pending.
+    peak_bytes : float
+        The largest amount of memory that any pending case needs.
+    """
 
     sweep: Sweep
     folder: Path
@@ -55,7 +71,7 @@ class Inventory:
 
 
 def default_folder(sweep: Sweep) -> Path:
-    """The spec's `output` less any file name's suffix, or runs/<spec's stem>."""
+    """Return the folder of a sweep: the spec's `output` without its suffix, or else runs/<name of the spec>."""
     output = sweep.base.data.get("output")
     if not isinstance(output, str):
         return Path("runs", sweep.base.path.stem)
@@ -63,10 +79,29 @@ def default_folder(sweep: Sweep) -> Path:
 
 
 def take_inventory(sweep: Sweep, folder: Path, force: bool, local: bool) -> Inventory:
-    """Check every case against its spec and against any file it has. Nothing is written."""
+    """Check every case, and compare it with its run file if that file exists. Nothing is written.
+
+    Parameters
+    ----------
+    sweep : Sweep
+        The cases.
+    folder : Path
+        The folder of the run files.
+    force : bool
+        Whether to treat every case as pending.
+    local : bool
+        Whether the cases will run on this machine. If so, each case must fit in its memory.
+
+    Returns
+    -------
+    Inventory
+        The state of the sweep.
+    """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and a sweep needs a folder")
-    rows, names, peak = [], set(), 0.0
+    rows = []
+    names = set()
+    peak = 0.0
     for case in sweep:
         if case.name.lower() in names:
             raise InputError(f"two cases would share the file {case.name}; spell their values differently")
@@ -80,56 +115,83 @@ def take_inventory(sweep: Sweep, folder: Path, force: bool, local: bool) -> Inve
             memory.check_fits(case.problem)
             peak = max(peak, memory.needed_bytes(case.problem))
         rows.append(row)
-    found = Inventory(sweep, folder, rows, peak)
-    if len(found.pending) == len(rows):
+    inventory = Inventory(sweep, folder, rows, peak)
+    if len(inventory.pending) == len(rows):
         _check_some_start(sweep)
-    return found
+    return inventory
 
 
-def local_jobs(found: Inventory, threads: int) -> int:
-    """As many processes as the cores and the memory allow."""
-    by_memory = int(0.9 * machine_bytes(one_process=False) / max(found.peak_bytes, 1))
+def local_jobs(inventory: Inventory, threads: int) -> int:
+    """Return the number of processes, each with this many threads, that the cores and the memory allow."""
+    by_memory = int(_MEMORY_SHARE * machine_bytes(one_process=False) / max(inventory.peak_bytes, 1))
     return max(1, min(available_cores() // threads, by_memory))
 
 
 def run_sweep(
-    found: Inventory, jobs: int | None, threads: int, scheduler: str | None, force: bool, ended: Callable[[Row], None]
+    inventory: Inventory,
+    jobs: int | None,
+    threads: int,
+    scheduler: str | None,
+    force: bool,
+    on_case_ended: Callable[[Row], None],
 ) -> None:
-    """Run the pending cases, and fill in their rows. `ended` is told of each."""
-    sweep, folder, columns = found.sweep, Path(os.path.abspath(found.folder)), found.columns
+    """Run the pending cases, and write their results into the inventory's rows and into summary.csv.
+
+    Parameters
+    ----------
+    inventory : Inventory
+        The result of `take_inventory`.
+    jobs : int or None
+        The number of cases to run at once, or None to choose that number automatically.
+    threads : int
+        The number of threads for each case.
+    scheduler : str or None
+        The address of a Dask scheduler, or None to run on this machine.
+    force : bool
+        Whether to delete the existing run files first.
+    on_case_ended : callable
+        Called with the row of each case when the case ends.
+    """
+    sweep = inventory.sweep
+    folder = Path(os.path.abspath(inventory.folder))
+    columns = inventory.columns
     with ExitStack() as stack:
         client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
         if client:
             cluster.check_workers(client, folder)
-        marker = stack.enter_context(writing(folder / SUMMARY)).lock.marker  # one sweep at a time in a folder
-        # Replaced now and not by the workers, so that a killed case resumes instead of starting again.
-        for path in (folder / Path(row["run"]).name for row in found.rows if force):
+        # The lock on the summary allows only one sweep at a time in a folder.
+        marker = stack.enter_context(writing(folder / SUMMARY)).lock.marker
+        # With `force`, old runs are deleted here and not by the workers, so that a killed case resumes on its retry.
+        for path in (folder / Path(row["run"]).name for row in inventory.rows if force):
             with writing(path):
                 path.unlink(missing_ok=True)
-        write_table(folder / SUMMARY, columns, found.rows)
-        stack.callback(write_table, folder / SUMMARY, columns, found.rows)
+        write_table(folder / SUMMARY, columns, inventory.rows)
+        stack.callback(write_table, folder / SUMMARY, columns, inventory.rows)
 
-        cases = ((index, sweep.case(index)) for index in found.pending)
+        cases = ((index, sweep.case(index)) for index in inventory.pending)
         tasks = ((index, (case.problem, folder / case.name, threads, marker)) for index, case in cases)
         results: Iterator[tuple[int, Row]]
         if client:
             results = cluster.run_on_cluster(client, tasks, jobs)
         else:
-            results = stack.enter_context(closing(run_locally(tasks, jobs or local_jobs(found, threads))))
-        due = 0.0
+            results = stack.enter_context(closing(run_locally(tasks, jobs or local_jobs(inventory, threads))))
+        next_write = 0.0
         try:
             for index, row in results:
-                found.rows[index] |= row
-                if (began := time.monotonic()) >= due:
-                    write_table(folder / SUMMARY, columns, found.rows)
-                    due = began + (time.monotonic() - began) / _SUMMARY_SHARE * (len(found.rows) > 1000)
-                ended(found.rows[index])
+                inventory.rows[index] |= row
+                write_start = time.monotonic()
+                if write_start >= next_write:
+                    write_table(folder / SUMMARY, columns, inventory.rows)
+                    next_write = write_start + (time.monotonic() - write_start) / _SUMMARY_SHARE * (
+                        len(inventory.rows) > _LARGE_SWEEP
+                    )
+                on_case_ended(inventory.rows[index])
         except ConnectionError as error:
             raise StorageError(str(error)) from None
 
 
 def _check_some_start(sweep: Sweep) -> None:
-    """Refuse a system that fails its numerical checks at both ends of the sweep and in the middle."""
+    """Raise InputError if the first, the middle and the last case all fail to give a first torus."""
     errors = []
     for index in dict.fromkeys((0, len(sweep) // 2, len(sweep) - 1)):
         try:
