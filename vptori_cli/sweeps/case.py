@@ -104,6 +104,7 @@ def row_of(result: RunResult) -> Row:
     run = result.run
     fit = fit_run(result.run)
     numbers = {key: fit[key] for key in ("last_eps", "eps_cr", "lower", "upper", "beta", "kappa", "source")}
+    note: str | None
     if result.is_short and run.header.termination:
         note = run.header.termination.reason
     else:
