@@ -1,4 +1,15 @@
-"""What, other than breakup, can stop a torus: an undefined formula, a singular root, a kink, round-off, collapse."""
+"""The causes other than breakup that can end a continuation.
+
+Let D be the distance of the last torus from the initial ε. `obstacle` makes these tests in order:
+
+1. A parameter or an equation is undefined on the torus when it is extrapolated by 0.005 D.
+2. The root of an implicit equation will become singular within 0.05 D, by linear extrapolation of its squared
+   determinant.
+3. An equation has a kink near the torus, and 30 times the size of the kink exceeds the tolerance.
+4. Four times the round-off exceeds the tolerance.
+
+`collapse` tests whether the torus is shrinking onto an invariant set of lower dimension.
+"""
 
 from __future__ import annotations
 
@@ -15,82 +26,133 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.scaling.tori import scaled_torus_of, step_unit, to_scaled_variables
 from vptori_cli.systems.system import System
 
-# The formulas are tried beyond the last torus by this part of the way covered.
+# The formulas are evaluated beyond the last torus by this fraction of its distance from the initial ε.
 AHEAD = 0.005
-# They are tried at least this far beyond it, in natural units.
+# They are evaluated at least this far beyond it, as a multiple of the characteristic scale of ε.
 _LEAST_AHEAD = 1e-6
-# A kink's size goes with the perturbation, so it is sought at least this far from the start.
+# The size of a kink grows with the perturbation, so a kink is sought at least this far from the initial ε.
 _KINK_AHEAD = 1e-3
-# A root that will turn singular within this part of the way roughens the torus just as breakup does.
+# A root that becomes singular within this fraction of that distance roughens the torus just as breakup does.
 _SINGULAR_AHEAD = 0.05
 
-# A torus is collapsing if the square of its area has fallen to this part over the last `AHEAD` of the way.
-_SHRUNK = 0.2
+# A torus is collapsing if the square of its area has fallen to this fraction since the earlier torus.
+_COLLAPSE_RATIO = 0.2
 _NOT_BREAKUP = "this is not breakup; check the formula, or set epsilon.stop before that"
 
 
 def obstacle(
     system: System, schedule: Schedule, tolerance: float, last: Torus, earlier: Torus | None
 ) -> Termination | None:
-    """The ending, if there is evidence of one. `earlier` should lie at least `AHEAD` of the way before `last`."""
-    system, last = to_scaled_variables(system, last)
-    earlier = earlier and scaled_torus_of(system, earlier)
-    unit, tolerance = step_unit(system, last, schedule), scaled_tolerance(system, last, tolerance)
-    covered, free = schedule.distance(last.eps), system.free_values(last.parameters)
-    ahead = schedule.after(last.eps, max(AHEAD * covered, _LEAST_AHEAD * unit))
+    """Search for a cause other than breakup that ended a run.
+
+    Parameters
+    ----------
+    system
+        The system in the user's variables.
+    schedule
+        The schedule of the run.
+    tolerance
+        The tolerance of the run.
+    last
+        The last torus.
+    earlier
+        A torus that precedes `last` by at least `AHEAD` times the distance from the initial ε, if there is such a
+        torus.
+
+    Returns
+    -------
+    Termination or None
+        The cause, or None if no test finds a cause.
+    """
+    scaled_system, scaled_last = to_scaled_variables(system, last)
+    scaled_earlier = scaled_torus_of(scaled_system, earlier) if earlier else None
+    unit = step_unit(scaled_system, scaled_last, schedule)
+    tolerance = scaled_tolerance(scaled_system, scaled_last, tolerance)
+    distance = schedule.distance(last.eps)
+    free = scaled_system.free_values(scaled_last.parameters)
+
+    # 1. An undefined parameter or equation.
+    eps_ahead = schedule.after(last.eps, max(AHEAD * distance, _LEAST_AHEAD * unit))
     try:
-        parameters = system.definition.parameter_values(ahead, free)
+        parameters = scaled_system.definition.parameter_values(eps_ahead, free)
     except InputError as error:
         return Termination(Status.UNDEFINED, f"just beyond {last.eps:.6g}, {error}", "set epsilon.stop before that")
-    points = _points(last)
-    moving = (points - _points(earlier)) / (last.eps - earlier.eps) if earlier else 0.0
-    if place := smoothness.undefined_place(system, points + moving * (ahead - last.eps), parameters):
-        return Termination(Status.UNDEFINED, place, _NOT_BREAKUP)
-    if earlier and (place := _singular_place(system, last, earlier, _SINGULAR_AHEAD * covered)):
-        return Termination(Status.UNDEFINED, place, _NOT_BREAKUP)
+    points = _points(scaled_last)
+    velocity = (points - _points(scaled_earlier)) / (last.eps - scaled_earlier.eps) if scaled_earlier else 0.0
+    reason = smoothness.undefined_place(scaled_system, points + velocity * (eps_ahead - last.eps), parameters)
 
-    if covered < _KINK_AHEAD * unit:
+    # 2. A singular root.
+    if not reason and scaled_earlier:
+        reason = _singular_root(scaled_system, scaled_last, scaled_earlier, _SINGULAR_AHEAD * distance)
+    if reason:
+        return Termination(Status.UNDEFINED, reason, _NOT_BREAKUP)
+
+    # 3. A kink.
+    if distance < _KINK_AHEAD * unit:
         with suppress(InputError):
-            parameters = system.definition.parameter_values(schedule.after(schedule.start, _KINK_AHEAD * unit), free)
-    kink = smoothness.find_kink(system, last, parameters)
-    if kink and 30 * kink.size > tolerance:
+            kink_eps = schedule.after(schedule.start, _KINK_AHEAD * unit)
+            parameters = scaled_system.definition.parameter_values(kink_eps, free)
+    kink = smoothness.find_kink(scaled_system, scaled_last, parameters)
+    if kink and kink.prevents(tolerance):
         return Termination(Status.NOT_SMOOTH, kink.description, kink.advice(tolerance))
-    if (limit := RoundOff.on(system, last)).explains(tolerance):
-        return Termination(Status.PRECISION, limit.reason, limit.advice)
+
+    # 4. Round-off.
+    round_off = RoundOff.on(scaled_system, scaled_last)
+    if round_off.explains(tolerance):
+        return Termination(Status.PRECISION, round_off.reason, round_off.advice)
     return None
 
 
 def collapse(system: System, termination: Termination, last: Torus, earlier: Torus | None) -> Termination | None:
-    """The ending of a torus that shrinks onto a periodic orbit or a curve. The square of its area falls linearly."""
-    if not earlier or not (
-        termination.status.is_unexplained or termination.status in (Status.DEGENERATE, Status.PRECISION)
-    ):
+    """Test whether a torus shrinks onto a periodic orbit, a curve or an equilibrium.
+
+    The square of the torus's area then falls linearly in ε, which gives the value at which the torus vanishes.
+
+    Parameters
+    ----------
+    system
+        The system in the user's variables.
+    termination
+        The reason with which the run ended so far.
+    last, earlier
+        The same two tori as for `obstacle`.
+
+    Returns
+    -------
+    Termination or None
+        A termination with the status COLLAPSE, or None.
+    """
+    status = termination.status
+    if not earlier or not (status.is_unexplained or status in (Status.DEGENERATE, Status.PRECISION)):
         return None
-    system, last = to_scaled_variables(system, last)
-    now, before = (area_elements(torus).mean() ** 2 for torus in (last, scaled_torus_of(system, earlier)))
-    if not now < _SHRUNK * before:
+    scaled_system, scaled_last = to_scaled_variables(system, last)
+    last_square = area_elements(scaled_last).mean() ** 2
+    earlier_square = area_elements(scaled_torus_of(scaled_system, earlier)).mean() ** 2
+    if not last_square < _COLLAPSE_RATIO * earlier_square:
         return None
-    place = last.eps + (last.eps - earlier.eps) * now / (before - now)
-    core = "a curve" if system.frequency_ratio_count > 1 else "a periodic orbit"
-    core = "an equilibrium" if system.is_flow and system.d == 1 else core
-    reason = f"the torus shrinks onto {core} at {place:.8g}"
-    return Termination(
-        Status.COLLAPSE, reason, "this is not breakup; no such torus lies beyond, so continue the other way"
-    )
+    collapse_eps = last.eps + (last.eps - earlier.eps) * last_square / (earlier_square - last_square)
+    if system.is_flow and system.d == 1:
+        core = "an equilibrium"
+    else:
+        core = "a curve" if scaled_system.frequency_ratio_count > 1 else "a periodic orbit"
+    reason = f"the torus shrinks onto {core} at {collapse_eps:.8g}"
+    advice = "this is not breakup; no such torus lies beyond, so continue the other way"
+    return Termination(Status.COLLAPSE, reason, advice)
 
 
 def _points(torus: Torus) -> Array:
+    """Return points (n, m) on a coarse grid over a torus."""
     return sample(*coarse_view(torus))[1].reshape(len(torus.mean), -1)
 
 
-def _singular_place(system: System, last: Torus, earlier: Torus, within: float) -> str | None:
-    """Where an implicit equation's determinant is about to vanish. At a fold its square falls in a straight line."""
+def _singular_root(system: System, last: Torus, earlier: Torus, within: float) -> str | None:
+    """Describe where an implicit equation's determinant is about to vanish. At a fold, its square falls linearly."""
     blocks = [block for block in system.definition.blocks if block.solved]
     if not blocks:
         return None
     now, before = (system.pivots(_points(torus), torus.parameters) ** 2 for torus in (last, earlier))
     for block, squares, old in zip(blocks, now, before, strict=True):
         if squares.min() < (old.min() - squares.min()) * within / abs(last.eps - earlier.eps):
-            place = system.describe_point(_points(last)[:, squares.argmin()], last.parameters)
-            return f"the root of the equation for {block.solved[0].name} turns singular just beyond {place}"
+            location = system.describe_point(_points(last)[:, squares.argmin()], last.parameters)
+            return f"the root of the equation for {block.solved[0].name} turns singular just beyond {location}"
     return None

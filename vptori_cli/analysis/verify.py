@@ -1,4 +1,9 @@
-"""Checks of a torus that make no use of the solver, its grids or its transforms."""
+"""Independent checks of a torus, which use neither the solver nor its grids and transforms.
+
+1. The invariance error is evaluated at 200 random θ, by plain NumPy.
+2. An orbit of a million steps starts on the torus, and weighted Birkhoff averages give its rotation vector.
+3. The tangent vectors along another orbit give the supremum of the stretching S.
+"""
 
 from __future__ import annotations
 
@@ -25,19 +30,35 @@ SAMPLES = 200
 ORBIT_POINTS = 1_000_000
 # A longer orbit gives no better S, since round-off in its tangent vectors grows as the square of its length.
 STRETCH_POINTS = 800_000
-# The same two for a Python function, which costs far more a step. For S, a flow gets a quarter of a map's steps.
+# These two lengths replace the two above for a Python function, whose steps cost far more. For S, a flow gets a quarter
+# of the steps of a map.
 _ORBIT_POINTS_IN_PYTHON = 15_625
 _STRETCH_POINTS_IN_PYTHON = 8000
-# A sound torus has a residual at random θ within this factor of the tolerance, given round-off and the small sample.
+# A correct torus has a residual at random θ within this factor of the tolerance. The factor allows for round-off and
+# for the small sample.
 ALLOWED_RESIDUAL = 30
 
 
 @dataclass(frozen=True)
 class Verification:
-    """The invariance error at random θ, and the rotation vector and sup S of orbits that start on the torus.
+    """The results of `verify`. All but `working_residual` are in the user's variables.
 
-    The orbit's S is found by way of the twist, so a shearless circle has NaN. `working_residual` is the RMS in
-    working units, in which the tolerance is given; the rest is in the user's.
+    Attributes
+    ----------
+    samples
+        The number of random θ.
+    residual_rms, residual_max
+        The RMS and the maximum of the invariance error at those θ.
+    orbit_time
+        The duration of the orbit that starts on the torus.
+    rotation
+        The rotation vector of that orbit.
+    rotation_error
+        The largest difference between a component of `rotation` and the same component of ω.
+    max_stretch
+        The supremum of S along an orbit. Its computation needs twist, so it is NaN for a shearless circle.
+    working_residual
+        The RMS of the invariance error in scaled variables, in which the tolerance is given.
     """
 
     samples: int
@@ -51,26 +72,70 @@ class Verification:
 
 
 def verify(system: System, torus: Torus) -> Verification:
-    """Run the checks. They are made in working units, and their results are in the user's."""
+    """Check a torus independently of the solver that computed it.
+
+    Parameters
+    ----------
+    system
+        The system.
+    torus
+        A torus of that system.
+
+    Returns
+    -------
+    Verification
+        The invariance error at random θ, and the rotation vector and the stretching of orbits on the torus.
+
+    Examples
+    --------
+    >>> from vptori_cli import continue_torus, load_system
+    >>> system = load_system("chirikov")
+    >>> *_, torus = continue_torus(system, (5**0.5 - 1) / 2, stop=0.3)
+    >>> result = verify(system, torus)
+    >>> result.residual_rms < 1e-10, result.rotation_error < 1e-9
+    (True, True)
+    """
     check_pair("verify", system, torus)
-    peak = max_stretch(torus).theta
-    system, torus = to_scaled_variables(system, torus)
-    time = system.units.time
-    working_errors = invariance_errors(system, torus)
-    errors = np.linalg.norm(system.to_user(working_errors), axis=0) / time
-    read, dt = choose_observables(system, torus), step_on(system, torus)
+    peak_theta = max_stretch(torus).theta
+    scaled_system, scaled_torus = to_scaled_variables(system, torus)
+    time_unit = scaled_system.units.time
+    scaled_errors = invariance_errors(scaled_system, scaled_torus)
+    user_errors = np.linalg.norm(scaled_system.to_user(scaled_errors), axis=0) / time_unit
+    scaled_rotation, scaled_duration = _orbit_rotation(scaled_system, scaled_torus)
+    is_shearless = system.definition.shearless
+    return Verification(
+        samples=SAMPLES,
+        residual_rms=math.sqrt(np.mean(user_errors**2)),
+        residual_max=float(user_errors.max()),
+        orbit_time=scaled_duration * time_unit,
+        rotation=tuple((scaled_rotation / time_unit).tolist()),
+        rotation_error=float(abs(scaled_rotation - scaled_torus.omega).max()) / time_unit,
+        max_stretch=math.nan if is_shearless else orbit_stretch(scaled_system, scaled_torus, peak_theta),
+        working_residual=rms_of(scaled_errors),
+    )
+
+
+def _orbit_rotation(system: System, torus: Torus) -> tuple[Array, float]:
+    """Return the rotation vector and the duration of an orbit on a torus. Everything is in scaled variables."""
+    observables = choose_observables(system, torus)
+    dt = step_on(system, torus)
     parameters = system.parameter_columns(torus.parameters)
     count = ORBIT_POINTS if system.is_compiled else _ORBIT_POINTS_IN_PYTHON
-    offsets = weighted_averages(system, read.signals, parameters, torus(np.full((system.d, 1), 0.3)), count, dt).offsets
-    rotation = torus.omega + read.to_omega @ offsets[:, 0]
-    rms, largest = math.sqrt(np.mean(errors**2)), float(errors.max())
-    omega, miss = tuple((rotation / time).tolist()), float(abs(rotation - torus.omega).max()) / time
-    stretch = math.nan if system.definition.shearless else orbit_stretch(system, torus, peak)
-    return Verification(SAMPLES, rms, largest, count * dt * time, omega, miss, stretch, rms_of(working_errors))
+    start = torus(np.full((system.d, 1), 0.3))
+    offsets = weighted_averages(system, observables.signals, parameters, start, count, dt).offsets
+    return torus.omega + observables.to_omega @ offsets[:, 0], count * dt
 
 
 def check_pair(caller: str, system: System, torus: Torus) -> None:
-    """Refuse a user's arguments unless they are a system and a torus that could be one of it."""
+    """Raise an InputError unless the arguments are a system and a torus that could belong to it.
+
+    Parameters
+    ----------
+    caller
+        The name of the public function, for the message.
+    system, torus
+        The user's arguments.
+    """
     if not (isinstance(system, System) and isinstance(torus, Torus)):
         raise InputError(f"{caller} takes a system and then a torus")
     has_parameters = set(system.definition.parameter_names) <= set(torus.parameters)
@@ -79,21 +144,32 @@ def check_pair(caller: str, system: System, torus: Torus) -> None:
 
 
 def rms_of(errors: Array) -> float:
-    """The RMS length of errors (n, samples)."""
+    """Return the RMS length of error vectors of shape (n, samples)."""
     return math.sqrt((errors**2).sum(0).mean())
 
 
 def invariance_errors(system: System, torus: Torus) -> Array:
-    """The size of the error (n, samples) at random θ, with any distance from the level. All is done by plain NumPy."""
+    """Evaluate the invariance error at 200 random θ by plain NumPy.
+
+    Parameters
+    ----------
+    system, torus
+        The system and the torus, in the same variables.
+
+    Returns
+    -------
+    Array
+        The size of the error in each variable, with shape (n, 200). It includes any distance from the level set.
+    """
     theta = np.random.default_rng(0).random((SAMPLES, system.d)).T
     rates = 1j * math.tau * (torus.modes @ torus.omega)
     both = np.vstack([torus.coefficients, torus.coefficients * (rates if system.is_flow else np.exp(rates))])
-    # A mode's wave is the product of one for each angle, and those are few enough to look up.
-    numbers, places = zip(*(np.unique(column, return_inverse=True) for column in torus.modes.T), strict=True)
+    # exp(2πi j·θ) is a product of one factor for each angle, and the distinct factors are few enough to tabulate.
+    numbers, indices = zip(*(np.unique(column, return_inverse=True) for column in torus.modes.T), strict=True)
     sums = np.empty((len(both), SAMPLES))
     for sample, angles in enumerate(theta.T):
         tables = (np.exp(1j * math.tau * (j * angle)) for j, angle in zip(numbers, angles, strict=True))
-        sums[:, sample] = (both @ reduce(np.multiply, map(np.take, tables, places))).real
+        sums[:, sample] = (both @ reduce(np.multiply, map(np.take, tables, indices))).real
     periodic, moved = np.split(sums, 2)
     ahead = torus.omega[:, None] + (0 if system.is_flow else theta)
     points = torus.winding @ theta + periodic
@@ -102,34 +178,48 @@ def invariance_errors(system: System, torus: Torus) -> Array:
 
 
 def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
-    """sup S, in the user's units, from an orbit that passes through k(θ). The series gives only its first point.
+    """Compute the supremum of S from an orbit. The Fourier series provides only the initial condition.
 
-    The vectors there that leave Ω unchanged are tangent to the torus, and the mean shifts of phase that they cause
-    are their lengths in θ. That gives Dk, which the map carries along the orbit.
+    A displacement that leaves the rotation vector Ω unchanged is tangent to the torus. The mean shift of phase that it
+    causes is its length in θ. These displacements therefore give Dk at one point, and the linearized system carries Dk
+    along the orbit.
+
+    Parameters
+    ----------
+    system, torus
+        The system and the torus, both in scaled variables.
+    theta
+        The point through which the orbit passes halfway, with shape (d,). It should be the peak of S.
+
+    Returns
+    -------
+    float
+        The largest S on the middle quarter of the orbit, in the user's variables. It is NaN if the orbit escapes.
     """
-    read, dt, n = choose_observables(system, torus), step_on(system, torus), system.d + 1
+    observables = choose_observables(system, torus)
+    dt = step_on(system, torus)
+    n = system.d + 1
     count = STRETCH_POINTS
     if not system.is_compiled:
         count = _STRETCH_POINTS_IN_PYTHON // (4 if system.is_flow else 1)
     # Dk is most accurate half way, where the window is centred.
     start = torus((theta - count // 2 * dt * torus.omega) % 1)[:, None]
-    parameters, across = (
-        system.parameter_columns(torus.parameters),
-        across_level(system, start, torus.parameters)[..., 0],
-    )
+    parameters = system.parameter_columns(torus.parameters)
+    across = across_level(system, start, torus.parameters)[..., 0]
     frame = np.linalg.qr(across, "complete")[0][:, -n:]  # the n directions that stay in the level
-    # The first vectors all grow with the orbit, and so does their round-off. Later ones are nearly tangent.
+    # In the first pass all the vectors grow, and so does their round-off. Later passes use nearly tangent vectors.
     for last in (False, False, True):
         found = weighted_averages(
-            system, read.signals, parameters, start, count, dt, frame[..., None], by_free=True, phases=True
+            system, observables.signals, parameters, start, count, dt, frame[..., None], by_free=True, phases=True
         )
         if not np.isfinite(found.slopes).all():
             return math.nan
         slopes = found.slopes[..., 0]
-        turn = np.linalg.svd(slopes[:, :n])[2].T  # its first column alone changes Ω
-        frame, shifts = frame @ turn, read.to_omega @ found.shifts[:, :n, 0] @ turn
+        rotation_matrix = np.linalg.svd(slopes[:, :n])[2].T  # its first column alone changes Ω
+        frame = frame @ rotation_matrix
+        shifts = observables.to_omega @ found.shifts[:, :n, 0] @ rotation_matrix
         if not last:  # Newton's method puts the orbit on ω, since a near resonance makes S sensitive to that
-            step = np.linalg.lstsq(np.c_[slopes[:, :n] @ turn[:, 0], slopes[:, n:]], -found.offsets[:, 0])[0]
+            step = np.linalg.lstsq(np.c_[slopes[:, :n] @ rotation_matrix[:, 0], slopes[:, n:]], -found.offsets[:, 0])[0]
             start = start + step[0] * frame[:, :1]
             parameters[: system.d - 1, 0] += step[1:]
             start = onto_level(system, start, system.parameters_by_name(parameters))

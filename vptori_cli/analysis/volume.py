@@ -1,4 +1,12 @@
-"""The volume that a torus encloses, as an integral over the torus itself."""
+"""The volume that a torus encloses, as an integral over the torus itself.
+
+Let z be a variable that does not wind, let y be the other variables, and let ρ be the density. By the divergence
+theorem,
+
+    V = ∫ [∫ from z₀ to z(θ) of ρ(y(θ), z) dz] det(∂y/∂θ) dθ.
+
+For a rotational torus z₀ = 0. For a tube the result does not depend on z₀. The outer integral is a mean over a grid.
+"""
 
 from __future__ import annotations
 
@@ -15,47 +23,75 @@ from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.systems.system import System
 
-# Modes below this, in working units, are left out. They enter the volume only in pairs.
+# Modes below this amplitude, in scaled variables, are left out. They enter the volume only in products of two.
 _NEGLIGIBLE = 1e-6
-# A density is integrated along each line with this many of Gauss's points.
+# The inner integral uses Gauss-Legendre quadrature with this many nodes.
 _NODES = 16
 
 
 def volume(system: System, torus: Torus) -> float | None:
-    """What a torus encloses, weighted by the density, or None if it lies in a level or winds in every variable.
+    """Compute the volume that a torus encloses, weighted by the density.
 
-    A rotational torus's is counted from action 0, and a forced flow's is that of any section at a fixed time.
-    By the divergence theorem it is the mean over θ of the density's integral along one variable, times the Jacobian
-    determinant of the others.
+    For a rotational torus, the volume is counted from the action 0 and may be negative. For a forced flow, it is the
+    volume of a section at any fixed time.
+
+    Parameters
+    ----------
+    system
+        The system.
+    torus
+        A torus of that system.
+
+    Returns
+    -------
+    float or None
+        The volume. It is None if the torus lies in the level set of a conserved quantity, or winds in every variable.
+
+    Examples
+    --------
+    >>> from vptori_cli import continue_torus, load_system
+    >>> system = load_system("chirikov")
+    >>> flat = next(iter(continue_torus(system, (5**0.5 - 1) / 2, stop=0.1)))
+    >>> bool(np.isclose(volume(system, flat), flat.mean[1] * flat.winding[0, 0]))
+    True
     """
     check_pair("volume", system, torus)
-    still = np.flatnonzero(~torus.winding.any(1))
-    if system.level_count or not len(still):
+    oscillating_rows = np.flatnonzero(~torus.winding.any(1))
+    if system.level_count or not len(oscillating_rows):
         return None
-    system, torus = to_scaled_variables(system, torus)
-    row, grid = int(still[-1]), lattice.grid_for(torus, _NEGLIGIBLE)
-    spectra, fields = Spectra(grid, [(1.0, torus)], Workspace()), np.empty((1 + system.d, system.n, *grid.shape))
+    scaled_system, scaled_torus = to_scaled_variables(system, torus)
+    scaled_volume = _scaled_volume(scaled_system, scaled_torus, int(oscillating_rows[-1]))
+    units = scaled_system.units
+    is_time = scaled_system.is_time
+    # Every section of a forced flow has the same volume, so the integral over time is divided by the period.
+    unit_volume = np.array(units.variables)[~is_time].prod() * units.density / scaled_system.periods[is_time].prod()
+    return scaled_volume * float(unit_volume)
+
+
+def _scaled_volume(system: System, torus: Torus, row: int) -> float:
+    """Evaluate the integral in scaled variables, with the variable of this row as z."""
+    grid = lattice.grid_for(torus, _NEGLIGIBLE)
+    spectra = Spectra(grid, [(1.0, torus)], Workspace())
+    fields = np.empty((1 + system.d, system.n, *grid.shape))
     multipliers = [grid.shift(np.zeros(system.d)), *map(grid.derivative, np.eye(system.d))]
     for multiplier, out in zip(multipliers, fields, strict=True):
         spectra.sampler(multiplier, out)()
-    periodic, *slopes = fields.reshape(1 + system.d, system.n, -1)
+    periodic, *derivatives = fields.reshape(1 + system.d, system.n, -1)
     points = periodic + torus.winding @ grid.every_theta()
-    base_areas = np.linalg.det(np.delete(np.transpose(slopes) + torus.winding, row, 1))
+    base_areas = np.linalg.det(np.delete(np.transpose(derivatives) + torus.winding, row, 1))
 
     heights = _weighted_heights(system, torus, points, row, 0.0 if torus.is_rotational else torus.mean[row])
-    found = float(heights @ base_areas) / grid.points
-    found = found * math.copysign(1, base_areas.mean()) if torus.is_rotational else abs(found)
-    sizes = np.array(system.units.variables)
-    # Each section of a forced flow holds the same, so the integral over the time is just that many times more.
-    return found * float(sizes[~system.is_time].prod() * system.units.density / system.periods[system.is_time].prod())
+    integral = float(heights @ base_areas) / grid.points
+    return integral * math.copysign(1, base_areas.mean()) if torus.is_rotational else abs(integral)
 
 
 def _weighted_heights(system: System, torus: Torus, points: Array, row: int, floor: float) -> Array:
-    """The integral of the density along one variable, from `floor` to each point. Its sign is taken as positive."""
+    """Integrate the density along one variable, from `floor` to each point. The density counts as positive."""
     heights = points[row] - floor
     if not system.has_density:
         return np.asarray(heights)
-    mean, between = np.zeros(len(heights)), points.copy()
+    mean = np.zeros(len(heights))
+    between = points.copy()
     for node, weight in zip(*np.polynomial.legendre.leggauss(_NODES), strict=True):
         between[row] = floor + heights * (1 + node) / 2
         mean += weight / 2 * system.density(between, torus.parameters)

@@ -35,6 +35,8 @@ _MAX_OCTAVE_DECAY = 300
 _LINE_POINTS = 8192
 # A feature that the grid has missed causes an error this many times larger than the error elsewhere.
 _OUTLIER_FACTOR = 1e4
+# Newton's method needs a tolerance of this many times the size of a kink.
+_KINK_MARGIN = 30
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,13 @@ class Kink:
     description: str
     size: float
 
+    def prevents(self, tolerance: float) -> bool:
+        """Return whether the kink is too large for Newton's method to meet this tolerance."""
+        return _KINK_MARGIN * self.size > tolerance
+
     def advice(self, tolerance: float) -> str:
         """Return the advice for a user who asked for this tolerance."""
-        needed_tolerance = 10 ** np.ceil(np.log10(30 * max(self.size, tolerance / 4)))
+        needed_tolerance = 10 ** np.ceil(np.log10(_KINK_MARGIN * max(self.size, tolerance / 4)))
         advice = "this is not breakup, but the method needs analytic equations; smooth them"
         if needed_tolerance > LOOSEST_TOLERANCE:
             return f"{advice}, since no tolerance is loose enough"

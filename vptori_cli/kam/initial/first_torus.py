@@ -37,8 +37,6 @@ _CHECKED_POINTS = 32
 _DOMAIN_POINTS = 256
 # The shape of a guess that is not yet invariant is corrected by this many further steps after the first step.
 _FURTHER_SHAPE_STEPS = 2
-# A kink in the equations is blamed for a failure if this multiple of its size exceeds the tolerance.
-_KINK_FACTOR = 30
 
 
 def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule: Schedule) -> SolvedTorus:
@@ -190,7 +188,7 @@ def _explain_failure(
     if round_off.explains(tolerance, failure.residual):
         return Termination(Status.PRECISION, round_off.reason, round_off.advice)
     kink = smoothness.find_kink(scaled_system, scaled_guess, scaled_guess.parameters)
-    if kink and _KINK_FACTOR * kink.size > tolerance:
+    if kink and kink.prevents(tolerance):
         advice = f"{kink.description}; {kink.advice(tolerance)}"
     elif failure.status is Status.DEGENERATE:
         advice = "there may be no twist"
