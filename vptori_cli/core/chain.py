@@ -1,4 +1,4 @@
-"""An island chain, as both engines and the run file know it."""
+"""The description of an island chain, which the engines and the run file share."""
 
 from __future__ import annotations
 
@@ -7,15 +7,20 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Chain:
-    """An island chain of `period` islands. A torus in one belongs to the map's iterate of that order, less `shift`.
+    """An island chain. A torus in the chain is invariant under the map x → f^period(x) − shift.
 
-    The shift, in the user's units, is how far an island moves meanwhile: whole turns of an angle, or a step in an
-    action. It is empty if there is none. For a forced flow, the forcing's period is taken that many times.
+    Attributes
+    ----------
+    period
+        The number of islands. For a forced flow, it is the number of periods of the forcing.
+    shift
+        The displacement of an island over one period, in the user's variables. It consists of whole turns of angles, or
+        of a step in an action. It is empty if the island does not move.
     """
 
     period: int = 1
     shift: tuple[float, ...] = ()
 
 
-# What a torus has that is no island's, or is that of a single island that stays where it is.
+# The chain of a torus that lies in no island, or in a single island that does not move.
 NO_CHAIN = Chain()

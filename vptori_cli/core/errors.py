@@ -10,7 +10,24 @@ Key = tuple[str | int, ...]
 
 
 class InputError(ValueError):
-    """Bad input. `key` is the path to the offending entry, from which a spec finds its line."""
+    """An error in the user's input.
+
+    Parameters
+    ----------
+    message
+        What is wrong.
+    key
+        The path to the offending entry of a spec, from which the line of that entry is found.
+
+    Examples
+    --------
+    >>> from vptori_cli import farey
+    >>> try:
+    ...     farey("abc")
+    ... except InputError as error:
+    ...     print(isinstance(error, ValueError))
+    True
+    """
 
     def __init__(self, message: str, key: Key = ()) -> None:
         super().__init__(message)
@@ -31,7 +48,7 @@ class StorageError(OSError):
 
 @contextmanager
 def at_key(*key: str | int) -> Iterator[None]:
-    """Place any InputError raised inside under `key`."""
+    """Prepend `key` to the key of any InputError that is raised within this context."""
     try:
         yield
     except InputError as error:
@@ -40,15 +57,34 @@ def at_key(*key: str | int) -> Iterator[None]:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest known one, or else all of them."""
+    """Write the end of a message about an unknown word.
+
+    Parameters
+    ----------
+    word
+        The unknown word.
+    known
+        The words that are allowed.
+
+    Returns
+    -------
+    str
+        A clause that suggests the most similar word, or else lists all the words.
+
+    Examples
+    --------
+    >>> suggestion("omgea", ["omega", "epsilon"])
+    "; did you mean 'omega'?"
+    """
     choices = sorted(known)
     folded = {choice.lower(): choice for choice in choices}
-    if close := get_close_matches(word.lower(), folded, n=1, cutoff=0.6):
+    close = get_close_matches(word.lower(), folded, n=1, cutoff=0.6)
+    if close:
         return f"; did you mean '{folded[close[0]]}'?"
     return f"; known: {', '.join(choices)}" if choices else ""
 
 
 def excerpt(text: object, length: int = 60) -> str:
-    """A user's text, short enough to quote in a message."""
+    """Return a user's text in quotes, shortened to at most `length` characters."""
     whole = str(text)
     return repr(whole if len(whole) <= length else whole[: length - 3] + "...")

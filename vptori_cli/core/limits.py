@@ -15,13 +15,24 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def available_cores() -> int:
-    """The cores that this process may run on, or fewer if it has a quota of processor time."""
+    """Return the number of cores that this process may use, allowing for any quota of processor time."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, math.ceil(min(cores, _quota())))
 
 
 def machine_bytes(one_process: bool = True) -> float:
-    """The machine's memory, or less where there is a limit. `ulimit -v` limits only `one_process`."""
+    """Find the memory that is available, under any limit of a control group or of Slurm.
+
+    Parameters
+    ----------
+    one_process
+        Whether to apply the limit of `ulimit -v`, which holds for each process separately.
+
+    Returns
+    -------
+    float
+        The number of bytes.
+    """
     if sys.platform == "win32":
         import psutil
 
@@ -42,12 +53,13 @@ def machine_bytes(one_process: bool = True) -> float:
 
 @cache
 def _quota() -> float:
+    """Return the quota of processor time as a number of cores, or infinity if there is no quota."""
     found = _cgroup_numbers("cpu", ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
     return min((quota / period for quota, period in found if quota > 0), default=math.inf)
 
 
 def _cgroup_numbers(controller: str, unified: list[str], legacy: list[str]) -> Iterator[list[int]]:
-    """The numbers in these files, of version 2 or 1, for the process's group and each above it that sets a limit."""
+    """Yield the numbers in the files of cgroup v2 (`unified`) or v1 (`legacy`), for this group and its ancestors."""
     memberships = ["0::/", f"1:{controller}:/"]
     with suppress(OSError):
         memberships += _MEMBERSHIP.read_text().splitlines()
@@ -55,6 +67,7 @@ def _cgroup_numbers(controller: str, unified: list[str], legacy: list[str]) -> I
         if controllers and controller not in controllers.split(","):
             continue
         root, files = (_CGROUPS / controller, legacy) if controllers else (_CGROUPS, unified)
-        for group in (own := Path(name.lstrip("/")), *own.parents):
+        own_group = Path(name.lstrip("/"))
+        for group in (own_group, *own_group.parents):
             with suppress(OSError, ValueError):  # no such group here, or "max"
                 yield [int(word) for file in files for word in (root / group / file).read_text().split()]

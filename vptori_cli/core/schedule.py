@@ -6,40 +6,55 @@ from dataclasses import dataclass, field
 
 # The least and the greatest relative width to which the end of a run may be bracketed.
 WIDTHS = (1e-6, 0.1)
-# A torus that survives this many natural units from the start is taken never to break.
+# A torus that survives this many characteristic scales of ε from the start is assumed never to break.
 FARTHEST = 1e6
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Which values of the continued parameter to visit. `direction` is 1 or -1."""
+    """The values of the continued parameter ε that a run visits.
+
+    Attributes
+    ----------
+    start
+        The initial value.
+    direction
+        1 if ε increases, and −1 if it decreases.
+    stop
+        The last value, or None for a run towards breakup.
+    include
+        Further values that must be hit exactly.
+    step
+        A fixed spacing of the results, if there is one.
+    unit
+        The characteristic scale of ε, which sets the first step. The solver measures it, and no spec gives it.
+    """
 
     start: float = 0.0
     direction: int = 1
     stop: float | None = None
     include: tuple[float, ...] = ()
     step: float | None = None
-    # The parameter's natural unit, which sets the first step. No spec gives it; the solver fills it in.
     unit: float = field(default=1.0, compare=False)
 
     def distance(self, eps: float) -> float:
-        """How far along the run `eps` is."""
+        """Return the distance of `eps` from the start, which is positive in the direction of the run."""
         return self.direction * (eps - self.start)
 
     def next_landing(self, eps: float) -> float | None:
-        """The first value after `eps` that must be hit exactly."""
+        """Return the first output point after `eps`, which is a value that must be hit exactly, or None."""
         values = [*self.include, *([] if self.stop is None else [self.stop])]
         if self.step:
             values.append(self.after(self.start, (int(self.distance(eps) / self.step + 1e-6) + 1) * self.step))
         return min((v for v in values if self.distance(v) > self.distance(eps)), key=self.distance, default=None)
 
     def is_kept(self, eps: float) -> bool:
-        """Whether a torus here is a result. With a fixed step, the ones in between only help to get there."""
+        """Return whether a torus at `eps` is a result. With a fixed step, only the output points are results."""
         if not self.step or eps in (self.stop, *self.include):
             return True
         steps = self.distance(eps) / self.step
         return abs(steps - round(steps)) < 1e-6
 
     def after(self, eps: float, step: float) -> float:
-        """`eps` moved on by `step`, without the round-off that would make 0.03 into 0.030000000000000002."""
+        """Return `eps` advanced by `step`, rounded to 14 digits so that 0.03 does not become 0.030000000000000002."""
         return float(f"{eps + self.direction * step:.14g}")

@@ -16,13 +16,25 @@ _requested: int | None = None
 
 
 def set_threads(count: int | None) -> None:
-    """Use `count` threads from now on. None restores the default."""
+    """Set the number of threads that the numerical work may use. The results do not depend on this number.
+
+    Parameters
+    ----------
+    count
+        The number of threads. None restores the default, which is the number of available cores, but at most
+        OMP_NUM_THREADS.
+
+    Examples
+    --------
+    >>> set_threads(1)
+    >>> set_threads(None)
+    """
     global _requested
     _requested = count
 
 
 def thread_count() -> int:
-    """The number asked for; by default the available cores, at most OMP_NUM_THREADS."""
+    """Return the number of threads that was set, or else the available cores, but at most OMP_NUM_THREADS."""
     if _requested:
         return _requested
     limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
@@ -31,7 +43,7 @@ def thread_count() -> int:
 
 
 def threads_for(points: int) -> int:
-    """The threads worth using for one pass over `points` values."""
+    """Return the number of threads that is worth using for one pass over `points` values."""
     return max(1, min(thread_count(), 2 * points // PARALLEL_POINTS))
 
 
@@ -47,7 +59,19 @@ if hasattr(os, "register_at_fork"):
 def parallel_for(
     task: Callable[[int], object], count: int, threads: int, cancel: Callable[[], None] = lambda: None
 ) -> None:
-    """Call `task` on 0 ... count - 1, in one contiguous portion for each thread. `cancel` asks long tasks to end."""
+    """Call a task for each index, with one contiguous range of indices for each thread.
+
+    Parameters
+    ----------
+    task
+        A function of the index.
+    count
+        The number of indices, which start at 0.
+    threads
+        The greatest number of threads, including the calling thread.
+    cancel
+        A function that asks long tasks to end. It is called after an exception or an interrupt.
+    """
     threads = max(1, min(threads, count))
 
     def portion(part: int) -> None:

@@ -35,14 +35,25 @@ _MAX_BITS = 50_000
 
 @dataclass(frozen=True)
 class FareyPath:
-    """The turns of `head`, and then those of `tail` for ever."""
+    """An infinite path in the Farey tree: the turns of `head`, followed by the turns of `tail` repeated for ever."""
 
     head: str
     tail: str = "r"
 
     @classmethod
     def parse(cls, text: str) -> FareyPath:
-        r"""Read `ll`, `LL`, `l l r̄`, `ll(r)`, `ll\bar{r}` or `ll(rl)`."""
+        r"""Read a path from text.
+
+        Parameters
+        ----------
+        text
+            A path in a form such as `ll`, `LL`, `l l r̄`, `ll(r)`, `ll\bar{r}` or `ll(rl)`. The default tail is r.
+
+        Returns
+        -------
+        FareyPath
+            The path.
+        """
         if len(text) > 4 * MAX_PATH_LENGTH or len(re.findall("[lrLR]", text)) > MAX_PATH_LENGTH:
             raise InputError(f"a Farey path may have at most {MAX_PATH_LENGTH} turns")
         plain = re.sub(r"[\s$,]", "", text.lower())
@@ -65,18 +76,19 @@ class FareyPath:
         return str(self).replace("(", "_").replace(")", "")
 
     def nodes(self) -> Iterator[Node]:
-        """The node after each turn."""
+        """Yield the node after each turn, without end."""
         node = _ROOT
         for turn in itertools.chain(self.head, itertools.cycle(self.tail)):
             node = _child(node, turn)
             yield node
 
     def omega(self) -> tuple[float, ...]:
-        """The limit of the approximants, correctly rounded."""
+        """Return the limit of the approximants, correctly rounded. Raise an InputError if there is no single limit."""
         node, tail = (reduce(_child, turns, _ROOT) for turns in (self.head, self.tail))
-        # The tail is squared each time, since one such as (rl) only creeps towards its limit, which is rational.
+        # The tail is doubled each time, because a tail such as (rl) converges only slowly, to a rational limit.
         for _ in range(90):
-            node, tail = _product(tail, node), _product(tail, tail)
+            node = _product(tail, node)
+            tail = _product(tail, tail)
             if all(n for *_, n in node):
                 (m1, m2, n), *others = sorted(node, key=lambda vector: vector[-1])
                 if all((abs(a * n - m1 * c) + abs(b * n - m2 * c)) * 10**22 < n * c for a, b, c in others):
@@ -86,23 +98,52 @@ class FareyPath:
         raise InputError(f"the Farey path {self} has no single limit: its tail runs along a resonance")
 
     def approximants(self, max_period: int) -> list[Vector]:
-        """The (m₁, m₂, n) of increasing period n, up to `max_period`."""
-        found: list[Vector] = []
+        """Return the approximants (m₁, m₂, n) in the order of increasing period n, up to `max_period`."""
+        approximants: list[Vector] = []
         for *_, vector in itertools.islice(self.nodes(), _MAX_TURNS):
             if vector[-1] > max_period:
                 break
-            if vector[-1] > (found[-1][-1] if found else 0):
-                found.append(vector)
-        return found
+            if vector[-1] > (approximants[-1][-1] if approximants else 0):
+                approximants.append(vector)
+        return approximants
 
 
 def farey(path: str) -> tuple[float, ...]:
-    """The rotation vector of a Farey path, such as "ll" for the spiral mean."""
+    """Compute the rotation vector that a path in the generalised Farey tree names.
+
+    Parameters
+    ----------
+    path
+        The turns, as the letters l and r. A repeating tail may follow in parentheses, and the default tail is r.
+
+    Returns
+    -------
+    tuple of float
+        The two components of ω.
+
+    Examples
+    --------
+    The path "ll" gives the spiral mean (σ − 1, σ² − 1), where σ³ = σ + 1.
+
+    >>> [round(component, 6) for component in farey("ll")]
+    [0.324718, 0.754878]
+    """
     return FareyPath.parse(path).omega()
 
 
 def paths_at_level(level: int) -> list[FareyPath]:
-    """The 2^(level - 2) paths of that length in the unit square, each with a tail of r."""
+    """List the paths of one length that lie in the unit square.
+
+    Parameters
+    ----------
+    level
+        The number of turns, which is at least 3.
+
+    Returns
+    -------
+    list of FareyPath
+        The 2^(level − 2) paths, each with a tail of r.
+    """
     if not 3 <= level <= MAX_LEVEL:
         raise InputError(f"the level must be from 3, where the tree enters the unit square, to {MAX_LEVEL}")
     return [
@@ -113,8 +154,24 @@ def paths_at_level(level: int) -> list[FareyPath]:
 
 
 def turns_towards(omega: Sequence[float], count: int) -> str:
-    """The first turns of the path to a rotation vector with positive components."""
-    a, b, c = Fraction(omega[0]), Fraction(omega[1]), Fraction(1)  # ω in the basis of the current node
+    """Find the first turns of the path to a rotation vector.
+
+    Parameters
+    ----------
+    omega
+        The two components of the rotation vector, which must be positive.
+    count
+        The number of turns.
+
+    Returns
+    -------
+    str
+        The turns, as the letters l and r.
+    """
+    # These are the coordinates of (ω₁, ω₂, 1) in the basis of the current node.
+    a = Fraction(omega[0])
+    b = Fraction(omega[1])
+    c = Fraction(1)
     turns = ""
     for _ in range(count):
         turns += "l" if b >= a else "r"
@@ -123,7 +180,20 @@ def turns_towards(omega: Sequence[float], count: int) -> str:
 
 
 def nearest_path(omega: Sequence[float], within: float) -> FareyPath | None:
-    """The shortest path with a tail of r whose ω is `within` of this one in each component."""
+    """Find the shortest path with a tail of r whose limit is near a rotation vector.
+
+    Parameters
+    ----------
+    omega
+        The two components of the rotation vector.
+    within
+        The difference that is allowed in each component.
+
+    Returns
+    -------
+    FareyPath or None
+        The path, or None if no path of fewer than 120 turns is near enough.
+    """
     turns = turns_towards(omega, 120) if min(omega) > 0 else ""
     for length in range(1, len(turns)):
         path = FareyPath(turns[:length].rstrip("r"))
@@ -133,12 +203,13 @@ def nearest_path(omega: Sequence[float], within: float) -> FareyPath | None:
 
 
 def _child(node: Node, turn: str) -> Node:
+    """Return the node that one turn leads to."""
     first, second, third = node
     mediant = tuple(a + b for a, b in zip(first, second, strict=True))
     return (second, third, mediant) if turn == "l" else (third, first, mediant)
 
 
 def _product(turns: Node, node: Node) -> Node:
-    """The node that is to `node` as `turns` is to the root."""
+    """Return the node that is reached from `node` by the turns that lead from the root to `turns`."""
     a, b, c = (tuple(sum(map(operator.mul, row, column)) for column in zip(*node, strict=True)) for row in turns)
     return a, b, c

@@ -14,7 +14,23 @@ MAX_TERMS = 200
 
 
 def continued_fraction(text: str) -> float:
-    """The value of "a0; a1, a2, (b1, b2)", whose last group repeats for ever. Without one, the tail is 1s."""
+    """Evaluate a continued fraction a₀ + 1/(a₁ + 1/(a₂ + ...)).
+
+    Parameters
+    ----------
+    text
+        The terms, as in "a0; a1, a2, (b1, b2)". The group in parentheses repeats for ever. The default tail is (1).
+
+    Returns
+    -------
+    float
+        The value.
+
+    Examples
+    --------
+    >>> round(continued_fraction("[1, (2)]"), 6)
+    1.414214
+    """
     plain = re.sub(r"[\s,;]+", " ", text).strip().removeprefix("[").removesuffix("]").strip()
     match = re.fullmatch(r"(-?[0-9]{1,9}(?: [0-9]{1,9})*) ?(?:\( ?([0-9]{1,9}(?: [0-9]{1,9})*) ?\))?", plain)
     if not match or plain.count(" ") > MAX_TERMS:
@@ -30,7 +46,25 @@ def continued_fraction(text: str) -> float:
 
 
 def convergents(omega: float, max_period: int) -> list[tuple[int, ...]]:
-    """The best approximations (m, n) to ω, up to `max_period`."""
+    """List the best rational approximations m/n to a rotation number.
+
+    Parameters
+    ----------
+    omega
+        The rotation number.
+    max_period
+        The greatest denominator.
+
+    Returns
+    -------
+    list of tuple
+        The pairs (m, n), in the order of increasing n.
+
+    Examples
+    --------
+    >>> convergents((5**0.5 - 1) / 2, 8)
+    [(1, 1), (1, 2), (2, 3), (3, 5), (5, 8)]
+    """
 
     def terms() -> Iterator[int]:
         rest = Fraction(omega)
@@ -43,7 +77,11 @@ def convergents(omega: float, max_period: int) -> list[tuple[int, ...]]:
 
 
 def _convergents(terms: Iterable[int]) -> Iterator[tuple[int, int]]:
-    before, now = (0, 1), (1, 0)
+    """Yield the numerator and the denominator of each convergent of a continued fraction."""
+    previous = (0, 1)
+    current = (1, 0)
     for term in terms:
-        before, now = now, (term * now[0] + before[0], term * now[1] + before[1])
-        yield now
+        following = (term * current[0] + previous[0], term * current[1] + previous[1])
+        yield following
+        previous = current
+        current = following
