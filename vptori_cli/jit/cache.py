@@ -19,29 +19,41 @@ _CHECKSUM_BYTES = 32
 
 
 def directory() -> Path:
-    """VPTORI_CACHE_DIR, or the platform's usual place."""
+    """Return the folder of the cache: VPTORI_CACHE_DIR, or else the platform's usual folder."""
     with suppress(RuntimeError, KeyError):
         return Path(os.environ.get("VPTORI_CACHE_DIR") or user_cache_path("vptori")).expanduser()
     raise FileNotFoundError(errno.ENOENT, "there is no home directory")
 
 
 def read(name: str) -> bytes | None:
-    """An entry, or None where it is missing or damaged."""
+    """Return the machine code that is stored under `name`, or None if the entry is missing or damaged."""
     try:
         stored = (directory() / name).read_bytes()
     except OSError:
         return None
-    checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    checksum = stored[:_CHECKSUM_BYTES]
+    code = stored[_CHECKSUM_BYTES:]
     return code if hashlib.sha256(code).digest() == checksum else None
 
 
 def write(name: str, code: bytes) -> None:
-    """Add an entry by renaming it into place. A cache that can't be written only costs time."""
-    folder, draft = Path("~"), None
+    """Store machine code atomically. If the cache cannot be written, a warning is logged and nothing is stored.
+
+    Parameters
+    ----------
+    name
+        The name of the entry.
+    code
+        The machine code.
+    """
+    folder = Path("~")
+    draft = None
     try:
-        (folder := directory()).mkdir(parents=True, exist_ok=True)
+        folder = directory()
+        folder.mkdir(parents=True, exist_ok=True)
         # A temporary file would be private, and a cache may be shared as far as the umask allows.
-        with (draft := folder / f"{uuid.uuid4().hex}.part").open("xb") as file:
+        draft = folder / f"{uuid.uuid4().hex}.part"
+        with draft.open("xb") as file:
             file.write(hashlib.sha256(code).digest() + code)
         os.replace(draft, folder / name)
     except OSError as error:
@@ -53,5 +65,5 @@ def write(name: str, code: bytes) -> None:
 
 @cache
 def _warn_once(folder: Path, cause: str | None) -> None:
-    cure = "set VPTORI_CACHE_DIR to a writable folder"
-    log.warning("can't write the cache in %s (%s), so each run will compile again; %s", folder, cause, cure)
+    advice = "set VPTORI_CACHE_DIR to a writable folder"
+    log.warning("can't write the cache in %s (%s), so each run will compile again; %s", folder, cause, advice)

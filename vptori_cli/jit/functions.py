@@ -9,18 +9,18 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
-# Those of the C library, with their numbers of arguments.
+# The functions of the C library, with their numbers of arguments.
 ELEMENTARY = dict.fromkeys(
     ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"], 1
 ) | {"exp": 1, "log": 1, "log10": 1, "sqrt": 1, "fabs": 1, "atan2": 2, "pow": 2}
-# Those of scipy.special, with their names there.
+# The functions of scipy.special, with their names in that module.
 SPECIAL = {"besselj": "jv", "bessely": "yv", "besseli": "iv", "besselk": "kv"} | {
     name: name for name in ("erf", "erfc", "ellipk", "ellipe", "cbrt", "hyp2f1")
 }
 
 
 def scalar_function(name: str) -> Callable[..., float]:
-    """A function for floats. Only a special one needs NumPy, so that a spec is read quickly."""
+    """Return the named function for floats. Only a special function imports NumPy, so that a spec is read quickly."""
     if name == "if_positive":
         return lambda test, then, otherwise: then if test > 0 else otherwise
     if name in SPECIAL:
@@ -31,7 +31,7 @@ def scalar_function(name: str) -> Callable[..., float]:
 
 @cache
 def array_function(name: str) -> Callable[..., Any]:
-    """A function for arrays."""
+    """Return the named function for NumPy arrays."""
     np = import_module("numpy")
     own: dict[str, Callable[..., Any]] = {
         "sin_turns": lambda x: np.sin(math.tau * (x - np.rint(x))),
@@ -42,12 +42,27 @@ def array_function(name: str) -> Callable[..., Any]:
 
 
 def special_address(name: str, count: int) -> int:
-    """Where SciPy has a special function of `count` doubles. It takes one more argument, an int that is 0."""
+    """Find the machine code of one of SciPy's special functions.
+
+    Parameters
+    ----------
+    name
+        A key of `SPECIAL`.
+    count
+        The number of its arguments, which are doubles.
+
+    Returns
+    -------
+    int
+        The address of the function. The function takes one further argument, an int that must be 0.
+    """
     signature = f"double ({'double, ' * count}int __pyx_skip_dispatch)".encode()
-    holds = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_IsValid", ctypes.pythonapi))
+    has_signature = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_IsValid", ctypes.pythonapi)
+    )
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     # Cython numbers the versions of a function for each type.
     table = import_module("scipy.special.cython_special").__pyx_capi__
     versions = (table.get(prefix + SPECIAL[name]) for prefix in ("", *(f"__pyx_fuse_{i}" for i in range(4))))
-    capsule = next(version for version in versions if version and holds(version, signature))
+    capsule = next(version for version in versions if version and has_signature(version, signature))
     return int(pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature))

@@ -1,4 +1,4 @@
-"""Running a Program with NumPy alone: for a few points, or where it calls a Python function."""
+"""The evaluation of a `Program` by NumPy alone. It serves for a few points, and for programs that call Python."""
 
 from __future__ import annotations
 
@@ -19,31 +19,38 @@ _PLAIN: dict[str, Callable[..., Any]] = {"+": operator.add, "-": operator.sub, "
 _PLAIN |= dict.fromkeys(("copy", "frozen"), lambda value: value)
 _INPUTS = ("load", "constant")
 
-KnownTorus = dict[Any, Any]
+# The number or array that each term of a program has been evaluated to.
+KnownValues = dict[Any, Any]
+# The values in the order of evaluation, each with its function. An input or a "repeat" has no function.
 Steps = list[tuple[Value, Callable[..., Any] | None]]
 
 
 class Interpreter:
-    """Call it as a `Loop`."""
+    """An evaluator of one program, which is called in the same way as a `Loop`."""
 
     def __init__(self, program: Program) -> None:
-        self._program, self._literals = program, dict[Any, Any]()
+        self._program = program
+        self._literals = dict[Any, Any]()
         self._bodies: dict[Repeat, Steps] = {}
         self._steps = self._prepare(needed(program.results), program.results)
 
     def __call__(self, points: int, **arrays: NDArray[Any]) -> Averages:
-        sums, flat = np.zeros(len(self._program.averages)), {name: array.reshape(-1) for name, array in arrays.items()}
+        """Run the program at every point, and return its averages."""
+        sums = np.zeros(len(self._program.averages))
+        flat = {name: array.reshape(-1) for name, array in arrays.items()}
         with np.errstate(all="ignore"):  # outside its domain a formula gives NaN, which callers report
             for start in range(0, points, _BATCH):
                 # NumPy is ten times quicker with numbers than with arrays of one.
                 batch = _Batch(flat, points, slice(start, start + _BATCH) if points > 1 else 0)
-                known, size = dict(self._literals), min(_BATCH, points - start)
+                known = dict(self._literals)
+                size = min(_BATCH, points - start)
                 self._compute(self._steps, known, batch)
                 batch.write(self._program.stores, known)
                 sums += [np.sum(known[x]) * (size / np.size(known[x])) for x in self._program.averages]
             return self._program.named_averages(sums / max(points, 1))
 
     def _prepare(self, values: list[Value], results: list[Any]) -> Steps:
+        """Look up the function of each value, and register the literal numbers and the bodies of inner loops."""
         terms = [*results, *(operand for value in values for operand in value.operands)]
         self._literals |= {term: np.float64(term) for term in terms if not isinstance(term, Value)}
         steps: Steps = []
@@ -60,7 +67,8 @@ class Interpreter:
             steps.append((value, function))
         return steps
 
-    def _compute(self, steps: Steps, known: KnownTorus, batch: _Batch) -> None:
+    def _compute(self, steps: Steps, known: KnownValues, batch: _Batch) -> None:
+        """Evaluate the steps for one batch, and add their results to `known`."""
         for value, function in steps:
             if function:
                 known[value] = function(*map(known.__getitem__, value.operands))
@@ -69,7 +77,8 @@ class Interpreter:
             else:
                 known[value] = batch.read(value)
 
-    def _repeat(self, value: Value, known: KnownTorus, batch: _Batch) -> list[Any]:
+    def _repeat(self, value: Value, known: KnownValues, batch: _Batch) -> list[Any]:
+        """Run an inner loop for one batch, and return its final state."""
         body: Repeat = value.detail
         count, *state = (known[operand] for operand in value.operands[: 1 + len(body.state)])
         for step in range(int(count)):
@@ -84,16 +93,22 @@ class Interpreter:
 
 
 class _Batch:
+    """The part of the flattened arrays that belongs to one batch of points."""
+
     def __init__(self, arrays: Mapping[str, NDArray[Any]], points: int, part: slice | int) -> None:
-        self._arrays, self._points, self._part = arrays, points, part
+        self._arrays = arrays
+        self._points = points
+        self._part = part
 
     def read(self, value: Value) -> Any:
+        """Return the data of a "load" or a "constant"."""
         name, index = value.detail
         if value.operation == "constant":
             return self._arrays[name][index]
         return self._row(name, index)[self._part].astype(float)
 
-    def write(self, stores: list[Store], known: KnownTorus, step: int = 0, count: int = 1) -> None:
+    def write(self, stores: list[Store], known: KnownValues, step: int = 0, count: int = 1) -> None:
+        """Write the stores of the program, or of one step out of `count` of an inner loop."""
         for name, row, term in stores:
             self._row(name, row * count + step)[self._part] = known[term]
 

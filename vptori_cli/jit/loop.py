@@ -1,4 +1,4 @@
-"""Running a Program over many points, on one thread or several."""
+"""The execution of a `Program` over many points, on one thread or several."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from vptori_cli.jit import machine, vectors
 from vptori_cli.jit.interpreter import Interpreter
 from vptori_cli.jit.program import Averages, Program
 
-# Point-wise loops have work enough to overlap, and wider vectors would only spill out of the registers.
+# The default number of points in a vector. Wider vectors would not fit in the registers, and would be no faster.
 _LANES = 4
 # Work is cut into chunks of this many points whatever the thread count, so sums don't depend on it.
 _CHUNK_POINTS = 16_384
@@ -25,26 +25,52 @@ BoundLoop = Callable[[], Averages]
 
 
 class Loop:
-    """The compiled form of what `write` records. Call it with the C-contiguous arrays that it names, by keyword.
+    """The compiled form of a program. It is called with the C-contiguous arrays that the program names, by keyword.
 
-    With `lanes`, each point is a long task such as an orbit. Their number must then be a multiple of it, and
-    threads share them out in groups of that many. The arrays `by_row` have one more axis in front, and the loop
-    runs once for each row of those. A program that calls Python is interpreted instead, on one thread.
+    A program that calls Python is interpreted instead, on one thread. The module `program` has an example.
+
+    Parameters
+    ----------
+    write
+        A function that records the work for one point in the `Program` that it is given.
+    lanes
+        If it is given, each point is a long task such as an orbit. The number of points must then be a multiple of
+        `lanes`, and the threads share the points in groups of that size.
+    by_row
+        The names of arrays that have one more axis in front. The loop runs once for each row of these arrays.
     """
 
     def __init__(self, write: Callable[[Program], None], lanes: int | None = None, by_row: Sequence[str] = ()) -> None:
-        self._program, self._lanes, self._by_row = Program(), lanes, by_row
+        self._program = Program()
+        self._lanes = lanes
+        self._by_row = by_row
         write(self._program)
         self._functions: dict[tuple[Any, ...], tuple[Any, list[tuple[str, int, int]]]] = {}
         self._compiling = threading.Lock()
         self._interpreter = Interpreter(self._program) if self._program.calls_python else None
 
     def __call__(self, points: int, rows: int = 1, /, **arrays: NDArray[Any]) -> Averages:
-        """Run at every point, and return the averages."""
+        """Run the loop once and return its averages. The arguments are the same as for `bind`."""
         return self.bind(points, rows, **arrays)()
 
     def bind(self, points: int, rows: int = 1, /, **arrays: NDArray[Any]) -> BoundLoop:
-        """The loop with its arrays checked and fixed, to be run any number of times as their contents change."""
+        """Check the arrays, and attach them to the loop.
+
+        Parameters
+        ----------
+        points
+            The number of points.
+        rows
+            The number of rows of the arrays in `by_row`.
+        **arrays
+            Each array that the program names.
+
+        Returns
+        -------
+        BoundLoop
+            A function of no arguments, which runs the loop on the current contents of the arrays and returns its
+            averages.
+        """
         if self._interpreter:
             return partial(self._interpreter, points, **arrays)
         if points % (self._lanes or 1):
@@ -79,8 +105,10 @@ class Loop:
     def _compiled(
         self, signature: tuple[Any, ...], arrays: dict[str, NDArray[Any]]
     ) -> tuple[Any, list[tuple[str, int, int]]]:
-        """The function for arrays of these types, and the bytes that each needs: for a point, and besides."""
-        # By kind and size, since a type's character differs between platforms.
+        """Compile the function for arrays of these types. Also return the bytes that each needs per point, and in
+        addition.
+        """
+        # A type is named by its kind and size, because its character code differs between platforms.
         kinds = {name: f"{array.dtype.kind}{array.itemsize}" for name, array in arrays.items()}
         with self._compiling:  # writing the text records more operations in the program
             text = vectors.assembly(self._program, kinds, self._lanes or _LANES, bool(self._lanes), self._by_row)
@@ -93,6 +121,7 @@ class Loop:
 
 
 def _address(array: Any) -> int:
+    """Return the address of the data of a contiguous array."""
     try:  # several times quicker than `.ctypes`, which counts on small grids
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
     except (TypeError, ValueError):  # it is read-only, empty or strided

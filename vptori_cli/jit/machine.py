@@ -17,16 +17,35 @@ _loading = threading.Lock()
 
 
 def load(assembly: str, entry: str) -> int:
-    """The address of a function. The text and the compiler alone decide its code, so no entry can be stale."""
+    """Compile LLVM assembly, or fetch its machine code from the cache, and load it into this process.
+
+    The key of the cache is a hash of the assembly, the processor and the compiler, so an entry can never be out of
+    date.
+
+    Parameters
+    ----------
+    assembly
+        The text of an LLVM module.
+    entry
+        The name of a function in that module.
+
+    Returns
+    -------
+    int
+        The address of the function.
+    """
     name = "vptori_" + hashlib.sha256(f"{assembly}|{_host()}|{_options(_host()[0])}".encode()).hexdigest()[:32]
     with _loading:
         engine = _engine()
         if not engine.get_function_address(name):
-            if (code := disk.read(name)) is None:
+            code = disk.read(name)
+            if code is None:
                 module = llvm.parse_assembly(assembly.replace(f"@{entry}(", f"@{name}("))
-                module.triple, module.data_layout = _host()[0], str(_target().target_data)
+                module.triple = _host()[0]
+                module.data_layout = str(_target().target_data)
                 module.verify()
-                disk.write(name, code := bytes(_target().emit_object(module)))
+                code = bytes(_target().emit_object(module))
+                disk.write(name, code)
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
         return int(engine.get_function_address(name))
@@ -50,7 +69,7 @@ def _options(triple: str) -> dict[str, Any]:
 
 @cache
 def _host() -> tuple[str, str, str, str]:
-    """The platform, the processor, its features and the compiler's version."""
+    """Return the platform triple, the processor, its features and the version of the compiler."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     triple = llvm.get_process_triple()
@@ -62,7 +81,20 @@ def _host() -> tuple[str, str, str, str]:
 
 
 def safe_features(triple: str, features: str) -> str:
-    """LLVM infers SVE from an ARM processor's name even where the system masks it, so it is off unless listed."""
+    """Turn off SVE on an ARM processor unless it is listed. LLVM would infer SVE even where the system masks it.
+
+    Parameters
+    ----------
+    triple
+        The platform triple.
+    features
+        The features of the processor, separated by commas.
+
+    Returns
+    -------
+    str
+        The features to compile for.
+    """
     listed = [feature for feature in features.split(",") if feature]
     if triple.startswith(("aarch64", "arm64")) and "+sve" not in listed:
         listed.append("-sve")
@@ -71,5 +103,5 @@ def safe_features(triple: str, features: str) -> str:
 
 @cache
 def _engine() -> Any:
-    """The owner of all loaded code, which lives as long as the process."""
+    """Return the execution engine, which owns all the loaded code for as long as the process lives."""
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())

@@ -1,9 +1,19 @@
-"""Arithmetic on one point, recorded as it is written. `Loop` runs the record over many points.
+"""The record of the arithmetic for one point. `loop.Loop` runs such a record over many points.
 
-def scale(program):
-    program.store("y", 2 * program.load("x", 3))
+A function that receives a `Program` loads symbolic values from it, combines them with the ordinary operators, and
+stores the results. Each operation adds one `Value` to a directed acyclic graph. An operation that is repeated is
+recorded once, and an operation whose result is never stored or averaged is not executed.
 
-Loop(scale)(points, x=x, y=y)     # x and y have the shape (3, points)
+Examples
+--------
+>>> from vptori_cli.jit.loop import Loop
+>>> def double(program):
+...     program.store("y", 2 * program.load("x", 1))
+>>> x = np.array([[1.0, 2.0, 3.0]])
+>>> y = np.empty_like(x)
+>>> averages = Loop(double)(3, x=x, y=y)
+>>> y.tolist()
+[[2.0, 4.0, 6.0]]
 """
 
 from __future__ import annotations
@@ -21,24 +31,42 @@ Averages = dict[str, NDArray[np.float64]]
 
 
 class Value:
-    """The result of one recorded operation. `detail` is whatever else the operation needs, such as a field's name."""
+    """The result of one recorded operation.
+
+    Attributes
+    ----------
+    program
+        The record to which the value belongs.
+    index
+        The position in that record. Every operand has a lower index.
+    operation
+        The name of the operation, such as "+" or "sin".
+    operands
+        The values and numbers to which the operation is applied.
+    detail
+        Any further data of the operation, such as the name of an array.
+    """
 
     __slots__ = ("detail", "index", "operands", "operation", "program")
 
     def __init__(self, program: Program, index: int, operation: str, operands: tuple[Term, ...], detail: Any) -> None:
-        self.program, self.index, self.operation = program, index, operation
-        self.operands, self.detail = operands, detail
+        self.program = program
+        self.index = index
+        self.operation = operation
+        self.operands = operands
+        self.detail = detail
 
     def _combine(self, operation: str, left: Any, right: Any) -> Any:
+        """Record a binary operation, after algebraic simplification."""
         if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
             return NotImplemented
-        # Jacobians and windings are mostly zeros and ones, which the compiler may not drop by itself.
+        # Jacobians and winding matrices are mostly zeros and ones, which IEEE rules forbid the compiler to drop.
         match operation, left, right:
             case ("*", 0, _) | ("*", _, 0) | ("/", 0, _):
                 return 0.0
             case ("+", 0, other) | ("+" | "-", other, 0) | ("*", 1, other) | ("*" | "/", other, 1):
                 return other
-            # Nor may it round differently, to save a slow division or one of two constant factors.
+            # The compiler also may not replace a division by a product, or merge two constant factors.
             case ("/", _, float()):
                 return self * (1 / right)
             case ("*", _, float()) if self.operation == "*" and isinstance(self.operands[1], float):
@@ -71,13 +99,31 @@ class Value:
 
 
 Term = Value | float
-Store = tuple[str, int, Term]  # a field, a row of it, and what goes there
-Pair = tuple[str, Term | None, Term, Term]  # a complex array, the place to add to (None: the point's own), two parts
+# The name of an array, a row of that array, and the value to write.
+Store = tuple[str, int, Term]
+# The name of a complex array, the index to add to (None overwrites the point's own entry), and the two parts.
+Pair = tuple[str, Term | None, Term, Term]
 
 
 @dataclass(frozen=True, eq=False)
 class Repeat:
-    """The detail of a "repeat", whose operands are its count, the first state, and what its body takes from outside."""
+    """The body of an inner loop, which is the `detail` of a "repeat" operation.
+
+    The operands of that operation are the count, the initial state, and the values that the body uses from outside.
+
+    Attributes
+    ----------
+    step
+        The number of the current step.
+    state
+        The values that are carried from one step to the next.
+    updates
+        The state after a step.
+    unfinished
+        A value that is positive while the loop must continue, or None if the loop cannot end early.
+    stores
+        The values that each step writes.
+    """
 
     step: Value
     state: list[Value]
@@ -87,7 +133,7 @@ class Repeat:
 
     @property
     def results(self) -> list[Term]:
-        """All that the body must compute."""
+        """All the terms that the body must compute."""
         return [*self.updates, self.unfinished or 0.0, *(value for *_, value in self.stores)]
 
 
@@ -105,35 +151,52 @@ class Program:
         self._average_shapes: dict[str, tuple[int, ...]] = {}
 
     def apply(self, operation: str, *operands: Term, detail: Hashable = None) -> Value:
-        """Record an operation; the same one twice is recorded once."""
-        operands = tuple([o if isinstance(o, Value) else float(o) for o in operands])
+        """Record an operation. If the same operation has been recorded before, its value is returned again.
+
+        Parameters
+        ----------
+        operation
+            The name of the operation.
+        *operands
+            Its arguments.
+        detail
+            Any further data of the operation.
+
+        Returns
+        -------
+        Value
+            The result.
+        """
+        operands = tuple([operand if isinstance(operand, Value) else float(operand) for operand in operands])
         key = (operation, detail, *operands)
-        if (value := self._values.get(key)) is None:
-            value = self._values[key] = Value(self, len(self._values), operation, operands, detail)
+        value = self._values.get(key)
+        if value is None:
+            value = Value(self, len(self._values), operation, operands, detail)
+            self._values[key] = value
         return value
 
     def recorded(self, operation: str, *operands: Term) -> Value | None:
-        """The result of an operation, if it is on record already."""
+        """Return the result of an operation if it has been recorded already, and otherwise None."""
         return self._values.get((operation, None, *operands))
 
     def load(self, field: str, *shape: int) -> Symbolic:
-        """This point's entries of an array of shape (*shape, points)."""
+        """Return this point's entries, with this shape, of the named array of shape (*shape, points)."""
         return self._inputs("load", ((field, row) for row in range(math.prod(shape))), shape)
 
     def load_packed(self, field: str, rows: int, width: int) -> Symbolic:
-        """This point's entries of an array of shape (rows, points, width)."""
+        """Return this point's entries, with shape (rows, width), of the named array of shape (rows, points, width)."""
         return self._inputs("packed", ((field, *place, width) for place in np.ndindex(rows, width)), (rows, width))
 
     def position(self) -> Value:
-        """This point's number."""
+        """Return the index of this point."""
         return self.apply("position")
 
     def constants(self, array: str, *shape: int) -> Symbolic:
-        """The entries of an array that is the same at every point."""
+        """Return the entries of the named array of this shape, which is the same at every point."""
         return self._inputs("constant", ((array, index) for index in range(math.prod(shape))), shape)
 
     def copies(self, values: Iterable[Term]) -> Symbolic:
-        """The same numbers as new values, so that a derivative can be taken with respect to each alone."""
+        """Return new values that equal `values`, so that a derivative can be taken with respect to each copy alone."""
         return np.array([self.apply("copy", value, detail=len(self._values)) for value in values], object)
 
     def store(self, field: str, values: Any) -> None:
@@ -141,7 +204,17 @@ class Program:
         self.stores += [(field, row, value) for row, value in enumerate(np.ravel(values))]
 
     def store_pair(self, field: str, real: Term, imag: Term, add_at: Term | None = None) -> None:
-        """Write this point's entry of a complex array, or add to its entry at a computed place."""
+        """Write a complex number.
+
+        Parameters
+        ----------
+        field
+            The name of a complex array.
+        real, imag
+            The two parts of the number.
+        add_at
+            If it is given, the number is added to the entry at this index. Otherwise it replaces this point's entry.
+        """
         self.pairs.append((field, add_at, real, imag))
 
     def average(self, **values: Any) -> None:
@@ -151,29 +224,50 @@ class Program:
             self.averages += list(np.ravel(value))
 
     def named_averages(self, means: NDArray[np.float64]) -> Averages:
-        """The means of `averages`, as they were named."""
-        named, first = {}, 0
+        """Split the flat vector of `means` into arrays with the names and shapes that `average` was given."""
+        named = {}
+        first = 0
         for name, shape in self._average_shapes.items():
             last = first + math.prod(shape)
-            named[name], first = means[first:last].reshape(shape), last
+            named[name] = means[first:last].reshape(shape)
+            first = last
         return named
 
     def repeat(
         self, count: Term, first: Iterable[Term], advance: Callable[[Symbolic, Value], Any], early: bool = False
     ) -> Symbolic:
-        """The state after `advance(state, step)` for step = 0 ... count - 1. The count is the same at every point.
+        """Record an inner loop, such as the iteration of a map.
 
-        With `early`, `advance` returns one more value, and the steps may end once that is nowhere positive.
-        A field that `advance` stores has the shape (rows, count, points). Derivatives don't pass through.
-        Like any operation, it is left out, with its stores, unless its result is used.
+        An array that the body stores has the shape (rows, count, points). Derivatives do not pass through the loop.
+        Like any operation, the loop and its stores are omitted unless its result is used.
+
+        Parameters
+        ----------
+        count
+            The number of steps, which must be the same at every point.
+        first
+            The initial state.
+        advance
+            A function of the state and the number of the step, which returns the next state.
+        early
+            If true, `advance` returns one more value. The loop may end once that value is not positive at any point.
+
+        Returns
+        -------
+        Symbolic
+            The final state.
         """
-        first, outer, self.stores = list(first), self.stores, []
+        first = list(first)
+        # The stores of the body are collected apart from the stores of the enclosing program.
+        outer_stores = self.stores
+        self.stores = []
         step, *state = (self.apply("carried", detail=len(self._values)) for _ in range(1 + len(first)))
         updates = list(advance(np.array(state, object), step))
         unfinished = updates.pop() if early else None
-        body, self.stores = Repeat(step, state, updates, unfinished, self.stores), outer
-        taken = unaffected(needed(body.results), {step, *state})
-        node = self.apply("repeat", count, *first, *taken, detail=body)
+        body = Repeat(step=step, state=state, updates=updates, unfinished=unfinished, stores=self.stores)
+        self.stores = outer_stores
+        invariants = unaffected(needed(body.results), {step, *state})
+        node = self.apply("repeat", count, *first, *invariants, detail=body)
         return np.array([self.apply("part", node, detail=index) for index in range(len(first))], object)
 
     def _inputs(self, operation: str, details: Iterable[Hashable], shape: tuple[int, ...]) -> Symbolic:
@@ -181,13 +275,19 @@ class Program:
 
     @property
     def calls_python(self) -> bool:
-        """Whether it has a "call", whose detail is a Python function of the operands. That can't be compiled."""
+        """Whether the record has a "call" of a Python function. Such a record cannot be compiled."""
         return any(value.operation == "call" for value in self._values.values())
 
     def least_sizes(self) -> dict[str, tuple[int, int]]:
-        """The real numbers that each array must hold: so many for each point, and so many whatever their number.
+        """Find the least size of each array that the record uses.
 
-        What a `repeat` stores, and what is added at a computed place, is known only as the loop runs.
+        The stores of a `repeat` and the additions at a computed index are not counted, because their extent is known
+        only when the loop runs.
+
+        Returns
+        -------
+        dict
+            For each array, the number of reals that it needs for each point, and the number that it needs in addition.
         """
         needs = [(name, row + 1, 0) for name, row, _ in self.stores]
         needs += [(name, 2, 0) for name, place, *_ in self.pairs if place is None]
@@ -199,32 +299,58 @@ class Program:
             elif value.operation == "constant":
                 needs.append((value.detail[0], 0, value.detail[1] + 1))
         sizes: dict[str, tuple[int, int]] = {}
-        for name, each, fixed in needs:
+        for name, per_point, fixed in needs:
             before = sizes.get(name, (0, 0))
-            sizes[name] = max(before[0], each), max(before[1], fixed)
+            sizes[name] = max(before[0], per_point), max(before[1], fixed)
         return sizes
 
     @property
     def results(self) -> list[Term]:
-        """All that the loop must compute."""
+        """All the terms that the loop must compute."""
         paired = (term for _, *terms in self.pairs for term in terms if term is not None)
         return [*self.averages, *(value for *_, value in self.stores), *paired]
 
 
 def needed(results: Iterable[Term], known: Container[Value] = ()) -> list[Value]:
-    """The values that `results` are made from, as far back as those `known`; operands before their results."""
-    found: set[Value] = set()
-    waiting = list(results)
-    while waiting:
-        value = waiting.pop()
-        if isinstance(value, Value) and value not in found and value not in known:
-            found.add(value)
-            waiting += value.operands
-    return sorted(found, key=lambda value: value.index)
+    """List the values on which some results depend.
+
+    Parameters
+    ----------
+    results
+        The results.
+    known
+        Values that are already available. They are not listed, and their operands are not followed.
+
+    Returns
+    -------
+    list of Value
+        The values, with every operand before its result.
+    """
+    visited: set[Value] = set()
+    pending = list(results)
+    while pending:
+        value = pending.pop()
+        if isinstance(value, Value) and value not in visited and value not in known:
+            visited.add(value)
+            pending += value.operands
+    return sorted(visited, key=lambda value: value.index)
 
 
 def unaffected(values: list[Value], sources: set[Value]) -> list[Value]:
-    """Those of `values`, which are in order, that depend on none of `sources`."""
+    """Select the values that depend on none of some sources.
+
+    Parameters
+    ----------
+    values
+        The values, with every operand before its result.
+    sources
+        The sources.
+
+    Returns
+    -------
+    list of Value
+        The independent values, in their order.
+    """
     affected = set(sources)
     for value in values:
         if not affected.isdisjoint(value.operands):

@@ -25,27 +25,47 @@ _VARYING = ("load", "packed", "position", "repeat")
 
 
 def assembly(program: Program, arrays: Mapping[str, str], lanes: int, whole: bool, by_row: Container[str]) -> str:
-    """The function ENTRY(start, stop, chunk, points, sums, *arrays). `arrays` gives each one's type.
+    """Translate a program into the function ENTRY(start, stop, chunk, points, sums, *arrays).
 
-    It takes `lanes` points at a time, and then single ones unless their number is a `whole` multiple of that.
-    If some arrays go `by_row`, it runs over all the points for each row from start to stop instead, and takes the
-    bytes in a row of each of those as further arguments.
+    The function processes the points from `start` to `stop`, and adds the sums for its averages to the row `chunk` of
+    `sums`.
+
+    Parameters
+    ----------
+    program
+        The record of the work for one point.
+    arrays
+        The type of each array by name, as NumPy's kind followed by the size in bytes.
+    lanes
+        The number of points in a vector.
+    whole
+        Whether the number of points is a multiple of `lanes`. If not, a second loop processes the remaining points
+        singly.
+    by_row
+        The names of the arrays that have rows. If there are any, `start` and `stop` count rows, the function processes
+        all the points of each row, and it takes the number of bytes in a row of each such array as further arguments.
+
+    Returns
+    -------
+    str
+        The LLVM assembly.
     """
-    text = _Text(program, arrays)
+    text = _AssemblyWriter(program, arrays)
     start = "%start"
     for width in (lanes,) if whole else (lanes, 1):
         start = text.sweep(start, width)
     common = "i64 %start, i64 %stop, i64 %chunk, i64 %points, ptr %sums"
     pointers = "".join(f", ptr %a{index}" for index in range(len(arrays)))
-    moving = [index for index, name in enumerate(arrays) if name in by_row]
-    head = f"define {'internal void @row' if moving else f'void @{ENTRY}'}({common}{pointers}) nounwind {{"
+    row_arrays = [index for index, name in enumerate(arrays) if name in by_row]
+    head = f"define {'internal void @row' if row_arrays else f'void @{ENTRY}'}({common}{pointers}) nounwind {{"
     lines = [head, "entry:", *text.slots, *text.lines, "ret void", "}", *sorted(text.declared)]
-    if moving:
-        moved = "".join(f", ptr %{'m' if index in moving else 'a'}{index}" for index in range(len(arrays)))
+    if row_arrays:
+        moved = "".join(f", ptr %{'m' if index in row_arrays else 'a'}{index}" for index in range(len(arrays)))
+        row_sizes = "".join(f", i64 %b{index}" for index in row_arrays)
         lines += [
-            f"define void @{ENTRY}({common}{pointers}{''.join(f', i64 %b{index}' for index in moving)}) nounwind {{",
+            f"define void @{ENTRY}({common}{pointers}{row_sizes}) nounwind {{",
             *("entry:", "br label %each", "each:", "%row = phi i64 [%start, %entry], [%next, %each]"),
-            *(f"%o{i} = mul i64 %row, %b{i}\n%m{i} = getelementptr i8, ptr %a{i}, i64 %o{i}" for i in moving),
+            *(f"%o{i} = mul i64 %row, %b{i}\n%m{i} = getelementptr i8, ptr %a{i}, i64 %o{i}" for i in row_arrays),
             f"call void @row(i64 0, i64 %points, i64 %chunk, i64 %points, ptr %sums{moved})",
             *("%next = add i64 %row, 1", "%more = icmp slt i64 %next, %stop", "br i1 %more, label %each, label %end"),
             *("end:", "ret void", "}"),
@@ -53,7 +73,25 @@ def assembly(program: Program, arrays: Mapping[str, str], lanes: int, whole: boo
     return "\n".join(lines)
 
 
-class _Text:
+class _AssemblyWriter:
+    """The state of a translation. Its methods append instructions, and most return the name of their result.
+
+    Attributes
+    ----------
+    arrays
+        For each array, the name of its pointer, its LLVM type, and the instruction that converts that type to a double.
+    slots, lines, declared
+        The stack allocations, the instructions, and the declarations of the functions that are called.
+    block, point
+        The name of the current basic block, and the name of the index of the current point.
+    width, type
+        The number of lanes in the current loop, and the LLVM type of its vectors.
+    names
+        The name of each value that has been computed.
+    parts
+        The names of the final state of each inner loop.
+    """
+
     def __init__(self, program: Program, arrays: Mapping[str, str]) -> None:
         self.program = program
         self.arrays = {name: (f"%a{index}", *_TYPES[kind]) for index, (name, kind) in enumerate(arrays.items())}
@@ -61,17 +99,24 @@ class _Text:
         self.lines: list[str] = []
         self.declared: set[str] = set()
         self.numbers = itertools.count()
-        self.block, self.point, self.width, self.type = "entry", "", 0, ""
+        self.block = "entry"
+        self.point = ""
+        self.width = 0
+        self.type = ""
         self.names: dict[Value, str] = {}
         self.parts: dict[Term, list[str]] = {}
 
     def sweep(self, start: str, width: int) -> str:
-        """Cover the points from `start`, `width` at a time, and return the first that is left."""
-        self.width, self.type, self.names = width, f"<{width} x double>", {}
-        program, totals = self.program, [f"%s{next(self.numbers)}" for _ in self.program.averages]
+        """Write a loop over the points from `start`, `width` at a time. Return the first remaining index."""
+        self.width = width
+        self.type = f"<{width} x double>"
+        self.names = {}
+        program = self.program
+        totals = [f"%s{next(self.numbers)}" for _ in self.program.averages]
         self.slots += [f"{total} = alloca {self.type}" for total in totals]
         self.lines += [f"store {self.type} zeroinitializer, ptr {total}" for total in totals]
         values = needed(program.results)
+        # The values that are the same at every point are computed once, before the loop.
         self.compute(unaffected(values, {v for v in values if v.operation in _VARYING}))
 
         (self.point,), phis = self.open_loop([("i64", start)])
@@ -87,27 +132,34 @@ class _Text:
             self.lines.append(f"store {self.type} {sum_}, ptr {total}")
         self.close_loop(phis, [following], after)
 
+        # After the loop, the lanes of each total are summed and added to this chunk's row of `sums`.
         first = self.emit(f"mul i64 %chunk, {len(totals)}")
         for index, total in enumerate(totals):
-            place = self.emit(f"getelementptr double, ptr %sums, i64 {self.emit(f'add i64 {first}, {index}')}")
-            before, lanes = self.emit(f"load double, ptr {place}"), self.emit(f"load {self.type}, ptr {total}")
+            address = self.emit(f"getelementptr double, ptr %sums, i64 {self.emit(f'add i64 {first}, {index}')}")
+            before = self.emit(f"load double, ptr {address}")
+            lanes = self.emit(f"load {self.type}, ptr {total}")
             sum_ = self.call("double", f"llvm.vector.reduce.fadd.v{width}f64", [(before, "double"), (lanes, self.type)])
-            self.lines.append(f"store double {sum_}, ptr {place}")
+            self.lines.append(f"store double {sum_}, ptr {address}")
         return self.point
 
     def compute(self, values: list[Value]) -> None:
+        """Write the instructions for each of the values that has no name yet."""
         for value in values:
             if value not in self.names:
                 self.names[value] = self.operation(value)
 
     def operation(self, value: Value) -> str:
-        kind, vector, operands = value.operation, self.type, [self.name(operand) for operand in value.operands]
+        """Write the instructions for one value, whose operands have been computed."""
+        kind = value.operation
+        vector = self.type
+        operands = [self.name(operand) for operand in value.operands]
         if kind in _INSTRUCTIONS:
             return self.emit(f"{_INSTRUCTIONS[kind]} contract {vector} {operands[0]}, {operands[1]}")
         if kind in _INTRINSICS:
             return self.call(vector, f"llvm.{kind}.v{self.width}f64", [(operands[0], vector)])
         if kind in WAVES:
-            self.compute(needed([expanded := expansion(value)], self.names))
+            expanded = expansion(value)
+            self.compute(needed([expanded], self.names))
             return self.names[expanded]
         match kind:
             case "copy" | "frozen":
@@ -134,107 +186,132 @@ class _Text:
                 return ""
             case "part":
                 return self.parts[value.operands[0]][int(value.detail)]
+        # Any other function is called in a library, once for each lane.
         calls = ([(self.lane(operand, lane), "double") for operand in operands] for lane in range(self.width))
         if kind in SPECIAL:
-            machine.link(symbol := f"vptori_{kind}", special_address(kind, len(operands)))
+            symbol = f"vptori_{kind}"
+            machine.link(symbol, special_address(kind, len(operands)))
             return self.gather([self.call("double", symbol, [*arguments, ("0", "i32")]) for arguments in calls])
         return self.gather([self.call("double", kind, arguments) for arguments in calls])
 
     def repeat(self, body: Repeat, operands: list[str]) -> list[str]:
-        outside, flags = dict(self.names), f"<{self.width} x i1>"
+        """Write an inner loop, and return the names of its final state."""
+        outside = dict(self.names)
+        flags = f"<{self.width} x i1>"
         count = self.emit(f"fptosi double {self.lane(operands[0], 0)} to i64")
         first = [(self.type, name) for name in operands[1 : 1 + len(body.state)]]
-        (step, going, *state), phis = self.open_loop([("i64", "0"), ("i1", "true"), *first])
-        after = self.enter_if(self.emit(f"and i1 {going}, {self.emit(f'icmp slt i64 {step}, {count}')}"))
+        (step, is_running, *state), phis = self.open_loop([("i64", "0"), ("i1", "true"), *first])
+        after = self.enter_if(self.emit(f"and i1 {is_running}, {self.emit(f'icmp slt i64 {step}, {count}')}"))
         self.names |= dict(zip(body.state, state, strict=True))
         self.names[body.step] = self.spread(self.emit(f"sitofp i64 {step} to double"))
         self.compute(needed(body.results, self.names))
         self.write(body.stores, step, count)
-        going = "true"
+        is_running = "true"
         if body.unfinished is not None:
             test = self.emit(f"fcmp ogt {self.type} {self.name(body.unfinished)}, zeroinitializer")
-            going = self.call("i1", f"llvm.vector.reduce.or.v{self.width}i1", [(test, flags)])
-        self.close_loop(phis, [self.emit(f"add i64 {step}, 1"), going, *map(self.name, body.updates)], after)
+            is_running = self.call("i1", f"llvm.vector.reduce.or.v{self.width}i1", [(test, flags)])
+        self.close_loop(phis, [self.emit(f"add i64 {step}, 1"), is_running, *map(self.name, body.updates)], after)
         self.names = outside
         return state
 
     def open_loop(self, first: list[tuple[str, str]]) -> tuple[list[str], tuple[str, int]]:
-        """Start a loop with carried values of these types and first values. Returns their names, and its head."""
-        before, head = self.block, f"b{next(self.numbers)}"
+        """Start a loop whose carried values have these types and initial values.
+
+        Return the names of the carried values, and the label and the line of the loop's head, which `close_loop` needs.
+        """
+        before = self.block
+        head = f"b{next(self.numbers)}"
         self.lines += [f"br label %{head}", f"{head}:"]
-        self.block, line = head, len(self.lines)
+        self.block = head
+        line = len(self.lines)
         return [self.emit(f"phi {kind} [{value}, %{before}]") for kind, value in first], (head, line)
 
     def enter_if(self, test: str) -> str:
-        self.block, after = f"b{next(self.numbers)}", f"b{next(self.numbers)}"
+        """Start a block that runs if `test` is true. Return the label to which control passes otherwise."""
+        self.block = f"b{next(self.numbers)}"
+        after = f"b{next(self.numbers)}"
         self.lines += [f"br i1 {test}, label %{self.block}, label %{after}", f"{self.block}:"]
         return after
 
     def close_loop(self, head: tuple[str, int], updates: list[str], after: str) -> None:
+        """Complete the phi nodes of a loop with the updated values, jump to its head, and start the block `after`."""
         for line, update in enumerate(updates, head[1]):
             self.lines[line] += f", [{update}, %{self.block}]"
         self.lines += [f"br label %{head[0]}", f"{after}:"]
         self.block = after
 
     def offset(self, row: str) -> str:
+        """Return the flat index of the current point in a row of an array."""
         return self.emit(f"add i64 {self.emit(f'mul i64 %points, {row}')}, {self.point}")
 
     def read(self, field: str, offset: object, width: int = 0) -> str:
+        """Load a vector of `width` doubles from an array, or a scalar if `width` is 0."""
         pointer, kind, conversion = self.arrays[field]
         stored, wanted = (f"<{width} x {kind}>", f"<{width} x double>") if width else (kind, "double")
-        place = self.emit(f"getelementptr {kind}, ptr {pointer}, i64 {offset}")
-        value = self.emit(f"load {stored}, ptr {place}, align 4")
+        address = self.emit(f"getelementptr {kind}, ptr {pointer}, i64 {offset}")
+        value = self.emit(f"load {stored}, ptr {address}, align 4")
         return self.emit(f"{conversion} {stored} {value} to {wanted}") if conversion else value
 
     def write(self, stores: list[Store], step: str, count: str) -> None:
+        """Write the stores of one step out of `count`. Outside an inner loop, the step is 0 and the count is 1."""
         for field, row, term in stores:
             offset = self.offset(self.emit(f"add i64 {self.emit(f'mul i64 {count}, {row}')}, {step}"))
             self.put(field, offset, self.name(term), self.width)
 
     def write_pair(self, pair: Pair) -> None:
-        field, place, *parts = pair
+        """Write complex numbers to the points' own entries, or add them lane by lane at computed indices."""
+        field, index, *parts = pair
         real, imag = map(self.name, parts)
-        if place is None:
+        if index is None:
             order = (lane + part * self.width for lane in range(self.width) for part in (0, 1))
             both = self.shuffle(self.width, real, imag, order)
             self.put(field, self.emit(f"shl i64 {self.point}, 1"), both, 2 * self.width)
             return
         for lane in range(self.width):
-            offset = self.emit(f"shl i64 {self.emit(f'fptosi double {self.lane(self.name(place), lane)} to i64')}, 1")
+            offset = self.emit(f"shl i64 {self.emit(f'fptosi double {self.lane(self.name(index), lane)} to i64')}, 1")
             both = self.shuffle(self.width, real, imag, (lane, lane + self.width))
             self.put(field, offset, self.emit(f"fadd <2 x double> {self.read(field, offset, 2)}, {both}"), 2)
 
     def put(self, field: str, offset: str, value: str, width: int) -> None:
+        """Store a vector of `width` doubles in an array, converted to the type of the array."""
         pointer, kind, conversion = self.arrays[field]
         stored = f"<{width} x {kind}>"
         value = self.emit(f"fptrunc <{width} x double> {value} to {stored}") if conversion else value
-        place = self.emit(f"getelementptr {kind}, ptr {pointer}, i64 {offset}")
-        self.lines.append(f"store {stored} {value}, ptr {place}, align 4")
+        address = self.emit(f"getelementptr {kind}, ptr {pointer}, i64 {offset}")
+        self.lines.append(f"store {stored} {value}, ptr {address}, align 4")
 
     def shuffle(self, size: int, first: str, second: str, order: Iterable[int]) -> str:
-        picks, kind = [f"i32 {index}" for index in order], f"<{size} x double>"
+        """Build a vector from the given lanes of two vectors of `size` lanes each."""
+        picks = [f"i32 {index}" for index in order]
+        kind = f"<{size} x double>"
         return self.emit(f"shufflevector {kind} {first}, {kind} {second}, <{len(picks)} x i32> <{', '.join(picks)}>")
 
     def call(self, result: str, function: str, arguments: list[tuple[str, str]]) -> str:
+        """Declare and call a function with the result type `result`. Each argument is a name and a type."""
         self.declared.add(f"declare {result} @{function}({', '.join(kind for _, kind in arguments)})")
         return self.emit(f"call {result} @{function}({', '.join(f'{kind} {name}' for name, kind in arguments)})")
 
     def lane(self, vector: str, lane: int) -> str:
+        """Extract one lane of a vector."""
         return self.emit(f"extractelement {self.type} {vector}, i32 {lane}")
 
     def gather(self, scalars: list[str]) -> str:
+        """Build a vector from scalars."""
         vector = "poison"
         for lane, scalar in enumerate(scalars):
             vector = self.emit(f"insertelement {self.type} {vector}, double {scalar}, i32 {lane}")
         return vector
 
     def spread(self, scalar: str) -> str:
+        """Build a vector with the same scalar in every lane."""
         return self.shuffle(self.width, self.gather([scalar]), "poison", [0] * self.width)
 
     def name(self, term: Term) -> str:
+        """Return the name of a computed value, or the exact text of a constant vector."""
         return self.names[term] if isinstance(term, Value) else f"splat (double 0x{struct.pack('>d', term).hex()})"
 
     def emit(self, instruction: str) -> str:
+        """Append an instruction, and return the new name of its result."""
         name = f"%v{next(self.numbers)}"
         self.lines.append(f"{name} = {instruction}")
         return name
