@@ -17,11 +17,12 @@ from vptori_cli.sweeps.local import most_jobs
 SCRIPT = """
 import numpy as np, sys
 from vptori_cli import load_system
-from vptori_cli.native import cache
-from vptori_cli.orbits.iteration import follow
+from vptori_cli.jit import cache
+from vptori_cli.integrate.orbits import integrate_orbits
 written, write = [], cache.write
 cache.write = lambda *entry: written.append(write(*entry))
-moves = follow(load_system("chirikov"), np.array([[float(sys.argv[1])]]), np.array([[0.25], [0]]), 1).moves[..., 0]
+orbit = integrate_orbits(load_system("chirikov"), np.array([[float(sys.argv[1])]]), np.array([[0.25], [0]]), 1)
+moves = orbit.moves[..., 0]
 print(2 * np.pi * moves[1, 0], bool(written))
 """
 
