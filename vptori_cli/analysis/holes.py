@@ -30,6 +30,14 @@ MAX_PEAKS = 12
 MAX_ITERATES = 40
 # An iterate lies on a peak if it is within this fraction of the peak's half-widths.
 _ON_PEAK = 0.3
+# In that test no half-width counts as more than this, because a long streak would meet every orbit.
+_MAX_MATCHING_WIDTH = 0.05
+# One turn of a flow counts as this many iterates.
+_ITERATES_PER_TURN = 8
+# The orbit of a flow is sampled at this many times.
+_FLOW_TIMES = 40_001
+# The median of S is taken over this many random points.
+_MEDIAN_POINTS = 64
 # A streak is at least this many times longer than it is wide.
 STREAK_ASPECT = 3.0
 # A streak reaches at least this far in θ to each side of its peak.
@@ -83,36 +91,46 @@ def holes(torus: Torus, flow: bool) -> Holes:
     Holes
         The peaks and the number of holes. A torus with constant S has no peaks.
     """
-    floor = float(np.median(stretch(torus, np.random.default_rng(0).random((len(torus.omega), 64)))))
-    found = _distinct(peaks(torus, 2 * MAX_PEAKS, 0.0))
-    found = [peak for peak in found if peak.value > floor * (1 + 1e-9)][:MAX_PEAKS]
-    shapes = [_axes_and_widths(torus, peak, math.sqrt(peak.value * floor)) for peak in found]
-
-    times = np.arange(-MAX_ITERATES, MAX_ITERATES + 1.0)
+    median = float(np.median(stretch(torus, np.random.default_rng(0).random((len(torus.omega), _MEDIAN_POINTS)))))
+    candidates = _distinct(peaks(torus, 2 * MAX_PEAKS, 0.0))
+    highest = [peak for peak in candidates if peak.value > median * (1 + 1e-9)][:MAX_PEAKS]
     if flow:
-        times = np.linspace(-MAX_ITERATES, MAX_ITERATES, 40_001) / (8 * abs(torus.omega).max())
+        times = np.linspace(-MAX_ITERATES, MAX_ITERATES, _FLOW_TIMES) / (_ITERATES_PER_TURN * abs(torus.omega).max())
+    else:
+        times = np.arange(-MAX_ITERATES, MAX_ITERATES + 1.0)
+
     features: list[Feature] = []
-    for peak, (axes, widths) in zip(found, shapes, strict=True):
-        orbit = len({feature.orbit for feature in features}) + 1
-        iterates = 0.0
-        nearest = _ON_PEAK
-        for other in features:
-            offsets = (np.array(other.theta) + np.outer(times, torus.omega) - peak.theta + 0.5) % 1 - 0.5
-            # A long streak would catch any orbit, so no peak counts as wider than a twentieth of the torus.
-            distances = np.linalg.norm(offsets @ axes / np.minimum(widths, 0.05), axis=1)
-            if np.linalg.norm(offsets[len(times) // 2] @ axes / widths) < 1:  # two summits of one ridge
-                orbit = other.orbit
-                iterates = other.iterates
-                break
-            if distances.min() < nearest:
-                orbit = other.orbit
-                iterates = other.iterates + times[distances.argmin()]
-                nearest = distances.min()
-        features.append(_feature(torus, peak, orbit, float(iterates), axes, widths))
-    main = [
-        f for f in features if math.log(f.value / floor) >= _MAIN_PEAK_FRACTION * math.log(features[0].value / floor)
-    ]
-    return Holes(tuple(features), len({feature.orbit for feature in main}))
+    for peak in highest:
+        half_height = math.sqrt(peak.value * median)
+        axes, widths = _axes_and_widths(torus, peak, half_height)
+        orbit, iterates = _orbit_of(peak, axes, widths, features, np.outer(times, torus.omega), times)
+        features.append(_feature(torus, peak, orbit, iterates, axes, widths))
+    heights = [math.log(feature.value / median) for feature in features]
+    main_orbits = {
+        feature.orbit
+        for feature, height in zip(features, heights, strict=True)
+        if height >= _MAIN_PEAK_FRACTION * heights[0]
+    }
+    return Holes(peaks=tuple(features), count=len(main_orbits))
+
+
+def _orbit_of(
+    peak: Peak, axes: Array, widths: Array, higher: list[Feature], rotations: Array, times: Array
+) -> tuple[int, float]:
+    """Return the number of a peak's orbit, and the peak's time on that orbit. `rotations` is ω times each time."""
+    orbit = len({feature.orbit for feature in higher}) + 1
+    iterates = 0.0
+    least_distance = _ON_PEAK
+    for other in higher:
+        offsets = (np.array(other.theta) + rotations - peak.theta + 0.5) % 1 - 0.5
+        if np.linalg.norm(offsets[len(times) // 2] @ axes / widths) < 1:  # both peaks are maxima of one ridge
+            return other.orbit, other.iterates
+        distances = np.linalg.norm(offsets @ axes / np.minimum(widths, _MAX_MATCHING_WIDTH), axis=1)
+        if distances.min() < least_distance:
+            orbit = other.orbit
+            iterates = float(other.iterates + times[distances.argmin()])
+            least_distance = distances.min()
+    return orbit, iterates
 
 
 def _distinct(found: list[Peak]) -> list[Peak]:

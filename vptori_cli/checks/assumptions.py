@@ -133,27 +133,36 @@ def check_flux(system: System, winding: Array, mean: Array, free: Sequence[float
     size = {1: 256, 2: 24, 3: 10}.get(system.d, 6)
     for eps in probes:
         parameters = system.definition.parameter_values(eps, free)
-        estimates = []
-        for count in (size, size + 1):
-            theta = np.indices((count,) * system.d).reshape(system.d, -1) / count
-            points = winding @ theta + (mean + 0.01 * winds)[:, None]
-            image = system(points, parameters)
-            through = image[action] * system.density(points, parameters) if system.is_flow else image[action]
-            if not system.is_flow:
-                stretch = system.jacobian(points, parameters)[:, : system.n][winds][:, winds]
-                through = (through - mean[action]) * np.linalg.det(np.nan_to_num(stretch.transpose(2, 0, 1)))
-                through *= _mean_density(system, image, action, mean[action], parameters)
-            estimates.append(through.mean())
+        flux = _flux_through_flat_torus(system, winding, mean, parameters, size)
         # Two grids that disagree show that the quadrature, not the system, is at fault.
-        if abs(estimates[0]) > 1e-12 * (1 + abs(mean[action])) + 1000 * abs(estimates[0] - estimates[1]):
+        quadrature_error = abs(flux - _flux_through_flat_torus(system, winding, mean, parameters, size + 1))
+        if abs(flux) > 1e-12 * (1 + abs(mean[action])) + 1000 * quadrature_error:
             name = system.definition.variables[action]
             units = system.units
-            drift = estimates[0] * units.variables[action] * units.density / units.time
+            user_drift = flux * units.variables[action] * units.density / units.time
             raise InputError(
-                f"the system has a net flux: {name} drifts by {drift:.3g} on average at "
+                f"the system has a net flux: {name} drifts by {user_drift:.3g} on average at "
                 f"{system.definition.continued} = {eps:g}, so no rotational torus can exist{_rounded_pi_hint(system)}",
                 ("equations", name + "'"),
             )
+
+
+def _flux_through_flat_torus(
+    system: System, winding: Array, mean: Array, parameters: Mapping[str, float], size: int
+) -> float:
+    """Return the mean flux through the torus of constant action, on a grid of `size` points on each axis."""
+    winds = np.asarray(winding.any(1))
+    action = int(np.argmin(winds))
+    theta = np.indices((size,) * system.d).reshape(system.d, -1) / size
+    points = winding @ theta + (mean + _SCATTER * winds)[:, None]
+    image = system(points, parameters)
+    if system.is_flow:
+        return float((image[action] * system.density(points, parameters)).mean())
+    # For a map, the flux is the signed volume between the torus and its image.
+    angle_jacobians = system.jacobian(points, parameters)[:, : system.n][winds][:, winds]
+    volumes = (image[action] - mean[action]) * np.linalg.det(np.nan_to_num(angle_jacobians.transpose(2, 0, 1)))
+    volumes *= _mean_density(system, image, action, mean[action], parameters)
+    return float(volumes.mean())
 
 
 def check_drifts(system: System, omega: Array, parameters: Mapping[str, float], winding: Array) -> None:

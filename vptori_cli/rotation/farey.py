@@ -175,7 +175,7 @@ def turns_towards(omega: Sequence[float], count: int) -> str:
     turns = ""
     for _ in range(count):
         turns += "l" if b >= a else "r"
-        a, b, c = (b - a, c, a) if b >= a else (c, a - b, b)
+        a, b, c = (b - a, c, a) if b >= a else (c, a - b, b)  # the inverse of that turn
     return turns
 
 

@@ -179,12 +179,13 @@ def misfit_of(formulas: StartFormulas, names: list[str]) -> Misfit:
     theta = formulas.averaged_theta()
     time = time_unit(system, formulas.omega)
     winding = formulas.winding()
-    shaped = formulas.is_shaped()
+    is_shaped = formulas.is_shaped()
+    # For a flow, the derivative of the guess along ω is a forward difference over this time.
     step = 1e-6 * time if system.is_flow else 1.0
-    here = formulas.at(theta)
-    ahead = formulas.at(theta + step * formulas.omega[:, None])
+    current = formulas.at(theta)
+    advanced = formulas.at(theta + step * formulas.omega[:, None])
     fixed = definition.parameter_values(formulas.eps)
-    extents = [np.ptp(here[name]) if shaped and name in here else 0.0 for name in definition.variables]
+    extents = [np.ptp(current[name]) if is_shaped and name in current else 0.0 for name in definition.variables]
     sizes = np.where(winding.any(1), system.periods, extents)
     # A variable that the guess holds constant has no size to measure its error by, so it is left out.
     rows = sizes > 0 if sizes.any() else np.full(system.n, True)
@@ -195,15 +196,21 @@ def misfit_of(formulas: StartFormulas, names: list[str]) -> Misfit:
     def misfit(trials: Array) -> Array:
         constants = dict(zip(names, trials[:, :, None], strict=True))
         shape = trials.shape[1], theta.shape[1]
-        now = np.array([np.broadcast_to((here | constants)[name], shape) for name in definition.variables])
-        parameters = fixed | {name: (here | constants)[name] for name in definition.free}
-        image = system(now, parameters)
-        level_errors = system.level_errors(now, parameters)[0].mean(-1) / levels if system.level_count else trials[:0]
-        if not shaped:
-            error = (image if system.is_flow else image - now) - (winding @ formulas.omega)[:, None, None]
+        points = np.array([np.broadcast_to((current | constants)[name], shape) for name in definition.variables])
+        parameters = fixed | {name: (current | constants)[name] for name in definition.free}
+        image = system(points, parameters)
+        level_errors = (
+            system.level_errors(points, parameters)[0].mean(-1) / levels if system.level_count else trials[:0]
+        )
+        if not is_shaped:  # only the mean motion can be matched
+            error = (image if system.is_flow else image - points) - (winding @ formulas.omega)[:, None, None]
             return np.vstack([weights * system.wrap_angles(error, only_reduced=True).mean(-1)[rows], level_errors])
-        then = np.array([np.broadcast_to((ahead | constants)[name], shape) for name in definition.variables])
-        error = system.wrap_angles(image - ((then - now) / step if system.is_flow else then), only_reduced=True)
+        advanced_points = np.array(
+            [np.broadcast_to((advanced | constants)[name], shape) for name in definition.variables]
+        )
+        error = system.wrap_angles(
+            image - ((advanced_points - points) / step if system.is_flow else advanced_points), only_reduced=True
+        )
         error = weights[..., None] * error[rows]
         return np.vstack([error.transpose(0, 2, 1).reshape(-1, trials.shape[1]), level_errors])
 
