@@ -1,4 +1,4 @@
-"""Orbits, by compiled iteration of a map or integration of a flow."""
+"""Orbits, computed by compiled iteration of a map or integration of a flow. `stepping.py` describes one step."""
 
 from __future__ import annotations
 
@@ -14,21 +14,31 @@ from vptori_cli.jit.loop import Loop
 from vptori_cli.jit.program import Program, Value
 from vptori_cli.systems.system import System
 
-# Several orbits go through the processor together in groups of this many.
+# If there are several orbits, the processor advances them together in groups of this many.
 _LANES = 4
-
-# An orbit that gets this many times further out than it began, in working units, has escaped.
-_FAR = 1e6
+# An orbit has escaped if a scaled variable exceeds this multiple of 1 + the size of the initial condition.
+_ESCAPE_FACTOR = 1e6
 
 Stored = Literal["nothing", "points", "tangents"]
 
 
 @dataclass(frozen=True)
 class Orbits:
-    """m orbits: their last points (n, m), the whole periods `wound` off the angles, and the last tangents (n, k, m).
+    """m orbits of `count` steps, each with k tangent vectors.
 
-    If points were stored, `path` (n, count, m) has each with its angles reduced, and `moves` the unreduced increment
-    from it to the next. If tangent vectors were stored instead, `path` (n, k, count, m) has those.
+    Attributes
+    ----------
+    ends : (n, m)
+        The last points, with their angles reduced.
+    wound : (n, m)
+        The whole periods that were taken off the angles. The unreduced last points are `ends + wound`.
+    tangents : (n, k, m)
+        The last tangent vectors.
+    path : (n, count, m) or (n, k, count, m)
+        The point before each step, with its angles reduced, or else the tangent vectors before each step. The array is
+        empty if nothing was stored.
+    moves : (n, count, m)
+        The unreduced increment of each step. The array is empty unless points were stored.
     """
 
     ends: Array
@@ -39,47 +49,87 @@ class Orbits:
 
 
 def integrate_orbits(
-    system: System, parameters: Array, starts: Array, count: int, dt: float = 1.0,
-    tangents: Array | None = None, by_free: bool = False, stored: Stored = "points",
-) -> Orbits:  # fmt: skip
-    """Make `count` steps from `starts` (n, m). `parameters` has a column for each, as `System.vector` gives it.
+    system: System,
+    parameters: Array,
+    starts: Array,
+    count: int,
+    dt: float = 1.0,
+    tangents: Array | None = None,
+    by_free: bool = False,
+    stored: Stored = "points",
+) -> Orbits:
+    """Follow m orbits for a fixed number of steps.
 
-    With `by_free`, the last of the `tangents` (n, k, m) are derivatives in the free parameters.
+    Parameters
+    ----------
+    system
+        The system.
+    parameters, starts : (parameters, m), (n, m)
+        The parameters and the initial condition of each orbit.
+    count, dt
+        The number of steps, and the time step of a flow.
+    tangents : (n, k, m), optional
+        The initial tangent vectors.
+    by_free
+        Whether the last d − 1 tangent vectors are derivatives with respect to the free parameters.
+    stored
+        What `path` holds: "points", "tangents" or "nothing".
+
+    Returns
+    -------
+    Orbits
+
+    Examples
+    --------
+    >>> from vptori_cli import load_system
+    >>> system = load_system("chirikov")
+    >>> orbits = integrate_orbits(system, system.parameter_columns({"eps": 0.0}), np.array([[0.0], [0.3]]), 10)
+    >>> (orbits.ends + orbits.wound).round(9).tolist()
+    [[3.0], [0.3]]
     """
     n, m = starts.shape
     lanes = _LANES if m > 1 and system.is_compiled else 1
     state = first_state(starts, tangents, lanes)
-    _, k, filled = state["tangents"].shape
-    shape = {"nothing": (0,), "points": (n,), "tangents": (n, k)}[stored]
-    path, moves = np.empty((*shape, count, filled)), np.empty((n if stored == "points" else 0, count, filled))
-    wound, steps = np.zeros((n, filled)), np.array([count, dt], float)
+    _, k, padded_count = state["tangents"].shape
+    stored_shape = {"nothing": (0,), "points": (n,), "tangents": (n, k)}[stored]
+    path = np.empty((*stored_shape, count, padded_count))
+    moves = np.empty((n if stored == "points" else 0, count, padded_count))
+    wound = np.zeros((n, padded_count))
+    steps = np.array([count, dt], float)
     loop = _loop(system, k, by_free, stored, lanes)
-    loop(filled, parameters=padded(parameters, lanes), steps=steps, wound=wound, path=path, moves=moves, **state)
-    return Orbits(*(array[..., :m] for array in (state["point"], wound, state["tangents"], path, moves)))
+    loop(padded_count, parameters=padded(parameters, lanes), steps=steps, wound=wound, path=path, moves=moves, **state)
+    return Orbits(
+        ends=state["point"][..., :m],
+        wound=wound[..., :m],
+        tangents=state["tangents"][..., :m],
+        path=path[..., :m],
+        moves=moves[..., :m],
+    )
 
 
 def has_escaped(starts: Array, points: Array) -> Flags:
-    """Whether each of the `points` (n, m) is far beyond its start, or has left the domain of the formulas."""
-    return np.asarray(~(abs(points) < _FAR * (1 + abs(starts).max(0))).all(0))
+    """Return whether each of the points (n, m) is NaN, or is a million times further out than its initial condition."""
+    is_near = abs(points) < _ESCAPE_FACTOR * (1 + abs(starts).max(0))
+    return np.asarray(~is_near.all(0))
 
 
 @lru_cache(maxsize=16)
 def _loop(system: System, k: int, by_free: bool, stored: Stored, lanes: int) -> Loop:
-    n = system.n
+    """Compile the loop that advances orbits with k tangent vectors, and stores what is asked for."""
 
     def write(program: Program) -> None:
         count, dt = program.constants("steps", 2)
         parameters = program.load("parameters", len(system.definition.parameter_names))
 
         def advance(state: State, _: Value) -> State:
-            made = step(system, program, state, parameters, dt, by_free)
+            taken = step(system, program, state, parameters, dt, by_free)
             if stored == "points":
                 program.store("path", state["point"])
-                program.store("moves", made.move)
+                program.store("moves", taken.move)
             elif stored == "tangents":
                 program.store("path", state["tangents"])
-            return made.state | {"wound": state["wound"] + made.turns}
+            return taken.state | {"wound": state["wound"] + taken.turns}
 
-        carry(program, count, state_shapes(n, k) | {"wound": (n,)}, advance)
+        carry(program, count, state_shapes(system.n, k) | {"wound": (system.n,)}, advance)
 
     return Loop(write, lanes)

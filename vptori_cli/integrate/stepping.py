@@ -1,4 +1,16 @@
-"""One step of an orbit and of its tangent vectors, recorded for the loops of this folder."""
+"""One step of an orbit and of its tangent vectors, recorded as part of a compiled loop.
+
+The functions that take a `Program` do not compute numbers. They record operations on symbolic values, which `jit`
+compiles. A step of a map is one iterate. A step of a flow is the explicit Runge–Kutta formula of order 8 by Dormand and
+Prince (DOP853), with a fixed time step. The tangent vectors are advanced by the exact derivative of the step.
+
+Increments are added by compensated (Kahan) summation. Otherwise the action would gain a random error of one unit in its
+last place at every step, which would limit the length of useful orbits.
+
+References
+----------
+E. Hairer, S. P. Nørsett and G. Wanner, "Solving Ordinary Differential Equations I", 2nd edition, Springer (1993).
+"""
 
 from __future__ import annotations
 
@@ -13,30 +25,27 @@ from vptori_cli.formula.derivatives import push_forward
 from vptori_cli.jit.program import Program, Symbolic, Value
 from vptori_cli.systems.system import System
 
-# Orbits go through the processor together in groups of this many, and a thread takes whole groups.
+# The processor advances this many orbits together in its vector registers, and a thread takes whole groups.
 LANES = 8
 
+# The symbolic values that a loop carries from one step to the next, by name.
 State = dict[str, Symbolic]
-
-
-def increment(system: System, program: Program, point: Symbolic, parameters: Symbolic, dt: Value) -> Symbolic:
-    """What one iterate adds to a point, or one step `dt` of Dormand and Prince's eighth-order formula."""
-    if not system.is_flow:
-        return system.record_increment(program, point, parameters)
-    from scipy.integrate import DOP853
-
-    stages: list[Symbolic] = []
-    for row in DOP853.A.tolist():
-        moved = point + sum(a * k for a, k in zip(row, stages, strict=False))
-        stages.append(dt * system.record_value(program, moved, parameters))
-    return np.asarray(sum(b * k for b, k in zip(DOP853.B.tolist(), stages, strict=True)))
 
 
 @dataclass(frozen=True)
 class Step:
-    """What a step adds to the point and to the tangent vectors, and the whole periods that it takes off the angles.
+    """The symbolic result of one step.
 
-    `state` is the orbit afterwards, with the entries of `first_state`.
+    Attributes
+    ----------
+    move : (n,)
+        The increment of the point.
+    tangent_moves : (n, k)
+        The increments of the tangent vectors.
+    turns : (n,)
+        The whole periods that were taken off the angles to reduce them.
+    state
+        The orbit after the step, with the entries of `first_state`.
     """
 
     move: Symbolic
@@ -45,58 +54,135 @@ class Step:
     state: State
 
 
-def first_state(starts: Array, tangents: Array | None, lanes: int) -> dict[str, Array]:
-    """The arrays that a loop carries for orbits from `starts` (n, m), with `tangents` (n, k, m), in whole groups.
+def increment(system: System, program: Program, point: Symbolic, parameters: Symbolic, dt: Value) -> Symbolic:
+    """Record the increment of a point in one iterate of a map, or in one Runge–Kutta step of a flow.
 
-    `lost` is what rounding took from each point, which the next step gives back. Without that, the action would
-    wander by a unit in its last place at every step.
+    Parameters
+    ----------
+    system
+        The system.
+    program
+        The program in which to record.
+    point, parameters : (n,), (parameters,)
+        The symbolic point and parameters.
+    dt
+        The time step, which a map ignores.
+
+    Returns
+    -------
+    (n,) symbolic array
     """
-    tangents = np.zeros((len(starts), 0, starts.shape[1])) if tangents is None else tangents
-    state = {"point": starts, "lost": np.zeros(starts.shape), "tangents": tangents}
+    if not system.is_flow:
+        return system.record_increment(program, point, parameters)
+    from scipy.integrate import DOP853  # This import is slow, and maps do not need it.
+
+    stages: list[Symbolic] = []
+    for row in DOP853.A.tolist():
+        stage_point = point + sum(a * k for a, k in zip(row, stages, strict=False))
+        stages.append(dt * system.record_value(program, stage_point, parameters))
+    return np.asarray(sum(b * k for b, k in zip(DOP853.B.tolist(), stages, strict=True)))
+
+
+def first_state(starts: Array, tangents: Array | None, lanes: int) -> dict[str, Array]:
+    """Return the arrays that a loop carries for m orbits, padded to a whole number of groups.
+
+    Parameters
+    ----------
+    starts : (n, m)
+        The initial conditions.
+    tangents : (n, k, m) or None
+        The initial tangent vectors.
+    lanes
+        The number of orbits in a group.
+
+    Returns
+    -------
+    dict
+        Copies of the `point` and the `tangents`, and the `compensation`. This is the part of the last increment that
+        was lost to rounding, and that the next step adds back.
+    """
+    if tangents is None:
+        tangents = np.zeros((len(starts), 0, starts.shape[1]))
+    state = {"point": starts, "compensation": np.zeros(starts.shape), "tangents": tangents}
     return {name: padded(array, lanes) for name, array in state.items()}
 
 
 def state_shapes(n: int, k: int) -> dict[str, tuple[int, ...]]:
-    """The shapes of `first_state` for one orbit with k tangent vectors."""
-    return {"point": (n,), "lost": (n,), "tangents": (n, k)}
+    """Return the shapes of the entries of `first_state`, for one orbit with n variables and k tangent vectors."""
+    return {"point": (n,), "compensation": (n,), "tangents": (n, k)}
 
 
 def padded(columns: Array, lanes: int) -> Array:
-    """A copy in which the last column is repeated until the columns fill groups of `lanes`."""
-    m = columns.shape[-1]
-    return np.asarray(columns.take(np.minimum(np.arange(m + -m % lanes), m - 1), -1), float)
+    """Return a copy in which the last column is repeated until the number of columns is a multiple of `lanes`."""
+    count = columns.shape[-1]
+    padded_count = count + (-count) % lanes
+    return np.asarray(columns.take(np.minimum(np.arange(padded_count), count - 1), -1), float)
 
 
 def step(system: System, program: Program, state: State, parameters: Symbolic, dt: Value, by_free: bool) -> Step:
-    """Record one step. With `by_free`, the last tangent vectors each raise one of the free parameters too."""
-    point, tangents = state["point"], state["tangents"]
-    move, tangent_moves = increment(system, program, point, parameters, dt), tangents
-    if count := tangents.shape[1]:
-        free = parameters[: system.d - 1 if by_free else 0]
-        raised = np.eye(len(free), count, count - len(free)).astype(object)
-        tangent_moves = push_forward(program, list(move), dict(zip([*point, *free], [*tangents, *raised], strict=True)))
-    # A map moves its angles by so much that their rounding is no worse than that of the move itself.
-    is_coarse = system.is_angle & (not system.is_flow)
-    owed = np.where(is_coarse, move, move + state["lost"])
-    image = point + owed
-    lost, turns = np.where(is_coarse, 0.0, owed - (image - point)), system.record_turns(program, image)
-    after = {"point": image - turns, "lost": lost, "tangents": tangents + tangent_moves}
-    return Step(move, tangent_moves, turns, after)
+    """Record one step of an orbit and of its tangent vectors.
+
+    Parameters
+    ----------
+    system, program, parameters, dt
+        As in `increment`.
+    state
+        The orbit before the step, with the entries of `first_state`.
+    by_free
+        Whether the last d − 1 tangent vectors are derivatives with respect to the free parameters.
+
+    Returns
+    -------
+    Step
+    """
+    point = state["point"]
+    tangents = state["tangents"]
+    move = increment(system, program, point, parameters, dt)
+    tangent_count = tangents.shape[1]
+    tangent_moves = tangents  # This array is empty if there are no tangent vectors.
+    if tangent_count:
+        free_parameters = parameters[: system.d - 1 if by_free else 0]
+        free_count = len(free_parameters)
+        free_tangents = np.eye(free_count, tangent_count, tangent_count - free_count).astype(object)
+        derivatives = dict(zip([*point, *free_parameters], [*tangents, *free_tangents], strict=True))
+        tangent_moves = push_forward(program, list(move), derivatives)
+
+    # A map moves its angles so far that the increment itself has as much round-off as the sum.
+    is_uncompensated = system.is_angle & (not system.is_flow)
+    compensated_move = np.where(is_uncompensated, move, move + state["compensation"])
+    image = point + compensated_move
+    compensation = np.where(is_uncompensated, 0.0, compensated_move - (image - point))
+    turns = system.record_turns(program, image)
+    new_state = {"point": image - turns, "compensation": compensation, "tangents": tangents + tangent_moves}
+    return Step(move=move, tangent_moves=tangent_moves, turns=turns, state=new_state)
 
 
 def carry(
     program: Program, count: Value, shapes: Mapping[str, tuple[int, ...]], advance: Callable[[State, Value], State]
 ) -> None:
-    """Record `count` steps that change the arrays of these names in place. The shapes leave out the orbit's axis."""
-    bounds = np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1]
+    """Record a loop that loads some arrays, updates them `count` times, and stores them back in place.
 
-    def named(flat: Symbolic) -> State:
-        return {name: part.reshape(shapes[name]) for name, part in zip(shapes, np.split(flat, bounds), strict=True)}
+    Parameters
+    ----------
+    program
+        The program in which to record.
+    count
+        The number of steps.
+    shapes
+        The name of each array, with its shape for one orbit.
+    advance
+        A function that takes the state and the index of the step, and returns the next state.
+    """
+    boundaries = np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1]
+
+    def unflattened(flat: Symbolic) -> State:
+        parts = np.split(flat, boundaries)
+        return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
     def flattened(state: State) -> Symbolic:
         return np.concatenate([np.ravel(state[name]) for name in shapes])
 
     first = flattened({name: program.load(name, *shape) for name, shape in shapes.items()})
-    last = program.repeat(count, first, lambda flat, index: flattened(advance(named(flat), index)))
-    for name, values in named(last).items():
+    last = program.repeat(count, first, lambda flat, index: flattened(advance(unflattened(flat), index)))
+    for name, values in unflattened(last).items():
         program.store(name, values)
