@@ -1,4 +1,23 @@
-"""Symmetric periodic orbits of a reversible map, found by shooting from the line where the angles are 0."""
+"""Symmetric periodic orbits of a reversible map, found by shooting and continued in ε.
+
+The map has d angles x and one action, and its reversor negates the angles. A symmetric orbit of period p that makes m
+turns starts at x = 0. Its d unknowns u are the initial action and the d − 1 free parameters. By symmetry the orbit
+closes if the angles have made half of their turns after half of the period:
+
+    F(u) = x_{p/2}(u) − (m/2)·(the periods of the angles) = 0.
+
+For an odd p, x_{p/2} is the midpoint of the two middle points. Newton's method solves this equation. It has converged
+when |F| < 1e-6 turns and the step is below 2e-14·(1 + |u|). Greene's residue of the orbit is R = (n − tr Dfᵖ)/4.
+
+The continuation in ε predicts u by the polynomial through the last four orbits. If the prediction misses by |F| = δ
+turns, the next step is multiplied by min(2, (0.002/δ)^(1/4)). A step with δ > 0.02, or without convergence, is rejected
+and multiplied by 0.4.
+
+References
+----------
+A. M. Fox and J. D. Meiss, "Greene's residue criterion for the breakup of invariant tori of volume-preserving maps",
+Physica D 243 (2013), 45–63.
+"""
 
 from __future__ import annotations
 
@@ -14,21 +33,51 @@ from vptori_cli.core.step_size import StepSize
 from vptori_cli.integrate.orbits import Orbits, integrate_orbits
 from vptori_cli.systems.system import System
 
-# The predictor aims to miss the half-way point by this part of a turn. Much more, and Newton finds a neighbour.
-_AIM = 2e-3
-# The first step in the continued parameter, in its natural unit.
-_FIRST_STEP = 1e-5
-# An orbit is given up once its step has shrunk to this part of the way covered.
-_LEAST_RELATIVE_STEP = 1e-7
-# An orbit is given up after this many steps.
-_MAX_STEPS = 2000
-# A residue is computed again from starts that differ by these parts, which only changes how the orbit is rounded.
-_NUDGES = (-(2.0**-50), -(2.0**-52), 2.0**-52, 2.0**-50)
+
+@dataclass(frozen=True)
+class ShootingSettings:
+    """The constants of the shooting method and its continuation. Each is described in the comment above it."""
+
+    #: The most iterations of Newton's method.
+    max_newton_steps: int = 10
+    #: Newton's method has converged when |F|, in turns, and its relative step are below these values.
+    mismatch_tolerance: float = 1e-6
+    step_tolerance: float = 2e-14
+    #: The step in ε is controlled so that the prediction has this mismatch, in turns.
+    target_mismatch: float = 2e-3
+    #: A prediction with a larger mismatch is rejected, because Newton's method might find a neighbouring orbit.
+    max_mismatch: float = 2e-2
+    #: The first step in ε, in its natural unit.
+    first_step: float = 1e-5
+    #: The most by which a step grows after a success, and the factor that multiplies it after a failure.
+    max_step_growth: float = 2.0
+    step_shrinkage: float = 0.4
+    #: The continuation ends when the step falls below this fraction of the distance from the initial ε.
+    min_relative_step: float = 1e-7
+    #: The continuation ends after this many steps.
+    max_steps: int = 2000
+    #: The relative perturbations of u that measure the round-off in R. They change only how the orbit is rounded.
+    perturbations: tuple[float, ...] = (-(2.0**-50), -(2.0**-52), 2.0**-52, 2.0**-50)
+
+
+SHOOTING = ShootingSettings()
 
 
 @dataclass(frozen=True)
 class SymmetricOrbit:
-    """An orbit of `turns` turns in `period` iterates. `unknowns` are its first action and the free parameters."""
+    """A symmetric periodic orbit at one value of ε.
+
+    Attributes
+    ----------
+    turns, period
+        The orbit makes `turns` turns in each angle during `period` iterates.
+    eps
+        The value of ε.
+    unknowns : (d,)
+        The initial action, followed by the free parameters.
+    residue
+        Greene's residue R.
+    """
 
     turns: tuple[int, ...]
     period: int
@@ -39,96 +88,166 @@ class SymmetricOrbit:
 
 @dataclass(frozen=True)
 class SymmetricFamily:
-    """One rotation vector (m₁, ..., n) of a map, followed in the continued parameter."""
+    """The symmetric periodic orbits with one rational rotation vector, as ε varies.
+
+    Attributes
+    ----------
+    system
+        A reversible map.
+    vector
+        The turns m of each angle, followed by the period p.
+    eps_unit
+        The natural unit of ε, which sets the first step.
+    """
 
     system: System
     vector: tuple[int, ...]
-    eps_unit: float = 1.0  # the natural unit of that parameter
+    eps_unit: float = 1.0
 
-    def solve(self, eps: float, guess: Array, trust: float = math.inf) -> tuple[SymmetricOrbit, float] | None:
-        """The orbit near `guess`, and how far the guess missed. None if that is more than `trust`, or on failure."""
-        system, (*turns, period) = self.system, self.vector
-        unknowns, misses, periods = np.array(guess), [], system.periods[system.is_angle]
-        columns = [int(np.argmin(system.is_angle)), *range(system.n, system.n + system.d - 1)]
-        for _ in range(10):
-            # By symmetry, half way round the angles have made half their turns. For an odd period that lies between
-            # two points.
+    def solve(self, eps: float, guess: Array, max_mismatch: float = math.inf) -> tuple[SymmetricOrbit, float] | None:
+        """Find the orbit at one value of ε by Newton's method.
+
+        Parameters
+        ----------
+        eps
+            The value of ε.
+        guess : (d,)
+            A guess of the unknowns.
+        max_mismatch
+            The iteration fails if |F| ever exceeds this many turns.
+
+        Returns
+        -------
+        (SymmetricOrbit, float) or None
+            The orbit and the mismatch |F| of the guess, or None on failure.
+
+        Examples
+        --------
+        The orbit of Chirikov's map with the rotation number 1/2 has the residue ε²/4.
+
+        >>> from vptori_cli import load_system
+        >>> orbit, _ = SymmetricFamily(load_system("chirikov"), (1, 2)).solve(0.6, np.array([0.48]))
+        >>> orbit.unknowns.round(9).tolist(), round(orbit.residue, 9)
+        ([0.5], 0.09)
+        """
+        system = self.system
+        *turns, period = self.vector
+        angle_periods = system.periods[system.is_angle]
+        # The tangent vectors that hold the derivatives with respect to the action and to the free parameters.
+        unknown_columns = [int(np.argmin(system.is_angle)), *range(system.n, system.n + system.d - 1)]
+        unknowns = np.array(guess)
+        mismatches = []
+        for _ in range(SHOOTING.max_newton_steps):
+            # These are the two middle points of the orbit, which coincide if the period is even.
             shoot = self._shooter(eps, unknowns)
             before = shoot(period // 2, None)
             after = shoot(period % 2, before)
-            wound, point = before.wound + after.wound / 2, (before.ends + after.ends) / 2
-            miss = (wound[system.is_angle, 0] - periods * np.array(turns) / 2) + point[system.is_angle, 0]
-            slopes = (before.tangents + after.tangents)[system.is_angle, :, 0] / 2
-            misses.append(float(abs(miss / periods).max()))
-            if not (np.isfinite(after.tangents).all() and misses[-1] <= trust):
+            whole_turns = (before.wound + after.wound / 2)[system.is_angle, 0]
+            reduced_angles = ((before.ends + after.ends) / 2)[system.is_angle, 0]
+            # The large terms are subtracted first, so that the reduced angles keep their digits.
+            mismatch = (whole_turns - angle_periods * np.array(turns) / 2) + reduced_angles
+            derivatives = (before.tangents + after.tangents)[system.is_angle, :, 0] / 2
+            mismatches.append(float(abs(mismatch / angle_periods).max()))
+            if not (np.isfinite(after.tangents).all() and mismatches[-1] <= max_mismatch):
                 return None
-            step = np.linalg.lstsq(slopes[:, columns], miss)[0]
+
+            step = np.linalg.lstsq(derivatives[:, unknown_columns], mismatch)[0]
             unknowns -= step
-            if abs(step).max() < 2e-14 * (1 + abs(unknowns).max()) and misses[-1] < 1e-6:
+            is_step_small = abs(step).max() < SHOOTING.step_tolerance * (1 + abs(unknowns).max())
+            if is_step_small and mismatches[-1] < SHOOTING.mismatch_tolerance:
                 residue = _residue(shoot(period // 2, after))
-                return SymmetricOrbit(tuple(turns), period, eps, unknowns, residue), misses[0]
-            if len(misses) > 2 and misses[-1] > misses[-2] > 1e-6:
-                return None
+                orbit = SymmetricOrbit(turns=tuple(turns), period=period, eps=eps, unknowns=unknowns, residue=residue)
+                return orbit, mismatches[0]
+            if len(mismatches) > 2 and mismatches[-1] > mismatches[-2] > SHOOTING.mismatch_tolerance:
+                return None  # The iteration diverges.
         return None
 
     def follow(
         self, start: float, guess: Array, direction: int, stop: float | None = None
     ) -> Iterator[list[SymmetricOrbit]]:
-        """Continue from a guess of the unknowns at `start`. Each step yields the last few orbits, newest last."""
-        first = self.solve(start, guess)
-        recent = [first[0]] if first else []
-        first_step = _FIRST_STEP * self.eps_unit
+        """Continue the orbit in ε, as the module's docstring describes.
+
+        Parameters
+        ----------
+        start
+            The initial value of ε.
+        guess : (d,)
+            A guess of the unknowns at `start`.
+        direction
+            1 if ε increases, and −1 if it decreases.
+        stop
+            The value of ε at which to stop, if any.
+
+        Yields
+        ------
+        list of SymmetricOrbit
+            At the start and after each step, the last four or fewer orbits, with the newest last.
+        """
+        solution = self.solve(start, guess)
+        if solution is None:
+            return
+        recent = [solution[0]]
+        first_step = SHOOTING.first_step * self.eps_unit
         control = StepSize(start, direction, first_step, stop=stop)
-        for _ in range(_MAX_STEPS if first else 0):
+        for _ in range(SHOOTING.max_steps):
             yield recent
-            result = None
-            while not result:
-                min_step = _LEAST_RELATIVE_STEP * max(abs(control.eps - start), first_step)
+            min_step = SHOOTING.min_relative_step * max(abs(control.eps - start), first_step)
+            while True:
                 if control.eps == stop or control.step < min_step:
                     return
                 eps = control.next_eps()
-                result = self.solve(eps, predicted_unknowns(recent, eps), 10 * _AIM)
-                if result:
-                    control.accept(min(2.0, (_AIM / (result[1] + 1e-15)) ** 0.25))
-                else:
-                    control.reject(0.4)
-            recent = [*recent[-3:], result[0]]
+                solution = self.solve(eps, predicted_unknowns(recent, eps), SHOOTING.max_mismatch)
+                if solution is not None:
+                    break
+                control.reject(SHOOTING.step_shrinkage)
+            orbit, mismatch = solution
+            control.accept(min(SHOOTING.max_step_growth, (SHOOTING.target_mismatch / (mismatch + 1e-15)) ** 0.25))
+            recent = [*recent[-3:], orbit]
 
     def residue_error(self, found: SymmetricOrbit) -> float:
-        """How far round-off moves the residue. Beside a separatrix that is far more than the residue itself."""
-        # A small action is added to an angle, whose rounding would swallow a nudge in its own last place.
+        """Return the largest change in the residue of an orbit when its unknowns change in their last digits.
+
+        Near a separatrix, this round-off error can be far larger than the residue itself.
+        """
+        # A small action is added to an angle, whose rounding would hide a change in the last digit of the action.
         sizes = np.maximum(abs(found.unknowns), self.system.periods.max() / 4)
-        shooters = (self._shooter(found.eps, found.unknowns + nudge * sizes) for nudge in _NUDGES)
-        changes = [_residue(shoot(found.period, None)) - found.residue for shoot in shooters]
+        changes = []
+        for perturbation in SHOOTING.perturbations:
+            shoot = self._shooter(found.eps, found.unknowns + perturbation * sizes)
+            changes.append(_residue(shoot(found.period, None)) - found.residue)
         return float(np.nan_to_num(np.abs(changes), nan=math.inf).max())
 
     def points(self, found: SymmetricOrbit) -> Array:
-        """The orbit's points, of shape (n, period)."""
-        return integrate_orbits(self.system, *self._launch(found.eps, found.unknowns), found.period).path[..., 0]
+        """Return the points of an orbit, with the shape (n, period)."""
+        parameters, start = self._initial_condition(found.eps, found.unknowns)
+        return integrate_orbits(self.system, parameters, start, found.period).path[..., 0]
 
-    def _launch(self, eps: float, unknowns: Array) -> tuple[Array, Array]:
-        """The parameters and the first point of an orbit, each as a column."""
+    def _initial_condition(self, eps: float, unknowns: Array) -> tuple[Array, Array]:
+        """Return the parameters and the first point of an orbit, each as a column."""
         parameters = self.system.parameter_vector(self.system.definition.parameter_values(eps, unknowns[1:]))
         return parameters[:, None], np.where(self.system.is_angle, 0.0, unknowns[0])[:, None]
 
     def _shooter(self, eps: float, unknowns: Array) -> Callable[[int, Orbits | None], Orbits]:
-        """A function that iterates the orbit from its start or from where it has got to, with its derivatives."""
-        system, (parameters, start) = self.system, self._launch(eps, unknowns)
+        """Return a function that iterates the orbit, with its derivatives, from its start or from an earlier result."""
+        system = self.system
+        parameters, start = self._initial_condition(eps, unknowns)
         identity = np.eye(system.n, system.n + system.d - 1)[..., None]
 
         def shoot(count: int, so_far: Orbits | None) -> Orbits:
-            point, tangents = (so_far.ends, so_far.tangents) if so_far else (start, identity)
+            point = so_far.ends if so_far else start
+            tangents = so_far.tangents if so_far else identity
             return integrate_orbits(system, parameters, point, count, tangents=tangents, by_free=True, stored="nothing")
 
         return shoot
 
 
+def predicted_unknowns(orbits: Sequence[SymmetricOrbit], eps: float) -> Array:
+    """Return the unknowns (d,) at `eps`, from the polynomial in ε through the unknowns of the given orbits."""
+    weights = lagrange_weights([orbit.eps for orbit in orbits], eps)
+    return np.asarray(np.array(weights) @ np.array([orbit.unknowns for orbit in orbits]))
+
+
 def _residue(orbit: Orbits) -> float:
+    """Return R = (n − tr Dfᵖ)/4 from one whole period, whose tangent vectors began as the identity."""
     n = len(orbit.ends)
     return float(n - np.trace(orbit.tangents[:, :n, 0])) / 4
-
-
-def predicted_unknowns(orbits: Sequence[SymmetricOrbit], eps: float) -> Array:
-    """The unknowns at `eps`, from the polynomial through those of `orbits`."""
-    weights = lagrange_weights([found.eps for found in orbits], eps)
-    return np.asarray(np.array(weights) @ np.array([found.unknowns for found in orbits]))
