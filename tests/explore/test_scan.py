@@ -7,7 +7,7 @@ import yaml
 
 from tests.support import GAMMA, case, chirikov_map, has_number, mentions, write
 from vptori_cli import define_system, load_system, scan
-from vptori_cli.birkhoff import classification as survey
+from vptori_cli.birkhoff import classification
 
 
 def test_a_line_against_plain_iteration(cli):
@@ -64,9 +64,11 @@ def test_two_values_for_the_continued_parameter(cli):
 
 
 def test_long_orbits_are_stored_one_at_a_time(cli, monkeypatch):
-    sizes, orbits = [], survey.integrate_orbits
-    monkeypatch.setattr(survey, "_STORED", 4000)
-    monkeypatch.setattr(survey, "integrate_orbits", lambda *given: sizes.append(given[2].shape[1]) or orbits(*given))
+    sizes, orbits = [], classification.integrate_orbits
+    monkeypatch.setattr(classification, "_MAX_STORED_POINTS", 4000)
+    monkeypatch.setattr(
+        classification, "integrate_orbits", lambda *given: sizes.append(given[2].shape[1]) or orbits(*given)
+    )
     assert len(cli.json("scan", case("through-henon"), "--line", "q=0.1:0.3:9", "--length", 4000)) == 9
     assert sizes == [1] * 9
 

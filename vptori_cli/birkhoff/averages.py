@@ -1,7 +1,25 @@
-"""Weighted Birkhoff means of many orbits at once, with their derivatives, in constant memory.
+"""Weighted Birkhoff averages along many orbits at once, with their derivatives, in constant memory.
 
-A mean reads a frequency off the increments of one variable. For an angle that winds it is their average. For a
-variable that only oscillates it is the place of one of their spectral lines, which must be known to about 1/length.
+The weighted average of a sequence h over N steps is
+
+    WB(h) = Σ_k w((k + 1/2)/N)·h_k / (N·∫w),    with w(t) = (4t(1 − t))⁴.
+
+The window vanishes smoothly at its ends, so on a quasiperiodic orbit the average converges much faster than the 1/N of
+a plain mean. A frequency is measured from the increments Δx of one variable, in one of two ways.
+
+Mean speed
+    For an angle that winds, the frequency is WB(Δx)/(period·dt).
+Spectral line
+    For a variable that only oscillates, let ν be the expected frequency, and let A and A′ be the averages of
+    Δx·exp(−2πiνt) under w and under its derivative w′. If the line lies at ν + δ, integration by parts gives
+    A′/A = −2πi·δ·T for an orbit of duration T. This determines δ, provided that |δ| is below about 1/T.
+
+The same averages of the increments of tangent vectors give the derivatives of the frequencies.
+
+References
+----------
+S. Das, Y. Saiki, E. Sander and J. A. Yorke, "Quantitative quasiperiodicity", Nonlinearity 30 (2017), 4111–4140. That
+paper uses an infinitely smooth window. Near breakup such a window converges no sooner than the polynomial used here.
 """
 
 from __future__ import annotations
@@ -19,19 +37,28 @@ from vptori_cli.jit.loop import Loop
 from vptori_cli.jit.program import Program, Value
 from vptori_cli.systems.system import System
 
-# The steps of a map in one call of the loop, which can't be interrupted: about a tenth of a second.
-_SEGMENT = 2**21
-# The steps of a flow that take about as long.
-_SEGMENT_OF_A_FLOW = 2**17
-# The integral of the window (4t(1 - t))⁴. Near breakup a smoother one converges no sooner.
+# A call of the compiled loop cannot be interrupted. It makes at most this many steps, which take about 0.1 s.
+_STEPS_PER_CALL_FOR_MAP = 2**21
+_STEPS_PER_CALL_FOR_FLOW = 2**17
+# The integral of the window from 0 to 1.
 _WINDOW_AREA = 128 / 315
-# A bounded tangent vector is divided by this whenever it has grown longer.
-_LARGE = 2.0**200
+# Tangent vectors that must stay bounded are divided by this number whenever their norm exceeds it.
+_RESCALING_NORM = 2.0**200
 
 
 @dataclass(frozen=True)
 class Observable:
-    """A frequency to measure in one variable, with its expected value in turns for each iterate or unit of time."""
+    """One frequency to be measured.
+
+    Attributes
+    ----------
+    variable
+        The index of the variable whose increments are averaged.
+    expected
+        The expected frequency, in turns for each iterate or unit of time.
+    is_line
+        Whether the frequency is that of a spectral line. Otherwise it is the mean speed of an angle.
+    """
 
     variable: int
     expected: float = 0.0
@@ -40,24 +67,36 @@ class Observable:
 
 @dataclass(frozen=True)
 class Observables:
-    """d signals. `to_omega` (d, d) takes their frequencies to ω, and their phases to θ."""
+    """d observables, and the matrix `to_omega` (d, d) that takes their frequencies to ω and their phases to θ."""
 
     signals: tuple[Observable, ...]
     to_omega: Array
 
     @property
     def has_peaks(self) -> bool:
-        """Whether any frequency is read from a spectral line."""
+        """Whether any frequency is measured from a spectral line."""
         return any(signal.is_line for signal in self.signals)
 
 
 @dataclass(frozen=True)
 class WeightedAverages:
-    """For each signal and orbit, the frequency less the expected one: `offsets` (signals, m).
+    """The averages along m orbits, each of which carries k tangent vectors.
 
-    `slopes` (signals, k, m) are its derivatives along the tangent vectors, and `shifts` those of the signal's phase.
-    `ends` (n, m) are the last points, and `tangents` (n, k, m) the last vectors. If those were kept from overflowing,
-    `shrunk` (m) is the logarithm of the factor that they lack, and the derivatives hold only where that is 0.
+    Attributes
+    ----------
+    offsets : (signals, m)
+        The measured frequencies less the expected frequencies.
+    slopes : (signals, k, m)
+        The derivatives of the frequencies along the tangent vectors.
+    shifts : (signals, k, m)
+        The derivatives of the phases along the tangent vectors.
+    ends : (n, m)
+        The last points.
+    tangents : (n, k, m)
+        The last tangent vectors.
+    log_scale : (m,)
+        The logarithm of the factor by which bounded tangent vectors were divided. The derivatives are valid only where
+        it is 0.
     """
 
     offsets: Array
@@ -65,112 +104,173 @@ class WeightedAverages:
     shifts: Array
     ends: Array
     tangents: Array
-    shrunk: Array
+    log_scale: Array
 
 
 def weighted_averages(
-    system: System, signals: Sequence[Observable], parameters: Array, starts: Array, count: int, dt: float = 1.0,
-    tangents: Array | None = None, by_free: bool = False, phases: bool = False, carried: bool = False,
+    system: System,
+    signals: Sequence[Observable],
+    parameters: Array,
+    starts: Array,
+    count: int,
+    dt: float = 1.0,
+    tangents: Array | None = None,
+    by_free: bool = False,
+    phases: bool = False,
+    carried: bool = False,
     bounded: bool = False,
-) -> WeightedAverages:  # fmt: skip
-    """Average `count` steps from `starts` (n, m). `parameters` has a column for each, as `System.vector` gives it.
+) -> WeightedAverages:
+    """Measure frequencies along m orbits.
 
-    `tangents` is (n, k, m). With `by_free`, each free parameter adds one more, unless they are `carried` on
-    from an earlier call and hold those already. `shifts` needs `phases`. Vectors that are `bounded` never overflow.
-    An orbit that escapes or leaves the formulas' domain gives NaN.
+    Parameters
+    ----------
+    system
+        The system.
+    signals
+        The frequencies to measure.
+    parameters, starts : (parameters, m), (n, m)
+        The parameters and the initial condition of each orbit.
+    count, dt
+        The number of steps, and the time step of a flow.
+    tangents : (n, k, m), optional
+        The initial tangent vectors.
+    by_free
+        Whether to append one tangent vector for the derivative with respect to each free parameter.
+    phases
+        Whether to compute `shifts` for the mean speeds too. For spectral lines they are always computed.
+    carried
+        Whether `tangents` come from an earlier call with `by_free`, and so hold the appended vectors already.
+    bounded
+        Whether to rescale the tangent vectors so that they cannot overflow.
+
+    Returns
+    -------
+    WeightedAverages
+        An orbit that escapes, or leaves the domain of the formulas, gives NaN.
+
+    Examples
+    --------
+    At ε = 0, the rotation number of Chirikov's map equals the action.
+
+    >>> from vptori_cli import load_system
+    >>> system = load_system("chirikov")
+    >>> parameters = system.parameter_columns({"eps": 0.0})
+    >>> averages = weighted_averages(system, [Observable(0)], parameters, np.array([[0.0], [0.3]]), 1000)
+    >>> averages.offsets.round(9).tolist()
+    [[0.3]]
     """
     n, m = starts.shape
-    tangents = np.zeros((n, 0, m)) if tangents is None else tangents
+    if tangents is None:
+        tangents = np.zeros((n, 0, m))
     if by_free and not carried:
         tangents = np.concatenate([tangents, np.zeros((n, system.d - 1, m))], 1)
-    lanes, k = LANES if system.is_compiled else 1, tangents.shape[1]
-    state, parameters = first_state(starts, tangents, lanes), padded(parameters, lanes)
-    # The loop is the same whatever frequencies are expected.
-    kinds = tuple(replace(signal, expected=0.0) for signal in signals)
-    sums = {name: np.zeros((*shape, parameters.shape[1])) for name, shape in _sum_shapes(kinds, k, phases).items()}
-    units = np.array([dt * (1.0 if signal.is_line else system.periods[signal.variable]) for signal in signals])
-    expected, loop = units * [signal.expected for signal in signals], _loop(system, kinds, k, by_free, phases, bounded)
-    state["shrunk"] = np.zeros(parameters.shape[1])
-    segment = _SEGMENT_OF_A_FLOW if system.is_flow else _SEGMENT
-    for first in range(0, count, segment):
-        steps = np.array([min(segment, count - first), first + 0.5, 1 / count, dt])
-        loop(parameters.shape[1], parameters=parameters, steps=steps, expected=expected, **state, **sums)
+    k = tangents.shape[1]
+    lanes = LANES if system.is_compiled else 1
+    parameters = padded(parameters, lanes)
+    padded_count = parameters.shape[1]
+    state = first_state(starts, tangents, lanes)
+    state["log_scale"] = np.zeros(padded_count)
 
-    found = {name: total[..., :m] / (count * _WINDOW_AREA) for name, total in sums.items()}
-    # Each signal's offset, followed by its derivative along each tangent vector.
-    offsets, shifts = np.zeros((len(signals), 1 + k, m)), np.zeros((len(signals), k, m))
-    with np.errstate(all="ignore"):  # the tangent vectors of a chaotic orbit overflow
+    # The expected frequencies are inputs of the loop, so one compiled loop serves for all their values.
+    signal_kinds = tuple(replace(signal, expected=0.0) for signal in signals)
+    loop = _loop(system, signal_kinds, k, by_free, phases, bounded)
+    sums = {name: np.zeros((*shape, padded_count)) for name, shape in _sum_shapes(signal_kinds, k, phases).items()}
+    # At unit frequency, one step advances the phase of a line by dt turns, and an angle by dt periods.
+    units = np.array([dt * (1.0 if signal.is_line else system.periods[signal.variable]) for signal in signals])
+    expected = units * [signal.expected for signal in signals]
+    steps_per_call = _STEPS_PER_CALL_FOR_FLOW if system.is_flow else _STEPS_PER_CALL_FOR_MAP
+    for first in range(0, count, steps_per_call):
+        steps = np.array([min(steps_per_call, count - first), first + 0.5, 1 / count, dt])
+        loop(padded_count, parameters=parameters, steps=steps, expected=expected, **state, **sums)
+
+    averages = {name: total[..., :m] / (count * _WINDOW_AREA) for name, total in sums.items()}
+    # For each signal, the offset is followed by its derivative along each tangent vector.
+    offsets_and_slopes = np.zeros((len(signals), 1 + k, m))
+    shifts = np.zeros((len(signals), k, m))
+    with np.errstate(all="ignore"):  # The tangent vectors of a chaotic orbit overflow.
         for index, (signal, unit) in enumerate(zip(signals, units, strict=True)):
             if signal.is_line:
-                offsets[index], shifts[index] = _read_line(found[f"waves{index}"], count * dt)
+                offsets_and_slopes[index], shifts[index] = _locate_line(averages[f"waves{index}"], count * dt)
             else:
-                offsets[index] = found[f"moves{index}"] / unit
-                shifts[index] = found[f"places{index}"] / unit * dt if phases else 0.0
-    ends = (state[name][..., :m] for name in ("point", "tangents", "shrunk"))
-    return WeightedAverages(offsets[:, 0], offsets[:, 1:], shifts, *ends)
+                offsets_and_slopes[index] = averages[f"moves{index}"] / unit
+                shifts[index] = averages[f"displacements{index}"] / unit * dt if phases else 0.0
+    return WeightedAverages(
+        offsets=offsets_and_slopes[:, 0],
+        slopes=offsets_and_slopes[:, 1:],
+        shifts=shifts,
+        ends=state["point"][..., :m],
+        tangents=state["tangents"][..., :m],
+        log_scale=state["log_scale"][..., :m],
+    )
 
 
-def _read_line(waves: Array, time: float) -> tuple[Array, Array]:
-    """A spectral line's offset with its derivatives, and the derivatives of its phase.
+def _locate_line(waves: Array, duration: float) -> tuple[Array, Array]:
+    """Return the offset δ of a line with its derivatives (1 + k, m), and the derivatives of its phase (k, m).
 
-    By parts, the mean under the window's derivative is -2πi·offset·time times that under the window itself.
+    The axes of `waves` (2, 1 + k, 2, m) are: A or A′; the orbit or one of its tangent vectors; the real or the
+    imaginary part; and the index of the orbit.
     """
-    # `waves` has the axes: window or its derivative; move or tangent vector; real or imaginary part; orbit.
     amplitudes = waves[:, :, 0] + 1j * waves[:, :, 1]
-    plain, sloped = amplitudes / amplitudes[0, 0]
-    quotients = np.vstack([sloped[:1], sloped[1:] - sloped[0] * plain[1:]])  # by the quotient rule
-    return -quotients.imag / (math.tau * time), plain[1:].imag / math.tau
+    under_window, under_derivative = amplitudes / amplitudes[0, 0]
+    # A′/A, followed by its derivatives by the quotient rule.
+    quotients = np.vstack([under_derivative[:1], under_derivative[1:] - under_derivative[0] * under_window[1:]])
+    return -quotients.imag / (math.tau * duration), under_window[1:].imag / math.tau
 
 
 def _sum_shapes(signals: Sequence[Observable], k: int, phases: bool) -> dict[str, tuple[int, ...]]:
-    """What the loop adds up for each signal.
+    """Return the names and shapes of the sums that the loop accumulates for one orbit.
 
-    A drift has the `moves` of its variable and of the k tangent vectors, and with `phases` the vectors' own `places`.
-    A line has its `phase`, and those moves as complex `waves`, under the window and under the window's derivative.
+    A mean speed has `moves`, the increments of its variable and of the k tangent vectors. With `phases` it also has
+    `displacements`, the components of the tangent vectors themselves. A line has the `phase` νt, and the `waves` that
+    `_locate_line` takes.
     """
     shapes: dict[str, tuple[int, ...]] = {}
     for index, signal in enumerate(signals):
         if signal.is_line:
             shapes |= {f"phase{index}": (1,), f"waves{index}": (2, 1 + k, 2)}
         else:
-            shapes |= {f"moves{index}": (1 + k,), f"places{index}": (k if phases else 0,)}
+            shapes |= {f"moves{index}": (1 + k,), f"displacements{index}": (k if phases else 0,)}
     return shapes
 
 
 @lru_cache(maxsize=16)
 def _loop(system: System, signals: tuple[Observable, ...], k: int, by_free: bool, phases: bool, bounded: bool) -> Loop:
-    shapes = state_shapes(system.n, k) | _sum_shapes(signals, k, phases) | ({"shrunk": (1,)} if bounded else {})
+    """Compile the loop that advances the orbits and accumulates the sums of `_sum_shapes`."""
+    shapes = state_shapes(system.n, k) | _sum_shapes(signals, k, phases) | ({"log_scale": (1,)} if bounded else {})
 
     def write(program: Program) -> None:
-        count, first, spacing, dt = program.constants("steps", 4)
+        count, first_index, spacing, dt = program.constants("steps", 4)
         parameters = program.load("parameters", len(system.definition.parameter_names))
         expected = program.constants("expected", len(signals))
 
-        def advance(state: State, number: Value) -> State:
-            made = step(system, program, state, parameters, dt, by_free)
-            t = number * spacing + first * spacing
-            arch = t * (4.0 - 4.0 * t)
-            window, window_slope = (arch * arch) * (arch * arch), arch * arch * arch * (16.0 - 32.0 * t)
-            new = dict(made.state)
-            if bounded:  # by the old vectors' size, so that the next step need not wait for the test
-                excess = (state["tangents"] * state["tangents"]).sum() - _LARGE**2
-                new["tangents"] = new["tangents"] * program.apply("if_positive", excess, 1 / _LARGE, 1.0)
-                new["shrunk"] = state["shrunk"] + program.apply("if_positive", excess, math.log(_LARGE), 0.0)
+        def advance(state: State, step_index: Value) -> State:
+            taken = step(system, program, state, parameters, dt, by_free)
+            t = step_index * spacing + first_index * spacing
+            parabola = t * (4.0 - 4.0 * t)
+            window = (parabola * parabola) * (parabola * parabola)
+            window_derivative = parabola * parabola * parabola * (16.0 - 32.0 * t)
+            new = dict(taken.state)
+            if bounded:
+                # The norm of the old vectors is tested, so that the next step need not wait for the test.
+                excess = (state["tangents"] * state["tangents"]).sum() - _RESCALING_NORM**2
+                new["tangents"] = new["tangents"] * program.apply("if_positive", excess, 1 / _RESCALING_NORM, 1.0)
+                log_factor = program.apply("if_positive", excess, math.log(_RESCALING_NORM), 0.0)
+                new["log_scale"] = state["log_scale"] + log_factor
             for index, signal in enumerate(signals):
                 row = signal.variable
-                moves = np.array([made.move[row], *made.tangent_moves[row]])
+                moves = np.array([taken.move[row], *taken.tangent_moves[row]])
                 if signal.is_line:
                     (phase,) = state[f"phase{index}"]
                     wave = np.array([program.apply("cos_turns", phase), -program.apply("sin_turns", phase)])
-                    terms = [np.outer(moves, weight * wave) for weight in (window, window_slope)]
+                    terms = [np.outer(moves, weight * wave) for weight in (window, window_derivative)]
                     new[f"waves{index}"] = state[f"waves{index}"] + np.array(terms)
                     phase += expected[index]
                     new[f"phase{index}"] = phase - program.apply("rint", phase)
                 else:
-                    moves[0] = system.record_wrapped(program, made.move - expected[index])[row]
+                    moves[0] = system.record_wrapped(program, taken.move - expected[index])[row]
                     new[f"moves{index}"] = state[f"moves{index}"] + window * moves
-                    places = state["tangents"][row, : k if phases else 0]
-                    new[f"places{index}"] = state[f"places{index}"] + window * places
+                    displacements = state["tangents"][row, : k if phases else 0]
+                    new[f"displacements{index}"] = state[f"displacements{index}"] + window * displacements
             return new
 
         carry(program, count, shapes, advance)

@@ -1,4 +1,13 @@
-"""The island chain on which an orbit lies, if it does."""
+"""The island chain on which an orbit lies, as the iterate of the map that fixes each island.
+
+A chain has a period p and a shift σ, such that fᵖ − σ maps each island to itself. The tori in the islands are then
+ordinary invariant tori of this map. For most chains the frequency analysis has found p already, and σ consists of whole
+turns of the angles.
+
+An accelerator mode is a chain that moves steadily in the action, with the mean speed v. Its period is the least p ≤ 200
+for which the translation by σ = p·v commutes with the map to within 1e-4. Two Gauss–Newton steps then refine σ, after
+which the translation must commute to within 1e-12·(1 + |σ|). These distances are in scaled variables.
+"""
 
 from __future__ import annotations
 
@@ -13,61 +22,90 @@ from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.newton import newton
 from vptori_cli.systems.system import System
 
-# The longest period that is followed. A map's iterate is written out in full, so it costs that many times more.
+# The longest period that is followed. The iterate of a map is written out in full, so it costs p times more.
 MAX_PERIOD = 200
-# An island's speed in the action is measured over this many iterates, before the action has lost its digits.
-_ITERATES = 4096
-# A step in the action is refined if it is this near to being a symmetry of the map, in working units.
-_NEARLY = 1e-4
-# It must then be one to within this.
-_EXACTLY = 1e-12
+# The speed in the action is measured over this many iterates, before the growing action has lost its digits.
+_SPEED_ITERATES = 4096
+# A translation is tested at this many points of the orbit.
+_TEST_POINTS = 8
+# A translation is refined if it commutes with the map to within this distance.
+_APPROXIMATE_SYMMETRY = 1e-4
+# The refined translation must commute to within this relative distance.
+_EXACT_SYMMETRY = 1e-12
 
 
-def chain_of(system: System, parameters: Mapping[str, float], found: OrbitAnalysis, path: Array) -> Chain | None:
-    """The chain that an orbit (n, count) shows. The system may be that of a chain already, which is then refined."""
-    before = system.chain
-    shift = np.array(before.shift or np.zeros(system.n))
-    if system.is_steady:
+def chain_of(
+    scaled_system: System, scaled_parameters: Mapping[str, float], analysis: OrbitAnalysis, scaled_path: Array
+) -> Chain | None:
+    """Return the island chain on which an orbit lies.
+
+    Parameters
+    ----------
+    scaled_system, scaled_parameters
+        The system and its parameters. If the system already belongs to a chain, the result is a chain of smaller
+        islands around its islands.
+    analysis
+        The frequency analysis of the orbit.
+    scaled_path : (n, count)
+        The points of the orbit.
+
+    Returns
+    -------
+    Chain or None
+        The chain, with its shift in the user's variables. None if there is no further chain of period 200 or less.
+    """
+    if scaled_system.is_steady:
         return None
-    if found.kind != "island":  # a drift in the action spoils the spectrum, so that is sought separately
-        return None if system.is_flow or before != NO_CHAIN else _accelerated(system, parameters, path)
-    if found.period and found.period > 1:
-        period, shift = before.period * found.period, shift * found.period
-    elif found.slip is not None and found.slip.any():
-        period, shift = before.period, shift + found.slip * system.definition.periods
+    outer_chain = scaled_system.chain
+    if analysis.kind != "island":
+        # A steady motion in the action spoils the spectrum, so an accelerator mode is sought separately.
+        if scaled_system.is_flow or outer_chain != NO_CHAIN:
+            return None
+        return _accelerator_mode(scaled_system, scaled_parameters, scaled_path)
+
+    period = outer_chain.period
+    user_shift = np.array(outer_chain.shift or np.zeros(scaled_system.n))
+    if analysis.period and analysis.period > 1:
+        period *= analysis.period
+        user_shift = user_shift * analysis.period
+    elif analysis.slip is not None and analysis.slip.any():
+        user_shift = user_shift + analysis.slip * scaled_system.definition.periods
     else:
         return None
-    return Chain(period, tuple(shift.tolist()) if shift.any() else ()) if period <= MAX_PERIOD else None
+    if period > MAX_PERIOD:
+        return None
+    return Chain(period, tuple(user_shift.tolist()) if user_shift.any() else ())
 
 
-def _accelerated(system: System, parameters: Mapping[str, float], path: Array) -> Chain | None:
-    """The chain of islands that move steadily in the action. Each step of theirs is a symmetry of the map."""
-    path, actions = path[:, : _ITERATES + 1], ~system.is_angle
+def _accelerator_mode(system: System, parameters: Mapping[str, float], path: Array) -> Chain | None:
+    """Return the chain of islands that move steadily in the action, or None. The arguments are in scaled variables."""
+    path = path[:, : _SPEED_ITERATES + 1]
     if not np.isfinite(path).all():
         return None
-    speeds = np.where(actions, np.diff(path) @ window(path.shape[1] - 1), 0.0)
-    # A variable moves steadily if its mean speed accounts for most of its range.
-    if not (moving := abs(speeds) * path.shape[1] > np.ptp(path, axis=1) / 2).any():
+    speeds = np.where(~system.is_angle, np.diff(path) @ window(path.shape[1] - 1), 0.0)
+    # A variable moves steadily if its mean speed accounts for more than half of its range.
+    is_moving = abs(speeds) * path.shape[1] > np.ptp(path, axis=1) / 2
+    if not is_moving.any():
         return None
-    points = path[:, :8]
+    points = path[:, :_TEST_POINTS]
 
-    def asymmetry(shift: Array) -> Array:
-        return system.wrap_angles(
-            system.motion(points + shift[:, None], parameters) - system.motion(points, parameters)
-        )
+    def commutator(shift: Array) -> Array:
+        """Return f(x + shift) − shift − f(x) at the test points."""
+        difference = system.motion(points + shift[:, None], parameters) - system.motion(points, parameters)
+        return system.wrap_angles(difference)
 
-    def correction(shift: Array, _: Flags) -> Array:
+    def gauss_newton_step(shift: Array, _: Flags) -> Array:
         jacobians = system.jacobian(points + shift[:, None], parameters)[:, : system.n]
-        slopes = jacobians - np.eye(system.n)[..., None]
-        matrix = slopes[:, moving].transpose(0, 2, 1).reshape(-1, moving.sum())
+        derivatives = jacobians - np.eye(system.n)[..., None]
+        matrix = derivatives[:, is_moving].transpose(0, 2, 1).reshape(-1, is_moving.sum())
         step = np.zeros(system.n)
-        step[moving] = -np.linalg.lstsq(matrix, asymmetry(shift).ravel())[0]
+        step[is_moving] = -np.linalg.lstsq(matrix, commutator(shift).ravel())[0]
         return step
 
     for period in range(1, MAX_PERIOD + 1):
-        shift = period * speeds * moving
-        if abs(asymmetry(shift)).max() < _NEARLY:
-            shift = newton(correction, shift, max_steps=2).x
-            is_exact = abs(asymmetry(shift)).max() < _EXACTLY * (1 + abs(shift).max())
-            return Chain(period, tuple(system.to_user(shift).tolist())) if is_exact else None
+        scaled_shift = period * speeds * is_moving
+        if abs(commutator(scaled_shift)).max() < _APPROXIMATE_SYMMETRY:
+            scaled_shift = newton(gauss_newton_step, scaled_shift, max_steps=2).x
+            is_exact = abs(commutator(scaled_shift)).max() < _EXACT_SYMMETRY * (1 + abs(scaled_shift).max())
+            return Chain(period, tuple(system.to_user(scaled_shift).tolist())) if is_exact else None
     return None

@@ -1,4 +1,18 @@
-"""Many orbits at once: the frequencies of each, and whether it is regular."""
+"""The classification of many orbits at once, with the frequencies of each.
+
+Each orbit is followed for the time T, in two halves, with one tangent vector. If every torus winds in all the angles, ω
+is the weighted Birkhoff average of the speeds of the angles, and no orbit is stored. Otherwise ω comes from the
+spectrum of the stored orbit (see `frequency_analysis.py`). The frequency diffusion is the largest difference between
+the frequencies of the two halves. An orbit has the first of these kinds that applies:
+
+escaped     It grows a millionfold, or leaves the domain of the formulas.
+chaotic     diffusion·T ≥ 1, or the tangent vector grows to 1000·T (see `regularity.py`).
+periodic    Its ω is resonant with the period p (see `resonances.py`), and it returns after p iterates or periods.
+island      Its ω is resonant.
+torus       None of the above applies.
+
+All quantities are in scaled variables.
+"""
 
 from __future__ import annotations
 
@@ -8,36 +22,42 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.birkhoff.averages import Observable, weighted_averages
+from vptori_cli.birkhoff.averages import Observable, WeightedAverages, weighted_averages
 from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis, analyze_orbit
 from vptori_cli.birkhoff.regularity import is_regular
-from vptori_cli.birkhoff.resonances import ROUND_OFF, are_periodic, resonances
+from vptori_cli.birkhoff.resonances import RESONANCE, are_periodic, chain_periods
 from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.integrate.orbits import has_escaped, integrate_orbits
 from vptori_cli.integrate.stepping import LANES
 from vptori_cli.systems.levels import along_level
 from vptori_cli.systems.system import System
 
-# Where ω comes from drifts, progress is reported after each batch of this many orbits.
-_BATCH_FOR_DRIFTS = 2048
-# Where ω comes from spectra, which cost more, a batch has this many.
+# Progress is reported after each batch. A batch has this many orbits if ω comes from mean speeds.
+_BATCH_FOR_MEAN_SPEEDS = 2048
+# A batch has this many orbits if ω comes from spectra, which cost more.
 _BATCH_FOR_SPECTRA = 128
-# Orbits are stored a few at a time, so as to stay in the processor's cache, and hold at most this many points.
-_STORED = 2**21
-
-
-# An orbit whose halves agree this well gives its twist to many digits.
-_SHARP = 1e-10
-# In working units, a twist above this shows a torus, even one whose ω happens to be resonant.
-_LEAST_TWIST = 1e-3
+# The orbits that are stored at one time hold at most this many points, so that they stay in the processor's cache.
+_MAX_STORED_POINTS = 2**21
+# This is added to a divisor that may be 0.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class Classification:
-    """For each of m orbits: `omega` (m, d), the digits of that which can be trusted, and what it does.
+    """The results for m orbits. An unknown value is NaN.
 
-    `kind` is torus, island, periodic, chaotic or escaped. `period` is that of a chain or a periodic orbit, and
-    `lyapunov` the rate at which a tangent vector has grown. What is not known is NaN.
+    Attributes
+    ----------
+    omega : (m, d)
+        The rotation vectors.
+    digits : (m,)
+        The number of digits of ω that can be trusted, from 0 to 16.
+    kind : (m,)
+        "torus", "island", "periodic", "chaotic" or "escaped".
+    period : (m,)
+        The period of an island chain or of a periodic orbit.
+    lyapunov : (m,)
+        The finite-time Lyapunov exponent of one tangent vector.
     """
 
     omega: Array
@@ -48,26 +68,43 @@ class Classification:
 
     @classmethod
     def of_escaped(cls, count: int, d: int) -> Classification:
-        """That of orbits which have all escaped."""
-        omega, kind = np.full((count, d), np.nan), np.full(count, "escaped", "U8")
-        return cls(omega, np.zeros(count), kind, np.full(count, np.nan), np.full(count, np.nan))
+        """Return the results for `count` orbits that have all escaped, which `put` can then overwrite."""
+        return cls(
+            omega=np.full((count, d), np.nan),
+            digits=np.zeros(count),
+            kind=np.full(count, "escaped", "U8"),
+            period=np.full(count, np.nan),
+            lyapunov=np.full(count, np.nan),
+        )
 
-    def put(self, places: slice | Indices, other: Classification) -> None:
-        """Overwrite the results of some orbits."""
+    def put(self, indices: slice | Indices, other: Classification) -> None:
+        """Overwrite the results of the orbits with the given indices."""
         for field in fields(self):
-            getattr(self, field.name)[places] = getattr(other, field.name)
+            getattr(self, field.name)[indices] = getattr(other, field.name)
 
     @property
     def escaped(self) -> Flags:
+        """Whether each orbit has escaped."""
         return np.asarray(self.kind == "escaped")
 
     @property
     def regular(self) -> Flags:
+        """Whether each orbit is neither chaotic nor escaped."""
         return np.asarray(~self.escaped & (self.kind != "chaotic"))
 
 
+@dataclass(frozen=True)
+class _Frequencies:
+    """For m orbits: ω (m, d), its diffusion and its estimated error (m,), and the period of any chain, or 0 (m,)."""
+
+    omega: Array
+    diffusion: Array
+    error: Array
+    period: NDArray[np.int64]
+
+
 def uses_mean_speeds(system: System) -> bool:
-    """Whether ω is the mean speed of the angles. Otherwise it comes from each orbit's spectrum, which costs more."""
+    """Return whether ω is the mean speed of the angles. Otherwise ω must come from the spectrum of each orbit."""
     return bool(system.has_action and system.is_angle.sum() == system.d and not system.is_reduced.any())
 
 
@@ -75,93 +112,147 @@ def classify_orbits(
     system: System,
     parameters: Array,
     starts: Array,
-    length: int,
+    steps: int,
     dt: float,
-    done: Callable[[int], None] = lambda count: None,
+    on_progress: Callable[[int], None] = lambda count: None,
 ) -> Classification:
-    """Follow `length` steps, a multiple of 4, from `starts` (n, m). `parameters` has a column for each.
+    """Follow and classify m orbits, by the criteria in the module's docstring.
 
-    The system is in working units, and so is ω.
+    Parameters
+    ----------
+    system
+        The system, in scaled variables.
+    parameters, starts : (parameters, m), (n, m)
+        The parameters and the initial condition of each orbit.
+    steps
+        The number of steps of each orbit, which is a multiple of 4.
+    dt
+        The time step.
+    on_progress
+        A function that receives the number of orbits in each finished batch.
+
+    Returns
+    -------
+    Classification
+        The results, in scaled variables.
+
+    Examples
+    --------
+    >>> from vptori_cli import load_system
+    >>> system = load_system("chirikov")
+    >>> starts = np.array([[0.0, 0.0], [0.39, 0.02]])
+    >>> classify_orbits(system, system.parameter_columns({"eps": 0.3}, 2), starts, 40_000, 1.0).kind.tolist()
+    ['torus', 'island']
     """
-    size = _BATCH_FOR_DRIFTS if uses_mean_speeds(system) else _BATCH_FOR_SPECTRA
-    found = Classification.of_escaped(starts.shape[1], system.d)
-    for first in range(0, starts.shape[1], size):
-        part = slice(first, first + size)
-        with np.errstate(all="ignore"):  # some orbits escape
-            found.put(part, _batch(system, parameters[:, part], starts[:, part], length, dt))
-        done(len(found.kind[part]))
-    return found
+    batch_size = _BATCH_FOR_MEAN_SPEEDS if uses_mean_speeds(system) else _BATCH_FOR_SPECTRA
+    results = Classification.of_escaped(starts.shape[1], system.d)
+    for first in range(0, starts.shape[1], batch_size):
+        batch = slice(first, first + batch_size)
+        with np.errstate(all="ignore"):  # Some orbits may escape.
+            results.put(batch, _classify_batch(system, parameters[:, batch], starts[:, batch], steps, dt))
+        on_progress(len(results.kind[batch]))
+    return results
 
 
-def _batch(system: System, parameters: Array, starts: Array, length: int, dt: float) -> Classification:
-    signals = [Observable(int(row)) for row in np.flatnonzero(system.is_angle) if uses_mean_speeds(system)]
-    # A tangent vector whose components have no simple ratios lies along no special direction.
-    vector, half, time = np.sqrt(np.arange(2, 2 + system.n)) * ~system.is_time, length // 2, length * dt
-    vectors = along_level(
-        system, starts, system.parameters_by_name(parameters), np.tile(vector[:, None], starts.shape[1])
-    )
-    first = weighted_averages(
-        system, signals, parameters, starts, half, dt, np.nan_to_num(vectors)[:, None], bounded=True
-    )
-    # A flow's second half takes shorter steps, so that the integrator's error shows between the halves too.
-    steps = half * 5 // 4 if system.is_flow else half
-    second = weighted_averages(
-        system, signals, parameters, first.ends, steps, dt * (half / steps), first.tangents, bounded=True
-    )
-    growth = first.shrunk + second.shrunk + np.log(np.linalg.norm(second.tangents[:, 0], axis=0))
-
-    if signals:
-        omega, wander = (first.offsets + second.offsets).T / 2, abs(first.offsets - second.offsets).max(0)
-        error, period = wander, _periods_of_drifts(system, omega, wander, first.slopes[:, 0].T)
+def _classify_batch(system: System, parameters: Array, starts: Array, steps: int, dt: float) -> Classification:
+    time = steps * dt
+    tangents = _generic_tangents(system, parameters, starts)
+    first, second = _average_halves(system, parameters, starts, tangents, steps, dt)
+    log_growth = first.log_scale + second.log_scale + np.log(np.linalg.norm(second.tangents[:, 0], axis=0))
+    if uses_mean_speeds(system):
+        frequencies = _frequencies_from_mean_speeds(system, first, second)
     else:
-        omega, wander, slip, period = _by_spectra(system, parameters, starts, length, dt, second.ends)
-        error = np.maximum(wander, slip / time) if system.is_flow else wander
-    escaped = has_escaped(starts, second.ends) | ~np.isfinite(error)
-    regular = is_regular(time, wander, np.exp(growth)) & ~escaped
+        frequencies = _frequencies_from_spectra(system, parameters, starts, steps, dt, second.ends)
+    omega = frequencies.omega
+    period = frequencies.period
+
+    escaped = has_escaped(starts, second.ends) | ~np.isfinite(frequencies.error)
+    regular = is_regular(time, frequencies.diffusion, np.exp(log_growth)) & ~escaped
     periodic = are_periodic(system, parameters, starts, np.where(system.is_steady, 0, period), dt)
-    kinds = {"escaped": escaped, "periodic": periodic & regular, "chaotic": ~regular, "island": period > 0}
-    kind = np.select(list(kinds.values()), list(kinds), "torus")
+    kind = np.select([escaped, ~regular, periodic, period > 0], ["escaped", "chaotic", "periodic", "island"], "torus")
 
-    digits = -np.log10(error / (abs(omega).max(1) + 1e-300 if system.is_flow else 1) + 1e-16)
-    # The halves of a chaotic orbit may agree by chance, but it has no frequency sharper than a turn over its length.
+    # The error is relative to the fastest frequency of a flow, and to one turn in each iterate of a map.
+    reference = abs(omega).max(1) + _TINY if system.is_flow else 1
+    digits = -np.log10(frequencies.error / reference + 1e-16)
+    # The halves of a chaotic orbit may agree by chance, but none of its frequencies is sharper than 1/T.
     digits = np.where(regular, digits, np.minimum(digits, np.log10(time)))
-    lyapunov = (growth - np.log(np.linalg.norm(vectors, axis=0))) / time
-    omega[escaped], digits[escaped], lyapunov[escaped] = np.nan, 0.0, np.nan
+    lyapunov = (log_growth - np.log(np.linalg.norm(tangents, axis=0))) / time
+    omega[escaped] = np.nan
+    digits[escaped] = 0.0
+    lyapunov[escaped] = np.nan
     has_period = regular & (period > 0) & (not system.is_steady)
-    return Classification(omega, digits.clip(0, 16), kind, np.where(has_period, period, np.nan), lyapunov)
+    return Classification(
+        omega=omega,
+        digits=digits.clip(0, 16),
+        kind=kind,
+        period=np.where(has_period, period, np.nan),
+        lyapunov=lyapunov,
+    )
 
 
-def _periods_of_drifts(system: System, omega: Array, wander: Array, twists: Array) -> NDArray[np.int64]:
-    """The number of islands in each orbit's chain, or 0. In a chain, a resonant combination of ω has no twist."""
-    count = system.definition.stated_dimension
-    if not system.frequency_ratio_count:  # a steady flow in the plane, whose islands are the orbits that do not wind
-        return np.where(abs(omega[:, 0]) <= wander + ROUND_OFF, 1, 0)
-    modes = resonances(system, np.nan_to_num(omega[:, :count]), wander)
-    is_twisted = (abs((modes * twists[:, :count]).sum(1)) > _LEAST_TWIST * abs(modes).sum(1)) & (wander < _SHARP)
-    # A circle with a rational ω is made of periodic orbits, and keeps its period so that they can be found.
-    return np.where(is_twisted & (count > 1), 0, np.gcd.reduce(abs(modes), 1))
+def _generic_tangents(system: System, parameters: Array, starts: Array) -> Array:
+    """Return a tangent vector (n, m) in the level set for each orbit. (√2, √3, ...) lies along no special direction."""
+    vector = np.sqrt(np.arange(2, 2 + system.n)) * ~system.is_time
+    vectors = np.tile(vector[:, None], starts.shape[1])
+    return along_level(system, starts, system.parameters_by_name(parameters), vectors)
 
 
-def _by_spectra(
-    system: System, parameters: Array, starts: Array, length: int, dt: float, ends: Array
-) -> tuple[Array, Array, Array, NDArray[np.int64]]:
-    """ω, its wander, the turns by which each end has slipped from `ends`, which other steps reached, and any period."""
-    size = min(max(1, _STORED // length), LANES if system.is_compiled else starts.shape[1])
-    found: list[OrbitAnalysis] = []
-    slips: list[float] = []
-    for part in (slice(first, first + size) for first in range(0, starts.shape[1], size)):
-        orbits = integrate_orbits(system, parameters[:, part], starts[:, part], length, dt)
-        paths, moves = (np.ascontiguousarray(array.transpose(2, 0, 1)) for array in (orbits.path, orbits.moves))
-        found += [analyze_orbit(system, path, move, dt) for path, move in zip(paths, moves, strict=True)]
-        # A wave's range, times π, is how far it moves for a turn of its phase.
-        turn = np.pi * np.ptp(paths, axis=2).max(1) + 1e-300
-        slips += list(abs(system.wrap_angles(orbits.ends - ends[:, part])).max(0) / turn)
-    omega, wander = np.array([each.omega for each in found]), np.array([each.wander for each in found])
-    if system.level_count and system.is_steady:  # which line is the stronger changes from orbit to orbit
-        omega = -np.sort(-omega)
-    period = np.array([each.period or 0 for each in found])
+def _average_halves(
+    system: System, parameters: Array, starts: Array, tangents: Array, steps: int, dt: float
+) -> tuple[WeightedAverages, WeightedAverages]:
+    """Follow the two halves of each orbit, and average the speeds of the angles if ω is to come from them."""
+    signals = [Observable(int(row)) for row in np.flatnonzero(system.is_angle)] if uses_mean_speeds(system) else []
+    first_steps = steps // 2
+    first_tangents = np.nan_to_num(tangents)[:, None]
+    first = weighted_averages(system, signals, parameters, starts, first_steps, dt, first_tangents, bounded=True)
+    # The second half of a flow takes shorter steps, so that the integrator's error also shows between the halves.
+    second_steps = first_steps * 5 // 4 if system.is_flow else first_steps
+    second_dt = dt * (first_steps / second_steps)
+    second = weighted_averages(
+        system, signals, parameters, first.ends, second_steps, second_dt, first.tangents, bounded=True
+    )
+    return first, second
+
+
+def _frequencies_from_mean_speeds(system: System, first: WeightedAverages, second: WeightedAverages) -> _Frequencies:
+    omega = (first.offsets + second.offsets).T / 2
+    diffusion = abs(first.offsets - second.offsets).max(0)
+    if system.frequency_ratio_count:
+        count = system.definition.stated_dimension
+        twists = first.slopes[:, 0].T
+        period = chain_periods(system, np.nan_to_num(omega[:, :count]), diffusion, twists[:, :count])
+    else:
+        # In a steady flow in the plane, the islands consist of the orbits that do not wind.
+        period = np.where(abs(omega[:, 0]) <= diffusion + RESONANCE.frequency_round_off, 1, 0)
+    return _Frequencies(omega=omega, diffusion=diffusion, error=diffusion, period=period)
+
+
+def _frequencies_from_spectra(
+    system: System, parameters: Array, starts: Array, steps: int, dt: float, other_ends: Array
+) -> _Frequencies:
+    """Store and analyse each orbit. `other_ends` (n, m) are the ends of the same orbits with other time steps."""
+    group_size = min(max(1, _MAX_STORED_POINTS // steps), LANES if system.is_compiled else starts.shape[1])
+    analyses: list[OrbitAnalysis] = []
+    phase_errors: list[float] = []
+    for first in range(0, starts.shape[1], group_size):
+        group = slice(first, first + group_size)
+        orbits = integrate_orbits(system, parameters[:, group], starts[:, group], steps, dt)
+        paths = np.ascontiguousarray(orbits.path.transpose(2, 0, 1))
+        moves = np.ascontiguousarray(orbits.moves.transpose(2, 0, 1))
+        analyses += [analyze_orbit(system, path, move, dt) for path, move in zip(paths, moves, strict=True)]
+        # The distance between the two ends shows the integrator's error in the phase. An oscillation travels π times
+        # its range in one turn.
+        distance_per_turn = np.pi * np.ptp(paths, axis=2).max(1) + _TINY
+        phase_errors += list(abs(system.wrap_angles(orbits.ends - other_ends[:, group])).max(0) / distance_per_turn)
+
+    omega = np.array([analysis.omega for analysis in analyses])
+    diffusion = np.array([analysis.diffusion for analysis in analyses])
+    period = np.array([analysis.period or 0 for analysis in analyses])
+    if system.level_count and system.is_steady:
+        omega = -np.sort(-omega)  # The order by strength would change from orbit to orbit, so sort by frequency.
     if system.frequency_ratio_count == 1 and not system.is_steady:
-        # An island's weaker lines may be blurred while its strongest is plainly rational.
-        is_open = np.array([each.kind in ("blurred", "unknown") for each in found])
-        period[is_open] = abs(resonances(system, omega[is_open, :1], wander[is_open])[:, 0])
-    return omega, wander, np.array(slips), period
+        # The weaker lines of an island may be blurred while its strongest line is plainly rational.
+        is_unclear = np.array([analysis.kind in ("blurred", "unknown") for analysis in analyses])
+        period[is_unclear] = chain_periods(system, omega[is_unclear, :1], diffusion[is_unclear])
+    error = np.maximum(diffusion, np.array(phase_errors) / (steps * dt)) if system.is_flow else diffusion
+    return _Frequencies(omega=omega, diffusion=diffusion, error=error, period=period)

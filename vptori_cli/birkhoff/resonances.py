@@ -1,49 +1,190 @@
-"""Which regular orbits lie in a resonance, judged from their mean frequencies and the errors of those."""
+"""The period of the island chain or periodic orbit on which a regular orbit lies.
+
+An orbit in a chain of p islands has a resonant rotation vector: j·ω is an integer for a mode j whose components have
+the greatest common divisor p. Every ω is near some resonance, so a resonance is accepted only if it holds within the
+error of ω, and so closely that chance is ruled out. There are two tests, for the two kinds of data:
+
+- `resonant_modes` takes a rotation vector with an error estimate. It accepts the i-th shortest mode j if
+  |j·ω − integer| < min(|j|₁·(4·diffusion + 1e-14), 1e-3/i).
+- `common_denominator` takes m spectral lines with the bin width b. It accepts the fraction p/q for a line ν if
+  q ≤ 1/(2√b) and |ν − p/q| < min(0.01·b, 1e-4/(m·q²)).
+
+An orbit is periodic if it returns to its initial condition x within 1e-12·(1 + max |x|). All quantities are in scaled
+variables.
+"""
 
 from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.birkhoff.frequency_analysis import short_modes
 from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.integrate.orbits import integrate_orbits
 from vptori_cli.systems.system import System
 
-# A resonance is sought among this many modes.
-_MODES = 2000
-# A frequency may be off by this many times the difference between an orbit's halves.
-_ERROR = 4
-# It may be off by this much in any case, from round-off.
-ROUND_OFF = 1e-14
-# A resonance counts only if one of its order would come so near by chance for less than this part of all orbits.
-_CHANCE = 1e-3
-# A periodic orbit returns to within this, in working units.
-_RETURN = 1e-12
+
+@dataclass(frozen=True)
+class ResonanceSettings:
+    """The thresholds for resonances and periodic orbits. Each is described in the comment above it."""
+
+    #: A resonance of a rotation vector is sought among about this many modes.
+    mode_count: int = 2000
+    #: The error of a frequency is taken as this multiple of its diffusion, plus the round-off below.
+    error_over_diffusion: int = 4
+    frequency_round_off: float = 1e-14
+    #: A resonance counts only if a mode this short would come so near by chance for less than this fraction of orbits.
+    chance_for_modes: float = 1e-3
+    #: The same for a fraction that matches one of the spectral lines of an orbit.
+    chance_for_lines: float = 1e-4
+    #: A spectral line equals a given frequency if the two differ by less than this many bins.
+    line_tolerance: float = 0.01
+    #: If the frequency diffusion of an orbit is below this value, its twist is known to many digits.
+    sharp_diffusion: float = 1e-10
+    #: In a chain, the resonant combination j·ω has no twist. A twist above this value for each unit of |j|₁ therefore
+    #: shows a torus whose ω merely happens to be resonant.
+    min_torus_twist: float = 1e-3
+    #: A periodic orbit returns to within this distance, relative to 1 + max |x|.
+    return_tolerance: float = 1e-12
+    #: A stored orbit is searched for a return during this many steps.
+    max_return_steps: int = 4096
 
 
-def resonances(system: System, omega: Array, wander: Array) -> NDArray[np.int64]:
-    """For each orbit, the shortest mode j for which j·ω is an integer, or 0 for a steady flow. It is 0 if none is.
+RESONANCE = ResonanceSettings()
 
-    `omega` is (m, frequencies), and `wander` (m) is how far each orbit's halves differ.
+
+@lru_cache(maxsize=16)
+def short_modes(rank: int, count: int) -> NDArray[np.int64]:
+    """Return about `count` integer vectors with `rank` components, as rows in order of increasing 1-norm."""
+    radius = max(2, int(count ** (1 / rank) / 2))
+    modes = np.indices((2 * radius + 1,) * rank).reshape(rank, -1).T - radius
+    return np.asarray(modes[np.argsort(abs(modes).sum(1), kind="stable")])
+
+
+def resonant_modes(system: System, omega: Array, diffusion: Array) -> NDArray[np.int64]:
+    """Find the lowest resonance of each of m rotation vectors.
+
+    Parameters
+    ----------
+    system
+        The system. For a steady flow a resonance is j·ω = 0, and otherwise j·ω is any integer.
+    omega : (m, frequencies)
+        The rotation vectors.
+    diffusion : (m,)
+        The difference between the frequencies of the two halves of each orbit.
+
+    Returns
+    -------
+    (m, frequencies) array of int
+        The shortest resonant mode j of each orbit, or zeros if there is none.
     """
-    modes = short_modes(omega.shape[1], _MODES)[1:]
-    orders, turns = abs(modes).sum(1), omega @ modes.T
-    misses = abs(turns if system.is_steady else turns - np.rint(turns))
-    # The modes before this one in the list had as good a chance.
-    limits = np.minimum(np.outer(_ERROR * wander + ROUND_OFF, orders), _CHANCE / np.arange(1, 1 + len(modes)))
-    is_met = misses < limits
-    return np.asarray(modes[is_met.argmax(1)] * is_met.any(1)[:, None])
+    modes = short_modes(omega.shape[1], RESONANCE.mode_count)[1:]
+    products = omega @ modes.T
+    distances = abs(products if system.is_steady else products - np.rint(products))
+    frequency_errors = RESONANCE.error_over_diffusion * diffusion + RESONANCE.frequency_round_off
+    error_bounds = np.outer(frequency_errors, abs(modes).sum(1))
+    # Each of the shorter modes had as good a chance to match.
+    chance_bounds = RESONANCE.chance_for_modes / np.arange(1, 1 + len(modes))
+    is_resonant = distances < np.minimum(error_bounds, chance_bounds)
+    return np.asarray(modes[is_resonant.argmax(1)] * is_resonant.any(1)[:, None])
+
+
+def chain_periods(system: System, omega: Array, diffusion: Array, twists: Array | None = None) -> NDArray[np.int64]:
+    """Return the number of islands in the chain of each of m orbits, from their rotation vectors.
+
+    Parameters
+    ----------
+    system, omega, diffusion
+        As in `resonant_modes`.
+    twists : (m, frequencies), optional
+        The derivatives of ω along a tangent vector. With two or more frequencies, they identify a torus whose ω is
+        resonant by coincidence. A circle with a rational ω consists of periodic orbits, so it keeps its period.
+
+    Returns
+    -------
+    (m,) array of int
+        The period, or 0 for an orbit that lies in no chain.
+    """
+    modes = resonant_modes(system, omega, diffusion)
+    periods = np.gcd.reduce(abs(modes), 1)
+    if twists is None or omega.shape[1] == 1:
+        return np.asarray(periods)
+    has_twist = abs((modes * twists).sum(1)) > RESONANCE.min_torus_twist * abs(modes).sum(1)
+    return np.where(has_twist & (diffusion < RESONANCE.sharp_diffusion), 0, periods)
+
+
+def common_denominator(system: System, frequencies: Array, bin_width: float) -> int | None:
+    """Return the common denominator of the rational spectral lines of one orbit, which is the period of its chain.
+
+    Parameters
+    ----------
+    system
+        The system. A steady flow has no period in which to count, so its result is always None.
+    frequencies : (m,)
+        The frequencies of the lines.
+    bin_width
+        The width of a bin of the spectrum.
+
+    Returns
+    -------
+    int or None
+        None if no line is rational.
+    """
+    if system.is_steady:
+        return None
+    max_period = int(0.5 / math.sqrt(bin_width))
+    period = None
+    # Each line is multiplied by the period found so far, and the list is read twice. The weak lines of islands around
+    # islands then have small denominators, and so can be accepted.
+    for frequency in frequencies.tolist() * 2:
+        known = period or 1
+        fraction = Fraction(frequency * known).limit_denominator(max(1, max_period // known))
+        distance = abs(float(fraction) - frequency * known)
+        is_within_error = distance < RESONANCE.line_tolerance * bin_width * known
+        is_beyond_chance = distance < RESONANCE.chance_for_lines / fraction.denominator**2 / len(frequencies)
+        if is_within_error and is_beyond_chance:
+            period = known * fraction.denominator
+    return period
+
+
+def return_time(system: System, path: Array) -> int | None:
+    """Return the least number of steps, up to 4096, after which a stored orbit (n, count) repeats, or None."""
+    returns = np.flatnonzero(_have_returned(system, path[:, :1], path[:, 1 : RESONANCE.max_return_steps + 1]))
+    return int(returns[0]) + 1 if len(returns) else None
 
 
 def are_periodic(system: System, parameters: Array, starts: Array, periods: NDArray[np.int64], dt: float) -> Flags:
-    """Whether each orbit of a map or a forced flow is back at its start after its own number of iterates or periods."""
-    returns = np.full(len(periods), False)
+    """Return whether each of m orbits of a map or a forced flow is periodic with a given period.
+
+    Parameters
+    ----------
+    system
+        The system.
+    parameters, starts : (parameters, m), (n, m)
+        The parameters and the initial condition of each orbit.
+    periods : (m,)
+        The period to test, in iterates or periods of the forcing. An orbit with the period 0 is not periodic.
+    dt
+        The time step.
+
+    Returns
+    -------
+    (m,) array of bool
+    """
+    is_periodic = np.full(len(periods), False)
     for period in np.unique(periods[periods > 0]).tolist():
         chosen = periods == period
-        ends = integrate_orbits(
-            system, parameters[:, chosen], starts[:, chosen], round(period / dt), dt, stored="nothing"
-        ).ends
-        gaps = abs(system.wrap_angles(ends - starts[:, chosen])).max(0)
-        returns[chosen] = gaps < _RETURN * (1 + abs(starts[:, chosen]).max(0))
-    return returns
+        steps = round(period / dt)
+        orbits = integrate_orbits(system, parameters[:, chosen], starts[:, chosen], steps, dt, stored="nothing")
+        is_periodic[chosen] = _have_returned(system, starts[:, chosen], orbits.ends)
+    return is_periodic
+
+
+def _have_returned(system: System, starts: Array, points: Array) -> Flags:
+    """Return whether each of the points (n, m) coincides with its initial condition, up to whole turns."""
+    distances = abs(system.wrap_angles(points - starts)).max(0)
+    return np.asarray(distances < RESONANCE.return_tolerance * (1 + abs(starts).max(0)))
