@@ -1,4 +1,8 @@
-"""The periodic orbits that approach a Problem's torus, and their thresholds for Greene's criterion."""
+"""The periodic orbits that approximate the torus of a problem, and their thresholds for Greene's criterion.
+
+Their rotation vectors are the convergents of the continued fraction of ω for a circle, and the approximants along the
+path of ω in the generalized Farey tree for a 2-torus.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,9 @@ from vptori_cli.analysis.symmetry import is_reversible
 from vptori_cli.breakup.greene.thresholds import Threshold, discard_after_spoiled, threshold
 from vptori_cli.checks.assumptions import probe_values
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.threads import thread_count
+from vptori_cli.fourier.torus import Torus
 from vptori_cli.periodic.symmetric import SymmetricFamily
 from vptori_cli.rotation.farey import FareyPath, turns_towards
 from vptori_cli.rotation.fraction import convergents
@@ -18,55 +24,100 @@ from vptori_cli.scaling.tori import points_on, step_unit, to_scaled_variables
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.first_torus import solve_first_torus
 from vptori_cli.start.solver import system_of
+from vptori_cli.systems.system import System
 
-# Shorter orbits are too far from the torus to say anything of its breakup.
-_SHORTEST_FOR_THRESHOLD = 20
+# Orbits of a shorter period lie too far from the torus to say anything about its breakup.
+_MIN_PERIOD_FOR_THRESHOLD = 20
+# The number of levels of the Farey tree that are computed for an ω that is given by its value.
+_FAREY_LEVELS = 200
 
 
 class Approximants:
-    """The symmetric periodic orbits whose rotation vectors approach a problem's ω."""
+    """The symmetric periodic orbits whose rotation vectors approach the ω of a problem.
+
+    Parameters
+    ----------
+    problem
+        A problem with a rotational torus of a reversible map of 2 or 3 variables. Any other raises an `InputError`.
+    max_period
+        The longest period.
+
+    Attributes
+    ----------
+    system, start
+        The system and its torus at the initial ε, in scaled variables.
+    direction
+        1 if ε increases, and −1 if it decreases.
+    omega
+        The rotation vector of the torus.
+    families
+        One family of periodic orbits for each approximant, shortest first.
+    """
 
     def __init__(self, problem: Problem, max_period: int) -> None:
-        system, schedule, name = system_of(problem.definition), problem.schedule, problem.definition.name
-        if system.is_flow or system.n > 3:
+        user_system = system_of(problem.definition)
+        name = problem.definition.name
+        if user_system.is_flow or user_system.n > 3:
             raise InputError(f"Greene's criterion needs a map of 2 or 3 variables, which {name} is not; use fit-epscr")
         if problem.definition.shearless:
             raise InputError("Greene's criterion is not available for a shearless circle; use fit-epscr")
-        system, self.start = to_scaled_variables(system, solve_first_torus(problem).torus)
-        self.system, self.direction = system, schedule.direction
-        if not self.start.is_rotational or system.level_count or system.chain.period > 1:
+        scaled_system, scaled_torus = to_scaled_variables(user_system, solve_first_torus(problem).torus)
+        if not scaled_torus.is_rotational or scaled_system.level_count or scaled_system.chain.period > 1:
             raise InputError("Greene's criterion is available for rotational tori only; use fit-epscr")
-        free = system.free_values(self.start.parameters)
-        probes = probe_values(system, points_on(self.start), self.start.parameters, schedule.direction, schedule.stop)
-        if not all(is_reversible(system, system.definition.parameter_values(e, free), self.start.mean) for e in probes):
+        if not _is_reversible_throughout(scaled_system, scaled_torus, problem.schedule):
             raise InputError(
-                f"{name} has no known reversor, and Greene's criterion needs symmetric periodic orbits. The one "
-                "sought negates the angles and replaces the action by its image. Use fit-epscr instead"
+                f"{name} has no known reversor, and Greene's criterion needs symmetric periodic orbits. The reversor "
+                "that is sought negates the angles and replaces the action by its image. Use fit-epscr instead"
             )
-        self.omega = tuple(self.start.omega.tolist())
-        unit = step_unit(system, self.start, replace(schedule, stop=None))
-        self.families = [
-            SymmetricFamily(system, vector, unit) for vector in _vectors(self.omega, problem.farey, max_period)
-        ]
+
+        self.system = scaled_system
+        self.start = scaled_torus
+        self.direction = problem.schedule.direction
+        self.omega = tuple(scaled_torus.omega.tolist())
+        eps_unit = step_unit(scaled_system, scaled_torus, replace(problem.schedule, stop=None))
+        vectors = _rational_approximants(self.omega, problem.farey, max_period)
+        self.families = [SymmetricFamily(scaled_system, vector, eps_unit) for vector in vectors]
 
     def thresholds(self, bound: float) -> Iterator[Threshold]:
-        """Where each orbit's residue passes `bound`, shortest first."""
-        families = [family for family in self.families if family.vector[-1] >= _SHORTEST_FOR_THRESHOLD]
+        """Compute, in parallel, the ε at which the residue of each orbit first exceeds a bound.
+
+        Parameters
+        ----------
+        bound
+            The bound on |R|.
+
+        Yields
+        ------
+        Threshold
+            The threshold of each orbit of period 20 or more, shortest first.
+        """
+        families = [family for family in self.families if family.vector[-1] >= _MIN_PERIOD_FOR_THRESHOLD]
         pool = ThreadPoolExecutor(thread_count())
         try:
-            yield from discard_after_spoiled(
-                pool.map(lambda each: threshold(each, self.start, self.direction, bound), families)
-            )
+            thresholds = pool.map(lambda family: threshold(family, self.start, self.direction, bound), families)
+            yield from discard_after_spoiled(thresholds)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _vectors(omega: tuple[float, ...], farey: FareyPath | None, max_period: int) -> list[tuple[int, ...]]:
+def _is_reversible_throughout(scaled_system: System, scaled_torus: Torus, schedule: Schedule) -> bool:
+    """Return whether the map has the standard reversor at several values of ε along the schedule."""
+    free_values = scaled_system.free_values(scaled_torus.parameters)
+    points = points_on(scaled_torus)
+    for eps in probe_values(scaled_system, points, scaled_torus.parameters, schedule.direction, schedule.stop):
+        parameters = scaled_system.definition.parameter_values(eps, free_values)
+        if not is_reversible(scaled_system, parameters, scaled_torus.mean):
+            return False
+    return True
+
+
+def _rational_approximants(omega: tuple[float, ...], farey: FareyPath | None, max_period: int) -> list[tuple[int, ...]]:
+    """Return each approximant as the turns of the angles, followed by the period."""
     if len(omega) == 1:
         return convergents(omega[0], max_period)
     if farey:
         return farey.approximants(max_period)
-    # The tree lives in the unit square, and whole turns only shift it.
+    # The Farey tree covers the unit square, so the integer parts of ω are removed first and restored afterwards.
     whole = [int(value // 1) for value in omega]
-    path = FareyPath(turns_towards([value % 1 for value in omega], 200))
-    return [(a + whole[0] * n, b + whole[1] * n, n) for a, b, n in path.approximants(max_period)]
+    path = FareyPath(turns_towards([value % 1 for value in omega], _FAREY_LEVELS))
+    return [(a + whole[0] * period, b + whole[1] * period, period) for a, b, period in path.approximants(max_period)]

@@ -1,4 +1,4 @@
-"""How fast the orbits of a scan meet its conditions."""
+"""Statistics of the exit times of a scan, which show how fast orbits leak out of a region."""
 
 from __future__ import annotations
 
@@ -12,9 +12,17 @@ from vptori_cli.explore.scan import Scan
 
 @dataclass(frozen=True)
 class Leak:
-    """The orbits at one value of the scanned `parameters`: how many `crossed`, `escaped` without that, or `stayed`.
+    """The exit statistics of the orbits at one value of the scanned parameters.
 
-    The `quartiles` are those of all their times. One is infinite if too few have crossed to give it.
+    Attributes
+    ----------
+    parameters
+        The values of the scanned parameters.
+    crossed, escaped, stayed
+        The numbers of orbits that met a condition, that escaped without meeting a condition, and that did neither.
+    quartiles
+        The three quartiles of the exit times. An orbit that met no condition counts as having an infinite time, so a
+        quartile is infinite if too few orbits crossed.
     """
 
     parameters: dict[str, float]
@@ -25,21 +33,44 @@ class Leak:
 
     @property
     def count(self) -> int:
+        """The total number of orbits."""
         return self.crossed + self.escaped + self.stayed
 
 
 def leaks(scan: Scan) -> list[Leak]:
-    """One for each value of the scanned parameters, or just one if the scan is of variables alone."""
+    """Summarize the exit times of a scan.
+
+    Parameters
+    ----------
+    scan
+        A scan that was run with conditions.
+
+    Returns
+    -------
+    list of Leak
+        One record for each combination of the scanned parameters, or a single record if only variables were scanned.
+    """
     assert scan.exits
-    variables, times = scan.orbits.system.definition.variables, scan.exits.time
+    variables = scan.orbits.system.definition.variables
+    times = scan.exits.time
     scanned = {name: values for name, values in scan.points.items() if name not in variables}
+    # The column of zeros gives every orbit a key, even if no parameter was scanned.
     keys = np.column_stack([np.zeros(len(times)), *scanned.values()])
-    values, groups, sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-    found = []
-    for key, members in zip(values, np.split(np.argsort(groups.ravel()), np.cumsum(sizes)[:-1]), strict=True):
-        ordered = np.sort(np.nan_to_num(times[members], nan=math.inf))
-        quartiles = tuple(float(ordered[math.ceil(part * len(ordered)) - 1]) for part in (0.25, 0.5, 0.75))
-        crossed, escaped = int(np.isfinite(ordered).sum()), int(scan.exits.escaped[members].sum())
-        parameters = dict(zip(scanned, key[1:].tolist(), strict=True))
-        found.append(Leak(parameters, crossed, escaped, len(members) - crossed - escaped, quartiles))
-    return found
+    distinct_keys, group_of_orbit, group_sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+    groups = np.split(np.argsort(group_of_orbit.ravel()), np.cumsum(group_sizes)[:-1])
+
+    records = []
+    for key, members in zip(distinct_keys, groups, strict=True):
+        sorted_times = np.sort(np.nan_to_num(times[members], nan=math.inf))
+        quartiles = tuple(float(sorted_times[math.ceil(part * len(members)) - 1]) for part in (0.25, 0.5, 0.75))
+        crossed = int(np.isfinite(sorted_times).sum())
+        escaped = int(scan.exits.escaped[members].sum())
+        record = Leak(
+            parameters=dict(zip(scanned, key[1:].tolist(), strict=True)),
+            crossed=crossed,
+            escaped=escaped,
+            stayed=len(members) - crossed - escaped,
+            quartiles=quartiles,
+        )
+        records.append(record)
+    return records

@@ -1,11 +1,22 @@
-"""The most robust torus of a spec's system: orbits propose a few ω, and runs of those decide."""
+"""The search for the most robust torus of a system: the torus with ω in a given box that lasts to the largest ε.
+
+1. An ensemble of orbits finds the rotation vectors that survive longest (see `robust_ensemble.py`).
+2. The ω of an orbit has an arbitrary continued-fraction tail. Each of the best survivors is therefore replaced by the
+   simplest robust ω (noble, or with a spiral-mean tail) within 1e-3, 1e-5 and 1e-7. Up to 6 candidates are kept.
+3. Each candidate is continued by the parameterization method on a small grid. Its score is the distance from the
+   initial ε to the midpoint of its last torus and its extrapolated ε_cr. A candidate replaces an earlier candidate
+   only if its score is larger by the fraction 1e-4.
+4. The winner is continued on the full grid, and its ε_cr is bracketed.
+
+The result is the best torus that the search saw, and not a proven optimum.
+"""
 
 from __future__ import annotations
 
 import logging
 import tempfile
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +26,9 @@ from vptori_cli.birkhoff.classification import uses_mean_speeds
 from vptori_cli.breakup.existence.criterion import Outcome
 from vptori_cli.breakup.search.bracket import Bracket
 from vptori_cli.breakup.search.runner import ProbeResult
+from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.schedule import Schedule
 from vptori_cli.explore.robust_ensemble import EnsembleResampler, SearchEnsemble
 from vptori_cli.kam.initial.guess import guessed_torus
 from vptori_cli.kam.initial.start_formulas import StartFormulas
@@ -33,23 +46,46 @@ from vptori_cli.systems.define import with_values
 
 log = logging.getLogger(__name__)
 
-# An orbit's ω has an arbitrary tail. The simplest robust ω within each of these distances is tried in its place.
-_WITHIN = (1e-3, 1e-5, 1e-7)
-# The most ω that are tried.
-_CANDIDATES = 6
-# Two survivors that are this near count as one.
-_SAME = 1e-5
-# The candidates are compared on grids of this size, for each dimension.
-_SCREENING = {1: 16384, 2: 400, 3: 64, 4: 24}
-# The simpler ω wins unless the other's estimate is further by this part.
-_TIE = 1e-4
+
+@dataclass(frozen=True)
+class CandidateSettings:
+    """The constants that choose and compare the candidates. Each is described in the comment above it."""
+
+    #: The first orbit has its ω at this fraction of the box. At the centre, the twist of a symmetric system may vanish.
+    first_omega_fraction: float = 0.53
+    #: The simplest robust ω within each of these distances of a survivor becomes a candidate.
+    rounding_distances: tuple[float, ...] = (1e-3, 1e-5, 1e-7)
+    #: Two survivors within this distance count as one. For a steady flow the distance is relative.
+    min_separation: float = 1e-5
+    #: The most candidates that are compared.
+    max_candidates: int = 6
+    #: The largest grid of the comparison, for each dimension of the torus.
+    screening_grids: dict[int, int] = field(default_factory=lambda: {1: 16384, 2: 400, 3: 64, 4: 24})
+    #: An earlier and simpler candidate wins unless a later candidate scores more by this fraction.
+    tie_margin: float = 1e-4
+    #: The runs store this many of their last tori, from which a bracket can start.
+    kept_tori: int = 6
+
+
+CANDIDATES = CandidateSettings()
 
 
 @dataclass(frozen=True)
 class SearchResult:
-    """The best torus that was seen. `point` lies on it at the `parameters`, where it was last confirmed.
+    """The most robust torus that the search saw, in the user's variables.
 
-    That is too near breakup to start a run from. `through` is a point of the same torus well before, as a spec has it.
+    Attributes
+    ----------
+    omega
+        Its rotation vector.
+    bracket
+        The bracket of its ε_cr. `exists` is set even if no loss was observed.
+    point, parameters
+        A point of the torus, and the parameters, where the torus was last confirmed.
+    spec
+        A spec whose run continues this torus.
+    through
+        A point of the torus far from breakup, with its parameters. Unlike `point`, it can start a run.
     """
 
     omega: tuple[float, ...]
@@ -60,103 +96,210 @@ class SearchResult:
     through: dict[str, float]
 
 
-class _Witnesses(ProgressObserver):
-    """Keeps the orbits that confirm the torus, and passes the news on."""
+class _ConfirmationRecorder(ProgressObserver):
+    """Records the existence tests that confirm the torus, and forwards every test to another observer."""
 
     def __init__(self, other: ProgressObserver) -> None:
-        self.other, self.confirmed = other, dict[float, ProbeResult]()
+        self.other = other
+        self.confirmed: dict[float, ProbeResult] = {}
 
     def tried(self, found: ProbeResult) -> None:
+        """Take note of one finished existence test."""
         if found.trial.outcome is Outcome.CONFIRMED:
             self.confirmed[found.eps] = found
         self.other.tried(found)
 
 
 def run_search(
-    problem: Problem, box: Sequence[tuple[float, float]], width: float, seed: int,
-    told: Callable[[SearchEnsemble, int, int], None], observer: ProgressObserver,
-) -> SearchResult:  # fmt: skip
-    """Search the box, and bracket the best torus."""
-    system, definition = system_of(problem.definition), problem.definition
+    problem: Problem,
+    box: Sequence[tuple[float, float]],
+    width: float,
+    seed: int,
+    on_round: Callable[[SearchEnsemble, int, int], None],
+    observer: ProgressObserver,
+) -> SearchResult:
+    """Search a box of rotation vectors for the most robust torus, and bracket its ε_cr.
+
+    Parameters
+    ----------
+    problem
+        The system and the settings of the solver.
+    box
+        The lower and the upper bound of each frequency, in the user's units.
+    width
+        The relative width of the bracket.
+    seed
+        The seed of all random numbers.
+    on_round
+        As in `EnsembleResampler`, except that the survivors' ω are in the user's units.
+    observer
+        The observer of the existence tests of the bracket.
+
+    Returns
+    -------
+    SearchResult
+    """
+    definition = problem.definition
+    system = system_of(definition)
     if not uses_mean_speeds(system) or not system.frequency_ratio_count or definition.shearless:
         need = "a search needs rotational tori with a twist, so all but one variable must be angles"
         raise InputError(f"{need}; use `vptori scan`")
-    bounds, schedule = np.array(box).T, replace(problem.schedule, stop=None, include=(), step=None)
-    # Not quite the centre, at which the twist of a symmetric system may vanish.
-    middle = np.array(definition.to_full_omega(bounds[0] + 0.53 * np.ptp(bounds, axis=0)))
-    with problem.locating():
-        guess = guessed_torus(StartFormulas(system, middle, schedule.start), policy_of(problem).first_grid(system.d))
-    guess = replace(guess, parameters={**guess.parameters, **{name: 0.0 for _, name in definition.drifts}})
-    scaled_system, guess = to_scaled_variables(system, guess)
-    check_spec_about(problem, scaled_system, points_on(guess), guess.parameters)
-    point, time = guess(np.full(system.d, 0.0 if system.is_time.any() else 0.25)), scaled_system.units.time
+    user_bounds = np.array(box).T
+    schedule = replace(problem.schedule, stop=None, include=(), step=None)
+    resampler = _make_resampler(problem, schedule, user_bounds, seed, on_round)
+    user_omegas = resampler.best().omega / resampler.system.units.time
+    candidates = _candidates(problem, user_omegas, user_bounds)
 
-    def tell(survivors: SearchEnsemble, count: int, length: int) -> None:
-        told(replace(survivors, omega=survivors.omega / time), count, length)
-
-    rising = replace(schedule, unit=step_unit(scaled_system, guess, schedule))
-    breeder = EnsembleResampler(
-        scaled_system, rising, point, guess.parameters, bounds * time, np.random.default_rng(seed), tell
+    problem = replace(
+        problem,
+        schedule=schedule,
+        through=None,
+        keep=Keep(CANDIDATES.kept_tori),
+        width=None,
+        method="adaptive",
+        solvability="mean",
     )
-    survivors = breeder.best()
-    survivors = replace(survivors, omega=survivors.omega / time)
-    problem = replace(problem, schedule=schedule, through=None, keep=Keep(6), width=None)
-    problem = replace(problem, method="adaptive", solvability="mean")
     with tempfile.TemporaryDirectory(prefix="vptori-") as folder:
+        path = Path(folder, "run.h5")
+        winner = _best_candidate(problem, candidates, resampler, path)
+        log.info("bracketing %s", winner)
+        run = _run_candidate(problem, winner, problem.n_max, resampler, path)
+        recorder = _ConfirmationRecorder(observer)
+        *_, bracket = bracket_stages(run, width, recorder, seed)
+        return _search_result(problem, winner, run, bracket, recorder.confirmed, width)
 
-        def run_of(candidate: RobustFrequency, n_max: int) -> Run:
-            case = replace(problem, omega=definition.to_full_omega(candidate.omega), n_max=min(n_max, problem.n_max))
-            try:
-                return run_problem(case, Path(folder, "run.h5"), True).run
-            except InputError:  # the start is too far from integrable for a flat guess
-                return run_problem(_from_an_orbit(case, breeder), Path(folder, "run.h5"), True).run
 
-        best, furthest = None, -1.0
-        for candidate in _candidates(problem, survivors, bounds):
-            fit = extrapolate(run_of(candidate, _SCREENING[system.d]))
-            estimate = "" if fit.eps_cr is None else f", and ε_cr ~ {fit.eps_cr:.6g}"
-            log.info("%s has tori to %.6g%s", candidate, fit.last_eps, estimate)
-            # Half way to the estimate, which on a small grid may be far out.
-            if (reach := schedule.distance((fit.last_eps + (fit.eps_cr or fit.last_eps)) / 2)) > furthest * (1 + _TIE):
-                best, furthest = candidate, reach
-        assert best
-        log.info("bracketing %s", best)
-        run, witnesses = run_of(best, problem.n_max), _Witnesses(observer)
-        *_, bracket = bracket_stages(run, width, witnesses, seed)
-        torus, smooth = run.torus(), smooth_torus(run)
-    point, parameters = torus(np.zeros(system.d)), system.parameter_vector(torus.parameters)
-    exists = torus.eps if bracket.confirmed is None else bracket.confirmed
-    bracket = replace(bracket, exists=exists)
-    if witness := witnesses.confirmed.get(exists):
-        point, parameters = witness.point, witness.parameters
+def _make_resampler(
+    problem: Problem,
+    schedule: Schedule,
+    user_bounds: Array,
+    seed: int,
+    on_round: Callable[[SearchEnsemble, int, int], None],
+) -> EnsembleResampler:
+    """Guess one torus near the middle of the box, check the system near it, and set up the ensemble from it."""
+    definition = problem.definition
+    user_system = system_of(definition)
+    stated_omega = user_bounds[0] + CANDIDATES.first_omega_fraction * np.ptp(user_bounds, axis=0)
+    user_omega = np.array(definition.to_full_omega(stated_omega))
+    with problem.locating():
+        formulas = StartFormulas(user_system, user_omega, schedule.start)
+        user_guess = guessed_torus(formulas, policy_of(problem).first_grid(user_system.d))
+    zero_drifts = {name: 0.0 for _, name in definition.drifts}
+    user_guess = replace(user_guess, parameters={**user_guess.parameters, **zero_drifts})
+    scaled_system, scaled_guess = to_scaled_variables(user_system, user_guess)
+    check_spec_about(problem, scaled_system, points_on(scaled_guess), scaled_guess.parameters)
+    time_unit = scaled_system.units.time
+
+    def report_in_user_units(survivors: SearchEnsemble, count: int, length: int) -> None:
+        on_round(replace(survivors, omega=survivors.omega / time_unit), count, length)
+
+    theta = np.full(user_system.d, 0.0 if user_system.is_time.any() else 0.25)
+    return EnsembleResampler(
+        system=scaled_system,
+        schedule=replace(schedule, unit=step_unit(scaled_system, scaled_guess, schedule)),
+        point=scaled_guess(theta),
+        parameters=scaled_guess.parameters,
+        box=user_bounds * time_unit,
+        random=np.random.default_rng(seed),
+        on_round=report_in_user_units,
+    )
+
+
+def _candidates(problem: Problem, user_omegas: Array, user_bounds: Array) -> list[RobustFrequency]:
+    """Return robust ω near the best survivors (step 2). With a driven angle, the survivors' ω are kept as they are."""
+    definition = problem.definition
+    lower, upper = user_bounds
+    candidates: dict[tuple[float, ...], RobustFrequency] = {}
+    distinct: list[Array] = []
+    for full_omega in user_omegas:
+        if len(candidates) >= CANDIDATES.max_candidates:
+            break
+        omega = np.array(definition.to_spec_omega(full_omega.tolist()))
+        separation = CANDIDATES.min_separation * (abs(omega).max() if definition.is_steady else 1.0)
+        if not all(abs(omega - other).max() > separation for other in distinct):
+            continue
+        distinct.append(omega)
+        distances = () if definition.drifts else CANDIDATES.rounding_distances
+        rounded = [robust_near(omega.tolist(), definition.is_steady, distance) for distance in distances]
+        in_box = [each for each in rounded if each and (lower <= each.omega).all() and (each.omega <= upper).all()]
+        unrounded = RobustFrequency(tuple(omega.tolist()), {"value": omega.tolist()}, "sampled")
+        candidates |= {each.omega: each for each in in_box or [unrounded]}
+    return list(candidates.values())[: CANDIDATES.max_candidates]
+
+
+def _best_candidate(
+    problem: Problem, candidates: list[RobustFrequency], resampler: EnsembleResampler, path: Path
+) -> RobustFrequency:
+    """Compare the candidates by runs on a small grid (step 3)."""
+    n_max = CANDIDATES.screening_grids[resampler.system.d]
+    best = None
+    best_score = -1.0
+    for candidate in candidates:
+        fit = extrapolate(_run_candidate(problem, candidate, n_max, resampler, path))
+        estimate = "" if fit.eps_cr is None else f", and ε_cr ~ {fit.eps_cr:.6g}"
+        log.info("%s has tori to %.6g%s", candidate, fit.last_eps, estimate)
+        # On a small grid the estimate may be far too large, so only half of the extrapolation counts.
+        score = problem.schedule.distance((fit.last_eps + (fit.eps_cr or fit.last_eps)) / 2)
+        if score > best_score * (1 + CANDIDATES.tie_margin):
+            best = candidate
+            best_score = score
+    assert best
+    return best
+
+
+def _run_candidate(
+    problem: Problem, candidate: RobustFrequency, n_max: int, resampler: EnsembleResampler, path: Path
+) -> Run:
+    """Continue the torus of a candidate, and overwrite the run file at `path`."""
+    case = replace(problem, omega=problem.definition.to_full_omega(candidate.omega), n_max=min(n_max, problem.n_max))
+    try:
+        return run_problem(case, path, True).run
+    except InputError:  # At the initial ε the system is too far from integrable for a flat first guess.
+        return run_problem(_through_an_orbit(case, resampler), path, True).run
+
+
+def _through_an_orbit(problem: Problem, resampler: EnsembleResampler) -> Problem:
+    """Return the same problem, with a point of its first torus in place of its ω."""
+    scaled_system = resampler.system
+    scaled_point, scaled_free = resampler.initial_condition_for(np.array(problem.omega) * scaled_system.units.time)
+    user_free = (scaled_free * scaled_system.units.free).tolist()
+    definition = with_values(problem.definition, dict(zip(problem.definition.own_free, user_free, strict=False)))
+    return replace(
+        problem, definition=definition, omega=(), through=tuple(scaled_system.to_user(scaled_point).tolist())
+    )
+
+
+def _search_result(
+    problem: Problem,
+    winner: RobustFrequency,
+    run: Run,
+    bracket: Bracket,
+    confirmations: dict[float, ProbeResult],
+    width: float,
+) -> SearchResult:
+    """Collect the results from the run and the bracket of the winning candidate."""
+    definition = problem.definition
+    system = system_of(definition)
+    last_torus = run.torus()
+    exists = last_torus.eps if bracket.confirmed is None else bracket.confirmed
+    if exists in confirmations:
+        point = confirmations[exists].point
+        parameters = confirmations[exists].parameters
+    else:
+        point = last_torus(np.zeros(system.d))
+        parameters = system.parameter_vector(last_torus.parameters)
+
     spec = replace(run.problem, n_max=problem.n_max, keep=None, width=width).written()
     if not run.problem.through:
-        spec["omega"] = best.spec
+        spec["omega"] = winner.spec
+    smooth = smooth_torus(run)
     through = definition.named(smooth(np.zeros(system.d)))
     through |= {name: smooth.parameters[name] for name in (*definition.own_free, definition.continued)}
-    named = dict(zip(definition.parameter_names, parameters.tolist(), strict=True))
-    return SearchResult(best.omega, bracket, definition.named(point), named, spec, through)
-
-
-def _from_an_orbit(problem: Problem, breeder: EnsembleResampler) -> Problem:
-    """The same problem, with a point of the first torus in place of its ω."""
-    scaled_system, definition = breeder.system, problem.definition
-    point, free = breeder.start_for(np.array(problem.omega) * scaled_system.units.time)
-    values = dict(zip(definition.own_free, (free * scaled_system.units.free).tolist(), strict=False))
-    through = tuple(scaled_system.to_user(point).tolist())
-    return replace(problem, definition=with_values(definition, values), omega=(), through=through)
-
-
-def _candidates(problem: Problem, survivors: SearchEnsemble, bounds: Any) -> list[RobustFrequency]:
-    """Robust ω near the best few survivors. With a driven angle, whose frequency is fixed, they stay as they are."""
-    definition, found = problem.definition, dict[tuple[float, ...], RobustFrequency]()
-    steady, distinct = definition.is_steady, list[Any]()
-    for omega in (np.array(definition.to_spec_omega(row.tolist())) for row in survivors.omega):
-        same = _SAME * (abs(omega).max() if steady else 1.0)
-        if len(found) < _CANDIDATES and all(abs(omega - other).max() > same for other in distinct):
-            distinct.append(omega)
-            near = [robust_near(omega.tolist(), steady, within) for within in _WITHIN if not definition.drifts]
-            inside = [r for r in near if r and (bounds[0] <= r.omega).all() and (r.omega <= bounds[1]).all()]
-            as_it_is = RobustFrequency(tuple(omega.tolist()), {"value": omega.tolist()}, "sampled")
-            found |= {robust.omega: robust for robust in inside or [as_it_is]}
-    return list(found.values())[:_CANDIDATES]
+    return SearchResult(
+        omega=winner.omega,
+        bracket=replace(bracket, exists=exists),
+        point=definition.named(point),
+        parameters=dict(zip(definition.parameter_names, parameters.tolist(), strict=True)),
+        spec=spec,
+        through=through,
+    )
