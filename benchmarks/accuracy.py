@@ -1,6 +1,6 @@
-"""Whether the brackets, the intervals and Greene's estimates hold. Prints the tables of docs/accuracy.md.
+"""Checks the brackets, the extrapolated intervals and Greene's estimates. Prints the tables of docs/accuracy.md.
 
-It takes about two hours of processor time, and resumes as long as the code has not changed.
+This takes about two hours of processor time. An interrupted run resumes, provided that the code has not changed.
 """
 
 from __future__ import annotations
@@ -42,6 +42,7 @@ CUTS = (0.90, 0.95, 0.98, 1.0)
 
 
 def compute(pool: ProcessPoolExecutor) -> None:
+    """Compute every result that the tables need. The second round uses the brackets of the first round."""
     cases = list(dict.fromkeys([*STANDARD, *HARD, *UNSEEN, *ROWS]))
     reversible = [case for case in STANDARD + UNSEEN if case.system.startswith("standard-vp")]
     for case in cases:
@@ -57,25 +58,32 @@ def compute(pool: ProcessPoolExecutor) -> None:
 
 
 def ends(case: Case, what: str = "bracket") -> tuple[float, float]:
+    """Return the two ends of a case's bracket, with NaN for a missing end."""
     found = result(case, what)
     return found["exists"] or float("nan"), found["lost"] or float("nan")
 
 
 def width(case: Case, what: str = "bracket") -> float:
+    """Return the relative width of a case's bracket."""
     exists, lost = ends(case, what)
     return lost / exists - 1
 
 
 def count(truths: Sequence[bool]) -> str:
+    """Format the number of true values, as in "15 of 16"."""
     return f"{sum(truths)} of {len(truths)}"
 
 
 def overlaps(case: Case) -> bool:
-    (low, high), (other_low, other_high) = ends(case), ends(case, "again")
+    """Return whether two independent brackets of a case overlap."""
+    (low, high) = ends(case)
+    (other_low, other_high) = ends(case, "again")
     return low < other_high and other_low < high
 
 
 def brackets() -> str:
+    """Return the table of checks on the brackets."""
+
     def widths(values: list[float]) -> str:
         return f"{count([w <= 1e-3 for w in values])}; the widest is {np.nanmax(values):.2%}"
 
@@ -108,13 +116,14 @@ def brackets() -> str:
 
 
 def integrable_table(pool: ProcessPoolExecutor) -> str:
+    """Return the table of the outcomes of the search on integrable systems."""
     found = dict(zip(integrable.CASES, pool.map(integrable.outcome, *zip(*integrable.CASES, strict=True)), strict=True))
     rows = ((name, *(found.get((name, width), "–") for width in integrable.WIDTHS)) for name in integrable.SPECS)
     return table(("integrable system", *(f"width {width:g}" for width in integrable.WIDTHS)), rows)
 
 
 def coverage(cases: Sequence[Case], cut: float) -> str:
-    """How many of the intervals that are given hold the middle of the bracket, and their median width."""
+    """Count the intervals, from the tori up to `cut` times ε_cr, that contain the middle of the bracket."""
     truths = {case: statistics.mean(ends(case)) for case in cases}
     fits = [(truth, extrapolate(case.fourier(), up_to=cut * truth)) for case, truth in truths.items()]
     given = [(truth, fit) for truth, fit in fits if fit.eps_cr]
@@ -123,6 +132,7 @@ def coverage(cases: Sequence[Case], cut: float) -> str:
 
 
 def greene(cases: Sequence[Case]) -> list[str]:
+    """Compare Greene's estimates with the brackets, and return the cells of one row."""
     fits = [(result(c, "greene"), *ends(c)) for c in cases if c.system.startswith("standard-vp")]
     fits = [(fit, low, high) for fit, low, high in fits if fit["eps_cr"]]
     errors = [max(1 - fit["eps_cr"] / low, fit["eps_cr"] / high - 1, 0) for fit, low, high in fits]
@@ -131,12 +141,14 @@ def greene(cases: Sequence[Case]) -> list[str]:
 
 
 def row_of(case: Case) -> list[Any]:
+    """Return a case's row in the table of brackets and extrapolations."""
     fit = extrapolate(case.fourier())
     numbers = *ends(case), fit.last_eps, fit.eps_cr
     return [f"`{case.system}`", case.path, *map(digits, numbers)]
 
 
 def main() -> None:
+    """Compute the missing results and print all the tables."""
     with ProcessPoolExecutor(available_cores(), get_context("spawn")) as pool:
         compute(pool)
         never_lost = integrable_table(pool)

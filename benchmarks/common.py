@@ -55,7 +55,7 @@ def machine() -> str:
 
 
 def best(task: Callable[[], object], repeats: int = 5) -> float:
-    """The least time of several."""
+    """Return the shortest time of several calls."""
     times = []
     for _ in range(repeats):
         began = time.perf_counter()

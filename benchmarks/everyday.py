@@ -19,7 +19,9 @@ RELEASE = "89f3328"
 
 
 def commands(folder: Path, baseline: float) -> None:
-    pendulum, spiral = folder / "pendulum.h5", folder / "spiral.h5"
+    """Print the times of the everyday commands."""
+    pendulum = folder / "pendulum.h5"
+    spiral = folder / "spiral.h5"
     vptori("continue", "configs/pendulum.yaml", "-o", pendulum)
     vptori("continue", SPIRAL, "-o", spiral, "--set", "epsilon.stop=0.0254")
     tasks = {
@@ -36,7 +38,9 @@ def commands(folder: Path, baseline: float) -> None:
 def until() -> None:
     """The same orbits, about as long, with and without a condition. All of them meet it, at different times."""
     set_threads(1)
-    system, length, line = load_system("chirikov"), 40_000, {"z": np.linspace(0.55, 0.65, 4096)}
+    system = load_system("chirikov")
+    length = 40_000
+    line = {"z": np.linspace(0.55, 0.65, 4096)}
     plain = best(lambda: scan(system, line, eps=0.5, length=length), 3)
     times = scan(system, line, eps=0.5, until=f"x > {length // 2}", length=2 * length)["time"]
     termination = best(lambda: scan(system, line, eps=0.5, until=f"x > {length // 2}", length=2 * length), 3)
@@ -45,6 +49,7 @@ def until() -> None:
 
 
 def against_the_release(folder: Path) -> None:
+    """Print the times of this code beside the times of the last release."""
     release = folder / "release"
     if subprocess.run(["git", "clone", "-q", ROOT, release]).returncode:
         print("The release can be compared only in a clone that has its history.\n")

@@ -45,13 +45,15 @@ CASES = [(name, width) for name in SPECS for width in WIDTHS if width > 0.001 or
 
 
 def outcome(name: str, width: float) -> str:
-    """Most of these runs have no estimate of ε_cr, and so would be refused. The search is made to look anyway."""
+    """Search for a bracket, even though most of these runs have no estimate of ε_cr and would normally be refused."""
     set_threads(1)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "spec.yaml").write_text(json.dumps(SPECS[name]))
         run = run_spec(Path(folder, "spec.yaml"), Path(folder, "run.h5"))
-        tori, smooth = [run.torus(index) for index in range(-4, 0)], run.torus(len(run.entries) // 2)
-    system, schedule = system_of(run.problem.definition), run.problem.schedule
+        tori = [run.torus(index) for index in range(-4, 0)]
+        smooth = run.torus(len(run.entries) // 2)
+    system = system_of(run.problem.definition)
+    schedule = run.problem.schedule
     *_, found = search_bracket(system, tori, smooth, schedule, 1.01 * tori[-1].eps, width)
     return (
         f"**lost at {found.lost:.6g}**" if found.lost else f"no loss; exists at {found.confirmed or tori[-1].eps:.4g}"

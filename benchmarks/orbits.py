@@ -1,4 +1,4 @@
-"""What the orbit engine costs. A part of `speed`."""
+"""Measures the cost of weighted Birkhoff averages. A part of `speed`."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ SYSTEMS = {"standard-vp": (0, 0.005, -0.293, -0.583), "abc": (1, 0.005, 0.065, 5
 
 def yardstick(folder: Path) -> Callable[..., None] | None:
     """birkhoff.c, if it can be compiled here."""
-    source, library = ROOT / "benchmarks" / "birkhoff.c", folder / "birkhoff.so"
+    source = ROOT / "benchmarks" / "birkhoff.c"
+    library = folder / "birkhoff.so"
     command = ["gcc", "-O3", "-mavx2", "-mfma", "-shared", "-fPIC", source, "-o", library]
     if not shutil.which("gcc") or subprocess.run(command).returncode:
         return None
@@ -33,18 +34,24 @@ def yardstick(folder: Path) -> Callable[..., None] | None:
 
 
 def estimator(name: str, count: int) -> Callable[[], object]:
-    system, (_, eps, action, free) = load_system(name), SYSTEMS[name]
+    """Return a function that computes the averages of `count` orbits of a built-in system."""
+    system = load_system(name)
+    (_, eps, action, free) = SYSTEMS[name]
     values = system.parameter_vector(system.definition.parameter_values(eps, [free] * system.free_count))
-    upwards, signals = np.tile(np.eye(system.n)[:, -1:], count), [Observable(row) for row in range(system.d)]
+    upwards = np.tile(np.eye(system.n)[:, -1:], count)
+    signals = [Observable(row) for row in range(system.d)]
     parameters = np.tile(values[:, None], count)
     return partial(weighted_averages, system, signals, parameters, action * upwards, STEPS, 1.0, upwards[:, None], True)
 
 
 def inner_loop(folder: Path) -> None:
-    rows, average = [], yardstick(folder)
+    """Print the speed of the compiled loop beside the speed of birkhoff.c."""
+    rows = []
+    average = yardstick(folder)
     for name, (kind, eps, action, free) in SYSTEMS.items():
         set_threads(1)
-        ours, many = best(estimator(name, LANES)), best(estimator(name, 2 * LANES))
+        ours = best(estimator(name, LANES))
+        many = best(estimator(name, 2 * LANES))
         arrays = np.full(8, eps), np.tile([0.0, 0, action, free], 8), np.zeros(2), np.empty(48)
         ratio = f"{ours / best(partial(average, kind, STEPS, *arrays)):.2f}" if average else "no compiler"
         set_threads(2)
@@ -54,6 +61,8 @@ def inner_loop(folder: Path) -> None:
 
 
 def commands(folder: Path, baseline: float) -> None:
+    """Print the times of the commands that follow orbits."""
+
     def row(label: str, *arguments: object, repeats: int = 1) -> tuple[str, str, str]:
         seconds = best(partial(vptori, *arguments), repeats)
         return label, f"{seconds:.1f} s", f"{seconds / baseline:.2f}"
@@ -61,7 +70,8 @@ def commands(folder: Path, baseline: float) -> None:
     def copy() -> Path:
         return shutil.copy(folder / "breakup.h5", folder / "copy.h5")
 
-    circle, fresh = "configs/chirikov.yaml", ("-o", folder / "fresh.h5", "--force")
+    circle = "configs/chirikov.yaml"
+    fresh = ("-o", folder / "fresh.h5", "--force")
     vptori("bracket", copy(), "--width=0.1")  # warms the cache
     rows = [
         *(

@@ -30,10 +30,12 @@ FIGURES = (
 
 
 def note(text: str) -> None:
+    """Report progress on standard error."""
     print(text, file=sys.stderr, flush=True)
 
 
 def plot(name: str, kind: str, *arguments: object) -> None:
+    """Draw one figure with `vptori plot`."""
     note(f"figure {name}")
     vptori("plot", kind, *arguments, "-o", FOLDER / "figures" / f"{name}.png")
 
@@ -76,6 +78,7 @@ def tables(cases: dict[tuple[str, str], str]) -> str:
 
 
 def main() -> None:
+    """Compute the runs and the sweeps, and write the figures and the tables."""
     for name in RUNS:
         note(f"run {name}")
         vptori("continue", SPECS / f"{name}.yaml", "-o", FOLDER / f"{name}.h5")

@@ -40,9 +40,12 @@ def rescaled(spec: dict[str, Any], seed: int) -> Rescaled:
         return float(10 ** random.uniform(-9, 9))
 
     kind = "map" if "map" in spec else "flow"
-    system, continued = spec[kind], spec["epsilon"]["parameter"]
-    unknowns, forcing = system.get("unknowns", {}), system.get("time", {})
-    angle, time = draw(), draw() if kind == "flow" else 1.0
+    system = spec[kind]
+    continued = spec["epsilon"]["parameter"]
+    unknowns = system.get("unknowns", {})
+    forcing = system.get("time", {})
+    angle = draw()
+    time = draw() if kind == "flow" else 1.0
     factors = {name: angle if name in system["angles"] else draw() for name in system["variables"]}
     factors |= {name: draw() for name in (*system["free"], *unknowns, continued)} | dict.fromkeys(forcing, time)
     rate = 1.0 if forcing else 1 / time

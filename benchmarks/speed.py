@@ -64,7 +64,7 @@ def counting() -> Iterator[Calls]:
 
 
 def floor(calls: Calls) -> float:
-    """The time of those transforms and nothing else, in slabs or in one call of the library, whichever is less."""
+    """Time the recorded Fourier transforms alone, which gives a lower bound for the time of a run."""
     total = 0.0
     for (name, shape, precision), count in calls.items():
         field = np.zeros(shape, precision)
@@ -81,33 +81,39 @@ class Failures(ProgressObserver):
     """Adds up the time of attempts that gave no torus."""
 
     def __init__(self) -> None:
-        self.seconds, self.since = 0.0, 0.0
+        self.seconds = 0.0
+        self.since = 0.0
 
     def attempting(self, plan: Plan) -> None:
         now = time.perf_counter()
-        self.seconds, self.since = self.seconds + (now - self.since) * bool(self.since), now
+        self.seconds = self.seconds + (now - self.since) * bool(self.since)
+        self.since = now
 
     def saved(self, run: Run) -> None:
         self.since = 0.0
 
 
 def in_process(path: Path, *settings: str) -> tuple[float, float, float]:
-    """A run's whole time with its writing, the floor under it, and the time of its failed attempts."""
-    problem, failures = resolve(read_spec(SPIRAL, [NO_BRACKET, *settings])), Failures()
+    """Return the total time of a run, the time of its Fourier transforms alone, and the time of its failed attempts."""
+    problem = resolve(read_spec(SPIRAL, [NO_BRACKET, *settings]))
+    failures = Failures()
     with counting() as calls:
         seconds = best(lambda: run_problem(problem, path, True, failures), 1)
     return seconds, floor(calls), failures.seconds
 
 
 def newton_step(run: Run, shape: tuple[int, int], single: bool) -> Callable[[], object]:
+    """Return a function that makes one Newton step on a grid of this shape, in single or double precision."""
     index = run.find(0.0251) or -1
-    torus, grid = run.torus(index), Grid.regular(shape, basis=run.entries[index].convergence.grid.basis)
+    torus = run.torus(index)
+    grid = Grid.regular(shape, basis=run.entries[index].convergence.grid.basis)
     newton_settings = replace(NewtonSettings(), single_precision=single)
     iterate = Iterate(system_of(run.problem.definition), newton_settings, grid, torus.eps, [(1.0, torus)], Workspace())
     return lambda: iterate.correct(iterate.linearise(staggered=False))
 
 
 def against_baseline(folder: Path) -> float:
+    """Compare vptori with baseline.py, and return the time of the baseline."""
     began = time.perf_counter()
     baseline = json.loads(subprocess.check_output([sys.executable, ROOT / "benchmarks" / "baseline.py", "1024"]))
     whole = time.perf_counter() - began
@@ -132,6 +138,7 @@ def against_baseline(folder: Path) -> float:
 
 
 def steps(run: Run) -> None:
+    """Print the time of one Newton step on each grid."""
     rows = []
     for label, shape in GRIDS.items():
         cells = [label]
@@ -140,7 +147,8 @@ def steps(run: Run) -> None:
             step = newton_step(run, shape, single)
             with counting() as calls:
                 step()
-            one, least = best(step, 7), floor(calls)
+            one = best(step, 7)
+            least = floor(calls)
             set_threads(2)
             cells += [f"{1e9 * one / np.prod(shape):.0f}", f"{one / least:.2f}", f"{one / best(step, 7):.2f}"]
         rows.append(cells)
@@ -150,6 +158,7 @@ def steps(run: Run) -> None:
 
 
 def to_breakup(folder: Path) -> None:
+    """Print the time of a whole run to breakup."""
     seconds, least, failed = in_process(folder / "breakup.h5")
     set_threads(2)
     two = best(lambda: run_problem(resolve(read_spec(SPIRAL, [NO_BRACKET])), folder / "two.h5", True), 1)
@@ -170,6 +179,7 @@ def to_breakup(folder: Path) -> None:
 
 
 def answers(folder: Path, baseline: float) -> None:
+    """Print the times of commands that should answer at once."""
     (folder / "bad.yaml").write_text("map: {name: standard-vp}\nomega: {farey: lx}\n")
     commands = {
         "`--help`": ["--help"],
@@ -189,6 +199,7 @@ def answers(folder: Path, baseline: float) -> None:
 
 
 def main() -> None:
+    """Run every measurement and print the tables."""
     print(f"{machine()}, {transforms.backend()}\n")
     compileall.compile_dir(ROOT / "vptori_cli", quiet=1)  # as pip would
     set_threads(1)

@@ -13,6 +13,7 @@ from vptori_cli import field_lines, torus_through, volume
 
 
 def surface(name: str, radius: float) -> tuple[object, ...]:
+    """Compute one flux surface, and return its row of the table."""
     *_, periods, coils = get_data(name)
     counts: Counter[str] = Counter()
 
@@ -24,13 +25,15 @@ def surface(name: str, radius: float) -> tuple[object, ...]:
         counts.update(calls=1, points=len(points))
         return coils.set_points(points).dB_by_dX()
 
-    system, began = field_lines(field, periods, gradient), time.process_time()
+    system = field_lines(field, periods, gradient)
+    began = time.process_time()
     torus = torus_through(system, {"R": radius, "Z": 0}, tolerance=1e-9)
     cost = f"{counts['calls']:,}", f"{counts['points']:,}", f"{time.process_time() - began:.0f} s"
 
     # By Stokes's theorem the flux is also the integral of the vector potential round the section at φ = 0.
     theta = np.array([np.arange(512) / 512, np.full(512, -torus.mean[2] / torus.winding[2, 1])])
-    (r, z, _), (dr, dz, _) = torus(theta), torus.tangent(theta)[:, 0]
+    (r, z, _) = torus(theta)
+    (dr, dz, _) = torus.tangent(theta)[:, 0]
     potential = coils.set_points(np.column_stack([r, 0 * r, z])).A()
     stokes = abs(np.mean(potential[:, 0] * dr + potential[:, 2] * dz))
     return name, radius, f"{abs(periods * torus.omega[0]):.8f}", *cost, f"{volume(system, torus):.7f}", f"{stokes:.7f}"

@@ -25,7 +25,8 @@ def measure(level: int, n_max: int, jobs: int) -> tuple[Path, float, list[float]
     }
     folder.with_suffix(".yaml").write_text(json.dumps(spec))
     arguments = ["sweep", folder.with_suffix(".yaml"), "-o", folder, "--jobs", str(jobs), "--force"]
-    began, memory = time.perf_counter(), []
+    began = time.perf_counter()
+    memory = []
     process = psutil.Popen([*COMMAND, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while process.poll() is None:
         try:
@@ -39,6 +40,7 @@ def measure(level: int, n_max: int, jobs: int) -> tuple[Path, float, list[float]
 
 
 def main() -> None:
+    """Run the sweeps and print the table."""
     FOLDER.mkdir(parents=True, exist_ok=True)
     measure(3, 256, 1)  # warms the cache
     series, parallel = (measure(6, 512, jobs)[1] for jobs in (1, 2))

@@ -40,15 +40,14 @@ def outcome(spec: dict[str, Any], width: float, factor: float = 1.0) -> tuple[st
 
 
 def row(name: str) -> tuple[object, ...]:
+    """Run one example as it is written and in random units, and return its row of the table."""
     set_threads(1)
     n_max, width = EXAMPLES[name]
     settings = f"grid.n_max={n_max}", "epsilon.width=null", "epsilon.stop=null", "keep=6"
     spec = written_spec(ROOT / "configs" / f"{name}.yaml", *settings)
     other = rescaled(spec, zlib.crc32(b"bench " + name.encode()))
-    (status, last, *ends), (its_status, its_last, *its_ends) = (
-        outcome(spec, width),
-        outcome(other.spec, width, other.eps),
-    )
+    (status, last, *ends) = outcome(spec, width)
+    (its_status, its_last, *its_ends) = outcome(other.spec, width, other.eps)
     brackets = ["none" if None in pair else "{:.6g} to {:.6g}".format(*pair) for pair in (ends, its_ends)]
     meet = "–" if "none" in brackets else "yes" if max(ends[0], its_ends[0]) <= min(ends[1], its_ends[1]) else "no"
     change = f"{its_last / last - 1:+.2%}" + ("" if status == its_status else f" ({status}, {its_status})")
@@ -56,6 +55,7 @@ def row(name: str) -> tuple[object, ...]:
 
 
 def main() -> None:
+    """Print the table for the examples named on the command line, or for all examples."""
     with ProcessPoolExecutor(2) as pool:
         rows = list(pool.map(row, sys.argv[1:] or EXAMPLES))
     print(table(("example", "change in the last torus", "bracket as written", "in random units", "they meet"), rows))
