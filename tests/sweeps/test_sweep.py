@@ -243,6 +243,6 @@ def test_stopping_a_sweep_stops_its_cases_on_the_cluster(cluster):
 
 
 def test_a_worker_with_another_version(cli, cluster):
-    cluster.run(exec, "import vptori_cli.version as v; v.__version__ = '0.0.1'", {})
+    cluster.run(exec, "import vptori_cli.core.version as v; v.__version__ = '0.0.1'", {})
     result = cli("sweep", write(FOUR), "-o", "out", "--scheduler", cluster.scheduler.address, status=2)
     assert mentions(result.stderr, "0.0.1")

@@ -84,7 +84,7 @@ def check_workers(client: Any, folder: Path) -> None:
             lacking = [worker for worker, answer in client.run(*call).items() if not answer]
             if lacking:
                 raise InputError(f"{len(lacking)} worker(s), such as {lacking[0]}, {complaint}")
-    versions = client.run(pkgutil.resolve_name, "vptori_cli.version:__version__")
+    versions = client.run(pkgutil.resolve_name, "vptori_cli.core.version:__version__")
     for worker, version in versions.items():
         if version != __version__:
             raise InputError(f"the worker {worker} has vptori {version}, and this is {__version__}; they must agree")
