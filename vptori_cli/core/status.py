@@ -41,6 +41,7 @@ class Status(StrEnum):
 
     # The reasons that a point gives no torus.
     NO_TORUS = "no-torus"
+    NO_ORBIT = "no-orbit"
     TOO_STIFF = "too-stiff"
 
     # The reasons that a run is not bracketed.

@@ -1,1 +1,1 @@
-"""The third engine: periodic orbits and their residues."""
+"""The third engine: periodic orbits, their stability, and the transport past them."""

@@ -45,7 +45,7 @@ def continued_fraction(text: str) -> float:
     return next(m / n for m, n in _convergents(terms) if n > 2**80)
 
 
-def convergents(omega: float, max_period: int) -> list[tuple[int, ...]]:
+def convergents(omega: float | Fraction, max_period: int) -> list[tuple[int, ...]]:
     """List the best rational approximations m/n to a rotation number.
 
     Parameters
@@ -71,6 +71,7 @@ def convergents(omega: float, max_period: int) -> list[tuple[int, ...]]:
         while rest % 1:
             yield rest // 1
             rest = 1 / (rest % 1)
+        yield int(rest)
 
     pairs = itertools.takewhile(lambda pair: pair[1] <= max_period, _convergents(terms()))
     return list({n: (m, n) for m, n in pairs}.values())

@@ -1,0 +1,179 @@
+"""Both ordered orbits of a rotation number, and the flux through their chain.
+
+A pinned orbit (see `pinned`) is moved across the largest gap of the hyperbolic orbit, from s = 0 to s = 1. Its first
+and last points trace two curves, which cross at the periodic orbits. The two lobes between the curves are the
+turnstile: the points of one lobe cross the chain upwards in the next iterate, and those of the other cross it
+downwards.
+
+The action of the pinned orbit, up to a constant, is the signed area between the two curves,
+
+    W(s) = sign(b) ∫₀ˢ ds′ ∫ ρ dη,    where η runs along the line s′ from the first point to the last,
+
+and ρ is the invariant area per unit of s and η. The minimizing orbit is at the minimum of W and the minimax orbit at
+its maximum. The flux is their difference ΔW. No generating function is needed. See MacKay, Meiss and Percival, Physica
+D 13, 55 (1984).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.integrate import quad
+
+from vptori_cli.core.arrays import Array
+from vptori_cli.periodic.minimizing import OrderedOrbit, repeat_newton_steps, slide, slide_to_zero
+from vptori_cli.periodic.ordering import is_ordered
+from vptori_cli.periodic.pinned import PinnedOrbit, pin_at_largest_gap, solve_pinned
+from vptori_cli.periodic.return_map import ReturnMap
+
+# The number of lines on which the gap is sampled. It finds every zero of the first few harmonics of the jump.
+_SAMPLE_COUNT = 12
+# The nodes and weights of the Gauss rule along a line.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+# The relative accuracy that is asked of the integral over s, and the largest number of its subintervals.
+_FLUX_ACCURACY = 1e-8
+_MAX_SUBINTERVALS = 12
+# The jump counts as resolved if it varies by this many times its round-off.
+_RESOLVED = 10
+
+
+class _LostOrbitError(Exception):
+    """Newton's method failed for a pinned orbit."""
+
+
+@dataclass(frozen=True)
+class OrderedPair:
+    """The two ordered orbits of a rotation number.
+
+    Attributes
+    ----------
+    minimizing, minimax
+        The hyperbolic orbit and its partner, which is elliptic, or hyperbolic with reflection if R > 1.
+    flux, flux_error
+        The area that crosses the chain in each direction in one return, in the user's units, and its error estimate.
+    """
+
+    minimizing: OrderedOrbit
+    minimax: OrderedOrbit
+    flux: float
+    flux_error: float
+
+
+def ordered_pair(return_map: ReturnMap, known: OrderedOrbit, with_flux: bool = True) -> OrderedPair | None:
+    """Find the minimizing and the minimax orbit, and the flux between them.
+
+    Parameters
+    ----------
+    return_map
+        A system with two coordinates.
+    known
+        A hyperbolic ordered orbit. If the action has several minima, the result may have a lower one.
+    with_flux
+        If False, the flux is left out and is NaN.
+
+    Returns
+    -------
+    OrderedPair or None
+        None if the pinned orbit cannot be followed across the gap.
+    """
+    first = solve_pinned(return_map, pin_at_largest_gap(return_map, known.pinned.cycle, known.rotation), 0.0)
+    if first is None:
+        return None
+    family = _PinnedFamily(return_map, [first])
+    try:
+        samples = [family.at(s) for s in (np.arange(_SAMPLE_COUNT) + 0.5) / _SAMPLE_COUNT]
+        jumps = np.array([sample.action_slope for sample in samples])
+        noise = _jump_noise(return_map, first)
+        if np.ptp(jumps) < _RESOLVED * noise:
+            return _unresolved_pair(family, known, samples, noise)
+        # The action after each sample. The extremum that it shows lies between that sample and the next.
+        actions = np.cumsum([family.action_slope(sample.s) for sample in samples])
+        lowest = samples[int(actions.argmin())] if actions.argmin() < len(samples) - 1 else first
+        highest = samples[int(actions.argmax())]
+        minimizing = _orbit_near(return_map, known, lowest, is_minimum=True)
+        minimax = _orbit_near(return_map, known, highest, is_minimum=False)
+        if not with_flux:
+            return OrderedPair(minimizing, minimax, math.nan, math.nan)
+        noise_area = noise * first.lines.length * family.mean_density(first)
+        flux, error, *_ = quad(
+            family.action_slope,
+            minimizing.pinned.s,
+            minimax.pinned.s,
+            epsabs=noise_area,
+            epsrel=_FLUX_ACCURACY,
+            limit=_MAX_SUBINTERVALS,
+            full_output=True,
+        )
+    except _LostOrbitError:
+        return None
+    return OrderedPair(minimizing, minimax, abs(flux), error + noise_area)
+
+
+@dataclass
+class _PinnedFamily:
+    """The pinned orbits across one gap. Each new one starts from the nearest that is known."""
+
+    return_map: ReturnMap
+    known: list[PinnedOrbit]
+
+    def at(self, s: float) -> PinnedOrbit:
+        orbit = slide(self.return_map, min(self.known, key=lambda orbit: abs(orbit.s - s)), float(s))
+        if orbit is None:
+            raise _LostOrbitError
+        if len(self.known) <= _SAMPLE_COUNT:
+            self.known.append(orbit)
+        return orbit
+
+    def action_slope(self, s: float) -> float:
+        """Return dW/ds."""
+        orbit = self.at(s)
+        heights = orbit.height + orbit.jump * (_NODES + 1) / 2
+        return orbit.action_slope * self.mean_density(orbit, orbit.lines.spacing(heights))
+
+    def mean_density(self, orbit: PinnedOrbit, weights: Array | float = 1.0) -> float:
+        """Return the mean of the area density, times the weights, between the two ends of a pinned orbit."""
+        direction = self.return_map.axes_at(orbit.cycle, 0) @ orbit.lines.at(orbit.s).direction
+        points = orbit.cycle.points[:, :1] + direction[:, None] * orbit.jump * (_NODES + 1) / 2
+        chart = None
+        if orbit.cycle.charts is not None:
+            chart = orbit.cycle.charts[0]
+            points = self.return_map.onto_level(points, np.repeat(chart[None], len(_NODES), 0))
+        return float((self.return_map.area_density(points, chart) * weights) @ _WEIGHTS / 2)
+
+
+def _jump_noise(return_map: ReturnMap, orbit: PinnedOrbit) -> float:
+    """Estimate the error of the jump: the change in one more solution, with a shorter time step, plus round-off."""
+    again = solve_pinned(return_map.refined(), orbit, orbit.s)
+    if again is None:
+        raise _LostOrbitError
+    return 2 * abs(again.jump - orbit.jump) + math.ulp(orbit.cycle.size) * math.sqrt(math.sqrt(orbit.cycle.period)) / 2
+
+
+def _orbit_near(return_map: ReturnMap, known: OrderedOrbit, start: PinnedOrbit, is_minimum: bool) -> OrderedOrbit:
+    orbit = slide_to_zero(return_map, start, is_minimum)
+    if orbit is None or not is_ordered(return_map, orbit.cycle, known.rotation):
+        raise _LostOrbitError
+    # The first repetition takes s to the zero to round-off, so that the second measures only the round-off.
+    orbit, _ = repeat_newton_steps(return_map, orbit, to_zero=True)
+    orbit, error = repeat_newton_steps(return_map, orbit, to_zero=True)
+    return OrderedOrbit(known.rotation, orbit, orbit.residue, error)
+
+
+def _unresolved_pair(
+    family: _PinnedFamily, known: OrderedOrbit, samples: list[PinnedOrbit], noise: float
+) -> OrderedPair:
+    """Return a pair for a chain so thin that every pinned orbit closes to round-off.
+
+    J′ is more accurate than J, so the two orbits are taken where R(s) is least and greatest.
+    """
+    first = min(samples, key=lambda sample: sample.residue)
+    second = family.at(first.s + math.copysign(0.5, 0.5 - first.s))
+    orbits = []
+    for sample in (first, second):
+        pinned, error = repeat_newton_steps(family.return_map, sample, to_zero=False)
+        error += abs(pinned.residue) * (1 - math.cos(math.tau / _SAMPLE_COUNT))
+        orbits.append(replace(known, pinned=pinned, residue=pinned.residue, error=error))
+    flux_error = _RESOLVED * noise * first.lines.length * family.mean_density(first)
+    return OrderedPair(orbits[0], orbits[1], 0.0, flux_error)

@@ -1,0 +1,78 @@
+"""A periodic orbit from a guess of only one of its points.
+
+The orbit of the guess supplies the other points for multiple shooting. If the orbit is unstable, those can be far from
+the truth, and Newton's method then fails or finds an orbit with a shorter period. In that case 256 other starts are
+scattered about the guess, and the 8 that come back closest to themselves are tried too. Their result counts only if it
+is nearer to the guess than the shorter orbit is, or within half a scaled unit if there is no shorter orbit.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vptori_cli.core.arrays import Array
+from vptori_cli.core.status import Status, Termination
+from vptori_cli.periodic.return_map import Cycle, ReturnMap
+from vptori_cli.periodic.sections import Section, returns
+from vptori_cli.periodic.shooting import best_of, distances_from, least_period, shoot
+
+_SCATTERED_STARTS = 256
+_RETRIES = 8
+_MAX_RADIUS = 0.5
+# Longer orbits are not tried again, because their scattered starts would not come back close.
+_MAX_RETRIED_PERIOD = 1000
+
+
+def shoot_from_point(return_map: ReturnMap, section: Section, period: int) -> Cycle | Termination:
+    """Find a periodic orbit near the point of a section.
+
+    Parameters
+    ----------
+    return_map
+        The system.
+    section
+        The section, whose point is the guess.
+    period
+        The number of returns.
+
+    Returns
+    -------
+    Cycle or Termination
+        The orbit, which may repeat an orbit of a shorter period, or the reason that there is none.
+    """
+    points, durations = returns(return_map, section, section.point[:, None], period)
+    first = _shoot_along(return_map, section, points[..., 0], durations[:, 0])
+    radius = _MAX_RADIUS
+    if isinstance(first, Cycle):
+        if least_period(return_map, first) == period:
+            return first
+        radius = float(distances_from(return_map, first, section.point).min())
+    if period > _MAX_RETRIED_PERIOD:
+        return first
+
+    random = np.random.default_rng(0)
+    directions = random.normal(size=(return_map.dimension, _SCATTERED_STARTS))
+    offsets = directions / np.linalg.norm(directions, axis=0) * radius * random.random(_SCATTERED_STARTS)
+    starts = section.points_at(return_map, section.point[section.rows, None] + offsets)
+    points, durations = returns(return_map, section, starts, period)
+    with np.errstate(all="ignore"):  # Some orbits have escaped.
+        separations = np.linalg.norm(return_map.system.wrap_angles(points[:, 1:] - points[:, :1]), axis=0)
+        # A start beside a shorter orbit comes back close too, but it does so early as well.
+        misses = separations[-1] / (separations[:-1].min(0) if period > 1 else 1.0)
+    orbits = []
+    for column in np.argsort(misses)[:_RETRIES]:
+        found = _shoot_along(return_map, section, points[..., column], durations[:, column])
+        is_new = isinstance(found, Cycle) and least_period(return_map, found) == period
+        if isinstance(found, Cycle) and is_new and distances_from(return_map, found, section.point).min() < radius:
+            orbits.append(found)
+    return best_of(return_map, orbits, section.point) if orbits else first
+
+
+def _shoot_along(return_map: ReturnMap, section: Section, points: Array, durations: Array) -> Cycle | Termination:
+    """Apply multiple shooting to one orbit's returns (n, q + 1) and their durations (q,)."""
+    if np.isfinite(points).all():
+        return shoot(return_map, section.cycle_through(return_map, points[:, :-1], durations))
+    count = int(np.isfinite(points).all(0).sum()) - 1
+    fate = "escapes or does not come back to its section" if return_map.system.is_steady else "escapes"
+    reason = f"the orbit of the guess {fate} after {count} of its {len(durations)} returns"
+    return Termination(Status.DIVERGED, reason, "give a closer guess")

@@ -1,0 +1,200 @@
+"""The hyperbolic ordered orbit of a rotation number, and its residue with an error estimate.
+
+A pinned orbit (see `pinned`) slides down the action, in the direction −sign(G), until G changes sign. Newton's method
+for s then finds the zero of the jump, and bisection takes over when a Newton step leaves the interval.
+
+Near a smooth circle the jump is almost a sine wave in s, and it can be smaller than the net flux that round-off
+causes, so that it has no zero. The residue is therefore found without the zero when it is small. R(s) = −b J′(s)/4 is
+evaluated on two lines a quarter of a gap apart, and the residue is −√(R(s)² + R(s + 1/4)²), the amplitude of the wave.
+
+To estimate the error, three more Newton steps are taken. Each rounds the points differently, and a flow takes them
+with a shorter time step. The estimate is three times the range of the four residues, plus (|R| + 1/4) |det M − 1|.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from vptori_cli.periodic.ordering import Rotation, is_ordered
+from vptori_cli.periodic.pinned import PinnedOrbit, newton_step, pin_at_largest_gap, solve_pinned
+from vptori_cli.periodic.return_map import Cycle, ReturnMap
+
+
+@dataclass(frozen=True)
+class SlidingSettings:
+    """The limits of the search for a zero of the jump. Distances are in units of the largest gap.
+
+    Attributes
+    ----------
+    max_step
+        The longest change of s in one step. Newton's method for the pinned orbit often fails after a longer one.
+    min_step
+        A step that fails is halved down to this length.
+    max_slope
+        A step has jumped to another family of orbits if the first point moves this many times further than the line.
+    max_distance
+        The jump has a zero within every gap, so the search ends after this distance.
+    max_steps
+        The largest number of lines that are tried.
+    tolerance
+        The zero is found when Newton's change of s is below this distance. Two more steps then refine it.
+    small_residue
+        A residue below this size is found from the amplitude of R(s).
+    harmonics
+        The relative error of that amplitude. R(s) is not exactly a sine wave, and its second harmonic is of order R².
+    repeats
+        The number of further Newton steps that estimate the error.
+    error_factor
+        The error estimate is this multiple of the range of the residues over those steps.
+    """
+
+    max_step: float = 1 / 8
+    min_step: float = 1 / 128
+    max_slope: float = 20.0
+    max_distance: float = 1.5
+    max_steps: int = 40
+    tolerance: float = 1e-3
+    small_residue: float = 0.02
+    harmonics: float = 0.1
+    repeats: int = 3
+    error_factor: float = 3.0
+
+
+SLIDING = SlidingSettings()
+
+
+@dataclass(frozen=True)
+class OrderedOrbit:
+    """An ordered orbit of one rotation number.
+
+    Attributes
+    ----------
+    rotation
+        The rotation number.
+    pinned
+        The orbit. If its residue is small, it may be pinned to a line on which the jump is not 0.
+    residue, error
+        Greene's residue, and the estimate of its absolute error.
+    """
+
+    rotation: Rotation
+    pinned: PinnedOrbit
+    residue: float
+    error: float
+
+
+def minimizing_orbit(return_map: ReturnMap, guess: Cycle, rotation: Rotation) -> OrderedOrbit | None:
+    """Find the hyperbolic ordered orbit near a guess.
+
+    Parameters
+    ----------
+    return_map
+        A system with two coordinates.
+    guess
+        A guess of any ordered orbit with this rotation number.
+    rotation
+        The rotation number.
+
+    Returns
+    -------
+    OrderedOrbit or None
+        None if Newton's method fails, or if it finds an orbit that is not ordered.
+    """
+    orbit = solve_pinned(return_map, pin_at_largest_gap(return_map, guess, rotation), 0.0)
+    if orbit is None or not is_ordered(return_map, orbit.cycle, rotation):
+        return None
+    if abs(orbit.residue) < SLIDING.small_residue:
+        other = slide(return_map, orbit, 1 / 4)
+        other = other and newton_step(return_map, other, other.s)
+        if other and math.hypot(orbit.residue, other.residue) < SLIDING.small_residue:
+            orbit, error = repeat_newton_steps(return_map, orbit, to_zero=False)
+            amplitude = math.hypot(orbit.residue, other.residue)
+            return OrderedOrbit(rotation, orbit, -amplitude, 2 * error + amplitude * SLIDING.harmonics)
+    orbit = slide_to_zero(return_map, orbit, is_minimum=True)
+    if orbit is None:
+        return None
+    orbit, error = repeat_newton_steps(return_map, orbit, to_zero=True)
+    if not is_ordered(return_map, orbit.cycle, rotation):
+        return None
+    return OrderedOrbit(rotation, orbit, orbit.residue, error)
+
+
+def slide(return_map: ReturnMap, orbit: PinnedOrbit, s: float) -> PinnedOrbit | None:
+    """Move a pinned orbit to the line s in steps that Newton's method can follow, or return None."""
+    step = SLIDING.max_step
+    while orbit.s != s:
+        target = s if abs(s - orbit.s) <= 1.001 * step else orbit.s + math.copysign(step, s - orbit.s)
+        moved = solve_pinned(return_map, orbit, target)
+        allowed = SLIDING.max_slope * max(abs(target - orbit.s), SLIDING.min_step) * orbit.lines.length
+        if moved and math.dist(moved.offset, orbit.offset) < allowed:
+            orbit = moved
+            continue
+        step = min(step, abs(target - orbit.s)) / 2
+        if step < SLIDING.min_step:
+            return None
+    return orbit
+
+
+def slide_to_zero(return_map: ReturnMap, orbit: PinnedOrbit, is_minimum: bool) -> PinnedOrbit | None:
+    """Slide a pinned orbit down the action to a zero of the jump with R < 0, or up to one with R > 0.
+
+    Returns None if Newton's method fails on the way, or if the jump has no zero.
+    """
+    start = orbit.s
+    sign = 1 if is_minimum else -1
+    # The zero lies between the lines `lower` and `upper`.
+    lower = -math.inf
+    upper = math.inf
+    for _ in range(SLIDING.max_steps):
+        has_right_sign = sign * orbit.residue < 0
+        if has_right_sign and abs(orbit.step_to_zero) < SLIDING.tolerance:
+            return orbit
+        is_beyond = sign * orbit.action_slope > 0
+        if is_beyond:
+            upper = orbit.s
+        else:
+            lower = orbit.s
+        if has_right_sign and upper - lower < SLIDING.tolerance:
+            return orbit  # Round-off in the jump hides the place of the zero within this interval.
+        length = min(abs(orbit.step_to_zero), SLIDING.max_step) if has_right_sign else SLIDING.max_step
+        s = orbit.s - length if is_beyond else orbit.s + length
+        if not lower < s < upper:
+            s = (lower + upper) / 2
+        moved = slide(return_map, orbit, s) if abs(s - start) < SLIDING.max_distance else None
+        if moved is None:
+            return None
+        orbit = moved
+    return None
+
+
+def repeat_newton_steps(return_map: ReturnMap, orbit: PinnedOrbit, to_zero: bool) -> tuple[PinnedOrbit, float]:
+    """Take further Newton steps from a converged orbit, and estimate the error of its residue from their scatter.
+
+    With `to_zero`, each step also corrects s towards the zero of the jump. The error is infinite if a step fails.
+    """
+    residues = []
+    defects = []
+    # The residue of a step belongs to the orbit before that step, so the zero must be reached two steps earlier.
+    settling = 2 if to_zero else 0
+    refined = return_map.refined()
+    for index in range(settling + 1 + SLIDING.repeats):
+        step_map = refined if index > settling else return_map
+        change = orbit.step_to_zero if to_zero else 0.0
+        if not abs(change) < SLIDING.max_step:
+            return orbit, math.inf
+        # One step is enough to follow round-off, but not a larger change of s or a new time step.
+        is_far = abs(change) > SLIDING.tolerance or (index == settling + 1 and refined is not return_map)
+        stepped = (solve_pinned if is_far else newton_step)(step_map, orbit, orbit.s + change)
+        if stepped is None:
+            return orbit, math.inf
+        orbit = stepped
+        residues.append(orbit.residue)
+        defects.append(orbit.area_defect)
+    residues = residues[settling:]
+    if all(map(math.isinf, residues)):
+        return orbit, 0.0  # The residue is certainly beyond the largest number.
+    scatter = SLIDING.error_factor * (max(residues) - min(residues))
+    defect = max(map(abs, defects[settling:]))
+    # The trace of M is near 2 when R is small, so its error is not relative to R alone.
+    return orbit, scatter + defect * (abs(orbit.residue) + 1 / 4) + math.ulp(1.0)

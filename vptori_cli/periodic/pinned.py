@@ -1,0 +1,239 @@
+"""Orbits that begin and end on one line across a gap. They make long periodic orbits well conditioned.
+
+The periodic orbits near a smooth circle almost form a continuous family, so Newton's method for x_q = x₀ is nearly
+singular. Here both x₀ and x_q are instead required to lie on a line across the circle. The lines are numbered by s,
+which goes from 0 to 1 over the largest gap of the orbit. Let n be the direction of a line and t its normal. Newton's
+equations, with t·u₀ and t·u_q given, are then a banded system, and a step costs O(q).
+
+The solution has the jump J(s) = n·(x_q − x₀), and the zeros of J are the periodic orbits. The same factorization gives
+the derivative J′ = ∂J/∂(t·x₀) and the shear b = ∂(t·x_q)/∂(n·x₀). Because the map preserves area, Greene's residue is
+
+    R = (2 − tr M)/4 = −b J′/4.
+
+This formula needs no product of Jacobians, whose entries grow with the period and then cancel in the trace.
+
+G(s) = sign(b) J(s) is the derivative of the action along the family of pinned orbits, which is known as the Peierls
+barrier. It increases through zero at the hyperbolic orbit that minimizes the action, and decreases through zero at the
+minimax orbit. See Aubry and Le Daeron, Physica D 8, 381 (1983), and MacKay, Meiss and Percival, Physica D 13, 55
+(1984).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg.lapack import dgbsv
+
+from vptori_cli.core.arrays import Array
+from vptori_cli.periodic.ordering import FEW_POINTS, Rotation, gap_chords, gap_lengths, polar_angles, polar_sense
+from vptori_cli.periodic.return_map import Cycle, Linearization, ReturnMap
+
+# Newton's residual often rises for a few steps before it falls, so only the number of steps is limited.
+_MAX_STEPS = 25
+# The iteration has converged when each mismatch is below this many units in the last place of the points.
+_ROUND_OFF_UNITS = 64
+# A mismatch below this size that no longer falls is limited by noise in the system's own function.
+_NOISY_RESIDUAL = 1e-10
+# A correction of more than this many gaps shows that the iteration has diverged.
+_DIVERGED_GAPS = 30
+
+
+@dataclass(frozen=True)
+class Line:
+    """The points `base` + η `direction` of a chart. `normal` points towards larger s."""
+
+    base: Array
+    direction: Array
+    normal: Array
+
+
+@dataclass(frozen=True)
+class GapLines:
+    """The lines across a gap, in the chart of the point at which the gap begins. That point is the origin.
+
+    The lines are parallel, or they are rays from a centre if the gap is a large part of a circle about it.
+
+    Attributes
+    ----------
+    normal
+        The unit normal of the line s = 0.
+    length
+        The distance from the line s = 0 to the line s = 1, along the circle.
+    centre
+        The point from which the rays start, or None for parallel lines.
+    angle
+        The signed angle from the ray s = 0 to the ray s = 1.
+    """
+
+    normal: Array
+    length: float
+    centre: Array | None = None
+    angle: float = 0.0
+
+    def at(self, s: float) -> Line:
+        """Return the line with the number s."""
+        if self.centre is None:
+            return Line(s * self.length * self.normal, np.array([-self.normal[1], self.normal[0]]), self.normal)
+        polar = math.atan2(-self.centre[1], -self.centre[0]) + s * self.angle
+        direction = np.array([math.cos(polar), math.sin(polar)])
+        return Line(self.centre, direction, math.copysign(1, self.angle) * np.array([-direction[1], direction[0]]))
+
+    def spacing(self, heights: Array | float) -> Array | float:
+        """Return the distance between the lines for each unit of s, at the heights η along them."""
+        return self.length if self.centre is None else abs(self.angle) * heights
+
+
+@dataclass(frozen=True)
+class PinnedOrbit:
+    """An orbit whose two ends lie on one of the lines across a gap.
+
+    Attributes
+    ----------
+    cycle
+        The points. The first lies on the line.
+    lines, s
+        The lines, and the number of the line that the orbit is pinned to.
+    offset
+        The coordinates of the first point in the chart of the lines.
+    jump, slope
+        J and J′.
+    inverse_shear
+        1/b, which underflows to 0 when the orbit is extremely unstable.
+    area_defect
+        det M − 1, which would be 0 without round-off and integration error.
+    residual
+        The largest mismatch, apart from the jump, before the last Newton step.
+    """
+
+    cycle: Cycle
+    lines: GapLines
+    s: float = 0.0
+    offset: Array | tuple[float, float] = (0.0, 0.0)
+    jump: float = math.nan
+    slope: float = math.nan
+    inverse_shear: float = math.nan
+    area_defect: float = math.nan
+    residual: float = math.inf
+
+    @property
+    def residue(self) -> float:
+        """−b J′/4, which is Greene's residue where the jump is 0."""
+        with np.errstate(all="ignore"):  # The residue of a long orbit of a cantorus overflows.
+            return float(-self.slope / (4 * np.float64(self.inverse_shear)))
+
+    @property
+    def action_slope(self) -> float:
+        """G = sign(b) J."""
+        return self.jump * math.copysign(1, self.inverse_shear)
+
+    @property
+    def height(self) -> float:
+        """The height η of the first point along its line."""
+        line = self.lines.at(self.s)
+        return float(line.direction @ (self.offset - line.base))
+
+    @property
+    def step_to_zero(self) -> float:
+        """Newton's change of s towards a zero of the jump."""
+        rate = self.slope * float(self.lines.spacing(self.height))
+        return -self.jump / rate if rate else math.inf
+
+
+def pin_at_largest_gap(return_map: ReturnMap, cycle: Cycle, rotation: Rotation) -> PinnedOrbit:
+    """Renumber a guess so that its largest gap begins at its first point, and draw the lines across that gap.
+
+    The pinned problem is best conditioned there, because every other point then moves less than the first one does.
+    """
+    chords = gap_chords(return_map, cycle, rotation)
+    largest = int(gap_lengths(return_map, cycle, rotation, chords).argmax())
+    cycle = cycle.starting_at(largest)
+    axes = return_map.axes_at(cycle, 0)
+    chord = axes.T @ chords[:, largest]
+    if rotation.centre is not None and rotation.period < FEW_POINTS:
+        centre = axes.T @ return_map.system.wrap_angles(rotation.centre - cycle.points[:, 0])
+        sense = polar_sense(return_map, cycle, rotation) or 1
+        angles = polar_angles(return_map, cycle, rotation.centre)
+        angle = sense * (sense * (angles[rotation.neighbour_step] - angles[0]) % math.tau or math.tau)
+        radius = float(np.hypot(*centre))
+        return PinnedOrbit(cycle, GapLines(np.array([centre[1], -centre[0]]), radius * abs(angle), centre, angle))
+    normal = chord if rotation.winding is None else axes.T @ rotation.winding
+    normal = normal / (np.hypot(*normal) or 1.0)
+    return PinnedOrbit(cycle, GapLines(normal, float(normal @ chord)))
+
+
+def solve_pinned(return_map: ReturnMap, guess: PinnedOrbit, s: float) -> PinnedOrbit | None:
+    """Find the orbit that is pinned to the line s by Newton's method, or return None if the iteration fails."""
+    orbit: PinnedOrbit | None = guess
+    previous = math.inf
+    round_off = _ROUND_OFF_UNITS * math.ulp(1.0) * guess.cycle.size
+    noise = _NOISY_RESIDUAL * guess.cycle.size
+    for index in range(_MAX_STEPS):
+        assert orbit
+        orbit = newton_step(return_map, orbit, s)
+        if orbit is None:
+            return None
+        # The first residual belongs to the guess, which may lie on another line.
+        if index and (orbit.residual <= round_off or previous / 2 < orbit.residual < noise):
+            return orbit
+        previous = orbit.residual if index else math.inf
+    return None
+
+
+def newton_step(return_map: ReturnMap, orbit: PinnedOrbit, s: float) -> PinnedOrbit | None:
+    """Take one Newton step towards the orbit that is pinned to the line s, or return None if the step diverges."""
+    linearization = return_map.linearize(orbit.cycle)
+    if not linearization.is_finite:
+        return None
+    line = orbit.lines.at(s)
+    solutions = _solve_banded(linearization, line.normal, float(line.normal @ (line.base - orbit.offset)))
+    changes = solutions[0]
+    if not abs(changes).max() <= _DIVERGED_GAPS * orbit.lines.length:
+        return None
+    # The heights of the two ends in the three solutions.
+    first = solutions[:, :, 0] @ line.direction
+    last = solutions[:, :, -1] @ line.direction
+    mismatches = [abs(linearization.errors[:, :-1]).max(initial=0), abs(line.normal @ linearization.errors[:, -1])]
+    if linearization.time_errors is not None:
+        mismatches.append(abs(linearization.time_errors).max())
+    return replace(
+        orbit,
+        cycle=return_map.corrected(orbit.cycle, linearization, changes[:, :-1]),
+        s=s,
+        offset=orbit.offset + changes[:, 0],
+        jump=float(last[0] - first[0]),
+        slope=float(last[1] - first[1] + last[2] - first[2]),
+        inverse_shear=float(first[2]),
+        area_defect=float(-last[1] / first[2] - 1) if abs(first[2]) > 1e-300 else 0.0,
+        residual=float(max(mismatches)),
+    )
+
+
+def _solve_banded(linearization: Linearization, normal: Array, shift: float) -> Array:
+    """Solve uᵢ₊₁ − Aᵢ uᵢ = eᵢ for three right-hand sides, and return the solutions in the shape (3, 2, q + 1).
+
+    The first has the true errors and t·u₀ = t·u_q = `shift`. The second and the third have no errors, and (t·u₀, t·u_q)
+    is (1, 0) and (0, 1). A singular system gives NaN.
+    """
+    jacobians = linearization.jacobians
+    size = 2 * jacobians.shape[2] + 2
+    # Row 0 is the first boundary condition, rows 2i + 1 and 2i + 2 are the i-th segment, and the last row is the second
+    # boundary condition. LAPACK keeps the entry (row, column) at [3 + row − column, column], with two rows to spare.
+    band = np.zeros((6, size), order="F")
+    band[3, 0], band[2, 1] = normal
+    band[4, 0:-2:2] = -jacobians[0, 0]
+    band[3, 1:-2:2] = -jacobians[0, 1]
+    band[5, 0:-2:2] = -jacobians[1, 0]
+    band[4, 1:-2:2] = -jacobians[1, 1]
+    band[2, 2:] = 1.0
+    band[4, -2], band[3, -1] = normal
+    right_sides = np.zeros((size, 3), order="F")
+    right_sides[1:-1:2, 0] = linearization.errors[0]
+    right_sides[2:-1:2, 0] = linearization.errors[1]
+    right_sides[0] = shift, 1.0, 0.0
+    right_sides[-1] = shift, 0.0, 1.0
+    _, _, solutions, info = dgbsv(2, 1, band, right_sides, overwrite_ab=True, overwrite_b=True)
+    if info:
+        solutions[:] = np.nan
+    return np.asarray(solutions.T.reshape(3, -1, 2).transpose(0, 2, 1))
