@@ -56,7 +56,7 @@ def scan(
     >>> result["regular"].tolist()
     [True, True]
     """
-    problem = _survey_problem("scan", system, base, eps)
+    problem = survey_problem("scan", system, base, eps)
     definition = problem.definition
     scanned = _finite_values(lines, "a list of values")
     axes = [Axis(varied_name(name, definition), values) for name, values in scanned.items()]
@@ -114,7 +114,7 @@ def edge(
     >>> 0.3 < result.point["z"] <= 0.5
     True
     """
-    problem = _survey_problem("edge", system, base, eps, grid={"n_max": n_max}, solver={"tolerance": tolerance})
+    problem = survey_problem("edge", system, base, eps, grid={"n_max": n_max}, solver={"tolerance": tolerance})
     ends = {
         varied_name(name, problem.definition): values for name, values in _finite_values(line, "its two ends").items()
     }
@@ -124,12 +124,12 @@ def edge(
     return find_edge(problem, ends, eps)
 
 
-def _survey_problem(
+def survey_problem(
     caller: str, system: System, base: Mapping[str, float] | None, eps: float | None, **other_keys: Any
 ) -> Problem:
-    """Check the arguments that `scan` and `edge` share, and resolve them as a spec that needs no ω."""
+    """Check a system, a point and a value of ε, and resolve them as a spec that needs no ω."""
     if not (isinstance(system, System) and isinstance(base, Mapping | None) and isinstance(eps, Real | None)):
-        raise InputError(f"{caller} takes a system, a line, then a point that maps names to values, and a number")
+        raise InputError(f"{caller} needs a System first, a point that maps names to values, and a number for eps")
     spec = {"through": dict(base) if base else None, **other_keys}
     return resolve(Document(Path(caller), spec), system.definition, survey=True, eps=eps)
 

@@ -110,13 +110,15 @@ class Document:
         section[last] = value
         return Document(self.path, data, places | {key: place})
 
-    def with_setting(self, setting: str) -> Document:
+    def with_setting(self, setting: str, option: str = "--set") -> Document:
         """Return a copy in which one setting from the command line is applied.
 
         Parameters
         ----------
         setting : str
             "KEY=VALUE", where the value is YAML.
+        option : str, optional
+            The option that gave the setting, for error messages.
 
         Returns
         -------
@@ -130,10 +132,10 @@ class Document:
         """
         key, equals, value = setting.partition("=")
         if re.search("[\ud800-\udfff]", setting):  # Python represents undecodable bytes as surrogates.
-            raise InputError(f"--set {excerpt(setting)}: this is not UTF-8 text; check the terminal's encoding")
+            raise InputError(f"{option} {excerpt(setting)}: this is not UTF-8 text; check the terminal's encoding")
         if not equals:
-            raise InputError(f"--set {excerpt(setting)}: expected KEY=VALUE, such as grid.n_max=2048")
-        return self.with_value(key, _parse(value, "--set", {}, (*key.split("."),)), "--set")
+            raise InputError(f"{option} {excerpt(setting)}: expected KEY=VALUE, such as grid.n_max=2048")
+        return self.with_value(key, _parse(value, option, {}, (*key.split("."),)), option)
 
     @contextmanager
     def locating(self) -> Iterator[None]:

@@ -1,0 +1,176 @@
+"""The periodic orbits of a problem: one from a guess, or both ordered orbits of a rotation number."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+
+import numpy as np
+
+from vptori_cli.core.errors import InputError
+from vptori_cli.core.status import Status, Termination
+from vptori_cli.explore.section import SectionMap
+from vptori_cli.periodic.chain import ordered_pair
+from vptori_cli.periodic.from_point import shoot_from_point
+from vptori_cli.periodic.minimizing import OrderedOrbit, minimizing_orbit
+from vptori_cli.periodic.orbit import PeriodicOrbit, accurate_orbit, describe_orbit
+from vptori_cli.periodic.return_map import Cycle, ReturnMap
+from vptori_cli.periodic.search import Circles, find_ordered_orbit
+from vptori_cli.periodic.shooting import distances_from, least_period
+from vptori_cli.periodic.stability import monodromy
+
+# A pinned orbit whose jump exceeds this size, in scaled variables, is not reported as periodic.
+_MAX_JUMP = 1e-8
+
+
+@dataclass(frozen=True)
+class SolvedOrbit:
+    """A periodic orbit: its report, and the same orbit in scaled variables with the return map that it belongs to."""
+
+    report: PeriodicOrbit
+    return_map: ReturnMap
+    cycle: Cycle
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodicChain:
+    """The two ordered periodic orbits of a rotation number p/q, which are the O and X points of an island chain.
+
+    Attributes
+    ----------
+    rotation
+        The rotation number, as a fraction.
+    orbits
+        The minimax orbit, which is elliptic unless its residue exceeds 1, and then the hyperbolic orbit.
+    flux, flux_error
+        The area that crosses the chain in each direction in one iterate or period, and its error estimate. It is
+        weighted by the density, and is in the user's units.
+    """
+
+    rotation: Fraction
+    orbits: tuple[PeriodicOrbit, PeriodicOrbit] = field(repr=False)
+    flux: float
+    flux_error: float
+
+
+def orbit_near(setup: SectionMap, period: int) -> SolvedOrbit | Termination:
+    """Find a periodic orbit from the point of a section.
+
+    Parameters
+    ----------
+    setup
+        The return map. The point of its section is the guess.
+    period
+        The number of returns.
+
+    Returns
+    -------
+    SolvedOrbit or Termination
+        The orbit, starting from its point that is nearest to the guess. If Newton's method converges to an orbit whose
+        least period is a divisor of `period`, the result is that shorter orbit.
+    """
+    return_map = setup.return_map
+    start = setup.section.point
+    cycle = shoot_from_point(return_map, setup.section, period)
+    if isinstance(cycle, Termination):
+        return cycle
+    cycle = cycle.starting_at(int(distances_from(return_map, cycle, start).argmin()))
+    cycle = cycle.first_points(least_period(return_map, cycle))
+    return_map, cycle, report = accurate_orbit(return_map, cycle)
+    return SolvedOrbit(report, return_map, cycle)
+
+
+def shorter_period_message(orbit: PeriodicOrbit, period: int) -> str:
+    """Say that Newton's method converged to an orbit with a shorter period than the one that was asked for."""
+    return f"Newton's method converged to an orbit of period {orbit.period}, not {period}; give a closer guess"
+
+
+def chain_of_rotation(setup: SectionMap, rotation: Fraction, has_centre: bool) -> PeriodicChain | Termination:
+    """Find both ordered orbits of a rotation number, and the flux between them.
+
+    Parameters
+    ----------
+    setup
+        The return map, which must have two coordinates.
+    rotation
+        The turns per return.
+    has_centre
+        Whether the point of the section is a guess of the centre about which the orbits rotate. If not, they rotate
+        round an angle; only a system with no angle then takes the point as the centre.
+
+    Returns
+    -------
+    PeriodicChain or Termination
+    """
+    dimension = setup.return_map.dimension
+    if dimension != 2:
+        raise InputError(
+            f"a rotation number names orbits only on a surface of 2 dimensions, and this system's has {dimension}; "
+            "give a guess of a point and a period instead"
+        )
+    angle_rows = [row for row in setup.section.rows if setup.system.is_angle[row]]
+    if angle_rows and not has_centre:
+        orbit = find_ordered_orbit(setup.return_map, Circles(setup.section, angle_row=angle_rows[0]), rotation)
+        failure = f"round {setup.system.definition.variables[angle_rows[0]]}"
+    else:
+        centre = orbit_near(setup, 1)
+        if isinstance(centre, Termination):
+            return replace(centre, reason=f"no fixed point was found to serve as the centre: {centre.reason}")
+        setup = SectionMap(setup.return_map, replace(setup.section, point=centre.cycle.points[:, 0]))
+        orbit = _orbit_about(setup, centre, rotation)
+        failure = _describe_centre(centre)
+    if orbit is None:
+        reason = f"the search found no ordered orbit with the rotation number {rotation} {failure}"
+        return Termination(Status.NO_ORBIT, reason, "a scan shows which rotation numbers occur")
+
+    return_map = setup.with_step_for(orbit.pinned.cycle.points).return_map.refined()
+    refined = minimizing_orbit(return_map, orbit.pinned.cycle, orbit.rotation)
+    pair = ordered_pair(return_map, refined) if refined else None
+    if pair is None:
+        point = setup.system.describe_point(orbit.pinned.cycle.points[:, 0], return_map.parameters)
+        reason = f"the hyperbolic orbit passes through {point}, but Newton's method could not reach its partner"
+        return Termination(Status.DIVERGED, reason, "give a guess of a point of each orbit instead")
+    if max(abs(pair.minimax.pinned.jump), abs(pair.minimizing.pinned.jump)) > _MAX_JUMP * orbit.pinned.cycle.size:
+        return Termination(Status.FLUX, f"no orbit with the rotation number {rotation} closes; there is a net flux")
+    minimax, minimizing = (_described(return_map, each) for each in (pair.minimax, pair.minimizing))
+    return PeriodicChain(rotation, (minimax, minimizing), pair.flux, pair.flux_error)
+
+
+def _described(return_map: ReturnMap, orbit: OrderedOrbit) -> PeriodicOrbit:
+    return describe_orbit(return_map.refined(), orbit.pinned.cycle, orbit.residue, orbit.error)
+
+
+def _orbit_about(setup: SectionMap, centre: SolvedOrbit, rotation: Fraction) -> OrderedOrbit | None:
+    """Search about a centre for p/q turns in either sense, beginning with the sense that is nearer to the centre's."""
+    return_map = centre.return_map
+    axes = np.eye(2)
+    central_rotation = 0.0
+    local_rotation = centre.report.local_rotation
+    if local_rotation is not None:
+        # The monodromy matrix, in the coordinates of the section.
+        linearization = return_map.linearize(centre.cycle)
+        frame = linearization.frames[setup.section.rows, :, 0]
+        matrix = frame @ monodromy(linearization.jacobians)[0] @ np.linalg.inv(frame)
+        vector = np.linalg.eig(matrix)[1][:, 0]
+        axes = np.column_stack([vector.real, vector.imag * np.sign(np.linalg.det([vector.real, vector.imag]))])
+        axes /= math.sqrt(np.linalg.det(axes))
+        central_rotation = local_rotation
+    knows_whole_turns = local_rotation is not None and return_map.system.is_flow and not return_map.has_charts
+    candidates = [rotation, -rotation]
+    if not knows_whole_turns:
+        if local_rotation is not None:
+            central_rotation = math.copysign(local_rotation, matrix[1, 0])
+        candidates = [each + round(central_rotation - each) for each in candidates]
+    circles = Circles(setup.section, axes=axes, central_rotation=central_rotation)
+    for candidate in sorted(dict.fromkeys(candidates), key=lambda each: abs(each - central_rotation)):
+        if orbit := find_ordered_orbit(setup.return_map, circles, candidate):
+            return orbit
+    return None
+
+
+def _describe_centre(centre: SolvedOrbit) -> str:
+    point = centre.return_map.system.describe_point(centre.cycle.points[:, 0], centre.return_map.parameters)
+    if centre.report.local_rotation is None:
+        return f"about the fixed point at {point}, which is {centre.report.stability}"
+    return f"about the fixed point at {point}, whose own rotation number is {centre.report.local_rotation:.6g}"

@@ -1,0 +1,74 @@
+"""The arguments that name a periodic orbit: a point, a period and a rotation number."""
+
+from __future__ import annotations
+
+import re
+from fractions import Fraction
+from numbers import Integral, Rational
+
+from vptori_cli.core.errors import InputError, excerpt
+from vptori_cli.spec.document import Document
+from vptori_cli.spec.problem import Problem, resolve
+
+# The longest period of an orbit that is asked for by name.
+MAX_PERIOD = 200_000
+
+
+def problem_near(document: Document, point: str | None, eps: float | None, option: str = "--near") -> Problem:
+    """Resolve a spec with a point from the command line in place of the one under `through`.
+
+    A conserved quantity keeps the level that the spec gives it, even if the spec does so by its own point.
+
+    Parameters
+    ----------
+    document
+        The spec.
+    point
+        The text of the point, such as "{x: 0.2, z: 0.4}", or None to keep the spec's point.
+    eps
+        The value of the continued parameter, if it is not the spec's.
+    option
+        The name of the option, for error messages.
+
+    Returns
+    -------
+    Problem
+    """
+    if point is None:
+        return resolve(document, survey=True, eps=eps)
+    definition = resolve(document, survey=True, eps=eps).definition if document.data.get("through") else None
+    if not re.fullmatch(r"\s*\{.*:.*\}\s*", point, re.DOTALL):
+        raise InputError(f'{option} {excerpt(point)}: expected a point such as "{{x: 0.2, z: 0.4}}"')
+    return resolve(document.with_setting(f"through={point}", option), definition, survey=True, eps=eps)
+
+
+def read_period(period: object) -> int:
+    """Check that a period is a whole number in the allowed range, and return it."""
+    if isinstance(period, bool) or not isinstance(period, Integral) or not 1 <= int(period) <= MAX_PERIOD:
+        raise InputError(f"the period must be a whole number from 1 to {MAX_PERIOD:,}, not {excerpt(period)}")
+    return int(period)
+
+
+def read_rotation(rotation: object) -> Fraction:
+    """Return a rotation number that is given as a text "P/Q", a pair (P, Q), a Fraction or a whole number.
+
+    Examples
+    --------
+    >>> read_rotation("2/5"), read_rotation((-1, 3))
+    (Fraction(2, 5), Fraction(-1, 3))
+    """
+    if isinstance(rotation, tuple | list):
+        text = "/".join(map(str, rotation))
+    else:
+        text = str(rotation) if isinstance(rotation, str | Rational) else ""
+    match = re.fullmatch(r"\s*([-+]?[0-9]{1,12})\s*(?:/\s*([0-9]{1,12})\s*)?", text)
+    period = int(match[2] or 1) if match else 0
+    if not (match and period):
+        raise InputError(f"a rotation number must be a fraction of whole numbers such as 2/5, not {excerpt(rotation)}")
+    fraction = Fraction(int(match[1]), period)
+    if fraction.denominator != period:
+        raise InputError(
+            f"the rotation number {text.strip()} is not in lowest terms; its orbits are those of {fraction}"
+        )
+    read_period(period)
+    return fraction
