@@ -12,7 +12,7 @@ from benchmarks.common import ROOT, vptori
 from vptori_cli import Bracket, Run, run_spec, set_threads
 from vptori_cli.breakup.existence.lengths import Lengths
 from vptori_cli.breakup.search.bisection import Probe
-from vptori_cli.breakup.search.bracket import prepare_existence_tests
+from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
 from vptori_cli.breakup.search.runner import ProbeRunner
 from vptori_cli.run.bracketing import bracket_stages
 from vptori_cli.run.progress import ProgressObserver

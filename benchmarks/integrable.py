@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from vptori_cli import run_spec, set_threads
-from vptori_cli.breakup.search.bracket import search_bracket
+from vptori_cli.breakup.search.by_birkhoff import search_bracket
 from vptori_cli.start.solver import system_of
 
 GOLDEN = {"value": "(sqrt(5)-1)/2"}

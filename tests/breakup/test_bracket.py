@@ -33,7 +33,8 @@ from vptori_cli import (
     set_threads,
 )
 from vptori_cli.breakup.existence import criterion as existence
-from vptori_cli.breakup.search.bracket import Bracket, prepare_existence_tests
+from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
+from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.run import bracketing
 from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.store.writer import writing

@@ -6,7 +6,7 @@ import pytest
 from tests.support import GAMMA, GOLDEN_BREAKUP
 from vptori_cli import continue_torus, load_system
 from vptori_cli.breakup.existence.criterion import Outcome, first_length, run_existence_test
-from vptori_cli.breakup.search.bracket import prepare_existence_tests
+from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
 
 # Every circle z = constant is invariant, and has the rotation number z + εz².
 INTEGRABLE = {"z'": "z", "x'": "x + z + eps*z^2"}

@@ -1,6 +1,7 @@
 """The Python interface. Its arguments correspond to the keys of a spec, and are checked by the same code.
 
-`systems` builds systems, `tori` computes tori and runs, `breakup` estimates ε_cr, and `exploring` surveys orbits.
+`systems` builds systems, `tori` computes tori and runs, `breakup` estimates ε_cr, `exploring` surveys orbits, and
+`periodic` finds periodic orbits.
 Import the public names from `vptori_cli` itself.
 """
 
@@ -9,14 +10,17 @@ from vptori_cli.analysis.verify import verify
 from vptori_cli.analysis.volume import volume
 from vptori_cli.api.breakup import bracket, fit_epscr
 from vptori_cli.api.exploring import edge, scan
+from vptori_cli.api.periodic import periodic_chain, periodic_orbit
 from vptori_cli.api.systems import define_system, field_lines, load_system
 from vptori_cli.api.tori import continue_torus, run_spec, run_system, torus_through
 from vptori_cli.breakup.extrapolation.estimate import Estimate
-from vptori_cli.breakup.search.bracket import Bracket
+from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.threads import set_threads
 from vptori_cli.explore.last_barrier import Edge
+from vptori_cli.explore.periodic_orbits import PeriodicChain
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.periodic.orbit import PeriodicOrbit
 from vptori_cli.rotation.farey import farey
 from vptori_cli.run.select import torus_at
 from vptori_cli.store.run import Run, open_run
@@ -27,6 +31,8 @@ __all__ = [
     "Edge",
     "Estimate",
     "InputError",
+    "PeriodicChain",
+    "PeriodicOrbit",
     "Run",
     "System",
     "Torus",
@@ -40,6 +46,8 @@ __all__ = [
     "load_system",
     "max_stretch",
     "open_run",
+    "periodic_chain",
+    "periodic_orbit",
     "run_spec",
     "run_system",
     "scan",

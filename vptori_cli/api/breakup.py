@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Literal
 
 from vptori_cli.breakup.extrapolation.estimate import Estimate
-from vptori_cli.breakup.search.bracket import Bracket
+from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.run.bracketing import MAX_SECONDS, bracket_run
 from vptori_cli.run.fit import estimate_run
 from vptori_cli.store.run import Run
@@ -44,9 +44,14 @@ def fit_epscr(
 
 
 def bracket(
-    run: Run, width: float = 1e-3, *, system: System | None = None, max_seconds: float = MAX_SECONDS
+    run: Run,
+    width: float = 1e-3,
+    *,
+    system: System | None = None,
+    max_seconds: float = MAX_SECONDS,
+    method: Literal["residues", "birkhoff"] | None = None,
 ) -> Bracket:
-    """Bracket ε_cr with long orbits, as `vptori bracket` does.
+    """Bracket ε_cr with periodic orbits or long orbits, as `vptori bracket` does.
 
     The bracket is saved in the run file. Open the run again for `fit_epscr` to use the bracket.
 
@@ -59,7 +64,11 @@ def bracket(
     system : System, optional
         The run's system, if that is a Python function. It is not needed if `run_system` has just returned `run`.
     max_seconds : float, optional
-        The search is refused if the system is a Python function and the expected time is longer than this.
+        The time limit for a system that is a Python function. The residues stop at the limit with the bracket that
+        they have, and the Birkhoff test is refused if it is expected to take longer.
+    method : {"residues", "birkhoff"}, optional
+        The evidence. By default, a torus with one frequency ratio is bracketed by Greene's residues, and by the
+        Birkhoff test only where those cannot decide. Other tori are bracketed by the Birkhoff test.
 
     Returns
     -------
@@ -75,4 +84,4 @@ def bracket(
     >>> 0.95 < result.exists < result.lost < 0.99
     True
     """
-    return bracket_run(run, width, system=system, max_seconds=max_seconds)
+    return bracket_run(run, width, system=system, max_seconds=max_seconds, method=method)

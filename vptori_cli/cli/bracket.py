@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +11,29 @@ import typer
 from vptori_cli.cli.options import Json, Threads, Width
 from vptori_cli.cli.output import print_json, print_table, say, shown
 
-_JSON_FIELDS = ("exists", "lost", "length", "width", "reason", "evidence", "confirmed")
+_JSON_FIELDS = (
+    "exists",
+    "lost",
+    "length",
+    "width",
+    "reason",
+    "evidence",
+    "confirmed",
+    "method",
+    "estimate",
+    "residues",
+)
+_METHOD_HELP = (
+    "The evidence: Greene's residues of periodic orbits, or Birkhoff averages of long orbits. "
+    "The default is residues where they apply and decide, and otherwise birkhoff."
+)
+
+
+class Method(StrEnum):
+    """The kinds of evidence for a bracket."""
+
+    RESIDUES = "residues"
+    BIRKHOFF = "birkhoff"
 
 
 def bracket(
@@ -18,10 +41,11 @@ def bracket(
         list[Path], typer.Argument(metavar="RUN...", help="One or more run files, each of which ends near breakup.")
     ],
     width: Width = 1e-3,
+    method: Annotated[Method | None, typer.Option(help=_METHOD_HELP)] = None,
     threads: Threads = None,
     as_json: Json = False,
 ) -> None:
-    """Bracket ε_cr with long orbits, and save the bracket in the run file.
+    """Bracket ε_cr, and save the bracket in the run file.
 
     The torus exists at one end of the bracket, and is destroyed at the other end.
 
@@ -40,7 +64,7 @@ def bracket(
     opened_runs = [open_run(path) for path in runs]
     for run in opened_runs:
         with run_progress(run.problem, "starting the orbits") as observer:
-            run_bracket = bracket_run(run, width, observer)
+            run_bracket = bracket_run(run, width, observer, method=method.value if method else None)
         results.append({"run": str(run.path), **{key: getattr(run_bracket, key) for key in _JSON_FIELDS}})
     if as_json:
         print_json(results)
@@ -48,8 +72,8 @@ def bracket(
         rows = []
         for result in results:
             ends = shown(result["exists"], ".9g"), shown(result["lost"], ".9g")
-            rows.append((result["run"], *ends, f"{result['length']:,}", result["reason"] or ""))
-        print_table(("run", "exists", "lost", "length", ""), rows)
+            rows.append((result["run"], *ends, result["method"], f"{result['length']:,}", result["reason"] or ""))
+        print_table(("run", "exists", "lost", "method", "length", ""), rows)
         for result in results:
             if result["evidence"]:
                 say(f"{result['run']}: {result['evidence']}")

@@ -26,6 +26,7 @@ class Kind(StrEnum):
     POLE = "pole"
     ORBITS = "orbits"
     SECTION = "section"
+    RESIDUES = "residues"
     CRITICAL = "critical"
 
 
@@ -46,7 +47,8 @@ def plot(
 ) -> None:
     """Draw a figure from saved runs.
 
-    The figures `convergence`, `pole` and `critical` accept several runs. The others show one torus of one run.
+    The figures `convergence`, `pole` and `critical` accept several runs. The figure `residues` shows the evidence for a
+    bracket. The others show one torus of one run.
 
     \b
     Example:
@@ -63,6 +65,7 @@ def plot(
 def _figure(kind: Kind, paths: list[Path], eps: float | None, method: str, against: str | None) -> Any:
     from vptori_cli.plots.critical import critical_plot
     from vptori_cli.plots.figures import OF_ONE_TORUS, OF_SEVERAL_RUNS
+    from vptori_cli.plots.residues import residues_plot
     from vptori_cli.run.select import select_torus
     from vptori_cli.store.run import open_run
 
@@ -73,4 +76,8 @@ def _figure(kind: Kind, paths: list[Path], eps: float | None, method: str, again
     if len(paths) > 1:
         raise InputError(f"`plot {kind}` draws one run, not {len(paths)}")
     run = open_run(paths[0])
+    if kind is Kind.RESIDUES:
+        if eps is not None:
+            raise InputError("`plot residues` draws every value of ε that was tested; leave out --eps")
+        return residues_plot(run)
     return OF_ONE_TORUS[kind](run, select_torus(run, eps))

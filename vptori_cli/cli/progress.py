@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from vptori_cli.breakup.greene.criterion import ResidueTest
 from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.cli.output import say
 from vptori_cli.kam.newton.records import Plan
@@ -48,6 +50,10 @@ class _PrintingObserver(ProgressObserver):
             f"residual {entry.convergence.residual:.1e}  S {entry.measures.max_stretch:<8.5g}"
             + ("" if estimate is None else f" ε_cr ~ {estimate:.4g}")
         )
+
+    def tested_residues(self, test: ResidueTest) -> None:
+        period = test.residues[-1].period if test.residues else 0
+        self._show_attempt(f"residues up to period {period:,} at {self._name} = {test.eps:.9g}: {test.outcome}")
 
     def tried(self, found: ProbeResult) -> None:
         where = f"{self._name} = {found.eps:.9g}"
@@ -132,3 +138,34 @@ def counting(things: str, total: int, lines: bool = True) -> Iterator[Callable[[
             due = time.monotonic() + _SECONDS_PER_LINE
 
     yield advance
+
+
+@contextmanager
+def working_on(task: str) -> Iterator[Callable[[str], None]]:
+    """Show that a computation of unknown length is going on, during a `with` block.
+
+    A terminal gets a spinner beside the text. A log gets the text as a line every 5 s.
+
+    Yields
+    ------
+    callable
+        Takes a new text.
+    """
+    if sys.stderr.isatty():
+        from rich.console import Console
+
+        with Console(stderr=True, highlight=False, soft_wrap=True).status(task) as status:
+            yield status.update
+        return
+    texts = [task]
+    finished = threading.Event()
+
+    def report() -> None:
+        while not finished.wait(_SECONDS_PER_LINE):
+            say(texts[-1])
+
+    threading.Thread(target=report, daemon=True).start()
+    try:
+        yield texts.append
+    finally:
+        finished.set()

@@ -24,7 +24,7 @@ import numpy as np
 
 from vptori_cli.birkhoff.classification import uses_mean_speeds
 from vptori_cli.breakup.existence.criterion import Outcome
-from vptori_cli.breakup.search.bracket import Bracket
+from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
@@ -165,7 +165,7 @@ def run_search(
         log.info("bracketing %s", winner)
         run = _run_candidate(problem, winner, problem.n_max, resampler, path)
         recorder = _ConfirmationRecorder(observer)
-        *_, bracket = bracket_stages(run, width, recorder, seed)
+        *_, bracket = bracket_stages(run, width, recorder, seed, method="birkhoff")
         return _search_result(problem, winner, run, bracket, recorder.confirmed, width)
 
 

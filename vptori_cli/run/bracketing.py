@@ -3,6 +3,11 @@
 The search itself is in `breakup.search`. This module decides when the search can start, supplies it with tori from
 the run, and saves each stage of the search so that the search can be resumed.
 
+Choice of method
+----------------
+A torus with one frequency ratio is bracketed by Greene's residues. If they give no bracket of the requested width, the
+Birkhoff test is tried too, and the narrower bracket is kept. Any other torus is bracketed by the Birkhoff test alone.
+
 Handover from tori to orbits
 ----------------------------
 The cost of a torus grows without bound near breakup. If the spec sets `epsilon.width` = w, the continuation stops in
@@ -16,12 +21,17 @@ where ε_est is the extrapolated ε_cr. The numbers are the fields of `Bracketin
 
 from __future__ import annotations
 
+import itertools
 import logging
+import math
+import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from vptori_cli.breakup.existence.lengths import needed_length, seconds_for_a_length
-from vptori_cli.breakup.search.bracket import Bracket, prepare_existence_tests, search_bracket
+from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests, search_bracket
+from vptori_cli.breakup.search.by_residues import search_by_residues
+from vptori_cli.breakup.search.result import Bracket, BracketMethod
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import WIDTHS
 from vptori_cli.core.status import Status, Termination
@@ -77,7 +87,7 @@ MAX_SECONDS = 600.0
 _SUGGESTED_WIDTHS = (1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1)
 
 
-def is_bracketed(run: Run, width: float) -> bool:
+def is_bracketed(run: Run, width: float, method: BracketMethod | None = None) -> bool:
     """Decide whether a search for a bracket of this width would add nothing to the run.
 
     Parameters
@@ -86,6 +96,8 @@ def is_bracketed(run: Run, width: float) -> bool:
         The saved run.
     width : float
         The requested relative width.
+    method : {"residues", "birkhoff"}, optional
+        The evidence to use. By default it is chosen as the module's docstring says.
 
     Returns
     -------
@@ -95,6 +107,10 @@ def is_bracketed(run: Run, width: float) -> bool:
     bracket = run.header.bracket
     if not (bracket and bracket.finished):
         return False
+    if method not in (None, bracket.method):
+        return False
+    if method is None and bracket.reason and not bracket.residues and _has_one_frequency_ratio(run):
+        return False  # The Birkhoff test fell short, and the residues have not been tried.
     return bracket.width == width or (bracket.width < width and bracket.exists is not None)
 
 
@@ -131,13 +147,15 @@ def handover_to_orbits(run: Run) -> Termination | None:
     return Termination(Status.NEAR_BREAKUP, "orbits take over near breakup", advice)
 
 
-def bracket_refusal(run: Run) -> Termination | None:
+def bracket_refusal(run: Run, method: BracketMethod | None = None) -> Termination | None:
     """Check whether the search for a bracket can start from this run.
 
     Parameters
     ----------
     run : Run
         The saved run.
+    method : {"residues", "birkhoff"}, optional
+        The evidence to use. By default it is chosen as the module's docstring says.
 
     Returns
     -------
@@ -154,8 +172,13 @@ def bracket_refusal(run: Run) -> Termination | None:
         advice = "in Python, call bracket(run, system=...)"
         return Termination(Status.NOT_APPLICABLE, "a bracket needs the system's Python function", advice)
     if definition.shearless:
-        reason = "the existence test needs a nonzero twist, and a shearless circle has no twist"
+        reason = "both methods need a nonzero twist, and a shearless circle has no twist"
         return Termination(Status.NOT_APPLICABLE, reason)
+    if method != "birkhoff" and _has_one_frequency_ratio(run):
+        return None
+    if method == "residues":
+        reason = "residues bracket only a torus with one frequency ratio: a circle of a map, or a 2-torus of a flow"
+        return Termination(Status.NOT_APPLICABLE, reason, "use the method birkhoff")
     estimate = extrapolate(run)
     if estimate.eps_cr is None:
         remedies = {
@@ -170,7 +193,14 @@ def bracket_refusal(run: Run) -> Termination | None:
     return None
 
 
-def bracket_stages(run: Run, width: float, observer: ProgressObserver, seed: int = 0) -> Iterator[Bracket]:
+def bracket_stages(
+    run: Run,
+    width: float,
+    observer: ProgressObserver,
+    seed: int = 0,
+    method: BracketMethod | None = None,
+    max_seconds: float = MAX_SECONDS,
+) -> Iterator[Bracket]:
     """Search for a bracket, starting from the run's saved bracket if it has one. Nothing is written.
 
     Parameters
@@ -183,6 +213,10 @@ def bracket_stages(run: Run, width: float, observer: ProgressObserver, seed: int
         Receives the result of each existence test.
     seed : int, optional
         The seed of the search's random numbers.
+    method : {"residues", "birkhoff"}, optional
+        The evidence to use. By default it is chosen as the module's docstring says.
+    max_seconds : float, optional
+        The time limit of each method, if the system is a Python function.
 
     Yields
     ------
@@ -190,7 +224,51 @@ def bracket_stages(run: Run, width: float, observer: ProgressObserver, seed: int
         The state of the search after each stage. The last one is the result. If the search cannot start, the only
         item has no ends and gives the reason.
     """
-    refusal = bracket_refusal(run)
+    if method == "birkhoff" or not _has_one_frequency_ratio(run) or bracket_refusal(run, method):
+        yield from _birkhoff_stages(run, width, observer, seed, max_seconds, bracket_refusal(run, method))
+        return
+    problem = run.problem
+    deadline = time.monotonic() + max_seconds if problem.definition.supplied else math.inf
+    by_residues = search_by_residues(
+        system_of(problem.definition),
+        run.torus(),
+        problem.schedule,
+        width,
+        on_test=observer.tested_residues,
+        is_out_of_time=lambda: time.monotonic() > deadline,
+    )
+    if by_residues.reason is None or method == "residues":
+        yield by_residues
+        return
+    for stage in _birkhoff_stages(run, width, observer, seed, max_seconds, bracket_refusal(run, "birkhoff")):
+        yield _better_of(by_residues, stage) if stage.finished else stage
+
+
+def _has_one_frequency_ratio(run: Run) -> bool:
+    return system_of(run.problem.definition).frequency_ratio_count == 1
+
+
+def _better_of(by_residues: Bracket, by_birkhoff: Bracket) -> Bracket:
+    """Choose between the result of the residues, which fell short, and that of the Birkhoff test."""
+    if by_birkhoff.exists is None or by_birkhoff.lost is None:
+        return replace(
+            by_residues, reason=f"{by_residues.reason}; the Birkhoff test gave no bracket: {by_birkhoff.reason}"
+        )
+    lower, upper = sorted((by_birkhoff.exists, by_birkhoff.lost))
+    ends = [end for end in (by_residues.exists, by_residues.lost) if end is not None]
+    if ends and (max(ends) < lower or upper < min(ends)):
+        conflict = f"the Birkhoff test disagrees, for an unknown cause, and gives {lower:.9g} to {upper:.9g}"
+        return replace(by_residues, reason=f"{by_residues.reason}; {conflict}")
+    if by_birkhoff.size < by_residues.size:
+        return replace(by_birkhoff, residues=by_residues.residues)
+    return by_residues
+
+
+def _birkhoff_stages(
+    run: Run, width: float, observer: ProgressObserver, seed: int, max_seconds: float, refusal: Termination | None
+) -> Iterator[Bracket]:
+    """Yield the stages of the search by the Birkhoff test, or only the reason why it cannot start."""
+    refusal = refusal or _check_expected_time(run, width, max_seconds)
     if refusal:
         yield _refused_bracket(width, refusal)
         return
@@ -254,6 +332,7 @@ def bracket_run(
     observer: ProgressObserver | None = None,
     system: System | None = None,
     max_seconds: float = MAX_SECONDS,
+    method: BracketMethod | None = None,
 ) -> Bracket:
     """Bracket ε_cr for a saved run, and save the bracket unless the file is read-only or the search cannot start.
 
@@ -269,7 +348,10 @@ def bracket_run(
         The run's system, if that is a Python function. A run file cannot hold a function, so this argument is needed
         unless `run` was just computed in this process.
     max_seconds : float, optional
-        The search is refused if the system is a Python function and the expected time is longer than this.
+        The time limit for a system that is a Python function. The residues stop at the limit with the bracket that
+        they have, and the Birkhoff test is refused if it is expected to take longer.
+    method : {"residues", "birkhoff"}, optional
+        The evidence to use. By default it is chosen as the module's docstring says.
 
     Returns
     -------
@@ -279,22 +361,28 @@ def bracket_run(
     min_width, max_width = WIDTHS
     if not min_width <= width <= max_width:
         raise InputError(f"the width must be from {min_width:g} to {max_width:g}, not {width:g}")
+    if method not in (None, "residues", "birkhoff"):
+        raise InputError(f"the method must be 'residues' or 'birkhoff', not {method!r}")
     observer = observer or ProgressObserver()
     current = _reopen(run, system)
-    if current.header.bracket and is_bracketed(current, width):
+    if current.header.bracket and is_bracketed(current, width, method):
         return current.header.bracket
-    refusal = bracket_refusal(current) or _check_expected_time(current, width, max_seconds)
+    refusal = bracket_refusal(current, method)
     if refusal:
         return _refused_bracket(width, refusal)
     if not is_writable(current.path):
-        *_, bracket = bracket_stages(current, width, observer)
+        *_, bracket = bracket_stages(current, width, observer, method=method, max_seconds=max_seconds)
         if bracket.length:
             log.warning("%s is read-only, so the bracket is not saved", current.path)
         return bracket
     with writing(current.path) as writer:
         # Another process may have written the file before the lock was taken.
         current = _reopen(run, system)
-        _, bracket = save_bracket_stages(writer, current, bracket_stages(current, width, observer), observer)
+        stages = bracket_stages(current, width, observer, method=method, max_seconds=max_seconds)
+        first = next(stages)
+        if first.finished and first.exists is None and current.problem.definition.supplied:
+            return first  # It may have met the time limit, so it is not saved as the result for this width.
+        _, bracket = save_bracket_stages(writer, current, itertools.chain([first], stages), observer)
         return bracket
 
 
@@ -354,9 +442,7 @@ def _should_replace(new: Bracket, old: Bracket | None) -> bool:
     if new.evidence and not old.evidence:
         # The old bracket comes from a file of format 2, whose upper end was not checked by a validation orbit.
         return True
-    if new.exists is None or new.lost is None:
-        return False
-    return abs(new.lost - new.exists) <= abs(old.lost - old.exists)
+    return new.size <= old.size
 
 
 def _check_expected_time(run: Run, width: float, max_seconds: float) -> Termination | None:

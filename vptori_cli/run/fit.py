@@ -50,7 +50,7 @@ def estimate_run(run: Run, method: str = "combined", up_to: float | None = None)
     if bracket.exists is None or bracket.lost is None:
         return _check_against_orbits(estimate, bracket.confirmed, run.problem.schedule)
     lower, upper = sorted((bracket.exists, bracket.lost))
-    centre = (lower + upper) / 2
+    centre = (lower + upper) / 2 if bracket.estimate is None else bracket.estimate
     beta, kappa = stretch_law(samples_of(run.entries), run.problem.schedule, centre)
     return replace(
         estimate,

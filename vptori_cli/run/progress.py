@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from vptori_cli.breakup.greene.criterion import ResidueTest
 from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.kam.newton.records import Plan
 from vptori_cli.store.run import Run
@@ -21,6 +22,9 @@ class ProgressObserver:
 
     def tried(self, found: ProbeResult) -> None:
         """Report the outcome of one existence test. This method may be called from any thread."""
+
+    def tested_residues(self, test: ResidueTest) -> None:
+        """Report the outcome of Greene's criterion at one value of ε."""
 
     def bracketed(self, run: Run) -> None:
         """Report that a stage of the search for a bracket has been written to disk."""

@@ -8,6 +8,7 @@
     /versions           attributes: the versions of Python and of the libraries
     /fits/<method>      an estimate of ε_cr
     /bracket/<index>    the bracket of ε_cr, with one subgroup for each existence test
+    /residues           the residues of periodic orbits that were computed for the bracket
     /tori/<index>       one torus: its measurements as attributes, and the datasets `modes` and `coefficients`
 """
 
@@ -25,7 +26,7 @@ import numpy as np
 from vptori_cli.analysis.measures import Measures, UnitChange
 from vptori_cli.breakup.existence.criterion import ExistenceResult, Outcome
 from vptori_cli.breakup.search.bisection import Probe
-from vptori_cli.breakup.search.bracket import Bracket
+from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.status import Status, Termination
@@ -36,10 +37,11 @@ from vptori_cli.kam.newton.records import Convergence
 from vptori_cli.kam.newton.resolution import SpectralExtent
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store import names
+from vptori_cli.store.residues import read_residues, write_residues
 from vptori_cli.systems.units import Units
 
 FORMAT = "vptori-run"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Fit = dict[str, Any]
 
@@ -203,6 +205,7 @@ def write_bracket(file: h5py.File, bracket: Bracket) -> None:
     """
     group = file.create_group("bracket")
     group.attrs.update(names.to_attributes(names.BRACKET, bracket))
+    write_residues(file, bracket.residues)
     for index, (probe, result) in enumerate(bracket.trials.items()):
         saved = group.create_group(f"{index:03d}")
         saved["unknowns"] = result.unknowns
@@ -221,7 +224,11 @@ def read_bracket(file: h5py.File) -> Bracket | None:
     group = file["bracket"]
     attributes = {"exists": None, "lost": None} | _plain_attributes(group)
     attributes["finished"] = bool(attributes["finished"])
-    return Bracket(**names.to_fields(names.BRACKET, attributes), trials=dict(map(_read_existence_test, group.values())))
+    return Bracket(
+        **names.to_fields(names.BRACKET, attributes),
+        residues=read_residues(file),
+        trials=dict(map(_read_existence_test, group.values())),
+    )
 
 
 def _read_existence_test(group: h5py.Group) -> tuple[Probe, ExistenceResult]:

@@ -23,6 +23,8 @@ BRACKET: Table = {
     "reason": "reason",
     "evidence": "evidence",
     "confirmed": "confirmed",
+    "method": "method",
+    "estimate": "estimate",
 }
 
 # The tables below give the attributes of the group of one torus.

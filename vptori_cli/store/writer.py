@@ -14,7 +14,7 @@ from pathlib import Path
 
 import h5py
 
-from vptori_cli.breakup.search.bracket import Bracket
+from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.errors import InputError, StorageError
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.store import layout

@@ -171,7 +171,7 @@ def run_existence_test(
     The golden circle of Chirikov's map breaks at ε = 0.9716.
 
     >>> from vptori_cli import continue_torus, load_system
-    >>> from vptori_cli.breakup.search.bracket import prepare_existence_tests
+    >>> from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
     >>> system = load_system("chirikov")
     >>> circles = list(continue_torus(system, (5**0.5 - 1) / 2, stop=0.9, include=[0.88, 0.89]))
     >>> estimator, (predictor, _) = prepare_existence_tests(system, circles[-3:], seed=0)

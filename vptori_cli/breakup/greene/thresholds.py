@@ -37,6 +37,8 @@ from vptori_cli.periodic.symmetric import SymmetricFamily, SymmetricOrbit, predi
 class GreeneSettings:
     """The constants of Greene's criterion. Each is described in the comment above it."""
 
+    #: Shorter orbits are too far from the torus to say anything of its breakup.
+    min_period: int = 20
     #: A threshold is bisected to this fraction of its distance from the initial ε.
     relative_precision: float = 2e-6
     #: An orbit is spoiled if round-off changes its residue by more than this fraction of the bound.

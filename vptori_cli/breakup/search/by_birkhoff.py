@@ -1,4 +1,4 @@
-"""The search for a bracket of ε_cr: a value of ε at which the torus is confirmed, and a value at which it is lost.
+"""The search for a bracket of ε_cr by weighted Birkhoff averages of long orbits, for a torus of any dimension.
 
 The search starts from the last Fourier torus of a run, at ε₀, and from an estimate of ε_cr. It applies the existence
 test of `existence/criterion.py` on a lattice of values beyond ε₀. Each test is confirmed, lost, undecided or
@@ -44,7 +44,7 @@ bracket can be trusted.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from vptori_cli.analysis.observables import choose_observables, step_on
 from vptori_cli.birkhoff.frequency_error import FrequencyEstimator, turning_rate
@@ -52,6 +52,7 @@ from vptori_cli.breakup.existence.criterion import ExistenceResult, Outcome
 from vptori_cli.breakup.existence.lengths import LENGTHS, choose_lengths
 from vptori_cli.breakup.existence.predictor import TorusPredictor, orbits_on_torus
 from vptori_cli.breakup.search.bisection import Bisection, Probe
+from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.breakup.search.runner import ProbeResult, ProbeRunner
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.fourier.torus import Torus
@@ -84,51 +85,6 @@ class SearchSettings:
 
 
 SEARCH = SearchSettings()
-
-
-@dataclass(frozen=True)
-class Bracket:
-    """An interval that contains the breakup value ε_cr, according to existence tests with long orbits.
-
-    Attributes
-    ----------
-    exists
-        The end at which the torus was confirmed, or None if there is no bracket.
-    lost
-        The end at which the torus was lost, or None if there is no bracket. It is less than `exists` if ε decreases.
-    length
-        The nominal length of the orbits, in iterates or turns. Some tests may have used longer orbits.
-    width
-        The relative width that was requested.
-    finished
-        False for the intermediate state of a search, which has no ends yet and holds its `trials`.
-    reason
-        Why there is no bracket, why it is wider than requested, or why ε_cr may lie outside it.
-    evidence
-        What was observed at the two ends, in words.
-    confirmed
-        The furthest ε at which the torus is known to exist, even if there is no bracket.
-    trials
-        The existence tests of an unfinished search, from which the search can be resumed.
-
-    Examples
-    --------
-    `vptori_cli.bracket` returns a record like this one.
-
-    >>> found = Bracket(exists=0.9712, lost=0.9721, length=100_000, width=1e-3)
-    >>> found.exists < 0.971635 < found.lost
-    True
-    """
-
-    exists: float | None
-    lost: float | None
-    length: int
-    width: float
-    finished: bool = True
-    reason: str | None = None
-    evidence: str | None = None
-    confirmed: float | None = None
-    trials: dict[Probe, ExistenceResult] = field(default_factory=dict, compare=False, repr=False)
 
 
 def prepare_existence_tests(
