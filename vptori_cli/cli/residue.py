@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,6 +15,7 @@ from vptori_cli.cli.output import print_json, print_table, say, shown
 from vptori_cli.core.errors import InputError
 
 if TYPE_CHECKING:
+    from vptori_cli.explore.comparison import Comparison
     from vptori_cli.fourier.torus import Torus
     from vptori_cli.spec.problem import Problem
 
@@ -32,7 +34,9 @@ def residue(
     eps: Annotated[
         float | None,
         typer.Option(
-            metavar="E", parser=number, help="Also compare each periodic orbit with the torus at this value of ε."
+            metavar="E",
+            parser=number,
+            help="Also give the residues at this ε, and the orbits' distance from the torus.",
         ),
     ] = None,
     run: Annotated[
@@ -44,10 +48,11 @@ def residue(
     threads: Threads = None,
     as_json: Json = False,
 ) -> None:
-    """Find ε_cr by Greene's residue criterion, for a reversible map.
+    """Find ε_cr by Greene's residue criterion.
 
     For each periodic orbit that approximates the torus, this finds the ε at which the orbit becomes unstable.
-    The limit of those values for long periods is ε_cr.
+    The limit of those values for long periods is ε_cr. The torus may be a circle of any map, a 2-torus of a flow,
+    or a 2-torus of a reversible map.
 
     \b
     Example:
@@ -60,47 +65,78 @@ def residue(
     from vptori_cli.breakup.greene.thresholds import greene_estimate
     from vptori_cli.core.threads import set_threads
     from vptori_cli.explore.approximants import Approximants
+    from vptori_cli.explore.circle_approximants import CircleApproximants
     from vptori_cli.explore.comparison import compare
+    from vptori_cli.start.solver import system_of
 
     set_threads(threads)
-    approximants = Approximants(problem, max_period)
-    torus = _comparison_torus(problem, eps, run)
+    is_circle = system_of(problem.definition).frequency_ratio_count == 1
+    approximants = CircleApproximants(problem, max_period) if is_circle else Approximants(problem, max_period)
+    torus = None
+    if not (isinstance(approximants, CircleApproximants) and eps is not None and approximants.is_lost_at(eps)):
+        torus = _comparison_torus(problem, eps, run, is_required=not is_circle)
+    eps = torus.eps if torus else eps
     thresholds = []
     for threshold in approximants.thresholds(bound):
         say(f"period {threshold.period}: threshold {shown(threshold.eps_threshold, '.7g')}")
         thresholds.append(threshold)
-    estimate = asdict(greene_estimate(thresholds, problem.schedule.direction, problem.definition.dimension))
-    compared = list(compare(approximants, torus)) if torus else []
+    estimate = asdict(greene_estimate(thresholds, problem.schedule.direction, 1 if is_circle else 2))
+    compared = []
+    if isinstance(approximants, CircleApproximants) and eps is not None:
+        compared = list(approximants.compare(eps, torus))
+    elif isinstance(approximants, Approximants) and torus:
+        compared = list(compare(approximants, torus))
     if as_json:
-        comparison: dict[str, Any] = {"eps": torus.eps, "comparison": compared} if torus else {}
+        comparison: dict[str, Any] = {} if eps is None else {"eps": eps, "comparison": compared}
         print_json({**estimate, "threshold": bound, "omega": approximants.omega, "orbits": thresholds, **comparison})
         return
     rows: list[tuple[object, ...]] = []
     for threshold in thresholds:
         cell = "spoiled" if threshold.spoiled else shown(threshold.eps_threshold, ".7g")
         rows.append((threshold.period, threshold.turns, cell, shown(threshold.residue_error, ".0e")))
-    print_table(("period", "turns", f"|R| > {bound:g} from", "round-off in R"), rows)
-    if torus:
-        print(f"\nComparison with the torus at {torus.eps:.9g}")
-        rows = []
-        for orbit in compared:
-            free = *(f"{value:.12g}" for value in orbit.free.values()), f"{orbit.free_difference:.1e}"
-            rows.append((orbit.period, f"{orbit.residue:.3g}", f"{orbit.distance:.2e}", *free))
-        print_table(("period", "R", "d(n)", *problem.definition.free, "difference"), rows)
+    print_table(("period", "turns", f"|R| > {bound:g} from", "error of R"), rows)
+    if eps is not None:
+        print(f"\nComparison with the torus at {eps:.9g}" if torus else f"\nThe periodic orbits at {eps:.9g}")
+        _print_comparison(compared, problem.definition.own_free, is_circle)
     print(f"\nε_cr: {describe_fit(estimate)}")
 
 
-def _comparison_torus(problem: Problem, eps: float | None, path: Path | None) -> Torus | None:
-    """Return the torus with which the periodic orbits are compared, or None if no comparison was requested."""
+def _print_comparison(compared: list[Comparison], free_names: tuple[str, ...], is_circle: bool) -> None:
+    rows = []
+    for orbit in compared:
+        residues = [orbit.residue, orbit.residue_hyperbolic] if is_circle else [orbit.residue]
+        free = [*(f"{orbit.free[name]:.12g}" for name in free_names), _cell(orbit.free_difference, ".1e")]
+        errors = _cell(orbit.residue_error, ".0e"), _cell(orbit.distance, ".2e")
+        rows.append((orbit.period, *(_cell(each, ".3g") for each in residues), *errors, *(free if free_names else [])))
+    residue_names = ("R, minimax", "R, hyperbolic") if is_circle else ("R",)
+    free_columns = (*free_names, "difference") if free_names else ()
+    print_table(("period", *residue_names, "error of R", "d(n)", *free_columns), rows)
+
+
+def _cell(value: float | None, form: str) -> str:
+    return shown(None if value is None or math.isnan(value) else value, form)
+
+
+def _comparison_torus(problem: Problem, eps: float | None, path: Path | None, is_required: bool) -> Torus | None:
+    """Return the torus with which the periodic orbits are compared, or None if no comparison was requested.
+
+    Unless the torus `is_required`, the result is also None if no Fourier torus is found at `eps`.
+    """
     from vptori_cli.run.changes import system_differences
     from vptori_cli.run.select import torus_at
     from vptori_cli.run.tori import solve_to
     from vptori_cli.store.run import open_run
 
-    if path is None:
-        return None if eps is None else solve_to(problem, eps)
-    run = open_run(path)
-    differences = system_differences(run.problem, problem)
+    run = None if path is None else open_run(path)
+    differences = system_differences(run.problem, problem) if run else None
     if differences:
         raise InputError(f"{path} is a run of another system or ω: {'; '.join(differences)}")
-    return torus_at(run, eps)
+    try:
+        if run:
+            return torus_at(run, eps)
+        return None if eps is None else solve_to(problem, eps)
+    except InputError as error:
+        if is_required or eps is None:
+            raise
+        say(f"The distances from the torus are left out: {error}")
+        return None

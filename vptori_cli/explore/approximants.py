@@ -1,7 +1,6 @@
-"""The periodic orbits that approximate the torus of a problem, and their thresholds for Greene's criterion.
+"""The symmetric periodic orbits that approximate a 2-torus of a map, and their thresholds for Greene's criterion.
 
-Their rotation vectors are the convergents of the continued fraction of ω for a circle, and the approximants along the
-path of ω in the generalized Farey tree for a 2-torus.
+Their rotation vectors are the approximants along the path of ω in the generalized Farey tree.
 """
 
 from __future__ import annotations
@@ -11,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from vptori_cli.analysis.symmetry import is_reversible
-from vptori_cli.breakup.greene.thresholds import Threshold, discard_after_spoiled, threshold
+from vptori_cli.breakup.greene.thresholds import GREENE, Threshold, discard_after_spoiled, threshold
 from vptori_cli.checks.assumptions import probe_values
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import Schedule
@@ -19,15 +18,12 @@ from vptori_cli.core.threads import thread_count
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.periodic.symmetric import SymmetricFamily
 from vptori_cli.rotation.farey import FareyPath, turns_towards
-from vptori_cli.rotation.fraction import convergents
 from vptori_cli.scaling.tori import points_on, step_unit, to_scaled_variables
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.first_torus import solve_first_torus
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.system import System
 
-# Orbits of a shorter period lie too far from the torus to say anything about its breakup.
-_MIN_PERIOD_FOR_THRESHOLD = 20
 # The number of levels of the Farey tree that are computed for an ω that is given by its value.
 _FAREY_LEVELS = 200
 
@@ -38,7 +34,7 @@ class Approximants:
     Parameters
     ----------
     problem
-        A problem with a rotational torus of a reversible map of 2 or 3 variables. Any other raises an `InputError`.
+        A problem with a rotational torus of a reversible map of 3 variables. Any other raises an `InputError`.
     max_period
         The longest period.
 
@@ -57,13 +53,14 @@ class Approximants:
     def __init__(self, problem: Problem, max_period: int) -> None:
         user_system = system_of(problem.definition)
         name = problem.definition.name
-        if user_system.is_flow or user_system.n > 3:
-            raise InputError(f"Greene's criterion needs a map of 2 or 3 variables, which {name} is not; use fit-epscr")
-        if problem.definition.shearless:
-            raise InputError("Greene's criterion is not available for a shearless circle; use fit-epscr")
+        if user_system.is_flow or user_system.n != 3:
+            needed = "a torus with one frequency ratio, or a 2-torus of a map of 3 variables"
+            raise InputError(f"Greene's criterion needs {needed}, which {name} does not have; use fit-epscr")
         scaled_system, scaled_torus = to_scaled_variables(user_system, solve_first_torus(problem).torus)
         if not scaled_torus.is_rotational or scaled_system.level_count or scaled_system.chain.period > 1:
-            raise InputError("Greene's criterion is available for rotational tori only; use fit-epscr")
+            raise InputError(
+                "Greene's criterion is available only for those 2-tori of maps that are rotational; use fit-epscr"
+            )
         if not _is_reversible_throughout(scaled_system, scaled_torus, problem.schedule):
             raise InputError(
                 f"{name} has no known reversor, and Greene's criterion needs symmetric periodic orbits. The reversor "
@@ -91,7 +88,7 @@ class Approximants:
         Threshold
             The threshold of each orbit of period 20 or more, shortest first.
         """
-        families = [family for family in self.families if family.vector[-1] >= _MIN_PERIOD_FOR_THRESHOLD]
+        families = [family for family in self.families if family.vector[-1] >= GREENE.min_period]
         pool = ThreadPoolExecutor(thread_count())
         try:
             thresholds = pool.map(lambda family: threshold(family, self.start, self.direction, bound), families)
@@ -113,8 +110,6 @@ def _is_reversible_throughout(scaled_system: System, scaled_torus: Torus, schedu
 
 def _rational_approximants(omega: tuple[float, ...], farey: FareyPath | None, max_period: int) -> list[tuple[int, ...]]:
     """Return each approximant as the turns of the angles, followed by the period."""
-    if len(omega) == 1:
-        return convergents(omega[0], max_period)
     if farey:
         return farey.approximants(max_period)
     # The Farey tree covers the unit square, so the integer parts of ω are removed first and restored afterwards.

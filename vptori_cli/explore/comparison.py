@@ -29,10 +29,15 @@ class Comparison:
         The period n of the orbit, and Greene's residue.
     distance
         d(n), the mean distance in the action between the points of the orbit and the torus at the same angles.
+        It is NaN past breakup.
     free
         The values of the free parameters of the orbit.
     free_difference
         The largest difference between these values and the values of the torus.
+    residue_error
+        The estimate of the error of the residue.
+    residue_hyperbolic
+        For a circle, the residue of the hyperbolic orbit. `residue` is then that of its partner, the minimax orbit.
     """
 
     period: int
@@ -40,6 +45,8 @@ class Comparison:
     distance: float
     free: dict[str, float]
     free_difference: float
+    residue_error: float
+    residue_hyperbolic: float | None = None
 
 
 def compare(approximants: Approximants, torus: Torus) -> Iterator[Comparison]:
@@ -75,6 +82,7 @@ def compare(approximants: Approximants, torus: Torus) -> Iterator[Comparison]:
             distance=_action_distance(family, orbit, scaled_torus) * action_unit,
             free=user_free,
             free_difference=max(differences, default=0.0),
+            residue_error=family.residue_error(orbit),
         )
 
 
