@@ -99,4 +99,4 @@ def _verdict(run: Run, eps: float | None, length: int) -> str | None:
     tori = [run.torus(index) for index in range(-6, 0)]
     estimator, predictors = prepare_existence_tests(system_of(run.problem.definition), tori, seed=2)
     trials = ProbeRunner(Lengths(estimator, length, length, 0.0, ""), predictors, eps, 0.0, 2, lambda tried: None)
-    return trials.trials([Probe(0)], {})[Probe(0)].outcome.name.lower()
+    return trials.existence_tests([Probe(0)], {})[Probe(0)].outcome.name.lower()

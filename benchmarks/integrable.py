@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from vptori_cli import run_spec, set_threads
-from vptori_cli.breakup.search.by_birkhoff import search_bracket
+from vptori_cli.breakup.search.by_birkhoff import search_by_birkhoff
 from vptori_cli.start.solver import system_of
 
 GOLDEN = {"value": "(sqrt(5)-1)/2"}
@@ -54,7 +54,7 @@ def outcome(name: str, width: float) -> str:
         smooth = run.torus(len(run.entries) // 2)
     system = system_of(run.problem.definition)
     schedule = run.problem.schedule
-    *_, found = search_bracket(system, tori, smooth, schedule, 1.01 * tori[-1].eps, width)
+    *_, found = search_by_birkhoff(system, tori, smooth, schedule, 1.01 * tori[-1].eps, width)
     return (
         f"**lost at {found.lost:.6g}**" if found.lost else f"no loss; exists at {found.confirmed or tori[-1].eps:.4g}"
     )

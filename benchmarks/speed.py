@@ -84,12 +84,12 @@ class Failures(ProgressObserver):
         self.seconds = 0.0
         self.since = 0.0
 
-    def attempting(self, plan: Plan) -> None:
+    def on_attempt(self, plan: Plan) -> None:
         now = time.perf_counter()
         self.seconds = self.seconds + (now - self.since) * bool(self.since)
         self.since = now
 
-    def saved(self, run: Run) -> None:
+    def on_torus_saved(self, run: Run) -> None:
         self.since = 0.0
 
 

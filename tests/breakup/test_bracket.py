@@ -154,7 +154,7 @@ def test_saved_trials_are_not_made_again(circle):
     class Counting(ProgressObserver):
         count = 0
 
-        def tried(self, found):
+        def on_existence_test(self, found):
             self.count += 1
 
     run, whole, rest = open_run(circle), Counting(), Counting()
@@ -226,7 +226,7 @@ def test_orbits_take_over_unless_the_width_is_removed(early_handover):
 
 
 def test_the_tori_go_on_if_orbits_give_no_bracket(monkeypatch, early_handover):
-    monkeypatch.setattr(bracketing, "search_bracket", lambda *_: [Bracket(None, None, 0, 1e-3, reason="round-off")])
+    monkeypatch.setattr(bracketing, "search_by_birkhoff", lambda *_: [Bracket(None, None, 0, 1e-3, reason="round-off")])
     run = run_spec(early_handover)
     assert (run.status, fit_epscr(run).source) == ("grid-limit", "extrapolation")
 

@@ -49,9 +49,9 @@ def test_a_file_of_format_2_extends_and_takes_a_bracket():
 def test_a_file_of_format_3_opens_whole():
     run = open_run(FIXTURE.with_name("format-3.h5"))
     first, last = run.entries[0], run.entries[-1]
-    assert (first.convergence.units.are_user_units, first.working_measures) == (True, None)
+    assert (first.convergence.units.are_user_units, first.scaled_measures) == (True, None)
     assert last.convergence.units.variables == (8, 8)
-    assert last.measures.max_stretch == pytest.approx(64 * last.working_measures.max_stretch)
+    assert last.measures.max_stretch == pytest.approx(64 * last.scaled_measures.max_stretch)
     assert [entry.unit_change.stretch for entry in run.entries if entry.unit_change] == pytest.approx([1 / 64])
     described = (ROOT / "docs" / "file-format.md").read_text(encoding="utf-8")
     with h5py.File(run.path) as file:

@@ -12,7 +12,7 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.newton.records import SolvedTorus
-from vptori_cli.kam.newton.resolution import tail_outline
+from vptori_cli.kam.newton.resolution import spectral_extent_of
 from vptori_cli.scaling.tori import scaled_torus_of
 from vptori_cli.systems.system import System
 from vptori_cli.systems.units import Units
@@ -99,7 +99,7 @@ def measure(
         )
 
     scaled_measures = measures_of(scaled_torus, 1.0)
-    if convergence.units.keeps_shapes:
+    if convergence.units.variables_are_unscaled:
         return scaled_measures, None
     # In the worst case, the error lies entirely in the variable that has the largest unit.
     largest_unit = max(convergence.units.variables)
@@ -131,7 +131,7 @@ def unit_change(system: System, solved: SolvedTorus, before: Units) -> UnitChang
 
     def indicators(units: Units) -> Array:
         torus = scaled_torus_of(system.in_units(units), solved.torus)
-        decay_indicator = tail_outline(torus, convergence.tolerance).decay_indicator
+        decay_indicator = spectral_extent_of(torus, convergence.tolerance).decay_indicator
         return np.array([max_stretch(torus).value, decay_indicator, *torus.sobolev_norms(SOBOLEV_ORDER)])
 
     new = indicators(convergence.units)

@@ -51,7 +51,7 @@ def choose_observables(system: System, torus: Torus) -> Observables:
     return Observables(tuple(signals), np.linalg.pinv(np.array(modes)))
 
 
-def step_on(system: System, torus: Torus, error: float = ROUND_OFF_STEP_ERROR) -> float:
+def time_step_on(system: System, torus: Torus, error: float = ROUND_OFF_STEP_ERROR) -> float:
     """Choose the time step for orbits on or near a torus.
 
     Parameters

@@ -79,7 +79,7 @@ def obstacle(
         return Termination(Status.UNDEFINED, f"just beyond {last.eps:.6g}, {error}", "set epsilon.stop before that")
     points = _points(scaled_last)
     velocity = (points - _points(scaled_earlier)) / (last.eps - scaled_earlier.eps) if scaled_earlier else 0.0
-    reason = smoothness.undefined_place(scaled_system, points + velocity * (eps_ahead - last.eps), parameters)
+    reason = smoothness.describe_undefined_point(scaled_system, points + velocity * (eps_ahead - last.eps), parameters)
 
     # 2. A singular root.
     if not reason and scaled_earlier:

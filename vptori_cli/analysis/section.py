@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vptori_cli.analysis.observables import step_on
+from vptori_cli.analysis.observables import time_step_on
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import NO_CHAIN
 from vptori_cli.fourier.torus import Torus
@@ -123,7 +123,7 @@ def _orbits_on_section(system: System, torus: Torus, starts: Array, planes: dict
     # The original system visits every island of a chain, unless it carries the islands away in the action.
     drifts_in_action = bool(torus.chain.shift) and bool(np.array(torus.chain.shift)[~system.is_angle].any())
     followed = system if drifts_in_action else system.on_chain(NO_CHAIN)
-    dt = step_on(system, torus, _STEP_ERROR)
+    dt = time_step_on(system, torus, _STEP_ERROR)
     period = torus.chain.period
     if system.is_flow and period > 1:  # the steps must divide one period of the forcing
         dt = 1 / (period * math.ceil(1 / (period * dt)))

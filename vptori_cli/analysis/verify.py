@@ -13,7 +13,7 @@ from functools import reduce
 
 import numpy as np
 
-from vptori_cli.analysis.observables import choose_observables, step_on
+from vptori_cli.analysis.observables import choose_observables, time_step_on
 from vptori_cli.analysis.stretch import largest_eigenvalue, max_stretch
 from vptori_cli.birkhoff.averages import weighted_averages
 from vptori_cli.core.arrays import Array
@@ -118,7 +118,7 @@ def verify(system: System, torus: Torus) -> Verification:
 def _orbit_rotation(system: System, torus: Torus) -> tuple[Array, float]:
     """Return the rotation vector and the duration of an orbit on a torus. Everything is in scaled variables."""
     observables = choose_observables(system, torus)
-    dt = step_on(system, torus)
+    dt = time_step_on(system, torus)
     parameters = system.parameter_columns(torus.parameters)
     count = ORBIT_POINTS if system.is_compiled else _ORBIT_POINTS_IN_PYTHON
     start = torus(np.full((system.d, 1), 0.3))
@@ -197,7 +197,7 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
         The largest S on the middle quarter of the orbit, in the user's variables. It is NaN if the orbit escapes.
     """
     observables = choose_observables(system, torus)
-    dt = step_on(system, torus)
+    dt = time_step_on(system, torus)
     n = system.d + 1
     count = STRETCH_POINTS
     if not system.is_compiled:

@@ -241,7 +241,7 @@ def _problem(
         spec["through"] = dict(omega)
     else:
         spec["omega"] = {"value": _frequencies(omega)}
-    problem = replace(resolve(Document(Path(caller), spec), definition, stays=single_torus), guess=guess)
+    problem = replace(resolve(Document(Path(caller), spec), definition, single_torus=single_torus), guess=guess)
     memory.check_fits(problem)
     return problem
 

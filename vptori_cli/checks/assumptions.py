@@ -224,7 +224,7 @@ def _check_jacobian(system: System, points: Array, parameters: Mapping[str, floa
     own = {name: value for name, value in user_parameters.items() if name not in definition.added}
     found = differences(definition, units, system.to_user(points), own, range(system.n))
     neutral = own | dict.fromkeys(definition.added, 1.0)
-    given = system.as_written.jacobian(system.to_user(points), neutral)[: len(found), : system.n]
+    given = system.in_user_variables.jacobian(system.to_user(points), neutral)[: len(found), : system.n]
     time = units.time * user_parameters.get(definition.time_scale or "", 1.0)
     to_scaled = time * np.outer(1 / np.array(units.variables[: len(found)]), units.variables)[..., None]
     misfits = np.nan_to_num(abs(given - found) * to_scaled, nan=np.inf) * np.isfinite(found)

@@ -67,7 +67,7 @@ class Kink:
         return f"{advice}, or to get some way raise solver.tolerance to {needed_tolerance:.0e}"
 
 
-def undefined_place(system: System, points: Array, parameters: Mapping[str, float]) -> str | None:
+def describe_undefined_point(system: System, points: Array, parameters: Mapping[str, float]) -> str | None:
     """Find a formula that has no finite value at one of some points.
 
     Parameters
@@ -139,7 +139,7 @@ def _kink_along(system: System, loop: Array, parameters: Mapping[str, float]) ->
     return None
 
 
-def unseen_feature(system: System, torus: Torus, tolerance: float) -> Termination | None:
+def unresolved_feature(system: System, torus: Torus, tolerance: float) -> Termination | None:
     """Search for a feature of the equations that is so narrow that the grid of a torus missed it.
 
     Parameters

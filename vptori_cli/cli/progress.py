@@ -31,14 +31,14 @@ class _PrintingObserver(ProgressObserver):
         # Runs from one shell script share a log, so each line in a log starts with the Farey path of its run.
         self._prefix = f"{problem.farey}: " if problem.farey and not sys.stderr.isatty() else ""
 
-    def resumed(self, run: Run) -> None:
+    def on_resume(self, run: Run) -> None:
         say(f"Resuming {run.path} from {self._name} = {run.entries[-1].eps:.9g} ({len(run.entries)} tori).")
 
-    def attempting(self, plan: Plan) -> None:
+    def on_attempt(self, plan: Plan) -> None:
         again = f", attempt {plan.rejected + 1}" if plan.rejected else ""
         self._show_attempt(f"solving {self._name} = {plan.eps:.9g} on {_grid_size(plan.grid.shape)}{again}")
 
-    def saved(self, run: Run) -> None:
+    def on_torus_saved(self, run: Run) -> None:
         entry = run.entries[-1]
         estimate = estimate_run(run).eps_cr
         free = run.problem.definition.own_free
@@ -51,20 +51,20 @@ class _PrintingObserver(ProgressObserver):
             + ("" if estimate is None else f" ε_cr ~ {estimate:.4g}")
         )
 
-    def tested_residues(self, test: ResidueTest) -> None:
+    def on_residue_test(self, test: ResidueTest) -> None:
         period = test.residues[-1].period if test.residues else 0
         self._show_attempt(f"residues up to period {period:,} at {self._name} = {test.eps:.9g}: {test.outcome}")
 
-    def tried(self, found: ProbeResult) -> None:
+    def on_existence_test(self, found: ProbeResult) -> None:
         where = f"{self._name} = {found.eps:.9g}"
-        outcome = found.trial.outcome.name.lower()
-        text = f"{self._prefix}orbits of length {found.trial.length:,} at {where}: {outcome}"
+        outcome = found.test.outcome.name.lower()
+        text = f"{self._prefix}orbits of length {found.test.length:,} at {where}: {outcome}"
         if sys.stderr.isatty():
             self._show_attempt(text)
         else:
             say(text)
 
-    def bracketed(self, run: Run) -> None:
+    def on_bracket_saved(self, run: Run) -> None:
         found = run.header.bracket
         if found and not found.finished:
             say(f"{self._prefix}saved {len(found.trials)} existence test(s) with orbits of length {found.length:,}")

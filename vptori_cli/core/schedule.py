@@ -41,7 +41,7 @@ class Schedule:
         """Return the distance of `eps` from the start, which is positive in the direction of the run."""
         return self.direction * (eps - self.start)
 
-    def next_landing(self, eps: float) -> float | None:
+    def next_output_point(self, eps: float) -> float | None:
         """Return the first output point after `eps`, which is a value that must be hit exactly, or None."""
         values = [*self.include, *([] if self.stop is None else [self.stop])]
         if self.step:

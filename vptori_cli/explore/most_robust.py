@@ -39,7 +39,7 @@ from vptori_cli.run.fit import extrapolate
 from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.scaling.tori import points_on, step_unit, to_scaled_variables
 from vptori_cli.spec.problem import Keep, Problem
-from vptori_cli.start.first_torus import check_spec_about
+from vptori_cli.start.first_torus import check_spec_near
 from vptori_cli.start.solver import policy_of, system_of
 from vptori_cli.store.run import Run
 from vptori_cli.systems.define import with_values
@@ -103,11 +103,11 @@ class _ConfirmationRecorder(ProgressObserver):
         self.other = other
         self.confirmed: dict[float, ProbeResult] = {}
 
-    def tried(self, found: ProbeResult) -> None:
+    def on_existence_test(self, found: ProbeResult) -> None:
         """Take note of one finished existence test."""
-        if found.trial.outcome is Outcome.CONFIRMED:
+        if found.test.outcome is Outcome.CONFIRMED:
             self.confirmed[found.eps] = found
-        self.other.tried(found)
+        self.other.on_existence_test(found)
 
 
 def run_search(
@@ -187,7 +187,7 @@ def _make_resampler(
     zero_drifts = {name: 0.0 for _, name in definition.drifts}
     user_guess = replace(user_guess, parameters={**user_guess.parameters, **zero_drifts})
     scaled_system, scaled_guess = to_scaled_variables(user_system, user_guess)
-    check_spec_about(problem, scaled_system, points_on(scaled_guess), scaled_guess.parameters)
+    check_spec_near(problem, scaled_system, points_on(scaled_guess), scaled_guess.parameters)
     time_unit = scaled_system.units.time
 
     def report_in_user_units(survivors: SearchEnsemble, count: int, length: int) -> None:

@@ -151,7 +151,7 @@ def run_scan(
     if until:
         return _scan_exits(axes, setup, until, length or _default_exit_steps(setup.system), on_progress)
     steps = _classification_steps(setup.system, length, setup.dt)
-    scaled_results = classify_orbits(setup.system, *setup.scaled_system, steps, setup.dt, on_progress)
+    scaled_results = classify_orbits(setup.system, *setup.scaled_columns, steps, setup.dt, on_progress)
     return Scan(axes, setup, _in_user_units(setup.system, scaled_results))
 
 
@@ -165,7 +165,7 @@ def _scan_exits(
     """Follow each orbit until it meets a condition, and classify the orbits that meet none."""
     scaled_system = setup.system
     dt = setup.dt
-    scaled_parameters, scaled_starts = setup.scaled_system
+    scaled_parameters, scaled_starts = setup.scaled_columns
     scaled_exits = first_exits(scaled_system, conditions, scaled_parameters, scaled_starts, max_steps, dt, on_progress)
 
     scaled_results = Classification.of_escaped(len(setup.places), scaled_system.d)

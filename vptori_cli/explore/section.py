@@ -14,7 +14,7 @@ from vptori_cli.periodic.return_map import ReturnMap
 from vptori_cli.periodic.sections import Section
 from vptori_cli.scaling.orbits import scale_to_orbits
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start.first_torus import check_spec_about
+from vptori_cli.start.first_torus import check_spec_near
 from vptori_cli.start.level_set import on_level, solved_rows, usual_plane
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.levels import onto_level
@@ -69,7 +69,7 @@ def section_map(problem: Problem, eps: float | None = None, plane: str | None = 
     system = scaled.system
     parameters = system.units.to_scaled_parameters(problem.definition, user_parameters)
     point = system.to_scaled(user_point)
-    check_spec_about(problem, system, scaled.points, parameters)
+    check_spec_near(problem, system, scaled.points, parameters)
     with problem.locating():
         dt = time_step(system, system.parameter_columns(parameters), point, usual_step_error(system))
     return_map = ReturnMap(system, parameters, dt)

@@ -91,7 +91,7 @@ def _section_points(scan: Scan, indices: Indices, shown_rows: list[int], section
     """Return, for each orbit in `indices`, its points (2, N) on the section, in the user's variables."""
     orbits = scan.orbits
     system = orbits.system
-    scaled_parameters, scaled_starts = orbits.scaled_system
+    scaled_parameters, scaled_starts = orbits.scaled_columns
     scaled_levels = {row: float(scaled_starts[row, 0]) for row in section_rows}
     # Points that have gone much further than any initial condition are not drawn.
     scaled_limit = 10 * (1 + abs(scaled_starts).max() + system.periods.max())

@@ -28,8 +28,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
-from vptori_cli.breakup.existence.lengths import needed_length, seconds_for_a_length
-from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests, search_bracket
+from vptori_cli.breakup.existence.lengths import needed_length, seconds_per_unit_length
+from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests, search_by_birkhoff
 from vptori_cli.breakup.search.by_residues import search_by_residues
 from vptori_cli.breakup.search.result import Bracket, BracketMethod
 from vptori_cli.core.errors import InputError
@@ -133,7 +133,7 @@ def handover_to_orbits(run: Run) -> Termination | None:
     last = run.entries[-1]
     if not problem.width or problem.method != "adaptive":
         return None
-    if schedule.stop is not None or schedule.next_landing(last.eps) is not None:
+    if schedule.stop is not None or schedule.next_output_point(last.eps) is not None:
         return None
     if last.convergence.grid.points <= SETTINGS.handover_grid_points:
         return None
@@ -234,7 +234,7 @@ def bracket_stages(
         run.torus(),
         problem.schedule,
         width,
-        on_test=observer.tested_residues,
+        on_test=observer.on_residue_test,
         is_out_of_time=lambda: time.monotonic() > deadline,
     )
     if by_residues.reason is None or method == "residues":
@@ -279,7 +279,9 @@ def _birkhoff_stages(
     system = system_of(problem.definition)
     smooth = smooth_torus(run)
     saved = run.header.bracket
-    yield from search_bracket(system, tori, smooth, problem.schedule, eps_cr, width, saved, seed, observer.tried)
+    yield from search_by_birkhoff(
+        system, tori, smooth, problem.schedule, eps_cr, width, saved, seed, observer.on_existence_test
+    )
 
 
 def save_bracket_stages(
@@ -315,7 +317,7 @@ def save_bracket_stages(
         for stage in stages:
             if _should_replace(stage, run.header.bracket):
                 run = writer.note_bracket(run, stage)
-                observer.bracketed(run)
+                observer.on_bracket_saved(run)
             elif stage.finished:
                 reason = stage.reason or "the new bracket is wider"
                 log.warning("the saved bracket is kept, because the new search did no better: %s", reason)
@@ -451,7 +453,7 @@ def _check_expected_time(run: Run, width: float, max_seconds: float) -> Terminat
         return None
     tori = [run.torus(index) for index in _predictor_indices(run)]
     estimator, predictors = prepare_existence_tests(system_of(run.problem.definition), tori, 0)
-    seconds_per_length = seconds_for_a_length(estimator, predictors[0].starts(tori[-1].eps))
+    seconds_per_length = seconds_per_unit_length(estimator, predictors[0].starts(tori[-1].eps))
 
     def expected_seconds(width: float) -> float:
         return seconds_per_length * needed_length(estimator, width)

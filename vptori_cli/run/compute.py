@@ -107,10 +107,10 @@ def run_problem(
         run = existing_run(problem, path, force)
         if run:
             run = _update_header(writer, run, problem)
-            observer.resumed(run)
+            observer.on_resume(run)
         else:
             run = _create_run(writer, problem, first or solve_first_torus(problem), seconds)
-            observer.saved(run)
+            observer.on_torus_saved(run)
         return _complete_run(writer, run, observer, seconds)
 
 
@@ -205,7 +205,7 @@ def _add_tori(run: Run, writer: RunWriter, observer: ProgressObserver, may_hand_
     """Save new tori until the continuation ends. Then save the cause of the end and the estimate of ε_cr."""
     problem = run.problem
     initial_count = len(run.entries)
-    loop = RunLoop(problem, _starting_tori(run), run.entries[-1], observer.attempting)
+    loop = RunLoop(problem, _starting_tori(run), run.entries[-1], observer.on_attempt)
     try:
         while True:
             start_time = time.perf_counter()
@@ -215,7 +215,7 @@ def _add_tori(run: Run, writer: RunWriter, observer: ProgressObserver, may_hand_
                 break
             run = writer.append(run, *step)
             del step  # Do not hold a large torus during the next Newton iteration.
-            observer.saved(run)
+            observer.on_torus_saved(run)
     except (KeyboardInterrupt, MemoryError):
         commit_after_interruption(writer, run)
         raise

@@ -28,7 +28,7 @@ from vptori_cli.analysis.sampling import area_elements
 from vptori_cli.breakup.extrapolation.estimate import combined_estimate
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.kam.newton.resolution import GridLimits, tail_outline
+from vptori_cli.kam.newton.resolution import GridLimits, spectral_extent_of
 from vptori_cli.run.entries import samples_of
 from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.spec.problem import Problem
@@ -190,7 +190,7 @@ def _area_ratio(scaled_torus: Torus) -> float:
 def _grid_is_sufficient(problem: Problem, scaled_torus: Torus) -> bool:
     """Decide whether the modes that are well above round-off would fit the largest grid twice over."""
     limits = GridLimits(problem.n_max, problem.n_min)
-    extent = tail_outline(scaled_torus, SETTINGS.significant_mode_factor * problem.tolerance)
+    extent = spectral_extent_of(scaled_torus, SETTINGS.significant_mode_factor * problem.tolerance)
     return not limits.is_full(limits.fit(extent, SETTINGS.grid_margin))
 
 

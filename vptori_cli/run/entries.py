@@ -54,7 +54,7 @@ def entry_of(
         seconds=seconds,
         convergence=solved.convergence,
         measures=user_measures,
-        working_measures=scaled_measures,
+        scaled_measures=scaled_measures,
         unit_change=change,
     )
 
@@ -80,7 +80,7 @@ def samples_of(entries: Sequence[Entry]) -> list[Sample]:
         change = entry.unit_change
         if change:
             samples = [_rescaled(sample, change) for sample in samples]
-        scaled_measures = entry.working_measures or entry.measures
+        scaled_measures = entry.scaled_measures or entry.measures
         decay_indicator = entry.convergence.spectral_extent.decay_indicator
         samples.append(Sample(entry.eps, scaled_measures, decay_indicator, entry.measures))
     return samples

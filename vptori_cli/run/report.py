@@ -45,7 +45,9 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
     scaled_system, scaled_torus = to_scaled_variables(system, torus, entry.convergence.units)
     # The peaks of S are reported in the user's variables. The holes are counted in scaled variables, so that their
     # number does not depend on the user's units.
-    hole_count = user_holes.count if scaled_system.units.keeps_shapes else holes(scaled_torus, system.is_flow).count
+    hole_count = (
+        user_holes.count if scaled_system.units.variables_are_unscaled else holes(scaled_torus, system.is_flow).count
+    )
     actions = [mean for mean, row in zip(entry.mean, torus.winding, strict=True) if not row.any()]
     verification = verify(system, torus) if verified else None
     if verification and not verification.working_residual < ALLOWED_RESIDUAL * entry.convergence.tolerance:

@@ -22,7 +22,7 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.systems.levels import step_to_level
 from vptori_cli.systems.system import System
-from vptori_cli.systems.units import ROUGHLY, Units, are_within, power_of_two, rough_unit
+from vptori_cli.systems.units import PARAMETER_SCALE_RANGE, Units, are_within, power_of_two, rough_unit
 
 # Units are sought between these sizes, which are about 1e-42 and 1e42.
 SMALLEST = 2.0**-140
@@ -39,7 +39,7 @@ _UNEXPECTED_FACTOR = 4
 _ROUND_OFF_SPACING = 1e-6
 
 
-def natural_unit(
+def characteristic_scale(
     response: Callable[[Array], Array], value: float, expected: float | None = None, farthest: float = LARGEST
 ) -> float | None:
     """Estimate the step in a quantity that changes a response by 1.
@@ -62,7 +62,7 @@ def natural_unit(
 
     Examples
     --------
-    >>> round(natural_unit(lambda x: (x[None, :, None] / 50) ** 2, 0.0), 6)
+    >>> round(characteristic_scale(lambda x: (x[None, :, None] / 50) ** 2, 0.0), 6)
     50.0
     """
     step = expected / _MAX_GROWTH if expected else max(SMALLEST, abs(value) * 2.0**-30)
@@ -136,11 +136,11 @@ def coupling_unit(
 
     if not counted.any():
         return None
-    upwards = natural_unit(response, origin, expected)
+    upwards = characteristic_scale(response, origin, expected)
     if upwards and expected and upwards < _UNEXPECTED_FACTOR * expected:
         return upwards
     # A response that levels off in one direction, as tanh does, may have an ordinary scale in the other direction.
-    downwards = natural_unit(lambda values: response(2 * origin - values), origin, expected)
+    downwards = characteristic_scale(lambda values: response(2 * origin - values), origin, expected)
     return min(filter(None, (upwards, downwards)), default=None)
 
 
@@ -201,7 +201,7 @@ def completed_units(
         def response(values: Array) -> Array:
             return np.asarray(scale * system.motion(points[:, None], {**parameters, name: values[:, None]}))
 
-        return rough_unit(natural_unit(response, parameters[name]))
+        return rough_unit(characteristic_scale(response, parameters[name]))
 
     densities = abs(system.density(points, parameters)) if system.has_density else np.ones(1)
     usable = densities[np.isfinite(densities) & (densities > 0)]
@@ -249,8 +249,8 @@ def continued_unit(
         moved = system.motion(points[:, None], columns)
         return np.vstack([moved, step_to_level(system, points[:, None], columns)]) if system.level_count else moved
 
-    size = natural_unit(response, start, farthest=LARGEST if farthest is None else farthest)
-    return 1.0 if size is None or are_within(ROUGHLY, [size]) else float(10.0 ** round(math.log10(size)))
+    size = characteristic_scale(response, start, farthest=LARGEST if farthest is None else farthest)
+    return 1.0 if size is None or are_within(PARAMETER_SCALE_RANGE, [size]) else float(10.0 ** round(math.log10(size)))
 
 
 def round_off(system: System, points: Array, parameters: Mapping[str, float]) -> Array:
@@ -282,7 +282,7 @@ def _level_gradient_sizes(system: System, points: Array, parameters: Mapping[str
     """Return the RMS derivative of each conserved quantity in each of the user's variables, as (levels, n)."""
     if not system.level_count:
         return np.zeros((0, system.n))
-    gradients = np.nan_to_num(system.as_written.level_errors(points, parameters)[1], posinf=0, neginf=0)
+    gradients = np.nan_to_num(system.in_user_variables.level_errors(points, parameters)[1], posinf=0, neginf=0)
     return np.asarray(np.sqrt((gradients**2).mean(-1)))
 
 

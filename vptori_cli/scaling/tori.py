@@ -6,9 +6,9 @@ Each variable has a characteristic size:
 - A variable that only oscillates has the extent of the torus in that variable.
 - The action of a rotational torus has the change that moves ω by one turn, or the extent of the torus if that is more.
 
-If all these sizes and the unit of time are near 1 (`NEAR_ENOUGH`), the user's variables are used unchanged. Otherwise
-each variable is divided by its size, rounded to a power of 2 so that the conversion is exact. During a run the units
-change only when a size has changed by more than a factor of 4.
+If all these sizes and the unit of time are near 1 (`VARIABLE_SCALE_RANGE`), the user's variables are used unchanged.
+Otherwise each variable is divided by its size, rounded to a power of 2 so that the conversion is exact. During a run
+the units change only when a size has changed by more than a factor of 4.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from vptori_cli.core.schedule import Schedule
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.scaling import characteristic
 from vptori_cli.systems.system import System
-from vptori_cli.systems.units import NEAR_ENOUGH, Units, are_within
+from vptori_cli.systems.units import VARIABLE_SCALE_RANGE, Units, are_within
 
 # The units change only after a torus has grown or shrunk by this factor, because each change recompiles the loops.
 _RESCALING_FACTOR = 4
@@ -57,12 +57,12 @@ def units_of(system: System, torus: Torus, current: Units | None = None) -> Unit
     system = system.on_chain(torus.chain)
     points = points_on(torus)
     sizes = _characteristic_sizes(system, torus, points, time, current)
-    user_units_suffice = are_within(NEAR_ENOUGH, [*sizes, time])
+    user_units_suffice = are_within(VARIABLE_SCALE_RANGE, [*sizes, time])
     if user_units_suffice:
         sizes = np.ones(system.n)
         time = 1.0
     if current:
-        has_user_units = current.keeps_shapes and current.time == 1
+        has_user_units = current.variables_are_unscaled and current.time == 1
         if user_units_suffice and has_user_units:
             return current
         if not (user_units_suffice or has_user_units) and are_within(_RESCALING_FACTOR, sizes / current.variables):

@@ -14,7 +14,7 @@ from vptori_cli.systems.units import LOOSEST_TOLERANCE
 Model = TypeVar("Model", bound="Section")
 
 # The largest number of values of ε at which a spec may require a torus.
-MAX_LANDINGS = 100_000
+MAX_OUTPUT_POINTS = 100_000
 # The largest number of cases in a sweep.
 MAX_CASES = 1_000_000
 
@@ -55,8 +55,8 @@ def _output_points(value: Any) -> Any:
     """Read a list or a range of values of ε. A value given as text is cleared of round-off by `tidy`."""
     if isinstance(value, dict):
         span = validate(RangeSpec, value)
-        if span.count > MAX_LANDINGS:
-            raise InputError(f"count may be at most {MAX_LANDINGS:,}")
+        if span.count > MAX_OUTPUT_POINTS:
+            raise InputError(f"count may be at most {MAX_OUTPUT_POINTS:,}")
         return even_values(span.first, span.last, span.count)
     return [tidy(_number(item)) if isinstance(item, str) else item for item in _items(value)]
 

@@ -15,7 +15,7 @@ from vptori_cli.formula.vocabulary import canonical_name
 from vptori_cli.kam.newton.settings import Solvability
 from vptori_cli.rotation.farey import FareyPath
 from vptori_cli.spec.document import Document
-from vptori_cli.spec.models import MAX_LANDINGS, EpsilonSpec, KeepSpec, RunSpec, validate
+from vptori_cli.spec.models import MAX_OUTPUT_POINTS, EpsilonSpec, KeepSpec, RunSpec, validate
 from vptori_cli.spec.numbers import tidy
 from vptori_cli.spec.omega import resolve_omega
 from vptori_cli.spec.point import check_names, read_point, whole_point, with_levels
@@ -244,7 +244,7 @@ def resolve(
     document: Document,
     definition: Definition | None = None,
     survey: bool = False,
-    stays: bool = False,
+    single_torus: bool = False,
     eps: float | None = None,
 ) -> Problem:
     """Fill in the defaults of a spec, and make every check that needs no numerical work.
@@ -257,7 +257,7 @@ def resolve(
         A system to use in place of the spec's block `map` or `flow`.
     survey : bool, optional
         Whether the problem is for a survey of many orbits. Then ω is ignored, and a point may be incomplete.
-    stays : bool, optional
+    single_torus : bool, optional
         Whether the run ends at its initial ε, and so has only one torus.
     eps : float, optional
         The value of ε for a survey, if it differs from `epsilon.start`.
@@ -291,7 +291,7 @@ def resolve(
         if spec.epsilon.start not in (None, point.get(continued, spec.epsilon.start)):
             raise InputError("this differs from the value under `through`", ("epsilon", "start"))
         schedule = _schedule(spec.epsilon, spec.keep, definition.origin)
-        if stays:
+        if single_torus:
             schedule = replace(schedule, stop=schedule.start)
         with at_key(definition.kind):
             definition.parameter_values(schedule.start)  # This raises an error if a parameter has no finite value.
@@ -387,6 +387,8 @@ def _schedule(spec: EpsilonSpec, keep: KeepSpec | None, value: float | None) -> 
     if spec.step is not None:
         if spec.step == 0 or (spec.step < 0 and not goes_down):
             raise InputError(f"the step must be positive: {description}", ("epsilon", "step"))
-        if (end if spec.stop is not None else abs(start)) > MAX_LANDINGS * abs(spec.step):
-            raise InputError(f"this step is so small that it makes over {MAX_LANDINGS:,} tori", ("epsilon", "step"))
+        if (end if spec.stop is not None else abs(start)) > MAX_OUTPUT_POINTS * abs(spec.step):
+            raise InputError(
+                f"this step is so small that it makes over {MAX_OUTPUT_POINTS:,} tori", ("epsilon", "step")
+            )
     return schedule

@@ -8,8 +8,8 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, at_key
 from vptori_cli.core.status import Termination
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.kam.continuation.loop import mention_loosening
-from vptori_cli.kam.initial.first_torus import check_about, correct_torus, first_torus
+from vptori_cli.kam.continuation.loop import warn_if_tolerance_loosened
+from vptori_cli.kam.initial.first_torus import check_assumptions_near, correct_torus, first_torus
 from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.scaling.orbits import scale_to_orbits
 from vptori_cli.scaling.tori import points_on, to_scaled_variables
@@ -48,11 +48,11 @@ def solve_first_torus(problem: Problem) -> SolvedTorus:
             policy = policy_of(problem)
             with at_key(problem.definition.kind):
                 solved = first_torus(system, problem.omega, policy, problem.schedule)
-    mention_loosening(system, solved, problem.tolerance)
+    warn_if_tolerance_loosened(system, solved, problem.tolerance)
     return solved
 
 
-def check_spec_about(
+def check_spec_near(
     problem: Problem, scaled_system: System, scaled_points: Array, scaled_parameters: Mapping[str, float]
 ) -> None:
     """Check a system near some points before orbits are followed, since a faulty system would look chaotic.
@@ -72,7 +72,7 @@ def check_spec_about(
         If a check fails.
     """
     with problem.locating():
-        check_about(scaled_system, scaled_points, scaled_parameters, problem.schedule, problem.tolerance)
+        check_assumptions_near(scaled_system, scaled_points, scaled_parameters, problem.schedule, problem.tolerance)
 
 
 def _from_guess(problem: Problem, user_system: System, user_guess: Torus) -> SolvedTorus:
@@ -80,7 +80,9 @@ def _from_guess(problem: Problem, user_system: System, user_guess: Torus) -> Sol
     scaled_system, scaled_guess = to_scaled_variables(user_system, user_guess)
     with at_key(problem.definition.kind):
         scaled_points = points_on(scaled_guess)
-        check_about(scaled_system, scaled_points, scaled_guess.parameters, problem.schedule, problem.tolerance)
+        check_assumptions_near(
+            scaled_system, scaled_points, scaled_guess.parameters, problem.schedule, problem.tolerance
+        )
     result = correct_torus(user_system, policy_of(problem), user_guess)
     if isinstance(result, Termination):
         raise InputError(f"the given torus is not one of this system: {result.message}")
@@ -96,7 +98,9 @@ def _from_point(problem: Problem, user_system: System) -> SolvedTorus:
     with at_key(problem.definition.kind):
         scaled = scale_to_orbits(user_system, user_system.parameter_columns(user_parameters), user_point[:, None])
         finder = TorusFinder(user_system, user_parameters, policy, scaled.system)
-        check_about(scaled.system, scaled.points, finder.scaled_parameters, problem.schedule, problem.tolerance)
+        check_assumptions_near(
+            scaled.system, scaled.points, finder.scaled_parameters, problem.schedule, problem.tolerance
+        )
     with at_key("through"):
         solved = finder.through(user_point)
     if not problem.omega:

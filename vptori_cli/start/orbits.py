@@ -12,7 +12,7 @@ from vptori_cli.core.errors import InputError
 from vptori_cli.integrate.time_step import time_step, usual_step_error
 from vptori_cli.scaling.orbits import scale_to_orbits
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start.first_torus import check_spec_about
+from vptori_cli.start.first_torus import check_spec_near
 from vptori_cli.start.level_set import on_level, solved_rows
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.system import System
@@ -49,9 +49,9 @@ class OrbitSetup:
     dt: float
 
     @property
-    def scaled_system(self) -> tuple[Array, Array]:
+    def scaled_columns(self) -> tuple[Array, Array]:
         """The parameters and the initial conditions in scaled variables, with a column for each orbit."""
-        return self.system.working_vectors(self.parameters), self.system.to_scaled(self.starts)
+        return self.system.to_scaled_parameter_vectors(self.parameters), self.system.to_scaled(self.starts)
 
 
 def prepare_orbits(
@@ -91,8 +91,8 @@ def prepare_orbits(
         scaled = scale_to_orbits(user_system, user_parameters[:, sample], user_starts[:, sample])
     scaled_system = scaled.system
     scaled_starts = scaled_system.to_scaled(user_starts[:, sample])
-    scaled_parameters = scaled_system.working_vectors(user_parameters[:, sample])
-    check_spec_about(problem, scaled_system, scaled.points, scaled_system.parameters_by_name(scaled_parameters[:, 0]))
+    scaled_parameters = scaled_system.to_scaled_parameter_vectors(user_parameters[:, sample])
+    check_spec_near(problem, scaled_system, scaled.points, scaled_system.parameters_by_name(scaled_parameters[:, 0]))
     with problem.locating():
         dt = time_step(scaled_system, scaled_parameters, scaled_starts, usual_step_error(user_system))
     return OrbitSetup(

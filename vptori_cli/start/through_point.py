@@ -150,7 +150,7 @@ class TorusFinder:
             If no torus was found. The message says what the orbit does instead.
         """
         system = self.user_system
-        undefined = smoothness.undefined_place(system, user_point[:, None], self.user_parameters)
+        undefined = smoothness.describe_undefined_point(system, user_point[:, None], self.user_parameters)
         if undefined:
             raise InputError(undefined)
         lengths = THROUGH_POINT.orbit_steps if system.is_compiled else THROUGH_POINT.python_orbit_steps

@@ -116,7 +116,7 @@ class Entry:
         The stretch and the Sobolev norms, in the user's variables.
     has_coefficients : bool
         False if the coefficients were discarded because of the spec's `keep`.
-    working_measures : Measures or None
+    scaled_measures : Measures or None
         The measures in scaled variables, or None if those variables are the user's variables.
     unit_change : UnitChange or None
         The effect on the measures of a change of scales, if the previous torus had different scales.
@@ -130,7 +130,7 @@ class Entry:
     convergence: Convergence
     measures: Measures
     has_coefficients: bool = True
-    working_measures: Measures | None = None
+    scaled_measures: Measures | None = None
     unit_change: UnitChange | None = None
 
 
@@ -159,7 +159,7 @@ def write_header(file: h5py.File, header: Header) -> None:
         Status.UNFINISHED, "the run has not ended", "run the same command again"
     )
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, run_id=header.run_id)
-    file.attrs.update(names.to_attributes(names.ENDING, termination))
+    file.attrs.update(names.to_attributes(names.TERMINATION, termination))
     file.attrs["parameter_names"] = list(header.problem.definition.parameter_names)
     file.attrs["variables"] = list(header.problem.definition.variables)
     file["spec"] = json.dumps(header.problem.written(), indent=1, ensure_ascii=False)
@@ -180,7 +180,7 @@ def read_header(file: h5py.File) -> Header:
     """Read the Header of an open run file, which may have any format version up to the current version."""
     attributes = _plain_attributes(file)
     attributes["status"] = Status(attributes["status"])
-    termination = Termination(**names.to_fields(names.ENDING, attributes))
+    termination = Termination(**names.to_fields(names.TERMINATION, attributes))
     return Header(
         run_id=attributes["run_id"],
         problem=Problem.from_written(json.loads(file["spec"][()]), file["omega"][()]),
@@ -210,8 +210,8 @@ def write_bracket(file: h5py.File, bracket: Bracket) -> None:
         saved = group.create_group(f"{index:03d}")
         saved["unknowns"] = result.unknowns
         saved["twists"] = result.twists
-        saved.attrs["place"] = probe.place
-        saved.attrs["lines"] = probe.lines
+        saved.attrs["place"] = probe.position
+        saved.attrs["lines"] = probe.transversal_set
         saved.attrs["verdict"] = _OUTCOME_NAMES[result.outcome]
         saved.attrs["length"] = result.length
         saved.attrs["evidence"] = result.evidence
@@ -278,7 +278,7 @@ def write_entry(group: h5py.Group, entry: Entry) -> None:
         **names.to_attributes(names.SPECTRAL_EXTENT, convergence.spectral_extent),
         **names.to_attributes(names.UNITS, units),
         **names.to_attributes(names.MEASURES, entry.measures),
-        **names.to_attributes(names.SCALED_MEASURES, entry.working_measures),
+        **names.to_attributes(names.SCALED_MEASURES, entry.scaled_measures),
         **names.to_attributes(names.UNIT_CHANGE, entry.unit_change),
     }
     # `group.attrs` would take several times as long, which matters in a sweep of small tori.
@@ -330,7 +330,7 @@ def read_entry(group: h5py.Group, header: Header) -> Entry:
         convergence=convergence,
         measures=Measures(**names.to_fields(names.MEASURES, attributes)),
         has_coefficients="coefficients" in group,
-        working_measures=Measures(**scaled_measures) if scaled_measures else None,
+        scaled_measures=Measures(**scaled_measures) if scaled_measures else None,
         unit_change=UnitChange(**unit_change) if unit_change else None,
         **names.to_fields(names.ENTRY, attributes),
     )

@@ -12,7 +12,7 @@ from typing import Any
 
 Table = Mapping[str, str]
 
-ENDING: Table = {"status": "status", "reason": "reason", "advice": "advice"}
+TERMINATION: Table = {"status": "status", "reason": "reason", "advice": "advice"}
 CHAIN: Table = {"period": "period", "shift": "shift"}
 BRACKET: Table = {
     "exists": "exists",

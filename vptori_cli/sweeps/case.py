@@ -51,10 +51,10 @@ class _SweepWatcher(ProgressObserver):
         if time.monotonic() - self._since > STALE_SECONDS:
             raise _SweepEnded
 
-    def attempting(self, plan: object) -> None:
+    def on_attempt(self, plan: object) -> None:
         self.check()
 
-    def tried(self, found: object) -> None:
+    def on_existence_test(self, found: object) -> None:
         self.check()
 
 

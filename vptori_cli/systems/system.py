@@ -159,7 +159,7 @@ class System:
         return self._variant(self.units, chain)
 
     @property
-    def as_written(self) -> System:
+    def in_user_variables(self) -> System:
         """The same system in the user's variables."""
         return self.in_units(Units.of_user(self.definition))
 
@@ -191,7 +191,7 @@ class System:
             gaps[row] -= self.periods[row] * np.rint(gaps[row] / self.periods[row])
         return gaps
 
-    def working_vectors(self, parameters: Array) -> Array:
+    def to_scaled_parameter_vectors(self, parameters: Array) -> Array:
         """Convert parameter vectors of shape (number of parameters, ...) from the user's values to scaled values."""
         units = np.r_[self.units.free, np.ones(len(parameters) - self.free_count)]
         return np.asarray((parameters.T / units).T)

@@ -18,9 +18,9 @@ from dataclasses import dataclass
 from vptori_cli.systems.definition import Definition
 
 # The variables are not rescaled if every characteristic scale is within this factor of 1.
-NEAR_ENOUGH = 8
+VARIABLE_SCALE_RANGE = 8
 # Results are less sensitive to the scale of a parameter or of the density, so the factor for those is larger.
-ROUGHLY = 16
+PARAMETER_SCALE_RANGE = 16
 # The largest tolerance, in scaled variables, that a spec may ask for.
 LOOSEST_TOLERANCE = 1e-5
 
@@ -66,7 +66,7 @@ class Units:
         return all(unit == 1 for unit in (*self.variables, *self.free, self.time, self.density, *self.levels))
 
     @property
-    def keeps_shapes(self) -> bool:
+    def variables_are_unscaled(self) -> bool:
         """Whether the state variables are unscaled, so that scaling does not change the stretch S of a torus."""
         return all(unit == 1 for unit in self.variables)
 
@@ -98,4 +98,4 @@ def are_within(factor: float, sizes: Iterable[float]) -> bool:
 
 def rough_unit(size: float | None) -> float:
     """Return 1 if `size` is None or is within a factor of 16 of 1, and otherwise the nearest power of 2."""
-    return 1.0 if size is None or are_within(ROUGHLY, [size]) else power_of_two(size)
+    return 1.0 if size is None or are_within(PARAMETER_SCALE_RANGE, [size]) else power_of_two(size)

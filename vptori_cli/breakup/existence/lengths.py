@@ -149,7 +149,7 @@ def needed_length(estimator: FrequencyEstimator, width: float) -> int:
     return max(LENGTHS.min_length, round(product / width))
 
 
-def seconds_for_a_length(estimator: FrequencyEstimator, starts: InitialConditions) -> float:
+def seconds_per_unit_length(estimator: FrequencyEstimator, starts: InitialConditions) -> float:
     """Estimate the running time of a bracket by timing a few steps.
 
     Parameters

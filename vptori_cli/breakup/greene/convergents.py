@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.analysis.observables import step_on
+from vptori_cli.analysis.observables import time_step_on
 from vptori_cli.breakup.greene.criterion import Residue
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.step_size import StepSize
@@ -114,7 +114,7 @@ class ConvergentOrbits:
         self.rotation_number = float(omega[self.circle_axis]) / frequency
 
         error = ROUND_OFF_STEP_ERROR if system.is_compiled else CONVERGENTS.python_step_error
-        self._first_map = ReturnMap(system, self.torus.parameters, step_on(system, self.torus, error))
+        self._first_map = ReturnMap(system, self.torus.parameters, time_step_on(system, self.torus, error))
         if system.is_compiled:
             # The integrator's error is systematic and acts as a net flux, so it must be well below the round-off.
             self._first_map = self._first_map.refined()

@@ -45,8 +45,8 @@ transversals.
 ...     return Outcome.CONFIRMED if place <= 20 else Outcome.UNDECIDED if place <= 24 else Outcome.LOST
 >>> search = Bisection(start=0, end=400, spacing=4, guess=20, stride=4, max_step=40, strict=True)
 >>> while probes := search.next_probes():
-...     print([(probe.place, probe.lines) for probe in probes])
-...     search.outcomes |= {probe: outcome_at(probe.place) for probe in probes}
+...     print([(probe.position, probe.transversal_set) for probe in probes])
+...     search.outcomes |= {probe: outcome_at(probe.position) for probe in probes}
 [(16, 0), (24, 0)]
 [(28, 0), (32, 0)]
 [(20, 0), (28, 1)]
@@ -65,10 +65,10 @@ from vptori_cli.breakup.existence.criterion import Outcome
 
 @dataclass(frozen=True, order=True)
 class Probe:
-    """A request for one test: its position `place` on the lattice, and its set of transversals `lines`, 0 or 1."""
+    """A request for one test: its position on the lattice, and its set of transversals, 0 or 1."""
 
-    place: int
-    lines: int = 0
+    position: int
+    transversal_set: int = 0
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class Bisection:
         """The first inconclusive position beyond `confirmed`, if the finished search found one and found no loss."""
         if self.lost:
             return None
-        places = (probe.place for probe, outcome in self.outcomes.items() if outcome is Outcome.INCONCLUSIVE)
+        places = (probe.position for probe, outcome in self.outcomes.items() if outcome is Outcome.INCONCLUSIVE)
         return min((place for place in places if place > self.confirmed), default=None)
 
     def next_probes(self) -> list[Probe]:
@@ -147,7 +147,7 @@ class Bisection:
             return self._untested([self.guess - self.stride, self.guess + self.stride])
 
         bracket = self._current_bracket()
-        tested_above = (probe.place for probe in self.outcomes if probe.place > bracket.confirmed)
+        tested_above = (probe.position for probe in self.outcomes if probe.position > bracket.confirmed)
         first_unconfirmed = min(tested_above, default=self.start)
 
         if bracket.ceiling is None:  # Rule 2.
@@ -158,7 +158,7 @@ class Bisection:
         probes = []
         if first_unconfirmed <= bracket.floor and bracket.ceiling > bracket.confirmed + 2 * self.spacing:  # Rule 3a.
             probes += self._divide_gap(bracket.confirmed, first_unconfirmed, 1)
-        repetition = Probe(bracket.ceiling, lines=1)
+        repetition = Probe(bracket.ceiling, transversal_set=1)
         if bracket.ceiling > bracket.floor + self.spacing:  # Rule 3b.
             probes += self._divide_gap(bracket.floor, bracket.ceiling, 2 - len(probes))
         elif self.strict and repetition not in self.outcomes:  # Rule 3c.
@@ -172,7 +172,7 @@ class Bisection:
         confirmed = self.start
         floor = self.start + margin
         ceiling = None
-        for place in sorted({probe.place for probe in self.outcomes}):
+        for place in sorted({probe.position for probe in self.outcomes}):
             if ceiling is not None and place >= ceiling + look_ahead:
                 break
             outcomes = self._outcomes_at(place)
@@ -194,7 +194,7 @@ class Bisection:
         return Outcome.INCONCLUSIVE in outcomes and (self.continues_past_inconclusive or Outcome.LOST in outcomes)
 
     def _outcomes_at(self, place: int | None) -> set[Outcome]:
-        return {outcome for probe, outcome in self.outcomes.items() if probe.place == place}
+        return {outcome for probe, outcome in self.outcomes.items() if probe.position == place}
 
     def _divide_gap(self, low: int, high: int, count: int) -> list[Probe]:
         """Return up to `count` new tests that lie strictly between two positions."""
@@ -202,7 +202,7 @@ class Bisection:
         if self.confirmed == self.start:
             step = min(step, max(self.stride, self.guess - high))
         probes = self._untested([high - max(self.spacing, step * (index + 1)) for index in range(count)])
-        return [probe for probe in probes if low < probe.place < high]
+        return [probe for probe in probes if low < probe.position < high]
 
     def _untested(self, places: list[float]) -> list[Probe]:
         """Round positions to multiples of h, clip them to [start + h, end], and drop any that have been tested."""

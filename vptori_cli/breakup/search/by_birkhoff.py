@@ -46,7 +46,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from vptori_cli.analysis.observables import choose_observables, step_on
+from vptori_cli.analysis.observables import choose_observables, time_step_on
 from vptori_cli.birkhoff.frequency_error import FrequencyEstimator, turning_rate
 from vptori_cli.breakup.existence.criterion import ExistenceResult, Outcome
 from vptori_cli.breakup.existence.lengths import LENGTHS, choose_lengths
@@ -111,13 +111,13 @@ def prepare_existence_tests(
     scaled_system, scaled_last = to_scaled_variables(system, tori[-1])
     scaled_tori = [scaled_torus_of(scaled_system, torus) for torus in tori]
     rate = turning_rate(scaled_system, scaled_last.omega)
-    dt = step_on(scaled_system, scaled_last, FINE_STEP_ERROR)
+    dt = time_step_on(scaled_system, scaled_last, FINE_STEP_ERROR)
     observables = choose_observables(scaled_system, scaled_last)
     estimator = FrequencyEstimator.of(scaled_system, observables, rate, dt, scaled_last.omega.tolist())
     return estimator, [TorusPredictor.from_fourier_tori(estimator, scaled_tori, (seed, index)) for index in range(2)]
 
 
-def search_bracket(
+def search_by_birkhoff(
     system: System,
     tori: Sequence[Torus],
     smooth: Torus,
@@ -246,7 +246,7 @@ def _bisect(
     length = runner.lengths.nominal_length
     while probes := bisection.next_probes():
         has_new_test = any(probe not in results for probe in probes)
-        results.update(runner.trials(probes, results))
+        results.update(runner.existence_tests(probes, results))
         bisection.outcomes |= {probe: results[probe].outcome for probe in probes}
         if has_new_test:
             yield Bracket(exists=None, lost=None, length=length, width=width, finished=False, trials=dict(results))
@@ -254,7 +254,7 @@ def _bisect(
 
 def _refined_bisection(coarse: Bisection, start: int, end: int) -> Bisection:
     """Return a bisection of every lattice position between `start` and `end`, with the known outcomes (step 4)."""
-    known = {probe: outcome for probe, outcome in coarse.outcomes.items() if start < probe.place <= end}
+    known = {probe: outcome for probe, outcome in coarse.outcomes.items() if start < probe.position <= end}
     return replace(coarse, start=start, end=end, spacing=1, guess=end, stride=end - start, outcomes=known)
 
 
@@ -262,7 +262,7 @@ def _passes_control(runner: ProbeRunner, bisection: Bisection) -> bool:
     """Return whether the test can recognize a torus of this system at all. Otherwise a loss means nothing (step 5)."""
     if bisection.confirmed > 0:
         return True
-    control = runner.trials([Probe(0, lines=0), Probe(0, lines=1)], {})
+    control = runner.existence_tests([Probe(0, transversal_set=0), Probe(0, transversal_set=1)], {})
     return any(result.outcome in (Outcome.UNDECIDED, Outcome.CONFIRMED) for result in control.values())
 
 
@@ -291,7 +291,7 @@ def _finished_bracket(
 def _evidence_at(results: dict[Probe, ExistenceResult], place: int, outcome: Outcome) -> str | None:
     """Return the evidence of the first test at a position that had the given outcome."""
     for probe, result in results.items():
-        if probe.place == place and result.outcome is outcome:
+        if probe.position == place and result.outcome is outcome:
             return result.evidence
     return None
 

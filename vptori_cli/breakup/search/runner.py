@@ -43,7 +43,7 @@ class ProbeResult:
     ----------
     eps
         The value of ε that was tested.
-    trial
+    test
         The result of the test.
     point : (n,)
         The initial condition of the best orbit, in the user's variables. It lies on the torus if that was confirmed.
@@ -52,7 +52,7 @@ class ProbeResult:
     """
 
     eps: float
-    trial: ExistenceResult
+    test: ExistenceResult
     point: Array
     parameters: Array
 
@@ -138,13 +138,13 @@ class ProbeRunner:
         """
 
         def screen(probe: Probe, check: CancellationCheck) -> ExistenceResult:
-            transversals = self.predictors[probe.lines].transversals(self.eps(probe.place))
+            transversals = self.predictors[probe.transversal_set].transversals(self.eps(probe.position))
             random = self._random(probe, length)
             return run_screening_test(self.lengths.estimator, transversals, length, random, check, self.initial_length)
 
         return self._run_round(probes, screen, {})
 
-    def trials(self, probes: list[Probe], saved: dict[Probe, ExistenceResult]) -> dict[Probe, ExistenceResult]:
+    def existence_tests(self, probes: list[Probe], saved: dict[Probe, ExistenceResult]) -> dict[Probe, ExistenceResult]:
         """Run one round of full existence tests.
 
         Parameters
@@ -191,12 +191,12 @@ class ProbeRunner:
         return [results[index] for index in range(len(items))]
 
     def _random(self, probe: Probe, length: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, probe.place, probe.lines, length])
+        return np.random.default_rng([self.seed, probe.position, probe.transversal_set, length])
 
     def _existence_test(self, probe: Probe, raise_if_cancelled: CancellationCheck) -> ExistenceResult:
         """Run one existence test, and report it to `on_result`."""
-        predictor = self.predictors[probe.lines]
-        eps = self.eps(probe.place)
+        predictor = self.predictors[probe.transversal_set]
+        eps = self.eps(probe.position)
         transversals = predictor.transversals(eps)
         result = run_existence_test(
             self.lengths.estimator,
@@ -214,7 +214,7 @@ class ProbeRunner:
         user_point = scaled_system.to_user(scaled_points[:, result.line])
         user_parameters = scaled_parameters[:, result.line].copy()
         user_parameters[: scaled_system.free_count] *= scaled_system.units.free
-        self.on_result(ProbeResult(eps=eps, trial=result, point=user_point, parameters=user_parameters))
+        self.on_result(ProbeResult(eps=eps, test=result, point=user_point, parameters=user_parameters))
         return result
 
     def _add_to_predictors(self, probe: Probe, result: ExistenceResult) -> None:
@@ -223,11 +223,11 @@ class ProbeRunner:
         The set of transversals that was tested receives the measured unknowns. The other set receives its own
         prediction, shifted by the median error of the prediction on the tested set.
         """
-        eps = self.eps(probe.place)
+        eps = self.eps(probe.position)
         predictions = [predictor.predict(eps) for predictor in self.predictors]
-        correction = np.median(result.unknowns - predictions[probe.lines].unknowns, 0)
+        correction = np.median(result.unknowns - predictions[probe.transversal_set].unknowns, 0)
         for index, (predictor, predicted) in enumerate(zip(self.predictors, predictions, strict=True)):
-            if index == probe.lines:
+            if index == probe.transversal_set:
                 self.predictors[index] = predictor.with_torus(eps, result.unknowns, result.twists)
             else:
                 self.predictors[index] = predictor.with_torus(eps, predicted.unknowns + correction, predicted.jacobians)

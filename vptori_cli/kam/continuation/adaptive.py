@@ -275,7 +275,7 @@ class AdaptivePolicy:
 
         # 3. The next value of ε.
         last_eps = history[-1].torus.eps
-        output_point = schedule.next_landing(last_eps)
+        output_point = schedule.next_output_point(last_eps)
         output_distance = math.inf if output_point is None else abs(output_point - last_eps)
         if output_point is not None and output_distance <= self.settings.output_step_factor * step:
             eps = output_point
@@ -330,7 +330,7 @@ class AdaptivePolicy:
                 grid = _larger(grid, self.limits.doubled(grid))
             return self._retry_with_shorter_step(history, schedule, plan, failure, grid)
 
-        is_output_point = plan.eps == schedule.next_landing(history[-1].torus.eps)
+        is_output_point = plan.eps == schedule.next_output_point(history[-1].torus.eps)
         is_nearly_converged = is_output_point and failure.residual < settings.nearly_converged_residual
         mode = settings.fast if is_nearly_converged else settings.careful
         grid = self.limits.enlarge(plan.grid, failure.spectrum, mode.grid_margin)

@@ -18,7 +18,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 
 from vptori_cli.checks.round_off import RoundOff
-from vptori_cli.checks.smoothness import unseen_feature
+from vptori_cli.checks.smoothness import unresolved_feature
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import FARTHEST, Schedule
 from vptori_cli.core.status import Status, Termination
@@ -27,7 +27,7 @@ from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.continuation.policy import History, Policy
 from vptori_cli.kam.newton.attempt import attempt
 from vptori_cli.kam.newton.records import FailedAttempt, Plan, SolvedTorus
-from vptori_cli.kam.newton.resolution import tail_outline
+from vptori_cli.kam.newton.resolution import spectral_extent_of
 from vptori_cli.scaling.tori import scaled_torus_of, step_unit, to_scaled_variables, units_of
 from vptori_cli.systems.system import System
 
@@ -96,18 +96,18 @@ def continuation(
         if len(history) == 1:
             # A grid that resolves the perturbation in the first step will follow it from there on.
             scaled_torus = scaled_torus_of(scaled_system, result.torus)
-            termination = unseen_feature(scaled_system, scaled_torus, result.convergence.tolerance)
+            termination = unresolved_feature(scaled_system, scaled_torus, result.convergence.tolerance)
             if termination:
                 return termination
         if last.convergence.tolerance == policy.newton_settings.tolerance:
-            mention_loosening(user_system, result, policy.newton_settings.tolerance)
+            warn_if_tolerance_loosened(user_system, result, policy.newton_settings.tolerance)
         history.append(result)
         if schedule.is_kept(result.torus.eps):
             yield result
     return Termination(Status.UNBROKEN, "the torus shows no sign of breaking", "set epsilon.stop")
 
 
-def mention_loosening(system: System, solved: SolvedTorus, tolerance: float) -> None:
+def warn_if_tolerance_loosened(system: System, solved: SolvedTorus, tolerance: float) -> None:
     """Log a warning if round-off has prevented a torus from meeting the requested tolerance.
 
     Parameters
@@ -172,5 +172,5 @@ def _with_spectrum_in_units_of(scaled_system: System, solved: SolvedTorus) -> So
     convergence = solved.convergence
     if convergence.units.variables == scaled_system.units.variables:
         return solved
-    spectral_extent = tail_outline(scaled_torus_of(scaled_system, solved.torus), convergence.tolerance)
+    spectral_extent = spectral_extent_of(scaled_torus_of(scaled_system, solved.torus), convergence.tolerance)
     return replace(solved, convergence=replace(convergence, spectral_extent=spectral_extent))

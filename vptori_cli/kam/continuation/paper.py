@@ -98,7 +98,7 @@ class PaperPolicy:
         last_eps = history[-1].torus.eps
         relative_step = self.coarse_step if grid == self.first_grid(len(grid.shape)) else self.fine_step
         eps = schedule.after(last_eps, schedule.step or schedule.unit * relative_step)
-        output_point = schedule.next_landing(last_eps)
+        output_point = schedule.next_output_point(last_eps)
         if output_point is not None:
             eps = min(eps, output_point, key=schedule.distance)
         return Plan(eps=eps, grid=grid, newton_settings=self.newton_settings, rejected=rejected)

@@ -25,7 +25,7 @@ from vptori_cli.kam.initial.frequency_map import DEGENERATE
 from vptori_cli.kam.initial.guess import arbitrary_points, guessed_torus
 from vptori_cli.kam.initial.start_formulas import StartFormulas
 from vptori_cli.kam.newton.records import FailedAttempt, SolvedTorus
-from vptori_cli.kam.newton.resolution import tail_outline
+from vptori_cli.kam.newton.resolution import spectral_extent_of
 from vptori_cli.kam.newton.single_torus import solve_from
 from vptori_cli.kam.newton.step import Iterate
 from vptori_cli.scaling.tori import points_on, scaled_torus_of, to_scaled_variables, units_of, user_torus_of
@@ -73,7 +73,7 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
         user_guess = guessed_torus(formulas, grid)
     except InputError:
         # If the equations themselves are at fault, that fault is the more useful message.
-        check_about(*arbitrary_points(formulas), schedule, 0.0)
+        check_assumptions_near(*arbitrary_points(formulas), schedule, 0.0)
         raise
     scaled_system, scaled_guess = to_scaled_variables(system, user_guess)
     _check_near_guess(scaled_system, scaled_guess, schedule, settings.tolerance)
@@ -91,14 +91,14 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
 
     if eps:
         scaled_torus = scaled_torus_of(scaled_system, result.torus)
-        unresolved = smoothness.unseen_feature(scaled_system, scaled_torus, result.convergence.tolerance)
+        unresolved = smoothness.unresolved_feature(scaled_system, scaled_torus, result.convergence.tolerance)
         if unresolved:
             raise InputError(unresolved.message, ("equations",))
     assumptions.check_drifts(system, result.torus.omega, result.torus.parameters, result.torus.winding)
     return _corrected_in_its_own_units(system, policy, result)
 
 
-def check_about(
+def check_assumptions_near(
     scaled_system: System, points: Array, parameters: Mapping[str, float], schedule: Schedule, tolerance: float
 ) -> list[float]:
     """Check the assumptions of the method near some points, and raise an InputError if one of them fails.
@@ -148,7 +148,7 @@ def correct_torus(system: System, policy: Policy, guess: Torus, is_rough: bool =
         The accepted torus, or the reason why none was found.
     """
     scaled_system, scaled_guess = to_scaled_variables(system, guess)
-    grid = policy.first_grid(system.d, tail_outline(scaled_guess, policy.newton_settings.tolerance))
+    grid = policy.first_grid(system.d, spectral_extent_of(scaled_guess, policy.newton_settings.tolerance))
     result = solve_from(scaled_system, policy.newton_settings, policy.limits, grid, guess.eps, [guess], is_rough)
     if isinstance(result, SolvedTorus):
         return result
@@ -170,11 +170,11 @@ def _corrected_in_its_own_units(system: System, policy: Policy, solved: SolvedTo
 def _check_near_guess(scaled_system: System, scaled_guess: Torus, schedule: Schedule, tolerance: float) -> None:
     """Raise an InputError if the system violates an assumption of the method near the guess."""
     parameters = scaled_guess.parameters
-    probes = check_about(scaled_system, points_on(scaled_guess), parameters, schedule, tolerance)
+    probes = check_assumptions_near(scaled_system, points_on(scaled_guess), parameters, schedule, tolerance)
     free = scaled_system.free_values(parameters).tolist()
     assumptions.check_flux(scaled_system, scaled_guess.winding, scaled_guess.mean, free, probes)
     points = scaled_guess(np.random.default_rng(0).random((scaled_system.d, _DOMAIN_POINTS)))
-    problem = smoothness.undefined_place(scaled_system, points, parameters)
+    problem = smoothness.describe_undefined_point(scaled_system, points, parameters)
     if problem:
         raise InputError(f"on the first torus, {problem}", ("equations",))
 

@@ -17,13 +17,13 @@ import logging
 
 import numpy as np
 
-from vptori_cli.checks.smoothness import undefined_place
+from vptori_cli.checks.smoothness import describe_undefined_point
 from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.core.errors import InputError
 from vptori_cli.kam.initial.multistart import Misfit, least_squares, natural_sizes
 from vptori_cli.kam.initial.start_formulas import StartFormulas
 from vptori_cli.scaling.tori import time_unit
-from vptori_cli.systems.units import NEAR_ENOUGH, are_within, power_of_two
+from vptori_cli.systems.units import VARIABLE_SCALE_RANGE, are_within, power_of_two
 
 log = logging.getLogger(__name__)
 
@@ -118,7 +118,7 @@ def sizes_of(formulas: StartFormulas, misfit: Misfit, names: list[str], given: d
     """
     known = given | formulas.system.definition.constraints
     sizes = natural_sizes(misfit, np.array([float(known.get(name, 0.0)) for name in names]))
-    return np.array([1.0 if are_within(NEAR_ENOUGH, [size]) else power_of_two(size) for size in sizes])
+    return np.array([1.0 if are_within(VARIABLE_SCALE_RANGE, [size]) else power_of_two(size) for size in sizes])
 
 
 def _starting_points(formulas: StartFormulas, names: list[str], given: dict[str, Array], sizes: Array) -> Array:
@@ -147,7 +147,7 @@ def _failure(
         first_guess = formulas.at(formulas.averaged_theta()) | dict(zip(names, first_start, strict=True))
         point = np.array([np.ravel(first_guess[name])[0] for name in definition.variables])
         values = definition.parameter_values(formulas.eps, [1.0] * system.free_count)
-        problem = undefined_place(system, point[:, None], values)
+        problem = describe_undefined_point(system, point[:, None], values)
         if problem:
             return InputError(f"{problem}, and no guess at the first torus avoids that", ("equations",))
     elif not is_regular:

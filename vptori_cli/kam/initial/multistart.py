@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.scaling.characteristic import LARGEST, SMALLEST, natural_unit
+from vptori_cli.scaling.characteristic import LARGEST, SMALLEST, characteristic_scale
 
 # A function from trial values (unknowns, m) to scaled errors (equations, m).
 Misfit = Callable[[Array], Array]
@@ -82,8 +82,8 @@ def _size_of_one_unknown(misfit: Misfit, origin: float, expected: float) -> floa
     """Return the change in a single unknown that changes the misfit by 1, or None if there is no such change."""
     with np.errstate(all="ignore"):
         if np.isfinite(misfit(np.array([origin]))).all():
-            upwards = natural_unit(lambda values: misfit(values)[..., None], origin, expected)
-            return upwards or natural_unit(lambda values: misfit(2 * origin - values)[..., None], origin)
+            upwards = characteristic_scale(lambda values: misfit(values)[..., None], origin, expected)
+            return upwards or characteristic_scale(lambda values: misfit(2 * origin - values)[..., None], origin)
         # The formulas are singular at the origin, as 1/z and log(z) are. Go outwards while the misfit falls.
         distance = 16 * SMALLEST
         best = None

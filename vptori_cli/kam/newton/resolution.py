@@ -70,7 +70,7 @@ class SpectralExtent:
     decay_indicator: float
 
 
-def tail_outline(torus: Torus, tolerance: float) -> SpectralExtent:
+def spectral_extent_of(torus: Torus, tolerance: float) -> SpectralExtent:
     """Measure the extent of a spectrum from its tails. These are the stages 1 and 2.
 
     Parameters
@@ -109,7 +109,7 @@ def spectral_extent_of_iterate(torus: Torus, iterate: Iterate) -> SpectralExtent
         The basis, the modes needed on each axis, and the spectral-decay indicator.
     """
     tolerance = iterate.settings.tolerance
-    extent = tail_outline(torus, tolerance)
+    extent = spectral_extent_of(torus, tolerance)
     needed = np.array(extent.needed)
     # The lower bound only keeps the logarithm finite.
     log_excesses = np.log(np.maximum(iterate.edge_residuals() / (SETTINGS.edge_level * tolerance), 1e-9))
