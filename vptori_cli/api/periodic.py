@@ -48,7 +48,7 @@ def periodic_orbit(
     Examples
     --------
     >>> from vptori_cli import load_system
-    >>> orbit = periodic_orbit(load_system("chirikov"), {"x": 0.2, "z": 0.4}, period=2, eps=1.5)
+    >>> orbit = periodic_orbit(load_system("chirikov"), {"x": 0.3, "z": 0.6}, period=2, eps=1.5)
     >>> orbit.stability, f"{orbit.multipliers[0].real:.6f}"
     ('hyperbolic', '4.091763')
     """

@@ -43,7 +43,7 @@ def periodic(
 
     \b
     Examples:
-      vptori periodic chirikov.yaml --near "{x: 0.2, z: 0.4}" --period 2 --eps 1.5
+      vptori periodic chirikov.yaml --near "{x: 0.3, z: 0.6}" --period 2 --eps 1.5
       vptori periodic chirikov.yaml --rotation 2/5 --eps 0.9 -o chain.png
     """
     from vptori_cli.spec.orbits import problem_near, read_period, read_rotation

@@ -3,9 +3,10 @@
 A pinned orbit (see `pinned`) slides down the action, in the direction −sign(G), until G changes sign. Newton's method
 for s then finds the zero of the jump, and bisection takes over when a Newton step leaves the interval.
 
-Near a smooth circle the jump is almost a sine wave in s, and it can be smaller than the net flux that round-off
-causes, so that it has no zero. The residue is therefore found without the zero when it is small. R(s) = −b J′(s)/4 is
-evaluated on two lines a quarter of a gap apart, and the residue is −√(R(s)² + R(s + 1/4)²), the amplitude of the wave.
+Near a smooth circle the jump is almost a sine wave in s, and it can be smaller than the net flux that round-off causes,
+so that it has no zero. The residue is then minus the amplitude of the wave R(s) = −b J′(s)/4. The wave has one period
+in each gap, or two if the system has a symmetry, so the amplitude is taken as the larger of √(R(0)² + R(1/4)²) and
+√(R(0)² + R(1/8)²). That is at most 41% too large. It is used if it is below 10⁻⁴, or below 0.02 with no clear zero.
 
 To estimate the error, three more Newton steps are taken. Each rounds the points differently, and a flow takes them
 with a shorter time step. The estimate is three times the range of the four residues, plus (|R| + 1/4) |det M − 1|.
@@ -19,6 +20,7 @@ from dataclasses import dataclass
 from vptori_cli.periodic.ordering import Rotation, is_ordered
 from vptori_cli.periodic.pinned import PinnedOrbit, newton_step, pin_at_largest_gap, solve_pinned
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
+from vptori_cli.periodic.shooting import relaxed
 
 
 @dataclass(frozen=True)
@@ -37,12 +39,14 @@ class SlidingSettings:
         The jump has a zero within every gap, so the search ends after this distance.
     max_steps
         The largest number of lines that are tried.
+    max_relaxed_period
+        If Newton's method fails from a guess, it is tried again from a relaxed guess up to this period.
     tolerance
         The zero is found when Newton's change of s is below this distance. Two more steps then refine it.
-    small_residue
-        A residue below this size is found from the amplitude of R(s).
-    harmonics
-        The relative error of that amplitude. R(s) is not exactly a sine wave, and its second harmonic is of order R².
+    tiny_residue, small_residue
+        A residue below the first size is found from the amplitude of R(s), and one below the second size may be.
+    amplitude_error
+        The error of that amplitude, as a fraction of it.
     repeats
         The number of further Newton steps that estimate the error.
     error_factor
@@ -54,9 +58,11 @@ class SlidingSettings:
     max_slope: float = 20.0
     max_distance: float = 1.5
     max_steps: int = 40
+    max_relaxed_period: int = 100_000
     tolerance: float = 1e-3
+    tiny_residue: float = 1e-4
     small_residue: float = 0.02
-    harmonics: float = 0.1
+    amplitude_error: float = 0.35
     repeats: int = 3
     error_factor: float = 3.0
 
@@ -102,22 +108,42 @@ def minimizing_orbit(return_map: ReturnMap, guess: Cycle, rotation: Rotation) ->
         None if Newton's method fails, or if it finds an orbit that is not ordered.
     """
     orbit = solve_pinned(return_map, pin_at_largest_gap(return_map, guess, rotation), 0.0)
+    if orbit is None and rotation.period <= SLIDING.max_relaxed_period:
+        guess = relaxed(return_map, guess)
+        orbit = solve_pinned(return_map, pin_at_largest_gap(return_map, guess, rotation), 0.0)
     if orbit is None or not is_ordered(return_map, orbit.cycle, rotation):
         return None
-    if abs(orbit.residue) < SLIDING.small_residue:
-        other = slide(return_map, orbit, 1 / 4)
-        other = other and newton_step(return_map, other, other.s)
-        if other and math.hypot(orbit.residue, other.residue) < SLIDING.small_residue:
-            orbit, error = repeat_newton_steps(return_map, orbit, to_zero=False)
-            amplitude = math.hypot(orbit.residue, other.residue)
-            return OrderedOrbit(rotation, orbit, -amplitude, 2 * error + amplitude * SLIDING.harmonics)
-    orbit = slide_to_zero(return_map, orbit, is_minimum=True)
-    if orbit is None:
+    amplitude = _residue_amplitude(return_map, orbit, rotation, SLIDING.tiny_residue)
+    if amplitude:
+        return amplitude
+    at_zero = slide_to_zero(return_map, orbit, is_minimum=True)
+    if at_zero:
+        at_zero, error = repeat_newton_steps(return_map, at_zero, to_zero=True)
+        if not is_ordered(return_map, at_zero.cycle, rotation):
+            return None
+        found = OrderedOrbit(rotation, at_zero, at_zero.residue, error)
+        if error <= SLIDING.amplitude_error * abs(found.residue):
+            return found
+        return _residue_amplitude(return_map, orbit, rotation, SLIDING.small_residue) or found
+    return _residue_amplitude(return_map, orbit, rotation, SLIDING.small_residue)
+
+
+def _residue_amplitude(
+    return_map: ReturnMap, orbit: PinnedOrbit, rotation: Rotation, limit: float
+) -> OrderedOrbit | None:
+    """Return the orbit with the amplitude of R(s) as its residue, or None if that amplitude is not below `limit`."""
+    samples = [orbit]
+    for s in (1 / 8, 1 / 4):
+        moved = slide(return_map, samples[-1], s) if abs(samples[-1].residue) < limit else None
+        moved = moved and newton_step(return_map, moved, s)
+        if moved is None:
+            return None
+        samples.append(moved)
+    orbit, error = repeat_newton_steps(return_map, orbit, to_zero=False)
+    amplitude = max(math.hypot(orbit.residue, sample.residue) for sample in samples[1:])
+    if not amplitude < limit:
         return None
-    orbit, error = repeat_newton_steps(return_map, orbit, to_zero=True)
-    if not is_ordered(return_map, orbit.cycle, rotation):
-        return None
-    return OrderedOrbit(rotation, orbit, orbit.residue, error)
+    return OrderedOrbit(rotation, orbit, -amplitude, 2 * error + SLIDING.amplitude_error * amplitude)
 
 
 def slide(return_map: ReturnMap, orbit: PinnedOrbit, s: float) -> PinnedOrbit | None:

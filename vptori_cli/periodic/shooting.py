@@ -36,6 +36,8 @@ class ShootingSettings:
         It has also converged when a mismatch below this size no longer halves, because the function itself is noisy.
     max_turn
         One step turns no angle by more than this part of its period.
+    first_damping, damping_factor
+        The first value of μ, and the factor by which it changes in a step.
     min_damping, max_damping
         The range of μ.
     same_point
@@ -47,6 +49,8 @@ class ShootingSettings:
     round_off: float = 4e-15
     noisy_residual: float = 1e-10
     max_turn: float = 1 / 8
+    first_damping: float = 0.1
+    damping_factor: float = 4.0
     min_damping: float = 1e-7
     max_damping: float = 1e4
     same_point: float = 1e-7
@@ -125,6 +129,24 @@ def polished(return_map: ReturnMap, cycle: Cycle) -> tuple[Cycle, Linearization]
     return return_map.corrected(cycle, linearization, changes), linearization
 
 
+def relaxed(return_map: ReturnMap, cycle: Cycle) -> Cycle:
+    """Improve a guess of a long orbit by Levenberg–Marquardt steps, with μ falling from 0.1 to 1/q².
+
+    The errors of an interpolated guess change from one point to the next. They are cheap to remove, but they disturb
+    the smallest singular values of L, of order 1/q², so much that Newton's method can diverge. These steps remove the
+    errors of short wavelength first.
+    """
+    damping = SHOOTING.first_damping
+    while damping * cycle.period**2 > 1:
+        linearization = return_map.linearize(cycle)
+        changes = _solve(linearization, damping)
+        if not np.isfinite(changes).all():
+            break
+        cycle = return_map.corrected(cycle, linearization, changes)
+        damping /= SHOOTING.damping_factor
+    return cycle
+
+
 def _newton(return_map: ReturnMap, cycle: Cycle) -> _Attempt:
     residuals = [math.inf]
     for _ in range(SHOOTING.newton_steps):
@@ -142,7 +164,7 @@ def _newton(return_map: ReturnMap, cycle: Cycle) -> _Attempt:
 def _marquardt(return_map: ReturnMap, cycle: Cycle) -> _Attempt:
     linearization = return_map.linearize(cycle)
     residual = _residual(cycle, linearization)
-    damping = 0.1
+    damping = SHOOTING.first_damping
     for _ in range(SHOOTING.marquardt_steps if linearization.is_finite else 0):
         trial = _stepped(return_map, cycle, linearization, _solve(linearization, damping))
         trial_linearization = return_map.linearize(trial)
@@ -150,9 +172,9 @@ def _marquardt(return_map: ReturnMap, cycle: Cycle) -> _Attempt:
             cycle = trial
             linearization = trial_linearization
             residual = _residual(cycle, linearization)
-            damping = max(damping / 4, SHOOTING.min_damping)
+            damping = max(damping / SHOOTING.damping_factor, SHOOTING.min_damping)
         else:
-            damping *= 4
+            damping *= SHOOTING.damping_factor
         if residual <= SHOOTING.round_off or damping > SHOOTING.max_damping:
             return _Attempt(cycle, residual, residual < SHOOTING.noisy_residual)
     return _Attempt(cycle, residual, False)

@@ -30,7 +30,6 @@ from dataclasses import dataclass, replace
 
 from vptori_cli.breakup.existence.lengths import needed_length, seconds_per_unit_length
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests, search_by_birkhoff
-from vptori_cli.breakup.search.by_residues import search_by_residues
 from vptori_cli.breakup.search.result import Bracket, BracketMethod
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import WIDTHS
@@ -227,6 +226,9 @@ def bracket_stages(
     if method == "birkhoff" or not _has_one_frequency_ratio(run) or bracket_refusal(run, method):
         yield from _birkhoff_stages(run, width, observer, seed, max_seconds, bracket_refusal(run, method))
         return
+    # This import takes as long as a small run, because it needs SciPy.
+    from vptori_cli.breakup.search.by_residues import search_by_residues
+
     problem = run.problem
     deadline = time.monotonic() + max_seconds if problem.definition.supplied else math.inf
     by_residues = search_by_residues(

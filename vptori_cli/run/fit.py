@@ -51,7 +51,9 @@ def estimate_run(run: Run, method: str = "combined", up_to: float | None = None)
         return _check_against_orbits(estimate, bracket.confirmed, run.problem.schedule)
     lower, upper = sorted((bracket.exists, bracket.lost))
     centre = (lower + upper) / 2 if bracket.estimate is None else bracket.estimate
-    beta, kappa = stretch_law(samples_of(run.entries), run.problem.schedule, centre)
+    beta = kappa = None
+    if estimate.eps_cr is not None:  # Otherwise the tori are too few, or too far from breakup, to show the power law.
+        beta, kappa = stretch_law(samples_of(run.entries), run.problem.schedule, centre)
     return replace(
         estimate,
         eps_cr=centre,

@@ -47,6 +47,10 @@ class ConvergentSettings:
     python_step_error: float = 1e-12
     #: No orbit with a longer period is continued in ε from the Fourier torus.
     max_continued_period: int = 20_000
+    #: If the orbit before it gives no good guess, an orbit up to this period is continued from the torus instead.
+    max_retried_period: int = 1000
+    #: The search for the first orbit ends when the continuation has failed for this many convergents.
+    max_failures: int = 3
     #: The continuation in ε ends after this many rejected steps, which halve the step.
     max_rejections: int = 12
     #: The relative change of the free parameter with which the slope of the return time is measured.
@@ -146,15 +150,19 @@ class ConvergentOrbits:
             The longest step of the continuation in ε.
         """
         known = None
+        failures = 0
         for rotation in self.rotations:
-            if rotation.period > self.max_period:
+            if rotation.period > self.max_period or failures == CONVERGENTS.max_failures:
                 return
-            found = known and self.following(known, rotation)
-            found = found or self.from_torus(rotation, eps, max_step)
+            found = self.following(known, rotation) if known else None
+            if not found and not (known and rotation.period > CONVERGENTS.max_retried_period):
+                found = self.from_torus(rotation, eps, max_step)
             if found:
                 yield found
             elif known:
                 return
+            elif self._continued.get(rotation.period):  # The orbit exists beside the torus, but was lost on the way.
+                failures += 1
             known = found
 
     def following(self, known: ConvergentOrbit, rotation: Rotation) -> ConvergentOrbit | None:

@@ -10,13 +10,13 @@ The circle is destroyed if
 
 The circle exists if
     |Rₙ| < min(|Rₙ₋₁|, |Rₙ₋₂|)   (within the errors),
-    aₘ₊₁ (|Rₘ| + δₘ) ≤ 0.1   for m = n − 1 and m = n, and
-    aₘ₊₁ · 0.25 (4 (|Rₙ| + δₙ))^(qₘ/qₙ) ≤ 0.1   for every later convergent m with a period up to 10⁷.
+    |Rₘ| + δₘ ≤ min(0.1, 0.4/aₘ₊₁)   for m = n − 1 and m = n, and
+    0.25 (4 (|Rₙ| + δₙ))^(qₘ/qₙ) ≤ min(0.1, 0.4/aₘ₊₁)   for every later convergent m with a period up to 10⁷.
 The last condition extrapolates the decay, so that a large partial quotient beyond the computed orbits is not
 overlooked.
 
-The test is undecided if Newton's method fails, if the period becomes too long, or as soon as a residue is spoiled:
-δₙ > 0.5 max(|Rₙ|, 0.1). Round-off therefore never counts as breakup.
+Rₙ₋₂ is left out if only two orbits are known. The test is undecided if Newton's method fails, if the period becomes too
+long, or as soon as a residue is spoiled: δₙ > 0.5 max(|Rₙ|, 0.1). Round-off therefore never counts as breakup.
 
 References
 ----------
@@ -39,8 +39,11 @@ class CriterionSettings:
 
     #: The size of the residues of a noble circle at its breakup.
     critical_residue: float = 0.25
-    #: The circle exists if the residues, times the next partial quotient, have decayed to this size.
+    #: The circle exists if the residues have decayed to this size, and to the next field divided by the next partial
+    #: quotient a.
     decayed_residue: float = 0.1
+    #: At breakup, a|R| is 0.76 for a = 4 and about 1.5 for a = 30 or 50, so this leaves the same margin as for a = 1.
+    decayed_product: float = 0.4
     #: The circle is destroyed if the residues have grown to this size. At the breakup of a shearless circle, which is
     #: the extreme case, they reach 2.6.
     grown_residue: float = 4.0
@@ -141,7 +144,7 @@ def apply_criterion(eps: float, residues: Iterable[Residue], periods: Sequence[i
         taken.append(residue)
         if residue.is_spoiled:
             break
-        if len(taken) < 3 or residue.period < CRITERION.min_period:
+        if len(taken) < 2 or residue.period < CRITERION.min_period:
             continue
         if _have_grown(taken[-3:]):
             outcome = ResidueOutcome.LOST
@@ -152,23 +155,24 @@ def apply_criterion(eps: float, residues: Iterable[Residue], periods: Sequence[i
     return ResidueTest(eps, outcome, tuple(taken))
 
 
-def _have_grown(last_three: Sequence[Residue]) -> bool:
-    *earlier, last = last_three
+def _have_grown(recent: Sequence[Residue]) -> bool:
+    *earlier, last = recent
     is_largest = all(each.size < last.size or last.size == math.inf for each in earlier)
     return is_largest and last.size - last.error >= CRITERION.grown_residue
 
 
-def _have_decayed(last_three: Sequence[Residue], periods: Sequence[int]) -> bool:
-    *earlier, last = last_three
+def _have_decayed(recent: Sequence[Residue], periods: Sequence[int]) -> bool:
+    *earlier, last = recent
     if not all(each.size + each.error >= last.size - last.error for each in earlier):
         return False
-    bounds = {each.period: each.size + each.error for each in last_three[1:]}
+    bounds = {each.period: each.size + each.error for each in recent[-2:]}
     decay = min(1.0, bounds[last.period] / CRITERION.critical_residue)
     if last.period == periods[-1]:
         return False  # The next partial quotient is so large that ω is rational to within its precision.
     for period, next_period in itertools.pairwise(periods):
         if period > last.period:
             bounds[period] = CRITERION.critical_residue * decay ** (period / last.period)
-        if next_period // period * bounds.get(period, 0.0) > CRITERION.decayed_residue:
+        limit = min(CRITERION.decayed_residue, CRITERION.decayed_product / (next_period // period))
+        if bounds.get(period, 0.0) > limit:
             return False
     return True

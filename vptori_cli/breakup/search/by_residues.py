@@ -266,11 +266,10 @@ def _upper_evidence(test: ResidueTest) -> str:
 
 
 def _listed(test: ResidueTest) -> str:
-    first, second, third = test.residues[-3:]
-    return (
-        f"|R| = {first.size:.2g}, {second.size:.2g} and {third.size:.2g} ± {third.error:.1g} "
-        f"for the periods {first.period}, {second.period} and {third.period}"
-    )
+    *earlier, last = test.residues[-3:]
+    sizes = ", ".join(f"{each.size:.2g}" for each in earlier)
+    periods = ", ".join(str(each.period) for each in earlier)
+    return f"|R| = {sizes} and {last.size:.2g} ± {last.error:.1g} for the periods {periods} and {last.period}"
 
 
 def _estimate(lower: ResidueTest, upper: ResidueTest) -> float:
