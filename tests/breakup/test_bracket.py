@@ -33,6 +33,7 @@ from vptori_cli import (
     set_threads,
 )
 from vptori_cli.breakup.existence import criterion as existence
+from vptori_cli.breakup.search import by_residues
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.run import bracketing
@@ -47,9 +48,11 @@ def circle(shared_run):
     return Path(shutil.copy(shared_run("chirikov", "grid.n_max=2048").path, "circle.h5"))
 
 
-def test_the_golden_circle_to_two_widths(cli, circle):
+@pytest.mark.parametrize("method", ["residues", "birkhoff"])
+def test_the_golden_circle_to_two_widths(cli, circle, method):
     for width in (1e-3, 1e-4):
-        (found,) = cli.json("bracket", circle, "--width", width)
+        (found,) = cli.json("bracket", circle, "--width", width, "--method", method)
+        assert found["method"] == method
         assert found["exists"] < GOLDEN_BREAKUP < found["lost"] < found["exists"] * (1 + 2 * width)
     before = snapshot()
     assert cli.json("bracket", circle)[0] == found
@@ -68,11 +71,12 @@ def test_a_saved_bracket_is_used_until_the_run_is_extended(cli, circle):
     assert run_spec(case("chirikov"), circle, settings=["grid.n_max=4096"]).header.bracket is None
 
 
-def test_threads_change_nothing(circle):
+@pytest.mark.parametrize("method", ["residues", "birkhoff"])
+def test_threads_change_nothing(circle, method):
     other = shutil.copy(circle, "other.h5")
-    one = bracket(open_run(circle))
+    one = bracket(open_run(circle), method=method)
     set_threads(3)
-    assert bracket(open_run(other)) == one
+    assert bracket(open_run(other), method=method) == one
 
 
 def test_a_run_downwards(cli):
@@ -88,8 +92,9 @@ def test_the_spiral_torus(spiral):
     assert float(row["orbit_exists"]) < found.lost < 1.02 * found.exists
 
 
-def test_a_forced_flow(shared_run):
-    found = bracket(open_run(shutil.copy(shared_run("pendulum", "grid.n_max=96").path, "flow.h5")), 1e-2)
+@pytest.mark.parametrize("method", ["residues", "birkhoff"])
+def test_a_forced_flow(shared_run, method):
+    found = bracket(open_run(shutil.copy(shared_run("pendulum", "grid.n_max=96").path, "flow.h5")), 1e-2, method=method)
     assert found.exists < 0.027592
     assert 0.027586 < found.lost < 1.02 * found.exists
 
@@ -115,7 +120,7 @@ def test_a_smooth_circle_whose_peak_is_outside_the_window_shows_no_loss(shared_r
 
 
 def test_the_evidence_is_saved_and_said(cli, circle):
-    done = cli("bracket", circle)
+    done = cli("bracket", circle, "--method", "birkhoff")
     found = open_run(circle).header.bracket
     assert found.evidence in done.stderr
     assert has_number(found.evidence, found.exists, rel=1e-8)
@@ -126,7 +131,9 @@ def test_the_evidence_is_saved_and_said(cli, circle):
 @pytest.mark.parametrize("width", [0.1, 0.01])
 @pytest.mark.slow
 def test_an_integrable_map_is_never_lost(cli, shared_run, width):
-    (found,) = cli.json("bracket", shutil.copy(shared_run("suris").path, "run.h5"), "--width", width, status=3)
+    (found,) = cli.json(
+        "bracket", shutil.copy(shared_run("suris").path, "run.h5"), "--width", width, "--method", "birkhoff", status=3
+    )
     assert (found["exists"], found["lost"]) == (None, None)
     assert has_number(found["reason"], found["confirmed"], rel=1e-8)
     assert 0.98 < found["confirmed"] <= 1
@@ -136,18 +143,19 @@ def test_formulas_that_shrink_volumes_in_their_last_digit_limit_the_length():
     text = SMALL.replace(
         "{name: chirikov}", "{name: chirikov, equations: {z': (1 - 1e-14)*z - eps*sin(2*pi*x)/(2*pi)}}"
     )
-    found = bracket(run_spec(write(text)), 1e-4)
+    found = bracket(run_spec(write(text)), 1e-4, method="birkhoff")
     assert "round-off" in found.reason
     assert found.length < 100_000
     assert found.exists < GOLDEN_BREAKUP < found.lost
 
 
-def test_a_failed_search_leaves_a_good_bracket_alone(cli):
-    spec = write(SMALL + "keep: 1\nepsilon: {width: 1e-2}\n")
-    good = cli.json("continue", spec)
-    again = cli.json("continue", spec, "--set", "epsilon.width=1e-3")
-    assert good["source"] == "orbits"
-    assert [again[key] for key in ("source", "lower", "upper")] == [good[key] for key in ("source", "lower", "upper")]
+def test_a_failed_search_leaves_a_good_bracket_alone():
+    run = run_spec(write(SMALL + "keep: 1\nepsilon: {width: 1e-2}\n"))
+    assert run.header.bracket.exists < GOLDEN_BREAKUP < run.header.bracket.lost
+    with writing(run.path) as writer:
+        failure = Bracket(None, None, 0, 1e-3, reason="round-off")
+        bracketing.save_bracket_stages(writer, run, [failure], ProgressObserver())
+    assert open_run(run.path).header.bracket == run.header.bracket
 
 
 def test_saved_trials_are_not_made_again(circle):
@@ -158,10 +166,10 @@ def test_saved_trials_are_not_made_again(circle):
             self.count += 1
 
     run, whole, rest = open_run(circle), Counting(), Counting()
-    first, *_, last = bracketing.bracket_stages(run, 1e-3, whole)
+    first, *_, last = bracketing.bracket_stages(run, 1e-3, whole, method="birkhoff")
     with writing(circle) as writer:
         writer.note_bracket(run, first)
-    assert bracketing.bracket_run(run, 1e-3, rest) == last
+    assert bracketing.bracket_run(run, 1e-3, rest, method="birkhoff") == last
     assert rest.count == whole.count - len(first.trials)
 
 
@@ -171,12 +179,12 @@ def test_a_python_function(caplog, monkeypatch):
     system = define_system(lambda points, values: chirikov_map(*points, **values), ["x", "z"], ["x"])
     run = run_system(system, GAMMA, "run.h5", n_max=2048)
     assert "system=" in bracket(open_run("run.h5"), 0.05).reason
-    assert mentions(bracket(run, 1e-6, max_seconds=1).reason, "max_seconds")
+    assert mentions(bracket(run, 1e-6, max_seconds=1, method="birkhoff").reason, "max_seconds")
     other = define_system(lambda points, values: chirikov_map(*points, 1.01 * values["eps"]), ["x", "z"], ["x"])
     with pytest.raises(InputError, match=naming("run.h5 residual")):
         bracket(run, system=other)
     caplog.clear()
-    found = bracket(open_run("run.h5"), 0.05, system=system, max_seconds=math.inf)
+    found = bracket(open_run("run.h5"), 0.05, system=system, max_seconds=math.inf, method="birkhoff")
     assert any(record.levelno == logging.WARNING and has_number(record.getMessage(), 0.05) for record in caplog.records)
     assert found.exists < GOLDEN_BREAKUP < found.lost
     assert open_run("run.h5").header.bracket == found
@@ -194,7 +202,7 @@ def test_a_file_of_format_1_takes_a_bracket():
 def test_with_nothing_to_start_from_it_says_what_to_do(cli, setting, advice):
     path = cli.json("continue", write(SMALL), "--set", setting)["output"]
     before = snapshot()
-    assert mentions(cli("bracket", path, status=3).stdout, advice)
+    assert mentions(cli("bracket", path, "--method", "birkhoff", status=3).stdout, advice)
     assert snapshot() == before
 
 
@@ -226,7 +234,9 @@ def test_orbits_take_over_unless_the_width_is_removed(early_handover):
 
 
 def test_the_tori_go_on_if_orbits_give_no_bracket(monkeypatch, early_handover):
-    monkeypatch.setattr(bracketing, "search_by_birkhoff", lambda *_: [Bracket(None, None, 0, 1e-3, reason="round-off")])
+    failure = Bracket(None, None, 0, 1e-3, reason="round-off")
+    monkeypatch.setattr(by_residues, "search_by_residues", lambda *_, **__: failure)
+    monkeypatch.setattr(bracketing, "search_by_birkhoff", lambda *_: [failure])
     run = run_spec(early_handover)
     assert (run.status, fit_epscr(run).source) == ("grid-limit", "extrapolation")
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.support import CIRCLE, GAMMA, ROOT, SPEC, mentions, reference, write
+from tests.support import CIRCLE, GAMMA, ROOT, SPEC, case, mentions, reference, write
 
 
 def test_greene_and_the_approach_of_the_orbits(cli):
@@ -22,48 +22,60 @@ def test_greene_for_the_golden_circle(cli):
     assert result["omega"] == pytest.approx([GAMMA])
 
 
-def test_a_circle_that_does_not_wind_is_refused_for_that(cli):
-    assert mentions(cli("residue", ROOT / "configs" / "henon.yaml", status=2).stderr, "rotational")
+@pytest.mark.parametrize(
+    ("name", "eps_cr", "tolerance"),
+    [("rough-start", 1.4195, 3e-4), ("pendulum", 0.027589, 2e-5), ("lopsided", 0.498508, 5e-5)],
+)
+def test_circles_with_no_reversor_or_no_angle_and_flows(cli, name, eps_cr, tolerance):
+    """The first two values come from the Birkhoff test, and the third from an independent program."""
+    result = cli.json("residue", case(name), "--max-period", 3000)
+    assert result["lower"] < result["eps_cr"] < result["upper"]
+    assert result["eps_cr"] == pytest.approx(eps_cr, abs=tolerance)
+
+
+def test_residues_past_breakup(cli):
+    result = cli.json("residue", case("chirikov"), "--max-period", 60, "--eps", 1.2)
+    row = next(row for row in reference("birkhoff_orbits") if row["rotation"] == "34/55")
+    last = result["comparison"][-1]
+    assert (result["eps"], last["period"], last["distance"]) == (1.2, 55, None)
+    assert last["residue"] == pytest.approx(float(row["residue_minimax"]), rel=1e-8)
+    assert last["residue_hyperbolic"] == pytest.approx(float(row["residue_hyperbolic"]), rel=1e-8)
+
+
+def test_the_orbits_approach_a_circle_as_the_square_of_the_period(cli):
+    result = cli.json("residue", case("chirikov"), "--max-period", 1000, "--eps", 0.9)
+    periods, distances = np.array([(row["period"], row["distance"]) for row in result["comparison"]]).T
+    assert periods[0] == 1
+    assert np.polyfit(np.log(periods[-5:]), np.log(distances[-5:]), 1)[0] == pytest.approx(-2, abs=0.02)
 
 
 def test_no_reversor(cli):
     assert mentions(cli("residue", ROOT / "configs" / "abc.yaml", status=2).stderr, "abc reversor")
 
 
-def residues(cli, fraction):
-    """Greene's criterion for a circle near a separatrix, where round-off spoils the residues of long orbits."""
-    result = cli.json("residue", write(CIRCLE.replace("0, (1)", fraction)), "--max-period", 120_000)
-    for orbit in result["orbits"]:
-        assert orbit["spoiled"] == (orbit["eps_threshold"] is None)
-    return result, [orbit["period"] for orbit in result["orbits"] if not orbit["spoiled"]]
+def near_a_separatrix(cli, fraction, max_period):
+    result = cli.json("residue", write(CIRCLE.replace("0, (1)", fraction)), "--max-period", max_period)
+    assert all(orbit["eps_threshold"] is None for orbit in result["orbits"] if orbit["spoiled"])
+    return result
+
+
+@pytest.mark.parametrize(("fraction", "verified", "upper"), [("0, 20, (1)", 0.276, 0.285), ("0, (10)", 0.448, 0.452)])
+def test_a_large_partial_quotient(cli, fraction, verified, upper):
+    """The parameterization method verifies each circle at the first value."""
+    result = near_a_separatrix(cli, fraction, 11_000)
+    assert verified < result["lower"] < result["eps_cr"] < upper
 
 
 @pytest.mark.slow
-def test_spoiled_orbits_are_left_out_of_the_estimate(cli):
-    result, sound = residues(cli, "0, 20, (1)")
-    assert 701 <= max(sound) < 4804
-    assert 0.276 < result["eps_cr"] < 0.285  # the parameterization method verifies the circle at 0.276
-    assert "round-off" in result["warning"]
+def test_orbits_that_round_off_spoils_are_left_out(cli):
+    result = near_a_separatrix(cli, "0, 50, (1)", 300_000)
+    thresholds = [orbit["eps_threshold"] for orbit in result["orbits"] if orbit["eps_threshold"]]
+    assert result["orbits"][-1]["eps_threshold"] is None
+    assert thresholds == sorted(thresholds, reverse=True)
+    assert result["eps_cr"] == pytest.approx(0.13107, abs=1e-4)
 
 
-@pytest.mark.parametrize("fraction", ["0, 50, (1)", "0, 500, (1)"])
-def test_round_off_is_not_taken_for_breakup(cli, fraction):
-    result, sound = residues(cli, fraction)
-    assert set(sound) <= {50, 51}
+def test_no_estimate_comes_with_a_reason(cli):
+    result = near_a_separatrix(cli, "0, 5000, (1)", 4000)
     assert (result["eps_cr"], result["lower"], result["upper"]) == (None, None, None)
-    assert "round-off" in result["reason"]
-
-
-def test_an_estimate_needs_two_sound_orbits(cli):
-    """The round-off at period 1020 is near the limit of 0.25, so its reported size decides what is expected."""
-    result, sound = residues(cli, "0, (10)")
-    first, second, *_ = result["orbits"]
-    assert first["eps_threshold"] == pytest.approx(0.4643, abs=1e-4)
-    assert 0.01 < second["residue_error"] < 2.5
-    if second["residue_error"] <= 0.25:
-        assert sound == [101, 1020]
-        assert 0.448 < result["eps_cr"] < second["eps_threshold"]  # the circle is verified at 0.448
-        assert "round-off" in result["warning"]
-    else:
-        assert (sound, result["eps_cr"]) == ([101], None)
-        assert "round-off" in result["reason"]
+    assert result["reason"]

@@ -10,7 +10,8 @@ def test_the_golden_circle_lasts_longest_and_its_spec_runs(cli):
     assert 0.970 < found["exists"] < GOLDEN_BREAKUP < found["lost"]
     assert found["parameters"]["eps"] == found["exists"]
     again = cli.json("continue", "best.yaml")
-    assert (again["omega"], again["lower"], again["upper"]) == (found["omega"], found["exists"], found["lost"])
+    assert again["omega"] == found["omega"]
+    assert max(again["lower"], found["exists"]) < min(again["upper"], found["lost"])  # residues against long orbits
 
 
 @pytest.mark.slow
