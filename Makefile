@@ -19,7 +19,7 @@ test-all: .venv/.installed-dev
 	$(PYTEST)
 
 test-generic: .venv/.installed-dev
-	NUMBA_CPU_NAME=generic VPTORI_FFT=scipy $(MAKE) test-all
+	VPTORI_CPU_NAME=generic VPTORI_FFT=scipy $(MAKE) test-all
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

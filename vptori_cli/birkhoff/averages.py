@@ -26,13 +26,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 
 import numpy as np
 
-from vptori_cli.core.arrays import Array
-from vptori_cli.integrate.stepping import LANES, State, carry, first_state, padded, state_shapes, step
+from vptori_cli.core.arrays import Array, Indices
+from vptori_cli.integrate.stepping import State, carry, first_state, lanes_for, padded, state_shapes, step
 from vptori_cli.jit.loop import Loop
 from vptori_cli.jit.program import Program, Value
 from vptori_cli.systems.system import System
@@ -106,6 +106,16 @@ class WeightedAverages:
     tangents: Array
     log_scale: Array
 
+    def take(self, index: Indices) -> WeightedAverages:
+        """Return the averages of the orbits with the given indices."""
+        return WeightedAverages(**{field.name: getattr(self, field.name)[..., index] for field in fields(self)})
+
+    @classmethod
+    def joined(cls, parts: Sequence[WeightedAverages]) -> WeightedAverages:
+        """Return the averages of the orbits of all the parts, in order."""
+        names = (field.name for field in fields(cls))
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts], -1) for name in names})
+
 
 def weighted_averages(
     system: System,
@@ -165,7 +175,7 @@ def weighted_averages(
     if by_free and not carried:
         tangents = np.concatenate([tangents, np.zeros((n, system.d - 1, m))], 1)
     k = tangents.shape[1]
-    lanes = LANES if system.is_compiled else 1
+    lanes = lanes_for(m, count) if system.is_compiled else 1
     parameters = padded(parameters, lanes)
     padded_count = parameters.shape[1]
     state = first_state(starts, tangents, lanes)
@@ -173,7 +183,7 @@ def weighted_averages(
 
     # The expected frequencies are inputs of the loop, so one compiled loop serves for all their values.
     signal_kinds = tuple(replace(signal, expected=0.0) for signal in signals)
-    loop = _loop(system, signal_kinds, k, by_free, phases, bounded)
+    loop = _loop(system, signal_kinds, k, by_free, phases, bounded, lanes)
     sums = {name: np.zeros((*shape, padded_count)) for name, shape in _sum_shapes(signal_kinds, k, phases).items()}
     # At unit frequency, one step advances the phase of a line by dt turns, and an angle by dt periods.
     units = np.array([dt * (1.0 if signal.is_line else system.periods[signal.variable]) for signal in signals])
@@ -233,8 +243,10 @@ def _sum_shapes(signals: Sequence[Observable], k: int, phases: bool) -> dict[str
     return shapes
 
 
-@lru_cache(maxsize=16)
-def _loop(system: System, signals: tuple[Observable, ...], k: int, by_free: bool, phases: bool, bounded: bool) -> Loop:
+@lru_cache(maxsize=32)
+def _loop(
+    system: System, signals: tuple[Observable, ...], k: int, by_free: bool, phases: bool, bounded: bool, lanes: int
+) -> Loop:
     """Compile the loop that advances the orbits and accumulates the sums of `_sum_shapes`."""
     shapes = state_shapes(system.n, k) | _sum_shapes(signals, k, phases) | ({"log_scale": (1,)} if bounded else {})
 
@@ -275,4 +287,4 @@ def _loop(system: System, signals: tuple[Observable, ...], k: int, by_free: bool
 
         carry(program, count, shapes, advance)
 
-    return Loop(write, LANES)
+    return Loop(write, lanes)

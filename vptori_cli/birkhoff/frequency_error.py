@@ -1,9 +1,9 @@
 """The error of an orbit's rotation vector Ω against a target ω, and the derivative of that error.
 
-Suppose that f ratios of frequencies can resonate (f = 1 for a circle of a map). By Dirichlet's theorem on simultaneous
+Suppose that ρ ratios of frequencies can resonate (ρ = 1 for a circle of a map). By Dirichlet's theorem on simultaneous
 approximation, a typical ω lies at a distance of about
 
-    r(N) = N^(−1 − 1/f)
+    r(N) = N^(−1 − 1/ρ)
 
 from the rational vectors with denominators up to N. An orbit of length N therefore resolves the structure of phase
 space down to the distance r(N) in frequency, which is called its resolution. With Ω computed as a weighted Birkhoff
@@ -21,11 +21,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from vptori_cli.birkhoff.averages import Observables, WeightedAverages, weighted_averages
+from vptori_cli.birkhoff.batching import OrbitQueue
 from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.rotation.resonance import NearResonance, near_resonances
 from vptori_cli.systems.levels import along_level, onto_level
@@ -39,6 +41,8 @@ _MAX_UNRESOLVED_DISTANCE = 40
 # The results of escaped and chaotic orbits are clipped to these sizes, so that later arithmetic stays finite.
 _LARGEST_DEFECT = 1e30
 _LARGEST_TWIST = 1e60
+# Orbits with fewer steps take less time than it costs to pass them through the queue.
+_MIN_QUEUED_STEPS = 20_000
 
 
 @dataclass(frozen=True)
@@ -67,13 +71,12 @@ class Window:
 
     def take(self, index: Indices) -> Window:
         """Return the window of the orbits with the given indices."""
-        arrays = {field.name: getattr(self.averages, field.name)[..., index] for field in fields(WeightedAverages)}
         return Window(
             length=self.length,
             defects=self.defects[index],
             twists=self.twists[index],
             parameters=self.parameters[:, index],
-            averages=WeightedAverages(**arrays),
+            averages=self.averages.take(index),
         )
 
     @property
@@ -105,7 +108,7 @@ def turning_rate(system: System, omega: Array) -> float:
 
 @dataclass(frozen=True)
 class FrequencyEstimator:
-    """A recipe for measuring Ω − ω and the twist along orbits.
+    """Measures Ω − ω and the twist along orbits. Threads that use one estimator share its `OrbitQueue`.
 
     Attributes
     ----------
@@ -155,7 +158,7 @@ class FrequencyEstimator:
         return cls(system, observables, rate=rate, steps=steps, resonances=resonances)
 
     def resolution(self, length: float) -> float:
-        """Return r(N) = N^(−1 − 1/f), the distance in frequency that an orbit of length N resolves."""
+        """Return r(N) = N^(−1 − 1/ρ), the distance in frequency that an orbit of length N resolves."""
         return float(length ** (-1 - 1 / self.system.frequency_ratio_count))
 
     def length_resolving(self, distance: float) -> float:
@@ -204,15 +207,22 @@ class FrequencyEstimator:
         named = self.system.parameters_by_name(parameters)
         points = onto_level(self.system, points, named)
         normals = along_level(self.system, points, named, normals)
-        return self._window(parameters, points, normals[:, None], length, carried=False)
+        # The tangent vectors for the free parameters start at zero.
+        tangents = np.zeros((len(points), self.system.d, points.shape[1]))
+        tangents[:, 0] = normals
+        return self._window(parameters, points, tangents, length)
 
     def next_window(self, window: Window) -> Window:
         """Continue the orbits of a window, with their tangent vectors, for a disjoint window of the same length."""
         last = window.averages
-        return self._window(window.parameters, last.ends, last.tangents, window.length, carried=True)
+        return self._window(window.parameters, last.ends, last.tangents, window.length)
 
-    def _window(self, parameters: Array, points: Array, tangents: Array, length: int, carried: bool) -> Window:
-        averages = weighted_averages(
+    @cached_property
+    def _queue(self) -> OrbitQueue:
+        return OrbitQueue(self._averages)
+
+    def _averages(self, parameters: Array, points: Array, tangents: Array, length: int) -> WeightedAverages:
+        return weighted_averages(
             self.system,
             self.observables.signals,
             parameters,
@@ -221,8 +231,14 @@ class FrequencyEstimator:
             dt=1 / (self.rate * self.steps),
             tangents=tangents,
             by_free=True,
-            carried=carried,
+            carried=True,
         )
+
+    def _window(self, parameters: Array, points: Array, tangents: Array, length: int) -> Window:
+        if self.system.is_compiled and length * self.steps >= _MIN_QUEUED_STEPS:
+            averages = self._queue.averages(parameters, points, tangents, length)
+        else:
+            averages = self._averages(parameters, points, tangents, length)
         to_omega = self.observables.to_omega / self.rate
         with np.errstate(all="ignore"):  # The tangent vectors of a chaotic orbit overflow.
             defects = (to_omega @ averages.offsets).T

@@ -1,9 +1,10 @@
 """The length of orbit at which round-off, or the error of a flow's integrator, begins to spoil the existence test.
 
-The test needs the numerical error in Ω to stay below 0.05·r(N), where r(N) = N^(−1 − 1/f) is the resolution. Suppose
-that the error is δ at the calibration length N₀, and grows as N^a. It then reaches this bound at
+The test needs the numerical error in Ω to stay below 0.05·r(N), where r(N) = N^(−1 − 1/ρ) is the resolution (see
+`frequency_error.py`). Suppose that the error is δ at the calibration length N₀, and grows as N^a. It then reaches this
+bound at
 
-    N = N₀·(0.05·r(N₀)/δ)^(1/(a + 1 + 1/f)).
+    N = N₀·(0.05·r(N₀)/δ)^(1/(a + 1 + 1/ρ)).
 
 Random round-off moves the action in a random walk, with a = 1/2. A systematic error makes the action drift, with a = 1.
 """
@@ -36,7 +37,7 @@ def noise_limit(estimator: FrequencyEstimator, parameters: Array, points: Array,
     Parameters
     ----------
     estimator
-        The recipe for the averages.
+        The estimator of Ω − ω and the twist.
     parameters, points, normals
         Orbits on a smooth torus, as `FrequencyEstimator.measure` takes them.
     length

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
@@ -13,6 +14,8 @@ from vptori_cli.core.limits import available_cores
 PARALLEL_POINTS = 120_000
 
 _requested: int | None = None
+# Its attribute `is_confined` is true on a thread while that runs a task of `start_on_one_thread`.
+_this_thread = threading.local()
 
 
 def set_threads(count: int | None) -> None:
@@ -42,6 +45,11 @@ def thread_count() -> int:
     return min(cores, int(limit)) if limit.isdecimal() and int(limit) > 0 else cores
 
 
+def threads_for_this_task() -> int:
+    """Return `thread_count()`, or 1 within a task of `start_on_one_thread`."""
+    return 1 if getattr(_this_thread, "is_confined", False) else thread_count()
+
+
 def threads_for(points: int) -> int:
     """Return the number of threads that is worth using for one pass over `points` values."""
     return max(1, min(thread_count(), 2 * points // PARALLEL_POINTS))
@@ -54,6 +62,19 @@ def _pool(workers: int) -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def start_on_one_thread(task: Callable[[], None]) -> None:
+    """Queue a task for the next free thread of the pool. The task's own loops use no further threads."""
+
+    def confined() -> None:
+        _this_thread.is_confined = True
+        try:
+            task()
+        finally:
+            _this_thread.is_confined = False
+
+    _pool(thread_count()).submit(confined)
 
 
 def parallel_for(

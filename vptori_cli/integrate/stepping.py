@@ -21,12 +21,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from vptori_cli.core.arrays import Array
+from vptori_cli.core.threads import threads_for_this_task
 from vptori_cli.formula.derivatives import push_forward
+from vptori_cli.jit.machine import doubles_per_register
 from vptori_cli.jit.program import Program, Symbolic, Value
 from vptori_cli.systems.system import System
 
-# The processor advances this many orbits together in its vector registers, and a thread takes whole groups.
+# The processor advances at least this many orbits together in its vector registers, and a thread takes whole groups.
 LANES = 8
+# A step is a chain of dependent operations. The processor can overlap about this many such chains.
+_OVERLAPPING_REGISTERS = 4
+# A wider loop must be compiled separately, which is worth while only for orbits of at least this many steps.
+_MIN_STEPS_FOR_WIDE_LOOP = 20_000
 
 # The symbolic values that a loop carries from one step to the next, by name.
 State = dict[str, Symbolic]
@@ -52,6 +58,35 @@ class Step:
     tangent_moves: Symbolic
     turns: Symbolic
     state: State
+
+
+def max_lanes() -> int:
+    """Return the most orbits that are worth advancing together: 32 with AVX-512, 16 with AVX, and otherwise 8."""
+    return max(LANES, _OVERLAPPING_REGISTERS * doubles_per_register())
+
+
+def lanes_for(orbit_count: int, step_count: int) -> int:
+    """Choose the number of orbits that a compiled loop advances together. The results do not depend on the choice.
+
+    Parameters
+    ----------
+    orbit_count, step_count
+        The number of orbits, and the number of steps of each.
+
+    Returns
+    -------
+    int
+        `LANES` times a power of 2: the largest such number that gives no thread more orbits than `LANES` would.
+    """
+    threads = threads_for_this_task()
+
+    def orbits_per_thread(lanes: int) -> int:
+        return lanes * math.ceil(orbit_count / (lanes * threads))
+
+    lanes = max_lanes() if step_count >= _MIN_STEPS_FOR_WIDE_LOOP else LANES
+    while orbits_per_thread(lanes) > orbits_per_thread(LANES):
+        lanes //= 2
+    return lanes
 
 
 def increment(system: System, program: Program, point: Symbolic, parameters: Symbolic, dt: Value) -> Symbolic:

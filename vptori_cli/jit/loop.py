@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.core.threads import parallel_for, thread_count, threads_for
+from vptori_cli.core.threads import parallel_for, threads_for, threads_for_this_task
 from vptori_cli.jit import machine, vectors
 from vptori_cli.jit.interpreter import Interpreter
 from vptori_cli.jit.program import Averages, Program
@@ -96,7 +96,8 @@ class Loop:
             if len(sums) == 1:
                 run_chunk(0)
                 return self._program.named_averages(sums[0] / (rows * points)) if sums.size else {}
-            parallel_for(run_chunk, len(sums), thread_count() if self._lanes else threads_for(rows * points))
+            threads = threads_for_this_task() if self._lanes else threads_for(rows * points)
+            parallel_for(run_chunk, len(sums), threads)
             with np.errstate(invalid="ignore", over="ignore"):  # a diverged iterate is the caller's to report
                 return self._program.named_averages(sums.sum(0) / (rows * points))
 

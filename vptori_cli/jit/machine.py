@@ -56,6 +56,15 @@ def link(symbol: str, address: int) -> None:
     llvm.add_symbol(symbol, address)
 
 
+@cache
+def doubles_per_register() -> int:
+    """Return the number of doubles in a vector register of the processor for which code is compiled."""
+    features = _host()[2].split(",")
+    if "+avx512f" in features:
+        return 8
+    return 4 if "+avx" in features else 2
+
+
 def _target() -> Any:
     triple, cpu, features, _ = _host()
     family = llvm.Target.from_triple(triple)
@@ -73,8 +82,9 @@ def _host() -> tuple[str, str, str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     triple = llvm.get_process_triple()
-    # Any other name is meant for Numba. Here it could allow instructions that this processor lacks, or abort LLVM.
-    if os.environ.get("NUMBA_CPU_NAME") == "generic":
+    # Any other name could allow instructions that this processor lacks, or abort LLVM. NUMBA_CPU_NAME is the older name
+    # of the variable.
+    if (os.environ.get("VPTORI_CPU_NAME") or os.environ.get("NUMBA_CPU_NAME")) == "generic":
         return triple, "generic", "", llvmlite.__version__
     features = safe_features(triple, llvm.get_host_cpu_features().flatten())
     return triple, llvm.get_host_cpu_name(), features, llvmlite.__version__
