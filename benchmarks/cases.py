@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import ast
 import hashlib
 import json
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +16,7 @@ from vptori_cli import Bracket, Run, run_spec, set_threads
 from vptori_cli.breakup.existence.lengths import Lengths
 from vptori_cli.breakup.search.bisection import Probe
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
-from vptori_cli.breakup.search.runner import ProbeRunner
+from vptori_cli.breakup.search.runner import ExistenceRunner
 from vptori_cli.run.bracketing import bracket_stages
 from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.start.solver import system_of
@@ -24,14 +27,18 @@ LONGER = 4
 
 
 def code_version() -> str:
-    """A hash of the package's source, of this file, and of the libraries' versions."""
+    """A hash of the libraries' versions and of the computing code, without its comments or docstrings."""
     digest = hashlib.sha256(json.dumps(installed_versions()).encode())
-    for path in (
-        *sorted((ROOT / "vptori_cli").rglob("*.py")),
-        *sorted((ROOT / "vptori_cli").rglob("*.yaml")),
-        Path(__file__),
-    ):
+    package = ROOT / "vptori_cli"
+    for path in sorted(package.rglob("*.yaml")):
         digest.update(path.read_bytes())
+    sources = [path for path in sorted(package.rglob("*.py")) if path.parent.name not in ("cli", "plots")]
+    for path in (*sources, Path(__file__), Path(__file__).with_name("integrable.py")):
+        tree = ast.parse(path.read_bytes())
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+                node.value.value = None
+        digest.update(ast.dump(tree).encode())
     return digest.hexdigest()[:12]
 
 
@@ -66,12 +73,22 @@ class Case:
         return run_spec(self.spec(), self.file("-width.h5"), settings=["epsilon.width=1e-3"])
 
 
+def kept(path: Path, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """Return the result in a file. If there is none, compute it on one thread and save it with its processor time."""
+    if not path.exists():
+        set_threads(1)
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        began = time.process_time()
+        computed = compute()
+        draft = path.with_suffix(".part")
+        draft.write_text(json.dumps(computed | {"seconds": time.process_time() - began}))
+        draft.replace(path)
+    return dict(json.loads(path.read_text()))
+
+
 def result(case: Case, what: str) -> dict[str, Any]:
     """`fourier`, `bracket`, `again` (from other tori and other points of them), `longer` or `greene`."""
-    set_threads(1)
-    if not (path := case.file(f"-{what}.json")).exists():
-        path.write_text(json.dumps(_computed(case, what)))
-    return dict(json.loads(path.read_text()))
+    return kept(case.file(f"-{what}.json"), lambda: _computed(case, what))
 
 
 def _computed(case: Case, what: str) -> dict[str, Any]:
@@ -85,18 +102,20 @@ def _computed(case: Case, what: str) -> dict[str, Any]:
         return _plain(list(bracket_stages(case.fourier(), 1e-3, ProgressObserver(), seed=1))[-1])
     run = case.bracketed()
     found = run.header.bracket
-    return {end: _verdict(run, getattr(found, end), LONGER * found.length) for end in ("exists", "lost")}
+    return {end: _outcome(run, getattr(found, end), LONGER * found.length) for end in ("exists", "lost")}
 
 
 def _plain(found: Bracket) -> dict[str, Any]:
     return {key: getattr(found, key) for key in ("exists", "lost", "length", "reason", "evidence")}
 
 
-def _verdict(run: Run, eps: float | None, length: int) -> str | None:
-    """One trial, on lines that the bracket did not use."""
+def _outcome(run: Run, eps: float | None, length: int) -> str | None:
+    """Make one existence test, on transversals that the bracket did not use."""
     if eps is None:
         return None
     tori = [run.torus(index) for index in range(-6, 0)]
     estimator, predictors = prepare_existence_tests(system_of(run.problem.definition), tori, seed=2)
-    trials = ProbeRunner(Lengths(estimator, length, length, 0.0, ""), predictors, eps, 0.0, 2, lambda tried: None)
-    return trials.existence_tests([Probe(0)], {})[Probe(0)].outcome.name.lower()
+    lengths = Lengths(estimator, nominal_length=length, pause_length=length, max_length=length, width=0, limited_by="")
+    runner = ExistenceRunner(lengths, predictors, origin=eps, unit=0.0, seed=2, on_result=lambda report: None)
+    outcomes, _ = runner.existence_tests({Probe(0): 0})
+    return outcomes[Probe(0)].name.lower()

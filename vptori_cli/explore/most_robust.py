@@ -97,7 +97,10 @@ class SearchResult:
 
 
 class _ConfirmationRecorder(ProgressObserver):
-    """Records the existence tests that confirm the torus, and forwards every test to another observer."""
+    """Records the first test that confirms the torus at each ε, and forwards every test to another observer.
+
+    The search reports its tests in a fixed order, so the record does not depend on which thread finishes first.
+    """
 
     def __init__(self, other: ProgressObserver) -> None:
         self.other = other
@@ -106,7 +109,7 @@ class _ConfirmationRecorder(ProgressObserver):
     def on_existence_test(self, found: ProbeResult) -> None:
         """Take note of one finished existence test."""
         if found.test.outcome is Outcome.CONFIRMED:
-            self.confirmed[found.eps] = found
+            self.confirmed.setdefault(found.eps, found)
         self.other.on_existence_test(found)
 
 

@@ -201,7 +201,7 @@ class EnsembleResampler:
 
     @cached_property
     def _estimator(self) -> FrequencyEstimator:
-        """The recipe for the mean speeds of the angles. Their expected values are 0."""
+        """The estimator of the mean speeds of the angles. Their expected values are 0."""
         system = self.system
         signals = tuple(Observable(int(row)) for row in np.flatnonzero(system.is_angle))
         rate = max(system.definition.to_full_omega(abs(self.box).max(0).tolist())) if system.is_flow else 1.0

@@ -10,53 +10,64 @@ Definitions
 -----------
 The orbits start on 64 transversals, which are lines that cross the torus (see `predictor.py`). The unknowns of an orbit
 are its position on the transversal and the d − 1 free parameters. Weighted Birkhoff averages over L iterates or turns
-give Ω and the twist T, the d × d derivative of Ω with respect to the unknowns. If f frequency ratios can resonate, then
+give Ω and the twist T, the d × d derivative of Ω with respect to the unknowns. Let ρ be the number of frequency
+ratios that can resonate, which is 1 for a circle of a map and 2 for a 2-torus of a map. Then
 
-    r(L) = L^(−1 − 1/f)                                  is the resolution,
+    r(L) = L^(−1 − 1/ρ)                                  is the resolution,
     e    = max |Ω − ω| / r(L)                            is the frequency error, and
     c    = max |λ − 1| over eigenvalues λ of T_old⁻¹ T   is the twist change.
 
-T_old is the twist of the orbit's last shorter ancestor, which usually had the length L/2. The change c is infinite
-unless det T / det J > 0.05, where J is the Jacobian of the orbit's Newton step. An orbit
+Each orbit is a corrected copy of an earlier orbit. T_old is the twist that was measured on its ancestor at the previous
+length, which is usually L/2. The change c is infinite unless det T / det J > 0.05, where J is the Jacobian of the
+orbit's Newton step. An orbit
 
     matches ω                if e < 1,
     passes the loose test    if e < 1 and c < 0.7,
     has converged            if e < 0.3 and c < 0.12.
 
+A component of Ω is the mean speed of an angle wherever the torus winds round that angle. If the torus has a cycle that
+no angle follows, as for a circle about an elliptic point, that component is measured from a spectral peak instead. A
+*validation orbit* is an orbit that is followed without correction, to check a conclusion.
+
 The algorithm
 -------------
-The caller gives the nominal length N and a maximum length (see `lengths.py`). L runs through the values N·2^k, from the
-value nearest to `first_length`, at which r ≈ 3e-4, up to the maximum. The ensemble at one length is a generation.
+The caller gives the nominal length N and a maximum length (see `lengths.py`). L runs through the values N·2^k up to the
+maximum. Without spectral peaks, the first L is the value nearest to `first_length`, at which r ≈ 3e-4, but at most N/8.
+With spectral peaks, it is the value nearest to the length of the tracking orbits (see `tracking.py`). The ensemble at
+one length is a generation.
 
 1. Start with one orbit on each transversal, at the predicted position. Take Newton steps at the first length, until
    more than half of the orbits pass the loose test, but at most 12 steps. Here T_old is the twist of the previous step.
-2. Double L. Resample the ensemble from its best orbits, each of which takes one Newton step (see `ensemble.py`). The
-   ensemble has 8 to 64 orbits (see `_ensemble_size`). If no parent passed the loose test, add 8 predicted orbits.
+2. Double L. Resample the ensemble from its best orbits, each of which takes one Newton step (see `ensemble.py`). This
+   gives 8 to 64 orbits (see `_ensemble_size`). If no parent passed the loose test, add 8 predicted orbits, which makes
+   at most 72.
 3. If a near resonance of ω is not resolved at this L, and fewer than half of the orbits pass the loose test, discard
    the generation without counting it, and return to step 2. The generation that follows such a skipped length also
    receives 8 predicted orbits.
 4. While fewer than 4 orbits match ω, resample again at the same L. Do so up to 4 times if L ≤ N/8 or a length was just
    skipped. Otherwise do so once if L < N and some orbit has a steady twist (c < 0.12 against its parent).
 5. If L ≥ N, follow the best 8 or fewer converged orbits for a further window of length L, without correction. An orbit
-   is validated if it again has e < 0.3, and c < 0.12 against its previous window. The outcome is CONFIRMED if orbits on
-   two different transversals are validated, or if an orbit is validated on two consecutive windows.
+   passes this window if it again has e < 0.3, and c < 0.12 against its previous window. The outcome is CONFIRMED if
+   orbits on two different transversals pass, or if one orbit passes two consecutive windows.
 6. A generation fails if none of its orbits passes the loose test. Go to step 7 after this many consecutive failures:
 
        6   while L < max(N/8, min(N, 1000)/2), provided that some earlier generation did not fail,
        2   if L ≥ N and no orbit even matches ω,
        3   otherwise.
 
-   Until then return to step 2. If the maximum length has been reached, the outcome is UNDECIDED.
+   Until then return to step 2. If the maximum length has been reached, the outcome is UNDECIDED. The caller may also
+   pause the test here at any L ≥ N.
 7. Look for evidence of breakup. A validation orbit is followed without correction for the length V = max(L, min(N,
    1000)), as two windows of V/2 with the twists T₁ and T₂. Its twist varies if both T₁⁻¹(T₂ − T₁) and J⁻¹(T₂ − T₁) have
-   a spectral radius above 0.7. It is chaotic if its tangent vectors overflow, or if its twist varies and they grow to
-   1000·V. It is irregular if it is chaotic or its twist varies.
+   a spectral radius above 0.7. It is chaotic if its tangent vectors overflow while the orbit itself stays finite, or
+   if its twist varies and they grow to 1000·V. An orbit that escapes to infinity is thus no evidence of chaos. An orbit
+   is irregular if it is chaotic or its twist varies.
 
-   a. Take the last generation that did not fail, provided that it had r ≤ 1e-3. Validate up to 8 of its orbits that
-      match ω best. If fewer than 2 are irregular, validate 24 resampled orbits instead. The outcome is LOST if at least
+   a. Take the last generation that did not fail, provided that it had r ≤ 1e-3. Follow up to 8 of its orbits that
+      match ω best. If fewer than 2 are irregular, follow 24 resampled orbits instead. The outcome is LOST if at least
       2 are irregular.
    b. If there is no such generation, take the last generation in which at least 2 orbits matched ω, again provided that
-      r ≤ 1e-3. Validate up to 8 orbits that match ω best. The outcome is LOST if all of them are chaotic.
+      r ≤ 1e-3. Follow up to 8 orbits that match ω best. The outcome is LOST if all of them are chaotic.
 
    In every other case the outcome is INCONCLUSIVE.
 
@@ -64,8 +75,8 @@ Where Ω is measured from spectral peaks, V is the maximum length, and a varying
 |Ω − ω| < 2/V in both windows. A peak that is further away lies outside the averaging window, and the computed twist is
 then meaningless.
 
-The thresholds are the fields of `settings.ExistenceSettings`. The number 8 is `LANES`, the number of orbits that the
-compiled loop advances together.
+The thresholds are the fields of `settings.ExistenceSettings`. The number 8 is `LANES`, the least number of orbits that
+the compiled loop advances together.
 
 References
 ----------
@@ -94,7 +105,7 @@ from vptori_cli.integrate.stepping import LANES
 class Outcome(IntEnum):
     """The outcome of an existence test, ordered from the least to the most favourable to the torus."""
 
-    #: No orbit reached ω, or the orbits that did are regular. This says nothing about the torus.
+    #: Too few orbits reached ω, or too few of those are irregular. This says nothing about the torus.
     INCONCLUSIVE = 0
     #: Orbits reached ω at some length, and validation orbits from there are irregular.
     LOST = 1
@@ -148,7 +159,7 @@ def run_existence_test(
     Parameters
     ----------
     estimator
-        The recipe for measuring Ω − ω and the twist.
+        The estimator of Ω − ω and the twist.
     transversals
         The transversals and the predicted position of the torus, at the value of ε to be tested.
     nominal_length
@@ -161,6 +172,7 @@ def run_existence_test(
         A function that is called after each generation, and may raise an exception to end the test.
     initial_length
         The length of the first generation, to within a factor of √2. It is usually `first_length(estimator)`.
+        Without spectral peaks, a length above N/8 is reduced to N/8.
 
     Returns
     -------
@@ -183,20 +195,42 @@ def run_existence_test(
     0.93 CONFIRMED
     1.05 LOST
     """
+    arguments = (estimator, transversals, nominal_length, max_length, random, raise_if_cancelled, initial_length)
+    *_, result = existence_test_stages(*arguments)
+    return result
+
+
+def existence_test_stages(
+    estimator: FrequencyEstimator,
+    transversals: Transversals,
+    nominal_length: int,
+    max_length: int,
+    random: np.random.Generator,
+    raise_if_cancelled: Callable[[], None],
+    initial_length: int,
+) -> Iterator[ExistenceResult]:
+    """Run an existence test that can be paused. The parameters are those of `run_existence_test`.
+
+    Yields
+    ------
+    ExistenceResult
+        An undecided result after each generation with L ≥ N that decides nothing, and finally the result of the test.
+    """
     history = _History(transversals.predicted)
     for generation in _generations(estimator, transversals, initial_length, nominal_length, max_length, random):
         raise_if_cancelled()
         history.record(generation)
 
-        validated = _validate_convergence(estimator, generation) if generation.length >= nominal_length else []
-        if validated:
-            best_transversal = int(generation.orbits.transversal[validated[0]])
-            history.unknowns[best_transversal] = generation.orbits.unknowns[validated[0]]
+        passed_windows = _validate_convergence(estimator, generation) if generation.length >= nominal_length else []
+        if passed_windows:
+            best_transversal = int(generation.orbits.transversal[passed_windows[0]])
+            history.unknowns[best_transversal] = generation.orbits.unknowns[passed_windows[0]]
             evidence = (
-                f"{len(validated)} orbit segments of length {generation.length:,}, followed without further "
+                f"{len(passed_windows)} orbit segments of length {generation.length:,}, followed without further "
                 "correction, had the rotation vector ω and a converged twist"
             )
-            return history.result(Outcome.CONFIRMED, generation, evidence, best_transversal)
+            yield history.result(Outcome.CONFIRMED, generation, evidence, best_transversal)
+            return
 
         if history.consecutive_failures >= _failure_limit(history, generation, nominal_length):
             if estimator.observables.has_peaks:
@@ -205,10 +239,12 @@ def run_existence_test(
             else:
                 validation_length = max(generation.length, min(nominal_length, EXISTENCE.min_validation_length))
             outcome, evidence = _validate_loss(estimator, transversals, history, validation_length, random)
-            return history.result(outcome, generation, evidence)
+            yield history.result(outcome, generation, evidence)
+            return
 
-    evidence = f"orbits of length up to {generation.length:,} neither converge to ω nor show that the torus is lost"
-    return history.result(Outcome.UNDECIDED, generation, evidence)
+        if generation.length >= nominal_length:
+            yield history.undecided(generation)
+    yield history.undecided(generation)  # The longest generations may have been skipped.
 
 
 def run_screening_test(
@@ -231,7 +267,7 @@ def run_screening_test(
     Returns
     -------
     ExistenceResult
-        The outcome is CONFIRMED if at least half of the last generation passes the loose test, and LOST otherwise.
+        The outcome is CONFIRMED if at least half of the last generation has e < 1 and c < 0.29, and LOST otherwise.
     """
     history = _History(transversals.predicted)
     for generation in _generations(estimator, transversals, initial_length, length, length, random):
@@ -239,7 +275,8 @@ def run_screening_test(
         history.record(generation)
         if history.consecutive_failures >= EXISTENCE.max_failures:
             break
-    outcome = Outcome.CONFIRMED if generation.passes_loose_test.mean() >= 0.5 else Outcome.LOST
+    passes = generation.matches_omega & (generation.changes_from_shorter < EXISTENCE.screening_twist_change)
+    outcome = Outcome.CONFIRMED if passes.mean() >= 0.5 else Outcome.LOST
     return history.result(outcome, generation, evidence="")
 
 
@@ -249,7 +286,7 @@ def first_length(estimator: FrequencyEstimator) -> int:
     Parameters
     ----------
     estimator
-        The recipe for the averages.
+        The estimator of Ω − ω and the twist.
 
     Returns
     -------
@@ -298,14 +335,19 @@ class _History:
         self.unknowns[passing.transversal] = passing.unknowns
         self.twists[passing.transversal] = passing.jacobians
 
+    def undecided(self, last: Generation) -> ExistenceResult:
+        """Return the result of a test that has decided nothing up to the generation `last`."""
+        evidence = f"orbits of length up to {last.length:,} neither converge to ω nor show that the torus is lost"
+        return self.result(Outcome.UNDECIDED, last, evidence)
+
     def result(self, outcome: Outcome, last: Generation, evidence: str, best_transversal: int = 0) -> ExistenceResult:
         """Return the result of a test that ends with the generation `last`."""
         return ExistenceResult(
             outcome=outcome,
             length=last.length,
             evidence=evidence,
-            unknowns=self.unknowns,
-            twists=self.twists,
+            unknowns=self.unknowns.copy(),
+            twists=self.twists.copy(),
             line=best_transversal,
         )
 
@@ -395,7 +437,7 @@ def _allowed_repetitions(generation: Generation, nominal_length: int, follows_sk
 def _validate_convergence(estimator: FrequencyEstimator, generation: Generation) -> list[int]:
     """Follow the converged orbits further, without correction (step 5).
 
-    The result lists the index of an orbit once for each window on which it was validated, with the best orbit first.
+    The result lists the index of an orbit once for each window that it passed, with the best orbit first.
     It is empty unless the torus is confirmed. Copies on one transversal follow nearly the same path, so only the best
     of them counts.
     """
@@ -408,15 +450,15 @@ def _validate_convergence(estimator: FrequencyEstimator, generation: Generation)
     window = generation.window.take(candidates)
     transversal = generation.orbits.transversal[candidates]
     determinants = np.linalg.det(generation.orbits.jacobians[candidates])
-    is_valid = np.full(len(candidates), True)
+    has_passed = np.full(len(candidates), True)
     for window_count in range(1, EXISTENCE.required_validations + 1):
         previous_twists = window.twists
         window = estimator.next_window(window)
         changes = twist_change(previous_twists, window.twists, determinants)
-        is_valid &= has_converged(changes, estimator.frequency_errors(window))
+        has_passed &= has_converged(changes, estimator.frequency_errors(window))
 
-        _, first_on_each_transversal = np.unique(transversal[is_valid], return_index=True)
-        independent: list[int] = candidates[is_valid][np.sort(first_on_each_transversal)].tolist()
+        _, first_on_each_transversal = np.unique(transversal[has_passed], return_index=True)
+        independent: list[int] = candidates[has_passed][np.sort(first_on_each_transversal)].tolist()
         if not independent:
             break
         if len(independent) * window_count >= EXISTENCE.required_validations:
@@ -458,7 +500,8 @@ def _validate_loss(
 
     observed = f"orbits had the rotation vector ω up to length {generation.length:,} and no further"
     if chaotic + varying < EXISTENCE.required_validations:
-        return Outcome.INCONCLUSIVE, f"{observed}, but they lie on smooth tori or islands"
+        finding = f"only {chaotic + varying} of {len(orbits)} that were followed further showed any irregularity"
+        return Outcome.INCONCLUSIVE, f"{observed}, but {finding}"
     counts = {"had tangent vectors that grew exponentially": chaotic, "had twists that did not converge": varying}
     findings = " and ".join(f"{count} {finding}" for finding, count in counts.items() if count)
     return Outcome.LOST, f"{observed}; of {len(orbits)} that were followed to {validation_length:,}, {findings}"
@@ -469,7 +512,10 @@ def _validate_loss_by_chaos(
 ) -> tuple[Outcome, str]:
     """Decide step 7b, in which chaos may be so strong that orbits match ω but never pass the loose test."""
     if generation is None or estimator.resolution(generation.length) > EXISTENCE.coarsest_resolution:
-        return Outcome.INCONCLUSIVE, "no orbit reached the rotation vector ω"
+        return (
+            Outcome.INCONCLUSIVE,
+            "fewer than two orbits reached the rotation vector ω at any length that resolves it",
+        )
     orbits = generation.best_matches(LANES)
     chaotic, _ = _count_irregular(estimator, transversals, orbits, validation_length)
     observed = f"orbits had the rotation vector ω at length {generation.length:,}"

@@ -82,8 +82,8 @@ class Ensemble:
     parent_twists : (m, d, d)
         The twists that were measured on the parents.
     shorter_twists : (m, d, d)
-        The twists of the most recent ancestors that were shorter. These ancestors are the parents, unless a generation
-        has been repeated at the same length.
+        The twists that were measured at the previous length, on the orbits from which these orbits descend. They are
+        the parents' twists, unless a generation has been repeated at the same length.
     """
 
     transversal: Indices
@@ -140,8 +140,8 @@ class Generation:
     changes_from_parent : (m,)
         The change c of the twist from the parent's twist. The Newton step and the resampling use this change.
     changes_from_shorter : (m,)
-        The change c from the twist of the last shorter ancestor. The loose test and the convergence test use this
-        change, because two nearby orbits of equal length can agree without having converged.
+        The change c from `orbits.shorter_twists`, which were measured at the previous length. The loose test and the
+        convergence test use this change, because two nearby orbits of equal length can agree without having converged.
     """
 
     orbits: Ensemble
@@ -159,7 +159,7 @@ class Generation:
         Parameters
         ----------
         estimator
-            The recipe for the averages.
+            The estimator of Ω − ω and the twist.
         transversals
             The transversals on which the orbits start.
         orbits
@@ -245,7 +245,7 @@ class Generation:
         Parameters
         ----------
         estimator
-            The recipe for the averages, which gives the resolution.
+            The estimator of Ω − ω and the twist, which gives the resolution.
         count
             The number of children.
         length

@@ -12,6 +12,12 @@ maximum length is at least the length that costs 1e6 evaluations of the system, 
 
 Both lengths are capped by round-off and integration error (see `birkhoff.precision`), and by a cost of 1e9 evaluations
 for one orbit. If the cap makes N too short, the width is increased in proportion.
+
+Finally, a near resonance of ω can raise N. If one of the lengths N, 2N, 4N, ... up to half the maximum does not resolve
+the resonance, N becomes twice the greatest such length.
+
+An undecided test is first paused at N, so that the search can decide whether longer orbits are worth their cost. A test
+is not paused if its maximum length costs only 1e6 evaluations, or if Ω is measured from spectral peaks.
 """
 
 from __future__ import annotations
@@ -71,9 +77,11 @@ class Lengths:
     Attributes
     ----------
     estimator
-        The recipe for the averages, with a time step that is fine enough for these lengths.
+        The estimator of Ω − ω and the twist, with a time step that is fine enough for these lengths.
     nominal_length
         The length N at which orbits can confirm a torus.
+    pause_length
+        The length at which an undecided test is first paused.
     max_length
         The length at which an undecided test ends.
     width
@@ -84,9 +92,15 @@ class Lengths:
 
     estimator: FrequencyEstimator
     nominal_length: int
+    pause_length: int
     max_length: int
     width: float
     limited_by: str
+
+    @property
+    def max_level(self) -> int:
+        """The number of times that the length of a paused test can be doubled."""
+        return int(math.log2(self.max_length / self.pause_length))
 
 
 def choose_lengths(estimator: FrequencyEstimator, smooth_orbits: InitialConditions, width: float) -> Lengths:
@@ -95,7 +109,7 @@ def choose_lengths(estimator: FrequencyEstimator, smooth_orbits: InitialConditio
     Parameters
     ----------
     estimator
-        The recipe for the averages.
+        The estimator of Ω − ω and the twist.
     smooth_orbits
         Orbits on a torus far from breakup, on which the numerical errors are measured.
     width
@@ -131,9 +145,12 @@ def choose_lengths(estimator: FrequencyEstimator, smooth_orbits: InitialConditio
     unresolved = [length for length in doubled if estimator.has_unresolved_resonance(length)]
     if unresolved:
         nominal_length = 2 * max(unresolved)
+    # Nothing is gained by pausing a cheap test. With spectral peaks, a loss is checked at the maximum length anyway.
+    is_paused = max_length > cheap and not estimator.observables.has_peaks
     return Lengths(
         estimator=estimator,
         nominal_length=nominal_length,
+        pause_length=nominal_length if is_paused else max_length,
         max_length=max_length,
         width=width * max(1, needed / nominal_length),
         limited_by=limited_by,
@@ -155,7 +172,7 @@ def seconds_per_unit_length(estimator: FrequencyEstimator, starts: InitialCondit
     Parameters
     ----------
     estimator
-        The recipe for the averages.
+        The estimator of Ω − ω and the twist.
     starts
         The orbits to time.
 

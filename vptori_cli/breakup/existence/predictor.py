@@ -80,7 +80,7 @@ class TorusPredictor:
         Parameters
         ----------
         estimator
-            The recipe for the averages, with which the twist of the last torus is measured.
+            The estimator with which the twist of the last torus is measured.
         scaled_tori
             At least two tori, in the order of the run.
         seed

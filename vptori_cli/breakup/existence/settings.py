@@ -16,7 +16,8 @@ class ExistenceSettings:
 
     # The first generation.
 
-    #: The number of transversals, which is also the number of orbits in the first generation and the most in any other.
+    #: The number of transversals, which is also the number of orbits in the first generation, and the most that are
+    #: resampled in any other.
     transversal_count: int = 64
     #: The first orbits have about this resolution. Such short orbits see one smooth twist over a wide region, so that
     #: Newton's method converges from a poor prediction.
@@ -32,6 +33,10 @@ class ExistenceSettings:
     #: validation orbit is evidence of breakup.
     loose_twist_change: float = 0.7
 
+    #: The bound on c in a screening test. Short orbits reach the bound 0.12 of convergence before ε_cr, and the bound
+    #: 0.7 of the loose test beyond ε_cr. This value is the geometric mean of the two.
+    screening_twist_change: float = 0.29
+
     # The Newton step.
 
     #: Unless an orbit's twist is steady, the Jacobian moves only this fraction of the way to the measured twist.
@@ -39,7 +44,8 @@ class ExistenceSettings:
     #: A measured twist that differs from the Jacobian by this much is ignored, because twists are erratic in and near a
     #: resonance. The same value caps c in the score of an orbit.
     erratic_twist_change: float = 2.0
-    #: Unless the twist is steady, a step corrects Ω by at most so many resolutions, lest it jump over the torus.
+    #: Unless the twist is steady, a step corrects Ω by at most so many resolutions, so that it does not jump over
+    #: the torus.
     max_correction: float = 10.0
 
     # Resampling.

@@ -7,8 +7,9 @@ length, in steps so short that each prediction is good enough.
 
 1. Keep the 16 transversals with the least frequency error e on the last Fourier torus. Predict quadratically in ε.
 2. Begin with a quarter of the maximum step.
-3. A step succeeds if, within 4 Newton iterations, at least half of the orbits have e < 1 and a steady twist (c < 0.12).
-   The torus is then added to the predictor, and the step grows by 1.25, up to the maximum. A failure halves it.
+3. A step succeeds if, at the prediction or after one of 3 Newton corrections, at least half of the orbits have e < 1
+   and a steady twist (c < 0.12). The torus is then added to the predictor, and the step grows by 1.25, up to the
+   maximum. A failure halves the step.
 4. Stop at the given end, or when the step falls below 1/64 of the maximum.
 
 The tracked tori only serve as predictions. They are not evidence that the torus exists.
@@ -38,8 +39,8 @@ class TrackingSettings:
     length_factor: int = 16
     #: The number of transversals that are kept. Tracking takes many steps, so each step must be cheap.
     transversal_count: int = 2 * LANES
-    #: A step that needs more Newton iterations than this has failed.
-    max_newton_steps: int = 4
+    #: A step that needs more Newton corrections than this has failed.
+    max_corrections: int = 3
     #: The first step and the least step, as fractions of the maximum step.
     first_step: float = 1 / 4
     min_step: float = 1 / 64
@@ -57,7 +58,7 @@ def tracking_length(estimator: FrequencyEstimator, predictor: TorusPredictor, st
     Parameters
     ----------
     estimator
-        The recipe for the averages.
+        The estimator of Ω − ω and the twist.
     predictor
         The transversals, with the last Fourier tori.
     start
@@ -94,7 +95,7 @@ def track_torus(
     Parameters
     ----------
     estimator
-        The recipe for the averages.
+        The estimator of Ω − ω and the twist.
     predictor
         The transversals, with the last Fourier tori.
     length
@@ -138,7 +139,7 @@ def _try_step(
     transversals = predictor.transversals(eps)
     predicted = transversals.predicted
     orbits = predicted
-    for _ in range(TRACKING.max_newton_steps):
+    for _ in range(1 + TRACKING.max_corrections):
         generation = Generation.measure(estimator, transversals, orbits, length)
         orbits = generation.after_newton_step()
         is_on_torus = generation.matches_omega & has_steady_twist(generation.changes_from_parent)

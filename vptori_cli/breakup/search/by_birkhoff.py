@@ -10,26 +10,32 @@ The requested relative width determines the nominal length N of the orbits, and 
 `existence/lengths.py`). If N < 1000, there is no bracket. Otherwise
 
     S = max(min(|ε₀|, |estimate|), |ε₀ − the run's initial ε|)    is the scale to which the width is relative, and
-    h = 0.499·min(w, 1/16)·S                                      is the spacing of the tests.
+    h = 0.499·min(w, 1/16)·S                                      is half the width of the bracket.
 
-A bracket of two spacings is thus just narrower than w·S. Positions are integers that count units of h/4 from ε₀. The
-search goes no further than 0.25·S from ε₀, in outward steps of at most 0.01·S. The first guess is the estimate, but at
-most two such steps from ε₀, and the first stride is a third of the distance to the guess. Each of these distances is at
-least h, and all but the stride are rounded to multiples of h.
+For w ≤ 1/16, a bracket of 2h is thus just narrower than w·S. Positions are integers that count units of h/4 from ε₀.
+Four distances guide the search. Each is at least h, and all but the stride are rounded to multiples of h.
+
+    distance      meaning                                                  value
+    end           the furthest test from ε₀                                0.25·S
+    max_step      the longest step outwards                                0.01·S
+    guess         the expected distance from ε₀ to ε_cr                    |estimate − ε₀|, but at most 2·max_step
+    stride        the distance from the guess to the first two tests       guess/3
 
 The algorithm
 -------------
 1. Tracking. Only if Ω is measured from spectral peaks, continue the torus in small steps to obtain good predictions
    (see `existence/tracking.py`). The search then ends at most 2h beyond the point where the tracking stopped, and it
    continues past inconclusive tests.
-2. Screening. Bisect with screening tests of length N/64, and then again with length N/8. Each pass replaces the guess
-   by the furthest position that passed, and divides the stride by 3. A pass is omitted if its length is less than twice
-   the length of a test's first generation.
-3. Bisection. Bisect with full existence tests, two in each round, beginning at guess ± h (see `bisection.py`). The
-   lower end is the furthest confirmed position. The upper end is the first position beyond it that
+2. Screening. Locate ε_cr with screening tests of length N/64, and then again with length N/8 (see `screening.py`). Each
+   pass replaces the guess by the furthest position that passed, and divides the stride by 3. A pass is omitted if its
+   length is less than twice the length of a test's first generation.
+3. Bisection. Look for the two ends with full existence tests, beginning at guess ± h. An undecided test is paused, and
+   is lengthened only if its outcome could give a bracket of 2h (see `bisection.py`). The lower end is the furthest
+   confirmed position. The upper end is the first position beyond it that
    - lies at least 2h beyond the lower end,
    - lies beyond the undecided positions, and
    - is lost on each of two independent sets of transversals.
+   Outcomes at max_step/2 or more beyond the upper end are ignored.
 4. Refinement. If step 3 ends with an inconclusive test instead of a loss, repeat the bisection between the lower end
    and the first inconclusive position, with the spacing h/4 in place of h. Orbits reach ω most easily just beyond
    breakup, so a loss may be found there.
@@ -45,6 +51,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from vptori_cli.analysis.observables import choose_observables, time_step_on
 from vptori_cli.birkhoff.frequency_error import FrequencyEstimator, turning_rate
@@ -53,7 +60,8 @@ from vptori_cli.breakup.existence.lengths import LENGTHS, choose_lengths
 from vptori_cli.breakup.existence.predictor import TorusPredictor, orbits_on_torus
 from vptori_cli.breakup.search.bisection import Bisection, Probe
 from vptori_cli.breakup.search.result import Bracket
-from vptori_cli.breakup.search.runner import ProbeResult, ProbeRunner
+from vptori_cli.breakup.search.runner import ExistenceRunner, ProbeResult
+from vptori_cli.breakup.search.screening import last_passing_position
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.time_step import FINE_STEP_ERROR
@@ -70,7 +78,7 @@ class SearchSettings:
     spacing_over_width: float = 0.499
     #: A larger relative width is reduced to this value, so that at least 8 tests fit into the range of the search.
     max_width: float = 1 / 16
-    #: The number of lattice units in h. The positions between the multiples of h serve for the refinement.
+    #: The number of lattice units in h.
     spacing: int = 4
     #: The search ends this fraction of the scale S beyond the last Fourier torus.
     max_distance: float = 0.25
@@ -104,7 +112,7 @@ def prepare_existence_tests(
     Returns
     -------
     estimator : FrequencyEstimator
-        The recipe for the averages, in the scaled variables of the last torus.
+        The estimator of Ω − ω and the twist, in the scaled variables of the last torus.
     predictors : list of TorusPredictor
         Two independent sets of transversals, in the same variables.
     """
@@ -163,7 +171,8 @@ def search_by_birkhoff(
     lengths = choose_lengths(estimator, smooth_orbits, width)
     if lengths.nominal_length < LENGTHS.min_length:
         reason = (
-            f"{lengths.limited_by} limits the orbits to a length of {lengths.nominal_length}, too short to test a torus"
+            f"{lengths.limited_by} limits the orbits to a length of {lengths.nominal_length}, too short to test a "
+            "torus; use the extrapolated interval, which a larger grid.n_max makes narrower"
         )
         yield Bracket(exists=None, lost=None, length=0, width=width, reason=reason)
         return
@@ -171,10 +180,10 @@ def search_by_birkhoff(
     # The distance from the initial ε serves as the scale where ε_cr is near 0.
     scale = max(min(abs(last_torus.eps), abs(estimate)), schedule.distance(last_torus.eps))
     unit = SEARCH.spacing_over_width * min(lengths.width, SEARCH.max_width) * scale / SEARCH.spacing
-    runner = ProbeRunner(
+    runner = ExistenceRunner(
         lengths, predictors, origin=last_torus.eps, unit=schedule.direction * unit, seed=seed, on_result=on_result
     )
-    bisection = _initial_bisection(scale, unit, abs(estimate - last_torus.eps))
+    bisection = _initial_bisection(scale, unit, abs(estimate - last_torus.eps), lengths.max_level)
 
     # Step 1. Far beyond the tracked tori, an orbit could only find some other torus with the same ω.
     if estimator.observables.has_peaks:
@@ -183,27 +192,25 @@ def search_by_birkhoff(
         bisection = replace(bisection, end=end, continues_past_inconclusive=True)
 
     # Step 2.
-    guess = _screen(runner, bisection)
+    bisection = _screen(runner, bisection)
 
     # Step 3.
-    results: dict[Probe, ExistenceResult] = {}
     if saved and saved.width == width and saved.length == lengths.nominal_length:
-        results.update(saved.trials)
-    bisection = replace(bisection, guess=guess, stride=SEARCH.spacing, strict=True, outcomes={})
-    yield from _bisect(runner, bisection, results, width)
+        runner.results.update(saved.trials)
+    yield from _bisect(runner, bisection, width)
 
     # Step 4.
     if bisection.inconclusive:
         bisection = _refined_bisection(bisection, bisection.confirmed, bisection.inconclusive)
-        yield from _bisect(runner, bisection, results, width)
+        yield from _bisect(runner, bisection, width)
 
     # Step 5.
     is_loss_accepted = bisection.lost is not None and _passes_control(runner, bisection)
-    yield _finished_bracket(runner, bisection, results, width, last_torus, is_loss_accepted)
+    yield _finished_bracket(runner, bisection, width, last_torus, is_loss_accepted)
 
 
-def _initial_bisection(scale: float, unit: float, distance_to_estimate: float) -> Bisection:
-    """Return the state in which the screening starts. The arguments are distances in ε."""
+def _initial_bisection(scale: float, unit: float, distance_to_estimate: float, max_level: int) -> Bisection:
+    """Return the state in which the screening starts. The first three arguments are distances in ε."""
 
     def to_lattice(distance: float) -> int:
         """Round a distance in ε to a positive multiple of h, and express it in lattice units."""
@@ -216,87 +223,79 @@ def _initial_bisection(scale: float, unit: float, distance_to_estimate: float) -
         end=to_lattice(SEARCH.max_distance * scale),
         spacing=SEARCH.spacing,
         guess=guess,
-        stride=max(SEARCH.spacing, guess // SEARCH.stride_divisor),
         max_step=max_step,
-        strict=False,
+        max_level=max_level,
     )
 
 
-def _screen(runner: ProbeRunner, bisection: Bisection) -> int:
-    """Return an improved guess: the furthest position that passes the screening test (step 2)."""
+def _screen(runner: ExistenceRunner, bisection: Bisection) -> Bisection:
+    """Return the bisection with an improved guess: the furthest position that passes the screening test (step 2)."""
+    stride = bisection.guess
     for divisor in SEARCH.screening_divisors:
         length = runner.lengths.nominal_length // divisor
         if length < 2 * runner.initial_length:
             continue
-        while probes := bisection.next_probes():
-            results = runner.screening_tests(probes, length)
-            bisection.outcomes |= {probe: result.outcome for probe, result in results.items()}
-        stride = max(SEARCH.spacing, bisection.stride // SEARCH.stride_divisor)
-        bisection = replace(bisection, guess=bisection.confirmed, stride=stride, outcomes={})
-    return bisection.guess
+        stride = max(SEARCH.spacing, stride // SEARCH.stride_divisor)
+        guess = last_passing_position(bisection, stride, partial(runner.screening_tests, length=length))
+        bisection = replace(bisection, guess=guess + SEARCH.spacing // 2)
+    return bisection
 
 
-def _bisect(
-    runner: ProbeRunner, bisection: Bisection, results: dict[Probe, ExistenceResult], width: float
-) -> Iterator[Bracket]:
-    """Run existence tests until the bisection ends, and add them to `bisection` and to `results`.
+def _bisect(runner: ExistenceRunner, bisection: Bisection, width: float) -> Iterator[Bracket]:
+    """Run existence tests until the bisection ends.
 
-    After each round that ran a new test, an unfinished bracket is yielded so that the caller can save it.
+    After each round that followed new orbits, an unfinished bracket is yielded so that the caller can save it.
     """
     length = runner.lengths.nominal_length
-    while probes := bisection.next_probes():
-        has_new_test = any(probe not in results for probe in probes)
-        results.update(runner.existence_tests(probes, results))
-        bisection.outcomes |= {probe: results[probe].outcome for probe in probes}
-        if has_new_test:
-            yield Bracket(exists=None, lost=None, length=length, width=width, finished=False, trials=dict(results))
+    while levels := bisection.next_round():
+        outcomes, has_new_result = runner.existence_tests(levels)
+        bisection.record(levels, outcomes)
+        if has_new_result:
+            trials = dict(runner.results)
+            yield Bracket(exists=None, lost=None, length=length, width=width, finished=False, trials=trials)
 
 
 def _refined_bisection(coarse: Bisection, start: int, end: int) -> Bisection:
-    """Return a bisection of every lattice position between `start` and `end`, with the known outcomes (step 4)."""
-    known = {probe: outcome for probe, outcome in coarse.outcomes.items() if start < probe.position <= end}
-    return replace(coarse, start=start, end=end, spacing=1, guess=end, stride=end - start, outcomes=known)
+    """Return a bisection with the spacing h/4 between `start` and `end`, with the known outcomes (step 4)."""
+    known = {test: outcome for test, outcome in coarse.outcomes.items() if start < test.position <= end}
+    return replace(coarse, start=start, end=end, spacing=1, guess=2 * end, outcomes=known)
 
 
-def _passes_control(runner: ProbeRunner, bisection: Bisection) -> bool:
+def _passes_control(runner: ExistenceRunner, bisection: Bisection) -> bool:
     """Return whether the test can recognize a torus of this system at all. Otherwise a loss means nothing (step 5)."""
     if bisection.confirmed > 0:
         return True
-    control = runner.existence_tests([Probe(0, transversal_set=0), Probe(0, transversal_set=1)], {})
-    return any(result.outcome in (Outcome.UNDECIDED, Outcome.CONFIRMED) for result in control.values())
+    outcomes, _ = runner.existence_tests({Probe(0, index): bisection.max_level for index in range(2)})
+    return any(outcome in (Outcome.UNDECIDED, Outcome.CONFIRMED) for outcome in outcomes.values())
 
 
 def _finished_bracket(
-    runner: ProbeRunner,
-    bisection: Bisection,
-    results: dict[Probe, ExistenceResult],
-    width: float,
-    last_torus: Torus,
-    is_loss_accepted: bool,
+    runner: ExistenceRunner, bisection: Bisection, width: float, last_torus: Torus, is_loss_accepted: bool
 ) -> Bracket:
-    """Convert the finished bisection to values of ε, with the evidence and any reservations."""
+    """Convert the finished bisection to values of ε, with the evidence and any warning."""
     length = runner.lengths.nominal_length
     exists = runner.eps(bisection.confirmed)
-    confirmation = _evidence_at(results, bisection.confirmed, Outcome.CONFIRMED)
+    confirmation = _evidence_at(runner.results, bisection.confirmed, Outcome.CONFIRMED)
     evidence = f"At {exists:.9g}, {confirmation or 'the parameterization method verified the torus'}."
     if bisection.lost is not None and is_loss_accepted:
         lost = runner.eps(bisection.lost)
-        evidence += f" At {lost:.9g}, {results[Probe(bisection.lost)].evidence}; a second set of orbits lost it too."
-        reason = _reservations(runner, bisection.lost - bisection.confirmed, width, last_torus)
+        loss = runner.results[Probe(bisection.lost)].evidence
+        evidence += f" At {lost:.9g}, {loss}; a second set of orbits lost it too."
+        reason = _warning(runner, bisection.lost - bisection.confirmed, width, last_torus)
         return Bracket(exists, lost, length, width, reason=reason, evidence=evidence, confirmed=exists)
-    reason = f"the torus exists at {exists:.9g}, and no loss was observed: {_why_no_loss(runner, bisection, results)}"
+    reason = f"the torus exists at {exists:.9g}, and {_why_no_upper_end(runner, bisection)}"
     return Bracket(None, None, length, width, reason=reason, evidence=evidence, confirmed=exists)
 
 
-def _evidence_at(results: dict[Probe, ExistenceResult], place: int, outcome: Outcome) -> str | None:
+def _evidence_at(results: dict[Probe, ExistenceResult], position: int, outcome: Outcome) -> str | None:
     """Return the evidence of the first test at a position that had the given outcome."""
-    for probe, result in results.items():
-        if probe.position == place and result.outcome is outcome:
-            return result.evidence
+    for test in (Probe(position, 0), Probe(position, 1)):
+        if test in results and results[test].outcome is outcome:
+            return results[test].evidence
     return None
 
 
-def _reservations(runner: ProbeRunner, lattice_width: int, requested_width: float, last_torus: Torus) -> str | None:
+def _warning(runner: ExistenceRunner, lattice_width: int, requested_width: float, last_torus: Torus) -> str | None:
     """Say why a bracket may be too high, or why it is wider than requested. Return None if neither applies."""
     lengths = runner.lengths
     system = lengths.estimator.system
@@ -308,18 +307,27 @@ def _reservations(runner: ProbeRunner, lattice_width: int, requested_width: floa
     if lengths.width > requested_width:
         remarks.append(f"{lengths.limited_by} limits the orbits' length")
     elif lattice_width > 2 * SEARCH.spacing:
-        remarks.append("it is wider than requested: between its ends, orbits neither converge to ω nor show a loss")
+        remarks.append("the bracket is wider than requested, because the tests between its ends decided nothing")
     return "; ".join(remarks) or None
 
 
-def _why_no_loss(runner: ProbeRunner, bisection: Bisection, results: dict[Probe, ExistenceResult]) -> str:
-    """Say why the search found no upper end."""
+def _why_no_upper_end(runner: ExistenceRunner, bisection: Bisection) -> str:
+    """Say why the search found no upper end, and what to try."""
     if bisection.lost:
-        return "the existence test fails even on that verified torus, for an unknown cause"
-    if not bisection.inconclusive:
-        return f"the search went as far as {runner.eps(bisection.end):.6g}"
-    evidence = _evidence_at(results, bisection.inconclusive, Outcome.INCONCLUSIVE)
-    reason = f"the test was inconclusive at {runner.eps(bisection.inconclusive):.9g}, where {evidence}"
-    if any(result.outcome is Outcome.LOST for result in results.values()):
-        reason += "; a test that says `lost` counts only if a second test agrees, and a narrower width may find a pair"
-    return reason
+        return (
+            f"a loss at {runner.eps(bisection.lost):.9g} was not accepted, because the existence test fails even on "
+            "the verified torus, for an unknown cause; try a narrower width, which uses longer orbits"
+        )
+    beyond = {outcome for test, outcome in bisection.outcomes.items() if test.position > bisection.confirmed}
+    if Outcome.LOST in beyond:
+        finding = "a loss beyond it was not accepted, because a second set of orbits must find it too"
+    else:
+        finding = "no loss was observed"
+    if bisection.inconclusive:
+        evidence = _evidence_at(runner.results, bisection.inconclusive, Outcome.INCONCLUSIVE)
+        ending = f"the test was inconclusive at {runner.eps(bisection.inconclusive):.9g}, where {evidence}"
+    else:
+        ending = f"the search went as far as {runner.eps(bisection.end):.6g}"
+    if beyond:
+        return f"{finding}: {ending}; try a narrower width, which uses longer orbits"
+    return f"{finding}: {ending}; to search further, raise grid.n_max and continue the run"

@@ -1,15 +1,17 @@
 """Running the existence tests of one bracket.
 
-The tests of a round run in parallel. The tori that they confirm are added to the predictors only after the round, in a
-fixed order, and each test has its own stream of random numbers. The results therefore do not depend on the number of
-threads, or on whether the search was interrupted and resumed.
+The tests of a round run concurrently, and their orbits share all the threads (see `birkhoff/batching.py`). The results
+are reported, and the confirmed tori are added to the predictors, only after the round and in a fixed order. Each test
+has its own stream of random numbers. The results therefore do not depend on the number of threads, or on whether the
+search was interrupted and resumed.
 """
 
 from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -18,26 +20,24 @@ import numpy as np
 from vptori_cli.breakup.existence.criterion import (
     ExistenceResult,
     Outcome,
+    existence_test_stages,
     first_length,
-    run_existence_test,
     run_screening_test,
 )
+from vptori_cli.breakup.existence.ensemble import Transversals
 from vptori_cli.breakup.existence.lengths import Lengths
 from vptori_cli.breakup.existence.predictor import TorusPredictor
 from vptori_cli.breakup.existence.tracking import track_torus, tracking_length
 from vptori_cli.breakup.search.bisection import Probe
 from vptori_cli.core.arrays import Array
-from vptori_cli.core.threads import parallel_for, thread_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-# A function that raises an exception if the computation should stop.
-CancellationCheck = Callable[[], None]
 
 
 @dataclass(frozen=True)
 class ProbeResult:
-    """A report of one finished existence test.
+    """A report of one finished or paused existence test.
 
     Attributes
     ----------
@@ -58,13 +58,13 @@ class ProbeResult:
 
 
 @dataclass
-class ProbeRunner:
+class ExistenceRunner:
     """Runs existence tests on the lattice ε = origin + position·unit, and remembers the tori that they confirm.
 
     Attributes
     ----------
     lengths
-        The lengths of the orbits, and the recipe for their averages.
+        The lengths of the orbits, and the estimator of their frequencies.
     predictors
         One predictor for each of the two sets of transversals.
     origin
@@ -77,6 +77,8 @@ class ProbeRunner:
         A function that is called after each existence test, but not after a screening test.
     initial_length
         The length of the first generation of each test.
+    results
+        The latest result of each existence test. A test whose result is supplied here is not run again.
     """
 
     lengths: Lengths
@@ -85,14 +87,17 @@ class ProbeRunner:
     unit: float
     seed: int
     on_result: Callable[[ProbeResult], None]
+    results: dict[Probe, ExistenceResult] = field(default_factory=dict)
     initial_length: int = field(init=False)
 
     def __post_init__(self) -> None:
         self.initial_length = first_length(self.lengths.estimator)
+        self._started: dict[Probe, tuple[Transversals, Iterator[ExistenceResult]]] = {}
+        self._cancelled = threading.Event()
 
-    def eps(self, place: int) -> float:
+    def eps(self, position: int) -> float:
         """Return the value of ε at a position. Except at the origin, the value is rounded to 10 digits."""
-        return float(f"{self.origin + place * self.unit:.10g}") if place else self.origin
+        return float(f"{self.origin + position * self.unit:.10g}") if position else self.origin
 
     def track(self, end: int, max_step: int) -> int:
         """Track the torus on both sets of transversals. Later tests start at the length of the tracking orbits.
@@ -114,120 +119,147 @@ class ProbeRunner:
         self.initial_length = length
         max_eps_step = abs(max_step * self.unit)
 
-        def track_one(predictor: TorusPredictor, check: CancellationCheck) -> tuple[TorusPredictor, float]:
+        def track_one(predictor: TorusPredictor) -> tuple[TorusPredictor, float]:
+            check = self._raise_if_cancelled
             return track_torus(estimator, predictor, length, self.origin, self.eps(end), max_eps_step, check)
 
-        tracked = self._in_threads(track_one, self.predictors)
+        tracked = self._concurrently(track_one, self.predictors)
         self.predictors = [predictor for predictor, _ in tracked]
         return max(math.ceil((eps - self.origin) / self.unit) for _, eps in tracked)
 
-    def screening_tests(self, probes: list[Probe], length: int) -> dict[Probe, ExistenceResult]:
-        """Run one round of screening tests. A positive outcome improves the predictors, but confirms nothing.
+    def screening_tests(self, positions: list[int], length: int) -> list[bool]:
+        """Run one round of screening tests. A test that passes improves the predictors, but confirms nothing.
 
         Parameters
         ----------
-        probes
-            The tests to run.
+        positions
+            The positions to test, on the first set of transversals.
         length
-            The length of their longest orbits.
+            The length of the longest orbits.
 
         Returns
         -------
-        dict
-            The result for each probe.
+        list of bool
+            Whether each test passed.
         """
 
-        def screen(probe: Probe, check: CancellationCheck) -> ExistenceResult:
-            transversals = self.predictors[probe.transversal_set].transversals(self.eps(probe.position))
-            random = self._random(probe, length)
+        def screen(test: Probe) -> ExistenceResult:
+            transversals = self.predictors[0].transversals(self.eps(test.position))
+            random = self._random(test, length)
+            check = self._raise_if_cancelled
             return run_screening_test(self.lengths.estimator, transversals, length, random, check, self.initial_length)
 
-        return self._run_round(probes, screen, {})
+        tests = [Probe(position) for position in positions]
+        results = self._concurrently(screen, tests)
+        for test, result in zip(tests, results, strict=True):
+            if result.outcome is Outcome.CONFIRMED:
+                self._add_to_predictors(test, result)
+        return [result.outcome is Outcome.CONFIRMED for result in results]
 
-    def existence_tests(self, probes: list[Probe], saved: dict[Probe, ExistenceResult]) -> dict[Probe, ExistenceResult]:
-        """Run one round of full existence tests.
+    def existence_tests(self, levels: Mapping[Probe, int]) -> tuple[dict[Probe, Outcome], bool]:
+        """Run one round of full existence tests, or continue tests that were paused.
 
         Parameters
         ----------
-        probes
-            The tests to run.
-        saved
-            Results that are known already. These tests are not run again, but their tori are added to the predictors.
+        levels
+            The level of each test. An undecided test is paused at the length `lengths.pause_length`·2^level.
 
         Returns
         -------
-        dict
-            The result for each probe.
+        outcomes : dict
+            The outcome of each test at its level. A saved result from a higher level counts as undecided, as it was
+            when the interrupted search made this round.
+        has_new_result : bool
+            Whether any orbits were followed.
         """
-        return self._run_round(probes, self._existence_test, saved)
+        limits = {test: self.lengths.pause_length * 2**level for test, level in levels.items()}
+        for test in levels:
+            if test not in self._started:
+                self._start(test)
+        missing = [test for test in levels if not _has_reached(self.results.get(test), limits[test])]
+        advanced = self._concurrently(lambda test: self._advance(test, limits[test]), missing)
+        for test, result in zip(missing, advanced, strict=True):
+            if result:
+                self.results[test] = result
+                self._report(test, result)
 
-    def _run_round(
-        self,
-        probes: list[Probe],
-        test: Callable[[Probe, CancellationCheck], ExistenceResult],
-        saved: dict[Probe, ExistenceResult],
-    ) -> dict[Probe, ExistenceResult]:
-        missing = [probe for probe in probes if probe not in saved]
-        results = saved | dict(zip(missing, self._in_threads(test, missing), strict=True))
-        for probe in probes:
-            if results[probe].outcome is Outcome.CONFIRMED:
-                self._add_to_predictors(probe, results[probe])
-        return {probe: results[probe] for probe in probes}
+        outcomes = {}
+        for test, limit in limits.items():
+            result = self.results[test]
+            outcomes[test] = result.outcome if result.length <= limit else Outcome.UNDECIDED
+            if outcomes[test] is Outcome.CONFIRMED:
+                self._add_to_predictors(test, result)
+        return outcomes, bool(missing)
 
-    def _in_threads(self, work: Callable[[Item, CancellationCheck], Result], items: list[Item]) -> list[Result]:
-        """Apply `work` to each item. Its second argument raises an exception once another thread has been stopped."""
-        results: dict[int, Result] = {}
-        stopped = threading.Event()
-
-        def raise_if_cancelled() -> None:
-            if stopped.is_set():
-                raise InterruptedError
-
-        def run(index: int) -> None:
-            results[index] = work(items[index], raise_if_cancelled)
-
-        threads = thread_count() if self.predictors[0].system.is_compiled else 1
-        parallel_for(run, len(items), threads, stopped.set)
-        return [results[index] for index in range(len(items))]
-
-    def _random(self, probe: Probe, length: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, probe.position, probe.transversal_set, length])
-
-    def _existence_test(self, probe: Probe, raise_if_cancelled: CancellationCheck) -> ExistenceResult:
-        """Run one existence test, and report it to `on_result`."""
-        predictor = self.predictors[probe.transversal_set]
-        eps = self.eps(probe.position)
-        transversals = predictor.transversals(eps)
-        result = run_existence_test(
+    def _start(self, test: Probe) -> None:
+        """Set up a test from the present predictions. No orbit is followed yet."""
+        transversals = self.predictors[test.transversal_set].transversals(self.eps(test.position))
+        stages = existence_test_stages(
             self.lengths.estimator,
             transversals,
             nominal_length=self.lengths.nominal_length,
             max_length=self.lengths.max_length,
-            random=self._random(probe, self.lengths.nominal_length),
-            raise_if_cancelled=raise_if_cancelled,
+            random=self._random(test, self.lengths.nominal_length),
+            raise_if_cancelled=self._raise_if_cancelled,
             initial_length=self.initial_length,
         )
+        self._started[test] = (transversals, stages)
 
+    def _advance(self, test: Probe, limit: int) -> ExistenceResult | None:
+        """Continue a test until it is decided or has reached a length. Return None if it had ended already."""
+        _, stages = self._started[test]
+        result = None
+        for result in stages:
+            if _has_reached(result, limit):
+                break
+        return result
+
+    def _concurrently(self, work: Callable[[Item], Result], items: list[Item]) -> list[Result]:
+        """Apply `work` to each item on a thread of its own, which mostly waits for the queue of orbits."""
+        if len(items) < 2 or not self.predictors[0].system.is_compiled:
+            return [work(item) for item in items]
+        with ThreadPoolExecutor(len(items), thread_name_prefix="vptori-test") as executor:
+            try:
+                return list(executor.map(work, items))
+            except BaseException:
+                self._cancelled.set()
+                raise
+
+    def _raise_if_cancelled(self) -> None:
+        if self._cancelled.is_set():
+            raise InterruptedError
+
+    def _random(self, test: Probe, length: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, test.position, test.transversal_set, length])
+
+    def _report(self, test: Probe, result: ExistenceResult) -> None:
+        """Pass a result to `on_result`, with its best orbit in the user's variables."""
+        transversals, _ = self._started[test]
         final_orbits = replace(transversals.predicted, unknowns=result.unknowns)
         scaled_parameters, scaled_points, _ = final_orbits.initial_conditions(transversals)
-        scaled_system = predictor.system
+        scaled_system = self.lengths.estimator.system
         user_point = scaled_system.to_user(scaled_points[:, result.line])
         user_parameters = scaled_parameters[:, result.line].copy()
         user_parameters[: scaled_system.free_count] *= scaled_system.units.free
+        eps = self.eps(test.position)
         self.on_result(ProbeResult(eps=eps, test=result, point=user_point, parameters=user_parameters))
-        return result
 
-    def _add_to_predictors(self, probe: Probe, result: ExistenceResult) -> None:
+    def _add_to_predictors(self, test: Probe, result: ExistenceResult) -> None:
         """Add a confirmed torus to both predictors.
 
         The set of transversals that was tested receives the measured unknowns. The other set receives its own
         prediction, shifted by the median error of the prediction on the tested set.
         """
-        eps = self.eps(probe.position)
+        eps = self.eps(test.position)
         predictions = [predictor.predict(eps) for predictor in self.predictors]
-        correction = np.median(result.unknowns - predictions[probe.transversal_set].unknowns, 0)
+        correction = np.median(result.unknowns - predictions[test.transversal_set].unknowns, 0)
         for index, (predictor, predicted) in enumerate(zip(self.predictors, predictions, strict=True)):
-            if index == probe.transversal_set:
+            if index == test.transversal_set:
                 self.predictors[index] = predictor.with_torus(eps, result.unknowns, result.twists)
             else:
                 self.predictors[index] = predictor.with_torus(eps, predicted.unknowns + correction, predicted.jacobians)
+
+
+def _has_reached(result: ExistenceResult | None, length: int) -> bool:
+    """Return whether a test is decided, or has followed orbits of the given length."""
+    return result is not None and (result.outcome is not Outcome.UNDECIDED or result.length >= length)
