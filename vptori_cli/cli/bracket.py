@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from vptori_cli.cli.options import Json, Threads, Width
 from vptori_cli.cli.output import print_json, print_table, say, shown
+
+if TYPE_CHECKING:
+    from vptori_cli.breakup.search.result import Bracket
 
 _JSON_FIELDS = (
     "exists",
@@ -65,7 +68,7 @@ def bracket(
     for run in opened_runs:
         with run_progress(run.problem, "starting the orbits") as observer:
             run_bracket = bracket_run(run, width, observer, method=method.value if method else None)
-        results.append({"run": str(run.path), **{key: getattr(run_bracket, key) for key in _JSON_FIELDS}})
+        results.append({"run": str(run.path), **bracket_fields(run_bracket)})
     if as_json:
         print_json(results)
     else:
@@ -79,3 +82,8 @@ def bracket(
                 say(f"{result['run']}: {result['evidence']}")
     if any(result["exists"] is None for result in results):
         raise typer.Exit(3)
+
+
+def bracket_fields(found: Bracket) -> dict[str, Any]:
+    """Return the fields of a bracket that --json prints."""
+    return {key: getattr(found, key) for key in _JSON_FIELDS}

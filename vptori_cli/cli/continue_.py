@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from vptori_cli.cli.fit import describe_fit
+from vptori_cli.cli.bracket import bracket_fields
+from vptori_cli.cli.fit import describe_fit, rounded_ends
 from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads, output_option
 from vptori_cli.cli.output import of_chain, print_fields, print_json, real_frequencies, say, shown
 
 if TYPE_CHECKING:
     from vptori_cli.core.status import Termination
     from vptori_cli.run.compute import RunResult
+    from vptori_cli.store.run import Run
 
 # A more robust rotation vector is sought within this distance of the rotation vector of a point.
 _ROBUST_OMEGA_DISTANCE = 1e-4
@@ -60,12 +62,6 @@ def continue_(
         print_json(_json_result(path, result, termination, fit))
     else:
         _print_result(path, result, termination, fit)
-
-    bracket = run.header.bracket
-    if problem.width and bracket and bracket.exists is None and fit["eps_cr"] is not None:
-        say(f"There is no bracket: {bracket.reason}.")
-    elif bracket and bracket.evidence:
-        say(bracket.evidence)
     if result.is_short:
         say(f"The run ended at {run.entries[-1].eps:.9g}, short of epsilon.stop: {termination.reason}.")
         raise typer.Exit(3)
@@ -94,20 +90,50 @@ def _json_result(path: Path, result: RunResult, termination: Termination, fit: d
         robust = robust_near(omega, is_steady, _ROBUST_OMEGA_DISTANCE)
         fields["resonance"] = nearest and {**asdict(nearest.resonance), "miss": nearest.miss}
         fields["robust_omega"] = robust and robust.omega
-    return fields | {key: fit[key] for key in ("eps_cr", "lower", "upper", "warning", "source")}
+    fields |= {key: fit[key] for key in ("eps_cr", "lower", "upper", "warning", "source")}
+    bracket = run.header.bracket
+    return fields | {
+        "estimate_reason": fit["reason"],
+        "estimate_advice": fit["advice"],
+        "bracket": bracket_fields(bracket) if bracket and bracket.finished else None,
+    }
 
 
 def _print_result(path: Path, result: RunResult, termination: Termination, fit: dict[str, Any]) -> None:
-    """Print the summary of a run as text."""
+    """Print the summary of a run. Its result comes first: the torus at `epsilon.stop`, or else ε_cr."""
     run = result.run
     problem = run.problem
     last = run.entries[-1]
-    fields = {
-        "run": f"{path} ({len(run.entries)} tori, {result.solve_seconds:.1f} s)",
-        "ω": shown(problem.stated_omega, ".15g") + of_chain(run.header.chain.period),
-        "ended": termination.message,
+    breakup = {"ε_cr": describe_fit(fit), **_describe_bracket(run, fit)}
+    torus = {
         "last torus": f"{problem.definition.continued} = {last.eps:.9g}",
+        "ω": shown(problem.stated_omega, ".15g") + of_chain(run.header.chain.period),
         **real_frequencies(problem.definition, problem.omega, last.parameters),
-        "ε_cr": describe_fit(fit),
+        "ended": termination.message,
     }
-    print_fields(fields)
+    has_reached_stop = problem.schedule.stop is not None and not result.is_short
+    fields = torus | breakup if has_reached_stop else breakup | torus
+    print_fields(fields | {"run": f"{path} ({len(run.entries)} tori, {result.solve_seconds:.1f} s)"})
+
+
+def _describe_bracket(run: Run, fit: dict[str, Any]) -> dict[str, str]:
+    """Return one line for each end of the run's bracket, or the reason why the search found no bracket."""
+    bracket = run.header.bracket
+    if not (bracket and bracket.finished):
+        return {}
+    if bracket.exists is None or bracket.lost is None:
+        # A search that could not start usually lacked an estimate, and the line for ε_cr explains that.
+        is_explained = fit["eps_cr"] is None and bracket.confirmed is None
+        return {} if is_explained else {"no bracket": str(bracket.reason)}
+
+    if bracket.method == "residues":
+        existence = "the residues of nearby periodic orbits decay"
+        loss = "the residues grow"
+    else:
+        existence = f"orbits of length {bracket.length:,} stay on the torus"
+        loss = "two independent sets of orbits with this ω lie on no torus"
+    if bracket.exists == run.entries[-1].eps:
+        existence = "the last torus was computed here"
+    lower, upper = rounded_ends(fit)
+    exists, lost = (lower, upper) if bracket.exists < bracket.lost else (upper, lower)
+    return {"exists": f"at {exists}: {existence}", "lost": f"at {lost}: {loss}"}

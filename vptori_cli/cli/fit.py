@@ -92,6 +92,11 @@ def _note(fit: dict[str, Any]) -> str:
     return f"warning: {fit['warning']}" if fit.get("warning") else ""
 
 
+def rounded_ends(fit: dict[str, Any]) -> list[str]:
+    """Format the lower and the upper end of a fit's interval, as `describe_fit` shows them."""
+    return _rounded(fit)[1:]
+
+
 def _rounded(fit: dict[str, Any]) -> list[str]:
     """Format ε_cr and the ends of its interval, with enough decimals to give the interval's width to three digits."""
     values = [fit[key] for key in ("eps_cr", "lower", "upper")]

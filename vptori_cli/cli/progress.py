@@ -70,7 +70,8 @@ class _PrintingObserver(ProgressObserver):
             say(f"{self._prefix}saved {len(found.trials)} existence test(s) with orbits of length {found.length:,}")
         elif found and found.exists is not None:
             ends = f"{found.exists:.9g} to {found.lost:.9g}"
-            say(f"{self._prefix}saved the bracket {ends}, from orbits of length {found.length:,}")
+            source = "periodic orbits up to the period" if found.method == "residues" else "orbits of length"
+            say(f"{self._prefix}saved the bracket {ends}, from {source} {found.length:,}")
 
 
 def _grid_size(shape: tuple[int, ...]) -> str:

@@ -41,7 +41,7 @@ from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.run.tori import solve_to
 from vptori_cli.start.solver import system_of
 from vptori_cli.store.files import is_writable
-from vptori_cli.store.run import Run, open_run
+from vptori_cli.store.run import Run, bracket_piece_of, open_run
 from vptori_cli.store.writer import RunWriter, commit_after_interruption, writing
 from vptori_cli.systems.system import System
 
@@ -102,7 +102,18 @@ def is_bracketed(run: Run, width: float, method: BracketMethod | None = None) ->
     -------
     bool
         True if the run holds a finished search for this width, successful or not, or a bracket for a smaller width.
+        It is false while that result still has to be moved from the journal into the run file.
     """
+    return _has_result(run, width, method) and not _is_only_in_journal(run)
+
+
+def _is_only_in_journal(run: Run) -> bool:
+    """Return whether the last write of a search failed or was interrupted, and can now be made."""
+    return bracket_piece_of(run.path, run.header.run_id, len(run.entries)).exists() and is_writable(run.path)
+
+
+def _has_result(run: Run, width: float, method: BracketMethod | None) -> bool:
+    """Return whether the run file or its journal holds the result of this search."""
     bracket = run.header.bracket
     if not (bracket and bracket.finished):
         return False
@@ -180,12 +191,7 @@ def bracket_refusal(run: Run, method: BracketMethod | None = None) -> Terminatio
         return Termination(Status.NOT_APPLICABLE, reason, "use the method birkhoff")
     estimate = extrapolate(run)
     if estimate.eps_cr is None:
-        remedies = {
-            Status.COMPLETE: "remove epsilon.stop and continue the run",
-            Status.UNFINISHED: "finish the run with `vptori continue`",
-        }
-        remedy = remedies.get(run.status, "raise grid.n_max and continue the run")
-        return Termination(Status.NO_ESTIMATE, str(estimate.reason), f"to get nearer to breakup, {remedy}")
+        return Termination(Status.NO_ESTIMATE, str(estimate.reason), estimate.advice or "")
     if len(_predictor_indices(run)) < SETTINGS.min_predictor_tori:
         reason = f"the orbits start from at least the last {SETTINGS.min_predictor_tori} tori, but the run kept fewer"
         return Termination(Status.TOO_FEW_TORI, reason, "compute the run again with `keep: last`, into another file")
@@ -223,6 +229,9 @@ def bracket_stages(
         The state of the search after each stage. The last one is the result. If the search cannot start, the only
         item has no ends and gives the reason.
     """
+    if run.header.bracket and _is_only_in_journal(run) and _has_result(run, width, method):
+        yield run.header.bracket
+        return
     if method == "birkhoff" or not _has_one_frequency_ratio(run) or bracket_refusal(run, method):
         yield from _birkhoff_stages(run, width, observer, seed, max_seconds, bracket_refusal(run, method))
         return
@@ -372,7 +381,7 @@ def bracket_run(
     if current.header.bracket and is_bracketed(current, width, method):
         return current.header.bracket
     refusal = bracket_refusal(current, method)
-    if refusal:
+    if refusal and not _has_result(current, width, method):
         return _refused_bracket(width, refusal)
     if not is_writable(current.path):
         *_, bracket = bracket_stages(current, width, observer, method=method, max_seconds=max_seconds)

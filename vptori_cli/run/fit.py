@@ -12,6 +12,7 @@ from dataclasses import asdict, replace
 from vptori_cli.breakup.extrapolation.estimate import Estimate, combined_estimate, stretch_law, three_point_estimate
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import Schedule
+from vptori_cli.core.status import Status
 from vptori_cli.rotation.resonance import unresolved_resonance
 from vptori_cli.run.entries import samples_of
 from vptori_cli.store.layout import Fit
@@ -62,6 +63,7 @@ def estimate_run(run: Run, method: str = "combined", up_to: float | None = None)
         beta=beta,
         kappa=kappa,
         reason=None,
+        advice=None,
         warning=bracket.reason,
         source="orbits",
     )
@@ -74,7 +76,10 @@ def _check_against_orbits(estimate: Estimate, confirmed: float | None, schedule:
     finding = f"orbits found the torus at {confirmed:.9g}"
     if schedule.distance(confirmed) > max(map(schedule.distance, (estimate.lower, estimate.upper))):
         reason = f"{finding}, beyond the extrapolated interval, so the extrapolation is not valid"
-        return Estimate(estimate.method, estimate.last_eps, reason=reason, indicators=estimate.indicators)
+        advice = "for tori nearer to breakup, raise grid.n_max and continue the run"
+        return Estimate(
+            estimate.method, estimate.last_eps, reason=reason, advice=advice, indicators=estimate.indicators
+        )
     if schedule.distance(confirmed) > schedule.distance(estimate.eps_cr):
         return replace(estimate, warning=f"{finding}, beyond this estimate")
     return estimate
@@ -104,13 +109,16 @@ def extrapolate(run: Run, method: str = "combined", up_to: float | None = None) 
     if not entries:
         raise InputError(f"{run.path} has no torus up to {up_to:g}; it starts at {schedule.start:g}")
     if method == "combined" and run.problem.tolerance > _MAX_TOLERANCE:
-        reason = (
-            f"a tolerance above {_MAX_TOLERANCE:g} accepts tori that don't exist; run again with a smaller tolerance"
-        )
-        return Estimate(method, entries[-1].eps, reason=reason)
+        reason = f"a tolerance above {_MAX_TOLERANCE:g} accepts tori that don't exist"
+        return Estimate(method, entries[-1].eps, reason=reason, advice="run again with a smaller solver.tolerance")
     if run.status.is_obstacle:
-        return Estimate(method, entries[-1].eps, reason=f"the run ended with the status `{run.status}`, not at breakup")
+        reason = f"the run ended with the status `{run.status}`, not at breakup"
+        advice = run.header.termination.advice if run.header.termination else None
+        return Estimate(method, entries[-1].eps, reason=reason, advice=advice or None)
     estimate = _ESTIMATORS[method](samples_of(entries), schedule)
+    if estimate.eps_cr is None:
+        is_cut = len(entries) < len(run.entries)
+        return replace(estimate, advice="use more of the run's tori" if is_cut else how_to_get_nearer(run))
 
     # A resonance beyond the grid can still move ε_cr. The grid resolves as much as an orbit with one point per cell.
     grid = entries[-1].convergence.grid
@@ -123,6 +131,19 @@ def extrapolate(run: Run, method: str = "combined", up_to: float | None = None) 
         warning = f"{resonance}, which this grid does not resolve, so ε_cr may lie outside the interval"
         return replace(estimate, warning=warning)
     return estimate
+
+
+def how_to_get_nearer(run: Run) -> str:
+    """Return the advice for a run whose tori are too far from breakup to estimate ε_cr."""
+    if run.status == Status.COMPLETE:
+        remedy = "remove epsilon.stop and continue the run"
+    elif run.status == Status.UNFINISHED:
+        remedy = "finish the run with `vptori continue`"
+    elif run.header.termination and run.header.termination.advice:
+        return run.header.termination.advice
+    else:
+        return "try a smaller epsilon.step in a new run, or `vptori analyze --verify` to inspect the last torus"
+    return f"to get nearer to breakup, {remedy}"
 
 
 def fit_run(run: Run, method: str = "combined", up_to: float | None = None) -> Fit:

@@ -1,0 +1,62 @@
+"""What `vptori continue` says about a bracket, and the last write of a bracket."""
+
+import shutil
+
+import pytest
+
+from tests.support import CIRCLE, GOLDEN_BREAKUP, has_number, mentions, write
+from vptori_cli import bracket, open_run
+from vptori_cli.core.errors import StorageError
+from vptori_cli.store.writer import RunWriter
+
+SMALL = CIRCLE + "grid: {n_max: 2048}\n"
+
+
+@pytest.mark.parametrize("direction", ["up", "down"])
+@pytest.mark.parametrize(("method", "word"), [("residues", "residues"), ("birkhoff", "orbits")])
+def test_the_summary_leads_with_the_result_and_its_two_ends(cli, method, word, direction):
+    spec = write(SMALL + f"epsilon: {{direction: {direction}}}\n")
+    path = cli.json("continue", spec)["output"]
+    (found,) = cli.json("bracket", path, "--method", method, "--width", 1e-3)
+    result, exists, lost, *_ = cli("continue", spec).stdout.splitlines()
+    assert result.startswith("ε_cr")
+    for name, line in (("exists", exists), ("lost", lost)):
+        assert line.startswith(name)
+        assert has_number(line, found[name], rel=1e-5)
+        assert mentions(line, word)
+        assert len(line) < 100
+    assert {"run": path} | cli.json("continue", spec)["bracket"] == found
+
+
+def test_without_an_estimate_the_json_says_why_and_what_to_try(cli):
+    result = cli.json("continue", write(SMALL + "epsilon: {stop: 0.3}\n"))
+    assert (result["eps_cr"], result["bracket"]) == (None, None)
+    assert result["estimate_reason"]
+    assert mentions(result["estimate_advice"], "epsilon.stop")
+
+
+def test_without_a_bracket_both_outputs_say_why_and_what_to_try(cli):
+    spec = write("map: {name: standard-vp}\nomega: {farey: ll}\ngrid: {n_max: 16, n_min: 8}\nepsilon: {width: 1e-2}\n")
+    found = cli.json("continue", spec)["bracket"]
+    assert found["exists"] is None
+    assert mentions(found["reason"], "n_max")
+    assert mentions(cli("continue", spec).stdout.splitlines()[0], "n_max")
+
+
+@pytest.mark.parametrize("command", ["bracket", "continue"])
+def test_a_rerun_makes_the_last_write_that_failed(cli, monkeypatch, command):
+    spec = write(SMALL + "epsilon: {width: 0.05}\n")
+    path = cli.json("continue", spec)["output"]
+
+    def fail(*_):
+        raise StorageError("the disk is full")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(RunWriter, "commit", fail)
+        with pytest.raises(StorageError):
+            bracket(open_run(path), 1e-3)
+    assert open_run(shutil.copy(path, "before.h5")).header.bracket.width == 0.05
+    cli(*(("bracket", path, "--width", 1e-3) if command == "bracket" else ("continue", spec)))
+    copy = open_run(shutil.copy(path, "after.h5")).header
+    assert copy.bracket.width == 1e-3
+    assert copy.fits["combined"]["lower"] == copy.bracket.exists < GOLDEN_BREAKUP < copy.bracket.lost
