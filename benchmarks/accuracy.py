@@ -1,6 +1,6 @@
 """Checks the brackets, the extrapolated intervals and Greene's estimates. Prints the tables of docs/accuracy.md.
 
-This takes about two hours of processor time. An interrupted run resumes, provided that the code has not changed.
+Each result is kept in runs/bench/, so an interrupted run resumes, provided that the computing code has not changed.
 """
 
 from __future__ import annotations
@@ -8,13 +8,14 @@ from __future__ import annotations
 import statistics
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
 
 from benchmarks import integrable
-from benchmarks.cases import FOLDER, Case, result
+from benchmarks.cases import FOLDER, Case, kept, result
 from benchmarks.common import digits, machine, reference, table, vptori
 from vptori_cli.core.limits import available_cores
 from vptori_cli.run.fit import extrapolate
@@ -43,12 +44,12 @@ CUTS = (0.90, 0.95, 0.98, 1.0)
 
 def compute(pool: ProcessPoolExecutor) -> None:
     """Compute every result that the tables need. The second round uses the brackets of the first round."""
-    cases = list(dict.fromkeys([*STANDARD, *HARD, *UNSEEN, *ROWS]))
+    cases = list(dict.fromkeys([*ROWS, *HARD, *UNSEEN]))
     reversible = [case for case in STANDARD + UNSEEN if case.system.startswith("standard-vp")]
     for case in cases:
         case.spec()
     rounds = (
-        [(case, what) for case in cases for what in ("bracket", "fourier")],
+        [(case, what) for what in ("bracket", "fourier") for case in cases],
         [(case, "longer") for case in STANDARD]
         + [(case, "again") for case in STANDARD + UNSEEN]
         + [(case, "greene") for case in reversible],
@@ -81,6 +82,19 @@ def overlaps(case: Case) -> bool:
     return low < other_high and other_low < high
 
 
+def known_circle(name: str, wanted: float, method: str) -> dict[str, Any]:
+    """Bracket the torus of an example whose ε_cr is known, by the given method."""
+    path = FOLDER / f"{name}-{method}.h5"
+    vptori("continue", f"configs/{name}.yaml", "-o", path, "--set=keep=6", "--set=epsilon.width=null", "--threads=1")
+    return dict(vptori("bracket", path, "--width", wanted, "--method", method, "--threads=1")[0])
+
+
+def integrable_outcome(name: str, wanted: float) -> str:
+    """Return the outcome of the search on an integrable system."""
+    path = FOLDER / f"integrable-{list(integrable.SPECS).index(name)}-{wanted:g}.json"
+    return str(kept(path, lambda: {"outcome": integrable.outcome(name, wanted)})["outcome"])
+
+
 def brackets() -> str:
     """Return the table of checks on the brackets."""
 
@@ -109,15 +123,15 @@ def brackets() -> str:
         ("Nor do they lose it at `exists`.", longer("exists", "lost")),
     ]
     for label, name, wanted in (("golden circle", "chirikov", 1e-4), ("two-wave flow", "two-wave", 1e-3)):
-        settings = ("--set", "keep=6", "--set", f"epsilon.width={wanted}")
-        fit = vptori("continue", f"configs/{name}.yaml", "-o", FOLDER / f"{name}.h5", *settings)
-        rows.append((f"{label}, width {wanted:g}", f"[{fit['lower']:.7g}, {fit['upper']:.7g}], from {fit['source']}"))
+        for method in ("residues", "birkhoff"):
+            found = kept(FOLDER / f"{name}-{method}.json", partial(known_circle, name, wanted, method))
+            rows.append((f"{label}, width {wanted:g}, {method}", f"[{found['exists']:.7g}, {found['lost']:.7g}]"))
     return table(("check", "result"), rows)
 
 
 def integrable_table(pool: ProcessPoolExecutor) -> str:
     """Return the table of the outcomes of the search on integrable systems."""
-    found = dict(zip(integrable.CASES, pool.map(integrable.outcome, *zip(*integrable.CASES, strict=True)), strict=True))
+    found = dict(zip(integrable.CASES, pool.map(integrable_outcome, *zip(*integrable.CASES, strict=True)), strict=True))
     rows = ((name, *(found.get((name, width), "–") for width in integrable.WIDTHS)) for name in integrable.SPECS)
     return table(("integrable system", *(f"width {width:g}" for width in integrable.WIDTHS)), rows)
 
@@ -143,8 +157,10 @@ def greene(cases: Sequence[Case]) -> list[str]:
 def row_of(case: Case) -> list[Any]:
     """Return a case's row in the table of brackets and extrapolations."""
     fit = extrapolate(case.fourier())
-    numbers = *ends(case), fit.last_eps, fit.eps_cr
-    return [f"`{case.system}`", case.path, *map(digits, numbers)]
+    found = result(case, "bracket")
+    bracket = digits(found["exists"]), digits(found["lost"]), f"{width(case):.2%}" if found["lost"] else "–"
+    published = ROWS[case]["published_singular"]
+    return [f"`{case.system}`", case.path, *bracket, digits(fit.last_eps), digits(fit.eps_cr), published]
 
 
 def main() -> None:
@@ -169,7 +185,10 @@ def main() -> None:
             ("Greene's estimate", "within 0.5% of the bracket", "furthest", "ranges that meet it"),
             [("the standard map's 16", *greene(STANDARD)), ("in no table", *greene(bracketed))],
         ),
-        table(("system", "path", "exists", "lost", "last torus", "extrapolated"), map(row_of, STANDARD)),
+        table(
+            ("system", "path", "exists", "lost", "width", "last torus", "extrapolated", "published"), map(row_of, ROWS)
+        ),
+        f"processor time from nothing to these brackets: {sum(result(c, 'bracket')['seconds'] for c in ROWS):.0f} s",
         f"last tori at 0.999 × the prototype's or beyond: {count([r >= 0.999 for r in reach])}; "
         f"least {min(reach):.4f}, mean {statistics.mean(reach):.4f}",
         sep="\n",
