@@ -13,6 +13,9 @@ Terms
 - D is the distance of the last accepted ε from the initial ε.
 - The *minimum step* is h_min = max(1e-7 D, 1e-12 |ε|, min(`epsilon.step`/20, D/100)). The last term is 0 if there is
   no fixed step.
+- A torus is *grid-limited* (`limited`) if an attempt since the previous torus needed a larger grid than is allowed.
+- A torus has a *wide frame* if it is a tube in a level set or in an island chain (`metric.has_a_wide_frame`). The
+  adapted frame of such a torus can have a far wider spectrum than the torus itself.
 
 The distance to breakup
 -----------------------
@@ -35,26 +38,27 @@ an `epsilon.stop`, and no torus of the history used a full grid or needed more t
     fraction φ of R that a step covers                     0.2       0.36
     earlier tori from which R is estimated                 2         1
     grid margin m                                          1.4       1.25
-    coarseness of the Newton step (see `newton.step`)      5         1
-    the step doubles if the grid has fewer points than     never     1500
+    threshold factor c (see `newton.step`)                 5         1
+    longest step allowed on a grid with fewer points than  never     1500
     single precision below this fraction of n_max^d        0.15      0.4
     =====================================================  ========  =====
 
-In both modes the coarseness is 15 on a full grid, and otherwise 1 at an output point.
+In both modes the threshold factor is 15 on a full grid, and otherwise 1 at an output point.
 
 After an accepted torus
 -----------------------
-1. The run ends with GRID_LIMIT if the last torus was *limited*, and at least 3 tori of the history were limited and
-   have full grids. A torus is limited if an attempt before it needed a larger grid than is allowed.
+1. The run ends with GRID_LIMIT if the last torus was grid-limited, and at least 3 tori of the history were grid-limited
+   and have full grids.
 2. The first step is h = max(0.001 u, `epsilon.step`/4), where u is the characteristic scale of ε. Any later step is
    h = φR, or φR/2 if the last grid was full, restricted to 0.4 h' ≤ h ≤ 2 h', where h' is the previous step. The upper
-   bound is h' if the last torus needed a retry. In the fast mode on a small grid, h is the upper bound. After a value
-   in `epsilon.include`, h' is the longer of the last two steps.
+   bound is h' if the last torus needed a retry. In the fast mode on a small grid, h is the upper bound, so the step
+   doubles except after a retry. After a value in `epsilon.include`, h' is the longer of the last two steps.
 3. If the next output point is within 1.2 h, the attempt is made there. Otherwise the run ends with STEP_LIMIT if
    h < h_min. Otherwise h is rounded to two significant digits, and is limited to half the distance to the output point.
 4. Each axis of the grid gets at least 2(m J + 6) points, where J is the highest mode that the last torus needs on that
-   axis (`GridLimits.fit`). A torus with a wide frame never gets fewer points than the last grid had. A torus with no
-   mode but its mean is followed by the first grid, which has 32 points on each axis, or 16 if d > 2.
+   axis (`GridLimits.fit`). If that makes more than n_max^d points, the grid is shrunk to the limit. A torus with a wide
+   frame never gets fewer points than the last grid had. A torus with no mode but its mean is followed by the first
+   grid, which has 32 points on each axis, or 16 if d > 2.
 
 For example, suppose that the careful mode has accepted tori at ε = 0.4 and 0.5, and that b grew by a factor of
 1.2^0.85 between them. Then R = 0.1/0.2 = 0.5 and h = 0.2 R = 0.1, which lies within [0.04, 0.2]. The next attempt is at
@@ -63,24 +67,28 @@ For example, suppose that the careful mode has accepted tori at ε = 0.4 and 0.5
 After a failed attempt
 ----------------------
 Let r count the failed attempts since the last accepted torus, including this attempt. A failure is *under-resolved* if
-Newton's method stalled or its result was inaccurate, so that a larger grid is the likely remedy. The first rule that
-applies decides:
+Newton's method stalled or its result was inaccurate, and its last residual was below 1. A larger grid is then the
+likely remedy. The *enlarged grid* is fitted to the failed iterate with m = 1.4, and has at least 1.5 times as many
+points as the failed grid if the limit allows. The first rule that applies decides:
 
 1. A net flux ends the run with FLUX. A stall at round-off ends the run with PRECISION.
-2. *Under-resolved, and no larger grid is allowed.* The step is halved, and the next torus counts as limited. The run
-   ends with GRID_LIMIT instead if r > 12, or if r > 4 and an earlier one of the r failures was also of this kind, or if
-   the halved step is below h_min or below 0.015 min(R, 0.005 D). Here R comes from the whole history.
-3. *Under-resolved, and either r < 3 or the status is INACCURATE.* The same ε is tried on a larger grid. That grid is
-   fitted to the failed iterate with m = 1.4, and has at least 1.5 times as many points if the limit allows.
-4. *Any other failure.* The step is halved. The first step of a run is only a guess, so it is divided by 8 if r ≥ 2 and
-   the failure is not under-resolved. An under-resolved failure also gets the larger grid of rule 3. After any other
-   failure with a finite residual, each axis of the grid is doubled if r is a multiple of 3. The run ends instead if
-   r > 12 or the new step is below h_min, with DEGENERATE if the attempt had that status and otherwise with STEP_LIMIT.
+2. *Under-resolved, and no larger grid is allowed.* The step is halved, the enlarged grid is used, and the next torus
+   counts as grid-limited. The run ends with GRID_LIMIT instead if r > 12, or if r > 4 and an earlier one of the r
+   failures was also of this kind, or if the halved step is below h_min or below 0.015 min(R, 0.005 D). Here R comes
+   from the whole history.
+3. *Under-resolved, and either r < 3 or the status is INACCURATE.* The same ε is tried on the enlarged grid.
+4. *No earlier rule applies.* The step is halved. If the failure is under-resolved, the enlarged grid is used. If it is
+   not under-resolved, each axis of the grid is doubled when r is a multiple of 3 and the residual is finite, and the
+   first step of a run, which is only a guess, is divided by 8 instead of 2 when r ≥ 2. The run ends instead if r > 12
+   or the new step is below h_min, with DEGENERATE if the attempt had that status and otherwise with STEP_LIMIT.
 
-A retry uses the careful mode and double precision, with one exception in rule 3. An attempt at an output point that
-reached a residual below 1e-8 is continued from its last iterate, with the margin and the precision of the fast mode.
-The first attempt at an output point relies on this exception. Unless its grid is full, it makes no refinement step,
-so that the many early Newton steps are made on the smaller grid and only the refinement is made on the larger grid.
+A retry uses the careful mode and double precision. The exception is an under-resolved attempt at an output point that
+reached a residual below 1e-8. Its enlarged grid has the margin of the fast mode, in each of the rules 2 to 4. In rule 3
+the retry also starts from the last iterate, and has the precision of the fast mode.
+
+This exception saves time at output points, where a torus must be more accurate. The first attempt there makes no
+refinement step, unless its grid is full. If the converged torus is not accurate enough, the attempt fails as
+INACCURATE, and rule 3 refines that torus on the enlarged grid. Most Newton steps are thus made on the smaller grid.
 """
 
 from __future__ import annotations
@@ -108,7 +116,7 @@ class StepMode:
     earlier_tori: int
     #: The grid is this many times wider than the last spectrum, because a failure costs more than spare points do.
     grid_margin: float
-    #: The value of `NewtonSettings.coarseness`.
+    #: The threshold factor c, which is `NewtonSettings.coarseness`.
     coarseness: float
     #: On a grid with fewer points, a failure costs so little that each step is as long as is allowed.
     small_grid_points: int
@@ -175,15 +183,16 @@ class StepControlSettings:
     #: From its second failure on, the first step of a run is divided by this factor. A small torus with little twist
     #: can need a far shorter step than the characteristic scale of ε suggests.
     first_step_reduction: float = 8
-    #: After this many failures, the other remedy is added: a shorter step to larger grids, or the reverse.
+    #: From this many failures on, a stall gets a shorter step as well as a larger grid. At each multiple of this count,
+    #: a failure that is not under-resolved gets a doubled grid as well as a shorter step.
     failures_per_remedy: int = 3
     #: A failed attempt at an output point is continued from its last iterate if its residual fell below this value.
     nearly_converged_residual: float = 1e-8
 
     # --- The end of a run. These settings affect its duration, but have little effect on its last ε. ---
 
-    #: The run ends when this many tori of the history were limited. A single failure on a full grid may be due to a
-    #: resonance that the next step passes.
+    #: The run ends when this many tori of the history were grid-limited. A single failure on a full grid may be due
+    #: to a resonance that the next step passes.
     max_limited_tori: int = 3
     #: The greatest number of retries for one torus. By then the step has shrunk, or the grid has grown, a thousandfold.
     max_retries: int = 12
@@ -191,7 +200,8 @@ class StepControlSettings:
     max_retries_on_full_grid: int = 4
     #: If no larger grid is allowed, a step below this fraction of the distance to breakup is not worth an attempt.
     min_step_of_breakup_distance: float = 0.015
-    #: In that test, the distance to breakup is at most this fraction of D. A million points usually come this close.
+    #: In that test, the distance to breakup is at most this fraction of D. A run on a grid of a million points
+    #: usually ends about that far from breakup.
     usual_breakup_distance: float = 0.005
     #: The minimum step as a fraction of D. Shorter steps no longer change any estimate of ε_cr.
     min_step_of_distance: float = 1e-7
@@ -343,8 +353,9 @@ class AdaptivePolicy:
         if failures < settings.failures_per_remedy or failure.status is Status.INACCURATE:
             if is_nearly_converged:
                 continued = self._make_plan(plan.eps, grid, mode, is_output_point=True)
-                return replace(continued, rejected=failures, guess=failure.iterate)
-            return self._make_plan(plan.eps, grid, mode, is_output_point=is_output_point, rejected=failures)
+                return replace(continued, rejected=failures, limited=plan.limited, guess=failure.iterate)
+            repeated = self._make_plan(plan.eps, grid, mode, is_output_point=is_output_point, rejected=failures)
+            return replace(repeated, limited=plan.limited)
 
         # Rule 4, for an under-resolved failure: larger grids alone have not helped.
         return self._retry_with_shorter_step(history, schedule, plan, failure, grid)
@@ -352,7 +363,7 @@ class AdaptivePolicy:
     def _retry_at_grid_limit(
         self, history: History, schedule: Schedule, failed: Plan, grid: Grid
     ) -> Plan | Termination:
-        """Rule 2: halve the step and mark the torus as limited, or end the run."""
+        """Rule 2: halve the step and mark the torus as grid-limited, or end the run."""
         settings = self.settings
         last_eps = history[-1].torus.eps
         failures = failed.rejected + 1
@@ -388,7 +399,7 @@ class AdaptivePolicy:
         return failures > self.settings.max_retries or step < self._minimum_step(schedule, last_eps)
 
     def _is_repeatedly_limited(self, history: History) -> bool:
-        """Return whether the last torus was limited, and too many tori of the history were limited on full grids."""
+        """Return whether the last torus and too many tori of the history, on full grids, were grid-limited."""
         records = [solved.convergence for solved in history]
         limited_tori = sum(record.limited and self.limits.is_full(record.grid) for record in records)
         return records[-1].limited and limited_tori >= self.settings.max_limited_tori
@@ -456,7 +467,7 @@ class AdaptivePolicy:
     def _make_plan(
         self, eps: float, grid: Grid, mode: StepMode, *, is_output_point: bool = False, rejected: int = 0
     ) -> Plan:
-        """Complete a plan with the precision and the coarseness of its Newton steps."""
+        """Complete a plan with the precision and the threshold factor of its Newton steps."""
         grid_is_full = self.limits.is_full(grid)
         if grid_is_full:
             coarseness = self.newton_settings.full_grid_coarseness

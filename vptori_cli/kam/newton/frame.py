@@ -1,9 +1,9 @@
 """The point-wise formulas of the Newton step. Each is written for one point, and is compiled into a loop over the grid.
 
 The module `step` states the equations. The frame is M = (U v), where U = Dk and ν is the cross product of the columns
-of U. With the metric G of the module `metric`, which is usually the identity, the normal vector is
+of U. With the metric g of the module `metric`, which is usually the identity, the normal vector is
 
-    v = Gν / (ρ νᵀGν),    so that ρ det M = 1.
+    v = gν / (ρ νᵀgν),    so that ρ det M = 1.
 
 A *column* is one vector field expressed in the frame. Column 0 is the error h, and each further column is the
 derivative of the system with respect to one unknown.
@@ -12,9 +12,9 @@ Conserved quantities
 --------------------
 If the system has m conserved quantities C, the torus has dimension d = n − 1 − m, and the frame is (U N v). The m
 columns of N are transverse to the level set and satisfy ∇C·N = I, and ν is the cross product of the columns of U and N.
-The correction along N involves no small divisors. It is −(C∘k − level), which puts the torus on the level set. The
-image of that correction under the linearized system is added to each column, and the step then proceeds as usual. The
-residual includes the distance from the level set.
+The correction along N involves no small divisors. It is −(C∘k − level), which puts the torus on the level set. Its
+effect on the invariance error is added to h and G, and the step then proceeds as usual. The residual includes the
+distance from the level set.
 """
 
 from __future__ import annotations
@@ -266,7 +266,7 @@ def _transverse_vectors(gradients: Symbolic, metric: Symbolic) -> Symbolic:
 
 
 def _metric(program: Program, n: int, has_metric: bool) -> Symbolic:
-    """Return the metric G, with shape (n, n)."""
+    """Return the metric g, with shape (n, n)."""
     return program.constants("metric", n, n) if has_metric else np.eye(n).astype(object)
 
 

@@ -1,11 +1,12 @@
-"""The metric G that defines the direction normal to a torus.
+"""The metric g that defines the direction normal to a torus.
 
-Any transverse direction serves for the Newton step, but the frame divides by νᵀGν, where ν is the cross product of the
-tangent vectors. With G = I, that length varies round an ellipse. The frame then has a far wider spectrum than the torus
+Any transverse direction serves for the Newton step, but the frame divides by νᵀgν, where ν is the cross product of the
+tangent vectors. With g = I, that length varies round an ellipse. The frame then has a far wider spectrum than the torus
 has, and needs a far larger grid. In a metric that makes the ellipse a circle, the length is constant.
 
-G is therefore the constant matrix that makes νᵀGν most nearly constant on a sample of the torus. The choice affects
-only the size of the grid and the speed of convergence. It does not affect the torus to which Newton's method converges.
+The metric g is therefore the constant matrix that makes νᵀgν most nearly constant on a sample of the torus. The choice
+affects only the size of the grid and the speed of convergence. It does not affect the torus to which Newton's method
+converges.
 """
 
 from __future__ import annotations
@@ -21,16 +22,16 @@ from vptori_cli.systems.system import System
 
 # The metric is fitted at this many points of the torus.
 _POINTS = 256
-# The weight of the regularisation, which fixes any part of G that the torus leaves undetermined.
+# The weight of the regularisation, which fixes any part of g that the torus leaves undetermined.
 _REGULARISATION = 0.01
 # With conserved quantities the fit is nonlinear, and takes this many steps.
 _GAUSS_NEWTON_STEPS = 8
 
 
 def frame_metric(system: System, torus: Torus) -> Array | None:
-    """Fit the metric for which νᵀGν is most nearly constant on a torus.
+    """Fit the metric for which νᵀgν is most nearly constant on a torus.
 
-    If two or more variables do not wind, only their block of G is fitted, and the rest of G is the identity.
+    If two or more variables do not wind, only their block of g is fitted, and the rest of g is the identity.
 
     Parameters
     ----------
@@ -42,7 +43,7 @@ def frame_metric(system: System, torus: Torus) -> Array | None:
     Returns
     -------
     Array or None
-        G, with shape (n, n). It is None for a rotational torus, for which the identity serves.
+        g, with shape (n, n). It is None for a rotational torus, for which the identity serves.
     """
     if torus.is_rotational:
         return None
@@ -76,7 +77,7 @@ def frame_metric(system: System, torus: Torus) -> Array | None:
 
 
 def _ridge_fit(nu: Array, prior: Array) -> Array:
-    """Solve νᵀGν = 1 at the points of `nu` (rows, points) by least squares, regularised towards G = `prior`."""
+    """Solve νᵀgν = 1 at the points of `nu` (rows, points) by least squares, regularised towards g = `prior`."""
     products = np.einsum("ip,jp->pij", nu, nu).reshape(_POINTS, -1)
     gram = products.T @ products / _POINTS + _REGULARISATION**2 * np.eye(prior.size)
     change = np.linalg.solve(gram, products.T @ (1 - products @ prior.ravel()) / _POINTS)

@@ -43,15 +43,15 @@ class NewtonSettings:
     #: The spectral threshold is also at least this multiple of E/√N. Smaller modes are comparable to the second-order
     #: error of the step itself.
     relative_threshold: float = 1e-3
-    #: A factor on both the spectral threshold and the small-divisor cutoff. A larger factor lets a continuation come
-    #: closer to breakup, and a smaller factor gives a more accurate torus.
+    #: The threshold factor c, on both the spectral threshold and the small-divisor cutoff. A larger factor lets a
+    #: continuation come closer to breakup, and a smaller factor gives a more accurate torus.
     coarseness: float = 1.0
-    #: The coarseness of a refinement step. It puts the spectral threshold just above round-off.
+    #: The threshold factor of a refinement step. It puts the spectral threshold just above round-off.
     refinement_coarseness: float = 0.02
-    #: The coarseness of the small-divisor cutoff alone in a refinement step. The value 0 removes the cutoff.
+    #: The threshold factor of the small-divisor cutoff alone in a refinement step. The value 0 removes the cutoff.
     refinement_cutoff_coarseness: float = 0.02
-    #: The coarseness on the largest grid. That grid truncates the spectrum, and a finer threshold would amplify the
-    #: truncation error.
+    #: The threshold factor on the largest grid. That grid truncates the spectrum, and a lower threshold would amplify
+    #: the truncation error.
     full_grid_coarseness: float = 15.0
     #: The normal component of the error is about |e|/|v|. If the RMS of |v| exceeds this value, the spectral threshold
     #: of that component is lowered in proportion.
@@ -61,7 +61,7 @@ class NewtonSettings:
     single_precision_noise: float = 2e-6
     #: The aliasing error that a corrected mode causes, relative to the mode, at the edge of the spectrum.
     aliasing_at_edge: float = 0.05
-    #: At the centre of the spectrum, the aliasing error is smaller by a factor of this value times the tolerance.
+    #: The aliasing error at the centre of the spectrum is A(0) = A(1) × this value × tol, where A(1) is at the edge.
     aliasing_at_centre: float = 5.0
     #: If this fraction is given, it replaces the small-divisor cutoff: the solution of a cohomological equation keeps
     #: the modes within this fraction of each axis.

@@ -105,8 +105,9 @@ def solve_between(
 ) -> SolvedTorus:
     """Compute the torus at an ε that lies between stored tori.
 
-    If the first attempt fails, it is repeated with the coarseness of the largest grid. After each further failure, the
-    target moves halfway to the nearest known torus. A torus at such a target becomes a node of the predictor.
+    If the first attempt fails, it is repeated with the threshold factor of the largest grid. After each further
+    failure, the target moves halfway to the nearest known torus. A torus at such a target becomes a node of the
+    predictor.
 
     Parameters
     ----------

@@ -49,7 +49,9 @@ The modes that are solved for
 -----------------------------
 A small divisor amplifies any noise in its mode. The stages 2 and 4 therefore set a mode to zero unless it passes the
 two tests below. The numbers are the defaults of `NewtonSettings`, tol is the tolerance (1e-12), and c is the
-coarseness. The step control sets c to 1, 5 or 15. A refinement step, which is made after convergence, has c = 0.02.
+threshold factor (`coarseness`). The step control sets c to 1, 5 or 15. A refinement step, which is made after
+convergence, has c = 0.02. It keeps the small-divisor cutoff with that c, except at an output point (a value of ε that
+the user asked for), where it has no cutoff.
 
 *The spectral threshold.* The modulus of the Fourier coefficient of the right-hand side must exceed
 
@@ -70,8 +72,12 @@ With r₁ the position on the last axis and r₂ the greatest position on the ot
     |δ_j|² > A(r₁) + A(r₂)             in the normal equation, whose solution is divided by δ_j a second time,
     |δ_j|² > A(r₁)² + A(r₂)²           in the tangential equations.
 
-Otherwise the correction of that mode would add more error than it removes. With tol = 1e-12 and c = 1, for example,
-a mode of the normal equation needs |δ_j| > 0.22 at the edge of one axis, but only |δ_j| > 3.3e-4 halfway to that edge.
+The last axis is special only because of the storage: a spectrum is a matrix with one column for each mode of the last
+axis, and a cutoff that is the sum of a row term and a column term needs no array of the size of the grid.
+
+If a mode fails the cutoff, its correction would add more error than it removes. With tol = 1e-12 and c = 1, for
+example, a mode of the normal equation needs |δ_j| > 0.22 at the edge of one axis, but only |δ_j| > 3.3e-4 halfway to
+that edge.
 
 After the update, the modes of k̃ below 0.03 tol/√N are dropped. In single precision, the modes of M w below
 2e-6 · RMS|M w| / √N are left out of the update.
@@ -262,7 +268,8 @@ class Iterate:
         shape_only
             If true, ζ and μ are set to zero, so that only the shape of the torus is corrected.
         refine
-            If true, this is a refinement step, which admits every mode that stands above round-off.
+            If true, this is a refinement step, whose spectral threshold lies just above round-off. Its small-divisor
+            cutoff is lowered too, and is absent with the settings of an output point.
         normal_shift
             The value of μ for a shearless circle. There ⟨s⟩ = 0, so stage 3 cannot determine μ. It determines an
             additional free parameter instead.
