@@ -123,3 +123,52 @@ def test_advice_names_no_tolerance_that_a_spec_may_not_have():
     beyond_the_limit = RoundOff(4e-7, "", "").advice
     assert mentions(beyond_the_limit, "equations")
     assert numbers_in(beyond_the_limit) == []
+
+
+def test_a_torus_without_twist(cli):
+    result = cli.json("continue", case("no-twist"))
+    assert (result["status"], result["eps_cr"]) == ("degenerate", None)
+    assert mentions(result["reason"], "twist")
+
+
+def test_a_fold_at_which_newton_stalls_is_not_blamed_on_the_grid(cli):
+    result = cli.json("continue", case("no-twist"), "--set", "map.parameters.a=0.326")
+    assert result["status"] == "fold"
+    assert has_number(result["reason"], 0.04794, abs=1e-5)
+
+
+def twisted(twist, rotation="0.5"):
+    equations = f"{{z': z - 0.01*eps*sin(2*pi*x), x': x + {rotation} + ({twist})*z'}}"
+    system = f"map: {{variables: [x, z], angles: [x], equations: {equations}}}"
+    return write(f"{system}\nomega: {{value: (sqrt(5)-1)/2}}\nepsilon: {{stop: 1}}\n")
+
+
+@pytest.mark.parametrize(
+    ("twist", "pole"), [("0.5 - eps", 0.5), ("0.3 - eps", 0.3), ("0.9 - eps", 0.9), ("(0.41 - eps)^2", 0.41)]
+)
+def test_a_run_does_not_step_over_a_pole(cli, twist, pole):
+    result = cli.json("continue", twisted(twist), status=3)
+    assert pole - 1e-2 < result["last_eps"] < pole
+    assert result["eps_cr"] is None
+
+
+@pytest.mark.parametrize(("twist", "rotation"), [("(0.5 - eps)^2 + 0.01", "0.5"), ("1", "0.5 + sin(20*eps)/10")])
+def test_a_family_that_only_turns_sharply_is_followed(cli, twist, rotation):
+    assert cli.json("continue", twisted(twist, rotation))["status"] == "complete"
+
+
+@pytest.mark.slow
+def test_a_larger_grid_is_not_advised_when_the_last_grid_was_small(cli):
+    result = cli.json("continue", write(CIRCLE.replace("0, (1)", "0, 2, 1, 1, 1, 50, (1)")))
+    assert "grid.n_max=" not in str(result)
+
+
+def test_a_larger_grid_is_advised_when_the_last_grid_was_full(cli):
+    assert "grid.n_max=1024" in cli("continue", write(CIRCLE), "--set", "grid.n_max=512").stdout
+
+
+@pytest.mark.slow
+def test_a_thin_torus_is_solved_to_the_round_off_of_its_energy(cli):
+    result = cli.json("continue", case("thin-torus"))
+    assert result["omega"] == pytest.approx([0.1672325, 0.306664], abs=1e-6)
+    assert open_run(result["output"]).entries[0].convergence.residual < 1e-11

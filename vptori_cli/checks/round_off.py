@@ -3,11 +3,15 @@
 Round-off is large if a variable lies far from 0 but moves little, or if a formula loses digits. With σ the RMS
 round-off of the scaled equations on the torus, the least tolerance that Newton's method can meet is 32σ, rounded up to
 a power of 10.
+
+For a flow, σ is at least 2⁻⁵² |C| for each conserved quantity C, in scaled variables. The Newton step moves each point
+onto the level set, so this round-off enters the torus, and the derivative along the flow then amplifies it.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from vptori_cli.fourier.torus import Torus
@@ -61,6 +65,11 @@ class RoundOff:
         sizes = characteristic.round_off(system, points_on(torus), torus.parameters)
         row = int(abs(torus.mean).argmax())
         size = max(math.hypot(*sizes), _MACHINE_EPSILON * abs(torus.mean[row]))
+        by_level = _level_round_off(system, torus.parameters)
+        if max(by_level.values(), default=0.0) > size:
+            name = max(by_level, key=by_level.__getitem__)
+            cause = f"{name} is {torus.parameters[name]:.6g} and varies little near the torus"
+            return cls(by_level[name], f"{cause}, which leaves a round-off of {by_level[name]:.0e}", "")
         if abs(torus.mean[row]) < _FAR_FROM_ZERO:
             name = system.definition.variables[int(sizes.argmax())]
             return cls(size, f"the equation for {name}' has a round-off of {size:.0e}", "")
@@ -108,6 +117,12 @@ class RoundOff:
         if self.least_tolerance > LOOSEST_TOLERANCE:
             return f"{self.remedy}rewrite the equations to lose fewer digits; no tolerance is loose enough"
         return f"{self.remedy}raise solver.tolerance to {self.least_tolerance:.0e} in a new run"
+
+
+def _level_round_off(system: System, parameters: Mapping[str, float]) -> dict[str, float]:
+    """Return the round-off of each conserved quantity of a scaled flow, by its level's name. A map gives none."""
+    levels = zip(system.definition.levels, system.units.levels, strict=True) if system.is_flow else ()
+    return {name: _MACHINE_EPSILON * abs(parameters[name]) / unit for name, unit in levels}
 
 
 def scaled_tolerance(system: System, torus: Torus, tolerance: float) -> float:

@@ -8,9 +8,14 @@ of a cause in the last tori. Below, S is the supremum of the stretch of a torus,
 2. Fold. The step became too small, max S ≤ 1.1 min S over the last 5 tori, and ε is a quadratic function of S or of
    the mean of one variable. Rescale that quantity to x, so that the 5 tori run from x = -1 to x = 0. The least-squares
    parabola ε = a x² + b x + c must fit to 1% of the range of ε, and its vertex x = -b/2a must satisfy |x| < 1/2.
-3. Loss of precision. The largest area element of the torus exceeds 100 times the smallest, S does not blow up, and
+3. No twist. The step became too small, the torus is rotational, and the derivative of its frequency map with respect
+   to the action and the free parameters has a singular value below 1e-4, in scaled variables.
+4. Loss of precision. The largest area element of the torus exceeds 100 times the smallest, S does not blow up, and
    the Fourier modes above 1000 times the tolerance would fit the largest grid twice over.
-4. Breakup. The step became too small, S blows up, and the indicators extrapolate to a finite ε_cr.
+5. Breakup. The step became too small, S blows up, and the indicators extrapolate to a finite ε_cr.
+6. A sudden widening of the spectrum. The largest grid was too small, although the last step was below 1% of the
+   distance from the initial ε, and the last 4 tori used at most a quarter of the allowed points. The status stays
+   GRID_LIMIT, but a larger grid is not advised.
 
 S *blows up* if it has grown by more than a factor of 1.3 over the last 10% of the distance from the initial ε.
 If no test succeeds, the solver's own report stands.
@@ -29,6 +34,7 @@ from vptori_cli.breakup.extrapolation.estimate import combined_estimate
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.kam.newton.resolution import GridLimits, spectral_extent_of
+from vptori_cli.kam.newton.single_torus import least_twist
 from vptori_cli.run.entries import samples_of
 from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.spec.problem import Problem
@@ -50,6 +56,9 @@ class DiagnosisSettings:
         A quantity is fitted only if its relative change exceeds this multiple of the tolerance, and so is not noise.
     fold_max_misfit : float
         The largest residual of the parabola, as a fraction of the range of ε.
+    min_twist : float
+        A smaller twist counts as zero. A double root of Ω = ω is found only to the square root of the tolerance of the
+        search for the first torus, which is 1e-8.
     max_area_ratio : float
         Above this ratio of the largest to the smallest area element, round-off can stop Newton's method. The ratio
         magnifies rounding errors twice: on the transformation into the adapted frame, and on the way back.
@@ -59,17 +68,23 @@ class DiagnosisSettings:
         The grid is not the cause if the significant modes fit the largest grid with this factor to spare.
     blow_up_factor, blow_up_from : float
         S blows up if it has grown by more than `blow_up_factor` since the fraction `blow_up_from` of the distance.
+    sudden_step, sudden_tori, sudden_grid_fraction : float, int, float
+        The three numbers of test 6, in that order.
     """
 
     fold_tori: int = 5
     fold_max_stretch_ratio: float = 1.1
     fold_min_change: float = 1e3
     fold_max_misfit: float = 0.01
+    min_twist: float = 1e-4
     max_area_ratio: float = 100.0
     significant_mode_factor: float = 1000
     grid_margin: float = 2.0
     blow_up_factor: float = 1.3
     blow_up_from: float = 0.9
+    sudden_step: float = 0.01
+    sudden_tori: int = 4
+    sudden_grid_fraction: float = 0.25
 
 
 SETTINGS = DiagnosisSettings()
@@ -121,6 +136,14 @@ def diagnose(
         advice = "this is a fold, not breakup: two tori with this ω merge there, and neither continues beyond it"
         return Termination(Status.FOLD, reason, advice)
 
+    may_lack_twist = step_is_too_small and last_torus.is_rotational and not problem.definition.shearless
+    if may_lack_twist and least_twist(system, last_torus, entries[-1].convergence) < SETTINGS.min_twist:
+        reason = f"the twist vanishes on the torus at {last_torus.eps:.7g}, so its frequency map is degenerate"
+        advice = "this is not breakup; choose another ω or other free parameters"
+        if system.frequency_ratio_count == 1:
+            advice += ", or follow the shearless circle with omega.shearless"
+        return Termination(Status.DEGENERATE, reason, advice)
+
     _, scaled_torus = to_scaled_variables(system, last_torus)
     blows_up = _stretch_blows_up(problem, entries)
     area_ratio = _area_ratio(scaled_torus)
@@ -135,6 +158,15 @@ def diagnose(
     may_be_breakup = step_is_too_small and not schedule.step and blows_up
     if may_be_breakup and combined_estimate(samples_of(entries), schedule).eps_cr:
         return replace(termination, advice="the indicators blow up, so the torus is near breakup")
+
+    if termination.status is Status.GRID_LIMIT and _spectrum_widens_suddenly(problem, entries):
+        points = entries[-1].convergence.grid.points
+        reason = (
+            f"the last torus needed only {points:,} grid points, but just beyond it even the largest grid "
+            f"(n_max {problem.n_max}) fails"
+        )
+        advice = "a larger grid is unlikely to go much further; a resonance near ω is a possible cause"
+        return replace(termination, reason=reason, advice=advice)
     return termination
 
 
@@ -177,8 +209,22 @@ def _locate_fold(problem: Problem, entries: Sequence[Entry]) -> float | None:
         misfit = abs(np.polyval(parabola, x) - eps_offsets).max()
         a, b, c = parabola
         if misfit < SETTINGS.fold_max_misfit * abs(eps_offsets[0]) and abs(b) < abs(a):
-            return float(last.eps + c - b * b / (4 * a))
+            # The last torus exists, so the fold cannot lie before it.
+            direction = problem.schedule.direction
+            return float(last.eps + direction * max(0.0, direction * (c - b * b / (4 * a))))
     return None
+
+
+def _spectrum_widens_suddenly(problem: Problem, entries: Sequence[Entry]) -> bool:
+    """Decide whether the last tori were close together, and had grids far below the limit (test 6)."""
+    if len(entries) < SETTINGS.sudden_tori or problem.schedule.step:
+        return False
+    last_step = abs(entries[-1].eps - entries[-2].eps)
+    points = max(entry.convergence.grid.points for entry in entries[-SETTINGS.sudden_tori :])
+    return (
+        last_step < SETTINGS.sudden_step * problem.schedule.distance(entries[-1].eps)
+        and points <= SETTINGS.sudden_grid_fraction * problem.n_max**problem.definition.dimension
+    )
 
 
 def _area_ratio(scaled_torus: Torus) -> float:

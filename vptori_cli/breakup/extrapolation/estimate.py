@@ -239,8 +239,13 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
         return replace(estimate, reason="the tori show no steady approach to a blow-up", advice=advice)
     gap, deviation = _combine_gaps(np.array(list(log_gaps.values())), np.array(list(variances.values())))
     if gap > EXTRAPOLATION.max_relative_gap * (last_distance + gap):
-        limit = f"{EXTRAPOLATION.max_relative_gap:.0%}"
-        reason = f"the last torus is far from breakup (more than {limit} of the way is left)"
+        needed_eps = schedule.start + schedule.direction * (1 - EXTRAPOLATION.max_relative_gap) * (last_distance + gap)
+        # Enough digits are shown to tell the values apart, even if the run started far from 0.
+        digits = 3 + max(0, math.ceil(math.log10(max(abs(last_eps) / gap, 1))))
+        reason = (
+            f"the tori from {schedule.start:g} to {last_eps:.{digits}g} stop too early for a reliable fit, "
+            f"which needs tori as far as about {needed_eps:.{digits}g}"
+        )
         return replace(estimate, reason=reason, advice=advice)
 
     log_margin = EXTRAPOLATION.interval_deviations * deviation

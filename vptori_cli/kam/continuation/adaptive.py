@@ -75,7 +75,8 @@ points as the failed grid if the limit allows. The first rule that applies decid
 2. *Under-resolved, and no larger grid is allowed.* The step is halved, the enlarged grid is used, and the next torus
    counts as grid-limited. The run ends with GRID_LIMIT instead if r > 12, or if r > 4 and an earlier one of the r
    failures was also of this kind, or if the halved step is below h_min or below 0.015 min(R, 0.005 D). Here R comes
-   from the whole history.
+   from the whole history. The status is STEP_LIMIT if the spectrum of the failed iterate would not fill the largest
+   grid even with m = 2, because the grid is then not the cause.
 3. *Under-resolved, and either r < 3 or the status is INACCURATE.* The same ε is tried on the enlarged grid.
 4. *No earlier rule applies.* The step is halved. If the failure is under-resolved, the enlarged grid is used. If it is
    not under-resolved, each axis of the grid is doubled when r is a multiple of 3 and the residual is finite, and the
@@ -198,6 +199,8 @@ class StepControlSettings:
     max_retries: int = 12
     #: The greatest number of retries for one torus if two of its attempts needed a larger grid than is allowed.
     max_retries_on_full_grid: int = 4
+    #: The largest grid is not the cause of a failure if it holds the spectrum with this margin.
+    ample_grid_margin: float = 2.0
     #: If no larger grid is allowed, a step below this fraction of the distance to breakup is not worth an attempt.
     min_step_of_breakup_distance: float = 0.015
     #: In that test, the distance to breakup is at most this fraction of D. A run on a grid of a million points
@@ -347,7 +350,7 @@ class AdaptivePolicy:
 
         # Rule 2: no larger grid is allowed.
         if plan.grid_is_full or grid.points <= plan.grid.points:
-            return self._retry_at_grid_limit(history, schedule, plan, grid)
+            return self._retry_at_grid_limit(history, schedule, plan, failure.spectrum, grid)
 
         # Rule 3: the same ε on the larger grid.
         if failures < settings.failures_per_remedy or failure.status is Status.INACCURATE:
@@ -361,7 +364,7 @@ class AdaptivePolicy:
         return self._retry_with_shorter_step(history, schedule, plan, failure, grid)
 
     def _retry_at_grid_limit(
-        self, history: History, schedule: Schedule, failed: Plan, grid: Grid
+        self, history: History, schedule: Schedule, failed: Plan, spectrum: SpectralExtent, grid: Grid
     ) -> Plan | Termination:
         """Rule 2: halve the step and mark the torus as grid-limited, or end the run."""
         settings = self.settings
@@ -375,7 +378,8 @@ class AdaptivePolicy:
             or (failed.limited and failures > settings.max_retries_on_full_grid)
             or step < settings.min_step_of_breakup_distance * breakup_distance
         ):
-            return grid_termination(self.limits)
+            fills_grid = self.limits.is_full(self.limits.fit(spectrum, settings.ample_grid_margin))
+            return grid_termination(self.limits) if fills_grid else _step_termination(schedule)
         plan = self._make_plan(schedule.after(last_eps, step), grid, settings.careful, rejected=failures)
         return replace(plan, limited=True)
 

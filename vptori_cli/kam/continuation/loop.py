@@ -5,8 +5,7 @@ plans, and asks the policy for a retry after each failure. The loop adds these r
 
 - The run is COMPLETE when it reaches `epsilon.stop`. Without a stop, the torus counts as UNBROKEN after 5000 tori, or
   when ε is more than 1e6 characteristic scales from its initial value.
-- A torus round an elliptic orbit is rejected if one step more than doubles its extent in every variable that does not
-  wind. Newton's method has then probably converged to another torus with the same ω.
+- A step is rejected if it has jumped to another torus with the same ω, or across a pole (see `jumps`).
 - The first step switches the perturbation on. The run ends there if the equations have a feature that the grid missed.
 """
 
@@ -22,11 +21,11 @@ from vptori_cli.checks.smoothness import unresolved_feature
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import FARTHEST, Schedule
 from vptori_cli.core.status import Status, Termination
-from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
+from vptori_cli.kam.continuation.jumps import find_jump
 from vptori_cli.kam.continuation.policy import History, Policy
 from vptori_cli.kam.newton.attempt import attempt
-from vptori_cli.kam.newton.records import FailedAttempt, Plan, SolvedTorus
+from vptori_cli.kam.newton.records import Plan, SolvedTorus
 from vptori_cli.kam.newton.resolution import spectral_extent_of
 from vptori_cli.scaling.tori import scaled_torus_of, step_unit, to_scaled_variables, units_of
 from vptori_cli.systems.system import System
@@ -35,8 +34,6 @@ log = logging.getLogger(__name__)
 
 # A run without a `stop` ends after this many tori.
 _MAX_TORI = 5000
-# A step is rejected if a torus round an elliptic orbit grows by more than this factor.
-_MAX_GROWTH = 2.0
 
 
 def continuation(
@@ -144,19 +141,14 @@ def _next_torus(
             return Termination(Status.UNDEFINED, f"at {decision.eps:.6g}, {error}", "set epsilon.stop before that")
         result = attempt(scaled_system, decision, user_tori, workspace)
         if isinstance(result, SolvedTorus):
-            if not _has_jumped(user_tori[-1], result.torus):
+            jump = find_jump(scaled_system, decision, user_tori, result.torus, workspace)
+            if not jump:
                 return result
-            result = FailedAttempt(Status.DIVERGED, "the step jumped to another torus with the same ω")
+            result = jump
         decision = policy.retry(comparable_history, schedule, decision, result)
     if decision.status is Status.PRECISION:
         return _with_source_of_round_off(scaled_system, history[-1], decision)
     return decision
-
-
-def _has_jumped(last: Torus, new: Torus) -> bool:
-    """Return whether a torus round an elliptic orbit has grown so suddenly that it may be another torus."""
-    is_oscillating = ~last.winding.any(1)
-    return not last.is_rotational and bool((new.extents > _MAX_GROWTH * last.extents)[is_oscillating].all())
 
 
 def _with_source_of_round_off(scaled_system: System, last: SolvedTorus, termination: Termination) -> Termination:

@@ -271,7 +271,7 @@ def _metric(program: Program, n: int, has_metric: bool) -> Symbolic:
 
 
 def _dual(tangents: Symbolic, metric: Symbolic) -> Symbolic:
-    """Return ν/(νᵀGν), where ν is the cross product of the n − 1 columns U, oriented so that det(U ν) > 0."""
+    """Return ν/(νᵀgν), where ν is the cross product of the n − 1 columns U, oriented so that det(U ν) > 0."""
     n = len(tangents)
     nu = np.array([(-1.0) ** (n - 1 + i) * determinant(np.delete(tangents, i, 0)) for i in range(n)])
     return np.asarray(nu * (1.0 / (nu @ (metric @ nu))))

@@ -6,16 +6,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.newton.attempt import attempt
-from vptori_cli.kam.newton.records import FailedAttempt, Plan, SolvedTorus
+from vptori_cli.kam.newton.records import Convergence, FailedAttempt, Plan, SolvedTorus
 from vptori_cli.kam.newton.resolution import GridLimits
 from vptori_cli.kam.newton.settings import NewtonSettings
-from vptori_cli.scaling.tori import units_of
+from vptori_cli.kam.newton.step import Iterate
+from vptori_cli.scaling.tori import to_scaled_variables, units_of
 from vptori_cli.systems.system import System
 
 
@@ -98,6 +101,29 @@ def solve_from(
         if larger_grid.points <= grid.points:
             return result
         grid = larger_grid
+
+
+def least_twist(system: System, torus: Torus, convergence: Convergence) -> float:
+    """Measure how strongly ω depends on the position of a torus and on the free parameters.
+
+    Parameters
+    ----------
+    system, torus
+        The system and one of its tori, both in the user's variables.
+    convergence
+        The record of the torus, which provides its grid and its units.
+
+    Returns
+    -------
+    float
+        The least singular value of the derivative of the frequency map in scaled variables, or NaN if that derivative
+        is not finite.
+    """
+    scaled_system, scaled_torus = to_scaled_variables(system, torus, convergence.units)
+    settings = NewtonSettings(convergence.tolerance, single_precision=False)
+    iterate = Iterate(scaled_system, settings, convergence.grid, torus.eps, [(1.0, scaled_torus)], Workspace())
+    matrix = iterate.correct(iterate.linearise(), shape_only=True).solvability_matrix
+    return float(np.linalg.svd(matrix, compute_uv=False)[-1]) if np.isfinite(matrix).all() else math.nan
 
 
 def solve_between(

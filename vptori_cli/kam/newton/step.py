@@ -143,6 +143,8 @@ class Correction:
     solvability_defect: float
     #: The reciprocal of the least singular value of the solvability system, whose columns are scaled to length 1.
     condition: float
+    #: The matrix (⟨G_t + s B⟩ ⟨s⟩) of that system, before the scaling. It is the derivative of the frequency map.
+    solvability_matrix: Array
 
 
 @dataclass(frozen=True)
@@ -284,14 +286,14 @@ class Iterate:
         cutoff_coarseness = settings.refinement_cutoff_coarseness if refine else settings.coarseness
 
         self._solve_normal_equation(linear, threshold, cutoff_coarseness)
-        weights, condition = self._solve_solvability_conditions(linear, normal_shift)
+        weights, condition, matrix = self._solve_solvability_conditions(linear, normal_shift)
         if shape_only:
             weights[1:] = 0.0
         self._solve_tangential_equations(weights, threshold, cutoff_coarseness)
         self._update(weights, linear.staggered)
 
         defect = float(weights[:-1] @ linear.column_means[:, -1])
-        return Correction(solvability_defect=defect, condition=condition)
+        return Correction(solvability_defect=defect, condition=condition, solvability_matrix=matrix)
 
     def error_estimate(self, linear: Linearisation) -> ErrorEstimate:
         """Estimate the error in the torus, including the modes that the step does not solve for.
@@ -345,8 +347,8 @@ class Iterate:
         region = self._solvable_modes(cutoff_coarseness, _NORMAL_POWER)
         self._spectra.solve(self._values.normal, self._values.divisors, region, thresholds)
 
-    def _solve_solvability_conditions(self, linear: Linearisation, normal_shift: float) -> tuple[Array, float]:
-        """Stage 3: return the weights (1, ζ, any extra unknown, μ), and the condition number of their system.
+    def _solve_solvability_conditions(self, linear: Linearisation, normal_shift: float) -> tuple[Array, float, Array]:
+        """Stage 3: return the weights (1, ζ, any extra unknown, μ), and their system's condition number and matrix.
 
         The equations determine as many weights after the first as there are equations. If μ is not among those
         weights, it keeps the value `normal_shift`.
@@ -358,19 +360,19 @@ class Iterate:
         weights = np.zeros(len(linear.column_means) + 1)
         weights[0] = 1.0
         weights[-1] = normal_shift
-        if not np.isfinite(means).all():
-            return weights, math.inf
-
         equation_count = d + 1 if self.settings.solvability == "6x6" else d
         unknowns = slice(1, equation_count + 1)
         matrix = means[:equation_count, unknowns]
+        if not np.isfinite(means).all():
+            return weights, math.inf, matrix
+
         right_hand_side = -means[:equation_count] @ weights
         # The columns are scaled so that the units of the unknowns do not affect the condition number.
         scales = np.maximum(np.linalg.norm(matrix, axis=0), self.settings.min_column_scale)
         solution, _, _, singular_values = np.linalg.lstsq(matrix / scales, right_hand_side)
         weights[unknowns] = solution / scales
         condition = float(1 / singular_values[-1]) if singular_values[-1] else math.inf
-        return weights, condition
+        return weights, condition, matrix
 
     def _solve_tangential_equations(self, weights: Array, threshold: float, cutoff_coarseness: float) -> None:
         """Stage 4, first part: form w_n and h_t + G_t ζ + s w_n, and solve for w_t."""
