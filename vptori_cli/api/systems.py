@@ -57,6 +57,7 @@ def load_system(
         document = Document(Path("system"), dict(source))
         kind = kind_of(document) or "map"
         block = dict(source.get(kind, source))
+        document.overridden = tuple((kind, "parameters", name) for name in parameters or ())
     else:
         path = Path(source)
         file = path if path.suffix or len(path.parts) > 1 else builtin_file(str(source))

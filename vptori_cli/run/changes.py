@@ -10,6 +10,28 @@ from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.solver import system_of
 from vptori_cli.store.run import Run
+from vptori_cli.systems.define import with_values
+from vptori_cli.systems.definition import Definition
+
+
+def with_levels_of(run: Run, definition: Definition) -> Definition:
+    """Give each conserved quantity that has no level in a system the level that a saved run took from its point.
+
+    Parameters
+    ----------
+    run : Run
+        The saved run.
+    definition : Definition
+        The system.
+
+    Returns
+    -------
+    Definition
+        The system as the run used it, if the run belongs to this system.
+    """
+    saved = run.entries[0].parameters
+    levels = {name: saved[name] for name in definition.open_levels if name in saved}
+    return with_values(definition, levels) if levels else definition
 
 
 def system_changes(run: Run, problem: Problem) -> Iterator[str]:

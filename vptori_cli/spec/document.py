@@ -42,11 +42,14 @@ class Document:
         The contents, as nested dicts, lists and strings.
     places : dict
         Where each key was given, as "file:line" or "--set". A key is a tuple such as ("grid", "n_max").
+    overridden : tuple
+        The keys that were set after the file was read, by an option or by a sweep.
     """
 
     path: Path
     data: dict[str, Any]
     places: dict[Key, str] = field(default_factory=dict)
+    overridden: tuple[Key, ...] = ()
 
     @classmethod
     def read(cls, path: Path) -> Document:
@@ -108,7 +111,7 @@ class Document:
             for alternative in set(section) - {"shearless"}:
                 del section[alternative]
         section[last] = value
-        return Document(self.path, data, places | {key: place})
+        return Document(self.path, data, places | {key: place}, (*self.overridden, key))
 
     def with_setting(self, setting: str, option: str = "--set") -> Document:
         """Return a copy in which one setting from the command line is applied.
@@ -261,6 +264,8 @@ class _Builder:
                 raise self.error(event, (*key, name), f"this key is given twice, first at {self.places[(*key, name)]}")
             self.places[(*key, name)] = self.place(event.start_mark.line)
             value = self.build(next(self.events), (*key, name))
+            if value is None and not event.style:
+                self.check_space(event, key)
             if name == "<<":
                 for part in value if isinstance(value, list) else [value]:
                     if not isinstance(part, dict):
@@ -269,6 +274,14 @@ class _Builder:
             else:
                 result[name] = value
         return merged | result
+
+    def check_space(self, event: Any, key: Key) -> None:
+        """Refuse a key without a value such as x:0.5 or x=0.5, which YAML reads as one word."""
+        entry = re.fullmatch(r"([^:=]+?)\s*([:=])\s*(.+)", event.value)
+        if entry:
+            name, separator, value = entry.groups()
+            cause = "a space is missing after the colon" if separator == ":" else "YAML needs a colon in place of ="
+            raise self.error(event, key, f"{excerpt(event.value)}: {cause}; write {excerpt(f'{name}: {value}')}")
 
     def check_commas(self, start: Any, key: Key) -> None:
         """Refuse a decimal comma inside brackets or braces, where YAML would silently read two numbers."""

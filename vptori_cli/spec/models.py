@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema, model_validator
@@ -245,7 +246,7 @@ def validate(model: type[Model], data: Any) -> Model:
     key: Key = error["loc"]
     match error["type"]:
         case "extra_forbidden":
-            message = "unknown key" + _hint(model, key)
+            message = "unknown key" + _hint(model, key, data)
         case "missing":
             message = "this key is required"
         case "value_error":
@@ -253,6 +254,8 @@ def validate(model: type[Model], data: Any) -> Model:
         case "model_type" | "dict_type":
             keys = _keys_at(model, key)
             message = f"expected a block of `key: value` lines{', with ' + ', '.join(keys) if keys else ''}"
+            if isinstance(error["input"], str) and re.match(r"[\w']+:\S", error["input"]):
+                message += f"; a space is missing after the colon in {excerpt(error['input'])}"
         case "greater_than" | "greater_than_equal" | "less_than_equal":
             ((bound, limit),) = error["ctx"].items()
             words = {"gt": "more than", "ge": "at least", "le": "at most"}[bound]
@@ -268,8 +271,16 @@ def validate(model: type[Model], data: Any) -> Model:
     raise InputError(message, key)
 
 
-def _hint(model: type[Section], key: Key) -> str:
+def _hint(model: type[Section], key: Key, data: Any) -> str:
     """Suggest the block in which an unknown key belongs, or else a key with a similar spelling."""
+    if model is RunSpec and key[0] != "keep":
+        blocks = {name: block for name, block in data.items() if isinstance(block, dict)}
+        if key[-1] in ("eps", "ε", blocks.get("epsilon", {}).get("parameter")):
+            return "; the continued parameter runs from epsilon.start to epsilon.stop, so set one of those keys"
+        for kind in ("map", "flow"):
+            parameters = blocks.get(kind, {}).get("parameters")
+            if isinstance(parameters, dict) and key[-1] in parameters:
+                return f"; to set this parameter, use {kind}.parameters.{key[-1]}"
     for section in model.model_fields:
         if key[-1] in _keys_at(model, (section,)):
             return f"; it belongs under `{section}:`" + (" or `flow:`" if section == "map" else "")

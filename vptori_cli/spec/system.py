@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,8 @@ from vptori_cli.spec.numbers import without_fortran
 from vptori_cli.spec.shipped import builtin_file, builtin_systems
 from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import ENERGY, Definition, Kind
+
+log = logging.getLogger(__name__)
 
 _MERGED = ("parameters", "definitions", "unknowns", "equations", "start", "conserved")
 _FORMULAS = (*_MERGED, "hamiltonian", "density", "period", "time")
@@ -50,8 +53,8 @@ def resolve_system(
         if source:
             base = _base(document, kind, source)
             fields = _overlay(base.model_dump(exclude_none=True), fields, continued)
-            fields.setdefault("name", source.path.stem)
-        fields.setdefault("name", document.path.stem)
+            fields.setdefault("name", _name_of(source))
+        fields.setdefault("name", _name_of(document))
         written = document.data.get(kind)
         has_no_equations = not (fields.get("equations") or fields.get("hamiltonian", "").strip())
         if has_no_equations and isinstance(written, dict) and "hamiltonian" in written:
@@ -63,12 +66,43 @@ def resolve_system(
         heads = (head for key in declaring for head in fields.get(key, ()))
         declared = {continued}.union(*map(names_in, heads))
         fields |= without_fortran({key: fields[key] for key in _FORMULAS if key in fields}, declared)
-        return define(kind=kind, continued=continued, shearless=shearless, **fields)
+        definition = define(kind=kind, continued=continued, shearless=shearless, **fields)
+        if not source:
+            _check_parameters_are_used(document, definition, fields)
+        return definition
 
 
 def kind_of(source: Document) -> Kind | None:
     """Return "map" or "flow", according to the top-level key of a system's file, or None if it has neither key."""
     return "map" if "map" in source.data else "flow" if "flow" in source.data else None
+
+
+def _name_of(document: Document) -> str:
+    """Return the stem of a file's name, with "?" for each byte that is not UTF-8."""
+    return document.path.stem.encode(errors="replace").decode()
+
+
+def _check_parameters_are_used(document: Document, definition: Definition, fields: dict[str, Any]) -> None:
+    """Refuse an unused parameter that was set from outside a written-out system, and warn of one that a file declares.
+
+    A parameter that the file declares is allowed, because its term may be left out on purpose.
+    """
+    used = {definition.continued, *definition.levels, *definition.free}
+    used |= _names_in([fields.get(key) for key in _FORMULAS])
+    for name in (name for name in fields["parameters"] if _defined_name(name) not in used):
+        key = (definition.kind, "parameters", name)
+        known = used & set(definition.parameter_names) - set(definition.added)
+        message = f"no formula uses this parameter{suggestion(name, known)}"
+        if any(key[: len(changed)] == changed for changed in document.overridden):
+            raise InputError(message, key[1:])
+        if key in document.places:
+            _warn_once(document.describe(key, message))
+
+
+@cache
+def _warn_once(message: str) -> None:
+    """Log a warning the first time only, since a sweep resolves the same spec for each case."""
+    log.warning("%s", message)
 
 
 def _source(document: Document, block: SystemSpec) -> Document | None:

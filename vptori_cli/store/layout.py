@@ -162,7 +162,7 @@ def write_header(file: h5py.File, header: Header) -> None:
     file.attrs.update(names.to_attributes(names.TERMINATION, termination))
     file.attrs["parameter_names"] = list(header.problem.definition.parameter_names)
     file.attrs["variables"] = list(header.problem.definition.variables)
-    file["spec"] = json.dumps(header.problem.written(), indent=1, ensure_ascii=False)
+    file["spec"] = _storable(json.dumps(header.problem.written(), indent=1, ensure_ascii=False))
     file["omega"] = np.array(header.problem.omega)
     file["winding"] = header.winding
     file.attrs.update(names.to_attributes(names.CHAIN, header.chain))
@@ -174,6 +174,11 @@ def write_header(file: h5py.File, header: Header) -> None:
     if header.bracket:
         write_bracket(file, header.bracket)
     file.create_group("tori")
+
+
+def _storable(json_text: str) -> str:
+    """Replace each byte of a file's name that is not UTF-8 by its JSON escape, since HDF5 can store only UTF-8."""
+    return json_text.encode(errors="backslashreplace").decode()
 
 
 def read_header(file: h5py.File) -> Header:

@@ -9,6 +9,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from numbers import Integral
 from pathlib import Path
 from typing import TypeVar
 
@@ -29,6 +30,10 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SUPERBLOCK_BYTES = 48
 # Two values of ε are the same if their relative difference is at most this.
 _EPS_MATCH = 1e-13
+
+
+class _NoSuchTorusError(InputError, IndexError):
+    """An index lies outside a run. A caller may catch this as an IndexError too."""
 
 
 def journal_of(path: Path) -> Path:
@@ -135,7 +140,7 @@ class Run:
         Raises
         ------
         InputError
-            If the torus has not kept its coefficients.
+            If the run has no torus with this index, or the torus has not kept its coefficients.
 
         Examples
         --------
@@ -144,7 +149,13 @@ class Run:
         >>> run.torus().eps
         0.3
         """
-        index, entry = range(len(self.entries))[index], self.entries[index]
+        count = len(self.entries)
+        if not isinstance(index, Integral):
+            raise InputError(f"the index must be a whole number, not {index!r}; for a value of ε, use torus_at")
+        if not -count <= index < count:
+            raise _NoSuchTorusError(f"{self.path} has no torus {index}; its indices go from 0 to {count - 1}")
+        index = int(index) % count
+        entry = self.entries[index]
 
         def read(group: h5py.Group) -> Torus:
             if "coefficients" not in group and entry.has_coefficients:
