@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from vptori_cli.cli import (
     analyze,
@@ -34,27 +35,72 @@ from vptori_cli.cli.output import log_to_stderr, prepare_streams, say
 from vptori_cli.core.errors import InputError, StorageError
 from vptori_cli.core.version import __version__
 
-COMMANDS: dict[str, Callable[..., None]] = {
-    "init": init.init,
-    "continue": continue_.continue_,
-    "bracket": bracket.bracket,
-    "fit-epscr": fit.fit_epscr,
-    "analyze": analyze.analyze,
-    "plot": plot.plot,
-    "export": export.export,
-    "scan": scan.scan,
-    "edge": edge.edge,
-    "periodic": periodic.periodic,
-    "search": search.search,
-    "residue": residue.residue,
-    "farey": farey.farey,
-    "sweep": sweep.sweep,
-    "systems": systems.systems,
-    "schema": schema.schema,
+# The commands, under the headings that `vptori --help` gives them.
+GROUPS: dict[str, dict[str, Any]] = {
+    "Set up a problem": {
+        "init": init.init,
+        "systems": systems.systems,
+        "farey": farey.farey,
+        "schema": schema.schema,
+    },
+    "Follow tori to breakup": {
+        "continue": continue_.continue_,
+        "bracket": bracket.bracket,
+        "fit-epscr": fit.fit_epscr,
+        "residue": residue.residue,
+        "sweep": sweep.sweep,
+    },
+    "Explore phase space": {
+        "scan": scan.scan,
+        "edge": edge.edge,
+        "search": search.search,
+    },
+    "Study periodic orbits and transport": {
+        "periodic": periodic.periodic,
+    },
+    "Use saved runs": {
+        "analyze": analyze.analyze,
+        "plot": plot.plot,
+        "export": export.export,
+    },
+}
+COMMANDS: dict[str, Callable[..., None]] = {name: group[name] for group in GROUPS.values() for name in group}
+# The list of commands shows the first line of each docstring, or the shorter summary that is given here.
+_SUMMARIES = {
+    "edge": "Find the last barrier along a segment.",
+    "search": "Find the torus with the largest ε_cr in a box of ω.",
+    "systems": "List the built-in systems, or print one of them.",
 }
 _RESUMABLE = ("continue", "bracket", "sweep")
 
+
+class _GroupedCommands(TyperGroup):
+    """The program's help, with the commands grouped by purpose. A long summary is wrapped, and is never cut."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, COMMANDS))
+        for heading, group in GROUPS.items():
+            first_lines = {name: (command.__doc__ or "").partition("\n")[0] for name, command in group.items()}
+            with formatter.section(heading):
+                formatter.write_dl([(name.ljust(width), _SUMMARIES.get(name, first_lines[name])) for name in group])
+
+
+class _PlainHelp(TyperCommand):
+    """A command's help, without the braces and backslashes that some releases of Typer add."""
+
+    def get_help(self, ctx: Any) -> str:
+        return super().get_help(ctx).replace("\\[", "[")
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        pieces = ["[OPTIONS]"]
+        for argument in (parameter for parameter in self.params if parameter.param_type_name == "argument"):
+            name = argument.metavar or str(argument.name).upper()
+            pieces.append(name if argument.required or name.startswith("[") else f"[{name}]")
+        return pieces
+
+
 app = typer.Typer(
+    cls=_GroupedCommands,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,  # Rich's formatting would triple the time that --help takes.
@@ -116,7 +162,7 @@ def _with_exit_status(name: str, command: Callable[..., None]) -> Callable[..., 
 
 
 for _name, _command in COMMANDS.items():
-    app.command(_name)(_with_exit_status(_name, _command))
+    app.command(_name, cls=_PlainHelp)(_with_exit_status(_name, _command))
 
 
 def main() -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -40,10 +41,16 @@ def write_figure(path: Path, figure: Figure, dpi: int = 200) -> None:
     dpi : int, optional
         The resolution of the rasterized parts, in dots per inch.
     """
+    from vptori_cli.plots.canvas import add_fallback_fonts
     from vptori_cli.store.files import replacing
 
     picture = io.BytesIO()
-    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=dpi)
+    missing = add_fallback_fonts(figure)
+    if missing:
+        say(f"warning: matplotlib has no font for {missing}, so the figure shows boxes; install a font, or rename them")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        figure.savefig(picture, format=path.suffix[1:].lower(), dpi=dpi)
     with replacing(path) as file:
         file.write(picture.getvalue())
     say(f"Wrote {path}.")

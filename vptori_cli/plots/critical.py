@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import logging
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -21,12 +22,17 @@ from vptori_cli.spec.sweep import column_of
 from vptori_cli.store.run import open_run
 from vptori_cli.store.tables import SUMMARY
 
+log = logging.getLogger(__name__)
+
 _EPS_CR = r"$\varepsilon_{cr}$"
 
 
 @dataclass(frozen=True)
 class _Point:
-    """One run: the values of its keys, its ω, and (ε_cr, lower, upper) with NaN for a missing number."""
+    """One run: the values of its keys, its ω, and (ε_cr, lower, upper) with NaN for a missing number.
+
+    The ω is empty for a case of a sweep that has no run.
+    """
 
     keys: dict[str, str]
     omega: tuple[float, ...]
@@ -56,7 +62,11 @@ def critical_plot(paths: Sequence[Path], against: str | None, method: str) -> Fi
     if not known:
         raise InputError("none of these runs has an estimate of ε_cr")
     bracketed = sum(point.from_orbits for point in known)
-    source = f" ({bracketed} of {len(known)} from orbits)" if bracketed else ""
+    notes = [f"{bracketed} of {len(points)} from orbits"] if bracketed else []
+    if len(known) < len(points):
+        notes.append(f"{len(points) - len(known)} of {len(points)} with no estimate")
+        log.warning("%d of the %d runs have no estimate of ε_cr", len(points) - len(known), len(points))
+    source = f" ({', '.join(notes)})" if notes else ""
     varied = [key for key in points[0].keys if len({point.keys.get(key) for point in points}) > 1]
     numeric = [key for key in varied if all(_number(point.keys.get(key)) is not None for point in points)]
     numeric = [key for key in numeric if not key.startswith("omega")]
@@ -65,6 +75,8 @@ def critical_plot(paths: Sequence[Path], against: str | None, method: str) -> Fi
         hint = suggestion(against, [*numeric, "omega"])
         raise InputError(f"--against: no number '{against}' varies among these runs{hint}")
     key = against or (numeric[0] if numeric else "omega")
+    if key == "omega":
+        points = [point for point in points if point.omega]
     if key == "omega" and min(len(point.omega) for point in points) > 1:
         values = np.array([point.estimate[0] for point in points])
         best = int(np.nanargmax(abs(values)))
@@ -74,7 +86,7 @@ def critical_plot(paths: Sequence[Path], against: str | None, method: str) -> Fi
         return plane_figure(omega, values, best, label, "Breakup over the ω plane" + source)
     series = defaultdict(list)
     others = [other for other in varied if key not in (other, other.partition(".")[0])]
-    for point in known:
+    for point in points:
         label = ", ".join(f"{other.rpartition('.')[2]} = {point.keys.get(other)}" for other in others)
         series[label].append((point.omega[0] if key == "omega" else _number(point.keys[key]), *point.estimate))
     tables = {label: np.array(rows).T for label, rows in series.items()}
@@ -88,7 +100,8 @@ def curve_figure(series: Mapping[str, Array], name: str, title: str) -> Figure:
     Parameters
     ----------
     series : mapping
-        For the label of each curve, an array (4, N) with the rows: parameter, ε_cr, lower end, upper end.
+        For the label of each curve, an array (4, N) with the rows: parameter, ε_cr, lower end, upper end. Where
+        ε_cr is NaN, the curve has a gap and the horizontal axis has a cross.
     name : str
         The name of the parameter.
     title : str
@@ -104,7 +117,13 @@ def curve_figure(series: Mapping[str, Array], name: str, title: str) -> Figure:
         x, value, lower, upper = table[:, np.argsort(table[0])]
         bars = np.maximum([value - lower, upper - value], 0)
         axes.errorbar(x, value, bars, fmt="o-", markersize=3, linewidth=0.8, capsize=3, label=plain(label))
-    if len(series) > 1:
+    failed = np.concatenate([table[0, np.isnan(table[1])] for table in series.values()])
+    if failed.size:
+        on_axis = axes.get_xaxis_transform()
+        axes.plot(
+            failed, np.zeros_like(failed), "x", color="grey", transform=on_axis, clip_on=False, label="no estimate"
+        )
+    if len(series) > 1 or failed.size:
         axes.legend(frameon=False, fontsize=8)
     return figure
 
@@ -165,12 +184,11 @@ def _from_summary(path: Path) -> list[_Point]:
         return [
             _Point(
                 {key: row[key].removeprefix("'") for key in list(row)[: list(row).index("run")]},
-                (float(row["omega1"]), *(float(row[f"omega{i}"]) for i in (2, 3, 4) if row.get(f"omega{i}"))),
+                tuple(float(text) for text in (row["omega1"], *(row.get(f"omega{i}") for i in (2, 3, 4))) if text),
                 tuple(float(row[key] or "nan") for key in ("eps_cr", "lower", "upper")),
                 row.get("source") == "orbits",
             )
             for row in rows
-            if row["omega1"]
         ]
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
