@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import ctypes
 import math
+import re
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from typing import Any
+
+from vptori_cli.core.errors import InputError
 
 # The functions of the C library, with their numbers of arguments.
 ELEMENTARY = dict.fromkeys(
@@ -55,14 +58,25 @@ def special_address(name: str, count: int) -> int:
     -------
     int
         The address of the function. The function takes one further argument, an int that must be 0.
+
+    Raises
+    ------
+    InputError
+        If the installed SciPy does not export the function in a known form.
     """
     signature = f"double ({'double, ' * count}int __pyx_skip_dispatch)".encode()
     has_signature = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_IsValid", ctypes.pythonapi)
     )
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    # Cython numbers the versions of a function for each type.
-    table = import_module("scipy.special.cython_special").__pyx_capi__
-    versions = (table.get(prefix + SPECIAL[name]) for prefix in ("", *(f"__pyx_fuse_{i}" for i in range(4))))
-    capsule = next(version for version in versions if version and has_signature(version, signature))
+    # A function has a version for each type. Cython names these `__pyx_fuse_1jv` or, in newer releases, `jv[double]`.
+    pattern = re.compile(rf"(__pyx_fuse_[0-9_]+)?{SPECIAL[name]}(\[.*\])?")
+    table = getattr(import_module("scipy.special.cython_special"), "__pyx_capi__", {})
+    versions = (version for key, version in table.items() if pattern.fullmatch(key))
+    capsule = next((version for version in versions if has_signature(version, signature)), None)
+    if capsule is None:
+        raise InputError(
+            f"{name} can't be compiled, because SciPy {import_module('scipy').__version__} does not export it in a "
+            "form that vptori knows; upgrade vptori, or install an earlier SciPy"
+        )
     return int(pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature))
