@@ -108,7 +108,7 @@ def _crosses_pole(
     change = abs(position - last_position)
     miss = abs(position - predicted)
     is_suspect = miss > np.maximum(noise, SETTINGS.suspect_miss * change)
-    if change.max() > SETTINGS.suspect_change:
+    if (change > SETTINGS.suspect_change).any():
         is_suspect |= (change > SETTINGS.suspect_change) & _steepens(scaled_system, [*user_tori[-3:], new])
     if not is_suspect.any():
         return False
