@@ -46,7 +46,7 @@ def test_each_caller_of_the_queue_gets_its_own_orbits(threads):
     requests = [(*orbits(system, count, count), length) for count, length in sizes]
     expected = [asdict(averager(system)(*request)) for request in requests]
     set_threads(threads)
-    queue = OrbitQueue(averager(system))
+    queue = OrbitQueue(averager(system), 32)
     with ThreadPoolExecutor(len(requests)) as callers:
         found = list(callers.map(lambda request: asdict(queue.averages(*request)), requests))
     np.testing.assert_equal(found, expected)
@@ -54,14 +54,14 @@ def test_each_caller_of_the_queue_gets_its_own_orbits(threads):
 
 def test_an_error_in_the_queue_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
-        OrbitQueue(lambda *_: 1 / 0).averages(*orbits(load_system("chirikov"), 20, 0), 10)
+        OrbitQueue(lambda *_: 1 / 0, 32).averages(*orbits(load_system("chirikov"), 20, 0), 10)
 
 
 @pytest.mark.parametrize(
     ("register", "threads", "count", "lanes"),
-    [(8, 1, 64, 32), (8, 1, 48, 16), (8, 1, 8, 8), (8, 2, 32, 16), (8, 8, 64, 8), (4, 1, 64, 16), (2, 1, 64, 8)],
+    [(8, 1, 64, 32), (8, 1, 48, 16), (8, 1, 8, 8), (8, 2, 32, 16), (8, 8, 64, 8), (4, 1, 64, 8), (2, 1, 64, 8)],
 )
 def test_wide_loops_are_full_and_leave_no_thread_idle(monkeypatch, register, threads, count, lanes):
     monkeypatch.setattr(stepping, "doubles_per_register", lambda: register)
     set_threads(threads)
-    assert stepping.lanes_for(count, 10**6) == lanes
+    assert stepping.lanes_for(load_system("abc"), count, 10**6) == lanes

@@ -175,7 +175,7 @@ def weighted_averages(
     if by_free and not carried:
         tangents = np.concatenate([tangents, np.zeros((n, system.d - 1, m))], 1)
     k = tangents.shape[1]
-    lanes = lanes_for(m, count) if system.is_compiled else 1
+    lanes = lanes_for(system, m, count) if system.is_compiled else 1
     parameters = padded(parameters, lanes)
     padded_count = parameters.shape[1]
     state = first_state(starts, tangents, lanes)

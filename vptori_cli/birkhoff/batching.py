@@ -22,7 +22,7 @@ import numpy as np
 from vptori_cli.birkhoff.averages import WeightedAverages
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.threads import start_on_one_thread, thread_count
-from vptori_cli.integrate.stepping import LANES, max_lanes
+from vptori_cli.integrate.stepping import LANES
 
 # A function of the parameters (parameters, m), the points (n, m), the tangent vectors (n, k, m) and the length.
 Averager = Callable[[Array, Array, Array, int], WeightedAverages]
@@ -44,9 +44,12 @@ class OrbitQueue:
     ----------
     average
         The function that computes the averages of one batch of orbits.
+    max_lanes
+        The most orbits in a batch.
     """
 
-    def __init__(self, average: Averager) -> None:
+    def __init__(self, average: Averager, max_lanes: int) -> None:
+        self._max_groups = max_lanes // LANES
         self._average = average
         self._waiting: list[_Group] = []
         self._busy_threads = 0
@@ -93,7 +96,7 @@ class OrbitQueue:
         shortest = min(group.length for group in self._waiting)
         candidates = [group for group in self._waiting if group.length == shortest]
         free_threads = max(1, thread_count() - self._busy_threads)
-        share = min(math.ceil(len(self._waiting) / free_threads), len(candidates), max_lanes() // LANES)
+        share = min(math.ceil(len(self._waiting) / free_threads), len(candidates), self._max_groups)
         batch = candidates[: 2 ** int(math.log2(share))]
         self._waiting = [group for group in self._waiting if group not in batch]
         return batch

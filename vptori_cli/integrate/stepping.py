@@ -29,8 +29,6 @@ from vptori_cli.systems.system import System
 
 # The processor advances at least this many orbits together in its vector registers, and a thread takes whole groups.
 LANES = 8
-# A step is a chain of dependent operations. The processor can overlap about this many such chains.
-_OVERLAPPING_REGISTERS = 4
 # A wider loop must be compiled separately, which is worth while only for orbits of at least this many steps.
 _MIN_STEPS_FOR_WIDE_LOOP = 20_000
 
@@ -60,16 +58,26 @@ class Step:
     state: State
 
 
-def max_lanes() -> int:
-    """Return the most orbits that are worth advancing together: 32 with AVX-512, 16 with AVX, and otherwise 8."""
-    return max(LANES, _OVERLAPPING_REGISTERS * doubles_per_register())
+def max_lanes(system: System) -> int:
+    """Return the most orbits of a system that are worth advancing together.
+
+    A step is a chain of dependent operations, and the processor can overlap about four such chains, provided that their
+    values fit in its vector registers. AVX-512 has 32 registers of 8 doubles, which gives 32 orbits. AVX has only 16
+    registers of 4 doubles, so 16 orbits are faster than 8 only for a map of the plane.
+    """
+    if doubles_per_register() == 8:
+        return 4 * LANES
+    is_small = system.n == 2 and not system.is_flow
+    return 2 * LANES if doubles_per_register() == 4 and is_small else LANES
 
 
-def lanes_for(orbit_count: int, step_count: int) -> int:
+def lanes_for(system: System, orbit_count: int, step_count: int) -> int:
     """Choose the number of orbits that a compiled loop advances together. The results do not depend on the choice.
 
     Parameters
     ----------
+    system
+        The system.
     orbit_count, step_count
         The number of orbits, and the number of steps of each.
 
@@ -83,7 +91,7 @@ def lanes_for(orbit_count: int, step_count: int) -> int:
     def orbits_per_thread(lanes: int) -> int:
         return lanes * math.ceil(orbit_count / (lanes * threads))
 
-    lanes = max_lanes() if step_count >= _MIN_STEPS_FOR_WIDE_LOOP else LANES
+    lanes = max_lanes(system) if step_count >= _MIN_STEPS_FOR_WIDE_LOOP else LANES
     while orbits_per_thread(lanes) > orbits_per_thread(LANES):
         lanes //= 2
     return lanes
