@@ -1,12 +1,18 @@
 """The existence test, on small maps for which it is known whether the golden circle exists."""
 
+import threading
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 
 from tests.support import GAMMA, GOLDEN_BREAKUP
 from vptori_cli import continue_torus, load_system
 from vptori_cli.breakup.existence.criterion import Outcome, first_length, run_existence_test
+from vptori_cli.breakup.existence.lengths import Lengths
+from vptori_cli.breakup.search.bisection import Probe
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
+from vptori_cli.breakup.search.runner import ExistenceRunner
 
 # Every circle z = constant is invariant, and has the rotation number z + εz².
 INTEGRABLE = {"z'": "z", "x'": "x + z + eps*z^2"}
@@ -66,3 +72,44 @@ def test_short_orbits_at_breakup_decide_nothing(seed):
 def test_frequencies_that_never_reach_omega_are_no_evidence_of_breakup(seed):
     found, _ = existence_test(FOLDED, 0.3, 0.5, seed)
     assert found.outcome is Outcome.INCONCLUSIVE
+
+
+def test_tests_are_reported_in_a_fixed_order_whichever_finishes_first(seed, monkeypatch):
+    """`vptori search` takes its point from these reports."""
+    system = load_system("chirikov")
+    circles = list(continue_torus(system, GAMMA, stop=0.9, include=[0.88, 0.89]))
+    second_has_finished = threading.Event()
+    advance = ExistenceRunner._advance
+
+    def first_finishes_last(runner, test, limit):
+        if test.transversal_set == 0:
+            assert second_has_finished.wait(60)
+        result = advance(runner, test, limit)
+        second_has_finished.set()
+        return result
+
+    monkeypatch.setattr(ExistenceRunner, "_advance", first_finishes_last)
+    estimator, predictors = prepare_existence_tests(system, circles[-3:], seed)
+    lengths = Lengths(estimator, nominal_length=1000, pause_length=1000, max_length=1000, width=0.1, limited_by="")
+    reports = []
+    runner = ExistenceRunner(lengths, predictors, origin=0.9, unit=0.01, seed=seed, on_result=reports.append)
+    tests = [Probe(0, 0), Probe(0, 1)]
+    runner.existence_tests(dict.fromkeys(tests, 0))
+    assert [id(report.test) for report in reports] == [id(runner.results[test]) for test in tests]
+
+
+def test_a_paused_test_ends_as_an_unpaused_one_does_and_replays_from_its_saved_result(seed):
+    system = load_system("chirikov")
+    circles = list(continue_torus(system, GAMMA, stop=0.9, include=[0.88, 0.89]))
+    test = Probe(1)
+
+    def run(levels, saved):
+        estimator, predictors = prepare_existence_tests(system, circles[-3:], seed)
+        lengths = Lengths(estimator, nominal_length=500, pause_length=500, max_length=64_000, width=0.1, limited_by="")
+        runner = ExistenceRunner(lengths, predictors, 0.9, 0.073, seed, lambda report: None, dict(saved))
+        return [runner.existence_tests({test: level}) for level in levels], runner.results
+
+    rounds, paused = run([0, 7], {})
+    assert rounds == [({test: Outcome.UNDECIDED}, True), ({test: Outcome.LOST}, True)]
+    np.testing.assert_equal(asdict(run([7], {})[1][test]), asdict(paused[test]))
+    assert run([0, 7], paused)[0] == [(outcomes, False) for outcomes, _ in rounds]
