@@ -214,6 +214,7 @@ def main() -> None:
         everyday.until()
         everyday.against_the_release(folder)
         orbits.inner_loop(folder)
+        orbits.spiral_bracket(folder, baseline)
         orbits.commands(folder, baseline)
 
 
