@@ -14,6 +14,8 @@ import llvmlite.binding as llvm
 from vptori_cli.jit import cache as disk
 
 _loading = threading.Lock()
+# Longer assembly is compiled without optimisation, because LLVM's optimiser would take many seconds for each loop.
+_MAX_OPTIMISED_LINES = 25_000
 
 
 def load(assembly: str, entry: str) -> int:
@@ -44,7 +46,7 @@ def load(assembly: str, entry: str) -> int:
                 module.triple = _host()[0]
                 module.data_layout = str(_target().target_data)
                 module.verify()
-                code = bytes(_target().emit_object(module))
+                code = bytes(_target(optimise=assembly.count("\n") <= _MAX_OPTIMISED_LINES).emit_object(module))
                 disk.write(name, code)
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
@@ -65,10 +67,11 @@ def doubles_per_register() -> int:
     return 4 if "+avx" in features else 2
 
 
-def _target() -> Any:
+def _target(optimise: bool = True) -> Any:
     triple, cpu, features, _ = _host()
     family = llvm.Target.from_triple(triple)
-    return family.create_target_machine(cpu=cpu, features=features, **_options(triple))
+    options = _options(triple) | ({} if optimise else {"opt": 0})
+    return family.create_target_machine(cpu=cpu, features=features, **options)
 
 
 def _options(triple: str) -> dict[str, Any]:

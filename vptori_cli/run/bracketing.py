@@ -35,7 +35,7 @@ from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import WIDTHS
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.run.changes import system_changes
+from vptori_cli.run.changes import system_changes, with_levels_of
 from vptori_cli.run.fit import extrapolate, fit_run
 from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.run.tori import solve_to
@@ -437,7 +437,7 @@ def _reopen(run: Run, system: System | None) -> Run:
     has_function = definition.supplied and definition.supplied.function
     if not (system or has_function):
         return opened
-    problem = replace(opened.problem, definition=definition)
+    problem = replace(opened.problem, definition=with_levels_of(opened, definition))
     differences = list(system_changes(opened, problem))
     if differences:
         raise InputError(f"{run.path} is a run of another system: {'; '.join(differences)}")

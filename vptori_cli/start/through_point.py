@@ -40,7 +40,7 @@ from vptori_cli.integrate.time_step import time_step, usual_step_error
 from vptori_cli.kam.continuation.policy import Policy
 from vptori_cli.kam.initial.first_torus import correct_torus
 from vptori_cli.kam.newton.records import SolvedTorus
-from vptori_cli.kam.newton.single_torus import solve_from
+from vptori_cli.kam.newton.single_torus import least_twist, solve_from
 from vptori_cli.rotation.resonance import nearest_resonance
 from vptori_cli.rotation.robust import robust_near
 from vptori_cli.scaling.tori import to_scaled_variables, user_torus_of
@@ -71,6 +71,9 @@ class ThroughPointSettings:
     difference_step: float = 1e-7
     #: This change is at least so many times the tolerance of the solver, or else the torus would not move.
     min_step_over_tolerance: int = 100
+    #: A weak twist shortens the change, so that the torus moves by at most this distance in scaled variables, but the
+    #: change stays above the tolerance.
+    max_displacement: float = 1e-2
     #: If a point has no torus, other points are tried at these distances, as fractions of its size.
     neighbour_offsets: tuple[float, ...] = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
     #: Newton's method is tried for at most this many of those points.
@@ -326,6 +329,8 @@ class TorusFinder:
             tolerance = solved.convergence.tolerance
             if jacobian is None:
                 relative_step = max(THROUGH_POINT.difference_step, THROUGH_POINT.min_step_over_tolerance * tolerance)
+                twist = least_twist(system, solved.torus, solved.convergence)
+                relative_step = min(relative_step, max(tolerance, THROUGH_POINT.max_displacement * twist))
                 omega_steps = relative_step * abs(omega).max() * np.eye(system.d)[: system.definition.stated_dimension]
                 shifted_tori = (self._solve_at_omega(solved, omega + step) for step in omega_steps)
                 jacobian = np.array([self._mismatch(torus, user_point) - mismatch for torus in shifted_tori]).T
