@@ -43,6 +43,7 @@ from vptori_cli.start.first_torus import check_spec_near
 from vptori_cli.start.solver import policy_of, system_of
 from vptori_cli.store.run import Run
 from vptori_cli.systems.define import with_values
+from vptori_cli.systems.reduction import check_free_count
 
 log = logging.getLogger(__name__)
 
@@ -147,6 +148,8 @@ def run_search(
     if not uses_mean_speeds(system) or not system.frequency_ratio_count or definition.shearless:
         need = "a search needs rotational tori with a twist, so all but one variable must be angles"
         raise InputError(f"{need}; use `vptori scan`")
+    with problem.locating():
+        check_free_count(definition)
     user_bounds = np.array(box).T
     schedule = replace(problem.schedule, stop=None, include=(), step=None)
     resampler = _make_resampler(problem, schedule, user_bounds, seed, on_round)

@@ -22,6 +22,7 @@ from vptori_cli.spec.point import check_names, read_point, whole_point, with_lev
 from vptori_cli.spec.system import resolve_system
 from vptori_cli.systems.define import define, with_values
 from vptori_cli.systems.definition import Definition, Kind
+from vptori_cli.systems.reduction import check_free_count
 
 if TYPE_CHECKING:
     from vptori_cli.fourier.torus import Torus
@@ -41,9 +42,10 @@ class Keep:
 
 @dataclass(frozen=True)
 class Problem:
-    """Attributes
+    """A complete description of what to compute.
+
+    Attributes
     ----------
-    complete description of what to compute.
     definition : Definition
         The system.
     omega : tuple of float
@@ -256,7 +258,8 @@ def resolve(
     definition : Definition, optional
         A system to use in place of the spec's block `map` or `flow`.
     survey : bool, optional
-        Whether the problem is for a survey of many orbits. Then ω is ignored, and a point may be incomplete.
+        Whether the problem is for a survey of many orbits. Then ω is ignored, a point may be incomplete, and no free
+        parameters are needed.
     single_torus : bool, optional
         Whether the run ends at its initial ε, and so has only one torus.
     eps : float, optional
@@ -283,6 +286,9 @@ def resolve(
         _check_blocks(spec, survey)
         point = read_point(spec.through or {})
         definition = definition or _definition(document, spec)
+        if not survey:
+            with at_key(definition.kind):
+                check_free_count(definition)
         definition = _with_point_values(definition, point, spec.epsilon.start if eps is None else eps)
         omega, farey_path = resolve_omega(spec.omega, definition) if spec.omega and not survey else ((), None)
         through = whole_point(point, definition, survey) if spec.through else None

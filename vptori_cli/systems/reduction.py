@@ -20,6 +20,7 @@ from vptori_cli.formula.expression import SCALAR_FUNCTIONS
 from vptori_cli.systems.definition import Definition
 
 CODIMENSION = "only tori of codimension one are computed, as only they are barriers"
+TRANSPORT_ADVICE = "`scan --until` measures how long its orbits stay"
 
 # The increment of an angle is compared at these arbitrary fractions of its period.
 _TEST_ANGLES = (0.1234, 0.5678, 0.9012)
@@ -43,19 +44,20 @@ def completed(definition: Definition) -> Definition:
     Raises
     ------
     InputError
-        If the author has named too few or too many free parameters. The message gives the allowed number.
+        If the author has named too many free parameters. Too few are allowed here, because only the computation of a
+        torus needs them; see `check_free_count`.
     """
     is_flow = definition.kind == "flow"
     named_count = len(definition.free)
     if definition.shearless and (definition.is_steady or definition.stated_dimension > 1):
         raise InputError("`omega.shearless` is for maps and forced flows of two variables", ("variables",))
-    required = definition.dimension - 1 + definition.shearless
+    required = _required_count(definition)
     # The time scale of a flow fixes the rate of one driven angle, which is the time itself if the flow is forced.
     driven = [name for name in definition.angles if _is_driven(definition, name)]
     driven = driven[: len(driven) - (is_flow and not definition.forcing)]
     least = max(0, required - is_flow - len(driven))
     most = required - bool(definition.forcing)
-    if not least <= named_count <= max(most, 0) or most < 0:
+    if named_count > max(most, 0) or most < 0:
         raise InputError(_wrong_count_message(definition, least, most), ("free",))
     taken = {*definition.variables, *definition.parameter_names, *(line.name for line in definition.lines)}
 
@@ -69,11 +71,29 @@ def completed(definition: Definition) -> Definition:
     return replace(reduced, free=(*definition.free, *reduced.added))
 
 
+def missing_free_count(definition: Definition) -> int:
+    """Return the number of further free parameters that a completed system needs to keep ω fixed."""
+    return _required_count(definition) - len(definition.free)
+
+
+def check_free_count(definition: Definition) -> None:
+    """Raise an `InputError`, which gives the allowed number, if a completed system has too few free parameters."""
+    missing = missing_free_count(definition)
+    if missing > 0:
+        least = len(definition.own_free) + missing
+        most = _required_count(definition) - bool(definition.forcing)
+        raise InputError(_wrong_count_message(definition, least, most), ("free",))
+
+
+def _required_count(definition: Definition) -> int:
+    return definition.dimension - 1 + definition.shearless
+
+
 def _wrong_count_message(definition: Definition, least: int, most: int) -> str:
     """Explain that the author must name between `least` and `most` free parameters."""
     n = definition.dimension + 1
     angles = len(definition.angles)
-    named_count = len(definition.free)
+    named_count = len(definition.own_free)
     if most < 0:
         return "a forced flow needs at least two variables besides its time"
     count = f"exactly {most}" if least == most else f"{least} to {most}"
@@ -83,7 +103,18 @@ def _wrong_count_message(definition: Definition, least: int, most: int) -> str:
     if named_count < least and 1 < n - angles <= angles:
         return (
             f"with {angles} angles and {n - angles} actions, this system's tori have codimension {n - angles}, and "
-            f"{CODIMENSION}. If it does have tori of dimension {n - 1}, it {needs}"
+            f"{CODIMENSION}; {TRANSPORT_ADVICE}. If it does have tori of dimension {n - 1}, it {needs}"
+        )
+    own_count = len(definition.own_variables)
+    if (
+        named_count < least
+        and own_count >= 4
+        and own_count % 2 == 0
+        and not (definition.levels or definition.is_steady)
+    ):
+        needs += (
+            f". If it is symplectic, its tori have only {own_count // 2} frequencies, and {CODIMENSION}; "
+            f"{TRANSPORT_ADVICE}"
         )
     if definition.stated_dimension == named_count == 1 and not definition.is_steady:
         needs += "; a circle with no twist takes one, with `omega.shearless: true`"
