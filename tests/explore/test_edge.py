@@ -76,3 +76,58 @@ def test_an_island_that_a_short_orbit_took_for_a_barrier_is_not_the_edge(monkeyp
     mistaken = _Barrier(0.55, None)  # z = 0.52 lies in the chain of two islands
     monkeypatch.setattr(_Search, "candidates", lambda *_: iter([mistaken]))
     assert edge(load_system("chirikov"), {"z": (0.3, 0.7)}, eps=0.7, n_max=4096).torus is None
+
+
+@pytest.mark.slow
+def test_a_bucket_that_rotates_slowly(cli):
+    found = cli.json("edge", case("rf-bucket"), "--line=d=0:1")
+    assert (found["point"]["d"], found["volume"]) == pytest.approx((0.4313, 2.233), rel=0.01)
+    phi = 0.0
+    d = found["beyond"]["d"]
+    for _ in range(found["beyond_time"]):
+        d -= 2e-3 * (np.sin(phi + 0.4) - np.sin(0.4))
+        phi += 0.02 * d
+    assert abs(d) > 1
+
+
+@pytest.mark.slow
+def test_a_segment_that_is_a_hundred_times_too_long(cli):
+    found = cli.json("edge", case("sextupole"), "--line=x=0:3", "--set=grid.n_max=16384")
+    assert found["point"]["x"] == pytest.approx(0.0257, rel=0.01)
+    assert found["point"]["x"] < found["beyond"]["x"] < 0.026
+
+
+def test_an_integrable_map_with_rational_ends():
+    assert edge(load_system("chirikov"), {"z": (0, 1)}, eps=0).point["z"] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_tori_without_twist(cli):
+    found = cli.json("edge", case("oscillators"), "--line=y=0.1:2", "-o", "edge.h5")
+    assert found["point"]["y"] == pytest.approx(1, abs=2e-3)
+    assert sorted(found["omega"]) == pytest.approx(np.array([1, 2**0.5]) / (2 * np.pi), abs=1e-11)
+    assert found["beyond"] is None
+
+
+@pytest.mark.slow
+def test_no_free_parameter_is_needed(cli):
+    found = cli.json("edge", case("quadratic"), "--line=y=0.25:0.27", "--set=grid.n_max=256")
+    assert found["point"]["y"] == pytest.approx(0.27, abs=1e-3)
+
+
+def test_a_net_flux_is_named(cli):
+    said = cli("edge", case("net-flux"), "--line=z=0.3:0.4", "--eps=0.1", status=3).stderr
+    assert mentions(said, "flux 0.01")
+
+
+def test_the_same_command_completes_a_file_after_a_kill(cli, monkeypatch):
+    def die(*_):
+        raise SystemExit(9)
+
+    arguments = "edge", case("chirikov"), "--line=z=0.3:0.39", "--eps=0.3", "-o", "edge.h5"
+    with monkeypatch.context() as patch:
+        patch.setattr("vptori_cli.run.compute._complete_run", die)
+        cli(*arguments, status=9)
+    assert open_run("edge.h5").status == "unfinished"
+    cli(*arguments)
+    assert open_run("edge.h5").status == "complete"

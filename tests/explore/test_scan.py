@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from tests.support import GAMMA, case, chirikov_map, has_number, mentions, write
-from vptori_cli import define_system, load_system, scan
+from vptori_cli import InputError, define_system, field_lines, load_system, scan
 from vptori_cli.birkhoff import classification
 
 
@@ -64,13 +64,17 @@ def test_two_values_for_the_continued_parameter(cli):
 
 
 def test_long_orbits_are_stored_one_at_a_time(cli, monkeypatch):
-    sizes, orbits = [], classification.integrate_orbits
+    sizes = []
+    follow = classification.follow_orbits
     monkeypatch.setattr(classification, "_MAX_STORED_POINTS", 4000)
     monkeypatch.setattr(
-        classification, "integrate_orbits", lambda *given: sizes.append(given[2].shape[1]) or orbits(*given)
+        classification,
+        "follow_orbits",
+        lambda *given, **keys: sizes.append(given[2].shape[1]) or follow(*given, **keys),
     )
-    assert len(cli.json("scan", case("through-henon"), "--line", "q=0.1:0.3:9", "--length", 4000)) == 9
-    assert sizes == [1] * 9
+    assert len(cli.json("scan", case("through-henon"), "--line", "q=0.1:0.3:9", "--length", "4e3")) == 9
+    assert len(sizes) >= 9
+    assert set(sizes) == {1}
 
 
 def test_a_chaotic_orbit_has_no_more_digits_than_its_length_gives(cli):
@@ -177,3 +181,175 @@ def test_nothing_crosses_the_most_robust_torus_until_it_has_broken():
     base = {"x2": 0.25, "z": -0.1, "delta": -0.33414643}
     assert np.isnan(scan(system, line, base, 0.05, until="z > 0.35", length=20_000)["time"]).all()
     assert np.isfinite(scan(system, line, base, 0.1, until="z > 0.35", length=20_000)["time"]).mean() > 0.5
+
+
+@pytest.mark.slow
+def test_the_rotation_is_measured_about_a_helical_axis(cli):
+    rows = cli.json("scan", case("helical-axis"), "--line", "x=1.01:1.41:5", "--length", 4096)
+    assert [row["kind"] for row in rows] == ["periodic", *["torus"] * 4]
+    for row in rows[1:]:
+        exact = 0.26 + 0.1 * ((row["point"]["x"] - 1.01) / 1.4) ** 2
+        assert [*row["omega"], row["rotation"]] == pytest.approx([exact] * 2, abs=min(1e-5, 10 ** -row["digits"]))
+    assert rows[0]["rotation"] == pytest.approx(0.26, abs=1e-9)
+
+
+def test_the_rotation_has_a_sign_and_an_integer_part():
+    flow = {"variables": ["x", "p"], "time": {"t": "2*pi"}, "hamiltonian": "1.3137*(p^2 + x^2)/2 + 5*x*cos(t)"}
+    found = scan(load_system({"flow": flow}), {"x": [-6.0, -9.5]})
+    assert found["rotation"] == pytest.approx([-1.3137] * 2, abs=1e-9)
+    assert found["omega"][:, 0] == pytest.approx([1.3137] * 2, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_a_profile_of_iota_needs_few_calls_of_the_field():
+    calls = []
+
+    def field(points, _):
+        """Circular surfaces about an axis that winds 5 times, with ι = 0.91 + 3ρ²."""
+        calls.append(len(points))
+        x, y, z = points.T
+        r = np.hypot(x, y)
+        phi = np.arctan2(y, x)
+        u = r - 5 - 0.3 * np.cos(5 * phi)
+        v = z - 0.3 * np.sin(5 * phi)
+        iota = 0.91 + 3 * (u**2 + v**2)
+        b_r = (-1.5 * np.sin(5 * phi) - iota * v) / r
+        b_z = (1.5 * np.cos(5 * phi) + iota * u) / r
+        return np.column_stack([b_r * x / r - y / r, b_r * y / r + x / r, b_z])
+
+    radii = np.linspace(0.01, 0.16, 20)
+    found = scan(field_lines(field, periods=5), {"R": 5.3 + radii}, tolerance=1e-6)
+    assert found["iota"] == pytest.approx(0.91 + 3 * radii**2, abs=1e-5)
+    assert set(found["kind"]) == {"torus"}
+    assert len(calls) < 30_000
+
+
+@pytest.mark.slow
+def test_a_close_encounter_is_followed_accurately(cli):
+    for row in cli.json("scan", case("kepler"), "--line", "x=1.5:1.98:3"):
+        assert row["kind"] == "periodic"
+        assert abs(2 * np.pi * row["omega"][0] - 1) < 10 ** -row["digits"] < 1e-8
+    rows = cli.json("scan", case("kepler"), "--line=x=1:1.99:12", "--until=x^2 + y^2 > 4.01", "--length=5000")
+    assert [row["time"] for row in rows] == [None] * 12
+
+
+@pytest.mark.slow
+def test_a_collision_is_undecided(cli):
+    spec = write(case("kepler").read_text(encoding="utf-8").replace("-0.5}", "-0.499999999999}"))
+    rows = cli.json("scan", spec, "--line=x=1:2:4", "--until=x^2 + y^2 > 4.01", "--length=1000")
+    assert [row["time"] for row in rows] == [None] * 4
+    assert (rows[-1]["kind"], rows[-1]["omega"]) == ("undecided", None)  # Its pericentre is at r = 4e-12.
+
+
+@pytest.mark.slow
+def test_slow_orbits_are_not_chaotic_and_a_steady_flow_has_islands(cli):
+    slow, _, chaotic, resonant = cli.json("scan", case("three-body"), "--line", "x=0.45:0.6:4")
+    assert [row["kind"] for row in (slow, chaotic, resonant)] == ["torus", "chaotic", "island"]
+    assert slow["omega"] == pytest.approx([0.159435524, 0.154764373], abs=2e-8)
+    assert resonant["omega"] == pytest.approx([0.159072171, 0.119304128], abs=2e-8)  # Their ratio is 4:3.
+
+
+def test_a_harmonic_is_not_a_second_frequency_and_no_free_parameter_is_needed(cli):
+    (row,) = cli.json("scan", case("quadratic"), "--line", "y=0.26:0.26:1")
+    assert row["omega"] == pytest.approx([0.282655923, 0.021157588], abs=2e-8)
+    assert mentions(cli("continue", case("quadratic"), status=2).stderr, "free 1")
+
+
+@pytest.mark.slow
+def test_a_resonant_tube_is_an_island(cli):
+    (row,) = cli.json("scan", case("resonant-tube"), "--line", "y=0.505:0.505:1")
+    assert row["kind"] == "island"
+    assert np.dot(row["omega"], [4, -5]) == pytest.approx(1, abs=1e-7)
+    said = cli("continue", case("resonant-tube"), "--set=through={x: 0, y: 0.505, z: 0}", status=2).stderr
+    assert "4·ω1 - 5·ω2 = 1" in said
+
+
+def test_a_symplectic_map_has_two_tunes_and_no_barriers(cli):
+    (row,) = cli.json("scan", case("four-dimensions"), "--line=x=2e-4:2e-4:1", "--line=y=1e-4:1e-4:1")
+    assert row["kind"] == "torus"
+    assert sorted(row["omega"]) == pytest.approx([0.31, 0.32], abs=1e-6)
+    for command in (("edge", "--line=x=0:0.3"), ("continue", "--set=through={x: 0.1, px: 0, y: 0.1, py: 0}")):
+        assert mentions(cli(command[0], case("four-dimensions"), command[1], status=2).stderr, "codimension --until")
+
+
+def test_a_net_flux_leaves_orbits_undecided(cli):
+    options = case("net-flux"), "--eps=0.5", "--set=map.parameters.c=1e-7"
+    for row in cli.json("scan", *options, "--line=z=0.3:0.7:2"):
+        assert (row["kind"], row["regular"]) == ("undecided", False)
+        assert has_number(row["reason"], 1e-7, rel=0.1)
+
+
+def test_an_accelerator_mode_is_an_island():
+    found = scan(load_system(case("accelerator"), continued="K"), {"x": [1.85, 2.5]}, eps=6.5)
+    assert found["kind"].tolist() == ["island", "chaotic"]
+    assert found["period"][0] == 1
+
+
+def test_an_unstable_periodic_point_is_periodic():
+    found = scan(load_system("chirikov"), {"z": [0.0]}, {"x": 0.5}, eps=1.0)
+    assert (found["kind"][0], found["period"][0]) == ("periodic", 1)
+    assert found["lyapunov"][0] == pytest.approx(np.log((3 + 5**0.5) / 2))  # The Jacobian has the trace 3.
+
+
+def test_a_slow_orbit_is_lengthened():
+    equations = {"p'": "p - 1e-3*x", "x'": "x + 1e-3*p'"}
+    found = scan(load_system({"variables": ["x", "p"], "equations": equations}), {"x": [1.0]})
+    assert found["kind"].tolist() == ["torus"]
+    assert abs(found["omega"][0, 0] - np.arcsin(5e-4) / np.pi) < 10 ** -found["digits"][0] < 1e-8
+
+
+def test_an_orbit_that_was_dropped_has_not_lasted(cli):
+    equations = {"x'": "x + sqrt(z)", "z'": "z - 1"}
+    spec = write(yaml.safe_dump({"map": {"variables": ["x", "z"], "equations": equations}}))
+    _, counts = cli("scan", spec, "--line=z=9.5:9.5:1", "--until=x < -1").stdout.splitlines()
+    assert counts.split()[-5:] == ["0", "1", ">11", ">11", ">11"]
+
+
+def test_an_orbit_that_is_far_away_can_still_cross():
+    saddle = load_system({"variables": ["x", "p"], "equations": {"x'": "1.01*x", "p'": "p/1.01"}})
+    assert scan(saddle, {"x": [1.0]}, until="x > 1e12")["time"] == [np.ceil(np.log(1e12) / np.log(1.01))]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"eps": np.nan}, "eps"),
+        ({"until": "sqrt(z - 2) > 1"}, "no value"),
+        ({"length": np.inf}, "length"),
+        ({"tolerance": 1.0}, "tolerance"),
+        ({"lines": {"z": range(10**10)}}, "10,000,000,000"),
+        ({"lines": {"z": range(10**30)}}, "points"),
+    ],
+)
+def test_bad_arguments(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        scan(load_system("chirikov"), **{"lines": {"z": [0.3]}} | arguments)
+
+
+def test_a_range_in_matlabs_order_is_pointed_out(cli):
+    assert "0:1:11" in cli("scan", case("chirikov"), "--line=z=0:0.1:1").stderr
+
+
+def test_a_plane_with_one_point_on_an_axis_is_drawn(cli):
+    cli("scan", case("chirikov"), "--line=x=0.1:0.1:1", "--line=z=0:1:20", "--eps=0.1", "-o", "scan.png")
+    coloured = np.ptp(matplotlib.image.imread("scan.png")[..., :3], axis=-1) > 0.2
+    assert np.array_split(coloured, 2, 1)[1].mean() > 0.3
+
+
+def test_a_symplectic_map_with_resonant_mean_speeds_has_an_island():
+    equations = {"u'": "u + 0.3*sin(x) + c", "v'": "v + 0.2*sin(y) + c", "x'": "x + u'", "y'": "y + v'"}
+    block = {"variables": ["x", "y", "u", "v"], "angles": ["x", "y"], "period": "2*pi", "equations": equations}
+    system = load_system(block | {"definitions": {"c": "0.02*sin(x + y)"}})
+    found = scan(system, {"u": [2.29]}, {"x": 3.0, "v": 1.7})
+    assert found["kind"].tolist() == ["island"]
+    assert found["omega"][0] @ [2, 1] == pytest.approx(1, abs=1e-9)
+
+
+def test_an_island_of_period_one_rotates_about_the_axis():
+    """In a frame that turns once a period, this flow is steady, with an island about x = 0.71 and the axis near 0."""
+    hamiltonian = "0.8*(x^2 + p^2)/2 + 0.1*(x^2 + p^2)^2 - 0.004*(x*cos(t) - p*sin(t))"
+    system = load_system({"flow": {"variables": ["x", "p"], "time": {"t": "2*pi"}, "hamiltonian": hamiltonian}})
+    found = scan(system, {"x": [0.2, 0.75, 1.2]})
+    assert found["kind"].tolist() == ["torus", "island", "torus"]
+    assert (found["rotation"][1], found["period"][1]) == (-1, 1)
+    assert found["rotation"][[0, 2]] == pytest.approx([-0.816, -1.376], abs=0.02)  # 0.8 + 0.4x² without forcing

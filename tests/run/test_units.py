@@ -259,7 +259,7 @@ def test_digits_count_the_integrators_error(cli, monkeypatch, name, line, truth)
     monkeypatch.setattr(launch, "time_step", lambda *_: 1 / 4 if name == "pendulum" else 1 / 12)
     (row,) = cli.json("scan", case(name), "--line", line, "--eps", 0.01 if name == "pendulum" else 0.02)
     error = abs(row["omega"][0] - truth)
-    assert 2e-8 < error < 10 ** (0.5 - row["digits"])
+    assert error - 5e-9 < 10 ** -row["digits"] < 1e-4  # The truth has eight decimals.
 
 
 @pytest.mark.parametrize("start", [0, 0.1])

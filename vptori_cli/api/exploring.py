@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from contextlib import suppress
+from itertools import islice
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from vptori_cli.explore.last_barrier import Edge, find_edge
 from vptori_cli.explore.scan import run_scan
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.problem import Problem, resolve
-from vptori_cli.spec.ranges import Axis, check_count, check_eps, check_length, read_conditions, varied_name
+from vptori_cli.spec.ranges import MAX_POINTS, Axis, check_count, check_eps, read_conditions, read_length, varied_name
 from vptori_cli.systems.system import System
 
 
@@ -25,6 +26,8 @@ def scan(
     eps: float | None = None,
     until: str | list[str] | None = None,
     length: int | None = None,
+    *,
+    tolerance: float = 1e-12,
 ) -> dict[str, Any]:
     """Classify the orbits that start on a line or a plane, as `vptori scan` does.
 
@@ -41,13 +44,17 @@ def scan(
     until : str or list of str, optional
         Conditions such as "abs(z) > 1". An orbit ends when it satisfies a condition, and the time is recorded.
     length : int, optional
-        The number of steps of each orbit.
+        The number of steps with which each orbit begins. An undecided orbit is lengthened.
+    tolerance : float, optional
+        The accuracy of a Python function, such as an interpolant. It loosens the check that volume is preserved and,
+        above 1e-7, the time step. It is at most 1e-5.
 
     Returns
     -------
     dict
         An array for each field of the command's JSON output, with NaN in place of null. The item "point" is a
-        dict with an array for each variable.
+        dict with an array for each variable. For `field_lines`, the item "iota" is the rotational transform, which is
+        "rotation" times the number of field periods.
 
     Examples
     --------
@@ -56,7 +63,7 @@ def scan(
     >>> result["regular"].tolist()
     [True, True]
     """
-    problem = survey_problem("scan", system, base, eps)
+    problem = survey_problem("scan", system, base, eps, solver={"tolerance": tolerance})
     definition = problem.definition
     scanned = _finite_values(lines, "a list of values")
     axes = [Axis(varied_name(name, definition), values) for name, values in scanned.items()]
@@ -68,11 +75,9 @@ def scan(
     if not (all(isinstance(text, str) for text in texts) and isinstance(length, Real | None)):
         raise InputError("until must be a string such as 'abs(z) > 1' or a list of strings, and length a number")
     conditions = read_conditions(texts, definition)
-    length = None if length is None else int(length)
     check_count(math.prod(len(axis.values) for axis in axes))
     check_eps(eps, [axis.name for axis in axes], definition)
-    check_length(length, bool(conditions))
-    return run_scan(problem, axes, eps, length, conditions).columns()
+    return run_scan(problem, axes, eps, read_length(length, bool(conditions)), conditions).columns()
 
 
 def edge(
@@ -130,14 +135,29 @@ def survey_problem(
     """Check a system, a point and a value of ε, and resolve them as a spec that needs no ω."""
     if not (isinstance(system, System) and isinstance(base, Mapping | None) and isinstance(eps, Real | None)):
         raise InputError(f"{caller} needs a System first, a point that maps names to values, and a number for eps")
+    if eps is not None and not math.isfinite(eps):
+        raise InputError(f"eps must be a finite number, not {eps}")
     spec = {"through": dict(base) if base else None, **other_keys}
     return resolve(Document(Path(caller), spec), system.definition, survey=True, eps=eps)
 
 
+def _size(values: Any) -> int:
+    """Return the number of values without listing them, or 1 if it is unknown. `len` overflows on a huge range."""
+    if isinstance(values, range):
+        return max(0, -((values.start - values.stop) // values.step))
+    return len(values) if isinstance(values, Sized) else 1
+
+
 def _finite_values(lines: Any, expected: str) -> dict[str, list[float]]:
     """Convert {name: values} to lists of finite floats. `expected` describes the values in the error message."""
-    with suppress(TypeError, ValueError, AttributeError):
-        converted = {str(name): [float(value) for value in values] for name, values in lines.items()}
-        if converted and all(values and all(map(math.isfinite, values)) for values in converted.values()):
-            return converted
+    converted: dict[str, list[float]] = {}
+    with suppress(TypeError, AttributeError):
+        check_count(math.prod(_size(values) for values in lines.values()))
+    with suppress(TypeError, ValueError, AttributeError, OverflowError):
+        # An iterator has no length, and may have no end.
+        converted = {
+            str(name): [float(value) for value in islice(values, MAX_POINTS + 1)] for name, values in lines.items()
+        }
+    if converted and all(values and all(map(math.isfinite, values)) for values in converted.values()):
+        return converted
     raise InputError(f"a line must map a name to {expected}, all finite, not {excerpt(lines)}")

@@ -20,6 +20,7 @@ from vptori_cli.birkhoff.spectrum import window
 from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.newton import newton
+from vptori_cli.integrate.orbits import integrate_orbits
 from vptori_cli.systems.system import System
 
 # The longest period that is followed. The iterate of a map is written out in full, so it costs p times more.
@@ -75,6 +76,34 @@ def chain_of(
     if period > MAX_PERIOD:
         return None
     return Chain(period, tuple(user_shift.tolist()) if user_shift.any() else ())
+
+
+def accelerator_period(system: System, parameters: Array, start: Array, speeds: Array) -> int | None:
+    """Return the period of the accelerator mode in which an orbit stays, or None if it stays in none.
+
+    Parameters
+    ----------
+    system, parameters, start
+        The system, its parameter vector and the initial condition (n,), in scaled variables.
+    speeds : (n,)
+        The mean speed of each variable that drifts, over an orbit that may be much longer than the one tested here.
+
+    Returns
+    -------
+    int or None
+        The period p, if each angle stays within one turn, and the drift is the shift σ, under the p-th iterate.
+    """
+    if system.is_flow or abs(speeds).max() * _SPEED_ITERATES < 1:
+        return None
+    path = integrate_orbits(system, parameters[:, None], start[:, None], _SPEED_ITERATES + 1).path[..., 0]
+    chain = _accelerator_mode(system, system.parameters_by_name(parameters), path)
+    if chain is None:
+        return None
+    shift = system.to_scaled(np.array(chain.shift))
+    offsets = np.cumsum(system.wrap_angles(np.diff(path[:, :: chain.period]) - shift[:, None]), 1)
+    stays = (np.ptp(offsets, axis=1) < system.periods)[system.is_angle].all()
+    keeps_speed = abs(speeds * chain.period - shift).max() < _APPROXIMATE_SYMMETRY * abs(shift).max()
+    return chain.period if stays and keeps_speed else None
 
 
 def _accelerator_mode(system: System, parameters: Mapping[str, float], path: Array) -> Chain | None:

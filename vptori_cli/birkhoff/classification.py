@@ -1,45 +1,80 @@
-"""The classification of many orbits at once, with the frequencies of each.
+"""The classification of many orbits at once. Each kind is a claim, and needs its own evidence.
 
-Each orbit is followed for the time T, in two halves, with one tangent vector. If every torus winds in all the angles, ω
-is the weighted Birkhoff average of the speeds of the angles, and no orbit is stored. Otherwise ω comes from the
-spectrum of the stored orbit (see `frequency_analysis.py`). The frequency diffusion is the largest difference between
-the frequencies of the two halves. An orbit has the first of these kinds that applies:
+An orbit is followed for the time T with one tangent vector (see `following.py`). Let g(t) be the growth of this vector,
+divided by t. On a torus g stays bounded. The orbit has the first of these kinds that applies:
 
+periodic    It returns to its initial condition (see `returns.py`).
 escaped     It grows a millionfold, or leaves the domain of the formulas.
-chaotic     diffusion·T ≥ 1, or the tangent vector grows to 1000·T (see `regularity.py`).
-periodic    Its ω is resonant with the period p (see `resonances.py`), and it returns after p iterates or periods.
-island      Its ω is resonant.
-torus       None of the above applies.
+chaotic     The growth is exponential: g(T/2) > 1000 and g(T) > 1000·g(T/2), or else g(T) > 1e12.
+island      Its frequencies are confirmed (see `estimates.py`) and resonant, and it has no excess growth. An orbit that
+            moves steadily in the action is in an island if it keeps its place in an accelerator mode (see `chains.py`).
+torus       Its frequencies are confirmed and not resonant, and it has no excess growth.
+undecided   None of the above applies.
 
-All quantities are in scaled variables.
+The growth is in excess if g(T) > 30·max(1, g(T/2)). An undecided orbit is followed again, 4, 16 and 64 times as long,
+but for at most 2²² steps; a Python function stops at 16 times. Each time,
+the allowed error of a flow's step is divided by 10.
+
+If every torus winds in all the angles, ω is the mean speed of the angles, and no orbit is stored. A forced flow in the
+plane is measured by its rotation about its centre (see `winding.py`). Otherwise ω comes from the spectrum (see
+`basic_frequencies.py`). The error of ω is 4 times its diffusion, since a steady drift moves the mean by twice the
+diffusion. For a flow, the summed errors of the steps divided by T are added. All quantities are in scaled variables.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.birkhoff.averages import Observable, WeightedAverages, weighted_averages
-from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis, analyze_orbit
-from vptori_cli.birkhoff.regularity import is_regular
-from vptori_cli.birkhoff.resonances import RESONANCE, are_periodic, chain_periods
+from vptori_cli.birkhoff.basic_frequencies import basic_frequencies
+from vptori_cli.birkhoff.chains import accelerator_period
+from vptori_cli.birkhoff.estimates import Doubt, Estimates, doubts_about
+from vptori_cli.birkhoff.following import Followed, follow_orbits
+from vptori_cli.birkhoff.resonances import RESONANCE, chain_periods, resonant_modes
+from vptori_cli.birkhoff.returns import Return, first_returns, floquet_exponent
+from vptori_cli.birkhoff.winding import has_central_orbits, rotations
 from vptori_cli.core.arrays import Array, Flags, Indices
-from vptori_cli.integrate.orbits import has_escaped, integrate_orbits
-from vptori_cli.integrate.stepping import LANES
-from vptori_cli.systems.levels import along_level
+from vptori_cli.integrate.time_step import usual_step_error
 from vptori_cli.systems.system import System
+
+REGULAR_KINDS = ("torus", "island", "periodic")
 
 # Progress is reported after each batch. A batch has this many orbits if ω comes from mean speeds.
 _BATCH_FOR_MEAN_SPEEDS = 2048
-# A batch has this many orbits if ω comes from spectra, which cost more.
-_BATCH_FOR_SPECTRA = 128
-# The orbits that are stored at one time hold at most this many points, so that they stay in the processor's cache.
-_MAX_STORED_POINTS = 2**21
-# This is added to a divisor that may be 0.
-_TINY = 1e-300
+# A batch has this many orbits if they are stored.
+_BATCH_FOR_SPECTRA = 256
+# The orbits that are stored at one time hold at most this many points, unless a single orbit has more.
+_MAX_STORED_POINTS = 2**20
+
+
+@dataclass(frozen=True)
+class ClassificationSettings:
+    """The thresholds and the budget of the classification. Each is described in the comment above it."""
+
+    #: An orbit is chaotic if g exceeds this value at T/2, and grows by this factor again up to T.
+    chaotic_growth: float = 1e3
+    #: It is chaotic too if g(T) exceeds this value, as when it is chaotic at first and then sticks to an island.
+    total_chaotic_growth: float = 1e12
+    #: A regular orbit's g grows by less than this factor in the second half. It varies with the place on the torus.
+    regular_growth: float = 30.0
+    #: An undecided orbit is lengthened by this factor, at most so many times, and to at most `max_steps`.
+    lengthening: int = 4
+    max_lengthenings: int = 3
+    python_max_lengthenings: int = 2
+    max_steps: int = 2**22
+    #: Each lengthening divides the allowed error of a step by this factor.
+    refinement: float = 10.0
+    #: An orbit that is not regular is searched for a return during this fraction of its steps, up to 4096 iterates.
+    return_fraction: float = 1 / 32
+    #: A variable drifts if its mean speeds over the two halves differ by less than this fraction.
+    drift_variation: float = 0.1
+
+
+CLASSIFICATION = ClassificationSettings()
 
 
 @dataclass(frozen=True)
@@ -48,16 +83,24 @@ class Classification:
 
     Attributes
     ----------
-    omega : (m, d)
-        The rotation vectors.
+    omega : (m, frequencies)
+        The rotation vectors, without the frequency of a forcing.
     digits : (m,)
         The number of digits of ω that can be trusted, from 0 to 16.
     kind : (m,)
-        "torus", "island", "periodic", "chaotic" or "escaped".
+        "torus", "island", "periodic", "chaotic", "escaped" or "undecided".
     period : (m,)
         The period of an island chain or of a periodic orbit.
     lyapunov : (m,)
         The finite-time Lyapunov exponent of one tangent vector.
+    rotation : (m,)
+        For a regular orbit of a forced flow in the plane, the signed turns in each period about its centre.
+    doubt : (m,)
+        The `Doubt` that leaves an orbit undecided.
+    drift : (m, n)
+        The mean speed of each variable that drifts steadily and is not an angle, and 0 for the other variables.
+    steps : (m,)
+        The number of steps on which the results rest.
     """
 
     omega: Array
@@ -65,16 +108,24 @@ class Classification:
     kind: NDArray[np.str_]
     period: Array
     lyapunov: Array
+    rotation: Array
+    doubt: NDArray[np.object_]
+    drift: Array
+    steps: Indices
 
     @classmethod
-    def of_escaped(cls, count: int, d: int) -> Classification:
+    def of_escaped(cls, count: int, n: int, frequency_count: int) -> Classification:
         """Return the results for `count` orbits that have all escaped, which `put` can then overwrite."""
         return cls(
-            omega=np.full((count, d), np.nan),
+            omega=np.full((count, frequency_count), np.nan),
             digits=np.zeros(count),
-            kind=np.full(count, "escaped", "U8"),
+            kind=np.full(count, "escaped", "U9"),
             period=np.full(count, np.nan),
             lyapunov=np.full(count, np.nan),
+            rotation=np.full(count, np.nan),
+            doubt=np.array([Doubt.NONE] * count, object),
+            drift=np.zeros((count, n)),
+            steps=np.zeros(count, int),
         )
 
     def put(self, indices: slice | Indices, other: Classification) -> None:
@@ -89,23 +140,18 @@ class Classification:
 
     @property
     def regular(self) -> Flags:
-        """Whether each orbit is neither chaotic nor escaped."""
-        return np.asarray(~self.escaped & (self.kind != "chaotic"))
-
-
-@dataclass(frozen=True)
-class _Frequencies:
-    """For m orbits: ω (m, d), its diffusion and its estimated error (m,), and the period of any chain, or 0 (m,)."""
-
-    omega: Array
-    diffusion: Array
-    error: Array
-    period: NDArray[np.int64]
+        """Whether each orbit has been shown to be regular."""
+        return np.isin(self.kind, REGULAR_KINDS)
 
 
 def uses_mean_speeds(system: System) -> bool:
-    """Return whether ω is the mean speed of the angles. Otherwise ω must come from the spectrum of each orbit."""
+    """Return whether ω is the mean speed of the angles. Otherwise ω must come from the stored orbit."""
     return bool(system.has_action and system.is_angle.sum() == system.d and not system.is_reduced.any())
+
+
+def _has_angle_for_each(system: System, frequency_count: int) -> bool:
+    """Return `uses_mean_speeds`, for tori that may have fewer frequencies than those of codimension one."""
+    return bool((system.is_angle & ~system.is_time).sum() == frequency_count and not system.is_reduced.any())
 
 
 def classify_orbits(
@@ -115,6 +161,11 @@ def classify_orbits(
     steps: int,
     dt: float,
     on_progress: Callable[[int], None] = lambda count: None,
+    *,
+    step_error: float | None = None,
+    frequency_count: int | None = None,
+    has_flux: bool = False,
+    lengthens: bool = True,
 ) -> Classification:
     """Follow and classify m orbits, by the criteria in the module's docstring.
 
@@ -125,11 +176,19 @@ def classify_orbits(
     parameters, starts : (parameters, m), (n, m)
         The parameters and the initial condition of each orbit.
     steps
-        The number of steps of each orbit, which is a multiple of 4.
+        The number of steps with which each orbit begins, which is a multiple of 4.
     dt
         The time step.
     on_progress
-        A function that receives the number of orbits in each finished batch.
+        A function that receives the number of orbits that have been settled since its last call.
+    step_error
+        The requested error of one step of a flow. The default is `usual_step_error`.
+    frequency_count
+        The number of frequencies of a regular orbit, if its torus does not have codimension one.
+    has_flux
+        Whether the system is known to have a net flux. An orbit that drifts is then not lengthened.
+    lengthens
+        Whether undecided orbits are followed again.
 
     Returns
     -------
@@ -144,115 +203,207 @@ def classify_orbits(
     >>> classify_orbits(system, system.parameter_columns({"eps": 0.3}, 2), starts, 40_000, 1.0).kind.tolist()
     ['torus', 'island']
     """
-    batch_size = _BATCH_FOR_MEAN_SPEEDS if uses_mean_speeds(system) else _BATCH_FOR_SPECTRA
-    results = Classification.of_escaped(starts.shape[1], system.d)
-    for first in range(0, starts.shape[1], batch_size):
-        batch = slice(first, first + batch_size)
-        with np.errstate(all="ignore"):  # Some orbits may escape.
-            results.put(batch, _classify_batch(system, parameters[:, batch], starts[:, batch], steps, dt))
-        on_progress(len(results.kind[batch]))
+    settings = CLASSIFICATION
+    count = starts.shape[1]
+    frequency_count = frequency_count or system.definition.stated_dimension
+    lengthenings = settings.max_lengthenings if system.is_compiled else settings.python_max_lengthenings
+    lengths = [steps * settings.lengthening**power for power in range(1 + lengthenings * lengthens)]
+    lengths = sorted({max(steps, min(length, settings.max_steps)) for length in lengths})
+    results = Classification.of_escaped(count, system.n, frequency_count)
+    pending = np.arange(count)
+    for level, length in enumerate(lengths):
+        error = (step_error or usual_step_error(system)) / settings.refinement**level
+        batch_size = max(16, _BATCH_FOR_MEAN_SPEEDS * steps // length)
+        if not _has_angle_for_each(system, frequency_count):
+            batch_size = min(_BATCH_FOR_SPECTRA, max(1, _MAX_STORED_POINTS // length))
+        still_pending = [pending[:0]]
+        for first in range(0, len(pending), batch_size):
+            batch = pending[first : first + batch_size]
+            with np.errstate(all="ignore"):  # Some orbits may escape.
+                found = _examine(system, parameters[:, batch], starts[:, batch], length, dt, error, frequency_count)
+            results.put(batch, found)
+            # A longer orbit would meet the same singularity, or drift in the same way.
+            is_final = (found.doubt == Doubt.INTEGRATION) | (found.doubt == Doubt.DRIFT) & has_flux
+            repeats = (found.kind == "undecided") & ~is_final & (length < lengths[-1])
+            still_pending.append(batch[repeats])
+            on_progress(int((~repeats).sum()))
+        pending = np.concatenate(still_pending)
     return results
 
 
-def _classify_batch(system: System, parameters: Array, starts: Array, steps: int, dt: float) -> Classification:
+def _examine(
+    system: System, parameters: Array, starts: Array, steps: int, dt: float, step_error: float, frequency_count: int
+) -> Classification:
+    """Classify a batch of orbits at one length."""
+    settings = CLASSIFICATION
     time = steps * dt
-    tangents = _generic_tangents(system, parameters, starts)
-    first, second = _average_halves(system, parameters, starts, tangents, steps, dt)
-    log_growth = first.log_scale + second.log_scale + np.log(np.linalg.norm(second.tangents[:, 0], axis=0))
-    if uses_mean_speeds(system):
-        frequencies = _frequencies_from_mean_speeds(system, first, second)
+    by_mean_speeds = _has_angle_for_each(system, frequency_count)
+    followed = follow_orbits(system, parameters, starts, steps, dt, step_error, stores=not by_mean_speeds)
+    is_lost = followed.escaped | followed.unfinished
+    # These are the logarithms of g(T/2) and g(T).
+    middle, end = followed.log_growth - np.log([[time / 2], [time]])
+    threshold = math.log(settings.chaotic_growth)
+    chaotic = (middle > threshold) & (end - middle > threshold) | (end > math.log(settings.total_chaotic_growth))
+    if by_mean_speeds:
+        estimates = _from_mean_speeds(system, followed, time)
     else:
-        frequencies = _frequencies_from_spectra(system, parameters, starts, steps, dt, second.ends)
-    omega = frequencies.omega
-    period = frequencies.period
+        estimates = _from_paths(system, parameters, followed, ~is_lost, chaotic, dt, frequency_count)
 
-    escaped = has_escaped(starts, second.ends) | ~np.isfinite(frequencies.error)
-    regular = is_regular(time, frequencies.diffusion, np.exp(log_growth)) & ~escaped
-    periodic = are_periodic(system, parameters, starts, np.where(system.is_steady, 0, period), dt)
-    kind = np.select([escaped, ~regular, periodic, period > 0], ["escaped", "chaotic", "periodic", "island"], "torus")
-
-    # The error is relative to the fastest frequency of a flow, and to one turn in each iterate of a map.
-    reference = abs(omega).max(1) + _TINY if system.is_flow else 1
-    digits = -np.log10(frequencies.error / reference + 1e-16)
-    # The halves of a chaotic orbit may agree by chance, but none of its frequencies is sharper than 1/T.
-    digits = np.where(regular, digits, np.minimum(digits, np.log10(time)))
-    lyapunov = (log_growth - np.log(np.linalg.norm(tangents, axis=0))) / time
-    omega[escaped] = np.nan
-    digits[escaped] = 0.0
-    lyapunov[escaped] = np.nan
-    has_period = regular & (period > 0) & (not system.is_steady)
-    return Classification(
+    doubt = estimates.doubt
+    doubt[(doubt == Doubt.NONE) & ~(end - np.maximum(middle, 0) < math.log(settings.regular_growth))] = Doubt.GROWTH
+    drift = _steady_drifts(system, followed)
+    doubt[(doubt != Doubt.NONE) & drift.any(1)] = Doubt.DRIFT
+    doubt[followed.unfinished] = Doubt.INTEGRATION
+    kind = np.select(
+        [followed.escaped, chaotic, doubt != Doubt.NONE, estimates.period > 0],
+        ["escaped", "chaotic", "undecided", "island"],
+        "torus",
+    )
+    is_regular = np.isin(kind, ("torus", "island"))
+    omega = np.where(is_lost[:, None], np.nan, estimates.omega)
+    error = RESONANCE.error_over_diffusion * estimates.diffusion + followed.integration_error / time
+    # The halves of any other orbit may agree by chance, but none of its frequencies is sharper than 1/T.
+    error = np.where(is_regular, error, np.maximum(error, 1 / time))
+    results = Classification(
         omega=omega,
-        digits=digits.clip(0, 16),
+        digits=_digits(system, omega, error),
         kind=kind,
-        period=np.where(has_period, period, np.nan),
-        lyapunov=lyapunov,
+        period=np.where((kind == "island") & (not system.is_steady), estimates.period, np.nan),
+        lyapunov=np.where(is_lost, np.nan, followed.log_growth[1] / time),
+        rotation=np.where(is_regular, estimates.rotation, np.nan),
+        doubt=doubt,
+        drift=drift,
+        steps=np.full(len(kind), steps),
     )
+    _mark_accelerator_modes(system, parameters, starts, results)
+    _mark_periodic_orbits(system, parameters, starts, steps, dt, step_error, estimates.period, results)
+    results.doubt[results.kind != "undecided"] = Doubt.NONE
+    return results
 
 
-def _generic_tangents(system: System, parameters: Array, starts: Array) -> Array:
-    """Return a tangent vector (n, m) in the level set for each orbit. (√2, √3, ...) lies along no special direction."""
-    vector = np.sqrt(np.arange(2, 2 + system.n)) * ~system.is_time
-    vectors = np.tile(vector[:, None], starts.shape[1])
-    return along_level(system, starts, system.parameters_by_name(parameters), vectors)
+def _digits(system: System, omega: Array, error: Array) -> Array:
+    """Return the digits of m rotation vectors: decimal places, or for a flow relative to its fastest frequency."""
+    reference = np.ones(len(omega))
+    if system.is_flow:
+        fastest = abs(omega).max(1)
+        reference = np.where(fastest > error, fastest, 1.0) if system.is_steady else np.maximum(fastest, 1.0)
+    round_off = RESONANCE.frequency_round_off * np.maximum(abs(omega).max(1), reference)
+    return np.asarray(np.nan_to_num(-np.log10((error + round_off) / reference)).clip(0, 16))
 
 
-def _average_halves(
-    system: System, parameters: Array, starts: Array, tangents: Array, steps: int, dt: float
-) -> tuple[WeightedAverages, WeightedAverages]:
-    """Follow the two halves of each orbit, and average the speeds of the angles if ω is to come from them."""
-    signals = [Observable(int(row)) for row in np.flatnonzero(system.is_angle)] if uses_mean_speeds(system) else []
-    first_steps = steps // 2
-    first_tangents = np.nan_to_num(tangents)[:, None]
-    first = weighted_averages(system, signals, parameters, starts, first_steps, dt, first_tangents, bounded=True)
-    # The second half of a flow takes shorter steps, so that the integrator's error also shows between the halves.
-    second_steps = first_steps * 5 // 4 if system.is_flow else first_steps
-    second_dt = dt * (first_steps / second_steps)
-    second = weighted_averages(
-        system, signals, parameters, first.ends, second_steps, second_dt, first.tangents, bounded=True
+def _steady_drifts(system: System, followed: Followed) -> Array:
+    """Return the mean speed (m, n) of each variable that drifts steadily and is not an angle, and otherwise 0."""
+    speeds = followed.speeds
+    variation = abs(followed.half_speeds[0] - followed.half_speeds[1])
+    is_steady = (variation < CLASSIFICATION.drift_variation * abs(speeds)) & (
+        abs(speeds) > RESONANCE.frequency_round_off
     )
-    return first, second
+    return np.asarray(np.where(is_steady & ~system.is_angle[:, None], speeds, 0.0).T)
 
 
-def _frequencies_from_mean_speeds(system: System, first: WeightedAverages, second: WeightedAverages) -> _Frequencies:
-    omega = (first.offsets + second.offsets).T / 2
-    diffusion = abs(first.offsets - second.offsets).max(0)
-    if system.frequency_ratio_count:
-        count = system.definition.stated_dimension
-        twists = first.slopes[:, 0].T
-        period = chain_periods(system, np.nan_to_num(omega[:, :count]), diffusion, twists[:, :count])
-    else:
-        # In a steady flow in the plane, the islands consist of the orbits that do not wind.
-        period = np.where(abs(omega[:, 0]) <= diffusion + RESONANCE.frequency_round_off, 1, 0)
-    return _Frequencies(omega=omega, diffusion=diffusion, error=diffusion, period=period)
+def _from_mean_speeds(system: System, followed: Followed, time: float) -> Estimates:
+    rows = np.flatnonzero(system.is_angle & ~system.is_time)
+    periods = system.periods[rows]
+    omega = followed.speeds[rows].T / periods
+    diffusion = abs((followed.half_speeds - followed.speeds)[:, rows].T / periods[:, None]).max((1, 2))
+    modes = resonant_modes(system, np.nan_to_num(omega), diffusion / RESONANCE.error_over_diffusion)
+    period = np.gcd.reduce(abs(modes), 1)
+    doubt = doubts_about(system, omega, diffusion, period > 0, time)
+
+    # In an island the resonant combination j·ω has no twist. With a twist, the orbit is too short to librate, or else
+    # it lies on a torus whose ω is resonant by coincidence. A resonant circle would consist of periodic orbits.
+    twists = followed.twists[rows].T / periods
+    has_twist = abs((modes * twists).sum(1)) > RESONANCE.min_torus_twist * abs(modes).sum(1)
+    is_coincidence = has_twist & (diffusion < RESONANCE.sharp_diffusion) & (len(rows) > 1)
+    period[is_coincidence] = 0
+    doubt[has_twist & ~is_coincidence & (doubt == Doubt.NONE)] = Doubt.NEAR_RESONANCE
+    return Estimates(omega=omega, diffusion=diffusion, period=period, doubt=doubt, rotation=np.full(len(omega), np.nan))
 
 
-def _frequencies_from_spectra(
-    system: System, parameters: Array, starts: Array, steps: int, dt: float, other_ends: Array
-) -> _Frequencies:
-    """Store and analyse each orbit. `other_ends` (n, m) are the ends of the same orbits with other time steps."""
-    group_size = min(max(1, _MAX_STORED_POINTS // steps), LANES if system.is_compiled else starts.shape[1])
-    analyses: list[OrbitAnalysis] = []
-    phase_errors: list[float] = []
-    for first in range(0, starts.shape[1], group_size):
-        group = slice(first, first + group_size)
-        orbits = integrate_orbits(system, parameters[:, group], starts[:, group], steps, dt)
-        paths = np.ascontiguousarray(orbits.path.transpose(2, 0, 1))
-        moves = np.ascontiguousarray(orbits.moves.transpose(2, 0, 1))
-        analyses += [analyze_orbit(system, path, move, dt) for path, move in zip(paths, moves, strict=True)]
-        # The distance between the two ends shows the integrator's error in the phase. An oscillation travels π times
-        # its range in one turn.
-        distance_per_turn = np.pi * np.ptp(paths, axis=2).max(1) + _TINY
-        phase_errors += list(abs(system.wrap_angles(orbits.ends - other_ends[:, group])).max(0) / distance_per_turn)
-
-    omega = np.array([analysis.omega for analysis in analyses])
-    diffusion = np.array([analysis.diffusion for analysis in analyses])
-    period = np.array([analysis.period or 0 for analysis in analyses])
+def _from_paths(
+    system: System, parameters: Array, followed: Followed, is_whole: Flags, chaotic: Flags, dt: float, count: int
+) -> Estimates:
+    """Measure the frequencies of the stored orbits that were followed to their end."""
+    estimates = Estimates.unknown(len(is_whole), count)
+    chosen = np.flatnonzero(is_whole & ~chaotic)
+    if has_central_orbits(system) and len(chosen):
+        rotation, diffusion, omega, is_island = rotations(system, parameters[:, chosen], followed.path[chosen], dt)
+        period = chain_periods(system, np.nan_to_num(rotation)[:, None], diffusion / RESONANCE.error_over_diffusion)
+        estimates.omega[chosen, 0] = np.where(is_island, abs(np.rint(rotation)), omega)
+        estimates.diffusion[chosen] = diffusion
+        estimates.period[chosen] = np.maximum(period, is_island)
+        estimates.rotation[chosen] = np.where(is_island, np.rint(rotation), rotation)
+        time = followed.path.shape[2] * dt
+        estimates.doubt[chosen] = doubts_about(system, rotation[:, None], diffusion, period > 0, time)
+    for orbit in np.flatnonzero(is_whole & np.isnan(estimates.rotation)).tolist():
+        found = basic_frequencies(system, followed.path[orbit], followed.moves[orbit], dt, count)
+        estimates.omega[orbit] = found.omega
+        estimates.diffusion[orbit] = found.diffusion
+        estimates.period[orbit] = found.period
+        estimates.doubt[orbit] = found.doubt
     if system.level_count and system.is_steady:
-        omega = -np.sort(-omega)  # The order by strength would change from orbit to orbit, so sort by frequency.
-    if system.frequency_ratio_count == 1 and not system.is_steady:
-        # The weaker lines of an island may be blurred while its strongest line is plainly rational.
-        is_unclear = np.array([analysis.kind in ("blurred", "unknown") for analysis in analyses])
-        period[is_unclear] = chain_periods(system, omega[is_unclear, :1], diffusion[is_unclear])
-    error = np.maximum(diffusion, np.array(phase_errors) / (steps * dt)) if system.is_flow else diffusion
-    return _Frequencies(omega=omega, diffusion=diffusion, error=error, period=period)
+        estimates.omega = -np.sort(-estimates.omega)  # The order by strength would change from orbit to orbit.
+    return estimates
+
+
+def _mark_accelerator_modes(system: System, parameters: Array, starts: Array, results: Classification) -> None:
+    """Give the kind "island" to the drifting orbits that stay in an accelerator mode. Their angles have no ω."""
+    for orbit in np.flatnonzero((results.kind == "undecided") & (results.doubt == Doubt.DRIFT)).tolist():
+        period = accelerator_period(system, parameters[:, orbit], starts[:, orbit], results.drift[orbit])
+        time = results.steps[orbit]
+        if period and results.lyapunov[orbit] * time < math.log(CLASSIFICATION.chaotic_growth * time):
+            results.kind[orbit] = "island"
+            results.period[orbit] = period
+            results.omega[orbit] = np.nan
+            results.digits[orbit] = 0.0
+
+
+def _mark_periodic_orbits(
+    system: System,
+    parameters: Array,
+    starts: Array,
+    steps: int,
+    dt: float,
+    step_error: float,
+    periods: NDArray[np.int64],
+    results: Classification,
+) -> None:
+    """Give the kind "periodic" to the orbits that return. A resonant orbit is followed for its own period."""
+    search_steps = np.full(len(periods), math.ceil(CLASSIFICATION.return_fraction * steps))
+    if not system.is_steady:
+        phases = round(1 / dt)
+        is_unstable = np.isin(results.kind, ("chaotic", "escaped"))
+        # Round-off would hide the return of an unstable orbit with a long period.
+        search_steps = search_steps.clip(phases, np.where(is_unstable, 64, RESONANCE.max_return_steps) * phases)
+        own_steps = 2 ** np.ceil(np.log2(np.maximum(periods, 1))).astype(int) * phases
+        search_steps = np.where((periods > 0) & ~is_unstable, np.minimum(own_steps, steps), search_steps)
+        search_steps[results.kind == "torus"] = 0
+    elif system.d == 1:
+        search_steps[:] = 1
+    else:
+        search_steps[results.kind == "torus"] = 0
+    for length in np.unique(search_steps[search_steps > 0]).tolist():
+        chosen = np.flatnonzero(search_steps == length)
+        for group in np.array_split(chosen, math.ceil(len(chosen) * length / _MAX_STORED_POINTS)):
+            returns = first_returns(system, parameters[:, group], starts[:, group], length, dt, step_error)
+            for index, found in returns.items():
+                orbit = group[index]
+                omega = _omega_of_periodic_orbit(system, found, results.omega.shape[1])
+                error = found.error / max(found.time, dt) ** (2 if system.is_steady else 1)
+                results.kind[orbit] = "periodic"
+                results.period[orbit] = np.nan if system.is_steady else found.time
+                results.omega[orbit] = omega
+                results.digits[orbit] = _digits(system, omega[None], np.array([error]))[0]
+                results.lyapunov[orbit] = floquet_exponent(
+                    system, parameters[:, [orbit]], starts[:, [orbit]], found.time, dt
+                )
+
+
+def _omega_of_periodic_orbit(system: System, found: Return, count: int) -> Array:
+    """Return the mean speeds of the angles or, as for any stored orbit, the nonzero speeds and the strongest line."""
+    rows = system.is_angle & ~system.is_time
+    speeds = np.rint(found.speeds[rows] / system.periods[rows] * found.time) / (found.time or 1.0)
+    if _has_angle_for_each(system, count):
+        return np.asarray(speeds)
+    is_winding = speeds != (0 if system.is_flow else np.rint(speeds))
+    return np.asarray(np.r_[speeds[is_winding] if is_winding.any() else found.line, np.zeros(count)][:count])

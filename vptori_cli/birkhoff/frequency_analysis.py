@@ -120,7 +120,7 @@ def analyze_orbit(system: System, path: Array, moves: Array, dt: float) -> Orbit
     """
     if has_escaped(path[:, :1], abs(path).max(1, keepdims=True))[0] or not np.isfinite(moves[:, -1]).all():
         return OrbitAnalysis("escapes", np.full(system.d, np.nan))
-    moves = _lifted(system, moves)
+    moves = lifted_moves(system, moves)
     spectrum = Spectrum.of(system.periods, path, moves, dt)
     peaks, is_single_line = spectrum.lines()
     mean_speeds = spectrum.drifts[system.is_angle & ~system.is_time]
@@ -188,7 +188,7 @@ def _integer_combinations(
     return modes[matches.argmax(1) % len(modes)] if matches.any(1).all() else None
 
 
-def _lifted(system: System, moves: Array) -> Array:
+def lifted_moves(system: System, moves: Array) -> Array:
     """Return the increments, with those of any reduced angle taken within half a turn of their circular mean."""
     for row in np.flatnonzero(system.is_reduced):
         period = system.periods[row]

@@ -24,7 +24,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vptori_cli.core.arrays import Array, Flags
-from vptori_cli.integrate.orbits import integrate_orbits
 from vptori_cli.systems.system import System
 
 
@@ -93,28 +92,9 @@ def resonant_modes(system: System, omega: Array, diffusion: Array) -> NDArray[np
     return np.asarray(modes[is_resonant.argmax(1)] * is_resonant.any(1)[:, None])
 
 
-def chain_periods(system: System, omega: Array, diffusion: Array, twists: Array | None = None) -> NDArray[np.int64]:
-    """Return the number of islands in the chain of each of m orbits, from their rotation vectors.
-
-    Parameters
-    ----------
-    system, omega, diffusion
-        As in `resonant_modes`.
-    twists : (m, frequencies), optional
-        The derivatives of ω along a tangent vector. With two or more frequencies, they identify a torus whose ω is
-        resonant by coincidence. A circle with a rational ω consists of periodic orbits, so it keeps its period.
-
-    Returns
-    -------
-    (m,) array of int
-        The period, or 0 for an orbit that lies in no chain.
-    """
-    modes = resonant_modes(system, omega, diffusion)
-    periods = np.gcd.reduce(abs(modes), 1)
-    if twists is None or omega.shape[1] == 1:
-        return np.asarray(periods)
-    has_twist = abs((modes * twists).sum(1)) > RESONANCE.min_torus_twist * abs(modes).sum(1)
-    return np.where(has_twist & (diffusion < RESONANCE.sharp_diffusion), 0, periods)
+def chain_periods(system: System, omega: Array, diffusion: Array) -> NDArray[np.int64]:
+    """Return the number of islands (m,) in the chain of each orbit, or 0. The arguments are as in `resonant_modes`."""
+    return np.asarray(np.gcd.reduce(abs(resonant_modes(system, omega, diffusion)), 1))
 
 
 def common_denominator(system: System, frequencies: Array, bin_width: float) -> int | None:
@@ -155,33 +135,6 @@ def return_time(system: System, path: Array) -> int | None:
     """Return the least number of steps, up to 4096, after which a stored orbit (n, count) repeats, or None."""
     returns = np.flatnonzero(_have_returned(system, path[:, :1], path[:, 1 : RESONANCE.max_return_steps + 1]))
     return int(returns[0]) + 1 if len(returns) else None
-
-
-def are_periodic(system: System, parameters: Array, starts: Array, periods: NDArray[np.int64], dt: float) -> Flags:
-    """Return whether each of m orbits of a map or a forced flow is periodic with a given period.
-
-    Parameters
-    ----------
-    system
-        The system.
-    parameters, starts : (parameters, m), (n, m)
-        The parameters and the initial condition of each orbit.
-    periods : (m,)
-        The period to test, in iterates or periods of the forcing. An orbit with the period 0 is not periodic.
-    dt
-        The time step.
-
-    Returns
-    -------
-    (m,) array of bool
-    """
-    is_periodic = np.full(len(periods), False)
-    for period in np.unique(periods[periods > 0]).tolist():
-        chosen = periods == period
-        steps = round(period / dt)
-        orbits = integrate_orbits(system, parameters[:, chosen], starts[:, chosen], steps, dt, stored="nothing")
-        is_periodic[chosen] = _have_returned(system, starts[:, chosen], orbits.ends)
-    return is_periodic
 
 
 def _have_returned(system: System, starts: Array, points: Array) -> Flags:

@@ -36,36 +36,50 @@ def edge(
     from vptori_cli.spec.problem import read_spec, resolve
 
     output = output and output_file(output, (".h5", ".hdf5"))
-    if output and output.exists() and not force:
-        raise InputError(f"{output} exists already; choose another file, or replace it with --force")
     problem = resolve(read_spec(spec, settings or ()), survey=True, eps=eps)
     ends = read_ends(lines, problem.definition)
     check_eps(eps, (), problem.definition)
 
+    if output and output.exists() and not force and not _holds_an_edge(output):
+        raise InputError(f"{output} exists already; choose another file, or replace it with --force")
+
     from vptori_cli.core.threads import set_threads
-    from vptori_cli.explore.last_barrier import edge_problem, find_edge
+    from vptori_cli.explore.last_barrier import find_edge
     from vptori_cli.run.compute import run_problem
 
     set_threads(threads)
     barrier = find_edge(problem, ends, eps)
     period = barrier.torus.chain.period if barrier.torus else None
     if as_json:
-        names = ("point", "omega", "volume", "beyond", "residual", "reason")
+        names = ("point", "omega", "volume", "beyond", "beyond_time", "residual", "reason")
         print_json({name: getattr(barrier, name) for name in names} | {"period": period})
     elif period:
+        when = "time" if problem.definition.kind == "flow" else "iterate"
         print_fields(
             {
                 "point": braced(barrier.point),
                 "ω": shown(barrier.omega, ".15g") + of_chain(period),
                 "volume": shown(barrier.volume, ".9g"),
-                "beyond": braced(barrier.beyond),
+                "beyond": braced(barrier.beyond)
+                + (f", which left at {when} {barrier.beyond_time:.7g}" if barrier.beyond else ""),
                 "residual": shown(barrier.residual, ".1e"),
             }
         )
     if barrier.reason:
         say(f"{barrier.reason[0].upper()}{barrier.reason[1:]}.")
-    if not barrier.torus:
+    if not barrier.problem:
         raise typer.Exit(3)
     if output:
-        run_problem(edge_problem(problem, barrier), output, force)
+        run_problem(barrier.problem, output, force)
         say(f"Wrote {output}.")
+
+
+def _holds_an_edge(path: Path) -> bool:
+    """Return whether a file is a run of one torus. The same command completes such a run, and another is refused."""
+    from vptori_cli.store.run import open_run
+
+    try:
+        run = open_run(path)
+    except InputError:
+        return False
+    return run.problem.schedule.stop == run.problem.schedule.start

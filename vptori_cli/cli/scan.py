@@ -12,12 +12,13 @@ import typer
 from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
 from vptori_cli.cli.output import braced, output_file, print_json, print_table, say, shown, table_lines
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
-from vptori_cli.spec.ranges import MAX_LENGTH_UNTIL, check_eps, check_length, read_axes, read_conditions
+from vptori_cli.spec.ranges import check_eps, read_axes, read_conditions, read_length
 
 if TYPE_CHECKING:
     from vptori_cli.explore.scan import Scan
 
 _LINE_HELP = "Scan COUNT values of one variable or parameter. Give the option twice to scan a plane."
+_LENGTH_HELP = "The number of steps of each orbit. An undecided orbit is lengthened up to 64 times."
 _UNTIL_HELP = "Stop each orbit when it satisfies a condition, such as 'abs(z) > 1'. The option may be repeated."
 
 
@@ -27,17 +28,15 @@ def scan(
     eps: StartEps = None,
     until: Annotated[list[str] | None, typer.Option(metavar="CONDITION", help=_UNTIL_HELP)] = None,
     output: Annotated[Path | None, output_option("Write a table (.csv) or a figure (.png, .pdf or .svg).")] = None,
-    length: Annotated[
-        int | None, typer.Option(metavar="N", min=1, max=MAX_LENGTH_UNTIL, help="The number of steps of each orbit.")
-    ] = None,
+    length: Annotated[str | None, typer.Option(metavar="N", help=_LENGTH_HELP)] = None,
     settings: Settings = None,
     threads: Threads = None,
     as_json: Json = False,
 ) -> None:
     """Classify the orbits that start on a line or a plane.
 
-    Each orbit is regular, is chaotic or escapes. With --until, the command instead measures the time at which each
-    orbit first satisfies the condition. A scan may have up to 1,000,000 points.
+    Each orbit is shown to be regular, to be chaotic or to escape, or else is undecided. With --until, the command
+    instead measures the time at which each orbit first satisfies the condition. A scan may have up to 1,000,000 points.
 
     \b
     Examples:
@@ -52,7 +51,7 @@ def scan(
     axes = read_axes(lines, definition)
     conditions = read_conditions(until or (), definition)
     check_eps(eps, [axis.name for axis in axes], definition)
-    check_length(length, bool(conditions))
+    steps = read_length(length, bool(conditions))
 
     from vptori_cli.cli.progress import counting
     from vptori_cli.core.threads import set_threads
@@ -60,14 +59,14 @@ def scan(
 
     set_threads(threads)
     with counting("orbits", math.prod(len(axis.values) for axis in axes)) as on_progress:
-        result = run_scan(problem, axes, eps, length, conditions, on_progress)
+        result = run_scan(problem, axes, eps, steps, conditions, on_progress)
     rows = result.rows()
     if not conditions:
         _print_counts(rows)
         if eps not in (None, problem.schedule.start):
             say(f"To start a run from one of these points, also set epsilon.start to {eps:.12g}.")
     if output and output.suffix.lower() == ".csv":
-        _write_csv(output, rows, definition.stated_dimension)
+        _write_csv(output, rows, result.found.omega.shape[1])
     elif output:
         with drawing():
             from vptori_cli.plots.scan import scan_plot
@@ -76,8 +75,7 @@ def scan(
     if as_json:
         print_json(rows)
     elif not (output or conditions):
-        header = "through", "ω", "digits", "orbit", "kind", "lyapunov"
-        print_table(header, (_cells(row, definition.kind == "flow") for row in rows))
+        _print_rows(rows, definition.kind == "flow")
     if conditions:
         # With --json, standard output must hold only the JSON value.
         write = say if as_json else print
@@ -86,8 +84,22 @@ def scan(
 
 def _print_counts(rows: list[dict[str, Any]]) -> None:
     kinds = Counter(row["kind"] for row in rows)
-    regular = f"{len(rows) - kinds['chaotic'] - kinds['escaped']:,} regular"
-    say(f"{len(rows):,} orbits: {regular}, {kinds['chaotic']:,} chaotic, {kinds['escaped']:,} escaped.")
+    regular = f"{sum(row['regular'] for row in rows):,} regular"
+    undecided = f", {kinds['undecided']:,} undecided" if kinds["undecided"] else ""
+    say(f"{len(rows):,} orbits: {regular}, {kinds['chaotic']:,} chaotic, {kinds['escaped']:,} escaped{undecided}.")
+
+
+def _print_rows(rows: list[dict[str, Any]], is_flow: bool) -> None:
+    """Print the table. The columns of the rotation and of the reason appear only if some orbit has one."""
+    optional = [name for name in ("rotation", "reason") if any(row[name] is not None for row in rows)]
+    table = []
+    for row in rows:
+        cells = {
+            "rotation": shown(row["rotation"], f"z.{min(int(row['digits']), 13) + 1}f"),
+            "reason": row["reason"] or "",
+        }
+        table.append((*_cells(row, is_flow), *(cells[name] for name in optional)))
+    print_table(("through", "ω", "digits", "orbit", "kind", "lyapunov", *optional), table)
 
 
 def _summary(result: Scan) -> str:
@@ -95,18 +107,24 @@ def _summary(result: Scan) -> str:
     from vptori_cli.explore.leak import leaks
 
     groups = leaks(result)
+    has_undecided = any(leak.undecided for leak in groups)
     rows = []
     for leak in groups:
-        times = (f"{time:.7g}" if math.isfinite(time) else f">{result.limit:.7g}" for time in leak.quartiles)
+        pairs = zip(leak.quartiles, leak.lower_bounds, strict=True)
+        times = (f"{time:.7g}" if math.isfinite(time) else f">{bound:.7g}" for time, bound in pairs)
         crossed = f"{leak.crossed:,} ({100 * leak.crossed / leak.count:.4g}%)"
-        rows.append((*leak.parameters.values(), f"{leak.count:,}", crossed, leak.stayed, leak.escaped, *times))
-    header = *groups[0].parameters, "orbits", "crossed", "did not", "escaped first", "25%", "median", "75%"
+        counts = (leak.stayed, leak.escaped, *[leak.undecided] * has_undecided)
+        rows.append((*leak.parameters.values(), f"{leak.count:,}", crossed, *counts, *times))
+    counted = ("did not", "escaped first", *["undecided"] * has_undecided)
+    header = *groups[0].parameters, "orbits", "crossed", *counted, "25%", "median", "75%"
     lines = table_lines(header, rows)
     if any(leak.stayed for leak in groups):
         unit = "a time of {:.7g}" if result.orbits.system.is_flow else "{:,.0f} iterates"
         lines.append(
             f"The orbits that did not cross were followed for {unit.format(result.limit)}, and may cross later."
         )
+    if has_undecided:
+        lines.append("No affordable time step follows the undecided orbits accurately, as near a collision.")
     return "\n".join(lines)
 
 
@@ -116,7 +134,7 @@ def _cells(row: dict[str, Any], is_flow: bool) -> tuple[str, ...]:
     size = max(map(abs, row["omega"] or [0.0]))
     use_fixed_point = not is_flow or 0.01 < size < 100 or not size
     omega = shown(row["omega"], f"z.{digits}f" if use_fixed_point else f"z.{digits - 1}e")
-    orbit = "escapes" if row["escaped"] else "regular" if row["regular"] else "chaotic"
+    orbit = "escapes" if row["escaped"] else "regular" if row["regular"] else row["kind"]
     kind = row["kind"] + (f", period {row['period']}" if row["period"] else "")
     return braced(row["point"]), omega, f"{row['digits']:.1f}", orbit, kind, shown(row["lyapunov"], ".2g")
 
@@ -125,7 +143,7 @@ def _write_csv(path: Path, rows: list[dict[str, Any]], count: int) -> None:
     """Write one row for each orbit. `count` is the number of components of ω."""
     from vptori_cli.store.tables import write_table
 
-    others = ["digits", "regular", "escaped", "kind", "period", "lyapunov", "time"]
+    others = ["digits", "regular", "escaped", "kind", "period", "lyapunov", "time", "rotation", "reason"]
     results = [*(f"omega{i + 1}" for i in range(count)), *others]
     # If a variable has the name of a column of results, one of the two gets a prefix. The columns up to "escaped"
     # always keep their names, and the later columns give way to the variable.

@@ -18,23 +18,29 @@ class Leak:
     ----------
     parameters
         The values of the scanned parameters.
-    crossed, escaped, stayed
-        The numbers of orbits that met a condition, that escaped without meeting a condition, and that did neither.
+    crossed, escaped, undecided, stayed
+        The numbers of orbits that met a condition, that escaped without meeting a condition, that the integrator could
+        not follow, and that lasted the whole length.
     quartiles
-        The three quartiles of the exit times. An orbit that met no condition counts as having an infinite time, so a
-        quartile is infinite if too few orbits crossed.
+        The three quartiles of the exit times. A quartile is infinite if it is unknown, because too few orbits crossed,
+        or because it depends on an orbit that was dropped earlier.
+    lower_bounds
+        The least values that the quartiles can have. An orbit that met no condition counts here with the time for which
+        it was followed.
     """
 
     parameters: dict[str, float]
     crossed: int
     escaped: int
+    undecided: int
     stayed: int
     quartiles: tuple[float, ...]
+    lower_bounds: tuple[float, ...]
 
     @property
     def count(self) -> int:
         """The total number of orbits."""
-        return self.crossed + self.escaped + self.stayed
+        return self.crossed + self.escaped + self.undecided + self.stayed
 
 
 def leaks(scan: Scan) -> list[Leak]:
@@ -62,15 +68,20 @@ def leaks(scan: Scan) -> list[Leak]:
     records = []
     for key, members in zip(distinct_keys, groups, strict=True):
         sorted_times = np.sort(np.nan_to_num(times[members], nan=math.inf))
-        quartiles = tuple(float(sorted_times[math.ceil(part * len(members)) - 1]) for part in (0.25, 0.5, 0.75))
+        ranks = [math.ceil(part * len(members)) - 1 for part in (0.25, 0.5, 0.75)]
+        lower_bounds = np.sort(scan.exits.duration[members])[ranks]
+        quartiles = np.where(sorted_times[ranks] == lower_bounds, lower_bounds, math.inf)
+        undecided = int(scan.exits.unfinished[members].sum())
         crossed = int(np.isfinite(sorted_times).sum())
         escaped = int(scan.exits.escaped[members].sum())
         record = Leak(
             parameters=dict(zip(scanned, key[1:].tolist(), strict=True)),
             crossed=crossed,
             escaped=escaped,
-            stayed=len(members) - crossed - escaped,
-            quartiles=quartiles,
+            undecided=undecided,
+            stayed=len(members) - crossed - escaped - undecided,
+            quartiles=tuple(quartiles.tolist()),
+            lower_bounds=tuple(lower_bounds.tolist()),
         )
         records.append(record)
     return records

@@ -10,16 +10,22 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vptori_cli.birkhoff.classification import Classification, classify_orbits, uses_mean_speeds
-from vptori_cli.core.arrays import Array
+from vptori_cli.birkhoff.estimates import Doubt
+from vptori_cli.birkhoff.winding import has_central_orbits
+from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.core.errors import InputError
 from vptori_cli.integrate.events import Exits, first_exits
+from vptori_cli.periodic.return_map import ReturnMap
+from vptori_cli.periodic.stability import local_rotation_of, residue_of
 from vptori_cli.spec.problem import Problem
 from vptori_cli.spec.ranges import MAX_LENGTH, Axis
-from vptori_cli.start.orbits import OrbitSetup, prepare_orbits
+from vptori_cli.start.orbits import OrbitSetup, net_flux, prepare_orbits
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.conditions import Condition
+from vptori_cli.systems.magnetic import FieldLines
 from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
@@ -37,6 +43,8 @@ class ScanSettings:
     usual_turns: int = 512
     #: The orbits of a Python function are then shortened by this factor.
     python_divisor: int = 4
+    #: A Python function that is measured by its rotation about a centre begins with this many periods.
+    python_winding_turns: int = 64
     #: Orbits of fewer turns have no measurable frequencies, and are refused.
     min_turns: int = 8
     #: The most steps of an orbit that is followed until a condition holds: for a map, for a flow, whose steps cost
@@ -84,34 +92,60 @@ class Scan:
     def columns(self) -> dict[str, Any]:
         """Return each result as an array with one entry for each orbit, and with NaN for unknown values."""
         found = self.found
-        return {
+        columns = {
             "point": self.points,
-            "omega": found.omega[:, : self.orbits.system.definition.stated_dimension],
-            "digits": found.digits.round(1),
+            "omega": found.omega,
+            "digits": np.floor(10 * found.digits) / 10,
             "regular": found.regular,
             "escaped": found.escaped,
             "kind": found.kind,
             "period": found.period,
             "lyapunov": found.lyapunov,
             "time": self.exits.time if self.exits else np.full(len(found.kind), np.nan),
+            "rotation": found.rotation,
+            "reason": self._reasons(),
         }
+        definition = self.orbits.system.definition
+        owner = getattr(definition.supplied and definition.supplied.function, "__self__", None)
+        if isinstance(owner, FieldLines) and definition.forcing:
+            columns["iota"] = found.rotation * round(math.tau / definition.forcing)
+        return columns
 
     def rows(self) -> list[dict[str, Any]]:
         """Return the results as one dictionary of plain data for each orbit, with None for unknown values."""
         columns = self.columns()
         points = {name: values.tolist() for name, values in columns.pop("point").items()}
         results = {name: values.tolist() for name, values in columns.items()}
-        optional_types = {"period": int, "lyapunov": float, "time": float if self.orbits.system.is_flow else int}
+        time_type = float if self.orbits.system.is_flow else int
+        optional_types = {"period": int, "lyapunov": float, "time": time_type, "rotation": float}
         rows = []
         for index in range(len(self.found.kind)):
             row = {name: values[index] for name, values in results.items()}
-            if row["escaped"]:
+            if not all(map(math.isfinite, row["omega"])):
                 row["omega"] = None
             for name, convert in optional_types.items():
                 row[name] = convert(row[name]) if math.isfinite(row[name]) else None
             point = {name: values[index] for name, values in points.items()}
             rows.append({"point": point, **row})
         return rows
+
+    def _reasons(self) -> NDArray[np.object_]:
+        """Return why each orbit is undecided, or None for an orbit that is not."""
+        system = self.orbits.system
+        found = self.found
+        reasons = np.full(len(found.kind), None)
+        for orbit in np.flatnonzero(found.kind == "undecided").tolist():
+            doubt = found.doubt[orbit]
+            reason = str(doubt)
+            if doubt == Doubt.DRIFT:
+                row = int(abs(found.drift[orbit]).argmax())
+                speed = system.to_user(found.drift[orbit])[row] / system.time_unit
+                unit = "unit of time" if system.is_flow else "iterate"
+                reason += f": {system.definition.variables[row]} changes by {speed:.3g} in each {unit}"
+            elif doubt != Doubt.INTEGRATION:
+                reason += f", after {found.steps[orbit]:,} steps"
+            reasons[orbit] = reason
+        return reasons
 
 
 def run_scan(
@@ -133,7 +167,7 @@ def run_scan(
     eps
         The value of the continued parameter, or None for the initial value of the problem.
     length
-        The number of steps of each orbit, or None for the default in `ScanSettings`.
+        The number of steps with which each orbit begins, or None for the default in `ScanSettings`.
     until
         Conditions that end an orbit. If there are any, only the orbits that meet none of them are classified.
     on_progress
@@ -151,8 +185,44 @@ def run_scan(
     if until:
         return _scan_exits(axes, setup, until, length or _default_exit_steps(setup.system), on_progress)
     steps = _classification_steps(setup.system, length, setup.dt)
-    scaled_results = classify_orbits(setup.system, *setup.scaled_columns, steps, setup.dt, on_progress)
+    if not length and steps > _usual_steps(setup.system):
+        log.info("this flow needs %s steps a turn, so each orbit has %s", f"{1 / setup.dt:,.0f}", f"{steps:,}")
+    scaled_results = _classify(setup, np.arange(len(setup.places)), steps, on_progress)
     return Scan(axes, setup, _in_user_units(setup.system, scaled_results))
+
+
+def _classify(
+    setup: OrbitSetup, chosen: Indices, steps: int, on_progress: Callable[[int], None] = lambda count: None
+) -> Classification:
+    """Classify some of the orbits of a scan. The results are in scaled variables."""
+    system = setup.system
+    parameters, starts = (columns[:, chosen] for columns in setup.scaled_columns)
+    flux = net_flux(setup)
+    if flux:
+        log.warning("%s", flux)
+    results = classify_orbits(
+        system,
+        parameters,
+        starts,
+        steps,
+        setup.dt,
+        on_progress,
+        step_error=setup.step_error,
+        frequency_count=setup.degrees_of_freedom,
+        has_flux=bool(flux),
+    )
+    for orbit in np.flatnonzero((results.kind == "periodic") & (results.period == 1) & has_central_orbits(system)):
+        results.rotation[orbit] = _rotation_at_centre(system, parameters[:, orbit], starts[:, [orbit]], setup.dt)
+    return results
+
+
+def _rotation_at_centre(system: System, parameters: Array, start: Array, dt: float) -> float:
+    """Return the limit of the rotation at an orbit of period 1, or NaN unless this orbit is elliptic."""
+    return_map = ReturnMap(system, system.parameters_by_name(parameters), dt)
+    cycle = return_map.cycle_through(start, np.array([return_map.segment_time]), None)
+    jacobians = return_map.linearize(cycle).jacobians
+    residue = residue_of(jacobians)
+    return local_rotation_of(return_map, cycle, jacobians, residue) if 0 < residue < 1 else math.nan
 
 
 def _scan_exits(
@@ -166,22 +236,27 @@ def _scan_exits(
     scaled_system = setup.system
     dt = setup.dt
     scaled_parameters, scaled_starts = setup.scaled_columns
-    scaled_exits = first_exits(scaled_system, conditions, scaled_parameters, scaled_starts, max_steps, dt, on_progress)
+    scaled_exits = first_exits(
+        scaled_system, conditions, scaled_parameters, scaled_starts, max_steps, dt, on_progress, setup.step_error
+    )
 
-    scaled_results = Classification.of_escaped(len(setup.places), scaled_system.d)
-    stayed = np.flatnonzero(np.isnan(scaled_exits.time) & ~scaled_exits.escaped)
+    frequency_count = setup.degrees_of_freedom or scaled_system.definition.stated_dimension
+    scaled_results = Classification.of_escaped(len(setup.places), scaled_system.n, frequency_count)
+    scaled_results.kind[scaled_exits.unfinished] = "undecided"
+    scaled_results.doubt[scaled_exits.unfinished] = Doubt.INTEGRATION
+    stayed = np.flatnonzero(np.isnan(scaled_exits.time) & ~scaled_exits.escaped & ~scaled_exits.unfinished)
     if len(stayed):
-        steps = min(_classification_steps(scaled_system, None, dt), max_steps)
+        steps = min(_default_steps(scaled_system, dt), max_steps)
         # The number of steps must be a multiple of 4, and must still make the least number of turns after rounding.
         steps = max(steps, math.ceil(SCAN.min_turns / dt) + 3) // 4 * 4
-        classified = classify_orbits(scaled_system, scaled_parameters[:, stayed], scaled_starts[:, stayed], steps, dt)
-        scaled_results.put(stayed, classified)
+        scaled_results.put(stayed, _classify(setup, stayed, min(steps, MAX_LENGTH)))
+    time_unit = scaled_system.time_unit
     return Scan(
         axes=axes,
         orbits=setup,
         found=_in_user_units(scaled_system, scaled_results),
-        exits=replace(scaled_exits, time=scaled_exits.time * scaled_system.time_unit),
-        limit=max_steps * dt * scaled_system.time_unit,
+        exits=replace(scaled_exits, time=scaled_exits.time * time_unit, duration=scaled_exits.duration * time_unit),
+        limit=max_steps * dt * time_unit,
     )
 
 
@@ -226,17 +301,22 @@ def _default_exit_steps(system: System) -> int:
     return SCAN.exit_steps_for_flow if system.is_flow else SCAN.exit_steps_for_map
 
 
+def _usual_steps(system: System) -> int:
+    return SCAN.steps_for_mean_speeds if uses_mean_speeds(system) else SCAN.steps_for_spectra
+
+
+def _default_steps(system: System, dt: float) -> int:
+    steps = max(_usual_steps(system), min(math.ceil(SCAN.usual_turns / dt), MAX_LENGTH))
+    if system.is_compiled:
+        return steps
+    if has_central_orbits(system):
+        return min(round(SCAN.python_winding_turns / dt), MAX_LENGTH)
+    return steps // SCAN.python_divisor
+
+
 def _classification_steps(system: System, requested: int | None, dt: float) -> int:
-    """Return the number of steps of an orbit that is classified, which is a multiple of 4."""
-    if requested:
-        steps = requested
-    else:
-        steps = SCAN.steps_for_mean_speeds if uses_mean_speeds(system) else SCAN.steps_for_spectra
-        if steps * dt < SCAN.usual_turns:
-            steps = min(math.ceil(SCAN.usual_turns / dt), MAX_LENGTH)
-            log.info("this flow needs %s steps a turn, so each orbit has %s", f"{1 / dt:,.0f}", f"{steps:,}")
-        if not system.is_compiled:
-            steps //= SCAN.python_divisor
+    """Return the number of steps with which the classification of an orbit begins, which is a multiple of 4."""
+    steps = requested or _default_steps(system, dt)
     if steps * dt < SCAN.min_turns:
         needed = math.ceil(SCAN.min_turns / dt)
         remedy = f"raise --length to {needed:,} or more" if needed <= MAX_LENGTH else "no --length is enough"

@@ -1,4 +1,4 @@
-"""The segment along which `edge` searches, and the test of whether a torus separates its ends.
+"""The segment along which `edge` searches, and the signed distance of a point from a torus.
 
 A position t stands for the point (1 − t)·A + t·B. If the system has a conserved quantity, one further variable is
 solved for, so that the point lies on the level set. All points and tori here are in the user's variables.
@@ -7,7 +7,7 @@ solved for, so that the point lies on the level set. All points and tori here ar
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,6 +56,11 @@ class Segment:
         """Return the point (n,) at one position."""
         return self.points([position])[:, 0]
 
+    def up_to(self, position: float) -> Segment:
+        """Return the part of this segment from A to a position."""
+        ends = {name: (first, first + position * (last - first)) for name, (first, last) in self.ends.items()}
+        return replace(self, ends=ends)
+
     def on_level_set(self, positions: Array) -> Array:
         """Return the positions whose points can be put on the level set."""
         return np.asarray(positions[np.isfinite(self.points(positions)).all(0)])
@@ -72,9 +77,9 @@ def check_ends(problem: Problem, ends: Mapping[str, Sequence[float]]) -> None:
     for name in ends:
         if name not in variables:
             allowed = ", ".join(variables)
-            raise InputError(f"'{name}' is not a state variable; the line can vary only the variables {allowed}")
+            raise InputError(f"'{name}' is not a state variable; the segment can vary only the variables {allowed}")
     if all(first == last for first, last in ends.values()):
-        raise InputError("the two ends of the line must differ")
+        raise InputError("the two ends of the segment must differ")
 
 
 def signed_distance(user_system: System, user_torus: Torus, user_point: Array) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.core.arrays import Indices
+from vptori_cli.core.arrays import Array, Indices
 
 # The scanned values along each of the two axes.
 Plane = Sequence[Sequence[float]]
@@ -37,4 +37,13 @@ def colour_cells(axes: Any, values: Plane, places: Indices, colours: NDArray[Any
     """
     table = np.full((len(values[0]), len(values[1])), np.nan)
     table.flat[places] = colours
-    return axes.pcolormesh(*values, table.T, shading="nearest", rasterized=True, **style)
+    return axes.pcolormesh(*map(_cell_edges, values), table.T, shading="flat", rasterized=True, **style)
+
+
+def _cell_edges(centres: Sequence[float]) -> Array:
+    """Return the edges of the cells on one axis. If all the values are equal, the cells span a tenth of that value."""
+    values = np.array(centres)
+    if not np.ptp(values):
+        return np.asarray(values[0] + (abs(values[0]) or 1.0) * np.linspace(-0.05, 0.05, len(values) + 1))
+    middles = (values[1:] + values[:-1]) / 2
+    return np.asarray(np.r_[2 * values[0] - middles[0], middles, 2 * values[-1] - middles[-1]])

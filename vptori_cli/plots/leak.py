@@ -34,16 +34,17 @@ def leak_plot(scan: Scan, times: Array) -> Figure:
     Figure
         The figure.
     """
+    assert scan.exits
     definition = scan.orbits.system.definition
     names = [axis.name for axis in scan.axes]
     label = "time to cross" if definition.kind == "flow" else "iterates to cross"
     if len(names) == 1:
-        table = np.array([scan.points[names[0]], *[np.nan_to_num(times, nan=np.inf)] * 3])
-        return curve_figure(names[0], table, "each orbit", scan.limit, label, definition.name)
+        table = np.array([scan.points[names[0]], *[np.nan_to_num(times, nan=np.inf)] * 3, *[scan.exits.duration] * 3])
+        return curve_figure(names[0], table, "each orbit", label, definition.name)
     groups = leaks(scan)
     if len(groups[0].parameters) == 1:
-        table = np.array([(*each.parameters.values(), *each.quartiles) for each in groups]).T
-        return curve_figure(next(iter(groups[0].parameters)), table, "median", scan.limit, label, definition.name)
+        table = np.array([(*each.parameters.values(), *each.quartiles, *each.lower_bounds) for each in groups]).T
+        return curve_figure(next(iter(groups[0].parameters)), table, "median", label, definition.name)
     return map_figure(names, [axis.values for axis in scan.axes], scan.orbits.places, times, label, definition.name)
 
 
@@ -82,19 +83,17 @@ def map_figure(names: Sequence[str], values: Plane, places: Indices, times: Arra
     return figure
 
 
-def curve_figure(name: str, table: Array, legend: str, limit: float, label: str, title: str) -> Figure:
+def curve_figure(name: str, table: Array, legend: str, label: str, title: str) -> Figure:
     """Draw the median and the quartiles of the crossing time against one scanned value.
 
     Parameters
     ----------
     name : str
         The name of the scanned value.
-    table : ndarray, shape (4, N)
-        The scanned value and the three quartiles. A quartile beyond `limit` is infinite.
+    table : ndarray, shape (7, N)
+        The scanned value, the three quartiles, and their lower bounds. An unknown quartile is infinite.
     legend : str
         The label of the medians.
-    limit : float
-        The time for which the orbits were followed.
     label : str
         The label of the time.
     title : str
@@ -108,12 +107,12 @@ def curve_figure(name: str, table: Array, legend: str, limit: float, label: str,
     figure, axes = canvas(title, xlabel=symbol(name), ylabel=label, yscale="log")
     x = table[0]
     is_known = np.isfinite(table[2])
-    lower, median, upper = np.minimum(_above_zero(table[1:]), limit)
+    lower, median, upper = _above_zero(table[4:])
     axes.plot(x[is_known], median[is_known], "o", markersize=3, label=legend)
     if (lower < upper).any():
         axes.fill_between(x, lower, upper, color=COLOURS[0], alpha=0.2, linewidth=0, label="between the quartiles")
     if not is_known.all():
-        axes.plot(x[~is_known], median[~is_known], "^", color=_NEVER, label="longer than the orbits")
+        axes.plot(x[~is_known], median[~is_known], "^", color=_NEVER, label="lower bound")
     axes.legend(frameon=False, fontsize=8)
     return figure
 

@@ -9,7 +9,9 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from numpy.typing import NDArray
 
+from vptori_cli.birkhoff.classification import REGULAR_KINDS
 from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.explore.scan import Scan
 from vptori_cli.integrate.sections import crossings
@@ -28,6 +30,7 @@ _GOLDEN_STRIDE = 0.6180339887
 
 _CHAOTIC = "#999999"
 _ESCAPED = "#D55E00"
+_UNDECIDED = "#000000"
 _DOTS = {"linestyle": "", "marker": ".", "markeredgewidth": 0, "rasterized": True}
 
 
@@ -59,13 +62,13 @@ def scan_plot(scan: Scan) -> Figure:
     names = [definition.variables[row] for row in shown_rows]
     figure, axes = poincare_figure(user_points, results.regular[sample_indices], names, _scan_title(scan, section_rows))
 
-    omega = results.omega[:, : definition.stated_dimension]
+    omega = results.omega
     if len(scanned) == 1:
         values = np.array(scan.axes[0].values)[orbits.places]
-        draw_profile(axes, scanned[0], values, omega, results.regular, results.escaped)
+        draw_profile(axes, scanned[0], values, omega, results.kind)
     else:
         plane = [axis.values for axis in scan.axes]
-        draw_map(axes, scanned, plane, orbits.places, omega, results.regular, results.escaped)
+        draw_map(axes, scanned, plane, orbits.places, omega, results.kind)
     return figure
 
 
@@ -160,7 +163,7 @@ def poincare_figure(orbits: Sequence[Array], regular: Flags, names: Sequence[str
     return figure, other
 
 
-def draw_profile(axes: Any, name: str, values: Array, omega: Array, regular: Flags, escaped: Flags) -> None:
+def draw_profile(axes: Any, name: str, values: Array, omega: Array, kinds: NDArray[np.str_]) -> None:
     """Draw ω along a scanned line.
 
     Parameters
@@ -173,17 +176,20 @@ def draw_profile(axes: Any, name: str, values: Array, omega: Array, regular: Fla
         The scanned value of each orbit.
     omega : ndarray, shape (m, d)
         The rotation vector of each orbit.
-    regular, escaped : ndarray of bool, shape (m,)
-        Which orbits are regular, and which escaped.
+    kinds : ndarray of str, shape (m,)
+        The kind of each orbit.
     """
+    regular = np.isin(kinds, REGULAR_KINDS)
     axes.set(xlabel=symbol(name), ylabel="ω")
     for index, column in enumerate(omega.T):
         label = symbol(f"ω{index + 1}") if omega.shape[1] > 1 else "regular"
         axes.plot(values[regular], column[regular], markersize=4, color=COLOURS[2 * index % 6], label=label, **_DOTS)
-    chaotic = ~regular & ~escaped
-    if chaotic.any():
-        places = np.repeat(values[chaotic], omega.shape[1])
-        axes.plot(places, omega[chaotic].ravel(), markersize=3, color=_CHAOTIC, label="chaotic", **_DOTS)
+    for kind, colour in (("chaotic", _CHAOTIC), ("undecided", _UNDECIDED)):
+        chosen = kinds == kind
+        if chosen.any():
+            places = np.repeat(values[chosen], omega.shape[1])
+            axes.plot(places, omega[chosen].ravel(), markersize=3, color=colour, label=kind, **_DOTS)
+    escaped = kinds == "escaped"
     if escaped.any():
         heights = np.full(escaped.sum(), 0.02)
         axis_transform = axes.get_xaxis_transform()
@@ -192,7 +198,7 @@ def draw_profile(axes: Any, name: str, values: Array, omega: Array, regular: Fla
 
 
 def draw_map(
-    axes: Any, names: Sequence[str], values: Plane, places: Indices, omega: Array, regular: Flags, escaped: Flags
+    axes: Any, names: Sequence[str], values: Plane, places: Indices, omega: Array, kinds: NDArray[np.str_]
 ) -> None:
     """Draw the first component of ω over a scanned plane, and mark the chaotic and the escaping orbits.
 
@@ -208,13 +214,21 @@ def draw_map(
         The flat index of the cell of each orbit. The second axis varies fastest.
     omega : ndarray, shape (m, d)
         The rotation vector of each orbit.
-    regular, escaped : ndarray of bool, shape (m,)
-        Which orbits are regular, and which escaped.
+    kinds : ndarray of str, shape (m,)
+        The kind of each orbit.
     """
+    regular = np.isin(kinds, REGULAR_KINDS)
     axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]))
-    colour_cells(axes, values, places, escaped, cmap=ListedColormap([_CHAOTIC, _ESCAPED]), vmin=0, vmax=1)
+    marks = []
+    for kind, label, colour in (
+        ("chaotic", "chaotic", _CHAOTIC),
+        ("escaped", "escapes", _ESCAPED),
+        ("undecided", "undecided", _UNDECIDED),
+    ):
+        chosen = places[kinds == kind]
+        if len(chosen) or kind == "chaotic":
+            colour_cells(axes, values, chosen, np.zeros(len(chosen)), cmap=ListedColormap([colour]), vmin=0, vmax=1)
+            marks.append(Patch(color=colour, label=label))
     picture = colour_cells(axes, values, places[regular], omega[regular, 0], cmap="viridis")
     axes.figure.colorbar(picture, ax=axes, label=f"{'ω₁' if omega.shape[1] > 1 else 'ω'} of regular orbits")
-    marks = [Patch(color=_CHAOTIC, label="chaotic"), Patch(color=_ESCAPED, label="escapes")]
-    shown = marks if escaped.any() else marks[:1]
-    axes.figure.legend(handles=shown, loc="outside lower right", ncols=2, frameon=False, fontsize=8)
+    axes.figure.legend(handles=marks, loc="outside lower right", ncols=3, frameon=False, fontsize=8)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ from vptori_cli.formula.vocabulary import canonical_name
 from vptori_cli.spec.numbers import even_values, number, without_fortran
 from vptori_cli.systems.conditions import Condition, read_condition
 from vptori_cli.systems.definition import Definition
+
+log = logging.getLogger(__name__)
 
 # The largest number of orbits in a scan.
 MAX_POINTS = 1_000_000
@@ -49,9 +52,16 @@ def read_axes(texts: Sequence[str], definition: Definition) -> list[Axis]:
     if not 1 <= len(texts) <= 2:
         raise InputError("give one --line NAME=FROM:TO:COUNT, or two for a plane")
     spans = _spans(texts, definition, 3, "NAME=FROM:TO:COUNT, such as z=0:1:200")
-    for text, (*_, count) in zip(texts, spans.values(), strict=True):
+    for text, (first, last, count) in zip(texts, spans.values(), strict=True):
+        # FROM:STEP:TO, as MATLAB has it, is the usual cause of a strange COUNT.
+        step_count = (count - first) / (last or math.inf)
+        hint = ""
+        if 1 < step_count < MAX_POINTS:
+            hint = f"; for steps of {last:g} up to {count:g}, write {first:g}:{count:g}:{int(step_count + 1e-9) + 1}"
         if count < 1 or count % 1:
-            raise InputError(f"--line {excerpt(text)}: COUNT must be a whole number from 1, not {count:g}")
+            raise InputError(f"--line {excerpt(text)}: COUNT must be a whole number from 1, not {count:g}{hint}")
+        if count == 1 and first != last:
+            log.warning("--line %s is FROM:TO:COUNT, so it has only the value %g%s", excerpt(text), first, hint)
     check_count(math.prod(count for *_, count in spans.values()))
     return [Axis(name, even_values(first, last, int(count))) for name, (first, last, count) in spans.items()]
 
@@ -80,11 +90,21 @@ def check_count(total: float) -> None:
         raise InputError(f"this makes {total:,.0f} points, and a scan may have at most {MAX_POINTS:,}")
 
 
-def check_length(length: int | None, has_conditions: bool) -> None:
-    """Raise InputError if an orbit is too short to give ω or too long to store. With conditions, the range is wider."""
+def read_length(length: str | float | None, has_conditions: bool) -> int | None:
+    """Check the option --length, which may be written as 1e4, and return it as a whole number.
+
+    An orbit must be long enough to give ω, and short enough to store. With conditions, the range is wider.
+    """
+    if length is None:
+        return None
+    try:
+        value = number(length) if isinstance(length, str) else length
+    except InputError as error:
+        raise InputError(f"--length {excerpt(length)}: {error}") from None
     least, most = (1, MAX_LENGTH_UNTIL) if has_conditions else (_MIN_LENGTH, MAX_LENGTH)
-    if length is not None and not least <= length <= most:
-        raise InputError(f"--length must be from {least:,} to {most:,}, not {length}")
+    if not least <= value <= most or (isinstance(length, str) and value % 1):
+        raise InputError(f"--length must be a whole number from {least:,} to {most:,}, not {length}")
+    return int(value)
 
 
 def varied_name(text: str, definition: Definition) -> str:

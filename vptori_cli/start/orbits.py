@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vptori_cli.birkhoff.classification import uses_mean_speeds
+from vptori_cli.checks.assumptions import check_flux
 from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.core.errors import InputError
 from vptori_cli.integrate.time_step import time_step, usual_step_error
@@ -15,10 +17,14 @@ from vptori_cli.spec.problem import Problem
 from vptori_cli.start.first_torus import check_spec_near
 from vptori_cli.start.level_set import on_level, solved_rows
 from vptori_cli.start.solver import system_of
+from vptori_cli.systems.reduction import missing_free_count
+from vptori_cli.systems.symplectic import degrees_of_freedom
 from vptori_cli.systems.system import System
 
 # The scales and the time step are measured on this many orbits, chosen at random.
 _SAMPLE_SIZE = 32
+# A step of a Python function may be less accurate than usual, but stays this many times below the tolerance.
+_TOLERANCE_OVER_STEP_ERROR = 10
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,10 @@ class OrbitSetup:
         The indices of the variables that were solved for to reach the level set.
     dt
         The time step, in scaled variables.
+    step_error
+        The requested error of one step of a flow.
+    degrees_of_freedom
+        For a symplectic system whose tori are not of codimension one, their number of frequencies. Otherwise None.
     """
 
     system: System
@@ -47,6 +57,8 @@ class OrbitSetup:
     places: Indices
     solved: list[int]
     dt: float
+    step_error: float
+    degrees_of_freedom: int | None
 
     @property
     def scaled_columns(self) -> tuple[Array, Array]:
@@ -92,9 +104,43 @@ def prepare_orbits(
     scaled_system = scaled.system
     scaled_starts = scaled_system.to_scaled(user_starts[:, sample])
     scaled_parameters = scaled_system.to_scaled_parameter_vectors(user_parameters[:, sample])
-    check_spec_near(problem, scaled_system, scaled.points, scaled_system.parameters_by_name(scaled_parameters[:, 0]))
+    first_parameters = scaled_system.parameters_by_name(scaled_parameters[:, 0])
+    check_spec_near(problem, scaled_system, scaled.points, first_parameters)
+    step_error = usual_step_error(user_system)
+    if not user_system.is_compiled:
+        step_error = max(step_error, problem.tolerance / _TOLERANCE_OVER_STEP_ERROR)
     with problem.locating():
-        dt = time_step(scaled_system, scaled_parameters, scaled_starts, usual_step_error(user_system))
+        dt = time_step(scaled_system, scaled_parameters, scaled_starts, step_error)
+    # An author who names all the free parameters expects tori of codimension one.
+    may_be_symplectic = missing_free_count(problem.definition) > 0
     return OrbitSetup(
-        system=scaled_system, starts=user_starts, parameters=user_parameters, places=kept, solved=solved, dt=dt
+        system=scaled_system,
+        starts=user_starts,
+        parameters=user_parameters,
+        places=kept,
+        solved=solved,
+        dt=dt,
+        step_error=step_error,
+        degrees_of_freedom=(
+            degrees_of_freedom(scaled_system, scaled.points, first_parameters) if may_be_symplectic else None
+        ),
     )
+
+
+def net_flux(setup: OrbitSetup) -> str | None:
+    """Describe the net flux through the rotational tori, if there is one and all the orbits share their parameters."""
+    system = setup.system
+    scaled_parameters, scaled_starts = setup.scaled_columns
+    if not uses_mean_speeds(system) or np.ptp(scaled_parameters, axis=1).any():
+        return None
+    parameters = system.parameters_by_name(scaled_parameters[:, 0])
+    winding = np.diag(system.periods)[:, system.is_angle]
+    free_values = system.free_values(parameters).tolist()
+    try:
+        with np.errstate(all="ignore"):  # The formulas may have no value at this action.
+            check_flux(
+                system, winding, np.median(scaled_starts, 1), free_values, [parameters[system.definition.continued]]
+            )
+    except InputError as error:
+        return str(error)
+    return None

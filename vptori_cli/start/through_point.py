@@ -27,8 +27,9 @@ import numpy as np
 from vptori_cli.analysis.fitting import fits_short_orbits, torus_of, torus_of_short_orbit
 from vptori_cli.analysis.locating import nearest_point
 from vptori_cli.birkhoff.chains import MAX_PERIOD, chain_of
-from vptori_cli.birkhoff.classification import classify_orbits
+from vptori_cli.birkhoff.classification import Classification, classify_orbits
 from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis, analyze_orbit
+from vptori_cli.birkhoff.resonances import resonant_modes
 from vptori_cli.checks import smoothness
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import Chain
@@ -293,6 +294,9 @@ class TorusFinder:
             if isinstance(solved, SolvedTorus):
                 return solved
             failure = replace(solved, reason=f"the orbit of this point seems to fill a torus, but {solved.reason}")
+            if steps == lengths[-1] and self.user_system.d > 1 and self.user_system.is_compiled:
+                # A thin resonant tube is a torus too, but is far too twisted for the grid.
+                return self._resonance(self._classify(user_point, steps, dt)) or failure
         return failure
 
     def _analyze(self, user_point: Array, steps: int, dt: float) -> tuple[OrbitAnalysis, Chain | None]:
@@ -305,17 +309,39 @@ class TorusFinder:
     def _describe_orbit(self, user_point: Array, analysis: OrbitAnalysis, steps: int, dt: float) -> Termination:
         """Say what an orbit that fills no torus does instead."""
         kind: str = analysis.kind
-        if kind == "blurred":
+        if kind in ("blurred", "unknown"):
             # The spectrum alone cannot tell chaos from an orbit that is too short, but the tangent vectors can.
-            classification = classify_orbits(self.scaled_system, *self._scaled_columns(user_point), steps, dt)
-            if not classification.regular[0]:
-                kind = "chaotic"
+            found = self._classify(user_point, steps, dt)
+            resonance = self._resonance(found)
+            if resonance:
+                return resonance
+            if found.kind[0] in ("chaotic", "escaped"):
+                kind = "chaotic" if found.kind[0] == "chaotic" else "escapes"
         period = (analysis.period or 0) * self.user_system.chain.period
         period_note = f", of period {period}" if period else ""
         if kind == "island" and period > MAX_PERIOD:
             period_note += f", and only those up to period {MAX_PERIOD} are followed"
         description = _ORBIT_DESCRIPTIONS[kind].format(period=period_note)
         return Termination(Status.NO_TORUS, f"the orbit of this point {description}")
+
+    def _classify(self, user_point: Array, steps: int, dt: float) -> Classification:
+        return classify_orbits(self.scaled_system, *self._scaled_columns(user_point), steps, dt, lengthens=False)
+
+    def _resonance(self, found: Classification) -> Termination | None:
+        """Name the resonance of one classified orbit, if it lies in an island with two or more frequencies."""
+        if found.kind[0] != "island" or found.omega.shape[1] < 2 or not np.isfinite(found.omega).all():
+            return None
+        system = self.scaled_system
+        (mode,) = resonant_modes(system, found.omega, 10.0**-found.digits)
+        if not mode.any():
+            return None
+        mode = mode * np.sign(mode[mode != 0][0])
+        terms = " ".join(f"{'-' if j < 0 else '+'} {abs(j)}·ω{i + 1}" for i, j in enumerate(mode.tolist()) if j)
+        relation = f"{terms.removeprefix('+ ')} = {0 if system.is_steady else round(float(mode @ found.omega[0]))}"
+        omega = ", ".join(f"{value:.9g}" for value in found.omega[0] / system.units.time)
+        return Termination(
+            Status.NO_TORUS, f"the orbit of this point lies in the resonance {relation}, with ω = ({omega})"
+        )
 
     def _correct_omega(self, solved: SolvedTorus, user_point: Array) -> SolvedTorus | None:
         """Correct ω until the torus passes through the point (step 4). Return None if that fails."""

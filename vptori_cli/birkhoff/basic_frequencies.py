@@ -1,0 +1,184 @@
+"""The basic frequencies of one stored orbit, from its spectrum, with the evidence for them.
+
+1. List the nonzero mean speeds of the angles, and then the spectral lines by strength. Go down this list, and keep each
+   frequency that is not an integer combination of the frequencies kept so far and of any forcing. These are the
+   *leading* frequencies, so a harmonic is never among them.
+2. If the leading frequencies are resonant, or if a line is rational, the orbit lies in an island. It does so too if the
+   last leading frequency is only a sideband of a resonant line.
+3. Otherwise the leading frequencies must generate each of the 8 strongest lines. If they do not, each of them in turn
+   is exchanged for a line that they fail to generate.
+4. The result must pass the tests of `estimates.py`. Also, the 8 strongest lines of the first half of the orbit, with
+   their amplitudes and phases, must predict those of the second half to within 2π·0.01 of the largest amplitude.
+
+An orbit with fewer frequencies than expected may merely be too short to show a slow one. Its prediction must therefore
+hold to 1e-6. All quantities are in scaled variables.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vptori_cli.birkhoff.estimates import MAX_PHASE_ERROR, Doubt, doubts_about
+from vptori_cli.birkhoff.frequency_analysis import FREQUENCY_ANALYSIS, lifted_moves
+from vptori_cli.birkhoff.resonances import RESONANCE, chain_periods, common_denominator, short_modes
+from vptori_cli.birkhoff.spectrum import Spectrum
+from vptori_cli.core.arrays import Array, Flags
+from vptori_cli.systems.system import System
+
+# The relative error of the prediction for an orbit that has fewer frequencies than expected.
+_MAX_MISFIT_OF_LOWER_RANK = 1e-6
+# A combination of at most this order is a plausible harmonic, and need only match to a fraction of a bin.
+_LOW_ORDER = 8
+
+
+@dataclass(frozen=True)
+class BasicFrequencies:
+    """The entries of `Estimates` for one orbit."""
+
+    omega: Array
+    diffusion: float
+    period: int
+    doubt: Doubt
+
+
+def basic_frequencies(system: System, path: Array, moves: Array, dt: float, count: int) -> BasicFrequencies:
+    """Find and test the frequencies of one orbit, by the steps in the module's docstring.
+
+    Parameters
+    ----------
+    system
+        The system, in scaled variables.
+    path, moves : (n, steps)
+        The points of the orbit, and the increment from each point to the next. The steps are a multiple of 4.
+    dt
+        The time step.
+    count
+        The expected number of frequencies, other than that of a forcing.
+
+    Returns
+    -------
+    BasicFrequencies
+    """
+    moves = lifted_moves(system, moves)
+    spectrum = Spectrum.of(system.periods, path, moves, dt)
+    halves = [
+        Spectrum.of(system.periods, half_path, half_moves, dt)
+        for half_path, half_moves in zip(np.split(path, 2, 1), np.split(moves, 2, 1), strict=True)
+    ]
+    peaks, is_single_line = spectrum.lines()
+    half_peaks = [half.lines()[0] for half in halves]
+    angle_rows = system.is_angle & ~system.is_time
+    is_winding = angle_rows & (abs(spectrum.places(spectrum.drifts)) > RESONANCE.line_tolerance)
+    frequencies = np.r_[spectrum.drifts[is_winding], peaks]
+    speed_count = int(is_winding.sum())
+    is_sharp = np.r_[np.full(speed_count, True), is_single_line]
+    diffusions = np.zeros(len(frequencies))
+    for half, candidates in zip(halves, half_peaks, strict=True):
+        line_shifts = abs(peaks[:, None] - candidates).min(1, initial=1 / dt)
+        diffusions = np.maximum(diffusions, np.r_[abs(half.drifts - spectrum.drifts)[is_winding], line_shifts])
+
+    def unexplained(basis: list[int]) -> Flags:
+        return ~_are_generated(system, spectrum, frequencies, frequencies[basis])
+
+    def independent_of(basis: list[int]) -> Flags:
+        errors = np.maximum(diffusions, diffusions[basis].max(initial=RESONANCE.frequency_round_off))
+        return ~_are_generated(system, spectrum, frequencies, frequencies[basis], errors)
+
+    def period_of(basis: list[int]) -> int:
+        if system.is_steady and len(basis) < 2:
+            return 0
+        period = int(chain_periods(system, frequencies[None, basis], diffusions[basis].max(keepdims=True))[0])
+        return min(period, 1) if system.is_steady else period
+
+    leading: list[int] = []
+    left_over = independent_of(leading)
+    while left_over.any() and len(leading) < count:
+        newest = int(left_over.argmax())
+        # A harmonic may be stronger than its fundamental, and then gives way to it.
+        kept = [
+            i for i in leading if i < speed_count or not _is_multiple(frequencies[i], frequencies[newest], spectrum)
+        ]
+        leading = [*kept, newest]
+        left_over = independent_of(leading) & (np.arange(len(frequencies)) > newest)
+    if not leading:
+        return BasicFrequencies(np.zeros(count), math.inf, 0, Doubt.NO_BASIS)
+
+    is_required = is_sharp & (np.arange(len(frequencies)) < speed_count + FREQUENCY_ANALYSIS.candidate_lines)
+    missed = np.flatnonzero(unexplained(leading) & is_required).tolist()
+    period = period_of(leading)
+    for line in missed if count > 1 and not period else []:
+        period = period_of([*leading[:-1], line])
+        if period:
+            leading = [*leading[:-1], line]
+            break
+    if period or missed:
+        # Only the rational lines of an orbit in an island show every island of the chain.
+        is_forced_line = _are_generated(system, spectrum, frequencies, frequencies[:0])
+        rational = common_denominator(system, frequencies[is_sharp & ~is_forced_line], spectrum.resolution)
+        period = math.lcm(period or 1, rational) if rational else period
+    if not (period or system.is_flow) and np.rint(spectrum.drifts[angle_rows & ~is_winding]).any():
+        period = 1  # An angle gains whole turns, and otherwise only oscillates.
+
+    has_basis = bool(period) or not missed
+    for basis in ([*leading[:i], line, *leading[i + 1 :]] for line in missed for i in reversed(range(len(leading)))):
+        if has_basis:
+            break
+        if not (unexplained(basis) & is_required).any():
+            leading = basis
+            has_basis = True
+
+    omega = frequencies[leading]
+    diffusion = diffusions[leading].max(keepdims=True)
+    doubt = doubts_about(system, omega[None], diffusion, np.array([period > 0]), 1 / spectrum.resolution)[0]
+    allowed_misfit = math.tau * MAX_PHASE_ERROR if period or len(leading) == count else _MAX_MISFIT_OF_LOWER_RANK
+    if not _misfit(system, halves[0], halves[1], half_peaks[0][: FREQUENCY_ANALYSIS.candidate_lines]) < allowed_misfit:
+        doubt = Doubt.NOT_REPRODUCED
+    elif not has_basis or (system.is_steady and len(leading) == 1 < count):
+        doubt = doubt or Doubt.NO_BASIS  # A steady flow's orbit with one frequency must prove to be periodic.
+    return BasicFrequencies(np.r_[omega, np.zeros(count - len(omega))], float(diffusion[0]), period, doubt)
+
+
+def _are_generated(
+    system: System, spectrum: Spectrum, frequencies: Array, basis: Array, errors: Array | None = None
+) -> Flags:
+    """Return whether each frequency is an integer combination of a basis and of any forcing, up to aliasing.
+
+    If the `errors` of the frequencies are given, a combination of a high order must also hold within them.
+    """
+    generators = np.r_[basis, np.ones(int(system.is_time.sum()))]
+    places = abs(spectrum.places(frequencies))
+    if not len(generators):
+        return np.asarray(places < RESONANCE.line_tolerance)
+    mode_count = min(FREQUENCY_ANALYSIS.max_modes, spectrum.bins.shape[1] // FREQUENCY_ANALYSIS.bins_per_mode)
+    modes = short_modes(len(generators), mode_count)
+    predicted = spectrum.places(modes @ generators)
+    ranking = np.argsort(predicted, kind="stable")
+    above = np.searchsorted(predicted[ranking], places).clip(1, len(predicted) - 1)
+    neighbours = ranking[np.array([above - 1, above])]
+    distances = abs(predicted[neighbours] - places)
+    matches = distances < RESONANCE.line_tolerance
+    if errors is not None:
+        orders = abs(modes[neighbours]).sum(2)
+        allowed = RESONANCE.error_over_diffusion * orders * errors / spectrum.resolution
+        matches &= (orders <= _LOW_ORDER) | (distances < allowed)
+    return np.asarray(matches.any(0))
+
+
+def _is_multiple(frequency: float, fundamental: float, spectrum: Spectrum) -> bool:
+    """Return whether a frequency is 2 to 8 times another, up to aliasing."""
+    multiples = abs(spectrum.places(fundamental * np.arange(2.0, _LOW_ORDER + 1)))
+    return bool(abs(multiples - abs(spectrum.places(np.array(frequency)))).min() < RESONANCE.line_tolerance)
+
+
+def _misfit(system: System, first: Spectrum, second: Spectrum, lines: Array) -> float:
+    """Return the relative error with which some lines of the first half, and its mean, predict the second half."""
+    if not len(lines):
+        return 0.0
+    amplitudes = first.amplitudes(lines)
+    predicted = amplitudes * np.exp(1j * math.tau * lines / first.resolution)
+    line_error = abs(second.amplitudes(lines) - predicted).max()
+    mean_error = abs(second.mean - first.mean)[~system.is_angle].max(initial=0)
+    return float(max(line_error, mean_error) / abs(amplitudes).max())

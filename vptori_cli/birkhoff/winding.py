@@ -1,0 +1,163 @@
+"""The rotation of the orbits of a forced flow in the plane about their central periodic orbit.
+
+The strongest spectral line of such an orbit may be the motion of the centre itself, as on a helical magnetic axis. So
+the centre c(t) is found first, by Newton's method on the stroboscopic map, from the mean of the orbit's stroboscopic
+points. The rotation is the weighted average of the speed of the angle of x(t) − c(t), in turns for each period of the
+forcing. It is positive from the first variable towards the second, and has its integer part.
+
+Every periodic orbit inside a torus gives the same rotation, and every periodic orbit outside it gives an integer. An
+orbit whose own centre gives an integer tries the centre of the nearest other orbit, and otherwise has no rotation.
+
+An island of period 1 has a periodic orbit of its own, about which the rotation is near an integer k ≠ 0. So if the
+rotation is within 0.2 of such a k, Newton's method starts again from the time average of c(t). If it finds an elliptic
+orbit that moves less than c(t), and round which c(t) winds k times, that orbit is the centre and the rotation is k.
+
+The spectral lines of the orbit lie at |rotation + k| for integers k, and ω is the strongest of these. All quantities
+are in scaled variables.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vptori_cli.birkhoff.estimates import MAX_PHASE_ERROR
+from vptori_cli.birkhoff.following import window
+from vptori_cli.core.arrays import Array, Flags
+from vptori_cli.core.newton import newton
+from vptori_cli.integrate.orbits import integrate_orbits
+from vptori_cli.systems.system import System
+
+# Newton's method makes at most this many steps, and has converged after a correction of this size.
+_NEWTON_STEPS = 8
+_NEWTON_TOLERANCE = 1e-6
+# An orbit may lie in an island of period 1 if its rotation is this near to an integer other than 0.
+_MAX_LIBRATION = 0.2
+
+
+def has_central_orbits(system: System) -> bool:
+    """Return whether a system is a forced flow in the plane, with no angle other than time."""
+    return bool(system.is_time.any() and system.n == 3 and system.is_angle.sum() == 1)
+
+
+def rotations(system: System, parameters: Array, paths: Array, dt: float) -> tuple[Array, Array, Array, Flags]:
+    """Measure the rotation of m stored orbits.
+
+    Parameters
+    ----------
+    system
+        The system, in scaled variables.
+    parameters : (parameters, m)
+        The parameters of each orbit.
+    paths : (m, n, steps)
+        The points of the orbits.
+    dt
+        The time step, which divides the period of the forcing.
+
+    Returns
+    -------
+    rotation, diffusion, omega : (m,)
+        The rotation, its largest difference from that of either half of the orbit, and the strongest line. They are NaN
+        for an orbit that winds about no centre.
+    is_island : (m,)
+        Whether the orbit lies in an island of period 1. The other results then refer to the centre of that island.
+    """
+    phases = round(1 / dt)
+    time = paths.shape[2] * dt
+    sections = paths[:, :2, ::phases]
+    times = paths[:, 2, 0]
+    guesses = sections @ _weights(sections.shape[2])
+    centres, _ = _periodic_orbits(system, parameters, guesses, times, np.ptp(sections, axis=2).max(1), dt)
+    results = np.full((len(paths), 3), np.nan)
+
+    def measure(orbit: int, centre: int) -> None:
+        offsets = paths[orbit, :2] - np.tile(centres[centre], math.ceil(time) + 1)[:, : paths.shape[2]]
+        turns = _turns(offsets)
+        rotation, *by_half = (_average(part) / dt for part in (turns, *np.array_split(turns, 2)))
+        if abs(rotation - np.rint(rotation)) * time > MAX_PHASE_ERROR:
+            diffusion = max(abs(value - rotation) for value in by_half)
+            centres[orbit] = centres[centre]
+            results[orbit] = (rotation, diffusion, _strongest_line(offsets, rotation, phases))
+
+    for orbit in range(len(paths)):
+        measure(orbit, orbit)
+    has_own_centre = np.isfinite(results[:, 0])
+    for orbit in np.flatnonzero(~has_own_centre).tolist():
+        is_same_system = (parameters[:, orbit] == parameters.T).all(1) & (paths[:, 2, 0] == paths[orbit, 2, 0])
+        others = np.flatnonzero(has_own_centre & is_same_system)
+        if len(others):
+            measure(orbit, others[abs(paths[others, :2, 0] - paths[orbit, :2, 0]).sum(1).argmin()])
+
+    rotation, diffusion, omega = results.T
+    whole_turns = np.rint(rotation)
+    is_island = (whole_turns != 0) & (abs(rotation - whole_turns) < _MAX_LIBRATION)
+    if is_island.any():
+        own = centres[is_island]
+        sizes = np.ptp(own, axis=2).max(1)
+        inner, is_elliptic = _periodic_orbits(
+            system, parameters[:, is_island], own.mean(2), times[is_island], sizes, dt
+        )
+        offsets = (own - inner).transpose(1, 0, 2)
+        links = np.rint(_turns(np.dstack([offsets, offsets[..., :1]])).sum(1))
+        # Newton's method may have come back to the same orbit.
+        is_other = abs(offsets).max((0, 2)) > np.ptp(sections[is_island], axis=2).max(1) / 100 + sizes / 1000
+        moves_less = inner.var(2).sum(1) < own.var(2).sum(1)
+        is_island[is_island.copy()] = is_elliptic & is_other & moves_less & (links == whole_turns[is_island])
+    return rotation, diffusion, omega, is_island
+
+
+def _turns(offsets: Array) -> Array:
+    """Return the turns from each vector of a sequence (2, ..., count) to the next."""
+    turns = np.diff(np.arctan2(offsets[1], offsets[0])) / math.tau
+    return np.asarray(turns - np.rint(turns))
+
+
+def _weights(count: int) -> Array:
+    weights = window((np.arange(count) + 0.5) / count)
+    return np.asarray(weights / weights.sum())
+
+
+def _average(values: Array) -> float:
+    return float(values @ _weights(len(values)))
+
+
+def _periodic_orbits(
+    system: System, parameters: Array, guesses: Array, times: Array, sizes: Array, dt: float
+) -> tuple[Array, Flags]:
+    """Find orbits of period 1 from guesses (m, 2) at some times (m,), with corrections of at most about `sizes` (m,).
+
+    Return one period (m, 2, phases) of each orbit, or NaN, and whether it is elliptic.
+    """
+    phases = round(1 / dt)
+    centres = np.full((len(guesses), 2, phases), np.nan)
+    is_elliptic = np.full(len(guesses), False)
+
+    def correction(points: Array, active: Flags) -> Array:
+        starts = np.vstack([points, times])[:, active]
+        tangents = np.repeat(np.eye(3, 2)[..., None], starts.shape[1], 2)
+        orbits = integrate_orbits(system, parameters[:, active], starts, phases, dt, tangents)
+        centres[active] = orbits.path[:2].transpose(2, 0, 1)
+        (a, b), (c, d) = orbits.tangents[:2] - tangents[:2]
+        is_elliptic[active] = abs(a + d + 2) < 2
+        first, second = (starts - orbits.ends)[:2]
+        steps = np.zeros(points.shape)
+        steps[:, active] = np.array([d * first - b * second, a * second - c * first]) / (a * d - b * c)
+        return steps.clip(-sizes / 2, sizes / 2)
+
+    root = newton(correction, guesses.T, _NEWTON_STEPS, _NEWTON_TOLERANCE * sizes + 1e-13)
+    centres[~root.converged | ~np.isfinite(root.x).all(0)] = np.nan
+    return centres, is_elliptic
+
+
+def _strongest_line(offsets: Array, rotation: float, phases: int) -> float:
+    """Return the strongest of the frequencies |rotation + k| in the offsets (2, steps) from the centre."""
+    periods = offsets.shape[1] // phases
+    by_period = offsets[:, : periods * phases].reshape(2, periods, phases)
+    waves = _weights(periods) * np.exp(-1j * math.tau * rotation * np.arange(periods))
+    profile = (waves.real @ by_period + 1j * (waves.imag @ by_period)) * np.exp(
+        -1j * math.tau * rotation * np.arange(phases) / phases
+    )
+    powers = abs(np.fft.fft(profile)) ** 2
+    strongest = (powers / powers.max(1, keepdims=True)).sum(0).argmax()
+    return float(abs(rotation + np.fft.fftfreq(phases, 1 / phases)[strongest]))
