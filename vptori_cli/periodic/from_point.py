@@ -4,9 +4,15 @@ The orbit of the guess supplies the other points for multiple shooting. If the o
 the truth, and Newton's method then fails or finds an orbit with a shorter period. In that case 256 other starts are
 scattered about the guess, and the 8 that come back closest to themselves are tried too. Their result counts only if it
 is nearer to the guess than the shorter orbit is, or within half a scaled unit if there is no shorter orbit.
+
+A forced flow may stretch by a factor of thousands within one period, and the orbit of any guess then soon leaves the
+periodic orbit. If the factor exceeds 20, the period is also divided into parts that each stretch by less than 2, and
+the guess is taken to stay where it is. The orbit that is nearer to the guess is kept.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
@@ -19,6 +25,8 @@ from vptori_cli.periodic.shooting import best_of, distances_from, least_period, 
 _SCATTERED_STARTS = 256
 _RETRIES = 8
 _MAX_RADIUS = 0.5
+_STRONG_STRETCHING = 20.0
+_MAX_PARTS = 64
 # Longer orbits are not tried again, because their scattered starts would not come back close.
 _MAX_RETRIED_PERIOD = 1000
 
@@ -42,6 +50,9 @@ def shoot_from_point(return_map: ReturnMap, section: Section, period: int) -> Cy
     """
     points, durations = returns(return_map, section, section.point[:, None], period)
     first = _shoot_along(return_map, section, points[..., 0], durations[:, 0])
+    divided = _shoot_in_parts(return_map, section, period)
+    if divided:
+        first = best_of(return_map, [divided, first], section.point) if isinstance(first, Cycle) else divided
     radius = _MAX_RADIUS
     if isinstance(first, Cycle):
         if least_period(return_map, first) == period:
@@ -76,3 +87,25 @@ def _shoot_along(return_map: ReturnMap, section: Section, points: Array, duratio
     fate = "escapes or does not come back to its section" if return_map.system.is_steady else "escapes"
     reason = f"the orbit of the guess {fate} after {count} of its {len(durations)} returns"
     return Termination(Status.DIVERGED, reason, "give a closer guess")
+
+
+def _shoot_in_parts(return_map: ReturnMap, section: Section, period: int) -> Cycle | None:
+    """Apply multiple shooting with several segments in each period of a strongly stretching forced flow."""
+    if not return_map.system.is_flow or return_map.has_charts or period > _MAX_RETRIED_PERIOD:
+        return None
+    # The stretching is that of the flow frozen at the guess, since the orbit of the guess may leave at once.
+    jacobian = return_map.system.jacobian(section.point[:, None], return_map.parameters)[:, : len(section.point), 0]
+    log_stretching = float(np.linalg.eigvals(jacobian).real.max()) * return_map.segment_time
+    if not log_stretching > math.log(_STRONG_STRETCHING):
+        return None
+    parts = min(math.ceil(log_stretching / math.log(2)), _MAX_PARTS)
+    duration = return_map.segment_time / parts
+    points = np.repeat(section.point[:, None], parts * period, 1)
+    points[-1] += return_map.system.periods[-1] * np.arange(parts * period) / parts
+    fine = shoot(return_map, Cycle(return_map.system.wrap_angles(points), np.full(parts * period, duration)))
+    if isinstance(fine, Termination):
+        return None
+    coarse = fine.points[:, ::parts].copy()
+    coarse[-1] = section.point[-1]
+    found = shoot(return_map, return_map.cycle_through(coarse))
+    return found if isinstance(found, Cycle) else None

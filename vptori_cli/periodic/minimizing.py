@@ -40,7 +40,8 @@ class SlidingSettings:
     max_steps
         The largest number of lines that are tried.
     max_relaxed_period
-        If Newton's method fails from a guess, it is tried again from a relaxed guess up to this period.
+        If Newton's method fails from a guess, it is tried again up to this period: from a relaxed guess,
+        and with no point moving by more than `max_step` at a time.
     tolerance
         The zero is found when Newton's change of s is below this distance. Two more steps then refine it.
     tiny_residue, small_residue
@@ -110,7 +111,7 @@ def minimizing_orbit(return_map: ReturnMap, guess: Cycle, rotation: Rotation) ->
     orbit = solve_pinned(return_map, pin_at_largest_gap(return_map, guess, rotation), 0.0)
     if orbit is None and rotation.period <= SLIDING.max_relaxed_period:
         guess = relaxed(return_map, guess)
-        orbit = solve_pinned(return_map, pin_at_largest_gap(return_map, guess, rotation), 0.0)
+        orbit = solve_pinned(return_map, pin_at_largest_gap(return_map, guess, rotation), 0.0, SLIDING.max_step)
     if orbit is None or not is_ordered(return_map, orbit.cycle, rotation):
         return None
     amplitude = _residue_amplitude(return_map, orbit, rotation, SLIDING.tiny_residue)

@@ -163,15 +163,20 @@ def pin_at_largest_gap(return_map: ReturnMap, cycle: Cycle, rotation: Rotation) 
     return PinnedOrbit(cycle, GapLines(normal, float(normal @ chord)))
 
 
-def solve_pinned(return_map: ReturnMap, guess: PinnedOrbit, s: float) -> PinnedOrbit | None:
-    """Find the orbit that is pinned to the line s by Newton's method, or return None if the iteration fails."""
+def solve_pinned(
+    return_map: ReturnMap, guess: PinnedOrbit, s: float, max_change: float = math.inf
+) -> PinnedOrbit | None:
+    """Find the orbit that is pinned to the line s by Newton's method, or return None if the iteration fails.
+
+    No step moves a point by more than `max_change` gaps. With such a limit, three times as many steps are allowed.
+    """
     orbit: PinnedOrbit | None = guess
     previous = math.inf
     round_off = _ROUND_OFF_UNITS * math.ulp(1.0) * guess.cycle.size
     noise = _NOISY_RESIDUAL * guess.cycle.size
-    for index in range(_MAX_STEPS):
+    for index in range(_MAX_STEPS if max_change == math.inf else 3 * _MAX_STEPS):
         assert orbit
-        orbit = newton_step(return_map, orbit, s)
+        orbit = newton_step(return_map, orbit, s, max_change)
         if orbit is None:
             return None
         # The first residual belongs to the guess, which may lie on another line.
@@ -181,15 +186,19 @@ def solve_pinned(return_map: ReturnMap, guess: PinnedOrbit, s: float) -> PinnedO
     return None
 
 
-def newton_step(return_map: ReturnMap, orbit: PinnedOrbit, s: float) -> PinnedOrbit | None:
+def newton_step(
+    return_map: ReturnMap, orbit: PinnedOrbit, s: float, max_change: float = math.inf
+) -> PinnedOrbit | None:
     """Take one Newton step towards the orbit that is pinned to the line s, or return None if the step diverges."""
     linearization = return_map.linearize(orbit.cycle)
     if not linearization.is_finite:
         return None
     line = orbit.lines.at(s)
-    solutions = _solve_banded(linearization, line.normal, float(line.normal @ (line.base - orbit.offset)))
+    solutions, shear_sign = _solve_banded(linearization, line.normal, float(line.normal @ (line.base - orbit.offset)))
     changes = solutions[0]
-    if not abs(changes).max() <= _DIVERGED_GAPS * orbit.lines.length:
+    largest = float(abs(changes).max()) / (orbit.lines.length or 1e-300)
+    damping = max_change / largest if largest > max_change else 1.0
+    if not damping * largest <= _DIVERGED_GAPS:
         return None
     # The heights of the two ends in the three solutions.
     first = solutions[:, :, 0] @ line.direction
@@ -199,22 +208,23 @@ def newton_step(return_map: ReturnMap, orbit: PinnedOrbit, s: float) -> PinnedOr
         mismatches.append(abs(linearization.time_errors).max())
     return replace(
         orbit,
-        cycle=return_map.corrected(orbit.cycle, linearization, changes[:, :-1]),
+        cycle=return_map.corrected(orbit.cycle, linearization, changes[:, :-1], damping),
         s=s,
-        offset=orbit.offset + changes[:, 0],
+        offset=orbit.offset + damping * changes[:, 0],
         jump=float(last[0] - first[0]),
         slope=float(last[1] - first[1] + last[2] - first[2]),
-        inverse_shear=float(first[2]),
+        inverse_shear=math.copysign(first[2], shear_sign),
         area_defect=float(-last[1] / first[2] - 1) if abs(first[2]) > 1e-300 else 0.0,
-        residual=float(max(mismatches)),
+        residual=float(max(mismatches)) if damping == 1 else math.inf,
     )
 
 
-def _solve_banded(linearization: Linearization, normal: Array, shift: float) -> Array:
+def _solve_banded(linearization: Linearization, normal: Array, shift: float) -> tuple[Array, int]:
     """Solve uᵢ₊₁ − Aᵢ uᵢ = eᵢ for three right-hand sides, and return the solutions in the shape (3, 2, q + 1).
 
     The first has the true errors and t·u₀ = t·u_q = `shift`. The second and the third have no errors, and (t·u₀, t·u_q)
-    is (1, 0) and (0, 1). A singular system gives NaN.
+    is (1, 0) and (0, 1). A singular system gives NaN. The sign of b is returned too. It comes from the determinant,
+    which is b, because 1/b underflows in a very unstable orbit.
     """
     jacobians = linearization.jacobians
     size = 2 * jacobians.shape[2] + 2
@@ -233,7 +243,8 @@ def _solve_banded(linearization: Linearization, normal: Array, shift: float) -> 
     right_sides[2:-1:2, 0] = linearization.errors[1]
     right_sides[0] = shift, 1.0, 0.0
     right_sides[-1] = shift, 0.0, 1.0
-    _, _, solutions, info = dgbsv(2, 1, band, right_sides, overwrite_ab=True, overwrite_b=True)
+    factors, pivots, solutions, info = dgbsv(2, 1, band, right_sides, overwrite_ab=True, overwrite_b=True)
     if info:
         solutions[:] = np.nan
-    return np.asarray(solutions.T.reshape(3, -1, 2).transpose(0, 2, 1))
+    sign_changes = np.count_nonzero(factors[3] < 0) + np.count_nonzero(pivots != np.arange(size))
+    return np.asarray(solutions.T.reshape(3, -1, 2).transpose(0, 2, 1)), -1 if sign_changes % 2 else 1

@@ -31,6 +31,7 @@ def next_convergent_orbit(
     known: OrderedOrbit,
     wanted: Rotation,
     search: Callable[[Rotation], OrderedOrbit | None] = lambda rotation: None,
+    earlier: OrderedOrbit | None = None,
 ) -> OrderedOrbit | None:
     """Find the hyperbolic ordered orbit of a convergent from that of the convergent before it.
 
@@ -44,6 +45,8 @@ def next_convergent_orbit(
         The rotation number of the later convergent.
     search
         Another way to find an orbit, which is tried for the later convergent or an intermediate fraction that fails.
+    earlier
+        The orbit of the convergent before `known`, if there is one. The two together give one more guess.
 
     Returns
     -------
@@ -55,7 +58,7 @@ def next_convergent_orbit(
     if wanted.period // known.rotation.period > _DIRECT_QUOTIENT:
         turns = wanted.turns - copies * known.rotation.turns
         period = wanted.period - copies * known.rotation.period
-        intermediate = next_convergent_orbit(return_map, known, wanted.with_fraction(turns, period), search)
+        intermediate = next_convergent_orbit(return_map, known, wanted.with_fraction(turns, period), search, earlier)
 
     def guesses() -> Iterator[Cycle]:
         nearest = intermediate or known
@@ -65,6 +68,9 @@ def next_convergent_orbit(
         if intermediate:
             yield _with_copies_inserted(intermediate.pinned.cycle, known.pinned.cycle, copies)
         yield interpolated_cycle(return_map, known.pinned.cycle, known.rotation, wanted, order=0)
+        if earlier and wanted.period % known.rotation.period == earlier.rotation.period:
+            quotient = wanted.period // known.rotation.period
+            yield _with_copies_inserted(earlier.pinned.cycle, known.pinned.cycle, quotient)
         if not is_smooth:
             yield interpolated_cycle(return_map, nearest.pinned.cycle, nearest.rotation, wanted, order=3)
 
@@ -123,11 +129,11 @@ def interpolated_cycle(return_map: ReturnMap, cycle: Cycle, rotation: Rotation, 
     return return_map.cycle_through(cubic(cycle.points, chords), durations, normals)
 
 
-def _with_copies_inserted(long: Cycle, short: Cycle, copies: int) -> Cycle:
-    """Return the long cycle followed by copies of the short one, joined where the two are closest."""
-    distances, nearest = KDTree(short.points.T).query(long.points.T)
+def _with_copies_inserted(first: Cycle, repeated: Cycle, copies: int) -> Cycle:
+    """Return one cycle followed by copies of another, joined where the two are closest."""
+    distances, nearest = KDTree(repeated.points.T).query(first.points.T)
     joint = int(distances.argmin())
-    parts = [long.starting_at(joint)] + [short.starting_at(int(nearest[joint]))] * copies
+    parts = [first.starting_at(joint)] + [repeated.starting_at(int(nearest[joint]))] * copies
     charts = [part.charts for part in parts if part.charts is not None]
     return Cycle(
         points=np.hstack([part.points for part in parts]),

@@ -18,6 +18,8 @@ _PIECE_STEPS = 256
 _MAX_STEPS_PER_RETURN = 8192
 # The number of Newton steps in the time that put a return on the plane.
 _CROSSING_STEPS = 4
+# A start is on the plane if it is within this fraction of a time step of it.
+_ON_PLANE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,8 @@ def returns(return_map: ReturnMap, section: Section, starts: Array, count: int) 
     return_map
         The system.
     section
-        The section. A steady flow returns to it when it crosses the plane in the same direction as at its start.
+        The section. A steady flow returns to it when it crosses the plane in the same direction as at the
+        section's point.
     starts
         Points of the section, of shape (n, m).
     count
@@ -99,7 +102,7 @@ def _first_return(return_map: ReturnMap, section: Section, starts: Array) -> tup
     row = section.fixed_row
     assert row is not None
     count = starts.shape[1]
-    senses = np.sign(system(starts, return_map.parameters)[row])
+    sense = np.sign(system(section.point, return_map.parameters)[row])
     moves = np.zeros(starts.shape)
     times = np.zeros(count)
     has_crossed = np.full(count, False)
@@ -109,9 +112,10 @@ def _first_return(return_map: ReturnMap, section: Section, starts: Array) -> tup
             break
         parameters = system.parameter_columns(return_map.parameters, len(active))
         orbits = integrate_orbits(system, parameters, (starts + moves)[:, active], _PIECE_STEPS, return_map.dt)
-        before = senses[active] * system.wrap_angles(orbits.path - section.point[:, None, None])[row]
-        crosses = (before < 0) & (before + senses[active] * orbits.moves[row] >= 0)
-        crosses[0] &= piece > 0  # The start itself lies on the plane.
+        before = sense * system.wrap_angles(orbits.path - section.point[:, None, None])[row]
+        crosses = (before < 0) & (before + sense * orbits.moves[row] >= 0)
+        # A start that lies on the plane, up to round-off, has not returned.
+        crosses[0] &= (piece > 0) | (before[0] < -_ON_PLANE * abs(orbits.moves[row, 0]))
         has_crossed[active] = crosses.any(0)
         steps = np.where(crosses.any(0), crosses.argmax(0), _PIECE_STEPS)
         moves[:, active] += np.where(np.arange(_PIECE_STEPS)[:, None] < steps, orbits.moves, 0.0).sum(1)

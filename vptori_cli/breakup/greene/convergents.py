@@ -67,11 +67,13 @@ class ConvergentOrbit:
     """An ordered hyperbolic orbit, with the return map that it belongs to.
 
     `time_slope` is the derivative of the mean return time in the free parameter, or 0 if there is no such parameter.
+    `earlier` is the orbit from which this one was guessed.
     """
 
     return_map: ReturnMap
     orbit: OrderedOrbit
     time_slope: float = 0.0
+    earlier: OrderedOrbit | None = None
 
     @property
     def eps(self) -> float:
@@ -168,8 +170,8 @@ class ConvergentOrbits:
     def following(self, known: ConvergentOrbit, rotation: Rotation) -> ConvergentOrbit | None:
         """Return the orbit of the next convergent at the same ε, or None if it is not found."""
         return_map = self._corrected_map(known)
-        orbit = next_convergent_orbit(return_map, known.orbit, rotation)
-        return replace(known, return_map=return_map, orbit=orbit) if orbit else None
+        orbit = next_convergent_orbit(return_map, known.orbit, rotation, earlier=known.earlier)
+        return replace(known, return_map=return_map, orbit=orbit, earlier=known.orbit) if orbit else None
 
     def from_torus(self, rotation: Rotation, eps: float, max_step: float = math.inf) -> ConvergentOrbit | None:
         """Return an orbit that is continued in ε from the Fourier torus, or None if that fails."""
