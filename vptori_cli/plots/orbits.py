@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.explore.approximants import Approximants
+from vptori_cli.explore.circle_approximants import CircleApproximants
 from vptori_cli.explore.comparison import COMPARED_PERIOD, compare
 from vptori_cli.plots.canvas import canvas
 from vptori_cli.plots.labels import torus_title
@@ -30,13 +31,18 @@ def orbits_plot(run: Run, selection: Selection) -> Figure:
     Figure
         The figure.
     """
-    comparisons = list(compare(Approximants(run.problem, COMPARED_PERIOD), selection.torus))
+    torus = selection.torus
+    ratio_count = selection.system.frequency_ratio_count
+    if ratio_count == 1:
+        comparisons = list(CircleApproximants(run.problem, COMPARED_PERIOD).compare(torus.eps, torus))
+    else:
+        comparisons = list(compare(Approximants(run.problem, COMPARED_PERIOD), torus))
     if not comparisons:
         raise InputError(f"no periodic orbit could be followed to {selection.torus.eps:g}")
     periods, distances, differences = np.array(
         [(orbit.period, orbit.distance, orbit.free_difference) for orbit in comparisons]
     ).T
-    return orbits_figure(periods, distances, differences, 1 + 1 / selection.system.d, torus_title(run, selection))
+    return orbits_figure(periods, distances, differences, 1 + 1 / ratio_count, torus_title(run, selection))
 
 
 def orbits_figure(periods: Array, distances: Array, differences: Array, exponent: float, title: str) -> Figure:
