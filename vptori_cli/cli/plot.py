@@ -66,6 +66,7 @@ def _figure(kind: Kind, paths: list[Path], eps: float | None, method: str, again
     from vptori_cli.plots.critical import critical_plot
     from vptori_cli.plots.figures import OF_ONE_TORUS, OF_SEVERAL_RUNS
     from vptori_cli.plots.residues import residues_plot
+    from vptori_cli.plots.section import section_plot
     from vptori_cli.run.select import select_torus
     from vptori_cli.store.run import open_run
 
@@ -80,4 +81,12 @@ def _figure(kind: Kind, paths: list[Path], eps: float | None, method: str, again
         if eps is not None:
             raise InputError("`plot residues` draws every value of ε that was tested; leave out --eps")
         return residues_plot(run)
+    distance = run.problem.schedule.distance
+    if (
+        kind is Kind.SECTION
+        and eps is not None
+        and distance(eps) > distance(run.entries[-1].eps)
+        and run.find(eps) is None
+    ):
+        return section_plot(run, select_torus(run), eps_beyond=eps)
     return OF_ONE_TORUS[kind](run, select_torus(run, eps))

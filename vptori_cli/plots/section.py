@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,7 +17,7 @@ from vptori_cli.start.level_set import usual_plane
 from vptori_cli.store.run import Run
 
 
-def section_plot(run: Run, selection: Selection) -> Figure:
+def section_plot(run: Run, selection: Selection, eps_beyond: float | None = None) -> Figure:
     """Draw a Poincaré section through a torus and the orbits near it.
 
     Parameters
@@ -25,6 +26,9 @@ def section_plot(run: Run, selection: Selection) -> Figure:
         The saved run.
     selection : Selection
         The torus to draw.
+    eps_beyond : float, optional
+        A value of ε beyond that torus. The orbits then start on and beside the torus, but follow the system at this ε,
+        with any free parameter at the torus's value.
 
     Returns
     -------
@@ -34,19 +38,30 @@ def section_plot(run: Run, selection: Selection) -> Figure:
     problem = run.problem
     names = run.problem.definition.variables
     left_out = [row for row, value in enumerate(problem.through or ()) if value is None]
-    cut = section(selection.system, selection.torus, usual_plane(problem, left_out))
+    torus = selection.torus
+    if eps_beyond is not None:
+        free_values = selection.system.free_values(torus.parameters)
+        torus = replace(torus, eps=eps_beyond, parameters=problem.definition.parameter_values(eps_beyond, free_values))
+    cut = section(selection.system, torus, usual_plane(problem, left_out))
     note = ""
     for row, level in cut.levels.items():
         shown_level = 0 if abs(level) < 1e-9 * selection.torus.extents[row] else level
         where = "= 0 in each period" if selection.system.is_time[row] else f"≈ {shown_level:.4g}"
         note += f", {symbol(names[row])} {where}"
     shown = [names[i] for i in cut.shown]
-    title = torus_title(run, selection, note)
-    return section_figure(cut.on, cut.below, cut.above, shown, title, selection.torus.is_rotational)
+    title = torus_title(run, replace(selection, torus=torus), note)
+    start = "on the torus" if eps_beyond is None else f"from the torus at {selection.torus.eps:.6g}"
+    return section_figure(cut.on, cut.below, cut.above, shown, title, torus.is_rotational, start)
 
 
 def section_figure(
-    on: Array, below: Sequence[Array], above: Sequence[Array], names: Sequence[str], title: str, has_top: bool
+    on: Array,
+    below: Sequence[Array],
+    above: Sequence[Array],
+    names: Sequence[str],
+    title: str,
+    has_top: bool,
+    label_on: str,
 ) -> Figure:
     """Draw the points of a Poincaré section.
 
@@ -62,6 +77,8 @@ def section_figure(
         The title.
     has_top : bool
         Whether the sides can be called "above" and "below", as for a rotational torus.
+    label_on : str
+        The label of the orbit `on`.
 
     Returns
     -------
@@ -70,7 +87,7 @@ def section_figure(
     """
     figure, axes = canvas(title, xlabel=symbol(names[0]), ylabel=symbol(names[1]))
     upper, lower = ("above", "below") if has_top else ("on one side", "on the other")
-    groups = ((upper, above, COLOURS[1]), (lower, below, COLOURS[0]), ("on the torus", [on], "black"))
+    groups = ((upper, above, COLOURS[1]), (lower, below, COLOURS[0]), (label_on, [on], "black"))
     for label, orbits, colour in groups:
         axes.plot(*np.hstack(orbits), ".", color=colour, markersize=1, markeredgewidth=0, label=label, rasterized=True)
     # An orbit that escapes must not shrink the torus to a line.
