@@ -81,6 +81,7 @@ def periodic(
     if isinstance(found, PeriodicChain):
         for entry in entries:
             entry.update(rotation=str(found.rotation), flux=found.flux, flux_error=found.flux_error)
+            entry["island_width"] = found.island_width if entry["stability"] == "elliptic" else None
     if as_json:
         print_json(entries)
     else:

@@ -13,15 +13,18 @@ from vptori_cli.core.status import Status, Termination
 from vptori_cli.explore.section import SectionMap
 from vptori_cli.periodic.chain import ordered_pair
 from vptori_cli.periodic.from_point import shoot_from_point
+from vptori_cli.periodic.island import island_width
 from vptori_cli.periodic.minimizing import OrderedOrbit, minimizing_orbit
 from vptori_cli.periodic.orbit import PeriodicOrbit, accurate_orbit, describe_orbit
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.search import Circles, find_ordered_orbit
-from vptori_cli.periodic.shooting import distances_from, least_period
+from vptori_cli.periodic.shooting import distances_from, least_period, shoot
 from vptori_cli.periodic.stability import monodromy
 
 # A pinned orbit whose jump exceeds this size, in scaled variables, is not reported as periodic.
 _MAX_JUMP = 1e-8
+# An orbit that moves further than this when it is solved for again belongs to another system.
+_MAX_SHIFT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -46,12 +49,16 @@ class PeriodicChain:
     flux, flux_error
         The area that crosses the chain in each direction in one iterate or period, and its error estimate. It is
         weighted by the density, and is in the user's units.
+    island_width
+        The full width of the widest island, measured across the chain through its O point. It is None unless the
+        minimax orbit is elliptic.
     """
 
     rotation: Fraction
     orbits: tuple[PeriodicOrbit, PeriodicOrbit] = field(repr=False)
     flux: float
     flux_error: float
+    island_width: float | None
 
 
 def orbit_near(setup: SectionMap, period: int) -> SolvedOrbit | Termination:
@@ -78,6 +85,19 @@ def orbit_near(setup: SectionMap, period: int) -> SolvedOrbit | Termination:
     cycle = cycle.starting_at(int(distances_from(return_map, cycle, start).argmin()))
     cycle = cycle.first_points(least_period(return_map, cycle))
     return_map, cycle, report = accurate_orbit(return_map, cycle)
+    return SolvedOrbit(report, return_map, cycle)
+
+
+def orbit_again(setup: SectionMap, orbit: PeriodicOrbit) -> SolvedOrbit:
+    """Return a reported orbit of a map or a forced flow in the scaled variables of a return map."""
+    guess = setup.return_map.cycle_through(setup.system.to_scaled(orbit.points))
+    cycle = shoot(setup.return_map, guess)
+    if (
+        isinstance(cycle, Termination)
+        or distances_from(setup.return_map, cycle, guess.points[:, 0])[0] > _MAX_SHIFT * cycle.size
+    ):
+        raise InputError("the given orbit is not a periodic orbit of this system")
+    return_map, cycle, report = accurate_orbit(setup.return_map, cycle)
     return SolvedOrbit(report, return_map, cycle)
 
 
@@ -134,7 +154,7 @@ def chain_of_rotation(setup: SectionMap, rotation: Fraction, has_centre: bool) -
     if max(abs(pair.minimax.pinned.jump), abs(pair.minimizing.pinned.jump)) > _MAX_JUMP * orbit.pinned.cycle.size:
         return Termination(Status.FLUX, f"no orbit with the rotation number {rotation} closes; there is a net flux")
     minimax, minimizing = (_described(return_map, each) for each in (pair.minimax, pair.minimizing))
-    return PeriodicChain(rotation, (minimax, minimizing), pair.flux, pair.flux_error)
+    return PeriodicChain(rotation, (minimax, minimizing), pair.flux, pair.flux_error, island_width(return_map, pair))
 
 
 def _described(return_map: ReturnMap, orbit: OrderedOrbit) -> PeriodicOrbit:

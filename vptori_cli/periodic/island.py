@@ -1,0 +1,145 @@
+"""The width of the islands of a chain: the distance between the two edges of an island, on a line through its O point.
+
+The line runs along the action if the chain winds round an angle. Otherwise it is perpendicular to the chain, or is the
+ray from the centre if the chain has fewer than 12 islands. The result is that of the widest island, in the user's
+units.
+
+The edges are the unstable manifolds of the two X points beside the island, which are followed to their first crossing
+of the line. In a thin island that takes too many iterates, but the island is then a pendulum's, and its width is
+
+    w = 2 √(2 ΔW sin(2πν) / (2πν ρ |n × M n|)).
+
+Here ΔW is the flux, ν the local rotation and M the monodromy matrix at the O point, ρ the density, and n the direction
+of the line. The formula is also used for a system with charts. See Cary and Hanson, Phys. Fluids B 3, 1006 (1991).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vptori_cli.core.arrays import Array
+from vptori_cli.periodic.chain import OrderedPair
+from vptori_cli.periodic.manifolds.branch import START_DISTANCE, Branch, cross
+from vptori_cli.periodic.ordering import FEW_POINTS, gap_chords
+from vptori_cli.periodic.return_map import ReturnMap
+from vptori_cli.periodic.stability import monodromy
+
+# The manifolds start this fraction of the largest gap from their X points.
+_START_FRACTION = 1e-4
+# They are followed until the linearized map has stretched them to this multiple of that gap.
+_END_MULTIPLE = 30.0
+# Each factor e of that stretching has this many points, so a chord misses the manifold by 1e-4 of the width or less.
+_POINTS_PER_E_FOLD = 64
+# The manifolds are followed only if that takes no more returns than this, or than the second number in Python.
+_MAX_RETURNS = 5000
+_MAX_PYTHON_RETURNS = 250
+
+
+def island_width(return_map: ReturnMap, pair: OrderedPair) -> float | None:
+    """Return the width of the widest island of a chain, or None if its minimax orbit is not elliptic."""
+    if not (pair.minimax.error < pair.minimax.residue < 1 and pair.flux > pair.flux_error):
+        return None
+    directions = _line_directions(return_map, pair)
+    widths = None if return_map.has_charts else _widths_between_manifolds(return_map, pair, directions)
+    if widths is None:
+        widths = _pendulum_widths(return_map, pair, directions)
+    cycle = pair.minimax.pinned.cycle
+    vectors = np.array([return_map.axes_at(cycle, index) @ directions[:, index] for index in range(cycle.period)]).T
+    return float((widths * np.linalg.norm(return_map.system.to_user(vectors), axis=0)).max())
+
+
+def _line_directions(return_map: ReturnMap, pair: OrderedPair) -> Array:
+    """Return the direction of the line through each O point, in its coordinates, of shape (2, q)."""
+    cycle = pair.minimax.pinned.cycle
+    rotation = pair.minimax.rotation
+    if rotation.centre is not None and rotation.period < FEW_POINTS:
+        return return_map.coordinates(cycle, return_map.system.wrap_angles(cycle.points - rotation.centre[:, None]))
+    if rotation.winding is not None:
+        along = np.repeat(rotation.winding[:, None], cycle.period, 1)
+    else:
+        chords = gap_chords(return_map, cycle, rotation)
+        # The squares of the units make the line perpendicular in the user's variables.
+        units = np.array(return_map.system.units.variables)[:, None]
+        along = (chords + np.roll(chords, rotation.neighbour_step, 1)) * units**2
+    x, y = return_map.coordinates(cycle, along)
+    return np.asarray(np.array([-y, x]) / np.hypot(x, y))
+
+
+def _pendulum_widths(return_map: ReturnMap, pair: OrderedPair, directions: Array) -> Array:
+    """Return the width of each island, as a multiple of its direction vector."""
+    cycle = pair.minimax.pinned.cycle
+    jacobians = return_map.linearize(cycle).jacobians
+    angle = 2 * math.asin(math.sqrt(pair.minimax.residue))
+    matrix, _ = monodromy(jacobians)
+    widths = np.empty(cycle.period)
+    densities = return_map.area_density(cycle.points, None)
+    for index, direction in enumerate(directions.T):
+        if cycle.charts is not None:
+            densities[index] = return_map.area_density(cycle.points[:, [index]], cycle.charts[index])[0]
+        shear = abs(cross(direction, matrix @ direction))
+        widths[index] = 2 * math.sqrt(2 * pair.flux * math.sin(angle) / (angle * densities[index] * shear))
+        matrix = jacobians[:, :, index] @ matrix @ np.linalg.inv(jacobians[:, :, index])
+    return widths
+
+
+def _widths_between_manifolds(return_map: ReturnMap, pair: OrderedPair, directions: Array) -> Array | None:
+    """Return the width of each island as a multiple of its direction vector, or None if an edge is not found."""
+    saddles = pair.minimizing.pinned.cycle
+    rotation = pair.minimizing.rotation
+    period = rotation.period
+    log_multiplier = 2 * math.asinh(math.sqrt(abs(pair.minimizing.residue)))
+    periods = math.ceil(math.log(_END_MULTIPLE / _START_FRACTION) / log_multiplier)
+    if periods * period > (_MAX_RETURNS if return_map.system.is_compiled else _MAX_PYTHON_RETURNS):
+        return None
+
+    # One iterate's worth of starts on each of the two branches, which are then mapped on together.
+    branches = [Branch(return_map, saddles, False, side) for side in (1, -1)]
+    count = math.ceil(_POINTS_PER_E_FOLD * log_multiplier)
+    growth = _START_FRACTION * pair.minimizing.pinned.lines.length / (START_DISTANCE * saddles.size)
+    sigma = math.log(growth) / log_multiplier + np.arange(count) / count
+    displacements = np.hstack([branch(sigma)[0] for branch in branches])
+    # The indices are the X point, the coordinate, the branch, the period and the start.
+    points = np.empty((period, 2, 2, periods, count))
+    with np.errstate(all="ignore"):  # Some points may escape after they have crossed their line.
+        for step in range(periods * period):
+            points[step % period, :, :, step // period] = displacements.reshape(2, 2, count)
+            displacements, _ = branches[0].forward(step % period, displacements, np.zeros(displacements.shape))
+    curves = points.reshape(period, 2, 2, -1)
+
+    # Both orbits are pinned to lines across the same gap, so their points have the same numbers, or those of
+    # neighbours.
+    shift = 0 if pair.minimizing.pinned.s < pair.minimax.pinned.s else -rotation.neighbour_step
+    chords = gap_chords(return_map, saddles, rotation)
+    widths = np.empty(period)
+    for index, direction in enumerate(directions.T):
+        left = (index + shift) % period
+        from_middle = pair.minimax.pinned.cycle.points[:, index] - saddles.points[:, left] - chords[:, left] / 2
+        from_left = (return_map.system.wrap_angles(from_middle) + chords[:, left] / 2)[:2]
+        beside = ((left, from_left), ((left + rotation.neighbour_step) % period, from_left - chords[:2, left]))
+        is_ray = rotation.centre is not None and period < FEW_POINTS
+        edges = sorted(
+            _first_crossing(curves[saddle, :, side] - offset[:, None], direction, -1.0 if is_ray else -math.inf)
+            for saddle, offset in beside
+            for side in (0, 1)
+        )
+        upper = next((height for _, height in edges if height > 0), None)
+        lower = next((height for _, height in edges if height < 0), None)
+        if upper is None or lower is None:
+            return None
+        widths[index] = upper - lower
+    return widths
+
+
+def _first_crossing(curve: Array, direction: Array, min_height: float) -> tuple[float, float]:
+    """Return the index at which a curve (2, m) first meets the line h·`direction` with h > `min_height`, and h."""
+    with np.errstate(all="ignore"):
+        sides = cross(direction[:, None], curve)
+        heights = direction @ curve / (direction @ direction)
+        (before,) = np.nonzero((sides[:-1] * sides[1:] <= 0) & (heights[:-1] > min_height))
+    if not len(before):
+        return math.inf, math.nan
+    index = before[0]
+    fraction = sides[index] / (sides[index] - sides[index + 1])
+    return float(index), float(heights[index] + fraction * (heights[index + 1] - heights[index]))
