@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bracket",
+    "Cantorus",
     "Edge",
     "Estimate",
     "InputError",
@@ -34,8 +35,11 @@ __all__ = [
     "PeriodicOrbit",
     "Run",
     "System",
+    "Tangle",
     "Torus",
+    "Turnstile",
     "bracket",
+    "cantorus",
     "continue_torus",
     "define_system",
     "edge",
@@ -43,6 +47,7 @@ __all__ = [
     "field_lines",
     "fit_epscr",
     "load_system",
+    "manifolds",
     "max_stretch",
     "open_run",
     "periodic_chain",

@@ -1,7 +1,7 @@
 """The Python interface. Its arguments correspond to the keys of a spec, and are checked by the same code.
 
-`systems` builds systems, `tori` computes tori and runs, `breakup` estimates ε_cr, `exploring` surveys orbits, and
-`periodic` finds periodic orbits.
+`systems` builds systems, `tori` computes tori and runs, `breakup` estimates ε_cr, `exploring` surveys orbits,
+`periodic` finds periodic orbits, and `transport` computes cantori and manifolds.
 Import the public names from `vptori_cli` itself.
 """
 
@@ -13,13 +13,16 @@ from vptori_cli.api.exploring import edge, scan
 from vptori_cli.api.periodic import periodic_chain, periodic_orbit
 from vptori_cli.api.systems import define_system, field_lines, load_system
 from vptori_cli.api.tori import continue_torus, run_spec, run_system, torus_through
+from vptori_cli.api.transport import cantorus, manifolds
 from vptori_cli.breakup.extrapolation.estimate import Estimate
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.threads import set_threads
 from vptori_cli.explore.last_barrier import Edge
 from vptori_cli.explore.periodic_orbits import PeriodicChain
+from vptori_cli.explore.remnant import Cantorus
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.periodic.manifolds.tangle import Tangle, Turnstile
 from vptori_cli.periodic.orbit import PeriodicOrbit
 from vptori_cli.rotation.farey import farey
 from vptori_cli.run.select import torus_at
@@ -28,6 +31,7 @@ from vptori_cli.systems.system import System
 
 __all__ = [
     "Bracket",
+    "Cantorus",
     "Edge",
     "Estimate",
     "InputError",
@@ -35,8 +39,11 @@ __all__ = [
     "PeriodicOrbit",
     "Run",
     "System",
+    "Tangle",
     "Torus",
+    "Turnstile",
     "bracket",
+    "cantorus",
     "continue_torus",
     "define_system",
     "edge",
@@ -44,6 +51,7 @@ __all__ = [
     "field_lines",
     "fit_epscr",
     "load_system",
+    "manifolds",
     "max_stretch",
     "open_run",
     "periodic_chain",

@@ -74,7 +74,7 @@ def continue_torus(
     [0.0, 0.25, 0.5]
     """
     schedule = {"start": start, "stop": stop, "include": include, "step": step, "direction": direction}
-    return tori_of(_problem("continue_torus", system, omega, schedule, n_max, tolerance, method=method))
+    return tori_of(torus_problem("continue_torus", system, omega, schedule, n_max, tolerance, method=method))
 
 
 def torus_through(
@@ -117,7 +117,7 @@ def torus_through(
     """
     if not isinstance(point, Mapping):
         raise InputError(f"the point must map the names {', '.join(system.definition.variables)} to values")
-    problem = _problem("torus_through", system, point, {"start": eps}, n_max, tolerance, single_torus=True)
+    problem = torus_problem("torus_through", system, point, {"start": eps}, n_max, tolerance, single_torus=True)
     return solve_first_torus(problem).torus
 
 
@@ -167,7 +167,7 @@ def run_system(
     complete
     """
     schedule = {"start": start, "stop": stop, "include": include, "step": step, "direction": direction}
-    problem = _problem("run_system", system, omega, schedule, n_max, tolerance, method=method, keep=keep)
+    problem = torus_problem("run_system", system, omega, schedule, n_max, tolerance, method=method, keep=keep)
     return run_problem(problem, Path(os.path.expanduser(output)), force).run
 
 
@@ -206,7 +206,7 @@ def run_spec(
     return run_problem(problem, problem.output_path(Path(output) if output else None), force).run
 
 
-def _problem(
+def torus_problem(
     caller: str,
     system: System,
     omega: Any,

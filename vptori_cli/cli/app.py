@@ -16,12 +16,14 @@ from typer.core import TyperCommand, TyperGroup
 from vptori_cli.cli import (
     analyze,
     bracket,
+    cantorus,
     continue_,
     edge,
     export,
     farey,
     fit,
     init,
+    manifolds,
     periodic,
     plot,
     residue,
@@ -57,6 +59,8 @@ GROUPS: dict[str, dict[str, Any]] = {
     },
     "Study periodic orbits and transport": {
         "periodic": periodic.periodic,
+        "cantorus": cantorus.cantorus,
+        "manifolds": manifolds.manifolds,
     },
     "Use saved runs": {
         "analyze": analyze.analyze,

@@ -70,7 +70,7 @@ def compare(approximants: Approximants, torus: Torus) -> Iterator[Comparison]:
     for family in approximants.families:
         if family.vector[-1] > COMPARED_PERIOD:
             continue
-        orbit = _continued_to(approximants, family, torus.eps)
+        orbit = continued_to(approximants, family, torus.eps)
         if orbit is None:
             continue
         user_values = (orbit.unknowns[1:] * scaled_system.units.free).tolist()
@@ -86,7 +86,7 @@ def compare(approximants: Approximants, torus: Torus) -> Iterator[Comparison]:
         )
 
 
-def _continued_to(approximants: Approximants, family: SymmetricFamily, eps: float) -> SymmetricOrbit | None:
+def continued_to(approximants: Approximants, family: SymmetricFamily, eps: float) -> SymmetricOrbit | None:
     """Return the orbit of a family at `eps`, or None if its continuation ends earlier."""
     last = None
     for recent in from_flat_torus(family, approximants.start, approximants.direction, stop=eps):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,7 +44,9 @@ class SectionMap:
         return replace(self, return_map=replace(self.return_map, dt=min(dt, self.return_map.dt)))
 
 
-def section_map(problem: Problem, eps: float | None = None, plane: str | None = None) -> SectionMap:
+def section_map(
+    problem: Problem, eps: float | None = None, plane: str | None = None, free_values: Mapping[str, float] | None = None
+) -> SectionMap:
     """Choose the scaled variables, the time step and the section for orbits near the point of a problem.
 
     Parameters
@@ -56,13 +59,18 @@ def section_map(problem: Problem, eps: float | None = None, plane: str | None = 
     plane
         For a steady flow, the variable that is constant on the section. By default it is the coordinate whose momentum
         the point leaves to the energy, or else the last angle that turns steadily, or else the fastest variable.
+    free_values
+        The values of all the user's free parameters, if they are not those of the spec.
 
     Returns
     -------
     SectionMap
     """
     user_system = system_of(problem.definition)
-    user_parameters = problem.start_parameters(eps)
+    if free_values and eps is not None:
+        user_parameters = problem.definition.parameter_values(eps) | problem.definition.added | dict(free_values)
+    else:
+        user_parameters = problem.start_parameters(eps)
     user_point, solved = _point_on_level(problem, user_system, user_parameters)
     with problem.locating():
         scaled = scale_to_orbits(user_system, user_system.parameter_columns(user_parameters), user_point)

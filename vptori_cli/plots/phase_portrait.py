@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +24,8 @@ _PYTHON_RETURNS = 50
 _MARGIN = 0.35
 # The view about a single point extends this far on each side, in scaled variables.
 _POINT_MARGIN = 0.3
+# A curve that winds is drawn for at most this many turns.
+_MAX_COPIES = 20
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,16 @@ class Portrait:
             turns = np.floor((coordinates[row] - self.lower[row]) / self.periods[row] + 1e-9)
             coordinates[row] -= self.periods[row] * turns
         return np.asarray(coordinates)
+
+    def copies_in_view(self, user_curve: Array) -> Iterator[Array]:
+        """Yield the coordinates (2, m) of a continuous curve (n, m), moved by each number of turns that may show it."""
+        coordinates = user_curve[self.rows]
+        ranges = []
+        for values, lower, period in zip(coordinates, self.lower, self.periods, strict=True):
+            turns = np.floor((values - lower) / period) if period else np.zeros(1)
+            ranges.append(np.unique(turns)[:_MAX_COPIES] * period)
+        for shift in itertools.product(*ranges):
+            yield coordinates - np.array(shift)[:, None]
 
     def add_legend(self) -> None:
         """Put the labelled items below the panel."""
@@ -107,7 +121,7 @@ def phase_portrait(setup: SectionMap, user_points: Array, subject: str, margin: 
     portrait = Portrait(figure, axes, rows, lower, periods)
     if setup.return_map.dimension == 2:
         background = portrait.shown(_background(setup, lower / units, upper / units))
-        axes.plot(*background, ".", color="0.7", markersize=0.8, markeredgewidth=0, rasterized=True, zorder=0)
+        axes.plot(*background, ".", color="0.6", markersize=1.1, markeredgewidth=0, rasterized=True, zorder=0)
     return portrait
 
 

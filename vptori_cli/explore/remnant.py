@@ -1,0 +1,315 @@
+"""What is left of a torus past its breakup.
+
+For a torus with one frequency ratio, the remnant is a cantorus (an Aubry–Mather set). It is the limit of the ordered
+hyperbolic orbits of the convergents, which approach it exponentially fast in the period. Greene's criterion first
+decides whether the torus is destroyed. If it is, longer orbits are taken until the flux has changed by less than one
+part in 10⁷ twice in succession and the period is at least 500, or until an orbit fails or is spoiled by round-off. The
+error of each quantity is the larger of its last two changes, plus the error of the flux's own integral.
+
+No such limit is known for a 2-torus of a map. Its remnant is represented by the longest symmetric periodic orbit that
+can be continued to the given ε, and nothing is claimed about a flux.
+
+References
+----------
+R. S. MacKay, J. D. Meiss and I. C. Percival, "Transport in Hamiltonian systems", Physica D 13 (1984), 55–81.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from vptori_cli.breakup.greene.convergents import ConvergentOrbit, ConvergentOrbits
+from vptori_cli.breakup.greene.criterion import Residue, ResidueOutcome, apply_criterion
+from vptori_cli.core.arrays import Array
+from vptori_cli.explore.approximants import Approximants
+from vptori_cli.explore.circle_approximants import CircleApproximants
+from vptori_cli.explore.comparison import continued_to
+from vptori_cli.periodic.chain import ordered_pair
+from vptori_cli.periodic.orbit import user_points
+from vptori_cli.periodic.ordering import gap_chords
+from vptori_cli.periodic.return_map import ReturnMap
+from vptori_cli.periodic.stability import monodromy
+from vptori_cli.spec.problem import Problem
+from vptori_cli.start.solver import system_of
+
+
+@dataclass(frozen=True)
+class RemnantSettings:
+    """The limits on the approximants. Each is described in the comment above it."""
+
+    #: The flux has converged when its last two relative changes are below this number.
+    tolerance: float = 1e-7
+    #: The Lyapunov exponent converges only as the square of the period, so the orbits go on to at least this period.
+    min_period: int = 500
+    #: No longer orbit is computed. Near this period, round-off is as large as the flux of a nearly critical circle.
+    max_period: int = 200_000
+    #: While the torus exists, the flux is bounded by that of the last orbit up to this period.
+    bounding_period: int = 5000
+    #: The continuation from the first torus takes at least this many steps.
+    continuation_steps: int = 16
+    #: The search for the longest symmetric orbit ends after this many successive orbits have not reached the given ε.
+    max_failures: int = 6
+    #: A symmetric orbit is accepted if its computed points close to within this distance, in scaled variables.
+    max_residual: float = 1e-6
+
+
+REMNANT = RemnantSettings()
+
+
+@dataclass(frozen=True, eq=False)
+class Cantorus:
+    """The remnant of a torus at one value of ε, in the user's units. A quantity that is not known is None.
+
+    Attributes
+    ----------
+    eps, omega
+        The value of the continued parameter, and the rotation vector of the torus.
+    kind
+        "cantorus"; "torus" if the torus still exists; "undecided" if Greene's criterion cannot tell, or no orbit was
+        found; or "approximant" for a 2-torus of a map.
+    period
+        The period of the last periodic orbit.
+    points
+        The points of that orbit, of shape (n, period). Those of a circle are in their order round it.
+    flux, flux_error
+        The area that crosses the remnant in each direction in one iterate or period, through the turnstile in its
+        largest gap, and the estimate of its error. It is weighted by the density.
+    largest_gap, largest_gap_error
+        The length of the largest gap: in the angle if the circle winds round one, and otherwise as a distance.
+    lyapunov, lyapunov_error
+        The Lyapunov exponent of the remnant, for each iterate of a map or each unit of time of a flow.
+    residue
+        Greene's residue of the last orbit.
+    parameters
+        All the parameters of that orbit, including any free parameter.
+    reason
+        Why this is not a converged cantorus, or None if it is.
+    """
+
+    eps: float
+    omega: tuple[float, ...]
+    kind: str
+    period: int | None = None
+    points: Array = field(default_factory=lambda: np.empty((0, 0)), repr=False)
+    flux: float | None = None
+    flux_error: float | None = None
+    largest_gap: float | None = None
+    largest_gap_error: float | None = None
+    lyapunov: float | None = None
+    lyapunov_error: float | None = None
+    residue: float | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict, repr=False)
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
+class _Measured:
+    """The flux, the largest gap and the Lyapunov exponent of one approximant, and the error of that flux."""
+
+    convergent: ConvergentOrbit
+    values: Array
+    flux_error: float
+
+
+def remnant_of_circle(
+    orbits: ConvergentOrbits, omega: tuple[float, ...], eps: float, on_period: Callable[[int], None] = lambda _: None
+) -> Cantorus:
+    """Compute the remnant of a torus with one frequency ratio, as the module's docstring describes.
+
+    Parameters
+    ----------
+    orbits
+        The periodic orbits that approach the torus.
+    omega
+        The rotation vector, as the spec gives it.
+    eps
+        The value of the continued parameter.
+    on_period
+        A function that is called with the period of each orbit.
+
+    Returns
+    -------
+    Cantorus
+    """
+    sequence = orbits.at(eps, abs(eps - orbits.torus.eps) / REMNANT.continuation_steps)
+    sound: list[ConvergentOrbit] = []
+
+    def residues() -> Iterator[Residue]:
+        for convergent in sequence:
+            on_period(convergent.residue.period)
+            if not convergent.residue.is_spoiled:
+                sound.append(convergent)
+            yield convergent.residue
+            if convergent.residue.is_spoiled or 1.5 * convergent.residue.period > REMNANT.max_period:
+                return
+
+    remaining = residues()
+    outcome = apply_criterion(eps, remaining, [rotation.period for rotation in orbits.rotations]).outcome
+    chosen = sound[-3:] if outcome is ResidueOutcome.LOST else sound[-1:]
+    if outcome is ResidueOutcome.EXISTS:
+        chosen = [each for each in sound if each.residue.period <= REMNANT.bounding_period][-1:] or sound[:1]
+    measured = list(filter(None, map(_measure, chosen)))
+    if not measured:
+        found = (
+            "the flux of no ordered periodic orbit could be computed"
+            if sound
+            else "no ordered periodic orbit was found"
+        )
+        return Cantorus(eps, omega, "undecided", reason=f"{found} at this ε")
+    if outcome is not ResidueOutcome.LOST:
+        return _unbroken(measured[-1], omega, exists=outcome is ResidueOutcome.EXISTS)
+
+    while not (_has_converged(measured) and measured[-1].convergent.residue.period >= REMNANT.min_period):
+        residue = next(remaining, None)
+        following = _measure(sound[-1]) if residue and not residue.is_spoiled else None
+        if following is None:
+            break
+        measured.append(following)
+    last = measured[-1]
+    flux, gap, lyapunov = last.values.tolist()
+    flux_change, gap_change, lyapunov_change = _changes(measured).tolist()
+    period = last.convergent.residue.period
+    reason = f"the flux has not converged, because no orbit longer than {period:,} could be computed"
+    return Cantorus(
+        **_orbit_fields(last.convergent),
+        omega=omega,
+        kind="cantorus",
+        flux=flux,
+        flux_error=flux_change + last.flux_error,
+        largest_gap=gap,
+        largest_gap_error=gap_change,
+        lyapunov=lyapunov,
+        lyapunov_error=lyapunov_change,
+        reason=None if _has_converged(measured) else reason,
+    )
+
+
+def _changes(measured: list[_Measured]) -> Array:
+    """Return the larger of the last two changes of each quantity, or the quantity itself if there is only one orbit."""
+    values = np.array([each.values for each in measured[-3:]])
+    return np.asarray(abs(np.diff(values, axis=0)).max(0) if len(values) > 1 else values[0])
+
+
+def _has_converged(measured: list[_Measured]) -> bool:
+    last = measured[-1]
+    return bool(len(measured) > 2 and _changes(measured)[0] <= REMNANT.tolerance * last.values[0] + 2 * last.flux_error)
+
+
+def _measure(convergent: ConvergentOrbit) -> _Measured | None:
+    return_map = convergent.return_map
+    system = return_map.system
+    pair = ordered_pair(return_map, convergent.orbit)
+    if pair is None:
+        return None
+    cycle = pair.minimizing.pinned.cycle
+    rotation = pair.minimizing.rotation
+    chords = gap_chords(return_map, cycle, rotation)
+    if rotation.winding is not None:
+        chords = chords * (rotation.winding[:, None] != 0)
+    elif cycle.charts is not None:
+        chords = np.einsum("qnr,rq->nq", cycle.charts[:, :, :2], return_map.coordinates(cycle, chords))
+    gap = np.linalg.norm(system.to_user(chords), axis=0).max()
+    size = abs(pair.minimizing.residue)
+    if size < math.inf:
+        log_multiplier = 2 * math.asinh(math.sqrt(size))
+    else:
+        product, log_factor = monodromy(return_map.linearize(cycle).jacobians)
+        log_multiplier = math.log(abs(np.trace(product))) + log_factor
+    time = cycle.durations.sum() * (system.time_unit if system.is_flow else system.chain.period)
+    measured = replace(convergent, orbit=pair.minimizing)
+    return _Measured(measured, np.array([pair.flux, gap, log_multiplier / time]), pair.flux_error)
+
+
+def _orbit_fields(convergent: ConvergentOrbit) -> dict[str, Any]:
+    return_map = convergent.return_map
+    system = return_map.system
+    orbit = convergent.orbit
+    return {
+        "eps": convergent.eps,
+        "period": orbit.rotation.period,
+        "points": user_points(return_map, orbit.pinned.cycle.points[:, orbit.rotation.by_phase]),
+        "residue": orbit.residue,
+        "parameters": system.units.to_user_parameters(system.definition, return_map.parameters),
+    }
+
+
+def _unbroken(last: _Measured, omega: tuple[float, ...], exists: bool) -> Cantorus:
+    """Return the result where no loss of the torus was seen. The flux of the last orbit bounds that of the limit."""
+    period = last.convergent.residue.period
+    if exists:
+        reason = "the torus exists at this ε, because the residues decay, so no flux crosses it"
+    else:
+        reason = f"up to the period {period:,}, the residues do not show whether the torus exists at this ε"
+    return Cantorus(
+        **_orbit_fields(last.convergent),
+        omega=omega,
+        kind="torus" if exists else "undecided",
+        flux=0.0,
+        flux_error=float(last.values[0]) + last.flux_error,
+        largest_gap=0.0 if exists else None,
+        lyapunov=0.0 if exists else None,
+        reason=reason,
+    )
+
+
+def remnant_of_2_torus(
+    approximants: Approximants, eps: float, on_period: Callable[[int], None] = lambda _: None
+) -> Cantorus:
+    """Return the longest symmetric approximant of a 2-torus that can be continued to `eps`.
+
+    Parameters
+    ----------
+    approximants
+        The symmetric periodic orbits that approach the torus.
+    eps
+        The value of the continued parameter.
+    on_period
+        A function that is called with the period of each orbit.
+
+    Returns
+    -------
+    Cantorus
+        It has no flux, no gap and no Lyapunov exponent.
+    """
+    system = approximants.system
+    result = Cantorus(eps, approximants.omega, "undecided", reason="no symmetric periodic orbit reaches this ε")
+    failures = 0
+    for family in approximants.families:
+        on_period(family.vector[-1])
+        orbit = continued_to(approximants, family, eps)
+        failures += 1
+        if orbit:
+            parameters = system.definition.parameter_values(eps, orbit.unknowns[1:])
+            points = family.points(orbit)
+            # The points come from one start, so those of a very unstable orbit drift away from it.
+            if abs(system.wrap_angles(system(points[:, -1], parameters) - points[:, 0])).max() < REMNANT.max_residual:
+                failures = 0
+                result = Cantorus(
+                    eps=eps,
+                    omega=approximants.omega,
+                    kind="approximant",
+                    period=orbit.period,
+                    points=user_points(ReturnMap(system, parameters), points),
+                    residue=orbit.residue,
+                    parameters=system.units.to_user_parameters(system.definition, parameters),
+                    reason=f"this is the symmetric periodic orbit of period {orbit.period:,} that approximates the "
+                    "torus, and not a limit; no flux is defined for the remnant of a 2-torus",
+                )
+        if failures == REMNANT.max_failures:
+            break
+    return result
+
+
+def remnant_of(problem: Problem, eps: float, on_period: Callable[[int], None] = lambda _: None) -> Cantorus:
+    """Compute the remnant of a problem's torus at `eps`, by the method that suits its dimension."""
+    if system_of(problem.definition).frequency_ratio_count == 1:
+        approximants = CircleApproximants(problem, REMNANT.max_period)
+        return remnant_of_circle(approximants.orbits, approximants.omega, eps, on_period)
+    symmetric = Approximants(problem, REMNANT.max_period)
+    symmetric.direction = 1 if eps >= symmetric.start.eps else -1
+    return remnant_of_2_torus(symmetric, eps, on_period)
