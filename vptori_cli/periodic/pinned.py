@@ -195,6 +195,7 @@ def newton_step(
         return None
     line = orbit.lines.at(s)
     solutions, shear_sign = _solve_banded(linearization, line.normal, float(line.normal @ (line.base - orbit.offset)))
+    shear_sign *= round(line.normal[0] * line.direction[1] - line.normal[1] * line.direction[0])
     changes = solutions[0]
     largest = float(abs(changes).max()) / (orbit.lines.length or 1e-300)
     damping = max_change / largest if largest > max_change else 1.0
@@ -223,8 +224,8 @@ def _solve_banded(linearization: Linearization, normal: Array, shift: float) -> 
     """Solve uᵢ₊₁ − Aᵢ uᵢ = eᵢ for three right-hand sides, and return the solutions in the shape (3, 2, q + 1).
 
     The first has the true errors and t·u₀ = t·u_q = `shift`. The second and the third have no errors, and (t·u₀, t·u_q)
-    is (1, 0) and (0, 1). A singular system gives NaN. The sign of b is returned too. It comes from the determinant,
-    which is b, because 1/b underflows in a very unstable orbit.
+    is (1, 0) and (0, 1). A singular system gives NaN. The sign of b, for n a quarter turn anticlockwise from t, is
+    returned too. It comes from the determinant, which is b, because 1/b underflows in a very unstable orbit.
     """
     jacobians = linearization.jacobians
     size = 2 * jacobians.shape[2] + 2
