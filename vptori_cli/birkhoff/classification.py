@@ -17,8 +17,8 @@ the allowed error of a flow's step is divided by 10.
 
 If every torus winds in all the angles, ω is the mean speed of the angles, and no orbit is stored. A forced flow in the
 plane is measured by its rotation about its centre (see `winding.py`). Otherwise ω comes from the spectrum (see
-`basic_frequencies.py`). The error of ω is 4 times its diffusion, since a steady drift moves the mean by twice the
-diffusion. For a flow, the summed errors of the steps divided by T are added. All quantities are in scaled variables.
+`basic_frequencies.py`). The error of ω is that of `estimates.py` plus, for a flow, the summed errors of the steps
+divided by T. All quantities are in scaled variables.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ from numpy.typing import NDArray
 
 from vptori_cli.birkhoff.basic_frequencies import basic_frequencies
 from vptori_cli.birkhoff.chains import accelerator_period
-from vptori_cli.birkhoff.estimates import Doubt, Estimates, doubts_about
+from vptori_cli.birkhoff.estimates import Doubt, Estimates, doubts_about, frequency_errors
 from vptori_cli.birkhoff.following import Followed, follow_orbits
 from vptori_cli.birkhoff.resonances import RESONANCE, chain_periods, resonant_modes
 from vptori_cli.birkhoff.returns import Return, first_returns, floquet_exponent
@@ -261,7 +261,7 @@ def _examine(
     )
     is_regular = np.isin(kind, ("torus", "island"))
     omega = np.where(is_lost[:, None], np.nan, estimates.omega)
-    error = RESONANCE.error_over_diffusion * estimates.diffusion + followed.integration_error / time
+    error = frequency_errors(system, estimates, time) + followed.integration_error / time
     # The halves of any other orbit may agree by chance, but none of its frequencies is sharper than 1/T.
     error = np.where(is_regular, error, np.maximum(error, 1 / time))
     results = Classification(

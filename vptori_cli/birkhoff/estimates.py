@@ -7,6 +7,9 @@ the other half to a hundredth of a turn.
 Two halves can also agree because the orbit is too short to show a slow resonant motion. If a short mode j has the
 small divisor δ = |j·ω − integer|, the error of ω may be as large as E = D·max(1, (δT)⁻²). An orbit that is not resonant
 (see `resonances.py`) is therefore confirmed only if δ > 4·|j|₁·E for each of the √T shortest modes.
+
+The reported error of ω is 4 times the largest E over about 2000 modes, because a steady drift moves the mean by 2·D. No
+mode adds more than the width 1/(|j|₁·T) of a resonance that the orbit cannot resolve, and a resonant mode adds nothing.
 """
 
 from __future__ import annotations
@@ -72,6 +75,24 @@ class Estimates:
             doubt=np.array([Doubt.NOT_REPRODUCED] * count, object),
             rotation=np.full(count, np.nan),
         )
+
+
+def frequency_errors(system: System, estimates: Estimates, time: float) -> Array:
+    """Return the error (m,) of each ω, as the module's docstring defines it."""
+    modes = short_modes(estimates.omega.shape[1], RESONANCE.mode_count)
+    modes = modes[modes[np.arange(len(modes)), (modes != 0).argmax(1)] > 0]  # One of each pair ±j is enough.
+    products = estimates.omega @ modes.T
+    divisors = abs(products if system.is_steady else products - np.rint(products))
+    orbits, unresolved = np.nonzero(divisors < 1 / time)
+    divisors = divisors[orbits, unresolved]
+    orders = abs(modes[unresolved]).sum(1)
+    diffusion = estimates.diffusion[orbits]
+    bounds = np.minimum(diffusion / (divisors * time + 1e-100) ** 2, 1 / (orders * time))
+    is_resonant = divisors < orders * (RESONANCE.error_over_diffusion * diffusion + RESONANCE.frequency_round_off)
+    is_absent = ((estimates.omega[orbits] == 0) & (modes[unresolved] != 0)).any(1)
+    errors = estimates.diffusion.copy()
+    np.fmax.at(errors, orbits, np.where(is_absent | is_resonant & (estimates.period[orbits] > 0), 0.0, bounds))
+    return RESONANCE.error_over_diffusion * errors
 
 
 def doubts_about(
