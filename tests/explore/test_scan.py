@@ -353,3 +353,11 @@ def test_an_island_of_period_one_rotates_about_the_axis():
     assert found["kind"].tolist() == ["torus", "island", "torus"]
     assert (found["rotation"][1], found["period"][1]) == (-1, 1)
     assert found["rotation"][[0, 2]] == pytest.approx([-0.816, -1.376], abs=0.02)  # 0.8 + 0.4x² without forcing
+
+
+def test_a_torus_round_several_periodic_orbits_is_no_island():
+    """An independent orbit of Duffing's oscillator, round both wells, makes −1.148531 turns in each period."""
+    flow = {"variables": ["x", "p"], "time": {"t": "2*pi"}, "equations": {"x'": "p", "p'": "x - x^3 + 0.02*cos(t)"}}
+    found = scan(load_system({"flow": flow}), {"x": [1.83924051, 1.86329114]})
+    assert found["kind"].tolist() == ["torus", "torus"]
+    assert found["rotation"] == pytest.approx([-1.100258, -1.148531], abs=2e-6)

@@ -8,8 +8,9 @@ Two halves can also agree because the orbit is too short to show a slow resonant
 small divisor δ = |j·ω − integer|, the error of ω may be as large as E = D·max(1, (δT)⁻²). An orbit that is not resonant
 (see `resonances.py`) is therefore confirmed only if δ > 4·|j|₁·E for each of the √T shortest modes.
 
-The reported error of ω is 4 times the largest E over about 2000 modes, because a steady drift moves the mean by 2·D. No
-mode adds more than the width 1/(|j|₁·T) of a resonance that the orbit cannot resolve, and a resonant mode adds nothing.
+The reported error of ω is 4 times the largest E over the min(2000, T/8) shortest modes, because a steady drift moves
+the mean by 2·D. No mode adds more than the width 1/(|j|₁·T) of a resonance that the orbit cannot resolve, and a
+resonant mode adds nothing.
 """
 
 from __future__ import annotations
@@ -27,6 +28,8 @@ from vptori_cli.systems.system import System
 
 # Confirmed frequencies predict the phases of the other half of an orbit to within this many turns.
 MAX_PHASE_ERROR = 0.01
+# The error counts one mode for this many turns. With more modes, every orbit would be near some resonance.
+_TURNS_PER_MODE = 8
 
 
 class Doubt(StrEnum):
@@ -79,7 +82,7 @@ class Estimates:
 
 def frequency_errors(system: System, estimates: Estimates, time: float) -> Array:
     """Return the error (m,) of each ω, as the module's docstring defines it."""
-    modes = short_modes(estimates.omega.shape[1], RESONANCE.mode_count)
+    modes = short_modes(estimates.omega.shape[1], min(RESONANCE.mode_count, int(time / _TURNS_PER_MODE)))
     modes = modes[modes[np.arange(len(modes)), (modes != 0).argmax(1)] > 0]  # One of each pair ±j is enough.
     products = estimates.omega @ modes.T
     divisors = abs(products if system.is_steady else products - np.rint(products))

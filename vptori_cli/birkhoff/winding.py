@@ -10,7 +10,8 @@ orbit whose own centre gives an integer tries the centre of the nearest other or
 
 An island of period 1 has a periodic orbit of its own, about which the rotation is near an integer k ≠ 0. So if the
 rotation is within 0.2 of such a k, Newton's method starts again from the time average of c(t). If it finds an elliptic
-orbit that moves less than c(t), and round which c(t) winds k times, that orbit is the centre and the rotation is k.
+orbit that moves less than c(t), and round which x(t) winds k times in each period, that orbit is the centre and the
+rotation is k.
 
 The spectral lines of the orbit lie at |rotation + k| for integers k, and ω is the strongest of these. All quantities
 are in scaled variables.
@@ -72,7 +73,7 @@ def rotations(system: System, parameters: Array, paths: Array, dt: float) -> tup
     results = np.full((len(paths), 3), np.nan)
 
     def measure(orbit: int, centre: int) -> None:
-        offsets = paths[orbit, :2] - np.tile(centres[centre], math.ceil(time) + 1)[:, : paths.shape[2]]
+        offsets = _offsets(paths[orbit], centres[centre])
         turns = _turns(offsets)
         rotation, *by_half = (_average(part) / dt for part in (turns, *np.array_split(turns, 2)))
         if abs(rotation - np.rint(rotation)) * time > MAX_PHASE_ERROR:
@@ -98,17 +99,24 @@ def rotations(system: System, parameters: Array, paths: Array, dt: float) -> tup
         inner, is_elliptic = _periodic_orbits(
             system, parameters[:, is_island], own.mean(2), times[is_island], sizes, dt
         )
-        offsets = (own - inner).transpose(1, 0, 2)
-        links = np.rint(_turns(np.dstack([offsets, offsets[..., :1]])).sum(1))
-        # Newton's method may have come back to the same orbit.
-        is_other = abs(offsets).max((0, 2)) > np.ptp(sections[is_island], axis=2).max(1) / 100 + sizes / 1000
         moves_less = inner.var(2).sum(1) < own.var(2).sum(1)
-        is_island[is_island.copy()] = is_elliptic & is_other & moves_less & (links == whole_turns[is_island])
+        chosen = np.flatnonzero(is_island).tolist()
+        for orbit, centre, is_candidate in zip(chosen, inner, is_elliptic & moves_less, strict=True):
+            # A torus that encloses both periodic orbits has the same rotation about each.
+            about_inner = _average(_turns(_offsets(paths[orbit], centre))) / dt
+            is_locked = abs(about_inner - whole_turns[orbit]) < abs(rotation[orbit] - whole_turns[orbit]) / 2
+            is_island[orbit] = is_candidate and is_locked
     return rotation, diffusion, omega, is_island
 
 
+def _offsets(path: Array, centre: Array) -> Array:
+    """Return x(t) − c(t), from an orbit (n, steps) and one period (2, phases) of its centre."""
+    steps = path.shape[1]
+    return np.asarray(path[:2] - np.tile(centre, steps // centre.shape[1] + 1)[:, :steps])
+
+
 def _turns(offsets: Array) -> Array:
-    """Return the turns from each vector of a sequence (2, ..., count) to the next."""
+    """Return the turns from each vector of a sequence (2, count) to the next."""
     turns = np.diff(np.arctan2(offsets[1], offsets[0])) / math.tau
     return np.asarray(turns - np.rint(turns))
 
