@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 
-.PHONY: install run test test-slow test-all test-generic lint bench reproduce
+.PHONY: install run test test-slow test-all test-generic lint docs bench reproduce
 
 install: .venv/.installed
 
@@ -27,8 +27,13 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: .venv/.installed-dev
+	rm -rf build/docs
+	$(BIN)/sphinx-build -q -W --keep-going -c docs . build/docs
+	@echo "Open build/docs/docs/index.html"
+
 # One part alone: make bench PARTS=speed
-PARTS ?= speed accuracy units sweeps
+PARTS ?= speed accuracy circles transport scans units sweeps
 bench: .venv/.installed
 	set -e; for part in $(PARTS); do $(BIN)/python -m benchmarks.$$part; done
 

@@ -122,7 +122,7 @@ class Torus:
         Returns
         -------
         tuple of float
-            For s = 0, ..., `order`, the root mean square of |∇|^s (k̃ − ⟨k̃⟩).
+            For s = 0, ..., `order`, the root mean square of ``|∇|^s (k̃ − ⟨k̃⟩)``.
 
         Examples
         --------

@@ -114,7 +114,7 @@ class Estimate:
     eps_cr, lower, upper
         The estimate and the ends of its interval, or None if there is no estimate.
     beta, kappa
-        The power law sup S ≈ kappa/|ε_cr − ε|^beta, in the user's variables.
+        The power law ``sup S ≈ kappa/|ε_cr − ε|^beta``, in the user's variables.
     reason, advice
         Why there is no estimate, and what the user can do about it.
     indicators
