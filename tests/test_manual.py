@@ -8,8 +8,12 @@ import zipfile
 from pathlib import Path
 
 import pytest
+import yaml
 
-from tests.support import GOLDEN_BREAKUP, ROOT, SPEC, write
+import vptori_cli
+from tests.support import GOLDEN_BREAKUP, ROOT, SPEC, has_number, write
+from vptori_cli import open_run
+from vptori_cli.cli.app import COMMANDS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -25,20 +29,95 @@ def shell(script):
     return done.stdout
 
 
-# The second ε_cr is from a separate prototype's long orbits, and the third from Greene's criterion.
-@pytest.mark.parametrize(
-    ("page", "eps_cr"), [("README.md", GOLDEN_BREAKUP), ("docs/tutorial.md", 0.02577), ("docs/own-systems.md", 0.3715)]
-)
-@pytest.mark.slow
-def test_commands(page, eps_cr):
-    """Runs every block that uses only vptori. A YAML block that starts with a file's name is saved first."""
+def run_page(page):
+    """Run every block of a page that starts with vptori. A YAML block that starts with a file's name is saved first."""
     for text in blocks(page, "yaml"):
         if name := re.match(r"# (\S+\.yaml)\n", text):
             write(text, name[1])
-    scripts = [text for text in blocks(page, "sh") if text.startswith("vptori")]
-    printed = shell("".join(scripts))
-    intervals = re.findall(r"^ε_cr +\S+ in \[(\S+), (\S+)\]", printed, re.MULTILINE)
-    assert any(float(low) < eps_cr < float(high) < 1.1 * float(low) for low, high in intervals), printed
+    return shell("".join(text for text in blocks(page, "sh") if text.startswith("vptori")))
+
+
+def intervals_in(printed):
+    return [tuple(map(float, ends)) for ends in re.findall(r"^ε_cr +\S+ in \[(\S+), (\S+)\]", printed, re.MULTILINE)]
+
+
+@pytest.mark.slow
+def test_the_readme():
+    ((lower, upper),) = intervals_in(run_page("README.md"))
+    assert lower < GOLDEN_BREAKUP < upper < 1.001 * lower
+
+
+@pytest.mark.slow
+def test_the_tutorial():
+    """Both values of ε_cr come from independent programs."""
+    printed = run_page("docs/tutorial.md")
+    circle = open_run("runs/mine.h5").header.bracket
+    assert circle.exists < 1.4277 < circle.lost < 1.001 * circle.exists
+    torus = open_run("runs/spiral.h5").header.bracket
+    assert torus.exists < 0.02577 < torus.lost < 1.02 * torus.exists
+    assert has_number(printed, 3.743644e-5, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_page_on_own_systems():
+    run_page("docs/own-systems.md")
+    found = open_run("runs/kicked.h5").header.bracket
+    assert found.exists < 0.3715 < found.lost < 1.1 * found.exists  # Greene's criterion gives this value.
+
+
+@pytest.mark.slow
+def test_the_page_on_transport():
+    printed = run_page("docs/transport.md")
+    assert all(has_number(printed, value, rel=1e-5) for value in (4.091763, 2.514083e-4, 1.850319e-4, 3.641656e-3))
+    assert has_number(printed, 0.129, abs=5e-4)
+
+
+@pytest.mark.slow
+def test_the_page_on_exploring():
+    write(blocks("docs/tutorial.md", "yaml")[0], "mine.yaml")
+    shell("vptori init chirikov")
+    ((lower, upper),) = intervals_in(run_page("docs/exploring.md"))
+    assert lower < GOLDEN_BREAKUP < upper
+    assert open_run("edge.h5").entries
+
+
+@pytest.mark.slow
+def test_the_page_on_sweeps():
+    write(SPEC + "grid: {n_max: 32}\n")
+    printed = run_page("docs/sweeps.md")
+    assert len(re.findall(r"^runs/spec-\w+\.h5", printed, re.MULTILINE)) == 4
+    assert Path("critical.png").exists()
+
+
+GALLERY = dict(re.findall(r"^### (\S+)\n(.*?)(?=^##|\Z)", (ROOT / "docs/gallery.md").read_text("utf-8"), re.M | re.S))
+
+
+def test_the_gallery_has_every_example():
+    assert set(GALLERY) == {path.stem for path in (ROOT / "configs").glob("*.yaml")}
+
+
+@pytest.mark.parametrize("name", GALLERY)
+@pytest.mark.slow
+def test_an_example_of_the_gallery(name):
+    entry = GALLERY[name]
+    printed = shell(re.search(r"```sh\n(.*?)```", entry, re.DOTALL)[1])
+    if expected := re.search(r"ε_cr ≈ ([0-9.]+[0-9])", entry):
+        ((lower, upper),) = intervals_in(printed)
+        assert lower < float(expected[1]) < upper
+    elif expected := re.search(r"last torus is at ([0-9.]+[0-9])", entry):
+        assert open_run(f"runs/{name}.h5").entries[-1].eps == float(expected[1])
+    else:
+        assert len(Path(f"runs/{name}/summary.csv").read_text().splitlines()) == 1 + 12
+
+
+def test_the_reference_names_every_command_and_public_name():
+    commands, python = ((ROOT / "docs" / name).read_text("utf-8") for name in ("commands.md", "python.md"))
+    assert [name for name in COMMANDS if not re.search(rf"^## .*`{name}\b", commands, re.MULTILINE)] == []
+    assert [name for name in vptori_cli.__all__ if f"`{name}`" not in python] == []
+
+
+def test_the_citation_names_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == vptori_cli.__version__
 
 
 def test_python_examples():
