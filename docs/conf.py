@@ -1,4 +1,4 @@
-"""Sphinx's configuration. The source folder is the root of the repository, so the pages' relative links hold in both."""
+"""Sphinx's configuration. The source folder is the root of the repository, so that relative links hold."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ suppress_warnings = ["toc.not_included"]
 
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 3
+add_module_names = False
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 html_math_renderer = "mathml"

@@ -11,7 +11,7 @@ All quantities are in scaled variables. For an orbit of N iterates or turns, the
     converged       c < 0.12 and e < 0.3
 
 Here c = max |λ − 1| over the eigenvalues λ of T_old⁻¹ T_new is the relative change between two estimates of the twist,
-and e is the frequency error of `frequency_error.py`. A scan and `through` ask only whether an orbit is regular. The
+and e is the frequency error of `frequency_error.py`. `through` and `edge` ask only whether an orbit is regular. The
 existence test asks whether it has converged.
 """
 

@@ -1,6 +1,6 @@
 """A Program as LLVM assembly, in which each value is a vector with one lane for each of several points.
 
-The text holds only numbers and generated names: nothing that a user wrote.
+The text contains only numbers and generated names: nothing that a user wrote.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Integer relations among the components of ω. On a resonance there is no torus to find.
 
 A resonance is a relation j·ω = p with a nonzero integer vector j, where p is an integer for a map and 0 for a flow. For
-a relation that holds only approximately, the *miss* is |j·ω − p| and the *quality* is miss · |j|^f. Here f is the
+a relation that is met only approximately, the *miss* is |j·ω − p| and the *quality* is miss · |j|^f. Here f is the
 number of independent frequency ratios, which is d for a map and d − 1 for a flow. The quality of a badly approximable ω
 is bounded away from 0.
 """

@@ -266,7 +266,7 @@ def _value(line: NamedFormula, fixed: list[NamedFormula], varying: set[str]) -> 
 
 
 def _optional_formula(name: str, key: str, text: Text | None) -> list[NamedFormula]:
-    """Parse an optional key that holds one formula. The list is empty if the key is absent."""
+    """Parse an optional key that has one formula. The list is empty if the key is absent."""
     with at_key(key):
         return [] if text is None else [NamedFormula(name, (), parse(text), (key,))]
 

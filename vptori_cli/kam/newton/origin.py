@@ -47,7 +47,7 @@ def origin_shift(spectra: Spectra, reference: Torus) -> Array:
         grid_mode = mode @ grid.matrix
         is_independent = np.linalg.matrix_rank(np.array([*rows, mode])) > rank
         if is_independent and (abs(grid_mode) <= grid.limits).all():
-            # A half spectrum holds only the modes whose last index is not negative.
+            # A half spectrum contains only the modes whose last index is not negative.
             coefficients = (
                 spectra.values[:, *grid_mode] if grid_mode[-1] >= 0 else spectra.values[:, *-grid_mode].conj()
             )
