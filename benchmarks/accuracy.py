@@ -114,6 +114,10 @@ def brackets() -> str:
             count([ends(case)[1] > value for case, value in [*known, *HARD.items()]]),
         ),
         (
+            "`lost` lies beyond the prototype's last Fourier torus.",
+            count([ends(case)[1] > float(row["reached"]) for case, row in ROWS.items()]),
+        ),
+        (
             "`lost` lies beyond the last Fourier torus of a run without `width`.",
             count([ends(case)[1] > result(case, "fourier")["last_eps"] for case in [*ROWS, *UNSEEN]]),
         ),
@@ -154,13 +158,20 @@ def greene(cases: Sequence[Case]) -> list[str]:
     return [count([error <= 5e-3 for error in errors]), f"{max(errors):.2%}", met]
 
 
-def row_of(case: Case) -> list[Any]:
-    """Return a case's row in the table of brackets and extrapolations."""
-    fit = extrapolate(case.fourier())
+def row_of(case: Case) -> list[str]:
+    """Return a case's row in the table of the paper's tori."""
     found = result(case, "bracket")
     bracket = digits(found["exists"]), digits(found["lost"]), f"{width(case):.2%}" if found["lost"] else "–"
-    published = ROWS[case]["published_singular"]
-    return [f"`{case.system}`", case.path, *bracket, digits(fit.last_eps), digits(fit.eps_cr), published]
+    return [f"`{case.system}`", case.path, *bracket, ROWS[case]["published_singular"]]
+
+
+def paper_table() -> str:
+    """Return the table of the brackets of the paper's tori, and the number of published estimates below them."""
+    published = {case: float(row["published_singular"].partition("(")[0]) for case, row in ROWS.items()}
+    below = count([value < ends(case)[0] for case, value in published.items()])
+    above = count([value > ends(case)[1] for case, value in published.items()])
+    rows = table(("system", "path", "exists", "lost", "width", "published"), map(row_of, ROWS))
+    return f"{rows}\npublished estimates below the bracket: {below}; above it: {above}\n"
 
 
 def main() -> None:
@@ -185,9 +196,7 @@ def main() -> None:
             ("Greene's estimate", "within 0.5% of the bracket", "furthest", "ranges that meet it"),
             [("the standard map's 16", *greene(STANDARD)), ("in no table", *greene(bracketed))],
         ),
-        table(
-            ("system", "path", "exists", "lost", "width", "last torus", "extrapolated", "published"), map(row_of, ROWS)
-        ),
+        paper_table(),
         f"processor time from nothing to these brackets: {sum(result(c, 'bracket')['seconds'] for c in ROWS):.0f} s",
         f"last tori at 0.999 × the prototype's or beyond: {count([r >= 0.999 for r in reach])}; "
         f"least {min(reach):.4f}, mean {statistics.mean(reach):.4f}",
