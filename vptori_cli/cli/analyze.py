@@ -60,7 +60,7 @@ def _print_torus(results: dict[str, Any], frequencies: dict[str, str]) -> None:
     fields = {
         "parameters": ", ".join(f"{name} = {value:.12g}" for name, value in results["parameters"].items()),
         **frequencies,
-        "mean action": shown(results["mean_action"], ".12g"),
+        **_action_fields(results),
         "volume": shown(results["volume"], ".9g"),
         "residual": f"{results['residual']:.1e} (RMS, between the grid points)",
         "sup S": f"{results['max_stretch']:.7g} at θ = {shown(results['theta_max'], '.4f')}",
@@ -87,6 +87,17 @@ def _print_torus(results: dict[str, Any], frequencies: dict[str, str]) -> None:
         if math.isfinite(change):
             fields["an orbit's sup S"] = f"{check['max_stretch']:.7g}, which differs by {change:.0e}"
     print_fields(fields)
+
+
+def _action_fields(results: dict[str, Any]) -> dict[str, str]:
+    """Return the actions of a Hamiltonian torus, and for any other torus the mean of the last variable."""
+    if results["actions"] is None:
+        return {"mean action": shown(results["mean_action"], ".12g")}
+    rows = zip(results["actions"], results["omega"], results["dominant_variables"], strict=True)
+    return {
+        f"action {index}": f"{action:.9g} (∮p·dq/2π), for ω = {omega:.9g}, which is mainly the motion of {name}"
+        for index, (action, omega, name) in enumerate(rows, 1)
+    }
 
 
 def _print_peaks(peaks: list[dict[str, Any]], unit: str) -> None:

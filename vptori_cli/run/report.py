@@ -6,6 +6,7 @@ import logging
 from dataclasses import asdict
 from typing import Any
 
+from vptori_cli.analysis.actions import actions, dominant_variables
 from vptori_cli.analysis.holes import holes
 from vptori_cli.analysis.symmetry import symmetry
 from vptori_cli.analysis.verify import ALLOWED_RESIDUAL, verify
@@ -48,7 +49,7 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
     hole_count = (
         user_holes.count if scaled_system.units.variables_are_unscaled else holes(scaled_torus, system.is_flow).count
     )
-    actions = [mean for mean, row in zip(entry.mean, torus.winding, strict=True) if not row.any()]
+    means = [mean for mean, row in zip(entry.mean, torus.winding, strict=True) if not row.any()]
     verification = verify(system, torus) if verified else None
     if verification and not verification.working_residual < ALLOWED_RESIDUAL * entry.convergence.tolerance:
         message = "this torus fails the check: its residual of %.1e is far above the tolerance, %.0e. Don't use it"
@@ -62,7 +63,9 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "tori": len(run.entries),
         **_table_row(entry),
         "stored": selection.stored,
-        "mean_action": actions[-1] if actions else None,
+        "mean_action": means[-1] if means else None,
+        "actions": actions(system, torus),
+        "dominant_variables": dominant_variables(system, torus),
         "mean": definition.named(entry.mean),
         "units": definition.named(entry.convergence.units.variables),
         "winding": torus.winding.tolist(),
