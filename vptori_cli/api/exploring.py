@@ -10,6 +10,8 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from vptori_cli.api.progress import monitored
+from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.errors import InputError, excerpt
 from vptori_cli.explore.last_barrier import Edge, find_edge
 from vptori_cli.explore.scan import run_scan
@@ -27,7 +29,9 @@ def scan(
     until: str | list[str] | None = None,
     length: int | None = None,
     *,
-    tolerance: float = 1e-12,
+    tolerance: float | None = None,
+    max_seconds: float | None = None,
+    progress: bool = True,
 ) -> dict[str, Any]:
     """Classify the orbits that start on a line or a plane, as `vptori scan` does.
 
@@ -48,6 +52,8 @@ def scan(
     tolerance : float, optional
         The accuracy of a Python function, such as an interpolant. It loosens the check that volume is preserved and,
         above 1e-7, the time step. It is at most 1e-5.
+    max_seconds, progress : optional
+        As for `continue_torus`.
 
     Returns
     -------
@@ -75,9 +81,18 @@ def scan(
     if not (all(isinstance(text, str) for text in texts) and isinstance(length, Real | None)):
         raise InputError("until must be a string such as 'abs(z) > 1' or a list of strings, and length a number")
     conditions = read_conditions(texts, definition)
-    check_count(math.prod(len(axis.values) for axis in axes))
+    total = math.prod(len(axis.values) for axis in axes)
+    check_count(total)
     check_eps(eps, [axis.name for axis in axes], definition)
-    return run_scan(problem, axes, eps, read_length(length, bool(conditions)), conditions).columns()
+    finished = 0
+
+    def on_progress(count: int) -> None:
+        nonlocal finished
+        finished += count
+        checkpoint(f"following {total:,} orbits, of which {finished:,} are finished")
+
+    with monitored("scan", max_seconds, progress):
+        return run_scan(problem, axes, eps, read_length(length, bool(conditions)), conditions, on_progress).columns()
 
 
 def edge(
@@ -87,7 +102,9 @@ def edge(
     eps: float | None = None,
     *,
     n_max: int | None = None,
-    tolerance: float = 1e-12,
+    tolerance: float | None = None,
+    max_seconds: float | None = None,
+    progress: bool = True,
 ) -> Edge:
     """Given a segment from A to B, find the invariant torus nearest to B that separates A from B.
 
@@ -103,8 +120,8 @@ def edge(
         The values of the other variables.
     eps : float, optional
         The value of the continued parameter.
-    n_max, tolerance : optional
-        As for `continue_torus`.
+    n_max, tolerance, max_seconds, progress : optional
+        As for `torus_through`.
 
     Returns
     -------
@@ -126,7 +143,8 @@ def edge(
     if any(len(values) != 2 for values in ends.values()):
         raise InputError(f"line must map a variable to its two ends, not {excerpt(line)}")
     check_eps(eps, (), problem.definition)
-    return find_edge(problem, ends, eps)
+    with monitored("edge", max_seconds, progress):
+        return find_edge(problem, ends, eps)
 
 
 def survey_problem(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
@@ -19,6 +20,7 @@ from vptori_cli.spec.system import kind_of, resolve_system
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import Supplied
+from vptori_cli.systems.domain import Domain
 from vptori_cli.systems.magnetic import FieldLines
 from vptori_cli.systems.system import System
 
@@ -85,6 +87,7 @@ def define_system(
     start: Mapping[str, float | str] | None = None,
     name: str | None = None,
     conserved: Mapping[str, str] | None = None,
+    domain: Mapping[str, tuple[float | None, float | None]] | None = None,
 ) -> System:
     """Define a system by a Python function.
 
@@ -119,6 +122,10 @@ def define_system(
         The name in messages and run files. The default is the name of `f`.
     conserved : mapping, optional
         The formulas of conserved quantities, as under the key `conserved` of a system.
+    domain : mapping, optional
+        The lower and upper bound of some variables, such as {"x": (0, 1)}. None stands for no bound. The functions are
+        never called outside this box, and an orbit that leaves it has escaped. The bounds of an angle or of the time
+        must span its period, and the functions then receive it reduced to that range.
 
     Returns
     -------
@@ -157,7 +164,10 @@ def define_system(
     }
     with Document(Path("define_system"), {}).locating():
         keys = validate(SystemSpec, block).model_dump(exclude_none=True)
-        return system_of(define(kind=kind, continued=continued, supplied=Supplied(f, jacobian, density), **keys))
+        definition = define(kind=kind, continued=continued, supplied=Supplied(f, jacobian, density), **keys)
+    if domain is not None:
+        definition = replace(definition, supplied=Supplied(f, jacobian, density, Domain.read(definition, domain)))
+    return system_of(definition)
 
 
 def field_lines(
@@ -168,6 +178,7 @@ def field_lines(
     *,
     continued: str = "eps",
     name: str = "field lines",
+    domain: Mapping[str, tuple[float | None, float | None]] | None = None,
 ) -> System:
     """Define the field lines of a toroidal magnetic field as a flow in R and Z, with the toroidal angle phi as time.
 
@@ -185,6 +196,9 @@ def field_lines(
         The name of the parameter ε in which tori are continued.
     name : str, optional
         The name in messages and run files.
+    domain : mapping, optional
+        The box in which the field is known, such as {"R": (5.2, 6.5), "Z": (-1.2, 1.2)}. The field is never called
+        outside it, and a line that leaves it has escaped. R is positive in any case.
 
     Returns
     -------
@@ -206,7 +220,7 @@ def field_lines(
         raise InputError(f"periods must be a whole number from 1, not {excerpt(periods)}")
     lines = FieldLines(field, gradient)
     time = {"phi": math.tau / periods}
-    return define_system(
+    system = define_system(
         lines.rates,
         ["R", "Z"],
         kind="flow",
@@ -216,4 +230,10 @@ def field_lines(
         jacobian=lines.jacobian if gradient else None,
         continued=continued,
         name=name,
+        domain={} if domain is None else domain,
     )
+    assert system.definition.supplied and system.definition.supplied.domain
+    box = system.definition.supplied.domain
+    box.lower[0] = box.lower[0].clip(0)
+    lines.radii = (float(box.lower[0, 0]), float(box.upper[0, 0]))
+    return system

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from vptori_cli.api.progress import monitored, monitored_items
 from vptori_cli.core.errors import InputError, excerpt
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.compute import run_problem
@@ -31,8 +32,10 @@ def continue_torus(
     step: float | None = None,
     direction: Literal["up", "down"] | None = None,
     n_max: int | None = None,
-    tolerance: float = 1e-12,
+    tolerance: float | None = None,
     method: Literal["adaptive", "paper"] = "adaptive",
+    max_seconds: float | None = None,
+    progress: bool = True,
 ) -> Iterator[Torus]:
     """Continue an invariant torus in ε at a fixed rotation vector. No file is written.
 
@@ -56,9 +59,13 @@ def continue_torus(
     n_max : int, optional
         The size of the largest grid, as the key `grid.n_max` of a spec.
     tolerance : float, optional
-        The largest acceptable RMS residual of the invariance equation, in scaled variables.
+        The largest acceptable RMS residual of the invariance equation, in scaled variables. The default is 1e-12.
     method : {"adaptive", "paper"}, optional
         The control of the step and the grid, as the key `method` of a spec.
+    max_seconds : float, optional
+        A limit on the time, after which a `TimeLimitError` is raised.
+    progress : bool, optional
+        Whether a call that takes longer than 5 s prints its progress on standard error.
 
     Returns
     -------
@@ -74,7 +81,8 @@ def continue_torus(
     [0.0, 0.25, 0.5]
     """
     schedule = {"start": start, "stop": stop, "include": include, "step": step, "direction": direction}
-    return tori_of(torus_problem("continue_torus", system, omega, schedule, n_max, tolerance, method=method))
+    problem = torus_problem("continue_torus", system, omega, schedule, n_max, tolerance, method=method)
+    return monitored_items("continue_torus", tori_of(problem), max_seconds, progress)
 
 
 def torus_through(
@@ -83,7 +91,9 @@ def torus_through(
     *,
     eps: float | None = None,
     n_max: int | None = None,
-    tolerance: float = 1e-12,
+    tolerance: float | None = None,
+    max_seconds: float | None = None,
+    progress: bool = True,
 ) -> Torus:
     """Compute the invariant torus that passes through a point.
 
@@ -95,8 +105,9 @@ def torus_through(
         The value of each state variable. It may also give values of the free parameters.
     eps : float, optional
         The value of the continued parameter. The default is its value in the system.
-    n_max, tolerance : optional
-        As for `continue_torus`.
+    n_max, tolerance, max_seconds, progress : optional
+        As for `continue_torus`. If no tolerance is given and a Python function is not smooth enough for 1e-12, the best
+        torus is returned, and a warning gives its residual.
 
     Returns
     -------
@@ -118,7 +129,8 @@ def torus_through(
     if not isinstance(point, Mapping):
         raise InputError(f"the point must map the names {', '.join(system.definition.variables)} to values")
     problem = torus_problem("torus_through", system, point, {"start": eps}, n_max, tolerance, single_torus=True)
-    return solve_first_torus(problem).torus
+    with monitored("torus_through", max_seconds, progress):
+        return solve_first_torus(problem).torus
 
 
 def run_system(
@@ -132,10 +144,12 @@ def run_system(
     step: float | None = None,
     direction: Literal["up", "down"] | None = None,
     n_max: int | None = None,
-    tolerance: float = 1e-12,
+    tolerance: float | None = None,
     method: Literal["adaptive", "paper"] = "adaptive",
     keep: Any = "all",
     force: bool = False,
+    max_seconds: float | None = None,
+    progress: bool = True,
 ) -> Run:
     """Continue a torus as `continue_torus` does, and save each torus in a run file.
 
@@ -147,7 +161,7 @@ def run_system(
         As for `continue_torus`.
     output : str or path-like
         The run file.
-    start, stop, include, step, direction, n_max, tolerance, method : optional
+    start, stop, include, step, direction, n_max, tolerance, method, max_seconds, progress : optional
         As for `continue_torus`.
     keep : optional
         Which tori keep their Fourier coefficients, as the key `keep` of a spec.
@@ -168,7 +182,8 @@ def run_system(
     """
     schedule = {"start": start, "stop": stop, "include": include, "step": step, "direction": direction}
     problem = torus_problem("run_system", system, omega, schedule, n_max, tolerance, method=method, keep=keep)
-    return run_problem(problem, Path(os.path.expanduser(output)), force).run
+    with monitored("run_system", max_seconds, progress):
+        return run_problem(problem, Path(os.path.expanduser(output)), force).run
 
 
 def run_spec(
@@ -177,6 +192,8 @@ def run_spec(
     *,
     settings: Iterable[str] = (),
     force: bool = False,
+    max_seconds: float | None = None,
+    progress: bool = True,
 ) -> Run:
     """Compute or resume the run of a spec file, as `vptori continue` does.
 
@@ -190,6 +207,8 @@ def run_spec(
         Changes to the spec, each written as "KEY=VALUE".
     force : bool, optional
         Whether to discard an existing file and start again.
+    max_seconds, progress : optional
+        As for `continue_torus`.
 
     Returns
     -------
@@ -203,7 +222,8 @@ def run_spec(
     0.3
     """
     problem = resolve(read_spec(Path(spec), settings))
-    return run_problem(problem, problem.output_path(Path(output) if output else None), force).run
+    with monitored("run_spec", max_seconds, progress):
+        return run_problem(problem, problem.output_path(Path(output) if output else None), force).run
 
 
 def torus_problem(
@@ -212,7 +232,7 @@ def torus_problem(
     omega: Any,
     schedule: dict[str, Any],
     n_max: int | None,
-    tolerance: float,
+    tolerance: float | None,
     single_torus: bool = False,
     **other_keys: Any,
 ) -> Problem:

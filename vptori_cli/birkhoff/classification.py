@@ -15,6 +15,11 @@ The growth is in excess if g(T) > 30·max(1, g(T/2)). An undecided orbit is foll
 but for at most 2²² steps; a Python function stops at 16 times. Each time,
 the allowed error of a flow's step is divided by 10.
 
+A Python function that is a forced flow in the plane first gets a cheaper test. The orbit has a fixed time step, and a
+neighbour at a distance of 1e-6 takes the place of its tangent vector, so no derivative is called. The orbit is extended
+until it is regular with a diffusion below 1e-5, or has 16 times its length. It gets the full test only if it escapes,
+has no centre, or has excess growth, or if its neighbour moves 0.01 away.
+
 If every torus winds in all the angles, ω is the mean speed of the angles, and no orbit is stored. A forced flow in the
 plane is measured by its rotation about its centre (see `winding.py`). Otherwise ω comes from the spectrum (see
 `basic_frequencies.py`). The error of ω is that of `estimates.py` plus, for a flow, the summed errors of the steps
@@ -38,6 +43,7 @@ from vptori_cli.birkhoff.resonances import RESONANCE, chain_periods, resonant_mo
 from vptori_cli.birkhoff.returns import Return, first_returns, floquet_exponent
 from vptori_cli.birkhoff.winding import has_central_orbits, rotations
 from vptori_cli.core.arrays import Array, Flags, Indices
+from vptori_cli.integrate.orbits import integrate_orbits
 from vptori_cli.integrate.time_step import usual_step_error
 from vptori_cli.systems.system import System
 
@@ -72,6 +78,12 @@ class ClassificationSettings:
     return_fraction: float = 1 / 32
     #: A variable drifts if its mean speeds over the two halves differ by less than this fraction.
     drift_variation: float = 0.1
+    #: The cheaper test judges an orbit at these multiples of its first length, until its diffusion is this small.
+    cheap_lengths: tuple[float, ...] = (1, 1.5, 2, 3, 4, 6, 8, 12, 16)
+    cheap_diffusion: float = 1e-5
+    #: The initial distance of the neighbour, and the largest distance at which it still stands for a tangent vector.
+    neighbour_distance: float = 1e-6
+    max_neighbour_distance: float = 1e-2
 
 
 CLASSIFICATION = ClassificationSettings()
@@ -211,6 +223,15 @@ def classify_orbits(
     lengths = sorted({max(steps, min(length, settings.max_steps)) for length in lengths})
     results = Classification.of_escaped(count, system.n, frequency_count)
     pending = np.arange(count)
+    if lengthens and not system.is_compiled and has_central_orbits(system):
+        for batch in np.array_split(pending, math.ceil(count / _BATCH_FOR_SPECTRA)):
+            with np.errstate(all="ignore"):  # Some orbits may escape.
+                error = step_error or usual_step_error(system)
+                results.put(
+                    batch,
+                    _examine_cheaply(system, parameters[:, batch], starts[:, batch], steps, dt, error, on_progress),
+                )
+        pending = np.flatnonzero(results.steps == 0)
     for level, length in enumerate(lengths):
         error = (step_error or usual_step_error(system)) / settings.refinement**level
         batch_size = max(16, _BATCH_FOR_MEAN_SPEEDS * steps // length)
@@ -281,6 +302,70 @@ def _examine(
     return results
 
 
+def _examine_cheaply(
+    system: System,
+    parameters: Array,
+    starts: Array,
+    steps: int,
+    dt: float,
+    step_error: float,
+    on_progress: Callable[[int], None],
+) -> Classification:
+    """Classify the orbits of a Python function without derivatives. An orbit that needs the full test has 0 steps."""
+    settings = CLASSIFICATION
+    results = Classification.of_escaped(starts.shape[1], system.n, 1)
+    active = np.arange(starts.shape[1])
+    # The second axis of `ends` and of `paths` holds an orbit and its neighbour.
+    ends = np.stack([starts, starts + settings.neighbour_distance * np.array([[0.6], [0.8], [0.0]])], 1)
+    paths = np.empty((len(active), 2, system.n, 0))
+    centres = None
+    for multiple in settings.cheap_lengths:
+        length = round(multiple * steps)
+        columns = np.tile(parameters[:, active], 2)
+        orbits = integrate_orbits(system, columns, ends.reshape(system.n, -1), length - paths.shape[3], dt)
+        ends = orbits.ends.reshape(ends.shape)
+        paths = np.concatenate([paths, orbits.path.reshape(system.n, -1, 2, len(active)).transpose(3, 2, 0, 1)], 3)
+        time = length * dt
+        distances = np.linalg.norm(paths[:, 1, :2] - paths[:, 0, :2], axis=1)
+        growth = distances[:, [length // 2, -1]].T / settings.neighbour_distance
+        is_steady = growth[1] / time < settings.regular_growth * np.maximum(1, growth[0] / (time / 2))
+        is_open = is_steady & (distances.max(1) < settings.max_neighbour_distance)
+        if not is_open.any():
+            break
+
+        known_centres = None if centres is None else centres[is_open]
+        estimates, centres = _from_rotations(
+            system, parameters[:, active[is_open]], paths[is_open, 0], dt, known_centres
+        )
+        is_regular = estimates.doubt == Doubt.NONE
+        is_settled = is_regular & (estimates.diffusion < settings.cheap_diffusion)
+        if multiple == settings.cheap_lengths[-1]:
+            is_settled = np.isfinite(estimates.rotation)
+        settled = active[is_open][is_settled]
+        error = frequency_errors(system, estimates, time) + step_error / dt
+        error = np.where(is_regular, error, np.maximum(error, 1 / time))
+        kind = np.select([~is_regular, estimates.period > 0], ["undecided", "island"], "torus")
+        results.omega[settled] = estimates.omega[is_settled]
+        results.digits[settled] = _digits(system, estimates.omega, error)[is_settled]
+        results.kind[settled] = kind[is_settled]
+        results.doubt[settled] = estimates.doubt[is_settled]
+        results.period[settled] = np.where(kind == "island", estimates.period, np.nan)[is_settled]
+        results.lyapunov[settled] = np.log(growth[1, is_open][is_settled]) / time
+        results.rotation[settled] = np.where(is_regular, estimates.rotation, np.nan)[is_settled]
+        results.steps[settled] = length
+        on_progress(len(settled))
+
+        continues = ~is_settled & np.isfinite(estimates.rotation)
+        centres = centres[continues]
+        is_open[is_open.copy()] = continues
+        active = active[is_open]
+        ends = ends[..., is_open]
+        paths = paths[is_open]
+        if not len(active):
+            break
+    return results
+
+
 def _digits(system: System, omega: Array, error: Array) -> Array:
     """Return the digits of m rotation vectors: decimal places, or for a flow relative to its fastest frequency."""
     reference = np.ones(len(omega))
@@ -327,14 +412,9 @@ def _from_paths(
     estimates = Estimates.unknown(len(is_whole), count)
     chosen = np.flatnonzero(is_whole & ~chaotic)
     if has_central_orbits(system) and len(chosen):
-        rotation, diffusion, omega, is_island = rotations(system, parameters[:, chosen], followed.path[chosen], dt)
-        period = chain_periods(system, np.nan_to_num(rotation)[:, None], diffusion / RESONANCE.error_over_diffusion)
-        estimates.omega[chosen, 0] = np.where(is_island, abs(np.rint(rotation)), omega)
-        estimates.diffusion[chosen] = diffusion
-        estimates.period[chosen] = np.maximum(period, is_island)
-        estimates.rotation[chosen] = np.where(is_island, np.rint(rotation), rotation)
-        time = followed.path.shape[2] * dt
-        estimates.doubt[chosen] = doubts_about(system, rotation[:, None], diffusion, period > 0, time)
+        by_rotation, _ = _from_rotations(system, parameters[:, chosen], followed.path[chosen], dt)
+        for field in fields(estimates):
+            getattr(estimates, field.name)[chosen] = getattr(by_rotation, field.name)
     for orbit in np.flatnonzero(is_whole & np.isnan(estimates.rotation)).tolist():
         found = basic_frequencies(system, followed.path[orbit], followed.moves[orbit], dt, count)
         estimates.omega[orbit] = found.omega
@@ -344,6 +424,22 @@ def _from_paths(
     if system.level_count and system.is_steady:
         estimates.omega = -np.sort(-estimates.omega)  # The order by strength would change from orbit to orbit.
     return estimates
+
+
+def _from_rotations(
+    system: System, parameters: Array, paths: Array, dt: float, centres: Array | None = None
+) -> tuple[Estimates, Array]:
+    """Measure the stored orbits (m, n, steps) of a forced flow in the plane. Also return their centres."""
+    rotation, diffusion, omega, is_island, centres = rotations(system, parameters, paths, dt, centres)
+    period = chain_periods(system, np.nan_to_num(rotation)[:, None], diffusion / RESONANCE.error_over_diffusion)
+    estimates = Estimates(
+        omega=np.where(is_island, abs(np.rint(rotation)), omega)[:, None],
+        diffusion=diffusion,
+        period=np.maximum(period, is_island),
+        doubt=doubts_about(system, rotation[:, None], diffusion, period > 0, paths.shape[2] * dt),
+        rotation=np.where(is_island, np.rint(rotation), rotation),
+    )
+    return estimates, centres
 
 
 def _mark_accelerator_modes(system: System, parameters: Array, starts: Array, results: Classification) -> None:

@@ -13,6 +13,9 @@ rotation is within 0.2 of such a k, Newton's method starts again from the time a
 orbit that moves less than c(t), and round which x(t) winds k times in each period, that orbit is the centre and the
 rotation is k.
 
+The orbits of a Python function are short. Their rotation is refined by a fit (see `section_fit.py`), if the two halves
+of the orbit then agree better.
+
 The spectral lines of the orbit lie at |rotation + k| for integers k, and ω is the strongest of these. All quantities
 are in scaled variables.
 """
@@ -25,6 +28,7 @@ import numpy as np
 
 from vptori_cli.birkhoff.estimates import MAX_PHASE_ERROR
 from vptori_cli.birkhoff.following import window
+from vptori_cli.birkhoff.section_fit import fitted_rotation
 from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.core.newton import newton
 from vptori_cli.integrate.orbits import integrate_orbits
@@ -42,7 +46,9 @@ def has_central_orbits(system: System) -> bool:
     return bool(system.is_time.any() and system.n == 3 and system.is_angle.sum() == 1)
 
 
-def rotations(system: System, parameters: Array, paths: Array, dt: float) -> tuple[Array, Array, Array, Flags]:
+def rotations(
+    system: System, parameters: Array, paths: Array, dt: float, centres: Array | None = None
+) -> tuple[Array, Array, Array, Flags, Array]:
     """Measure the rotation of m stored orbits.
 
     Parameters
@@ -55,6 +61,8 @@ def rotations(system: System, parameters: Array, paths: Array, dt: float) -> tup
         The points of the orbits.
     dt
         The time step, which divides the period of the forcing.
+    centres : (m, 2, phases), optional
+        The centres that an earlier call has found for the same orbits.
 
     Returns
     -------
@@ -63,13 +71,16 @@ def rotations(system: System, parameters: Array, paths: Array, dt: float) -> tup
         for an orbit that winds about no centre.
     is_island : (m,)
         Whether the orbit lies in an island of period 1. The other results then refer to the centre of that island.
+    centres : (m, 2, phases)
+        One period of the centre of each orbit.
     """
     phases = round(1 / dt)
     time = paths.shape[2] * dt
     sections = paths[:, :2, ::phases]
     times = paths[:, 2, 0]
-    guesses = sections @ _weights(sections.shape[2])
-    centres, _ = _periodic_orbits(system, parameters, guesses, times, np.ptp(sections, axis=2).max(1), dt)
+    if centres is None:
+        guesses = sections @ _weights(sections.shape[2])
+        centres, _ = _periodic_orbits(system, parameters, guesses, times, np.ptp(sections, axis=2).max(1), dt)
     results = np.full((len(paths), 3), np.nan)
 
     def measure(orbit: int, centre: int) -> None:
@@ -78,6 +89,10 @@ def rotations(system: System, parameters: Array, paths: Array, dt: float) -> tup
         rotation, *by_half = (_average(part) / dt for part in (turns, *np.array_split(turns, 2)))
         if abs(rotation - np.rint(rotation)) * time > MAX_PHASE_ERROR:
             diffusion = max(abs(value - rotation) for value in by_half)
+            if not system.is_compiled:
+                fit = fitted_rotation(offsets, phases, rotation)
+                if fit[1] < diffusion and abs(fit[0] - rotation) < diffusion:
+                    rotation, diffusion = fit
             centres[orbit] = centres[centre]
             results[orbit] = (rotation, diffusion, _strongest_line(offsets, rotation, phases))
 
@@ -106,7 +121,7 @@ def rotations(system: System, parameters: Array, paths: Array, dt: float) -> tup
             about_inner = _average(_turns(_offsets(paths[orbit], centre))) / dt
             is_locked = abs(about_inner - whole_turns[orbit]) < abs(rotation[orbit] - whole_turns[orbit]) / 2
             is_island[orbit] = is_candidate and is_locked
-    return rotation, diffusion, omega, is_island
+    return rotation, diffusion, omega, is_island, centres
 
 
 def _offsets(path: Array, centre: Array) -> Array:

@@ -8,17 +8,23 @@
 - Each driven angle has the frequency that ω gives it.
 
 The relative tolerance is 1e-10 for formulas. For a Python function, which may be an interpolant, it is max(1e-8, 1000 ·
-the solver's tolerance). A failed check raises an InputError that names the cause. The checks work in scaled variables,
+the solver's tolerance). An interpolant of a volume-preserving flow may miss even that. It passes with a relative defect
+of up to 0.1 if it has knots (see `smoothness`), and if at least a fifth of the points have a defect of each sign. Real
+dissipation has one sign.
+
+A failed check raises an InputError that names the cause. The checks work in scaled variables,
 but their messages give values in the user's variables.
 """
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
 
+from vptori_cli.checks.smoothness import has_knots_near
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.scaling.characteristic import continued_unit
@@ -26,10 +32,17 @@ from vptori_cli.systems.python_functions import differences
 from vptori_cli.systems.system import System
 from vptori_cli.systems.units import LOOSEST_TOLERANCE
 
+log = logging.getLogger(__name__)
+
 # The relative tolerance of a check. It is far above round-off, and far below the effect of a mistake in a formula.
 _TOLERANCE = 1e-10
 # The tolerance where a derivative is taken by differences.
 _DIFFERENCE_TOLERANCE = 1e-8
+# An interpolant may have this relative defect of volume, if this fraction of the points has each sign.
+_INTERPOLANT_TOLERANCE = 0.1
+_MIN_SIGN_FRACTION = 0.2
+# A defect of an interpolant above this value is worth a warning.
+_NOTABLE_DEFECT = 1e-3
 # The tolerance of periodicity where a number in the system looks like a rounded π.
 _ROUNDED_PI_TOLERANCE = 2e-14
 # A supplied derivative is wrong if it differs from the finite differences by this relative amount.
@@ -98,13 +111,16 @@ def check_near(
     """
     allowed = _TOLERANCE if system.is_compiled else max(_DIFFERENCE_TOLERANCE, 1000 * tolerance)
     points = points + _SCATTER * np.random.default_rng(1).normal(size=points.shape)
+    defect = 0.0
     for eps in probes:
         parameters = system.definition.parameter_values(eps, free)
         with np.errstate(all="ignore"):
             _check_jacobian(system, points, parameters)
             _check_periodic(system, points, parameters, allowed)
-            _check_volume(system, points, parameters, allowed)
+            defect = max(defect, _check_volume(system, points, parameters, allowed))
             _check_conserved(system, points, parameters, allowed)
+    if defect > max(allowed, _NOTABLE_DEFECT):
+        log.warning("this interpolant preserves volume only to a relative %.0e, so its orbits may drift", defect)
 
 
 def check_flux(system: System, winding: Array, mean: Array, free: Sequence[float], probes: Sequence[float]) -> None:
@@ -241,12 +257,12 @@ def _check_jacobian(system: System, points: Array, parameters: Mapping[str, floa
         )
 
 
-def _check_volume(system: System, points: Array, parameters: Mapping[str, float], allowed: float) -> None:
-    """Check that the density does not vanish, and that the system preserves the weighted volume."""
+def _check_volume(system: System, points: Array, parameters: Mapping[str, float], allowed: float) -> float:
+    """Check that the density does not vanish and that the weighted volume is preserved. Return the relative defect."""
     jacobians = system.jacobian(points, parameters)[:, : system.n].transpose(2, 0, 1)
     image = system(points, parameters)
     density = system.density(points, parameters)
-    wrong = density * np.sign(np.median(density)) <= 0
+    wrong = density * np.sign(np.median(density[np.isfinite(density)]) if np.isfinite(density).any() else 1) <= 0
     if wrong.any():
         location = system.describe_point(points[:, wrong.argmax()], parameters)
         raise InputError(f"the density must not vanish near the torus, and it does by {location}", ("density",))
@@ -268,7 +284,9 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
     worst = int(defects.argmax())
     if system.is_flow and system.has_density:
         allowed = max(allowed, _DIFFERENCE_TOLERANCE)
-    if defects[worst] > allowed:
+    if defects[worst] > allowed and not _is_interpolation_error(
+        system, points, parameters, (values - expected) / scale
+    ):
         fault = "does not preserve this density" if system.has_density else "is not volume-preserving"
         hint = "" if system.has_density else "; if it preserves a weighted volume, as in (r, θ), give `density`"
         if not system.is_flow and (np.nan_to_num(abs(values + expected) / scale) <= allowed).all():
@@ -283,6 +301,16 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
             f"not {expected[worst] / system.units.time:.12g}, at {location}{hint}",
             ("density" if system.has_density else "equations",),
         )
+    return float(defects[worst])
+
+
+def _is_interpolation_error(system: System, points: Array, parameters: Mapping[str, float], defects: Array) -> bool:
+    """Decide whether the signed relative defects of volume at some points are those of an interpolant."""
+    defects = defects[np.isfinite(defects)]
+    if system.is_compiled or not len(defects) or abs(defects).max() > _INTERPOLANT_TOLERANCE:
+        return False
+    has_both_signs = min((defects > 0).mean(), (defects < 0).mean()) >= _MIN_SIGN_FRACTION
+    return bool(has_both_signs) and has_knots_near(system, points, parameters)
 
 
 def _check_conserved(system: System, points: Array, parameters: Mapping[str, float], allowed: float) -> None:

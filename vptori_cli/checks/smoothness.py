@@ -5,6 +5,11 @@ exponentially. The test samples a closed curve at 2048 points, and measures the 
 of modes. It reports a kink if the third or a higher of these octaves stands above round-off, and the RMS falls by less
 than a factor of 300 between successive octaves at the end of the visible spectrum.
 
+*Knots*, the joints of an interpolant, are kinks that may be only a little larger than round-off. Their test takes the
+octaves from the mode 8 upwards, and calls an octave visible if it exceeds 10 times the round-off. It reports knots if
+two or more octaves are visible, and the RMS falls by less than a factor of 300 both into the last of them and out of
+it.
+
 *A narrow feature* can fall entirely between the points of the solver's grid. The test samples the invariance error
 along a line of 8192 points. It reports a feature if the largest error exceeds 1e4 · max(tolerance, median error).
 """
@@ -35,6 +40,12 @@ _MAX_OCTAVE_DECAY = 300
 _LINE_POINTS = 8192
 # A feature that the grid has missed causes an error this many times larger than the error elsewhere.
 _OUTLIER_FACTOR = 1e4
+# The test for knots begins at this mode, and an octave is visible at this multiple of the round-off.
+_FIRST_KNOT_MODE = 8
+_VISIBLE_OVER_ROUND_OFF = 10
+# Without a torus, knots are sought at this many points of segments that extend so far from each given point.
+_SEGMENT_POINTS = 512
+_SEGMENT_REACH = 0.1
 # Newton's method needs a tolerance of this many times the size of a kink.
 _KINK_MARGIN = 30
 
@@ -106,11 +117,53 @@ def find_kink(system: System, torus: Torus, parameters: Mapping[str, float]) -> 
     Kink or None
         The largest kink, if there is one.
     """
-    smooth = torus.with_modes(np.flatnonzero(abs(torus.modes).max(1) <= _MAX_CURVE_MODE))
-    kinks = filter(
-        None, (_kink_along(system, _curve(smooth, axis, _CURVE_POINTS), parameters) for axis in range(system.d))
-    )
+    kinks = filter(None, (_kink_along(system, loop, parameters) for loop in _smooth_loops(torus)))
     return max(kinks, key=lambda kink: kink.size, default=None)
+
+
+def has_knots_on(system: System, torus: Torus) -> bool:
+    """Return whether a system is a Python function with knots near a torus. Both are in scaled variables."""
+    return not system.is_compiled and _has_knots(system, np.stack(_smooth_loops(torus), 1), torus.parameters)
+
+
+def has_knots_near(system: System, points: Array, parameters: Mapping[str, float]) -> bool:
+    """Return whether a system is a Python function with knots near some points (n, m), all in scaled variables."""
+    # A cosine runs along a segment and back, which makes it a smooth closed curve.
+    offsets = _SEGMENT_REACH * np.cos(math.tau * np.arange(_SEGMENT_POINTS) / _SEGMENT_POINTS)
+    directions = np.random.default_rng(0).choice([-1.0, 1.0], points.shape) * ~system.is_time[:, None]
+    loops = points[..., None] + directions[..., None] * offsets
+    return not system.is_compiled and _has_knots(system, loops, parameters)
+
+
+def high_mode_size(system: System, torus: Torus, first_mode: int) -> float:
+    """Return the RMS of the modes of the motion from `first_mode` up, along smooth curves near a scaled torus."""
+    values = system.motion(np.stack(_smooth_loops(torus), 1), torus.parameters)
+    return float(np.linalg.norm(np.fft.rfft(values, norm="forward")[..., first_mode:]))
+
+
+def _has_knots(system: System, loops: Array, parameters: Mapping[str, float]) -> bool:
+    """Apply the test for knots to closed curves of shape (n, curves, points)."""
+    values = system.motion(loops, parameters)
+    for loop, curve_values in zip(loops.swapaxes(0, 1), values.swapaxes(0, 1), strict=True):
+        if not np.isfinite(curve_values).all():
+            continue
+        power = (abs(np.fft.rfft(curve_values, norm="forward")[:, :-1]) ** 2).sum(0)
+        starts = _FIRST_KNOT_MODE * 2 ** np.arange(round(math.log2(len(power) / _FIRST_KNOT_MODE)))
+        octaves = np.sqrt(np.add.reduceat(power, starts))
+        size = 1 + abs(loop).max() + abs(curve_values).max()
+        # The highest octave is round-off, unless it is too large for that.
+        round_off = np.clip(octaves[-1], np.finfo(float).eps * size / 4, _ABOVE_ROUND_OFF * size)
+        visible = 1 + int(np.flatnonzero(octaves > _VISIBLE_OVER_ROUND_OFF * round_off).max(initial=-1))
+        last = np.maximum(octaves[max(0, visible - 2) : visible + 1], round_off)
+        if visible >= 2 and (last[:-1] < _MAX_OCTAVE_DECAY * last[1:]).all():
+            return True
+    return False
+
+
+def _smooth_loops(torus: Torus) -> list[Array]:
+    """Return one smooth closed curve (n, points) near a torus for each direction of θ."""
+    smooth = torus.with_modes(np.flatnonzero(abs(torus.modes).max(1) <= _MAX_CURVE_MODE))
+    return [_curve(smooth, axis, _CURVE_POINTS) for axis in range(len(torus.omega))]
 
 
 def _kink_along(system: System, loop: Array, parameters: Mapping[str, float]) -> Kink | None:

@@ -73,6 +73,7 @@ from vptori_cli.analysis.sampling import coarse_view, sample, truncate_series
 from vptori_cli.analysis.volume import volume
 from vptori_cli.birkhoff.classification import Classification, classify_orbits
 from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis, analyze_orbit
+from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.errors import InputError
@@ -83,9 +84,11 @@ from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.events import first_exits
 from vptori_cli.integrate.orbits import has_escaped, integrate_orbits
 from vptori_cli.integrate.time_step import time_step, usual_step_error
+from vptori_cli.kam.initial.rough_function import Effort, SmoothnessLimit
 from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start import memory
+from vptori_cli.start.first_torus import effort_for
 from vptori_cli.start.orbits import OrbitSetup, net_flux, prepare_orbits
 from vptori_cli.start.solver import policy_of, system_of
 from vptori_cli.start.through_point import TorusFinder
@@ -323,7 +326,9 @@ class _Search:
         self.user_system = system_of(problem.definition)
 
         positions = np.linspace(0, 1, EDGE.rounds[0].orbit_count)
-        finder = TorusFinder(self.user_system, segment.parameters, policy_of(problem), setup.system)
+        finder = TorusFinder(
+            self.user_system, segment.parameters, policy_of(problem), setup.system, effort_for(problem)
+        )
         self.finder = finder.on_chain(chain)
         self.scaled_system = self.finder.scaled_system
         # In a chain of period p, the unit of time of a forced flow is p periods of the forcing.
@@ -416,6 +421,9 @@ class _Search:
         for group in np.array_split(positions, group_count):
             if not len(group):
                 continue
+            checkpoint(
+                f"following {len(group)} orbits from {self.segment.describe(group[0])} inwards, for {steps:,} steps"
+            )
             orbits = integrate_orbits(scaled_system, *self._scaled_columns(group), steps, self.dt)
             for index, position in enumerate(group.tolist()):
                 path = np.ascontiguousarray(orbits.path[..., index])
@@ -490,6 +498,10 @@ class _Search:
                     policy = policy_of(replace(self.segment.problem, tolerance=loose))
                     solved = replace(self.finder, policy=policy).verify(guess, None)
             where = self.segment.describe(candidate.position)
+            if isinstance(solved, SmoothnessLimit) and self.finder.effort is Effort.QUICK:
+                solved.warn()
+                solved = solved.best
+                tolerance = solved.convergence.tolerance
             if isinstance(solved, SolvedTorus):
                 log.info("there is a torus through %s", where)
                 return _Barrier(candidate.position, solved.torus, solved.convergence.residual, tolerance=tolerance)
@@ -549,7 +561,10 @@ class _Search:
         positions = self.segment.on_level_set(np.linspace(barrier.position, outer, sampling.orbit_count + 1)[1:])
         columns = self._scaled_columns(positions)
         step_error = self.setup.step_error
-        exits = first_exits(self.scaled_system, conditions, *columns, sampling.steps, self.dt, step_error=step_error)
+        stage = "looking for orbits that leave slowly"
+        exits = first_exits(
+            self.scaled_system, conditions, *columns, sampling.steps, self.dt, lambda _: checkpoint(stage), step_error
+        )
         for index in np.flatnonzero(np.isfinite(exits.time) | exits.escaped).tolist():
             time = float(exits.duration[index]) * self.scaled_system.time_unit * self.scaled_system.chain.period
             return float(positions[index]), time if self.user_system.is_flow else round(time)
@@ -587,7 +602,8 @@ class _Search:
         elif leaving is None:
             remarks.append("no orbit beyond this torus was seen to leave, so there may be another barrier further out")
         if barrier.tolerance > self.segment.problem.tolerance:
-            remarks.append(f"this torus has no twist, so it is verified only to {barrier.tolerance:g}")
+            cause = "this torus has no twist" if self.user_system.is_compiled else "smoothness or twist is lacking"
+            remarks.append(f"{cause}, so it is verified only to {barrier.tolerance:g}")
         in_gap = [position for position in self.unverified if barrier.position < position < (leaving or math.inf)]
         if in_gap:
             remarks.append(self._unverified_up_to(max(in_gap)))

@@ -25,7 +25,7 @@ from vptori_cli.spec.ranges import MAX_LENGTH, Axis
 from vptori_cli.start.orbits import OrbitSetup, net_flux, prepare_orbits
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.conditions import Condition
-from vptori_cli.systems.magnetic import FieldLines
+from vptori_cli.systems.magnetic import field_periods
 from vptori_cli.systems.system import System
 
 log = logging.getLogger(__name__)
@@ -105,10 +105,9 @@ class Scan:
             "rotation": found.rotation,
             "reason": self._reasons(),
         }
-        definition = self.orbits.system.definition
-        owner = getattr(definition.supplied and definition.supplied.function, "__self__", None)
-        if isinstance(owner, FieldLines) and definition.forcing:
-            columns["iota"] = found.rotation * round(math.tau / definition.forcing)
+        periods = field_periods(self.orbits.system.definition)
+        if periods:
+            columns["iota"] = found.rotation * periods
         return columns
 
     def rows(self) -> list[dict[str, Any]]:
@@ -178,10 +177,11 @@ def run_scan(
     Scan
     """
     user_starts, user_parameters = _grid_of_orbits(problem, axes, eps)
-    setup = prepare_orbits(problem, user_starts, user_parameters, [axis.name for axis in axes])
+    setup = prepare_orbits(problem, user_starts, user_parameters, [axis.name for axis in axes], until=until)
     left_out = user_starts.shape[1] - len(setup.places)
     if left_out:
         log.info("%d start(s) are left out, since they can't be put on the level", left_out)
+    on_progress(0)
     if until:
         return _scan_exits(axes, setup, until, length or _default_exit_steps(setup.system), on_progress)
     steps = _classification_steps(setup.system, length, setup.dt)

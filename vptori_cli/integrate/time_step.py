@@ -5,6 +5,9 @@ relative to the period of an angle, and to the size of any other variable, so no
 
 1. Find a rough step. Start far below any plausible step and multiply by 8, until half of the initial conditions have a
    relative error above 1e-9 or turn an angle by more than a quarter of its period. The rough step is half of this step.
+   If the requested error exceeds 1e-8, a tenth of it replaces 1e-9.
+   The stages of a step that is far too long land far from the orbit, where a Python function may have no value. For
+   such a function the factor is therefore 2, once a step moves any variable by more than 1/512 of its size.
 2. Follow up to 8 pilot orbits through 1024 points that are 8.37 times closer together than the rough step, so that they
    meet any narrow feature of the flow. Let E(dt) be the median over the orbits of the largest error from these points.
 3. Start from 4 rough steps, but turn no angle by more than 1/8 of its period. While E exceeds the requested error,
@@ -13,6 +16,11 @@ relative to the period of an angle, and to the size of any other variable, so no
 5. Refuse the flow if dt falls below 2⁻¹⁵ rough steps.
 
 The step is rounded down to a power of 2^(1/4), so that round-off in the errors seldom changes the choice.
+
+An interpolant is not smooth, so its error falls slowly and the requested error would need very short steps. They would
+only follow the error of the interpolation more exactly. So if a forced flow is a Python function, and E falls more
+slowly than dt⁶ from 1e-4 to the requested error, `affordable_time_step` takes only 16 steps in a period, or more to
+meet 1e-4.
 """
 
 from __future__ import annotations
@@ -49,6 +57,13 @@ class TimeStepSettings:
     rough_error: float = 1e-9
     #: On a typical orbit, no angle turns by more than this fraction of its period in one step.
     max_turn: float = 1 / 8
+    #: A Python function's trial steps only double once they move a variable by more than this fraction of its size.
+    cautious_move: float = 1 / 512
+    #: An interpolant gets this many steps in a period of the forcing, or more if their error would exceed this value.
+    interpolant_steps: int = 16
+    interpolant_error: float = 1e-4
+    #: A function counts as an interpolant if the error falls more slowly than this power of the step.
+    min_smooth_order: float = 6
     #: The number of pilot orbits.
     pilot_orbits: int = 8
     #: The number of points of each pilot orbit, for a compiled system and for a Python function.
@@ -102,9 +117,22 @@ def time_step(system: System, parameters: Array, starts: Array, error: float) ->
     parameters = parameters[:, pilots]
     starts = starts[:, pilots]
     with np.errstate(all="ignore"):  # Some orbits may escape.
-        rough_step = _rough_step(system, parameters, starts)
+        rough_step = _rough_step(system, parameters, starts, max(TIME_STEP.rough_error, error / 10))
         dt = _refined_step(system, parameters, starts, rough_step, error)
     return dt if system.is_steady else 1 / math.ceil(1 / dt)
+
+
+def affordable_time_step(system: System, parameters: Array, starts: Array, error: float) -> tuple[float, float]:
+    """Return the result of `time_step` with `error`, or for an interpolant a longer step with its estimated error."""
+    dt = time_step(system, parameters, starts, error)
+    if system.is_compiled or system.is_steady or dt * TIME_STEP.interpolant_steps >= 1:
+        return dt, error
+    longest = time_step(system, parameters, starts, TIME_STEP.interpolant_error)
+    if (longest / dt) ** TIME_STEP.min_smooth_order < TIME_STEP.interpolant_error / error:
+        return dt, error
+    order = math.log(TIME_STEP.interpolant_error / error, longest / dt)
+    chosen = min(longest, 1 / TIME_STEP.interpolant_steps)
+    return chosen, error * (chosen / dt) ** order
 
 
 def median_of_maxima(values: Array) -> float:
@@ -119,7 +147,7 @@ def turns_in(system: System, moves: Array) -> Array:
     return np.asarray(turns.max(0, initial=0))
 
 
-def _rough_step(system: System, parameters: Array, starts: Array) -> float:
+def _rough_step(system: System, parameters: Array, starts: Array, error: float) -> float:
     """Return a step that suits the initial conditions themselves (step 1)."""
     sizes = np.where(system.is_angle[:, None], system.periods[:, None], abs(starts))
     speeds = abs(system(starts, system.parameters_by_name(parameters)))
@@ -127,16 +155,19 @@ def _rough_step(system: System, parameters: Array, starts: Array) -> float:
     # If there is no time scale, every orbit starts at the origin or at rest.
     dt = 2.0 ** round(math.log2(time_scales.min()) - 24) if len(time_scales) else 2.0**-100
     is_defined = np.isfinite(speeds).all(0)
+    factor = 8
     for _ in range(64):
-        moves, errors = _step_doubling_errors(system, parameters, starts, 8 * dt)
+        moves, errors = _step_doubling_errors(system, parameters, starts, factor * dt)
         if not is_defined.any() or not speeds[:, is_defined].any():
             return 1.0 / 16  # No orbit moves, so any step will do.
-        is_accurate = (errors <= TIME_STEP.rough_error * (sizes + abs(moves))).all(0)
+        is_accurate = (errors <= error * (sizes + abs(moves))).all(0)
         is_short_enough = is_accurate & (turns_in(system, moves) <= 2 * TIME_STEP.max_turn)
         if is_short_enough[is_defined].mean() <= 0.5:
             break
-        dt *= 8
-    return float(4 * dt)
+        dt *= factor
+        if not system.is_compiled and ((abs(moves) > TIME_STEP.cautious_move * sizes) & (sizes > 0)).any():
+            factor = 2
+    return float(factor * dt / 2)
 
 
 def _refined_step(system: System, parameters: Array, starts: Array, rough_step: float, target_error: float) -> float:

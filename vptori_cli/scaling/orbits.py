@@ -10,6 +10,7 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.integrate.orbits import integrate_orbits
 from vptori_cli.integrate.time_step import median_of_maxima, time_step, turns_in
 from vptori_cli.scaling.characteristic import completed_units, coupling_unit, level_unit
+from vptori_cli.systems.restriction import restricted
 from vptori_cli.systems.system import System
 
 # A pilot orbit, which shows how far each variable moves, has this many steps.
@@ -22,6 +23,8 @@ _ESCAPE_FACTOR = 16
 _STEPS_PER_TURN = 8
 # The system is evaluated at this many of the points that the pilot orbits visit.
 _POINTS = 32
+# A Python function is probed at most this far beyond the pilot orbits, as a fraction of the size of their points.
+_PROBE_REACH = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -71,14 +74,24 @@ def scale_to_orbits(system: System, parameters: Array, starts: Array) -> Neighbo
         visited = starts
     points = visited[:, np.random.default_rng(0).choice(visited.shape[1], _POINTS)]
     sizes = np.where(system.is_angle, system.periods, 0.0 if system.has_action else extents)
+    probed = system if system.is_compiled or system.has_action else _kept_near(system, points)
     for row in np.flatnonzero(sizes == 0).tolist():
         by_twist = coupling_unit(
-            system, points, named_parameters, row, system.periods if system.has_action else sizes, time
+            probed, points, named_parameters, row, system.periods if system.has_action else sizes, time
         )
         coupled = by_twist or level_unit(system, points, named_parameters, row, sizes)
         sizes[row] = coupled or extents[row] or abs(starts[row]).max() or 1.0
     scaled_system = system.in_units(completed_units(system, points, named_parameters, sizes.tolist(), time))
     return Neighbourhood(scaled_system, scaled_system.to_scaled(points))
+
+
+def _kept_near(system: System, points: Array) -> System:
+    """Restrict a Python function to the vicinity of some points, or a variable with no effect is probed to 1e42."""
+    rows = ~system.is_angle
+    reach = _PROBE_REACH * (abs(points[rows]).max() or 1.0)
+    lower = points[rows].min(1, keepdims=True) - reach
+    upper = points[rows].max(1, keepdims=True) + reach
+    return restricted(system, lambda probes, _: np.asarray(((probes[rows] < lower) | (probes[rows] > upper)).any(0)))
 
 
 def _turn_time(system: System, moves: Array, dt: float) -> float:

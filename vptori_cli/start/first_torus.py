@@ -10,6 +10,7 @@ from vptori_cli.core.status import Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.kam.continuation.loop import warn_if_tolerance_loosened
 from vptori_cli.kam.initial.first_torus import check_assumptions_near, correct_torus, first_torus
+from vptori_cli.kam.initial.rough_function import Effort, SmoothnessLimit
 from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.scaling.orbits import scale_to_orbits
 from vptori_cli.scaling.tori import points_on, to_scaled_variables
@@ -43,13 +44,25 @@ def solve_first_torus(problem: Problem) -> SolvedTorus:
         if problem.guess:
             solved = _from_guess(problem, system, problem.guess)
         elif problem.through is not None:
-            solved = _from_point(problem, system)
+            result = _from_point(problem, system)
+            if isinstance(result, SmoothnessLimit):
+                result.warn()
+                return result.best
+            solved = result
         else:
             policy = policy_of(problem)
             with at_key(problem.definition.kind):
-                solved = first_torus(system, problem.omega, policy, problem.schedule)
+                solved = first_torus(system, problem.omega, policy, problem.schedule, effort_for(problem))
     warn_if_tolerance_loosened(system, solved, problem.tolerance)
     return solved
+
+
+def effort_for(problem: Problem) -> Effort:
+    """Decide how long to persist with a function that is not smooth, from the keys that the user gave."""
+    data = problem.document.data
+    if (data.get("solver") or {}).get("tolerance") is None:
+        return Effort.QUICK
+    return Effort.REQUESTED if (data.get("grid") or {}).get("n_max") is None else Effort.EXHAUSTIVE
 
 
 def check_spec_near(
@@ -83,13 +96,15 @@ def _from_guess(problem: Problem, user_system: System, user_guess: Torus) -> Sol
         check_assumptions_near(
             scaled_system, scaled_points, scaled_guess.parameters, problem.schedule, problem.tolerance
         )
-    result = correct_torus(user_system, policy_of(problem), user_guess)
+    result = correct_torus(user_system, policy_of(problem), user_guess, effort=effort_for(problem))
+    if isinstance(result, SmoothnessLimit):
+        raise InputError(result.message)
     if isinstance(result, Termination):
         raise InputError(f"the given torus is not one of this system: {result.message}")
     return result
 
 
-def _from_point(problem: Problem, user_system: System) -> SolvedTorus:
+def _from_point(problem: Problem, user_system: System) -> SolvedTorus | SmoothnessLimit:
     """Check the system along the orbit of the problem's point, and find the torus through this point."""
     policy = policy_of(problem)
     user_parameters = problem.start_parameters()
@@ -97,12 +112,20 @@ def _from_point(problem: Problem, user_system: System) -> SolvedTorus:
         user_point = first_point(problem, user_system, user_parameters)
     with at_key(problem.definition.kind):
         scaled = scale_to_orbits(user_system, user_system.parameter_columns(user_parameters), user_point[:, None])
-        finder = TorusFinder(user_system, user_parameters, policy, scaled.system)
+        finder = TorusFinder(user_system, user_parameters, policy, scaled.system, effort_for(problem))
+    with at_key("through"):
+        finder.check_start(user_point)
+    with at_key(problem.definition.kind):
         check_assumptions_near(
             scaled.system, scaled.points, finder.scaled_parameters, problem.schedule, problem.tolerance
         )
     with at_key("through"):
         solved = finder.through(user_point)
+        if isinstance(solved, SmoothnessLimit):
+            # A continuation needs one tolerance for all its tori, so only a single torus may have a looser one.
+            if finder.effort is not Effort.QUICK or problem.schedule.stop != problem.schedule.start:
+                raise InputError(solved.message)
+            return solved
     if not problem.omega:
         finder.log_rotation_vector(solved, user_point)
     return solved

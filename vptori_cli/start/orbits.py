@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +11,15 @@ from vptori_cli.birkhoff.classification import uses_mean_speeds
 from vptori_cli.checks.assumptions import check_flux
 from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.core.errors import InputError
-from vptori_cli.integrate.time_step import time_step, usual_step_error
+from vptori_cli.integrate.time_step import affordable_time_step, usual_step_error
 from vptori_cli.scaling.orbits import scale_to_orbits
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.first_torus import check_spec_near
 from vptori_cli.start.level_set import on_level, solved_rows
 from vptori_cli.start.solver import system_of
+from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.reduction import missing_free_count
+from vptori_cli.systems.restriction import stopped_by
 from vptori_cli.systems.symplectic import degrees_of_freedom
 from vptori_cli.systems.system import System
 
@@ -67,7 +69,12 @@ class OrbitSetup:
 
 
 def prepare_orbits(
-    problem: Problem, user_starts: Array, user_parameters: Array, varied: Collection[str], scaling_fraction: float = 1.0
+    problem: Problem,
+    user_starts: Array,
+    user_parameters: Array,
+    varied: Collection[str],
+    scaling_fraction: float = 1.0,
+    until: Sequence[Condition] = (),
 ) -> OrbitSetup:
     """Put initial conditions on the level set, choose scaled variables and a time step, and check the system.
 
@@ -83,6 +90,8 @@ def prepare_orbits(
         The names whose values differ between the orbits. These variables are not solved for.
     scaling_fraction
         Only this first fraction of the orbits is used to choose the scales and the time step.
+    until
+        Conditions at which the orbits will end. A Python function is not probed where one of them holds.
 
     Returns
     -------
@@ -99,8 +108,17 @@ def prepare_orbits(
     user_parameters = user_parameters[:, kept]
 
     sample = np.random.default_rng(0).choice(max(1, int(scaling_fraction * len(kept))), _SAMPLE_SIZE)
+    probed_system = stopped_by(user_system, until)
+    if not user_system.is_compiled:
+        # Only the orbits that go somewhere can show the scales.
+        values = probed_system(user_starts, user_system.parameters_by_name(user_parameters))
+        defined = np.flatnonzero(np.isfinite(values).all(0))
+        if len(defined):
+            sample = defined[sample % len(defined)]
+        else:
+            probed_system = user_system
     with problem.locating():
-        scaled = scale_to_orbits(user_system, user_parameters[:, sample], user_starts[:, sample])
+        scaled = scale_to_orbits(probed_system, user_parameters[:, sample], user_starts[:, sample])
     scaled_system = scaled.system
     scaled_starts = scaled_system.to_scaled(user_starts[:, sample])
     scaled_parameters = scaled_system.to_scaled_parameter_vectors(user_parameters[:, sample])
@@ -110,11 +128,11 @@ def prepare_orbits(
     if not user_system.is_compiled:
         step_error = max(step_error, problem.tolerance / _TOLERANCE_OVER_STEP_ERROR)
     with problem.locating():
-        dt = time_step(scaled_system, scaled_parameters, scaled_starts, step_error)
+        dt, step_error = affordable_time_step(scaled_system, scaled_parameters, scaled_starts, step_error)
     # An author who names all the free parameters expects tori of codimension one.
     may_be_symplectic = missing_free_count(problem.definition) > 0
     return OrbitSetup(
-        system=scaled_system,
+        system=user_system.in_units(scaled_system.units),
         starts=user_starts,
         parameters=user_parameters,
         places=kept,

@@ -11,6 +11,10 @@
    steps or until they are below 1e-10. Accept the torus if they are below 1e-8, or if the next correction of ω would be
    below the tolerance of the solver.
 
+For a Python function, a point is first tested for being periodic. It is taken to be so if it returns within 12 iterates
+or periods to within 1e-6 in scaled variables, or to within 1e-9 of its own size. A function that is not smooth may
+limit the tolerance (see `kam.initial.rough_function`).
+
 If the point has no torus, the error says what its orbit does instead, and names a point nearby that works.
 """
 
@@ -20,7 +24,7 @@ import itertools
 import logging
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,15 +35,17 @@ from vptori_cli.birkhoff.classification import Classification, classify_orbits
 from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis, analyze_orbit
 from vptori_cli.birkhoff.resonances import resonant_modes
 from vptori_cli.checks import smoothness
+from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import Chain
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.orbits import integrate_orbits
-from vptori_cli.integrate.time_step import time_step, usual_step_error
+from vptori_cli.integrate.time_step import affordable_time_step, usual_step_error
 from vptori_cli.kam.continuation.policy import Policy
 from vptori_cli.kam.initial.first_torus import correct_torus
+from vptori_cli.kam.initial.rough_function import Effort, SmoothnessLimit
 from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.kam.newton.single_torus import least_twist, solve_from
 from vptori_cli.rotation.resonance import nearest_resonance
@@ -61,6 +67,10 @@ class ThroughPointSettings:
     python_orbit_steps: tuple[int, ...] = (2**11, 2**13, 2**15)
     #: Where a torus can be fitted to a short orbit, an orbit of this many iterates or periods is tried first.
     short_orbit_turns: int = 72
+    #: A point is periodic if it returns within so many turns to within this scaled distance or this relative distance.
+    max_tested_period: int = 12
+    periodic_distance: float = 1e-6
+    periodic_relative_distance: float = 1e-9
     #: An orbit of fewer turns has no usable spectrum.
     min_turns: int = 32
     #: The torus must pass within this distance of the point and of its free parameters, in scaled variables.
@@ -89,7 +99,7 @@ THROUGH_POINT = ThroughPointSettings()
 
 # For each kind of orbit that fills no torus, the end of the sentence "the orbit of this point ...".
 _ORBIT_DESCRIPTIONS = {
-    "escapes": "escapes, or leaves the domain of the formulas",
+    "escapes": "escapes, or leaves the system's domain",
     "chaotic": "is chaotic: it has no sharp frequencies",
     "blurred": "shows no sign of chaos, but its frequencies are not sharp, as near a resonance or the edge of chaos",
     "periodic": "is periodic{period}",
@@ -111,12 +121,16 @@ class TorusFinder:
         The settings of the parameterization method.
     scaled_system
         The same system in the scaled variables in which orbits are followed.
+    effort
+        How long to persist with a Python function that is not smooth.
     """
 
     user_system: System
     user_parameters: Mapping[str, float]
     policy: Policy
     scaled_system: System
+    effort: Effort = Effort.REQUESTED
+    _time_steps: dict[bytes, float] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def scaled_parameters(self) -> dict[str, float]:
@@ -134,19 +148,42 @@ class TorusFinder:
             user_parameters=parameters,
             policy=self.policy,
             scaled_system=self.scaled_system.on_chain(chain),
+            effort=self.effort,
         )
 
-    def through(self, user_point: Array) -> SolvedTorus:
+    def check_start(self, user_point: Array) -> None:
+        """Raise an InputError if the system has no value at a point, or if a Python function's orbit is periodic."""
+        system = self.scaled_system
+        undefined = smoothness.describe_undefined_point(self.user_system, user_point[:, None], self.user_parameters)
+        if undefined:
+            raise InputError(undefined)
+        if system.is_compiled or system.is_steady:
+            return
+        dt = self._time_step(user_point)
+        parameters, start = self._scaled_columns(user_point)
+        size = abs(start[~system.is_angle]).max(initial=0)
+        distance = max(THROUGH_POINT.periodic_distance, THROUGH_POINT.periodic_relative_distance * size)
+        point = start
+        for period in range(1, THROUGH_POINT.max_tested_period + 1):
+            point = integrate_orbits(system, parameters, point, round(1 / dt), dt).ends
+            if abs(system.wrap_angles(point - start)).max() < distance:
+                raise InputError(
+                    f"the orbit of this point is periodic, of period {period}, so it fills no torus; "
+                    "periodic_orbit describes it, and a point further from it may lie on a torus"
+                )
+
+    def through(self, user_point: Array) -> SolvedTorus | SmoothnessLimit:
         """Find and verify the torus through a point, by the steps in the module's docstring.
 
         Parameters
         ----------
         user_point : (n,)
-            The point, which must lie on the level set of any conserved quantity.
+            The point, which must lie on the level set of any conserved quantity, and must have passed `check_start`.
 
         Returns
         -------
-        SolvedTorus
+        SolvedTorus or SmoothnessLimit
+            The torus, or the best torus that the smoothness of a Python function allows.
 
         Raises
         ------
@@ -154,12 +191,9 @@ class TorusFinder:
             If no torus was found. The message says what the orbit does instead.
         """
         system = self.user_system
-        undefined = smoothness.describe_undefined_point(system, user_point[:, None], self.user_parameters)
-        if undefined:
-            raise InputError(undefined)
         lengths = THROUGH_POINT.orbit_steps if system.is_compiled else THROUGH_POINT.python_orbit_steps
         result = self._solve(user_point, lengths)
-        if isinstance(result, SolvedTorus):
+        if isinstance(result, SolvedTorus | SmoothnessLimit):
             return result
         if system.is_flow and not system.is_compiled:  # A search among the neighbours would take minutes.
             raise InputError(result.message)
@@ -216,11 +250,14 @@ class TorusFinder:
         SolvedTorus or Termination
             The verified torus, or the cause of the failure.
         """
-        solved = correct_torus(self.user_system, self.policy, guess, is_rough=not self.user_system.is_compiled)
-        if isinstance(solved, Termination) or user_point is None:
-            return solved
-        corrected = self.on_chain(guess.chain)._correct_omega(solved, user_point)
-        return corrected or Termination(Status.STALLED, "the series could not be made to pass through the point")
+
+        def finish(solved: SolvedTorus, patience: float) -> SolvedTorus | None:
+            if user_point is None:
+                return solved
+            return self.on_chain(guess.chain)._correct_omega(solved, user_point, patience)
+
+        is_rough = not self.user_system.is_compiled
+        return correct_torus(self.user_system, self.policy, guess, is_rough, self.effort, finish)
 
     def log_rotation_vector(self, solved: SolvedTorus, user_point: Array) -> None:
         """Log the ω of the torus through a point, its nearest resonance, and any more robust ω nearby."""
@@ -270,11 +307,14 @@ class TorusFinder:
         dt = self._time_step(user_point)
         if fits_short_orbits(self.user_system):
             steps = round(THROUGH_POINT.short_orbit_turns / dt)
+            checkpoint(f"following the orbit for {steps:,} steps")
             orbit = integrate_orbits(self.scaled_system, *self._scaled_columns(user_point), steps, dt)
+            if not np.isfinite(orbit.ends).all():
+                return Termination(Status.NO_TORUS, f"the orbit of this point {_ORBIT_DESCRIPTIONS['escapes']}")
             guess = self.fit_short_path(orbit.path[..., 0], dt)
             if guess:
                 solved = self.verify(guess, user_point)
-                if isinstance(solved, SolvedTorus):
+                if isinstance(solved, SolvedTorus | SmoothnessLimit):
                     return solved
 
         reason = f"this flow needs {1 / dt:,.0f} steps a turn, which is too many to find the frequencies of an orbit"
@@ -291,7 +331,7 @@ class TorusFinder:
                     return self._describe_orbit(user_point, analysis, steps, dt)
                 continue
             solved = self.verify(guess, user_point)
-            if isinstance(solved, SolvedTorus):
+            if isinstance(solved, SolvedTorus | SmoothnessLimit):
                 return solved
             failure = replace(solved, reason=f"the orbit of this point seems to fill a torus, but {solved.reason}")
             if steps == lengths[-1] and self.user_system.d > 1 and self.user_system.is_compiled:
@@ -301,6 +341,7 @@ class TorusFinder:
 
     def _analyze(self, user_point: Array, steps: int, dt: float) -> tuple[OrbitAnalysis, Chain | None]:
         """Follow the orbit of a point. Return its spectral analysis, and the island chain in which it lies, if any."""
+        checkpoint(f"following the orbit for {steps:,} steps")
         orbit = integrate_orbits(self.scaled_system, *self._scaled_columns(user_point), steps, dt)
         scaled_path = orbit.path[..., 0]
         analysis = analyze_orbit(self.scaled_system, scaled_path, orbit.moves[..., 0], dt)
@@ -343,7 +384,7 @@ class TorusFinder:
             Status.NO_TORUS, f"the orbit of this point lies in the resonance {relation}, with ω = ({omega})"
         )
 
-    def _correct_omega(self, solved: SolvedTorus, user_point: Array) -> SolvedTorus | None:
+    def _correct_omega(self, solved: SolvedTorus, user_point: Array, patience: float) -> SolvedTorus | None:
         """Correct ω until the torus passes through the point (step 4). Return None if that fails."""
         system = self.user_system
         mismatch = self._mismatch(solved, user_point)
@@ -358,14 +399,14 @@ class TorusFinder:
                 twist = least_twist(system, solved.torus, solved.convergence)
                 relative_step = min(relative_step, max(tolerance, THROUGH_POINT.max_displacement * twist))
                 omega_steps = relative_step * abs(omega).max() * np.eye(system.d)[: system.definition.stated_dimension]
-                shifted_tori = (self._solve_at_omega(solved, omega + step) for step in omega_steps)
+                shifted_tori = (self._solve_at_omega(solved, omega + step, patience) for step in omega_steps)
                 jacobian = np.array([self._mismatch(torus, user_point) - mismatch for torus in shifted_tori]).T
             if not np.isfinite(jacobian).all():
                 break
             correction = np.linalg.lstsq(jacobian, mismatch)[0] @ omega_steps
             if abs(correction).max() * solved.convergence.units.time < tolerance:
                 return solved  # So small a correction would not show in the residual.
-            corrected = self._solve_at_omega(solved, omega - correction)
+            corrected = self._solve_at_omega(solved, omega - correction, patience)
             if not corrected:
                 break
             solved = corrected
@@ -387,13 +428,15 @@ class TorusFinder:
         scaled_nearest, distance = nearest_point(scaled_system, scaled_torus, scaled_system.to_scaled(user_point))
         return scaled_system.to_user(scaled_nearest), distance
 
-    def _solve_at_omega(self, solved: SolvedTorus, omega: Array) -> SolvedTorus | None:
+    def _solve_at_omega(self, solved: SolvedTorus, omega: Array, patience: float = math.inf) -> SolvedTorus | None:
         """Solve for the torus with a slightly different ω, starting from a solved torus. Return None on failure."""
         guess: Torus = replace(solved.torus, omega=omega)
         scaled_system = self.user_system.on_chain(guess.chain).in_units(solved.convergence.units)
-        result = solve_from(
-            scaled_system, self.policy.newton_settings, self.policy.limits, solved.convergence.grid, guess.eps, [guess]
-        )
+        settings = self.policy.newton_settings
+        if not scaled_system.is_compiled:  # Its smoothness may have limited the tolerance.
+            settings = replace(settings, tolerance=solved.convergence.tolerance)
+        grid = solved.convergence.grid
+        result = solve_from(scaled_system, settings, self.policy.limits, grid, guess.eps, [guess], patience=patience)
         return result if isinstance(result, SolvedTorus) else None
 
     def _neighbours(self, user_point: Array) -> Iterator[Array]:
@@ -419,7 +462,13 @@ class TorusFinder:
             return False
 
     def _time_step(self, user_point: Array) -> float:
-        return time_step(self.scaled_system, *self._scaled_columns(user_point), usual_step_error(self.user_system))
+        key = user_point.tobytes()
+        if key not in self._time_steps:
+            error = usual_step_error(self.user_system)
+            self._time_steps[key], _ = affordable_time_step(
+                self.scaled_system, *self._scaled_columns(user_point), error
+            )
+        return self._time_steps[key]
 
     def _scaled_columns(self, user_point: Array) -> tuple[Array, Array]:
         """Return the scaled parameters and the scaled initial condition of one orbit, each as a column."""

@@ -8,10 +8,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from vptori_cli.core.errors import at_key
 from vptori_cli.formula.equations import Block, NamedFormula, ancestry
+
+if TYPE_CHECKING:
+    from vptori_cli.systems.domain import Domain
 
 Kind = Literal["map", "flow"]
 
@@ -30,11 +33,12 @@ def quantity_name(level: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Supplied:
-    """The Python functions that replace formulas. All are None in a definition that was read from a run file."""
+    """The Python functions that replace formulas, and their domain. A run file keeps none of them."""
 
     function: Callable[..., Any] | None = None
     jacobian: Callable[..., Any] | None = None
     density: Callable[..., Any] | None = None
+    domain: Domain | None = None
 
 
 @dataclass(frozen=True)

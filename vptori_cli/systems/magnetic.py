@@ -9,6 +9,7 @@ Since div B = 0, this flow preserves the volume B_φ dR dZ dφ.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,14 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
+from vptori_cli.systems.definition import Definition
 
 Field = Callable[[Array, dict[str, float]], Any]
+
+# The user's function recovers R from x and y with at most this relative round-off.
+_RADIUS_ROUND_OFF = 1e-15
+# The Jacobian needs B at the same points as the rates do, but may be called only after all 12 stages of a time step.
+_CACHED_CALLS = 12
 
 
 class FieldLines:
@@ -31,13 +38,18 @@ class FieldLines:
         Takes Cartesian points (m, 3) and the parameters, and returns B (m, 3).
     gradient : callable or None
         Takes the same arguments and returns an array (m, 3, 3) whose element [:, i, j] is ∂B_j/∂x_i.
+
+    Attributes
+    ----------
+    radii : (float, float)
+        The bounds of R. A point on a bound is moved inwards by round-off, so that its x and y are inside too.
     """
 
     def __init__(self, field: Field, gradient: Field | None) -> None:
         self._field = field
         self._gradient = gradient
-        # The rates, the Jacobian and the density need B at the same points, with at most one other call in between.
-        self._recent: list[tuple[Array, dict[str, float], Array]] = []
+        self.radii = (-math.inf, math.inf)
+        self._recent: dict[tuple[Any, ...], Array] = {}
 
     def rates(self, points: Array, parameters: dict[str, float]) -> Array:
         """Return dR/dφ and dZ/dφ, shape (2, m)."""
@@ -54,7 +66,7 @@ class FieldLines:
         r = points[0]
         b = self._cylindrical(points, parameters)
         axes = _axes(points[2])
-        gradient = _call_checked("gradient", self._gradient, points, parameters, (3, 3))
+        gradient = self._call_checked("gradient", self._gradient, points, parameters, (3, 3))
         # The derivative of each cylindrical component of B along each cylindrical unit vector.
         slopes = np.einsum("bjm,mij,aim->bam", axes, gradient, axes)
         # A step dφ has length R dφ, and also rotates the unit vectors.
@@ -64,13 +76,32 @@ class FieldLines:
         return np.asarray(derivatives)
 
     def _cylindrical(self, points: Array, parameters: dict[str, float]) -> Array:
-        """Return B_R, B_Z and B_φ, shape (3, m). The last two results are cached."""
-        for known, values, b in self._recent:
-            if values == parameters and np.array_equal(known, points):
-                return b
-        b = np.einsum("bjm,mj->bm", _axes(points[2]), _call_checked("field", self._field, points, parameters, (3,)))
-        self._recent = [(points.copy(), dict(parameters), b), *self._recent[:1]]
+        """Return B_R, B_Z and B_φ, shape (3, m). The latest results are cached."""
+        key = (points.tobytes(), *parameters.items())
+        if key in self._recent:
+            return self._recent[key]
+        cartesian = self._call_checked("field", self._field, points, parameters, (3,))
+        b = np.einsum("bjm,mj->bm", _axes(points[2]), cartesian)
+        self._recent = dict([*self._recent.items(), (key, b)][-_CACHED_CALLS:])
         return np.asarray(b)
+
+    def _call_checked(
+        self, name: str, function: Field, points: Array, parameters: dict[str, float], shape: tuple[int, ...]
+    ) -> Array:
+        """Call the user's function at points (R, Z, φ), and check the type and shape of its result."""
+        r, z, phi = points
+        r = np.minimum(np.maximum(r, self.radii[0] * (1 + _RADIUS_ROUND_OFF)), self.radii[1] * (1 - _RADIUS_ROUND_OFF))
+        output = np.asarray(function(np.column_stack([r * np.cos(phi), r * np.sin(phi), z]), dict(parameters)))
+        if output.shape != (len(r), *shape) or output.dtype != float:
+            returned = f"the {name} returned {output.dtype} of shape {output.shape} for {len(r)} points"
+            raise InputError(f"{returned}, and float64 of shape {(len(r), *shape)} was expected")
+        return output
+
+
+def field_periods(definition: Definition) -> int | None:
+    """Return the number of field periods of a system from `field_lines`, or None for any other system."""
+    owner = getattr(definition.supplied and definition.supplied.function, "__self__", None)
+    return round(math.tau / definition.forcing) if isinstance(owner, FieldLines) and definition.forcing else None
 
 
 def _axes(phi: Array) -> Array:
@@ -79,19 +110,3 @@ def _axes(phi: Array) -> Array:
     sin = np.sin(phi)
     zero = np.zeros(len(phi))
     return np.array([[cos, sin, zero], [zero, zero, zero + 1], [-sin, cos, zero]])
-
-
-def _call_checked(
-    name: str, function: Field, points: Array, parameters: dict[str, float], shape: tuple[int, ...]
-) -> Array:
-    """Call the user's function at points (R, Z, φ). Non-finite points, as after an escape, are not passed to it."""
-    is_finite = np.isfinite(points).all(0)
-    result = np.full((points.shape[1], *shape), np.nan)
-    r, z, phi = points[:, is_finite]
-    if len(r):
-        output = np.asarray(function(np.column_stack([r * np.cos(phi), r * np.sin(phi), z]), dict(parameters)))
-        if output.shape != (len(r), *shape) or output.dtype != float:
-            returned = f"the {name} returned {output.dtype} of shape {output.shape} for {len(r)} points"
-            raise InputError(f"{returned}, and float64 of shape {(len(r), *shape)} was expected")
-        result[is_finite] = output
-    return result

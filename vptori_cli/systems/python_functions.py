@@ -7,6 +7,9 @@ central differences. The derivative with respect to a variable has fourth order,
 
 where h is 1e-3 times the scale of the variable, rounded down to a power of 2. The scale of an angle is its period
 over 2π. The derivative with respect to a free parameter p has second order, with h = 1e-5 max(|p|, 0.1 unit).
+Within 2h of the boundary of the domain, the difference is one-sided and has third order, with the step h/8.
+
+A function is never called with a point that is outside its domain or is not finite. The result there is NaN.
 """
 
 from __future__ import annotations
@@ -16,6 +19,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.jit.program import Program, Value
@@ -25,6 +29,9 @@ from vptori_cli.systems.units import Units
 # The offsets and weights of the fourth-order central difference.
 _OFFSETS = np.array([-2.0, -1, 1, 2])
 _WEIGHTS = np.array([1, -8, 8, -1]) / 12
+# The offsets and weights of the one-sided difference, for the same step.
+_ONE_SIDED_OFFSETS = np.array([0.0, 1, 2, 3]) / 8
+_ONE_SIDED_WEIGHTS = np.array([-11, 18, -9, 2]) * 8 / 6
 # With this relative step, the error of that difference is about 1e-12.
 _STEP = 1e-3
 # A lower bound for the size of the variables that are not angles, in scaled variables.
@@ -124,24 +131,22 @@ class Call:
         (n, m) = points.shape
         own = len(definition.own_variables)
         if self.what == "function":
-            return _call_checked("function", supplied.function, points, parameters, (own, m))
+            return _call_inside(definition, "function", points, parameters, (own,))
         if self.what == "density":
-            return _call_checked("density", supplied.density, points, parameters, (m,))[None]
+            return _call_inside(definition, "density", points, parameters, ())[None]
         if self.what == "by_free":
             columns = []
             for name, unit in zip(definition.own_free, self.units.free, strict=False):
                 step = _FREE_STEP * max(abs(parameters[name]), _LEAST_FREE_SIZE * unit)
                 up, down = (parameters | {name: parameters[name] + change} for change in (step, -step))
-                ends = [
-                    _call_checked("function", supplied.function, points.copy(), each, (own, m)) for each in (up, down)
-                ]
+                ends = [_call_inside(definition, "function", points.copy(), each, (own,)) for each in (up, down)]
                 columns.append((ends[0] - ends[1]) / (up[name] - down[name]))
             return np.stack(columns, 1).reshape(-1, m)
         if not supplied.jacobian:
             return differences(definition, self.units, points, parameters, range(n)).reshape(-1, m)
         # For a forced flow, the user's Jacobian may omit the row of time, or both its row and its column.
-        shapes = (n, n, m), (own, n, m), (own, own, m)
-        given = _call_checked("jacobian", supplied.jacobian, points.copy(), parameters, *shapes)[:own]
+        shapes = (n, n), (own, n), (own, own)
+        given = _call_inside(definition, "jacobian", points.copy(), parameters, *shapes)[:own]
         if given.shape[1] < n:
             given = np.concatenate([given, differences(definition, self.units, points, parameters, range(own, n))], 1)
         return given.reshape(-1, m)
@@ -178,11 +183,48 @@ def differences(
     # Round-off grows in proportion to the size of the point, and the optimal step grows as the fifth root of that size.
     sizes = np.where(periods[:, None], periods[:, None] / (2 * np.pi), unit * np.minimum(size, size**0.2))
     steps = np.exp2(np.floor(np.log2(_STEP * sizes[columns])))  # A power of 2 is added without rounding.
-    moves = np.eye(n)[:, columns, None, None] * _OFFSETS[:, None] * steps[:, None]
-    shape = (len(definition.own_variables), moves[0].size)
+    offsets = _OFFSETS[:, None]
+    is_one_sided = None
+    domain = definition.supplied.domain
+    if domain:
+        room_below = (points - domain.lower)[columns]
+        room_above = (domain.upper - points)[columns]
+        is_one_sided = (np.minimum(room_below, room_above) < _OFFSETS[-1] * steps) & (periods[columns, None] == 0)
+        steps = np.where(is_one_sided & (room_above < room_below), -steps, steps)
+        offsets = np.where(is_one_sided[:, None], _ONE_SIDED_OFFSETS[:, None], offsets)
+    moves = np.eye(n)[:, columns, None, None] * offsets * steps[:, None]
     moved = (points[:, None, None] + moves).reshape(n, -1)
-    values = _call_checked("function", definition.supplied.function, moved, parameters, shape)
-    return np.asarray(_WEIGHTS @ values.reshape(-1, len(columns), len(_OFFSETS), m) / steps)
+    values = _call_inside(definition, "function", moved, parameters, (len(definition.own_variables),))
+    values = values.reshape(-1, len(columns), len(_OFFSETS), m)
+    if is_one_sided is None:
+        return np.asarray(_WEIGHTS @ values / steps)
+    return np.asarray(np.where(is_one_sided, _ONE_SIDED_WEIGHTS @ values, _WEIGHTS @ values) / steps)
+
+
+def _call_inside(
+    definition: Definition, name: str, points: Array, parameters: dict[str, float], *shapes: tuple[int, ...]
+) -> Array:
+    """Call a function of the user at those of the points (n, m) that are in its domain, and give NaN for the others.
+
+    `name` is the field of `Supplied`. The result for one point must have one of the `shapes`.
+    """
+    function = getattr(definition.supplied, name)
+    domain = definition.supplied.domain if definition.supplied else None
+    reduced = domain.reduced(points) if domain else points
+    is_inside = domain.contains(reduced, parameters) if domain else np.asarray(np.isfinite(points).all(0))
+    # The image of an angle regains the whole periods that were taken off.
+    turns = points - reduced if reduced is not points and (definition.kind, name) == ("map", "function") else None
+    count = int(np.count_nonzero(is_inside))
+    if not count:
+        return np.full((*shapes[0], len(is_inside)), np.nan)
+    checkpoint(calls=1)
+    inside = reduced if count == len(is_inside) else reduced[:, is_inside]
+    result = _call_checked(name, function, inside, parameters, *((*shape, count) for shape in shapes))
+    if count < len(is_inside):
+        values = result
+        result = np.full((*values.shape[:-1], len(is_inside)), np.nan)
+        result[..., is_inside] = values
+    return result if turns is None else result + turns
 
 
 def _call_checked(

@@ -278,8 +278,10 @@ class System:
 
     def describe_undefined_formula(self, point: Array, parameters: Parameters) -> str:
         """Name, for a message, the first formula that has no finite value at a point of shape (n,)."""
-        if not self.is_compiled:
-            return "the system's function returns NaN or infinity"
+        supplied = self.definition.supplied
+        if supplied:
+            violation = supplied.domain and supplied.domain.describe_violation(self.definition, self.to_user(point))
+            return violation or "the system's function returns NaN or infinity"
         blocks = self.definition.blocks
         lines = [line for line in self.definition.lines if not line.arguments]
         values = self._evaluate(

@@ -7,6 +7,8 @@ plans, and asks the policy for a retry after each failure. The loop adds these r
   when ε is more than 1e6 characteristic scales from its initial value.
 - A step is rejected if it has jumped to another torus with the same ω, or across a pole (see `jumps`).
 - The first step switches the perturbation on. The run ends there if the equations have a feature that the grid missed.
+- A Python function is too costly to try on every grid up to the largest. Once an attempt has failed on 2¹⁶ points, the
+  run ends as NOT_SMOOTH if the function has a kink that prevents the tolerance.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 
 from vptori_cli.checks.round_off import RoundOff
-from vptori_cli.checks.smoothness import unresolved_feature
+from vptori_cli.checks.smoothness import find_kink, unresolved_feature
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import FARTHEST, Schedule
 from vptori_cli.core.status import Status, Termination
@@ -25,7 +27,7 @@ from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.continuation.jumps import find_jump
 from vptori_cli.kam.continuation.policy import History, Policy
 from vptori_cli.kam.newton.attempt import attempt
-from vptori_cli.kam.newton.records import Plan, SolvedTorus
+from vptori_cli.kam.newton.records import FailedAttempt, Plan, SolvedTorus
 from vptori_cli.kam.newton.resolution import spectral_extent_of
 from vptori_cli.scaling.tori import scaled_torus_of, step_unit, to_scaled_variables, units_of
 from vptori_cli.systems.system import System
@@ -34,6 +36,8 @@ log = logging.getLogger(__name__)
 
 # A run without a `stop` ends after this many tori.
 _MAX_TORI = 5000
+# A Python function is tested for a kink after a failure on this many grid points.
+_KINK_TEST_POINTS = 2**16
 
 
 def continuation(
@@ -145,10 +149,28 @@ def _next_torus(
             if not jump:
                 return result
             result = jump
+        kink = _kink_that_ends_run(scaled_system, history[-1], decision, result)
+        if kink:
+            return kink
         decision = policy.retry(comparable_history, schedule, decision, result)
     if decision.status is Status.PRECISION:
         return _with_source_of_round_off(scaled_system, history[-1], decision)
     return decision
+
+
+def _kink_that_ends_run(
+    scaled_system: System, last: SolvedTorus, plan: Plan, failure: FailedAttempt
+) -> Termination | None:
+    """Test whether an attempt on a large grid has failed because a Python function is not smooth."""
+    if scaled_system.is_compiled or plan.grid.points < _KINK_TEST_POINTS or not failure.status.needs_larger_grid:
+        return None
+    scaled_torus = scaled_torus_of(scaled_system, last.torus)
+    parameters = scaled_system.definition.parameter_values(plan.eps, scaled_system.free_values(scaled_torus.parameters))
+    kink = find_kink(scaled_system, scaled_torus, parameters)
+    tolerance = last.convergence.tolerance
+    if kink and kink.prevents(tolerance):
+        return Termination(Status.NOT_SMOOTH, kink.description, kink.advice(tolerance))
+    return None
 
 
 def _with_source_of_round_off(scaled_system: System, last: SolvedTorus, termination: Termination) -> Termination:

@@ -8,7 +8,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.continuation.policy import Policy
 from vptori_cli.kam.initial.frequency_map import DEGENERATE
 from vptori_cli.kam.initial.guess import arbitrary_points, guessed_torus
+from vptori_cli.kam.initial.rough_function import MISSES_POINT, Effort, SmoothnessLimit, solve_rough
 from vptori_cli.kam.initial.start_formulas import StartFormulas
 from vptori_cli.kam.newton.records import FailedAttempt, SolvedTorus
 from vptori_cli.kam.newton.resolution import spectral_extent_of
@@ -39,7 +41,9 @@ _DOMAIN_POINTS = 256
 _FURTHER_SHAPE_STEPS = 2
 
 
-def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule: Schedule) -> SolvedTorus:
+def first_torus(
+    system: System, omega: Sequence[float], policy: Policy, schedule: Schedule, effort: Effort = Effort.REQUESTED
+) -> SolvedTorus:
     """Compute the torus at the start of a run.
 
     Parameters
@@ -52,6 +56,8 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
         The step control, which provides the first grid and the settings of Newton's method.
     schedule
         The schedule of the run. The torus is computed at `schedule.start`.
+    effort
+        How long to persist with a Python function that is not smooth.
 
     Returns
     -------
@@ -79,10 +85,16 @@ def first_torus(system: System, omega: Sequence[float], policy: Policy, schedule
     _check_near_guess(scaled_system, scaled_guess, schedule, settings.tolerance)
     scaled_reshaped = _correct_shape(Iterate(scaled_system, settings, grid, eps, [(1.0, scaled_guess)], Workspace()))
 
-    result = solve_from(scaled_system, settings, policy.limits, grid, eps, [user_guess], is_rough=True)
-    if scaled_reshaped and not isinstance(result, SolvedTorus):
-        user_reshaped = user_torus_of(scaled_system, scaled_reshaped)
-        result = solve_from(scaled_system, settings, policy.limits, grid, eps, [user_reshaped], is_rough=True)
+    def solve(guess: Torus) -> SolvedTorus | SmoothnessLimit | FailedAttempt:
+        if smoothness.has_knots_on(scaled_system, scaled_guess):
+            return solve_rough(scaled_system, policy, guess, effort)
+        return solve_from(scaled_system, settings, policy.limits, grid, eps, [guess], is_rough=True)
+
+    result = solve(user_guess)
+    if scaled_reshaped and isinstance(result, FailedAttempt):
+        result = solve(user_torus_of(scaled_system, scaled_reshaped))
+    if isinstance(result, SmoothnessLimit):
+        raise InputError(result.message)
     if not isinstance(result, SolvedTorus):
         advice = "improve the guess under `start`, start nearer to an integrable case, or give a point under `through`"
         cause = _explain_failure(scaled_system, policy, scaled_guess, result, advice)
@@ -128,7 +140,14 @@ def check_assumptions_near(
     return probes
 
 
-def correct_torus(system: System, policy: Policy, guess: Torus, is_rough: bool = False) -> SolvedTorus | Termination:
+def correct_torus(
+    system: System,
+    policy: Policy,
+    guess: Torus,
+    is_rough: bool = False,
+    effort: Effort = Effort.REQUESTED,
+    finish: Callable[[SolvedTorus, float], SolvedTorus | None] = lambda solved, patience: solved,
+) -> SolvedTorus | Termination:
     """Correct a good guess, such as a torus that was fitted to an orbit.
 
     Parameters
@@ -141,16 +160,27 @@ def correct_torus(system: System, policy: Policy, guess: Torus, is_rough: bool =
         The approximate torus, in the user's variables.
     is_rough
         Whether each larger grid starts from the best iterate so far, instead of from the guess.
+    effort
+        How long to persist with a Python function that is not smooth.
+    finish
+        A correction that makes the torus pass through a point, and returns None if it fails. Its second argument is
+        the `patience` for `solve_from`.
 
     Returns
     -------
     SolvedTorus or Termination
-        The accepted torus, or the reason why none was found.
+        The accepted torus, or the reason why none was found. A `SmoothnessLimit` holds a less accurate torus.
     """
     scaled_system, scaled_guess = to_scaled_variables(system, guess)
-    grid = policy.first_grid(system.d, spectral_extent_of(scaled_guess, policy.newton_settings.tolerance))
-    result = solve_from(scaled_system, policy.newton_settings, policy.limits, grid, guess.eps, [guess], is_rough)
-    if isinstance(result, SolvedTorus):
+    result: SolvedTorus | SmoothnessLimit | FailedAttempt
+    if smoothness.has_knots_on(scaled_system, scaled_guess):
+        result = solve_rough(scaled_system, policy, guess, effort, lambda solved: finish(solved, effort.points))
+    else:
+        grid = policy.first_grid(system.d, spectral_extent_of(scaled_guess, policy.newton_settings.tolerance))
+        result = solve_from(scaled_system, policy.newton_settings, policy.limits, grid, guess.eps, [guess], is_rough)
+        if isinstance(result, SolvedTorus):
+            return finish(result, math.inf) or Termination(Status.STALLED, MISSES_POINT)
+    if not isinstance(result, FailedAttempt):
         return result
     return _explain_failure(scaled_system, policy, scaled_guess, result, "it may be too near a resonance")
 
@@ -183,6 +213,11 @@ def _explain_failure(
     scaled_system: System, policy: Policy, scaled_guess: Torus, failure: FailedAttempt, default_advice: str
 ) -> Termination:
     """Add the likely cause to a failure: round-off, a kink, a lack of twist, or a grid that is too small."""
+    if not scaled_system.is_compiled:
+        points = scaled_guess(np.random.default_rng(0).random((scaled_system.d, _DOMAIN_POINTS)))
+        undefined = smoothness.describe_undefined_point(scaled_system, points, scaled_guess.parameters)
+        if undefined:
+            return Termination(Status.UNDEFINED, f"on this torus, {undefined}")
     tolerance = scaled_tolerance(scaled_system, scaled_guess, policy.newton_settings.tolerance)
     round_off = RoundOff.on(scaled_system, scaled_guess)
     if round_off.explains(tolerance, failure.residual):

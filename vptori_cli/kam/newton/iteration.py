@@ -30,6 +30,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.status import Status
 from vptori_cli.kam.newton.settings import NewtonSettings
 from vptori_cli.kam.newton.step import Iterate, Linearisation
@@ -78,6 +79,11 @@ def iterate_to_convergence(iterate: Iterate) -> Iteration:
 def _newton_iteration(iterate: Iterate) -> Iteration:
     """Apply the tests 1 to 4 and make a step, until a test ends the iteration."""
     settings = iterate.settings
+    grid_size = "x".join(map(str, iterate.grid.shape))
+    stage = (
+        f"solving for the torus at {iterate.system.definition.continued} = {iterate.eps:.9g} on the grid {grid_size}"
+    )
+    checkpoint(stage)
     linear = iterate.linearise()
     residuals = [linear.residual]
     defects: list[float] = []
@@ -102,6 +108,7 @@ def _newton_iteration(iterate: Iterate) -> Iteration:
         if _has_stopped_improving(residuals, settings):
             return outcome(_cause_of_failure(residuals, defects[-1], settings))
 
+        checkpoint(f"{stage}, with a residual of {residuals[-1]:.1e}")
         correction = iterate.correct(linear)
         defects.append(correction.solvability_defect)
         if correction.condition > settings.max_condition:

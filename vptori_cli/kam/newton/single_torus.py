@@ -32,6 +32,8 @@ class SingleTorusSettings:
     promising_residual: float = 1e-2
     #: The grid is doubled at most this many times after such a divergence.
     max_doublings: int = 4
+    #: A residual that falls more slowly than this power of the points on an axis is not converging exponentially.
+    min_decay_power: float = 6
     #: `solve_between` computes or tries to compute at most this many tori.
     max_targets: int = 16
     #: `solve_between` predicts from this many tori, which gives a cubic polynomial.
@@ -51,6 +53,7 @@ def solve_from(
     eps: float,
     user_tori: Sequence[Torus],
     is_rough: bool = False,
+    patience: float = math.inf,
 ) -> SolvedTorus | FailedAttempt:
     """Compute the torus at one ε, and enlarge the grid after each failure for as long as that can help.
 
@@ -71,6 +74,9 @@ def solve_from(
     is_rough
         If true, each attempt starts from the best iterate so far. Large corrections on a large grid would leave errors
         in its nearly resonant modes.
+    patience
+        For equations that are not smooth, the number of grid points beyond which a slowly falling residual is a
+        failure.
 
     Returns
     -------
@@ -81,6 +87,9 @@ def solve_from(
     doublings_left = SETTINGS.max_doublings
     guess = None
     guess_residual = math.inf
+    residuals: dict[int, float] = {}
+    d = scaled_system.d
+    affordable = replace(limits, n_max=max(math.ceil(min(patience ** (1 / d), limits.n_max)), limits.n_min))
     while True:
         plan = Plan(eps, grid, newton_settings, grid_is_full=limits.is_full(grid), guess=guess, keeps_iterate=is_rough)
         result = attempt(scaled_system, plan, user_tori, workspace)
@@ -90,17 +99,31 @@ def solve_from(
             guess = result.iterate
             guess_residual = result.residual
 
+        residuals[grid.points] = result.residual
+        if affordable != limits and affordable.is_full(grid) and _falls_slowly(residuals, d):
+            return result
+
+        present_limits = limits if affordable.is_full(grid) else affordable
         is_promising = result.status is Status.DIVERGED and result.residual < SETTINGS.promising_residual
         if result.spectrum and not newton_settings.filter:
-            larger_grid = limits.enlarge(grid, result.spectrum, SETTINGS.grid_margin)
+            larger_grid = present_limits.enlarge(grid, result.spectrum, SETTINGS.grid_margin)
         elif result.spectrum or (is_promising and doublings_left):
-            larger_grid = limits.doubled(grid)
+            larger_grid = present_limits.doubled(grid)
             doublings_left = max(0, doublings_left - 1)
         else:
             return result
         if larger_grid.points <= grid.points:
             return result
         grid = larger_grid
+
+
+def _falls_slowly(residuals: dict[int, float], d: int) -> bool:
+    """Compare the residual on the largest grid with the residual on the last grid that had at most half its points."""
+    points = max(residuals)
+    earlier = max((count for count in residuals if 2 * count <= points), default=None)
+    if earlier is None:
+        return False
+    return bool(residuals[points] > residuals[earlier] * (earlier / points) ** (SETTINGS.min_decay_power / d))
 
 
 def least_twist(system: System, torus: Torus, convergence: Convergence) -> float:

@@ -1,0 +1,110 @@
+"""The region in which a Python function may be called.
+
+Outside its domain a system has the value NaN, as a formula has outside its own. An orbit that leaves the domain has
+therefore escaped. An angle cannot leave: it is reduced by whole periods until it lies between its bounds.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from vptori_cli.core.arrays import Array, Flags
+from vptori_cli.core.errors import InputError, excerpt, suggestion
+from vptori_cli.formula.vocabulary import canonical_name
+from vptori_cli.systems.definition import Definition
+
+# The bounds of an angle may fall short of its period by this relative amount, which is round-off.
+_PERIOD_ROUND_OFF = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A box in the user's variables, which includes its boundary.
+
+    Attributes
+    ----------
+    lower, upper : (n, 1)
+        The bounds of each variable, which may be infinite.
+    periods : (n, 1)
+        The period of each angle that has bounds, and 0 for every other variable.
+    exclusions
+        Functions of points (n, m) and parameters, which mark further points as outside.
+    """
+
+    lower: Array
+    upper: Array
+    periods: Array
+    exclusions: tuple[Callable[[Array, dict[str, float]], Flags], ...] = ()
+
+    @classmethod
+    def read(cls, definition: Definition, bounds: Mapping[str, Any]) -> Domain:
+        """Check the argument `domain`, which maps the names of some variables to their lower and upper bounds."""
+        if not isinstance(bounds, Mapping):
+            raise InputError(f"domain must map variables to their bounds, as in {{'x': (0, 1)}}, not {excerpt(bounds)}")
+        names = definition.variables
+        lower = np.full((len(names), 1), -math.inf)
+        upper = np.full((len(names), 1), math.inf)
+        periods = np.zeros((len(names), 1))
+        for name, ends in bounds.items():
+            if not (isinstance(name, str) and canonical_name(name) in names):
+                raise InputError(
+                    f"the domain names {excerpt(name)}, which is no variable{suggestion(str(name), names)}"
+                )
+            row = names.index(canonical_name(name))
+            low, high = _read_ends(name, ends)
+            period = definition.periods[row]
+            if period and not (math.isfinite(high - low) and high - low >= period * (1 - _PERIOD_ROUND_OFF)):
+                raise InputError(f"{name} is periodic, so its domain must be finite and span its period, {period:.12g}")
+            lower[row] = low
+            upper[row] = high
+            periods[row] = period
+        return cls(lower, upper, periods)
+
+    def contains(self, points: Array, parameters: dict[str, float]) -> Flags:
+        """Return whether each of the points (n, m) is finite and lies in the domain. Angles must be reduced first."""
+        is_inside = ((points >= self.lower) & (points <= self.upper) & np.isfinite(points)).all(0)
+        for excludes in self.exclusions:
+            is_inside &= ~excludes(points, parameters)
+        return np.asarray(is_inside)
+
+    def reduced(self, points: Array) -> Array:
+        """Return the points (n, m) with each bounded angle moved between its bounds, or the same array if none is."""
+        rows = self._angle_rows
+        if not rows:
+            return points
+        lower = self.lower[rows]
+        points = points.copy()
+        points[rows] = np.minimum(lower + (points[rows] - lower) % self.periods[rows], self.upper[rows])
+        return points
+
+    def describe_violation(self, definition: Definition, point: Array) -> str | None:
+        """Say which bounds a point (n,) violates, or return None if it violates none."""
+        is_outside = ((point < self.lower[:, 0]) | (point > self.upper[:, 0])) & (self.periods[:, 0] == 0)
+        if not is_outside.any():
+            return None
+        row = int(is_outside.argmax())
+        bounds = f"{self.lower[row, 0]:.9g} to {self.upper[row, 0]:.9g}"
+        return f"{definition.variables[row]} is outside the system's domain, {bounds},"
+
+    @cached_property
+    def _angle_rows(self) -> list[int]:
+        return list(np.flatnonzero(self.periods).tolist())
+
+
+def _read_ends(name: str, ends: Any) -> tuple[float, float]:
+    """Return the two bounds of one variable. None stands for no bound."""
+    try:
+        low, high = [ends] if isinstance(ends, str) else ends
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        raise InputError(f"the domain of {name} must be a pair of numbers, not {excerpt(ends)}") from None
+    if not low < high:
+        raise InputError(f"the domain of {name} must have its lower bound first, and not {excerpt(ends)}")
+    return low, high
