@@ -1,6 +1,6 @@
-"""The last closed flux surface of the NCSX stellarator, and the toroidal flux inside it.
+"""From the coils of the NCSX stellarator to its axis, ι profile, island chain, last closed surface and VMEC boundary.
 
-Needs `pip install simsopt`, which has the coils. Writes runs/ncsx.png.
+Needs `pip install simsopt`, which has the coils. Writes runs/ncsx.png and runs/input.ncsx.
 """
 
 from pathlib import Path
@@ -9,32 +9,63 @@ import matplotlib.pyplot as plt
 import numpy as np
 from simsopt.configs import get_data
 
-from vptori_cli import edge, field_lines
+from vptori_cli import (
+    edge,
+    field_lines,
+    periodic_chain,
+    periodic_orbit,
+    rotational_transform,
+    scan,
+    write_vmec_boundary,
+)
 
 *_, periods, coils = get_data("ncsx")
 system = field_lines(
     lambda points, parameters: coils.set_points(points).B(),
     periods,
     gradient=lambda points, parameters: coils.set_points(points).dB_by_dX(),
+    domain={"R": (1.0, 2.0), "Z": (-0.8, 0.8)},
 )
 
 if __name__ == "__main__":
-    # From near the magnetic axis outwards, at φ = 0 and Z = 0.
-    found = edge(system, {"R": (1.62, 1.85)}, tolerance=1e-7)
-    if not found.torus:
-        raise SystemExit(found.reason)
-    print(f"The last closed surface passes through R = {found.point['R']:.4f} m (residual {found.residual:.0e}).")
-    print(f"It has |iota| = {abs(periods * found.omega[0]):.5f}, and holds a flux of {found.volume:.4f} Wb.")
-    print(f"The field line from {found.beyond} leaves.")
+    # Every point below lies in the plane φ = 0.
+    axis = periodic_orbit(system, {"R": 1.6, "Z": 0})
+    centre = {"R": axis.points[0, 0], "Z": axis.points[1, 0]}
+    print(f"The axis is at R = {centre['R']:.6f} m, with iota = {periods * axis.local_rotation:.6f}.")
 
-    figure = plt.figure(figsize=(8.5, 3.6), layout="constrained")
-    space, plane = figure.add_subplot(121, projection="3d", aspect="equal"), figure.add_subplot(122, aspect="equal")
-    r, z, phi = found.torus(np.array(np.meshgrid(np.linspace(0, 1, 60), np.linspace(0, periods, 181))))
-    space.plot_surface(r * np.cos(phi), r * np.sin(phi), z, cmap="viridis", rcount=181, ccount=60)
-    space.set_axis_off()
-    space.set_box_aspect((1, 1, np.ptp(z) / (2 * r.max())), zoom=1.3)
-    r, z, _ = found.torus(np.array(np.meshgrid(np.linspace(0, 1, 400), [0, 0.25, 0.5])))
-    plane.plot(r.T, z.T)
-    plane.set(xlabel="R (m)", ylabel="Z (m)", title="φ = 0, a quarter and half a period")
+    profile = scan(system, {"R": np.linspace(1.61, 1.74, 20)}, tolerance=1e-6)
+    print("iota:", profile["iota"].round(5))
+
+    # Rotation numbers count turns in one field period, so the chain with iota = 3/7 has the rotation number 1/7.
+    chain = periodic_chain(system, "1/7", near=centre)
+    o_points, x_points = (orbit.points for orbit in chain.orbits)
+    print(f"The islands with iota = 3/7 are {chain.island_width:.4f} m wide.")
+
+    last = edge(system, {"R": (1.62, 1.85)}, tolerance=1e-7)
+    if not last.torus:
+        raise SystemExit(last.reason)
+    last_iota = rotational_transform(system, last.torus)
+    print(f"The last closed surface passes through R = {last.point['R']:.4f} m, with iota = {last_iota:.5f}.")
+
     Path("runs").mkdir(exist_ok=True)
+    boundary = write_vmec_boundary(system, last.torus, "runs/input.ncsx", mpol=12, ntor=12)
+    print(f"Its boundary holds {boundary.flux:.4f} Wb, and has a mean |B·n|/|B| of {boundary.mean_normal_field:.1e}.")
+
+    figure, (section, transform) = plt.subplots(1, 2, figsize=(8.5, 4.2), layout="constrained", width_ratios=(1, 1))
+    theta = np.linspace(0, 1, 600)
+    at_phi_zero = np.full_like(theta, -last.torus.mean[2] / last.torus.winding[2, 1])
+    section.plot(*last.torus([theta, at_phi_zero])[:2], linewidth=3, color="silver", label="last closed surface")
+    angles = 2 * np.pi * np.outer(theta, boundary.m)
+    section.plot(np.cos(angles) @ boundary.rbc, np.sin(angles) @ boundary.zbs, "k--", lw=0.8, label="VMEC boundary")
+    section.plot(*axis.points[:2], "k+", label="axis")
+    section.plot(*o_points[:2], "o", markersize=4, label="O points")
+    section.plot(*x_points[:2], "x", label="X points")
+    section.set(xlabel="R (m)", ylabel="Z (m)", title="φ = 0", aspect="equal")
+    section.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    transform.axhline(3 / 7, color="silver", linewidth=1, label="3/7")
+    transform.plot(profile["point"]["R"], profile["iota"], ".", label="field lines")
+    transform.plot(centre["R"], periods * axis.local_rotation, "k+", label="axis")
+    transform.plot(last.point["R"], last_iota, "s", color="gray", label="last closed surface")
+    transform.set(xlabel="R (m) at φ = 0 and Z = 0", ylabel="ι", title="Rotational transform")
+    transform.legend(frameon=False)
     figure.savefig("runs/ncsx.png", dpi=110)

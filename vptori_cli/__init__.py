@@ -36,8 +36,11 @@ __all__ = [
     "Run",
     "System",
     "Tangle",
+    "TimeLimitError",
     "Torus",
     "Turnstile",
+    "VmecBoundary",
+    "actions",
     "bracket",
     "cantorus",
     "continue_torus",
@@ -52,6 +55,7 @@ __all__ = [
     "open_run",
     "periodic_chain",
     "periodic_orbit",
+    "rotational_transform",
     "run_spec",
     "run_system",
     "scan",
@@ -61,6 +65,7 @@ __all__ = [
     "torus_through",
     "verify",
     "volume",
+    "write_vmec_boundary",
 ]
 
 

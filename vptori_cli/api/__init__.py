@@ -5,17 +5,22 @@
 Import the public names from `vptori_cli` itself.
 """
 
+from vptori_cli.analysis.actions import actions
+from vptori_cli.analysis.boundary import VmecBoundary
+from vptori_cli.analysis.flux_surface import rotational_transform
 from vptori_cli.analysis.stretch import max_stretch, stretch
 from vptori_cli.analysis.verify import verify
 from vptori_cli.analysis.volume import volume
 from vptori_cli.api.breakup import bracket, fit_epscr
 from vptori_cli.api.exploring import edge, scan
 from vptori_cli.api.periodic import periodic_chain, periodic_orbit
+from vptori_cli.api.stellarators import write_vmec_boundary
 from vptori_cli.api.systems import define_system, field_lines, load_system
 from vptori_cli.api.tori import continue_torus, run_spec, run_system, torus_through
 from vptori_cli.api.transport import cantorus, manifolds
 from vptori_cli.breakup.extrapolation.estimate import Estimate
 from vptori_cli.breakup.search.result import Bracket
+from vptori_cli.core.activity import TimeLimitError
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.threads import set_threads
 from vptori_cli.explore.last_barrier import Edge
@@ -40,8 +45,11 @@ __all__ = [
     "Run",
     "System",
     "Tangle",
+    "TimeLimitError",
     "Torus",
     "Turnstile",
+    "VmecBoundary",
+    "actions",
     "bracket",
     "cantorus",
     "continue_torus",
@@ -56,6 +64,7 @@ __all__ = [
     "open_run",
     "periodic_chain",
     "periodic_orbit",
+    "rotational_transform",
     "run_spec",
     "run_system",
     "scan",
@@ -65,4 +74,5 @@ __all__ = [
     "torus_through",
     "verify",
     "volume",
+    "write_vmec_boundary",
 ]

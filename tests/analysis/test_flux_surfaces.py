@@ -1,0 +1,109 @@
+"""The stellarator workflow, on a field whose flux surfaces are known exactly.
+
+The field lines are R + iZ = axis(φ) + ζ + 0.3 exp(3iφ) conj(ζ), where ζ turns at the rate ι = ι₀ + 0.5 |ζ|². So the
+surfaces are rotating ellipses about a helical axis. B_φ is constant.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support import TAU
+from vptori_cli import (
+    InputError,
+    continue_torus,
+    field_lines,
+    load_system,
+    periodic_orbit,
+    rotational_transform,
+    scan,
+    torus_through,
+    write_vmec_boundary,
+)
+
+PERIODS = 3
+ELLIPTICITY = 0.3
+
+
+def label(w, phi, lift=0.0):
+    """Return ζ. The axis is raised by `lift`, which breaks stellarator symmetry."""
+    wave = np.exp(1j * PERIODS * phi)
+    offset = w - 3 - 0.2 * wave - 1j * lift
+    return (offset - ELLIPTICITY * wave * offset.conj()) / (1 - ELLIPTICITY**2)
+
+
+def stellarator(iota, b_phi=2.0, lift=0.0, calls=None):
+    def field(points, parameters):
+        if calls is not None:
+            calls.append(len(points))
+        x, y, z = points.T
+        r, phi = np.hypot(x, y), np.arctan2(y, x)
+        wave = np.exp(1j * PERIODS * phi)
+        zeta = label(r + 1j * z, phi, lift)
+        turning = 1j * (iota + 0.5 * abs(zeta) ** 2) * zeta
+        rate = turning + wave * (0.2j * PERIODS + ELLIPTICITY * (turning.conj() + 1j * PERIODS * zeta.conj()))
+        horizontal = (rate.real / r + 1j) * np.exp(1j * phi)
+        return b_phi * np.column_stack([horizontal.real, horizontal.imag, rate.imag / r])
+
+    return field_lines(field, PERIODS, domain={"R": (2, 4), "Z": (-1, 1)})
+
+
+def read_boundary(path, theta, phi):
+    """Evaluate R + iZ from an input file by VMEC's formula. Return it with the other values and the mode numbers."""
+    text = Path(path).read_text()
+    values = dict(re.findall(r"^ +(\w+) = (.*)$", text, re.MULTILINE))
+    w = 0
+    modes = set()
+    for name, n, m, value in re.findall(r"(\w+)\((-?\d+),(\d+)\) = (\S+)", text):
+        angle = int(m) * theta - int(n) * int(values["NFP"]) * phi
+        w = w + float(value) * (np.cos if name[2] == "C" else np.sin)(angle) * (1 if name[0] == "R" else 1j)
+        modes.add((int(m), int(n)))
+    return w, values, modes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("iota", "b_phi", "lift"), [(0.42, 2.0, 0.0), (-0.91, -1.5, 0.05), (2.25, 2.0, 0.0)])
+def test_a_surface_has_its_signed_transform_and_vmec_boundary(iota, b_phi, lift):
+    system = stellarator(iota, b_phi, lift)
+    torus = torus_through(system, {"R": 3.59, "Z": lift}, tolerance=1e-9)
+    assert rotational_transform(system, torus) == pytest.approx(iota + 0.5 * 0.3**2, abs=1e-7)
+
+    boundary = write_vmec_boundary(system, torus, "input.test", mpol=8, ntor=7)
+    theta, phi = np.meshgrid(np.linspace(0, TAU, 101), np.linspace(0, TAU, 97), indexing="ij")
+    w, values, modes = read_boundary("input.test", theta, phi)
+    zeta = label(w, phi, lift)
+    error = abs(abs(zeta) - 0.3).max()
+    assert error < 1e-4 * 0.3
+    assert 0.5 * error < boundary.distance + 1e-9 and boundary.distance < 2 * error + 1e-9
+    assert boundary.mean_normal_field < boundary.normal_field < 1e-3
+    # θ begins on the outboard side at every φ, and runs from R towards Z.
+    assert abs(np.angle(zeta * np.exp(-1j * theta))).max() < 0.5
+    assert (values["MPOL"], values["NTOR"], values["LASYM"]) == ("8", "7", "T" if lift else "F")
+    assert modes == {(m, n) for m in range(8) for n in range(-7, 8) if m or n >= 0}
+    assert float(values["PHIEDGE"]) == pytest.approx(b_phi * np.pi * 0.3**2 * (1 - ELLIPTICITY**2), rel=1e-7)
+
+
+@pytest.mark.slow
+def test_the_axis_and_the_profile():
+    calls = []
+    system = stellarator(-0.91, calls=calls)
+    axis = periodic_orbit(system, {"R": 3.22, "Z": 0})
+    assert axis.points[:2, 0] == pytest.approx([3.2, 0], abs=1e-7)
+    assert PERIODS * axis.local_rotation == pytest.approx(-0.91, abs=1e-6)
+    with pytest.raises(InputError, match="periodic, of period 1"):
+        torus_through(system, {"R": axis.points[0, 0], "Z": 0})
+
+    calls.clear()
+    radii = np.linspace(0.02, 0.4, 20)
+    rows = scan(system, {"R": 3.2 + (1 + ELLIPTICITY) * radii}, tolerance=1e-6)
+    assert rows["iota"] == pytest.approx(-0.91 + 0.5 * radii**2, abs=1e-5)
+    assert len(calls) <= 30_000
+
+
+def test_a_boundary_needs_field_lines():
+    system = load_system("chirikov")
+    with pytest.raises(InputError, match="field_lines"):
+        write_vmec_boundary(system, next(continue_torus(system, 0.618034, stop=0.1)), "input.test")
+    assert not Path("input.test").exists()
