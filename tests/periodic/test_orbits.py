@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from benchmarks.circle_systems import reference_system
-from tests.support import TAU, case, chirikov_map, mentions, naming, reference, write
+from tests.support import ROOT, TAU, case, chirikov_map, mentions, naming, reference, write
 from vptori_cli import InputError, define_system, field_lines, load_system, periodic_chain, periodic_orbit
 
 TWO_WAVES = {
@@ -194,3 +194,28 @@ def test_the_table_and_the_figure(cli):
     assert [row["stability"] for row in rows] == ["elliptic"] * 5 + ["hyperbolic"] * 5
     cli(*arguments, "-o", "chain.svg")
     assert mentions(Path("chain.svg").read_text(encoding="utf-8"), "0.1644 -0.1668")
+
+
+@pytest.mark.parametrize(("rotation", "a", "residue"), [("1/4", 0.2, 0.875542), ("1/3", 1.1, 0.42136)])
+def test_a_strongly_distorted_chain_has_the_flux_of_its_actions(rotation, a, residue):
+    block = {"variables": ["x", "y"], "equations": {"x'": "y", "y'": "-x + eps - y^2"}}
+    chain = periodic_chain(load_system({"map": block}), rotation, a, {"x": 0.1, "y": 0.1})
+    actions = [(-x * y + a * x - x**3 / 3).sum() for x, y in (orbit.points for orbit in chain.orbits)]
+    assert chain.orbits[0].residue == pytest.approx(residue, abs=1e-5)
+    assert chain.flux == pytest.approx(abs(actions[0] - actions[1]), rel=1e-9)
+
+
+@pytest.mark.parametrize("y", [-0.4, 0.43])
+def test_a_point_chooses_between_twin_chains_that_wind(y):
+    equations = {"y'": "y - eps*sin(2*pi*x)", "x'": "x + 0.615*(1 - y'^2)"}
+    system = load_system({"map": {"variables": ["x", "y"], "angles": ["x"], "equations": equations}})
+    for orbit in periodic_chain(system, "1/2", 0.05, {"x": 0, "y": y}).orbits:
+        assert orbit.turns == {"x": 1}
+        assert orbit.points[1] == pytest.approx([y, y], abs=0.06)
+
+
+def test_both_orbits_of_a_chain_lie_in_the_cell_of_its_centre():
+    gyre = load_system(ROOT / "configs" / "gyre.yaml")
+    chain = periodic_chain(gyre, "1/1", eps=0.02, near={"x": 0.5, "y": 0.5})
+    assert [orbit.stability for orbit in chain.orbits] == ["elliptic", "hyperbolic"]
+    assert all((abs(orbit.points[:2] - 0.5) < 0.5).all() for orbit in chain.orbits)

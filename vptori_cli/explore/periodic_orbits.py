@@ -12,10 +12,12 @@ from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.explore.section import SectionMap
 from vptori_cli.periodic.chain import ordered_pair
+from vptori_cli.periodic.distorted_chain import flux_between, shoot_for_pair
 from vptori_cli.periodic.from_point import shoot_from_point
 from vptori_cli.periodic.island import island_width
 from vptori_cli.periodic.minimizing import OrderedOrbit, minimizing_orbit
 from vptori_cli.periodic.orbit import PeriodicOrbit, accurate_orbit, describe_orbit
+from vptori_cli.periodic.ordering import FEW_POINTS
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.search import Circles, find_ordered_orbit
 from vptori_cli.periodic.shooting import distances_from, least_period, shoot
@@ -51,7 +53,7 @@ class PeriodicChain:
         weighted by the density, and is in the user's units.
     island_width
         The full width of the widest island, measured across the chain through its O point. It is None unless the
-        minimax orbit is elliptic.
+        minimax orbit is elliptic, and for a chain that is too distorted for the measurement.
     """
 
     rotation: Fraction
@@ -116,8 +118,8 @@ def chain_of_rotation(setup: SectionMap, rotation: Fraction, has_centre: bool) -
     rotation
         The turns per return.
     has_centre
-        Whether the point of the section is a guess of the centre about which the orbits rotate. If not, they rotate
-        round an angle; only a system with no angle then takes the point as the centre.
+        Whether the point of the section is a guess of the centre about which the orbits rotate. If not, or if there is
+        no such chain, they rotate round an angle; only a system with no angle then takes the point as the centre.
 
     Returns
     -------
@@ -130,20 +132,33 @@ def chain_of_rotation(setup: SectionMap, rotation: Fraction, has_centre: bool) -
             "give a guess of a point and a period instead"
         )
     angle_rows = [row for row in setup.section.rows if setup.system.is_angle[row]]
-    if angle_rows and not has_centre:
-        orbit = find_ordered_orbit(setup.return_map, Circles(setup.section, angle_row=angle_rows[0]), rotation)
-        failure = f"round {setup.system.definition.variables[angle_rows[0]]}"
-    else:
+    candidates: list[tuple[Circles, Fraction]] = []
+    places = []
+    if has_centre or not angle_rows:
         centre = orbit_near(setup, 1)
-        if isinstance(centre, Termination):
+        if isinstance(centre, SolvedOrbit):
+            candidates += _circles_about(setup, centre, rotation)
+            places.append(_describe_centre(centre))
+        elif not angle_rows:
             return replace(centre, reason=f"no fixed point was found to serve as the centre: {centre.reason}")
-        setup = SectionMap(setup.return_map, replace(setup.section, point=centre.cycle.points[:, 0]))
-        orbit = _orbit_about(setup, centre, rotation)
-        failure = _describe_centre(centre)
-    if orbit is None:
-        reason = f"the search found no ordered orbit with the rotation number {rotation} {failure}"
-        return Termination(Status.NO_ORBIT, reason, "a scan shows which rotation numbers occur")
+    if angle_rows:
+        candidates.append((Circles(setup.section, angle_row=angle_rows[0]), rotation))
+        places.append(f"round {setup.system.definition.variables[angle_rows[0]]}")
 
+    reason = f"the search found no ordered orbit with the rotation number {rotation} {', nor '.join(places)}"
+    failure = Termination(Status.NO_ORBIT, reason, "a scan shows which rotation numbers occur")
+    for circles, fraction in candidates:
+        orbit = find_ordered_orbit(setup.return_map, circles, fraction)
+        chain = _chain_from(setup, orbit, rotation) if orbit else None
+        if not isinstance(chain, PeriodicChain):
+            chain = _distorted_chain(setup, circles, fraction, rotation) or chain
+        if chain:
+            return chain
+    return failure
+
+
+def _chain_from(setup: SectionMap, orbit: OrderedOrbit, rotation: Fraction) -> PeriodicChain | Termination:
+    """Complete a chain from its hyperbolic orbit."""
     return_map = setup.with_step_for(orbit.pinned.cycle.points).return_map.refined()
     refined = minimizing_orbit(return_map, orbit.pinned.cycle, orbit.rotation)
     pair = ordered_pair(return_map, refined) if refined else None
@@ -157,12 +172,29 @@ def chain_of_rotation(setup: SectionMap, rotation: Fraction, has_centre: bool) -
     return PeriodicChain(rotation, (minimax, minimizing), pair.flux, pair.flux_error, island_width(return_map, pair))
 
 
+def _distorted_chain(
+    setup: SectionMap, circles: Circles, fraction: Fraction, rotation: Fraction
+) -> PeriodicChain | None:
+    """Find the two orbits of a short chain separately. It then has no island width."""
+    if setup.return_map.has_charts or fraction.denominator >= FEW_POINTS:
+        return None
+    cycles = shoot_for_pair(setup.return_map, circles, circles.rotation(setup.return_map, fraction))
+    if cycles is None:
+        return None
+    first_map, first, minimax = accurate_orbit(setup.return_map, cycles[0])
+    _, second, hyperbolic = accurate_orbit(first_map, cycles[1])
+    flux, flux_error = flux_between(first_map, second, first)
+    if not flux_error < flux / 100:  # The segment between the orbits crosses chaos, so they are not of one chain.
+        return None
+    return PeriodicChain(rotation, (minimax, hyperbolic), flux, flux_error, None)
+
+
 def _described(return_map: ReturnMap, orbit: OrderedOrbit) -> PeriodicOrbit:
     return describe_orbit(return_map.refined(), orbit.pinned.cycle, orbit.residue, orbit.error)
 
 
-def _orbit_about(setup: SectionMap, centre: SolvedOrbit, rotation: Fraction) -> OrderedOrbit | None:
-    """Search about a centre for p/q turns in either sense, beginning with the sense that is nearer to the centre's."""
+def _circles_about(setup: SectionMap, centre: SolvedOrbit, rotation: Fraction) -> list[tuple[Circles, Fraction]]:
+    """Return the searches about a centre for p/q turns in either sense, first the sense nearer to the centre's."""
     return_map = centre.return_map
     axes = np.eye(2)
     central_rotation = 0.0
@@ -182,11 +214,11 @@ def _orbit_about(setup: SectionMap, centre: SolvedOrbit, rotation: Fraction) -> 
         if local_rotation is not None:
             central_rotation = math.copysign(local_rotation, matrix[1, 0])
         candidates = [each + round(central_rotation - each) for each in candidates]
-    circles = Circles(setup.section, axes=axes, central_rotation=central_rotation)
-    for candidate in sorted(dict.fromkeys(candidates), key=lambda each: abs(each - central_rotation)):
-        if orbit := find_ordered_orbit(setup.return_map, circles, candidate):
-            return orbit
-    return None
+    section = replace(setup.section, point=centre.cycle.points[:, 0])
+    circles = Circles(section, axes=axes, central_rotation=central_rotation)
+    return [
+        (circles, each) for each in sorted(dict.fromkeys(candidates), key=lambda each: abs(each - central_rotation))
+    ]
 
 
 def _describe_centre(centre: SolvedOrbit) -> str:

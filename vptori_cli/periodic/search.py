@@ -87,6 +87,13 @@ class Circles:
     axes: Array | None = None
     central_rotation: float = 0.0
 
+    def rotation(self, return_map: ReturnMap, fraction: Fraction) -> Rotation:
+        """Return a rotation number among these circles."""
+        if self.angle_row is None:
+            return Rotation(fraction.numerator, fraction.denominator, centre=self.section.point)
+        winding = np.eye(return_map.system.n)[self.angle_row] * return_map.system.periods
+        return Rotation(fraction.numerator, fraction.denominator, winding)
+
 
 def find_ordered_orbit(return_map: ReturnMap, circles: Circles, fraction: Fraction) -> OrderedOrbit | None:
     """Find the hyperbolic ordered orbit of a rotation number.
@@ -105,10 +112,7 @@ def find_ordered_orbit(return_map: ReturnMap, circles: Circles, fraction: Fracti
     OrderedOrbit or None
         None if the search finds no such orbit. That does not show that there is none.
     """
-    winding = None
-    if circles.angle_row is not None:
-        winding = np.eye(return_map.system.n)[circles.angle_row] * return_map.system.periods
-    wanted = Rotation(*fraction.as_integer_ratio(), winding, circles.section.point if winding is None else None)
+    wanted = circles.rotation(return_map, fraction)
     if wanted.period <= SEARCH.direct_period and (orbit := _search_lines(return_map, circles, wanted)):
         return orbit
 
@@ -120,30 +124,42 @@ def find_ordered_orbit(return_map: ReturnMap, circles: Circles, fraction: Fracti
         rotation = wanted.with_fraction(turns, period)
         if orbit:
             orbit = next_convergent_orbit(return_map, orbit, rotation, search)
-            if orbit and not _has_right_turns(return_map, orbit):
+            if orbit and not has_right_turns(return_map, orbit.pinned.cycle, rotation):
                 orbit = search(rotation)
-        elif winding is not None or period > 2:  # The shortest orbits about a centre are seldom near the wanted one.
+        elif (
+            wanted.winding is not None or period > 2
+        ):  # The shortest orbits about a centre are seldom near the wanted one.
             orbit = search(rotation)
     assert orbit is None or orbit.rotation.period == wanted.period
     return orbit
 
 
 def _search_lines(return_map: ReturnMap, circles: Circles, rotation: Rotation) -> OrderedOrbit | None:
-    for guess in _guesses(return_map, circles, rotation):
+    for guess in nearly_closed_orbits(return_map, circles, rotation):
         orbit = minimizing_orbit(return_map, guess, rotation)
-        if orbit and _has_right_turns(return_map, orbit) and not _has_collapsed(return_map, orbit, guess):
+        if (
+            orbit
+            and has_right_turns(return_map, orbit.pinned.cycle, rotation)
+            and not _has_collapsed(return_map, orbit, guess)
+        ):
             return orbit
     return None
 
 
-def _has_right_turns(return_map: ReturnMap, orbit: OrderedOrbit) -> bool:
-    """Return whether an orbit that winds makes p turns. Newton's method does not tell p/q from p/q + 1."""
-    winding = orbit.rotation.winding
-    if winding is None:
+def has_right_turns(return_map: ReturnMap, cycle: Cycle, rotation: Rotation) -> bool:
+    """Return whether an orbit that winds makes p turns, or an orbit about a centre makes the centre's turns.
+
+    Newton's method sees the angles only up to whole turns, so it does not tell p/q from p/q + 1.
+    """
+    system = return_map.system
+    total_move = return_map.advance(cycle.points, cycle.durations)[0].sum(1)
+    if rotation.winding is not None:
+        return bool(round(rotation.winding @ total_move / (rotation.winding @ rotation.winding)) == rotation.turns)
+    if rotation.centre is None or system.is_steady:
         return True
-    cycle = orbit.pinned.cycle
-    moves, _ = return_map.advance(cycle.points, cycle.durations)
-    return bool(round(winding @ moves.sum(1) / (winding @ winding)) == orbit.rotation.turns)
+    central_move = return_map.advance(rotation.centre[:, None], cycle.durations[:1])[0][:, 0]
+    differences = (total_move - rotation.period * central_move)[system.is_angle]
+    return bool((abs(differences) < system.periods[system.is_angle] / 2).all())
 
 
 def _has_collapsed(return_map: ReturnMap, orbit: OrderedOrbit, guess: Cycle) -> bool:
@@ -158,7 +174,7 @@ def _has_collapsed(return_map: ReturnMap, orbit: OrderedOrbit, guess: Cycle) -> 
     return bool(found < guessed / 100)
 
 
-def _guesses(return_map: ReturnMap, circles: Circles, rotation: Rotation) -> Iterator[Cycle]:
+def nearly_closed_orbits(return_map: ReturnMap, circles: Circles, rotation: Rotation) -> Iterator[Cycle]:
     """Yield the orbits that nearly close, from the nearest round of starts to the farthest."""
     # No line lies on a line of symmetry, so no guess lies exactly on a zero of the jump.
     phases = (np.arange(SEARCH.line_count) + 0.1) / SEARCH.line_count
@@ -177,11 +193,16 @@ def _guesses(return_map: ReturnMap, circles: Circles, rotation: Rotation) -> Ite
         drifts, rates = lines.drifts(phases, heights, rates)
         if np.isnan(drifts).all():
             return
-        steps, crossed = np.nonzero(drifts[:-1] * drifts[1:] <= 0)
-        steps = steps[: SEARCH.max_guesses]
-        crossed = crossed[: SEARCH.max_guesses]
-        if len(steps):
-            yield from lines.closing_orbits(phases[crossed], heights[steps, crossed], heights[steps + 1, crossed])
+        changes = drifts[:-1] * drifts[1:] <= 0
+        groups = [changes]
+        if rotation.period <= SEARCH.direct_period:
+            # The later changes of sign on a line may belong to another chain, as in the next cell of a cellular flow.
+            is_first = changes.cumsum(0) == 1
+            groups = [changes & is_first, changes & ~is_first]
+        for group in groups:
+            steps, crossed = (indices[: SEARCH.max_guesses] for indices in np.nonzero(group))
+            if len(steps):
+                yield from lines.closing_orbits(phases[crossed], heights[steps, crossed], heights[steps + 1, crossed])
 
 
 @dataclass(frozen=True)
