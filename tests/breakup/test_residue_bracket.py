@@ -134,3 +134,14 @@ def test_a_file_of_format_4_opens_whole():
     outcomes = {test.eps: test.outcome for test in found.residues}
     assert (outcomes[found.exists], outcomes[found.lost]) == ("exists", "lost")
     assert all(0 < each.error < math.inf for test in found.residues for each in test.residues)
+
+
+def test_residues_go_on_from_a_run_that_round_off_stopped():
+    equations = {"x'": "y", "y'": "-x + a - y^2"}
+    system = load_system(
+        {"map": {"variables": ["x", "y"], "parameters": {"a": -0.5}, "equations": equations}}, continued="a"
+    )
+    run = run_system(system, {"x": -0.1, "y": -0.1}, "run.h5", start=-0.5, n_max=1024)
+    assert run.status == "precision"
+    found = bracket(run, 1e-2)
+    assert run.torus().eps < found.exists < found.lost < found.exists + 0.005

@@ -173,7 +173,9 @@ def bracket_refusal(run: Run, method: BracketMethod | None = None) -> Terminatio
         The reason why the search cannot start, with advice, or None if the search can start.
     """
     definition = run.problem.definition
-    if run.header.termination and run.status.is_obstacle:
+    by_residues = method != "birkhoff" and _has_one_frequency_ratio(run)
+    # Residues need only one torus to start from, so it does not matter that round-off stopped the continuation.
+    if run.header.termination and run.status.is_obstacle and not (by_residues and run.status is Status.PRECISION):
         return Termination(run.status, f"the run did not end at breakup: {run.header.termination.reason}")
     if len(run.problem.omega) == 1 and definition.kind == "flow":
         reason = "a steady flow in the plane has no resonances, so orbits can't test its circles"
@@ -184,7 +186,7 @@ def bracket_refusal(run: Run, method: BracketMethod | None = None) -> Terminatio
     if definition.shearless:
         reason = "both methods need a nonzero twist, and a shearless circle has no twist"
         return Termination(Status.NOT_APPLICABLE, reason)
-    if method != "birkhoff" and _has_one_frequency_ratio(run):
+    if by_residues:
         return None
     if method == "residues":
         reason = "residues bracket only a torus with one frequency ratio: a circle of a map, or a 2-torus of a flow"

@@ -153,6 +153,8 @@ def diagnose(
             "and Newton's method magnifies round-off there"
         )
         advice = "there is no sign of breakup, but the torus can't be continued further in double precision"
+        if system.frequency_ratio_count == 1:
+            advice += "; `vptori bracket` can still look for the breakup by residues"
         return Termination(Status.PRECISION, reason, advice)
 
     may_be_breakup = step_is_too_small and not schedule.step and blows_up
