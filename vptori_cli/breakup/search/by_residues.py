@@ -21,6 +21,7 @@ share.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -54,6 +55,8 @@ class ResidueSearchSettings:
     miss_over_interval: float = 0.05
     #: A test ends undecided after three periods above this number divided by the width. The golden circle needs 5.
     period_times_width: float = 10.0
+    #: A message names a partial quotient from this size on. From about 50, round-off limits the width to 1e-2.
+    large_quotient: int = 30
 
 
 RESIDUE_SEARCH = ResidueSearchSettings()
@@ -219,7 +222,7 @@ class _Search:
             if upper - self.lower > self.allowed_width():
                 between = [test for position, test in sorted(self.tests.items()) if self.lower < position < upper]
                 cause = self._why_undecided(between[len(between) // 2]) if between else "the time limit was reached"
-                reason = f"it is wider than requested, because between its ends {cause}"
+                reason = f"it is wider than requested, because between its ends {cause}{self._near_resonance()}"
         return Bracket(
             exists=exists,
             lost=lost,
@@ -233,11 +236,24 @@ class _Search:
             residues=tests,
         )
 
+    def _near_resonance(self) -> str:
+        """Name a large partial quotient among the periods that were needed. It usually causes a wide bracket."""
+        longest = max((each.period for test in self.tests.values() for each in test.residues), default=0)
+        rotations = self.orbits.short_rotations + self.orbits.rotations
+        pairs = [(b.period // a.period, a) for a, b in itertools.pairwise(rotations) if a.period <= longest]
+        quotient, rotation = max(pairs, key=lambda pair: pair[0], default=(0, None))
+        if quotient < RESIDUE_SEARCH.large_quotient:
+            return ""
+        return (
+            f"; the torus lies beside the separatrix of {rotation}, with the next partial quotient {quotient}, "
+            "and a torus with another ω can be bracketed more narrowly"
+        )
+
     def _why_no_loss(self, tests: tuple[ResidueTest, ...]) -> str:
         last = tests[-1]
         if last.outcome is ResidueOutcome.EXISTS and not self.is_out_of_time():
-            return "the search ended there, after its largest number of steps"
-        return f"at {last.eps:.9g}, {self._why_undecided(last)}"
+            return "the search ended there, after its largest number of steps; the system may be integrable"
+        return f"at {last.eps:.9g}, {self._why_undecided(last)}; a scan at that value shows what the orbits do there"
 
     def _why_undecided(self, test: ResidueTest) -> str:
         if self.is_out_of_time():
