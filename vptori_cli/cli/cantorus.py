@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -95,5 +96,7 @@ def _print_remnant(remnant: Cantorus, continued: str) -> None:
     for name, value, error in quantities:
         if value is not None:
             fields[name] = f"{value:.9g}" + ("" if error is None else f" ± {error:.1g}")
-    fields["last orbit"] = f"period {remnant.period:,}, residue {remnant.residue:.3g}"
+    fields["last orbit"] = f"period {remnant.period:,}"
+    if remnant.residue is not None and math.isfinite(remnant.residue):
+        fields["last orbit"] += f", residue {remnant.residue:.3g}"
     print_fields(fields)

@@ -51,7 +51,14 @@ def section_plot(run: Run, selection: Selection, eps_beyond: float | None = None
     shown = [names[i] for i in cut.shown]
     title = torus_title(run, replace(selection, torus=torus), note)
     start = "on the torus" if eps_beyond is None else f"from the torus at {selection.torus.eps:.6g}"
-    return section_figure(cut.on, cut.below, cut.above, shown, title, torus.is_rotational, start)
+    figure = section_figure(cut.on, cut.below, cut.above, shown, title, torus.is_rotational, start)
+    if eps_beyond is not None:
+        # Orbits may now travel far, so the view stays near the last torus.
+        row = cut.shown[1]
+        margin = 2.5 * torus.extents[row]
+        if margin and not torus.winding[row].any():
+            figure.axes[0].set_ylim(torus.mean[row] - margin, torus.mean[row] + margin)
+    return figure
 
 
 def section_figure(
