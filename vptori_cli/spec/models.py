@@ -276,7 +276,7 @@ def _hint(model: type[Section], key: Key, data: Any) -> str:
     if model is RunSpec and key[0] != "keep":
         blocks = {name: block for name, block in data.items() if isinstance(block, dict)}
         if key[-1] in ("eps", "ε", blocks.get("epsilon", {}).get("parameter")):
-            return "; the continued parameter runs from epsilon.start to epsilon.stop, so set one of those keys"
+            return "; set the continued parameter with epsilon.start and epsilon.stop, or with a command's --eps"
         for kind in ("map", "flow"):
             parameters = blocks.get(kind, {}).get("parameters")
             if isinstance(parameters, dict) and key[-1] in parameters:
