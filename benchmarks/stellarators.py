@@ -25,7 +25,7 @@ from vptori_cli import edge, field_lines, periodic_orbit, rotational_transform, 
 
 # The box of R and Z, and R at φ = 0 and Z = 0: near the axis, at the end of the profile, and outside the plasma.
 COILS = {
-    "ncsx": {"R": (1.0, 2.0), "Z": (-0.8, 0.8), "radii": (1.61, 1.74, 1.85)},
+    "ncsx": {"R": (0.8, 2.0), "Z": (-0.9, 0.9), "radii": (1.61, 1.74, 1.85)},
     "w7x": {"R": (4.4, 6.5), "Z": (-1.2, 1.2), "radii": (5.96, 6.2, 6.3)},
 }
 FIELDS = ("biot-savart", "interpolated")

@@ -24,11 +24,11 @@ system = field_lines(
     lambda points, parameters: coils.set_points(points).B(),
     periods,
     gradient=lambda points, parameters: coils.set_points(points).dB_by_dX(),
-    domain={"R": (1.0, 2.0), "Z": (-0.8, 0.8)},
+    domain={"R": (0.8, 2.0), "Z": (-0.9, 0.9)},
 )
 
 if __name__ == "__main__":
-    # Every point below lies in the plane φ = 0.
+    # A point that does not give phi lies in the plane φ = 0.
     axis = periodic_orbit(system, {"R": 1.6, "Z": 0})
     centre = {"R": axis.points[0, 0], "Z": axis.points[1, 0]}
     print(f"The axis is at R = {centre['R']:.6f} m, with iota = {periods * axis.local_rotation:.6f}.")
@@ -37,7 +37,9 @@ if __name__ == "__main__":
     print("iota:", profile["iota"].round(5))
 
     # Rotation numbers count turns in one field period, so the chain with iota = 3/7 has the rotation number 1/7.
-    chain = periodic_chain(system, "1/7", near=centre)
+    # The search for it needs a convex cross-section, and the one at φ = 0 is a bean.
+    half_period = np.pi / periods
+    chain = periodic_chain(system, "1/7", near={"R": 1.38, "Z": 0, "phi": half_period})
     o_points, x_points = (orbit.points for orbit in chain.orbits)
     print(f"The islands with iota = 3/7 are {chain.island_width:.4f} m wide.")
 
@@ -51,21 +53,20 @@ if __name__ == "__main__":
     boundary = write_vmec_boundary(system, last.torus, "runs/input.ncsx", mpol=12, ntor=12)
     print(f"Its boundary holds {boundary.flux:.4f} Wb, and has a mean |B·n|/|B| of {boundary.mean_normal_field:.1e}.")
 
-    figure, (section, transform) = plt.subplots(1, 2, figsize=(8.5, 4.2), layout="constrained", width_ratios=(1, 1))
+    figure, (section, transform) = plt.subplots(1, 2, figsize=(8.5, 4.2), layout="constrained")
     theta = np.linspace(0, 1, 600)
-    at_phi_zero = np.full_like(theta, -last.torus.mean[2] / last.torus.winding[2, 1])
-    section.plot(*last.torus([theta, at_phi_zero])[:2], linewidth=3, color="silver", label="last closed surface")
-    angles = 2 * np.pi * np.outer(theta, boundary.m)
+    in_section = np.full_like(theta, (half_period - last.torus.mean[2]) / last.torus.winding[2, 1])
+    section.plot(*last.torus([theta, in_section])[:2], linewidth=3, color="silver", label="last closed surface")
+    angles = 2 * np.pi * np.outer(theta, boundary.m) - boundary.n * periods * half_period
     section.plot(np.cos(angles) @ boundary.rbc, np.sin(angles) @ boundary.zbs, "k--", lw=0.8, label="VMEC boundary")
-    section.plot(*axis.points[:2], "k+", label="axis")
     section.plot(*o_points[:2], "o", markersize=4, label="O points")
     section.plot(*x_points[:2], "x", label="X points")
-    section.set(xlabel="R (m)", ylabel="Z (m)", title="φ = 0", aspect="equal")
-    section.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    section.set(xlabel="R (m)", ylabel="Z (m)", title="φ = π/3", aspect="equal")
+    section.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, frameon=False)
     transform.axhline(3 / 7, color="silver", linewidth=1, label="3/7")
     transform.plot(profile["point"]["R"], profile["iota"], ".", label="field lines")
     transform.plot(centre["R"], periods * axis.local_rotation, "k+", label="axis")
     transform.plot(last.point["R"], last_iota, "s", color="gray", label="last closed surface")
     transform.set(xlabel="R (m) at φ = 0 and Z = 0", ylabel="ι", title="Rotational transform")
     transform.legend(frameon=False)
-    figure.savefig("runs/ncsx.png", dpi=110)
+    figure.savefig("runs/ncsx.png", dpi=110, bbox_inches="tight")

@@ -155,7 +155,7 @@ def gridded_gyre(degree, damping=0.0):
 
 
 GYRE_POINT = {"x": 0.5, "y": 0.3}
-GYRE_OMEGA = 1.3820123065  # From the formulas, with no grid.
+GYRE_OMEGA = 1.3820123065  # Quintic splines of the velocity and of the stream function agree on this value.
 
 
 @pytest.mark.slow
