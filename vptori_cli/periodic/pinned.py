@@ -146,21 +146,34 @@ def pin_at_largest_gap(return_map: ReturnMap, cycle: Cycle, rotation: Rotation) 
 
     The pinned problem is best conditioned there, because every other point then moves less than the first one does.
     """
+    if rotation.centre is not None and rotation.period < FEW_POINTS:
+        return _pin_between_rays(return_map, cycle, rotation, rotation.centre)
     chords = gap_chords(return_map, cycle, rotation)
     largest = int(gap_lengths(return_map, cycle, rotation, chords).argmax())
     cycle = cycle.starting_at(largest)
     axes = return_map.axes_at(cycle, 0)
     chord = axes.T @ chords[:, largest]
-    if rotation.centre is not None and rotation.period < FEW_POINTS:
-        centre = axes.T @ return_map.system.wrap_angles(rotation.centre - cycle.points[:, 0])
-        sense = polar_sense(return_map, cycle, rotation) or 1
-        angles = polar_angles(return_map, cycle, rotation.centre)
-        angle = sense * (sense * (angles[rotation.neighbour_step] - angles[0]) % math.tau or math.tau)
-        radius = float(np.hypot(*centre))
-        return PinnedOrbit(cycle, GapLines(np.array([centre[1], -centre[0]]), radius * abs(angle), centre, angle))
     normal = chord if rotation.winding is None else axes.T @ rotation.winding
     normal = normal / (np.hypot(*normal) or 1.0)
     return PinnedOrbit(cycle, GapLines(normal, float(normal @ chord)))
+
+
+def _pin_between_rays(return_map: ReturnMap, cycle: Cycle, rotation: Rotation, centre: Array) -> PinnedOrbit:
+    """Pin a short orbit at the gap that subtends the largest angle at the centre.
+
+    The rays cross the circle most steeply there. Elsewhere they may touch a circle that is not convex.
+    """
+    sense = polar_sense(return_map, cycle, rotation) or 1
+
+    def gap_angles(cycle: Cycle) -> Array:
+        angles = polar_angles(return_map, cycle, centre)
+        return np.asarray(sense * (np.roll(angles, -rotation.neighbour_step) - angles) % math.tau)
+
+    cycle = cycle.starting_at(int(gap_angles(cycle).argmax()))
+    angle = float(gap_angles(cycle)[0]) or math.tau
+    offset = return_map.axes_at(cycle, 0).T @ return_map.system.wrap_angles(centre - cycle.points[:, 0])
+    length = float(np.hypot(*offset)) * angle
+    return PinnedOrbit(cycle, GapLines(np.array([offset[1], -offset[0]]), length, offset, sense * angle))
 
 
 def solve_pinned(
