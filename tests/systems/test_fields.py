@@ -11,11 +11,14 @@ from tests.support import GAMMA, TAU, chirikov_map, numbers_in
 from vptori_cli import (
     InputError,
     TimeLimitError,
+    cantorus,
     continue_torus,
     define_system,
     edge,
     field_lines,
+    manifolds,
     open_run,
+    periodic_chain,
     periodic_orbit,
     run_system,
     scan,
@@ -217,6 +220,10 @@ SLOW = define_system(slow_map, ["x", "z"], ["x"])
         lambda **limit: scan(SLOW, {"z": [0.6]}, eps=0.3, **limit),
         lambda **limit: edge(SLOW, {"z": (0.3, 0.5)}, eps=0.3, **limit),
         lambda **limit: list(continue_torus(SLOW, GAMMA, **limit)),
+        lambda **limit: periodic_orbit(SLOW, {"x": 0.1, "z": 0.4}, period=25, eps=0.9, **limit),
+        lambda **limit: periodic_chain(SLOW, "2/5", eps=0.9, **limit),
+        lambda **limit: cantorus(SLOW, GAMMA, eps=1.2, **limit),
+        lambda **limit: manifolds(SLOW, periodic_orbit(SLOW, {"x": 0.5, "z": 0}, eps=1.5), **limit),
     ],
 )
 def test_a_call_ends_at_its_time_limit(call):

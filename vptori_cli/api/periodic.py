@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from fractions import Fraction
 
 from vptori_cli.api.exploring import survey_problem
+from vptori_cli.api.progress import monitored
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Termination
 from vptori_cli.explore.periodic_orbits import PeriodicChain, chain_of_rotation, orbit_near, shorter_period_message
@@ -17,7 +18,14 @@ from vptori_cli.systems.system import System
 
 
 def periodic_orbit(
-    system: System, near: Mapping[str, float], period: int = 1, eps: float | None = None, *, section: str | None = None
+    system: System,
+    near: Mapping[str, float],
+    period: int = 1,
+    eps: float | None = None,
+    *,
+    section: str | None = None,
+    max_seconds: float | None = None,
+    progress: bool = True,
 ) -> PeriodicOrbit:
     """Find one periodic orbit from a guess, as `vptori periodic --near` does.
 
@@ -34,6 +42,8 @@ def periodic_orbit(
         The value of the continued parameter.
     section : str, optional
         For a steady flow, the variable that is constant on the section through the guess.
+    max_seconds, progress : optional
+        As for `continue_torus`.
 
     Returns
     -------
@@ -55,7 +65,8 @@ def periodic_orbit(
     period = read_period(period)
     if not (isinstance(near, Mapping) and near):
         raise InputError("periodic_orbit takes a system, then a point that maps names to values, as in {'x': 0.2}")
-    found = orbit_near(section_map_of("periodic_orbit", system, near, eps, section), period)
+    with monitored("periodic_orbit", max_seconds, progress):
+        found = orbit_near(section_map_of("periodic_orbit", system, near, eps, section), period)
     if isinstance(found, Termination):
         raise InputError(found.message)
     if found.report.period < period:
@@ -70,6 +81,8 @@ def periodic_chain(
     near: Mapping[str, float] | None = None,
     *,
     section: str | None = None,
+    max_seconds: float | None = None,
+    progress: bool = True,
 ) -> PeriodicChain:
     """Find both ordered periodic orbits of a rotation number with no guess, as `vptori periodic --rotation` does.
 
@@ -85,6 +98,8 @@ def periodic_chain(
         A guess of the fixed point about which the orbits rotate. Without it they rotate round an angle.
     section : str, optional
         For a steady flow, the variable that is constant on the section.
+    max_seconds, progress : optional
+        As for `continue_torus`.
 
     Returns
     -------
@@ -104,7 +119,8 @@ def periodic_chain(
     (['0.164406', '-0.166787'], '2.51408e-04')
     """
     fraction = read_rotation(rotation)
-    chain = chain_of_rotation(section_map_of("periodic_chain", system, near, eps, section), fraction, bool(near))
+    with monitored("periodic_chain", max_seconds, progress):
+        chain = chain_of_rotation(section_map_of("periodic_chain", system, near, eps, section), fraction, bool(near))
     if isinstance(chain, Termination):
         raise InputError(chain.message)
     return chain

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 
 from vptori_cli.api.periodic import section_map_of
+from vptori_cli.api.progress import monitored
 from vptori_cli.api.tori import torus_problem
 from vptori_cli.core.errors import InputError
 from vptori_cli.explore.periodic_orbits import orbit_again
@@ -24,6 +25,8 @@ def cantorus(
     eps: float,
     *,
     start: float | None = None,
+    max_seconds: float | None = None,
+    progress: bool = True,
 ) -> Cantorus:
     """Compute what is left of a torus past its breakup, as `vptori cantorus` does.
 
@@ -37,6 +40,8 @@ def cantorus(
         The value of the continued parameter at which the remnant is wanted.
     start : float, optional
         A value of the continued parameter at which the torus exists, as for `continue_torus`.
+    max_seconds, progress : optional
+        As for `continue_torus`.
 
     Returns
     -------
@@ -53,10 +58,18 @@ def cantorus(
     """
     if not (isinstance(system, System) and isinstance(eps, Real) and math.isfinite(eps)):
         raise InputError("cantorus takes a system, a rotation vector, and a finite number for eps")
-    return remnant_of(torus_problem("cantorus", system, omega, {"start": start}, None, 1e-12), float(eps))
+    with monitored("cantorus", max_seconds, progress):
+        return remnant_of(torus_problem("cantorus", system, omega, {"start": start}, None, 1e-12), float(eps))
 
 
-def manifolds(system: System, orbit: PeriodicOrbit, to: PeriodicOrbit | None = None) -> Tangle:
+def manifolds(
+    system: System,
+    orbit: PeriodicOrbit,
+    to: PeriodicOrbit | None = None,
+    *,
+    max_seconds: float | None = None,
+    progress: bool = True,
+) -> Tangle:
     """Compute the stable and unstable manifolds of a hyperbolic orbit, as `vptori manifolds` does.
 
     Parameters
@@ -67,6 +80,8 @@ def manifolds(system: System, orbit: PeriodicOrbit, to: PeriodicOrbit | None = N
         A hyperbolic orbit from `periodic_orbit` or `periodic_chain`. It gives the value of ε.
     to : PeriodicOrbit, optional
         A second hyperbolic orbit with the same period, for a heteroclinic connection.
+    max_seconds, progress : optional
+        As for `continue_torus`.
 
     Returns
     -------
@@ -88,6 +103,7 @@ def manifolds(system: System, orbit: PeriodicOrbit, to: PeriodicOrbit | None = N
     if any(len(each.points) != system.n or each.parameters != orbit.parameters for each in orbits):
         raise InputError("the orbits must belong to this system, at one value of its parameters")
     eps = orbit.eps if definition.depends_on(definition.continued) else None
-    setup = section_map_of("manifolds", system, definition.named(orbit.points[:, 0]), eps, None)
-    check_has_manifolds(setup)
-    return tangle_of(setup, [orbit_again(setup, each) for each in orbits])
+    with monitored("manifolds", max_seconds, progress):
+        setup = section_map_of("manifolds", system, definition.named(orbit.points[:, 0]), eps, None)
+        check_has_manifolds(setup)
+        return tangle_of(setup, [orbit_again(setup, each) for each in orbits])

@@ -29,6 +29,7 @@ from functools import cached_property
 
 import numpy as np
 
+from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
 from vptori_cli.periodic.segments import advance_segments
 from vptori_cli.systems.system import System
@@ -214,6 +215,7 @@ class ReturnMap:
 
     def linearize(self, cycle: Cycle) -> Linearization:
         """Return Newton's equations along a cycle. They hold NaN where a segment leaves the system's domain."""
+        checkpoint(f"solving for an orbit of period {cycle.period:,}")
         with np.errstate(all="ignore"):  # A poor guess may escape to infinity.
             frames = self._frames(cycle)
             moves, images = self.advance(cycle.points, cycle.durations, frames)

@@ -18,6 +18,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
 from vptori_cli.periodic.minimizing import OrderedOrbit, minimizing_orbit
 from vptori_cli.periodic.ordering import Rotation, gap_chords, gap_lengths
@@ -185,6 +186,7 @@ def nearly_closed_orbits(return_map: ReturnMap, circles: Circles, rotation: Rota
     lines = _Lines(return_map, circles, rotation)
     rates = np.full(len(phases), circles.central_rotation)
     for index in range(SEARCH.max_rounds):
+        checkpoint(f"searching for an orbit with the rotation number {rotation}")
         doublings = np.linspace(index, index + 1, SEARCH.starts_per_doubling * SEARCH.doublings_per_round + 1)
         distances = SEARCH.first_distance * 2 ** (SEARCH.doublings_per_round * doublings)
         if index == 0 and circles.angle_row is not None:

@@ -21,6 +21,7 @@ from functools import cached_property
 
 import numpy as np
 
+from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.stability import monodromy
@@ -83,6 +84,7 @@ class Branch:
 
         A point is NaN if its orbit leaves the domain of the system.
         """
+        checkpoint("following the manifolds")
         log_multiplier, vector = self._eigenpair
         most = max(0, math.ceil(sigma.max())) + self.extra_iterates
         # The relative round-off of a start at the distance d is 1e-16/d, and its nonlinearity is λd.
