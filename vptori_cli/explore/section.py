@@ -10,7 +10,7 @@ import numpy as np
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, suggestion
 from vptori_cli.integrate.orbits import integrate_orbits
-from vptori_cli.integrate.time_step import time_step, usual_step_error
+from vptori_cli.integrate.time_step import affordable_time_step, usual_step_error
 from vptori_cli.periodic.return_map import ReturnMap
 from vptori_cli.periodic.sections import Section
 from vptori_cli.scaling.orbits import scale_to_orbits
@@ -40,7 +40,7 @@ class SectionMap:
     def with_step_for(self, scaled_points: Array) -> SectionMap:
         """Return the same map, with a time step that is also short enough for the orbits from these points (n, m)."""
         parameters = self.system.parameter_columns(self.return_map.parameters, scaled_points.shape[1])
-        dt = time_step(self.system, parameters, scaled_points, usual_step_error(self.system))
+        dt, _ = affordable_time_step(self.system, parameters, scaled_points, usual_step_error(self.system))
         return replace(self, return_map=replace(self.return_map, dt=min(dt, self.return_map.dt)))
 
 
@@ -79,7 +79,7 @@ def section_map(
     point = system.to_scaled(user_point)
     check_spec_near(problem, system, scaled.points, parameters)
     with problem.locating():
-        dt = time_step(system, system.parameter_columns(parameters), point, usual_step_error(system))
+        dt, _ = affordable_time_step(system, system.parameter_columns(parameters), point, usual_step_error(system))
     return_map = ReturnMap(system, parameters, dt)
 
     if plane is not None and not system.is_steady:
