@@ -58,6 +58,7 @@ def test_symmetry_finds_a_moved_centre_and_a_broken_identity():
     assert symmetry(system, replace(torus, coefficients=coefficients)).defects[0] > 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", ["abc-flow", "standard-4d", "tube"])
 def test_verify_passes_a_torus_and_fails_a_wrong_one(shared_run, example):
     system, torus = load_system(example), torus_at(shared_run(example))

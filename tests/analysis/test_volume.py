@@ -49,6 +49,7 @@ def test_a_forced_flow_against_sampling(shared_run):
     assert volume(load_system(case("gyre")), torus) == pytest.approx(share, abs=4 * (share / 200_000) ** 0.5)
 
 
+@pytest.mark.slow
 def test_a_torus_that_winds_against_sampling(shared_run):
     torus = shared_run("spiral", "grid.n_max=256", "epsilon.include=[0.01]").torus(8)
     angles = np.random.default_rng(0).random((2, 2000))

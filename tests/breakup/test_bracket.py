@@ -48,6 +48,7 @@ def circle(shared_run):
     return Path(shutil.copy(shared_run("chirikov", "grid.n_max=2048").path, "circle.h5"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["residues", "birkhoff"])
 def test_the_golden_circle_to_two_widths(cli, circle, method):
     for width in (1e-3, 1e-4):
@@ -59,6 +60,7 @@ def test_the_golden_circle_to_two_widths(cli, circle, method):
     assert snapshot() == before
 
 
+@pytest.mark.slow
 def test_a_saved_bracket_is_used_until_the_run_is_extended(cli, circle):
     found = bracket(open_run(circle))
     (fit,) = cli.json("fit-epscr", circle)
@@ -71,6 +73,7 @@ def test_a_saved_bracket_is_used_until_the_run_is_extended(cli, circle):
     assert run_spec(case("chirikov"), circle, settings=["grid.n_max=4096"]).header.bracket is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["residues", "birkhoff"])
 def test_threads_change_nothing(circle, method):
     other = shutil.copy(circle, "other.h5")
@@ -79,6 +82,7 @@ def test_threads_change_nothing(circle, method):
     assert bracket(open_run(other), method=method) == one
 
 
+@pytest.mark.slow
 def test_a_run_downwards(cli):
     result = cli.json("continue", write(SMALL + "epsilon: {direction: down, width: 1e-3}\n"))
     found = open_run(result["output"]).header.bracket
@@ -92,6 +96,7 @@ def test_the_spiral_torus(spiral):
     assert float(row["orbit_exists"]) < found.lost < 1.02 * found.exists
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["residues", "birkhoff"])
 def test_a_forced_flow(shared_run, method):
     found = bracket(open_run(shutil.copy(shared_run("pendulum", "grid.n_max=96").path, "flow.h5")), 1e-2, method=method)
@@ -139,6 +144,7 @@ def test_an_integrable_map_is_never_lost(cli, shared_run, width):
     assert 0.98 < found["confirmed"] <= 1
 
 
+@pytest.mark.slow
 def test_formulas_that_shrink_volumes_in_their_last_digit_limit_the_length():
     text = SMALL.replace(
         "{name: chirikov}", "{name: chirikov, equations: {z': (1 - 1e-14)*z - eps*sin(2*pi*x)/(2*pi)}}"
@@ -149,6 +155,7 @@ def test_formulas_that_shrink_volumes_in_their_last_digit_limit_the_length():
     assert found.exists < GOLDEN_BREAKUP < found.lost
 
 
+@pytest.mark.slow
 def test_a_failed_search_leaves_a_good_bracket_alone():
     run = run_spec(write(SMALL + "keep: 1\nepsilon: {width: 1e-2}\n"))
     assert run.header.bracket.exists < GOLDEN_BREAKUP < run.header.bracket.lost
@@ -158,6 +165,7 @@ def test_a_failed_search_leaves_a_good_bracket_alone():
     assert open_run(run.path).header.bracket == run.header.bracket
 
 
+@pytest.mark.slow
 def test_saved_trials_are_not_made_again(circle):
     class Counting(ProgressObserver):
         count = 0
@@ -211,6 +219,7 @@ def test_a_bad_width(cli, circle, width):
     assert "--width" in cli("bracket", circle, "--width", width, status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_sweep_brackets_each_case(cli):
     spec = write(SMALL + 'epsilon: {width: 1e-2}\nkeep: 1\nsweep: {omega.continued_fraction: ["[0, 2, (1)]"]}\n')
     (row,) = cli.json("sweep", spec)["cases"]
@@ -224,6 +233,7 @@ def early_handover(monkeypatch):
     return write(SMALL + "epsilon: {width: 1e-3}\n")
 
 
+@pytest.mark.slow
 def test_orbits_take_over_unless_the_width_is_removed(early_handover):
     run = run_spec(early_handover)
     assert (run.status, fit_epscr(run).source) == ("near-breakup", "orbits")
@@ -233,6 +243,7 @@ def test_orbits_take_over_unless_the_width_is_removed(early_handover):
     assert further.entries[-1].eps > run.entries[-1].eps
 
 
+@pytest.mark.slow
 def test_the_tori_go_on_if_orbits_give_no_bracket(monkeypatch, early_handover):
     failure = Bracket(None, None, 0, 1e-3, reason="round-off")
     monkeypatch.setattr(by_residues, "search_by_residues", lambda *_, **__: failure)

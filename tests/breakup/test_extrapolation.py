@@ -29,6 +29,7 @@ def test_the_golden_circle(shared_run):
     assert 0.9710 < fit.last_eps <= fit.lower < 0.971635406 < fit.upper < 1.001 * fit.lower
 
 
+@pytest.mark.slow
 def test_intervals_narrow_and_hold_the_bracket_of_long_orbits(shared_run):
     run = shared_run("spiral", "grid.n_max=400")
     early, whole = fit_epscr(run, up_to=0.0235), fit_epscr(run)

@@ -4,6 +4,7 @@ import pytest
 from tests.support import CIRCLE, GAMMA, ROOT, SPEC, case, mentions, reference, write
 
 
+@pytest.mark.slow
 def test_greene_and_the_approach_of_the_orbits(cli):
     result = cli.json("residue", write(SPEC), "--max-period", 8000, "--eps", 0.01)
     assert result["eps_cr"] == pytest.approx(float(reference("breakup")[0]["published_greene"][:-3]), rel=0.015)
@@ -16,6 +17,7 @@ def test_greene_and_the_approach_of_the_orbits(cli):
     assert np.polyfit(np.log(periods), np.log(distances), 1)[0] == pytest.approx(-1.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_greene_for_the_golden_circle(cli):
     result = cli.json("residue", ROOT / "configs" / "chirikov.yaml", "--max-period", 20_000)
     assert result["lower"] < 0.971635406 < result["upper"] < 0.973
@@ -42,6 +44,7 @@ def test_residues_past_breakup(cli):
     assert last["residue_hyperbolic"] == pytest.approx(float(row["residue_hyperbolic"]), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_orbits_approach_a_circle_as_the_square_of_the_period(cli):
     result = cli.json("residue", case("chirikov"), "--max-period", 1000, "--eps", 0.9)
     periods, distances = np.array([(row["period"], row["distance"]) for row in result["comparison"]]).T

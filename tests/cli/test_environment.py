@@ -30,6 +30,7 @@ def test_variables_of_other_programs(variables):
     assert open_run("runs/spec.h5").status == "complete"
 
 
+@pytest.mark.slow
 def test_a_notebooks_backend_and_latex(spiral):
     settings = write("text.usetex: True\n", "matplotlibrc").resolve()
     backend = "module://matplotlib_inline.backend_inline"
@@ -37,6 +38,7 @@ def test_a_notebooks_backend_and_latex(spiral):
     assert Path("pole.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_no_home_directory():
     script = "import pwd; pwd.getpwuid = {}.__getitem__; from vptori_cli.cli.app import main; main()"
     unset = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "VPTORI_CACHE_DIR"))
@@ -45,6 +47,7 @@ def test_no_home_directory():
     assert sorted(os.listdir()) == ["runs", "spec.yaml"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("redirection", ["2>&-", "<&- >&- 2>&-", "2>/dev/full"])
 def test_closed_streams(redirection):
     run("continue", write(SHORT), command=["sh", "-c", f'"$@" {redirection}', "sh", *COMMAND])

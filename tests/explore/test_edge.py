@@ -10,6 +10,7 @@ def henon(q, p, alpha=1.33):
     return q * np.cos(alpha) - (p - q**2) * np.sin(alpha), q * np.sin(alpha) + (p - q**2) * np.cos(alpha)
 
 
+@pytest.mark.slow
 def test_the_last_circle_of_henons_map_lies_beyond_its_islands(cli):
     found = cli.json("edge", case("through-henon"), "--eps", 1.33, "--line", "q=0.05:1", "-o", "edge.h5")
     assert found["point"] == {"q": pytest.approx(0.7876, rel=0.005), "p": 0}
@@ -31,6 +32,7 @@ def test_a_circle_that_winds():
     assert mentions(found.reason, "orbit barrier")
 
 
+@pytest.mark.slow
 def test_no_barrier(cli):
     arguments = "edge", case("chirikov"), "--set=through={x: 0.5}", "--line=z=0.1:0.9", "--eps=3"
     assert mentions(cli(*arguments, status=3).stderr, "barrier")
@@ -67,6 +69,7 @@ def test_the_edge_of_an_island_that_moves_away():
     assert 1.88 < found.point["x"] < found.beyond["x"] < found.point["x"] + 0.01
 
 
+@pytest.mark.slow
 def test_an_orbit_that_visits_the_other_islands_has_not_left():
     found = edge(load_system("chirikov"), {"z": (0.5, 0.51)}, eps=0.5, n_max=4096)
     assert (found.torus.chain.period, found.beyond) == (2, None)
@@ -97,6 +100,7 @@ def test_a_segment_that_is_a_hundred_times_too_long(cli):
     assert found["point"]["x"] < found["beyond"]["x"] < 0.026
 
 
+@pytest.mark.slow
 def test_an_integrable_map_with_rational_ends():
     assert edge(load_system("chirikov"), {"z": (0, 1)}, eps=0).point["z"] == pytest.approx(1, abs=1e-3)
 
@@ -115,6 +119,7 @@ def test_no_free_parameter_is_needed(cli):
     assert found["point"]["y"] == pytest.approx(0.27, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_net_flux_is_named(cli):
     said = cli("edge", case("net-flux"), "--line=z=0.3:0.4", "--eps=0.1", status=3).stderr
     assert mentions(said, "flux 0.01")

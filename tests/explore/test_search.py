@@ -3,6 +3,7 @@ import pytest
 from tests.support import CIRCLE, GAMMA, GOLDEN_BREAKUP, case, mentions, snapshot, write
 
 
+@pytest.mark.slow
 def test_the_golden_circle_lasts_longest_and_its_spec_runs(cli):
     spec = write(CIRCLE + "grid: {n_max: 4096}\n")
     found = cli.json("search", spec, "--within", "0.5:0.7", "-o", "best.yaml")

@@ -61,6 +61,7 @@ def test_cache_survives_a_race_and_damage_and_ignores_values():
     assert answer(start("cache", 0.25)) == (-0.25, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variable", ["VPTORI_CPU_NAME", "NUMBA_CPU_NAME"])
 def test_code_for_another_processor_is_kept_apart(monkeypatch, variable):
     monkeypatch.delenv("VPTORI_CPU_NAME", raising=False)
@@ -69,10 +70,12 @@ def test_code_for_another_processor_is_kept_apart(monkeypatch, variable):
         assert answer(start("cache", 0.5)) == (-0.5, True)
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written():
     assert answer(start(write("", "file") / "cache", 0.5)) == (-0.5, True)
 
 
+@pytest.mark.slow
 def test_a_warm_run_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], "continue", write(SPEC), "--set", "epsilon.stop=0.01"]
     subprocess.run(command, check=True, capture_output=True)
@@ -107,6 +110,7 @@ def test_a_type_is_known_by_its_kind_and_size():
     assert y.tolist() == [0, 1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["host", "sapphirerapids"])
 def test_a_processor_that_is_named_for_numba_does_no_harm(monkeypatch, tmp_path, name):
     monkeypatch.delenv("VPTORI_CPU_NAME", raising=False)

@@ -214,6 +214,7 @@ def test_a_point_chooses_between_twin_chains_that_wind(y):
         assert orbit.points[1] == pytest.approx([y, y], abs=0.06)
 
 
+@pytest.mark.slow
 def test_both_orbits_of_a_chain_lie_in_the_cell_of_its_centre():
     gyre = load_system(ROOT / "configs" / "gyre.yaml")
     chain = periodic_chain(gyre, "1/1", eps=0.02, near={"x": 0.5, "y": 0.5})

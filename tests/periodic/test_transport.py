@@ -49,6 +49,7 @@ def test_below_breakup_the_flux_is_zero(cli):
     assert result["reason"]
 
 
+@pytest.mark.slow
 def test_the_same_fluxes_in_curved_coordinates_with_a_density_and_in_other_units():
     """The action is z = sinh(w/3000) + sin(x)/20, and the angle has the period 2π."""
     block = {
@@ -95,6 +96,7 @@ def test_the_reference_lobes(row):
         assert abs(sum(turnstile.lobe_areas)) <= 2 * turnstile.area_error < 1e-6 * turnstile.area
 
 
+@pytest.mark.slow
 def test_a_lobe_by_counting_the_points_that_cross():
     """The broken separatrix is the unstable manifold up to x = 1, and then the stable manifold."""
     tangle = tangle_of(load_system("chirikov"), SADDLE, 2.0)

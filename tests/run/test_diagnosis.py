@@ -15,6 +15,7 @@ def kicked(force):
     return write(f"map: {{variables: [x, z], angles: [x], equations: {equations}}}\nomega: {{value: (sqrt(5)-1)/2}}\n")
 
 
+@pytest.mark.slow
 def test_round_off_beside_a_separatrix(cli):
     result = cli.json("continue", write(CIRCLE.replace("0, (1)", "0, 500, (1)")), "--set", "grid.n_max=65536")
     assert (result["status"], result["eps_cr"]) == ("precision", None)
@@ -131,6 +132,7 @@ def test_a_torus_without_twist(cli):
     assert mentions(result["reason"], "twist")
 
 
+@pytest.mark.slow
 def test_a_fold_at_which_newton_stalls_is_not_blamed_on_the_grid(cli):
     result = cli.json("continue", case("no-twist"), "--set", "map.parameters.a=0.326")
     assert result["status"] == "fold"
@@ -143,6 +145,7 @@ def twisted(twist, rotation="0.5"):
     return write(f"{system}\nomega: {{value: (sqrt(5)-1)/2}}\nepsilon: {{stop: 1}}\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("twist", "pole"), [("0.5 - eps", 0.5), ("0.3 - eps", 0.3), ("0.9 - eps", 0.9), ("(0.41 - eps)^2", 0.41)]
 )
@@ -152,6 +155,7 @@ def test_a_run_does_not_step_over_a_pole(cli, twist, pole):
     assert result["eps_cr"] is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("twist", "rotation"), [("(0.5 - eps)^2 + 0.01", "0.5"), ("1", "0.5 + sin(20*eps)/10")])
 def test_a_family_that_only_turns_sharply_is_followed(cli, twist, rotation):
     assert cli.json("continue", twisted(twist, rotation))["status"] == "complete"

@@ -43,6 +43,7 @@ def test_the_frequencies_of_a_long_orbit(shared_run, name, omega, stop):
     assert run.status == "complete"
 
 
+@pytest.mark.slow
 def test_resuming_extending_and_sweeping(cli):
     spec = case("through-henon")
     first = cli.json("continue", spec, "--set", "epsilon.stop=acos(0.24)")

@@ -106,6 +106,7 @@ def test_a_scan_in_random_units(cli, name, variable, ends, eps):
     assert any(plain["regular"] for plain, _ in pairs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-9, 0.003, 1e9])
 def test_a_scaled_action_breaks_at_the_known_place(scale):
     run = run_spec(case("action"), settings=[f"map.parameters.s={scale}", "grid.n_max=4096"])
@@ -116,6 +117,7 @@ def test_a_scaled_action_breaks_at_the_known_place(scale):
     assert fit_epscr(run, method="three-point").eps_cr == pytest.approx(GOLDEN_BREAKUP, rel=0.02)
 
 
+@pytest.mark.slow
 def test_all_that_is_reported_is_in_the_users_units(cli):
     scale, options = 1e6, ["--set", "map.parameters.s=1e6", "--set", "epsilon.stop=0.5"]
     path = cli.json("continue", case("action"), *options)["output"]
@@ -137,6 +139,7 @@ def test_all_that_is_reported_is_in_the_users_units(cli):
     assert greene["comparison"][2]["distance"] == pytest.approx(scale * plain["comparison"][2]["distance"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_units_follow_a_growing_torus_and_a_resumed_run_is_the_same():
     whole = run_spec(case("growing"), "whole.h5", settings=["epsilon.include=[3]"])
     assert (whole.status, whole.entries[-1].eps) == ("complete", 12)

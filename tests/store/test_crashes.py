@@ -73,6 +73,7 @@ def test_many_kills_at_random_times(unbroken):
     assert_finishes_as(unbroken)
 
 
+@pytest.mark.slow
 def test_a_kill_while_the_journal_is_gathered(unbroken):
     script = "import os, vptori_cli; from vptori_cli.store import writer; {}; vptori_cli.run_spec('spec.yaml')"
     assert (

@@ -91,6 +91,7 @@ def test_a_bessel_function_of_a_parameter(shared_run):
     assert_meets(shared_run("gyroaveraged", "grid.n_max=4096"), truth, truth + 1e-9, 0.01)
 
 
+@pytest.mark.slow
 def test_a_shearless_circle(shared_run):
     def step(x, y, a, b):
         y = y - b * np.sin(TAU * x)
