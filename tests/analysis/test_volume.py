@@ -5,7 +5,7 @@ import pytest
 from matplotlib.path import Path
 
 from tests.support import GAMMA, case, series
-from vptori_cli import Torus, field_lines, load_system, torus_through, volume
+from vptori_cli import Torus, define_system, field_lines, load_system, torus_through, volume
 
 
 def torus_of(winding, waves, mean):
@@ -91,3 +91,18 @@ def test_the_flux_in_a_tokamak(has_gradient):
     assert abs(torus.omega[0]) == pytest.approx(0.13 * 1.16 * (9 - 0.16) ** 0.5, abs=1e-8)
     assert volume(system, torus) == pytest.approx(2 * np.pi * (3 - (9 - 0.16) ** 0.5), rel=1e-7)
     assert len(calls) < 40_000
+
+
+def test_the_density_is_not_needed_far_outside_a_tube():
+    """The tube is a thin ellipse along the diagonal, and the density has no value away from that diagonal."""
+    system = define_system(
+        lambda points, _: np.zeros((2, points.shape[1])),
+        ["x", "y"],
+        kind="flow",
+        time={"t": 1},
+        density=lambda points, _: np.where(abs(points[0] - points[1]) < 0.3, 1 + points[0] ** 2, np.nan),
+    )
+    winding = [[0, 0], [0, 0], [0, 1]]
+    coefficients = [[0, 1], [0, 1 + 0.1j], [0, 0]]
+    tube = Torus(0.0, [GAMMA, 1], system.definition.parameter_values(0.0), winding, [[0, 0], [1, 0]], coefficients)
+    assert volume(system, tube) == pytest.approx(0.1 * np.pi * (1 + 1 / 4), rel=1e-12)

@@ -6,6 +6,11 @@ theorem,
     V = ∫ [∫ from z₀ to z(θ) of ρ(y(θ), z) dz] det(∂y/∂θ) dθ.
 
 For a rotational torus z₀ = 0. For a tube the result does not depend on z₀. The outer integral is a mean over a grid.
+
+The segments from z₀ can run far outside a tube, where the density may be singular, as a magnetic field is at its coils.
+So a tube of a forced flow in the plane is treated differently. Its section at one time is a curve Σ c_m exp(2πimθ), and
+the density is integrated over the image of the unit disc under the harmonic extension Σ c_m r^|m| exp(2πimθ). With a
+signed Jacobian, the result is exact even where that map folds.
 """
 
 from __future__ import annotations
@@ -27,6 +32,8 @@ from vptori_cli.systems.system import System
 _NEGLIGIBLE = 1e-6
 # The inner integral uses Gauss-Legendre quadrature with this many nodes.
 _NODES = 16
+# The integral along the radius of the disc uses this many.
+_RADIAL_NODES = 48
 
 
 def volume(system: System, torus: Torus) -> float | None:
@@ -59,6 +66,8 @@ def volume(system: System, torus: Torus) -> float | None:
     oscillating_rows = np.flatnonzero(~torus.winding.any(1))
     if system.level_count or not len(oscillating_rows):
         return None
+    if system.has_density and system.n == 3 and system.is_time[2] and oscillating_rows.tolist() == [0, 1]:
+        return _weighted_area(system, torus)
     scaled_system, scaled_torus = to_scaled_variables(system, torus)
     scaled_volume = _scaled_volume(scaled_system, scaled_torus, int(oscillating_rows[-1]))
     units = scaled_system.units
@@ -66,6 +75,24 @@ def volume(system: System, torus: Torus) -> float | None:
     # Every section of a forced flow has the same volume, so the integral over time is divided by the period.
     unit_volume = np.array(units.variables)[~is_time].prod() * units.density / scaled_system.periods[is_time].prod()
     return scaled_volume * float(unit_volume)
+
+
+def _weighted_area(system: System, torus: Torus) -> float:
+    """Integrate the density over the inside of one section of a tube, whose second angle is the forcing's phase."""
+    count = 4 * int(abs(torus.modes[:, 0]).max()) + 64
+    curve = torus([np.arange(count) / count, np.zeros(count)])
+    modes = np.arange(count // 2 + 1)
+    coefficients = np.fft.rfft(curve[:2])
+    area = 0.0
+    for node, weight in zip(*np.polynomial.legendre.leggauss(_RADIAL_NODES), strict=True):
+        radius = (1 + node) / 2
+        ring = coefficients * radius**modes
+        points, outwards, along = (
+            np.fft.irfft(ring * each, count) for each in (1, modes / radius, 1j * math.tau * modes)
+        )
+        densities = system.density(np.vstack([points, curve[2:]]), torus.parameters)
+        area += weight / 2 * float(densities @ (outwards[0] * along[1] - outwards[1] * along[0])) / count
+    return abs(float(area))
 
 
 def _scaled_volume(system: System, torus: Torus, row: int) -> float:
