@@ -220,3 +220,12 @@ def test_both_orbits_of_a_chain_lie_in_the_cell_of_its_centre():
     chain = periodic_chain(gyre, "1/1", eps=0.02, near={"x": 0.5, "y": 0.5})
     assert [orbit.stability for orbit in chain.orbits] == ["elliptic", "hyperbolic"]
     assert all((abs(orbit.points[:2] - 0.5) < 0.5).all() for orbit in chain.orbits)
+
+
+def test_a_saddle_that_is_given_as_the_centre_is_not_its_own_chain():
+    hamiltonian = "-(0.982*(x^2 + y^2)/2 + (x^2 + y^2)^2/20) + eps*(x*cos(t) + y*sin(t))"
+    system = load_system({"flow": {"variables": ["x", "y"], "time": {"t": "2*pi"}, "hamiltonian": hamiltonian}})
+    elliptic, saddle = periodic_chain(system, "1/1", eps=6e-5, near={"x": 0, "y": 0}).orbits
+    assert (elliptic.stability, saddle.stability) == ("elliptic", "hyperbolic")
+    with pytest.raises(InputError, match="hyperbolic"):
+        periodic_chain(system, "1/1", eps=6e-5, near={"x": saddle.points[0, 0], "y": saddle.points[1, 0]})

@@ -12,7 +12,7 @@ from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.explore.section import SectionMap
 from vptori_cli.periodic.chain import ordered_pair
-from vptori_cli.periodic.distorted_chain import flux_between, shoot_for_pair
+from vptori_cli.periodic.distorted_chain import flux_between, is_centre, shoot_for_pair
 from vptori_cli.periodic.from_point import shoot_from_point
 from vptori_cli.periodic.island import island_width
 from vptori_cli.periodic.minimizing import OrderedOrbit, minimizing_orbit
@@ -157,11 +157,13 @@ def chain_of_rotation(setup: SectionMap, rotation: Fraction, has_centre: bool) -
     return failure
 
 
-def _chain_from(setup: SectionMap, orbit: OrderedOrbit, rotation: Fraction) -> PeriodicChain | Termination:
-    """Complete a chain from its hyperbolic orbit."""
+def _chain_from(setup: SectionMap, orbit: OrderedOrbit, rotation: Fraction) -> PeriodicChain | Termination | None:
+    """Complete a chain from its hyperbolic orbit. The result is None if that orbit turns out to be the centre."""
     return_map = setup.with_step_for(orbit.pinned.cycle.points).return_map.refined()
     refined = minimizing_orbit(return_map, orbit.pinned.cycle, orbit.rotation)
     pair = ordered_pair(return_map, refined) if refined else None
+    if pair and is_centre(return_map, pair.minimizing.pinned.cycle, orbit.rotation):
+        return None
     if pair is None:
         point = setup.system.describe_point(orbit.pinned.cycle.points[:, 0], return_map.parameters)
         reason = f"the hyperbolic orbit passes through {point}, but Newton's method could not reach its partner"

@@ -36,13 +36,18 @@ def shoot_for_pair(return_map: ReturnMap, circles: Circles, rotation: Rotation) 
         cycle = shoot(return_map, guess)
         if not isinstance(cycle, Cycle) or least_period(return_map, cycle) < rotation.period:
             continue
-        if rotation.centre is not None and distances_from(return_map, cycle, rotation.centre).min() < _SAME_POINT:
+        if is_centre(return_map, cycle, rotation):
             continue
         if is_ordered(return_map, cycle, rotation) and has_right_turns(return_map, cycle, rotation):
             by_sign.setdefault(residue_of(return_map.linearize(cycle).jacobians) > 0, cycle)
         if len(by_sign) == 2:
             return by_sign[True], by_sign[False]
     return None
+
+
+def is_centre(return_map: ReturnMap, cycle: Cycle, rotation: Rotation) -> bool:
+    """Return whether an orbit is the centre about which it should rotate."""
+    return rotation.centre is not None and bool(distances_from(return_map, cycle, rotation.centre).min() < _SAME_POINT)
 
 
 def flux_between(return_map: ReturnMap, first: Cycle, second: Cycle) -> tuple[float, float]:

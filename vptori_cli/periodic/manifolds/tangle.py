@@ -264,7 +264,7 @@ def _reason(searches: list[_Search]) -> str | None:
     if 2 <= len(unmatched) < len(searches) and not any(search.has_partner for search in unmatched):
         # Of the four branches of a heteroclinic pair, usually only one or two lead to the other orbit.
         return f"the other {len(unmatched)} unstable branches did not meet a stable branch as far as they were followed"
-    return "; ".join(map(_why_no_turnstile, unmatched)) or None
+    return "; ".join(dict.fromkeys(map(_why_no_turnstile, unmatched))) or None
 
 
 def _why_no_turnstile(search: _Search) -> str:
