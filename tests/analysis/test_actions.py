@@ -31,3 +31,12 @@ def test_the_action_of_a_pendulum(p):
     area = quad(lambda q: np.sqrt(2 * (energy + np.cos(q))), -reach, reach)[0] * (2 if energy < 1 else 1)
     # The product J ω is the mean of p dq/dt, which is positive whichever way θ runs.
     assert actions(system, torus) == pytest.approx([np.sign(torus.omega[0]) * area / TAU], rel=1e-8)
+
+
+def test_the_actions_of_a_central_force_whose_angular_momentum_is_constant():
+    keys = {"variables": ["r", "th", "pr", "L"], "angles": ["th"], "period": "2*pi"}
+    system = load_system({"flow": keys | {"hamiltonian": "pr^2/2 + (L^2 - 0.1)/(2*r^2) - 1/r + eps*cos(2*th)/r^3"}})
+    torus = torus_through(system, {"r": 1.3, "th": 0, "pr": 0.2, "L": -0.95})
+    energy = 0.02 + 0.8025 / (2 * 1.3**2) - 1 / 1.3
+    radial = (-2 * energy) ** -0.5 - 0.8025**0.5
+    assert sorted(np.abs(actions(system, torus))) == pytest.approx([radial, 0.95], rel=1e-8)

@@ -3,7 +3,8 @@
 Each variable has a characteristic size:
 
 - An angle that winds has its period.
-- A variable that only oscillates has the extent of the torus in that variable.
+- A variable that only oscillates has the extent of the torus in that variable. If it is constant, as a conserved
+  momentum is, it has its own magnitude.
 - The action of a rotational torus has the change that moves ω by one turn, or the extent of the torus if that is more.
 
 If all these sizes and the unit of time are near 1 (`VARIABLE_SCALE_RANGE`), the user's variables are used unchanged.
@@ -28,6 +29,8 @@ from vptori_cli.systems.units import VARIABLE_SCALE_RANGE, Units, are_within
 
 # The units change only after a torus has grown or shrunk by this factor, because each change recompiles the loops.
 _RESCALING_FACTOR = 4
+# A variable is constant on a torus if its extent is below this fraction of its mean.
+_CONSTANT = 1e-15
 # The system is evaluated at this many points of a torus.
 _POINTS = 32
 # Those points are computed from this many of the largest modes.
@@ -216,6 +219,9 @@ def _characteristic_sizes(system: System, torus: Torus, points: Array, time: flo
     """
     winds = torus.winding.any(1)
     sizes = np.where(winds, system.periods, torus.extents)
+    is_constant = ~winds & (torus.extents < _CONSTANT * abs(torus.mean))
+    if not torus.is_rotational and (torus.extents[~winds & ~is_constant] > 0).any():
+        sizes[is_constant] = abs(torus.mean[is_constant])
     if torus.is_rotational:
         angle_periods = system.periods * winds
         actions = np.flatnonzero(~winds).tolist()
