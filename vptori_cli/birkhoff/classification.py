@@ -18,7 +18,7 @@ the allowed error of a flow's step is divided by 10.
 A Python function that is a forced flow in the plane first gets a cheaper test. The orbit has a fixed time step, and a
 neighbour at a distance of 1e-6 takes the place of its tangent vector, so no derivative is called. The orbit is extended
 until it is regular with a diffusion below 1e-5, or has 16 times its length. It gets the full test only if it escapes,
-has no centre, or has excess growth, or if its neighbour moves 0.01 away.
+returns to its start, has no centre, or has excess growth, or if its neighbour moves 0.01 away.
 
 If every torus winds in all the angles, ω is the mean speed of the angles, and no orbit is stored. A forced flow in the
 plane is measured by its rotation about its centre (see `winding.py`). Otherwise ω comes from the spectrum (see
@@ -40,7 +40,7 @@ from vptori_cli.birkhoff.chains import accelerator_period
 from vptori_cli.birkhoff.estimates import Doubt, Estimates, doubts_about, frequency_errors
 from vptori_cli.birkhoff.following import Followed, follow_orbits
 from vptori_cli.birkhoff.resonances import RESONANCE, chain_periods, resonant_modes
-from vptori_cli.birkhoff.returns import Return, first_returns, floquet_exponent
+from vptori_cli.birkhoff.returns import Return, first_returns, floquet_exponent, flow_return_tolerance
 from vptori_cli.birkhoff.winding import has_central_orbits, rotations
 from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.integrate.orbits import integrate_orbits
@@ -329,7 +329,10 @@ def _examine_cheaply(
         distances = np.linalg.norm(paths[:, 1, :2] - paths[:, 0, :2], axis=1)
         growth = distances[:, [length // 2, -1]].T / settings.neighbour_distance
         is_steady = growth[1] / time < settings.regular_growth * np.maximum(1, growth[0] / (time / 2))
-        is_open = is_steady & (distances.max(1) < settings.max_neighbour_distance)
+        sections = paths[:, 0, :2, :: round(1 / dt)]
+        return_distances = abs(sections[..., 1:] - sections[..., :1]).max(1).min(1)
+        may_be_periodic = return_distances < flow_return_tolerance(step_error) * (1 + abs(starts[:, active]).max(0))
+        is_open = is_steady & ~may_be_periodic & (distances.max(1) < settings.max_neighbour_distance)
         if not is_open.any():
             break
 

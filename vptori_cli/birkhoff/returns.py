@@ -51,6 +51,11 @@ class Return:
     line: float
 
 
+def flow_return_tolerance(step_error: float) -> float:
+    """Return the relative distance within which the orbit of a flow has returned to its initial condition."""
+    return max(_FLOW_TOLERANCE, _TOLERANCE_OVER_STEP_ERROR * step_error)
+
+
 def first_returns(
     system: System, parameters: Array, starts: Array, steps: int, dt: float, step_error: float
 ) -> dict[int, Return]:
@@ -61,9 +66,7 @@ def first_returns(
     dict
         The `Return` of each periodic orbit, by its index.
     """
-    tolerance = RESONANCE.return_tolerance
-    if system.is_flow:
-        tolerance = max(_FLOW_TOLERANCE, _TOLERANCE_OVER_STEP_ERROR * step_error)
+    tolerance = flow_return_tolerance(step_error) if system.is_flow else RESONANCE.return_tolerance
     tolerances = tolerance * (1 + abs(starts).max(0))
     followed = follow_orbits(system, parameters, starts, steps + steps % 2 + 2, dt, step_error, stores=True)
     gaps = system.wrap_angles(followed.path.transpose(1, 0, 2) - starts[..., None])
