@@ -254,3 +254,42 @@ def test_a_long_call_shows_its_progress(progress, monkeypatch, capsys):
         scan(SLOW, {"z": [0.6]}, eps=0.3, max_seconds=0.3, progress=progress)
     printed = capsys.readouterr()
     assert (printed.out, printed.err.startswith("scan, ")) == ("", progress)
+
+
+def test_a_run_in_a_narrow_domain_starts_and_ends_at_its_boundary():
+    system = define_system(
+        lambda points, values: chirikov_map(*points, **values), ["x", "z"], ["x"], domain={"z": (0.58, 0.66)}
+    )
+    run = run_system(system, GAMMA, "run.h5")
+    assert run.status == "undefined"
+    z = run.torus()(np.linspace(0, 1, 1000))[1]
+    assert z.min() == pytest.approx(0.58, abs=1e-3)
+
+
+def test_a_scan_recognizes_the_centre_of_a_forced_flow():
+    def rotation(points, _):
+        x, y, _ = points
+        speed = TAU * 0.15 * (1 + x * x + y * y)
+        return -speed * y, speed * (x - 1e-14)
+
+    rows = scan(define_system(rotation, ["x", "y"], kind="flow", time={"t": 1}), {"x": [0, 0.2345]})
+    assert rows["kind"].tolist() == ["periodic", "torus"]
+
+
+@pytest.mark.slow
+def test_the_knots_of_a_stream_function_are_not_taken_for_a_net_flux():
+    x = 1.2 * np.sin(np.linspace(-1, 1, 40) * np.pi / 2)[:, None]
+    y = np.linspace(-1, 1, 33)
+    steady = RectBivariateSpline(x, y, np.cos(x) * np.cos(1.3 * y) + 0.1 * x * y, kx=4, ky=4)
+    wave = RectBivariateSpline(x, y, np.sin(x + 0.4 * y), kx=4, ky=4)
+
+    def velocity(points, parameters):
+        x, y, t = points
+        size = parameters["eps"] * np.cos(TAU * t / 3)
+        return steady.ev(x, y, dy=1) + size * wave.ev(x, y, dy=1), -steady.ev(x, y, dx=1) - size * wave.ev(x, y, dx=1)
+
+    system = define_system(velocity, ["x", "y"], kind="flow", time={"t": 3}, parameters={"eps": 0.05})
+    run = run_system(system, {"x": 0.55, "y": 0}, "run.h5", stop=0.07, tolerance=1e-8)
+    assert run.status == "not-smooth"
+    advised = numbers_in(run.header.termination.advice)[-1]
+    assert run_system(system, {"x": 0.55, "y": 0}, "again.h5", stop=0.07, tolerance=advised).status == "complete"

@@ -15,11 +15,12 @@ from __future__ import annotations
 
 import itertools
 import logging
+import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 
 from vptori_cli.checks.round_off import RoundOff
-from vptori_cli.checks.smoothness import find_kink, unresolved_feature
+from vptori_cli.checks.smoothness import find_kink, has_knots_on, high_mode_size, unresolved_feature
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import FARTHEST, Schedule
 from vptori_cli.core.status import Status, Termination
@@ -149,7 +150,8 @@ def _next_torus(
             if not jump:
                 return result
             result = jump
-        kink = _kink_that_ends_run(scaled_system, history[-1], decision, result)
+        failure = scaled_system, history[-1], decision, result
+        kink = _kink_that_ends_run(*failure) or _knots_that_imitate_flux(*failure)
         if kink:
             return kink
         decision = policy.retry(comparable_history, schedule, decision, result)
@@ -171,6 +173,21 @@ def _kink_that_ends_run(
     if kink and kink.prevents(tolerance):
         return Termination(Status.NOT_SMOOTH, kink.description, kink.advice(tolerance))
     return None
+
+
+def _knots_that_imitate_flux(
+    scaled_system: System, last: SolvedTorus, plan: Plan, failure: FailedAttempt
+) -> Termination | None:
+    """Test whether an apparent net flux is no larger than the modes of an interpolant that the grid cannot resolve."""
+    if scaled_system.is_compiled or failure.status is not Status.FLUX:
+        return None
+    scaled_torus = scaled_torus_of(scaled_system, last.torus)
+    unresolved = high_mode_size(scaled_system, scaled_torus, min(plan.grid.shape) // 2)
+    if not (has_knots_on(scaled_system, scaled_torus) and abs(failure.flux) < unresolved):
+        return None
+    reason = f"at {plan.eps:.6g}, the knots of the function keep the residual at {failure.residual:.0e}"
+    advice = f"this is not breakup; raise the tolerance to {10.0 ** math.ceil(math.log10(failure.residual)):.0e}"
+    return Termination(Status.NOT_SMOOTH, reason, advice)
 
 
 def _with_source_of_round_off(scaled_system: System, last: SolvedTorus, termination: Termination) -> Termination:

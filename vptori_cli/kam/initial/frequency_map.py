@@ -23,6 +23,7 @@ from vptori_cli.core.errors import InputError
 from vptori_cli.kam.initial.multistart import Misfit, least_squares, natural_sizes
 from vptori_cli.kam.initial.start_formulas import StartFormulas
 from vptori_cli.scaling.tori import time_unit
+from vptori_cli.systems.domain import Domain
 from vptori_cli.systems.units import VARIABLE_SCALE_RANGE, are_within, power_of_two
 
 log = logging.getLogger(__name__)
@@ -126,6 +127,11 @@ def _starting_points(formulas: StartFormulas, names: list[str], given: dict[str,
     definition = formulas.system.definition
     starts = np.random.default_rng(1).normal(size=(len(names), _STARTS)) * np.geomspace(0.1, 10, _STARTS)
     starts *= sizes[:, None]
+    domain = definition.supplied.domain if definition.supplied else None
+    if domain:
+        _move_into(
+            domain, [definition.variables.index(name) for name in names if name in definition.variables], starts, sizes
+        )
     is_all_given = all(name in given for name in names)
     for name, row in zip(names, starts, strict=True):
         if name in given:
@@ -135,6 +141,17 @@ def _starting_points(formulas: StartFormulas, names: list[str], given: dict[str,
         elif name == definition.time_scale:
             row[:] = abs(row)  # it may as well be positive
     return np.asarray(starts)
+
+
+def _move_into(domain: Domain, rows: list[int], starts: Array, sizes: Array) -> None:
+    """Replace the starting values that lie outside a domain. The first unknowns are the variables with these rows."""
+    fractions = np.random.default_rng(2).random(_STARTS)
+    for row, values, size in zip(rows, starts, sizes, strict=False):
+        lower = domain.lower[row, 0]
+        upper = domain.upper[row, 0]
+        distances = fractions * (upper - lower) if np.isfinite(upper - lower) else fractions * size + abs(values)
+        is_outside = (values < lower) | (values > upper)
+        values[is_outside] = (lower + distances if np.isfinite(lower) else upper - distances)[is_outside]
 
 
 def _failure(

@@ -111,6 +111,8 @@ def _newton_iteration(iterate: Iterate) -> Iteration:
         checkpoint(f"{stage}, with a residual of {residuals[-1]:.1e}")
         correction = iterate.correct(linear)
         defects.append(correction.solvability_defect)
+        if math.isnan(correction.condition):  # A derivative has no value, as at the boundary of a domain.
+            return outcome(Status.DIVERGED)
         if correction.condition > settings.max_condition:
             return outcome(Status.DEGENERATE)
         linear = iterate.linearise()

@@ -364,7 +364,7 @@ class Iterate:
         unknowns = slice(1, equation_count + 1)
         matrix = means[:equation_count, unknowns]
         if not np.isfinite(means).all():
-            return weights, math.inf, matrix
+            return weights, math.nan, matrix
 
         right_hand_side = -means[:equation_count] @ weights
         # The columns are scaled so that the units of the unknowns do not affect the condition number.
