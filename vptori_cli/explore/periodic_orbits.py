@@ -25,7 +25,7 @@ from vptori_cli.periodic.stability import monodromy
 
 # A pinned orbit whose jump exceeds this size, in scaled variables, is not reported as periodic.
 _MAX_JUMP = 1e-8
-# An orbit that moves further than this when it is solved for again belongs to another system.
+# If multiple shooting moves a given orbit further than this, in scaled variables, it is no orbit of this system.
 _MAX_SHIFT = 1e-4
 
 
@@ -53,7 +53,8 @@ class PeriodicChain:
         weighted by the density, and is in the user's units.
     island_width
         The full width of the widest island, measured across the chain through its O point. It is None unless the
-        minimax orbit is elliptic, and for a chain that is too distorted for the measurement.
+        minimax orbit is elliptic. It is also None if the chain is too distorted, or too thin for its flux to be
+        resolved.
     """
 
     rotation: Fraction
@@ -118,8 +119,9 @@ def chain_of_rotation(setup: SectionMap, rotation: Fraction, has_centre: bool) -
     rotation
         The turns per return.
     has_centre
-        Whether the point of the section is a guess of the centre about which the orbits rotate. If not, or if there is
-        no such chain, they rotate round an angle; only a system with no angle then takes the point as the centre.
+        Whether the point of the section is a guess of the centre about which the orbits rotate. If so, a chain about
+        that centre is sought first, and then a chain that winds round an angle. If not, only a chain that winds is
+        sought. A system with no angle always takes the point as a guess of the centre.
 
     Returns
     -------

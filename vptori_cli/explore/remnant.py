@@ -3,8 +3,10 @@
 For a torus with one frequency ratio, the remnant is a cantorus (an Aubry–Mather set). It is the limit of the ordered
 hyperbolic orbits of the convergents, which approach it exponentially fast in the period. Greene's criterion first
 decides whether the torus is destroyed. If it is, longer orbits are taken until the flux has changed by less than one
-part in 10⁷ twice in succession and the period is at least 500, or until an orbit fails or is spoiled by round-off. The
-error of each quantity is the larger of its last two changes, plus the error of the flux's own integral.
+part in 10⁷ twice in succession and the period is at least 500. That tolerance is widened by twice the error of the
+flux's own integral. The sequence ends earlier if an orbit fails, is spoiled by round-off or is too long. The errors of
+the flux, the largest gap and the Lyapunov exponent are each the larger of the last two changes. The error of the flux
+also includes that of its integral.
 
 No such limit is known for a 2-torus of a map. Its remnant is represented by the longest symmetric periodic orbit that
 can be continued to the given ε, and nothing is claimed about a flux.
@@ -44,9 +46,10 @@ class RemnantSettings:
 
     #: The flux has converged when its last two relative changes are below this number.
     tolerance: float = 1e-7
-    #: The Lyapunov exponent converges only as the square of the period, so the orbits go on to at least this period.
+    #: The error of the Lyapunov exponent falls only as 1/q², so the orbits go on to at least this period q.
     min_period: int = 500
-    #: No longer orbit is computed. Near this period, round-off is as large as the flux of a nearly critical circle.
+    #: Near this period, round-off is as large as the flux of a nearly critical circle. The orbits of a circle end with
+    #: the first period above 2/3 of this number, and no symmetric orbit is longer than this number.
     max_period: int = 200_000
     #: While the torus exists, the flux is bounded by that of the last orbit up to this period.
     bounding_period: int = 5000
@@ -78,7 +81,8 @@ class Cantorus:
         The points of that orbit, of shape (n, period). Those of a circle are in their order round it.
     flux, flux_error
         The area that crosses the remnant in each direction in one iterate or period, through the turnstile in its
-        largest gap, and the estimate of its error. It is weighted by the density.
+        largest gap, and the estimate of its error. It is weighted by the density. If the torus exists, or if the
+        criterion cannot tell, `flux` is 0 and `flux_error` is the flux of the last orbit, which is an upper bound.
     largest_gap, largest_gap_error
         The length of the largest gap: in the angle if the circle winds round one, and otherwise as a distance.
     lyapunov, lyapunov_error

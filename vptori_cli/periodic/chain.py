@@ -12,6 +12,10 @@ The action of the pinned orbit, up to a constant, is the signed area between the
 and ρ is the invariant area per unit of s and η. The minimizing orbit is at the minimum of W and the minimax orbit at
 its maximum. The flux is their difference ΔW. No generating function is needed. See MacKay, Meiss and Percival, Physica
 D 13, 55 (1984).
+
+The gap is sampled on 12 lines to locate the two extrema, and adaptive quadrature then gives ΔW to a requested relative
+accuracy of 10⁻⁸. If the jump varies by less than 10 times its own error, the flux is reported as 0 and its error
+estimate is an upper bound.
 """
 
 from __future__ import annotations
@@ -166,7 +170,8 @@ def _unresolved_pair(
 ) -> OrderedPair:
     """Return a pair for a chain so thin that every pinned orbit closes to round-off.
 
-    J′ is more accurate than J, so the two orbits are taken where R(s) is least and greatest.
+    J′ is more accurate than J, so the minimizing orbit is taken at the sample where R(s) is least. The minimax orbit is
+    taken half a gap away, where R(s) is greatest if it has one period in the gap.
     """
     first = min(samples, key=lambda sample: sample.residue)
     second = family.at(first.s + math.copysign(0.5, 0.5 - first.s))

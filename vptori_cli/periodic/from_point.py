@@ -1,13 +1,15 @@
 """A periodic orbit from a guess of only one of its points.
 
 The orbit of the guess supplies the other points for multiple shooting. If the orbit is unstable, those can be far from
-the truth, and Newton's method then fails or finds an orbit with a shorter period. In that case 256 other starts are
-scattered about the guess, and the 8 that come back closest to themselves are tried too. Their result counts only if it
-is nearer to the guess than the shorter orbit is, or within half a scaled unit if there is no shorter orbit.
+the truth, and Newton's method then fails or finds an orbit with a shorter period. In that case, for q ≤ 1000, 256 other
+starts are scattered about the guess. Each is ranked by its distance from its q-th return, divided by its least distance
+from an earlier return, and the best 8 are tried too. Their result counts only if it is nearer to the guess than the
+shorter orbit is, or within half a scaled unit if there is no shorter orbit.
 
 A forced flow may stretch by a factor of thousands within one period, and the orbit of any guess then soon leaves the
-periodic orbit. If the factor exceeds 20, the period is also divided into parts that each stretch by less than 2, and
-the guess is taken to stay where it is. The orbit that is nearer to the guess is kept.
+periodic orbit. If the factor exceeds 20, a second attempt divides each period into segments that stretch by less than
+2, with at most 64 segments. Every segment starts at the guessed point, at its own phase of the forcing. Of the two
+attempts, the orbit that is nearer to the guess is kept.
 """
 
 from __future__ import annotations
@@ -22,9 +24,12 @@ from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.sections import Section, returns
 from vptori_cli.periodic.shooting import best_of, distances_from, least_period, shoot
 
+# The number of scattered starts, and the number of them from which multiple shooting is tried.
 _SCATTERED_STARTS = 256
 _RETRIES = 8
+# The starts lie within this distance of the guess, in scaled variables, unless a shorter orbit sets the distance.
 _MAX_RADIUS = 0.5
+# A period of the forcing that stretches by more than this factor is divided into at most `_MAX_PARTS` segments.
 _STRONG_STRETCHING = 20.0
 _MAX_PARTS = 64
 # Longer orbits are not tried again, because their scattered starts would not come back close.

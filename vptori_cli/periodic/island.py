@@ -10,7 +10,8 @@ of the line. In a thin island that takes too many iterates, but the island is th
     w = 2 √(2 ΔW sin(2πν) / (2πν ρ |n × M n|)).
 
 Here ΔW is the flux, ν the local rotation and M the monodromy matrix at the O point, ρ the density, and n the direction
-of the line. The formula is also used for a system with charts. See Cary and Hanson, Phys. Fluids B 3, 1006 (1991).
+of the line. The formula is also used for a steady flow, for a system with a conserved quantity, and if a manifold does
+not reach the line. See Cary and Hanson, Phys. Fluids B 3, 1006 (1991).
 """
 
 from __future__ import annotations
@@ -32,13 +33,16 @@ _START_FRACTION = 1e-4
 _END_MULTIPLE = 30.0
 # Each factor e of that stretching has this many points, so a chord misses the manifold by 1e-4 of the width or less.
 _POINTS_PER_E_FOLD = 64
-# The manifolds are followed only if that takes no more returns than this, or than the second number in Python.
+# The manifolds are followed only if that takes at most this many returns: for formulas, and for a Python function.
 _MAX_RETURNS = 5000
 _MAX_PYTHON_RETURNS = 250
 
 
 def island_width(return_map: ReturnMap, pair: OrderedPair) -> float | None:
-    """Return the width of the widest island of a chain, or None if its minimax orbit is not elliptic."""
+    """Return the width of the widest island of a chain.
+
+    The result is None if the minimax orbit is not elliptic, or if its residue or the flux is within its error of 0.
+    """
     if not (pair.minimax.error < pair.minimax.residue < 1 and pair.flux > pair.flux_error):
         return None
     directions = _line_directions(return_map, pair)

@@ -6,10 +6,12 @@ for s then finds the zero of the jump, and bisection takes over when a Newton st
 Near a smooth circle the jump is almost a sine wave in s, and it can be smaller than the net flux that round-off causes,
 so that it has no zero. The residue is then minus the amplitude of the wave R(s) = −b J′(s)/4. The wave has one period
 in each gap, or two if the system has a symmetry, so the amplitude is taken as the larger of √(R(0)² + R(1/4)²) and
-√(R(0)² + R(1/8)²). That is at most 41% too large. It is used if it is below 10⁻⁴, or below 0.02 with no clear zero.
+√(R(0)² + R(1/8)²). This value is at most 41% too large. It is used whenever it is below 10⁻⁴. It is also used if it is
+below 0.02, and either no zero is found or the residue at the zero has an error above 35%.
 
-To estimate the error, three more Newton steps are taken. Each rounds the points differently, and a flow takes them
-with a shorter time step. The estimate is three times the range of the four residues, plus (|R| + 1/4) |det M − 1|.
+To estimate the error, four more Newton steps are taken. Each rounds the points differently, and a flow takes the last
+three with a time step that is 1.5 times shorter. The estimate is three times the range of the four residues, plus
+(|R| + 1/4) |det M − 1|. The error of an amplitude is twice this estimate, plus 35% of the amplitude.
 """
 
 from __future__ import annotations
@@ -40,16 +42,17 @@ class SlidingSettings:
     max_steps
         The largest number of lines that are tried.
     max_relaxed_period
-        If Newton's method fails from a guess, it is tried again up to this period: from a relaxed guess,
-        and with no point moving by more than `max_step` at a time.
+        If Newton's method fails for an orbit of at most this period, it is tried once more. The guess is first
+        improved by `shooting.relaxed`, and no point may then move by more than `max_step` in one step.
     tolerance
         The zero is found when Newton's change of s is below this distance. Two more steps then refine it.
     tiny_residue, small_residue
-        A residue below the first size is found from the amplitude of R(s), and one below the second size may be.
+        The amplitude of R(s) is always used below `tiny_residue`. It is used below `small_residue` if the zero of
+        the jump gives no accurate residue.
     amplitude_error
         The error of that amplitude, as a fraction of it.
     repeats
-        The number of further Newton steps that estimate the error.
+        The number of Newton steps, after the first, that estimate the error.
     error_factor
         The error estimate is this multiple of the range of the residues over those steps.
     """

@@ -140,7 +140,12 @@ def accurate_orbit(return_map: ReturnMap, cycle: Cycle) -> tuple[ReturnMap, Cycl
 
 
 def _residue_with_error(return_map: ReturnMap, cycle: Cycle) -> tuple[Cycle, float, float]:
-    """Repeat the last Newton step, with other round-off and a shorter time step, and see how much R changes."""
+    """Return the orbit, its residue R and the error of R.
+
+    R is computed in three further Newton steps. Each rounds the points differently, and a flow takes the last two with
+    a shorter time step. The error is three times the range of the three residues, plus (|R| + 1/4) ||det M| − 1|, plus
+    the round-off in the product M.
+    """
     cycle, _ = polished(return_map, cycle)
     residues = []
     for step_map in (return_map, return_map.refined(), return_map.refined()):

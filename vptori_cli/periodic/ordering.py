@@ -6,7 +6,7 @@ neighbour of the point i is then the point i + j, where j p ≡ 1 (mod q), and t
 ordered orbits approach an invariant circle or a cantorus; unordered unstable orbits exist even while the circle does.
 
 - If the circle winds round an angle, the orbit is ordered when the angle increases by exactly one turn over the q gaps.
-- If the circle surrounds a centre, the polygon of the gaps must turn by less than 135° at each point. An exchange of
+- If the circle surrounds a centre, the polygon of the gaps must turn by less than 134° at each point. An exchange of
   two neighbours turns it by nearly 180°. An orbit of fewer than 12 points must instead go once round the centre.
 
 See Meiss, Rev. Mod. Phys. 64, 795 (1992), section VI.

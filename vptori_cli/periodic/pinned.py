@@ -1,9 +1,11 @@
 """Orbits that begin and end on one line across a gap. They make long periodic orbits well conditioned.
 
 The periodic orbits near a smooth circle almost form a continuous family, so Newton's method for x_q = x₀ is nearly
-singular. Here both x₀ and x_q are instead required to lie on a line across the circle. The lines are numbered by s,
-which goes from 0 to 1 over the largest gap of the orbit. Let n be the direction of a line and t its normal. Newton's
-equations, with t·u₀ and t·u_q given, are then a banded system, and a step costs O(q).
+singular. Here x₀ and x_q are only required to lie on the same line across the circle, and the orbit is said to be
+pinned to that line. The lines are labelled by s, which goes from 0 to 1 over the largest gap between neighbouring
+points of the orbit (see `ordering`). Let n be the direction of a line, and let t be its normal, which points along the
+circle. Newton's equations for the corrections uᵢ (see `return_map`), with t·u₀ and t·u_q given, are then a banded
+system, and a step costs O(q).
 
 The solution has the jump J(s) = n·(x_q − x₀), and the zeros of J are the periodic orbits. The same factorization gives
 the derivative J′ = ∂J/∂(t·x₀) and the shear b = ∂(t·x_q)/∂(n·x₀). Because the map preserves area, Greene's residue is
@@ -12,10 +14,10 @@ the derivative J′ = ∂J/∂(t·x₀) and the shear b = ∂(t·x_q)/∂(n·x�
 
 This formula needs no product of Jacobians, whose entries grow with the period and then cancel in the trace.
 
-G(s) = sign(b) J(s) is the derivative of the action along the family of pinned orbits, which is known as the Peierls
-barrier. It increases through zero at the hyperbolic orbit that minimizes the action, and decreases through zero at the
-minimax orbit. See Aubry and Le Daeron, Physica D 8, 381 (1983), and MacKay, Meiss and Percival, Physica D 13, 55
-(1984).
+The action of the pinned orbit, as a function of s, is known as the Peierls barrier. Its derivative is a positive
+multiple of G(s) = sign(b) J(s). G increases through zero at the hyperbolic orbit that minimizes the action, and
+decreases through zero at the minimax orbit. See Aubry and Le Daeron, Physica D 8, 381 (1983), and MacKay, Meiss and
+Percival, Physica D 13, 55 (1984).
 """
 
 from __future__ import annotations

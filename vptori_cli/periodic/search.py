@@ -1,12 +1,13 @@
 """The ordered orbit of a rotation number p/q, with no guess, no torus and no symmetry.
 
-The search follows the proof of the Poincaré–Birkhoff theorem. Orbits start along lines that cross the circles: lines of
-constant angle, or rays from a centre. Each is followed for q returns, and its drift is the number of turns that it made
-minus p. Where the drift changes sign, an orbit nearly closes, and that orbit is the guess for `minimizing_orbit`. The
-lines are searched outwards, so the chain that is nearest to the centre or to the given point is found.
+The search follows the proof of the Poincaré–Birkhoff theorem. Orbits start along 7 lines that cross the circles: lines
+of constant angle, or rays from a centre. Each orbit is followed for q returns, and its drift is the number of turns
+that it made minus p. Where the drift changes sign, an orbit nearly closes, and that orbit is the guess for
+`minimizing_orbit`. The lines are searched outwards, in rounds that each multiply the distance by 16, so the chain that
+is nearest to the centre or to the given point is found.
 
-A long or very unstable orbit cannot be found from one start in this way. It is reached through the convergents of p/q
-instead, each of which gives the guess for the next (see `refinement`).
+A long or very unstable orbit cannot be found from one start in this way. If q > 12, or if the direct search fails, the
+orbit is reached through the convergents of p/q, each of which gives the guess for the next (see `refinement`).
 """
 
 from __future__ import annotations
@@ -49,7 +50,8 @@ class SearchSettings:
     max_guesses
         The largest number of guesses that are tried in one round.
     direct_period, max_direct_period
-        A period up to the first is searched for before its convergents are, and one above the second never is.
+        An orbit with a period up to `direct_period` is sought along the lines before its convergents are tried. An
+        orbit with a period above `max_direct_period` is never sought along the lines.
     """
 
     line_count: int = 7
@@ -127,9 +129,8 @@ def find_ordered_orbit(return_map: ReturnMap, circles: Circles, fraction: Fracti
             orbit = next_convergent_orbit(return_map, orbit, rotation, search)
             if orbit and not has_right_turns(return_map, orbit.pinned.cycle, rotation):
                 orbit = search(rotation)
-        elif (
-            wanted.winding is not None or period > 2
-        ):  # The shortest orbits about a centre are seldom near the wanted one.
+        # About a centre, the convergents of periods 1 and 2 are skipped, since they are seldom near the wanted orbit.
+        elif wanted.winding is not None or period > 2:
             orbit = search(rotation)
     assert orbit is None or orbit.rotation.period == wanted.period
     return orbit

@@ -5,7 +5,8 @@ them as L u = e. The matrix L is sparse, so a step costs O(q).
 
 Newton's method is tried first, with its residual allowed to rise. If it fails or its residual does rise, the
 Levenberg–Marquardt method is tried too. Its step minimizes |L u − e|² + μ²|u|², and μ grows until the residual falls.
-It stays nearer to the guess, and it works when L is singular, as in an integrable system. The nearer result is taken.
+It stays nearer to the guess, and it works when L is singular, as in an integrable system. If both methods converge, an
+orbit whose least period is q is preferred, and then the orbit that comes nearer to the first point of the guess.
 """
 
 from __future__ import annotations
@@ -95,7 +96,7 @@ def shoot(return_map: ReturnMap, guess: Cycle) -> Cycle | Termination:
 
 
 def best_of(return_map: ReturnMap, orbits: list[Cycle], point: Array) -> Cycle:
-    """Return the orbit that comes nearest to a point, among those whose period is not a multiple of a shorter one."""
+    """Return the orbit that comes nearest to a point. An orbit that repeats a shorter orbit is the last choice."""
 
     def preference(orbit: Cycle) -> tuple[bool, float]:
         is_repeated = least_period(return_map, orbit) < orbit.period

@@ -3,12 +3,12 @@
 Let G be the iterate of the return map that fixes the point x₀ and each of its branches, with the eigenvalue λ > 1 and
 the unstable eigenvector v. A branch of the unstable manifold is
 
-    U(σ) = Gᵏ(x₀ ± δ λ^(σ − k) v),    with k = ⌈σ⌉,
+    U(σ) = Gᵏ(x₀ ± δ λ^(σ − k) v),    with δ = 10⁻⁶,
 
-so G(U(σ)) = U(σ + 1). The start is off the manifold by O(δ²), but G contracts that error as it stretches the curve. A
-point that starts very near x₀ takes fewer iterates from further out, since rounding would otherwise displace it along
-the curve. The stable manifold is the same with G⁻¹. A flow is integrated backwards for that, and a map is inverted by
-Newton's method.
+so G(U(σ)) = U(σ + 1). The start is off the manifold by O(δ²), but G contracts that error as it stretches the curve.
+For the points that are computed together, k is the largest ⌈σ⌉ among them. It is lowered for any point that would start
+within 10⁻⁸/√λ of x₀, since rounding would displace that point along the curve. The stable manifold is defined in the
+same way by G⁻¹. To apply G⁻¹, a flow is integrated backwards, and a map is inverted by Newton's method.
 
 A curve is held as displacements from x₀, in which the angles keep their whole turns.
 """
@@ -54,7 +54,7 @@ class Branch:
     repeats
         The number of periods in G: 1, or 2 if the multipliers are negative, so that one period exchanges the branches.
     extra_iterates
-        A number that is added to k.
+        A number that is added to k, before k is lowered for the starts that are too near to the periodic point.
     """
 
     return_map: ReturnMap
@@ -75,7 +75,7 @@ class Branch:
         return self._eigenpair[0]
 
     def perturbed(self) -> Branch:
-        """Return the same curve with other errors: a shorter time step, and starts that are nearer."""
+        """Return the same curve with a shorter time step and nearer starts. The difference estimates its error."""
         extra_iterates = math.ceil(1 / self.log_multiplier)
         return replace(self, return_map=self.return_map.refined(), extra_iterates=extra_iterates)
 
@@ -125,8 +125,7 @@ class Branch:
         values, vectors = np.linalg.eig(product)
         largest = abs(values).argmax()
         vector = vectors[:, largest].real
-        # The sign is fixed against a direction that no symmetric system singles out, so that round-off cannot change
-        # it.
+        # The sign is fixed against a direction that no symmetry singles out, so that round-off cannot change it.
         vector = vector * math.copysign(1, vector @ [0.8, 0.61])
         return self.repeats * (math.log(abs(values[largest])) + log_factor), vector
 

@@ -14,8 +14,9 @@ The area of a lobe, with the density ρ, is the integral round its boundary
 
 where r is measured from a point c in the middle. Each side is sampled at N points, between which it is a cubic with the
 right tangent directions. That is of order 4, and is not disturbed if round-off displaces the points along the curve.
-The error estimate is the change from N/2 to N points, plus twice the change when the curves are computed with other
-errors. See Rom-Kedar and Wiggins, Arch. Rational Mech. Anal. 109, 239 (1990), and Easton, Trans. AMS 294, 719 (1986).
+N grows from 512 to at most 8192, until the area changes by less than one part in 10⁷ from N/2 to N points. The error
+estimate is that change, plus twice the change when the curves are computed again by `Branch.perturbed`. See Rom-Kedar
+and Wiggins, Arch. Rational Mech. Anal. 109, 239 (1990), and Easton, Trans. AMS 294, 719 (1986).
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ from vptori_cli.periodic.manifolds.branch import Branch, cross
 class LobeSettings:
     """The constants of the intersections and the areas. Each is described in the comment above it."""
 
-    #: The splitting function is sampled at this many points for each unit of σ max(1, log λ).
+    #: The splitting function is sampled at this number of points times max(1, log λ), over one unit of σ.
     samples: int = 48
     #: The number of Newton steps for an intersection, or for the nearest point of the stable branch.
     newton_steps: int = 8
@@ -66,7 +67,7 @@ class Connection:
     offset: Array
 
     def perturbed(self) -> Connection:
-        """Return the same curves with other errors."""
+        """Return the same curves with a shorter time step and nearer starts, to estimate their errors."""
         return replace(self, unstable=self.unstable.perturbed(), stable=self.stable.perturbed())
 
     def stable_curve(self, tau: Array) -> tuple[Array, Array]:

@@ -34,9 +34,10 @@ class TangleSettings:
     first_growth: float = 8.0
     #: The growth in each later round.
     growth_per_round: float = 1.0
-    #: No branch grows further. After log(1/δ) = 14 it is a scaled unit long, and the rest lets it pass other saddles.
+    #: A branch that has met nothing stops at this growth, and a branch that has a partner stops at twice this growth.
+    #: After log(1/δ) = 14 a branch is a scaled unit long, and the rest lets it pass other saddles.
     max_growth: float = 2.5 * math.log(1 / START_DISTANCE)
-    #: Once one turnstile is complete, a branch that has met nothing is given this much more growth.
+    #: Once one turnstile is complete, a branch that has met nothing stops after this much more growth instead.
     growth_after_turnstile: float = 5.0
     #: The curves that are returned go this far beyond their turnstiles.
     shown_growth: float = 2.5
