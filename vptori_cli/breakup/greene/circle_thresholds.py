@@ -3,7 +3,8 @@
 The threshold of a convergent is the ε at which the residue of its hyperbolic orbit has the size of the bound. It is the
 root of f(ε) = log(|R|/bound), which is nearly linear in ε. The first orbit is continued outwards from the Fourier torus
 until f changes sign. Each later orbit starts at the threshold of the one before, and the slope of f there is predicted
-to grow in proportion to the period. The secant method ends when |f| < 0.02, and one more step gives the threshold.
+to grow in proportion to the period. The secant method ends when |f| is below 0.02, or below the error of R divided by
+the bound if that is more. One more secant step, for which no orbit is computed, gives the threshold.
 """
 
 from __future__ import annotations
@@ -17,8 +18,9 @@ from vptori_cli.breakup.greene.thresholds import GREENE, Threshold
 
 # The secant method ends when |log(|R|/bound)| is below this number.
 _TOLERANCE = 0.02
-# The first outward step, and the longest, as fractions of the natural unit of ε plus the distance from the initial ε.
+# While the slope of f is unknown, each step doubles. The first is twice this fraction of the natural unit of ε.
 _FIRST_STEP = 1e-3
+# The longest step, as a fraction of the natural unit of ε plus the distance from the initial ε.
 _MAX_STEP = 0.02
 # The largest number of values of ε for one orbit. With the longest steps, they go 50 natural units.
 _MAX_EVALUATIONS = 200
@@ -36,7 +38,10 @@ class _Root:
 def circle_thresholds(
     orbits: ConvergentOrbits, direction: int, eps_unit: float, bound: float, max_period: int
 ) -> Iterator[Threshold]:
-    """Yield the threshold of each convergent from the period 20 on, until one is spoiled by round-off.
+    """Yield the threshold of each convergent from the period 20 on.
+
+    The sequence ends when round-off spoils a residue, or when an orbit has no threshold although the one before it had.
+    It also ends if no orbit up to the first period above 1000 has a threshold.
 
     Parameters
     ----------

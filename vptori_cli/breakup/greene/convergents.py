@@ -1,7 +1,8 @@
 """The ordered periodic orbits whose rotation numbers are the convergents of a torus's, at any ε.
 
-A torus with one frequency ratio is a circle of a return map. For a flow, that circle is the curve on which the faster
-angle is 0, and its rotation number is the ratio of the slower frequency to the faster one.
+A torus with one frequency ratio is a circle of a return map. For a steady flow, that circle is the curve on which the
+faster angle is 0, and its rotation number is the ratio of the slower frequency to the faster one. For a forced flow,
+the phase of the forcing takes the place of the faster angle.
 
 The first orbit, of period 12 or more, is guessed from a Fourier torus as xᵢ = k(i p/q), and is continued in ε. Each
 longer orbit is then guessed from the one before it at the same ε (see `periodic.refinement`).
@@ -43,7 +44,8 @@ class ConvergentSettings:
     max_steps: int = 1_000_000
     #: The same for a Python function.
     max_python_steps: int = 100_000
-    #: The relative error of one time step of a Python function. Its sum over an orbit must stay below the jump J.
+    #: The relative error of one time step of a Python function. Its sum over an orbit must stay below the jump J
+    #: between the ends of the orbit (see `periodic.pinned`).
     python_step_error: float = 1e-12
     #: No orbit with a longer period is continued in ε from the Fourier torus.
     max_continued_period: int = 20_000

@@ -11,7 +11,7 @@ The circle is destroyed if
 The circle exists if
     |Rₙ| < min(|Rₙ₋₁|, |Rₙ₋₂|)   (within the errors),
     |Rₘ| + δₘ ≤ min(0.1, 0.4/aₘ₊₁)   for m = n − 1 and m = n, and
-    0.25 (4 (|Rₙ| + δₙ))^(qₘ/qₙ) ≤ min(0.1, 0.4/aₘ₊₁)   for every later convergent m with a period up to 10⁷.
+    0.25 (4 (|Rₙ| + δₙ))^(qₘ/qₙ) ≤ min(0.1, 0.4/aₘ₊₁)   for every later convergent m with qₘ₊₁ ≤ 10⁷.
 The last condition extrapolates the decay, so that a large partial quotient beyond the computed orbits is not
 overlooked.
 
@@ -39,8 +39,8 @@ class CriterionSettings:
 
     #: The size of the residues of a noble circle at its breakup.
     critical_residue: float = 0.25
-    #: The circle exists if the residues have decayed to this size, and to the next field divided by the next partial
-    #: quotient a.
+    #: The circle exists if the residues have decayed to this size, and also to `decayed_product`/a, where a is the
+    #: next partial quotient.
     decayed_residue: float = 0.1
     #: At breakup, a|R| is 0.76 for a = 4 and about 1.5 for a = 30 or 50, so this leaves the same margin as for a = 1.
     decayed_product: float = 0.4
@@ -124,7 +124,7 @@ def apply_criterion(eps: float, residues: Iterable[Residue], periods: Sequence[i
     residues
         The residues of successive convergents. No more of them are taken than the decision needs.
     periods
-        The periods of all the convergents, including those that are too long to compute.
+        The periods of the convergents up to 10⁷, including those that are too long to compute.
 
     Returns
     -------

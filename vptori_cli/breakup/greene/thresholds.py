@@ -2,6 +2,8 @@
 
 The residue of an orbit of period p of a map f with n variables is R = (n − tr Dfᵖ)/4. The threshold of the orbit is the
 first ε at which |R| exceeds a bound, usually 1. For rotation vectors that approach ω, the thresholds approach ε_cr.
+Here d is the number of frequency ratios. Steps 1 and 2 are for the symmetric orbits of a 2-torus of a map. For d = 1,
+`circle_thresholds` finds the thresholds instead.
 
 1. Continue each orbit in ε until |R| exceeds the bound, and bisect the last step.
 2. Discard the first orbit whose residue has a round-off error above a quarter of the bound, and all longer orbits.
@@ -177,7 +179,7 @@ def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> 
     direction
         1 if ε increases towards breakup, and −1 if it decreases.
     d
-        The dimension of the torus.
+        The number of frequency ratios, which is 1 for a 2-torus of a flow.
 
     Returns
     -------

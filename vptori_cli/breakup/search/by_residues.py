@@ -2,21 +2,24 @@
 
 Each step applies the criterion of `greene.criterion` at one value of ε. Positions are distances from the last Fourier
 torus, in the direction of the run. The scale of a position is |ε| or the distance from the initial ε, whichever is
-more, and W is the requested width times the scale at the lower end. No estimate of ε_cr is needed.
+more. W is the requested width times the smaller of the scales at the two ends. No estimate of ε_cr is needed.
 
 1. Test the ε of the Fourier torus itself. If the residues grow there, they contradict the torus, and there is no
    bracket.
-2. Step outwards until the circle is lost. The first step is W, and each is 4 times the one before, up to 2% of the
-   scale. The search ends without a bracket after 4 undecided tests in a row, or 150 steps.
-3. Narrow the interval. A test is the more costly the nearer it is to ε_cr, so each aims to miss ε_cr by
-   h = max(0.48 W, 5% of the interval), on the side on which the interval is longer. ε_cr is predicted by linear
-   interpolation of the growth rate log(|R|/0.25)/q between the two ends.
-4. If undecided tests lie within the interval, test 0.495 W on each side of their middle. If that is undecided too,
-   bisect between them and each end, down to the larger of W/8 and a quarter of their range. The bracket is then too
-   wide.
+2. Step outwards until the circle is lost. The first step is 0.96 W, and each is 4 times the one before, up to 2% of
+   the scale. The search ends without a bracket after 4 undecided tests in a row, or 150 steps.
+3. Narrow the interval, in at most 40 tests. Predict ε_cr by linear interpolation of the growth rate log(|R|/0.25)/q
+   between the two ends, within the middle 80% of the interval. A test nearer to ε_cr needs longer orbits, so each test
+   lies max(0.48 W, 5% of the interval) from the prediction, towards the more distant end. If one end is within
+   0.576 W of the prediction, the test lies 0.96 W from that end instead, which may complete the bracket.
+4. If undecided tests lie within the interval and span less than 0.75 W, test 0.495 W on each side of their middle. If
+   they span more, bisect between them and each end, down to the larger of W/8 and a quarter of their span. The bracket
+   may then be wider than requested.
 
-The estimate of ε_cr is where |R| = 0.25, by linear interpolation of log |R| for the longest period that both ends
-share.
+A test is undecided if it has reached no outcome after three orbits with periods above max(1000, 10/width).
+
+The estimate of ε_cr is where |R| = 0.25, by linear interpolation of log |R| for the longest period whose residue is
+below 0.25 at one end and above it at the other. If there is no such period, the estimate is the midpoint.
 """
 
 from __future__ import annotations
@@ -53,7 +56,8 @@ class ResidueSearchSettings:
     miss_over_width: float = 0.48
     #: While the interval is wide, a test aims to miss by this fraction of it, since the prediction is less accurate.
     miss_over_interval: float = 0.05
-    #: A test ends undecided after three periods above this number divided by the width. The golden circle needs 5.
+    #: A test ends undecided after three periods that exceed both 1000 and this number divided by the width. The golden
+    #: circle needs periods up to 5 divided by the width.
     period_times_width: float = 10.0
     #: A message names a partial quotient from this size on. From about 50, round-off limits the width to 1e-2.
     large_quotient: int = 30
@@ -143,7 +147,7 @@ class _Search:
                 return
 
     def step_outwards(self) -> None:
-        """Step 2."""
+        """Step outwards until the circle is lost, as in step 2 of the module's docstring."""
         # A run that has only its first torus, at ε = 0, has no scale but the natural unit of ε.
         least_scale = self.scale(0.0) or step_unit(self.orbits.system, self.orbits.torus, self.schedule)
         position = 0.0
@@ -158,7 +162,7 @@ class _Search:
                 return
 
     def narrow(self) -> None:
-        """Steps 3 and 4."""
+        """Narrow the interval, as in steps 3 and 4 of the module's docstring."""
         for _ in range(RESIDUE_SEARCH.max_narrowing_steps):
             lower = self.lower
             upper = self.upper
@@ -171,7 +175,7 @@ class _Search:
             self.test(position)
 
     def allowed_width(self) -> float:
-        """Return W."""
+        """Return W, the requested width of the bracket as a distance in ε."""
         return self.width * min(self.scale(self.lower), self.scale(self.upper or self.lower))
 
     def _beside_prediction(self, lower: float, upper: float) -> float:
