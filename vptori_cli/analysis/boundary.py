@@ -7,14 +7,15 @@ With N field periods, the cylindrical angle φ and a poloidal angle θ, the seri
 
 where 0 ≤ m < mpol and |n| ≤ ntor, and n ≥ 0 if m = 0. Stellarator symmetry makes RBS and ZBC vanish.
 
-The angle of the torus makes field lines straight, and needs far more modes than the shape does. So θ is chosen anew:
+Field lines are straight in the torus's own angle, but a series in that angle needs far more modes than the shape of the
+surface requires. So θ is chosen anew:
 
 1. Begin with θ proportional to the arc length of each cross-section. It runs from R towards Z, from the outboard side.
 2. Let P be the point of the surface that belongs to each node of a grid in (θ, φ), and let S be the series there. Split
    S − P into its parts normal and tangential to the cross-section. Minimize Σ normal² + (0.1 · tangential)².
 3. Slide each P along the surface by the tangential part, and repeat from step 2, 12 times in all.
 
-The tangential part is no error of the shape. Its small weight only keeps each change of θ short.
+The tangential part only changes the parameterization, and not the shape. Its small weight keeps each slide short.
 """
 
 from __future__ import annotations
@@ -54,7 +55,7 @@ BOUNDARY = BoundarySettings()
 
 @dataclass(frozen=True, eq=False)
 class VmecBoundary:
-    """A boundary in VMEC's form, with its errors. The errors are measured between the nodes of the fit.
+    """A boundary in VMEC's form, with its errors, which are measured on a grid twice as fine as that of the fit.
 
     Attributes
     ----------

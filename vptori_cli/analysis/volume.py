@@ -8,9 +8,10 @@ theorem,
 For a rotational torus z₀ = 0. For a tube the result does not depend on z₀. The outer integral is a mean over a grid.
 
 The segments from z₀ can run far outside a tube, where the density may be singular, as a magnetic field is at its coils.
-So a tube of a forced flow in the plane is treated differently. Its section at one time is a curve Σ c_m exp(2πimθ), and
-the density is integrated over the image of the unit disc under the harmonic extension Σ c_m r^|m| exp(2πimθ). With a
-signed Jacobian, the result is exact even where that map folds.
+So a tube of a forced flow in the plane that has a density is treated differently. Its section at one time is a curve
+Σ c_m exp(2πimθ), and the density is integrated over the image of the unit disc under the harmonic extension
+Σ c_m r^|m| exp(2πimθ). This image stays within the convex hull of the curve. With a signed Jacobian, the formula is
+exact even where the extension folds.
 """
 
 from __future__ import annotations

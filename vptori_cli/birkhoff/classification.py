@@ -4,7 +4,7 @@ An orbit is followed for the time T with one tangent vector (see `following.py`)
 divided by t. On a torus g stays bounded. The orbit has the first of these kinds that applies:
 
 periodic    It returns to its initial condition (see `returns.py`).
-escaped     It grows a millionfold, or leaves the domain of the formulas.
+escaped     A variable reaches 1e6·(1 + max |x₀|), or the orbit leaves the domain of the system.
 chaotic     The growth is exponential: g(T/2) > 1000 and g(T) > 1000·g(T/2), or else g(T) > 1e12.
 island      Its frequencies are confirmed (see `estimates.py`) and resonant, and it has no excess growth. An orbit that
             moves steadily in the action is in an island if it keeps its place in an accelerator mode (see `chains.py`).
@@ -12,15 +12,15 @@ torus       Its frequencies are confirmed and not resonant, and it has no excess
 undecided   None of the above applies.
 
 The growth is in excess if g(T) > 30·max(1, g(T/2)). An undecided orbit is followed again, 4, 16 and 64 times as long,
-but for at most 2²² steps; a Python function stops at 16 times. Each time,
-the allowed error of a flow's step is divided by 10.
+but for at most 2²² steps. The orbit of a Python function stops at 16 times. Each time, the allowed error of a flow's
+step is divided by 10.
 
 A Python function that is a forced flow in the plane first gets a cheaper test. The orbit has a fixed time step, and a
 neighbour at a distance of 1e-6 takes the place of its tangent vector, so no derivative is called. The orbit is extended
 until it is regular with a diffusion below 1e-5, or has 16 times its length. It gets the full test only if it escapes,
 returns to its start, has no centre, or has excess growth, or if its neighbour moves 0.01 away.
 
-If every torus winds in all the angles, ω is the mean speed of the angles, and no orbit is stored. A forced flow in the
+If the system has one angle for each frequency, ω is their mean speed, and no orbit is stored. A forced flow in the
 plane is measured by its rotation about its centre (see `winding.py`). Otherwise ω comes from the spectrum (see
 `basic_frequencies.py`). The error of ω is that of `estimates.py` plus, for a flow, the summed errors of the steps
 divided by T. All quantities are in scaled variables.
@@ -74,7 +74,8 @@ class ClassificationSettings:
     max_steps: int = 2**22
     #: Each lengthening divides the allowed error of a step by this factor.
     refinement: float = 10.0
-    #: An orbit that is not regular is searched for a return during this fraction of its steps, up to 4096 iterates.
+    #: An orbit that is not regular is searched for a return during this fraction of its steps. For a map or a forced
+    #: flow, the limit is 4096 iterates or periods, or 64 if the orbit is chaotic or has escaped.
     return_fraction: float = 1 / 32
     #: A variable drifts if its mean speeds over the two halves differ by less than this fraction.
     drift_variation: float = 0.1
@@ -162,7 +163,11 @@ def uses_mean_speeds(system: System) -> bool:
 
 
 def _has_angle_for_each(system: System, frequency_count: int) -> bool:
-    """Return `uses_mean_speeds`, for tori that may have fewer frequencies than those of codimension one."""
+    """Return whether the system has exactly one angle for each frequency, so that ω is the mean speed of the angles.
+
+    Unlike `uses_mean_speeds`, this also holds for tori of a higher codimension, such as those of a symplectic map in
+    four variables. An angle that is known only modulo its period has no mean speed.
+    """
     return bool((system.is_angle & ~system.is_time).sum() == frequency_count and not system.is_reduced.any())
 
 

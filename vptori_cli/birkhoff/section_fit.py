@@ -6,8 +6,9 @@ large on an elongated curve. The points themselves have far fewer harmonics. On 
     x_k = Σ c_j exp(2πi j k ρ),    |j| ≤ H,
 
 at every phase of the forcing. For a given rotation ρ the fit of the c_j is linear, so ρ is found by variable
-projection. Near a resonance the points cannot tell some harmonics apart. A penalty of (1e-7 · 2^|j|)² |c_j|² for each
-point then prefers the lower harmonic. H is a third of the number of points, and at most 20.
+projection, in three Gauss-Newton steps. Near a resonance the points cannot tell some harmonics apart. The penalty
+K Σ (1e-7 · 2^j)² (a_j² + b_j²) then prefers the lower harmonic, where K is the number of periods, and a_j and b_j are
+the coefficients of the cosine and the sine. H is K/3, and at most 20.
 
 References
 ----------

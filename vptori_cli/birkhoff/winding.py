@@ -6,12 +6,13 @@ points. The rotation is the weighted average of the speed of the angle of x(t) â
 forcing. It is positive from the first variable towards the second, and has its integer part.
 
 Every periodic orbit inside a torus gives the same rotation, and every periodic orbit outside it gives an integer. An
-orbit whose own centre gives an integer tries the centre of the nearest other orbit, and otherwise has no rotation.
+orbit of duration T whose own centre is not found, or gives a rotation within 0.01/T of an integer, tries the centre of
+the nearest other orbit. If that fails too, the orbit has no rotation.
 
 An island of period 1 has a periodic orbit of its own, about which the rotation is near an integer k â‰  0. So if the
 rotation is within 0.2 of such a k, Newton's method starts again from the time average of c(t). If it finds an elliptic
-orbit that moves less than c(t), and round which x(t) winds k times in each period, that orbit is the centre and the
-rotation is k.
+orbit that moves less than c(t), and round which x(t) winds k times in each period, x(t) lies in an island of that
+elliptic orbit. `rotations` then sets `is_island`, and `classification.py` reports the rotation k.
 
 The orbits of a Python function are short. Their rotation is refined by a fit (see `section_fit.py`), if the two halves
 of the orbit then agree better.
@@ -67,8 +68,8 @@ def rotations(
     Returns
     -------
     rotation, diffusion, omega : (m,)
-        The rotation, its largest difference from that of either half of the orbit, and the strongest line. They are NaN
-        for an orbit that winds about no centre.
+        The rotation, its largest difference from that of either half of the orbit, and the frequency of the strongest
+        spectral line. They are NaN for an orbit that winds about no centre.
     is_island : (m,)
         Whether the orbit lies in an island of period 1. The other results then refer to the centre of that island.
     centres : (m, 2, phases)
@@ -148,9 +149,10 @@ def _average(values: Array) -> float:
 def _periodic_orbits(
     system: System, parameters: Array, guesses: Array, times: Array, sizes: Array, dt: float
 ) -> tuple[Array, Flags]:
-    """Find orbits of period 1 from guesses (m, 2) at some times (m,), with corrections of at most about `sizes` (m,).
+    """Find orbits of period 1 from guesses (m, 2) at some times (m,), by Newton's method.
 
-    Return one period (m, 2, phases) of each orbit, or NaN, and whether it is elliptic.
+    No step changes a variable by more than half of `sizes` (m,). Return one period (m, 2, phases) of each orbit, or
+    NaN, and whether it is elliptic.
     """
     phases = round(1 / dt)
     centres = np.full((len(guesses), 2, phases), np.nan)

@@ -1,7 +1,8 @@
 """The region in which a Python function may be called.
 
-Outside its domain a system has the value NaN, as a formula has outside its own. An orbit that leaves the domain has
-therefore escaped. An angle cannot leave: it is reduced by whole periods until it lies between its bounds.
+Outside its domain the function is not called, and the system has the value NaN, like a formula where it is undefined.
+An orbit that leaves the domain therefore counts as escaped. An angle cannot leave the domain, because it is reduced by
+whole periods until it lies between its bounds.
 """
 
 from __future__ import annotations
@@ -84,7 +85,10 @@ class Domain:
         return points
 
     def describe_violation(self, definition: Definition, point: Array) -> str | None:
-        """Say which bounds a point (n,) violates, or return None if it violates none."""
+        """Name the first variable of a point (n,) that is outside its bounds, or return None if there is none.
+
+        The text ends with a comma, because the caller appends the point.
+        """
         is_outside = ((point < self.lower[:, 0]) | (point > self.upper[:, 0])) & (self.periods[:, 0] == 0)
         if not is_outside.any():
             return None

@@ -23,7 +23,10 @@ def restricted(system: System, excludes: Callable[[Array, dict[str, float]], Fla
 
 
 def stopped_by(user_system: System, conditions: Sequence[Condition]) -> System:
-    """Return a system that has no value where a condition holds. Formulas are safe anywhere, and stay as they are."""
+    """Return a system whose Python function is not called where one of the conditions of `until` holds.
+
+    A system of formulas can safely be evaluated anywhere, and is returned unchanged.
+    """
     if user_system.is_compiled or not conditions:
         return user_system
     formulas = [condition.formula for condition in conditions]

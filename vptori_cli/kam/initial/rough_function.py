@@ -4,14 +4,16 @@ The Fourier coefficients of such a function along a torus decay only as a power 
 of the torus is resolved, the residual therefore hardly falls as the grid grows, and a tight tolerance is out of reach.
 
 1. Solve for the torus with the tolerance 1e-2, and then with each lower power of 10 down to the requested tolerance.
-   Each torus is the guess for the next, so the early ones need small grids and cost little.
-2. A tolerance is out of reach if an attempt fails on a grid of 2¹⁴ points or more, and the residual has fallen more
-   slowly than N⁻⁶ since a grid with at most half the points. N is the mean number of points on an axis.
+   Each torus is the guess for the next, and the early ones need only small grids. A failure ends the sequence, unless
+   no torus has been found yet and the tolerance is still above 1e-5.
+2. A tolerance is out of reach if an attempt fails on a grid with over 90% of 2¹⁴ points, and the residual has fallen
+   more slowly than N⁻⁶ since a grid with at most half the points. N is the geometric mean of the points on each axis.
 3. The function is the cause only if that residual is below 100 times the RMS of the function's own modes from 64
    upwards, along smooth curves near the torus. Otherwise the torus itself is rough, or does not exist, and it is
    treated as the torus of a smooth function would be. A torus with a looser tolerance is then not offered.
-4. If the user asked for a tolerance and the residual is within a factor of 10 of it, the limit in step 2 is 2¹⁶ points.
-   If the user also chose the largest grid, there is no such limit.
+4. Once a looser torus has been found, the limit in step 2 can be raised. It is 2¹⁶ points if the user asked for a
+   tolerance and the residual is below 10 times that tolerance. If the user gave both the tolerance and the largest
+   grid, only that grid is a limit, whatever the residual.
 """
 
 from __future__ import annotations
