@@ -229,3 +229,11 @@ def test_a_saddle_that_is_given_as_the_centre_is_not_its_own_chain():
     assert (elliptic.stability, saddle.stability) == ("elliptic", "hyperbolic")
     with pytest.raises(InputError, match="hyperbolic"):
         periodic_chain(system, "1/1", eps=6e-5, near={"x": saddle.points[0, 0], "y": saddle.points[1, 0]})
+
+
+def test_a_thin_chain_with_two_islands_in_each_gap_has_residues_of_both_signs():
+    equations = {"z'": "z - eps*sin(4*pi*x)", "x'": "x + z'"}
+    system = load_system({"map": {"variables": ["x", "z"], "angles": ["x"], "equations": equations}})
+    minimax, minimizing = periodic_chain(system, "3/13", eps=0.008).orbits
+    assert minimax.residue == pytest.approx(-minimizing.residue, rel=0.1, abs=0)
+    assert minimax.residue > minimax.residue_error

@@ -174,7 +174,7 @@ def _unresolved_pair(
     taken half a gap away, where R(s) is greatest if it has one period in the gap.
     """
     first = min(samples, key=lambda sample: sample.residue)
-    second = family.at(first.s + math.copysign(0.5, 0.5 - first.s))
+    second = max((sample for sample in samples if sample is not first), key=lambda sample: sample.residue)
     orbits = []
     for sample in (first, second):
         pinned, error = repeat_newton_steps(family.return_map, sample, to_zero=False)
