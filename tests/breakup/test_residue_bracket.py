@@ -27,6 +27,7 @@ GOLDEN = [55, 89, 144, 233, 377, 610, 987, 1597]
         (GOLDEN, [0.25, 0.25, 1e-3, 0.25], 0, "undecided"),  # One residue is small by accident.
         (GOLDEN, [0.2, 0.15, 0.09, 0.05], 0.02, "undecided"),
         (GOLDEN, [0.01, 0.5, 30, 900], 20, "undecided"),  # Round-off grows, and the circle may exist.
+        ([55, 89, 144, 233, 377], [0.2, 0.15, 0.09, 0.05], 0, "undecided"),  # ω is 233/377 to within its precision.
         ([55, 89, 144, 233, 69_000, 69_233], [0.2, 0.15, 0.09, 0.05], 0, "undecided"),
         ([55, 89, 144, 233, 377, 113_000, 113_377], [0.2, 0.15, 0.09, 0.05], 0, "undecided"),
         ([55, 89, 144, 233, 69_000, 69_233], [0.05, 0.02, 0.004, 3e-4], 0, "exists"),

@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vptori_cli.analysis.observables import time_step_on
-from vptori_cli.breakup.greene.criterion import Residue
+from vptori_cli.breakup.greene.criterion import CRITERION, Residue
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.step_size import StepSize
 from vptori_cli.fourier.torus import Torus
@@ -38,8 +38,6 @@ from vptori_cli.systems.system import System
 class ConvergentSettings:
     """The limits on the orbits of the convergents. Each is described in the comment above it."""
 
-    #: Beyond this period, the continued fraction of a double-precision number is that of its rounding error.
-    last_meaningful_period: int = 10_000_000
     #: The most iterates or time steps in one orbit. Round-off spoils the residues of a map somewhat before this period.
     max_steps: int = 1_000_000
     #: The same for a Python function.
@@ -134,7 +132,7 @@ class ConvergentOrbits:
         winds = winding.any() and not self._first_map.has_charts
         rotations = [
             Rotation(turns, period, winding * ~system.is_time if winds else None)
-            for turns, period in convergents(self.rotation_number, CONVERGENTS.last_meaningful_period)
+            for turns, period in convergents(self.rotation_number, CRITERION.last_period)
         ]
         self.rotations = [rotation for rotation in rotations if rotation.period >= FEW_POINTS]
         self.short_rotations = [rotation for rotation in rotations if rotation.period < FEW_POINTS and winds]

@@ -11,9 +11,9 @@ The circle is destroyed if
 The circle exists if
     |Rₙ| < min(|Rₙ₋₁|, |Rₙ₋₂|)   (within the errors),
     |Rₘ| + δₘ ≤ min(0.1, 0.4/aₘ₊₁)   for m = n − 1 and m = n, and
-    0.25 (4 (|Rₙ| + δₙ))^(qₘ/qₙ) ≤ min(0.1, 0.4/aₘ₊₁)   for every later convergent m with qₘ₊₁ ≤ 10⁷.
+    0.25 (4 (|Rₙ| + δₙ))^(qₘ/qₙ) ≤ min(0.1, 0.4/aₘ₊₁)   for every later convergent m with qₘ ≤ 10⁷.
 The last condition extrapolates the decay, so that a large partial quotient beyond the computed orbits is not
-overlooked.
+overlooked. For the last of these convergents, qₘ₊₁ is replaced by its lower bound 10⁷.
 
 Rₙ₋₂ is left out if only two orbits are known. The test is undecided if Newton's method fails, if the period becomes too
 long, or as soon as a residue is spoiled: δₙ > 0.5 max(|Rₙ|, 0.1). Round-off therefore never counts as breakup.
@@ -49,6 +49,8 @@ class CriterionSettings:
     grown_residue: float = 4.0
     #: Shorter orbits are too far from the circle to decide the test.
     min_period: int = 100
+    #: Beyond this period, the continued fraction of a double-precision number is that of its rounding error.
+    last_period: int = 10**7
     #: A residue is spoiled if its error exceeds this fraction of it, or of `decayed_residue` if that is more.
     max_relative_error: float = 0.5
 
@@ -169,7 +171,7 @@ def _have_decayed(recent: Sequence[Residue], periods: Sequence[int]) -> bool:
     decay = min(1.0, bounds[last.period] / CRITERION.critical_residue)
     if last.period == periods[-1]:
         return False  # The next partial quotient is so large that ω is rational to within its precision.
-    for period, next_period in itertools.pairwise(periods):
+    for period, next_period in itertools.pairwise([*periods, max(periods[-1], CRITERION.last_period)]):
         if period > last.period:
             bounds[period] = CRITERION.critical_residue * decay ** (period / last.period)
         limit = min(CRITERION.decayed_residue, CRITERION.decayed_product / (next_period // period))
