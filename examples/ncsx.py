@@ -37,7 +37,7 @@ if __name__ == "__main__":
     print("iota:", profile["iota"].round(5))
 
     # Rotation numbers count turns in one field period, so the chain with iota = 3/7 has the rotation number 1/7.
-    # The search for it needs a convex cross-section, and the one at φ = 0 is a bean.
+    # `near` is a guess of the axis, in the cross-section where the islands are wanted.
     half_period = np.pi / periods
     chain = periodic_chain(system, "1/7", near={"R": 1.38, "Z": 0, "phi": half_period})
     o_points, x_points = (orbit.points for orbit in chain.orbits)
