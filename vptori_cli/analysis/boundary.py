@@ -72,7 +72,7 @@ class VmecBoundary:
     distance
         The largest distance of the series from the torus, within a cross-section.
     normal_field, mean_normal_field
-        The maximum of |B·n|/|B| on the series, and its mean over the area. They are NaN if the series leaves the
+        The maximum of ``|B·n|/|B|`` on the series, and its mean over the area. They are NaN if the series leaves the
         domain.
 
     Examples

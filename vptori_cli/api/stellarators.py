@@ -44,7 +44,7 @@ def write_vmec_boundary(
     Returns
     -------
     VmecBoundary
-        The coefficients, the toroidal flux, and the errors of the truncated series, including its |B·n|/|B|.
+        The coefficients, the toroidal flux, and the errors of the truncated series, including its ``|B·n|/|B|``.
 
     Examples
     --------
