@@ -223,7 +223,7 @@ def test_workers_that_cannot_see_the_folder(cli, cluster):
 
     cluster.run(hide_tokens)
     result = cli("sweep", write(FOUR), "-o", "out", "--scheduler", cluster.scheduler.address, status=2)
-    assert mentions(result.stderr, "out shared -o")
+    assert mentions(result.stderr, f"{Path.cwd().name} shared -o")  # The nearest existing parent of `out`.
     assert not Path("out").exists()
 
 
