@@ -16,6 +16,8 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent.parent
 SPIRAL = ROOT / "configs" / "spiral.yaml"
 COMMAND = [sys.executable, "-m", "vptori_cli"]
+# The commit of the release with which the benchmarks compare this code.
+RELEASE = "6dd64b5"
 
 
 def reference(name: str) -> list[dict[str, str]]:

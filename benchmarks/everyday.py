@@ -11,11 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import COMMAND, ROOT, SPIRAL, best, table, vptori
+from benchmarks.common import COMMAND, RELEASE, ROOT, SPIRAL, best, table, vptori
 from vptori_cli import load_system, open_run, scan, set_threads
-
-# The commit of the last release.
-RELEASE = "89f3328"
 
 
 def commands(folder: Path, baseline: float) -> None:

@@ -16,10 +16,7 @@ from typing import Any
 
 from benchmarks.accuracy import ROWS, count
 from benchmarks.cases import Case, kept, result
-from benchmarks.common import COMMAND, ROOT, machine, table
-
-# The last release that lengthened every undecided existence test.
-RELEASE = "6dd64b5"
+from benchmarks.common import COMMAND, RELEASE, ROOT, machine, table
 
 
 def released_bracket(code: Path, case: Case) -> dict[str, Any]:
