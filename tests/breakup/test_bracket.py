@@ -33,6 +33,7 @@ from vptori_cli import (
     set_threads,
 )
 from vptori_cli.breakup.existence import criterion as existence
+from vptori_cli.breakup.extrapolation.estimate import Estimate
 from vptori_cli.breakup.search import by_residues
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
 from vptori_cli.breakup.search.result import Bracket
@@ -94,6 +95,25 @@ def test_the_spiral_torus(spiral):
     found, row = bracket(open_run(spiral), 1e-2), reference("breakup")[0]
     assert found.exists < float(row["orbit_lost"]) * 1.002
     assert float(row["orbit_exists"]) < found.lost < 1.02 * found.exists
+
+
+@pytest.mark.slow
+def test_a_run_at_its_grid_limit_is_bracketed_without_an_estimate(monkeypatch):
+    run = run_spec(write(SPEC), "run.h5", settings=["grid.n_max=128"])
+    monkeypatch.setattr(bracketing, "extrapolate", lambda run: Estimate("combined", run.entries[-1].eps))
+    found = bracket(run, 1e-2)
+    row = reference("breakup")[0]
+    assert found.exists < float(row["orbit_lost"]) * 1.002
+    assert float(row["orbit_exists"]) < found.lost < 1.02 * found.exists
+
+
+@pytest.mark.slow
+def test_a_search_that_starts_far_from_breakup_reports_no_loss():
+    run = run_spec(write(SPEC), "run.h5", settings=["grid.n_max=32"])
+    found = bracket(run, 1e-2)
+    assert found.lost is None
+    assert run.entries[-1].eps < found.confirmed < float(reference("breakup")[0]["orbit_exists"])
+    assert mentions(found.reason, "grid.n_max")
 
 
 @pytest.mark.slow

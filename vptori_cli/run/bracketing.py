@@ -8,6 +8,9 @@ Choice of method
 A torus with one frequency ratio is bracketed by Greene's residues. If they give no bracket of the requested width, the
 Birkhoff test is tried too, and the narrower bracket is kept. Any other torus is bracketed by the Birkhoff test alone.
 
+The Birkhoff test takes its first guess from the extrapolated ε_cr. Without an estimate it starts at the last torus, but
+only if the run went as far as its grid or its step allowed.
+
 Handover from tori to orbits
 ----------------------------
 The cost of a torus grows without bound near breakup. If the spec sets `epsilon.width` = w, the continuation stops in
@@ -36,7 +39,7 @@ from vptori_cli.core.schedule import WIDTHS
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.changes import system_changes, with_levels_of
-from vptori_cli.run.fit import extrapolate, fit_run
+from vptori_cli.run.fit import MAX_FIT_TOLERANCE, extrapolate, fit_run
 from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.run.tori import solve_to
 from vptori_cli.start.solver import system_of
@@ -192,7 +195,8 @@ def bracket_refusal(run: Run, method: BracketMethod | None = None) -> Terminatio
         reason = "residues bracket only a torus with one frequency ratio: a circle of a map, or a 2-torus of a flow"
         return Termination(Status.NOT_APPLICABLE, reason, "use the method birkhoff")
     estimate = extrapolate(run)
-    if estimate.eps_cr is None:
+    has_reached_limit = run.status.is_unexplained and run.problem.tolerance <= MAX_FIT_TOLERANCE
+    if estimate.eps_cr is None and not has_reached_limit:
         return Termination(Status.NO_ESTIMATE, str(estimate.reason), estimate.advice or "")
     if len(_predictor_indices(run)) < SETTINGS.min_predictor_tori:
         reason = f"the orbits start from at least the last {SETTINGS.min_predictor_tori} tori, but the run kept fewer"
@@ -288,12 +292,12 @@ def _birkhoff_stages(
     problem = run.problem
     tori = [run.torus(index) for index in _predictor_indices(run)]
     eps_cr = extrapolate(run).eps_cr
-    assert eps_cr is not None  # `bracket_refusal` has checked this.
+    guess = tori[-1].eps if eps_cr is None else eps_cr
     system = system_of(problem.definition)
     smooth = smooth_torus(run)
     saved = run.header.bracket
     yield from search_by_birkhoff(
-        system, tori, smooth, problem.schedule, eps_cr, width, saved, seed, observer.on_existence_test
+        system, tori, smooth, problem.schedule, guess, width, saved, seed, observer.on_existence_test
     )
 
 

@@ -20,7 +20,7 @@ from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import writing
 
 # At this tolerance the last torus of a run is already at ε_cr. A larger tolerance accepts tori beyond ε_cr.
-_MAX_TOLERANCE = 1e-8
+MAX_FIT_TOLERANCE = 1e-8
 # A resonance can move ε_cr if its order is within this multiple of the highest order on the grid.
 _RESONANCE_ORDER_FACTOR = 10
 _ESTIMATORS = {"combined": combined_estimate, "three-point": three_point_estimate}
@@ -108,8 +108,8 @@ def extrapolate(run: Run, method: str = "combined", up_to: float | None = None) 
         entries = [entry for entry in entries if schedule.distance(entry.eps) <= schedule.distance(up_to)]
     if not entries:
         raise InputError(f"{run.path} has no torus up to {up_to:g}; it starts at {schedule.start:g}")
-    if method == "combined" and run.problem.tolerance > _MAX_TOLERANCE:
-        reason = f"a tolerance above {_MAX_TOLERANCE:g} accepts tori that don't exist"
+    if method == "combined" and run.problem.tolerance > MAX_FIT_TOLERANCE:
+        reason = f"a tolerance above {MAX_FIT_TOLERANCE:g} accepts tori that don't exist"
         return Estimate(method, entries[-1].eps, reason=reason, advice="run again with a smaller solver.tolerance")
     if run.status.is_obstacle:
         reason = f"the run ended with the status `{run.status}`, not at breakup"

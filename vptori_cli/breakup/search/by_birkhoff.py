@@ -149,7 +149,7 @@ def search_by_birkhoff(
     schedule
         The initial ε of the run, and its direction.
     estimate
-        An estimate of ε_cr.
+        An estimate of ε_cr, which is only the first guess. It may be the ε of the last torus.
     width
         The requested relative width.
     saved
