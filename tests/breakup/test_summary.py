@@ -1,10 +1,12 @@
 """What `vptori continue` says about a bracket, and the last write of a bracket."""
 
+import csv
 import shutil
+from pathlib import Path
 
 import pytest
 
-from tests.support import CIRCLE, GOLDEN_BREAKUP, has_number, mentions, write
+from tests.support import CIRCLE, GOLDEN_BREAKUP, SPEC, has_number, mentions, write
 from vptori_cli import bracket, open_run
 from vptori_cli.core.errors import StorageError
 from vptori_cli.store.writer import RunWriter
@@ -60,3 +62,35 @@ def test_a_rerun_makes_the_last_write_that_failed(cli, monkeypatch, command):
     copy = open_run(shutil.copy(path, "after.h5")).header
     assert copy.bracket.width == 1e-3
     assert copy.fits["combined"]["lower"] == copy.bracket.exists < GOLDEN_BREAKUP < copy.bracket.lost
+
+
+@pytest.mark.parametrize(
+    ("settings", "items"),
+    [
+        ("epsilon: {width: 1e-2, step: 0.02}", "epsilon.step another"),
+        ("epsilon: {width: 1e-2}\nsolver: {tolerance: 1e-6}", "solver.tolerance another"),
+    ],
+)
+def test_a_search_that_cannot_start_is_reported_with_its_real_cause(cli, settings, items):
+    spec = write(f"{SPEC}grid: {{n_max: 256}}\n{settings}\n")
+    assert mentions(cli.json("continue", spec)["bracket"]["reason"], items)
+    assert cli("continue", spec).stdout.splitlines()[1].startswith("no bracket")
+
+
+@pytest.mark.slow
+def test_a_refused_search_names_the_saved_bracket(cli):
+    result = cli.json("continue", write(SPEC + "grid: {n_max: 128}\nepsilon: {width: 0.02}\nkeep: 1\n"))
+    refused = cli("bracket", result["output"], "--method", "residues", status=3)
+    assert has_number(refused.stderr, result["lower"], rel=1e-8)
+    assert not mentions(refused.stdout.splitlines()[1].partition("residues")[0], "birkhoff")
+    assert not mentions(cli("plot", "residues", result["output"], "-o", "a.png", status=2).stderr, "--method")
+
+
+@pytest.mark.slow
+def test_a_sweep_notes_why_a_case_has_no_bracket(cli):
+    spec = "map: {name: standard-vp}\ngrid: {n_max: 32}\nepsilon: {width: 0.02}\nsweep: {omega.farey: [ll]}\n"
+    cli("sweep", write(spec), "-o", "out", "--jobs", 1)
+    (path,) = Path("out").rglob("*.h5")
+    with Path("out", "summary.csv").open(encoding="utf-8") as file:
+        (row,) = csv.DictReader(file)
+    assert has_number(row["note"], open_run(path).header.bracket.confirmed, rel=1e-8)

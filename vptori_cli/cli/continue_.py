@@ -122,9 +122,9 @@ def _describe_bracket(run: Run, fit: dict[str, Any]) -> dict[str, str]:
     if not (bracket and bracket.finished):
         return {}
     if bracket.exists is None or bracket.lost is None:
-        # A search that could not start usually lacked an estimate, and the line for ε_cr explains that.
-        is_explained = fit["eps_cr"] is None and bracket.confirmed is None
-        return {} if is_explained else {"no bracket": str(bracket.reason)}
+        reason = str(bracket.reason)
+        is_repeated = fit["reason"] and fit["reason"] in reason
+        return {"no bracket": "the search could not start, for the same reason" if is_repeated else reason}
 
     if bracket.method == "residues":
         existence = "the residues of nearby periodic orbits decay"

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from vptori_cli.breakup.greene.criterion import CRITERION, ResidueOutcome
 from vptori_cli.core.errors import InputError
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
+from vptori_cli.start.solver import system_of
 from vptori_cli.store.run import Run
 
 _COLOURS = {ResidueOutcome.EXISTS: COLOURS[0], ResidueOutcome.LOST: COLOURS[1], ResidueOutcome.UNDECIDED: "0.5"}
@@ -28,6 +29,10 @@ def residues_plot(run: Run) -> Figure:
     """
     bracket = run.header.bracket
     if not (bracket and any(test.sound_residues for test in bracket.residues)):
+        if system_of(run.problem.definition).frequency_ratio_count != 1:
+            raise InputError(
+                f"{run.path} holds no residues, because they bracket only a circle of a map or a 2-torus of a flow"
+            )
         raise InputError(f"{run.path} holds no residues; compute them with `vptori bracket --method residues`")
     definition = run.problem.definition
     figure, axes = canvas(f"{definition.name}: Greene's residues", xlabel="period", ylabel="|R|")

@@ -35,11 +35,11 @@ from vptori_cli.breakup.existence.lengths import needed_length, seconds_per_unit
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests, search_by_birkhoff
 from vptori_cli.breakup.search.result import Bracket, BracketMethod
 from vptori_cli.core.errors import InputError
-from vptori_cli.core.schedule import WIDTHS
+from vptori_cli.core.schedule import WIDTHS, Schedule
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.changes import system_changes, with_levels_of
-from vptori_cli.run.fit import MAX_FIT_TOLERANCE, extrapolate, fit_run
+from vptori_cli.run.fit import MAX_FIT_TOLERANCE, extrapolate, fit_run, how_to_get_nearer
 from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.run.tori import solve_to
 from vptori_cli.start.solver import system_of
@@ -198,9 +198,12 @@ def bracket_refusal(run: Run, method: BracketMethod | None = None) -> Terminatio
     has_reached_limit = run.status.is_unexplained and run.problem.tolerance <= MAX_FIT_TOLERANCE
     if estimate.eps_cr is None and not has_reached_limit:
         return Termination(Status.NO_ESTIMATE, str(estimate.reason), estimate.advice or "")
+    need = f"the orbits start from at least the last {SETTINGS.min_predictor_tori} tori"
+    if len(run.entries) < SETTINGS.min_predictor_tori:
+        return Termination(Status.TOO_FEW_TORI, f"{need}, but the run has {len(run.entries)}", how_to_get_nearer(run))
     if len(_predictor_indices(run)) < SETTINGS.min_predictor_tori:
-        reason = f"the orbits start from at least the last {SETTINGS.min_predictor_tori} tori, but the run kept fewer"
-        return Termination(Status.TOO_FEW_TORI, reason, "compute the run again with `keep: last`, into another file")
+        advice = "compute the run again with `keep: last`, into another file"
+        return Termination(Status.TOO_FEW_TORI, f"{need}, but the run kept fewer", advice)
     return None
 
 
@@ -258,19 +261,24 @@ def bracket_stages(
         yield by_residues
         return
     for stage in _birkhoff_stages(run, width, observer, seed, max_seconds, bracket_refusal(run, "birkhoff")):
-        yield _better_of(by_residues, stage) if stage.finished else stage
+        yield _better_of(by_residues, stage, problem.schedule) if stage.finished else stage
 
 
 def _has_one_frequency_ratio(run: Run) -> bool:
     return system_of(run.problem.definition).frequency_ratio_count == 1
 
 
-def _better_of(by_residues: Bracket, by_birkhoff: Bracket) -> Bracket:
+def _better_of(by_residues: Bracket, by_birkhoff: Bracket, schedule: Schedule) -> Bracket:
     """Choose between the result of the residues, which fell short, and that of the Birkhoff test."""
     if by_birkhoff.exists is None or by_birkhoff.lost is None:
-        return replace(
-            by_residues, reason=f"{by_residues.reason}; the Birkhoff test gave no bracket: {by_birkhoff.reason}"
-        )
+        remark = "the Birkhoff test gave no bracket"
+        # The reason adds nothing if the test ran and the residues have already confirmed the torus further on.
+        reaches = [
+            schedule.distance(each.confirmed) for each in (by_birkhoff, by_residues) if each.confirmed is not None
+        ]
+        if len(reaches) < 2 or reaches[0] > reaches[1]:
+            remark += f": {by_birkhoff.reason}"
+        return replace(by_residues, reason=f"{by_residues.reason}; {remark}")
     lower, upper = sorted((by_birkhoff.exists, by_birkhoff.lost))
     ends = [end for end in (by_residues.exists, by_residues.lost) if end is not None]
     if ends and (max(ends) < lower or upper < min(ends)):
@@ -388,7 +396,10 @@ def bracket_run(
         return current.header.bracket
     refusal = bracket_refusal(current, method)
     if refusal and not _has_result(current, width, method):
-        return _refused_bracket(width, refusal)
+        saved = current.header.bracket
+        if saved and saved.exists is not None:
+            log.warning("the saved bracket, from %.9g to %.9g, is kept", saved.exists, saved.lost)
+        return replace(_refused_bracket(width, refusal), method=method or "birkhoff")
     if not is_writable(current.path):
         *_, bracket = bracket_stages(current, width, observer, method=method, max_seconds=max_seconds)
         if bracket.length:

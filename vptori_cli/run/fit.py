@@ -110,7 +110,8 @@ def extrapolate(run: Run, method: str = "combined", up_to: float | None = None) 
         raise InputError(f"{run.path} has no torus up to {up_to:g}; it starts at {schedule.start:g}")
     if method == "combined" and run.problem.tolerance > MAX_FIT_TOLERANCE:
         reason = f"a tolerance above {MAX_FIT_TOLERANCE:g} accepts tori that don't exist"
-        return Estimate(method, entries[-1].eps, reason=reason, advice="run again with a smaller solver.tolerance")
+        advice: str | None = "use a smaller solver.tolerance, in another run file"
+        return Estimate(method, entries[-1].eps, reason=reason, advice=advice)
     if run.status.is_obstacle:
         reason = f"the run ended with the status `{run.status}`, not at breakup"
         advice = run.header.termination.advice if run.header.termination else None

@@ -213,7 +213,7 @@ def combined_estimate(samples: Sequence[Sample], schedule: Schedule) -> Estimate
     usable = [sample for sample in samples if sample.decay_indicator > 0]
     _, needed = EXTRAPOLATION.windows[-1]
     if len(usable) < needed:
-        reason = f"a fit needs {needed} tori near breakup, and only {len(usable)} have any shape to fit"
+        reason = f"a fit needs {needed} tori near breakup, and the run has only {len(usable)} with a spectrum to fit"
         return Estimate("combined", last_eps, reason=reason)
 
     windows = _windows(usable)

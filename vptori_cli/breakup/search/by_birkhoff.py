@@ -326,8 +326,11 @@ def _why_no_upper_end(runner: ExistenceRunner, bisection: Bisection) -> str:
     if bisection.inconclusive:
         evidence = _evidence_at(runner.results, bisection.inconclusive, Outcome.INCONCLUSIVE)
         ending = f"the test was inconclusive at {runner.eps(bisection.inconclusive):.9g}, where {evidence}"
-    else:
+    elif beyond:
         ending = f"the search went as far as {runner.eps(bisection.end):.6g}"
+    else:
+        ending = "the search has reached the end of its range"
+    advice = "to search further, raise grid.n_max and continue the run"
     if beyond:
-        return f"{finding}: {ending}; try a narrower width, which uses longer orbits"
-    return f"{finding}: {ending}; to search further, raise grid.n_max and continue the run"
+        advice += ", or try a narrower width, which uses longer orbits"
+    return f"{finding}: {ending}; {advice}"

@@ -506,6 +506,6 @@ def _step_termination(schedule: Schedule) -> Termination:
     """Return the termination of a run whose step can be shortened no further."""
     if schedule.step:
         reason = "the next scheduled value is out of reach"
-        return Termination(Status.STEP_LIMIT, reason, "use a smaller epsilon.step, or none")
+        return Termination(Status.STEP_LIMIT, reason, "use a smaller epsilon.step, or none, in another run file")
     reason = "Newton's method fails even for very small steps and on larger grids"
     return Termination(Status.STEP_LIMIT, reason, "the cause is unknown")
