@@ -2,13 +2,16 @@
 
 import csv
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from tests.support import CIRCLE, GOLDEN_BREAKUP, SPEC, has_number, mentions, write
-from vptori_cli import bracket, open_run
+from vptori_cli import Bracket, bracket, open_run
+from vptori_cli.cli.continue_ import _describe_bracket
 from vptori_cli.core.errors import StorageError
+from vptori_cli.run.fit import fit_run
 from vptori_cli.store.writer import RunWriter
 
 SMALL = CIRCLE + "grid: {n_max: 2048}\n"
@@ -94,3 +97,12 @@ def test_a_sweep_notes_why_a_case_has_no_bracket(cli):
     with Path("out", "summary.csv").open(encoding="utf-8") as file:
         (row,) = csv.DictReader(file)
     assert has_number(row["note"], open_run(path).header.bracket.confirmed, rel=1e-8)
+
+
+def test_the_result_of_the_residues_is_shown_when_only_the_birkhoff_test_is_refused(cli):
+    run = open_run(cli.json("continue", write(SMALL + "epsilon: {stop: 0.3}\n"))["output"])
+    fit = fit_run(run)
+    reason = f"the torus exists at 0.5; the Birkhoff test gave no bracket: {fit['reason']}"
+    found = Bracket(exists=None, lost=None, length=100, width=0.01, reason=reason, confirmed=0.5, method="residues")
+    run = replace(run, header=replace(run.header, bracket=found))
+    assert _describe_bracket(run, fit) == {"no bracket": reason}

@@ -123,7 +123,8 @@ def _describe_bracket(run: Run, fit: dict[str, Any]) -> dict[str, str]:
         return {}
     if bracket.exists is None or bracket.lost is None:
         reason = str(bracket.reason)
-        is_repeated = fit["reason"] and fit["reason"] in reason
+        # If a search ran, its reason says how far it found the torus, and is always shown.
+        is_repeated = bracket.confirmed is None and fit["reason"] and fit["reason"] in reason
         return {"no bracket": "the search could not start, for the same reason" if is_repeated else reason}
 
     if bracket.method == "residues":
