@@ -1,6 +1,6 @@
 """The processor time and the width of the paper's 48 brackets, beside those of an earlier release.
 
-`make bench PARTS=release` takes over an hour of processor time, and resumes. An argument N takes every Nth torus.
+`make bench PARTS=release` takes about 40 minutes of processor time, and resumes. An argument N takes every Nth torus.
 """
 
 from __future__ import annotations
