@@ -119,7 +119,7 @@ def test_a_map_of_three_variables():
     equations = {"x'": "a - 0.3 + 0.2*y + z + x^2", "y'": "x", "z'": "y"}
     system = load_system({"map": block | {"equations": equations, "free": ["a"]}})
     x = (-0.2 - math.sqrt(0.2**2 + 4 * 0.3)) / 2
-    orbit = periodic_orbit(system, {"x": -0.6, "y": -0.7, "z": -0.6})
+    orbit = periodic_orbit(system, {"x": -0.6, "y": -0.7, "z": -0.6, "a": 0})
     assert orbit.points[:, 0] == pytest.approx([x] * 3)
     assert np.sort_complex(orbit.multipliers) == pytest.approx(np.sort_complex(np.roots([1, -2 * x, -0.2, -1])))
     assert orbit.stability == "hyperbolic"

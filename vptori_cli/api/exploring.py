@@ -42,7 +42,7 @@ def scan(
     lines : mapping
         The values to scan for one or two variables or parameters, such as {"z": np.linspace(0, 1, 200)}.
     base : mapping, optional
-        The values of the variables that are not scanned.
+        The values of the variables that are not scanned, and of any free parameter that has none in the system.
     eps : float, optional
         The value of the continued parameter.
     until : str or list of str, optional
@@ -58,9 +58,9 @@ def scan(
     Returns
     -------
     dict
-        An array for each field of the command's JSON output, with NaN in place of null. The item "point" is a
-        dict with an array for each variable. For `field_lines`, the item "iota" is the rotational transform, which is
-        "rotation" times the number of field periods.
+        An array for each field of the command's JSON output, with NaN in place of null. The items "point" and
+        "parameters" are dicts with an array for each name. For `field_lines`, the item "iota" is the rotational
+        transform, which is "rotation" times the number of field periods.
 
     Examples
     --------
@@ -117,7 +117,7 @@ def edge(
     line : mapping
         The values at A and at B of each variable that changes along the segment, such as {"z": (0.3, 0.5)}.
     base : mapping, optional
-        The values of the other variables.
+        The values of the other variables, and of any free parameter that has none in the system.
     eps : float, optional
         The value of the continued parameter.
     n_max, tolerance, max_seconds, progress : optional

@@ -77,7 +77,7 @@ def manifolds(
     system : System
         A map or a forced flow of two variables, or a magnetic field.
     orbit : PeriodicOrbit
-        A hyperbolic orbit from `periodic_orbit` or `periodic_chain`. It gives the value of ε.
+        A hyperbolic orbit from `periodic_orbit` or `periodic_chain`. It gives ε and the free parameters.
     to : PeriodicOrbit, optional
         A second hyperbolic orbit with the same period, for a heteroclinic connection.
     max_seconds, progress : optional
@@ -104,6 +104,7 @@ def manifolds(
         raise InputError("the orbits must belong to this system, at one value of its parameters")
     eps = orbit.eps if definition.depends_on(definition.continued) else None
     with monitored("manifolds", max_seconds, progress):
-        setup = section_map_of("manifolds", system, definition.named(orbit.points[:, 0]), eps, None)
+        point = definition.named(orbit.points[:, 0]) | {name: orbit.parameters[name] for name in definition.own_free}
+        setup = section_map_of("manifolds", system, point, eps, None)
         check_has_manifolds(setup)
         return tangle_of(setup, [orbit_again(setup, each) for each in orbits])

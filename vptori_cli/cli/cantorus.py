@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads, number, output_option
-from vptori_cli.cli.output import output_file, print_fields, print_json, say, shown
+from vptori_cli.cli.output import output_file, print_fields, print_json, say, say_parameters, shown
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
 from vptori_cli.core.errors import InputError
 
@@ -68,6 +68,7 @@ def cantorus(
     set_threads(threads)
     with working_on("finding the first torus") as show:
         remnant = remnant_of(problem, eps, lambda period: show(f"periodic orbits up to period {period:,}"))
+    say_parameters(problem.definition, remnant.parameters)
     if as_json:
         print_json({name: getattr(remnant, name) for name in _JSON_FIELDS})
     elif remnant.period:

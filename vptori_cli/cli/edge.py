@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
-from vptori_cli.cli.output import braced, of_chain, output_file, print_fields, print_json, say, shown
+from vptori_cli.cli.output import braced, of_chain, output_file, print_fields, print_json, say, say_parameters, shown
 from vptori_cli.core.errors import InputError
 from vptori_cli.spec.ranges import check_eps, read_ends
 
@@ -49,9 +49,10 @@ def edge(
 
     set_threads(threads)
     barrier = find_edge(problem, ends, eps)
+    say_parameters(problem.definition, barrier.parameters)
     period = barrier.torus.chain.period if barrier.torus else None
     if as_json:
-        names = ("point", "omega", "volume", "beyond", "beyond_time", "residual", "reason")
+        names = ("point", "omega", "volume", "beyond", "beyond_time", "residual", "parameters", "reason")
         print_json({name: getattr(barrier, name) for name in names} | {"period": period})
     elif period:
         when = "time" if problem.definition.kind == "flow" else "iterate"

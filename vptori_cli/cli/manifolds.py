@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
-from vptori_cli.cli.output import braced, output_file, print_fields, print_json, say
+from vptori_cli.cli.output import braced, output_file, print_fields, print_json, say, say_parameters
 from vptori_cli.cli.periodic import orbit_entry
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
 
@@ -62,13 +62,15 @@ def manifolds(
     with working_on("growing the manifolds"):
         setup = section_map(problem, eps)
         tangle = tangle_near(setup, points, period)
+    used = {"parameters": setup.user_parameters}
+    say_parameters(definition, setup.user_parameters)
     if isinstance(tangle, Termination):
         if as_json:
-            print_json({"orbit": None, "target": None, "turnstiles": [], "reason": tangle.message})
+            print_json({"orbit": None, "target": None, "turnstiles": [], "reason": tangle.message} | used)
         say(f"No periodic orbit: {tangle.message}.")
         raise typer.Exit(3)
 
-    result = _json_object(definition, tangle)
+    result = _json_object(definition, tangle) | used
     if as_json:
         print_json(result)
     else:

@@ -132,6 +132,14 @@ def braced(point: Mapping[str, float] | None) -> str:
     return "-" if point is None else "{" + ", ".join(f"{name}: {value:.13g}" for name, value in point.items()) + "}"
 
 
+def say_parameters(definition: Definition, values: Mapping[str, float]) -> None:
+    """Show the parameters that a command used, apart from those that the system's author did not write."""
+    unused = [] if definition.depends_on(definition.continued) else [definition.continued]
+    own = {name: value for name, value in values.items() if name not in (*definition.added, *unused)}
+    if own:
+        say(f"Parameters: {braced(own)}")
+
+
 def of_chain(period: int) -> str:
     """Return the words that follow ω if the torus belongs to a chain of `period` islands, or else an empty string."""
     return f", in a chain of {period} islands" if period > 1 else ""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
-from vptori_cli.cli.output import braced, output_file, print_fields, print_json, say, shown
+from vptori_cli.cli.output import braced, output_file, print_fields, print_json, say, say_parameters, shown
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
 from vptori_cli.core.errors import InputError
 
@@ -70,6 +70,7 @@ def periodic(
     with working_on("finding periodic orbits"):
         setup = section_map(problem, eps, section)
         found = orbit_near(setup, period) if fraction is None else chain_of_rotation(setup, fraction, near is not None)
+    say_parameters(problem.definition, setup.user_parameters)
     if isinstance(found, Termination):
         if as_json:
             print_json([])
@@ -112,6 +113,7 @@ def orbit_entry(definition: Definition, orbit: PeriodicOrbit) -> dict[str, Any]:
         "local_rotation": orbit.local_rotation,
         "residual": orbit.residual,
         "eps": orbit.eps,
+        "parameters": dict(orbit.parameters),
     }
 
 

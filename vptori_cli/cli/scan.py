@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
-from vptori_cli.cli.output import braced, output_file, print_json, print_table, say, shown, table_lines
+from vptori_cli.cli.output import braced, output_file, print_json, print_table, say, say_parameters, shown, table_lines
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
 from vptori_cli.spec.ranges import check_eps, read_axes, read_conditions, read_length
 
@@ -61,12 +61,15 @@ def scan(
     with counting("orbits", math.prod(len(axis.values) for axis in axes)) as on_progress:
         result = run_scan(problem, axes, eps, steps, conditions, on_progress)
     rows = result.rows()
+    used = result.orbits.system.parameters_by_name(result.orbits.parameters)
+    say_parameters(definition, {name: values[0] for name, values in used.items() if (values == values[0]).all()})
+    free = [name for name in definition.own_free if name not in result.points]
     if not conditions:
         _print_counts(rows)
         if eps not in (None, problem.schedule.start):
             say(f"To start a run from one of these points, also set epsilon.start to {eps:.12g}.")
     if output and output.suffix.lower() == ".csv":
-        _write_csv(output, rows, result.found.omega.shape[1])
+        _write_csv(output, rows, result.found.omega.shape[1], free)
     elif output:
         with drawing():
             from vptori_cli.plots.scan import scan_plot
@@ -75,7 +78,7 @@ def scan(
     if as_json:
         print_json(rows)
     elif not (output or conditions):
-        _print_rows(rows, definition.kind == "flow")
+        _print_rows(rows, definition.kind == "flow", free)
     if conditions:
         # With --json, standard output must hold only the JSON value.
         write = say if as_json else print
@@ -89,8 +92,11 @@ def _print_counts(rows: list[dict[str, Any]]) -> None:
     say(f"{len(rows):,} orbits: {regular}, {kinds['chaotic']:,} chaotic, {kinds['escaped']:,} escaped{undecided}.")
 
 
-def _print_rows(rows: list[dict[str, Any]], is_flow: bool) -> None:
-    """Print the table. The columns of the rotation and of the reason appear only if some orbit has one."""
+def _print_rows(rows: list[dict[str, Any]], is_flow: bool, free: list[str]) -> None:
+    """Print the table. The columns of the rotation and of the reason appear only if some orbit has one.
+
+    Each point is followed by the parameters in `free`, so that it can be copied to `through`.
+    """
     optional = [name for name in ("rotation", "reason") if any(row[name] is not None for row in rows)]
     table = []
     for row in rows:
@@ -98,7 +104,8 @@ def _print_rows(rows: list[dict[str, Any]], is_flow: bool) -> None:
             "rotation": shown(row["rotation"], f"z.{min(int(row['digits']), 13) + 1}f"),
             "reason": row["reason"] or "",
         }
-        table.append((*_cells(row, is_flow), *(cells[name] for name in optional)))
+        through = braced(row["point"] | {name: row["parameters"][name] for name in free})
+        table.append((through, *_cells(row, is_flow), *(cells[name] for name in optional)))
     print_table(("through", "ω", "digits", "orbit", "kind", "lyapunov", *optional), table)
 
 
@@ -114,9 +121,10 @@ def _summary(result: Scan) -> str:
         times = (f"{time:.7g}" if math.isfinite(time) else f">{bound:.7g}" for time, bound in pairs)
         crossed = f"{leak.crossed:,} ({100 * leak.crossed / leak.count:.4g}%)"
         counts = (leak.stayed, leak.escaped, *[leak.undecided] * has_undecided)
-        rows.append((*leak.parameters.values(), f"{leak.count:,}", crossed, *counts, *times))
+        free = (f"{value:.9g}" for value in leak.free_values.values())
+        rows.append((*leak.parameters.values(), *free, f"{leak.count:,}", crossed, *counts, *times))
     counted = ("did not", "escaped first", *["undecided"] * has_undecided)
-    header = *groups[0].parameters, "orbits", "crossed", *counted, "25%", "median", "75%"
+    header = *groups[0].parameters, *groups[0].free_values, "orbits", "crossed", *counted, "25%", "median", "75%"
     lines = table_lines(header, rows)
     if any(leak.stayed for leak in groups):
         unit = "a time of {:.7g}" if result.orbits.system.is_flow else "{:,.0f} iterates"
@@ -136,11 +144,11 @@ def _cells(row: dict[str, Any], is_flow: bool) -> tuple[str, ...]:
     omega = shown(row["omega"], f"z.{digits}f" if use_fixed_point else f"z.{digits - 1}e")
     orbit = "escapes" if row["escaped"] else "regular" if row["regular"] else row["kind"]
     kind = row["kind"] + (f", period {row['period']}" if row["period"] else "")
-    return braced(row["point"]), omega, f"{row['digits']:.1f}", orbit, kind, shown(row["lyapunov"], ".2g")
+    return omega, f"{row['digits']:.1f}", orbit, kind, shown(row["lyapunov"], ".2g")
 
 
-def _write_csv(path: Path, rows: list[dict[str, Any]], count: int) -> None:
-    """Write one row for each orbit. `count` is the number of components of ω."""
+def _write_csv(path: Path, rows: list[dict[str, Any]], count: int, free: list[str]) -> None:
+    """Write one row for each orbit, which ends with the parameters in `free`. ω has `count` components."""
     from vptori_cli.store.tables import write_table
 
     others = ["digits", "regular", "escaped", "kind", "period", "lyapunov", "time", "rotation", "reason"]
@@ -149,10 +157,12 @@ def _write_csv(path: Path, rows: list[dict[str, Any]], count: int) -> None:
     # always keep their names, and the later columns give way to the variable.
     names = [f"point_{name}" if name in results[: count + 3] else name for name in rows[0]["point"]]
     columns = names + [f"orbit_{name}" if name in names else name for name in results]
+    columns += [f"parameter_{name}" if name in columns else name for name in free]
     table = []
     for row in rows:
         rest = (str(row[name]).lower() if isinstance(row[name], bool) else row[name] for name in others)
         values = [*row["point"].values(), *(row["omega"] or [None] * count), *rest]
+        values += [row["parameters"][name] for name in free]
         table.append(dict(zip(columns, values, strict=True)))
     write_table(path, columns, table)
     say(f"Wrote {path}.")

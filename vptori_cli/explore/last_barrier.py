@@ -90,9 +90,11 @@ from vptori_cli.spec.problem import Problem
 from vptori_cli.start import memory
 from vptori_cli.start.first_torus import effort_for
 from vptori_cli.start.orbits import OrbitSetup, net_flux, prepare_orbits
+from vptori_cli.start.parameters import orbit_parameters
 from vptori_cli.start.solver import policy_of, system_of
 from vptori_cli.start.through_point import TorusFinder
 from vptori_cli.systems.conditions import Condition
+from vptori_cli.systems.define import with_values
 from vptori_cli.systems.freeing import free_parameter_choices
 from vptori_cli.systems.reduction import CODIMENSION, TRANSPORT_ADVICE, check_free_count
 
@@ -157,7 +159,7 @@ EDGE = EdgeSettings()
 
 @dataclass(frozen=True)
 class Edge:
-    """The last barrier along a segment, in the user's variables. If there is none, only `reason` is set.
+    """The last barrier along a segment, in the user's variables. Without one, `reason` and `parameters` are set.
 
     Attributes
     ----------
@@ -177,6 +179,8 @@ class Edge:
         The RMS invariance error of the torus.
     reason
         Why there is no torus, or why another barrier may lie further out.
+    parameters
+        The value of every parameter.
     problem
         The problem whose run holds just this torus, so that the torus can be saved as a run.
 
@@ -199,6 +203,7 @@ class Edge:
     reason: str | None = None
     beyond_time: float | None = None
     problem: Problem | None = field(default=None, repr=False, compare=False)
+    parameters: Mapping[str, float] = field(default_factory=dict, repr=False)
 
 
 def find_edge(problem: Problem, ends: Mapping[str, Sequence[float]], eps: float | None) -> Edge:
@@ -218,7 +223,12 @@ def find_edge(problem: Problem, ends: Mapping[str, Sequence[float]], eps: float 
     Edge
     """
     check_ends(problem, ends)
-    segment = _shortened(Segment(problem, ends, problem.start_parameters(eps)))
+    parameters = orbit_parameters(problem, eps)
+    if problem.definition.own_free:
+        # A saved run must hold these values, since its point does not name a torus without them.
+        free_values = {name: parameters[name] for name in problem.definition.own_free}
+        problem = replace(problem, definition=with_values(problem.definition, free_values))
+    segment = _shortened(Segment(problem, ends, parameters))
     setup = _prepare(segment)
     if setup.degrees_of_freedom:
         raise InputError(
@@ -232,7 +242,7 @@ def find_edge(problem: Problem, ends: Mapping[str, Sequence[float]], eps: float 
     ):
         if definition is not problem.definition:
             freed = replace(problem, definition=definition)
-            segment = Segment(freed, segment.ends, freed.start_parameters(eps))
+            segment = Segment(freed, segment.ends, orbit_parameters(freed, eps))
             setup = _prepare(segment)
         search = _Search(segment, setup, NO_CHAIN)
         search.run_rounds()
@@ -241,7 +251,7 @@ def find_edge(problem: Problem, ends: Mapping[str, Sequence[float]], eps: float 
             if chain != NO_CHAIN:
                 search = _Search(segment, setup, chain)
                 search.run_rounds()
-        result = search.finish()
+        result = replace(search.finish(), parameters=parameters)
         if result.torus or not search.unverified:
             return result
         first_result = first_result or result

@@ -18,6 +18,8 @@ class Leak:
     ----------
     parameters
         The values of the scanned parameters.
+    free_values
+        The values of the free parameters that were not scanned.
     crossed, escaped, undecided, stayed
         The numbers of orbits that met a condition, that escaped without meeting a condition, that the integrator could
         not follow, and that lasted the whole length.
@@ -30,6 +32,7 @@ class Leak:
     """
 
     parameters: dict[str, float]
+    free_values: dict[str, float]
     crossed: int
     escaped: int
     undecided: int
@@ -57,9 +60,12 @@ def leaks(scan: Scan) -> list[Leak]:
         One record for each combination of the scanned parameters, or a single record if only variables were scanned.
     """
     assert scan.exits
-    variables = scan.orbits.system.definition.variables
+    system = scan.orbits.system
+    variables = system.definition.variables
     times = scan.exits.time
     scanned = {name: values for name, values in scan.points.items() if name not in variables}
+    parameters = system.parameters_by_name(scan.orbits.parameters)
+    free = [name for name in system.definition.own_free if name not in scanned]
     # The column of zeros gives every orbit a key, even if no parameter was scanned.
     keys = np.column_stack([np.zeros(len(times)), *scanned.values()])
     distinct_keys, group_of_orbit, group_sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
@@ -76,6 +82,7 @@ def leaks(scan: Scan) -> list[Leak]:
         escaped = int(scan.exits.escaped[members].sum())
         record = Leak(
             parameters=dict(zip(scanned, key[1:].tolist(), strict=True)),
+            free_values={name: float(parameters[name][members[0]]) for name in free},
             crossed=crossed,
             escaped=escaped,
             undecided=undecided,

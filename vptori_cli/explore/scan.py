@@ -23,6 +23,7 @@ from vptori_cli.periodic.stability import local_rotation_of, residue_of
 from vptori_cli.spec.problem import Problem
 from vptori_cli.spec.ranges import MAX_LENGTH, Axis
 from vptori_cli.start.orbits import OrbitSetup, net_flux, prepare_orbits
+from vptori_cli.start.parameters import scanned_parameters
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.magnetic import field_periods
@@ -104,6 +105,7 @@ class Scan:
             "time": self.exits.time if self.exits else np.full(len(found.kind), np.nan),
             "rotation": found.rotation,
             "reason": self._reasons(),
+            "parameters": self.orbits.system.parameters_by_name(self.orbits.parameters),
         }
         periods = field_periods(self.orbits.system.definition)
         if periods:
@@ -114,6 +116,7 @@ class Scan:
         """Return the results as one dictionary of plain data for each orbit, with None for unknown values."""
         columns = self.columns()
         points = {name: values.tolist() for name, values in columns.pop("point").items()}
+        parameters = {name: values.tolist() for name, values in columns.pop("parameters").items()}
         results = {name: values.tolist() for name, values in columns.items()}
         time_type = float if self.orbits.system.is_flow else int
         optional_types = {"period": int, "lyapunov": float, "time": time_type, "rotation": float}
@@ -125,6 +128,7 @@ class Scan:
             for name, convert in optional_types.items():
                 row[name] = convert(row[name]) if math.isfinite(row[name]) else None
             point = {name: values[index] for name, values in points.items()}
+            row["parameters"] = {name: values[index] for name, values in parameters.items()}
             rows.append({"point": point, **row})
         return rows
 
@@ -273,7 +277,6 @@ def _grid_of_orbits(problem: Problem, axes: Sequence[Axis], eps: float | None) -
     definition = problem.definition
     system = system_of(definition)
     names = [axis.name for axis in axes]
-    base_parameters = problem.start_parameters(eps)
     grids = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
     shape = grids[0].shape
     values = dict.fromkeys(definition.variables, 0.0) | problem.point | dict(zip(names, grids, strict=True))
@@ -281,18 +284,15 @@ def _grid_of_orbits(problem: Problem, axes: Sequence[Axis], eps: float | None) -
 
     # Other parameters may depend on the scanned parameters, so every combination of scanned values is evaluated. The
     # axis of a variable contributes a single dummy value.
-    axis_values = [axis.values if axis.name in base_parameters else [0.0] for axis in axes]
-    vectors = []
-    for combination in itertools.product(*axis_values):
-        scanned = {name: value for name, value in zip(names, combination, strict=True) if name in base_parameters}
-        given = base_parameters | scanned
-        free_values = system.free_values(given)
-        with problem.locating():
-            all_values = definition.parameter_values(given[definition.continued], free_values, scanned)
-            vectors.append(system.parameter_vector(all_values))
+    known = definition.parameter_names
+    axis_values = [axis.values if axis.name in known else [0.0] for axis in axes]
+    cases = [
+        {name: value for name, value in zip(names, combination, strict=True) if name in known}
+        for combination in itertools.product(*axis_values)
+    ]
+    vectors = [system.parameter_vector(values) for values in scanned_parameters(problem, eps, cases)]
     by_axis = np.array(vectors).T.reshape(-1, *map(len, axis_values))
-    parameter_count = len(base_parameters)
-    return starts, np.broadcast_to(by_axis, (parameter_count, *shape)).reshape(parameter_count, -1)
+    return starts, np.broadcast_to(by_axis, (len(known), *shape)).reshape(len(known), -1)
 
 
 def _default_exit_steps(system: System) -> int:

@@ -17,6 +17,7 @@ from vptori_cli.scaling.orbits import scale_to_orbits
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.first_torus import check_spec_near
 from vptori_cli.start.level_set import on_level, solved_rows, usual_plane
+from vptori_cli.start.parameters import orbit_parameters
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.levels import onto_level
 from vptori_cli.systems.system import System
@@ -36,6 +37,11 @@ class SectionMap:
     def system(self) -> System:
         """The system, in scaled variables."""
         return self.return_map.system
+
+    @property
+    def user_parameters(self) -> dict[str, float]:
+        """The value of every parameter, in the user's units."""
+        return self.system.units.to_user_parameters(self.system.definition, self.return_map.parameters)
 
     def with_step_for(self, scaled_points: Array) -> SectionMap:
         """Return the same map, with a time step that is also short enough for the orbits from these points (n, m)."""
@@ -70,7 +76,7 @@ def section_map(
     if free_values and eps is not None:
         user_parameters = problem.definition.parameter_values(eps) | problem.definition.added | dict(free_values)
     else:
-        user_parameters = problem.start_parameters(eps)
+        user_parameters = orbit_parameters(problem, eps)
     user_point, solved = _point_on_level(problem, user_system, user_parameters)
     with problem.locating():
         scaled = scale_to_orbits(user_system, user_system.parameter_columns(user_parameters), user_point)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -166,28 +166,38 @@ class Problem:
             **data["solver"],
         )
 
-    def start_parameters(self, eps: float | None = None) -> dict[str, float]:
-        """Evaluate the parameters, with each free parameter at the initial guess that the spec gives.
+    def known_parameters(self, chosen: Mapping[str, float]) -> dict[str, float]:
+        """Evaluate the parameters, and leave out each free parameter that has no value.
 
         Parameters
         ----------
-        eps : float, optional
-            The value of ε. The default is the start of the run.
+        chosen : mapping
+            Values that replace those of the spec. If ε is not among them, it has its initial value.
 
         Returns
         -------
         dict
-            The value of each parameter.
+            The values by name.
         """
         definition = self.definition
-        values = definition.parameter_values(self.schedule.start if eps is None else eps) | definition.added
-        for line in definition.start:
-            if line.name in definition.free:
-                if not line.formula.names <= set(values):
-                    message = f"the free parameter {line.name} needs a value here"
-                    raise InputError(self.document.describe((definition.kind, "parameters"), message))
-                values[line.name] = line.formula.number(values)
+        with self.locating():
+            values = definition.parameter_values(chosen.get(definition.continued, self.schedule.start), fixed=chosen)
+            values = {name: value for name, value in values.items() if name not in definition.free}
+            values |= {**definition.added, **chosen}
+            for line in definition.start:
+                if line.name in definition.free and line.name not in values and line.formula.names <= set(values):
+                    with at_key(*line.key):
+                        values[line.name] = line.formula.number(values)
         return values
+
+    def start_parameters(self, chosen: Mapping[str, float] | None = None) -> dict[str, float]:
+        """Return all the parameters as `known_parameters` does, or refuse a free parameter that has no value."""
+        definition = self.definition
+        values = self.known_parameters(chosen or {})
+        for name in (name for name in definition.free if name not in values):
+            message = f"the free parameter {name} needs a value here, since no `omega` names a torus that sets it"
+            raise InputError(self.document.describe((definition.kind, "parameters"), message))
+        return {name: values[name] for name in definition.parameter_names}
 
     @contextmanager
     def locating(self) -> Iterator[None]:
