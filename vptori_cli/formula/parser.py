@@ -95,7 +95,8 @@ class Parser:
             if self.next in ("*", "/"):
                 sign = self.tokens.pop()
             elif self.next in ("mod", "%"):
-                self.fail(f"leave out `{self.next}`; the variables listed under `angles` are periodic already")
+                advice = "the variables listed under `angles` are periodic already, and a percentage is written (5%)"
+                self.fail(f"formulas have no remainder, so leave out `{self.next}`; {advice}")
             elif self.next in ("(", "√") or re.match(NAME, self.next):
                 if sign == "/":
                     self.fail("a/b c could mean a/(b*c) or (a/b)*c; add parentheses")
@@ -120,7 +121,10 @@ class Parser:
                 self.emit("*", 2)
         else:
             self.atom()
-            if self.next in ("^", "**"):
+            if self.next == "%" and self.tokens[-2] in ("", ")", ",") and isinstance(self.code[-1], float):
+                self.tokens.pop()
+                self.code[-1] /= 100
+            elif self.next in ("^", "**"):
                 self.tokens.pop()
                 self.signed()
                 self.emit("pow", 2)
