@@ -53,6 +53,7 @@ After an accepted torus
    h = φR, or φR/2 if the last grid was full, restricted to 0.4 h' ≤ h ≤ 2 h', where h' is the previous step. The upper
    bound is h' if the last torus needed a retry. In the fast mode on a small grid, h is the upper bound, so the step
    doubles except after a retry. After a value in `epsilon.include`, h' is the longer of the last two steps.
+   The loop may limit h further (see `loop`).
 3. If the next output point is within 1.2 h, the attempt is made there. Otherwise the run ends with STEP_LIMIT if
    h < h_min. Otherwise h is rounded to two significant digits, and is limited to half the distance to the output point.
 4. Each axis of the grid gets at least 2(m J + 6) points, where J is the highest mode that the last torus needs on that
@@ -263,7 +264,7 @@ class AdaptivePolicy:
         size = self.settings.first_grid_size if d <= 2 else self.settings.first_grid_size_above_2d
         return self.limits.square(size, d)
 
-    def plan(self, history: History, schedule: Schedule) -> Plan | Termination:
+    def plan(self, history: History, schedule: Schedule, max_step: float = math.inf) -> Plan | Termination:
         """Choose the attempt that follows an accepted torus.
 
         Parameters
@@ -272,6 +273,8 @@ class AdaptivePolicy:
             The last accepted tori, with the latest at the end.
         schedule
             The direction of the run and its output points.
+        max_step
+            The longest step that the change of the system with ε allows.
 
         Returns
         -------
@@ -284,13 +287,13 @@ class AdaptivePolicy:
 
         # 2. The length of the step.
         mode = self._mode(history, schedule)
-        step = self._step(history, schedule, mode)
+        step = min(self._step(history, schedule, mode), max_step)
 
         # 3. The next value of ε.
         last_eps = history[-1].torus.eps
         output_point = schedule.next_output_point(last_eps)
         output_distance = math.inf if output_point is None else abs(output_point - last_eps)
-        if output_point is not None and output_distance <= self.settings.output_step_factor * step:
+        if output_point is not None and output_distance <= min(self.settings.output_step_factor * step, max_step):
             eps = output_point
         elif step < self._minimum_step(schedule, last_eps):
             return _step_termination(schedule)

@@ -5,6 +5,8 @@ plans, and asks the policy for a retry after each failure. The loop adds these r
 
 - The run is COMPLETE when it reaches `epsilon.stop`. Without a stop, the torus counts as UNBROKEN after 5000 tori, or
   when ε is more than 1e6 characteristic scales from its initial value.
+- A step is shortened where the system changes unevenly with ε, so that it does not pass over an interval in which the
+  torus is broken (see `scaling.parameter_path`). The resolution is 1/20 of the planned step.
 - A step is rejected if it has jumped to another torus with the same ω, or across a pole (see `jumps`).
 - The first step switches the perturbation on. The run ends there if the equations have a feature that the grid missed.
 - A Python function is too costly to try on every grid up to the largest. Once an attempt has failed on 2¹⁶ points, the
@@ -19,17 +21,21 @@ import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from vptori_cli.checks.round_off import RoundOff
 from vptori_cli.checks.smoothness import find_kink, has_knots_on, high_mode_size, unresolved_feature
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import FARTHEST, Schedule
 from vptori_cli.core.status import Status, Termination
+from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.continuation.jumps import find_jump
 from vptori_cli.kam.continuation.policy import History, Policy
 from vptori_cli.kam.newton.attempt import attempt
 from vptori_cli.kam.newton.records import FailedAttempt, Plan, SolvedTorus
 from vptori_cli.kam.newton.resolution import spectral_extent_of
+from vptori_cli.scaling.parameter_path import PATH, ParameterPath
 from vptori_cli.scaling.tori import scaled_torus_of, step_unit, to_scaled_variables, units_of
 from vptori_cli.systems.system import System
 
@@ -39,6 +45,8 @@ log = logging.getLogger(__name__)
 _MAX_TORI = 5000
 # A Python function is tested for a kink after a failure on this many grid points.
 _KINK_TEST_POINTS = 2**16
+# A step covers a fraction of the distance to breakup, so a feature below this fraction of it cannot break the torus.
+_RESOLUTION = 1 / 20
 
 
 def continuation(
@@ -138,6 +146,8 @@ def _next_torus(
     user_tori = [solved.torus for solved in history]
     comparable_history = [_with_spectrum_in_units_of(scaled_system, solved) for solved in history]
     decision = policy.plan(comparable_history, schedule)
+    if isinstance(decision, Plan) and (max_step := _shortened_step(scaled_system, user_tori, schedule, decision)):
+        decision = policy.plan(comparable_history, schedule, max_step)
     while isinstance(decision, Plan):
         on_attempt(decision)
         try:
@@ -158,6 +168,15 @@ def _next_torus(
     if decision.status is Status.PRECISION:
         return _with_source_of_round_off(scaled_system, history[-1], decision)
     return decision
+
+
+def _shortened_step(scaled_system: System, tori: Sequence[Torus], schedule: Schedule, plan: Plan) -> float | None:
+    """Return the longest step that the change of the system allows, or None if it allows the planned step."""
+    last = tori[-1]
+    values = np.linspace(last.eps, plan.eps, PATH.samples)
+    path = ParameterPath(scaled_system, scaled_torus_of(scaled_system, last), schedule.start)
+    end = path.reach(values, _RESOLUTION * abs(plan.eps - last.eps), [torus.eps for torus in tori])
+    return float(abs(values[end] - last.eps)) if end < len(values) - 1 else None
 
 
 def _kink_that_ends_run(

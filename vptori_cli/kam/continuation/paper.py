@@ -81,9 +81,9 @@ class PaperPolicy:
         """Return the square grid for the first d-torus. The guess is ignored."""
         return self.limits.square(self.first_grid_size, d)
 
-    def plan(self, history: History, schedule: Schedule) -> Plan | Termination:
+    def plan(self, history: History, schedule: Schedule, max_step: float = math.inf) -> Plan | Termination:
         """Plan one step on the grid of the last torus."""
-        return self._step_on(history[-1].convergence.grid, history, schedule, rejected=0)
+        return self._step_on(history[-1].convergence.grid, history, schedule, 0, max_step)
 
     def retry(self, history: History, schedule: Schedule, plan: Plan, failure: FailedAttempt) -> Plan | Termination:
         """Plan one step on a grid of twice the size, or end the run if `plan` had the largest grid."""
@@ -91,13 +91,13 @@ class PaperPolicy:
         if size == plan.grid.shape[0]:
             return structural_termination(failure, plan) or grid_termination(self.limits)
         grid = Grid.regular((size,) * len(plan.grid.shape))
-        return self._step_on(grid, history, schedule, rejected=plan.rejected + 1)
+        return self._step_on(grid, history, schedule, plan.rejected + 1, abs(plan.eps - history[-1].torus.eps))
 
-    def _step_on(self, grid: Grid, history: History, schedule: Schedule, rejected: int) -> Plan:
+    def _step_on(self, grid: Grid, history: History, schedule: Schedule, rejected: int, max_step: float) -> Plan:
         """Plan the step that belongs to this grid, but not beyond the next output point."""
         last_eps = history[-1].torus.eps
         relative_step = self.coarse_step if grid == self.first_grid(len(grid.shape)) else self.fine_step
-        eps = schedule.after(last_eps, schedule.step or schedule.unit * relative_step)
+        eps = schedule.after(last_eps, min(schedule.step or schedule.unit * relative_step, max_step))
         output_point = schedule.next_output_point(last_eps)
         if output_point is not None:
             eps = min(eps, output_point, key=schedule.distance)

@@ -6,6 +6,7 @@ decides from the last few tori alone, so a resumed run takes the same steps as a
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -41,8 +42,8 @@ class Policy(Protocol):
     def first_grid(self, d: int, guess: SpectralExtent | None = None) -> Grid:
         """Choose the grid for the first d-torus of a run, given the spectral extent of any good guess."""
 
-    def plan(self, history: History, schedule: Schedule) -> Plan | Termination:
-        """Choose the attempt that follows an accepted torus, or end the run."""
+    def plan(self, history: History, schedule: Schedule, max_step: float = math.inf) -> Plan | Termination:
+        """Choose the attempt that follows an accepted torus by at most `max_step`, or end the run."""
 
     def retry(self, history: History, schedule: Schedule, plan: Plan, failure: FailedAttempt) -> Plan | Termination:
         """Choose the attempt that follows the failure of `plan`, or end the run."""
