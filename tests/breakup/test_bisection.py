@@ -8,7 +8,7 @@ from vptori_cli.breakup.search.bisection import Bisection
 
 
 def searched(outcome_at, guess=20, max_level=0, at_level=None):
-    bisection = Bisection(start=0, end=400, spacing=4, guess=guess, max_step=40, max_level=max_level)
+    bisection = Bisection(start=0, end=400, spacing=4, guess=guess, max_step=40, margin=8, max_level=max_level)
     while levels := bisection.next_round():
         assert all(bisection.levels.get(test, -1) < level <= max_level for test, level in levels.items())
         outcomes = {test: at_level(test, level) if at_level else outcome_at(test) for test, level in levels.items()}
@@ -69,6 +69,24 @@ def test_whatever_the_outcomes_a_loss_is_one_that_both_sets_found(data):
         assert [found for test, found in bisection.outcomes.items() if test.position == bisection.lost] == [
             Outcome.LOST
         ] * 2
+
+
+@given(st.integers(1, 300), st.integers(0, 100), st.integers(1, 30), st.floats(0, 1))
+def test_a_test_that_is_not_random_needs_no_margin_and_survives_any_prediction(edge, guess, stride, fraction):
+    search = Bisection(0, 400, 4, guess, 40, stride, predict=lambda lower, upper: lower + fraction * (upper - lower))
+    search.run(lambda levels: {test: with_doubt(edge, edge)(test) for test in levels})
+    assert search.confirmed <= edge < search.lost <= search.confirmed + 8
+
+
+@given(st.integers(20, 200), st.integers(0, 300))
+def test_a_window_is_found_if_the_steps_are_limited_to_it(centre, guess):
+    def outcome_at(test):
+        return Outcome.LOST if abs(test.position - centre) <= 8 or test.position > 300 else Outcome.CONFIRMED
+
+    search = Bisection(0, 400, 4, guess, 40, margin=8, limit=lambda a, b: centre if a < centre < b else b)
+    search.run(lambda levels: {test: outcome_at(test) for test in levels})
+    assert search.confirmed < centre - 8 <= search.lost == search.confirmed + 8
+    assert {test.transversal_set for test in search.outcomes if test.position == search.lost} == {0, 1}
 
 
 def test_a_search_that_fails_is_no_loss():

@@ -234,7 +234,12 @@ def test_with_nothing_to_start_from_it_says_what_to_do(cli, setting, advice):
     assert snapshot() == before
 
 
-@pytest.mark.parametrize("width", ["0", "0.5", "nan", "wide"])
+def test_a_width_may_be_a_percentage(cli, circle):
+    assert cli.json("bracket", circle, "--width", "1%")[0]["width"] == 0.01
+    assert run_spec(write(SMALL + "epsilon: {width: 2 %, stop: 10%}\n")).problem.width == 0.02
+
+
+@pytest.mark.parametrize("width", ["0", "0.5", "nan", "wide", "50%", "%"])
 def test_a_bad_width(cli, circle, width):
     assert "--width" in cli("bracket", circle, "--width", width, status=2).stderr
 

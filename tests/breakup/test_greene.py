@@ -56,8 +56,8 @@ def test_no_reversor(cli):
     assert mentions(cli("residue", ROOT / "configs" / "abc.yaml", status=2).stderr, "abc reversor")
 
 
-def near_a_separatrix(cli, fraction, max_period):
-    result = cli.json("residue", write(CIRCLE.replace("0, (1)", fraction)), "--max-period", max_period)
+def near_a_separatrix(cli, fraction, max_period, status=0):
+    result = cli.json("residue", write(CIRCLE.replace("0, (1)", fraction)), "--max-period", max_period, status=status)
     assert all(orbit["eps_threshold"] is None for orbit in result["orbits"] if orbit["spoiled"])
     return result
 
@@ -79,6 +79,6 @@ def test_orbits_that_round_off_spoils_are_left_out(cli):
 
 
 def test_no_estimate_comes_with_a_reason(cli):
-    result = near_a_separatrix(cli, "0, 5000, (1)", 4000)
+    result = near_a_separatrix(cli, "0, 5000, (1)", 4000, status=3)
     assert (result["eps_cr"], result["lower"], result["upper"]) == (None, None, None)
     assert result["reason"]

@@ -9,7 +9,7 @@ from vptori_cli.periodic.symmetric import SymmetricFamily
 def test_a_periodic_orbit_closes_and_has_the_residue_of_finite_differences():
     system = load_system("standard-vp")
     family, flat = SymmetricFamily(system, (12, 28, 37)), next(continue_torus(system, farey("ll")))
-    found = list(family.follow(0.0, np.r_[flat.mean[2], flat.parameters["delta"]], 1, 0.02))[-1][-1]
+    found = family.continued(family.solve(0.0, np.r_[flat.mean[2], flat.parameters["delta"]])[0], 0.02)
 
     def after_a_period(point):
         for _ in range(37):

@@ -15,6 +15,7 @@ from vptori_cli.cli.output import print_json, print_table, say, shown
 from vptori_cli.core.errors import InputError
 
 if TYPE_CHECKING:
+    from vptori_cli.breakup.greene.thresholds import Threshold
     from vptori_cli.explore.comparison import Comparison
     from vptori_cli.fourier.torus import Torus
     from vptori_cli.spec.problem import Problem
@@ -62,43 +63,41 @@ def residue(
 
     problem = resolve(read_spec(spec, settings or (), farey))
 
-    from vptori_cli.breakup.greene.thresholds import greene_estimate
     from vptori_cli.core.threads import set_threads
-    from vptori_cli.explore.approximants import Approximants
-    from vptori_cli.explore.circle_approximants import CircleApproximants
-    from vptori_cli.explore.comparison import compare
-    from vptori_cli.start.solver import system_of
+    from vptori_cli.explore.approximants import approximants_of
 
     set_threads(threads)
-    is_circle = system_of(problem.definition).frequency_ratio_count == 1
-    approximants = CircleApproximants(problem, max_period) if is_circle else Approximants(problem, max_period)
+    approximants = approximants_of(problem, max_period)
+    is_circle = approximants.system.frequency_ratio_count == 1
     torus = None
-    if not (isinstance(approximants, CircleApproximants) and eps is not None and approximants.is_lost_at(eps)):
+    if eps is None or not approximants.is_lost_at(eps):
         torus = _comparison_torus(problem, eps, run, is_required=not is_circle)
     eps = torus.eps if torus else eps
     thresholds = []
     for threshold in approximants.thresholds(bound):
         say(f"period {threshold.period}: threshold {shown(threshold.eps_threshold, '.7g')}")
         thresholds.append(threshold)
-    estimate = asdict(greene_estimate(thresholds, problem.schedule.direction, 1 if is_circle else 2))
-    compared = []
-    if isinstance(approximants, CircleApproximants) and eps is not None:
-        compared = list(approximants.compare(eps, torus))
-    elif isinstance(approximants, Approximants) and torus:
-        compared = list(compare(approximants, torus))
+    estimate = asdict(approximants.estimate(thresholds, bound))
+    compared = [] if eps is None else list(approximants.compare(eps, torus))
     if as_json:
         comparison: dict[str, Any] = {} if eps is None else {"eps": eps, "comparison": compared}
         print_json({**estimate, "threshold": bound, "omega": approximants.omega, "orbits": thresholds, **comparison})
-        return
-    rows: list[tuple[object, ...]] = []
+    else:
+        _print_thresholds(thresholds, bound)
+        if eps is not None:
+            print(f"\nComparison with the torus at {eps:.9g}" if torus else f"\nThe periodic orbits at {eps:.9g}")
+            _print_comparison(compared, problem.definition.own_free, is_circle)
+        print(f"\nε_cr: {describe_fit(estimate)}")
+    if estimate["eps_cr"] is None:
+        raise typer.Exit(3)
+
+
+def _print_thresholds(thresholds: list[Threshold], bound: float) -> None:
+    rows = []
     for threshold in thresholds:
         cell = "spoiled" if threshold.spoiled else shown(threshold.eps_threshold, ".7g")
         rows.append((threshold.period, threshold.turns, cell, shown(threshold.residue_error, ".0e")))
     print_table(("period", "turns", f"|R| > {bound:g} from", "error of R"), rows)
-    if eps is not None:
-        print(f"\nComparison with the torus at {eps:.9g}" if torus else f"\nThe periodic orbits at {eps:.9g}")
-        _print_comparison(compared, problem.definition.own_free, is_circle)
-    print(f"\nε_cr: {describe_fit(estimate)}")
 
 
 def _print_comparison(compared: list[Comparison], free_names: tuple[str, ...], is_circle: bool) -> None:

@@ -28,9 +28,7 @@ import numpy as np
 from vptori_cli.breakup.greene.convergents import ConvergentOrbit, ConvergentOrbits
 from vptori_cli.breakup.greene.criterion import Residue, ResidueOutcome, apply_criterion
 from vptori_cli.core.arrays import Array
-from vptori_cli.explore.approximants import Approximants
-from vptori_cli.explore.circle_approximants import CircleApproximants
-from vptori_cli.explore.comparison import continued_to
+from vptori_cli.explore.approximants import CircleApproximants, SymmetricApproximants
 from vptori_cli.periodic.chain import ordered_pair
 from vptori_cli.periodic.orbit import user_points
 from vptori_cli.periodic.ordering import gap_chords
@@ -262,7 +260,7 @@ def _unbroken(last: _Measured, omega: tuple[float, ...], exists: bool) -> Cantor
 
 
 def remnant_of_2_torus(
-    approximants: Approximants, eps: float, on_period: Callable[[int], None] = lambda _: None
+    approximants: SymmetricApproximants, eps: float, on_period: Callable[[int], None] = lambda _: None
 ) -> Cantorus:
     """Return the longest symmetric approximant of a 2-torus that can be continued to `eps`.
 
@@ -285,7 +283,7 @@ def remnant_of_2_torus(
     failures = 0
     for family in approximants.families:
         on_period(family.vector[-1])
-        orbit = continued_to(approximants, family, eps)
+        orbit = approximants.orbit_at(family, eps)
         failures += 1
         if orbit:
             parameters = system.definition.parameter_values(eps, orbit.unknowns[1:])
@@ -314,6 +312,4 @@ def remnant_of(problem: Problem, eps: float, on_period: Callable[[int], None] = 
     if system_of(problem.definition).frequency_ratio_count == 1:
         approximants = CircleApproximants(problem, REMNANT.max_period)
         return remnant_of_circle(approximants.orbits, approximants.omega, eps, on_period)
-    symmetric = Approximants(problem, REMNANT.max_period)
-    symmetric.direction = 1 if eps >= symmetric.start.eps else -1
-    return remnant_of_2_torus(symmetric, eps, on_period)
+    return remnant_of_2_torus(SymmetricApproximants(problem, REMNANT.max_period), eps, on_period)

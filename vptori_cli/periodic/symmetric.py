@@ -22,8 +22,8 @@ Physica D 243 (2013), 45–63.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,6 +77,10 @@ class SymmetricOrbit:
         The initial action, followed by the free parameters.
     residue
         Greene's residue R.
+    earlier
+        The ε and the unknowns of up to three orbits that the continuation found before this one.
+    next_step
+        The length of the next step of the continuation, or 0 for its first orbit.
     """
 
     turns: tuple[int, ...]
@@ -84,6 +88,8 @@ class SymmetricOrbit:
     eps: float
     unknowns: Array
     residue: float
+    earlier: tuple[tuple[float, Array], ...] = ()
+    next_step: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -98,11 +104,14 @@ class SymmetricFamily:
         The turns m of each angle, followed by the period p.
     eps_unit
         The natural unit of ε, which sets the first step.
+    start
+        The initial ε of the continuation.
     """
 
     system: System
     vector: tuple[int, ...]
     eps_unit: float = 1.0
+    start: float = 0.0
 
     def solve(self, eps: float, guess: Array, max_mismatch: float = math.inf) -> tuple[SymmetricOrbit, float] | None:
         """Find the orbit at one value of ε by Newton's method.
@@ -162,47 +171,32 @@ class SymmetricFamily:
                 return None  # The iteration diverges.
         return None
 
-    def follow(
-        self, start: float, guess: Array, direction: int, stop: float | None = None
-    ) -> Iterator[list[SymmetricOrbit]]:
-        """Continue the orbit in ε, as the module's docstring describes.
-
-        Parameters
-        ----------
-        start
-            The initial value of ε.
-        guess : (d,)
-            A guess of the unknowns at `start`.
-        direction
-            1 if ε increases, and −1 if it decreases.
-        stop
-            The value of ε at which to stop, if any.
-
-        Yields
-        ------
-        list of SymmetricOrbit
-            At the start and after each step, the last four or fewer orbits, with the newest last.
-        """
-        solution = self.solve(start, guess)
-        if solution is None:
-            return
-        recent = [solution[0]]
+    def towards(self, known: SymmetricOrbit, eps: float) -> SymmetricOrbit | None:
+        """Take one step of the continuation towards `eps`, as the module's docstring describes, or return None."""
         first_step = SHOOTING.first_step * self.eps_unit
-        control = StepSize(start, direction, first_step, stop=stop)
+        min_step = SHOOTING.min_relative_step * max(abs(known.eps - self.start), first_step)
+        control = StepSize(known.eps, 1 if eps > known.eps else -1, known.next_step or first_step, stop=eps)
+        nodes = (*(node for node in known.earlier if node[0] != known.eps), (known.eps, known.unknowns))
+        node_values, node_unknowns = zip(*nodes, strict=True)
+        while control.step >= min_step:
+            target = control.next_eps()
+            guess = np.array(lagrange_weights(node_values, target)) @ np.array(node_unknowns)
+            solution = self.solve(target, guess, SHOOTING.max_mismatch)
+            control.step = max(abs(target - known.eps), min_step)
+            if solution:
+                orbit, mismatch = solution
+                control.accept(min(SHOOTING.max_step_growth, (SHOOTING.target_mismatch / (mismatch + 1e-15)) ** 0.25))
+                return replace(orbit, earlier=nodes[-3:], next_step=control.step)
+            control.reject(SHOOTING.step_shrinkage)
+        return None
+
+    def continued(self, known: SymmetricOrbit | None, eps: float) -> SymmetricOrbit | None:
+        """Continue an orbit to `eps`. Return None if there is no orbit, or if its continuation ends earlier."""
         for _ in range(SHOOTING.max_steps):
-            yield recent
-            min_step = SHOOTING.min_relative_step * max(abs(control.eps - start), first_step)
-            while True:
-                if control.eps == stop or control.step < min_step:
-                    return
-                eps = control.next_eps()
-                solution = self.solve(eps, predicted_unknowns(recent, eps), SHOOTING.max_mismatch)
-                if solution is not None:
-                    break
-                control.reject(SHOOTING.step_shrinkage)
-            orbit, mismatch = solution
-            control.accept(min(SHOOTING.max_step_growth, (SHOOTING.target_mismatch / (mismatch + 1e-15)) ** 0.25))
-            recent = [*recent[-3:], orbit]
+            if known is None or known.eps == eps:
+                return known
+            known = self.towards(known, eps)
+        return None
 
     def residue_error(self, found: SymmetricOrbit) -> float:
         """Return the largest change in the residue of an orbit when its unknowns change in their last digits.
@@ -239,12 +233,6 @@ class SymmetricFamily:
             return integrate_orbits(system, parameters, point, count, tangents=tangents, by_free=True, stored="nothing")
 
         return shoot
-
-
-def predicted_unknowns(orbits: Sequence[SymmetricOrbit], eps: float) -> Array:
-    """Return the unknowns (d,) at `eps`, from the polynomial in ε through the unknowns of the given orbits."""
-    weights = lagrange_weights([orbit.eps for orbit in orbits], eps)
-    return np.asarray(np.array(weights) @ np.array([orbit.unknowns for orbit in orbits]))
 
 
 def _residue(orbit: Orbits) -> float:

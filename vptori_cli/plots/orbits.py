@@ -7,9 +7,8 @@ from matplotlib.figure import Figure
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
-from vptori_cli.explore.approximants import Approximants
-from vptori_cli.explore.circle_approximants import CircleApproximants
-from vptori_cli.explore.comparison import COMPARED_PERIOD, compare
+from vptori_cli.explore.approximants import approximants_of
+from vptori_cli.explore.comparison import COMPARED_PERIOD
 from vptori_cli.plots.canvas import canvas
 from vptori_cli.plots.labels import torus_title
 from vptori_cli.run.select import Selection
@@ -33,10 +32,7 @@ def orbits_plot(run: Run, selection: Selection) -> Figure:
     """
     torus = selection.torus
     ratio_count = selection.system.frequency_ratio_count
-    if ratio_count == 1:
-        comparisons = list(CircleApproximants(run.problem, COMPARED_PERIOD).compare(torus.eps, torus))
-    else:
-        comparisons = list(compare(Approximants(run.problem, COMPARED_PERIOD), torus))
+    comparisons = list(approximants_of(run.problem, COMPARED_PERIOD).compare(torus.eps, torus))
     if not comparisons:
         raise InputError(f"no periodic orbit could be followed to {selection.torus.eps:g}")
     periods, distances, differences = np.array(

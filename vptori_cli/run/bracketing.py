@@ -244,14 +244,14 @@ def bracket_stages(
     if method == "birkhoff" or not _has_one_frequency_ratio(run) or bracket_refusal(run, method):
         yield from _birkhoff_stages(run, width, observer, seed, max_seconds, bracket_refusal(run, method))
         return
-    # This import takes as long as a small run, because it needs SciPy.
+    # These imports take as long as a small run, because they need SciPy.
+    from vptori_cli.breakup.greene.convergents import ConvergentOrbits
     from vptori_cli.breakup.search.by_residues import search_by_residues
 
     problem = run.problem
     deadline = time.monotonic() + max_seconds if problem.definition.supplied else math.inf
     by_residues = search_by_residues(
-        system_of(problem.definition),
-        run.torus(),
+        ConvergentOrbits(system_of(problem.definition), run.torus()),
         problem.schedule,
         width,
         on_test=observer.on_residue_test,

@@ -2,10 +2,12 @@
 
 The residue of an orbit of period p of a map f with n variables is R = (n − tr Dfᵖ)/4. The threshold of the orbit is the
 first ε at which |R| exceeds a bound, usually 1. For rotation vectors that approach ω, the thresholds approach ε_cr.
-Here d is the number of frequency ratios. Steps 1 and 2 are for the symmetric orbits of a 2-torus of a map. For d = 1,
-`circle_thresholds` finds the thresholds instead.
+Here d is the number of frequency ratios.
 
-1. Continue each orbit in ε until |R| exceeds the bound, and bisect the last step.
+1. The threshold is the root of f(ε) = log(|R|/bound), which is nearly linear in ε. Follow the orbit by the secant
+   method, in steps that are limited by how the system changes with ε (see `scaling.parameter_path`). Bisect if a step
+   would leave an interval in which f changes sign. Past a known loss of the torus |R| must grow. If it falls, the
+   torus is returning, and the orbit has no threshold for that loss.
 2. Discard the first orbit whose residue has a round-off error above a quarter of the bound, and all longer orbits.
 3. Take the thresholds t of the periods within a factor of 30 of the longest. They approach ε_cr unevenly, about as
    p^(−1/d). Fit t = limit + slope·p^(−1/d) by the Theil–Sen method, in which the slope is the median of the slopes of
@@ -25,14 +27,18 @@ Physica D 243 (2013), 45–63.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.periodic.symmetric import SymmetricFamily, SymmetricOrbit, predicted_unknowns
+from vptori_cli.core.schedule import Schedule
+from vptori_cli.scaling.parameter_path import PATH, ParameterPath
+
+Orbit = TypeVar("Orbit")
 
 
 @dataclass(frozen=True)
@@ -41,8 +47,16 @@ class GreeneSettings:
 
     #: Shorter orbits are too far from the torus to say anything of its breakup.
     min_period: int = 20
-    #: A threshold is bisected to this fraction of its distance from the initial ε.
-    relative_precision: float = 2e-6
+    #: The secant method ends when |f| is below this number, and its step is below `precision` times the distance from
+    #: the initial ε. That last step is then taken with no further orbit. An interval is bisected to their product.
+    tolerance: float = 0.02
+    precision: float = 2e-5
+    #: The longest step, as a fraction of the natural unit of ε plus the distance from the initial ε. No step is more
+    #: than twice the one before, and the first is a tenth of the longest.
+    max_step: float = 0.02
+    #: An orbit is followed for at most this many natural units of ε, and to at most this many values of ε.
+    max_distance: float = 50.0
+    max_evaluations: int = 2000
     #: An orbit is spoiled if round-off changes its residue by more than this fraction of the bound.
     max_residue_error: float = 0.25
     #: The estimate uses the periods within this factor of the longest.
@@ -102,71 +116,116 @@ class GreeneEstimate:
     warning: str | None = None
 
 
-def from_flat_torus(
-    family: SymmetricFamily, start: Torus, direction: int, stop: float | None = None
-) -> Iterator[list[SymmetricOrbit]]:
-    """Continue a periodic orbit in ε, taking the first guess from a nearby torus on which the action is constant.
+@dataclass(frozen=True)
+class Followed(Generic[Orbit]):
+    """A periodic orbit of any kind at `eps`, with |R| and the error of R, which is 0 if it has not been estimated."""
 
-    Parameters
-    ----------
-    family
-        The rotation vector of the orbit, and its system.
-    start
-        The torus, in the variables of that system.
-    direction, stop
-        As in `SymmetricFamily.follow`.
+    orbit: Orbit
+    eps: float
+    size: float
+    error: float = 0.0
 
-    Returns
-    -------
-    iterator of list of SymmetricOrbit
-        After each step, the last few orbits, with the newest last.
+
+@dataclass(frozen=True)
+class Crossing(Generic[Orbit]):
+    """The threshold of an orbit or None, the last orbit that was found, and the slope of f there if it is known.
+
+    `unstable` is the last orbit with |R| above the bound, or `nearest` if there was none.
     """
-    action = start.mean[~family.system.is_angle]
-    free_values = [start.parameters[name] for name in family.system.definition.free]
-    return family.follow(start.eps, np.r_[action, free_values], direction, stop)
+
+    eps: float | None
+    nearest: Followed[Orbit]
+    unstable: Followed[Orbit]
+    slope: float | None
 
 
-def threshold(family: SymmetricFamily, start: Torus, direction: int, bound: float) -> Threshold:
-    """Find the first ε at which the residue of one periodic orbit exceeds a bound.
+@dataclass(frozen=True)
+class ThresholdSearch:
+    """Step 1 of the module's docstring.
 
-    Parameters
+    Attributes
     ----------
-    family, start, direction
-        As in `from_flat_torus`.
+    schedule
+        The initial ε, the direction towards breakup, and the natural unit of ε.
+    path
+        The change of the system with ε.
     bound
         The bound on |R|.
-
-    Returns
-    -------
-    Threshold
+    lost
+        A value of ε just beyond the first loss of the torus, if one is known.
     """
-    *turns, period = family.vector
-    recent: list[SymmetricOrbit] = []
-    has_crossed = False
-    for recent in from_flat_torus(family, start, direction):
-        has_crossed = abs(recent[-1].residue) > bound and len(recent) > 1
-        if has_crossed:
-            break
-    if not recent:
-        return Threshold(period, tuple(turns), eps_threshold=None)
 
-    if has_crossed:
-        eps, last_orbits = _bisect(family, recent, bound, start.eps)
-    else:
-        eps = None
-        last_orbits = recent[-1:]
-    # The bisection can select a stable orbit that round-off happens to spare, so the unstable orbit is checked too.
-    error = max(family.residue_error(orbit) * bound / max(bound, abs(orbit.residue)) for orbit in last_orbits)
-    spoiled = error > GREENE.max_residue_error * bound
-    return Threshold(period, tuple(turns), eps_threshold=None if spoiled else eps, residue_error=error, spoiled=spoiled)
+    schedule: Schedule
+    path: ParameterPath
+    bound: float
+    lost: float | None = None
 
+    def find(
+        self,
+        start: Followed[Orbit],
+        towards: Callable[[Orbit, float], Followed[Orbit] | None],
+        slope: float | None = None,
+    ) -> Crossing[Orbit]:
+        """Follow one orbit to its threshold.
 
-def discard_after_spoiled(thresholds: Iterable[Threshold]) -> Iterator[Threshold]:
-    """Mark every threshold after the first spoiled threshold as spoiled, since round-off grows with the period."""
-    spoiled = False
-    for each in thresholds:
-        spoiled |= each.spoiled
-        yield replace(each, eps_threshold=None, spoiled=True) if spoiled else each
+        Parameters
+        ----------
+        start
+            The orbit at the first value of ε.
+        towards
+            A function that continues an orbit to a value of ε or part of the way there, or returns None if it cannot.
+        slope
+            A guess of the slope of f.
+        """
+        schedule = self.schedule
+        current = start
+        # The nearest orbits with f ≤ 0 and with f > 0, by whether f > 0.
+        sides: dict[bool, Followed[Orbit]] = {}
+        step = GREENE.max_step * schedule.unit / 20
+        threshold = None
+        for _ in range(GREENE.max_evaluations):
+            value = self._excess(current)
+            sides[value > 0] = current
+            distance = abs(schedule.distance(current.eps))
+            tolerance = min(GREENE.tolerance, GREENE.precision * distance * abs(slope or 0))
+            if slope and abs(value) < max(tolerance, min(current.error / self.bound, 1.0)):
+                threshold = current.eps - value / slope
+                break
+            step = min(
+                abs(value / slope) if slope else math.inf, 2 * step, GREENE.max_step * (schedule.unit + distance)
+            )
+            eps = current.eps - schedule.direction * math.copysign(step, value)
+            if len(sides) == 2:
+                threshold = sides[True].eps
+                low, high = sorted(side.eps for side in sides.values())
+                if high - low < GREENE.tolerance * GREENE.precision * distance:
+                    break
+                eps = eps if low < eps < high else (low + high) / 2
+            elif distance > GREENE.max_distance * schedule.unit or eps == current.eps:
+                break
+            else:
+                eps = self.limited(current.eps, eps)
+            following = towards(current.orbit, eps)
+            if following is None or following.eps == current.eps:
+                break
+            secant = (self._excess(following) - value) / (following.eps - current.eps)
+            # A residue that is within its error of 0, or that falls as ε goes on, says nothing about the threshold.
+            is_resolved = all(each.size > 2 * each.error for each in (current, following))
+            slope = secant if is_resolved and schedule.direction * secant > 0 else None
+            is_past_loss = self.lost is not None and schedule.distance(current.eps) >= schedule.distance(self.lost)
+            if is_past_loss and is_resolved and not slope and True not in sides:
+                break
+            step = abs(following.eps - current.eps)
+            current = following
+        return Crossing(threshold, current, sides.get(True, current), slope)
+
+    def limited(self, first: float, last: float) -> float:
+        """Return the value at which a step from `first` towards `last` must end, because of how the system changes."""
+        values = np.linspace(first, last, PATH.samples)
+        return float(values[self.path.reach(values, GREENE.precision * abs(self.schedule.distance(last)))])
+
+    def _excess(self, found: Followed[Orbit]) -> float:
+        return math.log(min(max(found.size, 1e-300), 1e300) / self.bound)
 
 
 def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> GreeneEstimate:
@@ -211,33 +270,6 @@ def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> 
     lower, upper = sorted(direction * float(end) for end in (near_end, far_end))
     warning = f"{spoiled_note}, which are left out" if spoiled else None
     return GreeneEstimate(eps_cr=direction * float(estimate), lower=lower, upper=upper, warning=warning)
-
-
-def _bisect(
-    family: SymmetricFamily, recent: list[SymmetricOrbit], bound: float, initial_eps: float
-) -> tuple[float, list[SymmetricOrbit]]:
-    """Return the threshold between the last two orbits, and the nearest orbit on each side of the threshold.
-
-    A value of ε at which Newton's method fails counts as lying beyond the threshold.
-    """
-    known = list(recent)
-    stable, unstable = recent[-2:]
-    eps_beyond = unstable.eps
-    while abs(eps_beyond - stable.eps) > GREENE.relative_precision * abs(eps_beyond - initial_eps):
-        eps = (stable.eps + eps_beyond) / 2
-        known = sorted(known, key=lambda orbit: abs(orbit.eps - eps))[:4]  # The nodes of a cubic predictor.
-        solution = family.solve(eps, predicted_unknowns(known, eps))
-        if solution is None:
-            eps_beyond = eps
-            continue
-        orbit, _ = solution
-        known.append(orbit)
-        if abs(orbit.residue) <= bound:
-            stable = orbit
-        else:
-            unstable = orbit
-            eps_beyond = eps
-    return eps_beyond, [stable, unstable]
 
 
 def _theil_sen_intercept(x: Array, y: Array) -> tuple[float, float]:

@@ -26,16 +26,16 @@ The algorithm
 1. Tracking. Only if Ω is measured from spectral peaks, continue the torus in small steps to obtain good predictions
    (see `existence/tracking.py`). The search then ends at most 2h beyond the point where the tracking stopped, and it
    continues past inconclusive tests.
-2. Screening. Locate ε_cr with screening tests of length N/64, and then again with length N/8 (see `screening.py`). Each
-   pass replaces the guess by the furthest position that passed, and divides the stride by 3. A pass is omitted if its
-   length is less than twice the length of a test's first generation.
+2. Screening. Locate ε_cr with screening tests of length N/64, and then again with length N/8. Each pass is a search
+   of `bisection.py` to the width h. It replaces the guess by its result, and divides the stride by 3. A pass is
+   omitted if its length is less than twice the length of a test's first generation.
 3. Bisection. Look for the two ends with full existence tests, beginning at guess ± h. An undecided test is paused, and
    is lengthened only if its outcome could give a bracket of 2h (see `bisection.py`). The lower end is the furthest
    confirmed position. The upper end is the first position beyond it that
    - lies at least 2h beyond the lower end,
    - lies beyond the undecided positions, and
    - is lost on each of two independent sets of transversals.
-   Outcomes at max_step/2 or more beyond the upper end are ignored.
+   In steps 2 and 3, a step is shortened where the system changes unevenly with ε (see `scaling/parameter_path.py`).
 4. Refinement. If step 3 ends with an inconclusive test instead of a loss, repeat the bisection between the lower end
    and the first inconclusive position, with the spacing h/4 in place of h. Orbits reach ω most easily just beyond
    breakup, so a loss may be found there.
@@ -58,14 +58,14 @@ from vptori_cli.birkhoff.frequency_error import FrequencyEstimator, turning_rate
 from vptori_cli.breakup.existence.criterion import ExistenceResult, Outcome
 from vptori_cli.breakup.existence.lengths import LENGTHS, choose_lengths
 from vptori_cli.breakup.existence.predictor import TorusPredictor, orbits_on_torus
-from vptori_cli.breakup.search.bisection import Bisection, Probe
+from vptori_cli.breakup.search.bisection import SPACING, SPACING_OVER_WIDTH, Bisection, Probe, limited_step
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.breakup.search.runner import ExistenceRunner, ProbeResult
-from vptori_cli.breakup.search.screening import last_passing_position
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.time_step import FINE_STEP_ERROR
 from vptori_cli.rotation.resonance import unresolved_resonance
+from vptori_cli.scaling.parameter_path import ParameterPath
 from vptori_cli.scaling.tori import scaled_torus_of, to_scaled_variables
 from vptori_cli.systems.system import System
 
@@ -74,12 +74,8 @@ from vptori_cli.systems.system import System
 class SearchSettings:
     """The constants of the search for a bracket. Each is described in the comment above it."""
 
-    #: The spacing h as a fraction of the width. It is just under 1/2, so that 2h is within the width after rounding.
-    spacing_over_width: float = 0.499
     #: A larger relative width is reduced to this value, so that at least 8 tests fit into the range of the search.
     max_width: float = 1 / 16
-    #: The number of lattice units in h.
-    spacing: int = 4
     #: The search ends this fraction of the scale S beyond the last Fourier torus.
     max_distance: float = 0.25
     #: The longest step outwards, as a fraction of S. A longer step could pass over an interval without a torus.
@@ -179,16 +175,18 @@ def search_by_birkhoff(
 
     # The distance from the initial ε serves as the scale where ε_cr is near 0.
     scale = max(min(abs(last_torus.eps), abs(estimate)), schedule.distance(last_torus.eps))
-    unit = SEARCH.spacing_over_width * min(lengths.width, SEARCH.max_width) * scale / SEARCH.spacing
+    unit = SPACING_OVER_WIDTH * min(lengths.width, SEARCH.max_width) * scale / SPACING
     runner = ExistenceRunner(
         lengths, predictors, origin=last_torus.eps, unit=schedule.direction * unit, seed=seed, on_result=on_result
     )
     bisection = _initial_bisection(scale, unit, abs(estimate - last_torus.eps), lengths.max_level)
+    path = ParameterPath(estimator.system, scaled_torus_of(estimator.system, last_torus), schedule.start)
+    bisection.limit = partial(limited_step, path, runner.eps)
 
     # Step 1. Far beyond the tracked tori, an orbit could only find some other torus with the same ω.
     if estimator.observables.has_peaks:
         tracked_to = runner.track(bisection.end, bisection.max_step)
-        end = min(bisection.end, SEARCH.spacing * (tracked_to // SEARCH.spacing + 2))
+        end = min(bisection.end, SPACING * (tracked_to // SPACING + 2))
         bisection = replace(bisection, end=end, continues_past_inconclusive=True)
 
     # Step 2.
@@ -214,30 +212,32 @@ def _initial_bisection(scale: float, unit: float, distance_to_estimate: float, m
 
     def to_lattice(distance: float) -> int:
         """Round a distance in ε to a positive multiple of h, and express it in lattice units."""
-        return SEARCH.spacing * max(1, round(distance / (unit * SEARCH.spacing)))
+        return SPACING * max(1, round(distance / (unit * SPACING)))
 
     max_step = to_lattice(SEARCH.max_step * scale)
     guess = min(to_lattice(distance_to_estimate), SEARCH.max_steps_to_guess * max_step)
     return Bisection(
         start=0,
         end=to_lattice(SEARCH.max_distance * scale),
-        spacing=SEARCH.spacing,
+        spacing=SPACING,
         guess=guess,
         max_step=max_step,
+        margin=2 * SPACING,
         max_level=max_level,
     )
 
 
 def _screen(runner: ExistenceRunner, bisection: Bisection) -> Bisection:
-    """Return the bisection with an improved guess: the furthest position that passes the screening test (step 2)."""
+    """Return the bisection with an improved guess: where the screening test begins to fail (step 2)."""
     stride = bisection.guess
     for divisor in SEARCH.screening_divisors:
         length = runner.lengths.nominal_length // divisor
         if length < 2 * runner.initial_length:
             continue
-        stride = max(SEARCH.spacing, stride // SEARCH.stride_divisor)
-        guess = last_passing_position(bisection, stride, partial(runner.screening_tests, length=length))
-        bisection = replace(bisection, guess=guess + SEARCH.spacing // 2)
+        stride = max(SPACING, stride // SEARCH.stride_divisor)
+        screening = replace(bisection, spacing=SPACING // 2, stride=stride, margin=1, outcomes={}, levels={})
+        screening.run(partial(runner.screening_tests, length=length))
+        bisection = replace(bisection, guess=screening.confirmed + screening.spacing)
     return bisection
 
 
@@ -258,7 +258,7 @@ def _bisect(runner: ExistenceRunner, bisection: Bisection, width: float) -> Iter
 def _refined_bisection(coarse: Bisection, start: int, end: int) -> Bisection:
     """Return a bisection with the spacing h/4 between `start` and `end`, with the known outcomes (step 4)."""
     known = {test: outcome for test, outcome in coarse.outcomes.items() if start < test.position <= end}
-    return replace(coarse, start=start, end=end, spacing=1, guess=2 * end, outcomes=known)
+    return replace(coarse, start=start, end=end, spacing=1, margin=2, guess=2 * end, outcomes=known)
 
 
 def _passes_control(runner: ExistenceRunner, bisection: Bisection) -> bool:
@@ -306,7 +306,7 @@ def _warning(runner: ExistenceRunner, lattice_width: int, requested_width: float
         remarks.append(f"{resonance}, which these orbits don't resolve, so ε_cr may be lower")
     if lengths.width > requested_width:
         remarks.append(f"{lengths.limited_by} limits the orbits' length")
-    elif lattice_width > 2 * SEARCH.spacing:
+    elif lattice_width > 2 * SPACING:
         remarks.append("the bracket is wider than requested, because the tests between its ends decided nothing")
     return "; ".join(remarks) or None
 

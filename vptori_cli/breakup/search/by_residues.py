@@ -1,20 +1,15 @@
-"""The search for a bracket of ε_cr by Greene's residues, for a torus with one frequency ratio.
+"""A bracket of ε_cr by Greene's residues, for a torus with one frequency ratio.
 
-Each step applies the criterion of `greene.criterion` at one value of ε. Positions are distances from the last Fourier
-torus, in the direction of the run. The scale of a position is |ε| or the distance from the initial ε, whichever is
-more. W is the requested width times the smaller of the scales at the two ends. No estimate of ε_cr is needed.
+The search of `bisection.py` applies the criterion of `greene.criterion`, and needs no estimate of ε_cr. The scale of a
+value of ε is |ε| or its distance from the initial ε, whichever is more. The lattice is uniform in the logarithm of the
+scale, so 2h is the requested relative width everywhere.
 
 1. Test the ε of the Fourier torus itself. If the residues grow there, they contradict the torus, and there is no
    bracket.
-2. Step outwards until the circle is lost. The first step is 0.96 W, and each is 4 times the one before, up to 2% of
-   the scale. The search ends without a bracket after 4 undecided tests in a row, or 150 steps.
-3. Narrow the interval, in at most 40 tests. Predict ε_cr by linear interpolation of the growth rate log(|R|/0.25)/q
-   between the two ends, within the middle 80% of the interval. A test nearer to ε_cr needs longer orbits, so each test
-   lies max(0.48 W, 5% of the interval) from the prediction, towards the more distant end. If one end is within
-   0.576 W of the prediction, the test lies 0.96 W from that end instead, which may complete the bracket.
-4. If undecided tests lie within the interval and span less than 0.75 W, test 0.495 W on each side of their middle. If
-   they span more, bisect between them and each end, down to the larger of W/8 and a quarter of their span. The bracket
-   may then be wider than requested.
+2. Search outwards in steps of at most 2% of the scale, which are shorter where the system changes unevenly with ε.
+   It goes no further after 4 undecided steps in a row, or beyond 20 times the first scale.
+3. Between two ends, predict ε_cr by linear interpolation of the growth rate log(|R|/0.25)/q, within the middle 80% of
+   the interval.
 
 A test is undecided if it has reached no outcome after three orbits with periods above max(1000, 10/width).
 
@@ -26,36 +21,29 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
+from vptori_cli.breakup.existence.criterion import Outcome
 from vptori_cli.breakup.greene.convergents import ConvergentOrbits
 from vptori_cli.breakup.greene.criterion import CRITERION, Residue, ResidueOutcome, ResidueTest, apply_criterion
+from vptori_cli.breakup.search.bisection import SPACING, SPACING_OVER_WIDTH, Bisection, Probe, limited_step
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.schedule import Schedule
-from vptori_cli.fourier.torus import Torus
+from vptori_cli.scaling.parameter_path import ParameterPath
 from vptori_cli.scaling.tori import step_unit
-from vptori_cli.systems.system import System
 
 
 @dataclass(frozen=True)
 class ResidueSearchSettings:
     """The constants of the search. Each is described in the comment above it."""
 
-    #: Each outward step is this many times the one before.
-    step_growth: float = 4.0
     #: No outward step exceeds this fraction of the scale, so that a range of ε without the circle is not stepped over.
     max_step: float = 0.02
-    #: The number of outward steps. With the longest steps, they multiply the scale by 20.
-    max_outward_steps: int = 150
-    #: The outward search ends after this many undecided tests in a row.
+    #: The search ends at this multiple of the first scale from the Fourier torus.
+    max_distance: float = 20.0
+    #: The outward search ends after this many undecided steps in a row.
     max_undecided: int = 4
-    #: The number of tests that narrow the interval.
-    max_narrowing_steps: int = 40
-    #: A test aims to miss ε_cr by this fraction of W, so that one test on each side completes the bracket.
-    miss_over_width: float = 0.48
-    #: While the interval is wide, a test aims to miss by this fraction of it, since the prediction is less accurate.
-    miss_over_interval: float = 0.05
     #: A test ends undecided after three periods that exceed both 1000 and this number divided by the width. The golden
     #: circle needs periods up to 5 divided by the width.
     period_times_width: float = 10.0
@@ -65,10 +53,15 @@ class ResidueSearchSettings:
 
 RESIDUE_SEARCH = ResidueSearchSettings()
 
+_OUTCOMES = {
+    ResidueOutcome.EXISTS: Outcome.CONFIRMED,
+    ResidueOutcome.LOST: Outcome.LOST,
+    ResidueOutcome.UNDECIDED: Outcome.UNDECIDED,
+}
+
 
 def search_by_residues(
-    system: System,
-    torus: Torus,
+    orbits: ConvergentOrbits,
     schedule: Schedule,
     width: float,
     on_test: Callable[[ResidueTest], None] = lambda test: None,
@@ -78,8 +71,8 @@ def search_by_residues(
 
     Parameters
     ----------
-    system, torus
-        The system and the last torus of a run, in the user's variables.
+    orbits
+        The periodic orbits that approach the last torus of a run.
     schedule
         The initial ε of the run, and its direction.
     width
@@ -94,49 +87,101 @@ def search_by_residues(
     Bracket
         The finished bracket, with every test that was made. If it has no ends, its `reason` says why.
     """
-    search = _Search(ConvergentOrbits(system, torus), schedule, width, on_test, is_out_of_time)
-    if search.test(0.0) is not ResidueOutcome.LOST:
-        search.step_outwards()
-        search.narrow()
-    return search.result()
+    torus = orbits.torus
+    # A run that has only its first torus, at ε = 0, has no scale but the natural unit of ε.
+    first_scale = max(abs(torus.eps), schedule.distance(torus.eps)) or step_unit(orbits.system, torus, schedule)
+    lattice = _Lattice(schedule, torus.eps, first_scale, width)
+    tests = _ResidueTests(orbits, lattice.eps, width, on_test, is_out_of_time)
+    if tests.at(0).outcome is ResidueOutcome.LOST:
+        return tests.result(0, 0)
+
+    path = ParameterPath(orbits.system, torus, schedule.start)
+
+    def limit(first: int, last: int) -> int:
+        if tests.has_given_up():
+            return first
+        return limited_step(path, lattice.eps, first, min(last, lattice.after(first, RESIDUE_SEARCH.max_step)))
+
+    def predict(lower: int, upper: int) -> float | None:
+        decay, growth = tests.at(lower).growth_rate, tests.at(upper).growth_rate
+        if not (decay and growth and decay < 0 < growth):
+            return None
+        fraction = min(max(decay / (decay - growth), 0.1), 0.9)
+        return lattice.position((1 - fraction) * lattice.eps(lower) + fraction * lattice.eps(upper))
+
+    end = lattice.after(0, RESIDUE_SEARCH.max_distance)
+    near = lattice.after(0, RESIDUE_SEARCH.max_step / 4)
+    stride = lattice.after(near, RESIDUE_SEARCH.max_step) - near
+    search = Bisection(0, end, SPACING, near + stride, max_step=end, stride=stride, limit=limit, predict=predict)
+    search.run(tests.outcomes)
+    return tests.result(search.confirmed, search.lost)
+
+
+class _Lattice:
+    """Values of ε that are evenly spaced in the logarithm of the scale, which equals |start|/2 + |ε − start/2|."""
+
+    def __init__(self, schedule: Schedule, origin: float, first_scale: float, width: float) -> None:
+        self._origin = origin
+        self._direction = schedule.direction
+        self._first_scale = first_scale
+        self._centre = schedule.start / 2
+        # The logarithm needs a positive scale at ε = 0.
+        self._least_scale = max(abs(self._centre), 1e-9 * first_scale)
+        self._unit = schedule.direction * SPACING_OVER_WIDTH * math.log1p(width) / SPACING
+
+    def _logarithm(self, eps: float) -> float:
+        return math.copysign(math.log1p(abs(eps - self._centre) / self._least_scale), eps - self._centre)
+
+    def position(self, eps: float) -> float:
+        return (self._logarithm(eps) - self._logarithm(self._origin)) / self._unit
+
+    def eps(self, position: int) -> float:
+        logarithm = self._logarithm(self._origin) + position * self._unit
+        eps = self._centre + math.copysign(self._least_scale * math.expm1(abs(logarithm)), logarithm)
+        return float(f"{eps:.12g}") if position else self._origin
+
+    def after(self, position: int, fraction: float) -> int:
+        """Return the position that lies a fraction of the scale further on, or of the first scale if that is more."""
+        eps = self.eps(position)
+        scale = max(self._least_scale + abs(eps - self._centre), self._first_scale)
+        return max(position + 1, round(self.position(eps + self._direction * fraction * scale)))
 
 
 @dataclass
-class _Search:
-    """The tests so far, by their positions."""
+class _ResidueTests:
+    """Applies Greene's criterion at positions of a lattice, and puts the results into words."""
 
     orbits: ConvergentOrbits
-    schedule: Schedule
+    eps: Callable[[int], float]
     width: float
     on_test: Callable[[ResidueTest], None]
     is_out_of_time: Callable[[], bool]
-    tests: dict[float, ResidueTest] = field(default_factory=dict)
+    tests: dict[int, ResidueTest] = field(default_factory=dict)
 
-    def eps(self, position: float) -> float:
-        origin = self.orbits.torus.eps
-        return self.schedule.after(origin, position) if position else origin
+    def at(self, position: int) -> ResidueTest:
+        if position not in self.tests:
+            eps = self.eps(position)
+            periods = [rotation.period for rotation in self.orbits.rotations]
+            self.tests[position] = apply_criterion(eps, self._residues(eps), periods)
+            self.on_test(self.tests[position])
+        return self.tests[position]
 
-    def scale(self, position: float) -> float:
-        eps = self.eps(position)
-        return max(abs(eps), self.schedule.distance(eps))
+    def outcomes(self, probes: Iterable[Probe]) -> dict[Probe, Outcome]:
+        """Make the tests of a round up to the first loss. A repetition has the same outcome, and costs nothing."""
+        outcomes = {}
+        for probe in probes:
+            if probe.position not in self.tests and self.is_out_of_time():
+                break
+            outcomes[probe] = _OUTCOMES[self.at(probe.position).outcome]
+            if outcomes[probe] is Outcome.LOST:
+                break
+        return outcomes
 
-    @property
-    def upper(self) -> float | None:
-        """The nearest position at which the circle is lost."""
-        return min((p for p, test in self.tests.items() if test.outcome is ResidueOutcome.LOST), default=None)
-
-    @property
-    def lower(self) -> float:
-        """The furthest position before that at which the circle exists. At 0 it exists as a Fourier torus."""
-        existing = [p for p, test in self.tests.items() if test.outcome is ResidueOutcome.EXISTS]
-        return max((p for p in existing if self.upper is None or p < self.upper), default=0.0)
-
-    def test(self, position: float) -> ResidueOutcome:
-        eps = self.eps(position)
-        test = apply_criterion(eps, self._residues(eps), [rotation.period for rotation in self.orbits.rotations])
-        self.tests[position] = test
-        self.on_test(test)
-        return test.outcome
+    def has_given_up(self) -> bool:
+        """Return whether the last steps outwards were all undecided."""
+        outwards = sorted(set(itertools.accumulate(self.tests, max)))[-RESIDUE_SEARCH.max_undecided :]
+        undecided = [each for each in outwards if self.tests[each].outcome is ResidueOutcome.UNDECIDED]
+        return len(undecided) == RESIDUE_SEARCH.max_undecided
 
     def _residues(self, eps: float) -> Iterator[Residue]:
         long_orbits = 0
@@ -146,71 +191,11 @@ class _Search:
             if long_orbits == 3 or self.is_out_of_time():
                 return
 
-    def step_outwards(self) -> None:
-        """Step outwards until the circle is lost, as in step 2 of the module's docstring."""
-        # A run that has only its first torus, at ε = 0, has no scale but the natural unit of ε.
-        least_scale = self.scale(0.0) or step_unit(self.orbits.system, self.orbits.torus, self.schedule)
-        position = 0.0
-        step = 2 * RESIDUE_SEARCH.miss_over_width * self.width * least_scale
-        undecided = 0
-        for _ in range(RESIDUE_SEARCH.max_outward_steps):
-            position += min(step, RESIDUE_SEARCH.max_step * max(self.scale(position), least_scale))
-            step *= RESIDUE_SEARCH.step_growth
-            outcome = self.test(position)
-            undecided = undecided + 1 if outcome is ResidueOutcome.UNDECIDED else 0
-            if outcome is ResidueOutcome.LOST or undecided == RESIDUE_SEARCH.max_undecided or self.is_out_of_time():
-                return
-
-    def narrow(self) -> None:
-        """Narrow the interval, as in steps 3 and 4 of the module's docstring."""
-        for _ in range(RESIDUE_SEARCH.max_narrowing_steps):
-            lower = self.lower
-            upper = self.upper
-            if upper is None or upper - lower <= self.allowed_width() or self.is_out_of_time():
-                return
-            undecided = sorted(p for p in self.tests if lower < p < upper)
-            position = self._beside(undecided, lower, upper) if undecided else self._beside_prediction(lower, upper)
-            if position is None:
-                return
-            self.test(position)
-
-    def allowed_width(self) -> float:
-        """Return W, the requested width of the bracket as a distance in ε."""
-        return self.width * min(self.scale(self.lower), self.scale(self.upper or self.lower))
-
-    def _beside_prediction(self, lower: float, upper: float) -> float:
-        interval = upper - lower
-        decay = self.tests[lower].growth_rate
-        growth = self.tests[upper].growth_rate
-        fraction = decay / (decay - growth) if decay and growth and decay < 0 < growth else 0.5
-        prediction = lower + min(max(fraction, 0.1), 0.9) * interval
-        miss = RESIDUE_SEARCH.miss_over_width * self.allowed_width()
-        # If one end is near enough already, a test one width from that end completes the bracket.
-        if min(prediction - lower, upper - prediction) < 1.2 * miss:
-            return lower + 2 * miss if fraction < 0.5 else upper - 2 * miss
-        miss = max(miss, RESIDUE_SEARCH.miss_over_interval * interval)
-        return prediction + miss if fraction < 0.5 else prediction - miss
-
-    def _beside(self, undecided: list[float], lower: float, upper: float) -> float | None:
-        allowed = self.allowed_width()
-        first = undecided[0]
-        last = undecided[-1]
-        if last - first < allowed * 3 / 4:
-            # The interval of length 0.99 W about the undecided tests, shifted to use an end that is already within it.
-            start = min(max((first + last - 0.99 * allowed) / 2, lower), upper - 0.99 * allowed)
-            for position in (start, start + 0.99 * allowed):
-                if lower + allowed / 1000 < position < upper - allowed / 1000 and not first <= position <= last:
-                    return position
-        if max(first - lower, upper - last) <= max(allowed / 8, (last - first) / 4):
-            return None
-        return (lower + first) / 2 if first - lower > upper - last else (last + upper) / 2
-
-    def result(self) -> Bracket:
+    def result(self, lower: int, upper: int | None) -> Bracket:
         tests = tuple(test for _, test in sorted(self.tests.items()))
         length = max((residue.period for test in tests for residue in test.sound_residues), default=0)
-        lower_test = self.tests[self.lower]
+        lower_test = self.tests[lower]
         evidence = _lower_evidence(lower_test)
-        upper = self.upper
         exists = lost = estimate = reason = None
         if upper == 0:
             reason = (
@@ -223,8 +208,8 @@ class _Search:
             lost = self.eps(upper)
             evidence += " " + _upper_evidence(self.tests[upper])
             estimate = _estimate(lower_test, self.tests[upper])
-            if upper - self.lower > self.allowed_width():
-                between = [test for position, test in sorted(self.tests.items()) if self.lower < position < upper]
+            if upper - lower > 2 * SPACING:
+                between = [test for position, test in sorted(self.tests.items()) if lower < position < upper]
                 cause = self._why_undecided(between[len(between) // 2]) if between else "the time limit was reached"
                 reason = f"it is wider than requested, because between its ends {cause}{self._near_resonance()}"
         return Bracket(
@@ -256,7 +241,7 @@ class _Search:
     def _why_no_loss(self, tests: tuple[ResidueTest, ...]) -> str:
         last = tests[-1]
         if last.outcome is ResidueOutcome.EXISTS and not self.is_out_of_time():
-            return "the search ended there, after its largest number of steps; the system may be integrable"
+            return "the search has reached the end of its range; the system may be integrable"
         return f"at {last.eps:.9g}, {self._why_undecided(last)}; a scan at that value shows what the orbits do there"
 
     def _why_undecided(self, test: ResidueTest) -> str:

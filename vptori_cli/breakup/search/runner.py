@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
@@ -93,6 +93,7 @@ class ExistenceRunner:
     def __post_init__(self) -> None:
         self.initial_length = first_length(self.lengths.estimator)
         self._started: dict[Probe, tuple[Transversals, Iterator[ExistenceResult]]] = {}
+        self._screened: dict[tuple[int, int], Outcome] = {}
         self._cancelled = threading.Event()
 
     def eps(self, position: int) -> float:
@@ -127,20 +128,20 @@ class ExistenceRunner:
         self.predictors = [predictor for predictor, _ in tracked]
         return max(math.ceil((eps - self.origin) / self.unit) for _, eps in tracked)
 
-    def screening_tests(self, positions: list[int], length: int) -> list[bool]:
+    def screening_tests(self, tests: Iterable[Probe], length: int) -> dict[Probe, Outcome]:
         """Run one round of screening tests. A test that passes improves the predictors, but confirms nothing.
 
         Parameters
         ----------
-        positions
-            The positions to test, on the first set of transversals.
+        tests
+            The tests. All are made on the first set of transversals, so a repetition costs nothing.
         length
             The length of the longest orbits.
 
         Returns
         -------
-        list of bool
-            Whether each test passed.
+        dict
+            The outcome of each test.
         """
 
         def screen(test: Probe) -> ExistenceResult:
@@ -149,12 +150,12 @@ class ExistenceRunner:
             check = self._raise_if_cancelled
             return run_screening_test(self.lengths.estimator, transversals, length, random, check, self.initial_length)
 
-        tests = [Probe(position) for position in positions]
-        results = self._concurrently(screen, tests)
-        for test, result in zip(tests, results, strict=True):
+        missing = sorted({Probe(test.position) for test in tests if (test.position, length) not in self._screened})
+        for test, result in zip(missing, self._concurrently(screen, missing), strict=True):
+            self._screened[test.position, length] = result.outcome
             if result.outcome is Outcome.CONFIRMED:
                 self._add_to_predictors(test, result)
-        return [result.outcome is Outcome.CONFIRMED for result in results]
+        return {test: self._screened[test.position, length] for test in tests}
 
     def existence_tests(self, levels: Mapping[Probe, int]) -> tuple[dict[Probe, Outcome], bool]:
         """Run one round of full existence tests, or continue tests that were paused.
