@@ -48,7 +48,7 @@ def periodic_orbit(
     Returns
     -------
     PeriodicOrbit
-        The orbit, with its multipliers, residue and stability. Its first point is the one nearest to the guess.
+        The orbit, with its multipliers, eigenvectors, residue and stability. Its first point is nearest to the guess.
 
     Raises
     ------
@@ -66,7 +66,7 @@ def periodic_orbit(
     if not (isinstance(near, Mapping) and near):
         raise InputError("periodic_orbit takes a system, then a point that maps names to values, as in {'x': 0.2}")
     with monitored("periodic_orbit", max_seconds, progress):
-        found = orbit_near(section_map_of("periodic_orbit", system, near, eps, section), period)
+        found = orbit_near(section_map_of("periodic_orbit", system, near, eps, section, lift=False), period)
     if isinstance(found, Termination):
         raise InputError(found.message)
     if found.report.period < period:
@@ -127,9 +127,14 @@ def periodic_chain(
 
 
 def section_map_of(
-    caller: str, system: System, point: Mapping[str, float] | None, eps: float | None, section: str | None
+    caller: str,
+    system: System,
+    point: Mapping[str, float] | None,
+    eps: float | None,
+    section: str | None,
+    lift: bool = True,
 ) -> SectionMap:
     """Check the arguments that name a system and a point, and return the return map through that point."""
     problem = survey_problem(caller, system, point, eps)
     check_eps(eps, (), problem.definition)
-    return section_map(problem, eps, section)
+    return section_map(problem, eps, section, lift=lift)

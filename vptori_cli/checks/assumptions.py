@@ -28,6 +28,7 @@ from vptori_cli.checks.smoothness import has_knots_near
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.scaling.characteristic import continued_unit
+from vptori_cli.systems.lifts import whole_shifts
 from vptori_cli.systems.python_functions import differences
 from vptori_cli.systems.system import System
 from vptori_cli.systems.units import LOOSEST_TOLERANCE
@@ -92,7 +93,12 @@ def probe_values(
 
 
 def check_near(
-    system: System, points: Array, free: Sequence[float] | Array, probes: Sequence[float], tolerance: float = 0.0
+    system: System,
+    points: Array,
+    free: Sequence[float] | Array,
+    probes: Sequence[float],
+    tolerance: float = 0.0,
+    for_torus: bool = True,
 ) -> None:
     """Check the Jacobian, the periodicity, the volume and the conserved quantities, wherever the formulas are defined.
 
@@ -108,6 +114,8 @@ def check_near(
         The values of ε at which the checks are made.
     tolerance
         The solver's tolerance, which sets the accuracy that is required of a Python function.
+    for_torus
+        Whether an invariant torus is to be computed. Otherwise a map of the torus (see `systems/lifts`) is allowed.
     """
     allowed = _TOLERANCE if system.is_compiled else max(_DIFFERENCE_TOLERANCE, 1000 * tolerance)
     points = points + _SCATTER * np.random.default_rng(1).normal(size=points.shape)
@@ -116,7 +124,7 @@ def check_near(
         parameters = system.definition.parameter_values(eps, free)
         with np.errstate(all="ignore"):
             _check_jacobian(system, points, parameters)
-            _check_periodic(system, points, parameters, allowed)
+            _check_periodic(system, points, parameters, allowed, for_torus)
             defect = max(defect, _check_volume(system, points, parameters, allowed))
             _check_conserved(system, points, parameters, allowed)
     if defect > max(allowed, _NOTABLE_DEFECT):
@@ -347,7 +355,9 @@ def _check_conserved(system: System, points: Array, parameters: Mapping[str, flo
         raise InputError("one of these quantities follows from the others; leave it out", ("conserved",))
 
 
-def _check_periodic(system: System, points: Array, parameters: Mapping[str, float], allowed: float) -> None:
+def _check_periodic(
+    system: System, points: Array, parameters: Mapping[str, float], allowed: float, for_torus: bool
+) -> None:
     """Check that the motion and the density do not change when a period is added to an angle."""
     definition = system.definition
     names = [*(name + "'" for name in system.definition.variables), "the density"]
@@ -356,10 +366,13 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
         return np.vstack([system.motion(points, parameters), system.density(points, parameters)])
 
     before = changes(points)
+    shifts = whole_shifts(system, points[:, np.isfinite(before).all(0).argmax()], parameters)
     for index in np.flatnonzero(system.is_angle):
         period = float(system.periods[index])
         angle = definition.variables[index]
         change = changes(points + period * np.eye(system.n)[:, index, None]) - before
+        if not for_torus:
+            change[: system.n] -= shifts[:, [index]]
         defects = np.nan_to_num(abs(change) / (1 + abs(before) + abs(points).max() + period))
         row, worst = np.unravel_index(defects.argmax(), defects.shape)
         # A period that is 2π to nine digits passes here, and later shows as a flux.
@@ -372,6 +385,8 @@ def _check_periodic(system: System, points: Array, parameters: Mapping[str, floa
             fault = "the flow does not have this period in {}" if is_time else "the angle {} is not periodic"
             hint = "; for angles in radians, set `period: 2*pi`" if period == 1 and not is_time else ""
             hint = _rounded_pi_hint(system) or hint
+            if row < system.n and shifts[row, index] and np.allclose(change[row], shifts[row, index]):
+                hint = f"; an invariant torus is computed on the cylinder, so leave {angle} out of `angles`"
             is_reduced = row == index and np.isclose(change[row, worst], -system.periods[index])
             if is_reduced and not (system.is_flow or system.is_compiled):
                 hint = "; return the angle as it is, without % or mod"

@@ -68,7 +68,7 @@ def periodic(
 
     set_threads(threads)
     with working_on("finding periodic orbits"):
-        setup = section_map(problem, eps, section)
+        setup = section_map(problem, eps, section, lift=fraction is not None)
         found = orbit_near(setup, period) if fraction is None else chain_of_rotation(setup, fraction, near is not None)
     say_parameters(problem.definition, setup.user_parameters)
     if isinstance(found, Termination):
@@ -107,6 +107,10 @@ def orbit_entry(definition: Definition, orbit: PeriodicOrbit) -> dict[str, Any]:
         "points": [definition.named(point) for point in orbit.points.T],
         "turns": dict(orbit.turns),
         "multipliers": [[value.real, value.imag] for value in orbit.multipliers.tolist()],
+        "eigenvectors": [
+            {name: [value.real, value.imag] for name, value in zip(definition.variables, vector, strict=True)}
+            for vector in orbit.eigenvectors.T.tolist()
+        ],
         "residue": orbit.residue,
         "residue_error": orbit.residue_error,
         "stability": orbit.stability,

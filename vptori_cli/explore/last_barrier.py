@@ -96,7 +96,7 @@ from vptori_cli.start.through_point import TorusFinder
 from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.define import with_values
 from vptori_cli.systems.freeing import free_parameter_choices
-from vptori_cli.systems.reduction import CODIMENSION, TRANSPORT_ADVICE, check_free_count
+from vptori_cli.systems.reduction import CODIMENSION, TRANSPORT_ADVICE, check_free_count, check_torus_dimension
 
 log = logging.getLogger(__name__)
 
@@ -223,6 +223,8 @@ def find_edge(problem: Problem, ends: Mapping[str, Sequence[float]], eps: float 
     Edge
     """
     check_ends(problem, ends)
+    with problem.locating():
+        check_torus_dimension(problem.definition)
     parameters = orbit_parameters(problem, eps)
     if problem.definition.own_free:
         # A saved run must hold these values, since its point does not name a torus without them.
@@ -230,6 +232,8 @@ def find_edge(problem: Problem, ends: Mapping[str, Sequence[float]], eps: float 
         problem = replace(problem, definition=with_values(problem.definition, free_values))
     segment = _shortened(Segment(problem, ends, parameters))
     setup = _prepare(segment)
+    problem = replace(problem, definition=replace(problem.definition, angles=setup.system.definition.angles))
+    segment = replace(segment, problem=problem)  # A map of the torus has been lifted to the cylinder.
     if setup.degrees_of_freedom:
         raise InputError(
             f"this system is symplectic, so its tori have {setup.degrees_of_freedom} dimensions and orbits can pass "

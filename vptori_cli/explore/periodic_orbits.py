@@ -16,26 +16,22 @@ from vptori_cli.periodic.distorted_chain import flux_between, is_centre, shoot_f
 from vptori_cli.periodic.from_point import shoot_from_point
 from vptori_cli.periodic.island import island_width
 from vptori_cli.periodic.minimizing import OrderedOrbit, minimizing_orbit
-from vptori_cli.periodic.orbit import PeriodicOrbit, accurate_orbit, describe_orbit
+from vptori_cli.periodic.orbit import PeriodicOrbit, SolvedOrbit, accurate_orbit, describe_orbit
 from vptori_cli.periodic.ordering import FEW_POINTS
-from vptori_cli.periodic.return_map import Cycle, ReturnMap
+from vptori_cli.periodic.pinned import newton_step
+from vptori_cli.periodic.return_map import ReturnMap
+from vptori_cli.periodic.roots import closes, least_period
 from vptori_cli.periodic.search import Circles, find_ordered_orbit
-from vptori_cli.periodic.shooting import distances_from, least_period, shoot
+from vptori_cli.periodic.shooting import distances_from, shoot
 from vptori_cli.periodic.stability import monodromy
 
-# A pinned orbit whose jump exceeds this size, in scaled variables, is not reported as periodic.
-_MAX_JUMP = 1e-8
+# The relative error that a pinned orbit may leave in each of its equations.
+_PINNED_ROUND_OFF = 4 * math.ulp(1.0)
+# A residue within this factor of its error is computed again from this many other roundings of the points.
+_DOUBTFUL_RESIDUE = 100
+_ROUNDINGS = 6
 # If multiple shooting moves a given orbit further than this, in scaled variables, it is no orbit of this system.
 _MAX_SHIFT = 1e-4
-
-
-@dataclass(frozen=True)
-class SolvedOrbit:
-    """A periodic orbit: its report, and the same orbit in scaled variables with the return map that it belongs to."""
-
-    report: PeriodicOrbit
-    return_map: ReturnMap
-    cycle: Cycle
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,26 +78,24 @@ def orbit_near(setup: SectionMap, period: int) -> SolvedOrbit | Termination:
     """
     return_map = setup.return_map
     start = setup.section.point
-    cycle = shoot_from_point(return_map, setup.section, period)
-    if isinstance(cycle, Termination):
-        return cycle
-    cycle = cycle.starting_at(int(distances_from(return_map, cycle, start).argmin()))
-    cycle = cycle.first_points(least_period(return_map, cycle))
-    return_map, cycle, report = accurate_orbit(return_map, cycle)
-    return SolvedOrbit(report, return_map, cycle)
+    root = shoot_from_point(return_map, setup.section, period)
+    if isinstance(root, Termination):
+        return root
+    nearest = int(distances_from(return_map, root.cycle, start).argmin())
+    return accurate_orbit(return_map, root.starting_at(nearest * root.cycle.parts))
 
 
 def orbit_again(setup: SectionMap, orbit: PeriodicOrbit) -> SolvedOrbit:
     """Return a reported orbit of a map or a forced flow in the scaled variables of a return map."""
     guess = setup.return_map.cycle_through(setup.system.to_scaled(orbit.points))
-    cycle = shoot(setup.return_map, guess)
+    root = shoot(setup.return_map, guess)
+    found = root if isinstance(root, Termination) else accurate_orbit(setup.return_map, root)
     if (
-        isinstance(cycle, Termination)
-        or distances_from(setup.return_map, cycle, guess.points[:, 0])[0] > _MAX_SHIFT * cycle.size
+        isinstance(found, Termination)
+        or distances_from(setup.return_map, found.cycle, guess.points[:, 0])[0] > _MAX_SHIFT * guess.size
     ):
         raise InputError("the given orbit is not a periodic orbit of this system")
-    return_map, cycle, report = accurate_orbit(setup.return_map, cycle)
-    return SolvedOrbit(report, return_map, cycle)
+    return found
 
 
 def shorter_period_message(orbit: PeriodicOrbit, period: int) -> str:
@@ -170,8 +164,15 @@ def _chain_from(setup: SectionMap, orbit: OrderedOrbit, rotation: Fraction) -> P
         point = setup.system.describe_point(orbit.pinned.cycle.points[:, 0], return_map.parameters)
         reason = f"the hyperbolic orbit passes through {point}, but Newton's method could not reach its partner"
         return Termination(Status.DIVERGED, reason, "give a guess of a point of each orbit instead")
-    if max(abs(pair.minimax.pinned.jump), abs(pair.minimizing.pinned.jump)) > _MAX_JUMP * orbit.pinned.cycle.size:
-        return Termination(Status.FLUX, f"no orbit with the rotation number {rotation} closes; there is a net flux")
+    for each in (pair.minimax, pair.minimizing):
+        root = closes(return_map.refined(), each.pinned.cycle, _PINNED_ROUND_OFF)
+        if root is None:
+            return Termination(Status.FLUX, f"no orbit with the rotation number {rotation} closes; there is a net flux")
+        if (
+            each.rotation.centre is not None
+            and least_period(return_map, root.cycle, root.resolution) < root.cycle.period
+        ):
+            return None
     minimax, minimizing = (_described(return_map, each) for each in (pair.minimax, pair.minimizing))
     return PeriodicChain(rotation, (minimax, minimizing), pair.flux, pair.flux_error, island_width(return_map, pair))
 
@@ -182,19 +183,30 @@ def _distorted_chain(
     """Find the two orbits of a short chain separately. It then has no island width."""
     if setup.return_map.has_charts or fraction.denominator >= FEW_POINTS:
         return None
-    cycles = shoot_for_pair(setup.return_map, circles, circles.rotation(setup.return_map, fraction))
-    if cycles is None:
+    roots = shoot_for_pair(setup.return_map, circles, circles.rotation(setup.return_map, fraction))
+    if roots is None:
         return None
-    first_map, first, minimax = accurate_orbit(setup.return_map, cycles[0])
-    _, second, hyperbolic = accurate_orbit(first_map, cycles[1])
-    flux, flux_error = flux_between(first_map, second, first)
+    minimax, hyperbolic = (accurate_orbit(setup.return_map, root) for root in roots)
+    if isinstance(minimax, Termination) or isinstance(hyperbolic, Termination):
+        return None
+    finer_map = min(minimax.return_map, hyperbolic.return_map, key=lambda each: each.dt)
+    flux, flux_error = flux_between(finer_map, hyperbolic.cycle, minimax.cycle)
     if not flux_error < flux / 100:  # The segment between the orbits crosses chaos, so they are not of one chain.
         return None
-    return PeriodicChain(rotation, (minimax, hyperbolic), flux, flux_error, None)
+    return PeriodicChain(rotation, (minimax.report, hyperbolic.report), flux, flux_error, None)
 
 
 def _described(return_map: ReturnMap, orbit: OrderedOrbit) -> PeriodicOrbit:
-    return describe_orbit(return_map.refined(), orbit.pinned.cycle, orbit.residue, orbit.error)
+    """Return the report of an ordered orbit, with an error that covers the effect of rounding its points."""
+    return_map = return_map.refined()
+    pinned = orbit.pinned
+    random = np.random.default_rng(0)
+    shifts = [0.0]
+    for _ in range(_ROUNDINGS if abs(orbit.residue) < _DOUBTFUL_RESIDUE * orbit.error < math.inf else 0):
+        points = pinned.cycle.points * (1 + math.ulp(1.0) * random.integers(-2, 3, pinned.cycle.points.shape))
+        if other := newton_step(return_map, replace(pinned, cycle=replace(pinned.cycle, points=points)), pinned.s):
+            shifts.append(abs(other.residue - orbit.residue))
+    return describe_orbit(return_map, pinned.cycle, orbit.residue, orbit.error + 2 * max(shifts))
 
 
 def _circles_about(setup: SectionMap, centre: SolvedOrbit, rotation: Fraction) -> list[tuple[Circles, Fraction]]:

@@ -20,6 +20,7 @@ from vptori_cli.start.level_set import on_level, solved_rows, usual_plane
 from vptori_cli.start.parameters import orbit_parameters
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.levels import onto_level
+from vptori_cli.systems.lifts import lifted
 from vptori_cli.systems.system import System
 
 # An angle defines the section of a steady flow if it keeps its direction over this many time steps.
@@ -51,7 +52,11 @@ class SectionMap:
 
 
 def section_map(
-    problem: Problem, eps: float | None = None, plane: str | None = None, free_values: Mapping[str, float] | None = None
+    problem: Problem,
+    eps: float | None = None,
+    plane: str | None = None,
+    free_values: Mapping[str, float] | None = None,
+    lift: bool = True,
 ) -> SectionMap:
     """Choose the scaled variables, the time step and the section for orbits near the point of a problem.
 
@@ -59,7 +64,7 @@ def section_map(
     ----------
     problem
         The problem. A variable that its point leaves out is solved for to reach the level, or else takes its
-        value under `start` if that is a constant, or else is 0.
+        value under `start` if that is a constant, or else is 0. If that is outside the domain, it is moved inside.
     eps
         The value of the continued parameter. The default is the one at which the problem starts.
     plane
@@ -67,6 +72,8 @@ def section_map(
         the point leaves to the energy, or else the last angle that turns steadily, or else the fastest variable.
     free_values
         The values of all the user's free parameters, if they are not those of the spec.
+    lift
+        Whether a map of the torus is lifted to the cylinder, as rotation numbers and lobes require.
 
     Returns
     -------
@@ -78,6 +85,8 @@ def section_map(
     else:
         user_parameters = orbit_parameters(problem, eps)
     user_point, solved = _point_on_level(problem, user_system, user_parameters)
+    if lift:
+        user_system = system_of(lifted(user_system, user_point[:, 0], user_parameters))
     with problem.locating():
         scaled = scale_to_orbits(user_system, user_system.parameter_columns(user_parameters), user_point)
     system = scaled.system
@@ -104,6 +113,9 @@ def _point_on_level(problem: Problem, system: System, parameters: dict[str, floa
     constants = [line for line in definition.start if line.formula.names <= set(parameters)]
     values = {line.name: line.formula.number(parameters) for line in constants} | problem.point
     point = np.array([[values.get(name, 0.0)] for name in definition.variables])
+    if definition.supplied and definition.supplied.domain:
+        is_given = np.isin(definition.variables, list(problem.point))[:, None]
+        point = np.where(is_given, point, definition.supplied.domain.moved_inside(point))
     solved = solved_rows(problem)
     if set(definition.own_variables) <= set(problem.point):
         point = onto_level(system, point, parameters)

@@ -16,8 +16,9 @@ import numpy as np
 from vptori_cli.core.arrays import Array
 from vptori_cli.periodic.ordering import Rotation, is_ordered
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
+from vptori_cli.periodic.roots import Root
 from vptori_cli.periodic.search import Circles, has_right_turns, nearly_closed_orbits
-from vptori_cli.periodic.shooting import distances_from, least_period, shoot
+from vptori_cli.periodic.shooting import distances_from, shoot
 from vptori_cli.periodic.stability import residue_of
 
 # The number of guesses that are tried.
@@ -29,17 +30,18 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _SAME_POINT = 1e-6
 
 
-def shoot_for_pair(return_map: ReturnMap, circles: Circles, rotation: Rotation) -> tuple[Cycle, Cycle] | None:
+def shoot_for_pair(return_map: ReturnMap, circles: Circles, rotation: Rotation) -> tuple[Root, Root] | None:
     """Return an ordered orbit with R > 0 and one with R < 0, or None if the guesses do not give both."""
-    by_sign: dict[bool, Cycle] = {}
+    by_sign: dict[bool, Root] = {}
     for guess in itertools.islice(nearly_closed_orbits(return_map, circles, rotation), _MAX_GUESSES):
-        cycle = shoot(return_map, guess)
-        if not isinstance(cycle, Cycle) or least_period(return_map, cycle) < rotation.period:
+        root = shoot(return_map, guess)
+        if not isinstance(root, Root) or root.cycle.return_count < rotation.period:
             continue
+        cycle = root.cycle.whole_returns()
         if is_centre(return_map, cycle, rotation):
             continue
         if is_ordered(return_map, cycle, rotation) and has_right_turns(return_map, cycle, rotation):
-            by_sign.setdefault(residue_of(return_map.linearize(cycle).jacobians) > 0, cycle)
+            by_sign.setdefault(residue_of(return_map.linearize(cycle).jacobians) > 0, root)
         if len(by_sign) == 2:
             return by_sign[True], by_sign[False]
     return None

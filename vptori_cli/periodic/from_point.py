@@ -21,8 +21,9 @@ import numpy as np
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
+from vptori_cli.periodic.roots import Root
 from vptori_cli.periodic.sections import Section, returns
-from vptori_cli.periodic.shooting import best_of, distances_from, least_period, shoot
+from vptori_cli.periodic.shooting import best_of, distances_from, shoot
 
 # The number of scattered starts, and the number of them from which multiple shooting is tried.
 _SCATTERED_STARTS = 256
@@ -36,7 +37,7 @@ _MAX_PARTS = 64
 _MAX_RETRIED_PERIOD = 1000
 
 
-def shoot_from_point(return_map: ReturnMap, section: Section, period: int) -> Cycle | Termination:
+def shoot_from_point(return_map: ReturnMap, section: Section, period: int) -> Root | Termination:
     """Find a periodic orbit near the point of a section.
 
     Parameters
@@ -50,19 +51,20 @@ def shoot_from_point(return_map: ReturnMap, section: Section, period: int) -> Cy
 
     Returns
     -------
-    Cycle or Termination
-        The orbit, which may repeat an orbit of a shorter period, or the reason that there is none.
+    Root or Termination
+        The orbit, which may have a shorter period, or the reason that there is none.
     """
     points, durations = returns(return_map, section, section.point[:, None], period)
     first = _shoot_along(return_map, section, points[..., 0], durations[:, 0])
-    divided = _shoot_in_parts(return_map, section, period)
-    if divided:
-        first = best_of(return_map, [divided, first], section.point) if isinstance(first, Cycle) else divided
+    in_parts = _shoot_in_parts(return_map, section, period)
+    guess = Cycle(np.repeat(section.point[:, None], period, 1), durations[:, 0])
+    if in_parts:
+        first = best_of(return_map, [in_parts, first], guess) if isinstance(first, Root) else in_parts
     radius = _MAX_RADIUS
-    if isinstance(first, Cycle):
-        if least_period(return_map, first) == period:
+    if isinstance(first, Root):
+        if first.cycle.return_count == period:
             return first
-        radius = float(distances_from(return_map, first, section.point).min())
+        radius = float(distances_from(return_map, first.cycle, section.point).min())
     if period > _MAX_RETRIED_PERIOD:
         return first
 
@@ -78,13 +80,16 @@ def shoot_from_point(return_map: ReturnMap, section: Section, period: int) -> Cy
     orbits = []
     for column in np.argsort(misses)[:_RETRIES]:
         found = _shoot_along(return_map, section, points[..., column], durations[:, column])
-        is_new = isinstance(found, Cycle) and least_period(return_map, found) == period
-        if isinstance(found, Cycle) and is_new and distances_from(return_map, found, section.point).min() < radius:
+        if isinstance(found, Termination) or found.cycle.return_count < period:
+            continue
+        if period == 1 and not found.is_isolated:
+            continue  # A start may have fallen where the force has died away, and every point seems to be fixed.
+        if distances_from(return_map, found.cycle, section.point).min() < radius:
             orbits.append(found)
-    return best_of(return_map, orbits, section.point) if orbits else first
+    return best_of(return_map, orbits, guess) if orbits else first
 
 
-def _shoot_along(return_map: ReturnMap, section: Section, points: Array, durations: Array) -> Cycle | Termination:
+def _shoot_along(return_map: ReturnMap, section: Section, points: Array, durations: Array) -> Root | Termination:
     """Apply multiple shooting to one orbit's returns (n, q + 1) and their durations (q,)."""
     if np.isfinite(points).all():
         return shoot(return_map, section.cycle_through(return_map, points[:, :-1], durations))
@@ -94,7 +99,7 @@ def _shoot_along(return_map: ReturnMap, section: Section, points: Array, duratio
     return Termination(Status.DIVERGED, reason, "give a closer guess")
 
 
-def _shoot_in_parts(return_map: ReturnMap, section: Section, period: int) -> Cycle | None:
+def _shoot_in_parts(return_map: ReturnMap, section: Section, period: int) -> Root | None:
     """Apply multiple shooting with several segments in each period of a strongly stretching forced flow."""
     if not return_map.system.is_flow or return_map.has_charts or period > _MAX_RETRIED_PERIOD:
         return None
@@ -107,10 +112,7 @@ def _shoot_in_parts(return_map: ReturnMap, section: Section, period: int) -> Cyc
     duration = return_map.segment_time / parts
     points = np.repeat(section.point[:, None], parts * period, 1)
     points[-1] += return_map.system.periods[-1] * np.arange(parts * period) / parts
-    fine = shoot(return_map, Cycle(return_map.system.wrap_angles(points), np.full(parts * period, duration)))
-    if isinstance(fine, Termination):
-        return None
-    coarse = fine.points[:, ::parts].copy()
-    coarse[-1] = section.point[-1]
-    found = shoot(return_map, return_map.cycle_through(coarse))
-    return found if isinstance(found, Cycle) else None
+    found = shoot(
+        return_map, Cycle(return_map.system.wrap_angles(points), np.full(parts * period, duration), parts=parts)
+    )
+    return found if isinstance(found, Root) else None

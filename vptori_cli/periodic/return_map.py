@@ -52,16 +52,24 @@ class Cycle:
         The time from each point to the next, of shape (q,).
     charts
         The basis [E, S, ν] at each point, of shape (q, n, n), or None if the system needs no charts.
+    parts
+        The number of segments into which each return of a strongly stretching flow is divided.
     """
 
     points: Array
     durations: Array
     charts: Array | None = None
+    parts: int = 1
 
     @property
     def period(self) -> int:
         """The number of points."""
         return int(self.points.shape[1])
+
+    @property
+    def return_count(self) -> int:
+        """The number of returns."""
+        return self.period // self.parts
 
     @property
     def size(self) -> float:
@@ -71,12 +79,17 @@ class Cycle:
     def first_points(self, count: int) -> Cycle:
         """Return the cycle of the first `count` points."""
         charts = None if self.charts is None else self.charts[:count]
-        return Cycle(self.points[:, :count], self.durations[:count], charts)
+        return Cycle(self.points[:, :count], self.durations[:count], charts, self.parts)
+
+    def whole_returns(self) -> Cycle:
+        """Return the same orbit with one segment for each return."""
+        charts = None if self.charts is None else self.charts[:: self.parts]
+        return Cycle(self.points[:, :: self.parts].copy(), self.durations.reshape(-1, self.parts).sum(1), charts)
 
     def starting_at(self, index: int) -> Cycle:
         """Return the same sequence, numbered from the point `index`."""
         charts = None if self.charts is None else np.roll(self.charts, -index, 0)
-        return Cycle(np.roll(self.points, -index, 1), np.roll(self.durations, -index), charts)
+        return Cycle(np.roll(self.points, -index, 1), np.roll(self.durations, -index), charts, self.parts)
 
 
 @dataclass(frozen=True)
@@ -176,7 +189,7 @@ class ReturnMap:
         points
             The points, of shape (n, q). They are moved onto the level of the conserved quantities.
         durations
-            For a steady flow, the time from each point to the next.
+            The time from each point to the next. A steady flow has no default.
         normals
             For a steady flow, the normals of the planes, of shape (n, q) or (n, 1). They default to the velocities.
 
@@ -186,7 +199,7 @@ class ReturnMap:
             The guess, with its charts.
         """
         system = self.system
-        if durations is None or not system.is_steady:
+        if durations is None:
             durations = np.full(points.shape[1], self.segment_time)
         if not self.has_charts:
             return Cycle(system.wrap_angles(points), durations)
@@ -201,6 +214,17 @@ class ReturnMap:
         # The QR factorization gives the basis in the order ν, S, E.
         charts = np.linalg.qr(np.nan_to_num(np.array(columns, float).T), mode="complete")[0][:, :, ::-1]
         return Cycle(system.wrap_angles(self.onto_level(points, charts)), durations, charts)
+
+    def divided(self, cycle: Cycle, parts: int) -> Cycle:
+        """Return a cycle of a flow with each return divided into segments of equal duration."""
+        path = [cycle.points]
+        for _ in range(parts - 1):
+            path.append(path[-1] + self.advance(path[-1], cycle.durations / parts)[0])
+        points = np.stack(path, 2).reshape(self.system.n, -1)
+        normals = self.system(points, self.parameters)
+        if cycle.charts is not None:
+            normals[:, ::parts] = cycle.charts[:, :, -1].T  # The returns stay on their planes.
+        return replace(self.cycle_through(points, np.repeat(cycle.durations / parts, parts), normals), parts=parts)
 
     def coordinates(self, cycle: Cycle, vectors: Array) -> Array:
         """Return Eᵢᵀ wᵢ, of shape (r, q), for one vector wᵢ at each point of a cycle."""
@@ -244,14 +268,14 @@ class ReturnMap:
         if cycle.charts is None:
             points = cycle.points.copy()
             points[: self.dimension] += damping * changes
-            return Cycle(self.system.wrap_angles(points), cycle.durations)
+            return replace(cycle, points=self._confined(points))
         durations = cycle.durations
         if linearization.time_errors is not None and linearization.time_slopes is not None:
             time_changes = damping * (linearization.time_errors + (linearization.time_slopes * changes).sum(0))
             # A poor guess must not make a duration negative, or so long that its integration never ends.
             durations = durations + np.clip(time_changes, -durations / 4, durations / 4)
         points = cycle.points + damping * (linearization.frames * changes).sum(1)
-        return Cycle(self.system.wrap_angles(self.onto_level(points, cycle.charts)), durations, cycle.charts)
+        return replace(cycle, points=self._confined(self.onto_level(points, cycle.charts)), durations=durations)
 
     def onto_level(self, points: Array, charts: Array) -> Array:
         """Return the points (n, m), moved onto the level along the columns S of their charts (m, n, n)."""
@@ -280,6 +304,14 @@ class ReturnMap:
             slopes = np.einsum("lnq,nk->qlk", gradients, self._across_level(chart[None])[0])
             density = density / abs(np.linalg.det(slopes))
         return np.asarray(density)
+
+    def _confined(self, points: Array) -> Array:
+        """Reduce the angles, and put a point that has left the domain on its boundary, where an orbit may lie."""
+        system = self.system
+        supplied = system.definition.supplied
+        if supplied and supplied.domain:
+            points = system.to_scaled(supplied.domain.nearest(system.to_user(points)))
+        return system.wrap_angles(points)
 
     def _across_level(self, charts: Array) -> Array:
         """Return the columns S of each chart."""

@@ -1,60 +1,82 @@
 """A periodic orbit from a guess, by multiple shooting, in any number of dimensions.
 
-All q points are unknowns, and Newton's equations uᵢ₊₁ − Aᵢ uᵢ = eᵢ (see `return_map`) are closed by u_q = u₀. Write
-them as L u = e. The matrix L is sparse, so a step costs O(q).
+All q points are unknowns of the equations L u = e (see `newton_equations`). Newton's method is tried first, with its
+residual allowed to rise. If it fails or its residual does rise, the Levenberg–Marquardt method is tried too. Its step
+minimizes |L u − e|² + μ²|u|², and μ grows until the residual falls. It stays nearer to the guess, and it works when L
+is singular, as in an integrable system.
 
-Newton's method is tried first, with its residual allowed to rise. If it fails or its residual does rise, the
-Levenberg–Marquardt method is tried too. Its step minimizes |L u − e|² + μ²|u|², and μ grows until the residual falls.
-It stays nearer to the guess, and it works when L is singular, as in an integrable system. If both methods converge, an
-orbit whose least period is q is preferred, and then the orbit that comes nearer to the first point of the guess.
+Either method ends with Newton steps that ignore the noise in the equations, until the points are a root (see `roots`).
+An iteration can also run off to where the noise hides the force. A degenerate root therefore counts only if the steps
+towards it died away, and if its noise is small against the guess. If both methods find an orbit, one whose least
+period is q is preferred, and then the one that comes nearer to the first point of the guess.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.status import Status, Termination
+from vptori_cli.periodic.newton_equations import damped_changes
 from vptori_cli.periodic.return_map import Cycle, Linearization, ReturnMap
+from vptori_cli.periodic.roots import ROOTS, Root, as_root, least_period, noise_of
 
 
 @dataclass(frozen=True)
 class ShootingSettings:
-    """The limits of multiple shooting. Mismatches are relative to the largest scaled variable, or to 1 if that is more.
+    """The limits of multiple shooting. Lengths are relative to the largest scaled variable, or to 1 if that is more.
 
     Attributes
     ----------
-    newton_steps, marquardt_steps
-        The largest numbers of steps of the two methods.
+    newton_steps, marquardt_steps, final_steps
+        The largest numbers of steps of the two methods, and of the steps that end them. These converge only linearly
+        to a multiple root.
     round_off
-        The iteration has converged when the largest mismatch is below this size.
+        A method stops when the largest mismatch, or Newton's step, is below this size.
     noisy_residual
-        It has also converged when a mismatch below this size no longer halves, because the function itself is noisy.
+        Newton's method also stops when a mismatch below this size no longer halves.
+    small_residual
+        The final steps are taken if the Levenberg–Marquardt method ends with mismatches below this size.
+    final_reach
+        The final steps may move the points this far in all.
+    patience
+        The final steps end if this many of them do not halve the step. So does the Levenberg–Marquardt method, if
+        this many steps do not halve a small residual.
+    settled_step, few_steps
+        Newton's steps have died away if the last was shorter than `settled_step`, or if only a few were needed.
+    max_degenerate_noise
+        The largest noise in the equations of a degenerate root.
+    max_stretching
+        A segment of a flow that stretches by more than this factor is divided, with one part for each factor of 10.
+        One Jacobian could not hold both its large and its small multipliers.
     max_turn
         One step turns no angle by more than this part of its period.
     first_damping, damping_factor
         The first value of μ, and the factor by which it changes in a step.
     min_damping, max_damping
         The range of μ.
-    same_point
-        Two points of an orbit coincide if they are closer than this distance.
     """
 
     newton_steps: int = 40
     marquardt_steps: int = 200
+    final_steps: int = 120
     round_off: float = 4e-15
     noisy_residual: float = 1e-10
+    small_residual: float = 1e-7
+    final_reach: float = 0.15
+    patience: int = 10
+    settled_step: float = 1e-4
+    few_steps: int = 3
+    max_degenerate_noise: float = 1e-5
+    max_stretching: float = 1e4
     max_turn: float = 1 / 8
     first_damping: float = 0.1
     damping_factor: float = 4.0
     min_damping: float = 1e-7
     max_damping: float = 1e4
-    same_point: float = 1e-7
 
 
 SHOOTING = ShootingSettings()
@@ -63,12 +85,13 @@ SHOOTING = ShootingSettings()
 @dataclass(frozen=True)
 class _Attempt:
     cycle: Cycle
-    residual: float
-    converged: bool
+    linearization: Linearization
+    is_close: bool
+    has_settled: bool = True
     is_monotone: bool = True
 
 
-def shoot(return_map: ReturnMap, guess: Cycle) -> Cycle | Termination:
+def shoot(return_map: ReturnMap, guess: Cycle) -> Root | Termination:
     """Find the periodic orbit near a guess.
 
     Parameters
@@ -80,53 +103,47 @@ def shoot(return_map: ReturnMap, guess: Cycle) -> Cycle | Termination:
 
     Returns
     -------
-    Cycle or Termination
-        The orbit, whose least period may be a divisor of the guess's, or the reason that there is none.
+    Root or Termination
+        The orbit with its least period, which may be a divisor of the guess's, or the reason that there is none.
     """
-    attempts = [_newton(return_map, guess)]
-    if not (attempts[0].converged and attempts[0].is_monotone):
-        attempts.append(_marquardt(return_map, guess))
-    orbits = [attempt.cycle for attempt in attempts if attempt.converged]
-    if not orbits:
-        residual = min(attempt.residual for attempt in attempts)
-        reason = f"Newton's method did not converge; its smallest residual was {residual:.1e} in scaled variables"
-        return Termination(Status.DIVERGED, reason, "give a closer guess, for example from the Poincaré plot of a scan")
-
-    return best_of(return_map, orbits, guess.points[:, 0])
-
-
-def best_of(return_map: ReturnMap, orbits: list[Cycle], point: Array) -> Cycle:
-    """Return the orbit that comes nearest to a point. An orbit that repeats a shorter orbit is the last choice."""
-
-    def preference(orbit: Cycle) -> tuple[bool, float]:
-        is_repeated = least_period(return_map, orbit) < orbit.period
-        return is_repeated, float(distances_from(return_map, orbit, point).min())
-
-    return min(orbits, key=preference)
+    with np.errstate(all="ignore"):  # A poor guess may escape to infinity.
+        attempts = [_newton(return_map, guess)]
+        roots = [_orbit_from(return_map, guess, attempts[0])]
+        if not (roots[0] and attempts[0].is_monotone):
+            attempts.append(_marquardt(return_map, guess))
+            roots.append(_orbit_from(return_map, guess, attempts[1]))
+    if any(roots):
+        return best_of(return_map, [root for root in roots if root], guess)
+    reason = "Newton's method did not converge"
+    if any(attempt.is_close for attempt in attempts):
+        reason += " to a root, but only reached points whose mismatch is small against their size"
+    advice = "there may be no such orbit; if there is, give a closer guess, for example from the figure of a scan"
+    return Termination(Status.DIVERGED, reason, advice)
 
 
-def least_period(return_map: ReturnMap, cycle: Cycle) -> int:
-    """Return the smallest number of steps after which the points of an orbit repeat."""
-    tolerance = SHOOTING.same_point * cycle.size
-    for period in range(1, cycle.period):
-        if cycle.period % period == 0:
-            differences = return_map.system.wrap_angles(np.roll(cycle.points, period, 1) - cycle.points)
-            if abs(differences).max() < tolerance:
-                return period
-    return cycle.period
+def best_of(return_map: ReturnMap, roots: list[Root], guess: Cycle) -> Root:
+    """Return the orbit that comes nearest to the first point of a guess. A shorter orbit is the last choice."""
+
+    def preference(root: Root) -> tuple[bool, float]:
+        distances = distances_from(return_map, root.cycle, guess.points[:, 0])
+        return root.cycle.return_count < guess.return_count, float(distances.min())
+
+    return min(roots, key=preference)
 
 
 def distances_from(return_map: ReturnMap, cycle: Cycle, point: Array) -> Array:
-    """Return the distance of each point of a cycle from one point."""
-    return np.asarray(np.linalg.norm(return_map.system.wrap_angles(cycle.points - point[:, None]), axis=0))
+    """Return the distance of each return of a cycle from one point."""
+    offsets = return_map.system.wrap_angles(cycle.points[:, :: cycle.parts] - point[:, None])
+    return np.asarray(np.linalg.norm(offsets, axis=0))
 
 
 def polished(return_map: ReturnMap, cycle: Cycle) -> tuple[Cycle, Linearization]:
     """Take one more step from a converged orbit. Return the new orbit, and the linearization along the old one."""
     linearization = return_map.linearize(cycle)
-    changes = _solve(linearization, 0.0)
-    if not abs(changes).max() < math.sqrt(SHOOTING.noisy_residual):
-        changes = _solve(linearization, math.sqrt(SHOOTING.noisy_residual))  # The orbit belongs to a family.
+    changes = damped_changes(linearization, 0.0)
+    # A longer step, which noise causes along a family of orbits, would leave a residual of its square.
+    if not abs(changes).max() < math.sqrt(SHOOTING.round_off) * cycle.size:
+        changes = damped_changes(linearization, SHOOTING.settled_step)
     return return_map.corrected(cycle, linearization, changes), linearization
 
 
@@ -140,7 +157,7 @@ def relaxed(return_map: ReturnMap, cycle: Cycle) -> Cycle:
     damping = SHOOTING.first_damping
     while damping * cycle.period**2 > 1:
         linearization = return_map.linearize(cycle)
-        changes = _solve(linearization, damping)
+        changes = damped_changes(linearization, damping)
         if not np.isfinite(changes).all():
             break
         cycle = return_map.corrected(cycle, linearization, changes)
@@ -148,37 +165,89 @@ def relaxed(return_map: ReturnMap, cycle: Cycle) -> Cycle:
     return cycle
 
 
-def _newton(return_map: ReturnMap, cycle: Cycle) -> _Attempt:
-    residuals = [math.inf]
+def _newton(return_map: ReturnMap, guess: Cycle) -> _Attempt:
+    cycle = guess
+    residuals = []
+    step = math.inf
+    is_close = False
     for _ in range(SHOOTING.newton_steps):
         linearization = return_map.linearize(cycle)
         residuals.append(_residual(cycle, linearization))
-        if _has_converged(*residuals[-2:]):
-            return _Attempt(cycle, residuals[-1], True, is_monotone=bool((np.diff(residuals[1:-1]) < 0).all()))
-        changes = _solve(linearization, 0.0)
-        if not np.isfinite(changes).all():
+        has_stalled = len(residuals) > 1 and residuals[-2] / 2 < residuals[-1] < SHOOTING.noisy_residual
+        # A very unstable segment magnifies round-off in its mismatch, but not in the step.
+        is_close = residuals[-1] <= SHOOTING.round_off or has_stalled or step <= SHOOTING.round_off * cycle.size
+        changes = None if is_close else damped_changes(linearization, 0.0)
+        if changes is None or not np.isfinite(changes).all():
             break
-        cycle = _stepped(return_map, cycle, linearization, changes)
-    return _Attempt(cycle, min(residuals), False)
+        stepped = _stepped(return_map, cycle, linearization, changes)
+        step = max(float(abs(changes).max()), float(abs(stepped.durations / cycle.durations - 1).max()))
+        cycle = stepped
+    has_settled = len(residuals) == 1 or step < SHOOTING.settled_step * guess.size
+    return _Attempt(cycle, linearization, is_close, has_settled, bool((np.diff(residuals[:-1]) < 0).all()))
 
 
 def _marquardt(return_map: ReturnMap, cycle: Cycle) -> _Attempt:
     linearization = return_map.linearize(cycle)
-    residual = _residual(cycle, linearization)
     damping = SHOOTING.first_damping
+    residuals = []
     for _ in range(SHOOTING.marquardt_steps if linearization.is_finite else 0):
-        trial = _stepped(return_map, cycle, linearization, _solve(linearization, damping))
+        residuals.append(_residual(cycle, linearization))
+        earlier = residuals[-1 - SHOOTING.patience] if len(residuals) > SHOOTING.patience else math.inf
+        has_stalled = earlier / 2 < residuals[-1] < SHOOTING.small_residual and damping == SHOOTING.min_damping
+        if residuals[-1] <= SHOOTING.round_off or has_stalled or damping > SHOOTING.max_damping:
+            break
+        trial = _stepped(return_map, cycle, linearization, damped_changes(linearization, damping))
         trial_linearization = return_map.linearize(trial)
         if _sum_of_squares(trial_linearization) < _sum_of_squares(linearization):
             cycle = trial
             linearization = trial_linearization
-            residual = _residual(cycle, linearization)
             damping = max(damping / SHOOTING.damping_factor, SHOOTING.min_damping)
         else:
             damping *= SHOOTING.damping_factor
-        if residual <= SHOOTING.round_off or damping > SHOOTING.max_damping:
-            return _Attempt(cycle, residual, residual < SHOOTING.noisy_residual)
-    return _Attempt(cycle, residual, False)
+    return _Attempt(cycle, linearization, _residual(cycle, linearization) < SHOOTING.small_residual)
+
+
+def _orbit_from(return_map: ReturnMap, guess: Cycle, attempt: _Attempt) -> Root | None:
+    """Return the orbit that a method has come close to, with its least period."""
+    if not attempt.is_close:
+        return None
+
+    def again(cycle: Cycle) -> Root | None:
+        found = shoot(return_map, cycle)
+        return found if isinstance(found, Root) and (attempt.has_settled or found.is_isolated) else None
+
+    stretching = float(abs(attempt.linearization.jacobians).max())
+    if return_map.system.is_flow and attempt.cycle.parts == 1 and SHOOTING.max_stretching < stretching < math.inf:
+        return again(return_map.divided(attempt.cycle, math.ceil(math.log10(stretching))))
+    root = _final_steps(return_map, attempt.cycle, attempt.linearization)
+    cycle = root.cycle if root else attempt.cycle
+    period = least_period(return_map, cycle, root.resolution if root else ROOTS.distinct_points)
+    if period < cycle.return_count:
+        return again(cycle.first_points(period * cycle.parts))
+    if root is None or root.is_isolated:
+        return root
+    return root if attempt.has_settled and root.noise <= SHOOTING.max_degenerate_noise * guess.size else None
+
+
+def _final_steps(return_map: ReturnMap, cycle: Cycle, linearization: Linearization) -> Root | None:
+    """Take Newton steps that ignore the noise until the points are a root, or return None if they wander off."""
+    reach = SHOOTING.final_reach * cycle.size
+    steps: list[float] = []
+    for _ in range(SHOOTING.final_steps):
+        if not linearization.is_finite:
+            return None
+        noise = noise_of(return_map, cycle, linearization)
+        if root := as_root(return_map, cycle, linearization, noise):
+            has_settled = len(steps) <= SHOOTING.few_steps or steps[-1] < SHOOTING.settled_step * cycle.size
+            return root if root.is_isolated or has_settled else None
+        changes = damped_changes(linearization, noise / cycle.size)
+        steps.append(float(abs(changes).max()))
+        has_stalled = len(steps) > SHOOTING.patience and not steps[-1] < steps[-1 - SHOOTING.patience] / 2
+        if has_stalled or not sum(steps) < reach:
+            return None
+        cycle = _stepped(return_map, cycle, linearization, changes)
+        linearization = return_map.linearize(cycle)
+    return None
 
 
 def _stepped(return_map: ReturnMap, cycle: Cycle, linearization: Linearization, changes: Array) -> Cycle:
@@ -189,11 +258,8 @@ def _stepped(return_map: ReturnMap, cycle: Cycle, linearization: Linearization, 
     if stepped.charts is None:
         return stepped
     # The level curves away from a chart over a long step, so the charts are made again on the same planes.
-    return return_map.cycle_through(stepped.points, stepped.durations, stepped.charts[:, :, -1].T)
-
-
-def _has_converged(previous: float, residual: float) -> bool:
-    return residual <= SHOOTING.round_off or previous / 2 < residual < SHOOTING.noisy_residual
+    again = return_map.cycle_through(stepped.points, stepped.durations, stepped.charts[:, :, -1].T)
+    return replace(again, parts=cycle.parts)
 
 
 def _residual(cycle: Cycle, linearization: Linearization) -> float:
@@ -207,29 +273,4 @@ def _residual(cycle: Cycle, linearization: Linearization) -> float:
 
 
 def _sum_of_squares(linearization: Linearization) -> float:
-    with np.errstate(over="ignore"):
-        return float(np.square(linearization.mismatches).sum()) if linearization.is_finite else math.inf
-
-
-def _solve(linearization: Linearization, damping: float) -> Array:
-    """Return the u, of shape (r, q), that minimizes |L u − e|² + μ²|u|². It is NaN if the equations are singular."""
-    dimension, period = linearization.errors.shape
-    size = dimension * period
-    failure = np.full((dimension, period), np.nan)
-    if not linearization.is_finite:
-        return failure
-    blocks = linearization.jacobians.transpose(2, 0, 1)
-    jacobians = sparse.bsr_array((blocks, np.arange(period), np.arange(period + 1)), shape=(size, size))
-    rows = np.arange(size)
-    matrix = sparse.csc_array((np.ones(size), (rows, (rows + dimension) % size))) - jacobians
-    errors = linearization.errors.T.ravel()
-    if damping:
-        # This augmented system avoids the normal equations, which would square the condition number.
-        diagonal = sparse.identity(size) * damping
-        matrix = sparse.bmat([[matrix, diagonal], [diagonal, -matrix.T]])
-        errors = np.r_[errors, np.zeros(size)]
-    try:
-        solution = splu(sparse.csc_matrix(matrix)).solve(errors)
-    except RuntimeError:  # The matrix is exactly singular.
-        return failure
-    return np.asarray(solution[:size].reshape(period, dimension).T)
+    return float(np.square(linearization.mismatches).sum()) if linearization.is_finite else math.inf

@@ -4,6 +4,9 @@ The monodromy matrix is the product M = A_{q−1} ⋯ A₁ A₀ of the Jacobians
 the multipliers. The trivial multipliers 1, along a flow and across the level of a conserved quantity, are not among
 them. The residue is R = (r − tr M)/4. For r = 2 it is Greene's residue: the orbit is elliptic if 0 < R < 1, and nearby
 points then turn about it by ν turns in each period, where R = sin²(πν). See Greene, J. Math. Phys. 20, 1183 (1979).
+
+For r > 2, round-off in M would hide all but the largest multipliers, so they come from the periodic QR method (see
+`schur`).
 """
 
 from __future__ import annotations
@@ -16,28 +19,17 @@ from numpy.typing import NDArray
 from vptori_cli.core.arrays import Array
 from vptori_cli.integrate.orbits import integrate_orbits
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
+from vptori_cli.periodic.schur import periodic_eig, scaled_product
 
 Multipliers = NDArray[np.complex128]
 
-# The product of the Jacobians is divided by this factor whenever it outgrows it, so that it does not overflow.
-_RESCALING = 2.0**100
 # A double multiplier is found only to the square root of the round-off.
 _UNIT_CIRCLE_TOLERANCE = 1e-7
 
 
 def monodromy(jacobians: Array) -> tuple[Array, float]:
-    """Multiply the Jacobians (r, r, q) in their order. Return a matrix, and the logarithm of the factor that it lacks.
-
-    A pairwise tree of products would be faster, but it loses every digit of the trace on a strongly stretched circle.
-    """
-    product = np.eye(len(jacobians))
-    log_factor = 0.0
-    for jacobian in np.ascontiguousarray(jacobians.transpose(2, 0, 1)):
-        product = jacobian @ product
-        if abs(product).max() > _RESCALING:
-            product /= _RESCALING
-            log_factor += math.log(_RESCALING)
-    return product, log_factor
+    """Return M, from the Jacobians (r, r, q), as a matrix and the logarithm of a factor."""
+    return scaled_product(jacobians.transpose(2, 0, 1))
 
 
 def residue_of(jacobians: Array) -> float:
@@ -47,36 +39,43 @@ def residue_of(jacobians: Array) -> float:
         return float(len(product) - np.trace(product) * np.exp(log_factor)) / 4
 
 
-def multipliers_of(jacobians: Array, residue: float) -> Multipliers:
-    """Return the multipliers, the largest first. For r = 2 they follow from the residue, because det M = 1."""
-    if len(jacobians) == 2:
-        half_trace = 1 - 2 * residue
-        root = 2 * math.sqrt(abs(residue)) * math.sqrt(abs(1 - residue))
-        if 0 <= residue <= 1:
-            return np.array([complex(half_trace, root), complex(half_trace, -root)])
+def multipliers_of(jacobians: Array, residue: float) -> tuple[Multipliers, Multipliers]:
+    """Return the multipliers (r,), the largest first, and their eigenvectors (r, r) at the first point, as columns.
+
+    For r = 2 the multipliers follow from the residue, because det M = 1.
+    """
+    if len(jacobians) != 2:
+        return periodic_eig(jacobians.transpose(2, 0, 1))
+    half_trace = 1 - 2 * residue
+    root = 2 * math.sqrt(abs(residue)) * math.sqrt(abs(1 - residue))
+    if 0 <= residue <= 1:
+        values = np.array([complex(half_trace, root), complex(half_trace, -root)])
+    else:
         larger = half_trace + math.copysign(root, half_trace)
-        return np.array([larger, 1 / larger], complex)
-    # Round-off in M hides its small eigenvalues, so those are taken from the product of the inverses.
-    inverses = np.linalg.inv(jacobians.transpose(2, 0, 1))[::-1].transpose(1, 2, 0)
-    forward = _eigenvalues(jacobians)
-    with np.errstate(all="ignore"):
-        backward = 1 / _eigenvalues(np.asarray(inverses, float))[::-1]
-        is_small = abs(forward) < 0.5
-        values = np.where(is_small | ~np.isfinite(forward) & (abs(backward) < 0.5), backward, forward)
-    return np.asarray(values, complex)
+        values = np.array([larger, 1 / larger], complex)
+    product, log_factor = monodromy(jacobians)
+    scaled = values * math.exp(-log_factor) if np.isfinite(values).all() else np.array([np.trace(product), 0j])
+    # By the Cayley–Hamilton theorem, the columns of M minus one multiplier are eigenvectors of the other.
+    vectors = []
+    for other, axis in zip(scaled[::-1], np.eye(2), strict=True):
+        columns = product - other * np.eye(2)
+        vectors.append(columns[:, abs(columns).max(0).argmax()] if columns.any() else axis)
+    return values, np.array(vectors, complex).T
 
 
-def stability_of(multipliers: Multipliers, residue: float, residue_error: float) -> str:
+def stability_of(
+    multipliers: Multipliers, residue: float, residue_error: float, multiplier_errors: Array | float = 0.0
+) -> str:
     """Name the stability: elliptic, hyperbolic, parabolic, or (for r > 2) partially hyperbolic.
 
-    An orbit is parabolic if it has no multiplier off the unit circle and one at ±1, within the error of the residue.
+    An orbit is parabolic if it has no multiplier off the unit circle and one at ±1, within the errors.
     """
     if len(multipliers) == 2:
         if min(abs(residue), abs(1 - residue)) <= residue_error < math.inf:
             return "parabolic"
         return "elliptic" if 0 < residue < 1 else "hyperbolic"
-    tolerance = max(_UNIT_CIRCLE_TOLERANCE, 2 * math.sqrt(residue_error / (1 + abs(residue))))
-    is_neutral = abs(abs(multipliers) - 1) <= tolerance
+    tolerance = np.maximum(_UNIT_CIRCLE_TOLERANCE, multiplier_errors)
+    is_neutral = (abs(abs(multipliers) - 1) <= tolerance) & np.isfinite(multipliers)
     if not is_neutral.all():
         return "partially hyperbolic" if is_neutral.any() else "hyperbolic"
     return "parabolic" if (abs(multipliers.imag) <= tolerance).any() else "elliptic"
@@ -102,7 +101,7 @@ def local_rotation_of(return_map: ReturnMap, cycle: Cycle, jacobians: Array, res
         vectors[:2, 0, index] = vector
         vector = jacobians[:, :, index] @ vector
         vector /= np.hypot(*vector)
-    dt = return_map.segment_time / steps
+    dt = float(cycle.durations[0]) / steps
     path = integrate_orbits(system, parameters, cycle.points, steps + 1, dt, vectors, stored="tangents").path
     angles = np.unwrap(np.arctan2(path[1, 0], path[0, 0]), axis=0)
     turns = float((angles[-1] - angles[0]).sum()) / math.tau

@@ -11,7 +11,8 @@ from vptori_cli.integrate.orbits import integrate_orbits
 from vptori_cli.integrate.time_step import median_of_maxima, time_step, turns_in
 from vptori_cli.scaling.characteristic import completed_units, coupling_unit, level_unit
 from vptori_cli.systems.restriction import restricted
-from vptori_cli.systems.system import System
+from vptori_cli.systems.system import Parameters, System
+from vptori_cli.systems.units import PARAMETER_SCALE_RANGE, are_within
 
 # A pilot orbit, which shows how far each variable moves, has this many steps.
 _PILOT_STEPS = 128
@@ -25,6 +26,9 @@ _STEPS_PER_TURN = 8
 _POINTS = 32
 # A Python function is probed at most this far beyond the pilot orbits, as a fraction of the size of their points.
 _PROBE_REACH = 1 / 16
+# Beside a point of rest, the first of these distances is sought at which the Jacobian changes by 1 part in this factor.
+_TRIAL_DISTANCES = 2.0 ** np.arange(-100, 101)
+_NONLINEAR_FACTOR = 8
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,8 @@ def scale_to_orbits(system: System, parameters: Array, starts: Array) -> Neighbo
 
     The unit of an angle is its period, and the unit of a single action is the change that moves ω by one turn. The unit
     of any other variable is the range of a pilot orbit. If a variable does not move, its unit is the change that moves
-    the other variables by their own units.
+    the other variables by their own units. If nothing moves, the units are the distances at which the system is no
+    longer linear.
 
     Parameters
     ----------
@@ -75,6 +80,8 @@ def scale_to_orbits(system: System, parameters: Array, starts: Array) -> Neighbo
     points = visited[:, np.random.default_rng(0).choice(visited.shape[1], _POINTS)]
     sizes = np.where(system.is_angle, system.periods, 0.0 if system.has_action else extents)
     probed = system if system.is_compiled or system.has_action else _kept_near(system, points)
+    if not sizes[~system.is_time].any() and not system.has_action:
+        sizes += _nonlinear_sizes(probed, points[:, 0], named_parameters)
     for row in np.flatnonzero(sizes == 0).tolist():
         by_twist = coupling_unit(
             probed, points, named_parameters, row, system.periods if system.has_action else sizes, time
@@ -83,6 +90,26 @@ def scale_to_orbits(system: System, parameters: Array, starts: Array) -> Neighbo
         sizes[row] = coupled or extents[row] or abs(starts[row]).max() or 1.0
     scaled_system = system.in_units(completed_units(system, points, named_parameters, sizes.tolist(), time))
     return Neighbourhood(scaled_system, scaled_system.to_scaled(points))
+
+
+def _nonlinear_sizes(system: System, point: Array, parameters: Parameters) -> Array:
+    """Return, for each variable, the distance from a point of rest at which the system is no longer linear, or 0.
+
+    The traces of the Jacobian and of its square measure the nonlinearity, since they do not depend on the units.
+    """
+    steps = np.r_[0, _TRIAL_DISTANCES]
+    sizes = np.zeros(system.n)
+    for row in np.flatnonzero(~system.is_angle):
+        with np.errstate(all="ignore"):  # The system may have no value far away.
+            jacobians = system.jacobian(point[:, None] + np.outer(np.eye(system.n)[row], steps), parameters)[
+                :, : system.n
+            ]
+            traces = np.array([np.einsum("iim->m", jacobians), np.einsum("ijm,jim->m", jacobians, jacobians)])
+            scale = abs(traces[:, 0]).max() + (not system.is_steady)
+            is_nonlinear = abs(traces - traces[:, :1]).max(0) > scale / _NONLINEAR_FACTOR
+        sizes[row] = _NONLINEAR_FACTOR * steps[is_nonlinear.argmax()]
+    # Only units that are far from the user's own are worth a change.
+    return sizes * (not are_within(PARAMETER_SCALE_RANGE, sizes[sizes > 0]))
 
 
 def _kept_near(system: System, points: Array) -> System:

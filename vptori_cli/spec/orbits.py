@@ -12,6 +12,8 @@ from vptori_cli.spec.problem import Problem, resolve
 
 # The longest period of an orbit that is asked for by name.
 MAX_PERIOD = 200_000
+# The most turns that it may make. An angle that has turned further has lost half of its digits.
+MAX_TURNS = 100_000_000
 
 
 def problem_near(document: Document, point: str | None, eps: float | None, option: str = "--near") -> Problem:
@@ -61,7 +63,10 @@ def read_rotation(rotation: object) -> Fraction:
         text = "/".join(map(str, rotation))
     else:
         text = str(rotation) if isinstance(rotation, str | Rational) else ""
-    match = re.fullmatch(r"\s*([-+]?[0-9]{1,12})\s*(?:/\s*([0-9]{1,12})\s*)?", text)
+    match = re.fullmatch(r"\s*([-+]?[0-9]+)\s*(?:/\s*([0-9]+)\s*)?", text)
+    if match and (float(match[2] or 1) > MAX_PERIOD or abs(float(match[1])) > MAX_TURNS):
+        limits = f"Q may be at most {MAX_PERIOD:,}, and |P| at most {MAX_TURNS:,}"
+        raise InputError(f"the rotation number {excerpt(text)} is beyond the limits of P/Q: {limits}")
     period = int(match[2] or 1) if match else 0
     if not (match and period):
         raise InputError(f"a rotation number must be a fraction of whole numbers such as 2/5, not {excerpt(rotation)}")
@@ -70,5 +75,4 @@ def read_rotation(rotation: object) -> Fraction:
         raise InputError(
             f"the rotation number {text.strip()} is not in lowest terms; its orbits are those of {fraction}"
         )
-    read_period(period)
     return fraction

@@ -22,7 +22,7 @@ from vptori_cli.spec.point import check_names, read_point, whole_point, with_lev
 from vptori_cli.spec.system import resolve_system
 from vptori_cli.systems.define import define, with_values
 from vptori_cli.systems.definition import Definition, Kind
-from vptori_cli.systems.reduction import check_free_count
+from vptori_cli.systems.reduction import MAX_DIMENSION, check_free_count
 
 if TYPE_CHECKING:
     from vptori_cli.fourier.torus import Torus
@@ -315,7 +315,7 @@ def resolve(
             message = f"the equations don't depend on '{continued}'; name the parameter to continue in"
             raise InputError(message, ("epsilon", "parameter"))
 
-        n_max = spec.grid.n_max or DEFAULT_N_MAX[spec.method][definition.dimension]
+        n_max = spec.grid.n_max or DEFAULT_N_MAX[spec.method][min(definition.dimension, MAX_DIMENSION)]
         if spec.grid.n_min > n_max:
             raise InputError(f"{spec.grid.n_min} is more than n_max, {n_max}", ("grid", "n_min"))
         solvability = _solvability(spec, definition)

@@ -85,7 +85,9 @@ def check_spec_near(
         If a check fails.
     """
     with problem.locating():
-        check_assumptions_near(scaled_system, scaled_points, scaled_parameters, problem.schedule, problem.tolerance)
+        check_assumptions_near(
+            scaled_system, scaled_points, scaled_parameters, problem.schedule, problem.tolerance, for_torus=False
+        )
 
 
 def _from_guess(problem: Problem, user_system: System, user_guess: Torus) -> SolvedTorus:

@@ -42,8 +42,8 @@ def solved_rows(problem: Problem, varied: Collection[str] = ()) -> list[int]:
     names = definition.own_variables
     dependencies = ancestry(definition.lines)
     in_conserved_quantities = {name for level in definition.levels for name in dependencies[quantity_name(level)]}
-    # The variables of a Hamiltonian are two coordinates followed by their two momenta.
-    coordinate_of = dict(zip(names[2:], names, strict=False)) if definition.is_hamiltonian else {}
+    # The variables of a Hamiltonian are its coordinates followed by their momenta.
+    coordinate_of = dict(zip(names[len(names) // 2 :], names, strict=False)) if definition.is_hamiltonian else {}
 
     def preference(name: str) -> tuple[bool, ...]:
         return (
@@ -145,7 +145,8 @@ def usual_plane(problem: Problem, solved: list[int]) -> dict[int, float]:
         a Hamiltonian and a momentum is solved for.
     """
     definition = problem.definition
-    if not (definition.is_hamiltonian and solved and solved[0] >= 2):
+    freedoms = len(definition.own_variables) // 2
+    if not (definition.is_hamiltonian and solved and solved[0] >= freedoms):
         return {}
-    coordinate = solved[0] - 2
+    coordinate = solved[0] - freedoms
     return {coordinate: problem.point.get(definition.variables[coordinate], 0.0)}

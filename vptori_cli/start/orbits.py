@@ -18,6 +18,7 @@ from vptori_cli.start.first_torus import check_spec_near
 from vptori_cli.start.level_set import on_level, solved_rows
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.conditions import Condition
+from vptori_cli.systems.lifts import lifted
 from vptori_cli.systems.reduction import missing_free_count
 from vptori_cli.systems.restriction import stopped_by
 from vptori_cli.systems.symplectic import degrees_of_freedom
@@ -98,6 +99,9 @@ def prepare_orbits(
     OrbitSetup
     """
     user_system = system_of(problem.definition)
+    user_system = system_of(
+        lifted(user_system, user_starts[:, 0], user_system.parameters_by_name(user_parameters[:, 0]))
+    )
     solved = solved_rows(problem, varied)
     user_starts = on_level(problem, user_system, user_starts, user_system.parameters_by_name(user_parameters), solved)
     kept = np.flatnonzero(np.isfinite(user_starts).all(0))

@@ -20,12 +20,10 @@ from vptori_cli.systems.definition import (
     Supplied,
     quantity_name,
 )
-from vptori_cli.systems.reduction import CODIMENSION, completed
+from vptori_cli.systems.reduction import completed
 
-# The largest dimension of a torus.
-MAX_DIMENSION = 4
-# The largest number of variables. The frame of a torus is inverted by cofactors, whose cost grows as n!.
-MAX_VARIABLES = 7
+# The largest number of variables. The code for the tangent vectors of an orbit grows at least as its square.
+MAX_VARIABLES = 24
 # The largest number of operations once helper functions are expanded. This bounds the time for compiling.
 MAX_OPERATIONS = 4000
 
@@ -127,7 +125,7 @@ def define(
     state = own_variables + time_names
     if hamiltonian is not None:
         _check_hamiltonian(kind, own_variables, equation_lines, time_names, conserved)
-    quantities = _quantities(conserved, hamiltonian is not None and len(own_variables) == 4)
+    quantities = _quantities(conserved, hamiltonian is not None and len(own_variables) >= 4 and not time_names)
     point_functions += quantities.values()
     _check_count(len(state), len(quantities), time_names)
     # A level that has no value gets the placeholder 0. Its value is later taken from a point; see spec/point.py.
@@ -334,14 +332,13 @@ def _check_hamiltonian(
         if kind == "map":
             raise InputError("a Hamiltonian defines a flow, so it goes under `flow:`")
         if len(state) % 2:
-            raise InputError("this needs `variables: [q, p]` or `variables: [q1, q2, p1, p2]`")
-        if len(state) > 4 or (len(state) == 4 and time_names):
-            freedoms = f"{len(state) // 2} degrees of freedom{' and a forcing' if time_names else ''}"
-            raise InputError(f"with {freedoms}, orbits can pass round a Hamiltonian's tori; {CODIMENSION}")
-        pairs = (state[:2], state[2:]) if len(state) == 4 else ()
+            raise InputError(
+                "this needs coordinates and as many momenta, as in `variables: [q, p]` or `[q1, q2, p1, p2]`"
+            )
+        pairs = list(zip(state[::2], state[1::2], strict=True)) if len(state) >= 4 else []
         if pairs and all(re.fullmatch(f"p_?({q}|{q.removeprefix('q')})", p) for q, p in pairs):
             raise InputError(f"list the coordinates first: variables: [{', '.join(state[::2] + state[1::2])}]")
-        if len(state) == 4 and conserved:
+        if len(state) >= 4 and conserved and not time_names:
             raise InputError(f"it is conserved at the parameter `{ENERGY}` already, so leave out `conserved`")
 
 
@@ -354,11 +351,11 @@ def _quantities(conserved: Mapping[str, Text] | None, has_energy: bool) -> dict[
 
 def _check_count(variables: int, quantities: int, time_names: tuple[str, ...]) -> None:
     least = 2 + quantities
-    most = min(MAX_DIMENSION + 1 + quantities, MAX_VARIABLES)
+    most = MAX_VARIABLES
     if not least <= variables <= most:
         system = f"a system with {quantities} conserved quantity(s)" if quantities else "a system"
         message = f"{system} needs {least} to {most} variables{', with time' if time_names else ''}, not {variables}"
-        raise InputError(f"{message}; {CODIMENSION}" if variables > most else message, ("variables",))
+        raise InputError(message, ("variables",))
 
 
 def _check_time_is_declared(kind: Kind, lines: list[NamedFormula], values: set[str]) -> None:

@@ -2,7 +2,8 @@
 
 Outside its domain the function is not called, and the system has the value NaN, like a formula where it is undefined.
 An orbit that leaves the domain therefore counts as escaped. An angle cannot leave the domain, because it is reduced by
-whole periods until it lies between its bounds.
+whole periods until it lies between its bounds. A point that is outside only by round-off is put on the boundary, so
+that an orbit can stay on a wall.
 """
 
 from __future__ import annotations
@@ -20,8 +21,8 @@ from vptori_cli.core.errors import InputError, excerpt, suggestion
 from vptori_cli.formula.vocabulary import canonical_name
 from vptori_cli.systems.definition import Definition
 
-# The bounds of an angle may fall short of its period by this relative amount, which is round-off.
-_PERIOD_ROUND_OFF = 1e-12
+# A point may be outside a bound, and the bounds of an angle may fall short of its period, by this relative amount.
+_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class Domain:
             row = names.index(canonical_name(name))
             low, high = _read_ends(name, ends)
             period = definition.periods[row]
-            if period and not (math.isfinite(high - low) and high - low >= period * (1 - _PERIOD_ROUND_OFF)):
+            if period and not (math.isfinite(high - low) and high - low >= period * (1 - _ROUND_OFF)):
                 raise InputError(f"{name} is periodic, so its domain must be finite and span its period, {period:.12g}")
             lower[row] = low
             upper[row] = high
@@ -73,6 +74,26 @@ class Domain:
         for excludes in self.exclusions:
             is_inside &= ~excludes(points, parameters)
         return np.asarray(is_inside)
+
+    def nearest(self, points: Array) -> Array:
+        """Return the nearest points (n, m) of the box. Angles are left as they are."""
+        return np.where(self.periods, points, points.clip(self.lower, self.upper))
+
+    def moved_inside(self, points: Array) -> Array:
+        """Return the points (n, m), with any variable that is outside its bounds put midway between them.
+
+        A variable with only one bound is mirrored in it.
+        """
+        nearest = self.nearest(points)
+        with np.errstate(invalid="ignore"):  # A variable may have no bounds.
+            middle = (self.lower + self.upper) / 2
+        return np.where((nearest != points) & np.isfinite(middle), middle, 2 * nearest - points)
+
+    def snapped(self, points: Array) -> Array:
+        """Return the points (n, m), with any variable that is outside its bounds only by round-off put on its bound."""
+        nearest = self.nearest(points)
+        with np.errstate(invalid="ignore"):  # A point may be infinite.
+            return np.where(abs(points - nearest) <= self._margins, nearest, points)
 
     def reduced(self, points: Array) -> Array:
         """Return the points (n, m) with each bounded angle moved between its bounds, or the same array if none is."""
@@ -95,6 +116,12 @@ class Domain:
         row = int(is_outside.argmax())
         bounds = f"{self.lower[row, 0]:.9g} to {self.upper[row, 0]:.9g}"
         return f"{definition.variables[row]} is outside the system's domain, {bounds},"
+
+    @cached_property
+    def _margins(self) -> Array:
+        """The round-off in each variable at its bounds. A single bound at 0 is taken to have a small scale."""
+        sizes = np.nan_to_num(abs(np.hstack([self.lower, self.upper])), posinf=0).max(1, keepdims=True)
+        return _ROUND_OFF * np.where(sizes, sizes, 1e-3)
 
     @cached_property
     def _angle_rows(self) -> list[int]:

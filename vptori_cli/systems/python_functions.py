@@ -211,9 +211,10 @@ def _call_inside(
     function = getattr(definition.supplied, name)
     domain = definition.supplied.domain if definition.supplied else None
     reduced = domain.reduced(points) if domain else points
-    is_inside = domain.contains(reduced, parameters) if domain else np.asarray(np.isfinite(points).all(0))
     # The image of an angle regains the whole periods that were taken off.
     turns = points - reduced if reduced is not points and (definition.kind, name) == ("map", "function") else None
+    reduced = domain.snapped(reduced) if domain else reduced
+    is_inside = domain.contains(reduced, parameters) if domain else np.asarray(np.isfinite(points).all(0))
     count = int(np.count_nonzero(is_inside))
     if not count:
         return np.full((*shapes[0], len(is_inside)), np.nan)

@@ -22,6 +22,11 @@ from vptori_cli.systems.definition import Definition
 CODIMENSION = "only tori of codimension one are computed, as only they are barriers"
 TRANSPORT_ADVICE = "`scan --until` measures how long its orbits stay"
 
+# The largest dimension of a torus.
+MAX_DIMENSION = 4
+# The most variables in which a torus is computed. Its frame is inverted by cofactors, whose cost grows as n!.
+MAX_TORUS_VARIABLES = 7
+
 # The increment of an angle is compared at these arbitrary fractions of its period.
 _TEST_ANGLES = (0.1234, 0.5678, 0.9012)
 # The increment is constant if its relative variation is at most this.
@@ -76,8 +81,22 @@ def missing_free_count(definition: Definition) -> int:
     return _required_count(definition) - len(definition.free)
 
 
+def check_torus_dimension(definition: Definition) -> None:
+    """Raise an `InputError` if a system has too many variables for its tori to be computed. Its orbits still can be."""
+    count = len(definition.variables)
+    if definition.is_hamiltonian and count > 4:
+        freedoms = f"{count // 2} degrees of freedom{' and a forcing' if definition.forcing else ''}"
+        message = f"with {freedoms}, orbits can pass round a Hamiltonian's tori; {CODIMENSION}"
+        raise InputError(message, ("hamiltonian",))
+    most = min(MAX_DIMENSION + 1 + len(definition.levels), MAX_TORUS_VARIABLES)
+    if count > most:
+        message = f"a torus needs a system of at most {most} variables{', with time' if definition.forcing else ''}"
+        raise InputError(f"{message}, not {count}; {CODIMENSION}", ("variables",))
+
+
 def check_free_count(definition: Definition) -> None:
-    """Raise an `InputError`, which gives the allowed number, if a completed system has too few free parameters."""
+    """Raise an `InputError` if a completed system has too many variables for a torus, or too few free parameters."""
+    check_torus_dimension(definition)
     missing = missing_free_count(definition)
     if missing > 0:
         least = len(definition.own_free) + missing

@@ -19,9 +19,12 @@ _TOLERANCE = 1e-8
 
 
 def degrees_of_freedom(system: System, points: Array, parameters: Parameters) -> int | None:
-    """Return k if a system of 2k ≥ 4 variables is symplectic at the scaled points (n, m), and otherwise None."""
+    """Return k if a system of 2k ≥ 4 variables is symplectic at the scaled points (n, m), and otherwise None.
+
+    It is None too if conserved quantities leave the tori with codimension one.
+    """
     n = len(system.definition.own_variables)
-    if n < 4 or n % 2 or system.level_count:
+    if n % 2 or n // 2 >= system.definition.stated_dimension:
         return None
     jacobians = system.jacobian(points, parameters)[:n, :n].transpose(2, 0, 1)
     jacobians = jacobians[np.isfinite(jacobians).all((1, 2))]

@@ -111,7 +111,12 @@ def first_torus(
 
 
 def check_assumptions_near(
-    scaled_system: System, points: Array, parameters: Mapping[str, float], schedule: Schedule, tolerance: float
+    scaled_system: System,
+    points: Array,
+    parameters: Mapping[str, float],
+    schedule: Schedule,
+    tolerance: float,
+    for_torus: bool = True,
 ) -> list[float]:
     """Check the assumptions of the method near some points, and raise an InputError if one of them fails.
 
@@ -127,6 +132,8 @@ def check_assumptions_near(
         The schedule of the run, which determines the values of ε that are checked.
     tolerance
         The tolerance of Newton's method.
+    for_torus
+        Whether an invariant torus is to be computed, and not only orbits.
 
     Returns
     -------
@@ -136,7 +143,7 @@ def check_assumptions_near(
     probes = assumptions.probe_values(scaled_system, points, parameters, schedule.direction, schedule.stop)
     free = scaled_system.free_values(parameters)
     checked_points = np.resize(points.T, (_CHECKED_POINTS, scaled_system.n)).T
-    assumptions.check_near(scaled_system, checked_points, free, probes, tolerance)
+    assumptions.check_near(scaled_system, checked_points, free, probes, tolerance, for_torus)
     return probes
 
 

@@ -1,0 +1,245 @@
+"""Periodic orbits from random guesses, checked in higher precision and compared with those of an earlier release.
+
+Each reported orbit is the start of Newton's method in mpmath, on equations that are written out again here. The orbit
+is true if that converges to a root nearby with the same least period. The arguments are the seed, the number of
+guesses for each system, and the commit of the release.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpmath import mp
+
+from benchmarks.common import RELEASE, ROOT, table
+
+# A true orbit lies within this distance of the reported one, relative to 1 + its size. A multiple root is found only
+# to a root of the round-off, so the second distance is for a parabolic orbit.
+NEARBY = 1e-7
+NEARBY_IF_PARABOLIC = 1e-3
+# This program runs in the folder of each version, and uses only the public functions.
+SOLVER = """
+import json, sys
+from vptori_cli import InputError, load_system, periodic_orbit
+for block, near, period, eps in json.load(sys.stdin):
+    try:
+        o = periodic_orbit(load_system(block), near, period, eps, progress=False)
+        print(json.dumps([o.points[:, 0].tolist(), o.time, o.stability, o.residue, o.residue_error]))
+    except InputError:
+        print("null")
+"""
+
+
+@dataclass(frozen=True)
+class Model:
+    """A system as a spec and as a function of (t, eps, variables), with the ranges of its guesses."""
+
+    name: str
+    spec: dict[str, Any]
+    function: Callable[..., Sequence[Any]]
+    eps: Sequence[float]
+    reach: float
+    max_period: int
+    energy: Callable[..., Any] | None = None
+
+    @property
+    def block(self) -> dict[str, Any]:
+        """The keys of the system."""
+        return next(iter(self.spec.values()))
+
+
+def kicked(force: str, angles: Sequence[str] = ()) -> dict[str, Any]:
+    """The spec of the map y' = y + force, x' = x + y'."""
+    equations = {"y'": f"y + {force}", "x'": "x + y'"}
+    return {"map": {"variables": ["x", "y"], "angles": list(angles), "period": "2*pi", "equations": equations}}
+
+
+def kick(force: Callable[..., Any]) -> Callable[..., Sequence[Any]]:
+    """The same map as a function."""
+    return lambda t, e, x, y: (x + y + force(e, x), y + force(e, x))
+
+
+def forced(potential: str) -> dict[str, Any]:
+    """The spec of a particle in a periodically changing potential."""
+    return {"flow": {"variables": ["x", "y"], "time": {"t": "2*pi"}, "hamiltonian": f"y^2/2 + {potential}"}}
+
+
+COUPLED = {"x'": "eps - x^2 + y/5 - u", "y'": "eps/2 - y^2 + x/5 - v", "u'": "x", "v'": "y"}
+HENON_HEILES = "(u^2 + v^2 + x^2 + y^2)/2 + x^2*y - y^3/3"
+MODELS = (
+    Model("standard map", kicked("-eps*sin(x)", "x"), kick(lambda e, x: -e * mp.sin(x)), (0.3, 0.97, 1.5, 6), 3, 8),
+    Model(
+        "the same, at bifurcations",
+        kicked("-eps*sin(x - 1)", "x"),
+        kick(lambda e, x: -e * mp.sin(x - 1)),
+        (2, 3, 4),
+        1.2,
+        4,
+    ),
+    Model(
+        "Suris's integrable map",
+        kicked("-2*atan(eps*sin(x)/(1 + eps*cos(x)))", "x"),
+        kick(lambda e, x: -2 * mp.atan(e * mp.sin(x) / (1 + e * mp.cos(x)))),
+        (0, 0.3, 0.9),
+        3,
+        6,
+    ),
+    Model("Hénon's map", kicked("eps - x^2"), kick(lambda e, x: e - x * x), (-1e-12, 0, 0.5, 1.2, 8), 1.5, 6),
+    Model("decaying force", kicked("-eps*x*exp(-x^2)"), kick(lambda e, x: -e * x * mp.exp(-x * x)), (-1, 1, 3), 3, 3),
+    Model(
+        "force with no zero",
+        kicked("eps*(1 - tanh(x))"),
+        kick(lambda e, x: 2 * e / (1 + mp.exp(2 * x))),
+        (0.1, 1),
+        3,
+        2,
+    ),
+    Model(
+        "two coupled Hénon maps",
+        {"map": {"variables": ["x", "y", "u", "v"], "equations": COUPLED}},
+        lambda t, e, x, y, u, v: (e - x * x + y / 5 - u, e / 2 - y * y + x / 5 - v, x, y),
+        (0.3, 2, 9),
+        1.5,
+        4,
+    ),
+    Model(
+        "forced at resonance, with no orbit",
+        forced("x^2/2 - eps*x*cos(t)"),
+        lambda t, e, x, y: (y, e * mp.cos(t) - x),
+        (1e-6, 0.1),
+        1,
+        2,
+    ),
+    Model(
+        "forced Duffing",
+        forced("x^4/4 - x^2/2 - eps*x*cos(t)"),
+        lambda t, e, x, y: (y, x - x**3 + e * mp.cos(t)),
+        (0.05, 0.3),
+        1.2,
+        2,
+    ),
+    Model(
+        "Hénon–Heiles",
+        {"flow": {"variables": ["x", "y", "u", "v"], "hamiltonian": HENON_HEILES}},
+        lambda t, e, x, y, u, v: (u, v, -x - 2 * x * y, -y - x * x + y * y),
+        (0,),
+        0.3,
+        1,
+        lambda x, y, u, v: (u * u + v * v + x * x + y * y) / 2 + x * x * y - y**3 / 3,
+    ),
+)
+
+
+def flow(model: Model, eps: Any, point: Any, time: Any) -> Any:
+    """Integrate by Gragg's midpoint rule, extrapolated to the order 16."""
+    steps = int(3 * time) + 1
+    for step in range(steps):
+        rows: list[Any] = []
+        for level in range(1, 9):
+            h = time / steps / (2 * level)
+            before, now = point, point + np.array(model.function(step * time / steps, eps, *point)) * h
+            for k in range(1, 2 * level):
+                before, now = now, before + np.array(model.function(step * time / steps + k * h, eps, *now)) * (2 * h)
+            row = [now]
+            for k, earlier in enumerate(rows, 1):
+                row.append(row[-1] + (row[-1] - earlier) / (mp.mpf(level) ** 2 / (level - k) ** 2 - 1))
+            rows = row
+        point = rows[-1]
+    return point
+
+
+def mismatch(model: Model, eps: float, period: int, unknowns: Any) -> Any:
+    """The image of a point minus the point. The last unknown of a steady flow is the time."""
+    start = image = unknowns[: len(model.block["variables"])]
+    if "flow" in model.spec:
+        return flow(model, mp.mpf(eps), start, unknowns[-1] if model.energy else 2 * mp.pi * period) - start
+    for _ in range(period):
+        image = np.array(model.function(0, mp.mpf(eps), *image))
+    gaps = image - start
+    gaps[0] -= 2 * mp.pi * mp.nint(gaps[0] / (2 * mp.pi)) * bool(model.block.get("angles"))
+    return gaps
+
+
+def true_residue(model: Model, near: dict[str, float], period: int, eps: float, orbit: list[Any]) -> float | None:
+    """The residue of the true orbit beside a reported one, or None if there is no such orbit."""
+    point, time, stability = orbit[:3]
+    n = len(near)
+    is_flow = "flow" in model.spec
+    mp.dps, h, converged = (50, mp.mpf("1e-20"), 1e-12) if is_flow else (200, mp.mpf("1e-80"), 1e-20)
+    first = unknowns = np.array([mp.mpf(x) for x in point[:n] + [time] * bool(model.energy)])
+    reach = (NEARBY_IF_PARABOLIC if stability == "parabolic" else NEARBY) * (1 + max(abs(first)))
+
+    def equations(z: Any) -> Any:
+        gaps = list(mismatch(model, eps, period, z))
+        if model.energy:  # The point keeps the energy of the guess, and does not slide along the orbit.
+            gaps += [model.energy(*z[:n]) - model.energy(*map(mp.mpf, near.values()))]
+            gaps += [np.dot(model.function(0, eps, *first[:n]), (z - first)[:n])]
+        return mp.matrix(gaps)
+
+    for _ in range(400):
+        errors = equations(unknowns)
+        slopes = mp.matrix([list((equations(unknowns + h * axis) - errors) / h) for axis in np.eye(len(first))]).T
+        step = mp.lu_solve(slopes.T * slopes + h * mp.eye(len(first)), -slopes.T * errors)
+        unknowns = unknowns + np.array(list(step))
+        if max(abs(unknowns - first)) > reach:
+            return None
+        if mp.norm(step) < converged:
+            break
+    if not max(mp.norm(step), mp.norm(errors + slopes * step)) < converged:
+        return None
+    for shorter in range(1, period):
+        if period % shorter == 0 and max(abs(mismatch(model, eps, shorter, unknowns))) < 1e3 * converged:
+            return None
+    return -float(sum(slopes[k, k] for k in range(n))) / 4
+
+
+def solve(code: Path, tasks: list[Any]) -> list[Any]:
+    """The orbit that the package in the folder `code` reports for each guess, or None."""
+    text = json.dumps([(model.spec, *rest) for model, *rest in tasks])
+    environment = os.environ | {"PYTHONPATH": str(code)}
+    output = subprocess.check_output([sys.executable, "-c", SOLVER], input=text, text=True, cwd=code, env=environment)
+    print(f"{code}: {os.times().children_user:.0f} s of processor time so far", file=sys.stderr)
+    return [json.loads(line) for line in output.splitlines()]
+
+
+def main() -> None:
+    """Print the counts for each system, and the guesses at which this code is wrong or finds less."""
+    seed, count, commit = [*sys.argv[1:], *("1", "24", RELEASE)[len(sys.argv) - 1 :]]
+    random = np.random.default_rng(int(seed))
+    tasks = []
+    for model in MODELS:
+        for _ in range(int(count)):
+            near = {name: random.uniform(-model.reach, model.reach) for name in model.block["variables"]}
+            tasks.append((model, near, int(random.integers(model.max_period)) + 1, float(random.choice(model.eps))))
+    with tempfile.TemporaryDirectory() as code:
+        subprocess.run(["git", "clone", "-q", ROOT, code], check=True)
+        subprocess.run(["git", "checkout", "-q", commit], cwd=code, check=True)
+        earlier = solve(Path(code), tasks)
+    header = ("guesses", "true", "false", "R outside its error", "release: true", "release: false", "true, now refused")
+    counts: dict[str, Counter[str]] = {model.name: Counter() for model in MODELS} | {"all": Counter()}
+    for task, now, then in zip(tasks, solve(ROOT, tasks), earlier, strict=True):
+        residue = true_residue(*task, now) if now else None
+        is_true = residue is not None
+        is_same = now and then and np.allclose(now[0], then[0], 0, 1e-11)
+        was_true = is_true if is_same else then and true_residue(*task, then) is not None
+        misses = is_true and abs(residue - now[3]) > now[4] + 1e-12 * (1 + abs(residue))
+        flags = (True, is_true, now and not is_true, misses, was_true, then and not was_true, was_true and not now)
+        for name in (task[0].name, "all"):
+            counts[name].update(label for label, flag in zip(header, flags, strict=True) if flag)
+        if flags[2] or flags[3] or flags[6]:
+            print(task[0].name, *task[1:], "now:", now, "release:", then, "true residue:", residue)
+    print(table(("system", *header), [(name, *(row[label] for label in header)) for name, row in counts.items()]))
+
+
+if __name__ == "__main__":
+    main()
