@@ -39,22 +39,38 @@ def connect(address: str) -> Any:
     """
     if not find_spec("distributed"):
         raise InputError('--scheduler needs Dask: install vptori with its `cluster` extra, pip install ".[cluster]"')
-    from distributed import Client, comm
+    from distributed import Client, Security, comm
 
-    async def probe() -> None:
-        connection = await comm.connect(address, timeout=_CONNECT_SECONDS)
+    async def probe(security: Security) -> None:
+        arguments = security.get_connection_args("client")
+        if address.startswith(("tls://", "wss://")) and not arguments["ssl_context"]:
+            raise ValueError(
+                "TLS needs `ca-file` and `client.cert` under `distributed.comm.tls` in Dask's configuration"
+            )
+        connection = await comm.connect(address, timeout=_CONNECT_SECONDS, **arguments)
         await connection.close()
 
     try:
+        security = _loaded_security(address) or Security()
         # Test the address first, because a Client that fails to connect keeps running and prints a traceback at exit.
-        asyncio.run(probe())
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+        asyncio.run(probe(security))
+        client = Client(address, timeout=_CONNECT_SECONDS, security=security, set_as_default=False)
+    except (ImportError, OSError, RuntimeError, ValueError) as error:
         raise InputError(f"can't reach a Dask scheduler at {address}: {error}") from None
     if not client.nthreads():
         log.info("the cluster has no workers yet; waiting for one")
         client.wait_for_workers(1)
     return client
+
+
+def _loaded_security(address: str) -> Any:
+    """Return the settings from the security loader that Dask's configuration names, or None if there are none."""
+    import dask.config
+    from distributed import Security
+
+    name = dask.config.get("distributed.client.security-loader", None)
+    loaded = pkgutil.resolve_name(name)({"address": address}) if name else None
+    return Security(**loaded) if isinstance(loaded, dict) else loaded
 
 
 def check_workers(client: Any, folder: Path) -> None:
