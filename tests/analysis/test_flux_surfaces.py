@@ -9,10 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.constants import mu_0
+from scipy.special import j0, j1
 
 from tests.support import TAU
 from vptori_cli import (
     InputError,
+    Torus,
     continue_torus,
     field_lines,
     load_system,
@@ -20,6 +23,7 @@ from vptori_cli import (
     rotational_transform,
     scan,
     torus_through,
+    volume,
     write_vmec_boundary,
 )
 
@@ -107,3 +111,85 @@ def test_a_boundary_needs_field_lines():
     with pytest.raises(InputError, match="field_lines"):
         write_vmec_boundary(system, next(continue_torus(system, 0.618034, stop=0.1)), "input.test")
     assert not Path("input.test").exists()
+
+
+def axisymmetric(components):
+    """The field lines of a function that gives B_R, B_φ and B_Z at (R, Z)."""
+
+    def field(points, parameters):
+        x, y, z = points.T
+        r = np.hypot(x, y)
+        b_r, b_phi, b_z = components(r, z)
+        return np.column_stack([(b_r * x - b_phi * y) / r, (b_r * y + b_phi * x) / r, b_z])
+
+    return field_lines(field)
+
+
+def read_current(path):
+    """Return the current inside the fraction s of the flux, as VMEC scales it, and the values of the file."""
+    text = Path(path).read_text()
+    values = dict(re.findall(r"^ +(\w+) = (.*)$", text, re.MULTILINE))
+    shape = np.polynomial.Polynomial([*map(float, re.search(r"AC = ([^C]*)", text)[1].split(","))]).integ()
+    return shape * float(values["CURTOR"]) / shape(1), values
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("poloidal", "toroidal"), [(0.2, 1), (-0.2, 1), (0.2, -1)])
+def test_the_current_of_a_circular_tokamak(poloidal, toroidal):
+    """A field that turns from R towards Z encloses a current towards decreasing φ, whatever the sign of B_φ."""
+    system = axisymmetric(lambda r, z: (-poloidal * z / r, toroidal / r, poloidal * (r - 3) / r))
+    torus = torus_through(system, {"R": 3.5, "Z": 0}, tolerance=1e-8)
+    write_vmec_boundary(system, torus, "input.test", mpol=8, ntor=0)
+    current, values = read_current("input.test")
+    radii = np.array([0.1, 0.3, 0.5])
+    fluxes = 3 - np.sqrt(9 - radii**2)
+    expected = -poloidal * TAU * radii**2 / (3 - fluxes) / mu_0
+    assert current(1) == pytest.approx(expected[-1], rel=1e-7)
+    assert current(fluxes / fluxes[-1]) == pytest.approx(expected, rel=1e-4)  # The inner curves are approximate.
+    assert (values["NCURR"], values["PCURR_TYPE"], values["AM"]) == ("1", "'power_series'", "1.0, -1.0")
+
+
+@pytest.mark.slow
+def test_the_current_profile_of_a_shaped_force_free_field():
+    """With the poloidal flux ψ = 0.35 R J₁(kR) cos(lZ), the field is force-free if (R B_φ)² = 4 + (k² + l²) ψ²."""
+
+    def components(r, z):
+        psi = 0.35 * r * j1(1.8 * r) * np.cos(1.2 * z)
+        b_phi = np.sqrt(4 + (1.8**2 + 1.2**2) * psi**2) / r
+        return 0.42 * j1(1.8 * r) * np.sin(1.2 * z), b_phi, 0.63 * j0(1.8 * r) * np.cos(1.2 * z)
+
+    system = axisymmetric(components)
+    tori = [torus_through(system, {"R": r, "Z": 0}, tolerance=1e-8) for r in (3.1974, 3.5893, 3.72)]
+    boundary = write_vmec_boundary(system, tori[-1], "input.test", mpol=10, ntor=0)
+    current, _ = read_current("input.test")
+    for torus in tori:
+        r, z, _ = torus(np.array([np.linspace(0, 1, 2001), np.zeros(2001)]))
+        middles = (r[1:] + r[:-1]) / 2, (z[1:] + z[:-1]) / 2
+        b_r, _, b_z = components(*middles)
+        circulation = (b_r @ np.diff(r) + b_z @ np.diff(z)) * np.sign(middles[0] @ np.diff(z))
+        assert mu_0 * current(abs(volume(system, torus)) / boundary.flux) == pytest.approx(-circulation, rel=5e-4)
+
+
+@pytest.mark.slow
+def test_a_vacuum_field_has_no_current_but_a_profile_for_one():
+    """The potential is φ + Re(w⁵ (i b (|w|² − 12 z² − 7/5) + a z)) with w = x + iy, which is harmonic."""
+
+    def field(points, parameters):
+        x, y, z = points.T
+        w = x + 1j * y
+        factor = 0.02j * (abs(w) ** 2 - 12 * z**2 - 1.4) - 0.13 * z
+        by_x = 5 * w**4 * factor + 0.04j * x * w**5
+        by_y = 5j * w**4 * factor + 0.04j * y * w**5
+        by_z = w**5 * (-0.48j * z - 0.13)
+        return np.column_stack([by_x.real - y / abs(w) ** 2, by_y.real + x / abs(w) ** 2, by_z.real])
+
+    # Any closed surface encloses no current, so an elliptical one will do.
+    system = field_lines(field, 5)
+    winding = [[0, 0], [0, 0], [0, TAU / 5]]
+    parameters = system.definition.parameter_values(0.0, [TAU / 5])
+    torus = Torus(0.0, [0.1, 1], parameters, winding, [[0, 0], [1, 0]], [[1, 0.05], [0, 0.08j], [0, 0]])
+    assert write_vmec_boundary(system, torus, "input.test", mpol=4, ntor=1).current == 0
+    assert re.search(r"AC = 1\.0+E\+00\n +CURTOR = 0\.0+E", Path("input.test").read_text())
+    for limits in ({"mpol": 102, "ntor": 0}, {"mpol": 2, "ntor": 102}):
+        with pytest.raises(InputError, match="101"):
+            write_vmec_boundary(system, torus, "input.large", **limits)

@@ -25,6 +25,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from vptori_cli.analysis.current import enclosed_current
 from vptori_cli.analysis.flux_surface import Complex, CrossSections
 from vptori_cli.analysis.volume import volume
 from vptori_cli.core.arrays import Array, Indices
@@ -69,6 +70,11 @@ class VmecBoundary:
         Whether the surface has stellarator symmetry, so that `rbs` and `zbc` are 0.
     flux
         The toroidal flux inside the torus. It is positive if B points towards increasing φ.
+    current
+        The toroidal current inside the torus, in amperes if the field is in tesla and metres. It is positive if it
+        flows towards increasing φ.
+    current_profile
+        The coefficients of 1, s, s², … in dI/ds, divided by `current`, where s is the fraction of the toroidal flux.
     distance
         The largest distance of the series from the torus, within a cross-section.
     normal_field, mean_normal_field
@@ -90,12 +96,16 @@ class VmecBoundary:
     zbc: Array = field(repr=False)
     symmetric: bool
     flux: float
+    current: float
+    current_profile: Array = field(repr=False)
     distance: float
     normal_field: float
     mean_normal_field: float
 
 
-def fit_boundary(system: System, torus: Torus, periods: int, mpol: int, ntor: int) -> VmecBoundary:
+def fit_boundary(
+    system: System, torus: Torus, periods: int, mpol: int, ntor: int, axis: complex | None
+) -> VmecBoundary:
     """Fit VMEC's series to a flux surface, by the steps in the module's docstring.
 
     Parameters
@@ -106,6 +116,8 @@ def fit_boundary(system: System, torus: Torus, periods: int, mpol: int, ntor: in
         The number of field periods.
     mpol, ntor
         The limits of the mode numbers.
+    axis
+        R + iZ of the magnetic axis at φ = 0, if it is known.
 
     Returns
     -------
@@ -128,6 +140,7 @@ def fit_boundary(system: System, torus: Torus, periods: int, mpol: int, ntor: in
     backwards = np.r_[0, amplitudes[len(m) :]]
     cosines = forwards + backwards
     sines = 1j * (forwards - backwards) * ((m != 0) | (n != 0))
+    current, current_profile = enclosed_current(system, torus, axis)
     return VmecBoundary(
         periods=periods,
         m=m,
@@ -138,6 +151,8 @@ def fit_boundary(system: System, torus: Torus, periods: int, mpol: int, ntor: in
         zbc=cosines.imag,
         symmetric=symmetric,
         flux=math.copysign(volume(system, torus) or 0.0, b_phi),
+        current=current,
+        current_profile=current_profile,
         distance=distance,
         normal_field=float(normal_fields.max()),
         mean_normal_field=float((normal_fields * areas).sum() / areas.sum()),

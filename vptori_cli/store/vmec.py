@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from vptori_cli.analysis.boundary import VmecBoundary
 
+# The largest MPOL and NTOR for which the arrays of the namelist have room.
+MAX_MODE_NUMBER = 101
+
 
 def vmec_input(boundary: VmecBoundary) -> str:
-    """Return an input file for a vacuum equilibrium inside a fixed boundary. VMEC's arrays have the index n first."""
+    """Return an input file for an equilibrium inside a fixed boundary. VMEC's arrays have the index n first."""
     lines = [
         "&INDATA",
         f"! A flux surface from vptori. The largest |B.n|/|B| on this series is {boundary.normal_field:.1e}.",
@@ -16,10 +19,15 @@ def vmec_input(boundary: VmecBoundary) -> str:
         f"  MPOL = {boundary.m.max() + 1}",
         f"  NTOR = {boundary.n.max()}",
         f"  PHIEDGE = {boundary.flux:.15E}",
-        "! No pressure and no toroidal current. Change these lines for a plasma.",
+        "! The pressure is PRES_SCALE (1 - s), in pascals, where s is the fraction of the toroidal flux.",
+        "  PMASS_TYPE = 'power_series'",
+        "  AM = 1.0, -1.0",
         "  PRES_SCALE = 0.0",
+        "! CURTOR is the toroidal current in amperes, and AC is the shape of dI/ds.",
         "  NCURR = 1",
-        "  CURTOR = 0.0",
+        "  PCURR_TYPE = 'power_series'",
+        "  AC = " + ",\n    ".join(f"{value:.15E}" for value in boundary.current_profile),
+        f"  CURTOR = {boundary.current:.15E}",
         "! The radial grids and the iteration.",
         "  NS_ARRAY = 13, 25, 51",
         "  FTOL_ARRAY = 1.0E-8, 1.0E-9, 1.0E-11",
