@@ -82,7 +82,8 @@ def periodic(
     if isinstance(found, PeriodicChain):
         for entry in entries:
             entry.update(rotation=str(found.rotation), flux=found.flux, flux_error=found.flux_error)
-            entry["island_width"] = found.island_width if entry["stability"] == "elliptic" else None
+            for name in ("island_width", "island_width_error", "island_width_method"):
+                entry[name] = getattr(found, name) if entry["stability"] == "elliptic" else None
     if as_json:
         print_json(entries)
     else:
@@ -132,7 +133,9 @@ def _print_entries(entries: Sequence[dict[str, Any]], is_flow: bool) -> None:
         if entry["local_rotation"] is not None:
             fields["local rotation"] = f"{entry['local_rotation']:.10g} turns per period"
         if entry.get("island_width") is not None:
-            fields["island width"] = shown(entry["island_width"], ".4g")
+            fields["island width"] = f"{entry['island_width']:.4g} ± {entry['island_width_error']:.2g}"
+            if entry["island_width_method"] == "pendulum":
+                fields["island width"] += ", by the pendulum approximation"
         fields["residual"] = shown(entry["residual"], ".1e")
         for number, point in enumerate(entry["points"][:_MAX_LISTED_POINTS], 1):
             fields[f"point {number}"] = braced(point)

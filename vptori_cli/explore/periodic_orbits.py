@@ -51,6 +51,8 @@ class PeriodicChain:
         The full width of the widest island, measured across the chain through its O point. It is None unless the
         minimax orbit is elliptic. It is also None if the chain is too distorted, or too thin for its flux to be
         resolved.
+    island_width_error, island_width_method
+        The error of that width, and how it was found: between the "manifolds", or by the "pendulum" approximation.
     """
 
     rotation: Fraction
@@ -58,6 +60,8 @@ class PeriodicChain:
     flux: float
     flux_error: float
     island_width: float | None
+    island_width_error: float | None = None
+    island_width_method: str | None = None
 
 
 def orbit_near(setup: SectionMap, period: int) -> SolvedOrbit | Termination:
@@ -174,7 +178,9 @@ def _chain_from(setup: SectionMap, orbit: OrderedOrbit, rotation: Fraction) -> P
         ):
             return None
     minimax, minimizing = (_described(return_map, each) for each in (pair.minimax, pair.minimizing))
-    return PeriodicChain(rotation, (minimax, minimizing), pair.flux, pair.flux_error, island_width(return_map, pair))
+    width = island_width(return_map, pair)
+    widths = (width.value, width.error, width.method) if width else (None, None, None)
+    return PeriodicChain(rotation, (minimax, minimizing), pair.flux, pair.flux_error, *widths)
 
 
 def _distorted_chain(

@@ -12,11 +12,20 @@ of the line. In a thin island that takes too many iterates, but the island is th
 Here ΔW is the flux, ν the local rotation and M the monodromy matrix at the O point, ρ the density, and n the direction
 of the line. The formula is also used for a steady flow, for a system with a conserved quantity, and if a manifold does
 not reach the line. See Cary and Hanson, Phys. Fluids B 3, 1006 (1991).
+
+The formula assumes that the map is near a flow, and that the speed along the chain is linear in the height above the O
+point. Its relative error is taken to be
+
+    max(R, |R′|) / (4 (1 − R)) + |δ₊ + δ₋| / 2 + δ₊² + δ₋²,
+
+plus the errors of ΔW and R. Here R and R′ are the residues of the O and X points, and δ₊ and δ₋ are the relative
+departures of that speed from a linear law at the two edges.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,7 +33,7 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.periodic.chain import OrderedPair
 from vptori_cli.periodic.manifolds.branch import START_DISTANCE, Branch, cross
 from vptori_cli.periodic.ordering import FEW_POINTS, gap_chords
-from vptori_cli.periodic.return_map import ReturnMap
+from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.stability import monodromy
 
 # The manifolds start this fraction of the largest gap from their X points.
@@ -36,9 +45,20 @@ _POINTS_PER_E_FOLD = 64
 # The manifolds are followed only if that takes at most this many returns: for formulas, and for a Python function.
 _MAX_RETURNS = 5000
 _MAX_PYTHON_RETURNS = 250
+# The relative error of a width between the manifolds, with a margin over the error of those chords.
+_MANIFOLD_ERROR = 1e-3
 
 
-def island_width(return_map: ReturnMap, pair: OrderedPair) -> float | None:
+@dataclass(frozen=True)
+class IslandWidth:
+    """A width and its error, in the user's units. The method is "manifolds" or "pendulum"."""
+
+    value: float
+    error: float
+    method: str
+
+
+def island_width(return_map: ReturnMap, pair: OrderedPair) -> IslandWidth | None:
     """Return the width of the widest island of a chain.
 
     The result is None if the minimax orbit is not elliptic, or if its residue or the flux is within its error of 0.
@@ -47,11 +67,38 @@ def island_width(return_map: ReturnMap, pair: OrderedPair) -> float | None:
         return None
     directions = _line_directions(return_map, pair)
     widths = None if return_map.has_charts else _widths_between_manifolds(return_map, pair, directions)
+    is_pendulum = widths is None
     if widths is None:
         widths = _pendulum_widths(return_map, pair, directions)
     cycle = pair.minimax.pinned.cycle
     vectors = np.array([return_map.axes_at(cycle, index) @ directions[:, index] for index in range(cycle.period)]).T
-    return float((widths * np.linalg.norm(return_map.system.to_user(vectors), axis=0)).max())
+    lengths = widths * np.linalg.norm(return_map.system.to_user(vectors), axis=0)
+    widest = int(lengths.argmax())
+    width = float(lengths[widest])
+    if not is_pendulum:
+        return IslandWidth(width, _MANIFOLD_ERROR * width, "manifolds")
+    half = directions[:, widest] * widths[widest] / 2
+    upper, lower = (_nonlinearity(return_map, cycle.starting_at(widest), edge) for edge in (half, -half))
+    residue = max(pair.minimax.residue, abs(pair.minimizing.residue))
+    error = (residue / 4 + pair.minimax.error) / (1 - pair.minimax.residue) + pair.flux_error / pair.flux
+    error += abs(upper + lower) / 2 + upper**2 + lower**2
+    return IslandWidth(width, error * width if math.isfinite(error) else math.inf, "pendulum")
+
+
+def _nonlinearity(return_map: ReturnMap, cycle: Cycle, offset: Array) -> float:
+    """Return δ at an offset (2,) from the first point of an orbit. The speed is weighted by the density."""
+    linearization = return_map.linearize(cycle)
+    offsets = [offset]
+    for jacobian in linearization.jacobians.transpose(2, 0, 1):
+        offsets.append(jacobian @ offsets[-1])
+    displaced = return_map.corrected(cycle, linearization, np.array(offsets[:-1]).T)
+    beside = return_map.linearize(displaced)
+    move = np.zeros(2)
+    for jacobian, error in zip(beside.jacobians.transpose(2, 0, 1), beside.errors.T, strict=True):
+        move = jacobian @ move + error
+    chart = None if cycle.charts is None else cycle.charts[0]
+    inside, outside = return_map.area_density(np.column_stack([cycle.points[:, 0], displaced.points[:, 0]]), chart)
+    return float(outside * cross(offset, move) / (inside * cross(offset, offsets[-1])) - 1)
 
 
 def _line_directions(return_map: ReturnMap, pair: OrderedPair) -> Array:
