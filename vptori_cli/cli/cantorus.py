@@ -23,6 +23,7 @@ _JSON_FIELDS = (
     "kind",
     "flux",
     "flux_error",
+    "families",
     "largest_gap",
     "largest_gap_error",
     "lyapunov",
@@ -97,6 +98,12 @@ def _print_remnant(remnant: Cantorus, continued: str) -> None:
     for name, value, error in quantities:
         if value is not None:
             fields[name] = f"{value:.9g}" + ("" if error is None else f" ± {error:.1g}")
+        elif name == "flux" and error is not None:
+            fields[name] = f"unknown, below {error:.2g}"
+    if len(remnant.families) > 1:
+        for index, family in enumerate(remnant.families, 1):
+            share = f"{100 * family.share:.4g}%"
+            fields[f"family {index}"] = f"flux {family.flux:.7g} ({share}), largest gap {family.largest_gap:.7g}"
     fields["last orbit"] = f"period {remnant.period:,}"
     if remnant.residue is not None and math.isfinite(remnant.residue):
         fields["last orbit"] += f", residue {remnant.residue:.3g}"

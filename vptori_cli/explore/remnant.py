@@ -1,12 +1,14 @@
 """What is left of a torus past its breakup.
 
 For a torus with one frequency ratio, the remnant is a cantorus (an Aubry–Mather set). It is the limit of the ordered
-hyperbolic orbits of the convergents, which approach it exponentially fast in the period. Greene's criterion first
-decides whether the torus is destroyed. If it is, longer orbits are taken until the flux has changed by less than one
-part in 10⁷ twice in succession and the period is at least 500. That tolerance is widened by twice the error of the
-flux's own integral. The sequence ends earlier if an orbit fails, is spoiled by round-off or is too long. The errors of
-the flux, the largest gap and the Lyapunov exponent are each the larger of the last two changes. The error of the flux
-also includes that of its integral.
+orbits of least action of the convergents, which approach it exponentially fast in the period. Its flux is the sum over
+its families of gaps (see `periodic.gap_families`).
+
+Greene's criterion first decides whether the torus is destroyed. If it is, each orbit of least action is the guess for
+the next, until the flux has changed by less than one part in 10⁷ twice in succession and the period is at least 500.
+That tolerance is widened by twice the error of the flux's own integral. The sequence ends earlier if an orbit fails, is
+spoiled by round-off or is too long. The errors of the flux, the largest gap and the Lyapunov exponent are each the
+larger of the last two changes. The error of the flux also includes that of its integral.
 
 No such limit is known for a 2-torus of a map. Its remnant is represented by the longest symmetric periodic orbit that
 can be continued to the given ε, and nothing is claimed about a flux.
@@ -25,14 +27,17 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.breakup.greene.convergents import ConvergentOrbit, ConvergentOrbits
+from vptori_cli.breakup.greene.convergents import CONVERGENTS, ConvergentOrbit, ConvergentOrbits
 from vptori_cli.breakup.greene.criterion import Residue, ResidueOutcome, apply_criterion
 from vptori_cli.core.arrays import Array
 from vptori_cli.explore.approximants import CircleApproximants, SymmetricApproximants
+from vptori_cli.periodic.action import twist_sign
 from vptori_cli.periodic.chain import ordered_pair
+from vptori_cli.periodic.gap_families import least_action_path
 from vptori_cli.periodic.orbit import user_points
 from vptori_cli.periodic.ordering import gap_chords
-from vptori_cli.periodic.return_map import ReturnMap
+from vptori_cli.periodic.passage import Passage
+from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.stability import monodromy
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.solver import system_of
@@ -61,6 +66,17 @@ class RemnantSettings:
 
 REMNANT = RemnantSettings()
 
+_NO_FLUX = "the flux of no ordered periodic orbit could be computed at this ε"
+
+
+@dataclass(frozen=True)
+class GapFamily:
+    """One family of the gaps of a cantorus: the flux of its turnstile, its share of the whole, and its largest gap."""
+
+    flux: float
+    share: float
+    largest_gap: float
+
 
 @dataclass(frozen=True, eq=False)
 class Cantorus:
@@ -78,9 +94,11 @@ class Cantorus:
     points
         The points of that orbit, of shape (n, period). Those of a circle are in their order round it.
     flux, flux_error
-        The area that crosses the remnant in each direction in one iterate or period, through the turnstile in its
-        largest gap, and the estimate of its error. It is weighted by the density. If the torus exists, or if the
-        criterion cannot tell, `flux` is 0 and `flux_error` is the flux of the last orbit, which is an upper bound.
+        The area that crosses the remnant in each direction in one iterate or period, through all its families of gaps,
+        and the estimate of its error. It is weighted by the density. `flux` is 0 if the torus exists, and None if the
+        criterion cannot tell. `flux_error` is then the flux of the last orbit, which is an upper bound.
+    families
+        The `flux`, its `share` and the `largest_gap` of each family of gaps of a cantorus, the largest flux first.
     largest_gap, largest_gap_error
         The length of the largest gap: in the angle if the circle winds round one, and otherwise as a distance.
     lyapunov, lyapunov_error
@@ -107,6 +125,7 @@ class Cantorus:
     residue: float | None = None
     parameters: Mapping[str, float] = field(default_factory=dict, repr=False)
     reason: str | None = None
+    families: tuple[GapFamily, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -116,6 +135,7 @@ class _Measured:
     convergent: ConvergentOrbit
     values: Array
     flux_error: float
+    families: tuple[GapFamily, ...]
 
 
 def remnant_of_circle(
@@ -138,11 +158,10 @@ def remnant_of_circle(
     -------
     Cantorus
     """
-    sequence = orbits.at(eps, abs(eps - orbits.torus.eps) / REMNANT.continuation_steps)
     sound: list[ConvergentOrbit] = []
 
     def residues() -> Iterator[Residue]:
-        for convergent in sequence:
+        for convergent in orbits.at(eps, _longest_step(orbits, eps)):
             on_period(convergent.residue.period)
             if not convergent.residue.is_spoiled:
                 sound.append(convergent)
@@ -150,31 +169,28 @@ def remnant_of_circle(
             if convergent.residue.is_spoiled or 1.5 * convergent.residue.period > REMNANT.max_period:
                 return
 
-    remaining = residues()
-    outcome = apply_criterion(eps, remaining, [rotation.period for rotation in orbits.rotations]).outcome
-    chosen = sound[-3:] if outcome is ResidueOutcome.LOST else sound[-1:]
+    outcome = apply_criterion(eps, residues(), [rotation.period for rotation in orbits.rotations]).outcome
+    if not sound:
+        return Cantorus(eps, omega, "undecided", reason="no ordered periodic orbit was found at this ε")
     if outcome is ResidueOutcome.EXISTS:
-        chosen = [each for each in sound if each.residue.period <= REMNANT.bounding_period][-1:] or sound[:1]
-    measured = list(filter(None, map(_measure, chosen)))
-    if not measured:
-        found = (
-            "the flux of no ordered periodic orbit could be computed"
-            if sound
-            else "no ordered periodic orbit was found"
-        )
-        return Cantorus(eps, omega, "undecided", reason=f"{found} at this ε")
+        bounding = [each for each in sound if each.residue.period <= REMNANT.bounding_period][-1:] or sound[:1]
+        return _unbroken(bounding[0], omega, exists=True)
     if outcome is not ResidueOutcome.LOST:
-        return _unbroken(measured[-1], omega, exists=outcome is ResidueOutcome.EXISTS)
+        return _unbroken(sound[-1], omega, exists=False)
 
-    while not (_has_converged(measured) and measured[-1].convergent.residue.period >= REMNANT.min_period):
-        residue = next(remaining, None)
-        following = _measure(sound[-1]) if residue and not residue.is_spoiled else None
-        if following is None:
+    measured = []
+    for each in _measured_orbits(orbits, sound, on_period):
+        measured.append(each)
+        if _has_converged(measured) and each.convergent.residue.period >= REMNANT.min_period:
             break
-        measured.append(following)
+    if not measured:
+        return Cantorus(eps, omega, "undecided", reason=_NO_FLUX)
     last = measured[-1]
     flux, gap, lyapunov = last.values.tolist()
     flux_change, gap_change, lyapunov_change = _changes(measured).tolist()
+    if len(last.families) > 1:
+        # The action, which is quadratic in the gaps, decides only this well where the families lie.
+        gap_change += 2 * gap * math.sqrt(last.flux_error / flux)
     period = last.convergent.residue.period
     reason = f"the flux has not converged, because no orbit longer than {period:,} could be computed"
     return Cantorus(
@@ -188,6 +204,7 @@ def remnant_of_circle(
         lyapunov=lyapunov,
         lyapunov_error=lyapunov_change,
         reason=None if _has_converged(measured) else reason,
+        families=last.families,
     )
 
 
@@ -202,29 +219,68 @@ def _has_converged(measured: list[_Measured]) -> bool:
     return bool(len(measured) > 2 and _changes(measured)[0] <= REMNANT.tolerance * last.values[0] + 2 * last.flux_error)
 
 
-def _measure(convergent: ConvergentOrbit) -> _Measured | None:
+def _longest_step(orbits: ConvergentOrbits, eps: float) -> float:
+    return abs(eps - orbits.torus.eps) / REMNANT.continuation_steps
+
+
+def _measured_orbits(
+    orbits: ConvergentOrbits, sound: list[ConvergentOrbit], on_period: Callable[[int], None]
+) -> Iterator[_Measured]:
+    """Yield the orbit of least action of each convergent, from the first orbit that Greene's criterion used."""
+    known = sound[0]
+    beside_torus = orbits.from_torus(known.orbit.rotation, orbits.torus.eps)
+    assert beside_torus
+    twist = twist_sign(beside_torus.return_map, beside_torus.orbit.pinned)
+    failures = 0
+    spare = {each.residue.period: each for each in sound}
+    for rotation in orbits.rotations[orbits.rotations.index(known.orbit.rotation) :]:
+        if rotation.period > orbits.max_period:
+            return
+        on_period(rotation.period)
+        found = known if rotation is known.orbit.rotation else orbits.following(known, rotation)
+        found = found or spare.get(rotation.period)
+        if not found and rotation.period <= CONVERGENTS.max_retried_period:
+            found = orbits.from_torus(rotation, known.eps, _longest_step(orbits, known.eps))
+        if not found:
+            return
+        orbit, cycle, passages = least_action_path(found.return_map, found.orbit, twist)
+        known = replace(found, orbit=orbit)
+        if passages:
+            yield _measure(known, cycle, passages)
+        failures = 0 if passages else failures + (rotation.period > REMNANT.min_period)
+        if failures == CONVERGENTS.max_failures or (not passages and known.residue.is_spoiled):
+            return
+        if 1.5 * rotation.period > REMNANT.max_period:
+            return
+
+
+def _measure(convergent: ConvergentOrbit, cycle: Cycle, passages: list[Passage]) -> _Measured:
     return_map = convergent.return_map
     system = return_map.system
-    pair = ordered_pair(return_map, convergent.orbit)
-    if pair is None:
-        return None
-    cycle = pair.minimizing.pinned.cycle
-    rotation = pair.minimizing.rotation
+    orbit = convergent.orbit
+    rotation = orbit.rotation
     chords = gap_chords(return_map, cycle, rotation)
     if rotation.winding is not None:
         chords = chords * (rotation.winding[:, None] != 0)
     elif cycle.charts is not None:
         chords = np.einsum("qnr,rq->nq", cycle.charts[:, :, :2], return_map.coordinates(cycle, chords))
-    gap = np.linalg.norm(system.to_user(chords), axis=0).max()
-    size = abs(pair.minimizing.residue)
+    gaps = np.linalg.norm(system.to_user(chords), axis=0)
+    size = abs(orbit.residue)
     if size < math.inf:
         log_multiplier = 2 * math.asinh(math.sqrt(size))
     else:
         product, log_factor = monodromy(return_map.linearize(cycle).jacobians)
         log_multiplier = math.log(abs(np.trace(product))) + log_factor
     time = cycle.durations.sum() * (system.time_unit if system.is_flow else system.chain.period)
-    measured = replace(convergent, orbit=pair.minimizing)
-    return _Measured(measured, np.array([pair.flux, gap, log_multiplier / time]), pair.flux_error)
+    flux = sum(passage.rise for passage in passages)
+    families = [GapFamily(passage.rise, passage.rise / flux, float(gaps[passage.site])) for passage in passages]
+    return _Measured(
+        convergent=convergent,
+        values=np.array([flux, gaps.max(), log_multiplier / time]),
+        # The path ends at the same orbit, so any net change of the action is an error.
+        flux_error=sum(passage.error for passage in passages) + abs(sum(passage.change for passage in passages)),
+        families=tuple(sorted(families, key=lambda family: -family.flux)),
+    )
 
 
 def _orbit_fields(convergent: ConvergentOrbit) -> dict[str, Any]:
@@ -240,19 +296,22 @@ def _orbit_fields(convergent: ConvergentOrbit) -> dict[str, Any]:
     }
 
 
-def _unbroken(last: _Measured, omega: tuple[float, ...], exists: bool) -> Cantorus:
+def _unbroken(last: ConvergentOrbit, omega: tuple[float, ...], exists: bool) -> Cantorus:
     """Return the result where no loss of the torus was seen. The flux of the last orbit bounds that of the limit."""
-    period = last.convergent.residue.period
+    pair = ordered_pair(last.return_map, last.orbit)
+    if pair is None:
+        return Cantorus(last.eps, omega, "undecided", reason=_NO_FLUX)
+    period = last.residue.period
     if exists:
         reason = "the torus exists at this ε, because the residues decay, so no flux crosses it"
     else:
         reason = f"up to the period {period:,}, the residues do not show whether the torus exists at this ε"
     return Cantorus(
-        **_orbit_fields(last.convergent),
+        **_orbit_fields(replace(last, orbit=pair.minimizing)),
         omega=omega,
         kind="torus" if exists else "undecided",
-        flux=0.0,
-        flux_error=float(last.values[0]) + last.flux_error,
+        flux=0.0 if exists else None,
+        flux_error=pair.flux + pair.flux_error,
         largest_gap=0.0 if exists else None,
         lyapunov=0.0 if exists else None,
         reason=reason,

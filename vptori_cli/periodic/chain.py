@@ -27,23 +27,22 @@ import numpy as np
 from scipy.integrate import quad
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.periodic.minimizing import OrderedOrbit, repeat_newton_steps, slide, slide_to_zero
-from vptori_cli.periodic.ordering import is_ordered
+from vptori_cli.periodic.minimizing import OrderedOrbit, refined_at_zero, repeat_newton_steps, slide
 from vptori_cli.periodic.pinned import PinnedOrbit, pin_at_largest_gap, solve_pinned
 from vptori_cli.periodic.return_map import ReturnMap
 
 # The number of lines on which the gap is sampled. It finds every zero of the first few harmonics of the jump.
-_SAMPLE_COUNT = 12
+SAMPLE_COUNT = 12
 # The nodes and weights of the Gauss rule along a line.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 # The relative accuracy that is asked of the integral over s, and the largest number of its subintervals.
 _FLUX_ACCURACY = 1e-8
 _MAX_SUBINTERVALS = 12
 # The jump counts as resolved if it varies by this many times its round-off.
-_RESOLVED = 10
+RESOLVED = 10
 
 
-class _LostOrbitError(Exception):
+class LostOrbitError(Exception):
     """Newton's method failed for a pinned orbit."""
 
 
@@ -87,10 +86,10 @@ def ordered_pair(return_map: ReturnMap, known: OrderedOrbit, with_flux: bool = T
         return None
     family = _PinnedFamily(return_map, [first])
     try:
-        samples = [family.at(s) for s in (np.arange(_SAMPLE_COUNT) + 0.5) / _SAMPLE_COUNT]
+        samples = [family.at(s) for s in (np.arange(SAMPLE_COUNT) + 0.5) / SAMPLE_COUNT]
         jumps = np.array([sample.action_slope for sample in samples])
-        noise = _jump_noise(return_map, first)
-        if np.ptp(jumps) < _RESOLVED * noise:
+        noise = jump_noise(return_map, first)
+        if np.ptp(jumps) < RESOLVED * noise:
             return _unresolved_pair(family, known, samples, noise)
         # The action after each sample. The extremum that it shows lies between that sample and the next.
         actions = np.cumsum([family.action_slope(sample.s) for sample in samples])
@@ -110,7 +109,7 @@ def ordered_pair(return_map: ReturnMap, known: OrderedOrbit, with_flux: bool = T
             limit=_MAX_SUBINTERVALS,
             full_output=True,
         )
-    except _LostOrbitError:
+    except LostOrbitError:
         return None
     return OrderedPair(minimizing, minimax, abs(flux), error + noise_area)
 
@@ -125,8 +124,8 @@ class _PinnedFamily:
     def at(self, s: float) -> PinnedOrbit:
         orbit = slide(self.return_map, min(self.known, key=lambda orbit: abs(orbit.s - s)), float(s))
         if orbit is None:
-            raise _LostOrbitError
-        if len(self.known) <= _SAMPLE_COUNT:
+            raise LostOrbitError
+        if len(self.known) <= SAMPLE_COUNT:
             self.known.append(orbit)
         return orbit
 
@@ -147,22 +146,19 @@ class _PinnedFamily:
         return float((self.return_map.area_density(points, chart) * weights) @ _WEIGHTS / 2)
 
 
-def _jump_noise(return_map: ReturnMap, orbit: PinnedOrbit) -> float:
+def jump_noise(return_map: ReturnMap, orbit: PinnedOrbit) -> float:
     """Estimate the error of the jump: the change in one more solution, with a shorter time step, plus round-off."""
     again = solve_pinned(return_map.refined(), orbit, orbit.s)
     if again is None:
-        raise _LostOrbitError
+        raise LostOrbitError
     return 2 * abs(again.jump - orbit.jump) + math.ulp(orbit.cycle.size) * math.sqrt(math.sqrt(orbit.cycle.period)) / 2
 
 
 def _orbit_near(return_map: ReturnMap, known: OrderedOrbit, start: PinnedOrbit, is_minimum: bool) -> OrderedOrbit:
-    orbit = slide_to_zero(return_map, start, is_minimum)
-    if orbit is None or not is_ordered(return_map, orbit.cycle, known.rotation):
-        raise _LostOrbitError
-    # The first repetition takes s to the zero to round-off, so that the second measures only the round-off.
-    orbit, _ = repeat_newton_steps(return_map, orbit, to_zero=True)
-    orbit, error = repeat_newton_steps(return_map, orbit, to_zero=True)
-    return OrderedOrbit(known.rotation, orbit, orbit.residue, error)
+    orbit = refined_at_zero(return_map, start, known.rotation, is_minimum)
+    if orbit is None:
+        raise LostOrbitError
+    return orbit
 
 
 def _unresolved_pair(
@@ -178,7 +174,7 @@ def _unresolved_pair(
     orbits = []
     for sample in (first, second):
         pinned, error = repeat_newton_steps(family.return_map, sample, to_zero=False)
-        error += abs(pinned.residue) * (1 - math.cos(math.tau / _SAMPLE_COUNT))
+        error += abs(pinned.residue) * (1 - math.cos(math.tau / SAMPLE_COUNT))
         orbits.append(replace(known, pinned=pinned, residue=pinned.residue, error=error))
-    flux_error = _RESOLVED * noise * first.lines.length * family.mean_density(first)
+    flux_error = RESOLVED * noise * first.lines.length * family.mean_density(first)
     return OrderedPair(orbits[0], orbits[1], 0.0, flux_error)

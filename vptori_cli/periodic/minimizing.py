@@ -198,6 +198,19 @@ def slide_to_zero(return_map: ReturnMap, orbit: PinnedOrbit, is_minimum: bool) -
     return None
 
 
+def refined_at_zero(
+    return_map: ReturnMap, start: PinnedOrbit, rotation: Rotation, is_minimum: bool
+) -> OrderedOrbit | None:
+    """Return the ordered orbit that `slide_to_zero` reaches, refined to round-off, or None if it reaches none."""
+    orbit = slide_to_zero(return_map, start, is_minimum)
+    if orbit is None or not is_ordered(return_map, orbit.cycle, rotation):
+        return None
+    # The first repetition takes s to the zero to round-off, so that the second measures only the round-off.
+    orbit, _ = repeat_newton_steps(return_map, orbit, to_zero=True)
+    orbit, error = repeat_newton_steps(return_map, orbit, to_zero=True)
+    return OrderedOrbit(rotation, orbit, orbit.residue, error)
+
+
 def repeat_newton_steps(return_map: ReturnMap, orbit: PinnedOrbit, to_zero: bool) -> tuple[PinnedOrbit, float]:
     """Take further Newton steps from a converged orbit, and estimate the error of its residue from their scatter.
 

@@ -79,7 +79,7 @@ def gap_chords(return_map: ReturnMap, cycle: Cycle, rotation: Rotation) -> Array
         return chords
     # The angle never decreases over a gap, and a gap may be longer than half a turn.
     turns = _turns(chords, rotation.winding)
-    is_wrapped = (turns < -_uncertainty(return_map, cycle, chords)) | (rotation.period == 1)
+    is_wrapped = (turns < -gap_uncertainty(return_map, cycle, chords)) | (rotation.period == 1)
     return np.asarray(chords + rotation.winding[:, None] * is_wrapped)
 
 
@@ -98,7 +98,7 @@ def is_ordered(return_map: ReturnMap, cycle: Cycle, rotation: Rotation) -> bool:
     if rotation.period < FEW_POINTS and rotation.centre is not None:
         return polar_sense(return_map, cycle, rotation) != 0
     lengths = gap_lengths(return_map, cycle, rotation, chords)
-    resolved = rotation.by_phase[(lengths > _uncertainty(return_map, cycle, chords))[rotation.by_phase]]
+    resolved = rotation.by_phase[(lengths > gap_uncertainty(return_map, cycle, chords))[rotation.by_phase]]
     if len(resolved) < 3:
         return False
     if cycle.charts is not None:
@@ -129,7 +129,7 @@ def _turns(chords: Array, winding: Array) -> Array:
     return np.asarray(winding @ chords / (winding @ winding))
 
 
-def _uncertainty(return_map: ReturnMap, cycle: Cycle, chords: Array) -> Array | float:
+def gap_uncertainty(return_map: ReturnMap, cycle: Cycle, chords: Array) -> Array | float:
     """Return the length below which the direction of each gap means nothing."""
     round_off = _UNRESOLVED_GAP * cycle.size
     if cycle.charts is None or not return_map.system.is_steady:

@@ -152,9 +152,14 @@ def pin_at_largest_gap(return_map: ReturnMap, cycle: Cycle, rotation: Rotation) 
         return _pin_between_rays(return_map, cycle, rotation, rotation.centre)
     chords = gap_chords(return_map, cycle, rotation)
     largest = int(gap_lengths(return_map, cycle, rotation, chords).argmax())
-    cycle = cycle.starting_at(largest)
+    return pin_across(return_map, cycle, rotation, largest, chords[:, largest])
+
+
+def pin_across(return_map: ReturnMap, cycle: Cycle, rotation: Rotation, index: int, chord: Array) -> PinnedOrbit:
+    """Renumber a guess so that the point `index` is its first, and draw parallel lines across a chord (n,) from it."""
+    cycle = cycle.starting_at(index)
     axes = return_map.axes_at(cycle, 0)
-    chord = axes.T @ chords[:, largest]
+    chord = axes.T @ chord
     normal = chord if rotation.winding is None else axes.T @ rotation.winding
     normal = normal / (np.hypot(*normal) or 1.0)
     return PinnedOrbit(cycle, GapLines(normal, float(normal @ chord)))
@@ -202,12 +207,18 @@ def solve_pinned(
 
 
 def newton_step(
-    return_map: ReturnMap, orbit: PinnedOrbit, s: float, max_change: float = math.inf
+    return_map: ReturnMap, orbit: PinnedOrbit, s: float, max_change: float = math.inf, kicks: Array | None = None
 ) -> PinnedOrbit | None:
-    """Take one Newton step towards the orbit that is pinned to the line s, or return None if the step diverges."""
+    """Take one Newton step towards the orbit that is pinned to the line s, or return None if the step diverges.
+
+    The matrices `kicks`, of shape (2, 2, q), are applied to the correction at the end of each segment.
+    """
     linearization = return_map.linearize(orbit.cycle)
     if not linearization.is_finite:
         return None
+    if kicks is not None:
+        jacobians = np.einsum("rsq,stq->rtq", kicks, linearization.jacobians)
+        linearization = replace(linearization, jacobians=jacobians, errors=(kicks * linearization.errors).sum(1))
     line = orbit.lines.at(s)
     solutions, shear_sign = _solve_banded(linearization, line.normal, float(line.normal @ (line.base - orbit.offset)))
     shear_sign *= round(line.normal[0] * line.direction[1] - line.normal[1] * line.direction[0])

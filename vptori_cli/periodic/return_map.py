@@ -288,20 +288,21 @@ class ReturnMap:
         return points
 
     def area_density(self, points: Array, chart: Array | None) -> Array:
-        """Return the invariant area per unit area of the coordinates, in the user's units, at points of one chart.
+        """Return the invariant area per unit area of the coordinates, in the user's units, at points (n, m).
 
         It is ρ |ν·v| / |det(∇H S)|, where ρ is the system's density. The factor ν·v is only for a steady flow, whose
-        invariant area is the flux of volume through the plane.
+        invariant area is the flux of volume through the plane. The points share one chart (n, n), or each has its own.
         """
         system = self.system
         density = abs(system.density(points, self.parameters)) * system.units.flux
         if system.is_flow and not system.is_steady:
             density = density / system.units.variables[-1]  # The time of the forcing is not a coordinate.
-        if chart is not None and system.is_steady:
-            density = density * abs(chart[:, -1] @ system(points, self.parameters))
-        if chart is not None and system.level_count:
+        charts = None if chart is None else np.broadcast_to(chart, (points.shape[1], system.n, system.n))
+        if charts is not None and system.is_steady:
+            density = density * abs((charts[:, :, -1].T * system(points, self.parameters)).sum(0))
+        if charts is not None and system.level_count:
             gradients = system.level_errors(points, self.parameters)[1]
-            slopes = np.einsum("lnq,nk->qlk", gradients, self._across_level(chart[None])[0])
+            slopes = np.einsum("lnq,qnk->qlk", gradients, self._across_level(charts))
             density = density / abs(np.linalg.det(slopes))
         return np.asarray(density)
 

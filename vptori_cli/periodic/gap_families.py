@@ -1,0 +1,123 @@
+"""The whole flux through a long ordered orbit, as a sum over its families of gaps.
+
+The gaps of a cantorus that are images of one another form a *family*, and each family has its own turnstile. A force
+with several wells can open several families.
+
+Let X be the orbit, and X′ the same orbit with each point replaced by its neighbour. The gaps lie between the two. A
+path from X to X′ is made of *passages* (see `passage`), each of which carries the points beside one family across their
+gaps, from one minimum of the action to the next. A passage pins the point that has the furthest to go. The rise of the
+action in a passage is the area of that family's turnstile (see `chain`), and the whole flux is the sum of the rises.
+
+With several families there are many ordered orbits, and only the one of least action approximates the cantorus. So if
+a path comes to an orbit below X, that orbit replaces X. If the orbits on the path lie above X, the families interact.
+The path is then also begun with each of the other families, and the least flux is taken.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from vptori_cli.periodic.chain import LostOrbitError
+from vptori_cli.periodic.minimizing import OrderedOrbit, refined_at_zero
+from vptori_cli.periodic.ordering import Rotation, gap_chords, gap_lengths, gap_uncertainty
+from vptori_cli.periodic.passage import Passage, passage_from
+from vptori_cli.periodic.pinned import pin_at_largest_gap, solve_pinned
+from vptori_cli.periodic.return_map import Cycle, ReturnMap
+
+# A path has arrived when no point has more than this fraction of the largest gap to go. A flux is about the square of
+# its gap, so the families that this leaves out are below the accuracy of the integrals.
+_ARRIVED = 1e-4
+# The most passages in a path, and the most times that an orbit is replaced by a lower one.
+_MAX_PASSAGES = 64
+# A pinned point may drag another family off its minimum, and its passage then fails. This many points are tried.
+_MAX_SITES = 8
+
+
+def least_action_path(
+    return_map: ReturnMap, known: OrderedOrbit, twist: float
+) -> tuple[OrderedOrbit, Cycle, list[Passage]]:
+    """Find the ordered orbit of least action, and the passages that carry it across its gaps.
+
+    Parameters
+    ----------
+    return_map
+        A system with two coordinates.
+    known
+        An ordered orbit of period 12 or more.
+    twist
+        The result of `action.twist_sign`. The shear of `known` has the other sign if one of its points is on a barrier.
+
+    Returns
+    -------
+    tuple
+        The lowest orbit that was found, its points in the numbering of the passages, and the passages. There are no
+        passages if a pinned orbit cannot be followed, or if round-off hides the flux.
+    """
+    rotation = known.rotation
+    cycle = known.pinned.cycle
+    passages: list[Passage] = []
+    with suppress(LostOrbitError):
+        for _ in range(_MAX_PASSAGES):
+            found = _best_path(return_map, cycle, rotation, twist)
+            if not isinstance(found, Cycle):
+                passages = found
+                break
+            cycle = found
+    pinned = solve_pinned(return_map, pin_at_largest_gap(return_map, cycle, rotation), 0.0)
+    orbit = pinned and refined_at_zero(return_map, pinned, rotation, is_minimum=True)
+    return (orbit, cycle, passages) if orbit else (known, cycle, [])
+
+
+def _best_path(return_map: ReturnMap, start: Cycle, rotation: Rotation, twist: float) -> list[Passage] | Cycle:
+    """Return the path of least flux from an orbit to its neighbour, or else an orbit of lower action."""
+    first = _path(return_map, start, rotation, twist, ())
+    if isinstance(first, Cycle) or all(passage.change <= 2 * passage.error for passage in first):
+        return first
+    sites = list(dict.fromkeys(passage.site for passage in first))
+    paths = [first]
+    for index in range(1, len(sites)):
+        with suppress(LostOrbitError):
+            other = _path(return_map, start, rotation, twist, sites[index:] + sites[:index])
+            if isinstance(other, Cycle):
+                return other
+            paths.append(other)
+    return min(paths, key=lambda path: sum(passage.rise for passage in path))
+
+
+def _path(
+    return_map: ReturnMap, start: Cycle, rotation: Rotation, twist: float, sites: Sequence[int]
+) -> list[Passage] | Cycle:
+    """Return the passages from an orbit to its neighbour, or else an orbit of lower action. `sites` go first."""
+    chords = gap_chords(return_map, start, rotation)
+    negligible = _ARRIVED * gap_lengths(return_map, start, rotation, chords).max()
+    negligible += gap_uncertainty(return_map, start, chords)
+    cycle = start
+    remaining = chords
+    passages: list[Passage] = []
+    for _ in range(_MAX_PASSAGES):
+        excess = gap_lengths(return_map, start, rotation, remaining) - negligible
+        if excess.max() < 0:
+            return passages
+        if sum(passage.change + 2 * passage.error for passage in passages) < 0:
+            return cycle
+        by_distance = np.argsort(-excess)[:_MAX_SITES].tolist()
+        for site in (each for each in dict.fromkeys([*sites[len(passages) :], *by_distance]) if excess[each] > 0):
+            with suppress(LostOrbitError):
+                passage = passage_from(return_map, cycle, rotation, twist, site, remaining)
+                if passage:
+                    break
+                # The far end of this gap is no minimum, so the neighbour may lie on a barrier and can slide off it.
+                neighbour = (site + rotation.neighbour_step) % rotation.period
+                descent = passage_from(return_map, start, rotation, twist, neighbour, chords)
+                if descent and descent.change + 2 * descent.error < 0:
+                    return descent.end
+        else:
+            raise LostOrbitError
+        passages.append(passage)
+        cycle = passage.end
+        # A gap may be longer than half a turn, so angles are measured from its middle.
+        remaining = chords / 2 - return_map.system.wrap_angles(cycle.points - start.points - chords / 2)
+    raise LostOrbitError

@@ -1,0 +1,266 @@
+"""The passage of an ordered orbit from one minimum of the action, over a saddle, to the next minimum.
+
+One point is pinned (see `pinned`) and slides across its gap, on 12 lines in turn. Between two lines the jump is
+interpolated by a cubic, and Newton's method refines its zeros. The first zero is the saddle, and the second is the next
+minimum. The way back down from the saddle must lead to the start. If it leads to another minimum, the passage to that
+one is taken instead.
+
+The pinned point may drag other points off their own minimum. The family of pinned orbits then ends in a fold, and those
+points slip. They are followed by implicit steps down the gradient of the action: each is a Newton step with a spring on
+every point, just stiff enough that the step is short and the shear keeps the sign of the twist. If a slip
+passes the saddle, Newton's method finds it from guesses between the two minima, and between the ends of the slip.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+
+from vptori_cli.core.arrays import Array
+from vptori_cli.periodic.action import action_difference, orientations
+from vptori_cli.periodic.chain import RESOLVED, SAMPLE_COUNT, LostOrbitError, jump_noise
+from vptori_cli.periodic.minimizing import SLIDING, slide
+from vptori_cli.periodic.ordering import Rotation, gap_lengths
+from vptori_cli.periodic.pinned import PinnedOrbit, newton_step, pin_across, solve_pinned
+from vptori_cli.periodic.return_map import Cycle, ReturnMap
+
+# The Newton steps that refine a zero of the jump.
+_NEWTON_STEPS = 3
+# A slip has at most this many steps. It ends when the stiffness of the springs, which begins at 1, is below this.
+# It fails if the stiffness exceeds the reciprocal.
+_MAX_SLIP_STEPS = 100
+_MIN_STIFFNESS = 1e-5
+# Newton's method has found a saddle when its step is below this fraction of the gap.
+_CONVERGED = 1e-8
+
+
+@dataclass(frozen=True)
+class Passage:
+    """The move of an orbit from a minimum of the action to the next.
+
+    Attributes
+    ----------
+    site
+        The index of the pinned point.
+    end
+        The orbit at the end, whose points are numbered as at the start.
+    rise, change
+        The change of the action up to the saddle, and up to the end. The rise is 0 if the start is itself a saddle.
+    error
+        The estimate of the error of each of these.
+    """
+
+    site: int
+    end: Cycle
+    rise: float
+    change: float
+    error: float
+
+
+def passage_from(
+    return_map: ReturnMap, cycle: Cycle, rotation: Rotation, twist: float, site: int, chords: Array, retries: int = 2
+) -> Passage | None:
+    """Slide one point of a periodic orbit to the next minimum of the action.
+
+    Parameters
+    ----------
+    return_map
+        A system with two coordinates.
+    cycle, rotation
+        The orbit, and its rotation number.
+    twist
+        The result of `action.twist_sign`.
+    site
+        The index of the point.
+    chords : (n, q)
+        The vector from each point to the far end of its gap.
+    retries
+        How often the passage may give way to a shorter one.
+
+    Returns
+    -------
+    Passage or None
+        None if there is no minimum within the gap.
+
+    Raises
+    ------
+    LostOrbitError
+        If the pinned orbit cannot be followed, or if round-off hides the jump.
+    """
+    first = _required(solve_pinned(return_map, pin_across(return_map, cycle, rotation, site, chords[:, site]), 0.0))
+    slider = _Slider(
+        return_map, rotation, first, np.roll(chords, -site, 1), twist * orientations(return_map, first.cycle)
+    )
+    noise = jump_noise(return_map, first)
+    if abs(first.slope) * first.lines.length < RESOLVED * noise:
+        raise LostOrbitError
+
+    def rise_to(orbit: PinnedOrbit) -> tuple[float, float]:
+        return action_difference(return_map, first.cycle, orbit.cycle, slider.moves(orbit), twist, noise)
+
+    before = beyond = first
+    if slider.is_minimum(first):
+        found = slider.next_zero(first, 1, is_climbing=True)
+        if found is None:
+            return None
+        before, beyond = (found.before, found.after) if isinstance(found, _Slip) else (found, found)
+    found = slider.next_zero(beyond, 1)
+    if found is None:
+        return None
+    end = _required(found)
+    saddle = before
+    nearer = first if before is first else _required(slider.next_zero(before, -1))
+    if before is not beyond and slider.distance(nearer, first) < SLIDING.tolerance:
+        guesses = [*slider.blends(first, end), *slider.blends(before, beyond)]
+        between = [each for each in filter(None, map(slider.periodic_near, guesses)) if slider.is_between(each, end)]
+        nearer = next((each for each in between if each.residue < 0 and slider.has_twist(each)), first)
+        saddle = _required(min((each for each in between if each.residue > 0), key=rise_to, default=None))
+    if slider.distance(nearer, first) > SLIDING.tolerance:
+        if not (retries and slider.is_between(nearer, end)):
+            raise LostOrbitError
+        shorter = np.roll(slider.moves(nearer), site, 1)
+        furthest = int(gap_lengths(return_map, cycle, rotation, shorter).argmax())
+        return passage_from(return_map, cycle, rotation, twist, furthest, shorter, retries - 1)
+    if not slider.is_minimum(end):
+        raise LostOrbitError
+    (rise, rise_error), (change, change_error) = rise_to(saddle), rise_to(end)
+    return Passage(site, end.cycle.starting_at(-site % cycle.period), rise, change, max(rise_error, change_error))
+
+
+@dataclass(frozen=True)
+class _Slip:
+    """The pinned orbits at the two ends of a slip that has passed a saddle."""
+
+    before: PinnedOrbit
+    after: PinnedOrbit
+
+
+def _required(orbit: PinnedOrbit | _Slip | None) -> PinnedOrbit:
+    if not isinstance(orbit, PinnedOrbit):
+        raise LostOrbitError
+    return orbit
+
+
+@dataclass(frozen=True)
+class _Slider:
+    """The orbits that are pinned to one gap. `signs` is the sign of the twist in the chart of each point."""
+
+    return_map: ReturnMap
+    rotation: Rotation
+    first: PinnedOrbit
+    chords: Array
+    signs: Array
+
+    def is_minimum(self, orbit: PinnedOrbit) -> bool:
+        return bool(self.signs[0] * orbit.slope > 0)
+
+    def moves(self, orbit: PinnedOrbit) -> Array:
+        """Return the displacement of each point. Angles are measured from the middle of a gap, which may be long."""
+        middles = self.chords / 2
+        return middles + self.return_map.system.wrap_angles(orbit.cycle.points - self.first.cycle.points - middles)
+
+    def distance(self, one: PinnedOrbit, other: PinnedOrbit) -> float:
+        """Return the largest distance between the points of two orbits, in units of the pinned gap."""
+        return float(np.hypot(*self._along(self.moves(one) - self.moves(other))).max())
+
+    def _along(self, vectors: Array) -> Array:
+        """Return the coordinates of vectors in units of the pinned gap, without the action if the circle winds."""
+        winding = self.rotation.winding
+        if winding is not None:
+            vectors = vectors * (winding[:, None] != 0)
+        return self.return_map.coordinates(self.first.cycle, vectors) / self.first.lines.length
+
+    def next_zero(self, start: PinnedOrbit, direction: float, is_climbing: bool = False) -> PinnedOrbit | _Slip | None:
+        """Return the first periodic orbit after `start`, or None if there is none within the gap."""
+        near = start
+        for _ in range(SLIDING.max_steps):
+            s = near.s + direction / SAMPLE_COUNT
+            if abs(s) > SLIDING.max_distance or (is_climbing and near.s > 1):
+                return None
+            try:
+                far = _required(slide(self.return_map, near, s))
+                if self.has_twist(far) != self.has_twist(near):  # Newton's method has crossed a fold.
+                    raise LostOrbitError
+                zero = self._zero_between(near, far, start.s)
+                if zero:
+                    return zero
+            except LostOrbitError:
+                far = self._slipped(near, s)
+                uphill = math.copysign(1, self.signs[0] * far.jump)
+                if is_climbing and uphill < 0:
+                    return _Slip(near, far)
+                direction = uphill if is_climbing else -uphill
+            near = far
+        return None
+
+    def is_between(self, orbit: PinnedOrbit, end: PinnedOrbit) -> bool:
+        """Return whether an orbit lies between the first orbit and another, and is neither of them."""
+        moves, whole = self._along(self.moves(orbit)), self._along(self.moves(end))
+        is_inside = (moves * (moves - whole)).sum(0).max() < SLIDING.tolerance
+        return bool(is_inside and min(self.distance(orbit, each) for each in (self.first, end)) > SLIDING.tolerance)
+
+    def blends(self, one: PinnedOrbit, other: PinnedOrbit) -> Iterator[PinnedOrbit]:
+        """Yield guesses at equal steps on the segment from one orbit to another."""
+        moves = self.moves(other) - self.moves(one)
+        for fraction in (np.arange(SAMPLE_COUNT) + 0.5) / SAMPLE_COUNT:
+            yield replace(
+                one,
+                cycle=replace(one.cycle, points=one.cycle.points + fraction * moves),
+                offset=one.offset + fraction * (np.asarray(other.offset) - one.offset),
+                s=one.s + fraction * (other.s - one.s),
+            )
+
+    def periodic_near(self, guess: PinnedOrbit) -> PinnedOrbit | None:
+        """Return the periodic orbit, of any stability, that Newton's method finds from a guess."""
+        orbit = newton_step(self.return_map, guess, guess.s)
+        for _ in range(SLIDING.max_steps):
+            if not (orbit and math.isfinite(orbit.step_to_zero)):
+                return None
+            if max(abs(orbit.step_to_zero), orbit.residual / orbit.lines.length) < _CONVERGED:
+                return orbit
+            step = np.clip(orbit.step_to_zero, -SLIDING.max_step, SLIDING.max_step)
+            orbit = newton_step(self.return_map, orbit, orbit.s + step)
+        return None
+
+    def has_twist(self, orbit: PinnedOrbit) -> bool:
+        """Return whether the shear has the sign of the twist, as it does if no free point is on a barrier."""
+        return bool(math.copysign(1, orbit.inverse_shear) == self.signs[0])
+
+    def _zero_between(self, near: PinnedOrbit, far: PinnedOrbit, known: float) -> PinnedOrbit | None:
+        """Return the first periodic orbit between two lines, apart from one on the line `known`."""
+        ends = sorted((near, far), key=lambda orbit: orbit.s)
+        slopes = [orbit.slope * orbit.lines.length for orbit in ends]
+        jump = CubicHermiteSpline([orbit.s for orbit in ends], [orbit.jump for orbit in ends], slopes)
+        roots = [float(s) for s in jump.roots(extrapolate=False) if abs(s - known) > SLIDING.tolerance]
+        if not roots:
+            return None
+        orbit = _required(slide(self.return_map, near, min(roots, key=lambda s: abs(s - near.s))))
+        for _ in range(_NEWTON_STEPS):
+            if not abs(orbit.step_to_zero) < SLIDING.max_step:
+                raise LostOrbitError
+            orbit = _required(solve_pinned(self.return_map, orbit, orbit.s + orbit.step_to_zero))
+        if not abs(orbit.step_to_zero) < SLIDING.tolerance:
+            raise LostOrbitError
+        return orbit
+
+    def _slipped(self, orbit: PinnedOrbit, s: float) -> PinnedOrbit:
+        """Return the orbit of least action on the line s that lies downhill from a given one."""
+        along = self._along(self.chords)
+        springs = np.roll(self.signs * np.array([-along[1], along[0]])[:, None] * along, -1, 2)
+        stiffness = 1.0
+        for _ in range(_MAX_SLIP_STEPS):
+            stepped = newton_step(self.return_map, orbit, s, kicks=np.eye(2)[..., None] + stiffness * springs)
+            if stepped and self.has_twist(stepped) and self.distance(stepped, orbit) < 2 * SLIDING.max_step:
+                orbit = stepped
+                stiffness /= 3
+            else:
+                stiffness *= 4
+            if stiffness < _MIN_STIFFNESS:
+                return _required(solve_pinned(self.return_map, orbit, s))
+            if stiffness > 1 / _MIN_STIFFNESS:
+                break
+        raise LostOrbitError
