@@ -106,13 +106,17 @@ def search_by_residues(
         decay, growth = tests.at(lower).growth_rate, tests.at(upper).growth_rate
         if not (decay and growth and decay < 0 < growth):
             return None
-        fraction = min(max(decay / (decay - growth), 0.1), 0.9)
-        return lattice.position((1 - fraction) * lattice.eps(lower) + fraction * lattice.eps(upper))
+        low, high = lattice.eps(lower), lattice.eps(upper)
+        root = lattice.position(low + decay / (decay - growth) * (high - low))
+        least, most = lower + (upper - lower) / 10, upper - (upper - lower) / 10
+        # The next test lies h before the result. It must not fall on the root, where it would need the longest orbits.
+        return min(root if root > least else max(least, root + 2 * SPACING), most)
 
     end = lattice.after(0, RESIDUE_SEARCH.max_distance)
     near = lattice.after(0, RESIDUE_SEARCH.max_step / 4)
     stride = lattice.after(near, RESIDUE_SEARCH.max_step) - near
-    search = Bisection(0, end, SPACING, near + stride, max_step=end, stride=stride, limit=limit, predict=predict)
+    guess = near + stride + SPACING
+    search = Bisection(0, end, SPACING, guess, max_step=end, stride=stride, limit=limit, predict=predict)
     search.run(tests.outcomes)
     return tests.result(search.confirmed, search.lost)
 
