@@ -5,5 +5,6 @@
 3. `machine` compiles and loads the assembly, and `cache` keeps the machine code on disk.
 4. `loop` binds the compiled function to NumPy arrays, and runs it on one or more threads.
 
+`recurrence` runs a loop whose steps depend on one another.
 `interpreter` runs a record with NumPy instead, which is necessary if the record calls a Python function.
 """

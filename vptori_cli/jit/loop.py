@@ -21,6 +21,8 @@ from vptori_cli.jit.program import Averages, Program
 _LANES = 4
 # Work is cut into chunks of this many points whatever the thread count, so sums don't depend on it.
 _CHUNK_POINTS = 16_384
+#: Up to this many rows of one point each form a single chunk, so one thread takes them in order.
+ORDERED_ROWS = _CHUNK_POINTS
 BoundLoop = Callable[[], Averages]
 
 

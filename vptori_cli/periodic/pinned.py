@@ -4,10 +4,15 @@ The periodic orbits near a smooth circle almost form a continuous family, so New
 singular. Here x₀ and x_q are only required to lie on the same line across the circle, and the orbit is said to be
 pinned to that line. The lines are labelled by s, which goes from 0 to 1 over the largest gap between neighbouring
 points of the orbit (see `ordering`). Let n be the direction of a line, and let t be its normal, which points along the
-circle. Newton's equations for the corrections uᵢ (see `return_map`), with t·u₀ and t·u_q given, are then a banded
-system, and a step costs O(q).
+circle. Newton's equations for the corrections uᵢ (see `return_map`), with t·u₀ and t·u_q given, are solved in O(q)
+operations by Godunov's orthogonal sweep. Let v₀ = n and Aᵢvᵢ = gᵢvᵢ₊₁ with unit vectors vᵢ, and let wᵢ be the unit
+normal of vᵢ. With uᵢ = pᵢwᵢ + cᵢvᵢ the equations are triangular:
 
-The solution has the jump J(s) = n·(x_q − x₀), and the zeros of J are the periodic orbits. The same factorization gives
+    pᵢ₊₁ = wᵢ₊₁·(pᵢAᵢwᵢ + eᵢ),    cᵢ₊₁ = gᵢcᵢ + dᵢ,    where  dᵢ = vᵢ₊₁·(pᵢAᵢwᵢ + eᵢ).
+
+The vᵢ follow the growing direction, so p is found forwards and c backwards, and neither recurrence magnifies errors.
+
+The solution has the jump J(s) = n·(x_q − x₀), and the zeros of J are the periodic orbits. The same sweep gives
 the derivative J′ = ∂J/∂(t·x₀) and the shear b = ∂(t·x_q)/∂(n·x₀). Because the map preserves area, Greene's residue is
 
     R = (2 − tr M)/4 = −b J′/4.
@@ -26,9 +31,10 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg.lapack import dgbsv
 
 from vptori_cli.core.arrays import Array
+from vptori_cli.jit.program import Program, Symbolic, Value
+from vptori_cli.jit.recurrence import Recurrence
 from vptori_cli.periodic.ordering import FEW_POINTS, Rotation, gap_chords, gap_lengths, polar_angles, polar_sense
 from vptori_cli.periodic.return_map import Cycle, Linearization, ReturnMap
 
@@ -40,6 +46,8 @@ _ROUND_OFF_UNITS = 64
 _NOISY_RESIDUAL = 1e-10
 # A correction of more than this many gaps shows that the iteration has diverged.
 _DIVERGED_GAPS = 30
+# A term of the recurrences below this size counts as 0.
+_TINY = 1e-307
 
 
 @dataclass(frozen=True)
@@ -220,22 +228,17 @@ def newton_step(
         jacobians = np.einsum("rsq,stq->rtq", kicks, linearization.jacobians)
         linearization = replace(linearization, jacobians=jacobians, errors=(kicks * linearization.errors).sum(1))
     line = orbit.lines.at(s)
-    solutions, shear_sign = _solve_banded(linearization, line.normal, float(line.normal @ (line.base - orbit.offset)))
-    shear_sign *= round(line.normal[0] * line.direction[1] - line.normal[1] * line.direction[0])
-    changes = solutions[0]
+    changes, first, last, shear_sign = _sweep(linearization, line, float(line.normal @ (line.base - orbit.offset)))
     largest = float(abs(changes).max()) / (orbit.lines.length or 1e-300)
     damping = max_change / largest if largest > max_change else 1.0
     if not damping * largest <= _DIVERGED_GAPS:
         return None
-    # The heights of the two ends in the three solutions.
-    first = solutions[:, :, 0] @ line.direction
-    last = solutions[:, :, -1] @ line.direction
     mismatches = [abs(linearization.errors[:, :-1]).max(initial=0), abs(line.normal @ linearization.errors[:, -1])]
     if linearization.time_errors is not None:
         mismatches.append(abs(linearization.time_errors).max())
     return replace(
         orbit,
-        cycle=return_map.corrected(orbit.cycle, linearization, changes[:, :-1], damping),
+        cycle=return_map.corrected(orbit.cycle, linearization, changes, damping),
         s=s,
         offset=orbit.offset + damping * changes[:, 0],
         jump=float(last[0] - first[0]),
@@ -246,32 +249,52 @@ def newton_step(
     )
 
 
-def _solve_banded(linearization: Linearization, normal: Array, shift: float) -> tuple[Array, int]:
-    """Solve uᵢ₊₁ − Aᵢ uᵢ = eᵢ for three right-hand sides, and return the solutions in the shape (3, 2, q + 1).
+def _sweep(linearization: Linearization, line: Line, shift: float) -> tuple[Array, Array, Array, float]:
+    """Solve uᵢ₊₁ − Aᵢ uᵢ = eᵢ for three right-hand sides. A singular system gives NaN or infinity.
 
     The first has the true errors and t·u₀ = t·u_q = `shift`. The second and the third have no errors, and (t·u₀, t·u_q)
-    is (1, 0) and (0, 1). A singular system gives NaN. The sign of b, for n a quarter turn anticlockwise from t, is
-    returned too. It comes from the determinant, which is b, because 1/b underflows in a very unstable orbit.
+    is (1, 0) and (0, 1). The results are the first solution, of shape (2, q), the heights n·u₀ and n·u_q of all three,
+    and t·v_q. That has the sign of b, even where 1/b underflows.
     """
-    jacobians = linearization.jacobians
-    size = 2 * jacobians.shape[2] + 2
-    # Row 0 is the first boundary condition, rows 2i + 1 and 2i + 2 are the i-th segment, and the last row is the second
-    # boundary condition. LAPACK keeps the entry (row, column) at [3 + row − column, column], with two rows to spare.
-    band = np.zeros((6, size), order="F")
-    band[3, 0], band[2, 1] = normal
-    band[4, 0:-2:2] = -jacobians[0, 0]
-    band[3, 1:-2:2] = -jacobians[0, 1]
-    band[5, 0:-2:2] = -jacobians[1, 0]
-    band[4, 1:-2:2] = -jacobians[1, 1]
-    band[2, 2:] = 1.0
-    band[4, -2], band[3, -1] = normal
-    right_sides = np.zeros((size, 3), order="F")
-    right_sides[1:-1:2, 0] = linearization.errors[0]
-    right_sides[2:-1:2, 0] = linearization.errors[1]
-    right_sides[0] = shift, 1.0, 0.0
-    right_sides[-1] = shift, 0.0, 1.0
-    factors, pivots, solutions, info = dgbsv(2, 1, band, right_sides, overwrite_ab=True, overwrite_b=True)
-    if info:
-        solutions[:] = np.nan
-    sign_changes = np.count_nonzero(factors[3] < 0) + np.count_nonzero(pivots != np.arange(size))
-    return np.asarray(solutions.T.reshape(3, -1, 2).transpose(0, 2, 1)), -1 if sign_changes % 2 else 1
+    # The normal w is v turned clockwise, so w₀ is t or −t.
+    sense = round(line.normal[0] * line.direction[1] - line.normal[1] * line.direction[0])
+    equations = [*linearization.jacobians[0], *linearization.jacobians[1], *linearization.errors]
+    forwards = _FORWARDS(equations, [*line.direction, sense * shift, sense, 0.0, 0.0, 0.0])
+    vx, vy, p = forwards[:3, :-1]
+    last_v = forwards[:2, -1]
+    last_w = np.array([last_v[1], -last_v[0]])
+    last_p = np.append(forwards[2:4, -1], 0.0)
+    with np.errstate(all="ignore"):
+        last_c = ([shift, 0.0, 1.0] - last_p * (line.normal @ last_w)) / (line.normal @ last_v)
+        c = _BACKWARDS(forwards[4:, :0:-1], last_c)[:, :0:-1]
+        changes = np.array([c[0] * vx + p * vy, c[0] * vy - p * vx])
+        last = last_p * (line.direction @ last_w) + last_c * (line.direction @ last_v)
+    return changes, c[:, 0], last, float(line.normal @ last_v)
+
+
+def _step_forwards(program: Program, equation: Symbolic, state: Symbolic) -> list[Value]:
+    """Return vᵢ₊₁, the pᵢ₊₁ of the first two solutions, the gain gᵢ, and the dᵢ of the same two solutions."""
+    jacobian, error = equation[:4].reshape(2, 2), equation[4:]
+    vx, vy, first_p, second_p = state[:4]
+    image = jacobian @ [vx, vy]
+    gain = program.apply("sqrt", image @ image)
+    v = image * (1 / gain)
+    w = np.array([v[1], -v[0]])
+    turned = jacobian @ [vy, -vx]
+    moved = [turned * first_p + error, turned * second_p]
+    return [*v, *(_flushed(program, w @ each) for each in moved), gain, *(v @ each for each in moved)]
+
+
+def _step_backwards(program: Program, terms: Symbolic, c: Symbolic) -> list[Value]:
+    """Return cᵢ = (cᵢ₊₁ − dᵢ)/gᵢ for the three solutions."""
+    gain, *d = terms
+    return [_flushed(program, each) for each in (c - [*d, 0.0]) * (1 / gain)]
+
+
+def _flushed(program: Program, value: Value) -> Value:
+    """Return 0 for a value that is about to underflow, because arithmetic on subnormal numbers is very slow."""
+    return program.apply("if_positive", _TINY - program.apply("fabs", value), 0.0, value)
+
+
+_FORWARDS = Recurrence(_step_forwards, input_count=6, state_count=7)
+_BACKWARDS = Recurrence(_step_backwards, input_count=3, state_count=3)
