@@ -2,7 +2,7 @@
 
 Each reported orbit is the start of Newton's method in mpmath, on equations that are written out again here. The orbit
 is true if that converges to a root nearby with the same least period. The arguments are the seed, the number of
-guesses for each system, and the commit of the release.
+guesses for each map, and the commit of the release. A flow, which costs more, gets a quarter as many guesses.
 """
 
 from __future__ import annotations
@@ -12,10 +12,11 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,12 @@ from benchmarks.common import RELEASE, ROOT, table
 # to a root of the round-off, so the second distance is for a parabolic orbit.
 NEARBY = 1e-7
 NEARBY_IF_PARABOLIC = 1e-3
+HEADER = ("guesses", "true", "false", "R outside its error", "release: true", "release: false", "true, now refused")
 # This program runs in the folder of each version, and uses only the public functions.
 SOLVER = """
 import json, sys
 from vptori_cli import InputError, load_system, periodic_orbit
-for block, near, period, eps in json.load(sys.stdin):
+for block, near, period, eps in map(json.loads, sys.stdin):
     try:
         o = periodic_orbit(load_system(block), near, period, eps, progress=False)
         print(json.dumps([o.points[:, 0].tolist(), o.time, o.stability, o.residue, o.residue_error]))
@@ -203,42 +205,53 @@ def true_residue(model: Model, near: dict[str, float], period: int, eps: float, 
     return -float(sum(slopes[k, k] for k in range(n))) / 4
 
 
-def solve(code: Path, tasks: list[Any]) -> list[Any]:
-    """The orbit that the package in the folder `code` reports for each guess, or None."""
-    text = json.dumps([(model.spec, *rest) for model, *rest in tasks])
+@contextmanager
+def solver(code: Path) -> Iterator[Callable[..., Any]]:
+    """Give a function that returns the orbit that the package in the folder `code` reports for a guess, or None."""
+    command = [sys.executable, "-u", "-c", SOLVER]
     environment = os.environ | {"PYTHONPATH": str(code)}
-    output = subprocess.check_output([sys.executable, "-c", SOLVER], input=text, text=True, cwd=code, env=environment)
-    print(f"{code}: {os.times().children_user:.0f} s of processor time so far", file=sys.stderr)
-    return [json.loads(line) for line in output.splitlines()]
+    with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, text=True, cwd=code, env=environment) as process:
+
+        def solve(model: Model, *rest: Any) -> Any:
+            assert process.stdin
+            assert process.stdout
+            print(json.dumps([model.spec, *rest]), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield solve
+
+
+def judge(task: tuple[Any, ...], now: Any, then: Any) -> Any:
+    """The counts of one guess, in the order of `HEADER`. It is printed if this code is wrong or finds less."""
+    residue = true_residue(*task, now) if now else None
+    is_true = residue is not None
+    is_same = now and then and np.allclose(now[0], then[0], 0, 1e-11)
+    was_true = is_true if is_same else then and true_residue(*task, then) is not None
+    misses = is_true and abs(residue - now[3]) > now[4] + 1e-12 * (1 + abs(residue))
+    flags = (True, is_true, now and not is_true, misses, was_true, then and not was_true, was_true and not now)
+    if flags[2] or flags[3] or flags[6]:
+        print(task[0].name, *task[1:], "now:", now, "release:", then, "true residue:", residue, file=sys.stderr)
+    return np.array(list(map(bool, flags)), int)
 
 
 def main() -> None:
-    """Print the counts for each system, and the guesses at which this code is wrong or finds less."""
-    seed, count, commit = [*sys.argv[1:], *("1", "24", RELEASE)[len(sys.argv) - 1 :]]
+    """Print the counts for each system."""
+    seed, count, commit = [*sys.argv[1:], *("1", "28", RELEASE)[len(sys.argv) - 1 :]]
     random = np.random.default_rng(int(seed))
-    tasks = []
-    for model in MODELS:
-        for _ in range(int(count)):
-            near = {name: random.uniform(-model.reach, model.reach) for name in model.block["variables"]}
-            tasks.append((model, near, int(random.integers(model.max_period)) + 1, float(random.choice(model.eps))))
+    rows = []
     with tempfile.TemporaryDirectory() as code:
         subprocess.run(["git", "clone", "-q", ROOT, code], check=True)
         subprocess.run(["git", "checkout", "-q", commit], cwd=code, check=True)
-        earlier = solve(Path(code), tasks)
-    header = ("guesses", "true", "false", "R outside its error", "release: true", "release: false", "true, now refused")
-    counts: dict[str, Counter[str]] = {model.name: Counter() for model in MODELS} | {"all": Counter()}
-    for task, now, then in zip(tasks, solve(ROOT, tasks), earlier, strict=True):
-        residue = true_residue(*task, now) if now else None
-        is_true = residue is not None
-        is_same = now and then and np.allclose(now[0], then[0], 0, 1e-11)
-        was_true = is_true if is_same else then and true_residue(*task, then) is not None
-        misses = is_true and abs(residue - now[3]) > now[4] + 1e-12 * (1 + abs(residue))
-        flags = (True, is_true, now and not is_true, misses, was_true, then and not was_true, was_true and not now)
-        for name in (task[0].name, "all"):
-            counts[name].update(label for label, flag in zip(header, flags, strict=True) if flag)
-        if flags[2] or flags[3] or flags[6]:
-            print(task[0].name, *task[1:], "now:", now, "release:", then, "true residue:", residue)
-    print(table(("system", *header), [(name, *(row[label] for label in header)) for name, row in counts.items()]))
+        with solver(ROOT) as now, solver(Path(code)) as then:
+            for model in MODELS:
+                counts = np.zeros(len(HEADER), int)
+                for _ in range(int(count) // (4 if "flow" in model.spec else 1)):
+                    near = {name: random.uniform(-model.reach, model.reach) for name in model.block["variables"]}
+                    task = model, near, int(random.integers(model.max_period)) + 1, float(random.choice(model.eps))
+                    counts += judge(task, now(*task), then(*task))
+                rows.append((model.name, *counts.tolist()))
+                print(*rows[-1], file=sys.stderr)
+    print(table(("system", *HEADER), [*rows, ("all", *np.sum([row[1:] for row in rows], 0))]))
 
 
 if __name__ == "__main__":

@@ -103,6 +103,12 @@ def test_the_orbits_of_an_integrable_map_are_parabolic(rotation, eps):
         assert periodic_orbit(suris, {"x": x + 1e-3, "y": y}, orbit.period, eps).stability == "parabolic"
 
 
+@pytest.mark.parametrize(("turns", "period"), [(2, 5), (1, 7), (5, 12), (13, 34)])
+def test_a_map_with_no_force_has_families_of_every_period(turns, period):
+    orbit = periodic_orbit(kicked("0*x", "x"), {"x": 0.3, "y": turns / period + 0.001}, period)
+    assert (orbit.stability, orbit.turns) == ("parabolic", {"x": turns})
+
+
 def test_an_unforced_pendulum_has_a_parabolic_family():
     orbit = periodic_orbit(forced("p^2/2 - 2*cos(x)"), {"x": 2.1, "p": 0})
     assert (orbit.stability, abs(orbit.points[0, 0]) > 2) == ("parabolic", True)

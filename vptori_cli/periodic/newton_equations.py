@@ -33,16 +33,20 @@ def damped_changes(linearization: Linearization, damping: Array | float) -> Arra
     scales = dampings.copy()
     np.fmax.at(scales, rows, abs(values))
     values = values / scales[rows]
-    dampings = np.maximum(dampings / scales, np.finfo(float).eps)
-    # The matrix [[L, μ²/m], [m, −Lᵀ]] avoids the normal equations, which would square the condition number.
-    typical = np.full(size, np.median(dampings))
     diagonal = np.arange(size)
-    solution = _solve(
-        np.concatenate([values, dampings**2 / typical, typical, -values]),
-        np.concatenate([rows, diagonal, size + diagonal, size + columns]),
-        np.concatenate([columns, size + diagonal, diagonal, size + rows]),
-        np.concatenate([linearization.errors.T.ravel() / scales, np.zeros(size)]),
-    )
+    # If equations that have no noise depend on one another, the least μ leaves the matrix singular.
+    for least in (np.finfo(float).eps, np.finfo(float).eps ** 0.5):
+        mu = np.maximum(dampings / scales, least)
+        # The matrix [[L, μ²/m], [m, −Lᵀ]] avoids the normal equations, which would square the condition number.
+        typical = np.full(size, np.median(mu))
+        solution = _solve(
+            np.concatenate([values, mu**2 / typical, typical, -values]),
+            np.concatenate([rows, diagonal, size + diagonal, size + columns]),
+            np.concatenate([columns, size + diagonal, diagonal, size + rows]),
+            np.concatenate([linearization.errors.T.ravel() / scales, np.zeros(size)]),
+        )
+        if np.isfinite(solution).all():
+            break
     return solution[:size].reshape(period, dimension).T
 
 
