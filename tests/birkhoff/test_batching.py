@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from vptori_cli import load_system, set_threads
-from vptori_cli.birkhoff import averages
 from vptori_cli.birkhoff.averages import Observable, weighted_averages
 from vptori_cli.birkhoff.batching import OrbitQueue
-from vptori_cli.integrate import stepping
+from vptori_cli.integrate import driver, lanes
+from vptori_cli.integrate.methods import Method
 
 
 def orbits(system, count, seed):
@@ -33,8 +33,8 @@ def averager(system):
 def test_the_number_of_lanes_changes_no_bit(monkeypatch, name):
     system = load_system(name)
     results = []
-    for lanes in (8, 16, 32):
-        monkeypatch.setattr(averages, "lanes_for", lambda *_, lanes=lanes: lanes)
+    for width in (2, 4, 8, 16, 32):
+        monkeypatch.setattr(driver, "lanes_for", lambda *_, width=width: width)
         results.append(asdict(averager(system)(*orbits(system, 37, 0), 200)))
     np.testing.assert_equal(results[1:], results[:-1])
 
@@ -58,10 +58,10 @@ def test_an_error_in_the_queue_reaches_the_caller():
 
 
 @pytest.mark.parametrize(
-    ("register", "threads", "count", "lanes"),
+    ("register", "threads", "count", "width"),
     [(8, 1, 64, 32), (8, 1, 48, 16), (8, 1, 8, 8), (8, 2, 32, 16), (8, 8, 64, 8), (4, 1, 64, 8), (2, 1, 64, 8)],
 )
-def test_wide_loops_are_full_and_leave_no_thread_idle(monkeypatch, register, threads, count, lanes):
-    monkeypatch.setattr(stepping, "doubles_per_register", lambda: register)
+def test_wide_loops_are_full_and_leave_no_thread_idle(monkeypatch, register, threads, count, width):
+    monkeypatch.setattr(lanes, "doubles_per_register", lambda: register)
     set_threads(threads)
-    assert stepping.lanes_for(load_system("abc"), count, 10**6) == lanes
+    assert lanes.lanes_for(load_system("abc"), Method(), 2, count, 10**6) == width

@@ -7,7 +7,7 @@ import yaml
 
 from tests.support import GAMMA, case, chirikov_map, has_number, mentions, write
 from vptori_cli import InputError, define_system, field_lines, load_system, scan
-from vptori_cli.birkhoff import classification
+from vptori_cli.birkhoff import survey
 
 
 def test_a_line_against_plain_iteration(cli):
@@ -65,13 +65,9 @@ def test_two_values_for_the_continued_parameter(cli):
 
 def test_long_orbits_are_stored_one_at_a_time(cli, monkeypatch):
     sizes = []
-    follow = classification.follow_orbits
-    monkeypatch.setattr(classification, "_MAX_STORED_POINTS", 4000)
-    monkeypatch.setattr(
-        classification,
-        "follow_orbits",
-        lambda *given, **keys: sizes.append(given[2].shape[1]) or follow(*given, **keys),
-    )
+    gather = survey.gather_evidence
+    monkeypatch.setattr(survey, "_MAX_STORED_POINTS", 4000)
+    monkeypatch.setattr(survey, "gather_evidence", lambda *given: sizes.append(len(given[0])) or gather(*given))
     assert len(cli.json("scan", case("through-henon"), "--line", "q=0.1:0.3:9", "--length", "4e3")) == 9
     assert len(sizes) >= 9
     assert set(sizes) == {1}

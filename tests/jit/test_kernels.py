@@ -18,12 +18,12 @@ SCRIPT = """
 import numpy as np, sys
 from vptori_cli import load_system
 from vptori_cli.jit import cache
-from vptori_cli.integrate.orbits import integrate_orbits
+from vptori_cli.integrate.driver import Orbits, follow
 written, write = [], cache.write
 cache.write = lambda *entry: written.append(write(*entry))
-orbit = integrate_orbits(load_system("chirikov"), np.array([[float(sys.argv[1])]]), np.array([[0.25], [0]]), 1)
-moves = orbit.moves[..., 0]
-print(2 * np.pi * moves[1, 0], bool(written))
+orbit = Orbits.start(load_system("chirikov"), np.array([[float(sys.argv[1])]]), np.array([[0.25], [0]]))
+follow(orbit, 1)
+print(2 * np.pi * orbit["point"][1, 0], bool(written))
 """
 
 

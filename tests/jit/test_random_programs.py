@@ -38,7 +38,7 @@ def random_program(seed):
 
         def advance(state, step):
             new = grown([*state, 0.1 * step, values[-1]], 8)[-2:]
-            program.store("path", np.array(new))
+            program.scatter("path", 6.0 * program.load("index", 1)[0] + 2.0 * step, np.array(new))
             return new
 
         last = program.repeat(3.0, values[-2:], advance)
@@ -53,11 +53,11 @@ def random_program(seed):
 def test_a_random_program(seed):
     random, program = np.random.default_rng(seed), Program()
     points = (1, 7, 40_003)[seed % 3]  # no full vector; one and a remainder; several chunks
-    inputs = {"x": random.uniform(-1, 1, (3, points)), "c": random.uniform(-1, 1, 2)}
+    inputs = {"x": random.uniform(-1, 1, (3, points)), "c": random.uniform(-1, 1, 2), "index": np.arange(float(points))}
     random_program(seed)(program)
     results = []
     for run in (Loop(random_program(seed)), Interpreter(program)):
-        outputs = {"y": np.empty((8, points)), "path": np.empty((2, 3, points))}
+        outputs = {"y": np.empty((8, points)), "path": np.empty((points, 3, 2))}
         results.append(run(points, **inputs, **outputs) | outputs)
     compiled, interpreted = results
     for name, expected in interpreted.items():

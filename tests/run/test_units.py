@@ -259,9 +259,7 @@ def test_a_step_does_not_pass_over_a_pulse(cli):
     ("name", "line", "truth"), [("pendulum", "p=0.55:0.55:1", 0.5413145195), ("gyre", "y=0.3:0.3:1", 1.38110683)]
 )
 def test_digits_count_the_integrators_error(cli, monkeypatch, name, line, truth):
-    monkeypatch.setattr(
-        launch, "affordable_time_step", lambda *given: (1 / 4 if name == "pendulum" else 1 / 12, given[-1])
-    )
+    monkeypatch.setattr(launch, "sampling_step", lambda *given: (1 / 4 if name == "pendulum" else 1 / 12, given[-1]))
     (row,) = cli.json("scan", case(name), "--line", line, "--eps", 0.01 if name == "pendulum" else 0.02)
     error = abs(row["omega"][0] - truth)
     assert error - 5e-9 < 10 ** -row["digits"] < 1e-4  # The truth has eight decimals.

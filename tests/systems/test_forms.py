@@ -8,7 +8,7 @@ from scipy import integrate, optimize, special
 from tests.support import GAMMA, GOLDEN_BREAKUP, TAU, case, flow_error, map_residual, mentions, naming, write
 from vptori_cli import InputError, continue_torus, fit_epscr, load_system, open_run, verify
 from vptori_cli.analysis.section import section
-from vptori_cli.integrate.orbits import integrate_orbits
+from vptori_cli.integrate.methods import single_steps
 
 
 def assert_meets(run, low, high, within):
@@ -121,7 +121,8 @@ def test_special_functions_of_a_variable(text):
     system = load_system({"variables": ["x", "z"], "equations": {"x'": "x", "z'": f"z + {text}"}})
     x, function = np.linspace(0.05, 0.9, 9), FUNCTIONS[text]
     points, slopes = np.array([x, 0 * x]), (function(x + 1e-6) - function(x - 1e-6)) / 2e-6
-    assert integrate_orbits(system, np.zeros((1, 9)), points, 1).moves[1, 0] == pytest.approx(function(x), rel=1e-13)
+    moves, _ = single_steps(system, np.zeros(1), points, np.zeros((2, 0, 9)))
+    assert moves[1] == pytest.approx(function(x), rel=1e-13)
     assert system.jacobian(points, {"eps": 0})[1, 0] == pytest.approx(slopes, rel=1e-7, abs=1e-9)
 
 

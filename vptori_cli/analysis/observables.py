@@ -9,7 +9,8 @@ import numpy as np
 from vptori_cli.birkhoff.averages import Observable, Observables
 from vptori_cli.core.arrays import Array
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.time_step import ROUND_OFF_STEP_ERROR, time_step
+from vptori_cli.integrate.control import ROUND_OFF_STEP_ERROR
+from vptori_cli.integrate.time_step import time_step
 from vptori_cli.scaling.tori import points_on
 from vptori_cli.systems.system import System
 

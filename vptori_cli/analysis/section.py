@@ -12,6 +12,7 @@ from vptori_cli.analysis.observables import time_step_on
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import NO_CHAIN
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.integrate.driver import Orbits
 from vptori_cli.integrate.sections import crossings
 from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.systems.levels import across_level, onto_level
@@ -127,7 +128,7 @@ def _orbits_on_section(system: System, torus: Torus, starts: Array, planes: dict
     period = torus.chain.period
     if system.is_flow and period > 1:  # the steps must divide one period of the forcing
         dt = 1 / (period * math.ceil(1 / (period * dt)))
-    orbits = crossings(followed, parameters, starts, dt, planes, _STEPS, _SHOWN)
+    orbits = crossings(Orbits.start(followed, parameters, starts, dt, step_error=_STEP_ERROR), planes, _STEPS, _SHOWN)
     if drifts_in_action and not planes:
         return [np.hstack(islands(system, torus, points)) for points in orbits]
     return list(orbits)

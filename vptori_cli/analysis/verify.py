@@ -19,7 +19,8 @@ from vptori_cli.birkhoff.averages import weighted_averages
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.orbits import integrate_orbits
+from vptori_cli.integrate.driver import Orbits
+from vptori_cli.integrate.paths import store_tangents
 from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.systems.levels import across_level, onto_level, step_to_level
 from vptori_cli.systems.system import System
@@ -224,6 +225,6 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
             parameters[: system.d - 1, 0] += step[1:]
             start = onto_level(system, start, system.parameters_by_name(parameters))
     tangents = frame[:, 1:] @ np.linalg.pinv(shifts[:, 1:])
-    orbit = integrate_orbits(system, parameters, start, count * 5 // 8, dt, tangents[..., None], stored="tangents")
-    path = system.to_user(orbit.path[..., 0])
+    (stored,) = store_tangents(Orbits.start(system, parameters, start, dt, tangents[..., None]), count * 5 // 8)
+    path = system.to_user(np.moveaxis(stored[:-1], 0, -1))
     return float(largest_eigenvalue(np.moveaxis(path[..., count * 3 // 8 :], -1, 0)).max())

@@ -17,7 +17,7 @@ from vptori_cli.explore.last_barrier import Edge, find_edge
 from vptori_cli.explore.scan import run_scan
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.problem import Problem, resolve
-from vptori_cli.spec.ranges import MAX_POINTS, Axis, check_count, check_eps, read_conditions, read_length, varied_name
+from vptori_cli.spec.ranges import MAX_POINTS, Axis, check_count, check_eps, read_conditions, read_lengths, varied_name
 from vptori_cli.systems.system import System
 
 
@@ -29,6 +29,7 @@ def scan(
     until: str | list[str] | None = None,
     length: int | None = None,
     *,
+    max_length: int | None = None,
     tolerance: float | None = None,
     max_seconds: float | None = None,
     progress: bool = True,
@@ -49,6 +50,8 @@ def scan(
         Conditions such as "abs(z) > 1". An orbit ends when it satisfies a condition, and the time is recorded.
     length : int, optional
         The number of steps with which each orbit begins. An undecided orbit is lengthened.
+    max_length : int, optional
+        The most steps to which it is lengthened.
     tolerance : float, optional
         The accuracy of a Python function, such as an interpolant. It loosens the check that volume is preserved and,
         above 1e-7, the time step. It is at most 1e-5.
@@ -78,8 +81,11 @@ def scan(
     if until is None:
         until = []
     texts = list(until) if isinstance(until, list | tuple) else [until]
-    if not (all(isinstance(text, str) for text in texts) and isinstance(length, Real | None)):
-        raise InputError("until must be a string such as 'abs(z) > 1' or a list of strings, and length a number")
+    if not (
+        all(isinstance(text, str) for text in texts)
+        and all(isinstance(each, Real | None) for each in (length, max_length))
+    ):
+        raise InputError("until must be a string such as 'abs(z) > 1' or a list of strings, and a length a number")
     conditions = read_conditions(texts, definition)
     total = math.prod(len(axis.values) for axis in axes)
     check_count(total)
@@ -92,7 +98,8 @@ def scan(
         checkpoint(f"following {total:,} orbits, of which {finished:,} are finished")
 
     with monitored("scan", max_seconds, progress):
-        return run_scan(problem, axes, eps, read_length(length, bool(conditions)), conditions, on_progress).columns()
+        steps, max_steps = read_lengths(length, max_length, bool(conditions))
+        return run_scan(problem, axes, eps, steps, conditions, on_progress, max_steps).columns()
 
 
 def edge(

@@ -26,24 +26,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from functools import lru_cache
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from vptori_cli.core.arrays import Array, Indices
-from vptori_cli.integrate.stepping import State, carry, first_state, lanes_for, padded, state_shapes, step
-from vptori_cli.jit.loop import Loop
-from vptori_cli.jit.program import Program, Value
+from vptori_cli.integrate.driver import Orbits, follow
+from vptori_cli.integrate.step import Accumulator, Shapes, State, Step
 from vptori_cli.systems.system import System
 
-# A call of the compiled loop cannot be interrupted. It makes at most this many steps, which take about 0.1 s.
-_STEPS_PER_CALL_FOR_MAP = 2**21
-_STEPS_PER_CALL_FOR_FLOW = 2**17
 # The integral of the window from 0 to 1.
 _WINDOW_AREA = 128 / 315
-# Tangent vectors that must stay bounded are divided by this number whenever their norm exceeds it.
-_RESCALING_NORM = 2.0**200
 
 
 @dataclass(frozen=True)
@@ -94,9 +88,6 @@ class WeightedAverages:
         The last points.
     tangents : (n, k, m)
         The last tangent vectors.
-    log_scale : (m,)
-        The logarithm of the factor by which bounded tangent vectors were divided. The derivatives are valid only where
-        it is 0.
     """
 
     offsets: Array
@@ -104,7 +95,6 @@ class WeightedAverages:
     shifts: Array
     ends: Array
     tangents: Array
-    log_scale: Array
 
     def take(self, index: Indices) -> WeightedAverages:
         """Return the averages of the orbits with the given indices."""
@@ -128,7 +118,6 @@ def weighted_averages(
     by_free: bool = False,
     phases: bool = False,
     carried: bool = False,
-    bounded: bool = False,
 ) -> WeightedAverages:
     """Measure frequencies along m orbits.
 
@@ -150,8 +139,6 @@ def weighted_averages(
         Whether to compute `shifts` for the mean speeds too. For spectral lines they are always computed.
     carried
         Whether `tangents` come from an earlier call with `by_free`, and so hold the appended vectors already.
-    bounded
-        Whether to rescale the tangent vectors so that they cannot overflow.
 
     Returns
     -------
@@ -175,42 +162,35 @@ def weighted_averages(
     if by_free and not carried:
         tangents = np.concatenate([tangents, np.zeros((n, system.d - 1, m))], 1)
     k = tangents.shape[1]
-    lanes = lanes_for(system, m, count) if system.is_compiled else 1
-    parameters = padded(parameters, lanes)
-    padded_count = parameters.shape[1]
-    state = first_state(starts, tangents, lanes)
-    state["log_scale"] = np.zeros(padded_count)
-
-    # The expected frequencies are inputs of the loop, so one compiled loop serves for all their values.
-    signal_kinds = tuple(replace(signal, expected=0.0) for signal in signals)
-    loop = _loop(system, signal_kinds, k, by_free, phases, bounded, lanes)
-    sums = {name: np.zeros((*shape, padded_count)) for name, shape in _sum_shapes(signal_kinds, k, phases).items()}
+    orbits = Orbits.start(system, parameters, starts, dt, tangents, by_free=by_free)
     # At unit frequency, one step advances the phase of a line by dt turns, and an angle by dt periods.
-    units = np.array([dt * (1.0 if signal.is_line else system.periods[signal.variable]) for signal in signals])
-    expected = units * [signal.expected for signal in signals]
-    steps_per_call = _STEPS_PER_CALL_FOR_FLOW if system.is_flow else _STEPS_PER_CALL_FOR_MAP
-    for first in range(0, count, steps_per_call):
-        steps = np.array([min(steps_per_call, count - first), first + 0.5, 1 / count, dt])
-        loop(padded_count, parameters=parameters, steps=steps, expected=expected, **state, **sums)
+    units = np.array([1.0 if signal.is_line else system.periods[signal.variable] for signal in signals])
+    accumulators = [
+        _SpectralLine(signal.variable, index) if signal.is_line else _AngleOffset(signal.variable, index, phases)
+        for index, signal in enumerate(signals)
+    ]
+    expected = dt * units * [signal.expected for signal in signals]
+    follow(orbits, count, accumulators, expected=expected, whole_window=window_over(0, count))
 
-    averages = {name: total[..., :m] / (count * _WINDOW_AREA) for name, total in sums.items()}
     # For each signal, the offset is followed by its derivative along each tangent vector.
     offsets_and_slopes = np.zeros((len(signals), 1 + k, m))
     shifts = np.zeros((len(signals), k, m))
+    is_lost = orbits.is_cut_short
     with np.errstate(all="ignore"):  # The tangent vectors of a chaotic orbit overflow.
         for index, (signal, unit) in enumerate(zip(signals, units, strict=True)):
             if signal.is_line:
-                offsets_and_slopes[index], shifts[index] = _locate_line(averages[f"waves{index}"], count * dt)
+                offsets_and_slopes[index], shifts[index] = _locate_line(orbits[f"waves{index}"], count * dt)
             else:
-                offsets_and_slopes[index] = averages[f"moves{index}"] / unit
-                shifts[index] = averages[f"displacements{index}"] / unit * dt if phases else 0.0
+                offsets_and_slopes[index] = orbits[f"moves{index}"] / (count * _WINDOW_AREA * unit * dt)
+                shifts[index] = orbits[f"displacements{index}"] / (count * _WINDOW_AREA * unit) if phases else 0.0
+    for array in (offsets_and_slopes, shifts, orbits["point"], orbits["tangents"]):
+        array[..., is_lost] = np.nan
     return WeightedAverages(
         offsets=offsets_and_slopes[:, 0],
         slopes=offsets_and_slopes[:, 1:],
         shifts=shifts,
-        ends=state["point"][..., :m],
-        tangents=state["tangents"][..., :m],
-        log_scale=state["log_scale"][..., :m],
+        ends=orbits["point"],
+        tangents=orbits["tangents"],
     )
 
 
@@ -227,64 +207,97 @@ def _locate_line(waves: Array, duration: float) -> tuple[Array, Array]:
     return -quotients.imag / (math.tau * duration), under_window[1:].imag / math.tau
 
 
-def _sum_shapes(signals: Sequence[Observable], k: int, phases: bool) -> dict[str, tuple[int, ...]]:
-    """Return the names and shapes of the sums that the loop accumulates for one orbit.
+def window(t: Any) -> Any:
+    """Return the weight at the fraction t of a window, for numbers or symbolic values."""
+    parabola = t * (4.0 - 4.0 * t)
+    return (parabola * parabola) * (parabola * parabola)
 
-    A mean speed has `moves`, the increments of its variable and of the k tangent vectors. With `phases` it also has
-    `displacements`, the components of the tangent vectors themselves. A line has the `phase` νt, and the `waves` that
-    `_locate_line` takes.
+
+def window_over(first: int, count: int) -> Array:
+    """Return the shared array that puts a window on the `count` steps from the step `first`."""
+    return np.array([1 / count, (0.5 - first) / count])
+
+
+def _place_in(name: str, step: Step) -> Any:
+    """Record the fraction t of a named window at the middle of the present step. Every part of the step has this t."""
+    spacing, offset = step.dynamics.program.constants(f"{name}_window", 2)
+    return step.old["clock"] * spacing + offset
+
+
+@dataclass(frozen=True)
+class MeanSpeeds(Accumulator):
+    """The weighted sums of the increments of some variables, and optionally of their tangent vectors.
+
+    The sums have the given `name`. The shared array with that name and the suffix `_window` comes from `window_over`.
     """
-    shapes: dict[str, tuple[int, ...]] = {}
-    for index, signal in enumerate(signals):
-        if signal.is_line:
-            shapes |= {f"phase{index}": (1,), f"waves{index}": (2, 1 + k, 2)}
-        else:
-            shapes |= {f"moves{index}": (1 + k,), f"displacements{index}": (k if phases else 0,)}
-    return shapes
+
+    name: str
+    rows: tuple[int, ...]
+    with_tangents: bool = False
+
+    def sums(self, system: System, tangent_count: int) -> Shapes:
+        return {self.name: (len(self.rows), 1 + tangent_count * self.with_tangents)}
+
+    def update(self, step: Step, new: State) -> State:
+        moves = np.column_stack([step.move, step.tangent_moves]) if self.with_tangents else step.move[:, None]
+        return {self.name: step.old[self.name] + moves[list(self.rows)] * window(_place_in(self.name, step))}
+
+    def means(self, orbits: Orbits, count: int) -> Array:
+        """Return the mean speeds (rows, 1 + k, m) over a window of `count` steps, and their derivatives."""
+        return np.asarray(orbits[self.name] / (count * _WINDOW_AREA * orbits["dt"]))
 
 
-@lru_cache(maxsize=32)
-def _loop(
-    system: System, signals: tuple[Observable, ...], k: int, by_free: bool, phases: bool, bounded: bool, lanes: int
-) -> Loop:
-    """Compile the loop that advances the orbits and accumulates the sums of `_sum_shapes`."""
-    shapes = state_shapes(system.n, k) | _sum_shapes(signals, k, phases) | ({"log_scale": (1,)} if bounded else {})
+@dataclass(frozen=True)
+class _AngleOffset(Accumulator):
+    """The weighted sums of the increments of one angle, less their expected value, and of its tangent vectors.
 
-    def write(program: Program) -> None:
-        count, first_index, spacing, dt = program.constants("steps", 4)
-        parameters = program.load("parameters", len(system.definition.parameter_names))
-        expected = program.constants("expected", len(signals))
+    With `phases` it also sums `displacements`, the components of the tangent vectors themselves.
+    """
 
-        def advance(state: State, step_index: Value) -> State:
-            taken = step(system, program, state, parameters, dt, by_free)
-            t = step_index * spacing + first_index * spacing
-            parabola = t * (4.0 - 4.0 * t)
-            window = (parabola * parabola) * (parabola * parabola)
-            window_derivative = parabola * parabola * parabola * (16.0 - 32.0 * t)
-            new = dict(taken.state)
-            if bounded:
-                # The norm of the old vectors is tested, so that the next step need not wait for the test.
-                excess = (state["tangents"] * state["tangents"]).sum() - _RESCALING_NORM**2
-                new["tangents"] = new["tangents"] * program.apply("if_positive", excess, 1 / _RESCALING_NORM, 1.0)
-                log_factor = program.apply("if_positive", excess, math.log(_RESCALING_NORM), 0.0)
-                new["log_scale"] = state["log_scale"] + log_factor
-            for index, signal in enumerate(signals):
-                row = signal.variable
-                moves = np.array([taken.move[row], *taken.tangent_moves[row]])
-                if signal.is_line:
-                    (phase,) = state[f"phase{index}"]
-                    wave = np.array([program.apply("cos_turns", phase), -program.apply("sin_turns", phase)])
-                    terms = [np.outer(moves, weight * wave) for weight in (window, window_derivative)]
-                    new[f"waves{index}"] = state[f"waves{index}"] + np.array(terms)
-                    phase += expected[index]
-                    new[f"phase{index}"] = phase - program.apply("rint", phase)
-                else:
-                    moves[0] = system.record_wrapped(program, taken.move - expected[index])[row]
-                    new[f"moves{index}"] = state[f"moves{index}"] + window * moves
-                    displacements = state["tangents"][row, : k if phases else 0]
-                    new[f"displacements{index}"] = state[f"displacements{index}"] + window * displacements
-            return new
+    row: int
+    index: int
+    phases: bool
 
-        carry(program, count, shapes, advance)
+    def sums(self, system: System, tangent_count: int) -> Shapes:
+        return {
+            f"moves{self.index}": (1 + tangent_count,),
+            f"displacements{self.index}": (tangent_count * self.phases,),
+        }
 
-    return Loop(write, lanes)
+    def update(self, step: Step, new: State) -> State:
+        program = step.dynamics.program
+        moves, displacements = f"moves{self.index}", f"displacements{self.index}"
+        expected = program.constants("expected", self.index + 1)[-1] * step.length
+        offset = step.dynamics.system.record_wrapped(program, step.move - expected)[self.row]
+        weight = window(_place_in("whole", step))
+        components = step.old["tangents"][self.row, : len(step.old[displacements])]
+        return {
+            moves: step.old[moves] + np.array([offset, *step.tangent_moves[self.row]]) * weight,
+            displacements: step.old[displacements] + components * (weight * step.length),
+        }
+
+
+@dataclass(frozen=True)
+class _SpectralLine(Accumulator):
+    """The `phase` νt of the expected line of one variable, and the sums `waves` that `_locate_line` takes."""
+
+    row: int
+    index: int
+
+    def sums(self, system: System, tangent_count: int) -> Shapes:
+        return {f"phase{self.index}": (), f"waves{self.index}": (2, 1 + tangent_count, 2)}
+
+    def update(self, step: Step, new: State) -> State:
+        program = step.dynamics.program
+        t = _place_in("whole", step)
+        parabola = t * (4.0 - 4.0 * t)
+        window_derivative = parabola * parabola * parabola * (16.0 - 32.0 * t)
+        phase = step.old[f"phase{self.index}"]
+        wave = np.array([program.apply("cos_turns", phase), -program.apply("sin_turns", phase)])
+        moves = np.array([step.move[self.row], *step.tangent_moves[self.row]])
+        terms = np.array([np.outer(moves, weight * wave) for weight in (window(t), window_derivative)])
+        phase = phase + program.constants("expected", self.index + 1)[-1] * step.finishes
+        return {
+            f"phase{self.index}": phase - program.apply("rint", phase),
+            f"waves{self.index}": step.old[f"waves{self.index}"] + terms,
+        }

@@ -4,7 +4,8 @@
    frequency that is not an integer combination of the frequencies kept so far and of any forcing. These are the
    *leading* frequencies, so a harmonic is never among them.
 2. If the leading frequencies are resonant, or if a line is rational, the orbit lies in an island. It does so too if the
-   last leading frequency is only a sideband of a resonant line.
+   last leading frequency is only a sideband of a resonant line. If the system has an angle for each of several
+   frequencies, but their mean speeds are not enough for the leading frequencies, the island is a tube.
 3. Otherwise the leading frequencies must generate each of the 8 strongest lines. If they do not, each of them in turn
    is exchanged for a line that they fail to generate.
 4. The result must pass the tests of `estimates.py`. Also, the 8 strongest lines of the first half of the orbit, with
@@ -93,6 +94,10 @@ def basic_frequencies(system: System, path: Array, moves: Array, dt: float, coun
         period = int(chain_periods(system, frequencies[None, basis], diffusions[basis].max(keepdims=True))[0])
         return min(period, 1) if system.is_steady else period
 
+    def result(basis: list[int], period: int, doubt: Doubt) -> BasicFrequencies:
+        omega = np.append(frequencies[basis], np.zeros(count - len(basis)))
+        return BasicFrequencies(omega, float(diffusions[basis].max()), period, doubt)
+
     leading: list[int] = []
     left_over = independent_of(leading)
     while left_over.any() and len(leading) < count:
@@ -102,9 +107,14 @@ def basic_frequencies(system: System, path: Array, moves: Array, dt: float, coun
             i for i in leading if i < speed_count or not _is_multiple(frequencies[i], frequencies[newest], spectrum)
         ]
         leading = [*kept, newest]
-        left_over = independent_of(leading) & (np.arange(len(frequencies)) > newest)
+        if len(leading) < count:
+            left_over = independent_of(leading) & (np.arange(len(frequencies)) > newest)
     if not leading:
         return BasicFrequencies(np.zeros(count), math.inf, 0, Doubt.NO_BASIS)
+
+    misfit = _misfit(system, halves[0], halves[1], half_peaks[0][: FREQUENCY_ANALYSIS.candidate_lines])
+    if not misfit < math.tau * MAX_PHASE_ERROR:
+        return result(leading, period_of(leading), Doubt.NOT_REPRODUCED)
 
     is_required = is_sharp & (np.arange(len(frequencies)) < speed_count + FREQUENCY_ANALYSIS.candidate_lines)
     missed = np.flatnonzero(unexplained(leading) & is_required).tolist()
@@ -114,13 +124,26 @@ def basic_frequencies(system: System, path: Array, moves: Array, dt: float, coun
         if period:
             leading = [*leading[:-1], line]
             break
+    if not period and angle_rows.sum() >= count > 1 and max(leading) >= speed_count:
+        # The mean speeds have too few independent frequencies, so the torus does not wind as a barrier does.
+        fastest = np.sort(np.flatnonzero(angle_rows)[np.argsort(-abs(spectrum.drifts[angle_rows]))[:count]])
+        diffusion = max(float(abs(half.drifts - spectrum.drifts)[fastest].max()) for half in halves)
+        period = max(1, int(chain_periods(system, spectrum.drifts[None, fastest], np.array([diffusion]))[0]))
+        return BasicFrequencies(spectrum.drifts[fastest], diffusion, period, Doubt.NONE)
     if period or missed:
         # Only the rational lines of an orbit in an island show every island of the chain.
         is_forced_line = _are_generated(system, spectrum, frequencies, frequencies[:0])
         rational = common_denominator(system, frequencies[is_sharp & ~is_forced_line], spectrum.resolution)
+        if rational and not period:
+            # The resonant line takes the place of the slow motion round the island.
+            distances = abs(frequencies * rational - np.rint(frequencies * rational))
+            leading[-1] = int(np.where(is_sharp & ~is_forced_line, distances, 1.0).argmin())
         period = math.lcm(period or 1, rational) if rational else period
     if not (period or system.is_flow) and np.rint(spectrum.drifts[angle_rows & ~is_winding]).any():
-        period = 1  # An angle gains whole turns, and otherwise only oscillates.
+        # An angle gains whole turns, and otherwise only oscillates.
+        turns = np.rint(spectrum.drifts[angle_rows & ~is_winding])
+        omega = np.r_[frequencies[leading[: count - 1]], turns[turns != 0][0], np.zeros(count)][:count]
+        return BasicFrequencies(omega, float(diffusions[leading].max()), 1, Doubt.NONE)
 
     has_basis = bool(period) or not missed
     for basis in ([*leading[:i], line, *leading[i + 1 :]] for line in missed for i in reversed(range(len(leading)))):
@@ -130,15 +153,15 @@ def basic_frequencies(system: System, path: Array, moves: Array, dt: float, coun
             leading = basis
             has_basis = True
 
-    omega = frequencies[leading]
     diffusion = diffusions[leading].max(keepdims=True)
-    doubt = doubts_about(system, omega[None], diffusion, np.array([period > 0]), 1 / spectrum.resolution)[0]
-    allowed_misfit = math.tau * MAX_PHASE_ERROR if period or len(leading) == count else _MAX_MISFIT_OF_LOWER_RANK
-    if not _misfit(system, halves[0], halves[1], half_peaks[0][: FREQUENCY_ANALYSIS.candidate_lines]) < allowed_misfit:
+    doubt = doubts_about(
+        system, frequencies[None, leading], diffusion, np.array([period > 0]), 1 / spectrum.resolution
+    )[0]
+    if not (period or len(leading) == count or misfit < _MAX_MISFIT_OF_LOWER_RANK):
         doubt = Doubt.NOT_REPRODUCED
     elif not has_basis or (system.is_steady and len(leading) == 1 < count):
         doubt = doubt or Doubt.NO_BASIS  # A steady flow's orbit with one frequency must prove to be periodic.
-    return BasicFrequencies(np.r_[omega, np.zeros(count - len(omega))], float(diffusion[0]), period, doubt)
+    return result(leading, period, doubt)
 
 
 def _are_generated(
@@ -148,7 +171,7 @@ def _are_generated(
 
     If the `errors` of the frequencies are given, a combination of a high order must also hold within them.
     """
-    generators = np.r_[basis, np.ones(int(system.is_time.sum()))]
+    generators = np.append(basis, np.ones(int(system.is_time.sum())))
     places = abs(spectrum.places(frequencies))
     if not len(generators):
         return np.asarray(places < RESONANCE.line_tolerance)

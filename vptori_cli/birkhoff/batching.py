@@ -22,7 +22,7 @@ import numpy as np
 from vptori_cli.birkhoff.averages import WeightedAverages
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.threads import start_on_one_thread, thread_count
-from vptori_cli.integrate.stepping import LANES
+from vptori_cli.integrate.lanes import LANES
 
 # A function of the parameters (parameters, m), the points (n, m), the tangent vectors (n, k, m) and the length.
 Averager = Callable[[Array, Array, Array, int], WeightedAverages]

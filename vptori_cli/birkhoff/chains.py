@@ -20,7 +20,8 @@ from vptori_cli.birkhoff.spectrum import window
 from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.newton import newton
-from vptori_cli.integrate.orbits import integrate_orbits
+from vptori_cli.integrate.driver import Orbits
+from vptori_cli.integrate.paths import store_paths
 from vptori_cli.systems.system import System
 
 # The longest period that is followed. The iterate of a map is written out in full, so it costs p times more.
@@ -95,7 +96,7 @@ def accelerator_period(system: System, parameters: Array, start: Array, speeds: 
     """
     if system.is_flow or abs(speeds).max() * _SPEED_ITERATES < 1:
         return None
-    path = integrate_orbits(system, parameters[:, None], start[:, None], _SPEED_ITERATES + 1).path[..., 0]
+    path = store_paths(Orbits.start(system, parameters[:, None], start[:, None]), _SPEED_ITERATES + 1).points[0]
     chain = _accelerator_mode(system, system.parameters_by_name(parameters), path)
     if chain is None:
         return None

@@ -60,6 +60,8 @@ class Estimates:
         The `Doubt` of each orbit.
     rotation : (m,)
         The signed turns in each period about a central periodic orbit, or NaN.
+    centres : (m, 2, phases)
+        One period of that periodic orbit, if the system has such orbits.
     """
 
     omega: Array
@@ -67,6 +69,7 @@ class Estimates:
     period: NDArray[np.int64]
     doubt: NDArray[np.object_]
     rotation: Array
+    centres: Array | None = None
 
     @classmethod
     def unknown(cls, count: int, frequency_count: int) -> Estimates:

@@ -37,7 +37,6 @@ from numpy.typing import NDArray
 from vptori_cli.birkhoff.resonances import RESONANCE, common_denominator, return_time, short_modes
 from vptori_cli.birkhoff.spectrum import Spectrum
 from vptori_cli.core.arrays import Array
-from vptori_cli.integrate.orbits import has_escaped
 from vptori_cli.systems.system import System
 
 Kind = Literal["torus", "escapes", "blurred", "periodic", "curve", "island", "unknown"]
@@ -111,14 +110,15 @@ def analyze_orbit(system: System, path: Array, moves: Array, dt: float) -> Orbit
     Examples
     --------
     >>> from vptori_cli import load_system
-    >>> from vptori_cli.integrate.orbits import integrate_orbits
+    >>> from vptori_cli.integrate.driver import Orbits
+    >>> from vptori_cli.integrate.paths import store_paths
     >>> system = load_system("chirikov")
     >>> parameters = system.parameter_columns({"eps": 0.3})
-    >>> orbit = integrate_orbits(system, parameters, np.array([[0.0], [0.39]]), 2**14)
-    >>> analyze_orbit(system, orbit.path[..., 0], orbit.moves[..., 0], dt=1.0).kind
+    >>> paths = store_paths(Orbits.start(system, parameters, np.array([[0.0], [0.39]])), 2**14)
+    >>> analyze_orbit(system, *paths.of(0), dt=1.0).kind
     'torus'
     """
-    if has_escaped(path[:, :1], abs(path).max(1, keepdims=True))[0] or not np.isfinite(moves[:, -1]).all():
+    if not abs(path).max() < 1e6 * (1 + abs(path[:, 0]).max()) or not np.isfinite(moves[:, -1]).all():
         return OrbitAnalysis("escapes", np.full(system.d, np.nan))
     moves = lifted_moves(system, moves)
     spectrum = Spectrum.of(system.periods, path, moves, dt)

@@ -29,7 +29,7 @@ import numpy as np
 from vptori_cli.birkhoff.averages import Observables, WeightedAverages, weighted_averages
 from vptori_cli.birkhoff.batching import OrbitQueue
 from vptori_cli.core.arrays import Array, Indices
-from vptori_cli.integrate.stepping import max_lanes
+from vptori_cli.integrate.lanes import max_lanes
 from vptori_cli.rotation.resonance import NearResonance, near_resonances
 from vptori_cli.systems.levels import along_level, onto_level
 from vptori_cli.systems.system import System
@@ -220,7 +220,7 @@ class FrequencyEstimator:
 
     @cached_property
     def _queue(self) -> OrbitQueue:
-        return OrbitQueue(self._averages, max_lanes(self.system))
+        return OrbitQueue(self._averages, max_lanes(self.system, self.system.d))
 
     def _averages(self, parameters: Array, points: Array, tangents: Array, length: int) -> WeightedAverages:
         return weighted_averages(

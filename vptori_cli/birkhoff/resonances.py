@@ -92,6 +92,14 @@ def resonant_modes(system: System, omega: Array, diffusion: Array) -> NDArray[np
     return np.asarray(modes[is_resonant.argmax(1)] * is_resonant.any(1)[:, None])
 
 
+def resonances_of(system: System, omega: Array, diffusion: Array) -> Array:
+    """Return the integers (m, frequencies + 1) of each resonance k·ω = l, with the first nonzero k positive, or NaN."""
+    modes = resonant_modes(system, omega, diffusion)
+    modes = modes * np.sign(modes[np.arange(len(modes)), (modes != 0).argmax(1)])[:, None]
+    integers = np.column_stack([modes, np.rint((modes * omega).sum(1))])
+    return np.where(modes.any(1)[:, None], integers + 0.0, np.nan)
+
+
 def chain_periods(system: System, omega: Array, diffusion: Array) -> NDArray[np.int64]:
     """Return the number of islands (m,) in the chain of each orbit, or 0. The arguments are as in `resonant_modes`."""
     return np.asarray(np.gcd.reduce(abs(resonant_modes(system, omega, diffusion)), 1))

@@ -14,7 +14,7 @@ rotation is within 0.2 of such a k, Newton's method starts again from the time a
 orbit that moves less than c(t), and round which x(t) winds k times in each period, x(t) lies in an island of that
 elliptic orbit. `rotations` then sets `is_island`, and `classification.py` reports the rotation k.
 
-The orbits of a Python function are short. Their rotation is refined by a fit (see `section_fit.py`), if the two halves
+The orbits of a costly system are short. Their rotation is refined by a fit (see `section_fit.py`), if the two halves
 of the orbit then agree better.
 
 The spectral lines of the orbit lie at |rotation + k| for integers k, and ω is the strongest of these. All quantities
@@ -24,15 +24,17 @@ are in scaled variables.
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
+from vptori_cli.birkhoff.averages import window
 from vptori_cli.birkhoff.estimates import MAX_PHASE_ERROR
-from vptori_cli.birkhoff.following import window
 from vptori_cli.birkhoff.section_fit import fitted_rotation
 from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.core.newton import newton
-from vptori_cli.integrate.orbits import integrate_orbits
+from vptori_cli.integrate.driver import Orbits
+from vptori_cli.integrate.paths import Paths, store_paths
 from vptori_cli.systems.system import System
 
 # Newton's method makes at most this many steps, and has converged after a correction of this size.
@@ -48,20 +50,16 @@ def has_central_orbits(system: System) -> bool:
 
 
 def rotations(
-    system: System, parameters: Array, paths: Array, dt: float, centres: Array | None = None
+    orbits: Orbits, stored: Paths, is_wanted: Flags, centres: Array | None = None
 ) -> tuple[Array, Array, Array, Flags, Array]:
     """Measure the rotation of m stored orbits.
 
     Parameters
     ----------
-    system
-        The system, in scaled variables.
-    parameters : (parameters, m)
-        The parameters of each orbit.
-    paths : (m, n, steps)
-        The points of the orbits.
-    dt
-        The time step, which divides the period of the forcing.
+    orbits, stored
+        The orbits, whose common time step divides the period of the forcing, and their points.
+    is_wanted : (m,)
+        Which of them to measure.
     centres : (m, 2, phases), optional
         The centres that an earlier call has found for the same orbits.
 
@@ -75,13 +73,20 @@ def rotations(
     centres : (m, 2, phases)
         One period of the centre of each orbit.
     """
+    system = orbits.system
+    parameters = orbits["parameters"]
+    dt = float(orbits["dt"][0])
     phases = round(1 / dt)
+    paths = stored.points
     time = paths.shape[2] * dt
-    sections = paths[:, :2, ::phases]
     times = paths[:, 2, 0]
-    if centres is None:
+    centres = np.full((len(paths), 2, phases), np.nan) if centres is None else centres.copy()
+    lacks_centre = is_wanted & np.isnan(centres[:, 0, 0])
+    if lacks_centre.any():
+        sections = paths[lacks_centre, :2, ::phases]
         guesses = sections @ _weights(sections.shape[2])
-        centres, _ = _periodic_orbits(system, parameters, guesses, times, np.ptp(sections, axis=2).max(1), dt)
+        sizes = np.ptp(sections, axis=2).max(1)
+        centres[lacks_centre], _ = _periodic_orbits(orbits.take(lacks_centre), guesses, times[lacks_centre], sizes)
     results = np.full((len(paths), 3), np.nan)
 
     def measure(orbit: int, centre: int) -> None:
@@ -90,31 +95,30 @@ def rotations(
         rotation, *by_half = (_average(part) / dt for part in (turns, *np.array_split(turns, 2)))
         if abs(rotation - np.rint(rotation)) * time > MAX_PHASE_ERROR:
             diffusion = max(abs(value - rotation) for value in by_half)
-            if not system.is_compiled:
+            if system.budget.is_tight:
                 fit = fitted_rotation(offsets, phases, rotation)
                 if fit[1] < diffusion and abs(fit[0] - rotation) < diffusion:
                     rotation, diffusion = fit
             centres[orbit] = centres[centre]
             results[orbit] = (rotation, diffusion, _strongest_line(offsets, rotation, phases))
 
-    for orbit in range(len(paths)):
+    for orbit in np.flatnonzero(is_wanted).tolist():
         measure(orbit, orbit)
     has_own_centre = np.isfinite(results[:, 0])
-    for orbit in np.flatnonzero(~has_own_centre).tolist():
+    for orbit in np.flatnonzero(is_wanted & ~has_own_centre).tolist():
         is_same_system = (parameters[:, orbit] == parameters.T).all(1) & (paths[:, 2, 0] == paths[orbit, 2, 0])
         others = np.flatnonzero(has_own_centre & is_same_system)
         if len(others):
             measure(orbit, others[abs(paths[others, :2, 0] - paths[orbit, :2, 0]).sum(1).argmin()])
 
     rotation, diffusion, omega = results.T
+    centres[np.isnan(rotation)] = np.nan
     whole_turns = np.rint(rotation)
     is_island = (whole_turns != 0) & (abs(rotation - whole_turns) < _MAX_LIBRATION)
     if is_island.any():
         own = centres[is_island]
         sizes = np.ptp(own, axis=2).max(1)
-        inner, is_elliptic = _periodic_orbits(
-            system, parameters[:, is_island], own.mean(2), times[is_island], sizes, dt
-        )
+        inner, is_elliptic = _periodic_orbits(orbits.take(is_island), own.mean(2), times[is_island], sizes)
         moves_less = inner.var(2).sum(1) < own.var(2).sum(1)
         chosen = np.flatnonzero(is_island).tolist()
         for orbit, centre, is_candidate in zip(chosen, inner, is_elliptic & moves_less, strict=True):
@@ -137,6 +141,7 @@ def _turns(offsets: Array) -> Array:
     return np.asarray(turns - np.rint(turns))
 
 
+@lru_cache(maxsize=8)
 def _weights(count: int) -> Array:
     weights = window((np.arange(count) + 0.5) / count)
     return np.asarray(weights / weights.sum())
@@ -146,14 +151,13 @@ def _average(values: Array) -> float:
     return float(values @ _weights(len(values)))
 
 
-def _periodic_orbits(
-    system: System, parameters: Array, guesses: Array, times: Array, sizes: Array, dt: float
-) -> tuple[Array, Flags]:
-    """Find orbits of period 1 from guesses (m, 2) at some times (m,), by Newton's method.
+def _periodic_orbits(beside: Orbits, guesses: Array, times: Array, sizes: Array) -> tuple[Array, Flags]:
+    """Find orbits of period 1 with the parameters of m other orbits, from guesses (m, 2) at some times (m,).
 
-    No step changes a variable by more than half of `sizes` (m,). Return one period (m, 2, phases) of each orbit, or
-    NaN, and whether it is elliptic.
+    No step of Newton's method changes a variable by more than half of `sizes` (m,). Return one period
+    (m, 2, phases) of each orbit, or NaN, and whether it is elliptic.
     """
+    dt = float(beside["dt"][0])
     phases = round(1 / dt)
     centres = np.full((len(guesses), 2, phases), np.nan)
     is_elliptic = np.full(len(guesses), False)
@@ -161,11 +165,11 @@ def _periodic_orbits(
     def correction(points: Array, active: Flags) -> Array:
         starts = np.vstack([points, times])[:, active]
         tangents = np.repeat(np.eye(3, 2)[..., None], starts.shape[1], 2)
-        orbits = integrate_orbits(system, parameters[:, active], starts, phases, dt, tangents)
-        centres[active] = orbits.path[:2].transpose(2, 0, 1)
-        (a, b), (c, d) = orbits.tangents[:2] - tangents[:2]
+        orbits = Orbits.start(beside.system, beside["parameters"][:, active], starts, dt, tangents, beside.step_error)
+        centres[active] = store_paths(orbits, phases).points[:, :2]
+        (a, b), (c, d) = orbits["tangents"][:2] - tangents[:2]
         is_elliptic[active] = abs(a + d + 2) < 2
-        first, second = (starts - orbits.ends)[:2]
+        first, second = np.where(orbits.is_cut_short, np.nan, starts - orbits["point"])[:2]
         steps = np.zeros(points.shape)
         steps[:, active] = np.array([d * first - b * second, a * second - c * first]) / (a * d - b * c)
         return steps.clip(-sizes / 2, sizes / 2)

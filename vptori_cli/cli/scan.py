@@ -12,13 +12,14 @@ import typer
 from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
 from vptori_cli.cli.output import braced, output_file, print_json, print_table, say, say_parameters, shown, table_lines
 from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
-from vptori_cli.spec.ranges import check_eps, read_axes, read_conditions, read_length
+from vptori_cli.spec.ranges import check_eps, read_axes, read_conditions, read_lengths
 
 if TYPE_CHECKING:
     from vptori_cli.explore.scan import Scan
 
 _LINE_HELP = "Scan COUNT values of one variable or parameter. Give the option twice to scan a plane."
-_LENGTH_HELP = "The number of steps of each orbit. An undecided orbit is lengthened up to 64 times."
+_LENGTH_HELP = "The number of steps with which each orbit begins, or with --until the most steps."
+_MAX_LENGTH_HELP = "The most steps to which an undecided orbit is lengthened. The default is 64 times its first length."
 _UNTIL_HELP = "Stop each orbit when it satisfies a condition, such as 'abs(z) > 1'. The option may be repeated."
 
 
@@ -29,6 +30,7 @@ def scan(
     until: Annotated[list[str] | None, typer.Option(metavar="CONDITION", help=_UNTIL_HELP)] = None,
     output: Annotated[Path | None, output_option("Write a table (.csv) or a figure (.png, .pdf or .svg).")] = None,
     length: Annotated[str | None, typer.Option(metavar="N", help=_LENGTH_HELP)] = None,
+    max_length: Annotated[str | None, typer.Option(metavar="N", help=_MAX_LENGTH_HELP)] = None,
     settings: Settings = None,
     threads: Threads = None,
     as_json: Json = False,
@@ -51,7 +53,7 @@ def scan(
     axes = read_axes(lines, definition)
     conditions = read_conditions(until or (), definition)
     check_eps(eps, [axis.name for axis in axes], definition)
-    steps = read_length(length, bool(conditions))
+    steps, max_steps = read_lengths(length, max_length, bool(conditions))
 
     from vptori_cli.cli.progress import counting
     from vptori_cli.core.threads import set_threads
@@ -59,7 +61,7 @@ def scan(
 
     set_threads(threads)
     with counting("orbits", math.prod(len(axis.values) for axis in axes)) as on_progress:
-        result = run_scan(problem, axes, eps, steps, conditions, on_progress)
+        result = run_scan(problem, axes, eps, steps, conditions, on_progress, max_steps)
     rows = result.rows()
     used = result.orbits.system.parameters_by_name(result.orbits.parameters)
     say_parameters(definition, {name: values[0] for name, values in used.items() if (values == values[0]).all()})
@@ -93,14 +95,15 @@ def _print_counts(rows: list[dict[str, Any]]) -> None:
 
 
 def _print_rows(rows: list[dict[str, Any]], is_flow: bool, free: list[str]) -> None:
-    """Print the table. The columns of the rotation and of the reason appear only if some orbit has one.
+    """Print the table. The columns of the resonance, the rotation and the reason appear only if some orbit has one.
 
     Each point is followed by the parameters in `free`, so that it can be copied to `through`.
     """
-    optional = [name for name in ("rotation", "reason") if any(row[name] is not None for row in rows)]
+    optional = [name for name in ("resonance", "rotation", "reason") if any(row[name] is not None for row in rows)]
     table = []
     for row in rows:
         cells = {
+            "resonance": ",".join(map(str, row["resonance"] or ())),
             "rotation": shown(row["rotation"], f"z.{min(int(row['digits']), 13) + 1}f"),
             "reason": row["reason"] or "",
         }
@@ -151,7 +154,7 @@ def _write_csv(path: Path, rows: list[dict[str, Any]], count: int, free: list[st
     """Write one row for each orbit, which ends with the parameters in `free`. ω has `count` components."""
     from vptori_cli.store.tables import write_table
 
-    others = ["digits", "regular", "escaped", "kind", "period", "lyapunov", "time", "rotation", "reason"]
+    others = ["digits", "regular", "escaped", "kind", "period", "lyapunov", "time", "rotation", "reason", "resonance"]
     results = [*(f"omega{i + 1}" for i in range(count)), *others]
     # If a variable has the name of a column of results, one of the two gets a prefix. The columns up to "escaped"
     # always keep their names, and the later columns give way to the variable.
@@ -160,6 +163,7 @@ def _write_csv(path: Path, rows: list[dict[str, Any]], count: int, free: list[st
     columns += [f"parameter_{name}" if name in columns else name for name in free]
     table = []
     for row in rows:
+        row = row | {"resonance": row["resonance"] and " ".join(map(str, row["resonance"]))}
         rest = (str(row[name]).lower() if isinstance(row[name], bool) else row[name] for name in others)
         values = [*row["point"].values(), *(row["omega"] or [None] * count), *rest]
         values += [row["parameters"][name] for name in free]

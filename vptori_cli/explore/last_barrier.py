@@ -71,8 +71,9 @@ import numpy as np
 from vptori_cli.analysis.fitting import fits_short_orbits
 from vptori_cli.analysis.sampling import coarse_view, sample, truncate_series
 from vptori_cli.analysis.volume import volume
-from vptori_cli.birkhoff.classification import Classification, classify_orbits
 from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis, analyze_orbit
+from vptori_cli.birkhoff.kinds import Classification
+from vptori_cli.birkhoff.survey import classify_orbits
 from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import NO_CHAIN, Chain
@@ -81,9 +82,12 @@ from vptori_cli.core.status import Status, Termination
 from vptori_cli.explore.segment import Segment, check_ends, signed_distance
 from vptori_cli.formula.expression import parse
 from vptori_cli.fourier.torus import Torus
+from vptori_cli.integrate.control import usual_step_error
+from vptori_cli.integrate.driver import Orbits, follow
 from vptori_cli.integrate.events import first_exits
-from vptori_cli.integrate.orbits import has_escaped, integrate_orbits
-from vptori_cli.integrate.time_step import time_step, usual_step_error
+from vptori_cli.integrate.methods import FixedRungeKutta, fastest_method
+from vptori_cli.integrate.paths import store_paths
+from vptori_cli.integrate.time_step import time_step
 from vptori_cli.kam.initial.rough_function import Effort, SmoothnessLimit
 from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.spec.problem import Problem
@@ -141,7 +145,7 @@ class EdgeSettings:
     max_free_choices: int = 3
     #: The search for orbits that leave slowly, for a map and for a flow, whose steps cost more.
     exit_search_for_map: Sampling = Sampling(64, 2**22)
-    exit_search_for_flow: Sampling = Sampling(32, 2**18)
+    exit_search_for_flow: Sampling = Sampling(32, 2**16)
     #: Orbits near B may well escape, so only this first fraction of the segment sets the scales and the time step.
     scaling_fraction: float = 0.6
     #: A′ and B′ lie beyond the ends by this fraction, so that a torus through an end is still a barrier.
@@ -289,9 +293,9 @@ def _shortened(segment: Segment) -> Segment:
         # The first orbits set the time step, because the others may blow up too fast for any step.
         with segment.problem.locating():
             dt = time_step(system, parameters[:, :2], starts[:, :2], usual_step_error(system)) if is_on_level[1] else 0
-        with np.errstate(all="ignore"):  # Some orbits escape.
-            ends = integrate_orbits(system, parameters, starts, steps if dt else 0, dt, stored="nothing").ends
-            confined = np.flatnonzero(~has_escaped(starts, ends))
+        orbits = Orbits.start(system, parameters, starts, dt)
+        follow(orbits, steps if dt else 0, method=FixedRungeKutta())
+        confined = np.flatnonzero(~orbits.is_far)
         if not len(confined):
             break
         if positions[confined[-1]] >= EDGE.min_confined_fraction:
@@ -438,10 +442,9 @@ class _Search:
             checkpoint(
                 f"following {len(group)} orbits from {self.segment.describe(group[0])} inwards, for {steps:,} steps"
             )
-            orbits = integrate_orbits(scaled_system, *self._scaled_columns(group), steps, self.dt)
+            paths = store_paths(self._started(group), steps, method=fastest_method(scaled_system, 0))
             for index, position in enumerate(group.tolist()):
-                path = np.ascontiguousarray(orbits.path[..., index])
-                moves = np.ascontiguousarray(orbits.moves[..., index])
+                path, moves = paths.of(index)
                 self.scaled_ranges[position] = np.array([path.min(1), path.max(1)])
                 with np.errstate(all="ignore"):  # The orbit may have escaped.
                     analysis = analyze_orbit(scaled_system, path, moves, self.dt)
@@ -472,7 +475,12 @@ class _Search:
     def _classify(self, position: float, steps: int, lengthens: bool) -> Classification:
         columns = self._scaled_columns(np.array([position]))
         step_error = self.setup.step_error
-        return classify_orbits(self.scaled_system, *columns, steps, self.dt, step_error=step_error, lengthens=lengthens)
+        most = None if lengthens else steps
+        return classify_orbits(self.scaled_system, *columns, steps, self.dt, step_error=step_error, max_steps=most)
+
+    def _started(self, positions: Array) -> Orbits:
+        columns = self._scaled_columns(positions)
+        return Orbits.start(self.scaled_system, *columns, self.dt, step_error=self.setup.step_error)
 
     def _is_barrier(self, torus: Torus, position: float) -> bool:
         """Return whether the torus from a position belongs to the chain that is searched, and separates A′ from B′."""
@@ -573,12 +581,8 @@ class _Search:
         if not (conditions and sampling.orbit_count) or barrier.position >= outer:
             return None, None
         positions = self.segment.on_level_set(np.linspace(barrier.position, outer, sampling.orbit_count + 1)[1:])
-        columns = self._scaled_columns(positions)
-        step_error = self.setup.step_error
-        stage = "looking for orbits that leave slowly"
-        exits = first_exits(
-            self.scaled_system, conditions, *columns, sampling.steps, self.dt, lambda _: checkpoint(stage), step_error
-        )
+        checkpoint("looking for orbits that leave slowly")
+        exits = first_exits(self._started(positions), conditions, sampling.steps)
         for index in np.flatnonzero(np.isfinite(exits.time) | exits.escaped).tolist():
             time = float(exits.duration[index]) * self.scaled_system.time_unit * self.scaled_system.chain.period
             return float(positions[index]), time if self.user_system.is_flow else round(time)

@@ -37,7 +37,8 @@ from vptori_cli.birkhoff.regularity import twist_change
 from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import FARTHEST, Schedule
-from vptori_cli.integrate.time_step import FINE_STEP_ERROR, time_step
+from vptori_cli.integrate.control import FINE_STEP_ERROR
+from vptori_cli.integrate.time_step import time_step
 from vptori_cli.systems.levels import along_level, onto_level
 from vptori_cli.systems.system import System
 

@@ -6,14 +6,16 @@ import itertools
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.birkhoff.classification import Classification, classify_orbits, uses_mean_speeds
+from vptori_cli.birkhoff.classification import uses_mean_speeds
 from vptori_cli.birkhoff.estimates import Doubt
+from vptori_cli.birkhoff.kinds import Classification
+from vptori_cli.birkhoff.survey import Survey
 from vptori_cli.birkhoff.winding import has_central_orbits
 from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.core.errors import InputError
@@ -36,23 +38,25 @@ log = logging.getLogger(__name__)
 class ScanSettings:
     """The default lengths of the orbits of a scan. Each is described in the comment above it."""
 
-    #: The steps of an orbit whose ω is the mean speed of the angles.
-    steps_for_mean_speeds: int = 40_000
-    #: The steps of an orbit whose ω comes from its spectrum, which costs more.
-    steps_for_spectra: int = 16_384
-    #: The orbits of a flow are lengthened until they make this many turns.
-    usual_turns: int = 512
-    #: The orbits of a Python function are then shortened by this factor.
-    python_divisor: int = 4
-    #: A Python function that is measured by its rotation about a centre begins with this many periods.
-    python_winding_turns: int = 64
+    #: The steps of an orbit whose ω is the mean speed of the angles, for a map and for a flow.
+    steps_for_mean_speeds: tuple[int, int] = (40_000, 10_000)
+    #: The same for an orbit that is stored, which costs more.
+    steps_for_paths: tuple[int, int] = (16_384, 4096)
+    #: A map that is costly has this fraction of those steps.
+    costly_fraction: float = 1 / 4
+    #: The orbits of a flow are lengthened until they make this many turns, if it is cheap and if it is costly.
+    usual_turns: tuple[int, int] = (512, 128)
+    #: A costly flow that is measured by its rotation about a centre begins with only this many periods.
+    costly_winding_turns: int = 64
     #: Orbits of fewer turns have no measurable frequencies, and are refused.
     min_turns: int = 8
     #: The most steps of an orbit that is followed until a condition holds: for a map, for a flow, whose steps cost
-    #: more, and for a Python function.
+    #: more, and for a costly system.
     exit_steps_for_map: int = 1_000_000
-    exit_steps_for_flow: int = 250_000
-    exit_steps_for_python: int = 10_000
+    exit_steps_for_flow: int = 62_500
+    exit_steps_if_costly: int = 10_000
+    #: This many of those orbits are followed at a time.
+    exit_batch: int = 8192
 
 
 SCAN = ScanSettings()
@@ -101,6 +105,7 @@ class Scan:
             "escaped": found.escaped,
             "kind": found.kind,
             "period": found.period,
+            "resonance": found.resonance,
             "lyapunov": found.lyapunov,
             "time": self.exits.time if self.exits else np.full(len(found.kind), np.nan),
             "rotation": found.rotation,
@@ -125,6 +130,7 @@ class Scan:
             row = {name: values[index] for name, values in results.items()}
             if not all(map(math.isfinite, row["omega"])):
                 row["omega"] = None
+            row["resonance"] = list(map(int, row["resonance"])) if math.isfinite(row["resonance"][0]) else None
             for name, convert in optional_types.items():
                 row[name] = convert(row[name]) if math.isfinite(row[name]) else None
             point = {name: values[index] for name, values in points.items()}
@@ -158,6 +164,7 @@ def run_scan(
     length: int | None,
     until: Sequence[Condition] = (),
     on_progress: Callable[[int], None] = lambda count: None,
+    max_length: int | None = None,
 ) -> Scan:
     """Follow and classify the orbit of every point of a grid.
 
@@ -175,6 +182,8 @@ def run_scan(
         Conditions that end an orbit. If there are any, only the orbits that meet none of them are classified.
     on_progress
         A function that receives the number of orbits that have finished since its last call.
+    max_length
+        The most steps to which an undecided orbit is lengthened, or None for the default of `birkhoff.survey`.
 
     Returns
     -------
@@ -187,16 +196,20 @@ def run_scan(
         log.info("%d start(s) are left out, since they can't be put on the level", left_out)
     on_progress(0)
     if until:
-        return _scan_exits(axes, setup, until, length or _default_exit_steps(setup.system), on_progress)
-    steps = _classification_steps(setup.system, length, setup.dt)
-    if not length and steps > _usual_steps(setup.system):
+        return _scan_exits(axes, setup, until, length or _default_exit_steps(setup.system), max_length, on_progress)
+    steps = _classification_steps(setup.system, length, max_length, setup.dt)
+    if not length and steps > 4 * _usual_steps(setup.system):
         log.info("this flow needs %s steps a turn, so each orbit has %s", f"{1 / setup.dt:,.0f}", f"{steps:,}")
-    scaled_results = _classify(setup, np.arange(len(setup.places)), steps, on_progress)
+    scaled_results = _classify(setup, np.arange(len(setup.places)), steps, max_length, on_progress)
     return Scan(axes, setup, _in_user_units(setup.system, scaled_results))
 
 
 def _classify(
-    setup: OrbitSetup, chosen: Indices, steps: int, on_progress: Callable[[int], None] = lambda count: None
+    setup: OrbitSetup,
+    chosen: Indices,
+    steps: int,
+    max_steps: int | None,
+    on_progress: Callable[[int], None] = lambda count: None,
 ) -> Classification:
     """Classify some of the orbits of a scan. The results are in scaled variables."""
     system = setup.system
@@ -204,25 +217,21 @@ def _classify(
     flux = net_flux(setup)
     if flux:
         log.warning("%s", flux)
-    results = classify_orbits(
-        system,
-        parameters,
-        starts,
-        steps,
-        setup.dt,
-        on_progress,
-        step_error=setup.step_error,
-        frequency_count=setup.degrees_of_freedom,
-        has_flux=bool(flux),
-    )
+    count = setup.degrees_of_freedom or system.definition.stated_dimension
+    results = Classification.of_escaped(len(chosen), system.n, count)
+    for indices, found in Survey(
+        system, parameters, starts, steps, setup.dt, count, max_steps, setup.step_error, bool(flux)
+    ):
+        results.put(indices, found)
+        on_progress(len(indices))
     for orbit in np.flatnonzero((results.kind == "periodic") & (results.period == 1) & has_central_orbits(system)):
-        results.rotation[orbit] = _rotation_at_centre(system, parameters[:, orbit], starts[:, [orbit]], setup.dt)
+        return_map = ReturnMap(system, system.parameters_by_name(parameters[:, orbit]), setup.dt / 4, setup.step_error)
+        results.rotation[orbit] = _rotation_at_centre(return_map, starts[:, [orbit]])
     return results
 
 
-def _rotation_at_centre(system: System, parameters: Array, start: Array, dt: float) -> float:
+def _rotation_at_centre(return_map: ReturnMap, start: Array) -> float:
     """Return the limit of the rotation at an orbit of period 1, or NaN unless this orbit is elliptic."""
-    return_map = ReturnMap(system, system.parameters_by_name(parameters), dt)
     cycle = return_map.cycle_through(start, np.array([return_map.segment_time]), None)
     jacobians = return_map.linearize(cycle).jacobians
     residue = residue_of(jacobians)
@@ -234,15 +243,17 @@ def _scan_exits(
     setup: OrbitSetup,
     conditions: Sequence[Condition],
     max_steps: int,
+    max_length: int | None,
     on_progress: Callable[[int], None],
 ) -> Scan:
     """Follow each orbit until it meets a condition, and classify the orbits that meet none."""
     scaled_system = setup.system
     dt = setup.dt
-    scaled_parameters, scaled_starts = setup.scaled_columns
-    scaled_exits = first_exits(
-        scaled_system, conditions, scaled_parameters, scaled_starts, max_steps, dt, on_progress, setup.step_error
-    )
+    parts = []
+    for batch in np.array_split(np.arange(len(setup.places)), math.ceil(len(setup.places) / SCAN.exit_batch)):
+        parts.append(astuple(first_exits(setup.started(batch), conditions, max_steps)))
+        on_progress(len(batch))
+    scaled_exits = Exits(*map(np.concatenate, zip(*parts, strict=True)))
 
     frequency_count = setup.degrees_of_freedom or scaled_system.definition.stated_dimension
     scaled_results = Classification.of_escaped(len(setup.places), scaled_system.n, frequency_count)
@@ -250,10 +261,10 @@ def _scan_exits(
     scaled_results.doubt[scaled_exits.unfinished] = Doubt.INTEGRATION
     stayed = np.flatnonzero(np.isnan(scaled_exits.time) & ~scaled_exits.escaped & ~scaled_exits.unfinished)
     if len(stayed):
-        steps = min(_default_steps(scaled_system, dt), max_steps)
+        steps = min(_default_steps(scaled_system, dt), max_steps, max_length or MAX_LENGTH)
         # The number of steps must be a multiple of 4, and must still make the least number of turns after rounding.
         steps = max(steps, math.ceil(SCAN.min_turns / dt) + 3) // 4 * 4
-        scaled_results.put(stayed, _classify(setup, stayed, min(steps, MAX_LENGTH)))
+        scaled_results.put(stayed, _classify(setup, stayed, min(steps, MAX_LENGTH), max_length))
     time_unit = scaled_system.time_unit
     return Scan(
         axes=axes,
@@ -296,30 +307,29 @@ def _grid_of_orbits(problem: Problem, axes: Sequence[Axis], eps: float | None) -
 
 
 def _default_exit_steps(system: System) -> int:
-    if not system.is_compiled:
-        return SCAN.exit_steps_for_python
-    return SCAN.exit_steps_for_flow if system.is_flow else SCAN.exit_steps_for_map
+    if_cheap = SCAN.exit_steps_for_flow if system.is_flow else SCAN.exit_steps_for_map
+    return system.budget.amount(if_cheap, SCAN.exit_steps_if_costly)
 
 
 def _usual_steps(system: System) -> int:
-    return SCAN.steps_for_mean_speeds if uses_mean_speeds(system) else SCAN.steps_for_spectra
+    for_map, for_flow = SCAN.steps_for_mean_speeds if uses_mean_speeds(system) else SCAN.steps_for_paths
+    return for_flow if system.is_flow else round(for_map * system.budget.between(1, SCAN.costly_fraction))
 
 
 def _default_steps(system: System, dt: float) -> int:
-    steps = max(_usual_steps(system), min(math.ceil(SCAN.usual_turns / dt), MAX_LENGTH))
-    if system.is_compiled:
-        return steps
+    steps = max(_usual_steps(system), math.ceil(system.budget.amount(*SCAN.usual_turns) / dt))
     if has_central_orbits(system):
-        return min(round(SCAN.python_winding_turns / dt), MAX_LENGTH)
-    return steps // SCAN.python_divisor
+        steps = system.budget.amount(steps, round(SCAN.costly_winding_turns / dt))
+    return min(steps, MAX_LENGTH)
 
 
-def _classification_steps(system: System, requested: int | None, dt: float) -> int:
+def _classification_steps(system: System, requested: int | None, most: int | None, dt: float) -> int:
     """Return the number of steps with which the classification of an orbit begins, which is a multiple of 4."""
-    steps = requested or _default_steps(system, dt)
+    steps = requested or min(_default_steps(system, dt), most or MAX_LENGTH)
     if steps * dt < SCAN.min_turns:
         needed = math.ceil(SCAN.min_turns / dt)
-        remedy = f"raise --length to {needed:,} or more" if needed <= MAX_LENGTH else "no --length is enough"
+        option = "--max-length" if most and not requested else "--length"
+        remedy = f"raise {option} to {needed:,} or more" if needed <= MAX_LENGTH else "no --length is enough"
         fault = f"this flow needs {1 / dt:,.0f} steps a turn, so {steps:,} steps are too few to find ω"
         raise InputError(f"{fault}; {remedy}")
     return steps // 4 * 4

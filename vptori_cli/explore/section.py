@@ -9,8 +9,9 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, suggestion
-from vptori_cli.integrate.orbits import integrate_orbits
-from vptori_cli.integrate.time_step import affordable_time_step, usual_step_error
+from vptori_cli.integrate.control import usual_step_error
+from vptori_cli.integrate.paths import store_paths
+from vptori_cli.integrate.time_step import affordable_time_step
 from vptori_cli.periodic.return_map import ReturnMap
 from vptori_cli.periodic.sections import Section
 from vptori_cli.scaling.orbits import scale_to_orbits
@@ -94,8 +95,8 @@ def section_map(
     point = system.to_scaled(user_point)
     check_spec_near(problem, system, scaled.points, parameters)
     with problem.locating():
-        dt, _ = affordable_time_step(system, system.parameter_columns(parameters), point, usual_step_error(system))
-    return_map = ReturnMap(system, parameters, dt)
+        dt, error = affordable_time_step(system, system.parameter_columns(parameters), point, usual_step_error(system))
+    return_map = ReturnMap(system, parameters, dt, error)
 
     if plane is not None and not system.is_steady:
         raise InputError("only a steady flow has a section to choose; a forced flow is cut at the time of the point")
@@ -145,8 +146,7 @@ def _plane_row(problem: Problem, return_map: ReturnMap, point: Array, solved: li
     for row in usual_plane(problem, solved):
         if names[solved[0]] not in problem.point and speeds[row]:
             return row
-    parameters = system.parameter_columns(return_map.parameters)
-    moves = integrate_orbits(system, parameters, point, _PILOT_STEPS, return_map.dt).moves[..., 0]
+    (moves,) = store_paths(return_map.orbits_from(point), _PILOT_STEPS).moves
     turns_steadily = system.is_angle & ((moves > 0).all(1) | (moves < 0).all(1))
     if turns_steadily.any():
         return int(np.flatnonzero(turns_steadily)[-1])

@@ -120,7 +120,7 @@ def push_forward(program: Program, outputs: Sequence[Any], seeds: Mapping[Value,
     zero = np.zeros(len(next(iter(seeds.values()), ()))).astype(object)
     unbounded: set[Value] = set()
     for value in needed(outputs, seeds):
-        factors = list(_partial_derivatives(value, slopes, functions))
+        factors = list(partial_derivatives(value, slopes, functions))
         if value.operation in _UNBOUNDED or any(operand in unbounded for operand, _ in factors):
             unbounded.add(value)
             terms = [np.frompyfunc(partial(_product, program), 2, 1)(factor, slopes[x]) for x, factor in factors]
@@ -164,7 +164,7 @@ def term_sizes(program: Program, outputs: Sequence[Any], inputs: Sequence[Value]
     functions = recording_functions(program)
     sizes = dict[Any, Any](zip(inputs, magnitudes(program, inputs), strict=True))
     for value in needed(outputs, set(inputs)):
-        factors = list(_partial_derivatives(value, sizes, functions))
+        factors = list(partial_derivatives(value, sizes, functions))
         if factors:
             own, *slopes = magnitudes(program, [value, *(factor for _, factor in factors)])
             sizes[value] = own + sum(slope * sizes[x] for slope, (x, _) in zip(slopes, factors, strict=True))
@@ -176,7 +176,7 @@ def magnitudes(program: Program, values: Any) -> Symbolic:
     return np.asarray(np.frompyfunc(partial(_call, program, "fabs"), 1, 1)(np.array(values, object)))
 
 
-def _partial_derivatives(value: Value, varying: Container[Any], functions: Functions) -> Iterator[tuple[Any, Any]]:
+def partial_derivatives(value: Value, varying: Container[Any], functions: Functions) -> Iterator[tuple[Any, Any]]:
     """Yield each operand of `value` that is in `varying`, with the partial derivative of `value` with respect to it."""
     node = value.operands[0] if value.operation == "part" else None
     if isinstance(node, Value) and node.operation == "call":

@@ -27,24 +27,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
-from vptori_cli.integrate.orbits import integrate_orbits
-from vptori_cli.integrate.stepping import increment
-from vptori_cli.jit.loop import Loop
-from vptori_cli.jit.program import Program
+from vptori_cli.integrate.control import COARSE_STEP_ERROR
+from vptori_cli.integrate.driver import Orbits
+from vptori_cli.integrate.methods import FixedRungeKutta, single_steps
+from vptori_cli.integrate.paths import Paths, store_paths
 from vptori_cli.systems.system import System
 
-# The relative error of a step that is as exact as round-off allows.
-ROUND_OFF_STEP_ERROR = 2e-15
-# A relative error that is small enough for orbits of some thousands of turns.
-FINE_STEP_ERROR = 3e-14
-# The relative error for a Python function, whose steps are costly.
-PYTHON_STEP_ERROR = 1e-8
 # The relative round-off in a point, which is subtracted from the measured error.
 _POINT_ROUND_OFF = 2e-16
 
@@ -80,11 +73,6 @@ class TimeStepSettings:
 
 
 TIME_STEP = TimeStepSettings()
-
-
-def usual_step_error(system: System) -> float:
-    """Return the relative error of a step for exploring a system, which is larger for a Python function."""
-    return FINE_STEP_ERROR if system.is_compiled else PYTHON_STEP_ERROR
 
 
 def time_step(system: System, parameters: Array, starts: Array, error: float) -> float:
@@ -135,6 +123,21 @@ def affordable_time_step(system: System, parameters: Array, starts: Array, error
     return chosen, error * (chosen / dt) ** order
 
 
+def sampling_step(system: System, parameters: Array, starts: Array, error: float) -> tuple[float, float]:
+    """Return a time step at which orbits are sampled about ten times in a turn, and the error to ask of each step.
+
+    The orbits divide this step as `error` requires. The result is otherwise as for `affordable_time_step`.
+    """
+    coarse = max(error, COARSE_STEP_ERROR)
+    dt, reached = affordable_time_step(system, parameters, starts, coarse)
+    return dt, reached if reached > coarse else error
+
+
+def pilot_orbits(system: System, parameters: Array, starts: Array, steps: int, dt: float) -> Paths:
+    """Store short orbits with a fixed time step. Their error cannot be controlled, because no scales are known yet."""
+    return store_paths(Orbits.start(system, parameters, starts, dt), steps, method=FixedRungeKutta())
+
+
 def median_of_maxima(values: Array) -> float:
     """Return the upper median, over m orbits, of the greatest finite value along each. `values` is (points, m)."""
     maxima = np.sort(np.nan_to_num(values, posinf=0).max(0))
@@ -174,18 +177,20 @@ def _refined_step(system: System, parameters: Array, starts: Array, rough_step: 
     """Shorten the step until its error along the pilot orbits is small enough (steps 2 to 5)."""
     point_count = TIME_STEP.pilot_points if system.is_compiled else TIME_STEP.python_pilot_points
     pilot_step = rough_step / TIME_STEP.pilot_refinement
-    pilots = integrate_orbits(system, parameters, starts, point_count, pilot_step)
+    pilots = pilot_orbits(system, parameters, starts, point_count, pilot_step)
+    points = pilots.points.transpose(1, 2, 0)
+    moves = pilots.moves.transpose(1, 2, 0)
     # An orbit that blows up would need ever shorter steps, so it is ignored. If every orbit blows up, only the first
     # two points of each are used.
-    stays_finite = np.isfinite(pilots.ends).all(0)
+    stays_finite = np.isfinite(pilots.table[:, -1]).all(1)
     if stays_finite.any():
-        points = pilots.path[..., stays_finite]
-        moves = pilots.moves[..., stays_finite]
+        points = points[..., stays_finite]
+        moves = moves[..., stays_finite]
         parameters = parameters[:, stays_finite]
         starts = starts[:, stays_finite]
     else:
-        points = pilots.path[:, :2]
-        moves = pilots.moves[:, :2]
+        points = points[:, :2]
+        moves = moves[:, :2]
     error_scales = _error_scales(system, points)[:, None]
     turning_rate = median_of_maxima(turns_in(system, moves)) * TIME_STEP.pilot_refinement / rough_step
     dt = _rounded_down(min(4 * rough_step, TIME_STEP.max_turn / turning_rate if turning_rate else math.inf))
@@ -213,7 +218,7 @@ def _refined_step(system: System, parameters: Array, starts: Array, rough_step: 
         worst_points = points[:, relative_errors.argmax(0), np.arange(points.shape[2])]
         if dt < pilot_step:
             # The step could now miss a feature between the points, so sample two previous steps from the worst point.
-            points = integrate_orbits(system, parameters, worst_points, 64, previous_dt / 32).path
+            points = pilot_orbits(system, parameters, worst_points, 64, previous_dt / 32).points.transpose(1, 2, 0)
 
     worst_point = worst_points[:, relative_errors.max(0).argmax()]
     place = system.describe_point(worst_point, system.parameters_by_name(parameters[:, 0]))
@@ -239,25 +244,9 @@ def _step_doubling_errors(system: System, parameters: Array, points: Array, dt: 
     """Return the increment (n, m) of one step from each point, and its difference from two steps of half the length."""
 
     def increments(origins: Array, step_length: float) -> Array:
-        result = np.empty(origins.shape)
-        inputs = {"point": np.ascontiguousarray(origins), "parameters": np.ascontiguousarray(parameters)}
-        _one_step_loop(system)(origins.shape[1], dt=np.array([step_length]), move=result, **inputs)
-        return result
+        return single_steps(system, parameters, origins, np.empty((system.n, 0, origins.shape[1])), step_length)[0]
 
     whole = increments(points, dt)
     first_half = increments(points, dt / 2)
     second_half = increments(points + first_half, dt / 2)
     return whole, abs(first_half + second_half - whole)
-
-
-@lru_cache(maxsize=8)
-def _one_step_loop(system: System) -> Loop:
-    """Compile the loop that stores the increment of a single step from each point."""
-
-    def write(program: Program) -> None:
-        parameters = program.load("parameters", len(system.definition.parameter_names))
-        point = program.load("point", system.n)
-        dt = program.constants("dt", 1)[0]
-        program.store("move", increment(system, program, point, parameters, dt))
-
-    return Loop(write)

@@ -10,13 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vptori_cli.jit.functions import array_function
-from vptori_cli.jit.program import Averages, Program, Repeat, Store, Value, needed
+from vptori_cli.jit.program import Averages, Program, Repeat, Scatter, Store, Value, needed
 
 # A Python function is called with batches of this many points, whose intermediate values stay in the cache.
 _BATCH = 8192
 
 _PLAIN: dict[str, Callable[..., Any]] = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _PLAIN |= dict.fromkeys(("copy", "frozen"), lambda value: value)
+# Values that are stacked go through the following operations together. "unstack" takes a result, a stack and an index.
+_PLAIN["stack"] = lambda *values: np.array(values)
+_PLAIN["unstack"] = lambda value, stack, index: value[int(index)] if np.ndim(value) == stack.ndim else value
 _INPUTS = ("load", "constant")
 
 # The number or array that each term of a program has been evaluated to.
@@ -85,7 +88,7 @@ class Interpreter:
             known.update(zip(body.state, state, strict=True))
             known[body.step] = np.float64(step)
             self._compute(self._bodies[body], known, batch)
-            batch.write(body.stores, known, step, int(count))
+            batch.scatter(body.scatters, known)
             state = [known[update] for update in body.updates]
             if body.unfinished is not None and not np.any(known[body.unfinished] > 0):
                 break
@@ -107,10 +110,17 @@ class _Batch:
             return self._arrays[name][index]
         return self._row(name, index)[self._part].astype(float)
 
-    def write(self, stores: list[Store], known: KnownValues, step: int = 0, count: int = 1) -> None:
-        """Write the stores of the program, or of one step out of `count` of an inner loop."""
+    def write(self, stores: list[Store], known: KnownValues) -> None:
+        """Write the stores of the program."""
         for name, row, term in stores:
-            self._row(name, row * count + step)[self._part] = known[term]
+            self._row(name, row)[self._part] = known[term]
+
+    def scatter(self, scatters: list[Scatter], known: KnownValues) -> None:
+        """Write the values of one step of an inner loop."""
+        for name, index, terms in scatters:
+            first = known[index].astype(int)
+            for place, term in enumerate(terms):
+                self._arrays[name][first + place] = known[term]
 
     def _row(self, name: str, row: int) -> NDArray[Any]:
         return self._arrays[name][row * self._points : (row + 1) * self._points]

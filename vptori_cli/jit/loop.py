@@ -37,7 +37,7 @@ class Loop:
         A function that records the work for one point in the `Program` that it is given.
     lanes
         If it is given, each point is a long task such as an orbit. The number of points must then be a multiple of
-        `lanes`, and the threads share the points in groups of that size.
+        `lanes`, and the threads share the points in groups of that size. Such a program has no averages.
     by_row
         The names of arrays that have one more axis in front. The loop runs once for each row of these arrays.
     """
@@ -84,7 +84,9 @@ class Loop:
                 raise ValueError(f"the array {name}, of shape {arrays[name].shape}, is too small for {points} points")
 
         # The work is `count` rows or points, in chunks of `size`. Each chunk has its own row of sums.
-        count, size = (rows, _CHUNK_POINTS // points or 1) if self._by_row else (points, self._lanes or _CHUNK_POINTS)
+        count, size = (rows, _CHUNK_POINTS // points or 1) if self._by_row else (points, _CHUNK_POINTS)
+        if self._lanes:
+            size = self._lanes * max(1, math.ceil(points / (self._lanes * threads_for_this_task())))
         sums = np.empty((math.ceil(count / size), len(self._program.averages)))
         addresses = [_address(sums) if sums.size else None, *map(_address, arrays.values())]
         row_bytes = [array.nbytes // rows for name, array in arrays.items() if name in self._by_row]

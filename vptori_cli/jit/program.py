@@ -101,6 +101,8 @@ class Value:
 Term = Value | float
 # The name of an array, a row of that array, and the value to write.
 Store = tuple[str, int, Term]
+# The name of an array, a computed index into the flattened array, and the values to write from that index on.
+Scatter = tuple[str, Term, list[Term]]
 # The name of a complex array, the index to add to (None overwrites the point's own entry), and the two parts.
 Pair = tuple[str, Term | None, Term, Term]
 
@@ -121,7 +123,7 @@ class Repeat:
         The state after a step.
     unfinished
         A value that is positive while the loop must continue, or None if the loop cannot end early.
-    stores
+    scatters
         The values that each step writes.
     """
 
@@ -129,12 +131,13 @@ class Repeat:
     state: list[Value]
     updates: list[Term]
     unfinished: Term | None
-    stores: list[Store]
+    scatters: list[Scatter]
 
     @property
     def results(self) -> list[Term]:
         """All the terms that the body must compute."""
-        return [*self.updates, self.unfinished or 0.0, *(value for *_, value in self.stores)]
+        written = (term for _, index, values in self.scatters for term in (index, *values))
+        return [*self.updates, self.unfinished or 0.0, *written]
 
 
 class Program:
@@ -146,6 +149,7 @@ class Program:
     def __init__(self) -> None:
         self._values: dict[tuple[object, ...], Value] = {}
         self.stores: list[Store] = []
+        self._scatters: list[Scatter] = []
         self.pairs: list[Pair] = []
         self.averages: list[Term] = []
         self._average_shapes: dict[str, tuple[int, ...]] = {}
@@ -175,6 +179,31 @@ class Program:
             self._values[key] = value
         return value
 
+    def choose(self, test: Any, then: Any, otherwise: Any) -> Any:
+        """Record the entries of `then` where `test` is positive, and those of `otherwise` where it is not or is NaN."""
+
+        def one(first: Term, second: Term) -> Term:
+            if not isinstance(test, Value):
+                return first if test > 0 else second
+            return first if first is second else self.apply("if_positive", test, first, second)
+
+        return np.frompyfunc(one, 2, 1)(then, otherwise)
+
+    def maximum(self, value: Any, bound: Any) -> Any:
+        """Record the greater of two numbers, or the second if one is NaN."""
+        return self.choose(value - bound, value, bound)
+
+    def minimum(self, value: Any, bound: Any) -> Any:
+        """Record the lesser of two numbers, or the second if one is NaN."""
+        return self.choose(bound - value, value, bound)
+
+    def any_positive(self, values: Iterable[Any]) -> Any:
+        """Record 1 if any of the values is positive, and otherwise 0."""
+        result = 0.0
+        for value in values:
+            result = self.choose(value, 1.0, result)
+        return result
+
     def recorded(self, operation: str, *operands: Term) -> Value | None:
         """Return the result of an operation if it has been recorded already, and otherwise None."""
         return self._values.get((operation, None, *operands))
@@ -202,6 +231,10 @@ class Program:
     def store(self, field: str, values: Any) -> None:
         """Write `values` to an array of shape (*values.shape, points)."""
         self.stores += [(field, row, value) for row, value in enumerate(np.ravel(values))]
+
+    def scatter(self, array: str, index: Term, values: Any) -> None:
+        """In the body of a `repeat`, write `values` to consecutive entries of a flat array. `index` is not checked."""
+        self._scatters.append((array, index, list(np.ravel(values))))
 
     def store_pair(self, field: str, real: Term, imag: Term, add_at: Term | None = None) -> None:
         """Write a complex number.
@@ -238,8 +271,8 @@ class Program:
     ) -> Symbolic:
         """Record an inner loop, such as the iteration of a map.
 
-        An array that the body stores has the shape (rows, count, points). Derivatives do not pass through the loop.
-        Like any operation, the loop and its stores are omitted unless its result is used.
+        The body can write to arrays by `scatter`. Derivatives do not pass through the loop. Like any operation, the
+        loop and its writes are omitted unless its result is used.
 
         Parameters
         ----------
@@ -258,14 +291,13 @@ class Program:
             The final state.
         """
         first = list(first)
-        # The stores of the body are collected apart from the stores of the enclosing program.
-        outer_stores = self.stores
-        self.stores = []
+        outer_scatters = self._scatters
+        self._scatters = []
         step, *state = (self.apply("carried", detail=len(self._values)) for _ in range(1 + len(first)))
         updates = list(advance(np.array(state, object), step))
         unfinished = updates.pop() if early else None
-        body = Repeat(step=step, state=state, updates=updates, unfinished=unfinished, stores=self.stores)
-        self.stores = outer_stores
+        body = Repeat(step=step, state=state, updates=updates, unfinished=unfinished, scatters=self._scatters)
+        self._scatters = outer_scatters
         invariants = unaffected(needed(body.results), {step, *state})
         node = self.apply("repeat", count, *first, *invariants, detail=body)
         return np.array([self.apply("part", node, detail=index) for index in range(len(first))], object)
@@ -281,7 +313,7 @@ class Program:
     def least_sizes(self) -> dict[str, tuple[int, int]]:
         """Find the least size of each array that the record uses.
 
-        The stores of a `repeat` and the additions at a computed index are not counted, because their extent is known
+        The scatters and the additions at a computed index are not counted, because their extent is known
         only when the loop runs.
 
         Returns

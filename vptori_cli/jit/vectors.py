@@ -11,7 +11,7 @@ from collections.abc import Container, Iterable, Mapping
 
 from vptori_cli.jit import machine
 from vptori_cli.jit.functions import SPECIAL, special_address
-from vptori_cli.jit.program import Pair, Program, Repeat, Store, Term, Value, needed, unaffected
+from vptori_cli.jit.program import Pair, Program, Repeat, Scatter, Term, Value, needed, unaffected
 from vptori_cli.jit.trigonometry import WAVES, expansion
 
 ENTRY = "vptori_loop"
@@ -123,7 +123,8 @@ class _AssemblyWriter:
         following = self.emit(f"add i64 {self.point}, {width}")
         after = self.enter_if(self.emit(f"icmp sle i64 {following}, %stop"))
         self.compute(values)
-        self.write(program.stores, "0", "1")
+        for field, row, term in program.stores:
+            self.put(field, self.offset(str(row)), self.name(term), self.width)
         for pair in program.pairs:
             self.write_pair(pair)
         for total, value in zip(totals, program.averages, strict=True):
@@ -205,7 +206,8 @@ class _AssemblyWriter:
         self.names |= dict(zip(body.state, state, strict=True))
         self.names[body.step] = self.spread(self.emit(f"sitofp i64 {step} to double"))
         self.compute(needed(body.results, self.names))
-        self.write(body.stores, step, count)
+        for scatter in body.scatters:
+            self.write_scatter(scatter)
         is_running = "true"
         if body.unfinished is not None:
             test = self.emit(f"fcmp ogt {self.type} {self.name(body.unfinished)}, zeroinitializer")
@@ -252,11 +254,14 @@ class _AssemblyWriter:
         value = self.emit(f"load {stored}, ptr {address}, align 4")
         return self.emit(f"{conversion} {stored} {value} to {wanted}") if conversion else value
 
-    def write(self, stores: list[Store], step: str, count: str) -> None:
-        """Write the stores of one step out of `count`. Outside an inner loop, the step is 0 and the count is 1."""
-        for field, row, term in stores:
-            offset = self.offset(self.emit(f"add i64 {self.emit(f'mul i64 {count}, {row}')}, {step}"))
-            self.put(field, offset, self.name(term), self.width)
+    def write_scatter(self, scatter: Scatter) -> None:
+        """Write values lane by lane, from a computed index on."""
+        field, index, values = scatter
+        for lane in range(self.width):
+            first = self.emit(f"fptosi double {self.lane(self.name(index), lane)} to i64")
+            for place, value in enumerate(values):
+                entry = self.shuffle(self.width, self.name(value), "poison", [lane])
+                self.put(field, self.emit(f"add i64 {first}, {place}"), entry, 1)
 
     def write_pair(self, pair: Pair) -> None:
         """Write complex numbers to the points' own entries, or add them lane by lane at computed indices."""

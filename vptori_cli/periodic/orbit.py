@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -162,7 +162,7 @@ def accurate_orbit(return_map: ReturnMap, root: Root) -> SolvedOrbit | Terminati
         is_placed = root.error <= accuracy * root.cycle.size or root.noise <= accuracy**1.5 * root.cycle.size
         if is_placed and best.residue_error <= accuracy * (1 + abs(best.residue)):
             break
-        finer_map = replace(return_map, dt=return_map.dt / 2)
+        finer_map = return_map.refined(2)
         finer_root = shoot(finer_map, best.cycle)
         if isinstance(finer_root, Termination):
             if root.is_isolated:

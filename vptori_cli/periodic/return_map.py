@@ -31,7 +31,10 @@ import numpy as np
 
 from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
-from vptori_cli.periodic.segments import advance_segments
+from vptori_cli.integrate.accumulators import Displacement
+from vptori_cli.integrate.control import usual_step_error
+from vptori_cli.integrate.driver import Orbits, follow
+from vptori_cli.integrate.methods import single_steps
 from vptori_cli.systems.system import System
 
 # After a Newton step, this many further steps along S put the points back on the level.
@@ -138,11 +141,14 @@ class ReturnMap:
         The value of every parameter, in scaled variables.
     dt
         The longest time step of a flow.
+    step_error
+        The requested error of one step of a flow, or None for `usual_step_error`.
     """
 
     system: System
     parameters: Mapping[str, float]
     dt: float = 1.0
+    step_error: float | None = None
 
     @property
     def dimension(self) -> int:
@@ -164,9 +170,19 @@ class ReturnMap:
         """The parameters, as a compiled loop takes them."""
         return self.system.parameter_vector(self.parameters)
 
-    def refined(self) -> ReturnMap:
+    def refined(self, factor: float = _REFINEMENT) -> ReturnMap:
         """Return the same map with a shorter time step, against which the integrator's error can be measured."""
-        return replace(self, dt=self.dt / _REFINEMENT) if self.system.is_flow else self
+        if not self.system.is_flow:
+            return self
+        # An orbit that divides its steps must divide them more finely too.
+        return replace(
+            self, dt=self.dt / factor, step_error=(self.step_error or usual_step_error(self.system)) / factor**8
+        )
+
+    def orbits_from(self, points: Array, dt: float | Array | None = None, vectors: Array | None = None) -> Orbits:
+        """Return the orbits that start at the points (n, m), by default with the time step of this map."""
+        parameters = self.parameter_vector[:, None].repeat(points.shape[1], 1)
+        return Orbits.start(self.system, parameters, points, self.dt if dt is None else dt, vectors, self.step_error)
 
     def step_count(self, durations: Array) -> int:
         """Return the number of time steps that each of these segments takes."""
@@ -178,8 +194,13 @@ class ReturnMap:
         """Return F(x) − x for the points (n, m), and the images of the tangent vectors (n, k, m) if there are any."""
         if vectors is None:
             vectors = np.zeros((self.system.n, 0, points.shape[1]))
+        if not self.system.is_flow:
+            return single_steps(self.system, self.parameter_vector, points, vectors)
         count = self.step_count(durations)
-        return advance_segments(self.system, self.parameter_vector, points, vectors, durations / count, count)
+        orbits = self.orbits_from(points, durations / count, vectors)
+        follow(orbits, count, [Displacement()])
+        is_lost = orbits.is_cut_short
+        return np.where(is_lost, np.nan, orbits["displacement"]), np.where(is_lost, np.nan, orbits["tangents"])
 
     def cycle_through(self, points: Array, durations: Array | None = None, normals: Array | None = None) -> Cycle:
         """Make a guess of a periodic orbit.

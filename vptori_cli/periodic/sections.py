@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.integrate.orbits import integrate_orbits
+from vptori_cli.integrate.events import passages
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.systems.levels import onto_level
 
-# The orbits of a steady flow are integrated in pieces of this many time steps.
-_PIECE_STEPS = 256
 # An orbit that has not come back after this many time steps is taken never to return.
 _MAX_STEPS_PER_RETURN = 8192
-# The number of Newton steps in the time that put a return on the plane.
-_CROSSING_STEPS = 4
-# A start is on the plane if it is within this fraction of a time step of it.
-_ON_PLANE = 1e-3
+# The time step may suit a close encounter at the start, so such an orbit is tried again with steps this much longer.
+_LONGER_STEPS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,31 +96,13 @@ def _first_return(return_map: ReturnMap, section: Section, starts: Array) -> tup
     system = return_map.system
     row = section.fixed_row
     assert row is not None
-    count = starts.shape[1]
-    sense = np.sign(system(section.point, return_map.parameters)[row])
-    moves = np.zeros(starts.shape)
-    times = np.zeros(count)
-    has_crossed = np.full(count, False)
-    for piece in range(math.ceil(_MAX_STEPS_PER_RETURN / _PIECE_STEPS)):
-        active = np.flatnonzero(~has_crossed & np.isfinite(starts + moves).all(0))
-        if not len(active):
-            break
-        parameters = system.parameter_columns(return_map.parameters, len(active))
-        orbits = integrate_orbits(system, parameters, (starts + moves)[:, active], _PIECE_STEPS, return_map.dt)
-        before = sense * system.wrap_angles(orbits.path - section.point[:, None, None])[row]
-        crosses = (before < 0) & (before + sense * orbits.moves[row] >= 0)
-        # A start that lies on the plane, up to round-off, has not returned.
-        crosses[0] &= (piece > 0) | (before[0] < -_ON_PLANE * abs(orbits.moves[row, 0]))
-        has_crossed[active] = crosses.any(0)
-        steps = np.where(crosses.any(0), crosses.argmax(0), _PIECE_STEPS)
-        moves[:, active] += np.where(np.arange(_PIECE_STEPS)[:, None] < steps, orbits.moves, 0.0).sum(1)
-        times[active] += steps * return_map.dt
-
-    for _ in range(_CROSSING_STEPS):
-        points = starts + moves
-        distances = system.wrap_angles(points - section.point[:, None])[row]
-        remaining = np.nan_to_num(-distances / system(points, return_map.parameters)[row])
-        remaining = remaining.clip(-return_map.dt, return_map.dt)
-        moves = moves + return_map.advance(points, remaining)[0]
-        times = times + remaining
-    return np.where(has_crossed, moves, np.nan), times
+    normal = np.sign(system(section.point, return_map.parameters)[row]) * np.eye(system.n)[:, [row]]
+    moves = np.full(starts.shape, np.nan)
+    times = np.full(starts.shape[1], np.nan)
+    waiting = np.flatnonzero(np.isfinite(starts).all(0))
+    for factor in (1, _LONGER_STEPS):
+        orbits = return_map.orbits_from(starts[:, waiting])
+        points, (times[waiting],) = passages(orbits, section.point[:, None], normal, 1, _MAX_STEPS_PER_RETURN, factor)
+        moves[:, waiting] = points[:, 0] - starts[:, waiting]
+        waiting = waiting[np.isnan(times[waiting]) & ~orbits.is_cut_short]
+    return moves, times

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.integrate.orbits import integrate_orbits
+from vptori_cli.integrate.paths import store_tangents
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.schur import periodic_eig, scaled_product
 
@@ -93,7 +93,6 @@ def local_rotation_of(return_map: ReturnMap, cycle: Cycle, jacobians: Array, res
     if return_map.has_charts or not system.is_flow:
         return fraction
     steps = return_map.step_count(cycle.durations)
-    parameters = system.parameter_columns(return_map.parameters, cycle.period)
     # Each segment starts with the vector with which the segment before it ended.
     vectors = np.zeros((system.n, 1, cycle.period))
     vector = np.array([1.0, 0.0])
@@ -102,8 +101,8 @@ def local_rotation_of(return_map: ReturnMap, cycle: Cycle, jacobians: Array, res
         vector = jacobians[:, :, index] @ vector
         vector /= np.hypot(*vector)
     dt = float(cycle.durations[0]) / steps
-    path = integrate_orbits(system, parameters, cycle.points, steps + 1, dt, vectors, stored="tangents").path
-    angles = np.unwrap(np.arctan2(path[1, 0], path[0, 0]), axis=0)
+    path = store_tangents(return_map.orbits_from(cycle.points, dt, vectors), steps)[..., 0].T
+    angles = np.unwrap(np.arctan2(path[1], path[0]), axis=0)
     turns = float((angles[-1] - angles[0]).sum()) / math.tau
     # One vector turns by less than half a turn more or less than the mean, in the sense that M gives.
     signed = math.copysign(fraction, monodromy(jacobians)[0][1, 0])

@@ -30,7 +30,9 @@ import numpy as np
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.interpolation import lagrange_weights
 from vptori_cli.core.step_size import StepSize
-from vptori_cli.integrate.orbits import Orbits, integrate_orbits
+from vptori_cli.integrate.driver import Orbits, follow
+from vptori_cli.integrate.paths import store_paths
+from vptori_cli.integrate.step import Winding
 from vptori_cli.systems.system import System
 
 
@@ -151,13 +153,13 @@ class SymmetricFamily:
             shoot = self._shooter(eps, unknowns)
             before = shoot(period // 2, None)
             after = shoot(period % 2, before)
-            whole_turns = (before.wound + after.wound / 2)[system.is_angle, 0]
-            reduced_angles = ((before.ends + after.ends) / 2)[system.is_angle, 0]
+            whole_turns = ((before["wound"] + after["wound"]) / 2)[system.is_angle, 0]
+            reduced_angles = ((before["point"] + after["point"]) / 2)[system.is_angle, 0]
             # The large terms are subtracted first, so that the reduced angles keep their digits.
             mismatch = (whole_turns - angle_periods * np.array(turns) / 2) + reduced_angles
-            derivatives = (before.tangents + after.tangents)[system.is_angle, :, 0] / 2
+            derivatives = (before["tangents"] + after["tangents"])[system.is_angle, :, 0] / 2
             mismatches.append(float(abs(mismatch / angle_periods).max()))
-            if not (np.isfinite(after.tangents).all() and mismatches[-1] <= max_mismatch):
+            if not (np.isfinite(after["tangents"]).all() and mismatches[-1] <= max_mismatch):
                 return None
 
             step = np.linalg.lstsq(derivatives[:, unknown_columns], mismatch)[0]
@@ -214,7 +216,7 @@ class SymmetricFamily:
     def points(self, found: SymmetricOrbit) -> Array:
         """Return the points of an orbit, with the shape (n, period)."""
         parameters, start = self._initial_condition(found.eps, found.unknowns)
-        return integrate_orbits(self.system, parameters, start, found.period).path[..., 0]
+        return store_paths(Orbits.start(self.system, parameters, start), found.period).of(0)[0]
 
     def _initial_condition(self, eps: float, unknowns: Array) -> tuple[Array, Array]:
         """Return the parameters and the first point of an orbit, each as a column."""
@@ -226,16 +228,18 @@ class SymmetricFamily:
         system = self.system
         parameters, start = self._initial_condition(eps, unknowns)
         identity = np.eye(system.n, system.n + system.d - 1)[..., None]
+        first = Orbits.start(system, parameters, start, tangents=identity, by_free=True)
+        first["wound"] = np.zeros(start.shape)
 
         def shoot(count: int, so_far: Orbits | None) -> Orbits:
-            point = so_far.ends if so_far else start
-            tangents = so_far.tangents if so_far else identity
-            return integrate_orbits(system, parameters, point, count, tangents=tangents, by_free=True, stored="nothing")
+            orbit = (so_far or first).take(np.arange(1))
+            follow(orbit, count, [Winding()])
+            return orbit
 
         return shoot
 
 
 def _residue(orbit: Orbits) -> float:
     """Return R = (n − tr Dfᵖ)/4 from one whole period, whose tangent vectors began as the identity."""
-    n = len(orbit.ends)
-    return float(n - np.trace(orbit.tangents[:, :n, 0])) / 4
+    n = orbit.system.n
+    return float(n - np.trace(orbit["tangents"][:, :n, 0])) / 4

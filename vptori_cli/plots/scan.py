@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from vptori_cli.birkhoff.classification import REGULAR_KINDS
+from vptori_cli.birkhoff.kinds import REGULAR_KINDS
 from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.explore.scan import Scan
 from vptori_cli.integrate.sections import crossings
@@ -94,14 +94,12 @@ def _section_points(scan: Scan, indices: Indices, shown_rows: list[int], section
     """Return, for each orbit in `indices`, its points (2, N) on the section, in the user's variables."""
     orbits = scan.orbits
     system = orbits.system
-    scaled_parameters, scaled_starts = orbits.scaled_columns
+    _, scaled_starts = orbits.scaled_columns
     scaled_levels = {row: float(scaled_starts[row, 0]) for row in section_rows}
     # Points that have gone much further than any initial condition are not drawn.
     scaled_limit = 10 * (1 + abs(scaled_starts).max() + system.periods.max())
     drawn = []
-    for scaled_points in crossings(
-        system, scaled_parameters[:, indices], scaled_starts[:, indices], orbits.dt, scaled_levels, _STEPS, _POINTS
-    ):
+    for scaled_points in crossings(orbits.started(indices), scaled_levels, _STEPS, _POINTS):
         is_near = (abs(scaled_points[shown_rows]) < scaled_limit).all(0)
         user_points = system.to_user(scaled_points[:, is_near])[shown_rows]
         for values, row in zip(user_points, shown_rows, strict=True):

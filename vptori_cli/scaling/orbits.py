@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.integrate.orbits import integrate_orbits
-from vptori_cli.integrate.time_step import median_of_maxima, time_step, turns_in
+from vptori_cli.integrate.time_step import median_of_maxima, pilot_orbits, time_step, turns_in
 from vptori_cli.scaling.characteristic import completed_units, coupling_unit, level_unit
 from vptori_cli.systems.restriction import restricted
 from vptori_cli.systems.system import Parameters, System
@@ -63,9 +62,9 @@ def scale_to_orbits(system: System, parameters: Array, starts: Array) -> Neighbo
     """
     named_parameters = system.parameters_by_name(parameters[:, 0])
     dt = time_step(system, parameters, starts, _PILOT_ERROR)
-    pilots = integrate_orbits(system, parameters, starts, _PILOT_STEPS, dt)
-    paths = pilots.path
-    moves = pilots.moves
+    pilots = pilot_orbits(system, parameters, starts, _PILOT_STEPS, dt)
+    paths = pilots.points.transpose(1, 2, 0)
+    moves = pilots.moves.transpose(1, 2, 0)
     time = _turn_time(system, moves, dt) if system.is_steady else 1.0
     with np.errstate(all="ignore"):  # some orbits escape
         early = np.ptp(paths[:, : _PILOT_STEPS // 2], axis=1)

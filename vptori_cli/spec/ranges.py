@@ -6,10 +6,11 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 from vptori_cli.core.errors import InputError, excerpt, suggestion
 from vptori_cli.formula.vocabulary import canonical_name
-from vptori_cli.spec.numbers import even_values, number, without_fortran
+from vptori_cli.spec.numbers import number, without_fortran
 from vptori_cli.systems.conditions import Condition, read_condition
 from vptori_cli.systems.definition import Definition
 
@@ -63,7 +64,15 @@ def read_axes(texts: Sequence[str], definition: Definition) -> list[Axis]:
         if count == 1 and first != last:
             log.warning("--line %s is FROM:TO:COUNT, so it has only the value %g%s", excerpt(text), first, hint)
     check_count(math.prod(count for *_, count in spans.values()))
-    return [Axis(name, even_values(first, last, int(count))) for name, (first, last, count) in spans.items()]
+    return [Axis(name, _exact_values(first, last, int(count))) for name, (first, last, count) in spans.items()]
+
+
+def _exact_values(first: float, last: float, count: int) -> list[float]:
+    """Return evenly spaced values, each the nearest double to the exact value between the ends as they were written."""
+    start, end = Fraction(repr(first)), Fraction(repr(last))
+    scale = start.denominator * end.denominator * max(count - 1, 1)
+    origin, step = int(start * scale), int((end - start) * scale / max(count - 1, 1))
+    return [(origin + index * step) / scale for index in range(count)]
 
 
 def read_ends(texts: Sequence[str], definition: Definition) -> dict[str, Sequence[float]]:
@@ -90,8 +99,8 @@ def check_count(total: float) -> None:
         raise InputError(f"this makes {total:,.0f} points, and a scan may have at most {MAX_POINTS:,}")
 
 
-def read_length(length: str | float | None, has_conditions: bool) -> int | None:
-    """Check the option --length, which may be written as 1e4, and return it as a whole number.
+def read_length(length: str | float | None, has_conditions: bool, option: str = "--length") -> int | None:
+    """Check the option --length or --max-length, which may be written as 1e4, and return it as a whole number.
 
     An orbit must be long enough to give ω, and short enough to store. With conditions, the range is wider.
     """
@@ -100,11 +109,22 @@ def read_length(length: str | float | None, has_conditions: bool) -> int | None:
     try:
         value = number(length) if isinstance(length, str) else length
     except InputError as error:
-        raise InputError(f"--length {excerpt(length)}: {error}") from None
+        raise InputError(f"{option} {excerpt(length)}: {error}") from None
     least, most = (1, MAX_LENGTH_UNTIL) if has_conditions else (_MIN_LENGTH, MAX_LENGTH)
     if not least <= value <= most or (isinstance(length, str) and value % 1):
-        raise InputError(f"--length must be a whole number from {least:,} to {most:,}, not {length}")
+        raise InputError(f"{option} must be a whole number from {least:,} to {most:,}, not {length}")
     return int(value)
+
+
+def read_lengths(
+    length: str | float | None, max_length: str | float | None, has_conditions: bool
+) -> tuple[int | None, int | None]:
+    """Check the options --length and --max-length together, and return them as whole numbers."""
+    first = read_length(length, has_conditions)
+    most = read_length(max_length, False, "--max-length")
+    if first and most and most < first and not has_conditions:
+        raise InputError(f"--max-length, {most:,}, must be at least --length, {first:,}")
+    return first, most
 
 
 def varied_name(text: str, definition: Definition) -> str:

@@ -11,7 +11,9 @@ from vptori_cli.birkhoff.classification import uses_mean_speeds
 from vptori_cli.checks.assumptions import check_flux
 from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.core.errors import InputError
-from vptori_cli.integrate.time_step import affordable_time_step, usual_step_error
+from vptori_cli.integrate.control import usual_step_error
+from vptori_cli.integrate.driver import Orbits
+from vptori_cli.integrate.time_step import sampling_step
 from vptori_cli.scaling.orbits import scale_to_orbits
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.first_torus import check_spec_near
@@ -67,6 +69,12 @@ class OrbitSetup:
     def scaled_columns(self) -> tuple[Array, Array]:
         """The parameters and the initial conditions in scaled variables, with a column for each orbit."""
         return self.system.to_scaled_parameter_vectors(self.parameters), self.system.to_scaled(self.starts)
+
+    def started(self, chosen: Indices) -> Orbits:
+        """Return some of the orbits at their initial conditions, in scaled variables."""
+        parameters = self.system.to_scaled_parameter_vectors(self.parameters[:, chosen])
+        starts = self.system.to_scaled(self.starts[:, chosen])
+        return Orbits.start(self.system, parameters, starts, self.dt, step_error=self.step_error)
 
 
 def prepare_orbits(
@@ -132,7 +140,7 @@ def prepare_orbits(
     if not user_system.is_compiled:
         step_error = max(step_error, problem.tolerance / _TOLERANCE_OVER_STEP_ERROR)
     with problem.locating():
-        dt, step_error = affordable_time_step(scaled_system, scaled_parameters, scaled_starts, step_error)
+        dt, step_error = sampling_step(scaled_system, scaled_parameters, scaled_starts, step_error)
     # An author who names all the free parameters expects tori of codimension one.
     may_be_symplectic = missing_free_count(problem.definition) > 0
     return OrbitSetup(

@@ -31,9 +31,10 @@ import numpy as np
 from vptori_cli.analysis.fitting import fits_short_orbits, torus_of, torus_of_short_orbit
 from vptori_cli.analysis.locating import nearest_point
 from vptori_cli.birkhoff.chains import MAX_PERIOD, chain_of
-from vptori_cli.birkhoff.classification import Classification, classify_orbits
 from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis, analyze_orbit
+from vptori_cli.birkhoff.kinds import Classification
 from vptori_cli.birkhoff.resonances import resonant_modes
+from vptori_cli.birkhoff.survey import classify_orbits
 from vptori_cli.checks import smoothness
 from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
@@ -41,8 +42,10 @@ from vptori_cli.core.chain import Chain
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.orbits import integrate_orbits
-from vptori_cli.integrate.time_step import affordable_time_step, usual_step_error
+from vptori_cli.integrate.control import usual_step_error
+from vptori_cli.integrate.driver import Orbits, follow
+from vptori_cli.integrate.paths import store_paths
+from vptori_cli.integrate.time_step import affordable_time_step
 from vptori_cli.kam.continuation.policy import Policy
 from vptori_cli.kam.initial.first_torus import correct_torus
 from vptori_cli.kam.initial.rough_function import Effort, SmoothnessLimit
@@ -130,7 +133,7 @@ class TorusFinder:
     policy: Policy
     scaled_system: System
     effort: Effort = Effort.REQUESTED
-    _time_steps: dict[bytes, float] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _time_steps: dict[bytes, tuple[float, float]] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def scaled_parameters(self) -> dict[str, float]:
@@ -160,13 +163,13 @@ class TorusFinder:
         if system.is_compiled or system.is_steady:
             return
         dt = self._time_step(user_point)
-        parameters, start = self._scaled_columns(user_point)
+        _, start = self._scaled_columns(user_point)
         size = abs(start[~system.is_angle]).max(initial=0)
         distance = max(THROUGH_POINT.periodic_distance, THROUGH_POINT.periodic_relative_distance * size)
-        point = start
+        orbit = self._started(user_point)
         for period in range(1, THROUGH_POINT.max_tested_period + 1):
-            point = integrate_orbits(system, parameters, point, round(1 / dt), dt).ends
-            if abs(system.wrap_angles(point - start)).max() < distance:
+            follow(orbit, round(1 / dt))
+            if not orbit.is_cut_short[0] and abs(system.wrap_angles(orbit["point"] - start)).max() < distance:
                 raise InputError(
                     f"the orbit of this point is periodic, of period {period}, so it fills no torus; "
                     "periodic_orbit describes it, and a point further from it may lie on a torus"
@@ -308,10 +311,10 @@ class TorusFinder:
         if fits_short_orbits(self.user_system):
             steps = round(THROUGH_POINT.short_orbit_turns / dt)
             checkpoint(f"following the orbit for {steps:,} steps")
-            orbit = integrate_orbits(self.scaled_system, *self._scaled_columns(user_point), steps, dt)
-            if not np.isfinite(orbit.ends).all():
+            (path,) = store_paths(self._started(user_point), steps).points
+            if not np.isfinite(path).all():
                 return Termination(Status.NO_TORUS, f"the orbit of this point {_ORBIT_DESCRIPTIONS['escapes']}")
-            guess = self.fit_short_path(orbit.path[..., 0], dt)
+            guess = self.fit_short_path(path, dt)
             if guess:
                 solved = self.verify(guess, user_point)
                 if isinstance(solved, SolvedTorus | SmoothnessLimit):
@@ -342,9 +345,8 @@ class TorusFinder:
     def _analyze(self, user_point: Array, steps: int, dt: float) -> tuple[OrbitAnalysis, Chain | None]:
         """Follow the orbit of a point. Return its spectral analysis, and the island chain in which it lies, if any."""
         checkpoint(f"following the orbit for {steps:,} steps")
-        orbit = integrate_orbits(self.scaled_system, *self._scaled_columns(user_point), steps, dt)
-        scaled_path = orbit.path[..., 0]
-        analysis = analyze_orbit(self.scaled_system, scaled_path, orbit.moves[..., 0], dt)
+        scaled_path, moves = store_paths(self._started(user_point), steps).of(0)
+        analysis = analyze_orbit(self.scaled_system, scaled_path, moves, dt)
         return analysis, chain_of(self.scaled_system, self.scaled_parameters, analysis, scaled_path)
 
     def _describe_orbit(self, user_point: Array, analysis: OrbitAnalysis, steps: int, dt: float) -> Termination:
@@ -366,7 +368,7 @@ class TorusFinder:
         return Termination(Status.NO_TORUS, f"the orbit of this point {description}")
 
     def _classify(self, user_point: Array, steps: int, dt: float) -> Classification:
-        return classify_orbits(self.scaled_system, *self._scaled_columns(user_point), steps, dt, lengthens=False)
+        return classify_orbits(self.scaled_system, *self._scaled_columns(user_point), steps, dt, max_steps=steps)
 
     def _resonance(self, found: Classification) -> Termination | None:
         """Name the resonance of one classified orbit, if it lies in an island with two or more frequencies."""
@@ -462,13 +464,18 @@ class TorusFinder:
             return False
 
     def _time_step(self, user_point: Array) -> float:
+        return float(self._started(user_point)["dt"][0])
+
+    def _started(self, user_point: Array) -> Orbits:
+        """Return the orbit of a point at its start, with a time step that is fine enough for a Fourier series."""
+        columns = self._scaled_columns(user_point)
         key = user_point.tobytes()
         if key not in self._time_steps:
-            error = usual_step_error(self.user_system)
-            self._time_steps[key], _ = affordable_time_step(
-                self.scaled_system, *self._scaled_columns(user_point), error
+            self._time_steps[key] = affordable_time_step(
+                self.scaled_system, *columns, usual_step_error(self.user_system)
             )
-        return self._time_steps[key]
+        dt, error = self._time_steps[key]
+        return Orbits.start(self.scaled_system, *columns, dt, step_error=error)
 
     def _scaled_columns(self, user_point: Array) -> tuple[Array, Array]:
         """Return the scaled parameters and the scaled initial condition of one orbit, each as a column."""

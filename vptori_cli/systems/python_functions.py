@@ -113,6 +113,10 @@ class Call:
     def __call__(self, *inputs: Any) -> Array:
         """Evaluate the call. The user's function takes scalar parameters, so points are grouped by their parameters."""
         n = len(self.definition.variables)
+        if np.ndim(inputs[0]) > 1:  # These are stacks, and the members of each must stay together.
+            shape = np.shape(inputs[0])
+            flat = (np.broadcast_to(each, shape).ravel("F") if np.ndim(each) else each for each in inputs)
+            return self(*flat).reshape((-1, *shape), order="F")
         if not any(map(np.ndim, inputs)):
             return self._rows(np.array(inputs[:n])[:, None], inputs[n:])[:, 0]
         if not any(map(np.ndim, inputs[n:])):

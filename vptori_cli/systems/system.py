@@ -22,6 +22,7 @@ from vptori_cli.formula import derivatives
 from vptori_cli.formula.expression import Formula
 from vptori_cli.jit.interpreter import Interpreter
 from vptori_cli.jit.program import Program, Symbolic
+from vptori_cli.systems.budget import Budget, operation_count
 from vptori_cli.systems.definition import DENSITY, Definition
 from vptori_cli.systems.recording import Recording, record, shortest
 from vptori_cli.systems.units import Units
@@ -109,6 +110,16 @@ class System:
         program = Program()
         recording = self._record(program, program.load("point", self.n), self.record_parameters(program))
         return np.array(recording.is_reduced)
+
+    @cached_property
+    def budget(self) -> Budget:
+        """How much work to spend on the system. It is the same in any units and on any chain."""
+        original = self._variant(Units.of_user(self.definition), NO_CHAIN)
+        if original is not self:
+            return original.budget
+        program = Program()
+        image = self.record_value(program, program.load("point", self.n), self.record_parameters(program))
+        return Budget(operation_count(image))
 
     @property
     def time_unit(self) -> float:

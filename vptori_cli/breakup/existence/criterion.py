@@ -99,7 +99,7 @@ from vptori_cli.birkhoff.regularity import has_converged, has_steady_twist, is_r
 from vptori_cli.breakup.existence.ensemble import Ensemble, Generation, Transversals
 from vptori_cli.breakup.existence.settings import EXISTENCE
 from vptori_cli.core.arrays import Array
-from vptori_cli.integrate.stepping import LANES
+from vptori_cli.integrate.lanes import LANES
 
 
 class Outcome(IntEnum):

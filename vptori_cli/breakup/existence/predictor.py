@@ -31,7 +31,7 @@ from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.interpolation import lagrange_weights
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.stepping import LANES
+from vptori_cli.integrate.lanes import LANES
 from vptori_cli.systems.system import System
 
 # A prediction need not be exact, so a Fourier torus is truncated to this many of its strongest modes.

@@ -28,7 +28,7 @@ from vptori_cli.breakup.existence.criterion import first_length
 from vptori_cli.breakup.existence.ensemble import Generation
 from vptori_cli.breakup.existence.predictor import TorusPredictor
 from vptori_cli.core.step_size import StepSize
-from vptori_cli.integrate.stepping import LANES
+from vptori_cli.integrate.lanes import LANES
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from vptori_cli.breakup.greene.criterion import CRITERION, Residue
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.step_size import StepSize
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.time_step import ROUND_OFF_STEP_ERROR
+from vptori_cli.integrate.control import ROUND_OFF_STEP_ERROR
 from vptori_cli.periodic.minimizing import OrderedOrbit, minimizing_orbit
 from vptori_cli.periodic.ordering import FEW_POINTS, Rotation
 from vptori_cli.periodic.refinement import next_convergent_orbit

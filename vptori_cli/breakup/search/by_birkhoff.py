@@ -63,7 +63,7 @@ from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.breakup.search.runner import ExistenceRunner, ProbeResult
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.time_step import FINE_STEP_ERROR
+from vptori_cli.integrate.control import FINE_STEP_ERROR
 from vptori_cli.rotation.resonance import unresolved_resonance
 from vptori_cli.scaling.parameter_path import ParameterPath
 from vptori_cli.scaling.tori import scaled_torus_of, to_scaled_variables
