@@ -8,7 +8,7 @@ width w, and the slopes s₀ and s₁. Its departure from a straight line is mea
 A parabola rises at most D/8 above its chord, and a single kink at most D/4. The interval is therefore clear if g₁ ≤ 0,
 and (g₀ + g₁)/2 + D is negative to within the round-off of g. The search then passes it and doubles w. Otherwise it
 halves w. So it finds an orbit that only grazes the boundary, and it bisects an ordinary crossing. The bisection ends
-at 2⁻²⁶ of the step, where one Newton step gives the remaining digits.
+at 2⁻³² of the step, where one Newton step gives the remaining digits.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from vptori_cli.formula.derivatives import magnitudes, push_forward, term_sizes
 from vptori_cli.jit.program import Program, Symbolic, Value
 
 # The width at which a bisection ends, and the least width of an interval that is not clear, as fractions of the step.
-_BRACKET_WIDTH = 2.0**-26
+_BRACKET_WIDTH = 2.0**-32
 _RESOLUTION = 2.0**-50
 # The search examines at most this many intervals.
 _MAX_INTERVALS = 400.0
