@@ -57,6 +57,13 @@ def test_unequal_families(terms, omega, eps, fluxes):
     assert remnant.flux == pytest.approx(sum(fluxes), rel=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.xfail(reason="a point slips over the shallow well, whose turnstile is then left out", strict=False)
+def test_a_shallow_well_has_its_own_turnstile():
+    remnant = cantorus(harmonics((1, 0.359, 0), (3, 1, 0)), GAMMA, 4.25)
+    assert [family.flux for family in remnant.families] == pytest.approx([0.02004, 0.01251, 1.49e-4], rel=0.01)
+
+
 def test_a_gap_of_most_of_a_turn():
     assert cantorus(load_system("chirikov"), GAMMA, 10).flux == pytest.approx(0.3140665855, rel=1e-9)
 

@@ -10,7 +10,8 @@ action in a passage is the area of that family's turnstile (see `chain`), and th
 
 With several families there are many ordered orbits, and only the one of least action approximates the cantorus. So if
 a path comes to an orbit below X, that orbit replaces X. If the orbits on the path lie above X, the families interact.
-The path is then also begun with each of the other families, and the least flux is taken.
+The path is then also begun with each of the other families, and the least flux is taken. A slip can hide a shallow
+minimum, so only the paths with the most passages are compared.
 """
 
 from __future__ import annotations
@@ -84,7 +85,7 @@ def _best_path(return_map: ReturnMap, start: Cycle, rotation: Rotation, twist: f
             if isinstance(other, Cycle):
                 return other
             paths.append(other)
-    return min(paths, key=lambda path: sum(passage.rise for passage in path))
+    return min(paths, key=lambda path: (-len(path), sum(passage.rise for passage in path)))
 
 
 def _path(

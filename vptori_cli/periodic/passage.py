@@ -118,7 +118,10 @@ def passage_from(
         guesses = [*slider.blends(first, end), *slider.blends(before, beyond)]
         between = [each for each in filter(None, map(slider.periodic_near, guesses)) if slider.is_between(each, end)]
         nearer = next((each for each in between if each.residue < 0 and slider.has_twist(each)), first)
-        saddle = _required(min((each for each in between if each.residue > 0), key=rise_to, default=None))
+        saddles = [each for each in between if each.residue > 0]
+        saddle = _required(next(iter(saddles), None))
+        if nearer is first and any(slider.distance(each, saddle) > SLIDING.tolerance for each in saddles):
+            raise LostOrbitError  # A minimum lies between two saddles, and another point must be pinned to find it.
     if slider.distance(nearer, first) > SLIDING.tolerance:
         if not (retries and slider.is_between(nearer, end)):
             raise LostOrbitError
