@@ -53,6 +53,8 @@ class Model:
     reach: float
     max_period: int
     energy: Callable[..., Any] | None = None
+    # No orbit has a larger |x|. Far enough out, a decaying force is too small for any fixed precision.
+    extent: float = np.inf
 
     @property
     def block(self) -> dict[str, Any]:
@@ -97,7 +99,15 @@ MODELS = (
         6,
     ),
     Model("Hénon's map", kicked("eps - x^2"), kick(lambda e, x: e - x * x), (-1e-12, 0, 0.5, 1.2, 8), 1.5, 6),
-    Model("decaying force", kicked("-eps*x*exp(-x^2)"), kick(lambda e, x: -e * x * mp.exp(-x * x)), (-1, 1, 3), 3, 3),
+    Model(
+        "decaying force",
+        kicked("-eps*x*exp(-x^2)"),
+        kick(lambda e, x: -e * x * mp.exp(-x * x)),
+        (-1, 1, 3),
+        3,
+        3,
+        extent=10,
+    ),
     Model(
         "force with no zero",
         kicked("eps*(1 - tanh(x))"),
@@ -105,6 +115,7 @@ MODELS = (
         (0.1, 1),
         3,
         2,
+        extent=0,
     ),
     Model(
         "two coupled Hénon maps",
@@ -175,6 +186,8 @@ def mismatch(model: Model, eps: float, period: int, unknowns: Any) -> Any:
 def true_residue(model: Model, near: dict[str, float], period: int, eps: float, orbit: list[Any]) -> float | None:
     """The residue of the true orbit beside a reported one, or None if there is no such orbit."""
     point, time, stability = orbit[:3]
+    if not abs(point[0]) < model.extent:
+        return None
     n = len(near)
     is_flow = "flow" in model.spec
     mp.dps, h, converged = (50, mp.mpf("1e-20"), 1e-12) if is_flow else (200, mp.mpf("1e-80"), 1e-20)

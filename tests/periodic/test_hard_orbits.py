@@ -56,6 +56,11 @@ def test_a_force_with_no_zero_has_no_fixed_point(force):
         periodic_orbit(kicked(force), {"x": 0.5, "y": 0})
 
 
+def test_a_long_step_to_where_the_force_is_rounded_to_zero_finds_no_fixed_point():
+    with pytest.raises(InputError, match="converge"):
+        periodic_orbit(kicked("1 - tanh(x)"), {"x": -1.8997593681549787, "y": -1.5152130227146956})
+
+
 @pytest.mark.parametrize("eps", [0.1, 1e-7])
 def test_an_oscillator_that_is_forced_at_resonance_has_no_orbit(cli, eps):
     spec = write("flow: {variables: [x, p], time: {t: 2*pi}, equations: {x': -p, p': x + eps*cos(t)}}")

@@ -7,8 +7,9 @@ is singular, as in an integrable system.
 
 Either method ends with Newton steps that ignore the noise in the equations, until the points are a root (see `roots`).
 An iteration can also run off to where the noise hides the force. A degenerate root therefore counts only if the steps
-towards it died away, and if its noise is small against the guess. If both methods find an orbit, one whose least
-period is q is preferred, and then the one that comes nearer to the first point of the guess.
+towards it died away, if its noise is small against the guess, and if no force that acts at the guess has been rounded
+away altogether. If both methods find an orbit, one whose least period is q is preferred, and then the one that comes
+nearer to the first point of the guess.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.core.arrays import Array
+from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.periodic.newton_equations import damped_changes
 from vptori_cli.periodic.return_map import Cycle, Linearization, ReturnMap
@@ -214,7 +215,7 @@ def _orbit_from(return_map: ReturnMap, guess: Cycle, attempt: _Attempt) -> Root 
 
     def again(cycle: Cycle) -> Root | None:
         found = shoot(return_map, cycle)
-        return found if isinstance(found, Root) and (attempt.has_settled or found.is_isolated) else None
+        return found if isinstance(found, Root) and _is_credible(return_map, guess, attempt, found) else None
 
     stretching = float(abs(attempt.linearization.jacobians).max())
     if return_map.system.is_flow and attempt.cycle.parts == 1 and SHOOTING.max_stretching < stretching < math.inf:
@@ -224,9 +225,22 @@ def _orbit_from(return_map: ReturnMap, guess: Cycle, attempt: _Attempt) -> Root 
     period = least_period(return_map, cycle, root.resolution if root else ROOTS.distinct_points)
     if period < cycle.return_count:
         return again(cycle.first_points(period * cycle.parts))
-    if root is None or root.is_isolated:
-        return root
-    return root if attempt.has_settled and root.noise <= SHOOTING.max_degenerate_noise * guess.size else None
+    return root if root and _is_credible(return_map, guess, attempt, root) else None
+
+
+def _is_credible(return_map: ReturnMap, guess: Cycle, attempt: _Attempt, root: Root) -> bool:
+    """Return whether a root is isolated, or is degenerate and was not reached by running off."""
+    if root.is_isolated:
+        return True
+    has_vanished = (_is_inert(return_map, root.cycle) & ~_is_inert(return_map, guess)).any()
+    is_quiet = root.noise <= SHOOTING.max_degenerate_noise * guess.size
+    return attempt.has_settled and is_quiet and not has_vanished
+
+
+def _is_inert(return_map: ReturnMap, cycle: Cycle) -> Flags:
+    """Return whether the increment of each coordinate has no slope at all along a cycle."""
+    jacobians = return_map.linearize(cycle).jacobians
+    return np.asarray((jacobians == np.eye(len(jacobians))[..., None]).all((1, 2)))
 
 
 def _final_steps(return_map: ReturnMap, cycle: Cycle, linearization: Linearization) -> Root | None:
