@@ -114,6 +114,12 @@ def test_a_map_with_no_force_has_families_of_every_period(turns, period):
     assert (orbit.stability, orbit.turns) == ("parabolic", {"x": turns})
 
 
+def test_a_thin_chain_closes_and_has_the_residues_of_multiple_shooting():
+    chain = periodic_chain(load_system("chirikov"), "13/21", 0.3)
+    assert [orbit.residue for orbit in chain.orbits] == pytest.approx([4.167e-12, -4.167e-12], rel=0.05, abs=0)
+    assert max(orbit.residual for orbit in chain.orbits) < 1e-13
+
+
 def test_an_unforced_pendulum_has_a_parabolic_family():
     orbit = periodic_orbit(forced("p^2/2 - 2*cos(x)"), {"x": 2.1, "p": 0})
     assert (orbit.stability, abs(orbit.points[0, 0]) > 2) == ("parabolic", True)

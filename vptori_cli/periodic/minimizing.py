@@ -208,6 +208,10 @@ def refined_at_zero(
     # The first repetition takes s to the zero to round-off, so that the second measures only the round-off.
     orbit, _ = repeat_newton_steps(return_map, orbit, to_zero=True)
     orbit, error = repeat_newton_steps(return_map, orbit, to_zero=True)
+    # In a thin chain, round-off in the jump moves s at every step, and the square of that move spoils the residue.
+    settled = solve_pinned(return_map.refined(), orbit, orbit.s)
+    if settled and abs(settled.residue - orbit.residue) > error:
+        orbit, error = repeat_newton_steps(return_map, settled, to_zero=False)
     return OrderedOrbit(rotation, orbit, orbit.residue, error)
 
 
