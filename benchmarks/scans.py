@@ -213,6 +213,7 @@ def measure(case: Case, folder: Path) -> Counter[str]:
     """Scan a case, and count its rows in each column. Each fault is described on standard error."""
     found = scanned(case)
     starts = found.pop("point")
+    del found["parameters"]
     names = list(starts)
     orbit = compiled(case, names, folder)
     periods = np.array([TURN * (name in (*case.angles, "t")) for name in names])
