@@ -18,7 +18,6 @@ from vptori_cli.breakup.search.bisection import Probe
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
 from vptori_cli.breakup.search.runner import ExistenceRunner
 from vptori_cli.run.bracketing import bracket_stages
-from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.start.solver import system_of
 from vptori_cli.store.layout import installed_versions
 
@@ -99,7 +98,7 @@ def _computed(case: Case, what: str) -> dict[str, Any]:
     if what == "bracket":
         return _plain(case.bracketed().header.bracket)
     if what == "again":
-        return _plain(list(bracket_stages(case.fourier(), 1e-3, ProgressObserver(), seed=1))[-1])
+        return _plain(list(bracket_stages(case.fourier(), 1e-3, seed=1))[-1])
     run = case.bracketed()
     found = run.header.bracket
     return {end: _outcome(run, getattr(found, end), LONGER * found.length) for end in ("exists", "lost")}
@@ -116,6 +115,6 @@ def _outcome(run: Run, eps: float | None, length: int) -> str | None:
     tori = [run.torus(index) for index in range(-6, 0)]
     estimator, predictors = prepare_existence_tests(system_of(run.problem.definition), tori, seed=2)
     lengths = Lengths(estimator, nominal_length=length, pause_length=length, max_length=length, width=0, limited_by="")
-    runner = ExistenceRunner(lengths, predictors, origin=eps, unit=0.0, seed=2, on_result=lambda report: None)
+    runner = ExistenceRunner(lengths, predictors, origin=eps, unit=0.0, seed=2)
     outcomes, _ = runner.existence_tests({Probe(0): 0})
     return outcomes[Probe(0)].name.lower()

@@ -17,7 +17,6 @@ from benchmarks.circle_systems import reference_circle, reference_system
 from benchmarks.common import ROOT, best, digits, machine, reference, table
 from vptori_cli import Bracket, InputError, bracket, open_run, periodic_chain, run_spec, run_system, scan
 from vptori_cli.run.bracketing import bracket_stages
-from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.store.run import Run
 
 FOLDER = ROOT / "runs" / "bench" / "circles"
@@ -27,7 +26,7 @@ FLOWS = ("two-wave", "pendulum", "cylinder", "abc-flow", "henon-heiles", "gyre",
 def by_each_method(run: Run, width: float) -> tuple[Bracket, Bracket]:
     """Return the brackets by residues and by the Birkhoff test, without saving them."""
     by_residues, by_birkhoff = (
-        list(bracket_stages(run, width, ProgressObserver(), method=method))[-1] for method in ("residues", "birkhoff")
+        list(bracket_stages(run, width, method=method))[-1] for method in ("residues", "birkhoff")
     )
     return by_residues, by_birkhoff
 

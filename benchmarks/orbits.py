@@ -25,7 +25,6 @@ from vptori_cli import load_system, open_run, set_threads
 from vptori_cli.birkhoff.averages import Observable, weighted_averages
 from vptori_cli.integrate.lanes import LANES
 from vptori_cli.run.bracketing import bracket_stages
-from vptori_cli.run.progress import ProgressObserver
 
 STEPS = 1_000_000
 # Each system's number in birkhoff.c, and an ε, an action and a free parameter for which orbits are regular.
@@ -101,7 +100,7 @@ def spiral_bracket(folder: Path, baseline: float) -> None:
     set_threads(2)
     for seed in range(1, 6):
         began = time.perf_counter()
-        *_, found = bracket_stages(open_run(path), 1e-3, ProgressObserver(), seed)
+        *_, found = bracket_stages(open_run(path), 1e-3, seed)
         add_row(f"its bracket alone, starting points {seed}", began, found.exists, found.lost, found.reason)
     print(table(("spiral torus, two threads", "bracket", "width", "warning", "time", "÷ baseline"), rows))
 

@@ -27,6 +27,7 @@ import numpy as np
 from benchmarks import everyday, forms, orbits
 from benchmarks.common import COMMAND, ROOT, SPIRAL, best, machine, peak_megabytes, table, vptori
 from vptori_cli import Run, open_run, set_threads
+from vptori_cli.core.monitor import listening
 from vptori_cli.fourier import transforms
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.workspace import Workspace
@@ -34,7 +35,7 @@ from vptori_cli.kam.newton.records import Plan
 from vptori_cli.kam.newton.settings import NewtonSettings
 from vptori_cli.kam.newton.step import Iterate
 from vptori_cli.run.compute import run_problem
-from vptori_cli.run.progress import ProgressObserver
+from vptori_cli.run.progress import TorusSaved
 from vptori_cli.spec.problem import read_spec, resolve
 from vptori_cli.start.solver import system_of
 
@@ -77,28 +78,28 @@ def floor(calls: Calls) -> float:
     return total
 
 
-class Failures(ProgressObserver):
+class Failures:
     """Adds up the time of attempts that gave no torus."""
 
     def __init__(self) -> None:
         self.seconds = 0.0
         self.since = 0.0
 
-    def on_attempt(self, plan: Plan) -> None:
+    def __call__(self, news: object) -> None:
         now = time.perf_counter()
-        self.seconds = self.seconds + (now - self.since) * bool(self.since)
-        self.since = now
-
-    def on_torus_saved(self, run: Run) -> None:
-        self.since = 0.0
+        if isinstance(news, Plan):
+            self.seconds += (now - self.since) * bool(self.since)
+            self.since = now
+        elif isinstance(news, TorusSaved):
+            self.since = 0.0
 
 
 def in_process(path: Path, *settings: str) -> tuple[float, float, float]:
     """Return the total time of a run, the time of its Fourier transforms alone, and the time of its failed attempts."""
     problem = resolve(read_spec(SPIRAL, [NO_BRACKET, *settings]))
     failures = Failures()
-    with counting() as calls:
-        seconds = best(lambda: run_problem(problem, path, True, failures), 1)
+    with counting() as calls, listening(failures):
+        seconds = best(lambda: run_problem(problem, path, True), 1)
     return seconds, floor(calls), failures.seconds
 
 

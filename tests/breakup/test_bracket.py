@@ -37,8 +37,9 @@ from vptori_cli.breakup.extrapolation.estimate import Estimate
 from vptori_cli.breakup.search import by_residues
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
 from vptori_cli.breakup.search.result import Bracket
+from vptori_cli.breakup.search.runner import ProbeResult
+from vptori_cli.core.monitor import listening
 from vptori_cli.run import bracketing
-from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.store.writer import writing
 
 SMALL = CIRCLE + "grid: {n_max: 2048}\n"
@@ -181,24 +182,20 @@ def test_a_failed_search_leaves_a_good_bracket_alone():
     assert run.header.bracket.exists < GOLDEN_BREAKUP < run.header.bracket.lost
     with writing(run.path) as writer:
         failure = Bracket(None, None, 0, 1e-3, reason="round-off")
-        bracketing.save_bracket_stages(writer, run, [failure], ProgressObserver())
+        bracketing.save_bracket_stages(writer, run, [failure])
     assert open_run(run.path).header.bracket == run.header.bracket
 
 
 @pytest.mark.slow
 def test_saved_trials_are_not_made_again(circle):
-    class Counting(ProgressObserver):
-        count = 0
-
-        def on_existence_test(self, found):
-            self.count += 1
-
-    run, whole, rest = open_run(circle), Counting(), Counting()
-    first, *_, last = bracketing.bracket_stages(run, 1e-3, whole, method="birkhoff")
+    run, whole, rest = open_run(circle), [], []
+    with listening(whole.append):
+        first, *_, last = bracketing.bracket_stages(run, 1e-3, method="birkhoff")
     with writing(circle) as writer:
         writer.note_bracket(run, first)
-    assert bracketing.bracket_run(run, 1e-3, rest, method="birkhoff") == last
-    assert rest.count == whole.count - len(first.trials)
+    with listening(rest.append):
+        assert bracketing.bracket_run(run, 1e-3, method="birkhoff") == last
+    assert sum(isinstance(news, ProbeResult) for news in rest) == len(whole) - len(first.trials)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from vptori_cli.breakup.existence.lengths import Lengths
 from vptori_cli.breakup.search.bisection import Probe
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
 from vptori_cli.breakup.search.runner import ExistenceRunner
+from vptori_cli.core.monitor import listening
 
 # Every circle z = constant is invariant, and has the rotation number z + εz².
 INTEGRABLE = {"z'": "z", "x'": "x + z + eps*z^2"}
@@ -32,7 +33,7 @@ def existence_test(equations, known_up_to, eps, seed, length=4000, longest=16_00
     estimator, (predictor, _) = prepare_existence_tests(system, circles[-3:], seed)
     transversals = predictor.transversals(eps)
     random = np.random.default_rng(seed)
-    found = run_existence_test(estimator, transversals, length, longest, random, lambda: None, first_length(estimator))
+    found = run_existence_test(estimator, transversals, length, longest, random, first_length(estimator))
     point = transversals.points[:, found.line] + found.unknowns[found.line, 0] * transversals.normals[:, found.line]
     return found, estimator.system.to_user(point)
 
@@ -92,9 +93,10 @@ def test_tests_are_reported_in_a_fixed_order_whichever_finishes_first(seed, monk
     estimator, predictors = prepare_existence_tests(system, circles[-3:], seed)
     lengths = Lengths(estimator, nominal_length=1000, pause_length=1000, max_length=1000, width=0.1, limited_by="")
     reports = []
-    runner = ExistenceRunner(lengths, predictors, origin=0.9, unit=0.01, seed=seed, on_result=reports.append)
+    runner = ExistenceRunner(lengths, predictors, origin=0.9, unit=0.01, seed=seed)
     tests = [Probe(0, 0), Probe(0, 1)]
-    runner.existence_tests(dict.fromkeys(tests, 0))
+    with listening(reports.append):
+        runner.existence_tests(dict.fromkeys(tests, 0))
     assert [id(report.test) for report in reports] == [id(runner.results[test]) for test in tests]
 
 
@@ -106,7 +108,7 @@ def test_a_paused_test_ends_as_an_unpaused_one_does_and_replays_from_its_saved_r
     def run(levels, saved):
         estimator, predictors = prepare_existence_tests(system, circles[-3:], seed)
         lengths = Lengths(estimator, nominal_length=500, pause_length=500, max_length=64_000, width=0.1, limited_by="")
-        runner = ExistenceRunner(lengths, predictors, 0.9, 0.073, seed, lambda report: None, dict(saved))
+        runner = ExistenceRunner(lengths, predictors, 0.9, 0.073, seed, dict(saved))
         return [runner.existence_tests({test: level}) for level in levels], runner.results
 
     rounds, paused = run([0, 7], {})

@@ -5,7 +5,7 @@ import pytest
 
 from vptori_cli import define_system, load_system
 from vptori_cli.integrate.driver import Orbits
-from vptori_cli.integrate.events import first_exits, passages
+from vptori_cli.integrate.events import follow_to_exits, passages
 from vptori_cli.integrate.sections import crossings
 from vptori_cli.systems.conditions import read_condition
 
@@ -37,7 +37,7 @@ def started(system, starts, dt):
 def test_no_crossing_is_missed_within_a_step(spring, conditions, time):
     """The orbit is x = sin t, and a step is a tenth of a turn."""
     system = SPRINGS[spring]()
-    exits = first_exits(
+    exits = follow_to_exits(
         started(system, [0, 1], 0.6), [read_condition(text, system.definition) for text in conditions], 20
     )
     # The dense output has 11 digits, and the time loses more where the orbit is slow.
@@ -47,7 +47,7 @@ def test_no_crossing_is_missed_within_a_step(spring, conditions, time):
 
 def test_an_orbit_that_creeps_up_to_a_wall_is_followed_to_its_end():
     saddle = load_system({"flow": {"variables": ["x", "p"], "equations": {"x'": "1 - x", "p'": "p"}}})
-    exits = first_exits(started(saddle, [0, 0], 0.5), [read_condition("x > 1 + 1e-15", saddle.definition)], 500)
+    exits = follow_to_exits(started(saddle, [0, 0], 0.5), [read_condition("x > 1 + 1e-15", saddle.definition)], 500)
     assert (exits.duration[0], exits.unfinished[0]) == (250, False)
 
 

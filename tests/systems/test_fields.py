@@ -24,7 +24,7 @@ from vptori_cli import (
     scan,
     torus_through,
 )
-from vptori_cli.core.activity import CURRENT_ACTIVITY
+from vptori_cli.core.monitor import CURRENT_MONITOR
 
 
 def henon(points, parameters):
@@ -236,8 +236,8 @@ def test_a_call_ends_at_its_time_limit(call):
 
 def test_a_run_that_reaches_its_time_limit_can_be_resumed():
     def kicked(points, parameters):
-        if parameters["eps"] == 0.3 and CURRENT_ACTIVITY.get():
-            CURRENT_ACTIVITY.get().began -= 1000  # This call seems to take very long.
+        if parameters["eps"] == 0.3 and CURRENT_MONITOR.get():
+            CURRENT_MONITOR.get().began -= 1000  # This call seems to take very long.
         return chirikov_map(*points, **parameters)
 
     system = define_system(kicked, ["x", "z"], ["x"])
@@ -249,7 +249,7 @@ def test_a_run_that_reaches_its_time_limit_can_be_resumed():
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_a_long_call_shows_its_progress(progress, monkeypatch, capsys):
-    monkeypatch.setattr("vptori_cli.api.progress._SECONDS_PER_LINE", 0.02)
+    monkeypatch.setattr("vptori_cli.core.monitor.SECONDS_PER_LINE", 0.02)
     with pytest.raises(TimeLimitError):
         scan(SLOW, {"z": [0.6]}, eps=0.3, max_seconds=0.3, progress=progress)
     printed = capsys.readouterr()

@@ -20,8 +20,8 @@ from vptori_cli.api.tori import continue_torus, run_spec, run_system, torus_thro
 from vptori_cli.api.transport import cantorus, manifolds
 from vptori_cli.breakup.extrapolation.estimate import Estimate
 from vptori_cli.breakup.search.result import Bracket
-from vptori_cli.core.activity import TimeLimitError
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.monitor import TimeLimitError
 from vptori_cli.core.threads import set_threads
 from vptori_cli.explore.last_barrier import Edge
 from vptori_cli.explore.periodic_orbits import PeriodicChain

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from vptori_cli.api.progress import monitored
-from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.errors import InputError, excerpt
+from vptori_cli.core.monitor import keeping
 from vptori_cli.explore.last_barrier import Edge, find_edge
 from vptori_cli.explore.scan import run_scan
 from vptori_cli.spec.document import Document
@@ -90,16 +90,9 @@ def scan(
     total = math.prod(len(axis.values) for axis in axes)
     check_count(total)
     check_eps(eps, [axis.name for axis in axes], definition)
-    finished = 0
-
-    def on_progress(count: int) -> None:
-        nonlocal finished
-        finished += count
-        checkpoint(f"following {total:,} orbits, of which {finished:,} are finished")
-
-    with monitored("scan", max_seconds, progress):
-        steps, max_steps = read_lengths(length, max_length, bool(conditions))
-        return run_scan(problem, axes, eps, steps, conditions, on_progress, max_steps).columns()
+    steps, max_steps = read_lengths(length, max_length, bool(conditions))
+    with monitored("scan", max_seconds, progress), keeping(lambda finished: finished and finished.columns()):
+        return run_scan(problem, axes, eps, steps, conditions, max_steps).columns()
 
 
 def edge(

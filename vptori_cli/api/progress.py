@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import math
 import sys
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Real
 from typing import TypeVar
 
-from vptori_cli.core.activity import CURRENT_ACTIVITY, Activity
 from vptori_cli.core.errors import InputError, excerpt
-
-# A call prints its first line after this many seconds, and further lines at this interval.
-_SECONDS_PER_LINE = 5.0
+from vptori_cli.core.monitor import Monitor, monitoring
 
 Item = TypeVar("Item")
 
@@ -33,23 +29,23 @@ def monitored(name: str, max_seconds: float | None, progress: bool) -> Iterator[
     progress
         Whether to print a line every 5 s.
     """
-    with _running(Activity(name, _read_limit(max_seconds)), progress):
+    with monitoring(Monitor(name, _read_limit(max_seconds)), _print_line if progress else None):
         yield
 
 
 def monitored_items(name: str, items: Iterator[Item], max_seconds: float | None, progress: bool) -> Iterator[Item]:
     """Do as `monitored` does for an iterator. The time that the caller spends between two items does not count."""
-    activity = Activity(name, _read_limit(max_seconds))
+    monitor = Monitor(name, _read_limit(max_seconds))
 
     def each() -> Iterator[Item]:
         seconds = 0.0
         while True:
-            activity.began = time.monotonic() - seconds
-            with _running(activity, progress):
+            monitor.began = time.monotonic() - seconds
+            with monitoring(monitor, _print_line if progress else None):
                 item = next(items, None)
             if item is None:
                 return
-            seconds = activity.seconds
+            seconds = monitor.seconds
             yield item
 
     return each()
@@ -63,24 +59,6 @@ def _read_limit(max_seconds: object) -> float:
     return float(max_seconds)
 
 
-@contextmanager
-def _running(activity: Activity, progress: bool) -> Iterator[None]:
-    """Make an activity the current one. A thread prints the lines, so that they appear during compiled loops too."""
-    finished = threading.Event()
-
-    def print_lines() -> None:
-        while not finished.wait(_SECONDS_PER_LINE - activity.seconds % _SECONDS_PER_LINE):
-            calls = f" ({activity.calls:,} calls of the function)" if activity.calls else ""
-            print(f"{activity.name}, {activity.seconds:.0f} s: {activity.stage}{calls}", file=sys.stderr, flush=True)
-
-    printer = threading.Thread(target=print_lines, daemon=True)
-    token = CURRENT_ACTIVITY.set(activity)
-    if progress:
-        printer.start()
-    try:
-        yield
-    finally:
-        CURRENT_ACTIVITY.reset(token)
-        finished.set()
-        if progress:
-            printer.join()
+def _print_line(monitor: Monitor) -> None:
+    calls = f" ({monitor.calls:,} calls of the function)" if monitor.calls else ""
+    print(f"{monitor.name}, {monitor.seconds:.0f} s: {monitor.doing}{calls}", file=sys.stderr, flush=True)

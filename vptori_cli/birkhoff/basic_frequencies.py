@@ -124,12 +124,6 @@ def basic_frequencies(system: System, path: Array, moves: Array, dt: float, coun
         if period:
             leading = [*leading[:-1], line]
             break
-    if not period and angle_rows.sum() >= count > 1 and max(leading) >= speed_count:
-        # The mean speeds have too few independent frequencies, so the torus does not wind as a barrier does.
-        fastest = np.sort(np.flatnonzero(angle_rows)[np.argsort(-abs(spectrum.drifts[angle_rows]))[:count]])
-        diffusion = max(float(abs(half.drifts - spectrum.drifts)[fastest].max()) for half in halves)
-        period = max(1, int(chain_periods(system, spectrum.drifts[None, fastest], np.array([diffusion]))[0]))
-        return BasicFrequencies(spectrum.drifts[fastest], diffusion, period, Doubt.NONE)
     if period or missed:
         # Only the rational lines of an orbit in an island show every island of the chain.
         is_forced_line = _are_generated(system, spectrum, frequencies, frequencies[:0])
@@ -139,11 +133,9 @@ def basic_frequencies(system: System, path: Array, moves: Array, dt: float, coun
             distances = abs(frequencies * rational - np.rint(frequencies * rational))
             leading[-1] = int(np.where(is_sharp & ~is_forced_line, distances, 1.0).argmin())
         period = math.lcm(period or 1, rational) if rational else period
-    if not (period or system.is_flow) and np.rint(spectrum.drifts[angle_rows & ~is_winding]).any():
-        # An angle gains whole turns, and otherwise only oscillates.
-        turns = np.rint(spectrum.drifts[angle_rows & ~is_winding])
-        omega = np.r_[frequencies[leading[: count - 1]], turns[turns != 0][0], np.zeros(count)][:count]
-        return BasicFrequencies(omega, float(diffusions[leading].max()), 1, Doubt.NONE)
+    whole_turns = np.rint(spectrum.drifts[angle_rows & ~is_winding])
+    only_slips = not (period or system.is_flow) and bool(whole_turns.any())
+    period = 1 if only_slips else period  # An angle gains whole turns, and otherwise only oscillates.
 
     has_basis = bool(period) or not missed
     for basis in ([*leading[:i], line, *leading[i + 1 :]] for line in missed for i in reversed(range(len(leading)))):
@@ -161,6 +153,14 @@ def basic_frequencies(system: System, path: Array, moves: Array, dt: float, coun
         doubt = Doubt.NOT_REPRODUCED
     elif not has_basis or (system.is_steady and len(leading) == 1 < count):
         doubt = doubt or Doubt.NO_BASIS  # A steady flow's orbit with one frequency must prove to be periodic.
+    if only_slips and count == 1:
+        return BasicFrequencies(whole_turns[whole_turns != 0][:1], float(diffusion[0]), period, doubt)
+    if (only_slips or not period) and angle_rows.sum() >= count > 1 and max(leading) >= speed_count:
+        # The mean speeds have too few independent frequencies, so the torus does not wind as a barrier does.
+        fastest = np.sort(np.flatnonzero(angle_rows)[np.argsort(-abs(spectrum.drifts[angle_rows]))[:count]])
+        diffusion = np.max([abs(half.drifts - spectrum.drifts)[fastest] for half in halves], keepdims=True)[0]
+        period = max(1, int(chain_periods(system, spectrum.drifts[None, fastest], diffusion)[0]))
+        return BasicFrequencies(spectrum.drifts[fastest], float(diffusion[0]), period, doubt)
     return result(leading, period, doubt)
 
 

@@ -56,7 +56,7 @@ def bracket(
     Example:
       vptori bracket runs/spiral.h5 --width 1e-3
     """
-    from vptori_cli.cli.progress import run_progress
+    from vptori_cli.cli.run_progress import run_progress
     from vptori_cli.core.threads import set_threads
     from vptori_cli.run.bracketing import bracket_run
     from vptori_cli.store.run import open_run
@@ -66,8 +66,8 @@ def bracket(
     # Open every file first, so that a bad file stops the command before anything is written.
     opened_runs = [open_run(path) for path in runs]
     for run in opened_runs:
-        with run_progress(run.problem, "starting the orbits") as observer:
-            run_bracket = bracket_run(run, width, observer, method=method.value if method else None)
+        with run_progress(run.problem, "starting the orbits"):
+            run_bracket = bracket_run(run, width, method=method.value if method else None)
         results.append({"run": str(run.path), **bracket_fields(run_bracket)})
     if as_json:
         print_json(results)

@@ -67,8 +67,8 @@ def cantorus(
     from vptori_cli.store.tables import write_points
 
     set_threads(threads)
-    with working_on("finding the first torus") as show:
-        remnant = remnant_of(problem, eps, lambda period: show(f"periodic orbits up to period {period:,}"))
+    with working_on("finding the first torus"):
+        remnant = remnant_of(problem, eps)
     say_parameters(problem.definition, remnant.parameters)
     if as_json:
         print_json({name: getattr(remnant, name) for name in _JSON_FIELDS})

@@ -46,14 +46,14 @@ def continue_(
     problem = resolve(read_spec(spec, settings or (), farey))
     path = problem.output_path(output, by_path=farey is not None)
 
-    from vptori_cli.cli.progress import run_progress
+    from vptori_cli.cli.run_progress import run_progress
     from vptori_cli.core.threads import set_threads
     from vptori_cli.run.compute import run_problem
     from vptori_cli.run.fit import fit_run
 
     set_threads(threads)
-    with run_progress(problem) as observer:
-        result = run_problem(problem, path, force, observer)
+    with run_progress(problem):
+        result = run_problem(problem, path, force)
     run = result.run
     fit = fit_run(run)
     termination = run.header.termination

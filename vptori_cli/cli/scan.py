@@ -55,21 +55,31 @@ def scan(
     check_eps(eps, [axis.name for axis in axes], definition)
     steps, max_steps = read_lengths(length, max_length, bool(conditions))
 
-    from vptori_cli.cli.progress import counting
+    from vptori_cli.cli.progress import result_of
     from vptori_cli.core.threads import set_threads
     from vptori_cli.explore.scan import run_scan
 
     set_threads(threads)
-    with counting("orbits", math.prod(len(axis.values) for axis in axes)) as on_progress:
-        result = run_scan(problem, axes, eps, steps, conditions, on_progress, max_steps)
+    with result_of(
+        "preparing the orbits", lambda: run_scan(problem, axes, eps, steps, conditions, max_steps)
+    ) as result:
+        _report(result, output, as_json)
+    if not conditions and eps not in (None, problem.schedule.start):
+        say(f"To start a run from one of these points, also set epsilon.start to {eps:.12g}.")
+
+
+def _report(result: Scan, output: Path | None, as_json: bool) -> None:
+    definition = result.orbits.system.definition
     rows = result.rows()
     used = result.orbits.system.parameters_by_name(result.orbits.parameters)
     say_parameters(definition, {name: values[0] for name, values in used.items() if (values == values[0]).all()})
     free = [name for name in definition.own_free if name not in result.points]
-    if not conditions:
+    if not result.exits:
         _print_counts(rows)
-        if eps not in (None, problem.schedule.start):
-            say(f"To start a run from one of these points, also set epsilon.start to {eps:.12g}.")
+    # The orbits that end first are not typical, so the part of a scan has no statistics of the exit times.
+    has_summary = bool(result.exits and not result.missing)
+    if result.missing:
+        say(f"{result.missing:,} more orbits were not finished. They are left out, and are not like those that were.")
     if output and output.suffix.lower() == ".csv":
         _write_csv(output, rows, result.found.omega.shape[1], free)
     elif output:
@@ -79,9 +89,9 @@ def scan(
             write_figure(output, scan_plot(result))
     if as_json:
         print_json(rows)
-    elif not (output or conditions):
+    elif not (output or has_summary):
         _print_rows(rows, definition.kind == "flow", free)
-    if conditions:
+    if has_summary:
         # With --json, standard output must hold only the JSON value.
         write = say if as_json else print
         write(_summary(result))
@@ -95,14 +105,17 @@ def _print_counts(rows: list[dict[str, Any]]) -> None:
 
 
 def _print_rows(rows: list[dict[str, Any]], is_flow: bool, free: list[str]) -> None:
-    """Print the table. The columns of the resonance, the rotation and the reason appear only if some orbit has one.
+    """Print the table. The columns after the exponent appear only if some orbit has one.
 
     Each point is followed by the parameters in `free`, so that it can be copied to `through`.
     """
-    optional = [name for name in ("resonance", "rotation", "reason") if any(row[name] is not None for row in rows)]
+    optional = [
+        name for name in ("resonance", "rotation", "time", "reason") if any(row[name] is not None for row in rows)
+    ]
     table = []
     for row in rows:
         cells = {
+            "time": shown(row["time"], ".9g"),
             "resonance": ",".join(map(str, row["resonance"] or ())),
             "rotation": shown(row["rotation"], f"z.{min(int(row['digits']), 13) + 1}f"),
             "reason": row["reason"] or "",

@@ -12,7 +12,7 @@ from vptori_cli.cli.output import output_file, print_fields, print_json, say, sh
 from vptori_cli.core.errors import InputError
 
 if TYPE_CHECKING:
-    from vptori_cli.explore.robust_ensemble import SearchEnsemble
+    from vptori_cli.explore.most_robust import SearchSoFar
 
 # This sentence also marks a spec that a search wrote, which a later search may replace.
 _CAUTION = "This is the best torus that the search saw, not a proven optimum."
@@ -56,23 +56,37 @@ def search(
 
     import yaml
 
-    from vptori_cli.cli.progress import run_progress
+    from vptori_cli.breakup.search.runner import ProbeResult
+    from vptori_cli.cli.progress import result_of
+    from vptori_cli.cli.run_progress import print_news
+    from vptori_cli.core.monitor import listening
     from vptori_cli.core.threads import set_threads
-    from vptori_cli.explore.most_robust import run_search
+    from vptori_cli.explore.most_robust import SearchResult, SearchSoFar, run_search
+    from vptori_cli.explore.robust_ensemble import Round
     from vptori_cli.start.memory import check_fits
     from vptori_cli.store.files import replacing
 
-    def on_progress(survivors: SearchEnsemble, count: int, length: int) -> None:
-        example = ""
-        if len(survivors):
-            example = f", such as ω = {shown(definition.to_spec_omega(survivors.omega[0].tolist()), '.6g')}"
-        share = f"{len(survivors):,} of {count:,} orbits of length {length:,}"
-        say(f"{name} = {survivors.eps:<10.6g} {share} are on tori{example}")
+    def print_progress(news: object) -> None:
+        if isinstance(news, Round):
+            best = definition.to_spec_omega(news.omega[0].tolist()) if len(news.omega) else None
+            share = f"{len(news.omega):,} of {news.count:,} orbits of length {news.length:,}"
+            say(
+                f"{name} = {news.eps:<10.6g} {share} are on tori"
+                + (f", such as ω = {shown(best, '.6g')}" if best else "")
+            )
+        elif isinstance(news, ProbeResult):
+            print_news(problem, news)
+
+    def compute() -> SearchResult | SearchSoFar:
+        with listening(print_progress):
+            return run_search(problem, box, width, seed)
 
     set_threads(threads)
     check_fits(problem)
-    with run_progress(problem, "searching") as observer:
-        best = run_search(problem, box, width, seed, on_progress, observer)
+    with result_of("searching", compute, lines=False) as best:
+        if isinstance(best, SearchSoFar):
+            _print_unfinished(best, name, seed, as_json)
+    assert isinstance(best, SearchResult)
     bracket = best.bracket
     if as_json:
         fields = {key: getattr(bracket, key) for key in ("exists", "lost", "length", "reason", "evidence")}
@@ -95,3 +109,13 @@ def search(
         say(f"Wrote {output}. Next: vptori continue {output}")
     if bracket.lost is None:
         raise typer.Exit(3)
+
+
+def _print_unfinished(best: SearchSoFar, name: str, seed: int, as_json: bool) -> None:
+    if as_json:
+        unknown = dict.fromkeys(("length", "evidence", "point", "parameters", "through"))
+        print_json(vars(best) | unknown | {"seed": seed})
+    else:
+        exists = f"{name} = {best.exists:.9g}" if best.exists is not None else shown(None)
+        print_fields({"ω": shown(best.omega, ".15g"), "exists": exists, "lost": shown(best.lost, ".9g")})
+    say(f"This is the best ω so far; {best.reason}.")

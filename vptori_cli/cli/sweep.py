@@ -88,11 +88,12 @@ def sweep(
 @contextmanager
 def _progress(total: int) -> Iterator[Callable[[dict[str, Any]], None]]:
     """Yield a callback that prints a line for each finished case, with an estimate of the remaining time."""
-    from vptori_cli.cli.progress import counting
+    from vptori_cli.cli.progress import working_on
+    from vptori_cli.core.monitor import checkpoint
 
     start_time = time.monotonic()
     done = 0
-    with counting("cases", total, lines=False) as advance:
+    with working_on(f"0 of {total:,} cases", lines=False):
 
         def on_case_ended(row: dict[str, Any]) -> None:
             nonlocal done
@@ -100,6 +101,6 @@ def _progress(total: int) -> Iterator[Callable[[dict[str, Any]], None]]:
             left = timedelta(seconds=round((time.monotonic() - start_time) * (total - done) / done))
             result = f"ε_cr {shown(row['eps_cr'])}" if row["ok"] else row["note"]
             say(f"[{done}/{total}, {left} left] {Path(row['run']).name}: {row['status']}, {result}")
-            advance(1)
+            checkpoint(f"{done:,} of {total:,} cases")
 
         yield on_case_ended

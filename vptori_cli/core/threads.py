@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
 from functools import cache
 
 from vptori_cli.core.limits import available_cores
@@ -74,7 +75,7 @@ def start_on_one_thread(task: Callable[[], None]) -> None:
         finally:
             _this_thread.is_confined = False
 
-    _pool(thread_count()).submit(confined)
+    _pool(thread_count()).submit(copy_context().run, confined)
 
 
 def parallel_for(

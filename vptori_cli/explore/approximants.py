@@ -32,6 +32,7 @@ from vptori_cli.breakup.search.by_residues import search_by_residues
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.checks.assumptions import probe_values
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.monitor import allowing, listening, use_up_time
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.threads import thread_count
 from vptori_cli.explore.comparison import COMPARED_PERIOD, Comparison, free_parameters, mean_distance
@@ -196,12 +197,13 @@ class CircleApproximants(Approximants):
         *_, last = self._first, *continuation(system, policy, schedule, [self._first])
         orbits = ConvergentOrbits(system, last.torus)
         orbits.max_period = min(orbits.max_period, max(self._max_period, _DECIDING_PERIOD))
-        tests: list[ResidueTest] = []
 
-        def has_found_loss() -> bool:
-            return any(test.outcome is ResidueOutcome.LOST for test in tests)
+        def end_at_first_loss(news: object) -> None:
+            if isinstance(news, ResidueTest) and news.outcome is ResidueOutcome.LOST:
+                use_up_time()
 
-        return orbits, search_by_residues(orbits, schedule, _WINDOW_WIDTH, tests.append, has_found_loss)
+        with allowing(math.inf), listening(end_at_first_loss):
+            return orbits, search_by_residues(orbits, schedule, _WINDOW_WIDTH)
 
     def _max_step_to(self, eps: float) -> float:
         return abs(eps - self.start.eps) / _CONTINUATION_STEPS

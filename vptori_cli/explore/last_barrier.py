@@ -74,17 +74,17 @@ from vptori_cli.analysis.volume import volume
 from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis, analyze_orbit
 from vptori_cli.birkhoff.kinds import Classification
 from vptori_cli.birkhoff.survey import classify_orbits
-from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.monitor import checkpoint
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.explore.segment import Segment, check_ends, signed_distance
 from vptori_cli.formula.expression import parse
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.control import usual_step_error
 from vptori_cli.integrate.driver import Orbits, follow
-from vptori_cli.integrate.events import first_exits
+from vptori_cli.integrate.events import follow_to_exits
 from vptori_cli.integrate.methods import FixedRungeKutta, fastest_method
 from vptori_cli.integrate.paths import store_paths
 from vptori_cli.integrate.time_step import time_step
@@ -582,7 +582,7 @@ class _Search:
             return None, None
         positions = self.segment.on_level_set(np.linspace(barrier.position, outer, sampling.orbit_count + 1)[1:])
         checkpoint("looking for orbits that leave slowly")
-        exits = first_exits(self._started(positions), conditions, sampling.steps)
+        exits = follow_to_exits(self._started(positions), conditions, sampling.steps)
         for index in np.flatnonzero(np.isfinite(exits.time) | exits.escaped).tolist():
             time = float(exits.duration[index]) * self.scaled_system.time_unit * self.scaled_system.chain.period
             return float(positions[index]), time if self.user_system.is_flow else round(time)

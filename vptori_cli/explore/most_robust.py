@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import logging
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -28,15 +28,15 @@ from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.monitor import keeping, listening
 from vptori_cli.core.schedule import Schedule
-from vptori_cli.explore.robust_ensemble import EnsembleResampler, SearchEnsemble
+from vptori_cli.explore.robust_ensemble import EnsembleResampler, Round
 from vptori_cli.kam.initial.guess import guessed_torus
 from vptori_cli.kam.initial.start_formulas import StartFormulas
 from vptori_cli.rotation.robust import RobustFrequency, robust_near
 from vptori_cli.run.bracketing import bracket_stages, smooth_torus
 from vptori_cli.run.compute import run_problem
 from vptori_cli.run.fit import extrapolate
-from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.scaling.tori import points_on, step_unit, to_scaled_variables
 from vptori_cli.spec.problem import Keep, Problem
 from vptori_cli.start.first_torus import check_spec_near
@@ -97,21 +97,14 @@ class SearchResult:
     through: dict[str, float]
 
 
-class _ConfirmationRecorder(ProgressObserver):
-    """Records the first test that confirms the torus at each ε, and forwards every test to another observer.
+@dataclass(frozen=True)
+class SearchSoFar:
+    """The best ω of a search that was interrupted, with what is known of its ε_cr, and how far the search had got."""
 
-    The search reports its tests in a fixed order, so the record does not depend on which thread finishes first.
-    """
-
-    def __init__(self, other: ProgressObserver) -> None:
-        self.other = other
-        self.confirmed: dict[float, ProbeResult] = {}
-
-    def on_existence_test(self, found: ProbeResult) -> None:
-        """Take note of one finished existence test."""
-        if found.test.outcome is Outcome.CONFIRMED:
-            self.confirmed.setdefault(found.eps, found)
-        self.other.on_existence_test(found)
+    omega: tuple[float, ...]
+    exists: float | None
+    lost: float | None
+    reason: str
 
 
 def run_search(
@@ -119,8 +112,6 @@ def run_search(
     box: Sequence[tuple[float, float]],
     width: float,
     seed: int,
-    on_round: Callable[[SearchEnsemble, int, int], None],
-    observer: ProgressObserver,
 ) -> SearchResult:
     """Search a box of rotation vectors for the most robust torus, and bracket its ε_cr.
 
@@ -134,14 +125,11 @@ def run_search(
         The relative width of the bracket.
     seed
         The seed of all random numbers.
-    on_round
-        As in `EnsembleResampler`, except that the survivors' ω are in the user's units.
-    observer
-        The observer of the existence tests of the bracket.
 
     Returns
     -------
     SearchResult
+        If the search is interrupted, the exception has a `SearchSoFar` as its attribute `partial`.
     """
     definition = problem.definition
     system = system_of(definition)
@@ -152,10 +140,7 @@ def run_search(
         check_free_count(definition)
     user_bounds = np.array(box).T
     schedule = replace(problem.schedule, stop=None, include=(), step=None)
-    resampler = _make_resampler(problem, schedule, user_bounds, seed, on_round)
-    user_omegas = resampler.best().omega / resampler.system.units.time
-    candidates = _candidates(problem, user_omegas, user_bounds)
-
+    resampler = _make_resampler(problem, schedule, user_bounds, seed)
     problem = replace(
         problem,
         schedule=schedule,
@@ -165,14 +150,33 @@ def run_search(
         method="adaptive",
         solvability="mean",
     )
-    with tempfile.TemporaryDirectory(prefix="vptori-") as folder:
+    so_far: list[SearchSoFar] = []
+    # The tests are announced in a fixed order, so this record does not depend on which thread finishes first.
+    confirmations: dict[float, ProbeResult] = {}
+
+    def take_note(news: object) -> None:
+        if isinstance(news, Round) and len(news.omega):
+            where = f"{definition.continued} = {news.eps:.9g}"
+            reason = f"an orbit of length {news.length:,} with this ω seemed regular at {where}, but was not confirmed"
+            so_far.append(SearchSoFar(definition.to_spec_omega(news.omega[0].tolist()), None, None, reason))
+        elif isinstance(news, ProbeResult) and news.test.outcome is Outcome.CONFIRMED:
+            confirmations.setdefault(news.eps, news)
+
+    with (
+        keeping(lambda _: so_far[-1] if so_far else None),
+        listening(take_note),
+        tempfile.TemporaryDirectory(prefix="vptori-") as folder,
+    ):
         path = Path(folder, "run.h5")
-        winner = _best_candidate(problem, candidates, resampler, path)
+        candidates = _candidates(problem, resampler.best().omega / resampler.system.units.time, user_bounds)
+        for winner, reached in _leaders(problem, candidates, resampler, path):
+            so_far.append(SearchSoFar(winner.omega, reached, None, "the search had not finished"))
         log.info("bracketing %s", winner)
         run = _run_candidate(problem, winner, problem.n_max, resampler, path)
-        recorder = _ConfirmationRecorder(observer)
-        *_, bracket = bracket_stages(run, width, recorder, seed, method="birkhoff")
-        return _search_result(problem, winner, run, bracket, recorder.confirmed, width)
+        for bracket in bracket_stages(run, width, seed, method="birkhoff"):
+            exists = run.entries[-1].eps if bracket.confirmed is None else bracket.confirmed
+            so_far.append(SearchSoFar(winner.omega, exists, bracket.lost, "the bracket had not been finished"))
+        return _search_result(problem, winner, run, bracket, confirmations, width)
 
 
 def _make_resampler(
@@ -180,7 +184,6 @@ def _make_resampler(
     schedule: Schedule,
     user_bounds: Array,
     seed: int,
-    on_round: Callable[[SearchEnsemble, int, int], None],
 ) -> EnsembleResampler:
     """Guess one torus near the middle of the box, check the system near it, and set up the ensemble from it."""
     definition = problem.definition
@@ -194,10 +197,6 @@ def _make_resampler(
     user_guess = replace(user_guess, parameters={**user_guess.parameters, **zero_drifts})
     scaled_system, scaled_guess = to_scaled_variables(user_system, user_guess)
     check_spec_near(problem, scaled_system, points_on(scaled_guess), scaled_guess.parameters)
-    time_unit = scaled_system.units.time
-
-    def report_in_user_units(survivors: SearchEnsemble, count: int, length: int) -> None:
-        on_round(replace(survivors, omega=survivors.omega / time_unit), count, length)
 
     theta = np.full(user_system.d, 0.0 if user_system.is_time.any() else 0.25)
     return EnsembleResampler(
@@ -205,9 +204,8 @@ def _make_resampler(
         schedule=replace(schedule, unit=step_unit(scaled_system, scaled_guess, schedule)),
         point=scaled_guess(theta),
         parameters=scaled_guess.parameters,
-        box=user_bounds * time_unit,
+        box=user_bounds * scaled_system.units.time,
         random=np.random.default_rng(seed),
-        on_round=report_in_user_units,
     )
 
 
@@ -233,12 +231,11 @@ def _candidates(problem: Problem, user_omegas: Array, user_bounds: Array) -> lis
     return list(candidates.values())[: CANDIDATES.max_candidates]
 
 
-def _best_candidate(
+def _leaders(
     problem: Problem, candidates: list[RobustFrequency], resampler: EnsembleResampler, path: Path
-) -> RobustFrequency:
-    """Compare the candidates by runs on a small grid (step 3)."""
+) -> Iterator[tuple[RobustFrequency, float]]:
+    """Compare the candidates on a small grid (step 3). Yield each that is the best so far, with its last ε."""
     n_max = CANDIDATES.screening_grids[resampler.system.d]
-    best = None
     best_score = -1.0
     for candidate in candidates:
         fit = extrapolate(_run_candidate(problem, candidate, n_max, resampler, path))
@@ -247,10 +244,8 @@ def _best_candidate(
         # On a small grid the estimate may be far too large, so only half of the extrapolation counts.
         score = problem.schedule.distance((fit.last_eps + (fit.eps_cr or fit.last_eps)) / 2)
         if score > best_score * (1 + CANDIDATES.tie_margin):
-            best = candidate
             best_score = score
-    assert best
-    return best
+            yield candidate, fit.last_eps
 
 
 def _run_candidate(

@@ -21,7 +21,7 @@ R. S. MacKay, J. D. Meiss and I. C. Percival, "Transport in Hamiltonian systems"
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -30,6 +30,7 @@ import numpy as np
 from vptori_cli.breakup.greene.convergents import CONVERGENTS, ConvergentOrbit, ConvergentOrbits
 from vptori_cli.breakup.greene.criterion import Residue, ResidueOutcome, apply_criterion
 from vptori_cli.core.arrays import Array
+from vptori_cli.core.monitor import checkpoint
 from vptori_cli.explore.approximants import CircleApproximants, SymmetricApproximants
 from vptori_cli.periodic.action import twist_sign
 from vptori_cli.periodic.chain import ordered_pair
@@ -138,9 +139,7 @@ class _Measured:
     families: tuple[GapFamily, ...]
 
 
-def remnant_of_circle(
-    orbits: ConvergentOrbits, omega: tuple[float, ...], eps: float, on_period: Callable[[int], None] = lambda _: None
-) -> Cantorus:
+def remnant_of_circle(orbits: ConvergentOrbits, omega: tuple[float, ...], eps: float) -> Cantorus:
     """Compute the remnant of a torus with one frequency ratio, as the module's docstring describes.
 
     Parameters
@@ -151,8 +150,6 @@ def remnant_of_circle(
         The rotation vector, as the spec gives it.
     eps
         The value of the continued parameter.
-    on_period
-        A function that is called with the period of each orbit.
 
     Returns
     -------
@@ -162,7 +159,7 @@ def remnant_of_circle(
 
     def residues() -> Iterator[Residue]:
         for convergent in orbits.at(eps, _longest_step(orbits, eps)):
-            on_period(convergent.residue.period)
+            checkpoint(f"finding periodic orbits up to period {convergent.residue.period:,}")
             if not convergent.residue.is_spoiled:
                 sound.append(convergent)
             yield convergent.residue
@@ -179,7 +176,7 @@ def remnant_of_circle(
         return _unbroken(sound[-1], omega, exists=False)
 
     measured = []
-    for each in _measured_orbits(orbits, sound, on_period):
+    for each in _measured_orbits(orbits, sound):
         measured.append(each)
         if _has_converged(measured) and each.convergent.residue.period >= REMNANT.min_period:
             break
@@ -223,9 +220,7 @@ def _longest_step(orbits: ConvergentOrbits, eps: float) -> float:
     return abs(eps - orbits.torus.eps) / REMNANT.continuation_steps
 
 
-def _measured_orbits(
-    orbits: ConvergentOrbits, sound: list[ConvergentOrbit], on_period: Callable[[int], None]
-) -> Iterator[_Measured]:
+def _measured_orbits(orbits: ConvergentOrbits, sound: list[ConvergentOrbit]) -> Iterator[_Measured]:
     """Yield the orbit of least action of each convergent, from the first orbit that Greene's criterion used."""
     known = sound[0]
     beside_torus = orbits.from_torus(known.orbit.rotation, orbits.torus.eps)
@@ -236,7 +231,7 @@ def _measured_orbits(
     for rotation in orbits.rotations[orbits.rotations.index(known.orbit.rotation) :]:
         if rotation.period > orbits.max_period:
             return
-        on_period(rotation.period)
+        checkpoint(f"finding periodic orbits up to period {rotation.period:,}")
         found = known if rotation is known.orbit.rotation else orbits.following(known, rotation)
         found = found or spare.get(rotation.period)
         if not found and rotation.period <= CONVERGENTS.max_retried_period:
@@ -318,9 +313,7 @@ def _unbroken(last: ConvergentOrbit, omega: tuple[float, ...], exists: bool) -> 
     )
 
 
-def remnant_of_2_torus(
-    approximants: SymmetricApproximants, eps: float, on_period: Callable[[int], None] = lambda _: None
-) -> Cantorus:
+def remnant_of_2_torus(approximants: SymmetricApproximants, eps: float) -> Cantorus:
     """Return the longest symmetric approximant of a 2-torus that can be continued to `eps`.
 
     Parameters
@@ -329,8 +322,6 @@ def remnant_of_2_torus(
         The symmetric periodic orbits that approach the torus.
     eps
         The value of the continued parameter.
-    on_period
-        A function that is called with the period of each orbit.
 
     Returns
     -------
@@ -341,7 +332,7 @@ def remnant_of_2_torus(
     result = Cantorus(eps, approximants.omega, "undecided", reason="no symmetric periodic orbit reaches this ε")
     failures = 0
     for family in approximants.families:
-        on_period(family.vector[-1])
+        checkpoint(f"finding periodic orbits up to period {family.vector[-1]:,}")
         orbit = approximants.orbit_at(family, eps)
         failures += 1
         if orbit:
@@ -366,9 +357,9 @@ def remnant_of_2_torus(
     return result
 
 
-def remnant_of(problem: Problem, eps: float, on_period: Callable[[int], None] = lambda _: None) -> Cantorus:
+def remnant_of(problem: Problem, eps: float) -> Cantorus:
     """Compute the remnant of a problem's torus at `eps`, by the method that suits its dimension."""
     if system_of(problem.definition).frequency_ratio_count == 1:
         approximants = CircleApproximants(problem, REMNANT.max_period)
-        return remnant_of_circle(approximants.orbits, approximants.omega, eps, on_period)
-    return remnant_of_2_torus(SymmetricApproximants(problem, REMNANT.max_period), eps, on_period)
+        return remnant_of_circle(approximants.orbits, approximants.omega, eps)
+    return remnant_of_2_torus(SymmetricApproximants(problem, REMNANT.max_period), eps)

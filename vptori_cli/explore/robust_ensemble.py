@@ -25,7 +25,7 @@ All quantities are in scaled variables.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -36,6 +36,7 @@ from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
 from vptori_cli.birkhoff.regularity import twist_change
 from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.monitor import announce
 from vptori_cli.core.schedule import FARTHEST, Schedule
 from vptori_cli.integrate.control import FINE_STEP_ERROR
 from vptori_cli.integrate.time_step import time_step
@@ -128,6 +129,19 @@ class SearchEnsemble:
 
 
 @dataclass(frozen=True)
+class Round:
+    """The news of one round: `count` orbits of this `length` were tested, and those with these ω survived, best first.
+
+    ω has the shape (survivors, d), and is in the user's units.
+    """
+
+    eps: float
+    omega: Array
+    count: int
+    length: int
+
+
+@dataclass(frozen=True)
 class EnsembleResampler:
     """The search that the module's docstring describes. Everything is in scaled variables.
 
@@ -143,8 +157,6 @@ class EnsembleResampler:
         The lower and the upper bounds of the frequencies that a spec states.
     random
         The source of random numbers.
-    on_round
-        A function that receives the survivors of each round, the number of orbits tested, and their length.
     """
 
     system: System
@@ -153,7 +165,6 @@ class EnsembleResampler:
     parameters: Mapping[str, float]
     box: Array
     random: np.random.Generator
-    on_round: Callable[[SearchEnsemble, int, int], None]
 
     def best(self) -> SearchEnsemble:
         """Run the search, and return the survivors of the last successful round."""
@@ -253,7 +264,7 @@ class EnsembleResampler:
             ancestors = stage or [ensemble for ensemble in history if self.schedule.distance(ensemble.eps) <= distance]
             children, targets = self._resample(ancestors[-1], length, count)
             survivors = self._survivors(children, targets, distance, length)
-            self.on_round(survivors, count, length)
+            announce(Round(survivors.eps, survivors.omega / self.system.units.time, count, length))
             if len(survivors) >= ROBUST_SEARCH.min_survivors:
                 stage.append(survivors)
             elif stage:

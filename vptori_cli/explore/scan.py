@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 import logging
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 
 from vptori_cli.birkhoff.classification import uses_mean_speeds
 from vptori_cli.birkhoff.estimates import Doubt
-from vptori_cli.birkhoff.kinds import Classification
+from vptori_cli.birkhoff.kinds import Classification, Kind
 from vptori_cli.birkhoff.survey import Survey
 from vptori_cli.birkhoff.winding import has_central_orbits
 from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.core.errors import InputError
-from vptori_cli.integrate.events import Exits, first_exits
+from vptori_cli.core.monitor import checkpoint, keeping
+from vptori_cli.integrate.driver import Orbits
+from vptori_cli.integrate.events import Exits, follow_to_exits
 from vptori_cli.periodic.return_map import ReturnMap
 from vptori_cli.periodic.stability import local_rotation_of, residue_of
 from vptori_cli.spec.problem import Problem
@@ -78,6 +80,8 @@ class Scan:
         The time at which each orbit first met a condition, if the scan has conditions.
     limit
         The time for which an orbit that met no condition was followed.
+    missing
+        The number of orbits that are left out because the scan was interrupted.
     """
 
     axes: Sequence[Axis]
@@ -85,6 +89,7 @@ class Scan:
     found: Classification
     exits: Exits | None = None
     limit: float = 0.0
+    missing: int = 0
 
     @property
     def points(self) -> dict[str, Array]:
@@ -163,7 +168,6 @@ def run_scan(
     eps: float | None,
     length: int | None,
     until: Sequence[Condition] = (),
-    on_progress: Callable[[int], None] = lambda count: None,
     max_length: int | None = None,
 ) -> Scan:
     """Follow and classify the orbit of every point of a grid.
@@ -180,54 +184,94 @@ def run_scan(
         The number of steps with which each orbit begins, or None for the default in `ScanSettings`.
     until
         Conditions that end an orbit. If there are any, only the orbits that meet none of them are classified.
-    on_progress
-        A function that receives the number of orbits that have finished since its last call.
     max_length
         The most steps to which an undecided orbit is lengthened, or None for the default of `birkhoff.survey`.
 
     Returns
     -------
     Scan
+        If the scan is interrupted or runs out of time, the exception has the `Scan` of the finished orbits as its
+        attribute `partial`.
     """
     user_starts, user_parameters = _grid_of_orbits(problem, axes, eps)
     setup = prepare_orbits(problem, user_starts, user_parameters, [axis.name for axis in axes], until=until)
-    left_out = user_starts.shape[1] - len(setup.places)
-    if left_out:
-        log.info("%d start(s) are left out, since they can't be put on the level", left_out)
-    on_progress(0)
-    if until:
-        return _scan_exits(axes, setup, until, length or _default_exit_steps(setup.system), max_length, on_progress)
-    steps = _classification_steps(setup.system, length, max_length, setup.dt)
-    if not length and steps > 4 * _usual_steps(setup.system):
-        log.info("this flow needs %s steps a turn, so each orbit has %s", f"{1 / setup.dt:,.0f}", f"{steps:,}")
-    scaled_results = _classify(setup, np.arange(len(setup.places)), steps, max_length, on_progress)
-    return Scan(axes, setup, _in_user_units(setup.system, scaled_results))
-
-
-def _classify(
-    setup: OrbitSetup,
-    chosen: Indices,
-    steps: int,
-    max_steps: int | None,
-    on_progress: Callable[[int], None] = lambda count: None,
-) -> Classification:
-    """Classify some of the orbits of a scan. The results are in scaled variables."""
     system = setup.system
-    parameters, starts = (columns[:, chosen] for columns in setup.scaled_columns)
-    flux = net_flux(setup)
+    count = len(setup.places)
+    if count < user_starts.shape[1]:
+        log.info("%d start(s) are left out, since they can't be put on the level", user_starts.shape[1] - count)
+    frequency_count = setup.degrees_of_freedom or system.definition.stated_dimension
+    found = Classification.of_escaped(count, system.n, frequency_count)
+    is_finished = np.full(count, False)
+    exit_steps = length or _default_exit_steps(system)
+    followed: list[Orbits] = []
+
+    def result() -> Scan:
+        """Return the scan of the finished orbits, in the user's units."""
+        exits = None
+        if until:
+            unstarted = setup.started(np.arange(sum(map(len, followed)), count))
+            exits = Exits.of([*followed, unstarted], system.time_unit)
+            is_finished[np.isfinite(exits.time) | exits.escaped] = True
+        chosen = np.flatnonzero(is_finished)
+        scaled = found.take(chosen)
+        return Scan(
+            axes=axes,
+            orbits=setup.take(chosen),
+            found=replace(scaled, omega=scaled.omega / system.units.time, lyapunov=scaled.lyapunov / system.time_unit),
+            exits=exits and exits.take(chosen),
+            limit=exit_steps * setup.dt * system.time_unit if until else 0.0,
+            missing=count - len(chosen),
+        )
+
+    def progress() -> str:
+        ended = sum(int((orbits["running"] <= 0).sum()) for orbits in followed)
+        return f"following {count:,} orbits, of which {ended + is_finished.sum():,} are finished"
+
+    with keeping(lambda _: scan if len((scan := result()).found.kind) else None):
+        checkpoint(progress)
+        if until:
+            for batch in np.array_split(np.arange(count), math.ceil(count / SCAN.exit_batch)):
+                followed.append(setup.started(batch))
+                follow_to_exits(followed[-1], until, exit_steps)
+            exits = Exits.of(followed)
+            found.kind[exits.unfinished] = Kind.UNDECIDED
+            found.doubt[exits.unfinished] = Doubt.INTEGRATION
+            is_finished[exits.unfinished] = True
+            remaining = np.flatnonzero(np.isnan(exits.time) & ~exits.escaped & ~exits.unfinished)
+            steps = min(_default_steps(system, setup.dt), exit_steps, max_length or MAX_LENGTH)
+            # The number of steps must be a multiple of 4, and must still make the least number of turns after rounding.
+            steps = min(max(steps, math.ceil(SCAN.min_turns / setup.dt) + 3) // 4 * 4, MAX_LENGTH)
+        else:
+            remaining = np.arange(count)
+            steps = _classification_steps(system, length, max_length, setup.dt)
+            if not length and steps > 4 * _usual_steps(system):
+                log.info("this flow needs %s steps a turn, so each orbit has %s", f"{1 / setup.dt:,.0f}", f"{steps:,}")
+        for indices, settled in _classified(setup.take(remaining), frequency_count, steps, max_length):
+            found.put(remaining[indices], settled)
+            is_finished[remaining[indices]] = True
+            checkpoint(progress)
+    return result()
+
+
+def _classified(
+    setup: OrbitSetup, frequency_count: int, steps: int, max_steps: int | None
+) -> Iterator[tuple[Indices, Classification]]:
+    """Yield the results of the orbits as they are settled, in scaled variables."""
+    system = setup.system
+    parameters, starts = setup.scaled_columns
+    flux = net_flux(setup) if starts.size else None
     if flux:
         log.warning("%s", flux)
-    count = setup.degrees_of_freedom or system.definition.stated_dimension
-    results = Classification.of_escaped(len(chosen), system.n, count)
-    for indices, found in Survey(
-        system, parameters, starts, steps, setup.dt, count, max_steps, setup.step_error, bool(flux)
-    ):
-        results.put(indices, found)
-        on_progress(len(indices))
-    for orbit in np.flatnonzero((results.kind == "periodic") & (results.period == 1) & has_central_orbits(system)):
-        return_map = ReturnMap(system, system.parameters_by_name(parameters[:, orbit]), setup.dt / 4, setup.step_error)
-        results.rotation[orbit] = _rotation_at_centre(return_map, starts[:, [orbit]])
-    return results
+    survey = Survey(
+        system, parameters, starts, steps, setup.dt, frequency_count, max_steps, setup.step_error, bool(flux)
+    )
+    for indices, found in survey:
+        for place in np.flatnonzero((found.kind == Kind.PERIODIC) & (found.period == 1) & has_central_orbits(system)):
+            values = system.parameters_by_name(parameters[:, indices[place]])
+            # The point hardly moves, so it would not divide the steps as its tangent vectors need.
+            return_map = ReturnMap(system, values, setup.dt / 4, setup.step_error)
+            found.rotation[place] = _rotation_at_centre(return_map, starts[:, [indices[place]]])
+        yield indices, found
 
 
 def _rotation_at_centre(return_map: ReturnMap, start: Array) -> float:
@@ -236,51 +280,6 @@ def _rotation_at_centre(return_map: ReturnMap, start: Array) -> float:
     jacobians = return_map.linearize(cycle).jacobians
     residue = residue_of(jacobians)
     return local_rotation_of(return_map, cycle, jacobians, residue) if 0 < residue < 1 else math.nan
-
-
-def _scan_exits(
-    axes: Sequence[Axis],
-    setup: OrbitSetup,
-    conditions: Sequence[Condition],
-    max_steps: int,
-    max_length: int | None,
-    on_progress: Callable[[int], None],
-) -> Scan:
-    """Follow each orbit until it meets a condition, and classify the orbits that meet none."""
-    scaled_system = setup.system
-    dt = setup.dt
-    parts = []
-    for batch in np.array_split(np.arange(len(setup.places)), math.ceil(len(setup.places) / SCAN.exit_batch)):
-        parts.append(astuple(first_exits(setup.started(batch), conditions, max_steps)))
-        on_progress(len(batch))
-    scaled_exits = Exits(*map(np.concatenate, zip(*parts, strict=True)))
-
-    frequency_count = setup.degrees_of_freedom or scaled_system.definition.stated_dimension
-    scaled_results = Classification.of_escaped(len(setup.places), scaled_system.n, frequency_count)
-    scaled_results.kind[scaled_exits.unfinished] = "undecided"
-    scaled_results.doubt[scaled_exits.unfinished] = Doubt.INTEGRATION
-    stayed = np.flatnonzero(np.isnan(scaled_exits.time) & ~scaled_exits.escaped & ~scaled_exits.unfinished)
-    if len(stayed):
-        steps = min(_default_steps(scaled_system, dt), max_steps, max_length or MAX_LENGTH)
-        # The number of steps must be a multiple of 4, and must still make the least number of turns after rounding.
-        steps = max(steps, math.ceil(SCAN.min_turns / dt) + 3) // 4 * 4
-        scaled_results.put(stayed, _classify(setup, stayed, min(steps, MAX_LENGTH), max_length))
-    time_unit = scaled_system.time_unit
-    return Scan(
-        axes=axes,
-        orbits=setup,
-        found=_in_user_units(scaled_system, scaled_results),
-        exits=replace(scaled_exits, time=scaled_exits.time * time_unit, duration=scaled_exits.duration * time_unit),
-        limit=max_steps * dt * time_unit,
-    )
-
-
-def _in_user_units(scaled_system: System, scaled_results: Classification) -> Classification:
-    return replace(
-        scaled_results,
-        omega=scaled_results.omega / scaled_system.units.time,
-        lyapunov=scaled_results.lyapunov / scaled_system.time_unit,
-    )
 
 
 def _grid_of_orbits(problem: Problem, axes: Sequence[Axis], eps: float | None) -> tuple[Array, Array]:

@@ -26,8 +26,8 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array, Flags, Indices
+from vptori_cli.core.monitor import checkpoint
 from vptori_cli.integrate import control
 from vptori_cli.integrate.lanes import lanes_for
 from vptori_cli.integrate.methods import Dynamics, Method, RungeKutta, Taylor

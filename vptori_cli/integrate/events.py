@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.core.arrays import Array, Flags
+from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.core.errors import InputError, excerpt
 from vptori_cli.formula.expression import Formula
 from vptori_cli.integrate.driver import Orbits, follow
@@ -46,8 +46,21 @@ class Exits:
     unfinished: Flags
     duration: Array
 
+    @classmethod
+    def of(cls, batches: Sequence[Orbits], time_unit: float = 1.0) -> Exits:
+        """Read the exits from orbits that `follow_to_exits` has followed, and multiply their times by a unit."""
+        has_met = np.concatenate([orbits["running"] <= 0 for orbits in batches])
+        duration = time_unit * np.concatenate([orbits.time for orbits in batches])
+        escaped = np.concatenate([orbits.is_cut_short & orbits.escaped for orbits in batches])
+        unfinished = np.concatenate([orbits.unfinished for orbits in batches])
+        return cls(np.where(has_met, duration, np.nan), escaped, unfinished, duration)
 
-def first_exits(orbits: Orbits, conditions: Sequence[Condition], steps: int) -> Exits:
+    def take(self, chosen: Indices) -> Exits:
+        """Return the exits of some of the orbits."""
+        return Exits(self.time[chosen], self.escaped[chosen], self.unfinished[chosen], self.duration[chosen])
+
+
+def follow_to_exits(orbits: Orbits, conditions: Sequence[Condition], steps: int) -> Exits:
     """Follow orbits until each meets a condition.
 
     An orbit that has gone far away may still meet a condition, so it is followed until it has no finite value, or
@@ -82,13 +95,7 @@ def first_exits(orbits: Orbits, conditions: Sequence[Condition], steps: int) -> 
             raise InputError(f"the condition {excerpt(formulas[row].text)} has no value at the start {place}")
         orbits["running"][(values > bounds[:, None]).any(0)] = 0.0
     follow(orbits, steps, event=_Exit(formulas), method=fastest_method(system, 0), bounds=bounds)
-    has_met = orbits["running"] <= 0
-    return Exits(
-        time=np.where(has_met, orbits.time, np.nan),
-        escaped=orbits.is_cut_short & ~orbits.unfinished,
-        unfinished=orbits.unfinished,
-        duration=orbits.time,
-    )
+    return Exits.of([orbits])
 
 
 @dataclass(frozen=True)

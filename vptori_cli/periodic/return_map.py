@@ -29,8 +29,8 @@ from functools import cached_property
 
 import numpy as np
 
-from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
+from vptori_cli.core.monitor import checkpoint
 from vptori_cli.integrate.accumulators import Displacement
 from vptori_cli.integrate.control import usual_step_error
 from vptori_cli.integrate.driver import Orbits, follow

@@ -19,8 +19,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
+from vptori_cli.core.monitor import checkpoint
 from vptori_cli.periodic.minimizing import OrderedOrbit, minimizing_orbit
 from vptori_cli.periodic.ordering import Rotation, gap_chords, gap_lengths
 from vptori_cli.periodic.refinement import next_convergent_orbit

@@ -27,7 +27,6 @@ from __future__ import annotations
 import itertools
 import logging
 import math
-import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -35,12 +34,13 @@ from vptori_cli.breakup.existence.lengths import needed_length, seconds_per_unit
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests, search_by_birkhoff
 from vptori_cli.breakup.search.result import Bracket, BracketMethod
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.monitor import allowing, announce
 from vptori_cli.core.schedule import WIDTHS, Schedule
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.changes import system_changes, with_levels_of
 from vptori_cli.run.fit import MAX_FIT_TOLERANCE, extrapolate, fit_run, how_to_get_nearer
-from vptori_cli.run.progress import ProgressObserver
+from vptori_cli.run.progress import BracketSaved
 from vptori_cli.run.tori import solve_to
 from vptori_cli.start.solver import system_of
 from vptori_cli.store.files import is_writable
@@ -210,7 +210,6 @@ def bracket_refusal(run: Run, method: BracketMethod | None = None) -> Terminatio
 def bracket_stages(
     run: Run,
     width: float,
-    observer: ProgressObserver,
     seed: int = 0,
     method: BracketMethod | None = None,
     max_seconds: float = MAX_SECONDS,
@@ -223,8 +222,6 @@ def bracket_stages(
         The saved run.
     width : float
         The relative width to aim for.
-    observer : ProgressObserver
-        Receives the result of each existence test.
     seed : int, optional
         The seed of the search's random numbers.
     method : {"residues", "birkhoff"}, optional
@@ -242,25 +239,20 @@ def bracket_stages(
         yield run.header.bracket
         return
     if method == "birkhoff" or not _has_one_frequency_ratio(run) or bracket_refusal(run, method):
-        yield from _birkhoff_stages(run, width, observer, seed, max_seconds, bracket_refusal(run, method))
+        yield from _birkhoff_stages(run, width, seed, max_seconds, bracket_refusal(run, method))
         return
     # These imports take as long as a small run, because they need SciPy.
     from vptori_cli.breakup.greene.convergents import ConvergentOrbits
     from vptori_cli.breakup.search.by_residues import search_by_residues
 
     problem = run.problem
-    deadline = time.monotonic() + max_seconds if problem.definition.supplied else math.inf
-    by_residues = search_by_residues(
-        ConvergentOrbits(system_of(problem.definition), run.torus()),
-        problem.schedule,
-        width,
-        on_test=observer.on_residue_test,
-        is_out_of_time=lambda: time.monotonic() > deadline,
-    )
+    with allowing(max_seconds if problem.definition.supplied else math.inf):
+        orbits = ConvergentOrbits(system_of(problem.definition), run.torus())
+        by_residues = search_by_residues(orbits, problem.schedule, width)
     if by_residues.reason is None or method == "residues":
         yield by_residues
         return
-    for stage in _birkhoff_stages(run, width, observer, seed, max_seconds, bracket_refusal(run, "birkhoff")):
+    for stage in _birkhoff_stages(run, width, seed, max_seconds, bracket_refusal(run, "birkhoff")):
         yield _better_of(by_residues, stage, problem.schedule) if stage.finished else stage
 
 
@@ -290,7 +282,7 @@ def _better_of(by_residues: Bracket, by_birkhoff: Bracket, schedule: Schedule) -
 
 
 def _birkhoff_stages(
-    run: Run, width: float, observer: ProgressObserver, seed: int, max_seconds: float, refusal: Termination | None
+    run: Run, width: float, seed: int, max_seconds: float, refusal: Termination | None
 ) -> Iterator[Bracket]:
     """Yield the stages of the search by the Birkhoff test, or only the reason why it cannot start."""
     refusal = refusal or _check_expected_time(run, width, max_seconds)
@@ -304,16 +296,13 @@ def _birkhoff_stages(
     system = system_of(problem.definition)
     smooth = smooth_torus(run)
     saved = run.header.bracket
-    yield from search_by_birkhoff(
-        system, tori, smooth, problem.schedule, guess, width, saved, seed, observer.on_existence_test
-    )
+    yield from search_by_birkhoff(system, tori, smooth, problem.schedule, guess, width, saved, seed)
 
 
 def save_bracket_stages(
     writer: RunWriter,
     run: Run,
     stages: Iterable[Bracket],
-    observer: ProgressObserver,
     indices_to_keep: Callable[[Run], set[int] | None] = lambda run: None,
 ) -> tuple[Run, Bracket]:
     """Save each stage of a search, and finally merge the journal into the run file.
@@ -326,8 +315,6 @@ def save_bracket_stages(
         The saved run.
     stages : iterable of Bracket
         The stages from `bracket_stages`. There must be at least one.
-    observer : ProgressObserver
-        Is notified of each saved stage.
     indices_to_keep : callable, optional
         Returns the indices of the tori that keep their coefficients, or None for all tori.
 
@@ -342,7 +329,7 @@ def save_bracket_stages(
         for stage in stages:
             if _should_replace(stage, run.header.bracket):
                 run = writer.note_bracket(run, stage)
-                observer.on_bracket_saved(run)
+                announce(BracketSaved(run))
             elif stage.finished:
                 reason = stage.reason or "the new bracket is wider"
                 log.warning("the saved bracket is kept, because the new search did no better: %s", reason)
@@ -356,7 +343,6 @@ def save_bracket_stages(
 def bracket_run(
     run: Run,
     width: float = 1e-3,
-    observer: ProgressObserver | None = None,
     system: System | None = None,
     max_seconds: float = MAX_SECONDS,
     method: BracketMethod | None = None,
@@ -369,8 +355,6 @@ def bracket_run(
         The saved run.
     width : float, optional
         The relative width to aim for.
-    observer : ProgressObserver, optional
-        Receives reports of progress.
     system : System, optional
         The run's system, if that is a Python function. A run file cannot hold a function, so this argument is needed
         unless `run` was just computed in this process.
@@ -390,7 +374,6 @@ def bracket_run(
         raise InputError(f"the width must be from {min_width:g} to {max_width:g}, not {width:g}")
     if method not in (None, "residues", "birkhoff"):
         raise InputError(f"the method must be 'residues' or 'birkhoff', not {method!r}")
-    observer = observer or ProgressObserver()
     current = _reopen(run, system)
     if current.header.bracket and is_bracketed(current, width, method):
         return current.header.bracket
@@ -401,18 +384,18 @@ def bracket_run(
             log.warning("the saved bracket, from %.9g to %.9g, is kept", saved.exists, saved.lost)
         return replace(_refused_bracket(width, refusal), method=method or "birkhoff")
     if not is_writable(current.path):
-        *_, bracket = bracket_stages(current, width, observer, method=method, max_seconds=max_seconds)
+        *_, bracket = bracket_stages(current, width, method=method, max_seconds=max_seconds)
         if bracket.length:
             log.warning("%s is read-only, so the bracket is not saved", current.path)
         return bracket
     with writing(current.path) as writer:
         # Another process may have written the file before the lock was taken.
         current = _reopen(run, system)
-        stages = bracket_stages(current, width, observer, method=method, max_seconds=max_seconds)
+        stages = bracket_stages(current, width, method=method, max_seconds=max_seconds)
         first = next(stages)
         if first.finished and first.exists is None and current.problem.definition.supplied:
             return first  # It may have met the time limit, so it is not saved as the result for this width.
-        _, bracket = save_bracket_stages(writer, current, itertools.chain([first], stages), observer)
+        _, bracket = save_bracket_stages(writer, current, itertools.chain([first], stages))
         return bracket
 
 

@@ -22,6 +22,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from vptori_cli.core.errors import DamagedError, InputError
+from vptori_cli.core.monitor import announce
 from vptori_cli.core.status import Termination
 from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.run import resume
@@ -30,7 +31,7 @@ from vptori_cli.run.diagnosis import diagnose
 from vptori_cli.run.entries import entry_of
 from vptori_cli.run.fit import fit_run
 from vptori_cli.run.loop import RunLoop
-from vptori_cli.run.progress import ProgressObserver
+from vptori_cli.run.progress import Resumed, TorusSaved
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start import memory
 from vptori_cli.start.first_torus import solve_first_torus
@@ -64,9 +65,7 @@ class RunResult:
         return stop is not None and self.run.find(stop) is None
 
 
-def run_problem(
-    problem: Problem, path: Path, force: bool = False, observer: ProgressObserver | None = None
-) -> RunResult:
+def run_problem(problem: Problem, path: Path, force: bool = False) -> RunResult:
     """Compute a run, or the part of the run that its file lacks.
 
     Parameters
@@ -77,8 +76,6 @@ def run_problem(
         The run file.
     force : bool, optional
         Whether to discard an existing file and start again.
-    observer : ProgressObserver, optional
-        Receives reports of progress.
 
     Returns
     -------
@@ -90,7 +87,6 @@ def run_problem(
     InputError
         If the spec has no first torus, or the file holds a different run. No file has changed in that case.
     """
-    observer = observer or ProgressObserver()
     _check_output_path(problem, path)
     run = existing_run(problem, path, force)
     if run and resume.is_settled(run, problem):
@@ -107,11 +103,11 @@ def run_problem(
         run = existing_run(problem, path, force)
         if run:
             run = _update_header(writer, run, problem)
-            observer.on_resume(run)
+            announce(Resumed(run))
         else:
             run = _create_run(writer, problem, first or solve_first_torus(problem), seconds)
-            observer.on_torus_saved(run)
-        return _complete_run(writer, run, observer, seconds)
+            announce(TorusSaved(run))
+        return _complete_run(writer, run, seconds)
 
 
 def _check_output_path(problem: Problem, path: Path) -> None:
@@ -152,18 +148,18 @@ def _create_run(writer: RunWriter, problem: Problem, first: SolvedTorus, seconds
     return writer.create(header, entry_of(system_of(problem.definition), first, seconds), first.torus)
 
 
-def _complete_run(writer: RunWriter, run: Run, observer: ProgressObserver, seconds: float) -> RunResult:
+def _complete_run(writer: RunWriter, run: Run, seconds: float) -> RunResult:
     """Add the missing tori and the bracket (steps 4 to 6). `seconds` is the time that was spent on solving so far."""
     problem = run.problem
     tori_at_last_search = None
     for may_hand_over in (True, False):
         if not resume.has_all_tori(run, problem):
-            result = _add_tori(run, writer, observer, may_hand_over)
+            result = _add_tori(run, writer, may_hand_over)
             run = result.run
             seconds += result.solve_seconds
         if problem.width and resume.wants_bracket(run, problem) and tori_at_last_search != len(run.entries):
-            stages = bracket_stages(run, problem.width, observer)
-            run, _ = save_bracket_stages(writer, run, stages, observer, _indices_to_keep)
+            stages = bracket_stages(run, problem.width)
+            run, _ = save_bracket_stages(writer, run, stages, _indices_to_keep)
             tori_at_last_search = len(run.entries)
     return RunResult(run, seconds)
 
@@ -201,11 +197,11 @@ def existing_run(problem: Problem, path: Path, force: bool) -> Run | None:
     return run
 
 
-def _add_tori(run: Run, writer: RunWriter, observer: ProgressObserver, may_hand_over: bool) -> RunResult:
+def _add_tori(run: Run, writer: RunWriter, may_hand_over: bool) -> RunResult:
     """Save new tori until the continuation ends. Then save the cause of the end and the estimate of ε_cr."""
     problem = run.problem
     initial_count = len(run.entries)
-    loop = RunLoop(problem, _starting_tori(run), run.entries[-1], observer.on_attempt)
+    loop = RunLoop(problem, _starting_tori(run), run.entries[-1])
     try:
         while True:
             start_time = time.perf_counter()
@@ -215,7 +211,7 @@ def _add_tori(run: Run, writer: RunWriter, observer: ProgressObserver, may_hand_
                 break
             run = writer.append(run, *step)
             del step  # Do not hold a large torus during the next Newton iteration.
-            observer.on_torus_saved(run)
+            announce(TorusSaved(run))
     except (KeyboardInterrupt, MemoryError):
         commit_after_interruption(writer, run)
         raise

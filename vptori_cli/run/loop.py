@@ -6,13 +6,13 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from vptori_cli.core.status import Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.fourier.workspace import Workspace
 from vptori_cli.kam.continuation.loop import continuation
-from vptori_cli.kam.newton.records import Plan, SolvedTorus
+from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.run.entries import entry_of
 from vptori_cli.spec.problem import Problem
 from vptori_cli.start.solver import policy_of, system_of
@@ -31,8 +31,6 @@ class RunLoop:
         `last_entry` are then computed again, but are not returned.
     last_entry : Entry
         The record of the last torus that the run already has.
-    on_attempt : callable, optional
-        Called with the plan of each Newton iteration, before the iteration starts.
     """
 
     def __init__(
@@ -40,16 +38,13 @@ class RunLoop:
         problem: Problem,
         history: Sequence[SolvedTorus],
         last_entry: Entry,
-        on_attempt: Callable[[Plan], None] = lambda plan: None,
     ) -> None:
         self._system = system_of(problem.definition)
         self._schedule = problem.schedule
         self._workspace = Workspace()
         self._last_entry = last_entry
         # No reference to `history` is kept here, so that the continuation can free each torus once it is past it.
-        self._tori = continuation(
-            self._system, policy_of(problem), problem.schedule, history, on_attempt, self._workspace
-        )
+        self._tori = continuation(self._system, policy_of(problem), problem.schedule, history, self._workspace)
 
     def advance(self) -> tuple[Entry, Torus] | Termination:
         """Solve for the next torus and measure it.

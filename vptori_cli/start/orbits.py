@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,6 +69,12 @@ class OrbitSetup:
     def scaled_columns(self) -> tuple[Array, Array]:
         """The parameters and the initial conditions in scaled variables, with a column for each orbit."""
         return self.system.to_scaled_parameter_vectors(self.parameters), self.system.to_scaled(self.starts)
+
+    def take(self, chosen: Indices) -> OrbitSetup:
+        """Return some of the orbits."""
+        return replace(
+            self, starts=self.starts[:, chosen], parameters=self.parameters[:, chosen], places=self.places[chosen]
+        )
 
     def started(self, chosen: Indices) -> Orbits:
         """Return some of the orbits at their initial conditions, in scaled variables."""

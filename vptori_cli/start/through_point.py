@@ -36,10 +36,10 @@ from vptori_cli.birkhoff.kinds import Classification
 from vptori_cli.birkhoff.resonances import resonant_modes
 from vptori_cli.birkhoff.survey import classify_orbits
 from vptori_cli.checks import smoothness
-from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import Chain
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.monitor import checkpoint
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.control import usual_step_error

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from vptori_cli.core.errors import BusyError, InputError
+from vptori_cli.core.monitor import listening
 from vptori_cli.core.status import Status
 from vptori_cli.core.threads import set_threads
 from vptori_cli.run.compute import RunResult, run_problem
 from vptori_cli.run.fit import fit_run
-from vptori_cli.run.progress import ProgressObserver
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.lock import STALE_SECONDS
 from vptori_cli.store.tables import SUMMARY
@@ -32,7 +32,7 @@ class _SweepEnded(KeyboardInterrupt):
     """The sweep has ended. A run handles this like Ctrl-C, and so merges its journal into the run file."""
 
 
-class _SweepWatcher(ProgressObserver):
+class _SweepWatcher:
     """Stops a case when the marker of its sweep has been removed, or has not been updated for 120 s."""
 
     def __init__(self, marker: Path) -> None:
@@ -51,10 +51,7 @@ class _SweepWatcher(ProgressObserver):
         if time.monotonic() - self._since > STALE_SECONDS:
             raise _SweepEnded
 
-    def on_attempt(self, plan: object) -> None:
-        self.check()
-
-    def on_existence_test(self, found: object) -> None:
+    def __call__(self, news: object) -> None:
         self.check()
 
 
@@ -86,7 +83,8 @@ def run_case(problem: Problem, path: Path, threads: int, marker: Path) -> Row:
         while True:
             watcher.check()
             try:
-                return row_of(run_problem(problem, path, observer=watcher))
+                with listening(watcher):
+                    return row_of(run_problem(problem, path))
             except BusyError:  # A retired worker, or a case of an earlier sweep, may still hold the file.
                 if time.monotonic() > deadline:
                     raise

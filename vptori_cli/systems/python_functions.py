@@ -19,9 +19,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.monitor import checkpoint
 from vptori_cli.jit.program import Program, Value
 from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.units import Units

@@ -88,7 +88,7 @@ test on the twist are particular to this program.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -151,7 +151,6 @@ def run_existence_test(
     nominal_length: int,
     max_length: int,
     random: np.random.Generator,
-    raise_if_cancelled: Callable[[], None],
     initial_length: int,
 ) -> ExistenceResult:
     """Test whether the torus exists, by the algorithm in the module's docstring.
@@ -168,8 +167,6 @@ def run_existence_test(
         The length at which an undecided test ends.
     random
         The source of random numbers for the resampling.
-    raise_if_cancelled
-        A function that is called after each generation, and may raise an exception to end the test.
     initial_length
         The length of the first generation, to within a factor of √2. It is usually `first_length(estimator)`.
         Without spectral peaks, a length above N/8 is reduced to N/8.
@@ -195,7 +192,7 @@ def run_existence_test(
     0.93 CONFIRMED
     1.05 LOST
     """
-    arguments = (estimator, transversals, nominal_length, max_length, random, raise_if_cancelled, initial_length)
+    arguments = (estimator, transversals, nominal_length, max_length, random, initial_length)
     *_, result = existence_test_stages(*arguments)
     return result
 
@@ -206,7 +203,6 @@ def existence_test_stages(
     nominal_length: int,
     max_length: int,
     random: np.random.Generator,
-    raise_if_cancelled: Callable[[], None],
     initial_length: int,
 ) -> Iterator[ExistenceResult]:
     """Run an existence test that can be paused. The parameters are those of `run_existence_test`.
@@ -218,7 +214,6 @@ def existence_test_stages(
     """
     history = _History(transversals.predicted)
     for generation in _generations(estimator, transversals, initial_length, nominal_length, max_length, random):
-        raise_if_cancelled()
         history.record(generation)
 
         passed_windows = _validate_convergence(estimator, generation) if generation.length >= nominal_length else []
@@ -252,14 +247,13 @@ def run_screening_test(
     transversals: Transversals,
     length: int,
     random: np.random.Generator,
-    raise_if_cancelled: Callable[[], None],
     initial_length: int,
 ) -> ExistenceResult:
     """Guess cheaply whether the torus exists, by steps 1 to 4 alone. The guess only guides the search in ε.
 
     Parameters
     ----------
-    estimator, transversals, random, raise_if_cancelled, initial_length
+    estimator, transversals, random, initial_length
         As in `run_existence_test`.
     length
         The length of the last generation. The doubling stops earlier after 3 consecutive failures.
@@ -271,7 +265,6 @@ def run_screening_test(
     """
     history = _History(transversals.predicted)
     for generation in _generations(estimator, transversals, initial_length, length, length, random):
-        raise_if_cancelled()
         history.record(generation)
         if history.consecutive_failures >= EXISTENCE.max_failures:
             break

@@ -17,7 +17,6 @@ The tracked tori only serve as predictions. They are not evidence that the torus
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -88,7 +87,6 @@ def track_torus(
     start: float,
     end: float,
     max_step: float,
-    raise_if_cancelled: Callable[[], None],
 ) -> tuple[TorusPredictor, float]:
     """Track the torus in ε, as the module's docstring describes.
 
@@ -104,8 +102,6 @@ def track_torus(
         The value of ε of the last Fourier torus, and the value at which to stop.
     max_step
         The longest step in ε.
-    raise_if_cancelled
-        A function that is called before each step, and may raise an exception to end the tracking.
 
     Returns
     -------
@@ -122,7 +118,6 @@ def track_torus(
 
     control = StepSize(start, int(np.sign(end - start)), TRACKING.first_step * max_step, max_step=max_step)
     while control.step >= TRACKING.min_step * max_step and control.direction * (end - control.eps) > 0:
-        raise_if_cancelled()
         extended = _try_step(estimator, predictor, control.next_eps(), length)
         if extended:
             predictor = extended

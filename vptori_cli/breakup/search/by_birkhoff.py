@@ -49,7 +49,7 @@ bracket can be trusted.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -60,7 +60,7 @@ from vptori_cli.breakup.existence.lengths import LENGTHS, choose_lengths
 from vptori_cli.breakup.existence.predictor import TorusPredictor, orbits_on_torus
 from vptori_cli.breakup.search.bisection import SPACING, SPACING_OVER_WIDTH, Bisection, Probe, limited_step
 from vptori_cli.breakup.search.result import Bracket
-from vptori_cli.breakup.search.runner import ExistenceRunner, ProbeResult
+from vptori_cli.breakup.search.runner import ExistenceRunner
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.control import FINE_STEP_ERROR
@@ -130,7 +130,6 @@ def search_by_birkhoff(
     width: float,
     saved: Bracket | None = None,
     seed: int = 0,
-    on_result: Callable[[ProbeResult], None] = lambda result: None,
 ) -> Iterator[Bracket]:
     """Search for a bracket of ε_cr, by the algorithm in the module's docstring.
 
@@ -153,8 +152,6 @@ def search_by_birkhoff(
         exactly as an uninterrupted search would.
     seed
         The seed of all random numbers.
-    on_result
-        A function that is called after each existence test.
 
     Yields
     ------
@@ -176,9 +173,7 @@ def search_by_birkhoff(
     # The distance from the initial ε serves as the scale where ε_cr is near 0.
     scale = max(min(abs(last_torus.eps), abs(estimate)), schedule.distance(last_torus.eps))
     unit = SPACING_OVER_WIDTH * min(lengths.width, SEARCH.max_width) * scale / SPACING
-    runner = ExistenceRunner(
-        lengths, predictors, origin=last_torus.eps, unit=schedule.direction * unit, seed=seed, on_result=on_result
-    )
+    runner = ExistenceRunner(lengths, predictors, origin=last_torus.eps, unit=schedule.direction * unit, seed=seed)
     bisection = _initial_bisection(scale, unit, abs(estimate - last_torus.eps), lengths.max_level)
     path = ParameterPath(estimator.system, scaled_torus_of(estimator.system, last_torus), schedule.start)
     bisection.limit = partial(limited_step, path, runner.eps)

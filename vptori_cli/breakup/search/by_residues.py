@@ -29,6 +29,7 @@ from vptori_cli.breakup.greene.convergents import ConvergentOrbits
 from vptori_cli.breakup.greene.criterion import CRITERION, Residue, ResidueOutcome, ResidueTest, apply_criterion
 from vptori_cli.breakup.search.bisection import SPACING, SPACING_OVER_WIDTH, Bisection, Probe, limited_step
 from vptori_cli.breakup.search.result import Bracket
+from vptori_cli.core.monitor import announce, is_out_of_time
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.scaling.parameter_path import ParameterPath
 from vptori_cli.scaling.tori import step_unit
@@ -64,8 +65,6 @@ def search_by_residues(
     orbits: ConvergentOrbits,
     schedule: Schedule,
     width: float,
-    on_test: Callable[[ResidueTest], None] = lambda test: None,
-    is_out_of_time: Callable[[], bool] = lambda: False,
 ) -> Bracket:
     """Bracket ε_cr by the algorithm in the module's docstring.
 
@@ -77,10 +76,6 @@ def search_by_residues(
         The initial ε of the run, and its direction.
     width
         The requested relative width.
-    on_test
-        A function that is called after each test.
-    is_out_of_time
-        A function that is asked before each orbit. The search ends with what it has when the answer is True.
 
     Returns
     -------
@@ -91,7 +86,7 @@ def search_by_residues(
     # A run that has only its first torus, at ε = 0, has no scale but the natural unit of ε.
     first_scale = max(abs(torus.eps), schedule.distance(torus.eps)) or step_unit(orbits.system, torus, schedule)
     lattice = _Lattice(schedule, torus.eps, first_scale, width)
-    tests = _ResidueTests(orbits, lattice.eps, width, on_test, is_out_of_time)
+    tests = _ResidueTests(orbits, lattice.eps, width)
     if tests.at(0).outcome is ResidueOutcome.LOST:
         return tests.result(0, 0)
 
@@ -158,8 +153,6 @@ class _ResidueTests:
     orbits: ConvergentOrbits
     eps: Callable[[int], float]
     width: float
-    on_test: Callable[[ResidueTest], None]
-    is_out_of_time: Callable[[], bool]
     tests: dict[int, ResidueTest] = field(default_factory=dict)
 
     def at(self, position: int) -> ResidueTest:
@@ -167,14 +160,14 @@ class _ResidueTests:
             eps = self.eps(position)
             periods = [rotation.period for rotation in self.orbits.rotations]
             self.tests[position] = apply_criterion(eps, self._residues(eps), periods)
-            self.on_test(self.tests[position])
+            announce(self.tests[position])
         return self.tests[position]
 
     def outcomes(self, probes: Iterable[Probe]) -> dict[Probe, Outcome]:
         """Make the tests of a round up to the first loss. A repetition has the same outcome, and costs nothing."""
         outcomes = {}
         for probe in probes:
-            if probe.position not in self.tests and self.is_out_of_time():
+            if probe.position not in self.tests and is_out_of_time():
                 break
             outcomes[probe] = _OUTCOMES[self.at(probe.position).outcome]
             if outcomes[probe] is Outcome.LOST:
@@ -192,7 +185,7 @@ class _ResidueTests:
         for convergent in self.orbits.at(eps):
             yield convergent.residue
             long_orbits += convergent.residue.period > max(RESIDUE_SEARCH.period_times_width / self.width, 1000)
-            if long_orbits == 3 or self.is_out_of_time():
+            if long_orbits == 3 or is_out_of_time():
                 return
 
     def result(self, lower: int, upper: int | None) -> Bracket:
@@ -244,12 +237,12 @@ class _ResidueTests:
 
     def _why_no_loss(self, tests: tuple[ResidueTest, ...]) -> str:
         last = tests[-1]
-        if last.outcome is ResidueOutcome.EXISTS and not self.is_out_of_time():
+        if last.outcome is ResidueOutcome.EXISTS and not is_out_of_time():
             return "the search has reached the end of its range; the system may be integrable"
         return f"at {last.eps:.9g}, {self._why_undecided(last)}; a scan at that value shows what the orbits do there"
 
     def _why_undecided(self, test: ResidueTest) -> str:
-        if self.is_out_of_time():
+        if is_out_of_time():
             return "the time limit was reached"
         if not test.residues:
             return "no periodic orbit could be continued from the Fourier torus"

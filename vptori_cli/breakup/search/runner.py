@@ -9,9 +9,7 @@ search was interrupted and resumed.
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -30,6 +28,7 @@ from vptori_cli.breakup.existence.predictor import TorusPredictor
 from vptori_cli.breakup.existence.tracking import track_torus, tracking_length
 from vptori_cli.breakup.search.bisection import Probe
 from vptori_cli.core.arrays import Array
+from vptori_cli.core.monitor import announce, concurrently
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -73,8 +72,6 @@ class ExistenceRunner:
         The lattice unit, which is negative if ε decreases.
     seed
         The seed of the random numbers.
-    on_result
-        A function that is called after each existence test, but not after a screening test.
     initial_length
         The length of the first generation of each test.
     results
@@ -86,7 +83,6 @@ class ExistenceRunner:
     origin: float
     unit: float
     seed: int
-    on_result: Callable[[ProbeResult], None]
     results: dict[Probe, ExistenceResult] = field(default_factory=dict)
     initial_length: int = field(init=False)
 
@@ -94,7 +90,6 @@ class ExistenceRunner:
         self.initial_length = first_length(self.lengths.estimator)
         self._started: dict[Probe, tuple[Transversals, Iterator[ExistenceResult]]] = {}
         self._screened: dict[tuple[int, int], Outcome] = {}
-        self._cancelled = threading.Event()
 
     def eps(self, position: int) -> float:
         """Return the value of ε at a position. Except at the origin, the value is rounded to 10 digits."""
@@ -121,8 +116,7 @@ class ExistenceRunner:
         max_eps_step = abs(max_step * self.unit)
 
         def track_one(predictor: TorusPredictor) -> tuple[TorusPredictor, float]:
-            check = self._raise_if_cancelled
-            return track_torus(estimator, predictor, length, self.origin, self.eps(end), max_eps_step, check)
+            return track_torus(estimator, predictor, length, self.origin, self.eps(end), max_eps_step)
 
         tracked = self._concurrently(track_one, self.predictors)
         self.predictors = [predictor for predictor, _ in tracked]
@@ -147,8 +141,7 @@ class ExistenceRunner:
         def screen(test: Probe) -> ExistenceResult:
             transversals = self.predictors[0].transversals(self.eps(test.position))
             random = self._random(test, length)
-            check = self._raise_if_cancelled
-            return run_screening_test(self.lengths.estimator, transversals, length, random, check, self.initial_length)
+            return run_screening_test(self.lengths.estimator, transversals, length, random, self.initial_length)
 
         missing = sorted({Probe(test.position) for test in tests if (test.position, length) not in self._screened})
         for test, result in zip(missing, self._concurrently(screen, missing), strict=True):
@@ -201,7 +194,6 @@ class ExistenceRunner:
             nominal_length=self.lengths.nominal_length,
             max_length=self.lengths.max_length,
             random=self._random(test, self.lengths.nominal_length),
-            raise_if_cancelled=self._raise_if_cancelled,
             initial_length=self.initial_length,
         )
         self._started[test] = (transversals, stages)
@@ -219,22 +211,13 @@ class ExistenceRunner:
         """Apply `work` to each item on a thread of its own, which mostly waits for the queue of orbits."""
         if len(items) < 2 or not self.predictors[0].system.is_compiled:
             return [work(item) for item in items]
-        with ThreadPoolExecutor(len(items), thread_name_prefix="vptori-test") as executor:
-            try:
-                return list(executor.map(work, items))
-            except BaseException:
-                self._cancelled.set()
-                raise
-
-    def _raise_if_cancelled(self) -> None:
-        if self._cancelled.is_set():
-            raise InterruptedError
+        return concurrently(work, items)
 
     def _random(self, test: Probe, length: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, test.position, test.transversal_set, length])
 
     def _report(self, test: Probe, result: ExistenceResult) -> None:
-        """Pass a result to `on_result`, with its best orbit in the user's variables."""
+        """Announce a result, with its best orbit in the user's variables."""
         transversals, _ = self._started[test]
         final_orbits = replace(transversals.predicted, unknowns=result.unknowns)
         scaled_parameters, scaled_points, _ = final_orbits.initial_conditions(transversals)
@@ -243,7 +226,7 @@ class ExistenceRunner:
         user_parameters = scaled_parameters[:, result.line].copy()
         user_parameters[: scaled_system.free_count] *= scaled_system.units.free
         eps = self.eps(test.position)
-        self.on_result(ProbeResult(eps=eps, test=result, point=user_point, parameters=user_parameters))
+        announce(ProbeResult(eps=eps, test=result, point=user_point, parameters=user_parameters))
 
     def _add_to_predictors(self, test: Probe, result: ExistenceResult) -> None:
         """Add a confirmed torus to both predictors.

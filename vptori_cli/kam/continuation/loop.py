@@ -18,7 +18,7 @@ from __future__ import annotations
 import itertools
 import logging
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +26,7 @@ import numpy as np
 from vptori_cli.checks.round_off import RoundOff
 from vptori_cli.checks.smoothness import find_kink, has_knots_on, high_mode_size, unresolved_feature
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.monitor import announce
 from vptori_cli.core.schedule import FARTHEST, Schedule
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
@@ -54,7 +55,6 @@ def continuation(
     policy: Policy,
     schedule: Schedule,
     history: Sequence[SolvedTorus],
-    on_attempt: Callable[[Plan], None] = lambda plan: None,
     workspace: Workspace | None = None,
 ) -> Generator[SolvedTorus, None, Termination]:
     """Continue a torus in ε.
@@ -69,8 +69,6 @@ def continuation(
         The direction of the run and its output points.
     history
         The tori that are already known, with the latest at the end. There must be at least one.
-    on_attempt
-        A function that is called with each plan, before the attempt is made.
     workspace
         The memory for the arrays on the grid. By default a new workspace is used.
 
@@ -100,7 +98,7 @@ def continuation(
             break
 
         scaled_system = user_system.in_units(units_of(user_system, last.torus, last.convergence.units))
-        result = _next_torus(scaled_system, policy, schedule, history, on_attempt, workspace)
+        result = _next_torus(scaled_system, policy, schedule, history, workspace)
         if isinstance(result, Termination):
             return result
         if len(history) == 1:
@@ -139,7 +137,6 @@ def _next_torus(
     policy: Policy,
     schedule: Schedule,
     history: History,
-    on_attempt: Callable[[Plan], None],
     workspace: Workspace,
 ) -> SolvedTorus | Termination:
     """Make attempts until a torus is accepted or the policy ends the run."""
@@ -149,7 +146,7 @@ def _next_torus(
     if isinstance(decision, Plan) and (max_step := _shortened_step(scaled_system, user_tori, schedule, decision)):
         decision = policy.plan(comparable_history, schedule, max_step)
     while isinstance(decision, Plan):
-        on_attempt(decision)
+        announce(decision)
         try:
             scaled_system.definition.parameter_values(decision.eps)
         except InputError as error:

@@ -30,7 +30,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from vptori_cli.core.activity import checkpoint
+from vptori_cli.core.monitor import checkpoint
 from vptori_cli.core.status import Status
 from vptori_cli.kam.newton.settings import NewtonSettings
 from vptori_cli.kam.newton.step import Iterate, Linearisation

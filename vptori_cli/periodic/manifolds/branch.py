@@ -21,8 +21,8 @@ from functools import cached_property
 
 import numpy as np
 
-from vptori_cli.core.activity import checkpoint
 from vptori_cli.core.arrays import Array
+from vptori_cli.core.monitor import checkpoint
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.stability import monodromy
 
