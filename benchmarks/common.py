@@ -17,7 +17,14 @@ ROOT = Path(__file__).resolve().parent.parent
 SPIRAL = ROOT / "configs" / "spiral.yaml"
 COMMAND = [sys.executable, "-m", "vptori_cli"]
 # The commit of the release with which the benchmarks compare this code.
-RELEASE = "6dd64b5"
+RELEASE = "e9bc11b"
+
+
+def clone_release(folder: Path, commit: str = RELEASE) -> Path:
+    """Check out a release in a new or empty folder, and return that folder."""
+    subprocess.run(["git", "clone", "-q", ROOT, folder], check=True)
+    subprocess.run(["git", "checkout", "-q", commit], cwd=folder, check=True)
+    return folder
 
 
 def reference(name: str) -> list[dict[str, str]]:

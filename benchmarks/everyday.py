@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import COMMAND, RELEASE, ROOT, SPIRAL, best, table, vptori
+from benchmarks.common import COMMAND, RELEASE, ROOT, SPIRAL, best, clone_release, table, vptori
 from vptori_cli import load_system, open_run, scan, set_threads
 
 
@@ -47,11 +47,7 @@ def until() -> None:
 
 def against_the_release(folder: Path) -> None:
     """Print the times of this code beside the times of the last release."""
-    release = folder / "release"
-    if subprocess.run(["git", "clone", "-q", ROOT, release]).returncode:
-        print("The release can be compared only in a clone that has its history.\n")
-        return
-    subprocess.run(["git", "checkout", "-q", RELEASE], cwd=release, check=True)
+    release = clone_release(folder / "release")
     sweep = {"map": {"name": "standard-vp"}, "grid": {"n_max": 256}, "keep": 1, "sweep": {"omega.farey": {"level": 6}}}
     (folder / "sweep.yaml").write_text(json.dumps(sweep))
 

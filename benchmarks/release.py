@@ -17,7 +17,7 @@ from typing import Any
 
 from benchmarks.accuracy import ROWS, count
 from benchmarks.cases import Case, kept
-from benchmarks.common import COMMAND, RELEASE, ROOT, machine, table
+from benchmarks.common import COMMAND, RELEASE, ROOT, clone_release, machine, table
 from vptori_cli.core.limits import available_cores
 
 
@@ -43,9 +43,7 @@ def main() -> None:
     """Compute the missing brackets, and print the comparison."""
     cases = list(ROWS)[:: int(sys.argv[1]) if len(sys.argv) > 1 else 1]
     with tempfile.TemporaryDirectory() as code, ProcessPoolExecutor(available_cores()) as pool:
-        subprocess.run(["git", "clone", "-q", ROOT, code], check=True)
-        subprocess.run(["git", "checkout", "-q", RELEASE], cwd=code, check=True)
-        pairs = list(pool.map(partial(compare, Path(code)), cases))
+        pairs = list(pool.map(partial(compare, clone_release(Path(code))), cases))
     rows = []
     for label, key in (("this code", "now"), (f"release {RELEASE}", "then")):
         seconds, is_narrow = zip(*(pair[key] for pair in pairs), strict=True)

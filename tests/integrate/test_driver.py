@@ -10,7 +10,7 @@ from tests.support import case, chirikov_map
 from vptori_cli import define_system, load_system, set_threads
 from vptori_cli.integrate.accumulators import Displacement, Growth
 from vptori_cli.integrate.driver import Orbits, follow
-from vptori_cli.integrate.methods import RungeKutta, Taylor, WithNeighbour, fastest_method
+from vptori_cli.integrate.methods import DividingRungeKutta, RungeKutta, Taylor, WithNeighbour, fastest_method
 from vptori_cli.integrate.paths import store_paths, store_tangents
 from vptori_cli.integrate.step import Accumulator
 
@@ -82,8 +82,8 @@ def test_an_orbit_on_which_the_series_overflows_goes_on():
 
 def test_the_series_is_chosen_only_where_it_exists_and_pays():
     assert fastest_method(force("-x - x^3"), 1) == Taylor()
-    assert fastest_method(force("-besselj(1, x)"), 1) == RungeKutta()
-    assert fastest_method(load_system(case("gyre")), 1) == RungeKutta()
+    assert fastest_method(force("-besselj(1, x)"), 1) == DividingRungeKutta()
+    assert fastest_method(load_system(case("gyre")), 1) == DividingRungeKutta()
 
 
 @METHODS

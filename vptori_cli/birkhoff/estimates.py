@@ -6,7 +6,8 @@ the other half to a hundredth of a turn.
 
 Two halves can also agree because the orbit is too short to show a slow resonant motion. If a short mode j has the
 small divisor δ = |j·ω − integer|, the error of ω may be as large as E = D·max(1, (δT)⁻²). An orbit that is not resonant
-(see `resonances.py`) is therefore confirmed only if δ > 4·|j|₁·E for each of the √T shortest modes.
+(see `resonances.py`) is therefore confirmed only if δ > 4·|j|₁·E for each of the √T shortest modes, and no longer
+mode is resonant within D so closely that only 3% of orbits would be by chance.
 
 The reported error of ω is 4 times the largest E over the min(2000, T/8) shortest modes, because a steady drift moves
 the mean by 2·D. No mode adds more than the width 1/(|j|₁·T) of a resonance that the orbit cannot resolve, and a
@@ -22,7 +23,7 @@ from enum import StrEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.birkhoff.resonances import RESONANCE, short_modes
+from vptori_cli.birkhoff.resonances import RESONANCE, resonant_modes, short_modes
 from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.systems.system import System
 
@@ -111,6 +112,11 @@ def doubts_about(
     divisors = abs(products if system.is_steady else products - np.rint(products))
     errors = diffusion[:, None] * np.maximum(1, (divisors * time + 1e-100) ** -2)
     is_near = (divisors <= RESONANCE.error_over_diffusion * abs(modes).sum(1) * errors).any(1)
+    is_blurred = (
+        ~is_near & ~is_resonant & (diffusion > RESONANCE.sharp_diffusion) & (diffusion * time < MAX_PHASE_ERROR)
+    )
+    errors = diffusion[is_blurred] / RESONANCE.error_over_diffusion
+    is_near[is_blurred] = resonant_modes(system, omega[is_blurred], errors, RESONANCE.suspected_chance).any(1)
     doubts[is_near & ~is_resonant] = Doubt.NEAR_RESONANCE
     doubts[~(diffusion * time < MAX_PHASE_ERROR)] = Doubt.NOT_REPRODUCED
     return doubts

@@ -40,6 +40,8 @@ class ResonanceSettings:
     chance_for_modes: float = 1e-3
     #: The same for a fraction that matches one of the spectral lines of an orbit.
     chance_for_lines: float = 1e-4
+    #: A resonance that would be chance for less than this fraction is suspected, and the orbit is not called a torus.
+    suspected_chance: float = 0.03
     #: A spectral line equals a given frequency if the two differ by less than this many bins.
     line_tolerance: float = 0.01
     #: If the frequency diffusion of an orbit is below this value, its twist is known to many digits.
@@ -64,7 +66,9 @@ def short_modes(rank: int, count: int) -> NDArray[np.int64]:
     return np.asarray(modes[np.argsort(abs(modes).sum(1), kind="stable")])
 
 
-def resonant_modes(system: System, omega: Array, diffusion: Array) -> NDArray[np.int64]:
+def resonant_modes(
+    system: System, omega: Array, diffusion: Array, chance: float = RESONANCE.chance_for_modes
+) -> NDArray[np.int64]:
     """Find the lowest resonance of each of m rotation vectors.
 
     Parameters
@@ -75,6 +79,8 @@ def resonant_modes(system: System, omega: Array, diffusion: Array) -> NDArray[np
         The rotation vectors.
     diffusion : (m,)
         The difference between the frequencies of the two halves of each orbit.
+    chance
+        The fraction of orbits that may come so near to a mode this short by chance.
 
     Returns
     -------
@@ -87,7 +93,7 @@ def resonant_modes(system: System, omega: Array, diffusion: Array) -> NDArray[np
     frequency_errors = RESONANCE.error_over_diffusion * diffusion + RESONANCE.frequency_round_off
     error_bounds = np.outer(frequency_errors, abs(modes).sum(1))
     # Each of the shorter modes had as good a chance to match.
-    chance_bounds = RESONANCE.chance_for_modes / np.arange(1, 1 + len(modes))
+    chance_bounds = chance / np.arange(1, 1 + len(modes))
     is_resonant = distances < np.minimum(error_bounds, chance_bounds)
     return np.asarray(modes[is_resonant.argmax(1)] * is_resonant.any(1)[:, None])
 

@@ -20,6 +20,7 @@ import numpy as np
 from vptori_cli.core.arrays import Array
 from vptori_cli.integrate.driver import Orbits, follow
 from vptori_cli.integrate.events import passages
+from vptori_cli.integrate.methods import fastest_method
 from vptori_cli.integrate.paths import store_paths
 from vptori_cli.systems.system import System
 
@@ -89,7 +90,7 @@ def first_returns(orbits: Orbits, steps: int, least_tolerances: Array | float = 
 
     if not system.is_steady:
         phases = round(1 / orbits["dt"][0])
-        paths = store_paths(orbits, steps + phases)
+        paths = store_paths(orbits, steps + phases, method=fastest_method(system, 0))
         distances = abs(system.wrap_angles(paths.points[..., phases::phases].transpose(1, 2, 0) - starts[:, None])).max(
             0
         )

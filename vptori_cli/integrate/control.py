@@ -64,4 +64,4 @@ def judge(
     factor = program.minimum(program.maximum(_SAFETY * factor, _MIN_FACTOR), _MAX_FACTOR)
     # The end of a step may have made this part very short, which is no reason to shorten the next.
     next_part = program.choose(factor - 1.0, program.maximum(length * factor, part), length * factor)
-    return program.choose(allowed - estimate, 1.0, 0.0), program.minimum(next_part, 1.0)
+    return program.choose(allowed - estimate, 1.0, 0.0), program.minimum(next_part, method.max_part)

@@ -30,7 +30,7 @@ from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.core.monitor import checkpoint
 from vptori_cli.integrate import control
 from vptori_cli.integrate.lanes import lanes_for
-from vptori_cli.integrate.methods import Dynamics, Method, RungeKutta, Taylor
+from vptori_cli.integrate.methods import DividingRungeKutta, Dynamics, Method, RungeKutta, Taylor
 from vptori_cli.integrate.step import Accumulator, Event, Shapes, State, record_step, state_shapes
 from vptori_cli.jit.loop import Loop
 from vptori_cli.jit.program import Program, Symbolic, Value
@@ -204,7 +204,7 @@ def follow(
     if isinstance(method, Taylor):
         stalled = active[((orbits["part"] <= control.MIN_PART) & orbits.is_cut_short & ~orbits.is_far)[active]]
         orbits["part"][stalled] = 1.0
-        _advance(orbits, stalled, steps, RungeKutta(), tuple(accumulators), event, shared)
+        _advance(orbits, stalled, steps, DividingRungeKutta(), tuple(accumulators), event, shared)
 
 
 def _advance(

@@ -100,8 +100,10 @@ class Method:
     is_controlled: ClassVar[bool] = False
     #: The estimate grows as the length of the step to this power, which is a power of 2.
     estimate_order: ClassVar[int] = 1
-    #: The estimate is about this many times the true error.
+    #: The estimate may be this many times the requested error.
     estimate_over_error: ClassVar[float] = 1.0
+    #: The longest part of a step.
+    max_part: ClassVar[float] = 1.0
 
     def step(self, dynamics: Dynamics, point: Symbolic, tangents: Symbolic, length: Any) -> Trial:
         """Record a step of the given length of time from a point (n,) with its tangent vectors (n, k)."""
@@ -115,6 +117,9 @@ class RungeKutta(Method):
 
     The tangent vectors are advanced by the exact derivative of the step. The estimate of the error is
     |e₅|² / √(|e₅|² + 0.01·|e₃|²), where e₅ and e₃ are the differences from the embedded formulas of orders 5 and 3.
+
+    This is the default method. It takes the time step to meet the requested error on a typical orbit already, and
+    divides a step only if the estimate is far larger.
     """
 
     is_controlled: ClassVar[bool] = True
@@ -145,6 +150,17 @@ class RungeKutta(Method):
             return np.asarray(total)
 
         return Trial(move, dynamics.derivatives(move, point, tangents), estimate, dense)
+
+
+@dataclass(frozen=True)
+class DividingRungeKutta(RungeKutta):
+    """DOP853 for a time step that only samples the orbit, and is four times too long for this formula.
+
+    Every step has at least four parts. Parts of a constant length are more accurate than as many that vary, because
+    their errors largely cancel along an orbit.
+    """
+
+    max_part: ClassVar[float] = 1 / 4
 
 
 @dataclass(frozen=True)
@@ -226,20 +242,22 @@ class Taylor(Method):
 
 @lru_cache(maxsize=64)
 def fastest_method(system: System, tangent_count: int) -> Method:
-    """Return the method that is fastest for long orbits, by the number of operations in a step."""
+    """Return the method that is fastest for the steps of `sampling_step`, by the number of its operations."""
     if not system.is_flow:
         return Method()
+    if system.budget.is_tight:
+        return RungeKutta()  # The error that is asked of such a system is that of the whole step.
     program = Program()
     dynamics = Dynamics(system, program, system.record_parameters(program))
     point = program.load("point", system.n)
     velocity = dynamics.motion(point)
     # Each operation gives at least one more for each order, so a very long formula need not be expanded to be refused.
     if not has_series(velocity) or len(needed(velocity)) * _TAYLOR_ORDER > _MAX_TAYLOR_OPERATIONS:
-        return RungeKutta()
+        return DividingRungeKutta()
     tangents = program.load("tangents", system.n, tangent_count)
     trials = (method.step(dynamics, point, tangents, program.load("dt", 1)[0]) for method in (Taylor(), RungeKutta()))
     by_series, by_stages = (len(needed([trial.estimate, *trial.tangent_moves.flat])) for trial in trials)
-    return Taylor() if by_series <= min(_TAYLOR_GAIN * by_stages, _MAX_TAYLOR_OPERATIONS) else RungeKutta()
+    return Taylor() if by_series <= min(_TAYLOR_GAIN * by_stages, _MAX_TAYLOR_OPERATIONS) else DividingRungeKutta()
 
 
 def single_steps(

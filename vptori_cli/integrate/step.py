@@ -151,7 +151,7 @@ def record_step(
 
     is_running = goes_on(old)
     remaining = 1.0 - old["fraction"]
-    length = control.part_length(program, remaining, old["part"])
+    length = control.part_length(program, remaining, program.minimum(old["part"], method.max_part))
     trial = method.step(dynamics, point, old["tangents"], length * old["dt"])
     is_accurate, part = control.judge(program, method, trial.estimate, tolerance, point, length, old["part"])
     accepted = is_accurate * is_running
@@ -171,7 +171,11 @@ def record_step(
     changed = _after(step, accumulators, event) | {"fraction": choose(finishes, 0.0, old["fraction"] + length)}
     new = {name: choose(accepted, value, old[name]) for name, value in changed.items()}
     # An orbit that is far away and needs shorter steps is blowing up. It is stalled at once.
-    part = choose((point * point).sum() - len(point) * old["reach"] * old["reach"], choose(1.0 - part, 0.0, part), part)
+    part = choose(
+        (point * point).sum() - len(point) * old["reach"] * old["reach"],
+        choose(method.max_part - part, 0.0, part),
+        part,
+    )
     new["part"] = choose(is_running, part, old["part"])
     new["estimate"] = choose(is_running, trial.estimate, old["estimate"])
     new["attempts"] = old["attempts"] + is_running
