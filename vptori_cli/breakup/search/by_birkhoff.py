@@ -232,7 +232,8 @@ def _screen(runner: ExistenceRunner, bisection: Bisection) -> Bisection:
         stride = max(SPACING, stride // SEARCH.stride_divisor)
         screening = replace(bisection, spacing=SPACING // 2, stride=stride, margin=1, outcomes={}, levels={})
         screening.run(partial(runner.screening_tests, length=length))
-        bisection = replace(bisection, guess=screening.confirmed + screening.spacing)
+        failed = screening.lost or screening.confirmed + SPACING
+        bisection = replace(bisection, guess=(screening.confirmed + failed) // 2)
     return bisection
 
 
