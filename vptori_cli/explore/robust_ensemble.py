@@ -19,6 +19,8 @@ Let D be the distance of ε from its initial value.
 4. A round draws children from the last survivors, perturbs their target ω at random, and applies the survival test. It
    succeeds if at least 3 orbits survive. The next round is made at (1 + s) times the last successful D. The step s
    starts at ρ/4, and each failure multiplies it by 0.6. A stage ends after 5 failures, or after 40 rounds.
+5. The survival test only ranks orbits. The last survivors are classified as in a scan, and those that are shown to be
+   in a tube, periodic, chaotic or escaped are dropped.
 
 All quantities are in scaled variables.
 """
@@ -33,7 +35,9 @@ import numpy as np
 
 from vptori_cli.birkhoff.averages import Observable, Observables
 from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
+from vptori_cli.birkhoff.kinds import Kind
 from vptori_cli.birkhoff.regularity import twist_change
+from vptori_cli.birkhoff.survey import classify_orbits
 from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import announce
@@ -185,7 +189,7 @@ class EnsembleResampler:
             stage_start = schedule.distance(stage[0].eps)
             history = [ensemble for ensemble in history if schedule.distance(ensemble.eps) < stage_start] + stage
             distance = schedule.distance(stage[-1].eps)
-        return history[-1]
+        return self._on_tori(history[-1], effort.lengths[-1])
 
     def initial_condition_for(self, omega: Array) -> tuple[Array, Array]:
         """Find the orbit at the initial ε whose rotation vector comes nearest to a target, by Newton's method.
@@ -315,6 +319,16 @@ class EnsembleResampler:
             previous_omega = orbits.omega
             previous_twists = orbits.twists
         return orbits
+
+    def _on_tori(self, survivors: SearchEnsemble, length: int) -> SearchEnsemble:
+        """Drop the survivors that the classifier shows to lie on no torus, unless that leaves none (step 5)."""
+        estimator = self._estimator
+        parameters, points, _ = self._initial_conditions(survivors.unknowns, survivors.eps)
+        steps = length * estimator.steps // 4 * 4
+        dt = 1 / (estimator.rate * estimator.steps)
+        kinds = classify_orbits(self.system, parameters, points, steps, dt, max_steps=steps).kind
+        kept = np.flatnonzero(np.isin(kinds, (Kind.TORUS, Kind.UNDECIDED)))
+        return survivors.take(kept) if len(kept) else survivors
 
     def _after_newton_step(self, orbits: SearchEnsemble, targets: Array) -> Array:
         """Return the unknowns after one Newton step towards the targets. Constrained parameters do not change."""
