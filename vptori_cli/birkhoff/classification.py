@@ -41,7 +41,7 @@ from vptori_cli.birkhoff.resonances import RESONANCE, chain_periods, resonances_
 from vptori_cli.birkhoff.returns import Return, first_returns, floquet_exponent
 from vptori_cli.birkhoff.winding import has_central_orbits, rotations
 from vptori_cli.core.arrays import Array, Flags
-from vptori_cli.integrate.driver import Orbits
+from vptori_cli.integrate.driver import Orbits, escapes_by_density
 from vptori_cli.systems.system import System
 
 # The orbits that are searched for a return at one time hold at most this many points.
@@ -69,8 +69,6 @@ class ClassificationSettings:
     #: It streams away if they differ by less than this fraction, and it is so many times further out than at the start.
     streaming_variation: float = 0.01
     streaming_distance: float = 100.0
-    #: An orbit has escaped if the density has changed by this factor, as on a field line that runs into the axis R = 0.
-    escaping_density: float = 1e6
 
 
 CLASSIFICATION = ClassificationSettings()
@@ -116,9 +114,7 @@ def judge(
     system = orbits.system
     dt = float(orbits["dt"][0])
     time = orbits.steps * dt
-    parameters = system.parameters_by_name(orbits["parameters"])
-    density_ratio = system.density(orbits["point"], parameters) / system.density(starts, parameters)
-    escaped = orbits.escaped | (abs(np.log(density_ratio)) > math.log(settings.escaping_density))
+    escaped = orbits.escaped | escapes_by_density(system, orbits["parameters"], starts, orbits["point"])
     is_lost = escaped | orbits.unfinished
     # These are the logarithms of g(T/2) and g(T).
     middle, end = evidence.log_growth - np.log([[time / 2], [time]])

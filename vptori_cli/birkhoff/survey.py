@@ -2,8 +2,8 @@
 
 An orbit that `classification.py` leaves undecided goes on from where it stopped. Its length is doubled if it is stored,
 and otherwise multiplied by 4, because its averages can then cover only the new stretch. By default it stops at 64 times
-its first length, or 16 times for a costly system, and at 2²² steps. The allowed error of a flow's step falls tenfold
-whenever the length has grown fourfold, since the error of a phase grows faster than the length.
+its first length, or 16 times for a costly system, and at 2²² steps. An error e in each of N steps of a flow shifts
+a phase by about e·N². Unless that is harmless, the allowed error falls tenfold whenever the length has grown fourfold.
 
 The common time step suits a typical orbit. A stored orbit that turns much faster, as near a point vortex, would be
 aliased. It gets a shorter time step, which a few trial steps choose. All quantities are in scaled variables.
@@ -33,6 +33,8 @@ MAX_STEPS = 2**22
 _MAX_LENGTHENING = (64, 16)
 # The allowed error of a step falls as this power of the length.
 _REFINEMENT_POWER = math.log(10, 4)
+# It need not fall while it shifts a phase by less than this.
+_HARMLESS_PHASE = 1e-4
 # A rotation about a centre is lengthened until its diffusion is below this value, even if the orbit is regular.
 _MAX_ROTATION_DIFFUSION = 1e-5
 # A batch has at most this many orbits, or an eighth as many if they are stored.
@@ -149,8 +151,9 @@ class Survey:
     ) -> Iterator[tuple[Indices, Classification]]:
         """Follow a batch up to `steps`, give the orbits that are settled, and then lengthen the others."""
         first_error = self.step_error or usual_step_error(self.system)
-        orbits.step_error = (
-            first_error * min(1.0, self.steps * self.dt / (steps * orbits["dt"][0])) ** _REFINEMENT_POWER
+        lengthening = max(1.0, steps * float(orbits["dt"][0]) / (self.steps * self.dt))
+        orbits.step_error = max(
+            first_error / lengthening**_REFINEMENT_POWER, min(first_error, _HARMLESS_PHASE / steps**2)
         )
         with np.errstate(all="ignore"):  # Some orbits may escape.
             evidence = gather_evidence(orbits, steps, self._stores, paths)

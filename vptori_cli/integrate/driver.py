@@ -170,6 +170,14 @@ class Orbits:
         return np.asarray(self.is_cut_short & ~self.escaped)
 
 
+def escapes_by_density(system: System, parameters: Array, starts: Array, ends: Array) -> Flags:
+    """Return whether the density has changed a millionfold along each orbit, as on a field line that runs into R = 0."""
+    named = system.parameters_by_name(parameters)
+    with np.errstate(all="ignore"):
+        ratios = abs(system.density(ends, named) / system.density(starts, named))
+    return np.asarray((ratios > _ESCAPE_FACTOR) | (ratios < 1 / _ESCAPE_FACTOR))
+
+
 def follow(
     orbits: Orbits,
     steps: int,

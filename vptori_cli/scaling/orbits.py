@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vptori_cli.core.arrays import Array
+from vptori_cli.integrate.driver import escapes_by_density
 from vptori_cli.integrate.time_step import median_of_maxima, pilot_orbits, time_step, turns_in
 from vptori_cli.scaling.characteristic import completed_units, coupling_unit, level_unit
 from vptori_cli.systems.restriction import restricted
@@ -70,6 +71,7 @@ def scale_to_orbits(system: System, parameters: Array, starts: Array) -> Neighbo
         early = np.ptp(paths[:, : _PILOT_STEPS // 2], axis=1)
         ranges = np.ptp(paths, axis=1)
         is_bounded = np.isfinite(ranges).all(0) & (ranges <= _ESCAPE_FACTOR * early).all(0) & ranges.any(0)
+    is_bounded &= ~escapes_by_density(system, parameters, starts, paths[:, -1])
     if is_bounded.any():
         extents = _typical_ranges(ranges[:, is_bounded], starts[:, is_bounded])
         visited = paths[..., is_bounded].reshape(system.n, -1)
