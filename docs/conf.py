@@ -19,7 +19,7 @@ html_copy_source = False
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "benchmarks/reference/README.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/*.rst", "benchmarks/reference/README.md"]
 suppress_warnings = ["toc.not_included"]
 
 myst_enable_extensions = ["dollarmath", "html_image"]

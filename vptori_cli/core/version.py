@@ -1,6 +1,6 @@
 """The release."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def installed_version(package: str) -> str | None:
