@@ -171,7 +171,7 @@ class Orbits:
 
 
 def escapes_by_density(system: System, parameters: Array, starts: Array, ends: Array) -> Flags:
-    """Return whether the density has changed a millionfold along each orbit, as on a field line that runs into R = 0."""
+    """Return whether the density has changed a millionfold along each orbit, as on a field line towards R = 0."""
     named = system.parameters_by_name(parameters)
     with np.errstate(all="ignore"):
         ratios = abs(system.density(ends, named) / system.density(starts, named))
