@@ -27,14 +27,10 @@ from vptori_cli.systems.system import System
 
 # The number of random θ at which the residual is measured.
 SAMPLES = 200
-# The steps of the orbit that gives the rotation vector.
-ORBIT_POINTS = 1_000_000
+# The steps of the orbit that gives the rotation vector, for a cheap system and for a costly one.
+_ORBIT_STEPS = (1_000_000, 15_625)
 # A longer orbit gives no better S, since round-off in its tangent vectors grows as the square of its length.
-STRETCH_POINTS = 800_000
-# These two lengths replace the two above for a Python function, whose steps cost far more. For S, a flow gets a quarter
-# of the steps of a map.
-_ORBIT_POINTS_IN_PYTHON = 15_625
-_STRETCH_POINTS_IN_PYTHON = 8000
+_STRETCH_STEPS = {"map": (800_000, 8000), "flow": (800_000, 2000)}
 # A correct torus has a residual at random θ within this factor of the tolerance. The factor allows for round-off and
 # for the small sample.
 ALLOWED_RESIDUAL = 30
@@ -121,7 +117,7 @@ def _orbit_rotation(system: System, torus: Torus) -> tuple[Array, float]:
     observables = choose_observables(system, torus)
     dt = time_step_on(system, torus)
     parameters = system.parameter_columns(torus.parameters)
-    count = ORBIT_POINTS if system.is_compiled else _ORBIT_POINTS_IN_PYTHON
+    count = system.budget.amount(*_ORBIT_STEPS)
     start = torus(np.full((system.d, 1), 0.3))
     offsets = weighted_averages(system, observables.signals, parameters, start, count, dt).offsets
     return torus.omega + observables.to_omega @ offsets[:, 0], count * dt
@@ -200,9 +196,7 @@ def orbit_stretch(system: System, torus: Torus, theta: Array) -> float:
     observables = choose_observables(system, torus)
     dt = time_step_on(system, torus)
     n = system.d + 1
-    count = STRETCH_POINTS
-    if not system.is_compiled:
-        count = _STRETCH_POINTS_IN_PYTHON // (4 if system.is_flow else 1)
+    count = system.budget.amount(*_STRETCH_STEPS[system.definition.kind]) // 8 * 8
     # Dk is most accurate half way, where the window is centred.
     start = torus((theta - count // 2 * dt * torus.omega) % 1)[:, None]
     parameters = system.parameter_columns(torus.parameters)

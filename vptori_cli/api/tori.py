@@ -253,7 +253,7 @@ def torus_problem(
             definition = with_values(definition, levels)
         schedule["start"] = guess.eps
         omega = definition.to_spec_omega(guess.omega.tolist())
-    elif schedule["start"] is None and system.is_compiled and not isinstance(omega, Mapping):
+    elif schedule["start"] is None and system.is_safe_anywhere and not isinstance(omega, Mapping):
         schedule["start"] = None if definition.continued in definition.levels else 0.0
 
     spec = {"epsilon": schedule, "grid": {"n_max": n_max}, "solver": {"tolerance": tolerance}, **other_keys}

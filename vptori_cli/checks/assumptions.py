@@ -117,7 +117,7 @@ def check_near(
     for_torus
         Whether an invariant torus is to be computed. Otherwise a map of the torus (see `systems/lifts`) is allowed.
     """
-    allowed = _TOLERANCE if system.is_compiled else max(_DIFFERENCE_TOLERANCE, 1000 * tolerance)
+    allowed = max(_DIFFERENCE_TOLERANCE, 1000 * tolerance) if system.may_be_interpolant else _TOLERANCE
     points = points + _SCATTER * np.random.default_rng(1).normal(size=points.shape)
     defect = 0.0
     for eps in probes:
@@ -301,7 +301,7 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
             fault = "reverses orientation"
             hint = "; write its second iterate instead, which has the same tori"
         enough = 10 ** np.ceil(np.log10(defects[worst] / 300))
-        if not system.is_compiled and enough <= LOOSEST_TOLERANCE:
+        if system.may_be_interpolant and enough <= LOOSEST_TOLERANCE:
             hint += f"; if it is an interpolant, raise the tolerance to {enough:.0e}"
         location = system.describe_point(points[:, worst], parameters)
         raise InputError(
@@ -315,7 +315,7 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
 def _is_interpolation_error(system: System, points: Array, parameters: Mapping[str, float], defects: Array) -> bool:
     """Decide whether the signed relative defects of volume at some points are those of an interpolant."""
     defects = defects[np.isfinite(defects)]
-    if system.is_compiled or not len(defects) or abs(defects).max() > _INTERPOLANT_TOLERANCE:
+    if not system.may_be_interpolant or not len(defects) or abs(defects).max() > _INTERPOLANT_TOLERANCE:
         return False
     has_both_signs = min((defects > 0).mean(), (defects < 0).mean()) >= _MIN_SIGN_FRACTION
     return bool(has_both_signs) and has_knots_near(system, points, parameters)
@@ -377,7 +377,7 @@ def _check_periodic(
         row, worst = np.unravel_index(defects.argmax(), defects.shape)
         # A period that is 2π to nine digits passes here, and later shows as a flux.
         if defects[row, worst] > (
-            _ROUNDED_PI_TOLERANCE if system.is_compiled and _rounded_pi_hint(system) else allowed
+            _ROUNDED_PI_TOLERANCE if not system.may_be_interpolant and _rounded_pi_hint(system) else allowed
         ):
             is_time = system.is_time[index]
             period = definition.periods[index]

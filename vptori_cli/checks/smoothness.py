@@ -123,7 +123,7 @@ def find_kink(system: System, torus: Torus, parameters: Mapping[str, float]) -> 
 
 def has_knots_on(system: System, torus: Torus) -> bool:
     """Return whether a system is a Python function with knots near a torus. Both are in scaled variables."""
-    return not system.is_compiled and _has_knots(system, np.stack(_smooth_loops(torus), 1), torus.parameters)
+    return system.may_be_interpolant and _has_knots(system, np.stack(_smooth_loops(torus), 1), torus.parameters)
 
 
 def has_knots_near(system: System, points: Array, parameters: Mapping[str, float]) -> bool:
@@ -132,7 +132,7 @@ def has_knots_near(system: System, points: Array, parameters: Mapping[str, float
     offsets = _SEGMENT_REACH * np.cos(math.tau * np.arange(_SEGMENT_POINTS) / _SEGMENT_POINTS)
     directions = np.random.default_rng(0).choice([-1.0, 1.0], points.shape) * ~system.is_time[:, None]
     loops = points[..., None] + directions[..., None] * offsets
-    return not system.is_compiled and _has_knots(system, loops, parameters)
+    return system.may_be_interpolant and _has_knots(system, loops, parameters)
 
 
 def high_mode_size(system: System, torus: Torus, first_mode: int) -> float:
@@ -207,7 +207,7 @@ def unresolved_feature(system: System, torus: Torus, tolerance: float) -> Termin
     Termination or None
         A termination with the status NOT_SMOOTH, or None if there is no such feature.
     """
-    count = _LINE_POINTS if system.is_compiled else _CURVE_POINTS
+    count = system.budget.amount(_LINE_POINTS, _CURVE_POINTS)
     # The series of the velocity along the torus, or of the point that each one should go to.
     rates = 1j * math.tau * (torus.modes @ torus.omega)
     moved = torus.coefficients * (rates if system.is_flow else np.exp(rates))

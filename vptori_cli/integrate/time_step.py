@@ -59,9 +59,8 @@ class TimeStepSettings:
     min_smooth_order: float = 6
     #: The number of pilot orbits.
     pilot_orbits: int = 8
-    #: The number of points of each pilot orbit, for a compiled system and for a Python function.
-    pilot_points: int = 1024
-    python_pilot_points: int = 128
+    #: The number of points of each pilot orbit, for a cheap system and for a costly one.
+    pilot_points: tuple[int, int] = (1024, 128)
     #: The points of a pilot orbit are this many times closer together than the rough step.
     pilot_refinement: float = 8.37
     #: Every step is a power of this ratio.
@@ -113,7 +112,7 @@ def time_step(system: System, parameters: Array, starts: Array, error: float) ->
 def affordable_time_step(system: System, parameters: Array, starts: Array, error: float) -> tuple[float, float]:
     """Return the result of `time_step` with `error`, or for an interpolant a longer step with its estimated error."""
     dt = time_step(system, parameters, starts, error)
-    if system.is_compiled or system.is_steady or dt * TIME_STEP.interpolant_steps >= 1:
+    if not system.may_be_interpolant or system.is_steady or dt * TIME_STEP.interpolant_steps >= 1:
         return dt, error
     longest = time_step(system, parameters, starts, TIME_STEP.interpolant_error)
     if (longest / dt) ** TIME_STEP.min_smooth_order < TIME_STEP.interpolant_error / error:
@@ -168,14 +167,14 @@ def _rough_step(system: System, parameters: Array, starts: Array, error: float) 
         if is_short_enough[is_defined].mean() <= 0.5:
             break
         dt *= factor
-        if not system.is_compiled and ((abs(moves) > TIME_STEP.cautious_move * sizes) & (sizes > 0)).any():
+        if not system.is_safe_anywhere and ((abs(moves) > TIME_STEP.cautious_move * sizes) & (sizes > 0)).any():
             factor = 2
     return float(factor * dt / 2)
 
 
 def _refined_step(system: System, parameters: Array, starts: Array, rough_step: float, target_error: float) -> float:
     """Shorten the step until its error along the pilot orbits is small enough (steps 2 to 5)."""
-    point_count = TIME_STEP.pilot_points if system.is_compiled else TIME_STEP.python_pilot_points
+    point_count = system.budget.amount(*TIME_STEP.pilot_points)
     pilot_step = rough_step / TIME_STEP.pilot_refinement
     pilots = pilot_orbits(system, parameters, starts, point_count, pilot_step)
     points = pilots.points.transpose(1, 2, 0)

@@ -42,9 +42,8 @@ _START_FRACTION = 1e-4
 _END_MULTIPLE = 30.0
 # Each factor e of that stretching has this many points, so a chord misses the manifold by 1e-4 of the width or less.
 _POINTS_PER_E_FOLD = 64
-# The manifolds are followed only if that takes at most this many returns: for formulas, and for a Python function.
-_MAX_RETURNS = 5000
-_MAX_PYTHON_RETURNS = 250
+# The manifolds are followed only if that takes at most this many returns: for a cheap system and for a costly one.
+_MAX_RETURNS = (5000, 250)
 # The relative error of a width between the manifolds, with a margin over the error of those chords.
 _MANIFOLD_ERROR = 1e-3
 
@@ -142,7 +141,7 @@ def _widths_between_manifolds(return_map: ReturnMap, pair: OrderedPair, directio
     period = rotation.period
     log_multiplier = 2 * math.asinh(math.sqrt(abs(pair.minimizing.residue)))
     periods = math.ceil(math.log(_END_MULTIPLE / _START_FRACTION) / log_multiplier)
-    if periods * period > (_MAX_RETURNS if return_map.system.is_compiled else _MAX_PYTHON_RETURNS):
+    if periods * period > return_map.system.budget.amount(*_MAX_RETURNS):
         return None
 
     # One iterate's worth of starts on each of the two branches, which are then mapped on together.

@@ -15,11 +15,9 @@ from vptori_cli.explore.section import SectionMap
 from vptori_cli.periodic.sections import returns
 from vptori_cli.plots.canvas import canvas, symbol
 
-# The number of orbits, and the returns of each for a map, for a compiled flow and for a Python function.
+# The number of orbits, and the returns of each if the system is cheap and if it is costly.
 _ORBIT_COUNT = 96
-_MAP_RETURNS = 600
-_FLOW_RETURNS = 200
-_PYTHON_RETURNS = 50
+_RETURNS = {"map": (600, 50), "flow": (200, 50)}
 # The view extends beyond the points of interest by this fraction of their range on each side.
 _MARGIN = 0.35
 # The view about a single point extends this far on each side, in scaled variables.
@@ -130,7 +128,7 @@ def _background(setup: SectionMap, lower: Array, upper: Array) -> Array:
     from scipy.stats import qmc
 
     system = setup.system
-    count = _PYTHON_RETURNS if not system.is_compiled else _FLOW_RETURNS if system.is_flow else _MAP_RETURNS
+    count = system.budget.amount(*_RETURNS[system.definition.kind])
     starts = qmc.scale(qmc.Halton(2, scramble=False).random(_ORBIT_COUNT + 1)[1:], lower, upper).T
     return_map = replace(setup.return_map, dt=2 * setup.return_map.dt)  # A picture needs fewer digits.
     points, _ = returns(return_map, setup.section, setup.section.points_at(return_map, starts), count)

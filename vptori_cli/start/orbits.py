@@ -143,7 +143,7 @@ def prepare_orbits(
     first_parameters = scaled_system.parameters_by_name(scaled_parameters[:, 0])
     check_spec_near(problem, scaled_system, scaled.points, first_parameters)
     step_error = usual_step_error(user_system)
-    if not user_system.is_compiled:
+    if user_system.may_be_interpolant:
         step_error = max(step_error, problem.tolerance / _TOLERANCE_OVER_STEP_ERROR)
     with problem.locating():
         dt, step_error = sampling_step(scaled_system, scaled_parameters, scaled_starts, step_error)

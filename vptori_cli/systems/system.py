@@ -62,7 +62,13 @@ class System:
     action : int
         The index of the last variable other than time.
     is_compiled : bool
-        True for formulas, and False for a Python function.
+        True for formulas, whose loops are compiled and can run on threads, and False for a Python function.
+    has_exact_derivatives : bool
+        False if some derivatives may be finite differences.
+    may_be_interpolant : bool
+        Whether the system may have knots, and preserve volume only approximately.
+    is_safe_anywhere : bool
+        Whether the system may be evaluated far from its orbits. A Python function might raise an exception there.
 
     Examples
     --------
@@ -86,6 +92,9 @@ class System:
         self.is_time = np.array([name not in definition.own_variables for name in definition.variables])
         supplied = definition.supplied
         self.is_compiled = not supplied
+        self.has_exact_derivatives = not supplied
+        self.may_be_interpolant = bool(supplied)
+        self.is_safe_anywhere = not supplied
         self.has_density = bool(supplied and supplied.density) or any(line.name == DENSITY for line in definition.lines)
         self.is_angle = np.array([name in definition.angles for name in definition.variables])
         self.periods = np.array(definition.periods) / self.units.variables
@@ -449,7 +458,7 @@ class System:
     def _used_parameters(self) -> list[str]:
         """The names of the parameters that the equations use."""
         used = {name for line in self.definition.lines for name in line.uses} | set(self.definition.levels)
-        return [name for name in self.definition.parameter_names if name in used or not self.is_compiled]
+        return [name for name in self.definition.parameter_names if name in used or self.definition.supplied]
 
     @cached_property
     def _jacobian(self) -> Interpreter:

@@ -122,13 +122,12 @@ def choose_lengths(estimator: FrequencyEstimator, smooth_orbits: InitialConditio
     system = estimator.system
     needed = needed_length(estimator, width)
     cheap = 0
-    if system.is_compiled:
+    if not system.budget.is_tight:
         cheap = int(_to_one_digit(LENGTHS.cheap_evaluations / _evaluations_per_turn(estimator)))
     wanted = max(needed, cheap // 8)
 
     calibration_length = min(wanted, LENGTHS.calibration_turns if system.is_flow else LENGTHS.calibration_iterates)
-    if not system.is_compiled:
-        calibration_length //= 4
+    calibration_length //= system.budget.amount(1, 4)
     estimator, drift_limit = _refine_time_step(estimator, smooth_orbits, calibration_length, 2 * wanted)
     noise_limit = precision.noise_limit(estimator, *smooth_orbits, calibration_length // 4)
     caps = {

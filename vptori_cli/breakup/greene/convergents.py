@@ -38,13 +38,12 @@ from vptori_cli.systems.system import System
 class ConvergentSettings:
     """The limits on the orbits of the convergents. Each is described in the comment above it."""
 
-    #: The most iterates or time steps in one orbit. Round-off spoils the residues of a map somewhat before this period.
-    max_steps: int = 1_000_000
-    #: The same for a Python function.
-    max_python_steps: int = 100_000
-    #: The relative error of one time step of a Python function. Its sum over an orbit must stay below the jump J
-    #: between the ends of the orbit (see `periodic.pinned`).
-    python_step_error: float = 1e-12
+    #: The most iterates or time steps in one orbit, for a cheap system and for a costly one. Round-off spoils the
+    #: residues of a map somewhat before the first period.
+    max_steps: tuple[int, int] = (1_000_000, 100_000)
+    #: The relative error of one time step, for the same two. Its sum over an orbit must stay below the jump J between
+    #: the ends of the orbit (see `periodic.pinned`).
+    step_error: tuple[float, float] = (ROUND_OFF_STEP_ERROR, 1e-12)
     #: No orbit with a longer period is continued in ε from the Fourier torus.
     max_continued_period: int = 20_000
     #: If the orbit before it gives no good guess, an orbit up to this period is continued from the torus instead.
@@ -119,14 +118,14 @@ class ConvergentOrbits:
         frequency = abs(float(omega[self._return_axis])) if system.is_flow else 1.0
         self.rotation_number = float(omega[self.circle_axis]) / frequency
 
-        error = ROUND_OFF_STEP_ERROR if system.is_compiled else CONVERGENTS.python_step_error
+        error = system.budget.between(*CONVERGENTS.step_error)
         self._first_map = ReturnMap(system, self.torus.parameters, time_step_on(system, self.torus, error))
-        if system.is_compiled:
+        if not system.budget.is_tight:
             # The integrator's error is systematic and acts as a net flux, so it must be well below the round-off.
             self._first_map = self._first_map.refined()
         self._return_time = 1 / frequency if system.is_steady else self._first_map.segment_time
         steps = self._first_map.step_count(np.array([self._return_time]))
-        self.max_period = (CONVERGENTS.max_steps if system.is_compiled else CONVERGENTS.max_python_steps) // steps
+        self.max_period = system.budget.amount(*CONVERGENTS.max_steps) // steps
 
         winding = self.torus.winding[:, self.circle_axis]
         winds = winding.any() and not self._first_map.has_charts

@@ -180,7 +180,8 @@ def _kink_that_ends_run(
     scaled_system: System, last: SolvedTorus, plan: Plan, failure: FailedAttempt
 ) -> Termination | None:
     """Test whether an attempt on a large grid has failed because a Python function is not smooth."""
-    if scaled_system.is_compiled or plan.grid.points < _KINK_TEST_POINTS or not failure.status.needs_larger_grid:
+    is_large = plan.grid.points >= _KINK_TEST_POINTS
+    if not (scaled_system.may_be_interpolant and is_large and failure.status.needs_larger_grid):
         return None
     scaled_torus = scaled_torus_of(scaled_system, last.torus)
     parameters = scaled_system.definition.parameter_values(plan.eps, scaled_system.free_values(scaled_torus.parameters))
@@ -195,7 +196,7 @@ def _knots_that_imitate_flux(
     scaled_system: System, last: SolvedTorus, plan: Plan, failure: FailedAttempt
 ) -> Termination | None:
     """Test whether an apparent net flux is no larger than the modes of an interpolant that the grid cannot resolve."""
-    if scaled_system.is_compiled or failure.status is not Status.FLUX:
+    if not scaled_system.may_be_interpolant or failure.status is not Status.FLUX:
         return None
     scaled_torus = scaled_torus_of(scaled_system, last.torus)
     unresolved = high_mode_size(scaled_system, scaled_torus, min(plan.grid.shape) // 2)
