@@ -19,12 +19,11 @@ from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 from vptori_cli.plots.cells import Plane, colour_cells
 from vptori_cli.plots.leak import leak_plot
 
-# The Poincaré plot has at most this many orbits.
-_ORBITS = 60
-# At most this many points of each orbit are drawn.
-_POINTS = 1500
-# Each orbit is followed for at most this many steps to collect those points.
-_STEPS = 100_000
+# The most orbits, and the most points of each, in a Poincaré plot and in a bifurcation diagram.
+_POINCARE_SIZE = (60, 1500)
+_DIAGRAM_SIZE = (300, 400)
+# Each orbit is followed for at most this many steps to collect those points, if it is cheap and if it is costly.
+_STEPS = (100_000, 10_000)
 # The orbits of a plane are picked with this stride, as a fraction of their number, so that they do not line up.
 _GOLDEN_STRIDE = 0.6180339887
 
@@ -45,8 +44,10 @@ def scan_plot(scan: Scan) -> Figure:
     Returns
     -------
     Figure
-        A Poincaré plot of a sample of the orbits, beside the profile of ω along a line or the map of a plane. For a
-        scan with conditions, the figure shows the crossing times instead.
+        A Poincaré plot of a sample of the orbits, beside the profile of ω along a line or the map of a plane. Orbits
+        with different parameters never share a Poincaré plot. Along a parameter it becomes a bifurcation diagram, and
+        of a plane with a parameter only the middle value of that parameter is drawn. For a scan with conditions, the
+        figure shows the crossing times instead.
     """
     if scan.exits:
         return leak_plot(scan, scan.exits.time)
@@ -54,21 +55,41 @@ def scan_plot(scan: Scan) -> Figure:
     results = scan.found
     definition = orbits.system.definition
     scanned = [axis.name for axis in scan.axes]
+    points = scan.points
+    parameters = [name for name in scanned if name not in definition.variables and np.ptp(points[name])]
+    candidates = np.arange(len(results.kind))
+    held = {}
+    if parameters and len(scanned) == 2:
+        name = parameters.pop()
+        values = np.unique(points[name])
+        held[name] = float(values[len(values) // 2])
+        candidates = candidates[points[name] == held[name]]
+
     shown_rows, section_rows = _choose_rows(scan)
-
-    fractions = np.linspace(0, 1, _ORBITS) if len(scanned) == 1 else np.arange(_ORBITS) * _GOLDEN_STRIDE % 1
-    sample_indices = np.unique(np.rint(fractions * (len(results.regular) - 1)).astype(int))
-    user_points = _section_points(scan, sample_indices, shown_rows, section_rows)
+    orbit_count, point_count = _DIAGRAM_SIZE if parameters else _POINCARE_SIZE
+    is_line = len(scanned) - len(held) == 1
+    fractions = np.linspace(0, 1, orbit_count) if is_line else np.arange(orbit_count) * _GOLDEN_STRIDE % 1
+    sample = candidates[np.unique(np.rint(fractions * (len(candidates) - 1)).astype(int))]
+    user_points = _section_points(scan, sample, shown_rows, section_rows, point_count)
     names = [definition.variables[row] for row in shown_rows]
-    figure, axes = poincare_figure(user_points, results.regular[sample_indices], names, _scan_title(scan, section_rows))
+    if parameters:
+        # The second variable is the action, unless it is an angle, or the momentum of a section on a level.
+        row = 0 if orbits.system.is_angle[shown_rows[1]] or orbits.solved else 1
+        places = points[parameters[0]][sample]
+        user_points = [
+            np.vstack([np.full(each.shape[1], x), each[row]]) for x, each in zip(places, user_points, strict=True)
+        ]
+        names = [parameters[0], names[row]]
+    title = _scan_title(scan, section_rows)
+    figure, axes = poincare_figure(user_points, results.regular[sample], names, title, one_colour=bool(parameters))
 
-    omega = results.omega
     if len(scanned) == 1:
-        values = np.array(scan.axes[0].values)[orbits.places]
-        draw_profile(axes, scanned[0], values, omega, results.kind)
+        draw_profile(axes, scanned[0], points[scanned[0]], results.omega, results.kind)
     else:
-        plane = [axis.values for axis in scan.axes]
-        draw_map(axes, scanned, plane, orbits.places, omega, results.kind)
+        draw_map(axes, scanned, [axis.values for axis in scan.axes], orbits.places, results.omega, results.kind)
+    for name, value in held.items():
+        figure.axes[0].set_title(f"{symbol(name)} = {value:.6g}", fontsize="medium")
+        (axes.axvline if name == scanned[0] else axes.axhline)(value, color="white", linestyle="--", linewidth=1)
     return figure
 
 
@@ -90,16 +111,19 @@ def _choose_rows(scan: Scan) -> tuple[list[int], list[int]]:
     return shown_rows, section_rows
 
 
-def _section_points(scan: Scan, indices: Indices, shown_rows: list[int], section_rows: list[int]) -> list[Array]:
-    """Return, for each orbit in `indices`, its points (2, N) on the section, in the user's variables."""
+def _section_points(
+    scan: Scan, indices: Indices, shown_rows: list[int], section_rows: list[int], most: int
+) -> list[Array]:
+    """Return, for each orbit in `indices`, up to `most` points (2, N) on the section, in the user's variables."""
     orbits = scan.orbits
     system = orbits.system
     _, scaled_starts = orbits.scaled_columns
     scaled_levels = {row: float(scaled_starts[row, 0]) for row in section_rows}
     # Points that have gone much further than any initial condition are not drawn.
     scaled_limit = 10 * (1 + abs(scaled_starts).max() + system.periods.max())
+    steps = system.budget.amount(*_STEPS)
     drawn = []
-    for scaled_points in crossings(orbits.started(indices), scaled_levels, _STEPS, _POINTS):
+    for scaled_points in crossings(orbits.started(indices), scaled_levels, steps, most):
         is_near = (abs(scaled_points[shown_rows]) < scaled_limit).all(0)
         user_points = system.to_user(scaled_points[:, is_near])[shown_rows]
         for values, row in zip(user_points, shown_rows, strict=True):
@@ -125,7 +149,9 @@ def _scan_title(scan: Scan, section_rows: list[int]) -> str:
     return ", ".join(parts)
 
 
-def poincare_figure(orbits: Sequence[Array], regular: Flags, names: Sequence[str], title: str) -> tuple[Figure, Any]:
+def poincare_figure(
+    orbits: Sequence[Array], regular: Flags, names: Sequence[str], title: str, one_colour: bool = False
+) -> tuple[Figure, Any]:
     """Draw a Poincaré plot, with regular orbits in colour and the other orbits in grey.
 
     Parameters
@@ -138,6 +164,8 @@ def poincare_figure(orbits: Sequence[Array], regular: Flags, names: Sequence[str
         The names of the two variables.
     title : str
         The title.
+    one_colour : bool, optional
+        Whether all the regular orbits have the same colour.
 
     Returns
     -------
@@ -149,7 +177,8 @@ def poincare_figure(orbits: Sequence[Array], regular: Flags, names: Sequence[str
     figure, (axes, other) = canvas(title, panels=2)
     axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]))
     for index in np.argsort(regular, kind="stable"):
-        axes.plot(*orbits[index], markersize=1.2, color=COLOURS[index % 6] if regular[index] else _CHAOTIC, **_DOTS)
+        colour = COLOURS[0 if one_colour else index % 6]
+        axes.plot(*orbits[index], markersize=1.2, color=colour if regular[index] else _CHAOTIC, **_DOTS)
     # Limit the axes, so that an orbit that drifts far away does not compress the regular orbits to a line.
     regular_orbits = [orbit for orbit, is_regular in zip(orbits, regular, strict=True) if is_regular and orbit.size]
     if regular_orbits:
