@@ -37,7 +37,7 @@ _SINGULAR_AHEAD = 0.05
 
 # A torus is collapsing if the square of its area has fallen to this fraction since the earlier torus.
 _COLLAPSE_RATIO = 0.2
-_NOT_BREAKUP = "this is not breakup; check the formula, or set epsilon.stop before that"
+_NOT_BREAKUP = "this is not breakup; check the formula or the domain, or set epsilon.stop before that"
 
 
 def obstacle(

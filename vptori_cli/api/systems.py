@@ -19,8 +19,7 @@ from vptori_cli.spec.shipped import builtin_file
 from vptori_cli.spec.system import kind_of, resolve_system
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.define import define
-from vptori_cli.systems.definition import Supplied
-from vptori_cli.systems.domain import Domain
+from vptori_cli.systems.definition import Bounds, Supplied
 from vptori_cli.systems.magnetic import FieldLines
 from vptori_cli.systems.system import System
 
@@ -160,13 +159,12 @@ def define_system(
         "conserved": conserved,
         "parameters": parameters,
         "start": start,
+        "domain": domain,
         "name": name or getattr(f, "__name__", "the system"),
     }
     with Document(Path("define_system"), {}).locating():
         keys = validate(SystemSpec, block).model_dump(exclude_none=True)
         definition = define(kind=kind, continued=continued, supplied=Supplied(f, jacobian, density), **keys)
-    if domain is not None:
-        definition = replace(definition, supplied=Supplied(f, jacobian, density, Domain.read(definition, domain)))
     return system_of(definition)
 
 
@@ -230,10 +228,10 @@ def field_lines(
         jacobian=lines.jacobian if gradient else None,
         continued=continued,
         name=name,
-        domain={} if domain is None else domain,
+        domain=domain,
     )
-    assert system.definition.supplied and system.definition.supplied.domain
-    box = system.definition.supplied.domain
-    box.lower[0] = box.lower[0].clip(0)
-    lines.radii = (float(box.lower[0, 0]), float(box.upper[0, 0]))
-    return system
+    bounds = {each.name: each for each in system.definition.bounds}
+    given = bounds.get("R", Bounds("R", 0.0, math.inf))
+    bounds["R"] = given if given.lower >= 0 else Bounds("R", 0.0, given.upper)
+    lines.radii = (bounds["R"].lower, bounds["R"].upper)
+    return system_of(replace(system.definition, bounds=tuple(bounds.values())))

@@ -114,9 +114,9 @@ def _point_on_level(problem: Problem, system: System, parameters: dict[str, floa
     constants = [line for line in definition.start if line.formula.names <= set(parameters)]
     values = {line.name: line.formula.number(parameters) for line in constants} | problem.point
     point = np.array([[values.get(name, 0.0)] for name in definition.variables])
-    if definition.supplied and definition.supplied.domain:
+    if definition.domain:
         is_given = np.isin(definition.variables, list(problem.point))[:, None]
-        point = np.where(is_given, point, definition.supplied.domain.moved_inside(point))
+        point = np.where(is_given, point, definition.domain.moved_inside(point))
     solved = solved_rows(problem)
     if set(definition.own_variables) <= set(problem.point):
         point = onto_level(system, point, parameters)

@@ -1,7 +1,12 @@
 """The time step for the orbits of a flow, chosen from the measured error of the integrator.
 
+Each orbit divides the step as its own error requires (`control.py`). The step must still suit a typical orbit, since it
+sets the cost, and must be short enough to meet a narrow pulse, since no estimate of the error sees one that is missed.
+
 The local error of a step dt is estimated by step doubling: one step is compared with two steps of dt/2. It is taken
 relative to the period of an angle, and to the size of any other variable, so no unit of time or of a variable enters.
+A variable may consist of round-off alone, as on an invariant line. Its size is therefore never taken to be less than
+1e11 times the round-off of its increment.
 
 1. Find a rough step. Start far below any plausible step and multiply by 8, until half of the initial conditions have a
    relative error above 1e-9 or turn an angle by more than a quarter of its period. The rough step is half of this step.
@@ -38,6 +43,10 @@ from vptori_cli.integrate.methods import FixedRungeKutta, single_steps
 from vptori_cli.integrate.paths import Paths, store_paths
 from vptori_cli.systems.system import System
 
+# A variable is resolved if its size is at least this multiple of the round-off in its increment.
+_LEAST_SIZE_OVER_ROUND_OFF = 1e11
+# That round-off is measured by changing the last digits of a point by these relative amounts.
+_LAST_DIGITS = np.linspace(-3e-14, 3e-14, 8)
 # The relative round-off in a point, which is subtracted from the measured error.
 _POINT_ROUND_OFF = 2e-16
 
@@ -137,6 +146,21 @@ def pilot_orbits(system: System, parameters: Array, starts: Array, steps: int, d
     return store_paths(Orbits.start(system, parameters, starts, dt), steps, method=FixedRungeKutta())
 
 
+def least_sizes(system: System, parameters: Array, points: Array, dt: float) -> Array:
+    """Return the size (n, m) below which a variable is lost in the round-off of a step, near points (n, count, m).
+
+    The round-off is the second difference of the increment, over points that differ only in their last digits. The
+    trial step is far shorter than `dt`, so that it cannot amplify those differences. The result is 0 for a map.
+    """
+    if not system.is_flow:
+        return np.zeros(points[:, 0].shape)
+    nearby = points[:, :: math.ceil(points.shape[1] / 16), None] * (1 + _LAST_DIGITS[:, None])
+    columns = np.tile(parameters, nearby.shape[1] * nearby.shape[2])
+    moves = 64 * _increments(system, columns, nearby.reshape(system.n, -1), dt / 64).reshape(nearby.shape)
+    round_off = np.nan_to_num(abs(np.diff(moves, 2, axis=2)), posinf=0)
+    return np.asarray(_LEAST_SIZE_OVER_ROUND_OFF * round_off.max((1, 2)))
+
+
 def median_of_maxima(values: Array) -> float:
     """Return the upper median, over m orbits, of the greatest finite value along each. `values` is (points, m)."""
     maxima = np.sort(np.nan_to_num(values, posinf=0).max(0))
@@ -152,17 +176,22 @@ def turns_in(system: System, moves: Array) -> Array:
 def _rough_step(system: System, parameters: Array, starts: Array, error: float) -> float:
     """Return a step that suits the initial conditions themselves (step 1)."""
     sizes = np.where(system.is_angle[:, None], system.periods[:, None], abs(starts))
-    speeds = abs(system(starts, system.parameters_by_name(parameters)))
+    velocities = system(starts, system.parameters_by_name(parameters))
+    speeds = abs(velocities)
     time_scales = (sizes / speeds)[np.isfinite(speeds) & (speeds > 0) & (sizes > 0)]
     # If there is no time scale, every orbit starts at the origin or at rest.
     dt = 2.0 ** round(math.log2(time_scales.min()) - 24) if len(time_scales) else 2.0**-100
     is_defined = np.isfinite(speeds).all(0)
+    if not speeds[:, is_defined].any():
+        return 1.0 / 16  # No orbit moves, so any step will do.
     factor = 8
     for _ in range(64):
         moves, errors = _step_doubling_errors(system, parameters, starts, factor * dt)
-        if not is_defined.any() or not speeds[:, is_defined].any():
-            return 1.0 / 16  # No orbit moves, so any step will do.
-        is_accurate = (errors <= error * (sizes + abs(moves))).all(0)
+        scales = sizes + abs(moves)
+        if (errors > error * scales).any():
+            ahead = starts + factor * dt * velocities
+            scales = np.maximum(scales, least_sizes(system, parameters, np.stack([starts, ahead], 1), factor * dt))
+        is_accurate = (errors <= error * scales).all(0)
         is_short_enough = is_accurate & (turns_in(system, moves) <= 2 * TIME_STEP.max_turn)
         if is_short_enough[is_defined].mean() <= 0.5:
             break
@@ -177,32 +206,26 @@ def _refined_step(system: System, parameters: Array, starts: Array, rough_step: 
     point_count = system.budget.amount(*TIME_STEP.pilot_points)
     pilot_step = rough_step / TIME_STEP.pilot_refinement
     pilots = pilot_orbits(system, parameters, starts, point_count, pilot_step)
-    points = pilots.points.transpose(1, 2, 0)
-    moves = pilots.moves.transpose(1, 2, 0)
-    # An orbit that blows up would need ever shorter steps, so it is ignored. If every orbit blows up, only the first
-    # two points of each are used.
-    stays_finite = np.isfinite(pilots.table[:, -1]).all(1)
-    if stays_finite.any():
-        points = points[..., stays_finite]
-        moves = moves[..., stays_finite]
-        parameters = parameters[:, stays_finite]
-        starts = starts[:, stays_finite]
-    else:
-        points = points[:, :2]
-        moves = moves[:, :2]
-    error_scales = _error_scales(system, points)[:, None]
+    # An orbit that blows up would need ever shorter steps, so those that end are ignored, unless they all do.
+    lasts = np.isfinite(pilots.table[:, -1]).all(1)
+    kept = lasts if lasts.any() else ~lasts
+    points, moves = _held_before_end(
+        system, pilots.points[kept].transpose(1, 2, 0), pilots.moves[kept].transpose(1, 2, 0)
+    )
+    parameters = parameters[:, kept]
+    error_scales = np.maximum(_error_scales(system, points), least_sizes(system, parameters, points, rough_step))
     turning_rate = median_of_maxima(turns_in(system, moves)) * TIME_STEP.pilot_refinement / rough_step
     dt = _rounded_down(min(4 * rough_step, TIME_STEP.max_turn / turning_rate if turning_rate else math.inf))
 
     previous_error = None
     previous_dt = dt
-    worst_points = starts
-    relative_errors = np.zeros((1, starts.shape[1]))
+    worst_points = points[:, 0]
+    relative_errors = np.zeros((1, points.shape[2]))
     while dt > TIME_STEP.min_relative_step * rough_step:
         columns = np.tile(parameters, points.shape[1])
         _, errors = _step_doubling_errors(system, columns, points.reshape(system.n, -1), dt)
         above_round_off = errors.reshape(points.shape) - _POINT_ROUND_OFF * abs(points)
-        relative_errors = np.nan_to_num(above_round_off / error_scales, posinf=0).max(0)
+        relative_errors = np.nan_to_num(above_round_off / error_scales[:, None], posinf=0).max(0)
         error = median_of_maxima(relative_errors)
         if error <= target_error:
             return dt
@@ -225,6 +248,19 @@ def _refined_step(system: System, parameters: Array, starts: Array, rough_step: 
     raise InputError(f"no time step is short enough to follow the flow near {place}; {cause}")
 
 
+def _held_before_end(system: System, points: Array, moves: Array) -> tuple[Array, Array]:
+    """Hold each orbit (n, count, m) that ends at an earlier point, while the time of a forcing runs on.
+
+    An orbit that may have met a wall is held after 3/4 of its life, and one that has blown up after its first step.
+    """
+    count = points.shape[1]
+    lives = np.isfinite(points + moves).all(0).sum(0)
+    steps = np.arange(count)[None, :, None]
+    held = np.minimum(steps, np.where(lives == count, count, 3 * lives // 4 if system.definition.domain else 1))
+    points, moves = (np.take_along_axis(values, held, 1) for values in (points, moves))
+    return np.where(system.is_time[:, None, None], points + (steps - held) * moves, points), moves
+
+
 def _error_scales(system: System, points: Array) -> Array:
     """Return the scale (n, m) to which an error in each variable is relative, on orbits with `points` (n, count, m)."""
     sizes = np.fmax.reduce(abs(points), 1)
@@ -241,11 +277,11 @@ def _rounded_down(dt: float) -> float:
 
 def _step_doubling_errors(system: System, parameters: Array, points: Array, dt: float) -> tuple[Array, Array]:
     """Return the increment (n, m) of one step from each point, and its difference from two steps of half the length."""
-
-    def increments(origins: Array, step_length: float) -> Array:
-        return single_steps(system, parameters, origins, np.empty((system.n, 0, origins.shape[1])), step_length)[0]
-
-    whole = increments(points, dt)
-    first_half = increments(points, dt / 2)
-    second_half = increments(points + first_half, dt / 2)
+    whole = _increments(system, parameters, points, dt)
+    first_half = _increments(system, parameters, points, dt / 2)
+    second_half = _increments(system, parameters, points + first_half, dt / 2)
     return whole, abs(first_half + second_half - whole)
+
+
+def _increments(system: System, parameters: Array, points: Array, dt: float) -> Array:
+    return single_steps(system, parameters, points, np.empty((system.n, 0, points.shape[1])), dt)[0]

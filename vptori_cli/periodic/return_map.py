@@ -330,9 +330,9 @@ class ReturnMap:
     def _confined(self, points: Array) -> Array:
         """Reduce the angles, and put a point that has left the domain on its boundary, where an orbit may lie."""
         system = self.system
-        supplied = system.definition.supplied
-        if supplied and supplied.domain:
-            points = system.to_scaled(supplied.domain.nearest(system.to_user(points)))
+        domain = system.definition.domain
+        if domain:
+            points = system.to_scaled(domain.nearest(system.to_user(points)))
         return system.wrap_angles(points)
 
     def _across_level(self, charts: Array) -> Array:

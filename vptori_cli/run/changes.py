@@ -102,7 +102,7 @@ def _defining_values(problem: Problem) -> dict[str, _Value]:
         values["through"] = _Value(problem.through, problem.point)
     else:
         values["omega"] = _Value(problem.omega, problem.farey or list(problem.stated_omega))
-    plain_values = {
+    plain_values: dict[str, Any] = {
         "the system's kind": kind,
         f"{kind}.variables": list(definition.variables),
         f"{kind}.angles": sorted(definition.angles),
@@ -112,6 +112,8 @@ def _defining_values(problem: Problem) -> dict[str, _Value]:
         "the system's source": "a Python function" if definition.supplied else "formulas",
         "epsilon.parameter": definition.continued,
     }
+    if not definition.supplied:  # The domain of a Python function may change with the function, which is not compared.
+        plain_values[f"{kind}.domain"] = {each.name: [each.lower, each.upper] for each in definition.bounds}
     for key, value in plain_values.items():
         values[key] = _Value(value, value)
     for line in definition.parameters + definition.lines + definition.start:

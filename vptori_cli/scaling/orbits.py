@@ -8,14 +8,16 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.integrate.driver import escapes_by_density
-from vptori_cli.integrate.time_step import median_of_maxima, pilot_orbits, time_step, turns_in
+from vptori_cli.integrate.time_step import least_sizes, median_of_maxima, pilot_orbits, time_step, turns_in
 from vptori_cli.scaling.characteristic import completed_units, coupling_unit, level_unit
-from vptori_cli.systems.restriction import restricted
+from vptori_cli.systems.restriction import boxed
 from vptori_cli.systems.system import Parameters, System
 from vptori_cli.systems.units import PARAMETER_SCALE_RANGE, are_within
 
 # A pilot orbit, which shows how far each variable moves, has this many steps.
 _PILOT_STEPS = 128
+# Its round-off is measured in this many first steps, before it can have escaped.
+_FIRST_STEPS = 4
 # The relative error that is allowed in a pilot orbit's step.
 _PILOT_ERROR = 1e-8
 # A pilot orbit counts as escaping if its range exceeds this multiple of the range of its first half.
@@ -68,16 +70,21 @@ def scale_to_orbits(system: System, parameters: Array, starts: Array) -> Neighbo
     moves = pilots.moves.transpose(1, 2, 0)
     time = _turn_time(system, moves, dt) if system.is_steady else 1.0
     with np.errstate(all="ignore"):  # some orbits escape
-        early = np.ptp(paths[:, : _PILOT_STEPS // 2], axis=1)
-        ranges = np.ptp(paths, axis=1)
+        # A variable that is only round-off, as on an invariant line, counts as 0.
+        least = least_sizes(system, parameters, paths[:, :_FIRST_STEPS], dt) * ~system.is_angle[:, None]
+        resolved = _without_round_off(paths, least)
+        early = np.ptp(resolved[:, : _PILOT_STEPS // 2], axis=1)
+        ranges = np.ptp(resolved, axis=1)
         is_bounded = np.isfinite(ranges).all(0) & (ranges <= _ESCAPE_FACTOR * early).all(0) & ranges.any(0)
     is_bounded &= ~escapes_by_density(system, parameters, starts, paths[:, -1])
     if is_bounded.any():
+        starts = resolved[:, 0]
         extents = _typical_ranges(ranges[:, is_bounded], starts[:, is_bounded])
         visited = paths[..., is_bounded].reshape(system.n, -1)
     else:
-        extents = _typical_ranges(np.nan_to_num(abs(moves[:, 0]), posinf=0), starts)
         visited = starts
+        starts, first_moves = _without_round_off(np.stack([starts, moves[:, 0]], 1), least).transpose(1, 0, 2)
+        extents = _typical_ranges(np.nan_to_num(abs(first_moves), posinf=0), starts)
     points = visited[:, np.random.default_rng(0).choice(visited.shape[1], _POINTS)]
     sizes = np.where(system.is_angle, system.periods, 0.0 if system.has_action else extents)
     probed = system if system.is_safe_anywhere or system.has_action else _kept_near(system, points)
@@ -91,6 +98,11 @@ def scale_to_orbits(system: System, parameters: Array, starts: Array) -> Neighbo
         sizes[row] = coupled or extents[row] or abs(starts[row]).max() or 1.0
     scaled_system = system.in_units(completed_units(system, points, named_parameters, sizes.tolist(), time))
     return Neighbourhood(scaled_system, scaled_system.to_scaled(points))
+
+
+def _without_round_off(values: Array, least: Array) -> Array:
+    """Return values (n, count, m), with 0 for each variable of an orbit that stays below its least size (n, m)."""
+    return np.where((np.fmax.reduce(abs(values), 1) < least)[:, None], 0.0, values)
 
 
 def _nonlinear_sizes(system: System, point: Array, parameters: Parameters) -> Array:
@@ -115,11 +127,8 @@ def _nonlinear_sizes(system: System, point: Array, parameters: Parameters) -> Ar
 
 def _kept_near(system: System, points: Array) -> System:
     """Restrict a Python function to the vicinity of some points, or a variable with no effect is probed to 1e42."""
-    rows = ~system.is_angle
-    reach = _PROBE_REACH * (abs(points[rows]).max() or 1.0)
-    lower = points[rows].min(1, keepdims=True) - reach
-    upper = points[rows].max(1, keepdims=True) + reach
-    return restricted(system, lambda probes, _: np.asarray(((probes[rows] < lower) | (probes[rows] > upper)).any(0)))
+    reach = _PROBE_REACH * (abs(points[~system.is_angle]).max() or 1.0)
+    return boxed(system, points.min(1) - reach, points.max(1) + reach)
 
 
 def _turn_time(system: System, moves: Array, dt: float) -> float:

@@ -19,6 +19,8 @@ MAX_OUTPUT_POINTS = 100_000
 # The largest number of cases in a sweep.
 MAX_CASES = 1_000_000
 
+_NOT_FINITE = re.compile(r"(?i)[-+. ]*(nan|inf|infinity)[-+. ]*")
+
 
 def _text(value: Any) -> str:
     if getattr(value, "ndim", None) == 0:  # A NumPy scalar.
@@ -30,7 +32,7 @@ def _text(value: Any) -> str:
 
 def _number(value: Any) -> float:
     text = _text(value)
-    if text.lower().strip("+-. ") in ("nan", "inf", "infinity"):
+    if _NOT_FINITE.fullmatch(text):
         raise InputError(f"{excerpt(text)} is not a finite number")
     return number(text)
 
@@ -62,6 +64,18 @@ def _output_points(value: Any) -> Any:
     return [tidy(_number(item)) if isinstance(item, str) else item for item in _items(value)]
 
 
+def _ends(value: Any) -> list[str | None]:
+    """Read the two bounds of a variable. An infinite bound is the same as null, and null for the pair frees both."""
+    ends = [None, None] if value is None else value.tolist() if hasattr(value, "tolist") else value
+    if not (isinstance(ends, list | tuple) and len(ends) == 2):
+        raise InputError(f"expected a pair of bounds, such as [0, 2*pi] or [0, null], not {excerpt(value)}")
+    texts = [None if end is None else _text(end) for end in ends]
+    for text, sign in zip(texts, ("-", "[+]?"), strict=True):
+        if text and _NOT_FINITE.fullmatch(text) and not re.fullmatch(rf"(?i){sign}\.?inf(inity)?", text):
+            raise InputError(f"expected a lower bound and then an upper bound, not {excerpt(value)}")
+    return [None if text and _NOT_FINITE.fullmatch(text) else text for text in texts]
+
+
 def _flattened(value: Any) -> str:
     """Rebuild the text of a continued fraction, which YAML has split at the commas."""
     return ", ".join(f"({_flattened(v)})" if isinstance(v, list) else _text(v) for v in _listed(value))
@@ -76,6 +90,9 @@ Text = Annotated[str, BeforeValidator(_text), _NUMBER_OR_FORMULA]
 Number = Annotated[float, BeforeValidator(_number), _NUMBER_OR_FORMULA]
 Whole = Annotated[int, BeforeValidator(_whole), WithJsonSchema({"type": ["integer", "string"]})]
 Texts = Annotated[list[Text], BeforeValidator(_items, json_schema_input_type=list[Text] | Text)]
+Ends = Annotated[
+    list[Text | None], BeforeValidator(_ends, json_schema_input_type=tuple[Text | None, Text | None] | None)
+]
 
 
 class Section(BaseModel):
@@ -122,6 +139,9 @@ class SystemSpec(Section):
     parameters: dict[str, Text] = Field({}, description="Numbers, or formulas in the continued parameter.")
     free: Texts | None = Field(None, description="The parameters that are solved for, to hold ω fixed.")
     time: dict[str, Text] | None = Field(None, description="A forced flow's time and its period: {t: 2*pi}.")
+    domain: dict[str, Ends] = Field(
+        {}, description="Bounds beyond which an orbit has escaped: {x: [0, 2], y: [0, null]}."
+    )
     density: Text | None = Field(None, description="The density of the volume that the system preserves.")
     unknowns: dict[str, UnknownSpec] = Field({}, description="Values that are solved for at each point.")
     hamiltonian: Text | None = Field(

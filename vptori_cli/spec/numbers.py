@@ -22,7 +22,7 @@ def without_fortran(entry: Any, declared: Container[str] = ()) -> Any:
     Parameters
     ----------
     entry : object
-        A formula, or a nested dict of formulas. Any other value is returned unchanged.
+        A formula, or nested dicts and lists of formulas. Any other value is returned unchanged.
     declared : container of str, optional
         The system's names. If d is a name, then 5.0d-1 could also mean 5.0*d - 1, and is refused.
 
@@ -37,6 +37,8 @@ def without_fortran(entry: Any, declared: Container[str] = ()) -> Any:
             with at_key(key):
                 result[key] = without_fortran(value, declared)
         return result
+    if isinstance(entry, list):
+        return [without_fortran(item, declared) for item in entry]
     if not isinstance(entry, str):
         return entry
     for match in _FORTRAN.finditer(entry):

@@ -146,8 +146,8 @@ def varied_name(text: str, definition: Definition) -> str:
     known = {*definition.variables, *definition.parameter_names} - set(definition.added)
     if name not in known:
         raise InputError(f"the system has no variable or parameter '{name}'{suggestion(name, known)}")
-    if definition.sets_a_period(name):
-        raise InputError(f"'{name}' sets a period, which all the orbits share; scan each value with --set")
+    if definition.sets_geometry(name):
+        raise InputError(f"'{name}' sets a period or a bound, which all the orbits share; scan each value with --set")
     return name
 
 

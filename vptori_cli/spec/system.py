@@ -19,7 +19,7 @@ from vptori_cli.systems.definition import ENERGY, Definition, Kind
 
 log = logging.getLogger(__name__)
 
-_MERGED = ("parameters", "definitions", "unknowns", "equations", "start", "conserved")
+_MERGED = ("parameters", "definitions", "unknowns", "equations", "start", "conserved", "domain")
 _FORMULAS = (*_MERGED, "hamiltonian", "density", "period", "time")
 _read_builtin = cache(Document.read)
 

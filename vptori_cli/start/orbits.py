@@ -106,7 +106,7 @@ def prepare_orbits(
     scaling_fraction
         Only this first fraction of the orbits is used to choose the scales and the time step.
     until
-        Conditions at which the orbits will end. A Python function is not probed where one of them holds.
+        Conditions at which the orbits will end. The system is not probed where one of them holds.
 
     Returns
     -------
@@ -126,15 +126,16 @@ def prepare_orbits(
     user_parameters = user_parameters[:, kept]
 
     sample = np.random.default_rng(0).choice(max(1, int(scaling_fraction * len(kept))), _SAMPLE_SIZE)
-    probed_system = stopped_by(user_system, until)
-    if not user_system.is_compiled:
-        # Only the orbits that go somewhere can show the scales.
-        values = probed_system(user_starts, user_system.parameters_by_name(user_parameters))
-        defined = np.flatnonzero(np.isfinite(values).all(0))
-        if len(defined):
-            sample = defined[sample % len(defined)]
-        else:
-            probed_system = user_system
+    probed_system = stopped_by(
+        user_system, until, user_starts[:, sample], user_system.parameters_by_name(user_parameters[:, sample])
+    )
+    # Only the orbits that go somewhere can show the scales.
+    values = probed_system(user_starts, user_system.parameters_by_name(user_parameters))
+    defined = np.flatnonzero(np.isfinite(values).all(0))
+    if len(defined):
+        sample = defined[sample % len(defined)]
+    else:
+        probed_system = user_system
     with problem.locating():
         scaled = scale_to_orbits(probed_system, user_parameters[:, sample], user_starts[:, sample])
     scaled_system = scaled.system

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from vptori_cli.systems.definition import (
     ENERGY,
     HAMILTONIAN,
     PERIOD,
+    Bounds,
     Definition,
     Kind,
     Supplied,
@@ -26,6 +28,8 @@ from vptori_cli.systems.reduction import completed
 MAX_VARIABLES = 24
 # The largest number of operations once helper functions are expanded. This bounds the time for compiling.
 MAX_OPERATIONS = 4000
+# The bounds of an angle may fall short of its period by this relative amount.
+_PERIOD_ROUND_OFF = 1e-12
 
 
 def define(
@@ -46,6 +50,7 @@ def define(
     density: Text | None = None,
     conserved: Mapping[str, Text] | None = None,
     unknowns: Mapping[str, Mapping[str, Text]] | None = None,
+    domain: Mapping[str, Sequence[Text | None]] | None = None,
     shearless: bool = False,
     supplied: Supplied | bool = False,
 ) -> Definition:
@@ -85,6 +90,8 @@ def define(
         The formula of each conserved quantity, by the name of the parameter that gives its level.
     unknowns : mapping, optional
         Values that are defined implicitly, each by an "equation" and a "guess".
+    domain : mapping, optional
+        The lower and the upper bound of some variables. None stands for no bound.
     shearless : bool, optional
         Whether the torus of interest is a shearless circle, which needs one more free parameter.
     supplied : Supplied or bool, optional
@@ -178,7 +185,10 @@ def define(
         period_lines=tuple(line for line in period_lines if line.uses),
     )
     _check_size(definition.lines)
-    return completed(replace(definition, origin=_initial_eps(parameter_lines, fixed, continued)))
+    _names("domain", list(domain or ()))
+    ranges = [_bounds(definition, variable, ends) for variable, ends in (domain or {}).items()]
+    bounds = tuple(each for each in ranges if math.isfinite(each.lower) or math.isfinite(each.upper))
+    return completed(replace(definition, bounds=bounds, origin=_initial_eps(parameter_lines, fixed, continued)))
 
 
 def with_values(definition: Definition, values: Mapping[str, float]) -> Definition:
@@ -236,15 +246,41 @@ def _read_time(kind: Kind, time: Mapping[str, Text] | None) -> list[NamedFormula
 
 
 def _period(line: NamedFormula, fixed: list[NamedFormula], varying: set[str]) -> float:
-    """Evaluate a period. A period is constant during a run, so it must not depend on the `varying` parameters."""
-    dependencies = ancestry(fixed)
-    clash = varying & line.uses.union(*(dependencies.get(name, ()) for name in line.uses))
-    if clash:
-        raise InputError(f"a period can't depend on '{min(clash)}', which changes along a run", line.key)
-    value = _value(line, fixed, varying)
+    """Evaluate a period."""
+    value = _constant("a period", line, fixed, varying)
     if not value > 0:
         raise InputError(f"the period must be more than 0, not {value:g}", line.key)
     return value
+
+
+def _bounds(definition: Definition, variable: str, ends: Sequence[Text | None]) -> Bounds:
+    """Evaluate and check one entry of the key `domain`."""
+    key = ("domain", variable)
+    name = canonical_name(variable)
+    _check_known(name, definition.variables, "variable", key)
+    values = {"lower": -math.inf, "upper": math.inf}
+    with at_key(*key):
+        given = zip(values, ends, strict=True)
+        lines = [NamedFormula(end, (), parse(text), key) for end, text in given if text is not None]
+    varying = {definition.continued, *definition.free, *definition.variables, *definition.open_levels}
+    _check_uses(lines, {*varying, *definition.parameter_names}, [])
+    values |= {line.name: _constant("a bound", line, list(definition.parameters), varying) for line in lines}
+    lower, upper = values.values()
+    if not lower < upper:
+        raise InputError(f"the lower bound of {name} must come first, and {lower:g} is not below {upper:g}", key)
+    period = definition.periods[definition.variables.index(name)]
+    if period and lines and not period * (1 - _PERIOD_ROUND_OFF) <= upper - lower < math.inf:
+        raise InputError(f"{name} is periodic, so its domain must be finite and span its period, {period:.12g}", key)
+    return Bounds(name, lower, upper, period, tuple(line for line in lines if line.uses))
+
+
+def _constant(what: str, line: NamedFormula, fixed: list[NamedFormula], varying: set[str]) -> float:
+    """Evaluate a formula that is constant during a run, and so must not depend on the `varying` names."""
+    dependencies = ancestry(fixed)
+    clash = varying & line.uses.union(*(dependencies.get(name, ()) for name in line.uses))
+    if clash:
+        raise InputError(f"{what} can't depend on '{min(clash)}', which changes along a run", line.key)
+    return _value(line, fixed, varying)
 
 
 def _initial_eps(parameters: list[NamedFormula], fixed: list[NamedFormula], continued: str) -> float | None:

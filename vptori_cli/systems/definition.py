@@ -5,6 +5,7 @@ This module does not import NumPy, so that errors in a spec are reported quickly
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,6 +15,7 @@ from vptori_cli.core.errors import at_key
 from vptori_cli.formula.equations import Block, NamedFormula, ancestry
 
 if TYPE_CHECKING:
+    from vptori_cli.systems.conditions import Condition
     from vptori_cli.systems.domain import Domain
 
 Kind = Literal["map", "flow"]
@@ -33,12 +35,40 @@ def quantity_name(level: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Supplied:
-    """The Python functions that replace formulas, and their domain. A run file keeps none of them."""
+    """The Python functions that replace formulas. A run file keeps none of them."""
 
     function: Callable[..., Any] | None = None
     jacobian: Callable[..., Any] | None = None
     density: Callable[..., Any] | None = None
-    domain: Domain | None = None
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The range of one variable in the domain of a system.
+
+    Attributes
+    ----------
+    name : str
+        The variable.
+    lower, upper : float
+        The bounds, which may be infinite.
+    period : float
+        The period of an angle, which is reduced into the range, or 0 for any other variable.
+    formulas : tuple of NamedFormula
+        The formulas of the bounds that use parameters, under the names "lower" and "upper".
+    """
+
+    name: str
+    lower: float
+    upper: float
+    period: float = 0.0
+    formulas: tuple[NamedFormula, ...] = ()
+
+    def written(self) -> list[str | float | None]:
+        """Return the pair of bounds as a spec gives it."""
+        texts = {line.name: line.formula.text for line in self.formulas}
+        ends = {"lower": self.lower, "upper": self.upper}
+        return [texts.get(end, value if math.isfinite(value) else None) for end, value in ends.items()]
 
 
 @dataclass(frozen=True)
@@ -81,6 +111,10 @@ class Definition:
         The Python functions, if the system is not written as formulas.
     period_lines : tuple of NamedFormula
         The formulas for `period` and `forcing`, if those formulas use parameters.
+    bounds : tuple of Bounds
+        The box in which the system has a value.
+    exclusions : tuple of Condition
+        The system also has no value where one of these holds. Only `systems/restriction.py` adds any.
     origin : float or None
         The value of ε under the key `parameters`.
     """
@@ -102,6 +136,8 @@ class Definition:
     levels: tuple[str, ...] = ()
     supplied: Supplied | None = None
     period_lines: tuple[NamedFormula, ...] = ()
+    bounds: tuple[Bounds, ...] = ()
+    exclusions: tuple[Condition, ...] = ()
     origin: float | None = field(default=None, compare=False)
 
     @property
@@ -114,6 +150,18 @@ class Definition:
         """The period of each variable, or 0 for a variable that is not an angle."""
         periods = [float(self.period) * (name in self.angles) for name in self.variables]
         return [*periods[:-1], self.forcing or periods[-1]]
+
+    @cached_property
+    def domain(self) -> Domain | None:
+        """The region that `bounds` and `exclusions` leave, or None if there are none of either."""
+        from vptori_cli.systems.domain import Domain  # This imports NumPy.
+
+        return Domain.of(self) if self.bounds or self.exclusions else None
+
+    @property
+    def geometry_lines(self) -> tuple[NamedFormula, ...]:
+        """The formulas of the periods and the bounds that use parameters. Each is evaluated only once."""
+        return self.period_lines + tuple(line for bounds in self.bounds for line in bounds.formulas)
 
     @property
     def lines(self) -> tuple[NamedFormula, ...]:
@@ -197,10 +245,10 @@ class Definition:
         angles = {name: self.period * row for name, row in zip(self.angles, theta, strict=False)}
         return angles | ({self.variables[-1]: self.forcing * theta[-1]} if self.forcing else {})
 
-    def sets_a_period(self, name: str) -> bool:
-        """Return whether the period of the angles or of the forcing depends on the parameter `name`."""
+    def sets_geometry(self, name: str) -> bool:
+        """Return whether a period or a bound of the domain depends on the parameter `name`."""
         needs = ancestry(self.parameters)
-        return any(name in {used, *needs.get(used, ())} for line in self.period_lines for used in line.uses)
+        return any(name in {used, *needs.get(used, ())} for line in self.geometry_lines for used in line.uses)
 
     def depends_on(self, name: str) -> bool:
         """Return whether the system may depend on the parameter `name`. This is always assumed of a Python function."""
@@ -249,6 +297,7 @@ class Definition:
             "density": texts("density").get(DENSITY),
             "unknowns": texts("unknowns"),
             "conserved": {line.key[1]: line.formula.text for line in self.lines if line.key[0] == "conserved"},
+            "domain": {bounds.name: bounds.written() for bounds in self.bounds},
             "supplied": bool(self.supplied),
         }
         return {

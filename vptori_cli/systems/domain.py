@@ -1,15 +1,16 @@
-"""The region in which a Python function may be called.
+"""The region in which a system has a value.
 
-Outside its domain the function is not called, and the system has the value NaN, like a formula where it is undefined.
+Outside its domain a system has the value NaN, like an undefined formula, and a Python function is not called.
 An orbit that leaves the domain therefore counts as escaped. An angle cannot leave the domain, because it is reduced by
 whole periods until it lies between its bounds. A point that is outside only by round-off is put on the boundary, so
 that an orbit can stay on a wall.
+
+For a Python function these rules are applied to arrays. For formulas they are recorded, and so compiled into the loops.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,12 +18,19 @@ from typing import Any
 import numpy as np
 
 from vptori_cli.core.arrays import Array, Flags
-from vptori_cli.core.errors import InputError, excerpt, suggestion
-from vptori_cli.formula.vocabulary import canonical_name
+from vptori_cli.formula.equations import callables
+from vptori_cli.formula.expression import Functions, Library
+from vptori_cli.jit.functions import array_function
+from vptori_cli.jit.program import Program, Symbolic, Value
+from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.definition import Definition
 
-# A point may be outside a bound, and the bounds of an angle may fall short of its period, by this relative amount.
+# A point may be outside a bound by this relative amount.
 _ROUND_OFF = 1e-12
+# This multiple of a round-off error is a whole number.
+_TO_WHOLE = 2.0**400
+
+_ARRAY_FUNCTIONS = Library(array_function)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,48 +39,37 @@ class Domain:
 
     Attributes
     ----------
+    names
+        The n variables.
     lower, upper : (n, 1)
         The bounds of each variable, which may be infinite.
     periods : (n, 1)
         The period of each angle that has bounds, and 0 for every other variable.
     exclusions
-        Functions of points (n, m) and parameters, which mark further points as outside.
+        Conditions that mark further points as outside.
     """
 
+    names: tuple[str, ...]
     lower: Array
     upper: Array
     periods: Array
-    exclusions: tuple[Callable[[Array, dict[str, float]], Flags], ...] = ()
+    exclusions: tuple[Condition, ...]
 
     @classmethod
-    def read(cls, definition: Definition, bounds: Mapping[str, Any]) -> Domain:
-        """Check the argument `domain`, which maps the names of some variables to their lower and upper bounds."""
-        if not isinstance(bounds, Mapping):
-            raise InputError(f"domain must map variables to their bounds, as in {{'x': (0, 1)}}, not {excerpt(bounds)}")
-        names = definition.variables
-        lower = np.full((len(names), 1), -math.inf)
-        upper = np.full((len(names), 1), math.inf)
-        periods = np.zeros((len(names), 1))
-        for name, ends in bounds.items():
-            if not (isinstance(name, str) and canonical_name(name) in names):
-                raise InputError(
-                    f"the domain names {excerpt(name)}, which is no variable{suggestion(str(name), names)}"
-                )
-            row = names.index(canonical_name(name))
-            low, high = _read_ends(name, ends)
-            period = definition.periods[row]
-            if period and not (math.isfinite(high - low) and high - low >= period * (1 - _ROUND_OFF)):
-                raise InputError(f"{name} is periodic, so its domain must be finite and span its period, {period:.12g}")
-            lower[row] = low
-            upper[row] = high
-            periods[row] = period
-        return cls(lower, upper, periods)
+    def of(cls, definition: Definition) -> Domain:
+        """Return the domain of a system. `Definition.domain` keeps the result."""
+        given = {each.name: (each.lower, each.upper, each.period) for each in definition.bounds}
+        rows = np.array([given.get(name, (-math.inf, math.inf, 0.0)) for name in definition.variables])
+        lower, upper, periods = rows.T[..., None]
+        return cls(definition.variables, lower, upper, periods, definition.exclusions)
 
     def contains(self, points: Array, parameters: dict[str, float]) -> Flags:
         """Return whether each of the points (n, m) is finite and lies in the domain. Angles must be reduced first."""
         is_inside = ((points >= self.lower) & (points <= self.upper) & np.isfinite(points)).all(0)
-        for excludes in self.exclusions:
-            is_inside &= ~excludes(points, parameters)
+        if self.exclusions:
+            with np.errstate(all="ignore"):  # A condition may have no value at a point.
+                for excess in self._excesses(dict(zip(self.names, points, strict=True)) | parameters, _ARRAY_FUNCTIONS):
+                    is_inside &= ~np.greater(excess, 0)
         return np.asarray(is_inside)
 
     def nearest(self, points: Array) -> Array:
@@ -105,7 +102,7 @@ class Domain:
         points[rows] = np.minimum(lower + (points[rows] - lower) % self.periods[rows], self.upper[rows])
         return points
 
-    def describe_violation(self, definition: Definition, point: Array) -> str | None:
+    def describe_violation(self, point: Array) -> str | None:
         """Name the first variable of a point (n,) that is outside its bounds, or return None if there is none.
 
         The text ends with a comma, because the caller appends the point.
@@ -115,7 +112,47 @@ class Domain:
             return None
         row = int(is_outside.argmax())
         bounds = f"{self.lower[row, 0]:.9g} to {self.upper[row, 0]:.9g}"
-        return f"{definition.variables[row]} is outside the system's domain, {bounds},"
+        return f"{self.names[row]} is outside the system's domain, {bounds},"
+
+    def record_confined(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic, list[Any]]:
+        """Record `reduced` and `snapped` for a symbolic point (n,).
+
+        Returns
+        -------
+        confined : symbolic array, shape (n,)
+            The point at which to evaluate the formulas. Its derivative with respect to `point` is the identity.
+        turns : symbolic array, shape (n,)
+            The whole periods that were taken off the angles.
+        excesses : list
+            Values of which one is positive if the point is outside the box.
+        """
+        confined = point.copy()
+        turns = np.zeros(len(point)).astype(object)
+        excesses = []
+        rows = np.hstack([self.lower, self.upper, self.periods, self._margins]).tolist()
+        for row, (lower, upper, period, margin) in enumerate(rows):
+            if period:
+                turns[row] = period * program.apply("rint", (point[row] - lower) * (1 / period) - 0.5)
+            x = point[row] - turns[row]
+            shift: Any = 0.0
+            for bound, outward in ((lower, -1.0), (upper, 1.0)):
+                if math.isfinite(bound):
+                    beyond = (x - bound) * outward
+                    shift = program.choose(beyond, bound - x, shift)
+                    excesses += [] if period else [beyond - margin]
+            confined[row] = x + _without_derivative(program, shift * _TO_WHOLE) * (1 / _TO_WHOLE)
+        return confined, turns, excesses
+
+    def record_mask(self, program: Program, excesses: list[Any], values: dict[str, Any], functions: Functions) -> Any:
+        """Record 1 inside the domain and NaN outside, from the results of `record_confined` and the named values."""
+        mask = 1.0
+        for excess in (*excesses, *self._excesses(values, functions)):
+            mask = program.choose(excess, math.nan, mask)
+        return _without_derivative(program, mask)
+
+    def _excesses(self, values: dict[str, Any], functions: Functions) -> list[Any]:
+        """Return a value for each exclusion, which is positive where it holds."""
+        return [each.formula.evaluate(values, callables(values, functions)) - each.bound for each in self.exclusions]
 
     @cached_property
     def _margins(self) -> Array:
@@ -128,14 +165,6 @@ class Domain:
         return list(np.flatnonzero(self.periods).tolist())
 
 
-def _read_ends(name: str, ends: Any) -> tuple[float, float]:
-    """Return the two bounds of one variable. None stands for no bound."""
-    try:
-        low, high = [ends] if isinstance(ends, str) else ends
-        low = -math.inf if low is None else float(low)
-        high = math.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        raise InputError(f"the domain of {name} must be a pair of numbers, not {excerpt(ends)}") from None
-    if not low < high:
-        raise InputError(f"the domain of {name} must have its lower bound first, and not {excerpt(ends)}")
-    return low, high
+def _without_derivative(program: Program, whole: Any) -> Any:
+    """Record a whole number as a constant, which adds no terms to a derivative or a Taylor series."""
+    return program.apply("rint", whole) if isinstance(whole, Value) else whole

@@ -34,7 +34,7 @@ def free_parameter_choices(definition: Definition, values: Mapping[str, float]) 
     if missing <= 0:
         yield definition
         return
-    used_by_constants = {name for line in definition.parameters + definition.period_lines for name in line.uses}
+    used_by_constants = {name for line in definition.parameters + definition.geometry_lines for name in line.uses}
     names = [line.name for line in definition.parameters if definition.depends_on(line.name)]
     names = [name for name in names if name not in {*used_by_constants, *definition.levels}]
     for chosen in itertools.combinations(names, missing):

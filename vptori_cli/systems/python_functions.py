@@ -179,7 +179,6 @@ def differences(
     ndarray, shape (number of components, len(columns), m)
         The derivatives.
     """
-    assert definition.supplied
     (n, m) = points.shape
     periods = np.array(definition.periods)
     unit = np.array(units.variables)[:, None]
@@ -189,7 +188,7 @@ def differences(
     steps = np.exp2(np.floor(np.log2(_STEP * sizes[columns])))  # A power of 2 is added without rounding.
     offsets = _OFFSETS[:, None]
     is_one_sided = None
-    domain = definition.supplied.domain
+    domain = definition.domain
     if domain:
         room_below = (points - domain.lower)[columns]
         room_above = (domain.upper - points)[columns]
@@ -213,7 +212,7 @@ def _call_inside(
     `name` is the field of `Supplied`. The result for one point must have one of the `shapes`.
     """
     function = getattr(definition.supplied, name)
-    domain = definition.supplied.domain if definition.supplied else None
+    domain = definition.domain
     reduced = domain.reduced(points) if domain else points
     # The image of an angle regains the whole periods that were taken off.
     turns = points - reduced if reduced is not points and (definition.kind, name) == ("map", "function") else None

@@ -99,8 +99,19 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
     if len(level_errors):
         gradients = jacobian(program, list(level_errors), list(user_point)) * units.variables
 
+    # Conditions and conserved quantities see the point as it is. The equations see it confined to the domain, which
+    # the call of a Python function does by itself.
+    domain = None if definition.supplied else definition.domain
+    inside = values
+    turns = np.zeros(len(point))
+    mask = 1.0
+    if domain:
+        user_point, turns, excesses = domain.record_confined(program, user_point)
+        inside, _ = _record_values(definition, units, program, functions, user_point, user_parameters)
+        mask = domain.record_mask(program, excesses, inside, functions)
+
     drifts = dict(definition.drifts)
-    user_image = [values[name + "'"] + values.get(drifts.get(name, ""), 0.0) for name in definition.own_variables]
+    user_image = [inside[name + "'"] + inside.get(drifts.get(name, ""), 0.0) for name in definition.own_variables]
     if definition.forcing:
         user_image.append(1.0)  # The rate of change of time itself.
     user_increment = [_subtract(new, old) for new, old in zip(user_image, user_point, strict=True)]
@@ -110,13 +121,16 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
             is_reduced[row] = True
             user_increment[row] = shortest(program, user_increment[row], period)
             user_image[row] = user_point[row] + user_increment[row]
+    if definition.kind == "map":
+        user_image = [image + whole for image, whole in zip(user_image, turns.tolist(), strict=True)]
 
     time_scale = values[definition.time_scale] if definition.time_scale else 1.0
     to_scaled = units.time / np.array(units.variables)
-    scaled_density = values.get(DENSITY, 1.0) / units.density
+    masks = np.array([mask if name in definition.own_variables else 1.0 for name in definition.variables], object)
+    scaled_density = (inside[DENSITY] * mask if DENSITY in inside else 1.0) / units.density
     return Recording(
-        image=np.array(user_image, object) * time_scale * to_scaled,
-        increment=to_scaled * user_increment,
+        image=np.array(user_image, object) * time_scale * to_scaled * masks,
+        increment=to_scaled * user_increment * masks,
         density=scaled_density,
         values=values,
         pivots=pivots,

@@ -1,38 +1,41 @@
-"""A Python function with a smaller domain, for the trial evaluations from which scales and time steps are chosen."""
+"""A system with a smaller domain, for the trial evaluations from which scales and time steps are chosen."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from vptori_cli.core.arrays import Array, Flags
+from vptori_cli.core.arrays import Array
 from vptori_cli.systems.conditions import Condition
-from vptori_cli.systems.domain import Domain
-from vptori_cli.systems.system import System
+from vptori_cli.systems.definition import Bounds
+from vptori_cli.systems.system import Parameters, System
 
 
-def restricted(system: System, excludes: Callable[[Array, dict[str, float]], Flags]) -> System:
-    """Return a system that has no value where `excludes` is true of the user's points (n, m) and parameters."""
-    supplied = system.definition.supplied
-    assert supplied
-    domain = supplied.domain or Domain.read(system.definition, {})
-    domain = replace(domain, exclusions=(*domain.exclusions, excludes))
-    return System(replace(system.definition, supplied=replace(supplied, domain=domain)), system.units, system.chain)
+def boxed(system: System, lower: Array, upper: Array) -> System:
+    """Return a system that has no value outside a box, in the user's variables (n,). Its angles stay as they are."""
+    definition = system.definition
+    bounds = {each.name: each for each in definition.bounds}
+    for row in np.flatnonzero(~system.is_angle):
+        name = definition.variables[row]
+        old = bounds.get(name, Bounds(name, -np.inf, np.inf))
+        if not old.period:
+            bounds[name] = Bounds(name, max(old.lower, float(lower[row])), min(old.upper, float(upper[row])))
+    return System(replace(definition, bounds=tuple(bounds.values())), system.units, system.chain)
 
 
-def stopped_by(user_system: System, conditions: Sequence[Condition]) -> System:
-    """Return a system whose Python function is not called where one of the conditions of `until` holds.
+def stopped_by(user_system: System, conditions: Sequence[Condition], points: Array, parameters: Parameters) -> System:
+    """Return a system that has no value where one of the conditions of `until` holds.
 
-    A system of formulas can safely be evaluated anywhere, and is returned unchanged.
+    A condition that counts the turns of an angle, such as t > 100, marks no region of phase space. It is recognized at
+    the points (n, m), and is left out.
     """
-    if user_system.is_compiled or not conditions:
-        return user_system
-    formulas = [condition.formula for condition in conditions]
-    bounds = np.array([[condition.bound] for condition in conditions])
+    turned = points + (user_system.periods * np.arange(1, user_system.n + 1))[:, None]
 
-    def holds(points: Array, parameters: dict[str, float]) -> Flags:
-        return np.asarray((user_system.formula_values(formulas, points, parameters) > bounds).any(0))
+    def is_periodic(condition: Condition) -> bool:
+        before, after = (user_system.formula_values([condition.formula], x, parameters) for x in (points, turned))
+        return bool(np.allclose(before, after, atol=1e-9 * np.nan_to_num(abs(before)).max(), equal_nan=True))
 
-    return restricted(user_system, holds)
+    walls = tuple(filter(is_periodic, conditions))
+    return System(replace(user_system.definition, exclusions=walls)) if walls else user_system

@@ -298,9 +298,9 @@ class System:
 
     def describe_undefined_formula(self, point: Array, parameters: Parameters) -> str:
         """Name, for a message, the first formula that has no finite value at a point of shape (n,)."""
-        supplied = self.definition.supplied
-        if supplied:
-            violation = supplied.domain and supplied.domain.describe_violation(self.definition, self.to_user(point))
+        domain = self.definition.domain
+        violation = domain.describe_violation(self.to_user(point)) if domain else None
+        if violation or self.definition.supplied:
             return violation or "the system's function returns NaN or infinity"
         blocks = self.definition.blocks
         lines = [line for line in self.definition.lines if not line.arguments]

@@ -220,11 +220,10 @@ def _explain_failure(
     scaled_system: System, policy: Policy, scaled_guess: Torus, failure: FailedAttempt, default_advice: str
 ) -> Termination:
     """Add the likely cause to a failure: round-off, a kink, a lack of twist, or a grid that is too small."""
-    if not scaled_system.is_compiled:
-        points = scaled_guess(np.random.default_rng(0).random((scaled_system.d, _DOMAIN_POINTS)))
-        undefined = smoothness.describe_undefined_point(scaled_system, points, scaled_guess.parameters)
-        if undefined:
-            return Termination(Status.UNDEFINED, f"on this torus, {undefined}")
+    points = scaled_guess(np.random.default_rng(0).random((scaled_system.d, _DOMAIN_POINTS)))
+    undefined = smoothness.describe_undefined_point(scaled_system, points, scaled_guess.parameters)
+    if undefined:
+        return Termination(Status.UNDEFINED, f"on this torus, {undefined}")
     tolerance = scaled_tolerance(scaled_system, scaled_guess, policy.newton_settings.tolerance)
     round_off = RoundOff.on(scaled_system, scaled_guess)
     if round_off.explains(tolerance, failure.residual):

@@ -127,7 +127,7 @@ def _starting_points(formulas: StartFormulas, names: list[str], given: dict[str,
     definition = formulas.system.definition
     starts = np.random.default_rng(1).normal(size=(len(names), _STARTS)) * np.geomspace(0.1, 10, _STARTS)
     starts *= sizes[:, None]
-    domain = definition.supplied.domain if definition.supplied else None
+    domain = definition.domain
     if domain:
         _move_into(
             domain, [definition.variables.index(name) for name in names if name in definition.variables], starts, sizes
