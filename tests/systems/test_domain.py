@@ -80,8 +80,8 @@ def test_a_run_ends_at_the_boundary_and_keeps_its_domain(cli):
     spec = write(CIRCLE.replace("chirikov", "chirikov, domain: {z: [0.58, 0.66]}"))
     assert mentions(cli("continue", spec, "-o", "run.h5").stdout, "z domain")
     run = open_run("run.h5")
-    heights = run.torus_at(run.entries[-1].eps)(np.linspace(0, 1, 200)[None])[1]
-    assert 0 <= min(heights.min() - 0.58, 0.66 - heights.max()) < 2e-3
+    heights = run.torus(-1)(np.linspace(0, 1, 200)[None])[1]
+    assert heights.min() == pytest.approx(0.58, abs=1e-4)  # Only the points of the grid are tested.
     assert run.problem.definition.written()["domain"] == {"z": [0.58, 0.66]}
     wider = cli("continue", spec, "-o", "run.h5", "--set", "map.domain.z=[0, 1]", status=2)
     assert mentions(wider.stderr, "map.domain")

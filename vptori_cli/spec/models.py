@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema, model_validator
@@ -62,6 +63,12 @@ def _output_points(value: Any) -> Any:
             raise InputError(f"count may be at most {MAX_OUTPUT_POINTS:,}")
         return even_values(span.first, span.last, span.count)
     return [tidy(_number(item)) if isinstance(item, str) else item for item in _items(value)]
+
+
+def _box(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        raise InputError(f"this must map variables to their bounds, as in {{x: [0, 1]}}, not {excerpt(value)}")
+    return value
 
 
 def _ends(value: Any) -> list[str | None]:
@@ -139,7 +146,7 @@ class SystemSpec(Section):
     parameters: dict[str, Text] = Field({}, description="Numbers, or formulas in the continued parameter.")
     free: Texts | None = Field(None, description="The parameters that are solved for, to hold ω fixed.")
     time: dict[str, Text] | None = Field(None, description="A forced flow's time and its period: {t: 2*pi}.")
-    domain: dict[str, Ends] = Field(
+    domain: Annotated[dict[str, Ends], BeforeValidator(_box)] = Field(
         {}, description="Bounds beyond which an orbit has escaped: {x: [0, 2], y: [0, null]}."
     )
     density: Text | None = Field(None, description="The density of the volume that the system preserves.")
