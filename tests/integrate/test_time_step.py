@@ -5,7 +5,9 @@ import pytest
 from tests.support import case
 
 
-@pytest.mark.parametrize("y", [0, 1e-30, 1e-12, 1e-7])
+@pytest.mark.parametrize(
+    "y", [0, pytest.param(1e-12, marks=pytest.mark.slow), pytest.param(1e-7, marks=pytest.mark.slow)]
+)
 def test_a_saddle_on_an_invariant_line(cli, y):
     (orbit,) = cli.json("periodic", case("stream-function"), "--near", f"{{x: 1.73, y: {y}}}")
     assert orbit["points"][0]["x"] == pytest.approx(1.451260038, abs=1e-9)

@@ -70,6 +70,18 @@ def test_an_orbit_of_a_flow_escapes_if_its_amplitude_exceeds_the_bound(cli):
     assert [row["escaped"] for row in rows] == [False, False, True, True]
 
 
+def test_a_condition_may_lie_on_the_boundary(cli):
+    spec = write(OSCILLATOR.replace("[null, 1]", "[0, null]") + "through: {x: 1}")
+    rows = cli.json("scan", spec, "--line", "v=0:1:9", "--until", "x < 0", "--length", 2000)
+    assert [row["time"] for row in rows] == pytest.approx(np.pi / 2 + np.arctan(np.linspace(0, 1, 9)), abs=1e-9)
+
+
+def test_a_pair_of_bounds_needs_no_space():
+    system = load_system(write(OSCILLATOR.replace("[null, 1]", "[0,2]")))
+    assert system.definition.written()["domain"] == {"x": [0, 2]}
+
+
+@pytest.mark.slow
 def test_a_saddle_on_a_wall_is_that_of_the_flow_without_a_domain(cli):
     command = ["periodic", case("gyre"), "--near", "{x: 1, y: 1}", "--eps", 0.02]
     (boxed,) = cli.json(*command, "--set", "flow.domain={x: [0, 2], y: [0, 1]}")

@@ -285,10 +285,12 @@ class _Builder:
 
     def check_commas(self, start: Any, key: Key) -> None:
         """Refuse a decimal comma inside brackets or braces, where YAML would silently read two numbers."""
+        if "domain" in key[:2]:
+            return  # Bounds come in pairs, so [0,2] is not ambiguous.
         lines = self.lines[start.start_mark.line : self.end.line + 1]
         lines[-1] = lines[-1][: self.end.column]
         lines[0] = lines[0][start.start_mark.column :]
-        text = re.sub(r"\([^()]*\)|\s#.*", "", "\n".join(lines))
+        text = re.sub(r"\([^()]*\)|\s#.*|\bdomain:\s*\{[^{}]*\}", "", "\n".join(lines))
         for run in _COMMA_RUN.findall(text):
             if run.count(",") == 1 or re.search(",0[0-9]", run):
                 advice = "write a decimal point, or a space after each comma"

@@ -24,6 +24,7 @@ from vptori_cli.jit.functions import array_function
 from vptori_cli.jit.program import Program, Symbolic, Value
 from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.definition import Definition
+from vptori_cli.systems.units import Units
 
 # A point may be outside a bound by this relative amount.
 _ROUND_OFF = 1e-12
@@ -86,11 +87,13 @@ class Domain:
             middle = (self.lower + self.upper) / 2
         return np.where((nearest != points) & np.isfinite(middle), middle, 2 * nearest - points)
 
-    def snapped(self, points: Array) -> Array:
+    def snapped(self, points: Array, units: Units) -> Array:
         """Return the points (n, m), with any variable that is outside its bounds only by round-off put on its bound."""
         nearest = self.nearest(points)
+        if (nearest == points).all():
+            return nearest
         with np.errstate(invalid="ignore"):  # A point may be infinite.
-            return np.where(abs(points - nearest) <= self._margins, nearest, points)
+            return np.where(abs(points - nearest) <= self._margins(units), nearest, points)
 
     def reduced(self, points: Array) -> Array:
         """Return the points (n, m) with each bounded angle moved between its bounds, or the same array if none is."""
@@ -114,7 +117,7 @@ class Domain:
         bounds = f"{self.lower[row, 0]:.9g} to {self.upper[row, 0]:.9g}"
         return f"{self.names[row]} is outside the system's domain, {bounds},"
 
-    def record_confined(self, program: Program, point: Symbolic) -> tuple[Symbolic, Symbolic, list[Any]]:
+    def record_confined(self, program: Program, point: Symbolic, units: Units) -> tuple[Symbolic, Symbolic, list[Any]]:
         """Record `reduced` and `snapped` for a symbolic point (n,).
 
         Returns
@@ -129,7 +132,7 @@ class Domain:
         confined = point.copy()
         turns = np.zeros(len(point)).astype(object)
         excesses = []
-        rows = np.hstack([self.lower, self.upper, self.periods, self._margins]).tolist()
+        rows = np.hstack([self.lower, self.upper, self.periods, self._margins(units)]).tolist()
         for row, (lower, upper, period, margin) in enumerate(rows):
             if period:
                 turns[row] = period * program.apply("rint", (point[row] - lower) * (1 / period) - 0.5)
@@ -154,11 +157,11 @@ class Domain:
         """Return a value for each exclusion, which is positive where it holds."""
         return [each.formula.evaluate(values, callables(values, functions)) - each.bound for each in self.exclusions]
 
-    @cached_property
-    def _margins(self) -> Array:
-        """The round-off in each variable at its bounds. A single bound at 0 is taken to have a small scale."""
+    def _margins(self, units: Units) -> Array:
+        """Return the round-off (n, 1) in each variable at its bounds. A single bound says nothing of the scale."""
         sizes = np.nan_to_num(abs(np.hstack([self.lower, self.upper])), posinf=0).max(1, keepdims=True)
-        return _ROUND_OFF * np.where(sizes, sizes, 1e-3)
+        scales = np.where(np.isfinite(self.upper - self.lower), 0.0, np.array(units.variables)[:, None])
+        return np.asarray(_ROUND_OFF * np.maximum(sizes, scales))
 
     @cached_property
     def _angle_rows(self) -> list[int]:

@@ -135,22 +135,24 @@ class Call:
         (n, m) = points.shape
         own = len(definition.own_variables)
         if self.what == "function":
-            return _call_inside(definition, "function", points, parameters, (own,))
+            return _call_inside(definition, self.units, "function", points, parameters, (own,))
         if self.what == "density":
-            return _call_inside(definition, "density", points, parameters, ())[None]
+            return _call_inside(definition, self.units, "density", points, parameters, ())[None]
         if self.what == "by_free":
             columns = []
             for name, unit in zip(definition.own_free, self.units.free, strict=False):
                 step = _FREE_STEP * max(abs(parameters[name]), _LEAST_FREE_SIZE * unit)
                 up, down = (parameters | {name: parameters[name] + change} for change in (step, -step))
-                ends = [_call_inside(definition, "function", points.copy(), each, (own,)) for each in (up, down)]
+                ends = [
+                    _call_inside(definition, self.units, "function", points.copy(), each, (own,)) for each in (up, down)
+                ]
                 columns.append((ends[0] - ends[1]) / (up[name] - down[name]))
             return np.stack(columns, 1).reshape(-1, m)
         if not supplied.jacobian:
             return differences(definition, self.units, points, parameters, range(n)).reshape(-1, m)
         # For a forced flow, the user's Jacobian may omit the row of time, or both its row and its column.
         shapes = (n, n), (own, n), (own, own)
-        given = _call_inside(definition, "jacobian", points.copy(), parameters, *shapes)[:own]
+        given = _call_inside(definition, self.units, "jacobian", points.copy(), parameters, *shapes)[:own]
         if given.shape[1] < n:
             given = np.concatenate([given, differences(definition, self.units, points, parameters, range(own, n))], 1)
         return given.reshape(-1, m)
@@ -197,7 +199,7 @@ def differences(
         offsets = np.where(is_one_sided[:, None], _ONE_SIDED_OFFSETS[:, None], offsets)
     moves = np.eye(n)[:, columns, None, None] * offsets * steps[:, None]
     moved = (points[:, None, None] + moves).reshape(n, -1)
-    values = _call_inside(definition, "function", moved, parameters, (len(definition.own_variables),))
+    values = _call_inside(definition, units, "function", moved, parameters, (len(definition.own_variables),))
     values = values.reshape(-1, len(columns), len(_OFFSETS), m)
     if is_one_sided is None:
         return np.asarray(_WEIGHTS @ values / steps)
@@ -205,7 +207,12 @@ def differences(
 
 
 def _call_inside(
-    definition: Definition, name: str, points: Array, parameters: dict[str, float], *shapes: tuple[int, ...]
+    definition: Definition,
+    units: Units,
+    name: str,
+    points: Array,
+    parameters: dict[str, float],
+    *shapes: tuple[int, ...],
 ) -> Array:
     """Call a function of the user at those of the points (n, m) that are in its domain, and give NaN for the others.
 
@@ -216,7 +223,7 @@ def _call_inside(
     reduced = domain.reduced(points) if domain else points
     # The image of an angle regains the whole periods that were taken off.
     turns = points - reduced if reduced is not points and (definition.kind, name) == ("map", "function") else None
-    reduced = domain.snapped(reduced) if domain else reduced
+    reduced = domain.snapped(reduced, units) if domain else reduced
     is_inside = domain.contains(reduced, parameters) if domain else np.asarray(np.isfinite(points).all(0))
     count = int(np.count_nonzero(is_inside))
     if not count:

@@ -106,7 +106,7 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
     turns = np.zeros(len(point))
     mask = 1.0
     if domain:
-        user_point, turns, excesses = domain.record_confined(program, user_point)
+        user_point, turns, excesses = domain.record_confined(program, user_point, units)
         inside, _ = _record_values(definition, units, program, functions, user_point, user_parameters)
         mask = domain.record_mask(program, excesses, inside, functions)
 
