@@ -82,8 +82,6 @@ def shoot_from_point(return_map: ReturnMap, section: Section, period: int) -> Ro
         found = _shoot_along(return_map, section, points[..., column], durations[:, column])
         if isinstance(found, Termination) or found.cycle.return_count < period:
             continue
-        if period == 1 and not found.is_isolated:
-            continue  # A start may have fallen where the force has died away, and every point seems to be fixed.
         if distances_from(return_map, found.cycle, section.point).min() < radius:
             orbits.append(found)
     return best_of(return_map, orbits, guess) if orbits else first

@@ -7,9 +7,9 @@ is singular, as in an integrable system.
 
 Either method ends with Newton steps that ignore the noise in the equations, until the points are a root (see `roots`).
 An iteration can also run off to where the noise hides the force. A degenerate root therefore counts only if the steps
-towards it died away, if its noise is small against the guess, and if no force that acts at the guess has been rounded
-away altogether. If both methods find an orbit, one whose least period is q is preferred, and then the one that comes
-nearer to the first point of the guess.
+towards it died away, if its noise is small against the guess, and if no force has been rounded away altogether (see
+`fading`). If both methods find an orbit, one whose least period is q is preferred, and then the one that comes nearer
+to the first point of the guess.
 """
 
 from __future__ import annotations
@@ -19,8 +19,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.core.arrays import Array, Flags
+from vptori_cli.core.arrays import Array
 from vptori_cli.core.status import Status, Termination
+from vptori_cli.periodic.fading import has_faded
 from vptori_cli.periodic.newton_equations import damped_changes
 from vptori_cli.periodic.return_map import Cycle, Linearization, ReturnMap
 from vptori_cli.periodic.roots import ROOTS, Root, as_root, least_period, noise_of
@@ -232,15 +233,8 @@ def _is_credible(return_map: ReturnMap, guess: Cycle, attempt: _Attempt, root: R
     """Return whether a root is isolated, or is degenerate and was not reached by running off."""
     if root.is_isolated:
         return True
-    has_vanished = (_is_inert(return_map, root.cycle) & ~_is_inert(return_map, guess)).any()
     is_quiet = root.noise <= SHOOTING.max_degenerate_noise * guess.size
-    return attempt.has_settled and is_quiet and not has_vanished
-
-
-def _is_inert(return_map: ReturnMap, cycle: Cycle) -> Flags:
-    """Return whether the increment of each coordinate has no slope at all along a cycle."""
-    jacobians = return_map.linearize(cycle).jacobians
-    return np.asarray((jacobians == np.eye(len(jacobians))[..., None]).all((1, 2)))
+    return attempt.has_settled and is_quiet and not has_faded(return_map, root.cycle.points[:, 0], guess.points[:, 0])
 
 
 def _final_steps(return_map: ReturnMap, cycle: Cycle, linearization: Linearization) -> Root | None:
