@@ -22,12 +22,16 @@ from typing import Any
 import numpy as np
 from mpmath import mp
 
-from benchmarks.common import RELEASE, ROOT, table
+from benchmarks.common import RELEASE, ROOT, clone_release, table
 
 # A true orbit lies within this distance of the reported one, relative to 1 + its size. A multiple root is found only
 # to a root of the round-off, so the second distance is for a parabolic orbit.
 NEARBY = 1e-7
 NEARBY_IF_PARABOLIC = 1e-3
+# Double precision cannot place an orbit along a chain in which every point closes to within this distance. The root of
+# a parabolic orbit that closes so well may lie further along its chain.
+CLOSED = 1e-12
+ALONG_CHAIN = 0.3
 HEADER = ("guesses", "true", "false", "R outside its error", "release: true", "release: false", "true, now refused")
 # This program runs in the folder of each version, and uses only the public functions.
 SOLVER = """
@@ -49,7 +53,7 @@ class Model:
     name: str
     spec: dict[str, Any]
     function: Callable[..., Sequence[Any]]
-    eps: Sequence[float]
+    eps: Sequence[float | None]
     reach: float
     max_period: int
     energy: Callable[..., Any] | None = None
@@ -145,7 +149,7 @@ MODELS = (
         "Hénon–Heiles",
         {"flow": {"variables": ["x", "y", "u", "v"], "hamiltonian": HENON_HEILES}},
         lambda t, e, x, y, u, v: (u, v, -x - 2 * x * y, -y - x * x + y * y),
-        (0,),
+        (None,),
         0.3,
         1,
         lambda x, y, u, v: (u * u + v * v + x * x + y * y) / 2 + x * x * y - y**3 / 3,
@@ -155,7 +159,7 @@ MODELS = (
 
 def flow(model: Model, eps: Any, point: Any, time: Any) -> Any:
     """Integrate by Gragg's midpoint rule, extrapolated to the order 16."""
-    steps = int(3 * time) + 1
+    steps = int(2.5 * (1 + max(abs(point))) * time) + 1
     for step in range(steps):
         rows: list[Any] = []
         for level in range(1, 9):
@@ -175,7 +179,7 @@ def mismatch(model: Model, eps: float, period: int, unknowns: Any) -> Any:
     """The image of a point minus the point. The last unknown of a steady flow is the time."""
     start = image = unknowns[: len(model.block["variables"])]
     if "flow" in model.spec:
-        return flow(model, mp.mpf(eps), start, unknowns[-1] if model.energy else 2 * mp.pi * period) - start
+        return flow(model, eps, start, unknowns[-1] if model.energy else 2 * mp.pi * period) - start
     for _ in range(period):
         image = np.array(model.function(0, mp.mpf(eps), *image))
     gaps = image - start
@@ -192,7 +196,6 @@ def true_residue(model: Model, near: dict[str, float], period: int, eps: float, 
     is_flow = "flow" in model.spec
     mp.dps, h, converged = (50, mp.mpf("1e-20"), 1e-12) if is_flow else (200, mp.mpf("1e-80"), 1e-20)
     first = unknowns = np.array([mp.mpf(x) for x in point[:n] + [time] * bool(model.energy)])
-    reach = (NEARBY_IF_PARABOLIC if stability == "parabolic" else NEARBY) * (1 + max(abs(first)))
 
     def equations(z: Any) -> Any:
         gaps = list(mismatch(model, eps, period, z))
@@ -201,10 +204,15 @@ def true_residue(model: Model, near: dict[str, float], period: int, eps: float, 
             gaps += [np.dot(model.function(0, eps, *first[:n]), (z - first)[:n])]
         return mp.matrix(gaps)
 
+    size = 1 + max(abs(first))
+    reach = NEARBY * size
+    if stability == "parabolic":
+        reach = (ALONG_CHAIN if mp.norm(equations(first)) < CLOSED * size else NEARBY_IF_PARABOLIC) * size
     for _ in range(400):
         errors = equations(unknowns)
         slopes = mp.matrix([list((equations(unknowns + h * axis) - errors) / h) for axis in np.eye(len(first))]).T
-        step = mp.lu_solve(slopes.T * slopes + h * mp.eye(len(first)), -slopes.T * errors)
+        damping = (5 * mp.norm(errors)) ** 2 + h**2  # No step is longer than 0.1.
+        step = mp.lu_solve(slopes.T * slopes + damping * mp.eye(len(first)), -slopes.T * errors)
         unknowns = unknowns + np.array(list(step))
         if max(abs(unknowns - first)) > reach:
             return None
@@ -252,18 +260,16 @@ def main() -> None:
     seed, count, commit = [*sys.argv[1:], *("1", "28", RELEASE)[len(sys.argv) - 1 :]]
     random = np.random.default_rng(int(seed))
     rows = []
-    with tempfile.TemporaryDirectory() as code:
-        subprocess.run(["git", "clone", "-q", ROOT, code], check=True)
-        subprocess.run(["git", "checkout", "-q", commit], cwd=code, check=True)
-        with solver(ROOT) as now, solver(Path(code)) as then:
-            for model in MODELS:
-                counts = np.zeros(len(HEADER), int)
-                for _ in range(int(count) // (4 if "flow" in model.spec else 1)):
-                    near = {name: random.uniform(-model.reach, model.reach) for name in model.block["variables"]}
-                    task = model, near, int(random.integers(model.max_period)) + 1, float(random.choice(model.eps))
-                    counts += judge(task, now(*task), then(*task))
-                rows.append((model.name, *counts.tolist()))
-                print(*rows[-1], file=sys.stderr)
+    with tempfile.TemporaryDirectory() as code, solver(ROOT) as now, solver(clone_release(Path(code), commit)) as then:
+        for model in MODELS:
+            counts = np.zeros(len(HEADER), int)
+            for _ in range(int(count) // (4 if "flow" in model.spec else 1)):
+                near = {name: random.uniform(-model.reach, model.reach) for name in model.block["variables"]}
+                period = int(random.integers(model.max_period)) + 1
+                task = model, near, period, model.eps[random.integers(len(model.eps))]
+                counts += judge(task, now(*task), then(*task))
+            rows.append((model.name, *counts.tolist()))
+            print(*rows[-1], file=sys.stderr)
     print(table(("system", *HEADER), [*rows, ("all", *np.sum([row[1:] for row in rows], 0))]))
 
 
