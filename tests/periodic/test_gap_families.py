@@ -58,7 +58,6 @@ def test_unequal_families(terms, omega, eps, fluxes):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="a point slips over the shallow well, whose turnstile is then left out", strict=False)
 def test_a_shallow_well_has_its_own_turnstile():
     remnant = cantorus(harmonics((1, 0.359, 0), (3, 1, 0)), GAMMA, 4.25)
     assert [family.flux for family in remnant.families] == pytest.approx([0.02004, 0.01251, 1.49e-4], rel=0.01)
@@ -73,3 +72,11 @@ def test_an_undecided_remnant_has_no_flux(cli):
     result = cli.json("cantorus", case("chirikov"), "--eps", GOLDEN_BREAKUP, status=3)
     assert (result["kind"], result["flux"], result["families"]) == ("undecided", None, [])
     assert 0 < result["flux_error"] < 1e-12
+
+
+@pytest.mark.slow
+def test_a_threefold_symmetry_opens_three_families_in_a_steady_flow(cli):
+    """Each has the flux that the integral of the jump across one gap gives."""
+    result = cli.json("cantorus", case("henon-heiles"), "--eps", 0.13)
+    assert [family["flux"] for family in result["families"]] == pytest.approx([3.55046173e-4] * 3, rel=1e-8)
+    assert result["lyapunov"] == pytest.approx(0.0786636, rel=1e-4)

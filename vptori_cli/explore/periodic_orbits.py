@@ -12,8 +12,9 @@ from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.explore.section import SectionMap
 from vptori_cli.periodic.chain import ordered_pair
-from vptori_cli.periodic.distorted_chain import flux_between, is_centre, shoot_for_pair
+from vptori_cli.periodic.distorted_chain import flux_between, is_centre, shoot_for_pairs
 from vptori_cli.periodic.from_point import shoot_from_point
+from vptori_cli.periodic.gap_families import flux_of_several_pairs
 from vptori_cli.periodic.island import island_width
 from vptori_cli.periodic.minimizing import OrderedOrbit, minimizing_orbit
 from vptori_cli.periodic.orbit import PeriodicOrbit, SolvedOrbit, accurate_orbit, describe_orbit
@@ -46,7 +47,7 @@ class PeriodicChain:
         The minimax orbit, which is elliptic unless its residue exceeds 1, and then the hyperbolic orbit.
     flux, flux_error
         The area that crosses the chain in each direction in one iterate or period, and its error estimate. It is
-        weighted by the density, and is in the user's units.
+        weighted by the density, and is in the user's units. It includes any further pairs of orbits of the chain.
     island_width
         The full width of the widest island, measured across the chain through its O point. It is None unless the
         minimax orbit is elliptic. It is also None if the chain is too distorted, or too thin for its flux to be
@@ -180,7 +181,10 @@ def _chain_from(setup: SectionMap, orbit: OrderedOrbit, rotation: Fraction) -> P
     minimax, minimizing = (_described(return_map, each) for each in (pair.minimax, pair.minimizing))
     width = island_width(return_map, pair)
     widths = (width.value, width.error, width.method) if width else (None, None, None)
-    return PeriodicChain(rotation, (minimax, minimizing), pair.flux, pair.flux_error, *widths)
+    flux = pair.whole_flux
+    if pair.flux:
+        flux = flux_of_several_pairs(return_map, pair.minimizing.pinned.cycle, orbit.rotation) or flux
+    return PeriodicChain(rotation, (minimax, minimizing), *flux, *widths)
 
 
 def _distorted_chain(
@@ -189,14 +193,21 @@ def _distorted_chain(
     """Find the two orbits of a short chain separately. It then has no island width."""
     if setup.return_map.has_charts or fraction.denominator >= FEW_POINTS:
         return None
-    roots = shoot_for_pair(setup.return_map, circles, circles.rotation(setup.return_map, fraction))
-    if roots is None:
+    turning = circles.rotation(setup.return_map, fraction)
+    pairs = []
+    fluxes = []
+    for roots in shoot_for_pairs(setup.return_map, circles, turning):
+        minimax, hyperbolic = (accurate_orbit(setup.return_map, root) for root in roots)
+        if isinstance(minimax, Termination) or isinstance(hyperbolic, Termination):
+            return None
+        finer_map = min(minimax.return_map, hyperbolic.return_map, key=lambda each: each.dt)
+        pairs.append((minimax, hyperbolic))
+        fluxes.append(flux_between(finer_map, hyperbolic.cycle, minimax.cycle))
+    if not pairs:
         return None
-    minimax, hyperbolic = (accurate_orbit(setup.return_map, root) for root in roots)
-    if isinstance(minimax, Termination) or isinstance(hyperbolic, Termination):
-        return None
-    finer_map = min(minimax.return_map, hyperbolic.return_map, key=lambda each: each.dt)
-    flux, flux_error = flux_between(finer_map, hyperbolic.cycle, minimax.cycle)
+    minimax, hyperbolic = pairs[0]
+    by_passages = flux_of_several_pairs(hyperbolic.return_map, hyperbolic.cycle.whole_returns(), turning)
+    flux, flux_error = by_passages or np.sum(fluxes, 0).tolist()
     if not flux_error < flux / 100:  # The segment between the orbits crosses chaos, so they are not of one chain.
         return None
     return PeriodicChain(rotation, (minimax.report, hyperbolic.report), flux, flux_error, None)

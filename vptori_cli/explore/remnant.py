@@ -34,7 +34,7 @@ from vptori_cli.core.monitor import checkpoint
 from vptori_cli.explore.approximants import CircleApproximants, SymmetricApproximants
 from vptori_cli.periodic.action import twist_sign
 from vptori_cli.periodic.chain import ordered_pair
-from vptori_cli.periodic.gap_families import least_action_path
+from vptori_cli.periodic.gap_families import flux_of_path, least_action_path
 from vptori_cli.periodic.orbit import user_points
 from vptori_cli.periodic.ordering import gap_chords
 from vptori_cli.periodic.passage import Passage
@@ -267,13 +267,12 @@ def _measure(convergent: ConvergentOrbit, cycle: Cycle, passages: list[Passage])
         product, log_factor = monodromy(return_map.linearize(cycle).jacobians)
         log_multiplier = math.log(abs(np.trace(product))) + log_factor
     time = cycle.durations.sum() * (system.time_unit if system.is_flow else system.chain.period)
-    flux = sum(passage.rise for passage in passages)
+    flux, flux_error = flux_of_path(passages)
     families = [GapFamily(passage.rise, passage.rise / flux, float(gaps[passage.site])) for passage in passages]
     return _Measured(
         convergent=convergent,
         values=np.array([flux, gaps.max(), log_multiplier / time]),
-        # The path ends at the same orbit, so any net change of the action is an error.
-        flux_error=sum(passage.error for passage in passages) + abs(sum(passage.change for passage in passages)),
+        flux_error=flux_error,
         families=tuple(sorted(families, key=lambda family: -family.flux)),
     )
 
@@ -306,7 +305,7 @@ def _unbroken(last: ConvergentOrbit, omega: tuple[float, ...], exists: bool) -> 
         omega=omega,
         kind="torus" if exists else "undecided",
         flux=0.0 if exists else None,
-        flux_error=pair.flux + pair.flux_error,
+        flux_error=sum(pair.whole_flux),
         largest_gap=0.0 if exists else None,
         lyapunov=0.0 if exists else None,
         reason=reason,

@@ -28,8 +28,9 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 # The relative accuracy that is asked of the integral over λ, and the largest number of its subintervals.
 _ACCURACY = 1e-9
 _MAX_SUBINTERVALS = 12
-# The most Newton steps for the time in which a steady flow carries a point to the next plane.
+# The most Newton steps for the time in which a steady flow carries a point to the next plane, and its relative error.
 _TIME_STEPS = 6
+_ON_TIME = 1e-13
 
 
 def twist_sign(return_map: ReturnMap, orbit: PinnedOrbit) -> float:
@@ -85,7 +86,7 @@ def action_difference(
         between = Cycle(on_level(start.points + along * moves), durations, charts)
         linearization = return_map.linearize(between)
         for _ in range(_TIME_STEPS):
-            if linearization.time_errors is None or abs(linearization.time_errors / durations).max() < _ACCURACY:
+            if linearization.time_errors is None or abs(linearization.time_errors / durations).max() < _ON_TIME:
                 break
             durations = durations + linearization.time_errors
             linearization = return_map.linearize(replace(between, durations=durations))

@@ -15,7 +15,8 @@ D 13, 55 (1984).
 
 The gap is sampled on 12 lines to locate the two extrema, and adaptive quadrature then gives ΔW to a requested relative
 accuracy of 10⁻⁸. If the jump varies by less than 10 times its own error, the flux is reported as 0 and its error
-estimate is an upper bound.
+estimate is an upper bound. If W has several maxima in the gap, the chain has several pairs of orbits, and the whole
+flux is the sum of the rises of W.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ import numpy as np
 from scipy.integrate import quad
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.periodic.minimizing import OrderedOrbit, refined_at_zero, repeat_newton_steps, slide
+from vptori_cli.periodic.minimizing import OrderedOrbit, refined_at_zero, repeat_newton_steps, slide, slide_to_zero
 from vptori_cli.periodic.pinned import PinnedOrbit, pin_at_largest_gap, solve_pinned
 from vptori_cli.periodic.return_map import ReturnMap
 
@@ -55,13 +56,16 @@ class OrderedPair:
     minimizing, minimax
         The hyperbolic orbit and its partner, which is elliptic, or hyperbolic with reflection if R > 1.
     flux, flux_error
-        The area that crosses the chain in each direction in one return, in the user's units, and its error estimate.
+        The difference in action of the two orbits, in the user's units, and its error estimate.
+    whole_flux
+        The area that crosses the chain in each direction in one return, through all its pairs of orbits, and its error.
     """
 
     minimizing: OrderedOrbit
     minimax: OrderedOrbit
     flux: float
     flux_error: float
+    whole_flux: tuple[float, float]
 
 
 def ordered_pair(return_map: ReturnMap, known: OrderedOrbit, with_flux: bool = True) -> OrderedPair | None:
@@ -98,20 +102,40 @@ def ordered_pair(return_map: ReturnMap, known: OrderedOrbit, with_flux: bool = T
         minimizing = _orbit_near(return_map, known, lowest, is_minimum=True)
         minimax = _orbit_near(return_map, known, highest, is_minimum=False)
         if not with_flux:
-            return OrderedPair(minimizing, minimax, math.nan, math.nan)
+            return OrderedPair(minimizing, minimax, math.nan, math.nan, (math.nan, math.nan))
         noise_area = noise * first.lines.length * family.mean_density(first)
-        flux, error, *_ = quad(
-            family.action_slope,
-            minimizing.pinned.s,
-            minimax.pinned.s,
-            epsabs=noise_area,
-            epsrel=_FLUX_ACCURACY,
-            limit=_MAX_SUBINTERVALS,
-            full_output=True,
-        )
+        rise = family.rise(minimizing.pinned, minimax.pinned, noise_area)
     except LostOrbitError:
         return None
-    return OrderedPair(minimizing, minimax, abs(flux), error + noise_area)
+    return OrderedPair(minimizing, minimax, *rise, _sum_of_rises(family, samples, noise, noise_area) or rise)
+
+
+def _sum_of_rises(
+    family: _PinnedFamily, samples: list[PinnedOrbit], noise: float, noise_area: float
+) -> tuple[float, float] | None:
+    """Return the sum of the rises of W across the gap and its error, or None if the samples show only one rise."""
+    clear = [sample for sample in samples if abs(sample.jump) > noise]
+    is_rising = np.array([sample.action_slope > 0 for sample in clear], bool)
+    (firsts,) = np.nonzero(is_rising & ~np.roll(is_rising, 1))
+    (lasts,) = np.nonzero(is_rising & ~np.roll(is_rising, -1))
+    if len(firsts) < 2:
+        return None
+    starts = [clear[index].s for index in firsts]
+    if lasts[0] < firsts[0]:  # The first rise begins in the gap before.
+        starts = [starts[-1] - 1, *starts[:-1]]
+    total = np.zeros(2)
+    try:
+        for start, last in zip(starts, lasts, strict=True):
+            foot = slide_to_zero(family.return_map, family.at(start), is_minimum=True)
+            top = slide_to_zero(family.return_map, clear[last], is_minimum=False)
+            if not (foot and top):
+                raise LostOrbitError
+            foot, top = (repeat_newton_steps(family.return_map, each, to_zero=True)[0] for each in (foot, top))
+            total += family.rise(foot, top, noise_area)
+    except LostOrbitError:  # Only the samples are left, and their sum is rough.
+        flux = sum(max(family.action_slope(sample.s), 0) for sample in samples) / SAMPLE_COUNT
+        return flux, flux / 2
+    return float(total[0]), float(total[1])
 
 
 @dataclass
@@ -128,6 +152,12 @@ class _PinnedFamily:
         if len(self.known) <= SAMPLE_COUNT:
             self.known.append(orbit)
         return orbit
+
+    def rise(self, foot: PinnedOrbit, top: PinnedOrbit, noise_area: float) -> tuple[float, float]:
+        """Return the difference in action between two periodic orbits, and its error."""
+        settings = {"epsabs": noise_area, "epsrel": _FLUX_ACCURACY, "limit": _MAX_SUBINTERVALS, "full_output": True}
+        difference, error, *_ = quad(self.action_slope, foot.s, top.s, **settings)
+        return abs(difference), error + noise_area
 
     def action_slope(self, s: float) -> float:
         """Return dW/ds."""
@@ -177,4 +207,4 @@ def _unresolved_pair(
         error += abs(pinned.residue) * (1 - math.cos(math.tau / SAMPLE_COUNT))
         orbits.append(replace(known, pinned=pinned, residue=pinned.residue, error=error))
     flux_error = RESOLVED * noise * first.lines.length * family.mean_density(first)
-    return OrderedPair(orbits[0], orbits[1], 0.0, flux_error)
+    return OrderedPair(orbits[0], orbits[1], 0.0, flux_error, (0.0, flux_error))

@@ -4,17 +4,18 @@ The islands of a strong resonance can be as large as their distance from the cen
 one family across the gap. The two orbits are instead found separately, by multiple shooting from the nearly closed
 orbits of `search`. The flux is the signed area between the segment γ that joins two of their points, and its image
 F^q(γ), which joins the same two points. That area is the difference in action, whatever the curve γ (MacKay, Meiss and
-Percival, Physica D 13, 55 (1984)).
+Percival, Physica D 13, 55 (1984)). If a chain about a centre has several pairs of orbits, their fluxes are added.
 """
 
 from __future__ import annotations
 
 import itertools
+import math
 
 import numpy as np
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.periodic.ordering import Rotation, is_ordered
+from vptori_cli.periodic.ordering import Rotation, is_ordered, polar_angles
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.roots import Root
 from vptori_cli.periodic.search import Circles, has_right_turns, nearly_closed_orbits
@@ -26,25 +27,58 @@ _MAX_GUESSES = 24
 # The integral along γ has this many panels, and half as many for its error estimate.
 _PANELS = 64
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-# An orbit this near to the centre, in scaled variables, is the centre itself.
+# Two orbits that are this near to each other, in scaled variables, are the same.
 _SAME_POINT = 1e-6
+# Two orbits of one kind lie in one chain if their mean distances from the centre differ by less than this fraction.
+_SAME_CHAIN = 0.2
 
 
-def shoot_for_pair(return_map: ReturnMap, circles: Circles, rotation: Rotation) -> tuple[Root, Root] | None:
-    """Return an ordered orbit with R > 0 and one with R < 0, or None if the guesses do not give both."""
-    by_sign: dict[bool, Root] = {}
+def shoot_for_pairs(return_map: ReturnMap, circles: Circles, rotation: Rotation) -> list[tuple[Root, Root]]:
+    """Return the pairs of a chain, each an ordered orbit with R > 0 and a neighbour with R < 0.
+
+    Only one pair is sought in a chain that winds, because `gap_families` finds the others.
+    """
+    minimax: list[Root] = []
+    hyperbolic: list[Root] = []
     for guess in itertools.islice(nearly_closed_orbits(return_map, circles, rotation), _MAX_GUESSES):
         root = shoot(return_map, guess)
         if not isinstance(root, Root) or root.cycle.return_count < rotation.period:
             continue
         cycle = root.cycle.whole_returns()
-        if is_centre(return_map, cycle, rotation):
+        distances = (distances_from(return_map, each.cycle, cycle.points[:, 0]).min() for each in minimax + hyperbolic)
+        if is_centre(return_map, cycle, rotation) or any(distance < _SAME_POINT for distance in distances):
             continue
         if is_ordered(return_map, cycle, rotation) and has_right_turns(return_map, cycle, rotation):
-            by_sign.setdefault(residue_of(return_map.linearize(cycle).jacobians) > 0, root)
-        if len(by_sign) == 2:
-            return by_sign[True], by_sign[False]
-    return None
+            (minimax if residue_of(return_map.linearize(cycle).jacobians) > 0 else hyperbolic).append(root)
+        if minimax and hyperbolic and rotation.centre is None:
+            return [(minimax[0], hyperbolic[0])]
+    if not (minimax and hyperbolic and rotation.centre is not None):
+        return []
+    return _pairs_about(return_map, rotation.centre, minimax, hyperbolic)
+
+
+def _pairs_about(
+    return_map: ReturnMap, centre: Array, minimax: list[Root], hyperbolic: list[Root]
+) -> list[tuple[Root, Root]]:
+    """Pair the orbits that lie in one chain with the first of each kind. Each takes its neighbour in one sense."""
+
+    def radius(root: Root) -> float:
+        return float(distances_from(return_map, root.cycle, centre).mean())
+
+    def before(root: Root, others: list[Root]) -> Root:
+        angle = polar_angles(return_map, root.cycle, centre)[0]
+        cycles = [other.cycle.whole_returns() for other in others]
+        return others[
+            np.argmin([((angle - polar_angles(return_map, each, centre)) % math.tau).min() for each in cycles])
+        ]
+
+    minimax, hyperbolic = (
+        [root for root in kind if abs(radius(root) / radius(kind[0]) - 1) < _SAME_CHAIN]
+        for kind in (minimax, hyperbolic)
+    )
+    if len(minimax) < len(hyperbolic):
+        return [(before(root, minimax), root) for root in hyperbolic]
+    return [(root, before(root, hyperbolic)) for root in minimax]
 
 
 def is_centre(return_map: ReturnMap, cycle: Cycle, rotation: Rotation) -> bool:

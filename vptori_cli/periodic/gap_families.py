@@ -21,9 +21,11 @@ from contextlib import suppress
 
 import numpy as np
 
+from vptori_cli.core.arrays import Array
+from vptori_cli.periodic.action import twist_sign
 from vptori_cli.periodic.chain import LostOrbitError
 from vptori_cli.periodic.minimizing import OrderedOrbit, refined_at_zero
-from vptori_cli.periodic.ordering import Rotation, gap_chords, gap_lengths, gap_uncertainty
+from vptori_cli.periodic.ordering import FEW_POINTS, Rotation, gap_chords, gap_lengths, gap_uncertainty
 from vptori_cli.periodic.passage import Passage, passage_from
 from vptori_cli.periodic.pinned import pin_at_largest_gap, solve_pinned
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
@@ -35,6 +37,8 @@ _ARRIVED = 1e-4
 _MAX_PASSAGES = 64
 # A pinned point may drag another family off its minimum, and its passage then fails. This many points are tried.
 _MAX_SITES = 8
+# The Newton steps that carry a point of a steady flow to a nearby plane.
+_PLANE_STEPS = 3
 
 
 def least_action_path(
@@ -58,18 +62,42 @@ def least_action_path(
         passages if a pinned orbit cannot be followed, or if round-off hides the flux.
     """
     rotation = known.rotation
-    cycle = known.pinned.cycle
-    passages: list[Passage] = []
+    cycle, passages = _lowest_path(return_map, known.pinned.cycle, rotation, twist)
+    pinned = solve_pinned(return_map, pin_at_largest_gap(return_map, cycle, rotation), 0.0)
+    orbit = pinned and refined_at_zero(return_map, pinned, rotation, is_minimum=True)
+    return (orbit, cycle, passages) if orbit else (known, cycle, [])
+
+
+def flux_of_path(passages: Sequence[Passage]) -> tuple[float, float]:
+    """Return the whole flux and its error. The path ends at the same orbit, so a net change of action is an error."""
+    error = sum(passage.error for passage in passages) + abs(sum(passage.change for passage in passages))
+    return sum(passage.rise for passage in passages), error
+
+
+def flux_of_several_pairs(return_map: ReturnMap, cycle: Cycle, rotation: Rotation) -> tuple[float, float] | None:
+    """Return the whole flux through the chain of a hyperbolic ordered orbit, and its error.
+
+    The result is None unless a path of several passages is found. A short orbit about a centre has no passages, since
+    parallel lines cannot cross its gaps.
+    """
+    if rotation.winding is None and rotation.period < FEW_POINTS:
+        return None
+    pinned = solve_pinned(return_map, pin_at_largest_gap(return_map, cycle, rotation), 0.0)
+    if pinned is None:
+        return None
+    _, passages = _lowest_path(return_map, pinned.cycle, rotation, twist_sign(return_map, pinned))
+    return flux_of_path(passages) if len(passages) > 1 else None
+
+
+def _lowest_path(return_map: ReturnMap, cycle: Cycle, rotation: Rotation, twist: float) -> tuple[Cycle, list[Passage]]:
+    """Return the lowest orbit that is found from a given one, and its passages. There are none if they fail."""
     with suppress(LostOrbitError):
         for _ in range(_MAX_PASSAGES):
             found = _best_path(return_map, cycle, rotation, twist)
             if not isinstance(found, Cycle):
-                passages = found
-                break
+                return cycle, found
             cycle = found
-    pinned = solve_pinned(return_map, pin_at_largest_gap(return_map, cycle, rotation), 0.0)
-    orbit = pinned and refined_at_zero(return_map, pinned, rotation, is_minimum=True)
-    return (orbit, cycle, passages) if orbit else (known, cycle, [])
+    return cycle, []
 
 
 def _best_path(return_map: ReturnMap, start: Cycle, rotation: Rotation, twist: float) -> list[Passage] | Cycle:
@@ -88,11 +116,23 @@ def _best_path(return_map: ReturnMap, start: Cycle, rotation: Rotation, twist: f
     return min(paths, key=lambda path: (-len(path), sum(passage.rise for passage in path)))
 
 
+def _chords_in_planes(return_map: ReturnMap, cycle: Cycle, rotation: Rotation) -> Array:
+    """Return the vector from each point to its neighbour, which a steady flow first carries to the point's plane."""
+    chords = gap_chords(return_map, cycle, rotation)
+    if cycle.charts is not None and return_map.system.is_steady:
+        normals = cycle.charts[:, :, -1].T
+        for _ in range(_PLANE_STEPS):
+            ends = cycle.points + chords
+            speeds = (normals * return_map.system(ends, return_map.parameters)).sum(0)
+            chords = chords + return_map.advance(ends, -(normals * chords).sum(0) / speeds)[0]
+    return chords
+
+
 def _path(
     return_map: ReturnMap, start: Cycle, rotation: Rotation, twist: float, sites: Sequence[int]
 ) -> list[Passage] | Cycle:
     """Return the passages from an orbit to its neighbour, or else an orbit of lower action. `sites` go first."""
-    chords = gap_chords(return_map, start, rotation)
+    chords = _chords_in_planes(return_map, start, rotation)
     negligible = _ARRIVED * gap_lengths(return_map, start, rotation, chords).max()
     negligible += gap_uncertainty(return_map, start, chords)
     cycle = start

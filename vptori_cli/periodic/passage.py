@@ -1,21 +1,22 @@
 """The passage of an ordered orbit from one minimum of the action, over a saddle, to the next minimum.
 
-One point is pinned (see `pinned`) and slides across its gap, on 12 lines in turn. Between two lines the jump is
-interpolated by a cubic, and Newton's method refines its zeros. The first zero is the saddle, and the second is the next
-minimum. The way back down from the saddle must lead to the start. If it leads to another minimum, the passage to that
-one is taken instead.
+One point is pinned (see `pinned`) and slides across its gap, in steps of 1/12 of it, or in shorter ones where other
+points move fast. Between two lines the jump is interpolated by a cubic, and Newton's method refines its zeros. The
+first zero is the saddle, and the second is the next minimum.
 
 The pinned point may drag other points off their own minimum. The family of pinned orbits then ends in a fold, and those
 points slip. They are followed by implicit steps down the gradient of the action: each is a Newton step with a spring on
-every point, just stiff enough that the step is short and the shear keeps the sign of the twist. If a slip
-passes the saddle, Newton's method finds it from guesses between the two minima, and between the ends of the slip.
+every point, just stiff enough that the step is short and the shear keeps the sign of the twist. If a slip passes the
+saddle, Newton's method finds it from guesses between the ends of the slip, and between the two minima. The slip may
+have passed a shallow minimum too, so both ways down are then followed from the saddle itself. A descent keeps the order
+of orbits, and so it ends at the nearest minimum. After any slip, the way back must lead to the start. If it leads to
+another minimum, the passage to that one is taken instead.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
@@ -23,16 +24,24 @@ from scipy.interpolate import CubicHermiteSpline
 from vptori_cli.core.arrays import Array
 from vptori_cli.periodic.action import action_difference, orientations
 from vptori_cli.periodic.chain import RESOLVED, SAMPLE_COUNT, LostOrbitError, jump_noise
-from vptori_cli.periodic.minimizing import SLIDING, slide
+from vptori_cli.periodic.minimizing import SLIDING
+from vptori_cli.periodic.nearby import map_near
 from vptori_cli.periodic.ordering import Rotation, gap_lengths
 from vptori_cli.periodic.pinned import PinnedOrbit, newton_step, pin_across, solve_pinned
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 
+# The mismatches, relative to the jump, from which one more Newton step gives a good enough sample of the jump.
+_SAMPLE_ACCURACY = 1e-2
 # The Newton steps that refine a zero of the jump.
 _NEWTON_STEPS = 3
-# A slip has at most this many steps. It ends when the stiffness of the springs, which begins at 1, is below this.
-# It fails if the stiffness exceeds the reciprocal.
-_MAX_SLIP_STEPS = 100
+# A step is halved if a point moves further than `_MAX_MOVE` gaps. If the shortest step fails too, the points slip.
+_MAX_MOVE = 1 / 6
+_MIN_STEP = 1 / 96
+# A descent begins this fraction of the way from a saddle to a minimum.
+_NUDGE = 0.02
+# A slide or a slip has at most this many steps. A slip ends when the stiffness of the springs, which begins at 1, is
+# below `_MIN_STIFFNESS`. It fails if the stiffness exceeds the reciprocal.
+_MAX_STEPS = 150
 _MIN_STIFFNESS = 1e-5
 # Newton's method has found a saddle when its step is below this fraction of the gap.
 _CONVERGED = 1e-8
@@ -92,15 +101,15 @@ def passage_from(
         If the pinned orbit cannot be followed, or if round-off hides the jump.
     """
     first = _required(solve_pinned(return_map, pin_across(return_map, cycle, rotation, site, chords[:, site]), 0.0))
-    slider = _Slider(
-        return_map, rotation, first, np.roll(chords, -site, 1), twist * orientations(return_map, first.cycle)
-    )
+    nearby_map = map_near(return_map, first.cycle)
+    signs = twist * orientations(return_map, first.cycle)
+    slider = _Slider(nearby_map, rotation, first, np.roll(chords, -site, 1), signs)
     noise = jump_noise(return_map, first)
     if abs(first.slope) * first.lines.length < RESOLVED * noise:
         raise LostOrbitError
 
     def rise_to(orbit: PinnedOrbit) -> tuple[float, float]:
-        return action_difference(return_map, first.cycle, orbit.cycle, slider.moves(orbit), twist, noise)
+        return action_difference(nearby_map, first.cycle, orbit.cycle, slider.moves(orbit), twist, noise)
 
     before = beyond = first
     if slider.is_minimum(first):
@@ -108,20 +117,17 @@ def passage_from(
         if found is None:
             return None
         before, beyond = (found.before, found.after) if isinstance(found, _Slip) else (found, found)
+    must_return = bool(slider.slips)
     found = slider.next_zero(beyond, 1)
     if found is None:
         return None
     end = _required(found)
     saddle = before
-    nearer = first if before is first else _required(slider.next_zero(before, -1))
-    if before is not beyond and slider.distance(nearer, first) < SLIDING.tolerance:
-        guesses = [*slider.blends(first, end), *slider.blends(before, beyond)]
-        between = [each for each in filter(None, map(slider.periodic_near, guesses)) if slider.is_between(each, end)]
-        nearer = next((each for each in between if each.residue < 0 and slider.has_twist(each)), first)
-        saddles = [each for each in between if each.residue > 0]
-        saddle = _required(next(iter(saddles), None))
-        if nearer is first and any(slider.distance(each, saddle) > SLIDING.tolerance for each in saddles):
-            raise LostOrbitError  # A minimum lies between two saddles, and another point must be pinned to find it.
+    if before is beyond:
+        nearer = _required(slider.next_zero(saddle, -1)) if must_return else first
+    else:
+        saddle = slider.saddle_between(before, beyond, end)
+        nearer, end = slider.descent(saddle, first), slider.descent(saddle, end)
     if slider.distance(nearer, first) > SLIDING.tolerance:
         if not (retries and slider.is_between(nearer, end)):
             raise LostOrbitError
@@ -150,13 +156,17 @@ def _required(orbit: PinnedOrbit | _Slip | None) -> PinnedOrbit:
 
 @dataclass(frozen=True)
 class _Slider:
-    """The orbits that are pinned to one gap. `signs` is the sign of the twist in the chart of each point."""
+    """The orbits that are pinned to one gap.
+
+    `signs` is the sign of the twist in the chart of each point, and `slips` lists the lines on which points slipped.
+    """
 
     return_map: ReturnMap
     rotation: Rotation
     first: PinnedOrbit
     chords: Array
     signs: Array
+    slips: list[float] = field(default_factory=list)
 
     def is_minimum(self, orbit: PinnedOrbit) -> bool:
         return bool(self.signs[0] * orbit.slope > 0)
@@ -180,25 +190,51 @@ class _Slider:
     def next_zero(self, start: PinnedOrbit, direction: float, is_climbing: bool = False) -> PinnedOrbit | _Slip | None:
         """Return the first periodic orbit after `start`, or None if there is none within the gap."""
         near = start
-        for _ in range(SLIDING.max_steps):
-            s = near.s + direction / SAMPLE_COUNT
+        known = start.s if abs(start.step_to_zero) < SLIDING.tolerance else math.inf
+        step = 1 / SAMPLE_COUNT
+        for _ in range(_MAX_STEPS):
+            s = near.s + direction * step
             if abs(s) > SLIDING.max_distance or (is_climbing and near.s > 1):
                 return None
             try:
-                far = _required(slide(self.return_map, near, s))
-                if self.has_twist(far) != self.has_twist(near):  # Newton's method has crossed a fold.
-                    raise LostOrbitError
-                zero = self._zero_between(near, far, start.s)
+                far = _required(solve_pinned(self.return_map, near, s, accuracy=_SAMPLE_ACCURACY))
+                if self.has_twist(far) != self.has_twist(near) or self.distance(far, near) > _MAX_MOVE:
+                    raise LostOrbitError  # Newton's method may have crossed a fold.
+                zero = self._zero_between(near, far, known)
                 if zero:
                     return zero
+                step = min(2 * step, 1 / SAMPLE_COUNT)
             except LostOrbitError:
+                if step > 1.5 * _MIN_STEP:
+                    step /= 2
+                    continue
                 far = self._slipped(near, s)
-                uphill = math.copysign(1, self.signs[0] * far.jump)
-                if is_climbing and uphill < 0:
+                self.slips.append(s)
+                if is_climbing and self._uphill(far) < 0:
                     return _Slip(near, far)
-                direction = uphill if is_climbing else -uphill
+                direction = self._uphill(far) if is_climbing else -self._uphill(far)
             near = far
         return None
+
+    def saddle_between(self, before: PinnedOrbit, after: PinnedOrbit, end: PinnedOrbit) -> PinnedOrbit:
+        """Return a saddle that a slip has passed on the way from the first orbit to the minimum `end`."""
+        for ends in ((before, after), (self.first, end)):
+            for fraction in (np.arange(SAMPLE_COUNT) + 0.5) / SAMPLE_COUNT:
+                orbit = self._periodic_near(self._blend(*ends, fraction))
+                if orbit and orbit.residue > 0 and self.is_between(orbit, end):
+                    return orbit
+        raise LostOrbitError
+
+    def descent(self, saddle: PinnedOrbit, towards: PinnedOrbit) -> PinnedOrbit:
+        """Return the minimum that is nearest to a saddle, on the side of another orbit."""
+        start = self._blend(saddle, towards, _NUDGE)
+        orbit = self._slipped(start, start.s)
+        if abs(orbit.step_to_zero) < SLIDING.tolerance and self.is_minimum(orbit):
+            return self._refined(orbit)
+        return _required(self.next_zero(orbit, -self._uphill(orbit)))
+
+    def _uphill(self, orbit: PinnedOrbit) -> float:
+        return math.copysign(1, self.signs[0] * orbit.jump)
 
     def is_between(self, orbit: PinnedOrbit, end: PinnedOrbit) -> bool:
         """Return whether an orbit lies between the first orbit and another, and is neither of them."""
@@ -206,18 +242,16 @@ class _Slider:
         is_inside = (moves * (moves - whole)).sum(0).max() < SLIDING.tolerance
         return bool(is_inside and min(self.distance(orbit, each) for each in (self.first, end)) > SLIDING.tolerance)
 
-    def blends(self, one: PinnedOrbit, other: PinnedOrbit) -> Iterator[PinnedOrbit]:
-        """Yield guesses at equal steps on the segment from one orbit to another."""
-        moves = self.moves(other) - self.moves(one)
-        for fraction in (np.arange(SAMPLE_COUNT) + 0.5) / SAMPLE_COUNT:
-            yield replace(
-                one,
-                cycle=replace(one.cycle, points=one.cycle.points + fraction * moves),
-                offset=one.offset + fraction * (np.asarray(other.offset) - one.offset),
-                s=one.s + fraction * (other.s - one.s),
-            )
+    def _blend(self, one: PinnedOrbit, other: PinnedOrbit, fraction: float) -> PinnedOrbit:
+        """Return a guess on the segment from one orbit to another."""
+        return replace(
+            one,
+            cycle=replace(one.cycle, points=one.cycle.points + fraction * (self.moves(other) - self.moves(one))),
+            offset=one.offset + fraction * (np.asarray(other.offset) - one.offset),
+            s=one.s + fraction * (other.s - one.s),
+        )
 
-    def periodic_near(self, guess: PinnedOrbit) -> PinnedOrbit | None:
+    def _periodic_near(self, guess: PinnedOrbit) -> PinnedOrbit | None:
         """Return the periodic orbit, of any stability, that Newton's method finds from a guess."""
         orbit = newton_step(self.return_map, guess, guess.s)
         for _ in range(SLIDING.max_steps):
@@ -241,7 +275,11 @@ class _Slider:
         roots = [float(s) for s in jump.roots(extrapolate=False) if abs(s - known) > SLIDING.tolerance]
         if not roots:
             return None
-        orbit = _required(slide(self.return_map, near, min(roots, key=lambda s: abs(s - near.s))))
+        root = min(roots, key=lambda s: abs(s - near.s))
+        return self._refined(_required(solve_pinned(self.return_map, near, root)))
+
+    def _refined(self, orbit: PinnedOrbit) -> PinnedOrbit:
+        """Return the periodic orbit beside a pinned one."""
         for _ in range(_NEWTON_STEPS):
             if not abs(orbit.step_to_zero) < SLIDING.max_step:
                 raise LostOrbitError
@@ -255,9 +293,9 @@ class _Slider:
         along = self._along(self.chords)
         springs = np.roll(self.signs * np.array([-along[1], along[0]])[:, None] * along, -1, 2)
         stiffness = 1.0
-        for _ in range(_MAX_SLIP_STEPS):
+        for _ in range(_MAX_STEPS):
             stepped = newton_step(self.return_map, orbit, s, kicks=np.eye(2)[..., None] + stiffness * springs)
-            if stepped and self.has_twist(stepped) and self.distance(stepped, orbit) < 2 * SLIDING.max_step:
+            if stepped and self.has_twist(stepped) and self.distance(stepped, orbit) < 1 / SAMPLE_COUNT:
                 orbit = stepped
                 stiffness /= 3
             else:

@@ -192,11 +192,12 @@ def _pin_between_rays(return_map: ReturnMap, cycle: Cycle, rotation: Rotation, c
 
 
 def solve_pinned(
-    return_map: ReturnMap, guess: PinnedOrbit, s: float, max_change: float = math.inf
+    return_map: ReturnMap, guess: PinnedOrbit, s: float, max_change: float = math.inf, accuracy: float = 0.0
 ) -> PinnedOrbit | None:
     """Find the orbit that is pinned to the line s by Newton's method, or return None if the iteration fails.
 
     No step moves a point by more than `max_change` gaps. With such a limit, three times as many steps are allowed.
+    The iteration ends before round-off if the mismatches are below `accuracy` times the jump.
     """
     orbit: PinnedOrbit | None = guess
     previous = math.inf
@@ -208,7 +209,9 @@ def solve_pinned(
         if orbit is None:
             return None
         # The first residual belongs to the guess, which may lie on another line.
-        if index and (orbit.residual <= round_off or previous / 2 < orbit.residual < noise):
+        if index and (
+            orbit.residual <= max(round_off, accuracy * abs(orbit.jump)) or previous / 2 < orbit.residual < noise
+        ):
             return orbit
         previous = orbit.residual if index else math.inf
     return None
