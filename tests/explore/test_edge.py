@@ -1,9 +1,13 @@
+import json
+
 import numpy as np
 import pytest
 
 from tests.support import case, chirikov_map, map_residual, mentions, naming
-from vptori_cli import InputError, edge, load_system, open_run
-from vptori_cli.explore.last_barrier import _Barrier, _Search
+from vptori_cli import InputError, TimeLimitError, define_system, edge, load_system, open_run
+from vptori_cli.analysis.section import section
+from vptori_cli.core.monitor import CURRENT_MONITOR
+from vptori_cli.explore.leaving import ExitSearch
 
 
 def henon(q, p, alpha=1.33):
@@ -75,10 +79,105 @@ def test_an_orbit_that_visits_the_other_islands_has_not_left():
     assert (found.torus.chain.period, found.beyond) == (2, None)
 
 
-def test_an_island_that_a_short_orbit_took_for_a_barrier_is_not_the_edge(monkeypatch):
-    mistaken = _Barrier(0.55, None)  # z = 0.52 lies in the chain of two islands
-    monkeypatch.setattr(_Search, "candidates", lambda *_: iter([mistaken]))
-    assert edge(load_system("chirikov"), {"z": (0.3, 0.7)}, eps=0.7, n_max=4096).torus is None
+def test_an_island_round_the_far_end_is_not_the_edge():
+    found = edge(load_system("chirikov"), {"z": (0.3, 0.49)}, eps=0.7, n_max=4096)  # 0.49 lies in the chain of two
+    assert found.torus.is_rotational
+    assert found.point["z"] < 0.47
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0.2, 0.62])
+def test_a_thin_band_of_circles_beyond_wide_islands(first):
+    found = edge(load_system("chirikov"), {"z": (first, 0.8)}, eps=0.9, n_max=2**17)
+    assert (found.torus.chain.period, found.torus.winding.tolist()) == (1, [[1], [0]])
+    assert map_residual(chirikov_map, found.torus) < 3e-12
+    # Circles with ω near 0.7075 pass near z = 0.6604. The last ones are near the noble ω = 0.7236.
+    assert found.volume == pytest.approx(0.7128, rel=0.01)
+    assert 0.6604 < found.point["z"] < found.beyond["z"] < 0.671
+    assert found.gap < 0.01
+
+
+def test_a_very_slow_bucket_is_filled_to_its_separatrix():
+    voltage, phase, slip = 5e-4, 0.2, 0.03
+    system = load_system(case("rf-bucket"), {"V": voltage, "phis": phase, "a1": slip}, continued="V")
+    found = edge(system, {"d": (0, 0.7)})
+    # The separatrix of the averaged Hamiltonian slip·d²/2 + potential(φ).
+    phi = np.linspace(-np.pi, np.pi - 2 * phase, 100_001)
+    potential = -voltage * (np.cos(phi + phase) + phi * np.sin(phase))
+    heights = np.sqrt(2 * (potential[-1] - potential).clip(0) / slip)
+    area = 2 * heights.sum() * (phi[1] - phi[0])
+    assert found.point["d"] == pytest.approx(heights.max(), rel=2e-3)
+    assert 0.99 * area < found.volume < 1.0001 * area
+    assert found.gap < 0.01
+    assert mentions(found.reason, "not rotational island")
+
+
+@pytest.mark.slow
+def test_the_vortex_pair_and_its_section(cli):
+    found = cli.json("edge", case("vortex-pair"), "--line=y=1.4:2.0", "-o", "edge.h5")
+    assert 1.7196 < found["volume"] < 1.82  # The curve through y = 1.6568 has the first area.
+    assert found["point"]["y"] < found["beyond"]["y"] < 1.68
+    cut = section(load_system(case("vortex-pair")), open_run("edge.h5").torus())
+    offsets = [x + 1j * (y - 1) for x, y in (*cut.below, *cut.above)]
+    innermost = min((each for each in offsets if len(each) > 1000), key=lambda each: abs(each).max())
+    radii = abs(innermost)[np.argsort(np.angle(innermost))]
+    assert abs(np.diff(radii)).max() < 1e-3 * radii.mean()  # It is a curve round the vortex, and not a band.
+
+
+@pytest.mark.slow
+def test_a_line_that_ends_on_open_field_lines(cli):
+    found = cli.json("edge", case("divertor"), "--line=R=3.5:3.6", "--set=grid.n_max=256")
+    assert 3.571 < found["point"]["R"] < found["beyond"]["R"] < 3.575
+    assert found["gap"] < 0.01
+
+
+def test_the_gap_is_the_volume_to_the_far_end():
+    # The circles of this twist map are q² + 4p² = r², with the area πr²/2, and those beyond r = 1 escape.
+    turn = "(1 + q^2 + 4*p^2 + 1e-9*sqrt(1 - q^2 - 4*p^2))"
+    equations = {"q'": f"q*cos({turn}) - 2*p*sin({turn})", "p'": f"q*sin({turn})/2 + p*cos({turn})"}
+    found = edge(load_system({"variables": ["q", "p"], "equations": equations}), {"q": (0.1, 1.3)})
+    assert found.volume == pytest.approx(np.pi * found.point["q"] ** 2 / 2, rel=1e-9)
+    true_gap = (found.beyond["q"] / found.point["q"]) ** 2 - 1
+    assert true_gap * 0.99 < found.gap < min(2 * true_gap, 0.01)
+
+
+def test_a_gap_that_the_budget_leaves_open_is_reported():
+    found = edge(load_system(case("through-henon"), continued="alpha"), {"q": (0.05, 1)}, eps=1.33, n_max=256)
+    assert found.gap > 0.01
+    assert mentions(found.reason, "gap budget verified")
+    assert f"{found.gap:.1%}" in found.reason
+
+
+@pytest.mark.slow
+def test_a_python_function_reaches_the_same_edge():
+    found = edge(define_system(lambda points, _: henon(*points), ["q", "p"]), {"q": (0.05, 1)})
+    assert found.volume == pytest.approx(1.534, rel=0.01)
+    assert map_residual(lambda q, p, **_: henon(q, p), found.torus) < 1e-10
+
+
+def test_a_time_limit_gives_the_best_torus_so_far(monkeypatch):
+    nearest = ExitSearch.nearest
+
+    def late(*arguments):
+        CURRENT_MONITOR.get().max_seconds = 0
+        return nearest(*arguments)
+
+    monkeypatch.setattr(ExitSearch, "nearest", late)
+    with pytest.raises(TimeLimitError) as stop:
+        edge(load_system("chirikov"), {"z": (0.3, 0.5)}, eps=0.9, max_seconds=1e6)
+    assert map_residual(chirikov_map, stop.value.partial.torus) < 3e-12
+    assert mentions(stop.value.partial.reason, "stopped gap")
+
+
+def test_an_interrupted_command_prints_and_saves_the_best_torus_so_far(cli, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(ExitSearch, "nearest", interrupt)
+    ended = cli("edge", case("chirikov"), "--line=z=0.3:0.5", "--eps=0.9", "--json", "-o", "edge.h5", status=130)
+    found = json.loads(ended.stdout)
+    assert open_run("edge.h5").torus().omega == pytest.approx(found["omega"])
+    assert mentions(found["reason"], "stopped")
 
 
 @pytest.mark.slow

@@ -61,6 +61,30 @@ def test_resuming_extending_and_sweeping(cli):
     assert [row["omega1"] for row in swept["cases"]] == pytest.approx([0.208508186322, 0.204541917633], abs=1e-8)
 
 
+@pytest.mark.slow
+def test_one_torus_needs_no_free_parameter():
+    def bubble(x, y, z, eps=0.05, mu=-2.4):
+        z = z - eps + mu * y + x**2 + x * y / 2 + y**2 / 2
+        return x + y, y + z, z
+
+    equations = {"z'": "z - eps + mu*y + x^2 + x*y/2 + y^2/2", "y'": "y + z'", "x'": "x + y"}
+    system = load_system({"variables": list("xyz"), "parameters": {"eps": 0.05, "mu": -2.4}, "equations": equations})
+    torus = torus_through(system, {"x": 0, "y": 0.3, "z": 0})
+    assert dict(torus.parameters) == pytest.approx({"eps": 0.05, "mu": -2.4}, abs=1e-8)
+    assert map_residual(bubble, torus) < 1e-11
+    assert distance(torus, (0, 0.3, 0), np.zeros(3)) < 1e-8
+
+
+def test_a_circle_in_a_thin_band_between_islands():
+    torus = torus_through(load_system("chirikov"), {"x": 0, "z": 0.6604976}, eps=0.9)
+    assert (torus.chain.period, torus.winding.tolist()) == (1, [[1], [0]])
+    x, z, turns = 0.0, 0.6604976, []
+    for _ in range(20_000):
+        x, z = chirikov_map(x, z, eps=0.9)
+        turns.append(z)
+    assert torus.omega == pytest.approx([np.average(turns, weights=np.hanning(20_000) ** 2)], abs=1e-8)
+
+
 def test_a_rotational_circle():
     torus = torus_through(load_system("chirikov"), {"x": 0, "z": 0.6565}, eps=0.5)
     assert torus.winding.tolist() == [[1], [0]]

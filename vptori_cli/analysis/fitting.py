@@ -3,6 +3,9 @@
 An orbit on a torus is x(t) = k(θ₀ + ωt), so the Fourier coefficient of the mode j is the amplitude of the orbit's
 spectral line at the frequency j·ω. A long orbit resolves these lines. For a short orbit in the plane, ω and the
 coefficients are instead fitted together by least squares.
+
+Several modes may have the same line, within its width or through aliasing. The line is given to the lowest of them.
+The strong modes often fill a slanted ellipse, so a first pass measures this ellipse, and a second ranks modes by it.
 """
 
 from __future__ import annotations
@@ -12,18 +15,21 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis
-from vptori_cli.birkhoff.spectrum import LOBE
+from vptori_cli.birkhoff.basic_frequencies import Basis
+from vptori_cli.birkhoff.spectrum import LOBE, Spectrum
 from vptori_cli.core.arrays import Array
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.systems.system import System
 
 # The largest mode number on an axis, by dimension.
-_MAX_MODE = {1: 8192, 2: 160, 3: 20, 4: 8}
+_MAX_MODE = {1: 8192, 2: 256, 3: 20, 4: 8}
 # Amplitudes below this fraction of the largest may be spectral leakage of the window.
 _LEAKAGE = 3e-8
+# The modes whose amplitudes exceed this fraction of the largest define the ellipse.
+_STRONG = 1e-4
 # The fit to a short orbit has at least this many points of a section for each harmonic.
 _POINTS_PER_HARMONIC = 6
 # If the points allow fewer harmonics than this, they leave too wide a gap to show a torus.
@@ -36,16 +42,15 @@ _PADDING = 16
 _STEPS = 3
 
 
-def torus_of(system: System, found: OrbitAnalysis, parameters: Mapping[str, float]) -> Torus:
-    """Build a torus from the spectrum of a long orbit. A mode is left out if its line overlaps the line of a lower
-    mode.
+def torus_of(system: System, spectrum: Spectrum, basis: Basis, parameters: Mapping[str, float]) -> Torus:
+    """Build a torus from the spectrum of a long orbit.
 
     Parameters
     ----------
     system
         The system, in the variables of the orbit.
-    found
-        The frequency analysis of the orbit, which must include its spectrum and its winding numbers.
+    spectrum, basis
+        The spectrum of the orbit, and the frequencies that generate its lines.
     parameters
         The value of each parameter.
 
@@ -54,27 +59,34 @@ def torus_of(system: System, found: OrbitAnalysis, parameters: Mapping[str, floa
     Torus
         The approximate torus.
     """
-    spectrum = found.spectrum
     d = system.d
     max_mode = _MAX_MODE[system.d]
-    assert spectrum and found.turns is not None
-    modes = np.indices((2 * max_mode + 1,) * d).reshape(d, -1).T - max_mode
-    modes = modes[len(modes) // 2 :]  # the zero mode, and one of each pair
-    modes = modes[np.argsort((modes * modes).sum(1), kind="stable")]
-    # A mode is kept if the main lobe of its spectral line contains the line of no lower mode.
-    bins = np.rint(abs(spectrum.places(modes @ found.omega))).astype(int) + LOBE
-    shortest = np.full(bins.max() + LOBE + 1, len(modes))
-    ranks = np.arange(len(modes))
-    np.minimum.at(shortest, bins, ranks)
-    modes = modes[np.min([shortest[bins + offset] for offset in range(-LOBE, LOBE + 1)], 0) == ranks]
+    box = np.indices((2 * max_mode + 1,) * d, np.int32).reshape(d, -1).T - max_mode
+    box = box[len(box) // 2 :]  # the zero mode, and one of each pair
+    modes = _resolved_modes(spectrum, basis.omega, box, np.eye(d))
+    if d > 1:
+        sizes = abs(spectrum.amplitudes(modes @ basis.omega)).max(0)
+        strong = modes[sizes > _STRONG * sizes.max()]
+        # The unit modes keep the ellipse from being flat.
+        modes = _resolved_modes(spectrum, basis.omega, box, np.linalg.inv(strong.T @ strong + len(strong) * np.eye(d)))
 
-    coefficients = spectrum.amplitudes(modes @ found.omega)
+    coefficients = spectrum.amplitudes(modes @ basis.omega)
     sizes = np.r_[np.inf, abs(coefficients[:, 1:]).max(0)]
     coefficients[:, 0] = spectrum.mean
-    winding = system.periods[:, None] * found.turns
+    winding = system.periods[:, None] * basis.turns
     eps = parameters[system.definition.continued]
-    torus = Torus(eps, found.omega, parameters, winding, modes, coefficients, system.chain)
+    torus = Torus(eps, basis.omega, parameters, winding, modes, coefficients, system.chain)
     return torus.with_modes(np.flatnonzero(sizes > max(_LEAKAGE * sizes[1:].max(initial=0), 1e-12)))
+
+
+def _resolved_modes(spectrum: Spectrum, omega: Array, modes: NDArray[np.int32], metric: Array) -> NDArray[np.int32]:
+    """Rank modes by their lengths in a metric, and return those whose main lobe holds the line of no lower mode."""
+    modes = modes[np.argsort((modes @ metric * modes).sum(1), kind="stable")]
+    bins = np.rint(abs(spectrum.places(modes @ omega))).astype(int) + LOBE
+    lowest = np.full(bins.max() + LOBE + 1, len(modes))
+    ranks = np.arange(len(modes))
+    np.minimum.at(lowest, bins, ranks)
+    return np.asarray(modes[sliding_window_view(lowest, 2 * LOBE + 1)[bins - LOBE].min(1) == ranks])
 
 
 def torus_of_short_orbit(system: System, path: Array, dt: float, parameters: Mapping[str, float]) -> Torus | None:
@@ -129,7 +141,7 @@ def torus_of_short_orbit(system: System, path: Array, dt: float, parameters: Map
 def fits_short_orbits(system: System) -> bool:
     """Return whether `torus_of_short_orbit` applies to a system whose long orbits are expensive."""
     is_plane = (~system.is_time).sum() == 2 and not (system.is_angle & ~system.is_time).any()
-    return bool(is_plane and not system.is_steady and not system.is_compiled)
+    return bool(is_plane and not system.is_steady and system.budget.is_tight)
 
 
 def _curves_through(sections: Array) -> tuple[float, NDArray[np.complex128], float] | None:

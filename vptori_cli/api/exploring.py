@@ -127,7 +127,8 @@ def edge(
     -------
     Edge
         The torus, a point on it, its rotation vector and the enclosed volume. If no torus is found, `torus` is None
-        and `reason` says why.
+        and `reason` says why. If the call is interrupted or runs out of time, the exception has the best torus so far
+        as its attribute `partial`.
 
     Examples
     --------

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from vptori_cli.api.exploring import survey_problem
 from vptori_cli.api.progress import monitored, monitored_items
 from vptori_cli.core.errors import InputError, excerpt
 from vptori_cli.fourier.torus import Torus
@@ -17,8 +18,12 @@ from vptori_cli.spec.document import Document
 from vptori_cli.spec.problem import Problem, read_spec, resolve
 from vptori_cli.start import memory
 from vptori_cli.start.first_torus import solve_first_torus
+from vptori_cli.start.parameters import orbit_parameters
+from vptori_cli.start.solver import system_of
 from vptori_cli.store.run import Run
 from vptori_cli.systems.define import with_values
+from vptori_cli.systems.freeing import free_parameter_choices
+from vptori_cli.systems.reduction import missing_free_count
 from vptori_cli.systems.system import System
 
 
@@ -128,9 +133,20 @@ def torus_through(
     """
     if not isinstance(point, Mapping):
         raise InputError(f"the point must map the names {', '.join(system.definition.variables)} to values")
-    problem = torus_problem("torus_through", system, point, {"start": eps}, n_max, tolerance, single_torus=True)
+    choices = [system]
+    if missing_free_count(system.definition) == 1:
+        # One torus holds no ω fixed, so a fixed parameter can stand in for the free one.
+        values = orbit_parameters(survey_problem("torus_through", system, point, eps), eps)
+        choices = [system_of(choice) for choice in free_parameter_choices(system.definition, values)] or choices
+    errors = []
     with monitored("torus_through", max_seconds, progress):
-        return solve_first_torus(problem).torus
+        for choice in choices:
+            problem = torus_problem("torus_through", choice, point, {"start": eps}, n_max, tolerance, single_torus=True)
+            try:
+                return solve_first_torus(problem).torus
+            except InputError as error:
+                errors.append(error)
+    raise errors[0]
 
 
 def run_system(

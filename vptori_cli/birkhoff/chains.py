@@ -1,7 +1,7 @@
 """The island chain on which an orbit lies, as the iterate of the map that fixes each island.
 
 A chain has a period p and a shift σ, such that fᵖ − σ maps each island to itself. The tori in the islands are then
-ordinary invariant tori of this map. For most chains the frequency analysis has found p already, and σ consists of whole
+ordinary invariant tori of this map. For most chains the classification has found p already, and σ consists of whole
 turns of the angles.
 
 An accelerator mode is a chain that moves steadily in the action, with the mean speed v. Its period is the least p ≤ 200
@@ -15,10 +15,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from vptori_cli.birkhoff.frequency_analysis import OrbitAnalysis
 from vptori_cli.birkhoff.spectrum import window
 from vptori_cli.core.arrays import Array, Flags
-from vptori_cli.core.chain import NO_CHAIN, Chain
+from vptori_cli.core.chain import Chain
 from vptori_cli.core.newton import newton
 from vptori_cli.integrate.driver import Orbits
 from vptori_cli.integrate.paths import store_paths
@@ -36,47 +35,26 @@ _APPROXIMATE_SYMMETRY = 1e-4
 _EXACT_SYMMETRY = 1e-12
 
 
-def chain_of(
-    scaled_system: System, scaled_parameters: Mapping[str, float], analysis: OrbitAnalysis, scaled_path: Array
-) -> Chain | None:
-    """Return the island chain on which an orbit lies.
+def inner_chain(system: System, period: int = 1, slip: Array | float = 0.0) -> Chain:
+    """Return a chain of islands of a system, which may itself be the iterate that belongs to a chain.
 
     Parameters
     ----------
-    scaled_system, scaled_parameters
-        The system and its parameters. If the system already belongs to a chain, the result is a chain of smaller
-        islands around its islands.
-    analysis
-        The frequency analysis of the orbit.
-    scaled_path : (n, count)
-        The points of the orbit.
+    system
+        The system.
+    period
+        The number of islands, for this system.
+    slip : (n,)
+        The whole turns that each angle gains while this system makes `period` iterates.
 
     Returns
     -------
-    Chain or None
-        The chain, with its shift in the user's variables. None if there is no further chain of period 200 or less.
+    Chain
+        The chain of the original system, with its shift in the user's variables.
     """
-    if scaled_system.is_steady:
-        return None
-    outer_chain = scaled_system.chain
-    if analysis.kind != "island":
-        # A steady motion in the action spoils the spectrum, so an accelerator mode is sought separately.
-        if scaled_system.is_flow or outer_chain != NO_CHAIN:
-            return None
-        return _accelerator_mode(scaled_system, scaled_parameters, scaled_path)
-
-    period = outer_chain.period
-    user_shift = np.array(outer_chain.shift or np.zeros(scaled_system.n))
-    if analysis.period and analysis.period > 1:
-        period *= analysis.period
-        user_shift = user_shift * analysis.period
-    elif analysis.slip is not None and analysis.slip.any():
-        user_shift = user_shift + analysis.slip * scaled_system.definition.periods
-    else:
-        return None
-    if period > MAX_PERIOD:
-        return None
-    return Chain(period, tuple(user_shift.tolist()) if user_shift.any() else ())
+    outer = system.chain
+    user_shift = period * np.array(outer.shift or np.zeros(system.n)) + slip * np.array(system.definition.periods)
+    return Chain(period * outer.period, tuple(user_shift.tolist()) if user_shift.any() else ())
 
 
 def accelerator_period(system: System, parameters: Array, start: Array, speeds: Array) -> int | None:
@@ -96,7 +74,7 @@ def accelerator_period(system: System, parameters: Array, start: Array, speeds: 
     """
     if system.is_flow or abs(speeds).max() * _SPEED_ITERATES < 1:
         return None
-    path = store_paths(Orbits.start(system, parameters[:, None], start[:, None]), _SPEED_ITERATES + 1).points[0]
+    path = _short_path(system, parameters, start)
     chain = _accelerator_mode(system, system.parameters_by_name(parameters), path)
     if chain is None:
         return None
@@ -107,9 +85,18 @@ def accelerator_period(system: System, parameters: Array, start: Array, speeds: 
     return chain.period if stays and keeps_speed else None
 
 
+def accelerator_chain(system: System, parameters: Array, start: Array) -> Chain | None:
+    """Return the accelerator mode of an orbit of a map, or None. The arguments are as for `accelerator_period`."""
+    return _accelerator_mode(system, system.parameters_by_name(parameters), _short_path(system, parameters, start))
+
+
+def _short_path(system: System, parameters: Array, start: Array) -> Array:
+    orbit = Orbits.start(system, parameters[:, None], start[:, None])
+    return np.asarray(store_paths(orbit, _SPEED_ITERATES + 1).points[0])
+
+
 def _accelerator_mode(system: System, parameters: Mapping[str, float], path: Array) -> Chain | None:
     """Return the chain of islands that move steadily in the action, or None. The arguments are in scaled variables."""
-    path = path[:, : _SPEED_ITERATES + 1]
     if not np.isfinite(path).all():
         return None
     speeds = np.where(~system.is_angle, np.diff(path) @ window(path.shape[1] - 1), 0.0)

@@ -1,4 +1,4 @@
-"""The criteria by which an orbit is called regular, or is said to have converged to a torus.
+"""The criteria by which an orbit of the existence test is said to have converged to a torus.
 
 On a smooth invariant torus the rotation vector Ω is the same on every segment of an orbit, and tangent vectors grow
 linearly in time. The rate of this growth is the twist T, which is the derivative of Ω across the torus and with
@@ -6,13 +6,12 @@ respect to the free parameters. On a chaotic orbit Ω diffuses, and tangent vect
 
 All quantities are in scaled variables. For an orbit of N iterates or turns, the criteria are
 
-    regular         N·|Ω(first half) − Ω(second half)| < 1, and a tangent vector grows by less than 1000·N
+    linear growth   a tangent vector grows by less than 1000·N
     steady twist    c < 0.12
     converged       c < 0.12 and e < 0.3
 
 Here c = max |λ − 1| over the eigenvalues λ of T_old⁻¹ T_new is the relative change between two estimates of the twist,
-and e is the frequency error of `frequency_error.py`. `through` and `edge` ask only whether an orbit is regular. The
-existence test asks whether it has converged.
+and e is the frequency error of `frequency_error.py`.
 """
 
 from __future__ import annotations
@@ -55,23 +54,9 @@ class RegularitySettings:
 REGULARITY = RegularitySettings()
 
 
-def is_regular(turns: float, diffusion: Array, growth: Array) -> Flags:
-    """Return whether each of m orbits shows no sign of chaos.
-
-    Parameters
-    ----------
-    turns
-        The length N of the orbits, in iterates or turns.
-    diffusion : (m,)
-        The frequency diffusion, which is the difference between the frequencies of the two halves of an orbit.
-    growth : (m,)
-        The factor by which a tangent vector has grown.
-
-    Returns
-    -------
-    (m,) array of bool
-    """
-    return np.asarray((diffusion * turns < 1) & (growth < REGULARITY.max_growth_per_turn * turns))
+def grows_linearly(turns: float, growth: Array) -> Flags:
+    """Return whether each of m tangent vectors, which has grown by a factor in so many turns, shows no chaos."""
+    return np.asarray(growth < REGULARITY.max_growth_per_turn * turns)
 
 
 def twist_change(old: Array, new: Array, reference_determinants: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The period of the island chain or periodic orbit on which a regular orbit lies.
+"""The period of the island chain on which a regular orbit lies.
 
 An orbit in a chain of p islands has a resonant rotation vector: j·ω is an integer for a mode j whose components have
 the greatest common divisor p. Every ω is near some resonance, so a resonance is accepted only if it holds within the
@@ -9,8 +9,7 @@ error of ω, and so closely that chance is ruled out. There are two tests, for t
 - `common_denominator` takes m spectral lines with the bin width b. It accepts the fraction p/q for a line ν if
   q ≤ 1/(2√b) and |ν − p/q| < min(0.01·b, 1e-4/(m·q²)).
 
-An orbit is periodic if it returns to its initial condition x within 1e-12·(1 + max |x|). All quantities are in scaled
-variables.
+All quantities are in scaled variables.
 """
 
 from __future__ import annotations
@@ -23,7 +22,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.core.arrays import Array, Flags
+from vptori_cli.core.arrays import Array
 from vptori_cli.systems.system import System
 
 
@@ -49,8 +48,6 @@ class ResonanceSettings:
     #: In a chain, the resonant combination j·ω has no twist. A twist above this value for each unit of |j|₁ therefore
     #: shows a torus whose ω merely happens to be resonant.
     min_torus_twist: float = 1e-3
-    #: A periodic orbit returns to within this distance, relative to 1 + max |x|.
-    return_tolerance: float = 1e-12
     #: A stored orbit is searched for a return during this many steps.
     max_return_steps: int = 4096
 
@@ -143,15 +140,3 @@ def common_denominator(system: System, frequencies: Array, bin_width: float) -> 
         if is_within_error and is_beyond_chance:
             period = known * fraction.denominator
     return period
-
-
-def return_time(system: System, path: Array) -> int | None:
-    """Return the least number of steps, up to 4096, after which a stored orbit (n, count) repeats, or None."""
-    returns = np.flatnonzero(_have_returned(system, path[:, :1], path[:, 1 : RESONANCE.max_return_steps + 1]))
-    return int(returns[0]) + 1 if len(returns) else None
-
-
-def _have_returned(system: System, starts: Array, points: Array) -> Flags:
-    """Return whether each of the points (n, m) coincides with its initial condition, up to whole turns."""
-    distances = abs(system.wrap_angles(points - starts)).max(0)
-    return np.asarray(distances < RESONANCE.return_tolerance * (1 + abs(starts).max(0)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,6 +11,9 @@ from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, outp
 from vptori_cli.cli.output import braced, of_chain, output_file, print_fields, print_json, say, say_parameters, shown
 from vptori_cli.core.errors import InputError
 from vptori_cli.spec.ranges import check_eps, read_ends
+
+if TYPE_CHECKING:
+    from vptori_cli.explore.last_barrier import Edge
 
 _LINE_HELP = "Start and end value of one variable. Repeat the option to vary several variables together."
 
@@ -43,19 +46,29 @@ def edge(
     if output and output.exists() and not force and not _holds_an_edge(output):
         raise InputError(f"{output} exists already; choose another file, or replace it with --force")
 
+    from vptori_cli.cli.progress import result_of
     from vptori_cli.core.threads import set_threads
     from vptori_cli.explore.last_barrier import find_edge
     from vptori_cli.run.compute import run_problem
 
     set_threads(threads)
-    barrier = find_edge(problem, ends, eps)
-    say_parameters(problem.definition, barrier.parameters)
+    with result_of("preparing the orbits", lambda: find_edge(problem, ends, eps)) as barrier:
+        say_parameters(problem.definition, barrier.parameters)
+        _report(barrier, problem.definition.kind, as_json)
+        if not barrier.problem:
+            raise typer.Exit(3)
+        if output:
+            run_problem(barrier.problem, output, force)
+            say(f"Wrote {output}.")
+
+
+def _report(barrier: Edge, kind: str, as_json: bool) -> None:
     period = barrier.torus.chain.period if barrier.torus else None
     if as_json:
-        names = ("point", "omega", "volume", "beyond", "beyond_time", "residual", "parameters", "reason")
+        names = ("point", "omega", "volume", "beyond", "beyond_time", "gap", "residual", "parameters", "reason")
         print_json({name: getattr(barrier, name) for name in names} | {"period": period})
     elif period:
-        when = "time" if problem.definition.kind == "flow" else "iterate"
+        when = "time" if kind == "flow" else "iterate"
         print_fields(
             {
                 "point": braced(barrier.point),
@@ -63,16 +76,12 @@ def edge(
                 "volume": shown(barrier.volume, ".9g"),
                 "beyond": braced(barrier.beyond)
                 + (f", which left at {when} {barrier.beyond_time:.7g}" if barrier.beyond else ""),
+                "gap": shown(barrier.gap, ".2%"),
                 "residual": shown(barrier.residual, ".1e"),
             }
         )
     if barrier.reason:
         say(f"{barrier.reason[0].upper()}{barrier.reason[1:]}.")
-    if not barrier.problem:
-        raise typer.Exit(3)
-    if output:
-        run_problem(barrier.problem, output, force)
-        say(f"Wrote {output}.")
 
 
 def _holds_an_edge(path: Path) -> bool:

@@ -1,4 +1,4 @@
-"""The segment along which `edge` searches, and the signed distance of a point from a torus.
+"""The segment along which `edge` searches, and how a torus lies across it.
 
 A position t stands for the point (1 − t)·A + t·B. If the system has a conserved quantity, one further variable is
 solved for, so that the point lies on the level set. All points and tori here are in the user's variables.
@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vptori_cli.analysis.locating import nearest_point
+from vptori_cli.analysis.sampling import coarse_view, sample, sample_tangents
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.fourier.torus import Torus
@@ -20,6 +21,9 @@ from vptori_cli.spec.problem import Problem
 from vptori_cli.start.level_set import on_level, solved_rows
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.system import System
+
+# The difference in t over which a derivative along the segment is taken.
+_SECANT_STEP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,40 @@ class Segment:
     def point(self, position: float) -> Array:
         """Return the point (n,) at one position."""
         return self.points([position])[:, 0]
+
+    def scaled_columns(self, scaled_system: System, positions: Array) -> tuple[Array, Array]:
+        """Return the parameters and the points in the variables of a scaled system, with a column for each position."""
+        parameters = scaled_system.units.to_scaled_parameters(self.problem.definition, self.parameters)
+        columns = scaled_system.parameter_columns(parameters, len(positions))
+        return columns, scaled_system.to_scaled(self.points(positions))
+
+    def crossing(self, torus: Torus, position: float) -> Array:
+        """Return the point (n,) at which a torus crosses the segment, by one secant step from a position very near."""
+        system = system_of(self.problem.definition)
+        points = self.points([position, position - _SECANT_STEP]).T
+        here, before = (signed_distance(system, torus, point) for point in points)
+        return self.point(position - _SECANT_STEP * here / (here - before))
+
+    def volume_rate(self, torus: Torus, position: float) -> float:
+        """Estimate |dV/dt|, where V is the volume of the torus through the position t.
+
+        The coordinates (θ, V) of nested tori preserve volume, so dV/dt = ρ·det[Dk, B − A]. Beside a hyperbolic orbit Dk
+        is small, but only very near to the torus. The rate is therefore never based on less than the mean area element.
+        """
+        system, scaled = to_scaled_variables(system_of(self.problem.definition), torus)
+        units = np.array(system.units.variables)
+        point, before = self.points([position, position - _SECANT_STEP]).T
+        view = coarse_view(scaled)
+        offsets = sample(*view)[1].reshape(system.n, -1) - system.to_scaled(point)[:, None]
+        nearest = np.linalg.norm(system.wrap_angles(offsets), axis=0).argmin()
+        # A forced flow has the volume of a section at a fixed time, which is its last angle.
+        is_space = ~system.is_time
+        tangents = sample_tangents(*view).reshape(-1, system.n, system.d)[:, is_space, : is_space.sum() - 1]
+        areas = np.sqrt(abs(np.linalg.det(tangents.swapaxes(1, 2) @ tangents)))
+        direction = system.to_scaled(point - before)[is_space] / _SECANT_STEP
+        rate = np.linalg.det(np.column_stack([tangents[nearest], direction])) * units[is_space].prod()
+        density = system.in_user_variables.density(point[:, None], torus.parameters)[0]
+        return float(abs(density * rate) * max(1.0, areas.mean() / areas[nearest]))
 
     def up_to(self, position: float) -> Segment:
         """Return the part of this segment from A to a position."""

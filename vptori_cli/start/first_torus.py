@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from vptori_cli.checks.smoothness import describe_undefined_point
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, at_key
 from vptori_cli.core.status import Termination
@@ -116,7 +117,9 @@ def _from_point(problem: Problem, user_system: System) -> SolvedTorus | Smoothne
         scaled = scale_to_orbits(user_system, user_system.parameter_columns(user_parameters), user_point[:, None])
         finder = TorusFinder(user_system, user_parameters, policy, scaled.system, effort_for(problem))
     with at_key("through"):
-        finder.check_start(user_point)
+        undefined = describe_undefined_point(user_system, user_point[:, None], user_parameters)
+        if undefined:
+            raise InputError(undefined)
     with at_key(problem.definition.kind):
         check_assumptions_near(
             scaled.system, scaled.points, finder.scaled_parameters, problem.schedule, problem.tolerance

@@ -14,9 +14,12 @@ from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.reduction import missing_free_count
 
+# The most choices that are offered.
+_MAX_CHOICES = 3
+
 
 def free_parameter_choices(definition: Definition, values: Mapping[str, float]) -> Iterator[Definition]:
-    """Yield the system itself if it has enough free parameters, and otherwise each way to free some of the others.
+    """Yield the system itself if it has enough free parameters, and otherwise up to 3 ways to free some others.
 
     Parameters
     ----------
@@ -37,7 +40,7 @@ def free_parameter_choices(definition: Definition, values: Mapping[str, float]) 
     used_by_constants = {name for line in definition.parameters + definition.geometry_lines for name in line.uses}
     names = [line.name for line in definition.parameters if definition.depends_on(line.name)]
     names = [name for name in names if name not in {*used_by_constants, *definition.levels}]
-    for chosen in itertools.combinations(names, missing):
+    for chosen in itertools.islice(itertools.combinations(names, missing), _MAX_CHOICES):
         keys = definition.written()
         keys["free"] += chosen
         keys["parameters"] |= {name: values[name] for name in chosen}

@@ -95,7 +95,7 @@ from enum import IntEnum
 import numpy as np
 
 from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
-from vptori_cli.birkhoff.regularity import has_converged, has_steady_twist, is_regular, twist_change
+from vptori_cli.birkhoff.regularity import grows_linearly, has_converged, has_steady_twist, twist_change
 from vptori_cli.breakup.existence.ensemble import Ensemble, Generation, Transversals
 from vptori_cli.breakup.existence.settings import EXISTENCE
 from vptori_cli.core.arrays import Array
@@ -538,8 +538,7 @@ def _count_irregular(
 
     # Tangent vectors that overflow leave no twist to compare. An orbit that has itself escaped is not evidence.
     has_overflowed = np.isinf(second.growth) & np.isfinite(second.averages.ends).all(0)
-    grows_linearly = is_regular(validation_length, diffusion=np.zeros(len(orbits)), growth=second.growth)
-    is_chaotic = has_overflowed | (twist_varies & ~grows_linearly)
+    is_chaotic = has_overflowed | (twist_varies & ~grows_linearly(validation_length, second.growth))
 
     if estimator.observables.has_peaks:
         # If |Ω − ω| exceeds 1/(length of the window), the spectral peak lies outside the averaging window. The computed
