@@ -79,6 +79,12 @@ def test_an_orbit_that_visits_the_other_islands_has_not_left():
     assert (found.torus.chain.period, found.beyond) == (2, None)
 
 
+def test_a_tube_is_not_passed_off_as_a_rotational_torus(cli):
+    found = cli.json("edge", case("tubes"), "--line=x=0:0.02")
+    assert found["period"] == 2
+    assert "not rotational, but lies in a tube of the resonance 2·ω1 = 1" in found["reason"]
+
+
 def test_an_island_round_the_far_end_is_not_the_edge():
     found = edge(load_system("chirikov"), {"z": (0.3, 0.49)}, eps=0.7, n_max=4096)  # 0.49 lies in the chain of two
     assert found.torus.is_rotational
@@ -141,6 +147,7 @@ def test_the_gap_is_the_volume_to_the_far_end():
     assert true_gap * 0.99 < found.gap < min(2 * true_gap, 0.01)
 
 
+@pytest.mark.slow
 def test_a_gap_that_the_budget_leaves_open_is_reported():
     found = edge(load_system(case("through-henon"), continued="alpha"), {"q": (0.05, 1)}, eps=1.33, n_max=256)
     assert found.gap > 0.01

@@ -93,8 +93,8 @@ class EdgeSettings:
     group_size: tuple[int, int] = (8, 48)
     #: An undecided orbit may at first be lengthened by this factor.
     lengthening: tuple[int, int] = (4, 2)
-    #: The island in which the segment begins is sought at these fractions of it, because A may be the island's centre.
-    home_fractions: tuple[float, ...] = (0.01, 0.02, 0.04)
+    #: The island in which the segment begins is sought among this many of the first round's orbits nearest to A.
+    home_orbits: int = 3
     #: The first fit to a candidate, which shows whether it is a barrier, has at least this many steps.
     trial_steps: tuple[int, int] = (2**14, 2**11)
     #: Newton's method starts from an orbit that is 4 times longer, and has at least this many steps and turns. It
@@ -179,6 +179,7 @@ class BarrierSearch:
         self.tried: dict[float, Classification] = {}
         self.unverified: dict[float, Termination] = {}
         self.is_exhausted = False
+        self._near_start: list[float] = []
 
     @property
     def gap(self) -> tuple[float, float]:
@@ -209,6 +210,7 @@ class BarrierSearch:
             count = min(max(math.ceil((outer - inner) / fine) if self.best else 0, least), most)
             positions = inner + (outer - inner) * (np.arange(count) + index * _OFFSET % 1) / count
             positions = self.segment.on_level_set(np.append(positions, [self.last] * (index == 1)))
+            self._near_start = self._near_start or positions[: EDGE.home_orbits].tolist()
             barrier = self._first_verified(self._candidates(positions[::-1]))
             if barrier:
                 self.best = barrier
@@ -247,7 +249,7 @@ class BarrierSearch:
             checkpoint(
                 f"{self._progress}classifying {len(group)} orbits from {self.segment.describe(group[0])} inwards"
             )
-            self.tried |= dict(zip(group.tolist(), self._classify(group), strict=True))
+            self._classify(group.tolist())
             for position in sorted(group.tolist(), key=merit, reverse=True):
                 found = self.tried[position]
                 if self.best and position < inner + width:
@@ -259,26 +261,28 @@ class BarrierSearch:
     def _progress(self) -> str:
         return f"searching past the torus through {self.segment.describe(self.best.position)}: " if self.best else ""
 
-    def _classify(self, positions: Array) -> list[Classification]:
+    def _classify(self, positions: list[float]) -> None:
+        """Add the orbits of some positions to `tried`."""
+        if not positions:
+            return
         setup = self.setup
-        columns = self.segment.scaled_columns(setup.system, positions)
+        columns = self.segment.scaled_columns(setup.system, np.array(positions))
         count = setup.system.definition.stated_dimension
         survey = Survey(
             setup.system, *columns, self.steps, setup.dt, count, self.max_steps, setup.step_error, bool(self.flux)
         )
-        settled = {index: found.take(indices == index) for indices, found in survey for index in indices.tolist()}
-        return [settled[index] for index in range(len(positions))]
+        for indices, found in survey:
+            self.tried |= {positions[index]: found.take(indices == index) for index in indices.tolist()}
 
     @cached_property
     def _home(self) -> tuple[Classification, Chain] | None:
         """The classification and the chain of the island in which the segment begins, if it does."""
-        positions = self.segment.on_level_set(self.first + (self.last - self.first) * np.array(EDGE.home_fractions))
-        for position, found in zip(positions.tolist(), self._classify(positions), strict=True):
+        self._classify([position for position in self._near_start if position not in self.tried])
+        for position in self._near_start:
+            found = self.tried[position]
             if found.kind[0] == Kind.TORUS:
                 break
-            if found.kind[0] == Kind.ISLAND and (
-                torus := next(filter(None, self._fits(position, found, MAX_PERIOD)), None)
-            ):
+            for torus in filter(None, self._fits(position, found, MAX_PERIOD) if found.kind[0] == Kind.ISLAND else ()):
                 return found, torus.chain
         return None
 

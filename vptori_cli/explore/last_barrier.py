@@ -259,7 +259,7 @@ def _remarks_on_gap(search: BarrierSearch, gap: float | None, is_finished: bool)
         remarks.append(f"the search was stopped while the gap past this torus {size.replace('is', 'was', 1)}")
     elif is_wide:
         count = len(search.in_gap())
-        ending = f"no barrier is left among the {count} orbits that were tried in it"
+        ending = f"no further barrier was found among the {count} orbits that were tried in it"
         if not search.is_exhausted:
             ending = f"the search has used up its budget, with {count} orbits in it"
         undecided = f" ({search.undecided_count()} undecided)" if search.undecided_count() else ""
