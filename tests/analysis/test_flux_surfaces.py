@@ -103,6 +103,7 @@ def test_the_axis_and_the_profile():
     radii = np.linspace(0.02, 0.4, 20)
     rows = scan(system, {"R": 3.2 + (1 + ELLIPTICITY) * radii}, tolerance=1e-6)
     assert rows["iota"] == pytest.approx(-0.91 + 0.5 * radii**2, abs=1e-5)
+    assert set(rows["kind"]) == {"torus"}  # The field is integrable, though some of these rotations are fractions.
     assert len(calls) <= 30_000
 
 

@@ -218,6 +218,7 @@ def _from_paths(evidence: Evidence, is_whole: Flags, chaotic: Flags, count: int,
     if has_central_orbits(system):
         rotation, diffusion, omega, is_island, centres = rotations(orbits, evidence.paths, is_whole & ~chaotic, centres)
         period = chain_periods(system, np.nan_to_num(rotation)[:, None], diffusion / RESONANCE.error_over_diffusion)
+        period[period > orbits.steps * dt] = 0  # An orbit shows no chain that it has not been round.
         estimates = Estimates(
             omega=np.where(is_island, abs(np.rint(rotation)), omega)[:, None],
             diffusion=diffusion,

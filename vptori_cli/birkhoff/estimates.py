@@ -7,7 +7,7 @@ the other half to a hundredth of a turn.
 Two halves can also agree because the orbit is too short to show a slow resonant motion. If a short mode j has the
 small divisor δ = |j·ω − integer|, the error of ω may be as large as E = D·max(1, (δT)⁻²). An orbit that is not resonant
 (see `resonances.py`) is therefore confirmed only if δ > 4·|j|₁·E for each of the √T shortest modes, and no longer
-mode is resonant within D so closely that only 3% of orbits would be by chance.
+mode, up to |j|₁ = T, is resonant within D so closely that only 3% of orbits would be by chance.
 
 The reported error of ω is 4 times the largest E over the min(2000, T/8) shortest modes, because a steady drift moves
 the mean by 2·D. No mode adds more than the width 1/(|j|₁·T) of a resonance that the orbit cannot resolve, and a
@@ -116,7 +116,8 @@ def doubts_about(
         ~is_near & ~is_resonant & (diffusion > RESONANCE.sharp_diffusion) & (diffusion * time < MAX_PHASE_ERROR)
     )
     errors = diffusion[is_blurred] / RESONANCE.error_over_diffusion
-    is_near[is_blurred] = resonant_modes(system, omega[is_blurred], errors, RESONANCE.suspected_chance).any(1)
+    orders = abs(resonant_modes(system, omega[is_blurred], errors, RESONANCE.suspected_chance)).sum(1)
+    is_near[is_blurred] = (orders > 0) & (orders <= time)
     doubts[is_near & ~is_resonant] = Doubt.NEAR_RESONANCE
     doubts[~(diffusion * time < MAX_PHASE_ERROR)] = Doubt.NOT_REPRODUCED
     return doubts
