@@ -62,11 +62,9 @@ def test_cache_survives_a_race_and_damage_and_ignores_values():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variable", ["VPTORI_CPU_NAME", "NUMBA_CPU_NAME"])
-def test_code_for_another_processor_is_kept_apart(monkeypatch, variable):
-    monkeypatch.delenv("VPTORI_CPU_NAME", raising=False)
+def test_code_for_another_processor_is_kept_apart(monkeypatch):
     for name in ("generic", ""):
-        monkeypatch.setenv(variable, name)
+        monkeypatch.setenv("VPTORI_CPU_NAME", name)
         assert answer(start("cache", 0.5)) == (-0.5, True)
 
 
@@ -112,9 +110,8 @@ def test_a_type_is_known_by_its_kind_and_size():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["host", "sapphirerapids"])
-def test_a_processor_that_is_named_for_numba_does_no_harm(monkeypatch, tmp_path, name):
-    monkeypatch.delenv("VPTORI_CPU_NAME", raising=False)
-    monkeypatch.setenv("NUMBA_CPU_NAME", name)
+def test_a_processor_with_another_name_does_no_harm(monkeypatch, tmp_path, name):
+    monkeypatch.setenv("VPTORI_CPU_NAME", name)
     assert answer(start(tmp_path, 0.5))[0] == -0.5
 
 

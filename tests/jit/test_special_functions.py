@@ -1,23 +1,22 @@
-"""SciPy's special functions are found under each of the names that Cython gives them."""
+"""SciPy's special functions are called from machine code."""
 
 import ctypes
-import re
 
+import mpmath
 import pytest
-from scipy.special import cython_special, jv
 
 from vptori_cli import InputError
-from vptori_cli.jit.functions import special_address
+from vptori_cli.jit.functions import SPECIAL
+from vptori_cli.jit.special import special_address
 
 
-def test_names_that_list_the_types(monkeypatch):
-    versions = [value for key, value in cython_special.__pyx_capi__.items() if re.fullmatch(r"(.*\d)?jv(\[.*)?", key)]
-    monkeypatch.setattr(cython_special, "__pyx_capi__", {f"jv[type{i}]": value for i, value in enumerate(versions)})
-    prototype = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_double, ctypes.c_int)
-    assert prototype(special_address("besselj", 2))(1.0, 0.7, 0) == pytest.approx(jv(1, 0.7))
+@pytest.mark.parametrize("name", SPECIAL)
+def test_a_special_function(name):
+    arguments = (0.5, 1.25, 2.0, 0.3) if name == "hyp2f1" else (1.0, 0.7) if name.startswith("bessel") else (0.7,)
+    function = ctypes.CFUNCTYPE(*[ctypes.c_double] * (1 + len(arguments)))(special_address(name, len(arguments)))
+    assert function(*arguments) == pytest.approx(float(getattr(mpmath, name)(*arguments)), rel=1e-13)
 
 
-def test_a_function_that_is_not_exported(monkeypatch):
-    monkeypatch.setattr(cython_special, "__pyx_capi__", {})
+def test_a_function_that_has_no_such_loop():
     with pytest.raises(InputError, match="besselj"):
-        special_address("besselj", 2)
+        special_address("besselj", 3)

@@ -85,9 +85,8 @@ def _host() -> tuple[str, str, str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     triple = llvm.get_process_triple()
-    # Any other name could allow instructions that this processor lacks, or abort LLVM. NUMBA_CPU_NAME is the older name
-    # of the variable.
-    if (os.environ.get("VPTORI_CPU_NAME") or os.environ.get("NUMBA_CPU_NAME")) == "generic":
+    # Any other name could allow instructions that this processor lacks, or abort LLVM.
+    if os.environ.get("VPTORI_CPU_NAME") == "generic":
         return triple, "generic", "", llvmlite.__version__
     features = safe_features(triple, llvm.get_host_cpu_features().flatten())
     return triple, llvm.get_host_cpu_name(), features, llvmlite.__version__

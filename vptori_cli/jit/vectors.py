@@ -10,8 +10,9 @@ import struct
 from collections.abc import Container, Iterable, Mapping
 
 from vptori_cli.jit import machine
-from vptori_cli.jit.functions import SPECIAL, special_address
+from vptori_cli.jit.functions import SPECIAL
 from vptori_cli.jit.program import Pair, Program, Repeat, Scatter, Term, Value, needed, unaffected
+from vptori_cli.jit.special import special_address
 from vptori_cli.jit.trigonometry import WAVES, expansion
 
 ENTRY = "vptori_loop"
@@ -189,11 +190,11 @@ class _AssemblyWriter:
                 return self.parts[value.operands[0]][int(value.detail)]
         # Any other function is called in a library, once for each lane.
         calls = ([(self.lane(operand, lane), "double") for operand in operands] for lane in range(self.width))
+        symbol = kind
         if kind in SPECIAL:
             symbol = f"vptori_{kind}"
             machine.link(symbol, special_address(kind, len(operands)))
-            return self.gather([self.call("double", symbol, [*arguments, ("0", "i32")]) for arguments in calls])
-        return self.gather([self.call("double", kind, arguments) for arguments in calls])
+        return self.gather([self.call("double", symbol, arguments) for arguments in calls])
 
     def repeat(self, body: Repeat, operands: list[str]) -> list[str]:
         """Write an inner loop, and return the names of its final state."""
