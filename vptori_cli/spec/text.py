@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import codecs
+import json
 import re
 from pathlib import Path
 
@@ -11,13 +11,6 @@ from vptori_cli.core.errors import InputError
 # A larger file is not a spec.
 MAX_BYTES = 1_000_000
 
-# The byte-order marks. The little-endian mark of UTF-32 begins with the mark of UTF-16, so it is tested first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # What word processors and web pages put in place of spaces and quotes, and a DOS end-of-file mark.
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u00a0\u2009\u202f", " ")
@@ -53,19 +46,13 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: this is a run file, and a YAML spec is needed here")
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: a spec may have at most {MAX_BYTES:,} bytes")
-    text = re.sub("\r+\n|\r", "\n", _decode(data, path)).translate(_TYPOGRAPHY)
+    # YAML tells its encodings apart by the same rule as JSON.
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file")
+    text = re.sub("\r+\n|\r", "\n", text).translate(_TYPOGRAPHY)
     for number, line in enumerate(text.split("\n"), 1):
         # Bytes of an unknown code page are harmless in a comment. Elsewhere their meaning would be a guess.
         if "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:
             raise InputError(f"{path}:{number}: this line is not UTF-8 text; save the file as UTF-8")
-    return text
-
-
-def _decode(data: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding, errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path}: this is not a text file")
     return text

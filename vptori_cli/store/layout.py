@@ -18,6 +18,7 @@ import json
 import platform
 from dataclasses import dataclass
 from functools import cache
+from importlib import metadata
 from typing import Any
 
 import h5py
@@ -30,7 +31,6 @@ from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.status import Status, Termination
-from vptori_cli.core.version import installed_version
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.kam.newton.records import Convergence
@@ -141,8 +141,9 @@ def group_name(index: int) -> str:
 
 def installed_versions() -> dict[str, str]:
     """Return the versions of Python and of the installed packages on which a result depends."""
-    versions = {name: installed_version(name) for name in ("vptori", "numpy", "scipy", "llvmlite", "ducc0", "h5py")}
-    return {"python": platform.python_version()} | {name: version for name, version in versions.items() if version}
+    names = ("vptori", "numpy", "scipy", "llvmlite", "ducc0", "h5py")
+    versions = {name: found.version for name in names for found in list(metadata.distributions(name=name))[:1]}
+    return {"python": platform.python_version()} | versions
 
 
 def write_header(file: h5py.File, header: Header) -> None:

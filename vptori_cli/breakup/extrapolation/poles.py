@@ -12,10 +12,9 @@ from vptori_cli.core.arrays import Array
 
 # The distances from the last point to the pole that `fit_pole` tries, relative to the span of the data.
 _RELATIVE_GAPS = np.geomspace(1e-3, 50, 600)
-# The range of this relative distance for `three_point_pole`, and the bisections that reduce it to round-off.
+# The range of this relative distance for `three_point_pole`.
 _MIN_THREE_POINT_GAP = 1e-9
 _MAX_THREE_POINT_GAP = 1e4
-_BISECTIONS = 60
 # The logarithm of κ is capped at this value, so that κ does not overflow.
 _MAX_LOG_KAPPA = 700
 
@@ -36,7 +35,7 @@ def three_point_pole(x: Sequence[float], values: Sequence[float]) -> Pole | None
 
         log(v_b/v_a) / log(1 + (b − a)/(g + c − b))    and    log(v_c/v_b) / log(1 + (c − b)/g).
 
-    The gap g at which the two exponents agree is found by bisection in log g.
+    The gap g at which the two exponents agree is found by Brent's method in log g.
 
     Parameters
     ----------
@@ -63,19 +62,16 @@ def three_point_pole(x: Sequence[float], values: Sequence[float]) -> Pole | None
     if not log_a < log_b < log_c:
         return None
 
-    def is_too_small(gap: float) -> bool:
-        return math.log1p((c - b) / gap) * (log_b - log_a) > math.log1p((b - a) / (gap + c - b)) * (log_c - log_b)
+    from scipy.optimize import brentq  # It is slow to import, and a run does not need it.
 
-    low = _MIN_THREE_POINT_GAP * (c - a)
-    high = _MAX_THREE_POINT_GAP * (c - a)
-    if is_too_small(high) or not is_too_small(low):
+    def excess(log_gap: float) -> float:
+        gap = math.exp(log_gap)
+        return math.log1p((c - b) / gap) * (log_b - log_a) - math.log1p((b - a) / (gap + c - b)) * (log_c - log_b)
+
+    low, high = (math.log(size * (c - a)) for size in (_MIN_THREE_POINT_GAP, _MAX_THREE_POINT_GAP))
+    if not excess(high) <= 0 < excess(low):
         return None
-    for _ in range(_BISECTIONS):
-        gap = math.sqrt(low * high)
-        if is_too_small(gap):
-            low = gap
-        else:
-            high = gap
+    gap = math.exp(brentq(excess, low, high, xtol=1e-15))
     beta = (log_c - log_b) / math.log1p((c - b) / gap)
     return Pole(position=c + gap, beta=beta, kappa=math.exp(min(log_c + beta * math.log(gap), _MAX_LOG_KAPPA)))
 

@@ -34,7 +34,6 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from vptori_cli.core.arrays import Array
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.scaling.parameter_path import PATH, ParameterPath
 
@@ -258,9 +257,13 @@ def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> 
         too_few = "too few orbits could be followed until they turned unstable"
         return GreeneEstimate(reason=spoiled_note if spoiled else too_few)
 
+    from scipy.stats import theilslopes  # It is slow to import, and a run does not need it.
+
     count = max(2, sum(period * GREENE.period_span > usable_periods[-1] for period in usable_periods))
     periods, values = np.array(usable[-count:]).T
-    limit, scatter = _theil_sen_intercept(periods ** (-1 / d), values)
+    abscissae = periods ** (-1 / d)
+    slope, limit, *_ = theilslopes(values, abscissae, method="joint")
+    scatter = np.median(abs(values - slope * abscissae - limit))
     earliest, second_earliest = np.sort(values)[:2]
     allowed = GREENE.max_deviations_from_limit * scatter
     estimate = np.clip(np.median([limit, earliest, second_earliest]), limit - allowed, limit + allowed)
@@ -270,11 +273,3 @@ def greene_estimate(thresholds: Sequence[Threshold], direction: int, d: int) -> 
     lower, upper = sorted(direction * float(end) for end in (near_end, far_end))
     warning = f"{spoiled_note}, which are left out" if spoiled else None
     return GreeneEstimate(eps_cr=direction * float(estimate), lower=lower, upper=upper, warning=warning)
-
-
-def _theil_sen_intercept(x: Array, y: Array) -> tuple[float, float]:
-    """Fit a line by medians. Return its value at x = 0, and the median absolute residual."""
-    slope = np.median([(y[i] - y[j]) / (x[i] - x[j]) for i in range(len(x)) for j in range(i)])
-    intercepts = y - slope * x
-    intercept = float(np.median(intercepts))
-    return intercept, float(np.median(abs(intercepts - intercept)))
