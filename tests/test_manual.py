@@ -7,6 +7,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 import yaml
 
@@ -130,6 +132,17 @@ def test_python_examples():
 def test_the_example_of_a_function():
     printed = subprocess.check_output([sys.executable, "-c", *blocks("docs/fields.md", "python")], text=True)
     assert float(printed) == pytest.approx(GOLDEN_BREAKUP, abs=0.005)
+
+
+@pytest.mark.slow
+def test_the_notebook():
+    notebook = nbformat.read(ROOT / "examples" / "from-a-function.ipynb", 4)
+    nbclient.execute(notebook)
+    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in each for each in shown) == 2
+    assert sum("text/html" in each for each in shown) == 2
+    found = open_run("golden.h5").header.bracket
+    assert found.exists < GOLDEN_BREAKUP < found.lost < 1.011 * found.exists
 
 
 @pytest.mark.slow

@@ -57,7 +57,7 @@ def circle_map(change):
         (lambda: load_system("chirikov")(np.zeros((2, 3)), {}), "parameters eps"),
         (lambda: load_system("chirikov")(np.zeros((2, 3)), 0.5), "parameters {'eps': 0.5}"),
         (lambda: verify(load_system("abc"), next(continue_torus(load_system("chirikov"), GAMMA))), "torus abc"),
-        (lambda: torus_at("run.h5", 0.5), "torus_at open_run"),
+        (lambda: torus_at(0.5, "run.h5"), "open_run"),
         (lambda: next(continue_torus(circle_map(lambda x, z: (x % 1, z)), GAMMA)), "x % mod"),
         (lambda: next(continue_torus(circle_map(lambda *rows: np.array(rows, np.float32)), GAMMA)), "float32"),
         (lambda: load_system({"flow": {"variables": ["q", "p"], "hamiltonian": None}}), "flow.hamiltonian empty"),

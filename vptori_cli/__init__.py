@@ -1,7 +1,7 @@
 """Invariant tori of volume-preserving maps and flows, and the perturbation at which they break.
 
-The names in `__all__` are the public interface. They are defined in `vptori_cli.api` and are imported on first use,
-so that the command line starts quickly.
+The names in `__all__` are the public interface. They are listed in `__init__.pyi` and are imported on first use, so
+that the command line starts quickly.
 
 Examples
 --------
@@ -15,65 +15,8 @@ Continue the golden-mean circle of Chirikov's standard map from ε = 0 to ε = 0
 True
 """
 
-from __future__ import annotations
-
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+import lazy_loader
 
 from vptori_cli.core.version import __version__ as __version__
 
-if TYPE_CHECKING:
-    from vptori_cli.api import *  # noqa: F403
-
-__all__ = [
-    "Bracket",
-    "Cantorus",
-    "Edge",
-    "Estimate",
-    "InputError",
-    "PeriodicChain",
-    "PeriodicOrbit",
-    "Run",
-    "System",
-    "Tangle",
-    "TimeLimitError",
-    "Torus",
-    "Turnstile",
-    "VmecBoundary",
-    "actions",
-    "bracket",
-    "cantorus",
-    "continue_torus",
-    "define_system",
-    "edge",
-    "farey",
-    "field_lines",
-    "fit_epscr",
-    "load_system",
-    "manifolds",
-    "max_stretch",
-    "open_run",
-    "periodic_chain",
-    "periodic_orbit",
-    "rotational_transform",
-    "run_spec",
-    "run_system",
-    "scan",
-    "set_threads",
-    "stretch",
-    "torus_at",
-    "torus_through",
-    "verify",
-    "volume",
-    "write_vmec_boundary",
-]
-
-
-def __getattr__(name: str) -> Any:
-    if name in __all__:
-        return getattr(import_module("vptori_cli.api"), name)
-    raise AttributeError(f"module 'vptori_cli' has no attribute '{name}'")
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,13 +1,11 @@
 """The help and the figures show everything, whichever releases of the libraries are installed."""
 
 import warnings
-from pathlib import Path
 
 import numpy as np
 
-from tests.support import mentions, write
+from tests.support import CIRCLE, mentions, write
 from vptori_cli.cli.app import COMMANDS
-from vptori_cli.cli.pictures import drawing, write_figure
 from vptori_cli.plots.canvas import add_fallback_fonts, canvas
 from vptori_cli.plots.critical import critical_plot
 
@@ -18,12 +16,6 @@ def test_the_help_lists_every_command_with_its_whole_summary(cli):
         (line,) = [line for line in lines if line.startswith(f"  {name} ")]
         assert line.endswith(".")
         assert not line.endswith("...")
-
-
-def test_the_help_has_no_stray_marks(cli):
-    text = cli("plot", "--help").stdout
-    assert text.splitlines()[0].endswith("plot [OPTIONS] KIND RUN...")
-    assert "\\[" not in text
 
 
 def test_a_failed_case_is_counted_and_marked():
@@ -43,8 +35,10 @@ def test_a_character_that_only_another_font_has():
         figure.savefig("figure.png")
 
 
-def test_characters_without_a_font_get_one_plain_warning(capsys):
-    with drawing(), warnings.catch_warnings():
+def test_characters_without_a_font_get_one_plain_warning(cli):
+    spec = write(CIRCLE.replace("{name: chirikov}", "{file: 環面\U00031350.yaml}"))
+    write(cli("systems", "chirikov").stdout.replace("name: chirikov", ""), "環面\U00031350.yaml")
+    with warnings.catch_warnings():
         warnings.simplefilter("error")
-        write_figure(Path("figure.png"), canvas("環面 \U00031350")[0])
-    assert mentions(capsys.readouterr().err, "font \U00031350")
+        messages = cli("scan", spec, "--line", "z=0.1:0.2:2", "-o", "figure.png").stderr
+    assert mentions(messages, "font \U00031350")

@@ -29,6 +29,7 @@ from vptori_cli.analysis.current import enclosed_current
 from vptori_cli.analysis.flux_surface import Complex, CrossSections
 from vptori_cli.analysis.volume import volume
 from vptori_cli.core.arrays import Array, Indices
+from vptori_cli.core.output import Record
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.systems.system import System
 
@@ -55,7 +56,7 @@ BOUNDARY = BoundarySettings()
 
 
 @dataclass(frozen=True, eq=False)
-class VmecBoundary:
+class VmecBoundary(Record):
     """A boundary in VMEC's form, with its errors, which are measured on a grid twice as fine as that of the fit.
 
     Attributes

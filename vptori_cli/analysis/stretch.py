@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from vptori_cli.core.arrays import Array
+from vptori_cli.core.output import Record
 from vptori_cli.fourier import lattice
 from vptori_cli.fourier.grid import Grid
 from vptori_cli.fourier.spectra import Spectra
@@ -50,7 +51,7 @@ _POINTS_PER_PEAK = 200
 
 
 @dataclass(frozen=True)
-class Peak:
+class Peak(Record):
     """A local maximum of S, and the θ at which it lies."""
 
     value: float

@@ -18,6 +18,7 @@ from vptori_cli.analysis.stretch import largest_eigenvalue, max_stretch
 from vptori_cli.birkhoff.averages import weighted_averages
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.output import Record
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.driver import Orbits
 from vptori_cli.integrate.paths import store_tangents
@@ -37,7 +38,7 @@ ALLOWED_RESIDUAL = 30
 
 
 @dataclass(frozen=True)
-class Verification:
+class Verification(Record):
     """The results of `verify`. All but `working_residual` are in the user's variables.
 
     Attributes

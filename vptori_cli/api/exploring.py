@@ -7,41 +7,109 @@ from collections.abc import Mapping, Sequence, Sized
 from contextlib import suppress
 from itertools import islice
 from numbers import Real
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from vptori_cli.api.arguments import SystemLike, check_number, survey_problem, whole_number
 from vptori_cli.api.progress import monitored
 from vptori_cli.core.errors import InputError, excerpt
-from vptori_cli.core.monitor import keeping
-from vptori_cli.explore.last_barrier import Edge, find_edge
-from vptori_cli.explore.scan import run_scan
-from vptori_cli.spec.document import Document
-from vptori_cli.spec.problem import Problem, resolve
-from vptori_cli.spec.ranges import MAX_POINTS, Axis, check_count, check_eps, read_conditions, read_lengths, varied_name
-from vptori_cli.systems.system import System
+from vptori_cli.core.monitor import announce, keeping
+from vptori_cli.spec.ranges import (
+    MAX_POINTS,
+    Axis,
+    check_count,
+    check_eps,
+    read_axes,
+    read_conditions,
+    read_ends,
+    read_lengths,
+    varied_name,
+)
+
+if TYPE_CHECKING:
+    from vptori_cli.api.results.exploring import Edge, Scan
+    from vptori_cli.core.arrays import Array
+
+# The most points of a trajectory.
+_MAX_STEPS = 10**8
+
+
+def trajectory(
+    system: SystemLike,
+    point: Mapping[str, float],
+    steps: int,
+    eps: float | None = None,
+    *,
+    dt: float | None = None,
+    lift: bool = False,
+    max_seconds: float | None = None,
+    progress: bool = True,
+) -> Array:
+    """Follow the orbit of one point.
+
+    Parameters
+    ----------
+    system : System, str or path-like
+        The map or flow, or the spec that holds it.
+    point : mapping
+        The initial values. A variable that is left out is 0, or is solved for to reach the level of a conserved
+        quantity. It may also give values of parameters.
+    steps : int
+        The number of iterates of a map, or of intervals `dt` of a flow, up to 10⁸.
+    eps : float, optional
+        The value of the continued parameter.
+    dt : float, optional
+        For a flow, the time between two points. The default is the period of the forcing, or 1 for a steady flow. The
+        accuracy does not depend on it.
+    lift : bool, optional
+        Whether the angles, and the time of a forcing, go on past their period. By default they are reduced.
+    max_seconds, progress : optional
+        As for `continue_torus`.
+
+    Returns
+    -------
+    ndarray, shape (n, steps + 1)
+        One row for each variable. The first column is the initial point. After an escape, the values are NaN.
+
+    Examples
+    --------
+    >>> trajectory("chirikov", {"x": 0.0, "z": 0.375}, 3, eps=0).tolist()
+    [[0.0, 0.375, 0.75, 0.125], [0.375, 0.375, 0.375, 0.375]]
+    """
+    problem = survey_problem("trajectory", system, point, eps)
+    steps = whole_number("steps", steps, 0, _MAX_STEPS)
+    check_eps(eps, (), problem.definition)
+    check_number("dt", dt, optional=True)
+    if dt is not None and (problem.definition.kind == "map" or dt <= 0):
+        raise InputError("dt is the time between two points of a flow, and must be positive")
+
+    from vptori_cli.explore.trajectory import trajectory_of
+
+    with monitored("trajectory", max_seconds, progress):
+        return trajectory_of(problem, eps, steps, dt, lift)
 
 
 def scan(
-    system: System,
-    lines: Mapping[str, Any],
+    system: SystemLike,
+    lines: Mapping[str, Any] | Sequence[str],
     base: Mapping[str, float] | None = None,
     eps: float | None = None,
     until: str | list[str] | None = None,
-    length: int | None = None,
+    length: int | str | None = None,
     *,
-    max_length: int | None = None,
+    max_length: int | str | None = None,
     tolerance: float | None = None,
     max_seconds: float | None = None,
     progress: bool = True,
-) -> dict[str, Any]:
+) -> Scan:
     """Classify the orbits that start on a line or a plane, as `vptori scan` does.
 
     Parameters
     ----------
-    system : System
-        The map or flow.
-    lines : mapping
-        The values to scan for one or two variables or parameters, such as {"z": np.linspace(0, 1, 200)}.
+    system : System, str or path-like
+        The map or flow, or the spec that holds it.
+    lines : mapping or list of str
+        The values to scan for one or two variables or parameters, such as {"z": np.linspace(0, 1, 200)}, or
+        ["z=0:1:200"] as for the command.
     base : mapping, optional
         The values of the variables that are not scanned, and of any free parameter that has none in the system.
     eps : float, optional
@@ -60,10 +128,8 @@ def scan(
 
     Returns
     -------
-    dict
-        An array for each field of the command's JSON output, with NaN in place of null. The items "point" and
-        "parameters" are dicts with an array for each name. For `field_lines`, the item "iota" is the rotational
-        transform, which is "rotation" times the number of field periods.
+    Scan
+        A dict with an array for each field of the command's JSON.
 
     Examples
     --------
@@ -74,8 +140,11 @@ def scan(
     """
     problem = survey_problem("scan", system, base, eps, solver={"tolerance": tolerance})
     definition = problem.definition
-    scanned = _finite_values(lines, "a list of values")
-    axes = [Axis(varied_name(name, definition), values) for name, values in scanned.items()]
+    if _are_texts(lines):
+        axes = read_axes(list(lines), definition)
+    else:
+        scanned = _finite_values(lines, "a list of values")
+        axes = [Axis(varied_name(name, definition), values) for name, values in scanned.items()]
     if len(axes) > 2:
         raise InputError("lines may have one name, or two for a plane")
     if until is None:
@@ -83,7 +152,7 @@ def scan(
     texts = list(until) if isinstance(until, list | tuple) else [until]
     if not (
         all(isinstance(text, str) for text in texts)
-        and all(isinstance(each, Real | None) for each in (length, max_length))
+        and all(isinstance(each, Real | str | None) for each in (length, max_length))
     ):
         raise InputError("until must be a string such as 'abs(z) > 1' or a list of strings, and a length a number")
     conditions = read_conditions(texts, definition)
@@ -91,13 +160,18 @@ def scan(
     check_count(total)
     check_eps(eps, [axis.name for axis in axes], definition)
     steps, max_steps = read_lengths(length, max_length, bool(conditions))
-    with monitored("scan", max_seconds, progress), keeping(lambda finished: finished and finished.columns()):
-        return run_scan(problem, axes, eps, steps, conditions, max_steps).columns()
+
+    from vptori_cli.api.results.exploring import Scan
+    from vptori_cli.explore.scan import run_scan
+
+    with monitored("scan", max_seconds, progress), keeping(lambda finished: finished and Scan._from(finished)):
+        announce(problem)
+        return Scan._from(run_scan(problem, axes, eps, steps, conditions, max_steps))
 
 
 def edge(
-    system: System,
-    line: Mapping[str, Sequence[float]],
+    system: SystemLike,
+    line: Mapping[str, Sequence[float]] | Sequence[str],
     base: Mapping[str, float] | None = None,
     eps: float | None = None,
     *,
@@ -112,8 +186,8 @@ def edge(
 
     Parameters
     ----------
-    system : System
-        The map or flow.
+    system : System, str or path-like
+        The map or flow, or the spec that holds it.
     line : mapping
         The values at A and at B of each variable that changes along the segment, such as {"z": (0.3, 0.5)}.
     base : mapping, optional
@@ -138,26 +212,25 @@ def edge(
     True
     """
     problem = survey_problem("edge", system, base, eps, grid={"n_max": n_max}, solver={"tolerance": tolerance})
-    ends = {
-        varied_name(name, problem.definition): values for name, values in _finite_values(line, "its two ends").items()
-    }
+    if _are_texts(line):
+        ends = read_ends(list(line), problem.definition)
+    else:
+        given = _finite_values(line, "its two ends")
+        ends = {varied_name(name, problem.definition): values for name, values in given.items()}
     if any(len(values) != 2 for values in ends.values()):
         raise InputError(f"line must map a variable to its two ends, not {excerpt(line)}")
     check_eps(eps, (), problem.definition)
-    with monitored("edge", max_seconds, progress):
-        return find_edge(problem, ends, eps)
+
+    from vptori_cli.api.results.exploring import Edge
+    from vptori_cli.explore.last_barrier import find_edge
+
+    with monitored("edge", max_seconds, progress), keeping(lambda best: best and Edge._from(best, problem.definition)):
+        announce(problem)
+        return Edge._from(find_edge(problem, ends, eps), problem.definition)
 
 
-def survey_problem(
-    caller: str, system: System, base: Mapping[str, float] | None, eps: float | None, **other_keys: Any
-) -> Problem:
-    """Check a system, a point and a value of ε, and resolve them as a spec that needs no ω."""
-    if not (isinstance(system, System) and isinstance(base, Mapping | None) and isinstance(eps, Real | None)):
-        raise InputError(f"{caller} needs a System first, a point that maps names to values, and a number for eps")
-    if eps is not None and not math.isfinite(eps):
-        raise InputError(f"eps must be a finite number, not {eps}")
-    spec = {"through": dict(base) if base else None, **other_keys}
-    return resolve(Document(Path(caller), spec), system.definition, survey=True, eps=eps)
+def _are_texts(lines: object) -> bool:
+    return isinstance(lines, list | tuple) and bool(lines) and all(isinstance(each, str) for each in lines)
 
 
 def _size(values: Any) -> int:

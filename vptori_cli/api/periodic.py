@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from fractions import Fraction
+from typing import TYPE_CHECKING
 
-from vptori_cli.api.exploring import survey_problem
+from vptori_cli.api.arguments import PointLike, SystemLike, survey_problem
 from vptori_cli.api.progress import monitored
-from vptori_cli.core.errors import InputError
+from vptori_cli.core.errors import InputError, NotFoundError
+from vptori_cli.core.monitor import announce
 from vptori_cli.core.status import Termination
-from vptori_cli.explore.periodic_orbits import PeriodicChain, chain_of_rotation, orbit_near, shorter_period_message
-from vptori_cli.explore.section import SectionMap, section_map
-from vptori_cli.periodic.orbit import PeriodicOrbit
 from vptori_cli.spec.orbits import read_period, read_rotation
+from vptori_cli.spec.problem import Problem
 from vptori_cli.spec.ranges import check_eps
-from vptori_cli.systems.system import System
+
+if TYPE_CHECKING:
+    from vptori_cli.api.results.transport import PeriodicChain, PeriodicOrbit
 
 
 def periodic_orbit(
-    system: System,
-    near: Mapping[str, float],
+    system: SystemLike,
+    near: PointLike,
     period: int = 1,
     eps: float | None = None,
     *,
@@ -31,8 +32,8 @@ def periodic_orbit(
 
     Parameters
     ----------
-    system : System
-        The map or flow.
+    system : System, str or path-like
+        The map or flow, or the spec that holds it.
     near : mapping
         A guess of one point of the orbit. A variable that is left out is 0, or is solved for to reach the level of a
         conserved quantity.
@@ -52,8 +53,8 @@ def periodic_orbit(
 
     Raises
     ------
-    InputError
-        If Newton's method fails, or converges to an orbit with a shorter period.
+    NotFoundError
+        If Newton's method fails, or converges to an orbit with a shorter period, which is then its `partial`.
 
     Examples
     --------
@@ -63,22 +64,30 @@ def periodic_orbit(
     ('hyperbolic', '4.091763')
     """
     period = read_period(period)
-    if not (isinstance(near, Mapping) and near):
+    if near is None or near == {}:
         raise InputError("periodic_orbit takes a system, then a point that maps names to values, as in {'x': 0.2}")
+    problem = problem_near("periodic_orbit", system, near, eps)
+
+    from vptori_cli.api.results.transport import PeriodicOrbit
+    from vptori_cli.explore.periodic_orbits import orbit_near, shorter_period_message
+    from vptori_cli.explore.section import section_map
+
     with monitored("periodic_orbit", max_seconds, progress):
-        found = orbit_near(section_map_of("periodic_orbit", system, near, eps, section, lift=False), period)
+        setup = section_map(problem, eps, section, lift=False)
+        found = orbit_near(setup, period)
     if isinstance(found, Termination):
-        raise InputError(found.message)
-    if found.report.period < period:
-        raise InputError(shorter_period_message(found.report, period))
-    return found.report
+        raise NotFoundError(found.message, None, setup.user_parameters)
+    orbit = PeriodicOrbit._on(setup, found.report)
+    if orbit.period < period:
+        raise NotFoundError(shorter_period_message(orbit, period), orbit, setup.user_parameters)
+    return orbit
 
 
 def periodic_chain(
-    system: System,
+    system: SystemLike,
     rotation: str | Fraction | tuple[int, int],
     eps: float | None = None,
-    near: Mapping[str, float] | None = None,
+    near: PointLike | None = None,
     *,
     section: str | None = None,
     max_seconds: float | None = None,
@@ -88,7 +97,7 @@ def periodic_chain(
 
     Parameters
     ----------
-    system : System
+    system : System, str or path-like
         A system whose return map has two dimensions.
     rotation : str, Fraction or pair of int
         The rotation number p/q, in turns for each iterate, period of the forcing or return.
@@ -108,7 +117,7 @@ def periodic_chain(
 
     Raises
     ------
-    InputError
+    NotFoundError
         If the orbits are not found.
 
     Examples
@@ -119,22 +128,23 @@ def periodic_chain(
     (['0.164406', '-0.166787'], '2.51408e-04')
     """
     fraction = read_rotation(rotation)
+    problem = problem_near("periodic_chain", system, near, eps)
+
+    from vptori_cli.api.results.transport import PeriodicChain, PeriodicOrbit
+    from vptori_cli.explore.periodic_orbits import chain_of_rotation
+    from vptori_cli.explore.section import section_map
+
     with monitored("periodic_chain", max_seconds, progress):
-        chain = chain_of_rotation(section_map_of("periodic_chain", system, near, eps, section), fraction, bool(near))
+        setup = section_map(problem, eps, section)
+        chain = chain_of_rotation(setup, fraction, bool(near))
     if isinstance(chain, Termination):
-        raise InputError(chain.message)
-    return chain
+        raise NotFoundError(chain.message, None, setup.user_parameters)
+    return PeriodicChain._of(chain, orbits=tuple(PeriodicOrbit._on(setup, each) for each in chain.orbits), _scene=setup)
 
 
-def section_map_of(
-    caller: str,
-    system: System,
-    point: Mapping[str, float] | None,
-    eps: float | None,
-    section: str | None,
-    lift: bool = True,
-) -> SectionMap:
-    """Check the arguments that name a system and a point, and return the return map through that point."""
+def problem_near(caller: str, system: SystemLike, point: PointLike | None, eps: float | None) -> Problem:
+    """Check the arguments that name a system and a guess of a point."""
     problem = survey_problem(caller, system, point, eps)
     check_eps(eps, (), problem.definition)
-    return section_map(problem, eps, section, lift=lift)
+    announce(problem)
+    return problem

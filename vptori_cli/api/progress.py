@@ -29,13 +29,15 @@ def monitored(name: str, max_seconds: float | None, progress: bool) -> Iterator[
     progress
         Whether to print a line every 5 s.
     """
-    with monitoring(Monitor(name, _read_limit(max_seconds)), _print_line if progress else None):
+    # A call that asks for neither reports to the monitor of its caller, such as a command.
+    monitor = Monitor(name, read_limit(max_seconds)) if progress or max_seconds is not None else None
+    with monitoring(monitor, _print_line if progress else None):
         yield
 
 
 def monitored_items(name: str, items: Iterator[Item], max_seconds: float | None, progress: bool) -> Iterator[Item]:
     """Do as `monitored` does for an iterator. The time that the caller spends between two items does not count."""
-    monitor = Monitor(name, _read_limit(max_seconds))
+    monitor = Monitor(name, read_limit(max_seconds))
 
     def each() -> Iterator[Item]:
         seconds = 0.0
@@ -51,7 +53,8 @@ def monitored_items(name: str, items: Iterator[Item], max_seconds: float | None,
     return each()
 
 
-def _read_limit(max_seconds: object) -> float:
+def read_limit(max_seconds: object) -> float:
+    """Check the argument `max_seconds`, and return it as a number."""
     if max_seconds is None:
         return math.inf
     if not (isinstance(max_seconds, Real) and float(max_seconds) > 0):

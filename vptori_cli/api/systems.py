@@ -10,12 +10,12 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
 
+from vptori_cli.api.arguments import file_of_system
 from vptori_cli.core.arrays import Array
-from vptori_cli.core.errors import InputError, excerpt
+from vptori_cli.core.errors import InputError, at_key, excerpt
 from vptori_cli.formula.vocabulary import canonical_name
 from vptori_cli.spec.document import Document
-from vptori_cli.spec.models import SystemSpec, validate
-from vptori_cli.spec.shipped import builtin_file
+from vptori_cli.spec.models import EpsilonSpec, OmegaSpec, SystemSpec, validate
 from vptori_cli.spec.system import kind_of, resolve_system
 from vptori_cli.start.solver import system_of
 from vptori_cli.systems.define import define
@@ -28,21 +28,22 @@ def load_system(
     source: str | os.PathLike[str] | Mapping[str, Any],
     parameters: Mapping[str, float | str] | None = None,
     *,
-    continued: str = "eps",
-    shearless: bool = False,
+    continued: str | None = None,
+    shearless: bool | None = None,
 ) -> System:
     """Load a system that is written as formulas.
 
     Parameters
     ----------
     source : str, path-like or mapping
-        The name of a built-in system, the path of a YAML file, or a block {"map": {...}} or {"flow": {...}}.
+        The name of a built-in system, the path of any spec or system file, or a block {"map": {...}} or
+        {"flow": {...}}. If a spec's `omega` names a torus, that torus sets the free parameters that have no value.
     parameters : mapping, optional
-        New values for parameters of the system, as numbers or formulas.
+        New values for parameters of the system, as numbers or formulas. The system remembers them.
     continued : str, optional
-        The name of the parameter ε in which tori are continued.
+        The name of the parameter ε in which tori are continued. The default is the spec's, or else "eps".
     shearless : bool, optional
-        Whether to compute the shearless circle of a nontwist map.
+        Whether to compute the shearless circle of a nontwist map. The default is the spec's choice.
 
     Returns
     -------
@@ -51,23 +52,41 @@ def load_system(
 
     Examples
     --------
-    >>> load_system("chirikov").definition.variables
-    ('x', 'z')
+    >>> system = load_system("chirikov", {"eps": 0})
+    >>> system.definition.variables, system([0.25, 0.5]).tolist()
+    (('x', 'z'), [0.75, 0.5])
     """
-    if isinstance(source, Mapping):
-        document = Document(Path("system"), dict(source))
-        kind = kind_of(document) or "map"
-        block = dict(source.get(kind, source))
-        document.overridden = tuple((kind, "parameters", name) for name in parameters or ())
-    else:
-        path = Path(source)
-        file = path if path.suffix or len(path.parts) > 1 else builtin_file(str(source))
+    if not isinstance(parameters, Mapping | None):
+        raise InputError(f"parameters must map names to values, as in {{'delta': -0.4}}, not {excerpt(parameters)}")
+    spec = (
+        Document(Path("system"), dict(source)) if isinstance(source, Mapping) else Document.read(file_of_system(source))
+    )
+    kind = kind_of(spec) or "map"
+    block = spec.data.get(kind, spec.data)
+    if not isinstance(block, Mapping):
+        raise InputError(spec.describe((kind,), "expected the keys of a system, such as `name` or `equations`"))
+    document = spec
+    if not isinstance(source, Mapping) and block.get("variables"):
+        # The file writes the system out, so `parameters` is checked against it as a spec's changes are.
         document = Document(Path("load_system"), {})
-        kind = kind_of(Document.read(file)) or "map"
-        block = {"file": str(file)}
-    block["parameters"] = {**block.get("parameters", {}), **(parameters or {})}
+        block = {"file": str(spec.path)}
+    document.overridden = tuple((kind, "parameters", name) for name in parameters or ())
     with document.locating():
-        return system_of(resolve_system(document, kind, validate(SystemSpec, block), continued, shearless))
+        with at_key(kind):
+            keys = validate(
+                SystemSpec, {**block, "parameters": {**(block.get("parameters") or {}), **(parameters or {})}}
+            )
+        with at_key("epsilon"):
+            epsilon = validate(EpsilonSpec, spec.data.get("epsilon") or {})
+        with at_key("omega"):
+            omega = validate(OmegaSpec, spec.data["omega"]) if spec.data.get("omega") else None
+        shearless = bool(omega and omega.shearless) if shearless is None else shearless
+        definition = resolve_system(document, kind, keys, continued or canonical_name(epsilon.parameter), shearless)
+    if not (omega and definition.own_free):
+        return system_of(definition)
+    system = System(definition)
+    system.named_torus = {"omega": spec.data["omega"], "epsilon": {"start": epsilon.start}}
+    return system
 
 
 def define_system(

@@ -3,33 +3,36 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from pathlib import Path
-from typing import Any, Literal
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
-from vptori_cli.api.exploring import survey_problem
+from vptori_cli.api.arguments import (
+    SpecLike,
+    SystemLike,
+    TorusLike,
+    definition_of,
+    document_of,
+    survey_problem,
+    torus_problem,
+    whole_number,
+)
 from vptori_cli.api.progress import monitored, monitored_items
-from vptori_cli.core.errors import InputError, excerpt
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.run.compute import run_problem
-from vptori_cli.run.tori import tori_of
-from vptori_cli.spec.document import Document
-from vptori_cli.spec.problem import Problem, read_spec, resolve
-from vptori_cli.start import memory
-from vptori_cli.start.first_torus import solve_first_torus
-from vptori_cli.start.parameters import orbit_parameters
-from vptori_cli.start.solver import system_of
-from vptori_cli.store.run import Run
-from vptori_cli.systems.define import with_values
+from vptori_cli.core.errors import InputError
+from vptori_cli.core.monitor import announce, checkpoint, keeping
+from vptori_cli.core.output import path_of
+from vptori_cli.spec.problem import Problem, resolve
 from vptori_cli.systems.freeing import free_parameter_choices
 from vptori_cli.systems.reduction import missing_free_count
-from vptori_cli.systems.system import System
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from vptori_cli.api.results.tori import Run, Sweep, Torus
 
 
 def continue_torus(
-    system: System,
-    omega: float | Sequence[float] | Torus | Mapping[str, float],
+    system: SystemLike,
+    omega: TorusLike,
     *,
     start: float | None = None,
     stop: float | None = None,
@@ -46,8 +49,8 @@ def continue_torus(
 
     Parameters
     ----------
-    system : System
-        The map or flow.
+    system : System, str or path-like
+        The map or flow, or the spec that holds it.
     omega : float, sequence of float, mapping or Torus
         The rotation vector. Alternatively, a point on the first torus as {name: value}, or the first torus itself.
     start : float, optional
@@ -86,12 +89,17 @@ def continue_torus(
     [0.0, 0.25, 0.5]
     """
     schedule = {"start": start, "stop": stop, "include": include, "step": step, "direction": direction}
-    problem = torus_problem("continue_torus", system, omega, schedule, n_max, tolerance, method=method)
-    return monitored_items("continue_torus", tori_of(problem), max_seconds, progress)
+    problem = _problem("continue_torus", system, omega, schedule, n_max, tolerance, method=method)
+
+    from vptori_cli.api.results.tori import Torus
+    from vptori_cli.run.tori import tori_of
+
+    tori = (Torus._in(problem.definition, torus) for torus in tori_of(problem))
+    return monitored_items("continue_torus", tori, max_seconds, progress)
 
 
 def torus_through(
-    system: System,
+    system: SystemLike,
     point: Mapping[str, float],
     *,
     eps: float | None = None,
@@ -100,12 +108,12 @@ def torus_through(
     max_seconds: float | None = None,
     progress: bool = True,
 ) -> Torus:
-    """Compute the invariant torus that passes through a point.
+    """Compute the invariant torus that passes through a point. The system needs no free parameter for this.
 
     Parameters
     ----------
-    system : System
-        The map or flow.
+    system : System, str or path-like
+        The map or flow, or the spec that holds it.
     point : mapping
         The value of each state variable. It may also give values of the free parameters.
     eps : float, optional
@@ -121,7 +129,7 @@ def torus_through(
 
     Raises
     ------
-    InputError
+    NotFoundError
         If the orbit of the point does not fill a torus. The message says what the orbit does instead.
 
     Examples
@@ -131,27 +139,34 @@ def torus_through(
     >>> round(float(torus.omega[0]), 1)
     0.6
     """
+    from vptori_cli.api.results.tori import Torus
+    from vptori_cli.start.first_torus import solve_first_torus
+    from vptori_cli.start.parameters import orbit_parameters
+    from vptori_cli.start.solver import system_of
+
     if not isinstance(point, Mapping):
-        raise InputError(f"the point must map the names {', '.join(system.definition.variables)} to values")
-    choices = [system]
-    if missing_free_count(system.definition) == 1:
+        names = ", ".join(definition_of("torus_through", system).variables)
+        raise InputError(f"the point must map the names {names} to values")
+    survey = survey_problem("torus_through", system, point, eps)
+    choices = []
+    if missing_free_count(survey.definition) == 1:
         # One torus holds no ω fixed, so a fixed parameter can stand in for the free one.
-        values = orbit_parameters(survey_problem("torus_through", system, point, eps), eps)
-        choices = [system_of(choice) for choice in free_parameter_choices(system.definition, values)] or choices
-    errors = []
+        choices = list(free_parameter_choices(survey.definition, orbit_parameters(survey, eps)))
+    failures = []
     with monitored("torus_through", max_seconds, progress):
-        for choice in choices:
-            problem = torus_problem("torus_through", choice, point, {"start": eps}, n_max, tolerance, single_torus=True)
+        for definition in choices or [survey.definition]:
+            freed = system if definition is survey.definition else system_of(definition)
+            problem = _problem("torus_through", freed, point, {"start": eps}, n_max, tolerance, single_torus=True)
             try:
-                return solve_first_torus(problem).torus
-            except InputError as error:
-                errors.append(error)
-    raise errors[0]
+                return Torus._in(problem.definition, solve_first_torus(problem).torus)
+            except InputError as failure:
+                failures.append(failure)
+    raise failures[0]
 
 
 def run_system(
-    system: System,
-    omega: float | Sequence[float] | Torus | Mapping[str, float],
+    system: SystemLike,
+    omega: TorusLike,
     output: str | os.PathLike[str],
     *,
     start: float | None = None,
@@ -197,16 +212,17 @@ def run_system(
     complete
     """
     schedule = {"start": start, "stop": stop, "include": include, "step": step, "direction": direction}
-    problem = torus_problem("run_system", system, omega, schedule, n_max, tolerance, method=method, keep=keep)
+    problem = _problem("run_system", system, omega, schedule, n_max, tolerance, method=method, keep=keep)
     with monitored("run_system", max_seconds, progress):
-        return run_problem(problem, Path(os.path.expanduser(output)), force).run
+        return _run(problem, path_of(output), force)
 
 
 def run_spec(
-    spec: str | os.PathLike[str],
+    spec: SpecLike,
     output: str | os.PathLike[str] | None = None,
     *,
     settings: Iterable[str] = (),
+    farey: str | None = None,
     force: bool = False,
     max_seconds: float | None = None,
     progress: bool = True,
@@ -221,6 +237,8 @@ def run_spec(
         The run file. The default is the spec's `output`, or else runs/<name of the spec>.h5.
     settings : iterable of str, optional
         Changes to the spec, each written as "KEY=VALUE".
+    farey : str, optional
+        A Farey path that replaces the spec's ω. It becomes part of the default name of the file.
     force : bool, optional
         Whether to discard an existing file and start again.
     max_seconds, progress : optional
@@ -237,55 +255,112 @@ def run_spec(
     >>> run_spec("golden.yaml", settings=["epsilon.stop=0.3"]).entries[-1].eps
     0.3
     """
-    problem = resolve(read_spec(Path(spec), settings))
+    problem = resolve(document_of(spec, settings, farey))
+    path = problem.output_path(path_of(output) if output else None, by_path=farey is not None)
     with monitored("run_spec", max_seconds, progress):
-        return run_problem(problem, problem.output_path(Path(output) if output else None), force).run
+        return _run(problem, path, force)
 
 
-def torus_problem(
+def sweep(
+    spec: SpecLike,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    settings: Iterable[str] = (),
+    jobs: int | None = None,
+    threads: int = 1,
+    scheduler: str | None = None,
+    dry_run: bool = False,
+    force: bool = False,
+    max_seconds: float | None = None,
+    progress: bool = True,
+) -> Sweep:
+    """Run the cases of a spec's block `sweep`, as `vptori sweep` does. Finished cases are skipped.
+
+    Parameters
+    ----------
+    spec : str or path-like
+        The YAML spec.
+    output : str or path-like, optional
+        The folder for the run files and summary.csv. The default is runs/<name of the spec>.
+    settings, force : optional
+        As for `run_spec`.
+    jobs : int, optional
+        The number of cases to run at once. By default, as many as cores and memory allow.
+    threads : int, optional
+        The number of threads for each case.
+    scheduler : str, optional
+        The address of a Dask scheduler, on whose cluster the cases run.
+    dry_run : bool, optional
+        Whether only to check and list the cases.
+    max_seconds, progress : optional
+        As for `continue_torus`. The time is tested whenever a case ends.
+
+    Returns
+    -------
+    Sweep
+        A case that fails does not stop the others. Its row says why it failed.
+
+    Examples
+    --------
+    >>> _ = Path("paths.yaml").write_text("{map: {name: standard-vp}, sweep: {omega.farey: [ll, llrl]}}")
+    >>> [case["status"] for case in sweep("paths.yaml", dry_run=True).to_dict()["cases"]]
+    ['pending', 'pending']
+    """
+    from vptori_cli.spec import sweep as sweep_spec
+
+    cases = sweep_spec.Sweep.of(document_of(spec, settings))
+    jobs = None if jobs is None else whole_number("jobs", jobs, 1, 10**9)
+    threads = whole_number("threads", threads, 1, 1024)
+
+    from vptori_cli.api.results.tori import Sweep
+    from vptori_cli.store.tables import SUMMARY
+    from vptori_cli.sweeps.sweep import default_folder, run_sweep, take_inventory
+
+    folder = path_of(output or default_folder(cases))
+
+    def result() -> Sweep:
+        columns = inventory.columns
+        rows = [{key: row.get(key) for key in columns} for row in inventory.rows]
+        return Sweep(folder / SUMMARY, rows, tuple(cases.axes), sum(not row.get("ok", True) for row in inventory.rows))
+
+    def on_case_ended(row: dict[str, Any]) -> None:
+        announce(row)
+        checkpoint(lambda: f"running {total:,} cases, of which {total - len(inventory.pending):,} have ended")
+
+    with monitored("sweep", max_seconds, progress):
+        checkpoint("checking the cases")
+        inventory = take_inventory(cases, folder, force, local=not scheduler)
+        announce(inventory)
+        total = len(inventory.pending)
+        with keeping(lambda _: result()):
+            if not dry_run:
+                checkpoint(f"running {total:,} cases")
+                run_sweep(inventory, jobs, threads, scheduler, force, on_case_ended)
+    return result()
+
+
+def _problem(
     caller: str,
-    system: System,
-    omega: Any,
+    system: SystemLike,
+    omega: TorusLike,
     schedule: dict[str, Any],
     n_max: int | None,
     tolerance: float | None,
-    single_torus: bool = False,
     **other_keys: Any,
 ) -> Problem:
-    """Write the arguments as a spec, and resolve that spec. Error messages name `caller` in place of a file.
+    """Resolve the arguments that the functions share, and check that the largest grid fits in memory."""
+    from vptori_cli.start.memory import check_fits
 
-    `omega` is a rotation vector, a point or a torus. `schedule` is the spec's block `epsilon`. If `single_torus` is
-    set, only the first torus is wanted, so the system need not depend on ε.
-    """
-    definition = system.definition
-    guess = omega.copy() if isinstance(omega, Torus) else None
-    if isinstance(schedule.get("include"), Iterable):
-        schedule["include"] = list(schedule["include"])
-    if guess:
-        if set(guess.parameters) != set(definition.parameter_names) or schedule["start"] not in (None, guess.eps):
-            raise InputError("the torus to start from must belong to this system, and `start` must be its eps")
-        levels = {name: guess.parameters[name] for name in definition.open_levels}
-        if levels:
-            definition = with_values(definition, levels)
-        schedule["start"] = guess.eps
-        omega = definition.to_spec_omega(guess.omega.tolist())
-    elif schedule["start"] is None and system.is_safe_anywhere and not isinstance(omega, Mapping):
-        schedule["start"] = None if definition.continued in definition.levels else 0.0
-
-    spec = {"epsilon": schedule, "grid": {"n_max": n_max}, "solver": {"tolerance": tolerance}, **other_keys}
-    if isinstance(omega, Mapping):
-        spec["through"] = dict(omega)
-    else:
-        spec["omega"] = {"value": _frequencies(omega)}
-    problem = replace(resolve(Document(Path(caller), spec), definition, single_torus=single_torus), guess=guess)
-    memory.check_fits(problem)
+    blocks = {"grid": {"n_max": n_max}, "solver": {"tolerance": tolerance}, **other_keys}
+    problem = torus_problem(caller, system, omega, schedule, **blocks)
+    check_fits(problem)
     return problem
 
 
-def _frequencies(omega: Any) -> list[float]:
-    """Convert a number or a sequence of numbers to a list of floats."""
-    try:
-        return [float(value) for value in omega] if isinstance(omega, Iterable) else [float(omega)]
-    except (TypeError, ValueError):
-        hint = f"; for a Farey path, pass farey({omega!r})" if isinstance(omega, str) else ""
-        raise InputError(f"omega must be a number, numbers, a point or a torus, not {excerpt(omega)}{hint}") from None
+def _run(problem: Problem, path: Path, force: bool) -> Run:
+    from vptori_cli.api.results.tori import Run
+    from vptori_cli.run.compute import run_problem
+
+    announce(problem)
+    result = run_problem(problem, path, force)
+    return Run._of(result.run, solve_seconds=result.solve_seconds)

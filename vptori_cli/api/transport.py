@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
-from numbers import Real
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
-from vptori_cli.api.periodic import section_map_of
+from vptori_cli.api.arguments import (
+    PointLike,
+    SystemLike,
+    TorusLike,
+    check_number,
+    definition_of,
+    survey_problem,
+    torus_problem,
+)
+from vptori_cli.api.periodic import problem_near
 from vptori_cli.api.progress import monitored
-from vptori_cli.api.tori import torus_problem
-from vptori_cli.core.errors import InputError
-from vptori_cli.explore.periodic_orbits import orbit_again
-from vptori_cli.explore.remnant import Cantorus, remnant_of
-from vptori_cli.explore.tangle import check_has_manifolds, tangle_of
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.periodic.manifolds.tangle import Tangle
-from vptori_cli.periodic.orbit import PeriodicOrbit
-from vptori_cli.systems.system import System
+from vptori_cli.core.errors import InputError, NotFoundError
+from vptori_cli.core.monitor import announce
+from vptori_cli.core.status import Termination
+from vptori_cli.spec.orbits import read_period
+
+if TYPE_CHECKING:
+    from vptori_cli.api.results.transport import Cantorus, Tangle
+    from vptori_cli.explore.section import SectionMap
+    from vptori_cli.periodic.manifolds import tangle
+    from vptori_cli.periodic.orbit import PeriodicOrbit
 
 
 def cantorus(
-    system: System,
-    omega: float | Sequence[float] | Mapping[str, float] | Torus,
-    eps: float,
+    system: SystemLike,
+    omega: TorusLike | None = None,
+    eps: float | None = None,
     *,
     start: float | None = None,
     max_seconds: float | None = None,
@@ -32,12 +41,12 @@ def cantorus(
 
     Parameters
     ----------
-    system : System
-        The map or flow.
-    omega : float, sequence of float, mapping or Torus
-        The rotation vector, a point of the torus or the torus itself, as for `continue_torus`.
+    system : System, str or path-like
+        The map or flow, or the spec that holds it.
+    omega : float, sequence of float, mapping or Torus, optional
+        As for `continue_torus`. The default is the torus that the spec names.
     eps : float
-        The value of the continued parameter at which the remnant is wanted.
+        The value of the continued parameter at which the remnant is wanted. A spec's `epsilon.stop` is the default.
     start : float, optional
         A value of the continued parameter at which the torus exists, as for `continue_torus`.
     max_seconds, progress : optional
@@ -56,17 +65,27 @@ def cantorus(
     >>> f"{remnant.flux:.5e}", f"{remnant.largest_gap:.5f}"
     ('1.85032e-04', '0.20487')
     """
-    if not (isinstance(system, System) and isinstance(eps, Real) and math.isfinite(eps)):
-        raise InputError("cantorus takes a system, a rotation vector, and a finite number for eps")
+    problem = torus_problem("cantorus", system, omega, {"start": start})
+    check_number("eps", eps, optional=True)
+    eps = problem.schedule.stop if eps is None else eps
+    if eps is None:
+        raise InputError(f"give the value of {problem.definition.continued} at which the remnant is wanted, with --eps")
+
+    from vptori_cli.api.results.transport import Cantorus
+    from vptori_cli.explore.remnant import remnant_of
+
     with monitored("cantorus", max_seconds, progress):
-        return remnant_of(torus_problem("cantorus", system, omega, {"start": start}, None, 1e-12), float(eps))
+        announce(problem)
+        return Cantorus._of(remnant_of(problem, float(eps)), _scene=problem, _variables=problem.definition.variables)
 
 
 def manifolds(
-    system: System,
-    orbit: PeriodicOrbit,
-    to: PeriodicOrbit | None = None,
+    system: SystemLike,
+    orbit: PeriodicOrbit | PointLike,
+    to: PeriodicOrbit | PointLike | None = None,
     *,
+    period: int = 1,
+    eps: float | None = None,
     max_seconds: float | None = None,
     progress: bool = True,
 ) -> Tangle:
@@ -74,12 +93,14 @@ def manifolds(
 
     Parameters
     ----------
-    system : System
+    system : System, str or path-like
         A map or a forced flow of two variables, or a magnetic field.
-    orbit : PeriodicOrbit
-        A hyperbolic orbit from `periodic_orbit` or `periodic_chain`. It gives ε and the free parameters.
-    to : PeriodicOrbit, optional
-        A second hyperbolic orbit with the same period, for a heteroclinic connection.
+    orbit : PeriodicOrbit or mapping
+        A hyperbolic orbit, which gives ε and the free parameters too, or a guess of one of its points.
+    to : PeriodicOrbit or mapping, optional
+        A second hyperbolic orbit with the same period, given in the same way, for a heteroclinic connection.
+    period, eps : optional
+        For a guess, as for `periodic_orbit`.
     max_seconds, progress : optional
         As for `continue_torus`.
 
@@ -87,6 +108,11 @@ def manifolds(
     -------
     Tangle
         The curves, and the turnstiles with their areas. Its `reason` says why a branch has no turnstile.
+
+    Raises
+    ------
+    NotFoundError
+        If there is no orbit near a guess.
 
     Examples
     --------
@@ -96,15 +122,53 @@ def manifolds(
     >>> [f"{turnstile.area:.5e}" for turnstile in tangle.turnstiles]
     ['3.64166e-03', '3.64166e-03']
     """
-    orbits = [orbit] if to is None else [orbit, to]
-    if not (isinstance(system, System) and all(isinstance(each, PeriodicOrbit) for each in orbits)):
-        raise InputError("manifolds takes a system, and orbits from periodic_orbit or periodic_chain")
-    definition = system.definition
-    if any(len(each.points) != system.n or each.parameters != orbit.parameters for each in orbits):
-        raise InputError("the orbits must belong to this system, at one value of its parameters")
-    eps = orbit.eps if definition.depends_on(definition.continued) else None
     with monitored("manifolds", max_seconds, progress):
-        point = definition.named(orbit.points[:, 0]) | {name: orbit.parameters[name] for name in definition.own_free}
-        setup = section_map_of("manifolds", system, point, eps, None)
-        check_has_manifolds(setup)
-        return tangle_of(setup, [orbit_again(setup, each) for each in orbits])
+        if isinstance(orbit, Mapping | str) and isinstance(to, Mapping | str | None):
+            setup, found = _tangle_near(system, orbit, to, read_period(period), eps)
+        else:
+            setup, found = _tangle_of(system, [orbit] if to is None else [orbit, to], period, eps)
+
+    from vptori_cli.api.results.transport import PeriodicOrbit, Tangle
+
+    first, second = (each and PeriodicOrbit._on(setup, each) for each in (found.orbit, found.target))
+    return Tangle._of(found, orbit=first, target=second, _scene=setup, _parameters=setup.user_parameters)
+
+
+def _tangle_near(
+    system: SystemLike, near: PointLike, to: PointLike | None, period: int, eps: float | None
+) -> tuple[SectionMap, tangle.Tangle]:
+    problem = problem_near("manifolds", system, near, eps)
+    points = [problem.point] + ([] if to is None else [survey_problem("manifolds", system, to, eps, "--to").point])
+
+    from vptori_cli.explore.section import section_map
+    from vptori_cli.explore.tangle import tangle_near
+
+    setup = section_map(problem, eps)
+    found = tangle_near(setup, points, period)
+    if isinstance(found, Termination):
+        raise NotFoundError(found.message, None, setup.user_parameters)
+    return setup, found
+
+
+def _tangle_of(
+    system: SystemLike, given: list[object], period: int, eps: float | None
+) -> tuple[SectionMap, tangle.Tangle]:
+    from vptori_cli.explore.periodic_orbits import orbit_again
+    from vptori_cli.explore.section import section_map
+    from vptori_cli.explore.tangle import check_has_manifolds, tangle_of
+    from vptori_cli.periodic.orbit import PeriodicOrbit
+
+    orbits = [each for each in given if isinstance(each, PeriodicOrbit)]
+    if len(orbits) < len(given):
+        raise InputError("manifolds takes a system, and orbits from periodic_orbit or periodic_chain, or else points")
+    first = orbits[0]
+    if period not in (1, first.period) or eps not in (None, first.eps):
+        raise InputError("the orbit gives the period and eps; leave them out")
+    definition = definition_of("manifolds", system)
+    if any(len(each.points) != len(definition.variables) or each.parameters != first.parameters for each in orbits):
+        raise InputError("the orbits must belong to this system, at one value of its parameters")
+    eps = first.eps if definition.depends_on(definition.continued) else None
+    point = definition.named(first.points[:, 0]) | {name: first.parameters[name] for name in definition.own_free}
+    setup = section_map(problem_near("manifolds", system, point, eps), eps)
+    check_has_manifolds(setup)
+    return setup, tangle_of(setup, [orbit_again(setup, each) for each in orbits])

@@ -7,8 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
+import vptori_cli
 from vptori_cli.cli.options import Eps, Json, RunFile
-from vptori_cli.cli.output import of_chain, print_fields, print_json, print_table, real_frequencies, shown
+from vptori_cli.cli.output import of_chain, print_fields, print_json, print_table, real_frequencies
+from vptori_cli.cli.progress import Call
+from vptori_cli.core.output import shown
 
 
 def analyze(
@@ -25,14 +28,11 @@ def analyze(
     Example:
       vptori analyze runs/spiral.h5 --eps 0.02 --verify
     """
-    from vptori_cli.run.report import report
-    from vptori_cli.store.run import open_run
-
-    opened = open_run(run)
-    results = report(opened, eps, verify)
-    definition = opened.problem.definition
+    call = Call("analyzing the torus")
+    results = call.run(lambda: vptori_cli.analyze(run, eps, verify=verify, progress=False))
+    definition = call.problem.definition
     if as_json:
-        print_json(results)
+        print_json(results.to_dict())
         return
     omega = shown(results["omega"], ".12g") + of_chain(results["period"])
     print(f"{run}: {definition.name}, ω = {omega}, {results['tori']} tori, {results['status']}\n")

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand, TyperGroup
+from typer.core import TyperGroup
 
 from vptori_cli.cli import (
     analyze,
@@ -89,20 +89,6 @@ class _GroupedCommands(TyperGroup):
                 formatter.write_dl([(name.ljust(width), _SUMMARIES.get(name, first_lines[name])) for name in group])
 
 
-class _PlainHelp(TyperCommand):
-    """A command's help, without the braces and backslashes that some releases of Typer add."""
-
-    def get_help(self, ctx: Any) -> str:
-        return super().get_help(ctx).replace("\\[", "[")
-
-    def collect_usage_pieces(self, ctx: Any) -> list[str]:
-        pieces = ["[OPTIONS]"]
-        for argument in (parameter for parameter in self.params if parameter.param_type_name == "argument"):
-            name = argument.metavar or str(argument.name).upper()
-            pieces.append(name if argument.required or name.startswith("[") else f"[{name}]")
-        return pieces
-
-
 app = typer.Typer(
     cls=_GroupedCommands,
     no_args_is_help=True,
@@ -166,7 +152,7 @@ def _with_exit_status(name: str, command: Callable[..., None]) -> Callable[..., 
 
 
 for _name, _command in COMMANDS.items():
-    app.command(_name, cls=_PlainHelp)(_with_exit_status(_name, _command))
+    app.command(_name)(_with_exit_status(_name, _command))
 
 
 def main() -> None:

@@ -3,29 +3,18 @@
 from __future__ import annotations
 
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
+import vptori_cli
 from vptori_cli.cli.options import Json, Threads, Width
-from vptori_cli.cli.output import print_json, print_table, say, shown
+from vptori_cli.cli.output import print_json, print_table, say
+from vptori_cli.cli.progress import Call, run_news
+from vptori_cli.core.output import shown
 
-if TYPE_CHECKING:
-    from vptori_cli.breakup.search.result import Bracket
-
-_JSON_FIELDS = (
-    "exists",
-    "lost",
-    "length",
-    "width",
-    "reason",
-    "evidence",
-    "confirmed",
-    "method",
-    "estimate",
-    "residues",
-)
 _METHOD_HELP = (
     "The evidence: Greene's residues of periodic orbits, or Birkhoff averages of long orbits. "
     "The default is residues where they apply and decide, and otherwise birkhoff."
@@ -41,7 +30,7 @@ class Method(StrEnum):
 
 def bracket(
     runs: Annotated[
-        list[Path], typer.Argument(metavar="RUN...", help="One or more run files, each of which ends near breakup.")
+        list[Path], typer.Argument(metavar="RUN", help="One or more run files, each of which ends near breakup.")
     ],
     width: Width = 1e-3,
     method: Annotated[Method | None, typer.Option(help=_METHOD_HELP)] = None,
@@ -56,19 +45,14 @@ def bracket(
     Example:
       vptori bracket runs/spiral.h5 --width 1e-3
     """
-    from vptori_cli.cli.run_progress import run_progress
-    from vptori_cli.core.threads import set_threads
-    from vptori_cli.run.bracketing import bracket_run
-    from vptori_cli.store.run import open_run
-
-    set_threads(threads)
-    results = []
+    call = Call("starting the orbits", threads, lines=False, on_news=run_news)
     # Open every file first, so that a bad file stops the command before anything is written.
-    opened_runs = [open_run(path) for path in runs]
-    for run in opened_runs:
-        with run_progress(run.problem, "starting the orbits"):
-            run_bracket = bracket_run(run, width, method=method.value if method else None)
-        results.append({"run": str(run.path), **bracket_fields(run_bracket)})
+    results = [
+        call.run(
+            partial(vptori_cli.bracket, run, width, method=method.value if method else None, progress=False)
+        ).to_dict()
+        for run in [vptori_cli.open_run(path) for path in runs]
+    ]
     if as_json:
         print_json(results)
     else:
@@ -82,8 +66,3 @@ def bracket(
                 say(f"{result['run']}: {result['evidence']}")
     if any(result["exists"] is None for result in results):
         raise typer.Exit(3)
-
-
-def bracket_fields(found: Bracket) -> dict[str, Any]:
-    """Return the fields of a bracket that --json prints."""
-    return {key: getattr(found, key) for key in _JSON_FIELDS}

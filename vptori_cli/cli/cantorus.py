@@ -8,37 +8,26 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import vptori_cli
 from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads, number, output_option
-from vptori_cli.cli.output import output_file, print_fields, print_json, say, say_parameters, shown
-from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
-from vptori_cli.core.errors import InputError
+from vptori_cli.cli.output import print_fields, print_json, say_parameters, say_reason
+from vptori_cli.cli.pictures import Output, View, XLim, YLim
+from vptori_cli.cli.progress import Call
+from vptori_cli.core.output import shown
 
 if TYPE_CHECKING:
     from vptori_cli.explore.remnant import Cantorus
 
 _EPS_HELP = "The value of ε at which the remnant is wanted. The default is epsilon.stop."
-_JSON_FIELDS = (
-    "eps",
-    "omega",
-    "kind",
-    "flux",
-    "flux_error",
-    "families",
-    "largest_gap",
-    "largest_gap_error",
-    "lyapunov",
-    "lyapunov_error",
-    "period",
-    "residue",
-    "parameters",
-    "reason",
-)
 
 
 def cantorus(
     spec: Spec,
     eps: Annotated[float | None, typer.Option("--eps", metavar="E", parser=number, help=_EPS_HELP)] = None,
     output: Annotated[Path | None, output_option("Write the points (.csv) or a figure (.png, .pdf or .svg).")] = None,
+    xlim: XLim = None,
+    ylim: YLim = None,
+    view: View = None,
     settings: Settings = None,
     farey: Farey = None,
     threads: Threads = None,
@@ -53,37 +42,20 @@ def cantorus(
     Example:
       vptori cantorus chirikov.yaml --eps 1.2 -o cantorus.png
     """
-    from vptori_cli.spec.problem import read_spec, resolve
+    from vptori_cli.spec.problem import read_spec
 
-    output = output and output_file(output, (".csv", *PICTURES))
-    problem = resolve(read_spec(spec, settings or (), farey))
-    eps = problem.schedule.stop if eps is None else eps
-    if eps is None:
-        raise InputError(f"give the value of {problem.definition.continued} at which the remnant is wanted, with --eps")
-
-    from vptori_cli.cli.progress import working_on
-    from vptori_cli.core.threads import set_threads
-    from vptori_cli.explore.remnant import remnant_of
-    from vptori_cli.store.tables import write_points
-
-    set_threads(threads)
-    with working_on("finding the first torus"):
-        remnant = remnant_of(problem, eps)
-    say_parameters(problem.definition, remnant.parameters)
+    file = Output.read(output, xlim=xlim, ylim=ylim, view=view)
+    document = read_spec(spec, settings or (), farey)
+    call = Call("finding the first torus", threads)
+    remnant = call.run(lambda: vptori_cli.cantorus(document, eps=eps, progress=False))
+    say_parameters(call.problem.definition, remnant.parameters)
     if as_json:
-        print_json({name: getattr(remnant, name) for name in _JSON_FIELDS})
+        print_json(remnant.to_dict())
     elif remnant.period:
-        _print_remnant(remnant, problem.definition.continued)
-    if remnant.reason:
-        say(f"{remnant.reason[0].upper()}{remnant.reason[1:]}.")
-    if output and remnant.period and output.suffix.lower() == ".csv":
-        write_points(output, problem.definition.variables, [({}, remnant.points)])
-        say(f"Wrote {output}.")
-    elif output and remnant.period:
-        with drawing():
-            from vptori_cli.plots.remnant import remnant_figure
-
-            write_figure(output, remnant_figure(problem, remnant))
+        _print_remnant(remnant, call.problem.definition.continued)
+    say_reason(remnant.reason)
+    if remnant.period:
+        file.write(remnant)
     if remnant.kind == "undecided":
         raise typer.Exit(3)
 

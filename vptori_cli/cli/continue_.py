@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from vptori_cli.cli.bracket import bracket_fields
+import vptori_cli
 from vptori_cli.cli.fit import describe_fit, rounded_ends
 from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads, output_option
-from vptori_cli.cli.output import of_chain, print_fields, print_json, real_frequencies, say, shown
+from vptori_cli.cli.output import of_chain, print_fields, print_json, real_frequencies, say
+from vptori_cli.cli.progress import Call, run_news
+from vptori_cli.core.output import shown
 
 if TYPE_CHECKING:
-    from vptori_cli.core.status import Termination
-    from vptori_cli.run.compute import RunResult
-    from vptori_cli.store.run import Run
-
-# A more robust rotation vector is sought within this distance of the rotation vector of a point.
-_ROBUST_OMEGA_DISTANCE = 1e-4
+    from vptori_cli import Run
 
 
 def continue_(
@@ -41,67 +37,24 @@ def continue_(
     Example:
       vptori continue spiral.yaml --set grid.n_max=2048
     """
-    from vptori_cli.spec.problem import read_spec, resolve
-
-    problem = resolve(read_spec(spec, settings or (), farey))
-    path = problem.output_path(output, by_path=farey is not None)
-
-    from vptori_cli.cli.run_progress import run_progress
-    from vptori_cli.core.threads import set_threads
-    from vptori_cli.run.compute import run_problem
-    from vptori_cli.run.fit import fit_run
-
-    set_threads(threads)
-    with run_progress(problem):
-        result = run_problem(problem, path, force)
-    run = result.run
-    fit = fit_run(run)
+    call = Call("finding the first torus", threads, lines=False, on_news=run_news)
+    run = call.run(
+        lambda: vptori_cli.run_spec(spec, output, settings=settings or (), farey=farey, force=force, progress=False)
+    )
     termination = run.header.termination
     assert termination
     if as_json:
-        print_json(_json_result(path, result, termination, fit))
+        print_json(run.to_dict())
     else:
-        _print_result(path, result, termination, fit)
-    if result.is_short:
+        _print_result(run, termination.message)
+    if run.is_short:
         say(f"The run ended at {run.entries[-1].eps:.9g}, short of epsilon.stop: {termination.reason}.")
         raise typer.Exit(3)
 
 
-def _json_result(path: Path, result: RunResult, termination: Termination, fit: dict[str, Any]) -> dict[str, Any]:
-    """Return the value that --json prints."""
-    from vptori_cli.rotation.resonance import nearest_resonance
-    from vptori_cli.rotation.robust import robust_near
-
-    run = result.run
-    omega = run.problem.stated_omega
-    fields = {
-        "output": path,
-        "omega": omega,
-        "tori": len(run.entries),
-        "period": run.header.chain.period,
-        "last_eps": run.entries[-1].eps,
-        "solve_seconds": result.solve_seconds,
-        **asdict(termination),
-    }
-    if run.problem.through:
-        # The user did not choose this ω, so report the nearest resonance and a nearby ω that is more robust.
-        is_steady = run.problem.definition.is_steady
-        nearest = nearest_resonance(omega, is_steady)
-        robust = robust_near(omega, is_steady, _ROBUST_OMEGA_DISTANCE)
-        fields["resonance"] = nearest and {**asdict(nearest.resonance), "miss": nearest.miss}
-        fields["robust_omega"] = robust and robust.omega
-    fields |= {key: fit[key] for key in ("eps_cr", "lower", "upper", "warning", "source")}
-    bracket = run.header.bracket
-    return fields | {
-        "estimate_reason": fit["reason"],
-        "estimate_advice": fit["advice"],
-        "bracket": bracket_fields(bracket) if bracket and bracket.finished else None,
-    }
-
-
-def _print_result(path: Path, result: RunResult, termination: Termination, fit: dict[str, Any]) -> None:
+def _print_result(run: Run, ending: str) -> None:
     """Print the summary of a run. Its result comes first: the torus at `epsilon.stop`, or else ε_cr."""
-    run = result.run
+    fit = vptori_cli.fit_epscr(run).to_dict()
     problem = run.problem
     last = run.entries[-1]
     breakup = {"ε_cr": describe_fit(fit), **_describe_bracket(run, fit)}
@@ -109,11 +62,11 @@ def _print_result(path: Path, result: RunResult, termination: Termination, fit: 
         "last torus": f"{problem.definition.continued} = {last.eps:.9g}",
         "ω": shown(problem.stated_omega, ".15g") + of_chain(run.header.chain.period),
         **real_frequencies(problem.definition, problem.omega, last.parameters),
-        "ended": termination.message,
+        "ended": ending,
     }
-    has_reached_stop = problem.schedule.stop is not None and not result.is_short
+    has_reached_stop = problem.schedule.stop is not None and not run.is_short
     fields = torus | breakup if has_reached_stop else breakup | torus
-    print_fields(fields | {"run": f"{path} ({len(run.entries)} tori, {result.solve_seconds:.1f} s)"})
+    print_fields(fields | {"run": f"{run.path} ({len(run.entries)} tori, {run.solve_seconds:.1f} s)"})
 
 
 def _describe_bracket(run: Run, fit: dict[str, Any]) -> dict[str, str]:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+import vptori_cli
 from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
-from vptori_cli.cli.output import braced, of_chain, output_file, print_fields, print_json, say, say_parameters, shown
+from vptori_cli.cli.output import braced, of_chain, print_fields, print_json, say, say_parameters, say_reason
+from vptori_cli.cli.progress import Call
 from vptori_cli.core.errors import InputError
-from vptori_cli.spec.ranges import check_eps, read_ends
-
-if TYPE_CHECKING:
-    from vptori_cli.explore.last_barrier import Edge
+from vptori_cli.core.output import output_file, shown
 
 _LINE_HELP = "Start and end value of one variable. Repeat the option to vary several variables together."
 
@@ -36,60 +35,45 @@ def edge(
     Example:
       vptori edge chirikov.yaml --line z=0.3:0.5 --eps 0.9 -o edge.h5
     """
-    from vptori_cli.spec.problem import read_spec, resolve
+    from vptori_cli.spec.problem import read_spec
 
     output = output and output_file(output, (".h5", ".hdf5"))
-    problem = resolve(read_spec(spec, settings or ()), survey=True, eps=eps)
-    ends = read_ends(lines, problem.definition)
-    check_eps(eps, (), problem.definition)
-
+    document = read_spec(spec, settings or ())
     if output and output.exists() and not force and not _holds_an_edge(output):
         raise InputError(f"{output} exists already; choose another file, or replace it with --force")
-
-    from vptori_cli.cli.progress import result_of
-    from vptori_cli.core.threads import set_threads
-    from vptori_cli.explore.last_barrier import find_edge
-    from vptori_cli.run.compute import run_problem
-
-    set_threads(threads)
-    with result_of("preparing the orbits", lambda: find_edge(problem, ends, eps)) as barrier:
-        say_parameters(problem.definition, barrier.parameters)
-        _report(barrier, problem.definition.kind, as_json)
+    call = Call("preparing the orbits", threads)
+    with call.result(lambda: vptori_cli.edge(document, lines, eps=eps, progress=False)) as barrier:
+        say_parameters(call.problem.definition, barrier.parameters)
+        if as_json:
+            print_json(barrier.to_dict())
+        elif barrier.period:
+            _print_result(barrier, barrier.period, "time" if call.problem.definition.kind == "flow" else "iterate")
+        say_reason(barrier.reason)
         if not barrier.problem:
             raise typer.Exit(3)
         if output:
-            run_problem(barrier.problem, output, force)
+            barrier.save(output, force)
             say(f"Wrote {output}.")
 
 
-def _report(barrier: Edge, kind: str, as_json: bool) -> None:
-    period = barrier.torus.chain.period if barrier.torus else None
-    if as_json:
-        names = ("point", "omega", "volume", "beyond", "beyond_time", "gap", "residual", "parameters", "reason")
-        print_json({name: getattr(barrier, name) for name in names} | {"period": period})
-    elif period:
-        when = "time" if kind == "flow" else "iterate"
-        print_fields(
-            {
-                "point": braced(barrier.point),
-                "ω": shown(barrier.omega, ".15g") + of_chain(period),
-                "volume": shown(barrier.volume, ".9g"),
-                "beyond": braced(barrier.beyond)
-                + (f", which left at {when} {barrier.beyond_time:.7g}" if barrier.beyond else ""),
-                "gap": shown(barrier.gap, ".2%"),
-                "residual": shown(barrier.residual, ".1e"),
-            }
-        )
-    if barrier.reason:
-        say(f"{barrier.reason[0].upper()}{barrier.reason[1:]}.")
+def _print_result(barrier: vptori_cli.Edge, period: int, when: str) -> None:
+    leaving = f", which left at {when} {barrier.beyond_time:.7g}" if barrier.beyond else ""
+    print_fields(
+        {
+            "point": braced(barrier.point),
+            "ω": shown(barrier.omega, ".15g") + of_chain(period),
+            "volume": shown(barrier.volume, ".9g"),
+            "beyond": braced(barrier.beyond) + leaving,
+            "gap": shown(barrier.gap, ".2%"),
+            "residual": shown(barrier.residual, ".1e"),
+        }
+    )
 
 
 def _holds_an_edge(path: Path) -> bool:
     """Return whether a file is a run of one torus. The same command completes such a run, and another is refused."""
-    from vptori_cli.store.run import open_run
-
     try:
-        run = open_run(path)
+        run = vptori_cli.open_run(path)
     except InputError:
         return False
     return run.problem.schedule.stop == run.problem.schedule.start

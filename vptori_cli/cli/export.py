@@ -7,12 +7,10 @@ from typing import Annotated
 
 import typer
 
+import vptori_cli
 from vptori_cli.cli.options import Eps, Json, RunFile, output_option
-from vptori_cli.cli.output import output_file, print_json, say
-from vptori_cli.core.errors import InputError
-
-# The largest number of rows in a CSV file.
-_MAX_ROWS = 2**24
+from vptori_cli.cli.output import print_json, say
+from vptori_cli.cli.progress import Call
 
 
 def export(
@@ -32,20 +30,8 @@ def export(
     Example:
       vptori export runs/spiral.h5 --eps 0.02 -o torus.npz
     """
-    from vptori_cli.run.select import torus_at
-    from vptori_cli.store.export import write_csv, write_npz
-    from vptori_cli.store.run import open_run
-
-    output = output_file(output, (".npz", ".csv"))
-    opened = open_run(run)
-    definition = opened.problem.definition
-    if samples and samples**definition.dimension > _MAX_ROWS:
-        raise InputError(f"--samples {samples} makes more than {_MAX_ROWS:,} rows; export to .npz instead")
-    torus = torus_at(opened, eps)
-    if output.suffix.lower() == ".npz":
-        write_npz(output, torus, definition.variables)
-    else:
-        write_csv(output, torus, definition.variables, samples)
-    say(f"Wrote the torus at {definition.continued} = {torus.eps:.9g} to {output}.")
+    call = Call("exporting the torus")
+    result = call.run(lambda: vptori_cli.export(run, output, eps, samples=samples))
+    say(f"Wrote the torus at {call.problem.definition.continued} = {result.eps:.9g} to {result.output}.")
     if as_json:
-        print_json({"output": output, "eps": torus.eps, "modes": len(torus.modes)})
+        print_json(result.to_dict())

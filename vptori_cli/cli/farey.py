@@ -8,15 +8,16 @@ from typing import Annotated
 import typer
 
 from vptori_cli.cli.options import Json
-from vptori_cli.cli.output import print_json, print_table, say, shown
+from vptori_cli.cli.output import print_json, print_table, say
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.output import shown
 from vptori_cli.rotation.farey import FareyPath, paths_at_level
 from vptori_cli.rotation.resonance import lowest_resonance
 
 
 def farey(
     paths: Annotated[
-        list[str] | None, typer.Argument(metavar="[PATH]...", help="Farey paths, such as ll or 'll(rrl)'.")
+        list[str] | None, typer.Argument(metavar="PATH", help="Farey paths, such as ll or 'll(rrl)'.")
     ] = None,
     level: Annotated[
         int | None, typer.Option(metavar="L", help="List every path of this length whose ω is in the unit square.")

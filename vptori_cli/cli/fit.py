@@ -9,9 +9,10 @@ from typing import Annotated, Any
 
 import typer
 
+import vptori_cli
 from vptori_cli.cli.options import Json, number
-from vptori_cli.cli.output import output_file, print_json, print_table, say, shown
-from vptori_cli.core.errors import InputError
+from vptori_cli.cli.output import print_json, print_table
+from vptori_cli.core.output import output_file, shown
 
 _COLUMNS = ("run", "last_eps", "eps_cr", "lower", "upper", "beta", "kappa")
 
@@ -24,7 +25,7 @@ class Method(StrEnum):
 
 
 def fit_epscr(
-    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="One or more run files.")],
+    runs: Annotated[list[Path], typer.Argument(metavar="RUN", help="One or more run files.")],
     up_to: Annotated[
         float | None, typer.Option(metavar="EPS", parser=number, help="Use only the tori up to this value of ε.")
     ] = None,
@@ -43,22 +44,12 @@ def fit_epscr(
     Example:
       vptori fit-epscr runs/*.h5 --csv critical.csv
     """
-    from vptori_cli.run.fit import fit_run, save_fit
-    from vptori_cli.store.run import open_run
     from vptori_cli.store.tables import write_table
 
     table = table and output_file(table, (".csv",))
     # Open every file first, so that a bad file stops the command before anything is written.
-    opened = [open_run(path) for path in runs]
-    fits: list[dict[str, Any]] = []
-    for run in opened:
-        fit = fit_run(run, method.value, up_to)
-        if up_to is None:
-            try:
-                save_fit(run, fit)
-            except (InputError, OSError) as error:
-                say(f"The fit is not saved: {error}")
-        fits.append({"run": str(run.path), **fit})
+    opened = [vptori_cli.open_run(path) for path in runs]
+    fits = [vptori_cli.fit_epscr(run, up_to=up_to, method=method.value, save=True).to_dict() for run in opened]
     if table:
         write_table(table, (*_COLUMNS, "reason", "warning", "source"), fits)
     if as_json:

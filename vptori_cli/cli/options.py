@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from vptori_cli.core.errors import InputError
-from vptori_cli.core.schedule import WIDTHS
+from vptori_cli.core.schedule import check_width
 from vptori_cli.spec import numbers
 
 
@@ -22,10 +22,11 @@ def number(text: str) -> float:
 
 def _width(text: str) -> float:
     """Parse the relative width of a bracket, and check its range."""
-    width = number(text)
-    min_width, max_width = WIDTHS
-    if not min_width <= width <= max_width:
-        raise typer.BadParameter(f"the width must be from {min_width:g} to {max_width:g}")
+    try:
+        width = numbers.number(text)
+        check_width(width)
+    except InputError as error:
+        raise typer.BadParameter(str(error)) from None
     return width
 
 

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import logging
-import math
 import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from vptori_cli.core.errors import InputError
+from vptori_cli.core.output import plain_data, shown
 
 if TYPE_CHECKING:
     from vptori_cli.systems.definition import Definition
@@ -26,6 +23,12 @@ def say(message: str) -> None:
     except OSError:
         with open(os.devnull, "w") as sink:
             os.dup2(sink.fileno(), sys.stderr.fileno())
+
+
+def say_reason(reason: str | None) -> None:
+    """Write the reason of a result as a sentence, if it has one."""
+    if reason:
+        say(f"{reason[0].upper()}{reason[1:]}.")
 
 
 def prepare_streams() -> None:
@@ -60,49 +63,7 @@ def log_to_stderr() -> None:
 
 def print_json(value: Any) -> None:
     """Print a value as strict JSON, with null in place of NaN and infinity."""
-    print(json.dumps(_strict(value), indent=1, allow_nan=False))
-
-
-def _strict(value: Any) -> Any:
-    """Convert dataclasses, arrays, paths and non-finite numbers to values that JSON allows."""
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = dataclasses.asdict(value)
-    elif hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, Path) else value
-
-
-def shown(value: Any, form: str = ".6g") -> str:
-    """Format a value for a table or a message.
-
-    Parameters
-    ----------
-    value : object
-        A number, a list or tuple of numbers, a string or None.
-    form : str, optional
-        The format of each float.
-
-    Returns
-    -------
-    str
-        The text. None gives "-", and a vector with one component is shown as a number.
-
-    Examples
-    --------
-    >>> shown((1 / 3, 0.5), ".2f"), shown(None)
-    ('(0.33, 0.50)', '-')
-    """
-    if value is None:
-        return "-"
-    if isinstance(value, list | tuple):
-        return f"({', '.join(shown(item, form) for item in value)})" if len(value) != 1 else shown(value[0], form)
-    return format(value, form) if isinstance(value, float) else str(value)
+    print(json.dumps(plain_data(value), indent=1, allow_nan=False))
 
 
 def real_frequencies(definition: Definition, omega: Sequence[float], parameters: Mapping[str, float]) -> dict[str, str]:
@@ -175,26 +136,3 @@ def print_fields(fields: Mapping[str, str]) -> None:
     width = max(map(len, fields))
     for name, value in fields.items():
         print(f"{name.ljust(width)}  {value}")
-
-
-def output_file(path: Path, suffixes: Sequence[str]) -> Path:
-    """Check the name of an output file. The check of the suffix protects runs and specs from being overwritten.
-
-    Parameters
-    ----------
-    path : Path
-        The name that the user gave.
-    suffixes : sequence of str
-        The allowed suffixes, in lower case and with the dot.
-
-    Returns
-    -------
-    Path
-        The path, with ~ expanded.
-    """
-    path = Path(os.path.expanduser(path))
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"{path}: the file's name must end in {' or '.join(suffixes)}")
-    if os.path.isdir(path):
-        raise InputError(f"{path} is a folder")
-    return path

@@ -1,56 +1,78 @@
-"""Writing figures to files, independently of the user's own matplotlib settings."""
+"""The options of a command that draws a figure, and the writing of a result to the file that -o names."""
 
 from __future__ import annotations
 
 import io
 import os
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
 
 from vptori_cli.cli.output import say
+from vptori_cli.core.errors import InputError, excerpt
+from vptori_cli.core.output import output_file
+from vptori_cli.spec.numbers import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICTURES = (".png", ".pdf", ".svg")
 
-
-@contextmanager
-def drawing() -> Iterator[None]:
-    """Provide the matplotlib settings for figures. Import plotting modules and create figures inside this context."""
-    os.environ.pop("MPLBACKEND", None)  # No backend is needed, and a notebook's backend would fail at import.
-    import matplotlib as mpl
-
-    # Journals refuse Type 3 fonts. The labels hold Greek letters, which LaTeX would not take.
-    with mpl.rc_context({"pdf.fonttype": 42, "text.usetex": False, "text.parse_math": True}):
-        yield
+XLim = Annotated[str | None, typer.Option(metavar="FROM:TO", help="The limits of the figure's horizontal axis.")]
+YLim = Annotated[str | None, typer.Option(metavar="FROM:TO", help="The limits of the figure's vertical axis.")]
+_VIEW_HELP = "The viewpoint of a three-dimensional figure, in degrees."
+View = Annotated[str | None, typer.Option(metavar="ELEVATION,AZIMUTH", help=_VIEW_HELP)]
 
 
-def write_figure(path: Path, figure: Figure, dpi: int = 200) -> None:
-    """Write a figure atomically.
+@dataclass(frozen=True)
+class Output:
+    """The file that -o names, if any, and the arguments of `plot` that the other options give."""
 
-    Parameters
-    ----------
-    path : Path
-        The file. Its suffix selects the format.
-    figure : Figure
-        The figure.
-    dpi : int, optional
-        The resolution of the rasterized parts, in dots per inch.
-    """
-    from vptori_cli.plots.canvas import add_fallback_fonts
-    from vptori_cli.store.files import replacing
+    path: Path | None
+    frame: dict[str, Any]
 
-    picture = io.BytesIO()
-    missing = add_fallback_fonts(figure)
-    if missing:
-        say(f"warning: matplotlib has no font for {missing}, so the figure shows boxes; install a font, or rename them")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        figure.savefig(picture, format=path.suffix[1:].lower(), dpi=dpi)
-    with replacing(path) as file:
-        file.write(picture.getvalue())
-    say(f"Wrote {path}.")
+    @classmethod
+    def read(cls, path: Path | None, tables: bool = True, **options: str | None) -> Output:
+        """Check the options before the work begins. `tables` says whether the file may be a .csv file."""
+        path = path and output_file(path, (".csv", *PICTURES) if tables else PICTURES)
+        frame = {name: _pair(name, text) for name, text in options.items() if text is not None}
+        if frame and not (path and path.suffix.lower() in PICTURES):
+            raise InputError(f"--{next(iter(frame))} is for a figure; name one with -o, such as -o figure.png")
+        return cls(path, frame)
+
+    def write(self, result: Any) -> None:
+        """Write the table or the picture of a result."""
+        if self.path and self.path.suffix.lower() == ".csv":
+            result.to_csv(self.path)
+            say(f"Wrote {self.path}.")
+        else:
+            self.write_figure(result.plot)
+
+    def write_figure(self, draw: Callable[..., Figure], dpi: int = 200) -> None:
+        """Draw a figure and write it atomically. `dpi` is the resolution of the rasterized parts."""
+        from vptori_cli.store.files import replacing
+
+        if self.path:
+            os.environ.pop("MPLBACKEND", None)  # No backend is needed, and a notebook's backend would fail at import.
+            picture = io.BytesIO()
+            draw(**self.frame).savefig(picture, format=self.path.suffix[1:].lower(), dpi=dpi)
+            with replacing(self.path) as file:
+                file.write(picture.getvalue())
+            say(f"Wrote {self.path}.")
+
+
+def _pair(name: str, text: str) -> tuple[float, float]:
+    """Parse two numbers that a colon or a comma separates."""
+    try:
+        parts = text.split(":" if ":" in text else ",")
+        if len(parts) != 2:
+            raise InputError("expected ELEVATION,AZIMUTH, such as 30,-60" if name == "view" else "expected FROM:TO")
+        first, second = map(number, parts)
+        if first == second and name != "view":
+            raise InputError("the two ends must differ")
+    except InputError as error:
+        raise InputError(f"--{name} {excerpt(text)}: {error}") from None
+    return first, second

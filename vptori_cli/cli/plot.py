@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import os
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
+import vptori_cli
 from vptori_cli.cli.fit import Method
 from vptori_cli.cli.options import Eps, Json, output_option
-from vptori_cli.cli.output import output_file, print_json
-from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
-from vptori_cli.core.errors import InputError
+from vptori_cli.cli.output import print_json
+from vptori_cli.cli.pictures import Output, View, XLim, YLim
 
 
 class Kind(StrEnum):
@@ -31,10 +30,10 @@ class Kind(StrEnum):
 
 
 def plot(
-    kind: Annotated[Kind, typer.Argument(metavar="KIND", help=f"The figure: {', '.join(Kind)}.")],
+    kind: Annotated[Kind, typer.Argument(metavar="KIND", help="The figure.")],
     runs: Annotated[
         list[Path],
-        typer.Argument(metavar="RUN...", help="Run files. For `critical`, the folder of a sweep is also accepted."),
+        typer.Argument(metavar="RUN", help="Run files. For `critical`, the folder of a sweep is also accepted."),
     ],
     output: Annotated[Path, output_option("The file to write. Its name must end in .png, .pdf or .svg.")],
     eps: Eps = None,
@@ -42,6 +41,9 @@ def plot(
     against: Annotated[
         str | None, typer.Option(metavar="KEY", help="The horizontal axis of `critical`: a swept key, or omega.")
     ] = None,
+    xlim: XLim = None,
+    ylim: YLim = None,
+    view: View = None,
     dpi: Annotated[int, typer.Option(min=30, max=1200, help="The resolution, in dots per inch.")] = 200,
     as_json: Json = False,
 ) -> None:
@@ -54,39 +56,9 @@ def plot(
     Example:
       vptori plot stretch runs/spiral.h5 --eps 0.025 -o stretch.png
     """
-    output = output_file(output, PICTURES)
-    paths = [Path(os.path.expanduser(run)) for run in runs]
-    with drawing():
-        write_figure(output, _figure(kind, paths, eps, method.value, against), dpi)
+    file = Output.read(output, tables=False, xlim=xlim, ylim=ylim, view=view)
+    file.write_figure(
+        lambda **frame: vptori_cli.plot(kind.value, runs, eps, method=method.value, against=against, **frame), dpi
+    )
     if as_json:
-        print_json({"output": output})
-
-
-def _figure(kind: Kind, paths: list[Path], eps: float | None, method: str, against: str | None) -> Any:
-    from vptori_cli.plots.critical import critical_plot
-    from vptori_cli.plots.figures import OF_ONE_TORUS, OF_SEVERAL_RUNS
-    from vptori_cli.plots.residues import residues_plot
-    from vptori_cli.plots.section import section_plot
-    from vptori_cli.run.select import select_torus
-    from vptori_cli.store.run import open_run
-
-    if kind is Kind.CRITICAL:
-        return critical_plot(paths, against, method)
-    if kind in OF_SEVERAL_RUNS:
-        return OF_SEVERAL_RUNS[kind]([open_run(path) for path in paths], eps, method)
-    if len(paths) > 1:
-        raise InputError(f"`plot {kind}` draws one run, not {len(paths)}")
-    run = open_run(paths[0])
-    if kind is Kind.RESIDUES:
-        if eps is not None:
-            raise InputError("`plot residues` draws every value of ε that was tested; leave out --eps")
-        return residues_plot(run)
-    distance = run.problem.schedule.distance
-    if (
-        kind is Kind.SECTION
-        and eps is not None
-        and distance(eps) > distance(run.entries[-1].eps)
-        and run.find(eps) is None
-    ):
-        return section_plot(run, select_torus(run), eps_beyond=eps)
-    return OF_ONE_TORUS[kind](run, select_torus(run, eps))
+        print_json({"output": file.path})

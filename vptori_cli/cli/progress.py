@@ -5,10 +5,16 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+import typer
 
 from vptori_cli.cli.output import say
-from vptori_cli.core.monitor import Monitor, monitoring
+from vptori_cli.core.errors import NotFoundError
+from vptori_cli.core.monitor import Monitor, listening, monitoring
+
+if TYPE_CHECKING:
+    from vptori_cli.spec.problem import Problem
 
 Result = TypeVar("Result")
 
@@ -40,17 +46,81 @@ def working_on(task: str, lines: bool = True) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def result_of(task: str, compute: Callable[[], Result], lines: bool = True) -> Iterator[Result]:
-    """Compute a result while displaying the progress, and yield it to a `with` block that prints it.
+class Call:
+    """One call of a public function by a command, whose progress is displayed.
 
-    If the computation is interrupted, the block receives what it had finished, and the interruption is raised after it.
+    Parameters
+    ----------
+    task, lines
+        As for `working_on`.
+    threads
+        The option --threads.
+    on_news
+        A function that receives the problem, and each result that the call announces.
+
+    Attributes
+    ----------
+    problem
+        The problem that the function has resolved.
+    missing
+        The error, if the function did not find its result.
     """
-    try:
-        with working_on(task, lines):
-            result = compute()
-    except KeyboardInterrupt as interrupt:
-        if finished := getattr(interrupt, "partial", None):
-            yield finished
-        raise
-    yield result
+
+    problem: Problem
+    missing: NotFoundError | None = None
+
+    def __init__(
+        self,
+        task: str,
+        threads: int | None = None,
+        lines: bool = True,
+        on_news: Callable[[Problem, object], None] | None = None,
+    ) -> None:
+        self._task = task
+        self._threads = threads
+        self._lines = lines
+        self._on_news = on_news
+
+    def run(self, compute: Callable[[], Result]) -> Result:
+        """Return the result of `compute`, which calls the function with `progress=False`."""
+        from vptori_cli.core.threads import set_threads
+
+        set_threads(self._threads)
+        with working_on(self._task, self._lines), listening(self._hear):
+            return compute()
+
+    @contextmanager
+    def result(self, compute: Callable[[], Result]) -> Iterator[Result]:
+        """Do as `run` does, and yield the result to a `with` block that prints it.
+
+        If the function is interrupted, or does not find all of its result, the block receives the part that it has. The
+        command then ends with the exit status for that.
+        """
+        try:
+            result = self.run(compute)
+        except KeyboardInterrupt as interrupt:
+            if finished := getattr(interrupt, "partial", None):
+                yield finished
+            raise
+        except NotFoundError as error:
+            if error.partial is None:
+                raise
+            self.missing = error
+            yield error.partial
+            raise typer.Exit(3) from None
+        yield result
+
+    def _hear(self, news: object) -> None:
+        from vptori_cli.spec.problem import Problem
+
+        if isinstance(news, Problem):
+            self.problem = news
+        elif self._on_news:
+            self._on_news(self.problem, news)
+
+
+def run_news(problem: Problem, news: object) -> None:
+    """Print the news of a run. The module that knows them is slow to import, and a bad spec has none."""
+    from vptori_cli.cli.run_progress import print_news
+
+    print_news(problem, news)

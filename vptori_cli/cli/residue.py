@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import vptori_cli
 from vptori_cli.cli.fit import describe_fit
 from vptori_cli.cli.options import Farey, Json, Settings, Spec, Threads, number
-from vptori_cli.cli.output import print_json, print_table, say, shown
-from vptori_cli.core.errors import InputError
+from vptori_cli.cli.output import print_json, print_table, say
+from vptori_cli.cli.progress import Call
+from vptori_cli.core.output import shown
 
 if TYPE_CHECKING:
     from vptori_cli.breakup.greene.thresholds import Threshold
     from vptori_cli.explore.comparison import Comparison
-    from vptori_cli.fourier.torus import Torus
     from vptori_cli.spec.problem import Problem
 
 
@@ -59,40 +60,35 @@ def residue(
     Example:
       vptori residue spiral.yaml --farey llrl --eps 0.01
     """
-    from vptori_cli.spec.problem import read_spec, resolve
+    from vptori_cli.spec.problem import read_spec
 
-    problem = resolve(read_spec(spec, settings or (), farey))
-
-    from vptori_cli.core.threads import set_threads
-    from vptori_cli.explore.approximants import approximants_of
-
-    set_threads(threads)
-    approximants = approximants_of(problem, max_period)
-    is_circle = approximants.system.frequency_ratio_count == 1
-    torus = None
-    if eps is None or not approximants.is_lost_at(eps):
-        torus = _comparison_torus(problem, eps, run, is_required=not is_circle)
-    eps = torus.eps if torus else eps
-    thresholds = []
-    for threshold in approximants.thresholds(bound):
-        say(f"period {threshold.period}: threshold {shown(threshold.eps_threshold, '.7g')}")
-        thresholds.append(threshold)
-    estimate = asdict(approximants.estimate(thresholds, bound))
-    compared = [] if eps is None else list(approximants.compare(eps, torus))
-    if as_json:
-        comparison: dict[str, Any] = {} if eps is None else {"eps": eps, "comparison": compared}
-        print_json({**estimate, "threshold": bound, "omega": approximants.omega, "orbits": thresholds, **comparison})
-    else:
-        _print_thresholds(thresholds, bound)
-        if eps is not None:
-            print(f"\nComparison with the torus at {eps:.9g}" if torus else f"\nThe periodic orbits at {eps:.9g}")
-            _print_comparison(compared, problem.definition.own_free, is_circle)
-        print(f"\nε_cr: {describe_fit(estimate)}")
-    if estimate["eps_cr"] is None:
-        raise typer.Exit(3)
+    document = read_spec(spec, settings or (), farey)
+    call = Call("following periodic orbits", threads, lines=False, on_news=_print_news)
+    with call.result(
+        lambda: vptori_cli.residue(document, eps=eps, max_period=max_period, threshold=bound, run=run, progress=False)
+    ) as result:
+        if as_json:
+            print_json(result.to_dict())
+            return
+        _print_thresholds(result.orbits, bound)
+        if result.eps is not None:
+            has_torus = any(math.isfinite(each.distance) for each in result.comparison)
+            print(f"\n{'Comparison with the torus' if has_torus else 'The periodic orbits'} at {result.eps:.9g}")
+            definition = call.problem.definition
+            _print_comparison(
+                result.comparison, definition.own_free, definition.dimension - (definition.kind == "flow") == 1
+            )
+        print(f"\nε_cr: {describe_fit(result.to_dict())}")
 
 
-def _print_thresholds(thresholds: list[Threshold], bound: float) -> None:
+def _print_news(problem: Problem, news: object) -> None:
+    from vptori_cli.breakup.greene.thresholds import Threshold
+
+    if isinstance(news, Threshold):
+        say(f"period {news.period}: threshold {shown(news.eps_threshold, '.7g')}")
+
+
+def _print_thresholds(thresholds: Sequence[Threshold], bound: float) -> None:
     rows = []
     for threshold in thresholds:
         cell = "spoiled" if threshold.spoiled else shown(threshold.eps_threshold, ".7g")
@@ -100,7 +96,7 @@ def _print_thresholds(thresholds: list[Threshold], bound: float) -> None:
     print_table(("period", "turns", f"|R| > {bound:g} from", "error of R"), rows)
 
 
-def _print_comparison(compared: list[Comparison], free_names: tuple[str, ...], is_circle: bool) -> None:
+def _print_comparison(compared: Sequence[Comparison], free_names: tuple[str, ...], is_circle: bool) -> None:
     rows = []
     for orbit in compared:
         residues = [orbit.residue, orbit.residue_hyperbolic] if is_circle else [orbit.residue]
@@ -114,28 +110,3 @@ def _print_comparison(compared: list[Comparison], free_names: tuple[str, ...], i
 
 def _cell(value: float | None, form: str) -> str:
     return shown(None if value is None or math.isnan(value) else value, form)
-
-
-def _comparison_torus(problem: Problem, eps: float | None, path: Path | None, is_required: bool) -> Torus | None:
-    """Return the torus with which the periodic orbits are compared, or None if no comparison was requested.
-
-    Unless the torus `is_required`, the result is also None if no Fourier torus is found at `eps`.
-    """
-    from vptori_cli.run.changes import system_differences
-    from vptori_cli.run.select import torus_at
-    from vptori_cli.run.tori import solve_to
-    from vptori_cli.store.run import open_run
-
-    run = None if path is None else open_run(path)
-    differences = system_differences(run.problem, problem) if run else None
-    if differences:
-        raise InputError(f"{path} is a run of another system or ω: {'; '.join(differences)}")
-    try:
-        if run:
-            return torus_at(run, eps)
-        return None if eps is None else solve_to(problem, eps)
-    except InputError as error:
-        if is_required or eps is None:
-            raise
-        say(f"The distances from the torus are left out: {error}")
-        return None

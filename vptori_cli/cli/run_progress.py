@@ -3,27 +3,16 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
 
 from vptori_cli.breakup.greene.criterion import ResidueTest
 from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.cli.output import say
-from vptori_cli.cli.progress import working_on
-from vptori_cli.core.monitor import checkpoint, listening
+from vptori_cli.core.monitor import checkpoint
 from vptori_cli.kam.newton.records import Plan
 from vptori_cli.run.fit import estimate_run
 from vptori_cli.run.progress import BracketSaved, Resumed, TorusSaved
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
-
-
-@contextmanager
-def run_progress(problem: Problem, task: str = "finding the first torus") -> Iterator[None]:
-    """Display the progress of a run during a `with` block. `task` is the first text beside a terminal's spinner."""
-    with working_on(task, lines=False), listening(partial(print_news, problem)):
-        yield
 
 
 def print_news(problem: Problem, news: object) -> None:

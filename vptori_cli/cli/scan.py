@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import vptori_cli
 from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
-from vptori_cli.cli.output import braced, output_file, print_json, print_table, say, say_parameters, shown, table_lines
-from vptori_cli.cli.pictures import PICTURES, drawing, write_figure
-from vptori_cli.spec.ranges import check_eps, read_axes, read_conditions, read_lengths
+from vptori_cli.cli.output import braced, print_json, print_table, say, say_parameters, table_lines
+from vptori_cli.cli.pictures import Output, XLim, YLim
+from vptori_cli.cli.progress import Call
+from vptori_cli.core.output import shown
 
 if TYPE_CHECKING:
     from vptori_cli.explore.scan import Scan
@@ -31,6 +33,8 @@ def scan(
     output: Annotated[Path | None, output_option("Write a table (.csv) or a figure (.png, .pdf or .svg).")] = None,
     length: Annotated[str | None, typer.Option(metavar="N", help=_LENGTH_HELP)] = None,
     max_length: Annotated[str | None, typer.Option(metavar="N", help=_MAX_LENGTH_HELP)] = None,
+    xlim: XLim = None,
+    ylim: YLim = None,
     settings: Settings = None,
     threads: Threads = None,
     as_json: Json = False,
@@ -45,63 +49,46 @@ def scan(
       vptori scan chirikov.yaml --line z=0:1:1000 --eps 0.5 -o scan.png
       vptori scan chirikov.yaml --line x=0.4:0.6:1000 --eps 2 --until "abs(z) > 1"
     """
-    from vptori_cli.spec.problem import read_spec, resolve
+    from vptori_cli.spec.problem import read_spec
 
-    output = output and output_file(output, (".csv", *PICTURES))
-    problem = resolve(read_spec(spec, settings or ()), survey=True, eps=eps)
-    definition = problem.definition
-    axes = read_axes(lines, definition)
-    conditions = read_conditions(until or (), definition)
-    check_eps(eps, [axis.name for axis in axes], definition)
-    steps, max_steps = read_lengths(length, max_length, bool(conditions))
-
-    from vptori_cli.cli.progress import result_of
-    from vptori_cli.core.threads import set_threads
-    from vptori_cli.explore.scan import run_scan
-
-    set_threads(threads)
-    with result_of(
-        "preparing the orbits", lambda: run_scan(problem, axes, eps, steps, conditions, max_steps)
+    file = Output.read(output, xlim=xlim, ylim=ylim)
+    document = read_spec(spec, settings or ())
+    call = Call("preparing the orbits", threads)
+    with call.result(
+        lambda: vptori_cli.scan(document, lines, None, eps, until, length, max_length=max_length, progress=False)
     ) as result:
-        _report(result, output, as_json)
-    if not conditions and eps not in (None, problem.schedule.start):
+        _report(result, file, as_json)
+    if not until and eps not in (None, call.problem.schedule.start):
         say(f"To start a run from one of these points, also set epsilon.start to {eps:.12g}.")
 
 
-def _report(result: Scan, output: Path | None, as_json: bool) -> None:
-    definition = result.orbits.system.definition
-    rows = result.rows()
-    used = result.orbits.system.parameters_by_name(result.orbits.parameters)
+def _report(result: vptori_cli.Scan, file: Output, as_json: bool) -> None:
+    found: Scan = result._scene
+    definition = found.orbits.system.definition
+    used = result["parameters"]
     say_parameters(definition, {name: values[0] for name, values in used.items() if (values == values[0]).all()})
-    free = [name for name in definition.own_free if name not in result.points]
-    if not result.exits:
-        _print_counts(rows)
+    if not found.exits:
+        _print_counts(result)
     # The orbits that end first are not typical, so the part of a scan has no statistics of the exit times.
-    has_summary = bool(result.exits and not result.missing)
-    if result.missing:
-        say(f"{result.missing:,} more orbits were not finished. They are left out, and are not like those that were.")
-    if output and output.suffix.lower() == ".csv":
-        _write_csv(output, rows, result.found.omega.shape[1], free)
-    elif output:
-        with drawing():
-            from vptori_cli.plots.scan import scan_plot
-
-            write_figure(output, scan_plot(result))
+    has_summary = bool(found.exits and not found.missing)
+    if found.missing:
+        say(f"{found.missing:,} more orbits were not finished. They are left out, and are not like those that were.")
+    file.write(result)
     if as_json:
-        print_json(rows)
-    elif not (output or has_summary):
-        _print_rows(rows, definition.kind == "flow", free)
+        print_json(result.to_dict())
+    elif not (file.path or has_summary):
+        _print_rows(result.to_dict(), definition.kind == "flow", result._free)
     if has_summary:
         # With --json, standard output must hold only the JSON value.
         write = say if as_json else print
-        write(_summary(result))
+        write(_summary(found))
 
 
-def _print_counts(rows: list[dict[str, Any]]) -> None:
-    kinds = Counter(row["kind"] for row in rows)
-    regular = f"{sum(row['regular'] for row in rows):,} regular"
+def _print_counts(result: vptori_cli.Scan) -> None:
+    kinds = Counter(result["kind"].tolist())
+    regular = f"{result['regular'].sum():,} regular"
     undecided = f", {kinds['undecided']:,} undecided" if kinds["undecided"] else ""
-    say(f"{len(rows):,} orbits: {regular}, {kinds['chaotic']:,} chaotic, {kinds['escaped']:,} escaped{undecided}.")
+    say(f"{kinds.total():,} orbits: {regular}, {kinds['chaotic']:,} chaotic, {kinds['escaped']:,} escaped{undecided}.")
 
 
 def _print_rows(rows: list[dict[str, Any]], is_flow: bool, free: list[str]) -> None:
@@ -161,25 +148,3 @@ def _cells(row: dict[str, Any], is_flow: bool) -> tuple[str, ...]:
     orbit = "escapes" if row["escaped"] else "regular" if row["regular"] else row["kind"]
     kind = row["kind"] + (f", period {row['period']}" if row["period"] else "")
     return omega, f"{row['digits']:.1f}", orbit, kind, shown(row["lyapunov"], ".2g")
-
-
-def _write_csv(path: Path, rows: list[dict[str, Any]], count: int, free: list[str]) -> None:
-    """Write one row for each orbit, which ends with the parameters in `free`. ω has `count` components."""
-    from vptori_cli.store.tables import write_table
-
-    others = ["digits", "regular", "escaped", "kind", "period", "lyapunov", "time", "rotation", "reason", "resonance"]
-    results = [*(f"omega{i + 1}" for i in range(count)), *others]
-    # If a variable has the name of a column of results, one of the two gets a prefix. The columns up to "escaped"
-    # always keep their names, and the later columns give way to the variable.
-    names = [f"point_{name}" if name in results[: count + 3] else name for name in rows[0]["point"]]
-    columns = names + [f"orbit_{name}" if name in names else name for name in results]
-    columns += [f"parameter_{name}" if name in columns else name for name in free]
-    table = []
-    for row in rows:
-        row = row | {"resonance": row["resonance"] and " ".join(map(str, row["resonance"]))}
-        rest = (str(row[name]).lower() if isinstance(row[name], bool) else row[name] for name in others)
-        values = [*row["point"].values(), *(row["omega"] or [None] * count), *rest]
-        values += [row["parameters"][name] for name in free]
-        table.append(dict(zip(columns, values, strict=True)))
-    write_table(path, columns, table)
-    say(f"Wrote {path}.")

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+import vptori_cli
 from vptori_cli.cli.options import Json, Settings, Spec, output_option
-from vptori_cli.cli.output import print_json, print_table, say, shown
+from vptori_cli.cli.output import print_json, print_table, say
+from vptori_cli.cli.progress import working_on
+from vptori_cli.core.monitor import listening
+from vptori_cli.core.output import shown
 
 # A table with more rows than this is not printed. It is still written to summary.csv.
 _MAX_PRINTED = 64
@@ -56,51 +57,38 @@ def sweep(
     Example:
       vptori init sweep && vptori sweep sweep.yaml --jobs 2
     """
-    from vptori_cli.spec.problem import read_spec
-    from vptori_cli.spec.sweep import Sweep
-
-    cases = Sweep.of(read_spec(spec, settings or ()))
-
-    from vptori_cli.store.tables import SUMMARY
-    from vptori_cli.sweeps.sweep import default_folder, run_sweep, take_inventory
-
-    folder = Path(os.path.expanduser(output or default_folder(cases)))
-    inventory = take_inventory(cases, folder, force, local=not scheduler)
-    say(f"{len(cases):,} cases, {len(inventory.pending):,} to run.")
-    if not dry_run:
-        with _progress(len(inventory.pending)) as on_case_ended:
-            run_sweep(inventory, jobs, threads, scheduler, force, on_case_ended)
+    with working_on("checking the cases", lines=False), listening(_Progress().hear):
+        options: dict[str, Any] = {"jobs": jobs, "threads": threads, "scheduler": scheduler, "force": force}
+        result = vptori_cli.sweep(spec, output, settings=settings or (), dry_run=dry_run, progress=False, **options)
     if as_json:
-        columns = inventory.columns
-        rows = [{key: row.get(key) for key in columns} for row in inventory.rows]
-        print_json({"summary": folder / SUMMARY, "cases": rows})
-    elif dry_run or len(cases) <= _MAX_PRINTED:
-        columns = [*cases.axes, *(("run", "status") if dry_run else ("status", "last_eps", "eps_cr", "lower", "upper"))]
-        print_table(columns, ([row.get(key) for key in columns] for row in inventory.rows))
+        print_json(result.to_dict())
+    elif dry_run or len(result.cases) <= _MAX_PRINTED:
+        last = ("run", "status") if dry_run else ("status", "last_eps", "eps_cr", "lower", "upper")
+        columns = [*result.swept, *last]
+        print_table(columns, ([row[key] for key in columns] for row in result.cases))
     if not dry_run:
-        counts = Counter(row["status"] for row in inventory.rows)
-        say(f"Wrote {folder / SUMMARY}: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
-        if not all(row["ok"] for row in inventory.rows):
+        counts = Counter(row["status"] for row in result.cases)
+        say(f"Wrote {result.summary}: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
+        if result.failed:
             say("Some cases failed or ended short of epsilon.stop; the `note` column of the summary says why.")
             raise typer.Exit(3)
 
 
-@contextmanager
-def _progress(total: int) -> Iterator[Callable[[dict[str, Any]], None]]:
-    """Yield a callback that prints a line for each finished case, with an estimate of the remaining time."""
-    from vptori_cli.cli.progress import working_on
-    from vptori_cli.core.monitor import checkpoint
+class _Progress:
+    """Prints the number of cases, and a line for each case that ends, with an estimate of the remaining time."""
 
-    start_time = time.monotonic()
-    done = 0
-    with working_on(f"0 of {total:,} cases", lines=False):
+    total = done = 0
+    start_time = 0.0
 
-        def on_case_ended(row: dict[str, Any]) -> None:
-            nonlocal done
-            done += 1
-            left = timedelta(seconds=round((time.monotonic() - start_time) * (total - done) / done))
-            result = f"ε_cr {shown(row['eps_cr'])}" if row["ok"] else row["note"]
-            say(f"[{done}/{total}, {left} left] {Path(row['run']).name}: {row['status']}, {result}")
-            checkpoint(f"{done:,} of {total:,} cases")
+    def hear(self, news: object) -> None:
+        from vptori_cli.sweeps.sweep import Inventory
 
-        yield on_case_ended
+        if isinstance(news, Inventory):
+            self.total = len(news.pending)
+            self.start_time = time.monotonic()
+            say(f"{len(news.rows):,} cases, {self.total:,} to run.")
+        elif isinstance(news, dict):
+            self.done += 1
+            left = timedelta(seconds=round((time.monotonic() - self.start_time) * (self.total / self.done - 1)))
+            result = f"ε_cr {shown(news['eps_cr'])}" if news["ok"] else news["note"]
+            say(f"[{self.done}/{self.total}, {left} left] {Path(news['run']).name}: {news['status']}, {result}")

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
+from typing import Any
 
 Key = tuple[str | int, ...]
 
@@ -32,6 +33,34 @@ class InputError(ValueError):
     def __init__(self, message: str, key: Key = ()) -> None:
         super().__init__(message)
         self.key = key
+
+
+class NotFoundError(InputError):
+    """The input is valid, but the torus, the orbit or the value of ε_cr that it asks for was not found.
+
+    Attributes
+    ----------
+    partial
+        What was found instead, in the form of the usual result, or None.
+    parameters : dict
+        The values of the parameters at which a periodic orbit was sought.
+
+    Examples
+    --------
+    >>> from vptori_cli import load_system, periodic_orbit
+    >>> try:
+    ...     periodic_orbit(load_system("chirikov"), {"x": 0.01, "z": 0.0}, period=2, eps=0.5)
+    ... except NotFoundError as error:
+    ...     print(error.partial.period)
+    1
+    """
+
+    def __init__(
+        self, message: str, partial: Any = None, parameters: Mapping[str, float] | None = None, key: Key = ()
+    ) -> None:
+        super().__init__(message, key)
+        self.partial = partial
+        self.parameters = dict(parameters or {})
 
 
 class DamagedError(InputError):

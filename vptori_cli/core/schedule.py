@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from numbers import Real
+
+from vptori_cli.core.errors import InputError
 
 # The least and the greatest relative width to which the end of a run may be bracketed.
 WIDTHS = (1e-6, 0.1)
@@ -58,3 +61,9 @@ class Schedule:
     def after(self, eps: float, step: float) -> float:
         """Return `eps` advanced by `step`, rounded to 14 digits so that 0.03 does not become 0.030000000000000002."""
         return float(f"{eps + self.direction * step:.14g}")
+
+
+def check_width(width: object) -> None:
+    """Raise InputError unless the relative width of a bracket is in the range `WIDTHS`."""
+    if not (isinstance(width, Real) and WIDTHS[0] <= float(width) <= WIDTHS[1]):
+        raise InputError(f"the width must be from {WIDTHS[0]:g} to {WIDTHS[1]:g}, not {width}")

@@ -122,27 +122,6 @@ class Scan:
             columns["iota"] = found.rotation * periods
         return columns
 
-    def rows(self) -> list[dict[str, Any]]:
-        """Return the results as one dictionary of plain data for each orbit, with None for unknown values."""
-        columns = self.columns()
-        points = {name: values.tolist() for name, values in columns.pop("point").items()}
-        parameters = {name: values.tolist() for name, values in columns.pop("parameters").items()}
-        results = {name: values.tolist() for name, values in columns.items()}
-        time_type = float if self.orbits.system.is_flow else int
-        optional_types = {"period": int, "lyapunov": float, "time": time_type, "rotation": float}
-        rows = []
-        for index in range(len(self.found.kind)):
-            row = {name: values[index] for name, values in results.items()}
-            if not all(map(math.isfinite, row["omega"])):
-                row["omega"] = None
-            row["resonance"] = list(map(int, row["resonance"])) if math.isfinite(row["resonance"][0]) else None
-            for name, convert in optional_types.items():
-                row[name] = convert(row[name]) if math.isfinite(row[name]) else None
-            point = {name: values[index] for name, values in points.items()}
-            row["parameters"] = {name: values[index] for name, values in parameters.items()}
-            rows.append({"point": point, **row})
-        return rows
-
     def _reasons(self) -> NDArray[np.object_]:
         """Return why each orbit is undecided, or None for an orbit that is not."""
         system = self.orbits.system

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from vptori_cli.plots.canvas import canvas, plain, symbol
+from vptori_cli.plots.canvas import add_legend, canvas, plain, symbol
 from vptori_cli.plots.labels import run_labels
 from vptori_cli.run.select import select_torus
 from vptori_cli.store.run import Run
@@ -63,7 +63,7 @@ def convergence_figure(histories: Sequence[tuple[str, Sequence[float], Sequence[
         right.plot(np.ma.masked_equal(np.abs(solvability_defects), 0), style, fillstyle="none")
     left.set_ylabel("RMS residual ‖e‖₂")
     right.set_ylabel("neglected solvability term |⟨hₙ + Gₙ·ζ⟩|")
-    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=8)
+    add_legend(left, [*left.get_legend_handles_labels()[0], *right.get_legend_handles_labels()[0]], ncols=2, fontsize=8)
     for axes in (left, right):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure

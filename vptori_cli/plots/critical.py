@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, suggestion
 from vptori_cli.formula.expression import parse
-from vptori_cli.plots.canvas import canvas, plain, symbol
+from vptori_cli.plots.canvas import add_legend, canvas, plain, symbol
 from vptori_cli.run.fit import fit_run
 from vptori_cli.spec.sweep import column_of
 from vptori_cli.store.run import open_run
@@ -157,8 +157,8 @@ def plane_figure(omega: Array, values: Array, best: int, best_label: str, title:
         axes.scatter(*omega[:, ~known], s=size / 2, marker="x", color="grey", linewidths=0.6, label="no estimate")
     ring = {"facecolors": "none", "edgecolors": "#D55E00", "linewidths": 1.5}
     axes.scatter(*omega[:, best], s=2 * size + 60, label=f"most robust: {plain(best_label)}", **ring)
-    figure.colorbar(dots, ax=axes, label=_EPS_CR)
-    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=8)
+    axes.figure.colorbar(dots, ax=axes, label=_EPS_CR)
+    add_legend(axes, ncols=2, fontsize=8)
     return figure
 
 

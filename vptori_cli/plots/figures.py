@@ -1,19 +1,21 @@
-"""The figures of `vptori plot` that take runs, by the name of the figure."""
+"""The figures of saved runs, by name."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from matplotlib.figure import Figure
 
+from vptori_cli.core.errors import InputError, excerpt, suggestion
 from vptori_cli.plots.convergence import convergence_plot
 from vptori_cli.plots.orbits import orbits_plot
 from vptori_cli.plots.pole import pole_plot
+from vptori_cli.plots.residues import bracket_figure
 from vptori_cli.plots.section import section_plot
 from vptori_cli.plots.spectrum import spectrum_plot
 from vptori_cli.plots.stretch import stretch_plot
 from vptori_cli.plots.torus import torus_plot
-from vptori_cli.run.select import Selection
+from vptori_cli.run.select import Selection, select_torus
 from vptori_cli.store.run import Run
 
 OF_ONE_TORUS: dict[str, Callable[[Run, Selection], Figure]] = {
@@ -24,3 +26,28 @@ OF_ONE_TORUS: dict[str, Callable[[Run, Selection], Figure]] = {
     "section": section_plot,
 }
 OF_SEVERAL_RUNS = {"convergence": convergence_plot, "pole": pole_plot}
+
+
+def figure_of_runs(kind: str, runs: Sequence[Run], eps: float | None = None, method: str = "combined") -> Figure:
+    """Draw any figure of `vptori plot` but `critical`, which reads the summaries of sweeps too."""
+    known = [*OF_ONE_TORUS, *OF_SEVERAL_RUNS, "residues", "critical"]
+    if not isinstance(kind, str) or kind not in known:
+        raise InputError(f"there is no figure {excerpt(kind)}{suggestion(str(kind), known)}")
+    if kind in OF_SEVERAL_RUNS:
+        return OF_SEVERAL_RUNS[kind](runs, eps, method)
+    if len(runs) > 1:
+        raise InputError(f"`plot {kind}` draws one run, not {len(runs)}")
+    (run,) = runs
+    if kind == "residues":
+        if eps is not None:
+            raise InputError("`plot residues` draws every value of ε that was tested; leave out --eps")
+        return bracket_figure(run, run.header.bracket)
+    distance = run.problem.schedule.distance
+    if (
+        kind == "section"
+        and eps is not None
+        and distance(eps) > distance(run.entries[-1].eps)
+        and run.find(eps) is None
+    ):
+        return section_plot(run, select_torus(run), eps_beyond=eps)
+    return OF_ONE_TORUS[kind](run, select_torus(run, eps))

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.explore.leak import leaks
 from vptori_cli.explore.scan import Scan
-from vptori_cli.plots.canvas import COLOURS, canvas, symbol
+from vptori_cli.plots.canvas import COLOURS, add_legend, canvas, symbol
 from vptori_cli.plots.cells import Plane, colour_cells
 
 # The colour of orbits that never cross.
@@ -77,9 +77,9 @@ def map_figure(names: Sequence[str], values: Plane, places: Indices, times: Arra
     if crossed.any():
         shown = _above_zero(times[crossed])
         scale = LogNorm(shown.min(), max(shown.max(), 2 * shown.min()))
-        figure.colorbar(colour_cells(axes, values, places[crossed], shown, norm=scale), ax=axes, label=label)
+        axes.figure.colorbar(colour_cells(axes, values, places[crossed], shown, norm=scale), ax=axes, label=label)
     if not crossed.all():
-        figure.legend(handles=[Patch(color=_NEVER, label="did not cross")], loc="outside lower right", frameon=False)
+        add_legend(axes, [Patch(color=_NEVER, label="did not cross")], "right")
     return figure
 
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from vptori_cli.core.arrays import Array
 from vptori_cli.explore.section import SectionMap
 from vptori_cli.periodic.sections import returns
-from vptori_cli.plots.canvas import canvas, symbol
+from vptori_cli.plots.canvas import add_legend, canvas, current_frame, symbol
 
 # The number of orbits, and the returns of each if the system is cheap and if it is costly.
 _ORBIT_COUNT = 96
@@ -67,7 +67,7 @@ class Portrait:
 
     def add_legend(self) -> None:
         """Put the labelled items below the panel."""
-        self.figure.legend(loc="outside lower center", ncols=3, frameon=False)
+        add_legend(self.axes, ncols=3)
 
 
 def phase_portrait(setup: SectionMap, user_points: Array, subject: str, margin: float = _MARGIN) -> Portrait:
@@ -105,6 +105,9 @@ def phase_portrait(setup: SectionMap, user_points: Array, subject: str, margin: 
         margins = np.maximum(margins, 0.1 * units)
     lower = np.where(is_whole, 0.0, coordinates.min(1) - margins)
     upper = np.where(is_whole, periods, coordinates.max(1) + margins)
+    for axis, limits in enumerate((current_frame().xlim, current_frame().ylim)):
+        if limits:
+            lower[axis], upper[axis] = sorted(limits)
 
     facts = [definition.name]
     eps = setup.return_map.parameters[definition.continued]

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from vptori_cli.explore.remnant import Cantorus
 from vptori_cli.explore.section import section_map
 from vptori_cli.periodic.sections import returns
-from vptori_cli.plots.canvas import COLOURS, plain, symbol
+from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 from vptori_cli.plots.phase_portrait import phase_portrait
 from vptori_cli.spec.problem import Problem
 
@@ -78,12 +78,11 @@ def _approximant_figure(problem: Problem, remnant: Cantorus) -> Figure:
     labels = [symbol(definition.variables[row]) for row in rows]
     x, y, action = remnant.points[rows]
     size = float(np.clip(6000 / len(x), 0.3, 12))
-    figure = Figure(figsize=(10, 4.6), layout="constrained")
     subject = f"{symbol(definition.continued)} = {remnant.eps:.9g}: the approximant of period {remnant.period:,}"
-    figure.suptitle(f"{plain(definition.name)}, {subject}, with R = {remnant.residue:.3g}", fontsize=10)
-    in_space = figure.add_subplot(1, 2, 1, projection="3d", xlabel=labels[0], ylabel=labels[1], zlabel=labels[2])
+    title = f"{definition.name}, {subject}, with R = {remnant.residue:.3g}"
+    figure, (in_space, flat) = canvas(title, panels=2, in_space=True, xlabel=labels[0], ylabel=labels[1])
+    in_space.set(zlabel=labels[2])
     in_space.scatter(x, y, action, c=action, s=size, linewidths=0, rasterized=True)
-    limits = (0, definition.period)
-    flat = figure.add_subplot(1, 2, 2, xlabel=labels[0], ylabel=labels[1], xlim=limits, ylim=limits, aspect="equal")
-    figure.colorbar(flat.scatter(x, y, c=action, s=size, linewidths=0, rasterized=True), label=labels[2])
+    flat.set(xlim=(0, definition.period), ylim=(0, definition.period), aspect="equal")
+    flat.figure.colorbar(flat.scatter(x, y, c=action, s=size, linewidths=0, rasterized=True), ax=flat, label=labels[2])
     return figure

@@ -1,12 +1,15 @@
-"""The figure `residues`: the residues that a bracket's search computed, against the period."""
+"""The evidence of Greene's criterion against the period: the residues of a bracket, or the thresholds in ε."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
 from vptori_cli.breakup.greene.criterion import CRITERION, ResidueOutcome
+from vptori_cli.breakup.greene.thresholds import GreeneEstimate, Threshold
+from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.errors import InputError
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 from vptori_cli.start.solver import system_of
@@ -15,19 +18,8 @@ from vptori_cli.store.run import Run
 _COLOURS = {ResidueOutcome.EXISTS: COLOURS[0], ResidueOutcome.LOST: COLOURS[1], ResidueOutcome.UNDECIDED: "0.5"}
 
 
-def residues_plot(run: Run) -> Figure:
-    """Draw |R| with its error for each tested ε. The two ends of the bracket are drawn boldly.
-
-    Parameters
-    ----------
-    run : Run
-        A saved run whose bracket was sought by residues.
-
-    Returns
-    -------
-    Figure
-    """
-    bracket = run.header.bracket
+def bracket_figure(run: Run, bracket: Bracket | None) -> Figure:
+    """Draw |R| with its error for each tested ε. The two ends of the bracket are drawn boldly."""
     if not (bracket and any(test.sound_residues for test in bracket.residues)):
         if system_of(run.problem.definition).frequency_ratio_count != 1:
             raise InputError(
@@ -54,4 +46,18 @@ def residues_plot(run: Run) -> Figure:
     axes.set_ylim(1e-4, 1e3)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False)
+    return figure
+
+
+def thresholds_figure(name: str, continued: str, orbits: Sequence[Threshold], estimate: GreeneEstimate) -> Figure:
+    """Draw the ε at which each approximant becomes unstable, and the estimate of their limit."""
+    label = f"{symbol(continued)} at which the orbit becomes unstable"
+    figure, axes = canvas(f"{name}: Greene's criterion", xlabel="period", ylabel=label, xscale="log")
+    sound = [each for each in orbits if each.eps_threshold is not None and not each.spoiled]
+    axes.plot([each.period for each in sound], [each.eps_threshold for each in sound], "o-", markersize=4)
+    if estimate.eps_cr is not None:
+        axes.axhline(estimate.eps_cr, color=COLOURS[1], linewidth=1, label=f"limit {estimate.eps_cr:.6g}")
+        axes.legend(frameon=False)
+    if estimate.lower is not None and estimate.upper is not None:
+        axes.axhspan(estimate.lower, estimate.upper, color=COLOURS[1], alpha=0.2, linewidth=0)
     return figure

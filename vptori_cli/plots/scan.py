@@ -15,7 +15,7 @@ from vptori_cli.birkhoff.kinds import REGULAR_KINDS
 from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.explore.scan import Scan
 from vptori_cli.integrate.sections import crossings
-from vptori_cli.plots.canvas import COLOURS, canvas, symbol
+from vptori_cli.plots.canvas import COLOURS, add_legend, canvas, symbol
 from vptori_cli.plots.cells import Plane, colour_cells
 from vptori_cli.plots.leak import leak_plot
 
@@ -81,14 +81,15 @@ def scan_plot(scan: Scan) -> Figure:
         ]
         names = [parameters[0], names[row]]
     title = _scan_title(scan, section_rows)
-    figure, axes = poincare_figure(user_points, results.regular[sample], names, title, one_colour=bool(parameters))
+    figure, (left, axes) = canvas(title, panels=2)
+    draw_poincare_plot(left, user_points, results.regular[sample], names, one_colour=bool(parameters))
 
     if len(scanned) == 1:
         draw_profile(axes, scanned[0], points[scanned[0]], results.omega, results.kind)
     else:
         draw_map(axes, scanned, [axis.values for axis in scan.axes], orbits.places, results.omega, results.kind)
     for name, value in held.items():
-        figure.axes[0].set_title(f"{symbol(name)} = {value:.6g}", fontsize="medium")
+        left.set_title(", ".join(filter(None, (left.get_title(), f"{symbol(name)} = {value:.6g}"))), fontsize=10)
         (axes.axvline if name == scanned[0] else axes.axhline)(value, color="white", linestyle="--", linewidth=1)
     return figure
 
@@ -149,32 +150,10 @@ def _scan_title(scan: Scan, section_rows: list[int]) -> str:
     return ", ".join(parts)
 
 
-def poincare_figure(
-    orbits: Sequence[Array], regular: Flags, names: Sequence[str], title: str, one_colour: bool = False
-) -> tuple[Figure, Any]:
-    """Draw a Poincaré plot, with regular orbits in colour and the other orbits in grey.
-
-    Parameters
-    ----------
-    orbits : sequence of ndarray, each of shape (2, N)
-        The points of each orbit.
-    regular : ndarray of bool
-        Which orbits are regular.
-    names : sequence of str
-        The names of the two variables.
-    title : str
-        The title.
-    one_colour : bool, optional
-        Whether all the regular orbits have the same colour.
-
-    Returns
-    -------
-    figure : Figure
-        The figure.
-    axes : Axes
-        An empty second panel.
-    """
-    figure, (axes, other) = canvas(title, panels=2)
+def draw_poincare_plot(
+    axes: Any, orbits: Sequence[Array], regular: Flags, names: Sequence[str], one_colour: bool = False
+) -> None:
+    """Draw the points (2, N) of each orbit, with regular orbits in colour and the other orbits in grey."""
     axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]))
     for index in np.argsort(regular, kind="stable"):
         colour = COLOURS[0 if one_colour else index % 6]
@@ -187,7 +166,6 @@ def poincare_figure(
             span = np.ptp(values)
             if high - low > 2 * span > 0:
                 limit(max(low, values.min() - 0.4 * span), min(high, values.max() + 0.4 * span))
-    return figure, other
 
 
 def draw_profile(axes: Any, name: str, values: Array, omega: Array, kinds: NDArray[np.str_]) -> None:
@@ -258,4 +236,4 @@ def draw_map(
             marks.append(Patch(color=colour, label=label))
     picture = colour_cells(axes, values, places[regular], omega[regular, 0], cmap="viridis")
     axes.figure.colorbar(picture, ax=axes, label=f"{'ω₁' if omega.shape[1] > 1 else 'ω'} of regular orbits")
-    axes.figure.legend(handles=marks, loc="outside lower right", ncols=3, frameon=False, fontsize=8)
+    add_legend(axes, marks, "right", ncols=3, fontsize=8)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from vptori_cli.analysis.section import section
 from vptori_cli.core.arrays import Array
-from vptori_cli.plots.canvas import COLOURS, canvas, symbol
+from vptori_cli.plots.canvas import COLOURS, add_legend, canvas, current_frame, symbol
 from vptori_cli.plots.labels import torus_title
 from vptori_cli.run.select import Selection
 from vptori_cli.start.level_set import usual_plane
@@ -57,7 +57,7 @@ def section_plot(run: Run, selection: Selection, eps_beyond: float | None = None
         row = cut.shown[1]
         margin = 2.5 * torus.extents[row]
         if margin and not torus.winding[row].any():
-            figure.axes[0].set_ylim(torus.mean[row] - margin, torus.mean[row] + margin)
+            (current_frame().panels or figure.axes)[0].set_ylim(torus.mean[row] - margin, torus.mean[row] + margin)
     return figure
 
 
@@ -102,5 +102,5 @@ def section_figure(
         span = np.ptp(values) if len(values) else 0.0
         if span and (set_limits == axes.set_ylim or np.ptp(axes.get_xlim()) > 3 * span):
             set_limits(values.min() - 0.6 * span, values.max() + 0.6 * span)
-    figure.legend(loc="outside lower center", ncols=3, markerscale=10, frameon=False)
+    add_legend(axes, ncols=3, markerscale=10)
     return figure

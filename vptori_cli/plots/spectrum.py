@@ -13,7 +13,7 @@ from scipy.spatial import ConvexHull
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.fourier.grid import Grid
-from vptori_cli.plots.canvas import canvas, symbol
+from vptori_cli.plots.canvas import add_legend, canvas, symbol
 from vptori_cli.plots.labels import torus_title
 from vptori_cli.run.select import Selection
 from vptori_cli.start.solver import policy_of
@@ -86,14 +86,15 @@ def spectrum_figure(
         axes.legend(frameon=False)
         return figure
     sliver = ConvexHull(region[:, :2]).volume < _SLIVER * np.ptp(region[:, :2], axis=0).prod()
-    figure, _ = canvas(title, 2 if sliver else 1, square=not sliver, xlabel="mode j₁", ylabel="mode j₂")
-    first, *others = figure.axes
+    figure, panels = canvas(title, 2 if sliver else 1, square=not sliver, xlabel="mode j₁", ylabel="mode j₂")
+    first, *others = panels if sliver else [panels]
     picture = _draw_modes(first, modes[:, :2], amplitudes, region[:, :2], "retained region")
     for axes in others:
         _draw_modes(axes, modes @ basis[:, :2], amplitudes, region @ basis[:, :2], None)
         axes.set(xlabel=f"j · {tuple(basis[:, 0].tolist())}", ylabel=f"j · {tuple(basis[:, 1].tolist())}")
-    figure.colorbar(picture, ax=figure.axes[-1], label=f"log₁₀ {label}")
-    figure.legend(loc="outside lower center", frameon=False)
+    last = (others or [first])[-1]
+    last.figure.colorbar(picture, ax=last, label=f"log₁₀ {label}")
+    add_legend(first)
     return figure
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from vptori_cli.analysis.holes import holes
 from vptori_cli.core.arrays import Array
-from vptori_cli.plots.canvas import canvas
+from vptori_cli.plots.canvas import add_legend, canvas
 from vptori_cli.plots.labels import torus_title
 from vptori_cli.plots.slicing import slice_torus
 from vptori_cli.run.select import Selection
@@ -40,7 +40,9 @@ def stretch_plot(run: Run, selection: Selection) -> Figure:
     torus = selection.torus
     d = selection.system.d
     flow = selection.system.is_flow
-    _, stretch, note = slice_torus(selection, _SURFACE_SAMPLES, _CIRCLE_SAMPLES)
+    _, stretch, note = slice_torus(
+        selection.torus, selection.entry.measures.theta_max, _SURFACE_SAMPLES, _CIRCLE_SAMPLES
+    )
     torus_holes = holes(torus, flow)
     highest_peaks = [
         next(peak for peak in torus_holes.peaks if peak.orbit == number + 1) for number in range(torus_holes.count)
@@ -76,12 +78,12 @@ def stretch_figure(stretch: Array, orbits: Sequence[Array], omega: Array | None,
         for (theta,) in orbits[:1]:
             heights = np.log(stretch[np.rint(theta * len(stretch)).astype(int) % len(stretch)])
             axes.plot(theta, heights, "o", markersize=3.5, label="orbit of the maximum")
-            figure.legend(loc="outside lower center", frameon=False)
+            add_legend(axes)
         return figure
     figure, axes = canvas(title, square=True, xlabel="θ₁", ylabel="θ₂")
     half = 0.5 / len(stretch)
     image = axes.imshow(np.log(stretch.T), origin="lower", extent=(-half, 1 - half) * 2, cmap="viridis")
-    figure.colorbar(image, ax=axes, label="log S")
+    axes.figure.colorbar(image, ax=axes, label="log S")
     for number, theta, face, edge in zip((1, 2), orbits, ("black", "white"), ("white", "black"), strict=False):
         style = {"markerfacecolor": face, "markeredgecolor": edge, "markeredgewidth": 0.5}
         label = f"orbit of maximum {number}" if len(orbits) > 1 else "orbit of the maximum"
@@ -92,5 +94,5 @@ def stretch_figure(stretch: Array, orbits: Sequence[Array], omega: Array | None,
         axes.plot(*line, color="#D55E00", linewidth=1, label="direction of ω")
     axes.set(xlim=(0, 1), ylim=(0, 1))
     if orbits:
-        figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8)
+        add_legend(axes, ncols=3, fontsize=8)
     return figure

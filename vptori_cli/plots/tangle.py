@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
+from vptori_cli.core.arrays import Array
 from vptori_cli.explore.section import SectionMap
 from vptori_cli.periodic.manifolds.tangle import Tangle
 from vptori_cli.plots.canvas import COLOURS
@@ -30,7 +31,9 @@ def tangle_figure(setup: SectionMap, tangle: Tangle) -> Figure:
     """
     periodic_points = np.hstack([orbit.points for orbit in (tangle.orbit, tangle.target) if orbit])
     lobes = [lobe for turnstile in tangle.turnstiles for lobe in turnstile.lobes]
-    in_view = np.hstack([periodic_points, *(lobes or (*tangle.unstable, *tangle.stable))])
+    in_view = np.hstack(
+        [periodic_points, *(lobes + _separatrix(tangle) if lobes else (*tangle.unstable, *tangle.stable))]
+    )
     portrait = phase_portrait(setup, in_view, f"manifolds of period {tangle.orbit.period}", _MARGIN)
     axes = portrait.axes
     for name, curves, colour in (("unstable", tangle.unstable, COLOURS[1]), ("stable", tangle.stable, COLOURS[0])):
@@ -46,3 +49,14 @@ def tangle_figure(setup: SectionMap, tangle: Tangle) -> Figure:
     axes.plot(*portrait.shown(periodic_points), "x", color="black", clip_on=False)
     portrait.add_legend()
     return portrait.figure
+
+
+def _separatrix(tangle: Tangle) -> list[Array]:
+    """Return the parts of the manifolds that lead from the orbit to the first intersection of each turnstile."""
+    parts = []
+    for point in (turnstile.points[:, :1] for turnstile in tangle.turnstiles if turnstile.points.size):
+        for curves in (tangle.unstable, tangle.stable):
+            distances = [np.nan_to_num(np.linalg.norm(curve - point, axis=0), nan=np.inf) for curve in curves]
+            nearest = int(np.argmin([each.min() for each in distances]))
+            parts.append(curves[nearest][:, : distances[nearest].argmin() + 1])
+    return parts

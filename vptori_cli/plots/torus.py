@@ -11,12 +11,17 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from vptori_cli.analysis.section import islands, shown_variables
+from vptori_cli.analysis.stretch import max_stretch
 from vptori_cli.core.arrays import Array
+from vptori_cli.fourier.torus import Torus
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 from vptori_cli.plots.labels import torus_title
 from vptori_cli.plots.slicing import slice_torus
 from vptori_cli.run.select import Selection
+from vptori_cli.start.solver import system_of
 from vptori_cli.store.run import Run
+from vptori_cli.systems.definition import Definition
+from vptori_cli.systems.system import System
 
 # The number of samples along each angle of a surface, and along a circle.
 _SURFACE_SAMPLES = 120
@@ -24,35 +29,31 @@ _CIRCLE_SAMPLES = 8192
 
 
 def torus_plot(run: Run, selection: Selection) -> Figure:
-    """Draw a torus, and its images if it belongs to an island chain.
+    """Draw a torus of a run."""
+    return _figure(selection.system, selection.torus, selection.entry.measures.theta_max, torus_title(run, selection))
 
-    Parameters
-    ----------
-    run : Run
-        The saved run.
-    selection : Selection
-        The torus to draw.
 
-    Returns
-    -------
-    Figure
-        The figure.
-    """
-    names = run.problem.definition.variables
-    d = selection.system.d
-    points, _, note = slice_torus(selection, _SURFACE_SAMPLES, _CIRCLE_SAMPLES)
-    for axis in range(min(d, 2)):  # Repeat the first row one turn later, to close the surface.
-        turn = selection.torus.winding[:, axis].reshape(-1, *[1] * min(d, 2))
+def torus_figure(definition: Definition, torus: Torus) -> Figure:
+    """Draw a torus that belongs to no run."""
+    omega = ", ".join(f"{value:.4f}" for value in definition.to_spec_omega(torus.omega.tolist()))
+    title = f"{definition.name}, ω = {omega}, {symbol(definition.continued)} = {torus.eps:.6g}"
+    theta_max = max_stretch(torus).theta.tolist() if len(torus.omega) > 2 else []
+    return _figure(system_of(definition), torus, theta_max, title)
+
+
+def _figure(system: System, torus: Torus, theta_max: Sequence[float], title: str) -> Figure:
+    """Draw a torus, and its images if it belongs to an island chain."""
+    names = system.definition.variables
+    points, _, note = slice_torus(torus, theta_max, _SURFACE_SAMPLES, _CIRCLE_SAMPLES)
+    for axis in range(min(system.d, 2)):  # Repeat the first row one turn later, to close the surface.
+        turn = torus.winding[:, axis].reshape(-1, *[1] * min(system.d, 2))
         points = np.concatenate([points, points.take([0], axis + 1) + turn], axis + 1)
-    chain = islands(selection.system, selection.torus, points)
-    if d == 1:
-        shown = shown_variables(selection.system, selection.torus)
-        return circle_figure(
-            [island[shown] for island in chain], [names[i] for i in shown], torus_title(run, selection)
-        )
-    shown = [*np.delete(np.arange(len(names)), selection.system.action)[:2], selection.system.action]
-    surfaces = [island[shown] for island in chain]
-    return surface_figure(surfaces, [names[i] for i in shown], torus_title(run, selection, note))
+    chain = islands(system, torus, points)
+    if system.d == 1:
+        shown = shown_variables(system, torus)
+        return circle_figure([island[shown] for island in chain], [names[i] for i in shown], title)
+    shown = [*np.delete(np.arange(len(names)), system.action)[:2], system.action]
+    return surface_figure([island[shown] for island in chain], [names[i] for i in shown], title + note)
 
 
 def circle_figure(circles: Sequence[Array], names: Sequence[str], title: str) -> Figure:
@@ -95,7 +96,7 @@ def surface_figure(surfaces: Sequence[Array], names: Sequence[str], title: str) 
     Figure
         The figure.
     """
-    figure, axes = canvas(title, square=True, projection="3d")
+    figure, axes = canvas(title, square=True, in_space=True)
     all_heights = np.array([points[2] for points in surfaces])
     heights = ScalarMappable(Normalize(all_heights.min(), all_heights.max()), colormaps["viridis"])
     style = {"rstride": 1, "cstride": 1, "shade": False, "antialiased": False, "rasterized": True}
@@ -107,5 +108,5 @@ def surface_figure(surfaces: Sequence[Array], names: Sequence[str], title: str) 
     axes.locator_params(nbins=5)
     axes.view_init(elev=35, azim=-55)
     axes.set_box_aspect((1, 1, 0.6), zoom=0.95)
-    figure.colorbar(heights, ax=axes, label=symbol(names[2]), shrink=0.6, pad=0.12)
+    axes.figure.colorbar(heights, ax=axes, label=symbol(names[2]), shrink=0.6, pad=0.12)
     return figure

@@ -35,7 +35,7 @@ from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests, searc
 from vptori_cli.breakup.search.result import Bracket, BracketMethod
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import allowing, announce
-from vptori_cli.core.schedule import WIDTHS, Schedule
+from vptori_cli.core.schedule import Schedule, check_width
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.changes import system_changes, with_levels_of
@@ -369,9 +369,7 @@ def bracket_run(
     Bracket
         The result. If there is no bracket, `exists` is None and `reason` says why.
     """
-    min_width, max_width = WIDTHS
-    if not min_width <= width <= max_width:
-        raise InputError(f"the width must be from {min_width:g} to {max_width:g}, not {width:g}")
+    check_width(width)
     if method not in (None, "residues", "birkhoff"):
         raise InputError(f"the method must be 'residues' or 'birkhoff', not {method!r}")
     current = _reopen(run, system)

@@ -58,12 +58,6 @@ class RunResult:
     run: Run
     solve_seconds: float = 0.0
 
-    @property
-    def is_short(self) -> bool:
-        """Whether the run ended before it reached `epsilon.stop`."""
-        stop = self.run.problem.schedule.stop
-        return stop is not None and self.run.find(stop) is None
-
 
 def run_problem(problem: Problem, path: Path, force: bool = False) -> RunResult:
     """Compute a run, or the part of the run that its file lacks.

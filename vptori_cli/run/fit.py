@@ -102,6 +102,8 @@ def extrapolate(run: Run, method: str = "combined", up_to: float | None = None) 
     Estimate
         If there is no estimate, `eps_cr` is None and `reason` says why.
     """
+    if method not in tuple(_ESTIMATORS):
+        raise InputError(f"the method must be 'combined' or 'three-point', not {method!r}")
     schedule = run.problem.schedule
     entries = list(run.entries)
     if up_to is not None:

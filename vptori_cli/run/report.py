@@ -61,7 +61,7 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "omega": run.problem.stated_omega,
         "period": torus.chain.period,
         "tori": len(run.entries),
-        **_table_row(entry),
+        **table_row(entry),
         "stored": selection.stored,
         "mean_action": means[-1] if means else None,
         "actions": actions(system, torus),
@@ -76,11 +76,11 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "peaks": [asdict(peak) for peak in user_holes.peaks],
         "symmetry": torus_symmetry and asdict(torus_symmetry) | {"defect": max(torus_symmetry.defects)},
         "verify": asdict(verification) if verification else None,
-        "table": [_table_row(entry) for entry in run.entries],
+        "table": [table_row(entry) for entry in run.entries],
     }
 
 
-def _table_row(entry: Entry) -> dict[str, Any]:
+def table_row(entry: Entry) -> dict[str, Any]:
     """Return the row of one torus in the table of the run."""
     return {
         "eps": entry.eps,

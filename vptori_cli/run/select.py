@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
-from numbers import Real
 
 from vptori_cli.core.errors import InputError
 from vptori_cli.fourier.torus import Torus
@@ -81,30 +80,3 @@ def select_torus(run: Run, eps: float | None = None) -> Selection:
     limits = GridLimits(problem.n_max, problem.n_min)
     solved = solve_between(system, problem.tolerance, limits, eps, [run.solved(i) for i in nearest])
     return Selection(system, solved.torus, entry_of(system, solved), stored=False)
-
-
-def torus_at(run: Run, eps: float | None = None) -> Torus:
-    """Return the torus of a run at one value of ε. Between stored tori, it is computed by Newton's method.
-
-    Parameters
-    ----------
-    run : Run
-        The saved run. Its file is not changed.
-    eps : float, optional
-        A value of the continued parameter within the range of the run. The default is the value of the last torus.
-
-    Returns
-    -------
-    Torus
-        The torus, in the user's variables.
-
-    Examples
-    --------
-    >>> from vptori_cli import load_system, run_system, torus_at
-    >>> run = run_system(load_system("chirikov"), (5**0.5 - 1) / 2, "golden.h5", stop=0.3)
-    >>> torus_at(run, 0.25).eps
-    0.25
-    """
-    if not isinstance(run, Run) or not isinstance(eps, Real | None):
-        raise InputError("torus_at takes a run from open_run, and one value of the continued parameter")
-    return select_torus(run, eps).torus

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
-from vptori_cli.core.errors import InputError
+from vptori_cli.core.errors import InputError, NotFoundError
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.diagnosis import diagnose, earlier_indices
@@ -89,5 +89,5 @@ def solve_to(problem: Problem, eps: float) -> Torus:
     schedule = replace(problem.schedule, stop=eps, include=(), step=None)
     (last,) = deque(tori_of(replace(problem, schedule=schedule)), maxlen=1)
     if last.eps != eps:
-        raise InputError(f"no torus was found at {eps:g}; the last is at {last.eps:.9g}")
+        raise NotFoundError(f"no torus was found at {eps:g}; the last is at {last.eps:.9g}")
     return last

@@ -146,9 +146,9 @@ class Document:
         try:
             yield
         except InputError as error:
-            if not error.key:
-                raise
-            raise InputError(self.describe(error.key, str(error))) from None
+            if error.key:
+                error.args, error.key = (self.describe(error.key, str(error)),), ()
+            raise
 
     def describe(self, key: Key, message: str) -> str:
         """Prefix a message with a key and its place. If the key is absent, the place of its nearest parent is used."""

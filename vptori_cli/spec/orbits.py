@@ -1,4 +1,4 @@
-"""The arguments that name a periodic orbit: a point, a period and a rotation number."""
+"""The arguments that name a periodic orbit: a period and a rotation number."""
 
 from __future__ import annotations
 
@@ -7,41 +7,11 @@ from fractions import Fraction
 from numbers import Integral, Rational
 
 from vptori_cli.core.errors import InputError, excerpt
-from vptori_cli.spec.document import Document
-from vptori_cli.spec.problem import Problem, resolve
 
 # The longest period of an orbit that is asked for by name.
 MAX_PERIOD = 200_000
 # The most turns that it may make. An angle that has turned further has lost half of its digits.
 MAX_TURNS = 100_000_000
-
-
-def problem_near(document: Document, point: str | None, eps: float | None, option: str = "--near") -> Problem:
-    """Resolve a spec with a point from the command line in place of the one under `through`.
-
-    A conserved quantity keeps the level that the spec gives it, even if the spec does so by its own point.
-
-    Parameters
-    ----------
-    document
-        The spec.
-    point
-        The text of the point, such as "{x: 0.2, z: 0.4}", or None to keep the spec's point.
-    eps
-        The value of the continued parameter, if it is not the spec's.
-    option
-        The name of the option, for error messages.
-
-    Returns
-    -------
-    Problem
-    """
-    if point is None:
-        return resolve(document, survey=True, eps=eps)
-    definition = resolve(document, survey=True, eps=eps).definition if document.data.get("through") else None
-    if not re.fullmatch(r"\s*\{.*:.*\}\s*", point, re.DOTALL):
-        raise InputError(f'{option} {excerpt(point)}: expected a point such as "{{x: 0.2, z: 0.4}}"')
-    return resolve(document.with_setting(f"through={point}", option), definition, survey=True, eps=eps)
 
 
 def read_period(period: object) -> int:

@@ -6,6 +6,9 @@ from pathlib import Path
 
 from vptori_cli.core.errors import InputError, excerpt, suggestion
 
+# This sentence marks a spec that `vptori search` wrote, which a later search may replace.
+SEARCH_CAUTION = "This is the best torus that the search saw, not a proven optimum."
+
 
 def examples() -> dict[str, Path]:
     """Return the file of each example spec, by the name of the example."""

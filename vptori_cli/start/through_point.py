@@ -30,7 +30,7 @@ from vptori_cli.analysis.locating import nearest_point
 from vptori_cli.birkhoff.chains import MAX_PERIOD
 from vptori_cli.birkhoff.kinds import Classification, Kind
 from vptori_cli.core.arrays import Array
-from vptori_cli.core.errors import InputError
+from vptori_cli.core.errors import InputError, NotFoundError
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.kam.continuation.policy import Policy
@@ -152,8 +152,8 @@ class TorusFinder:
         promising = filter(self._seems_to_fill_torus, self._neighbours(user_point))
         for neighbour in itertools.islice(promising, THROUGH_POINT.max_neighbours_solved):
             if isinstance(self._solve(self._orbit(neighbour)), SolvedTorus):
-                raise InputError(f"{result.message}; a point nearby that works is {self._as_spec_line(neighbour)}")
-        raise InputError(f"{result.message}; no point nearby works either; a scan shows where orbits are regular")
+                raise NotFoundError(f"{result.message}; a point nearby that works is {self._as_spec_line(neighbour)}")
+        raise NotFoundError(f"{result.message}; no point nearby works either; a scan shows where orbits are regular")
 
     def verify(self, guess: Torus, user_point: Array | None) -> SolvedTorus | Termination:
         """Refine a fitted series by the parameterization method (steps 3 and 4).

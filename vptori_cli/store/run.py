@@ -99,6 +99,12 @@ class Run:
         """The reason why the run ended, or "unfinished"."""
         return self.header.termination.status if self.header.termination else Status.UNFINISHED
 
+    @property
+    def is_short(self) -> bool:
+        """Whether the run has not reached `epsilon.stop`."""
+        stop = self.problem.schedule.stop
+        return stop is not None and self.find(stop) is None
+
     def find(self, eps: float) -> int | None:
         """Find the torus at a given value of ε.
 
@@ -199,30 +205,7 @@ class Run:
 
 
 def open_run(path: str | os.PathLike[str]) -> Run:
-    """Open a run file. The run may be unfinished, and another process may be writing it.
-
-    Parameters
-    ----------
-    path : str or path-like
-        The run file.
-
-    Returns
-    -------
-    Run
-        The run as it is at this moment.
-
-    Raises
-    ------
-    InputError
-        If the file is missing, is damaged or is not a run. The message gives the reason.
-
-    Examples
-    --------
-    >>> from vptori_cli import load_system, open_run, run_system
-    >>> _ = run_system(load_system("chirikov"), (5**0.5 - 1) / 2, "golden.h5", stop=0.3)
-    >>> open_run("golden.h5").entries[-1].eps
-    0.3
-    """
+    """Open a run file as it is at this moment. Another process may be writing it."""
     path = Path(os.path.expanduser(path))
     while True:
         before = _with_input_errors(path, path.stat)

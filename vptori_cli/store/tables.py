@@ -57,25 +57,3 @@ def cell(value: Any) -> str:
     """
     text = "" if value is None else " ".join(str(value).split())
     return "'" + text if text.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text) else text
-
-
-def write_points(path: Path, variables: Sequence[str], groups: Sequence[tuple[Mapping[str, Any], Any]]) -> None:
-    """Write a CSV table with one row for each point of several sets of points.
-
-    Parameters
-    ----------
-    path : Path
-        The file to write or replace.
-    variables : sequence of str
-        The names of the variables, which are the last columns.
-    groups : sequence of (mapping, ndarray)
-        For each set, the values of the first columns by name, and the points in the shape (n, m). A column of the first
-        kind that has the name of a variable gets the suffix `_label`.
-    """
-    labels = {name: f"{name}_label" if name in variables else name for name in groups[0][0]}
-    rows = (
-        {labels[name]: value for name, value in label.items()} | dict(zip(variables, point, strict=True))
-        for label, points in groups
-        for point in points.T.tolist()
-    )
-    write_table(path, [*labels.values(), *variables], rows)

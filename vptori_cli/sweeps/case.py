@@ -104,13 +104,13 @@ def row_of(result: RunResult) -> Row:
     numbers = {key: fit[key] for key in ("last_eps", "eps_cr", "lower", "upper", "beta", "kappa", "source")}
     bracket = run.header.bracket
     note: str | None
-    if result.is_short and run.header.termination:
+    if run.is_short and run.header.termination:
         note = run.header.termination.reason
     elif bracket and bracket.finished and bracket.exists is None:
         note = bracket.reason
     else:
         note = fit["reason"] or fit.get("warning")
-    return {"status": run.status, **numbers, **frequencies(run.problem), "note": note, "ok": not result.is_short}
+    return {"status": run.status, **numbers, **frequencies(run.problem), "note": note, "ok": not run.is_short}
 
 
 def frequencies(problem: Problem) -> Row:

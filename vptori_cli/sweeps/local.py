@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Generator, Iterable
 from contextlib import suppress
 from multiprocessing.connection import wait
+from types import ModuleType
 from typing import Any
 
 from vptori_cli.sweeps.case import Row, Task, failure, run_case
@@ -57,9 +58,14 @@ def run_locally(tasks: Iterable[Task], jobs: int) -> Generator[tuple[int, Row]]:
         if pipe:
             return pipe
         pipe, other_end = context.Pipe()
-        with other_end:
+        # A new process would first run the user's script again, and so the sweep too. It needs nothing from there.
+        script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+        try:
             process = context.Process(target=_serve, args=(other_end,))
             process.start()
+        finally:
+            sys.modules["__main__"] = script
+            other_end.close()
         processes[pipe] = process
         return pipe
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.core.chain import NO_CHAIN, Chain
-from vptori_cli.core.errors import InputError
+from vptori_cli.core.errors import InputError, excerpt, suggestion
 from vptori_cli.formula import derivatives
 from vptori_cli.formula.expression import Formula
 from vptori_cli.jit.interpreter import Interpreter
@@ -100,6 +100,8 @@ class System:
         self.periods = np.array(definition.periods) / self.units.variables
         self.periods[self.is_time] *= self.chain.period
         self.action = len(definition.own_variables) - 1
+        # The blocks `omega` and `epsilon` of the spec, if the system was loaded from one whose torus sets a parameter.
+        self.named_torus: dict[str, Any] = {}
         self._interpreters: dict[str, tuple[Interpreter, int]] = {}
         self._variants = {(self.units, self.chain): self}
 
@@ -140,18 +142,18 @@ class System:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle only the definition. Compiled loops and interpreters are rebuilt in the other process."""
-        return System, (self.definition, self.units, self.chain)
+        return System, (self.definition, self.units, self.chain), {"named_torus": self.named_torus}
 
-    def __call__(self, points: Iterable[Any], parameters: Parameters) -> Array:
+    def __call__(self, points: Iterable[Any], parameters: Parameters | None = None) -> Array:
         """Evaluate the map or the vector field. Angles are not reduced modulo their period.
 
         Parameters
         ----------
         points : array_like, shape (n, ...)
             The points.
-        parameters : mapping
-            The value of each parameter that the equations use. A value may be an array that broadcasts with a row
-            of `points`.
+        parameters : mapping, optional
+            Values that replace those with which the system was made. A value may be an array that broadcasts with a
+            row of `points`.
 
         Returns
         -------
@@ -423,13 +425,18 @@ class System:
         return self._variants[units, chain]
 
     def _evaluate(
-        self, what: str, pick: Callable[[Recording], Sequence[Any]], points: Iterable[Any], parameters: Parameters
+        self,
+        what: str,
+        pick: Callable[[Recording], Sequence[Any]],
+        points: Iterable[Any],
+        parameters: Parameters | None,
     ) -> Array:
         """Evaluate the outputs that `pick` selects, with an interpreter that is cached under the name `what`.
 
-        A parameter may be an array. If the added parameters are omitted, the system is evaluated as it was written.
+        A parameter may be an array. One that is omitted has the value with which the system was written.
         """
         definition = self.definition
+        parameters = {} if parameters is None else parameters
         if not isinstance(parameters, Mapping):
             raise InputError(f"the parameters must map names to values, as in {{'{definition.continued}': 0.5}}")
         if what not in self._interpreters:
@@ -443,6 +450,8 @@ class System:
         point = list(points)
         if len(point) != self.n:
             raise InputError(f"points need a row for each of {', '.join(definition.variables)}, not {len(point)} rows")
+        if not given.keys() >= set(self._used_parameters):
+            given = self._completed(given)
         missing = [name for name in self._used_parameters if name not in given]
         if missing:
             raise InputError(f"the parameters need a value for {', '.join(missing)}, as a torus's `parameters` have")
@@ -453,6 +462,22 @@ class System:
         result = np.empty((rows, *arrays.shape[1:]))
         interpreter(arrays[0].size, inputs=arrays, result=result)
         return result
+
+    def _completed(self, given: Parameters) -> dict[str, Any]:
+        """Add the written values of the other parameters. Their formulas may depend on the given ones."""
+        definition = self.definition
+        for name in given.keys() - definition.parameter_names:
+            raise InputError(
+                f"the system has no parameter {excerpt(name)}{suggestion(str(name), self._used_parameters)}"
+            )
+        values = {**({} if definition.origin is None else {definition.continued: definition.origin}), **given}
+        stated = [line for line in definition.start if line.key[0] == "parameters"]
+        for line in (*definition.parameters, *stated):
+            names = sorted(line.formula.names & set(definition.parameter_names))
+            if line.name not in values and values.keys() >= set(names):
+                value = np.vectorize(lambda *each: line.formula.number(dict(zip(names, each, strict=True))))  # noqa: B023
+                values[line.name] = value(*(values[name] for name in names)) if names else line.formula.number({})
+        return values
 
     @cached_property
     def _used_parameters(self) -> list[str]:

@@ -16,7 +16,7 @@ import numpy as np
 from vptori_cli.checks import assumptions, smoothness
 from vptori_cli.checks.round_off import RoundOff, scaled_tolerance
 from vptori_cli.core.arrays import Array
-from vptori_cli.core.errors import InputError
+from vptori_cli.core.errors import InputError, NotFoundError
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
@@ -99,7 +99,7 @@ def first_torus(
         advice = "improve the guess under `start`, start nearer to an integrable case, or give a point under `through`"
         cause = _explain_failure(scaled_system, policy, scaled_guess, result, advice)
         where = f"{system.definition.continued} = {eps:g}"
-        raise InputError(f"found no torus with this ω at {where}: {cause.message}", ("start",))
+        raise NotFoundError(f"found no torus with this ω at {where}: {cause.message}", key=("start",))
 
     if eps:
         scaled_torus = scaled_torus_of(scaled_system, result.torus)

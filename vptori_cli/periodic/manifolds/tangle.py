@@ -18,6 +18,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vptori_cli.core.arrays import Array
+from vptori_cli.core.output import Record
 from vptori_cli.periodic.manifolds.branch import START_DISTANCE, Branch
 from vptori_cli.periodic.manifolds.lobes import Connection, Lobes, lobes_by_crossings, lobes_by_splitting
 from vptori_cli.periodic.manifolds.polyline import Polyline, crossings, nearest_approach
@@ -51,7 +52,7 @@ TANGLE = TangleSettings()
 
 
 @dataclass(frozen=True, eq=False)
-class Turnstile:
+class Turnstile(Record):
     """The lobes through which points cross a broken separatrix, in the user's units.
 
     Attributes
