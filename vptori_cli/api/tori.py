@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from vptori_cli.api.arguments import (
@@ -25,8 +26,6 @@ from vptori_cli.systems.freeing import free_parameter_choices
 from vptori_cli.systems.reduction import missing_free_count
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     from vptori_cli.api.results.tori import Run, Sweep, Torus
 
 

@@ -46,6 +46,13 @@ class Bracket(Pictured, result.Bracket):
     _printed = ("exists", "lost", "method", "length", "reason")
     run: Path
 
+    def __eq__(self, other: object) -> bool:
+        """A bracket equals the one that its run has saved."""
+        names = [each.name for each in fields(self) if each.compare]
+        return isinstance(other, result.Bracket) and all(getattr(self, name) == getattr(other, name) for name in names)
+
+    __hash__ = result.Bracket.__hash__
+
     def _json(self) -> dict[str, Any]:
         return {"run": self.run, **bracket_fields(self)}
 
