@@ -15,13 +15,13 @@ SHEAR = (
 @pytest.fixture
 def first_panel(cli, monkeypatch):
     drawn = []
-    original = figures.poincare_figure
-    monkeypatch.setattr(figures, "poincare_figure", lambda *a, **k: drawn.append(original(*a, **k)) or drawn[-1])
+    original = figures.scan_plot
+    monkeypatch.setattr(figures, "scan_plot", lambda *a, **k: drawn.append(original(*a, **k)) or drawn[-1])
 
     def draw(*lines):
         options = [word for line in lines for word in ("--line", line)]
         cli("scan", write(SHEAR), *options, "--length", 1000, "--max-length", 1000, "-o", "scan.png")
-        return drawn[0][0].axes[0]
+        return drawn[0].axes[0]
 
     return draw
 

@@ -9,6 +9,10 @@ A parabola rises at most D/8 above its chord, and a single kink at most D/4. The
 and (g₀ + g₁)/2 + D is negative to within the round-off of g. The search then passes it and doubles w. Otherwise it
 halves w. So it finds an orbit that only grazes the boundary, and it bisects an ordinary crossing. The bisection ends
 at 2⁻³² of the step, where one Newton step gives the remaining digits.
+
+That bound fails for a function with narrow peaks, such as 1/|x| or a Gaussian. If a function is built from more than
+sums, products, roots, kinks and sines, the search therefore also halves any interval with D > |Δ|, and so bisects
+each extremum. It bisects the place where a function ceases to have a value, too.
 """
 
 from __future__ import annotations
@@ -19,7 +23,7 @@ from typing import Any
 import numpy as np
 
 from vptori_cli.formula.derivatives import magnitudes, push_forward, term_sizes
-from vptori_cli.jit.program import Program, Symbolic, Value
+from vptori_cli.jit.program import Program, Symbolic, Value, needed
 
 # The width at which a bisection ends, and the least width of an interval that is not clear, as fractions of the step.
 _BRACKET_WIDTH = 2.0**-32
@@ -28,6 +32,8 @@ _RESOLUTION = 2.0**-50
 _MAX_INTERVALS = 400.0
 # The round-off of a function, relative to the size of its terms.
 _ROUND_OFF = 1e-15
+# The operations that make no narrow peak. Nor does the division by a constant.
+_PLAIN = {"+", "-", "*", "copy", "sqrt", "fabs", "if_positive", "sin", "cos", "sin_turns", "cos_turns", "rint"}
 
 
 def first_crossing(
@@ -66,7 +72,9 @@ def first_crossing(
         return np.append(values, push_forward(program, list(values), {fraction: np.array([1.0], object)}))
 
     start = program.copies(origin)
-    round_off = _ROUND_OFF * term_sizes(program, list(functions(start)), list(start))
+    at_start = functions(start)
+    round_off = _ROUND_OFF * term_sizes(program, list(at_start), list(start))
+    peaked_rows = [row for row, value in enumerate(at_start) if _may_peak(value, start)]
 
     def examine(state: Symbolic, _: Value) -> list[Any]:
         # The step is clear up to `clear`. A function is positive at `positive`, which exceeds 1 until one is seen.
@@ -78,6 +86,12 @@ def first_crossing(
         change = after - before
         bend = magnitudes(program, slopes_before * width - change) + magnitudes(program, slopes_after * width - change)
         may_cross = program.any_positive(0.5 * (before + after) + bend - round_off)
+        # NaN is not positive.
+        had_values, has_values = (choose(1.0 + (each * each).sum(), 1.0, 0.0) for each in (before, after))
+        is_suspect = had_values * (1.0 - has_values)
+        for row in peaked_rows:
+            is_suspect = choose(bend[row] - program.apply("fabs", change[row]) - 8.0 * round_off[row], 1.0, is_suspect)
+        may_cross = choose(width - _BRACKET_WIDTH, may_cross + is_suspect, may_cross)
         crosses = program.any_positive(after)
         halves = choose(crosses, 1.0, choose(width - _RESOLUTION, may_cross, 0.0))
         shorter = np.r_[np.array([clear, choose(crosses, end, positive), 0.5 * width]), state[4:]]
@@ -92,3 +106,14 @@ def first_crossing(
     for value, slope in np.reshape(at_clear, (2, -1)).T:
         crossing = choose(slope, program.minimum(clear + program.maximum(-value / slope, 0.0), crossing), crossing)
     return choose(has_crossed, crossing, clear), has_crossed
+
+
+def _may_peak(function: Any, point: Symbolic) -> bool:
+    """Return whether a function of a point has an operation that can make a narrow peak."""
+    varying = set(point)
+    for value in needed([function], varying.copy()):
+        if any(operand in varying for operand in value.operands):
+            varying.add(value)
+            if value.operation not in _PLAIN and not (value.operation == "/" and value.operands[1] not in varying):
+                return True
+    return False

@@ -154,7 +154,12 @@ def record_step(
     length = control.part_length(program, remaining, program.minimum(old["part"], method.max_part))
     trial = method.step(dynamics, point, old["tangents"], length * old["dt"])
     is_accurate, part = control.judge(program, method, trial.estimate, tolerance, point, length, old["part"])
-    accepted = is_accurate * is_running
+
+    def functions_at(end: Symbolic) -> Symbolic:
+        return np.append(dynamics.motion(end), event.functions(dynamics, old, end + old["wound"]) if event else [])
+
+    is_seen, part = control.judge_features(program, functions_at, point + trial.move, trial.move, length, part)
+    accepted = is_accurate * is_seen * is_running
     move = trial.move
     meets_event = 0.0
     if event:

@@ -8,7 +8,7 @@ relative to the period of an angle, and to the size of any other variable, so no
 A variable may consist of round-off alone, as on an invariant line. Its size is therefore never taken to be less than
 1e11 times the round-off of its increment.
 
-1. Find a rough step. Start far below any plausible step and multiply by 8, until half of the initial conditions have a
+1. Find a rough step. Start from a step that is far too short, and multiply by 8, until half of the initial conditions have a
    relative error above 1e-9 or turn an angle by more than a quarter of its period. The rough step is half of this step.
    If the requested error exceeds 1e-8, a tenth of it replaces 1e-9.
    The stages of a step that is far too long land far from the orbit, where a Python function may have no value. For
@@ -184,16 +184,26 @@ def _rough_step(system: System, parameters: Array, starts: Array, error: float) 
     is_defined = np.isfinite(speeds).all(0)
     if not speeds[:, is_defined].any():
         return 1.0 / 16  # No orbit moves, so any step will do.
-    factor = 8
-    for _ in range(64):
-        moves, errors = _step_doubling_errors(system, parameters, starts, factor * dt)
+
+    def is_short_enough(dt: float) -> tuple[bool, Array]:
+        moves, errors = _step_doubling_errors(system, parameters, starts, dt)
         scales = sizes + abs(moves)
         if (errors > error * scales).any():
-            ahead = starts + factor * dt * velocities
-            scales = np.maximum(scales, least_sizes(system, parameters, np.stack([starts, ahead], 1), factor * dt))
-        is_accurate = (errors <= error * scales).all(0)
-        is_short_enough = is_accurate & (turns_in(system, moves) <= 2 * TIME_STEP.max_turn)
-        if is_short_enough[is_defined].mean() <= 0.5:
+            ahead = starts + dt * velocities
+            scales = np.maximum(scales, least_sizes(system, parameters, np.stack([starts, ahead], 1), dt))
+        suits = (errors <= error * scales).all(0) & (turns_in(system, moves) <= 2 * TIME_STEP.max_turn)
+        return bool(suits[is_defined].mean() > 0.5), moves
+
+    # The time scale is far too long if it is that of a force which nearly vanishes at the starts.
+    first = dt
+    while not (is_found := is_short_enough(8 * dt)[0]) and dt > 2.0**-1000:
+        dt *= 2.0**-24
+    if not is_found:
+        return float(4 * first)
+    factor = 8
+    for _ in range(64):
+        suits, moves = is_short_enough(factor * dt)
+        if not suits:
             break
         dt *= factor
         if not system.is_safe_anywhere and ((abs(moves) > TIME_STEP.cautious_move * sizes) & (sizes > 0)).any():

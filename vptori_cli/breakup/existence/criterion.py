@@ -187,7 +187,7 @@ def run_existence_test(
     >>> random = np.random.default_rng(0)
     >>> for eps in (0.93, 1.05):
     ...     transversals = predictor.transversals(eps)
-    ...     result = run_existence_test(estimator, transversals, 4000, 16000, random, lambda: None, 60)
+    ...     result = run_existence_test(estimator, transversals, 4000, 16000, random, 60)
     ...     print(eps, result.outcome.name)
     0.93 CONFIRMED
     1.05 LOST
