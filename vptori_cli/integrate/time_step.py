@@ -8,7 +8,7 @@ relative to the period of an angle, and to the size of any other variable, so no
 A variable may consist of round-off alone, as on an invariant line. Its size is therefore never taken to be less than
 1e11 times the round-off of its increment.
 
-1. Find a rough step. Start from a step that is far too short, and multiply by 8, until half of the initial conditions have a
+1. Find a rough step. Start far below any plausible step and multiply by 8, until half of the initial conditions have a
    relative error above 1e-9 or turn an angle by more than a quarter of its period. The rough step is half of this step.
    If the requested error exceeds 1e-8, a tenth of it replaces 1e-9.
    The stages of a step that is far too long land far from the orbit, where a Python function may have no value. For
