@@ -61,6 +61,7 @@ def test_unequal_families(terms, omega, eps, fluxes):
 def test_a_shallow_well_has_its_own_turnstile():
     remnant = cantorus(harmonics((1, 0.359, 0), (3, 1, 0)), GAMMA, 4.25)
     assert [family.flux for family in remnant.families] == pytest.approx([0.02004, 0.01251, 1.49e-4], rel=0.01)
+    assert remnant.flux == pytest.approx(0.02004 + 0.01251 + 1.49e-4, rel=3e-4)
 
 
 def test_a_gap_of_most_of_a_turn():

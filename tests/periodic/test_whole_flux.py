@@ -34,12 +34,12 @@ def test_equal_wells(wells, rotation, unfolded, eps):
     assert chain.flux == pytest.approx(expected, rel=1e-7)
 
 
-@pytest.mark.parametrize("eps", [0.3, 2])
-def test_unequal_wells_pass_the_area_that_crosses_the_axis(eps):
+@pytest.mark.parametrize(("depth", "phase", "eps"), [(0.4, 1, 0.3), (0.4, 1, 2), (0.33, 0, 1)])
+def test_unequal_wells_pass_the_area_that_crosses_the_axis(depth, phase, eps):
     """The fixed points lie on z = 0, and the kick carries the area under its positive part across that line."""
     x = (np.arange(100_000) + 0.5) / 100_000
-    kick = -eps * (0.4 * np.sin(TAU * x + 1) / TAU + np.sin(3 * TAU * x) / (3 * TAU))
-    chain = periodic_chain(harmonics((1, 0.4, 1), (3, 1, 0)), "0/1", eps)
+    kick = -eps * (depth * np.sin(TAU * x + phase) / TAU + np.sin(3 * TAU * x) / (3 * TAU))
+    chain = periodic_chain(harmonics((1, depth, phase), (3, 1, 0)), "0/1", eps)
     assert chain.flux == pytest.approx(kick.clip(0).mean(), rel=1e-7)
 
 

@@ -6,9 +6,10 @@ its families of gaps (see `periodic.gap_families`).
 
 Greene's criterion first decides whether the torus is destroyed. If it is, each orbit of least action is the guess for
 the next, until the flux has changed by less than one part in 10⁷ twice in succession and the period is at least 500.
-That tolerance is widened by twice the error of the flux's own integral. The sequence ends earlier if an orbit fails, is
-spoiled by round-off or is too long. The errors of the flux, the largest gap and the Lyapunov exponent are each the
-larger of the last two changes. The error of the flux also includes that of its integral.
+Once is enough for two extremely unstable orbits. The tolerance is widened by twice the error of the flux's own
+integral. The sequence ends earlier if an orbit fails, is spoiled by round-off or is too long. The errors of the flux
+and the largest gap are the largest of those changes, and that of the Lyapunov exponent is the larger of its last two.
+The error of the flux also includes that of its integral.
 
 No such limit is known for a 2-torus of a map. Its remnant is represented by the longest symmetric periodic orbit that
 can be continued to the given ε, and nothing is claimed about a flux.
@@ -50,6 +51,8 @@ class RemnantSettings:
 
     #: The flux has converged when its last two relative changes are below this number.
     tolerance: float = 1e-7
+    #: One such change is enough if both residues exceed this, since a turnstile then does not feel the period.
+    decoupled_residue: float = 1e14
     #: The error of the Lyapunov exponent falls only as 1/q², so the orbits go on to at least this period q.
     min_period: int = 500
     #: Near this period, round-off is as large as the flux of a nearly critical circle. The orbits of a circle end with
@@ -184,7 +187,8 @@ def remnant_of_circle(orbits: ConvergentOrbits, omega: tuple[float, ...], eps: f
         return Cantorus(eps, omega, "undecided", reason=_NO_FLUX)
     last = measured[-1]
     flux, gap, lyapunov = last.values.tolist()
-    flux_change, gap_change, lyapunov_change = _changes(measured).tolist()
+    flux_change, gap_change, _ = _changes(measured[-_orbits_to_compare(measured) :]).tolist()
+    lyapunov_change = float(_changes(measured)[2])
     if len(last.families) > 1:
         # The action, which is quadratic in the gaps, decides only this well where the families lie.
         gap_change += 2 * gap * math.sqrt(last.flux_error / flux)
@@ -211,9 +215,16 @@ def _changes(measured: list[_Measured]) -> Array:
     return np.asarray(abs(np.diff(values, axis=0)).max(0) if len(values) > 1 else values[0])
 
 
+def _orbits_to_compare(measured: list[_Measured]) -> int:
+    """Return how many of the last orbits must agree in their flux."""
+    return 2 if all(abs(each.convergent.orbit.residue) > REMNANT.decoupled_residue for each in measured[-2:]) else 3
+
+
 def _has_converged(measured: list[_Measured]) -> bool:
     last = measured[-1]
-    return bool(len(measured) > 2 and _changes(measured)[0] <= REMNANT.tolerance * last.values[0] + 2 * last.flux_error)
+    count = _orbits_to_compare(measured)
+    allowed = REMNANT.tolerance * last.values[0] + 2 * last.flux_error
+    return bool(len(measured) >= count and _changes(measured[-count:])[0] <= allowed)
 
 
 def _longest_step(orbits: ConvergentOrbits, eps: float) -> float:

@@ -22,10 +22,12 @@ flux is the sum of the rises of W.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.integrate import quad
+from scipy.interpolate import CubicHermiteSpline
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.periodic.minimizing import OrderedOrbit, refined_at_zero, repeat_newton_steps, slide, slide_to_zero
@@ -114,7 +116,7 @@ def _sum_of_rises(
     family: _PinnedFamily, samples: list[PinnedOrbit], noise: float, noise_area: float
 ) -> tuple[float, float] | None:
     """Return the sum of the rises of W across the gap and its error, or None if the samples show only one rise."""
-    clear = [sample for sample in samples if abs(sample.jump) > noise]
+    clear = [sample for sample in _with_shallow_wells(family, samples) if abs(sample.jump) > noise]
     is_rising = np.array([sample.action_slope > 0 for sample in clear], bool)
     (firsts,) = np.nonzero(is_rising & ~np.roll(is_rising, 1))
     (lasts,) = np.nonzero(is_rising & ~np.roll(is_rising, -1))
@@ -136,6 +138,20 @@ def _sum_of_rises(
         flux = sum(max(family.action_slope(sample.s), 0) for sample in samples) / SAMPLE_COUNT
         return flux, flux / 2
     return float(total[0]), float(total[1])
+
+
+def _with_shallow_wells(family: _PinnedFamily, samples: list[PinnedOrbit]) -> list[PinnedOrbit]:
+    """Add a sample wherever a cubic shows that the jump turns back from zero, since it may change sign twice there."""
+    nodes = [*samples, replace(samples[0], s=samples[0].s + 1)]
+    slopes = [node.slope * float(node.lines.spacing(node.height)) for node in nodes]
+    jump = CubicHermiteSpline([node.s for node in nodes], [node.jump for node in nodes], slopes)
+    extra = []
+    for s in jump.derivative().roots(extrapolate=False):
+        after = int(np.searchsorted(jump.x, s))
+        if all((jump(s) - node.jump) * node.jump < 0 for node in (nodes[after - 1], nodes[after])):
+            with suppress(LostOrbitError):
+                extra.append(family.at(s))
+    return sorted(samples + extra, key=lambda sample: sample.s)
 
 
 @dataclass

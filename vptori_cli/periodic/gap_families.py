@@ -78,9 +78,9 @@ def flux_of_several_pairs(return_map: ReturnMap, cycle: Cycle, rotation: Rotatio
     """Return the whole flux through the chain of a hyperbolic ordered orbit, and its error.
 
     The result is None unless a path of several passages is found. A short orbit about a centre has no passages, since
-    parallel lines cannot cross its gaps.
+    parallel lines cannot cross its gaps. A fixed point needs none, since it has no other point that could slip.
     """
-    if rotation.winding is None and rotation.period < FEW_POINTS:
+    if rotation.period < (FEW_POINTS if rotation.winding is None else 2):
         return None
     pinned = solve_pinned(return_map, pin_at_largest_gap(return_map, cycle, rotation), 0.0)
     if pinned is None:

@@ -34,9 +34,10 @@ from vptori_cli.periodic.return_map import Cycle, ReturnMap
 _SAMPLE_ACCURACY = 1e-2
 # The Newton steps that refine a zero of the jump.
 _NEWTON_STEPS = 3
-# A step is halved if a point moves further than `_MAX_MOVE` gaps. If the shortest step fails too, the points slip.
+# A step is halved if a point moves further than `_MAX_MOVE` gaps, or if the jump grazes zero. If the shortest step
+# fails too, the points slip.
 _MAX_MOVE = 1 / 6
-_MIN_STEP = 1 / 96
+_MIN_STEP = 1 / SAMPLE_COUNT / 8
 # A descent begins this fraction of the way from a saddle to a minimum.
 _NUDGE = 0.02
 # A slide or a slip has at most this many steps. A slip ends when the stiffness of the springs, which begins at 1, is
@@ -148,6 +149,12 @@ class _Slip:
     after: PinnedOrbit
 
 
+def _grazes_zero(near: PinnedOrbit, far: PinnedOrbit) -> bool:
+    """Return whether the jump has an extremum between two lines, near enough to zero to hide a shallow well."""
+    change = (abs(near.slope) + abs(far.slope)) * abs(far.s - near.s) * near.lines.length
+    return near.slope * far.slope < 0 and min(abs(near.jump), abs(far.jump)) < change / 2
+
+
 def _required(orbit: PinnedOrbit | _Slip | None) -> PinnedOrbit:
     if not isinstance(orbit, PinnedOrbit):
         raise LostOrbitError
@@ -200,12 +207,14 @@ class _Slider:
                 far = _required(solve_pinned(self.return_map, near, s, accuracy=_SAMPLE_ACCURACY))
                 if self.has_twist(far) != self.has_twist(near) or self.distance(far, near) > _MAX_MOVE:
                     raise LostOrbitError  # Newton's method may have crossed a fold.
+                if step > _MIN_STEP and _grazes_zero(near, far):
+                    raise LostOrbitError
                 zero = self._zero_between(near, far, known)
                 if zero:
                     return zero
                 step = min(2 * step, 1 / SAMPLE_COUNT)
             except LostOrbitError:
-                if step > 1.5 * _MIN_STEP:
+                if step > _MIN_STEP:
                     step /= 2
                     continue
                 far = self._slipped(near, s)
