@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support import case, chirikov_map, map_residual, mentions, naming
-from vptori_cli import InputError, TimeLimitError, define_system, edge, load_system, open_run
+from vptori_cli import InputError, TimeLimitError, define_system, edge, load_system, open_run, torus_through
 from vptori_cli.analysis.section import section
 from vptori_cli.core.monitor import CURRENT_MONITOR
 from vptori_cli.explore.leaving import ExitSearch
@@ -118,15 +118,27 @@ def test_a_very_slow_bucket_is_filled_to_its_separatrix():
     assert mentions(found.reason, "not rotational island")
 
 
+def innermost_radii(torus):
+    """The distances from the vortex of the innermost orbit of a section, in the order of their angles."""
+    cut = section(load_system(case("vortex-pair")), torus)
+    offsets = [x + 1j * (y - 1) for x, y in (*cut.below, *cut.above)]
+    innermost = min((each for each in offsets if len(each) > 1000), key=lambda each: abs(each).max())
+    return abs(innermost)[np.argsort(np.angle(innermost))]
+
+
+@pytest.mark.slow
+def test_a_fast_orbit_near_a_vortex_is_drawn_as_a_curve():
+    radii = innermost_radii(torus_through(load_system(case("vortex-pair")), {"x": 0, "y": 1.6}))
+    assert radii.max() < 0.2
+    assert abs(np.diff(radii)).max() < 1e-3 * radii.mean()
+
+
 @pytest.mark.slow
 def test_the_vortex_pair_and_its_section(cli):
     found = cli.json("edge", case("vortex-pair"), "--line=y=1.4:2.0", "-o", "edge.h5")
     assert 1.7196 < found["volume"] < 1.82  # The curve through y = 1.6568 has the first area.
     assert found["point"]["y"] < found["beyond"]["y"] < 1.68
-    cut = section(load_system(case("vortex-pair")), open_run("edge.h5").torus())
-    offsets = [x + 1j * (y - 1) for x, y in (*cut.below, *cut.above)]
-    innermost = min((each for each in offsets if len(each) > 1000), key=lambda each: abs(each).max())
-    radii = abs(innermost)[np.argsort(np.angle(innermost))]
+    radii = innermost_radii(open_run("edge.h5").torus())
     assert abs(np.diff(radii)).max() < 1e-3 * radii.mean()  # It is a curve round the vortex, and not a band.
 
 
