@@ -1,10 +1,14 @@
 """A torus that breaks and then returns is reported at its first loss."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from tests.support import GAMMA, GOLDEN_BREAKUP, write
 from vptori_cli import bracket, continue_torus, farey, load_system, run_system
+from vptori_cli.explore.approximants import approximants_of
+from vptori_cli.spec.problem import read_spec, resolve
 
 # Each strength of the kick exceeds that of the golden circle's breakup only briefly before it does so for good.
 NARROW = "eps + 0.025*exp(-((eps - 0.958)/0.005)**2)"
@@ -80,3 +84,18 @@ def test_the_thresholds_are_those_of_the_first_loss(cli, system, eps_cr):
     assert result["lower"] < eps_cr < result["upper"]
     assert result["eps_cr"] == pytest.approx(eps_cr, abs=2e-4)
     assert result["orbits"][0]["eps_threshold"] is None  # This orbit stays stable until the circle has returned.
+
+
+@pytest.mark.slow
+def test_a_window_between_two_steps_of_a_system_that_changes_evenly(cli):
+    """The circle is broken from 1.1195 to about 1.129, and again from 1.247. Fourier tori stall before the window."""
+    system = kicked("eps", "+ 0.0468*eps*sin(6*pi*x)/(2*pi)")
+    spec = write(str({"map": system, "omega": {"value": GAMMA}}))
+    result = cli.json("residue", spec, "--max-period", 80_000)
+    assert 1.1188 < result["lower"] < 1.11945 < result["upper"] < 1.121
+
+    # These orbits are too short to decide the test in the window, which is no reason to report the second loss.
+    orbits = approximants_of(resolve(read_spec(Path(spec))), 2000)
+    estimate = orbits.estimate(list(orbits.thresholds(1.0)), 1.0)
+    assert estimate.eps_cr is None
+    assert "grow slowly near 1.12" in estimate.reason

@@ -123,6 +123,7 @@ class CircleApproximants(Approximants):
         super().__init__(problem, self._first.torus)
         self.orbits = ConvergentOrbits(system_of(problem.definition), self._first.torus)
         self._max_period = max_period
+        self._window: float | None = None
 
     def is_lost_at(self, eps: float) -> bool:
         """Return whether Greene's criterion shows that the torus is destroyed at `eps`."""
@@ -134,11 +135,19 @@ class CircleApproximants(Approximants):
         """Yield the thresholds at the first loss of the torus, which a bracket locates.
 
         A short orbit can stay stable until the torus has returned, and then has no threshold. Each orbit starts at the
-        threshold of the one before, or else at the bracket. The sequence ends with a spoiled orbit, or with one that
-        has no threshold although it is longer than those of the bracket.
+        threshold of the one before, or else at the bracket, or at the peak of the residues if the torus was seen to
+        return. The sequence ends with a spoiled orbit, or with one that has no threshold although it is longer than
+        those that lost the torus.
         """
         orbits, first_loss = self._first_loss()
-        search = ThresholdSearch(self._schedule, self._path, bound, first_loss.lost)
+        origin, lost, returned = first_loss.confirmed or orbits.torus.eps, first_loss.lost, None
+        distance = self._schedule.distance
+        beyond = [test for test in first_loss.residues if distance(test.eps) > distance(origin)]
+        window = list(itertools.takewhile(lambda test: test.outcome is not ResidueOutcome.EXISTS, beyond))
+        if 0 < len(window) < len(beyond):
+            origin = lost = self._window = max(window, key=lambda test: test.growth_rate or -math.inf).eps
+            returned = beyond[len(window)].eps
+        search = ThresholdSearch(self._schedule, self._path, bound, lost, returned)
 
         def followed(found: ConvergentOrbit | None) -> Followed[ConvergentOrbit] | None:
             return Followed(found, found.eps, found.residue.size, found.residue.error) if found else None
@@ -148,7 +157,7 @@ class CircleApproximants(Approximants):
             crossing = first and search.find(first, lambda orbit, eps: followed(orbits.continued(orbit, eps)), slope)
             return crossing if crossing and crossing.eps is not None else None
 
-        crossing = None
+        crossing = start = None
         for rotation in orbits.rotations:
             if not GREENE.min_period <= rotation.period <= min(self._max_period, orbits.max_period):
                 continue
@@ -157,11 +166,24 @@ class CircleApproximants(Approximants):
                 previous = crossing.nearest.orbit
                 slope = crossing.slope and crossing.slope * rotation.period / previous.residue.period
                 crossing = find(orbits.following(previous, rotation), slope)
-            crossing = crossing or find(orbits.from_torus(rotation, first_loss.confirmed or orbits.torus.eps))
+            if crossing:
+                start = None
+            else:
+                start = orbits.from_torus(rotation, origin) or (orbits.following(start, rotation) if start else None)
+                crossing = find(start)
             threshold = _threshold((rotation.turns, rotation.period), crossing, lambda found: found.error, bound)
             yield threshold
-            if threshold.spoiled or (not crossing and rotation.period > first_loss.length):
+            may_grow = start is not None and returned is not None and not start.residue.is_spoiled
+            if threshold.spoiled or not (crossing or may_grow or rotation.period <= first_loss.length):
                 return
+
+    def estimate(self, thresholds: Sequence[Threshold], bound: float) -> GreeneEstimate:
+        """Estimate ε_cr, and name a window of loss that is too shallow for these orbits."""
+        found = super().estimate(thresholds, bound)
+        if found.reason is None or self._window is None:
+            return found
+        where = f"the residues grow slowly near {self._window:.6g}, and decay again beyond it"
+        return replace(found, reason=f"{found.reason}; {where}, so the first loss needs longer orbits")
 
     def compare(self, eps: float, user_torus: Torus | None) -> Iterator[Comparison]:
         """Yield both residues of each convergent at `eps`, and its distance from the torus there if there is one."""

@@ -115,6 +115,15 @@ class ResidueTest:
         usable = [each for each in self.sound_residues if each.error < each.size < math.inf]
         return math.log(usable[-1].size / CRITERION.critical_residue) / usable[-1].period if usable else None
 
+    @property
+    def is_growing(self) -> bool:
+        """Whether the longest sound orbit is long enough to count, and has |R| above 0.25 and the two before it."""
+        recent = self.sound_residues[-3:]
+        if not recent or recent[-1].period < CRITERION.min_period:
+            return False
+        *earlier, last = recent
+        return last.size - last.error > max([CRITERION.critical_residue, *(each.size for each in earlier)])
+
 
 def apply_criterion(eps: float, residues: Iterable[Residue], periods: Sequence[int]) -> ResidueTest:
     """Take residues until they decide the test.

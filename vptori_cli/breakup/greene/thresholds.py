@@ -152,12 +152,15 @@ class ThresholdSearch:
         The bound on |R|.
     lost
         A value of ε just beyond the first loss of the torus, if one is known.
+    returned
+        A later value at which the torus exists again, if one is known. No threshold lies beyond it.
     """
 
     schedule: Schedule
     path: ParameterPath
     bound: float
     lost: float | None = None
+    returned: float | None = None
 
     def find(
         self,
@@ -204,6 +207,8 @@ class ThresholdSearch:
                 break
             else:
                 eps = self.limited(current.eps, eps)
+                if self.returned is not None and schedule.distance(eps) > schedule.distance(self.returned):
+                    eps = self.returned
             following = towards(current.orbit, eps)
             if following is None or following.eps == current.eps:
                 break

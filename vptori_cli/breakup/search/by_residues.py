@@ -7,7 +7,8 @@ scale, so 2h is the requested relative width everywhere.
 1. Test the ε of the Fourier torus itself. If the residues grow there, they contradict the torus, and there is no
    bracket.
 2. Search outwards in steps of at most 2% of the scale, which are shorter where the system changes unevenly with ε.
-   It goes no further after 4 undecided steps in a row, or beyond 20 times the first scale.
+   It goes no further after 4 undecided steps in a row, or beyond 20 times the first scale. After each test, look
+   for a window of loss at any peak of the residues (see `greene.windows`). An undecided window ends the search.
 3. Between two ends, predict ε_cr by linear interpolation of the growth rate log(|R|/0.25)/q, within the middle 80% of
    the interval.
 
@@ -27,6 +28,7 @@ from dataclasses import dataclass, field
 from vptori_cli.breakup.existence.criterion import Outcome
 from vptori_cli.breakup.greene.convergents import ConvergentOrbits
 from vptori_cli.breakup.greene.criterion import CRITERION, Residue, ResidueOutcome, ResidueTest, apply_criterion
+from vptori_cli.breakup.greene.windows import position_near_peak, undecided_window
 from vptori_cli.breakup.search.bisection import SPACING, SPACING_OVER_WIDTH, Bisection, Probe, limited_step
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.monitor import announce, is_out_of_time
@@ -113,6 +115,9 @@ def search_by_residues(
     guess = near + stride + SPACING
     search = Bisection(0, end, SPACING, guess, max_step=end, stride=stride, limit=limit, predict=predict)
     search.run(tests.outcomes)
+    if window := undecided_window(tests.tests):
+        passed = [each for each, test in tests.tests.items() if each < window and test.outcome is ResidueOutcome.EXISTS]
+        return tests.result(max(passed, default=0), None)
     return tests.result(search.confirmed, search.lost)
 
 
@@ -167,10 +172,13 @@ class _ResidueTests:
         """Make the tests of a round up to the first loss. A repetition has the same outcome, and costs nothing."""
         outcomes = {}
         for probe in probes:
-            if probe.position not in self.tests and is_out_of_time():
+            if undecided_window(self.tests) or (probe.position not in self.tests and is_out_of_time()):
                 break
             outcomes[probe] = _OUTCOMES[self.at(probe.position).outcome]
-            if outcomes[probe] is Outcome.LOST:
+            while not is_out_of_time() and (position := position_near_peak(self.tests, SPACING)):
+                if self.at(position).outcome is ResidueOutcome.LOST:
+                    outcomes[Probe(position)] = Outcome.LOST
+            if Outcome.LOST in outcomes.values():
                 break
         return outcomes
 
@@ -236,7 +244,8 @@ class _ResidueTests:
         )
 
     def _why_no_loss(self, tests: tuple[ResidueTest, ...]) -> str:
-        last = tests[-1]
+        window = undecided_window(self.tests)
+        last = self.tests[window] if window else tests[-1]
         if last.outcome is ResidueOutcome.EXISTS and not is_out_of_time():
             return "the search has reached the end of its range; the system may be integrable"
         return f"at {last.eps:.9g}, {self._why_undecided(last)}; a scan at that value shows what the orbits do there"
