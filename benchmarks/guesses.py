@@ -136,6 +136,7 @@ MODELS = (
         (1e-6, 0.1),
         1,
         2,
+        extent=0,
     ),
     Model(
         "forced Duffing",
@@ -159,7 +160,7 @@ MODELS = (
 
 def flow(model: Model, eps: Any, point: Any, time: Any) -> Any:
     """Integrate by Gragg's midpoint rule, extrapolated to the order 16."""
-    steps = int(2.5 * (1 + max(abs(point))) * time) + 1
+    steps = int(2.5 * min(1 + max(abs(point)), 4) * time) + 1
     for step in range(steps):
         rows: list[Any] = []
         for level in range(1, 9):
