@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from vptori_cli import System, load_system
-from vptori_cli.rotation.fraction import continued_fraction
+from vptori_cli.core.rotation.fraction import continued_fraction
 
 FORCES = {
     "chirikov": "sin(2*pi*x)",

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from vptori_cli import farey
-from vptori_cli.formula.vocabulary import plain_text
 from vptori_cli.spec.problem import read_spec, resolve
+from vptori_cli.systems.formula.vocabulary import plain_text
 
 
 @dataclass(frozen=True)

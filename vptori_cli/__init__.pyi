@@ -50,9 +50,9 @@ from .api.transport import manifolds as manifolds
 from .core.errors import InputError as InputError
 from .core.errors import NotFoundError as NotFoundError
 from .core.monitor import TimeLimitError as TimeLimitError
+from .core.rotation.farey import farey as farey
 from .core.threads import set_threads as set_threads
 from .periodic.manifolds.tangle import Turnstile as Turnstile
-from .rotation.farey import farey as farey
 from .systems.system import System as System
 
 __version__: str

@@ -12,7 +12,7 @@ from tests.support import GAMMA, GOLDEN_BREAKUP, ROOT, chirikov_map, has_number,
 from vptori_cli import bracket, continue_torus, define_system, fit_epscr, load_system, open_run, run_system
 from vptori_cli.breakup.greene.convergents import ConvergentOrbits
 from vptori_cli.breakup.greene.criterion import Residue, apply_criterion
-from vptori_cli.rotation.fraction import continued_fraction
+from vptori_cli.core.rotation.fraction import continued_fraction
 
 GOLDEN = [55, 89, 144, 233, 377, 610, 987, 1597]
 

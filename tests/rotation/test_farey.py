@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from tests.support import GAMMA, mentions, naming, reference
 from vptori_cli import InputError, farey
-from vptori_cli.rotation.farey import FareyPath, nearest_path, paths_at_level, turns_towards
-from vptori_cli.rotation.fraction import continued_fraction, convergents
-from vptori_cli.rotation.resonance import lowest_resonance, nearest_resonance
+from vptori_cli.core.rotation.farey import FareyPath, nearest_path, paths_at_level, turns_towards
+from vptori_cli.core.rotation.fraction import continued_fraction, convergents
+from vptori_cli.core.rotation.resonance import lowest_resonance, nearest_resonance
 
 heads = st.text("lr", min_size=1, max_size=14)
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from tests.support import naming
 from vptori_cli import InputError
-from vptori_cli.formula.expression import parse
 from vptori_cli.systems.define import define
+from vptori_cli.systems.formula.expression import parse
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 
 from tests.support import abc_map, naming
 from vptori_cli import InputError, continue_torus, farey, load_system
-from vptori_cli.formula.vocabulary import ARITY
+from vptori_cli.systems.formula.vocabulary import ARITY
 
 
 def test_every_function_has_the_derivative_that_finite_differences_give():

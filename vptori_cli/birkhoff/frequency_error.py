@@ -29,8 +29,8 @@ import numpy as np
 from vptori_cli.birkhoff.averages import Observables, WeightedAverages, weighted_averages
 from vptori_cli.birkhoff.batching import OrbitQueue
 from vptori_cli.core.arrays import Array, Indices
+from vptori_cli.core.rotation.resonance import NearResonance, near_resonances
 from vptori_cli.integrate.lanes import max_lanes
-from vptori_cli.rotation.resonance import NearResonance, near_resonances
 from vptori_cli.systems.levels import along_level, onto_level
 from vptori_cli.systems.system import System
 

@@ -11,8 +11,8 @@ from vptori_cli.cli.options import Json
 from vptori_cli.cli.output import print_json, print_table, say
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.output import shown
-from vptori_cli.rotation.farey import FareyPath, paths_at_level
-from vptori_cli.rotation.resonance import lowest_resonance
+from vptori_cli.core.rotation.farey import FareyPath, paths_at_level
+from vptori_cli.core.rotation.resonance import lowest_resonance
 
 
 def farey(

@@ -33,6 +33,7 @@ from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.checks.assumptions import probe_values
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import allowing, listening, use_up_time
+from vptori_cli.core.rotation.farey import FareyPath, turns_towards
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.threads import thread_count
 from vptori_cli.explore.comparison import COMPARED_PERIOD, Comparison, free_parameters, mean_distance
@@ -41,7 +42,6 @@ from vptori_cli.kam.continuation.loop import continuation
 from vptori_cli.periodic.chain import ordered_pair
 from vptori_cli.periodic.minimizing import OrderedOrbit
 from vptori_cli.periodic.symmetric import SymmetricFamily, SymmetricOrbit
-from vptori_cli.rotation.farey import FareyPath, turns_towards
 from vptori_cli.scaling.parameter_path import ParameterPath
 from vptori_cli.scaling.tori import points_on, scaled_torus_of, step_unit, to_scaled_variables
 from vptori_cli.spec.problem import Problem

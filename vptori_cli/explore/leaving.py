@@ -22,7 +22,6 @@ from vptori_cli.birkhoff.kinds import Classification, Kind
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.monitor import checkpoint
 from vptori_cli.explore.segment import Segment
-from vptori_cli.formula.expression import parse
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.driver import Orbits
 from vptori_cli.integrate.events import follow_to_exits
@@ -31,6 +30,7 @@ from vptori_cli.integrate.paths import store_paths
 from vptori_cli.start.orbit_fits import first_steps
 from vptori_cli.start.orbits import OrbitSetup
 from vptori_cli.systems.conditions import Condition
+from vptori_cli.systems.formula.expression import parse
 from vptori_cli.systems.system import System
 
 # The orbits of the stages are so many times longer than the first of a classification, for a cheap system and for a

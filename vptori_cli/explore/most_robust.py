@@ -29,11 +29,11 @@ from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import keeping, listening
+from vptori_cli.core.rotation.robust import RobustFrequency, robust_near
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.explore.robust_ensemble import EnsembleResampler, Round
 from vptori_cli.kam.initial.guess import guessed_torus
 from vptori_cli.kam.initial.start_formulas import StartFormulas
-from vptori_cli.rotation.robust import RobustFrequency, robust_near
 from vptori_cli.run.bracketing import bracket_stages, smooth_torus
 from vptori_cli.run.compute import run_problem
 from vptori_cli.run.fit import extrapolate

@@ -20,9 +20,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vptori_cli.core.arrays import Array
+from vptori_cli.core.rotation.reduction import reduced_basis
 from vptori_cli.fourier.grid import Basis, Grid
 from vptori_cli.fourier.torus import Torus
-from vptori_cli.rotation.reduction import reduced_basis
 
 # The basis is fitted to a sample of at most this many modes, which shows the shape as well as all the modes do.
 _SAMPLE = 12_000

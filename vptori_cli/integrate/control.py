@@ -22,9 +22,9 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.formula.derivatives import push_forward
 from vptori_cli.integrate.methods import Method
 from vptori_cli.jit.program import Program, Symbolic, needed
+from vptori_cli.systems.formula.derivatives import push_forward
 from vptori_cli.systems.system import System
 
 # The error of a step that is as exact as round-off allows.

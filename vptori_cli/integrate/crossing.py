@@ -22,8 +22,8 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.formula.derivatives import magnitudes, push_forward, term_sizes
 from vptori_cli.jit.program import Program, Symbolic, Value, needed
+from vptori_cli.systems.formula.derivatives import magnitudes, push_forward, term_sizes
 
 # The width at which a bisection ends, and the least width of an interval that is not clear, as fractions of the step.
 _BRACKET_WIDTH = 2.0**-32

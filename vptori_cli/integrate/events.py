@@ -13,12 +13,12 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.core.errors import InputError, excerpt
-from vptori_cli.formula.expression import Formula
 from vptori_cli.integrate.driver import Orbits, follow
 from vptori_cli.integrate.methods import Dynamics, fastest_method
 from vptori_cli.integrate.step import Event, Shapes, State, Step
 from vptori_cli.jit.program import Symbolic
 from vptori_cli.systems.conditions import Condition
+from vptori_cli.systems.formula.expression import Formula
 from vptori_cli.systems.system import System
 
 # A start is on a plane if it is within this fraction of a time step of it.

@@ -19,10 +19,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.formula.derivatives import push_forward
-from vptori_cli.formula.series import has_series, solution_series
 from vptori_cli.jit.loop import Loop
 from vptori_cli.jit.program import Program, Symbolic, needed
+from vptori_cli.systems.formula.derivatives import push_forward
+from vptori_cli.systems.formula.series import has_series, solution_series
 from vptori_cli.systems.system import System
 
 # With this order, a Taylor step is as accurate as round-off allows over the usual time step.

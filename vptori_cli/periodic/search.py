@@ -21,12 +21,12 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.monitor import checkpoint
+from vptori_cli.core.rotation.fraction import convergents
 from vptori_cli.periodic.minimizing import OrderedOrbit, minimizing_orbit
 from vptori_cli.periodic.ordering import Rotation, gap_chords, gap_lengths
 from vptori_cli.periodic.refinement import next_convergent_orbit
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.sections import Section, returns
-from vptori_cli.rotation.fraction import convergents
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from dataclasses import asdict, replace
 
 from vptori_cli.breakup.extrapolation.estimate import Estimate, combined_estimate, stretch_law, three_point_estimate
 from vptori_cli.core.errors import InputError
+from vptori_cli.core.rotation.resonance import unresolved_resonance
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.status import Status
-from vptori_cli.rotation.resonance import unresolved_resonance
 from vptori_cli.run.entries import samples_of
 from vptori_cli.store.layout import Fit
 from vptori_cli.store.run import Run, open_run

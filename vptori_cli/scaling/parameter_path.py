@@ -26,10 +26,10 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.interpolation import lagrange_weights
-from vptori_cli.formula.expression import Library
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.jit.functions import array_function
 from vptori_cli.scaling.tori import points_on
+from vptori_cli.systems.formula.expression import Library
 from vptori_cli.systems.levels import step_to_level
 from vptori_cli.systems.system import System
 

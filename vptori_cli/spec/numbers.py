@@ -8,8 +8,8 @@ from collections.abc import Container
 from typing import Any
 
 from vptori_cli.core.errors import InputError, at_key, excerpt
-from vptori_cli.formula.expression import parse
-from vptori_cli.formula.vocabulary import plain_text
+from vptori_cli.systems.formula.expression import parse
+from vptori_cli.systems.formula.vocabulary import plain_text
 
 _FORTRAN = re.compile(r"(?<![\w.])([0-9]+\.?[0-9]*|\.[0-9]+)([dD])([-+\u2212]?[0-9]+)(?![\w.])")
 # A number within this relative distance of a 12-digit decimal is taken to be that decimal with round-off.

@@ -12,9 +12,9 @@ import re
 from functools import lru_cache
 
 from vptori_cli.core.errors import InputError, at_key
-from vptori_cli.rotation.farey import FareyPath, nearest_path
-from vptori_cli.rotation.fraction import continued_fraction
-from vptori_cli.rotation.resonance import lowest_resonance
+from vptori_cli.core.rotation.farey import FareyPath, nearest_path
+from vptori_cli.core.rotation.fraction import continued_fraction
+from vptori_cli.core.rotation.resonance import lowest_resonance
 from vptori_cli.spec.models import OmegaSpec
 from vptori_cli.spec.numbers import number
 from vptori_cli.systems.definition import Definition

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from vptori_cli.core.errors import InputError, at_key, suggestion
-from vptori_cli.formula.equations import ancestry, evaluate
-from vptori_cli.formula.expression import SCALAR_FUNCTIONS
-from vptori_cli.formula.vocabulary import canonical_name
 from vptori_cli.systems.define import with_values
 from vptori_cli.systems.definition import Definition, quantity_name
+from vptori_cli.systems.formula.equations import ancestry, evaluate
+from vptori_cli.systems.formula.expression import SCALAR_FUNCTIONS
+from vptori_cli.systems.formula.vocabulary import canonical_name
 
 
 def read_point(block: Mapping[str, float]) -> dict[str, float]:

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from vptori_cli.core.errors import InputError, at_key
+from vptori_cli.core.rotation.farey import FareyPath
 from vptori_cli.core.schedule import Schedule
-from vptori_cli.formula.vocabulary import canonical_name
 from vptori_cli.kam.newton.settings import Solvability
-from vptori_cli.rotation.farey import FareyPath
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import MAX_OUTPUT_POINTS, EpsilonSpec, KeepSpec, RunSpec, validate
 from vptori_cli.spec.numbers import tidy
@@ -22,6 +21,7 @@ from vptori_cli.spec.point import check_names, read_point, whole_point, with_lev
 from vptori_cli.spec.system import resolve_system
 from vptori_cli.systems.define import define, with_values
 from vptori_cli.systems.definition import Definition, Kind
+from vptori_cli.systems.formula.vocabulary import canonical_name
 from vptori_cli.systems.reduction import MAX_DIMENSION, check_free_count
 
 if TYPE_CHECKING:

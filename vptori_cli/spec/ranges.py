@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from vptori_cli.core.errors import InputError, excerpt, suggestion
-from vptori_cli.formula.vocabulary import canonical_name
 from vptori_cli.spec.numbers import number, without_fortran
 from vptori_cli.systems.conditions import Condition, read_condition
 from vptori_cli.systems.definition import Definition
+from vptori_cli.systems.formula.vocabulary import canonical_name
 
 log = logging.getLogger(__name__)
 

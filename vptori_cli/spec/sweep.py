@@ -12,12 +12,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from vptori_cli.core.errors import InputError, at_key
-from vptori_cli.formula.vocabulary import plain_text
-from vptori_cli.rotation.farey import FareyPath, paths_at_level
+from vptori_cli.core.rotation.farey import FareyPath, paths_at_level
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import MAX_CASES, RangeSpec, Section, Whole, validate
 from vptori_cli.spec.numbers import check_separated, even_values, number, tidy
 from vptori_cli.spec.problem import Problem, resolve
+from vptori_cli.systems.formula.vocabulary import plain_text
 
 # The largest number of characters in the file name of a case, without its hash and suffix.
 _MAX_NAME = 120

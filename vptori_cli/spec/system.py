@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from vptori_cli.core.errors import InputError, at_key, suggestion
-from vptori_cli.formula.vocabulary import canonical_name, names_in
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import SystemSpec, validate
 from vptori_cli.spec.numbers import without_fortran
 from vptori_cli.spec.shipped import builtin_file, builtin_systems
 from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import ENERGY, Definition, Kind
+from vptori_cli.systems.formula.vocabulary import canonical_name, names_in
 
 log = logging.getLogger(__name__)
 

@@ -31,6 +31,8 @@ from vptori_cli.birkhoff.chains import MAX_PERIOD
 from vptori_cli.birkhoff.kinds import Classification, Kind
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, NotFoundError
+from vptori_cli.core.rotation.resonance import nearest_resonance
+from vptori_cli.core.rotation.robust import robust_near
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.kam.continuation.policy import Policy
@@ -38,8 +40,6 @@ from vptori_cli.kam.initial.first_torus import correct_torus
 from vptori_cli.kam.initial.rough_function import Effort, SmoothnessLimit
 from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.kam.newton.single_torus import least_twist, solve_from
-from vptori_cli.rotation.resonance import nearest_resonance
-from vptori_cli.rotation.robust import robust_near
 from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.start.orbit_fits import PointOrbit, describe_resonance, parameters_on_chain
 from vptori_cli.systems.levels import onto_level

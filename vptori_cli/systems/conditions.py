@@ -6,9 +6,9 @@ import re
 from dataclasses import dataclass
 
 from vptori_cli.core.errors import InputError
-from vptori_cli.formula.expression import Formula, parse
 from vptori_cli.systems.define import check_formula
 from vptori_cli.systems.definition import Definition
+from vptori_cli.systems.formula.expression import Formula, parse
 
 # The test `difference >= 0` is made as `difference > -_TINY`.
 _TINY = 1e-300

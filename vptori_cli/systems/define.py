@@ -8,9 +8,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from vptori_cli.core.errors import InputError, Key, at_key, suggestion
-from vptori_cli.formula.equations import NamedFormula, Text, ancestry, blocks, ordered, read_lines
-from vptori_cli.formula.expression import Formula, parse
-from vptori_cli.formula.vocabulary import FURTHER_ARITY, RESERVED, canonical_name, check_call
 from vptori_cli.systems.definition import (
     DENSITY,
     ENERGY,
@@ -22,6 +19,9 @@ from vptori_cli.systems.definition import (
     Supplied,
     quantity_name,
 )
+from vptori_cli.systems.formula.equations import NamedFormula, Text, ancestry, blocks, ordered, read_lines
+from vptori_cli.systems.formula.expression import Formula, parse
+from vptori_cli.systems.formula.vocabulary import FURTHER_ARITY, RESERVED, canonical_name, check_call
 from vptori_cli.systems.reduction import completed
 
 # The largest number of variables. The code for the tangent vectors of an orbit grows at least as its square.

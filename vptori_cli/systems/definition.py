@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 from vptori_cli.core.errors import at_key
-from vptori_cli.formula.equations import Block, NamedFormula, ancestry
+from vptori_cli.systems.formula.equations import Block, NamedFormula, ancestry
 
 if TYPE_CHECKING:
     from vptori_cli.systems.conditions import Condition

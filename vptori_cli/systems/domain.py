@@ -18,12 +18,12 @@ from typing import Any
 import numpy as np
 
 from vptori_cli.core.arrays import Array, Flags
-from vptori_cli.formula.equations import callables
-from vptori_cli.formula.expression import Functions, Library
 from vptori_cli.jit.functions import array_function
 from vptori_cli.jit.program import Program, Symbolic, Value
 from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.definition import Definition
+from vptori_cli.systems.formula.equations import callables
+from vptori_cli.systems.formula.expression import Functions, Library
 from vptori_cli.systems.units import Units
 
 # A point may be outside a bound by this relative amount.

@@ -22,11 +22,11 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.formula.derivatives import jacobian, magnitudes, recording_functions, term_sizes
-from vptori_cli.formula.equations import Block, NamedFormula, callables, evaluate
 from vptori_cli.jit.matrices import adjugate, determinant
 from vptori_cli.jit.program import Program, Symbolic, Value
 from vptori_cli.systems.definition import Definition
+from vptori_cli.systems.formula.derivatives import jacobian, magnitudes, recording_functions, term_sizes
+from vptori_cli.systems.formula.equations import Block, NamedFormula, callables, evaluate
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.formula.derivatives import jacobian, recording_functions
-from vptori_cli.formula.equations import callables, evaluate
-from vptori_cli.formula.expression import Formula, Functions
 from vptori_cli.jit.program import Program, Symbolic, Value
 from vptori_cli.systems.definition import DENSITY, HAMILTONIAN, Definition, quantity_name
+from vptori_cli.systems.formula.derivatives import jacobian, recording_functions
+from vptori_cli.systems.formula.equations import callables, evaluate
+from vptori_cli.systems.formula.expression import Formula, Functions
 from vptori_cli.systems.implicit import record_block
 from vptori_cli.systems.python_functions import Call
 from vptori_cli.systems.units import Units

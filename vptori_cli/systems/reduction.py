@@ -15,9 +15,9 @@ from dataclasses import replace
 from typing import Any
 
 from vptori_cli.core.errors import InputError
-from vptori_cli.formula.equations import ancestry, evaluate
-from vptori_cli.formula.expression import SCALAR_FUNCTIONS
 from vptori_cli.systems.definition import Definition
+from vptori_cli.systems.formula.equations import ancestry, evaluate
+from vptori_cli.systems.formula.expression import SCALAR_FUNCTIONS
 
 CODIMENSION = "only tori of codimension one are computed, as only they are barriers"
 TRANSPORT_ADVICE = "`scan --until` measures how long its orbits stay"

@@ -18,12 +18,12 @@ from numpy.typing import NDArray
 from vptori_cli.core.arrays import Array, Flags
 from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.errors import InputError, excerpt, suggestion
-from vptori_cli.formula import derivatives
-from vptori_cli.formula.expression import Formula
 from vptori_cli.jit.interpreter import Interpreter
 from vptori_cli.jit.program import Program, Symbolic
 from vptori_cli.systems.budget import Budget, operation_count
 from vptori_cli.systems.definition import DENSITY, Definition
+from vptori_cli.systems.formula import derivatives
+from vptori_cli.systems.formula.expression import Formula
 from vptori_cli.systems.recording import Recording, record, shortest
 from vptori_cli.systems.units import Units
 

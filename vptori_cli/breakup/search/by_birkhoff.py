@@ -61,10 +61,10 @@ from vptori_cli.breakup.existence.predictor import TorusPredictor, orbits_on_tor
 from vptori_cli.breakup.search.bisection import SPACING, SPACING_OVER_WIDTH, Bisection, Probe, limited_step
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.breakup.search.runner import ExistenceRunner
+from vptori_cli.core.rotation.resonance import unresolved_resonance
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.fourier.torus import Torus
 from vptori_cli.integrate.control import FINE_STEP_ERROR
-from vptori_cli.rotation.resonance import unresolved_resonance
 from vptori_cli.scaling.parameter_path import ParameterPath
 from vptori_cli.scaling.tori import scaled_torus_of, to_scaled_variables
 from vptori_cli.systems.system import System

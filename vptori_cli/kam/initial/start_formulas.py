@@ -8,8 +8,8 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
-from vptori_cli.formula.expression import Library
 from vptori_cli.jit.functions import array_function
+from vptori_cli.systems.formula.expression import Library
 from vptori_cli.systems.system import System
 
 _ARRAY_FUNCTIONS = Library(array_function)

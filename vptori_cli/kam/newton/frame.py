@@ -24,11 +24,11 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from vptori_cli.formula import derivatives
 from vptori_cli.jit.loop import Loop
 from vptori_cli.jit.matrices import adjugate, determinant
 from vptori_cli.jit.program import Program, Symbolic
 from vptori_cli.kam.newton.settings import Solvability
+from vptori_cli.systems.formula import derivatives
 from vptori_cli.systems.system import System
 
 

@@ -16,8 +16,8 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any, cast
 
 from vptori_cli.core.errors import InputError, Key, at_key
-from vptori_cli.formula.expression import Formula, Functions, parse
-from vptori_cli.formula.vocabulary import canonical_name
+from vptori_cli.systems.formula.expression import Formula, Functions, parse
+from vptori_cli.systems.formula.vocabulary import canonical_name
 
 Text = str | float
 

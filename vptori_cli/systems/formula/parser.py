@@ -19,7 +19,16 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from vptori_cli.core.errors import InputError, excerpt
-from vptori_cli.formula.vocabulary import ALIASES, ARITY, NAME, OPERATORS, RECIPROCALS, RESERVED, TOKEN, plain_text
+from vptori_cli.systems.formula.vocabulary import (
+    ALIASES,
+    ARITY,
+    NAME,
+    OPERATORS,
+    RECIPROCALS,
+    RESERVED,
+    TOKEN,
+    plain_text,
+)
 
 # Parentheses and signs may be nested this deep, which is far within Python's own limit on recursion.
 MAX_DEPTH = 50

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from vptori_cli.core.errors import InputError, excerpt, suggestion
-from vptori_cli.formula.parser import Code, Parser
-from vptori_cli.formula.vocabulary import ARITY, FURTHER_ARITY, OPERATORS, check_call
 from vptori_cli.jit.functions import scalar_function
+from vptori_cli.systems.formula.parser import Code, Parser
+from vptori_cli.systems.formula.vocabulary import ARITY, FURTHER_ARITY, OPERATORS, check_call
 
 # The largest number of characters in one formula.
 MAX_LENGTH = 4000

@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from vptori_cli.core.errors import InputError
-from vptori_cli.formula.expression import Formula, Functions, Library, parse
 from vptori_cli.jit.functions import scalar_function
 from vptori_cli.jit.program import Program, Symbolic, Value, needed
+from vptori_cli.systems.formula.expression import Formula, Functions, Library, parse
 
 # Integer and half-integer powers up to this exponent become products, which are faster than `pow` and vectorize.
 _MAX_MULTIPLIED_POWER = 64

@@ -21,10 +21,10 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.formula.derivatives import partial_derivatives, recording_functions
-from vptori_cli.formula.expression import Functions
 from vptori_cli.jit.functions import SPECIAL
 from vptori_cli.jit.program import Program, Symbolic, Value, needed
+from vptori_cli.systems.formula.derivatives import partial_derivatives, recording_functions
+from vptori_cli.systems.formula.expression import Functions
 
 # A call of Python and an implicit equation have only their first derivatives, and each derivative of a special function
 # brings in further special functions.

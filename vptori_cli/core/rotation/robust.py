@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from vptori_cli.rotation.farey import nearest_path
-from vptori_cli.rotation.fraction import continued_fraction
+from vptori_cli.core.rotation.farey import nearest_path
+from vptori_cli.core.rotation.fraction import continued_fraction
 
 
 @dataclass(frozen=True)

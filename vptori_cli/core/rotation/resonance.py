@@ -17,7 +17,7 @@ from fractions import Fraction
 from functools import lru_cache, partial
 from operator import mul
 
-from vptori_cli.rotation.reduction import reduced_basis
+from vptori_cli.core.rotation.reduction import reduced_basis
 
 # The largest coefficient sought, by dimension. Each search takes a few hundredths of a second.
 _MAX_COEFFICIENT = {1: 5000, 2: 80, 3: 14, 4: 6}
