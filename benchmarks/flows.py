@@ -20,12 +20,12 @@ import numpy as np
 
 from benchmarks.common import RELEASE, ROOT, clone_release, machine, table
 from vptori_cli import System, load_system, set_threads
-from vptori_cli.integrate.accumulators import Growth
-from vptori_cli.integrate.control import usual_step_error
-from vptori_cli.integrate.driver import Orbits, follow
-from vptori_cli.integrate.methods import fastest_method
-from vptori_cli.integrate.time_step import sampling_step
 from vptori_cli.jit.machine import doubles_per_register
+from vptori_cli.orbits.integrate.accumulators import Growth
+from vptori_cli.orbits.integrate.control import usual_step_error
+from vptori_cli.orbits.integrate.driver import Orbits, follow
+from vptori_cli.orbits.integrate.methods import fastest_method
+from vptori_cli.orbits.integrate.time_step import sampling_step
 
 HENON_HEILES = 'load_system("configs/henon-heiles.yaml", continued="energy")'
 GYRE = 'load_system("configs/gyre.yaml")'

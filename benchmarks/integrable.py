@@ -8,7 +8,7 @@ from pathlib import Path
 
 from vptori_cli import run_spec, set_threads
 from vptori_cli.breakup.search.by_birkhoff import search_by_birkhoff
-from vptori_cli.start.solver import system_of
+from vptori_cli.tori.start.solver import system_of
 
 GOLDEN = {"value": "(sqrt(5)-1)/2"}
 SURIS = {"y'": "y - 2/pi*atan(eps*sin(2*pi*x)/(1 + eps*cos(2*pi*x)))", "x'": "x + y'"}

@@ -22,8 +22,8 @@ import numpy as np
 
 from benchmarks.common import ROOT, SPIRAL, best, machine, peak_megabytes, table, vptori
 from vptori_cli import load_system, open_run, set_threads
-from vptori_cli.birkhoff.averages import Observable, weighted_averages
-from vptori_cli.integrate.lanes import LANES
+from vptori_cli.orbits.birkhoff.averages import Observable, weighted_averages
+from vptori_cli.orbits.integrate.lanes import LANES
 from vptori_cli.run.bracketing import bracket_stages
 
 STEPS = 1_000_000

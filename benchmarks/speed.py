@@ -28,16 +28,16 @@ from benchmarks import everyday, forms, orbits
 from benchmarks.common import COMMAND, ROOT, SPIRAL, best, machine, peak_megabytes, table, vptori
 from vptori_cli import Run, open_run, set_threads
 from vptori_cli.core.monitor import listening
-from vptori_cli.fourier import transforms
-from vptori_cli.fourier.grid import Grid
-from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.kam.newton.records import Plan
-from vptori_cli.kam.newton.settings import NewtonSettings
-from vptori_cli.kam.newton.step import Iterate
 from vptori_cli.run.compute import run_problem
 from vptori_cli.run.progress import TorusSaved
 from vptori_cli.spec.problem import read_spec, resolve
-from vptori_cli.start.solver import system_of
+from vptori_cli.tori.fourier import transforms
+from vptori_cli.tori.fourier.grid import Grid
+from vptori_cli.tori.fourier.workspace import Workspace
+from vptori_cli.tori.kam.newton.records import Plan
+from vptori_cli.tori.kam.newton.settings import NewtonSettings
+from vptori_cli.tori.kam.newton.step import Iterate
+from vptori_cli.tori.start.solver import system_of
 
 NO_BRACKET = "epsilon.width=null"
 TO_0251 = ("--set", "epsilon.stop=0.0251", "--threads", 1, "--force")

@@ -30,7 +30,7 @@ from vptori_cli import (
     scan,
     write_vmec_boundary,
 )
-from vptori_cli.analysis.flux_surface import CrossSections
+from vptori_cli.tori.analysis.flux_surface import CrossSections
 
 # The box of R and Z, and R at φ = 0 and Z = 0: near the axis, at the end of the profile, and outside the plasma.
 # `chain` is ι of the main islands, divided by the number of field periods.

@@ -1,12 +1,5 @@
 """The public names, and where each is defined. `__init__.py` reads this list, and imports a name on its first use."""
 
-from .analysis.actions import actions as actions
-from .analysis.boundary import VmecBoundary as VmecBoundary
-from .analysis.flux_surface import rotational_transform as rotational_transform
-from .analysis.stretch import max_stretch as max_stretch
-from .analysis.stretch import stretch as stretch
-from .analysis.verify import verify as verify
-from .analysis.volume import volume as volume
 from .api.breakup import bracket as bracket
 from .api.breakup import fit_epscr as fit_epscr
 from .api.breakup import residue as residue
@@ -54,5 +47,12 @@ from .core.rotation.farey import farey as farey
 from .core.threads import set_threads as set_threads
 from .periodic.manifolds.tangle import Turnstile as Turnstile
 from .systems.system import System as System
+from .tori.analysis.actions import actions as actions
+from .tori.analysis.boundary import VmecBoundary as VmecBoundary
+from .tori.analysis.flux_surface import rotational_transform as rotational_transform
+from .tori.analysis.stretch import max_stretch as max_stretch
+from .tori.analysis.stretch import stretch as stretch
+from .tori.analysis.verify import verify as verify
+from .tori.analysis.volume import volume as volume
 
 __version__: str

@@ -8,9 +8,9 @@ from scipy.optimize import minimize
 
 from tests.support import mentions
 from vptori_cli import continue_torus, farey, load_system, max_stretch, stretch, torus_at, verify
-from vptori_cli.analysis.holes import holes
-from vptori_cli.analysis.sampling import sample
-from vptori_cli.analysis.symmetry import symmetry
+from vptori_cli.tori.analysis.holes import holes
+from vptori_cli.tori.analysis.sampling import sample
+from vptori_cli.tori.analysis.symmetry import symmetry
 
 
 def standard_torus(path, eps, **options):

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from vptori_cli import load_system, set_threads
-from vptori_cli.birkhoff.averages import Observable, weighted_averages
-from vptori_cli.birkhoff.batching import OrbitQueue
-from vptori_cli.integrate import driver, lanes
-from vptori_cli.integrate.methods import Method
+from vptori_cli.orbits.birkhoff.averages import Observable, weighted_averages
+from vptori_cli.orbits.birkhoff.batching import OrbitQueue
+from vptori_cli.orbits.integrate import driver, lanes
+from vptori_cli.orbits.integrate.methods import Method
 
 
 def orbits(system, count, seed):

@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 
 from tests.support import TAU, standard_map
 from vptori_cli import load_system, set_threads
-from vptori_cli.birkhoff.averages import Observable, weighted_averages
+from vptori_cli.orbits.birkhoff.averages import Observable, weighted_averages
 
 COUNT = 2000
 STARTS = np.random.default_rng(0).random((3, 19)) * [[1], [1], [0.01]] + [[0], [0], [-0.29]]

@@ -5,18 +5,18 @@ import pytest
 
 from tests.support import GAMMA, TAU
 from vptori_cli import load_system
-from vptori_cli.birkhoff.basic_frequencies import basic_frequencies
-from vptori_cli.birkhoff.chains import accelerator_period
-from vptori_cli.birkhoff.estimates import Doubt, Estimates, doubts_about, frequency_errors
-from vptori_cli.birkhoff.evidence import gather_evidence, start_orbits
-from vptori_cli.birkhoff.resonances import common_denominator, resonances_of
-from vptori_cli.birkhoff.returns import first_returns, floquet_exponent
-from vptori_cli.birkhoff.section_fit import fitted_rotation
-from vptori_cli.birkhoff.spectrum import Spectrum
-from vptori_cli.birkhoff.survey import Survey, classify_orbits
-from vptori_cli.birkhoff.winding import rotations
-from vptori_cli.integrate.driver import Orbits
-from vptori_cli.integrate.paths import store_paths
+from vptori_cli.orbits.birkhoff.basic_frequencies import basic_frequencies
+from vptori_cli.orbits.birkhoff.chains import accelerator_period
+from vptori_cli.orbits.birkhoff.estimates import Doubt, Estimates, doubts_about, frequency_errors
+from vptori_cli.orbits.birkhoff.evidence import gather_evidence, start_orbits
+from vptori_cli.orbits.birkhoff.resonances import common_denominator, resonances_of
+from vptori_cli.orbits.birkhoff.returns import first_returns, floquet_exponent
+from vptori_cli.orbits.birkhoff.section_fit import fitted_rotation
+from vptori_cli.orbits.birkhoff.spectrum import Spectrum
+from vptori_cli.orbits.birkhoff.survey import Survey, classify_orbits
+from vptori_cli.orbits.birkhoff.winding import rotations
+from vptori_cli.orbits.integrate.driver import Orbits
+from vptori_cli.orbits.integrate.paths import store_paths
 
 TIMES = np.arange(16_385)
 SECOND = 2**0.5 - 1.2

@@ -9,10 +9,10 @@ import pytest
 
 from tests.support import COMMAND, GAMMA, GOLDEN_BREAKUP, case
 from vptori_cli import TimeLimitError, load_system, scan
-from vptori_cli.birkhoff import survey
 from vptori_cli.core import monitor
 from vptori_cli.explore import most_robust, robust_ensemble
-from vptori_cli.integrate import driver
+from vptori_cli.orbits.birkhoff import survey
+from vptori_cli.orbits.integrate import driver
 
 
 def stop_at_call(monkeypatch, module, name, count, error=KeyboardInterrupt):

@@ -7,7 +7,7 @@ import yaml
 
 from tests.support import GAMMA, case, chirikov_map, has_number, mentions, write
 from vptori_cli import InputError, define_system, field_lines, load_system, scan
-from vptori_cli.birkhoff import survey
+from vptori_cli.orbits.birkhoff import survey
 
 
 def test_a_line_against_plain_iteration(cli):

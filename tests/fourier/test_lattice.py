@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from tests.support import TAU, series
 from vptori_cli import Torus
-from vptori_cli.analysis.sampling import sample
-from vptori_cli.fourier import lattice, transforms
-from vptori_cli.fourier.grid import Grid
-from vptori_cli.fourier.spectra import Spectra
-from vptori_cli.fourier.workspace import Workspace
+from vptori_cli.tori.analysis.sampling import sample
+from vptori_cli.tori.fourier import lattice, transforms
+from vptori_cli.tori.fourier.grid import Grid
+from vptori_cli.tori.fourier.spectra import Spectra
+from vptori_cli.tori.fourier.workspace import Workspace
 
 
 def random_torus(d, random):

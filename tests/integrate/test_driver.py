@@ -8,11 +8,11 @@ from scipy.integrate import solve_ivp
 
 from tests.support import case, chirikov_map
 from vptori_cli import define_system, load_system, set_threads
-from vptori_cli.integrate.accumulators import Displacement, Growth
-from vptori_cli.integrate.driver import Orbits, follow
-from vptori_cli.integrate.methods import DividingRungeKutta, RungeKutta, Taylor, WithNeighbour, fastest_method
-from vptori_cli.integrate.paths import store_paths, store_tangents
-from vptori_cli.integrate.step import Accumulator
+from vptori_cli.orbits.integrate.accumulators import Displacement, Growth
+from vptori_cli.orbits.integrate.driver import Orbits, follow
+from vptori_cli.orbits.integrate.methods import DividingRungeKutta, RungeKutta, Taylor, WithNeighbour, fastest_method
+from vptori_cli.orbits.integrate.paths import store_paths, store_tangents
+from vptori_cli.orbits.integrate.step import Accumulator
 
 METHODS = pytest.mark.parametrize("method", [RungeKutta(), Taylor()], ids=["DOP853", "Taylor"])
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from vptori_cli import define_system, load_system
-from vptori_cli.integrate.driver import Orbits
-from vptori_cli.integrate.events import follow_to_exits, passages
-from vptori_cli.integrate.sections import crossings
+from vptori_cli.orbits.integrate.driver import Orbits
+from vptori_cli.orbits.integrate.events import follow_to_exits, passages
+from vptori_cli.orbits.integrate.sections import crossings
 from vptori_cli.systems.conditions import read_condition
 
 SPRINGS = {

@@ -18,7 +18,7 @@ SCRIPT = """
 import numpy as np, sys
 from vptori_cli import load_system
 from vptori_cli.jit import cache
-from vptori_cli.integrate.driver import Orbits, follow
+from vptori_cli.orbits.integrate.driver import Orbits, follow
 written, write = [], cache.write
 cache.write = lambda *entry: written.append(write(*entry))
 orbit = Orbits.start(load_system("chirikov"), np.array([[float(sys.argv[1])]]), np.array([[0.25], [0]]))

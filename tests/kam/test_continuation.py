@@ -3,7 +3,7 @@ import pytest
 
 from tests.support import GAMMA, TAU, map_residual, standard_map
 from vptori_cli import continue_torus, farey, fit_epscr, load_system, set_threads
-from vptori_cli.analysis.verify import orbit_stretch
+from vptori_cli.tori.analysis.verify import orbit_stretch
 
 THETA = np.random.default_rng(0).random((2, 20))
 

@@ -7,10 +7,10 @@ import pytest
 
 from tests.support import GAMMA, chirikov_map, map_residual, standard_map
 from vptori_cli import continue_torus, farey, load_system
-from vptori_cli.fourier.grid import Grid
-from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.kam.newton.settings import NewtonSettings
-from vptori_cli.kam.newton.step import Iterate
+from vptori_cli.tori.fourier.grid import Grid
+from vptori_cli.tori.fourier.workspace import Workspace
+from vptori_cli.tori.kam.newton.settings import NewtonSettings
+from vptori_cli.tori.kam.newton.step import Iterate
 
 SIZES = np.array([3e-4, 1e-4, 3e-5, 1e-5])
 

@@ -12,11 +12,11 @@ from tests.support import GAMMA
 from vptori_cli import Torus
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.status import Status
-from vptori_cli.fourier.grid import Grid
-from vptori_cli.kam.continuation.adaptive import AdaptivePolicy
-from vptori_cli.kam.newton.records import Convergence, FailedAttempt, Plan, SolvedTorus
-from vptori_cli.kam.newton.resolution import GridLimits, SpectralExtent
-from vptori_cli.kam.newton.settings import NewtonSettings
+from vptori_cli.tori.fourier.grid import Grid
+from vptori_cli.tori.kam.continuation.adaptive import AdaptivePolicy
+from vptori_cli.tori.kam.newton.records import Convergence, FailedAttempt, Plan, SolvedTorus
+from vptori_cli.tori.kam.newton.resolution import GridLimits, SpectralExtent
+from vptori_cli.tori.kam.newton.settings import NewtonSettings
 
 N_MAX = 1024
 POLICY = AdaptivePolicy(NewtonSettings(), GridLimits(N_MAX))

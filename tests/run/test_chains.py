@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 from tests.support import case, chirikov_map, series
 from vptori_cli import continue_torus, load_system, open_run, torus_at, torus_through, verify
-from vptori_cli.analysis.section import section
+from vptori_cli.tori.analysis.section import section
 
 
 def standard(x, p, K, **_):

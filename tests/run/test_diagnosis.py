@@ -7,7 +7,7 @@ import pytest
 
 from tests.support import CIRCLE, GAMMA, SPEC, TAU, case, has_number, mentions, numbers_in, write
 from vptori_cli import continue_torus, load_system, open_run
-from vptori_cli.checks.round_off import RoundOff
+from vptori_cli.orbits.checks.round_off import RoundOff
 
 
 def kicked(force):

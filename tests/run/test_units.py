@@ -38,7 +38,7 @@ from vptori_cli import (
 )
 from vptori_cli.cli.app import app
 from vptori_cli.run.entries import samples_of
-from vptori_cli.start import orbits as launch
+from vptori_cli.tori.start import orbits as launch
 
 
 def in_random_units(name, *settings):

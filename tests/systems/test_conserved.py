@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 from tests.support import case, map_residual, mentions, naming, series, write
 from vptori_cli import InputError, continue_torus, load_system, open_run, torus_through, verify
-from vptori_cli.analysis.section import section
+from vptori_cli.tori.analysis.section import section
 
 THETA = np.random.default_rng(3).random((2, 50))
 

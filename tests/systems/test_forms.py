@@ -7,8 +7,8 @@ from scipy import integrate, optimize, special
 
 from tests.support import GAMMA, GOLDEN_BREAKUP, TAU, case, flow_error, map_residual, mentions, naming, write
 from vptori_cli import InputError, continue_torus, fit_epscr, load_system, open_run, verify
-from vptori_cli.analysis.section import section
-from vptori_cli.integrate.methods import single_steps
+from vptori_cli.orbits.integrate.methods import single_steps
+from vptori_cli.tori.analysis.section import section
 
 
 def assert_meets(run, low, high, within):

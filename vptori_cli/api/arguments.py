@@ -20,9 +20,9 @@ from vptori_cli.systems.define import with_values
 from vptori_cli.systems.definition import Definition
 
 if TYPE_CHECKING:
-    from vptori_cli.fourier.torus import Torus
     from vptori_cli.store.run import Run
     from vptori_cli.systems.system import System
+    from vptori_cli.tori.fourier.torus import Torus
 
 # The path of a spec or the name of a built-in system. The commands pass the spec that they have read and changed.
 SpecLike: TypeAlias = "str | os.PathLike[str] | Document"
@@ -97,8 +97,8 @@ def torus_problem(
             raise InputError(f"{caller} needs omega: a rotation vector, a point of the torus, or a torus")
         return resolve(_with_blocks(document, {"epsilon": schedule, **blocks}), definition)
 
-    from vptori_cli.fourier.torus import Torus
-    from vptori_cli.start.solver import system_of
+    from vptori_cli.tori.fourier.torus import Torus
+    from vptori_cli.tori.start.solver import system_of
 
     definition = definition or definition_of(caller, document)
     guess = omega.copy() if isinstance(omega, Torus) else None

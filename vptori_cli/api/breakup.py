@@ -26,8 +26,8 @@ from vptori_cli.spec.ranges import read_box
 
 if TYPE_CHECKING:
     from vptori_cli.api.results.breakup import Bracket, Estimate, Residues, Search
-    from vptori_cli.fourier.torus import Torus
     from vptori_cli.systems.system import System
+    from vptori_cli.tori.fourier.torus import Torus
 
 log = logging.getLogger(__name__)
 
@@ -264,7 +264,7 @@ def search(
 
     from vptori_cli.api.results.breakup import Search
     from vptori_cli.explore.most_robust import run_search
-    from vptori_cli.start.memory import check_fits
+    from vptori_cli.tori.start.memory import check_fits
 
     check_fits(problem)
     with monitored("search", max_seconds, progress), keeping(lambda best: best and Search(**vars(best), seed=seed)):

@@ -16,12 +16,12 @@ from vptori_cli.core.errors import InputError, at_key, excerpt
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import EpsilonSpec, OmegaSpec, SystemSpec, validate
 from vptori_cli.spec.system import kind_of, resolve_system
-from vptori_cli.start.solver import system_of
 from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import Bounds, Supplied
 from vptori_cli.systems.formula.vocabulary import canonical_name
 from vptori_cli.systems.magnetic import FieldLines
 from vptori_cli.systems.system import System
+from vptori_cli.tori.start.solver import system_of
 
 
 def load_system(

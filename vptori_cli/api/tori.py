@@ -139,9 +139,9 @@ def torus_through(
     0.6
     """
     from vptori_cli.api.results.tori import Torus
-    from vptori_cli.start.first_torus import solve_first_torus
-    from vptori_cli.start.parameters import orbit_parameters
-    from vptori_cli.start.solver import system_of
+    from vptori_cli.tori.start.first_torus import solve_first_torus
+    from vptori_cli.tori.start.parameters import orbit_parameters
+    from vptori_cli.tori.start.solver import system_of
 
     if not isinstance(point, Mapping):
         names = ", ".join(definition_of("torus_through", system).variables)
@@ -348,7 +348,7 @@ def _problem(
     **other_keys: Any,
 ) -> Problem:
     """Resolve the arguments that the functions share, and check that the largest grid fits in memory."""
-    from vptori_cli.start.memory import check_fits
+    from vptori_cli.tori.start.memory import check_fits
 
     blocks = {"grid": {"n_max": n_max}, "solver": {"tolerance": tolerance}, **other_keys}
     problem = torus_problem(caller, system, omega, schedule, **blocks)

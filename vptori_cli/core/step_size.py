@@ -2,7 +2,7 @@
 
 The caller asks for the next value of ε and tries to solve there. After a success it accepts the step, which then
 grows by a factor of its choice. After a failure it rejects the step, which then shrinks. The continuation of Fourier
-tori chooses its grid together with its step, and has its own control in `kam.continuation.adaptive`.
+tori chooses its grid together with its step, and has its own control in `tori.kam.continuation.adaptive`.
 """
 
 from __future__ import annotations

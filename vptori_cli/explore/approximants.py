@@ -15,7 +15,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from vptori_cli.analysis.symmetry import is_reversible
 from vptori_cli.breakup.greene.convergents import ConvergentOrbit, ConvergentOrbits
 from vptori_cli.breakup.greene.criterion import ResidueOutcome, ResidueTest, apply_criterion
 from vptori_cli.breakup.greene.thresholds import (
@@ -30,24 +29,25 @@ from vptori_cli.breakup.greene.thresholds import (
 )
 from vptori_cli.breakup.search.by_residues import search_by_residues
 from vptori_cli.breakup.search.result import Bracket
-from vptori_cli.checks.assumptions import probe_values
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import allowing, listening, use_up_time
 from vptori_cli.core.rotation.farey import FareyPath, turns_towards
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.threads import thread_count
 from vptori_cli.explore.comparison import COMPARED_PERIOD, Comparison, free_parameters, mean_distance
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.kam.continuation.loop import continuation
+from vptori_cli.orbits.checks.assumptions import probe_values
+from vptori_cli.orbits.scaling.parameter_path import ParameterPath
+from vptori_cli.orbits.scaling.tori import points_on, scaled_torus_of, step_unit, to_scaled_variables
 from vptori_cli.periodic.chain import ordered_pair
 from vptori_cli.periodic.minimizing import OrderedOrbit
 from vptori_cli.periodic.symmetric import SymmetricFamily, SymmetricOrbit
-from vptori_cli.scaling.parameter_path import ParameterPath
-from vptori_cli.scaling.tori import points_on, scaled_torus_of, step_unit, to_scaled_variables
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start.first_torus import solve_first_torus
-from vptori_cli.start.solver import policy_of, system_of
 from vptori_cli.systems.system import System
+from vptori_cli.tori.analysis.symmetry import is_reversible
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.kam.continuation.loop import continuation
+from vptori_cli.tori.start.first_torus import solve_first_torus
+from vptori_cli.tori.start.solver import policy_of, system_of
 
 # The number of levels of the Farey tree that are computed for an ω that is given by its value.
 _FAREY_LEVELS = 200

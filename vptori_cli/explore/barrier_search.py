@@ -16,10 +16,10 @@ Resolution
 A round has four stages.
 
 1. Choose equally spaced positions in the gap. An irrational offset avoids the periodic orbits of an integrable system.
-2. Classify their orbits (see `birkhoff.classification`). A torus is a candidate. An island or a tube is one only if the
+2. Classify their orbits (see `orbits.birkhoff.classification`). A torus is a candidate. An island or a tube is one only if the
    segment begins in it. Candidates within a quarter of the resolution, and an eighth of the gap, count as equally far
    out, and the one with the most digits of ω comes first. Those that are so near to the best barrier are left out.
-3. Fit a Fourier series to a candidate (see `start.orbit_fits`). If this is a barrier, refine it by Newton's method. The
+3. Fit a Fourier series to a candidate (see `tori.start.orbit_fits`). If this is a barrier, refine it by Newton's method. The
    first that converges becomes the best barrier, and ends stages 2 and 3. After the k-th failure in a round, skip the
    next 2^(k−1) − 1 candidates, because their tori are probably too rough as well. Newton's method cannot improve a
    torus that has no twist, so such a torus is accepted, with a caveat, if the residual of its series is below 1e-8.
@@ -42,13 +42,6 @@ from functools import cached_property
 
 import numpy as np
 
-from vptori_cli.analysis.sampling import truncate_series
-from vptori_cli.analysis.volume import volume
-from vptori_cli.birkhoff.chains import MAX_PERIOD
-from vptori_cli.birkhoff.classification import needs_paths
-from vptori_cli.birkhoff.estimates import Doubt
-from vptori_cli.birkhoff.kinds import Classification, Kind
-from vptori_cli.birkhoff.survey import Survey
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.errors import InputError
@@ -56,14 +49,21 @@ from vptori_cli.core.monitor import checkpoint
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.explore.leaving import Departure, ExitSearch
 from vptori_cli.explore.segment import Segment, signed_distance
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.kam.initial.rough_function import Effort, SmoothnessLimit
-from vptori_cli.kam.newton.records import SolvedTorus
-from vptori_cli.start.first_torus import effort_for
-from vptori_cli.start.orbit_fits import PointOrbit, first_steps
-from vptori_cli.start.orbits import OrbitSetup, net_flux
-from vptori_cli.start.solver import policy_of, system_of
-from vptori_cli.start.through_point import TorusFinder
+from vptori_cli.orbits.birkhoff.chains import MAX_PERIOD
+from vptori_cli.orbits.birkhoff.classification import needs_paths
+from vptori_cli.orbits.birkhoff.estimates import Doubt
+from vptori_cli.orbits.birkhoff.kinds import Classification, Kind
+from vptori_cli.orbits.birkhoff.survey import Survey
+from vptori_cli.tori.analysis.sampling import truncate_series
+from vptori_cli.tori.analysis.volume import volume
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.kam.initial.rough_function import Effort, SmoothnessLimit
+from vptori_cli.tori.kam.newton.records import SolvedTorus
+from vptori_cli.tori.start.first_torus import effort_for
+from vptori_cli.tori.start.orbit_fits import PointOrbit, first_steps
+from vptori_cli.tori.start.orbits import OrbitSetup, net_flux
+from vptori_cli.tori.start.solver import policy_of, system_of
+from vptori_cli.tori.start.through_point import TorusFinder
 
 log = logging.getLogger(__name__)
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vptori_cli.analysis.locating import intersect_lines
 from vptori_cli.core.arrays import Array
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.scaling.tori import scaled_torus_of
+from vptori_cli.orbits.scaling.tori import scaled_torus_of
 from vptori_cli.systems.system import System
+from vptori_cli.tori.analysis.locating import intersect_lines
+from vptori_cli.tori.fourier.torus import Torus
 
 # The longest period that is compared. The distance costs a sum of the whole Fourier series at each point of an orbit.
 COMPARED_PERIOD = 8000

@@ -19,25 +19,25 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from vptori_cli.birkhoff.kinds import Kind
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import keeping
 from vptori_cli.explore.barrier_search import EDGE, Barrier, BarrierSearch
 from vptori_cli.explore.segment import Segment, check_ends
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.control import usual_step_error
-from vptori_cli.integrate.driver import Orbits, follow
-from vptori_cli.integrate.methods import FixedRungeKutta
-from vptori_cli.integrate.time_step import time_step
+from vptori_cli.orbits.birkhoff.kinds import Kind
+from vptori_cli.orbits.integrate.control import usual_step_error
+from vptori_cli.orbits.integrate.driver import Orbits, follow
+from vptori_cli.orbits.integrate.methods import FixedRungeKutta
+from vptori_cli.orbits.integrate.time_step import time_step
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start import memory
-from vptori_cli.start.orbit_fits import describe_resonance
-from vptori_cli.start.orbits import OrbitSetup, prepare_orbits
-from vptori_cli.start.parameters import orbit_parameters
-from vptori_cli.start.solver import system_of
 from vptori_cli.systems.define import with_values
 from vptori_cli.systems.freeing import free_parameter_choices
 from vptori_cli.systems.reduction import CODIMENSION, TRANSPORT_ADVICE, check_free_count, check_torus_dimension
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.start import memory
+from vptori_cli.tori.start.orbit_fits import describe_resonance
+from vptori_cli.tori.start.orbits import OrbitSetup, prepare_orbits
+from vptori_cli.tori.start.parameters import orbit_parameters
+from vptori_cli.tori.start.solver import system_of
 
 log = logging.getLogger(__name__)
 

@@ -17,21 +17,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from vptori_cli.analysis.sampling import coarse_view, sample
-from vptori_cli.birkhoff.kinds import Classification, Kind
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.monitor import checkpoint
 from vptori_cli.explore.segment import Segment
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.driver import Orbits
-from vptori_cli.integrate.events import follow_to_exits
-from vptori_cli.integrate.methods import fastest_method
-from vptori_cli.integrate.paths import store_paths
-from vptori_cli.start.orbit_fits import first_steps
-from vptori_cli.start.orbits import OrbitSetup
+from vptori_cli.orbits.birkhoff.kinds import Classification, Kind
+from vptori_cli.orbits.integrate.driver import Orbits
+from vptori_cli.orbits.integrate.events import follow_to_exits
+from vptori_cli.orbits.integrate.methods import fastest_method
+from vptori_cli.orbits.integrate.paths import store_paths
 from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.formula.expression import parse
 from vptori_cli.systems.system import System
+from vptori_cli.tori.analysis.sampling import coarse_view, sample
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.start.orbit_fits import first_steps
+from vptori_cli.tori.start.orbits import OrbitSetup
 
 # The orbits of the stages are so many times longer than the first of a classification, for a cheap system and for a
 # costly one. The steps of a flow cost more than those of a map.

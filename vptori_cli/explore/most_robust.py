@@ -22,7 +22,6 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.birkhoff.classification import uses_mean_speeds
 from vptori_cli.breakup.existence.criterion import Outcome
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.breakup.search.runner import ProbeResult
@@ -32,18 +31,19 @@ from vptori_cli.core.monitor import keeping, listening
 from vptori_cli.core.rotation.robust import RobustFrequency, robust_near
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.explore.robust_ensemble import EnsembleResampler, Round
-from vptori_cli.kam.initial.guess import guessed_torus
-from vptori_cli.kam.initial.start_formulas import StartFormulas
+from vptori_cli.orbits.birkhoff.classification import uses_mean_speeds
+from vptori_cli.orbits.scaling.tori import points_on, step_unit, to_scaled_variables
 from vptori_cli.run.bracketing import bracket_stages, smooth_torus
 from vptori_cli.run.compute import run_problem
 from vptori_cli.run.fit import extrapolate
-from vptori_cli.scaling.tori import points_on, step_unit, to_scaled_variables
 from vptori_cli.spec.problem import Keep, Problem
-from vptori_cli.start.first_torus import check_spec_near
-from vptori_cli.start.solver import policy_of, system_of
 from vptori_cli.store.run import Run
 from vptori_cli.systems.define import with_values
 from vptori_cli.systems.reduction import check_free_count
+from vptori_cli.tori.kam.initial.guess import guessed_torus
+from vptori_cli.tori.kam.initial.start_formulas import StartFormulas
+from vptori_cli.tori.start.first_torus import check_spec_near
+from vptori_cli.tori.start.solver import policy_of, system_of
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ The survival test
 -----------------
 Each orbit is given a target ω. Three Newton steps correct its action and free parameters towards this target. It is
 then followed for the lengths N/4, N/2 and N. For each doubling, let c be the change of its twist, and let e be the
-change of its Ω in units of the resolution at the shorter length (see `birkhoff.frequency_error`). The orbit survives if
+change of its Ω in units of the resolution at the shorter length (see `orbits.birkhoff.frequency_error`). The orbit survives if
 Ω stays in the box, and max(c/0.25, e/0.5) is below 2 at the first doubling and below 1 at the second.
 
 The search
@@ -33,17 +33,17 @@ from functools import cached_property
 
 import numpy as np
 
-from vptori_cli.birkhoff.averages import Observable, Observables
-from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
-from vptori_cli.birkhoff.kinds import Kind
-from vptori_cli.birkhoff.regularity import twist_change
-from vptori_cli.birkhoff.survey import classify_orbits
 from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import announce
 from vptori_cli.core.schedule import FARTHEST, Schedule
-from vptori_cli.integrate.control import FINE_STEP_ERROR
-from vptori_cli.integrate.time_step import time_step
+from vptori_cli.orbits.birkhoff.averages import Observable, Observables
+from vptori_cli.orbits.birkhoff.frequency_error import FrequencyEstimator
+from vptori_cli.orbits.birkhoff.kinds import Kind
+from vptori_cli.orbits.birkhoff.regularity import twist_change
+from vptori_cli.orbits.birkhoff.survey import classify_orbits
+from vptori_cli.orbits.integrate.control import FINE_STEP_ERROR
+from vptori_cli.orbits.integrate.time_step import time_step
 from vptori_cli.systems.levels import along_level, onto_level
 from vptori_cli.systems.system import System
 

@@ -12,26 +12,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vptori_cli.birkhoff.classification import uses_mean_speeds
-from vptori_cli.birkhoff.estimates import Doubt
-from vptori_cli.birkhoff.kinds import Classification, Kind
-from vptori_cli.birkhoff.survey import Survey
-from vptori_cli.birkhoff.winding import has_central_orbits
 from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import checkpoint, keeping
-from vptori_cli.integrate.driver import Orbits
-from vptori_cli.integrate.events import Exits, follow_to_exits
+from vptori_cli.orbits.birkhoff.classification import uses_mean_speeds
+from vptori_cli.orbits.birkhoff.estimates import Doubt
+from vptori_cli.orbits.birkhoff.kinds import Classification, Kind
+from vptori_cli.orbits.birkhoff.survey import Survey
+from vptori_cli.orbits.birkhoff.winding import has_central_orbits
+from vptori_cli.orbits.integrate.driver import Orbits
+from vptori_cli.orbits.integrate.events import Exits, follow_to_exits
 from vptori_cli.periodic.return_map import ReturnMap
 from vptori_cli.periodic.stability import local_rotation_of, residue_of
 from vptori_cli.spec.problem import Problem
 from vptori_cli.spec.ranges import MAX_LENGTH, Axis
-from vptori_cli.start.orbits import OrbitSetup, net_flux, prepare_orbits
-from vptori_cli.start.parameters import scanned_parameters
-from vptori_cli.start.solver import system_of
 from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.magnetic import field_periods
 from vptori_cli.systems.system import System
+from vptori_cli.tori.start.orbits import OrbitSetup, net_flux, prepare_orbits
+from vptori_cli.tori.start.parameters import scanned_parameters
+from vptori_cli.tori.start.solver import system_of
 
 log = logging.getLogger(__name__)
 
@@ -164,7 +164,7 @@ def run_scan(
     until
         Conditions that end an orbit. If there are any, only the orbits that meet none of them are classified.
     max_length
-        The most steps to which an undecided orbit is lengthened, or None for the default of `birkhoff.survey`.
+        The most steps to which an undecided orbit is lengthened, or None for the default of `orbits.birkhoff.survey`.
 
     Returns
     -------

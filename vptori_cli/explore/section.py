@@ -9,20 +9,20 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, suggestion
-from vptori_cli.integrate.control import usual_step_error
-from vptori_cli.integrate.paths import store_paths
-from vptori_cli.integrate.time_step import affordable_time_step
+from vptori_cli.orbits.integrate.control import usual_step_error
+from vptori_cli.orbits.integrate.paths import store_paths
+from vptori_cli.orbits.integrate.time_step import affordable_time_step
+from vptori_cli.orbits.scaling.orbits import scale_to_orbits
 from vptori_cli.periodic.return_map import ReturnMap
 from vptori_cli.periodic.sections import Section
-from vptori_cli.scaling.orbits import scale_to_orbits
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start.first_torus import check_spec_near
-from vptori_cli.start.level_set import on_level, solved_rows, usual_plane
-from vptori_cli.start.parameters import orbit_parameters
-from vptori_cli.start.solver import system_of
 from vptori_cli.systems.levels import onto_level
 from vptori_cli.systems.lifts import lifted
 from vptori_cli.systems.system import System
+from vptori_cli.tori.start.first_torus import check_spec_near
+from vptori_cli.tori.start.level_set import on_level, solved_rows, usual_plane
+from vptori_cli.tori.start.parameters import orbit_parameters
+from vptori_cli.tori.start.solver import system_of
 
 # An angle defines the section of a steady flow if it keeps its direction over this many time steps.
 _PILOT_STEPS = 128

@@ -11,16 +11,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.analysis.locating import nearest_point
-from vptori_cli.analysis.sampling import coarse_view, sample, sample_tangents
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.scaling.tori import to_scaled_variables
+from vptori_cli.orbits.scaling.tori import to_scaled_variables
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start.level_set import on_level, solved_rows
-from vptori_cli.start.solver import system_of
 from vptori_cli.systems.system import System
+from vptori_cli.tori.analysis.locating import nearest_point
+from vptori_cli.tori.analysis.sampling import coarse_view, sample, sample_tangents
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.start.level_set import on_level, solved_rows
+from vptori_cli.tori.start.solver import system_of
 
 # The difference in t over which a derivative along the segment is taken.
 _SECANT_STEP = 1e-6

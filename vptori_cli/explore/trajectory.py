@@ -8,12 +8,12 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.monitor import checkpoint
-from vptori_cli.integrate.driver import Orbits
-from vptori_cli.integrate.paths import store_paths
+from vptori_cli.orbits.integrate.driver import Orbits
+from vptori_cli.orbits.integrate.paths import store_paths
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start.orbits import prepare_orbits
-from vptori_cli.start.parameters import orbit_parameters
-from vptori_cli.start.solver import system_of
+from vptori_cli.tori.start.orbits import prepare_orbits
+from vptori_cli.tori.start.parameters import orbit_parameters
+from vptori_cli.tori.start.solver import system_of
 
 # The most steps that are stored at once.
 _PIECE = 2**18

@@ -31,10 +31,10 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.monitor import checkpoint
-from vptori_cli.integrate.accumulators import Displacement
-from vptori_cli.integrate.control import usual_step_error
-from vptori_cli.integrate.driver import Orbits, follow
-from vptori_cli.integrate.methods import single_steps
+from vptori_cli.orbits.integrate.accumulators import Displacement
+from vptori_cli.orbits.integrate.control import usual_step_error
+from vptori_cli.orbits.integrate.driver import Orbits, follow
+from vptori_cli.orbits.integrate.methods import single_steps
 from vptori_cli.systems.system import System
 
 # After a Newton step, this many further steps along S put the points back on the level.

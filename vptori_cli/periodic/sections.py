@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.integrate.events import passages
+from vptori_cli.orbits.integrate.events import passages
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.systems.levels import onto_level
 

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.integrate.paths import store_tangents
+from vptori_cli.orbits.integrate.paths import store_tangents
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.schur import periodic_eig, scaled_product
 

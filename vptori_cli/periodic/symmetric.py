@@ -30,9 +30,9 @@ import numpy as np
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.interpolation import lagrange_weights
 from vptori_cli.core.step_size import StepSize
-from vptori_cli.integrate.driver import Orbits, follow
-from vptori_cli.integrate.paths import store_paths
-from vptori_cli.integrate.step import Winding
+from vptori_cli.orbits.integrate.driver import Orbits, follow
+from vptori_cli.orbits.integrate.paths import store_paths
+from vptori_cli.orbits.integrate.step import Winding
 from vptori_cli.systems.system import System
 
 

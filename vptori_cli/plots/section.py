@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from vptori_cli.analysis.section import section
 from vptori_cli.core.arrays import Array
 from vptori_cli.plots.canvas import COLOURS, add_legend, canvas, current_frame, symbol
 from vptori_cli.plots.labels import torus_title
 from vptori_cli.run.select import Selection
-from vptori_cli.start.level_set import usual_plane
 from vptori_cli.store.run import Run
+from vptori_cli.tori.analysis.section import section
+from vptori_cli.tori.start.level_set import usual_plane
 
 
 def section_plot(run: Run, selection: Selection, eps_beyond: float | None = None) -> Figure:

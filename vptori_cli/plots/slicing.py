@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from vptori_cli.analysis.sampling import sample
 from vptori_cli.core.arrays import Array
-from vptori_cli.fourier.torus import Torus
 from vptori_cli.plots.canvas import symbol
+from vptori_cli.tori.analysis.sampling import sample
+from vptori_cli.tori.fourier.torus import Torus
 
 
 def slice_torus(torus: Torus, theta_max: Sequence[float], size: int, line: int) -> tuple[Array, Array, str]:

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from vptori_cli.analysis.holes import holes
 from vptori_cli.core.arrays import Array
 from vptori_cli.plots.canvas import add_legend, canvas
 from vptori_cli.plots.labels import torus_title
 from vptori_cli.plots.slicing import slice_torus
 from vptori_cli.run.select import Selection
 from vptori_cli.store.run import Run
+from vptori_cli.tori.analysis.holes import holes
 
 # The number of samples along each angle of a surface, and along a circle.
 _SURFACE_SAMPLES = 768

@@ -10,18 +10,18 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from vptori_cli.analysis.section import islands, shown_variables
-from vptori_cli.analysis.stretch import max_stretch
 from vptori_cli.core.arrays import Array
-from vptori_cli.fourier.torus import Torus
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 from vptori_cli.plots.labels import torus_title
 from vptori_cli.plots.slicing import slice_torus
 from vptori_cli.run.select import Selection
-from vptori_cli.start.solver import system_of
 from vptori_cli.store.run import Run
 from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.system import System
+from vptori_cli.tori.analysis.section import islands, shown_variables
+from vptori_cli.tori.analysis.stretch import max_stretch
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.start.solver import system_of
 
 # The number of samples along each angle of a surface, and along a circle.
 _SURFACE_SAMPLES = 120

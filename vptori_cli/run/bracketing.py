@@ -37,16 +37,16 @@ from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import allowing, announce
 from vptori_cli.core.schedule import Schedule, check_width
 from vptori_cli.core.status import Status, Termination
-from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.changes import system_changes, with_levels_of
 from vptori_cli.run.fit import MAX_FIT_TOLERANCE, extrapolate, fit_run, how_to_get_nearer
 from vptori_cli.run.progress import BracketSaved
 from vptori_cli.run.tori import solve_to
-from vptori_cli.start.solver import system_of
 from vptori_cli.store.files import is_writable
 from vptori_cli.store.run import Run, bracket_piece_of, open_run
 from vptori_cli.store.writer import RunWriter, commit_after_interruption, writing
 from vptori_cli.systems.system import System
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.start.solver import system_of
 
 log = logging.getLogger(__name__)
 

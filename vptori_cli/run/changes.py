@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from vptori_cli.analysis.verify import ALLOWED_RESIDUAL, invariance_errors, rms_of
-from vptori_cli.scaling.tori import to_scaled_variables
+from vptori_cli.orbits.scaling.tori import to_scaled_variables
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start.solver import system_of
 from vptori_cli.store.run import Run
 from vptori_cli.systems.define import with_values
 from vptori_cli.systems.definition import Definition
+from vptori_cli.tori.analysis.verify import ALLOWED_RESIDUAL, invariance_errors, rms_of
+from vptori_cli.tori.start.solver import system_of
 
 
 def with_levels_of(run: Run, definition: Definition) -> Definition:

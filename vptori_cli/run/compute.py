@@ -24,7 +24,6 @@ from pathlib import Path
 from vptori_cli.core.errors import DamagedError, InputError
 from vptori_cli.core.monitor import announce
 from vptori_cli.core.status import Termination
-from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.run import resume
 from vptori_cli.run.bracketing import bracket_stages, handover_to_orbits, save_bracket_stages
 from vptori_cli.run.diagnosis import diagnose
@@ -33,12 +32,13 @@ from vptori_cli.run.fit import fit_run
 from vptori_cli.run.loop import RunLoop
 from vptori_cli.run.progress import Resumed, TorusSaved
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start import memory
-from vptori_cli.start.first_torus import solve_first_torus
-from vptori_cli.start.solver import policy_of, system_of
 from vptori_cli.store.layout import Header, installed_versions
 from vptori_cli.store.run import Run, open_run
 from vptori_cli.store.writer import RunWriter, commit_after_interruption, writing
+from vptori_cli.tori.kam.newton.records import SolvedTorus
+from vptori_cli.tori.start import memory
+from vptori_cli.tori.start.first_torus import solve_first_torus
+from vptori_cli.tori.start.solver import policy_of, system_of
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ The solver reports only what failed, for example that the step in ε became too 
 of a cause in the last tori. Below, S is the supremum of the stretch of a torus, and the numbers are the fields of
 `DiagnosisSettings`. The first test that succeeds gives the cause:
 
-1. The torus collapses, or meets an obstacle such as a singularity of the equations (see `analysis.obstacles`).
+1. The torus collapses, or meets an obstacle such as a singularity of the equations (see `tori.analysis.obstacles`).
 2. Fold. The step became too small, max S ≤ 1.1 min S over the last 5 tori, and ε is a quadratic function of S or of
    the mean of one variable. Rescale that quantity to x, so that the 5 tori run from x = -1 to x = 0. The least-squares
    parabola ε = a x² + b x + c must fit to 1% of the range of ε, and its vertex x = -b/2a must satisfy |x| < 1/2.
@@ -28,18 +28,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.analysis.obstacles import AHEAD, collapse, obstacle
-from vptori_cli.analysis.sampling import area_elements
 from vptori_cli.breakup.extrapolation.estimate import combined_estimate
 from vptori_cli.core.status import Status, Termination
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.kam.newton.resolution import GridLimits, spectral_extent_of
-from vptori_cli.kam.newton.single_torus import least_twist
+from vptori_cli.orbits.scaling.tori import to_scaled_variables
 from vptori_cli.run.entries import samples_of
-from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start.solver import system_of
 from vptori_cli.store.layout import Entry
+from vptori_cli.tori.analysis.obstacles import AHEAD, collapse, obstacle
+from vptori_cli.tori.analysis.sampling import area_elements
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.kam.newton.resolution import GridLimits, spectral_extent_of
+from vptori_cli.tori.kam.newton.single_torus import least_twist
+from vptori_cli.tori.start.solver import system_of
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from vptori_cli.analysis.measures import UnitChange, measure, unit_change
 from vptori_cli.breakup.extrapolation.estimate import Sample
-from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.store.layout import Entry
 from vptori_cli.systems.system import System
+from vptori_cli.tori.analysis.measures import UnitChange, measure, unit_change
+from vptori_cli.tori.fourier.workspace import Workspace
+from vptori_cli.tori.kam.newton.records import SolvedTorus
 
 
 def entry_of(

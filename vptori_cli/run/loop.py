@@ -9,14 +9,14 @@ import time
 from collections.abc import Sequence
 
 from vptori_cli.core.status import Termination
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.fourier.workspace import Workspace
-from vptori_cli.kam.continuation.loop import continuation
-from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.run.entries import entry_of
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start.solver import policy_of, system_of
 from vptori_cli.store.layout import Entry
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.fourier.workspace import Workspace
+from vptori_cli.tori.kam.continuation.loop import continuation
+from vptori_cli.tori.kam.newton.records import SolvedTorus
+from vptori_cli.tori.start.solver import policy_of, system_of
 
 
 class RunLoop:

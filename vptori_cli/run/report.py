@@ -6,15 +6,15 @@ import logging
 from dataclasses import asdict
 from typing import Any
 
-from vptori_cli.analysis.actions import actions, dominant_variables
-from vptori_cli.analysis.holes import holes
-from vptori_cli.analysis.symmetry import symmetry
-from vptori_cli.analysis.verify import ALLOWED_RESIDUAL, verify
-from vptori_cli.analysis.volume import volume
+from vptori_cli.orbits.scaling.tori import to_scaled_variables
 from vptori_cli.run.select import select_torus
-from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.store.layout import Entry
 from vptori_cli.store.run import Run
+from vptori_cli.tori.analysis.actions import actions, dominant_variables
+from vptori_cli.tori.analysis.holes import holes
+from vptori_cli.tori.analysis.symmetry import symmetry
+from vptori_cli.tori.analysis.verify import ALLOWED_RESIDUAL, verify
+from vptori_cli.tori.analysis.volume import volume
 
 log = logging.getLogger(__name__)
 

@@ -12,12 +12,12 @@ from typing import Any
 
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status
-from vptori_cli.kam.continuation.policy import Policy
-from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.run.bracketing import is_bracketed
 from vptori_cli.run.changes import system_changes
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store.run import Run
+from vptori_cli.tori.kam.continuation.policy import Policy
+from vptori_cli.tori.kam.newton.records import SolvedTorus
 
 
 def check_resumable(run: Run, problem: Problem) -> None:

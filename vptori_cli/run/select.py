@@ -6,14 +6,14 @@ import logging
 from dataclasses import dataclass
 
 from vptori_cli.core.errors import InputError
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.kam.newton.resolution import GridLimits
-from vptori_cli.kam.newton.single_torus import solve_between
 from vptori_cli.run.entries import entry_of
-from vptori_cli.start.solver import system_of
 from vptori_cli.store.layout import Entry
 from vptori_cli.store.run import Run
 from vptori_cli.systems.system import System
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.kam.newton.resolution import GridLimits
+from vptori_cli.tori.kam.newton.single_torus import solve_between
+from vptori_cli.tori.start.solver import system_of
 
 log = logging.getLogger(__name__)
 

@@ -9,13 +9,13 @@ from dataclasses import replace
 
 from vptori_cli.core.errors import InputError, NotFoundError
 from vptori_cli.core.status import Status, Termination
-from vptori_cli.fourier.torus import Torus
 from vptori_cli.run.diagnosis import diagnose, earlier_indices
 from vptori_cli.run.entries import entry_of
 from vptori_cli.run.loop import RunLoop
 from vptori_cli.spec.problem import Problem
-from vptori_cli.start.first_torus import solve_first_torus
-from vptori_cli.start.solver import system_of
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.start.first_torus import solve_first_torus
+from vptori_cli.tori.start.solver import system_of
 
 log = logging.getLogger(__name__)
 

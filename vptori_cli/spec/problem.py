@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, Literal
 from vptori_cli.core.errors import InputError, at_key
 from vptori_cli.core.rotation.farey import FareyPath
 from vptori_cli.core.schedule import Schedule
-from vptori_cli.kam.newton.settings import Solvability
 from vptori_cli.spec.document import Document
 from vptori_cli.spec.models import MAX_OUTPUT_POINTS, EpsilonSpec, KeepSpec, RunSpec, validate
 from vptori_cli.spec.numbers import tidy
@@ -23,9 +22,10 @@ from vptori_cli.systems.define import define, with_values
 from vptori_cli.systems.definition import Definition, Kind
 from vptori_cli.systems.formula.vocabulary import canonical_name
 from vptori_cli.systems.reduction import MAX_DIMENSION, check_free_count
+from vptori_cli.tori.kam.newton.settings import Solvability
 
 if TYPE_CHECKING:
-    from vptori_cli.fourier.torus import Torus
+    from vptori_cli.tori.fourier.torus import Torus
 
 # The default `grid.n_max`, by method and dimension. The largest grid has about 2^20 points for the adaptive method, and
 # about 512² points for the method "paper".

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from vptori_cli.analysis.sampling import sample
-from vptori_cli.fourier.torus import Torus
 from vptori_cli.store.files import replacing
+from vptori_cli.tori.analysis.sampling import sample
+from vptori_cli.tori.fourier.torus import Torus
 
 # The default number of points along each angle, by the dimension of the torus. The file has a few megabytes at most.
 DEFAULT_SAMPLES = {1: 4096, 2: 128, 3: 32, 4: 12}

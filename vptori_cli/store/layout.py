@@ -24,21 +24,21 @@ from typing import Any
 import h5py
 import numpy as np
 
-from vptori_cli.analysis.measures import Measures, UnitChange
 from vptori_cli.breakup.existence.criterion import ExistenceResult, Outcome
 from vptori_cli.breakup.search.bisection import Probe
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.status import Status, Termination
-from vptori_cli.fourier.grid import Grid
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.kam.newton.records import Convergence
-from vptori_cli.kam.newton.resolution import SpectralExtent
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store import names
 from vptori_cli.store.residues import read_residues, write_residues
 from vptori_cli.systems.units import Units
+from vptori_cli.tori.analysis.measures import Measures, UnitChange
+from vptori_cli.tori.fourier.grid import Grid
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.kam.newton.records import Convergence
+from vptori_cli.tori.kam.newton.resolution import SpectralExtent
 
 FORMAT = "vptori-run"
 FORMAT_VERSION = 4

@@ -17,11 +17,11 @@ import h5py
 
 from vptori_cli.core.errors import DamagedError, InputError
 from vptori_cli.core.status import Status
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.kam.newton.records import SolvedTorus
 from vptori_cli.spec.problem import Problem
 from vptori_cli.store import layout
 from vptori_cli.store.layout import Entry, Header
+from vptori_cli.tori.fourier.torus import Torus
+from vptori_cli.tori.kam.newton.records import SolvedTorus
 
 Result = TypeVar("Result")
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from vptori_cli.analysis.boundary import VmecBoundary
+from vptori_cli.tori.analysis.boundary import VmecBoundary
 
 # The largest MPOL and NTOR for which the arrays of the namelist have room.
 MAX_MODE_NUMBER = 101

@@ -16,12 +16,12 @@ import h5py
 
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.errors import InputError, StorageError
-from vptori_cli.fourier.torus import Torus
 from vptori_cli.store import layout
 from vptori_cli.store.files import Draft, is_writable, replacing
 from vptori_cli.store.layout import Entry, Header
 from vptori_cli.store.lock import WriterLock
 from vptori_cli.store.run import Run, bracket_piece_of, journal_of, open_run, piece_of
+from vptori_cli.tori.fourier.torus import Torus
 
 
 class RunWriter:

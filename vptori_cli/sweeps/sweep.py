@@ -16,13 +16,13 @@ from vptori_cli.core.status import Status
 from vptori_cli.run import resume
 from vptori_cli.run.compute import RunResult, existing_run
 from vptori_cli.spec.sweep import Sweep, column_of
-from vptori_cli.start import memory
-from vptori_cli.start.first_torus import solve_first_torus
 from vptori_cli.store.tables import SUMMARY, write_table
 from vptori_cli.store.writer import writing
 from vptori_cli.sweeps import cluster
 from vptori_cli.sweeps.case import Row, frequencies, row_of
 from vptori_cli.sweeps.local import run_locally
+from vptori_cli.tori.start import memory
+from vptori_cli.tori.start.first_torus import solve_first_torus
 
 log = logging.getLogger(__name__)
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from vptori_cli.api.results.base import Pictured, Result, Table, Tabular, table_of
 from vptori_cli.core.rotation.resonance import nearest_resonance
 from vptori_cli.core.rotation.robust import robust_near
-from vptori_cli.fourier import torus
 from vptori_cli.run.fit import estimate_run
 from vptori_cli.store import run
 from vptori_cli.systems.definition import Definition
+from vptori_cli.tori.fourier import torus
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -94,12 +94,12 @@ from enum import IntEnum
 
 import numpy as np
 
-from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
-from vptori_cli.birkhoff.regularity import grows_linearly, has_converged, has_steady_twist, twist_change
 from vptori_cli.breakup.existence.ensemble import Ensemble, Generation, Transversals
 from vptori_cli.breakup.existence.settings import EXISTENCE
 from vptori_cli.core.arrays import Array
-from vptori_cli.integrate.lanes import LANES
+from vptori_cli.orbits.birkhoff.frequency_error import FrequencyEstimator
+from vptori_cli.orbits.birkhoff.regularity import grows_linearly, has_converged, has_steady_twist, twist_change
+from vptori_cli.orbits.integrate.lanes import LANES
 
 
 class Outcome(IntEnum):

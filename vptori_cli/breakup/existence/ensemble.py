@@ -34,10 +34,10 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from vptori_cli.birkhoff.frequency_error import FrequencyEstimator, Window
-from vptori_cli.birkhoff.regularity import has_steady_twist, twist_change
 from vptori_cli.breakup.existence.settings import EXISTENCE
 from vptori_cli.core.arrays import Array, Flags, Indices
+from vptori_cli.orbits.birkhoff.frequency_error import FrequencyEstimator, Window
+from vptori_cli.orbits.birkhoff.regularity import has_steady_twist, twist_change
 
 # An orbit that starts too far from the prediction is given this frequency error, so that it is ranked last.
 _OUT_OF_RANGE_ERROR = 1e30

@@ -10,7 +10,7 @@ within the relative width w if the nominal length N satisfies
 These constants are empirical. An undecided test may continue to the maximum length 4N. For a compiled system, the
 maximum length is at least the length that costs 1e6 evaluations of the system, and N is at least an eighth of that.
 
-Both lengths are capped by round-off and integration error (see `birkhoff.precision`), and by a cost of 1e9 evaluations
+Both lengths are capped by round-off and integration error (see `orbits.birkhoff.precision`), and by a cost of 1e9 evaluations
 for one orbit. If the cap makes N too short, the width is increased in proportion.
 
 Finally, a near resonance of ω can raise N. If one of the lengths N, 2N, 4N, ... up to half the maximum does not resolve
@@ -26,9 +26,9 @@ import math
 import time
 from dataclasses import dataclass, replace
 
-from vptori_cli.birkhoff import precision
-from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
 from vptori_cli.core.arrays import Array
+from vptori_cli.orbits.birkhoff import precision
+from vptori_cli.orbits.birkhoff.frequency_error import FrequencyEstimator
 
 # The parameters (parameters, m), points (n, m) and normals (n, m) of m orbits, in scaled variables.
 InitialConditions = tuple[Array, Array, Array]

@@ -20,9 +20,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.analysis.locating import intersect_lines, unit_normals
-from vptori_cli.analysis.sampling import truncate_series
-from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
 from vptori_cli.breakup.existence.criterion import first_length
 from vptori_cli.breakup.existence.ensemble import Ensemble, Transversals
 from vptori_cli.breakup.existence.lengths import InitialConditions
@@ -30,9 +27,12 @@ from vptori_cli.breakup.existence.settings import EXISTENCE
 from vptori_cli.core.arrays import Array, Indices
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.interpolation import lagrange_weights
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.lanes import LANES
+from vptori_cli.orbits.birkhoff.frequency_error import FrequencyEstimator
+from vptori_cli.orbits.integrate.lanes import LANES
 from vptori_cli.systems.system import System
+from vptori_cli.tori.analysis.locating import intersect_lines, unit_normals
+from vptori_cli.tori.analysis.sampling import truncate_series
+from vptori_cli.tori.fourier.torus import Torus
 
 # A prediction need not be exact, so a Fourier torus is truncated to this many of its strongest modes.
 _MODE_COUNT = 3000

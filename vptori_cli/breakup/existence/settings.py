@@ -2,7 +2,7 @@
 
 The symbols are those of `criterion.py`: N is the nominal length of the orbits, L the length of the current generation,
 r(L) its resolution, e the frequency error in units of r(L), and c the relative change of the twist. The thresholds of
-convergence, c < 0.12 and e < 0.3, are shared with other algorithms and stand in `birkhoff.regularity`.
+convergence, c < 0.12 and e < 0.3, are shared with other algorithms and stand in `orbits.birkhoff.regularity`.
 """
 
 from __future__ import annotations

@@ -21,13 +21,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.birkhoff.frequency_error import FrequencyEstimator
-from vptori_cli.birkhoff.regularity import has_steady_twist
 from vptori_cli.breakup.existence.criterion import first_length
 from vptori_cli.breakup.existence.ensemble import Generation
 from vptori_cli.breakup.existence.predictor import TorusPredictor
 from vptori_cli.core.step_size import StepSize
-from vptori_cli.integrate.lanes import LANES
+from vptori_cli.orbits.birkhoff.frequency_error import FrequencyEstimator
+from vptori_cli.orbits.birkhoff.regularity import has_steady_twist
+from vptori_cli.orbits.integrate.lanes import LANES
 
 
 @dataclass(frozen=True)

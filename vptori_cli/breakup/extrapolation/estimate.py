@@ -33,10 +33,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.analysis.measures import Measures
 from vptori_cli.breakup.extrapolation.poles import Pole, fit_pole, three_point_pole
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.schedule import Schedule
+from vptori_cli.tori.analysis.measures import Measures
 
 
 @dataclass(frozen=True)

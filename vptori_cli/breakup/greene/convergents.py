@@ -19,19 +19,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.analysis.observables import time_step_on
 from vptori_cli.breakup.greene.criterion import CRITERION, Residue
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.rotation.fraction import convergents
 from vptori_cli.core.step_size import StepSize
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.control import ROUND_OFF_STEP_ERROR
+from vptori_cli.orbits.integrate.control import ROUND_OFF_STEP_ERROR
+from vptori_cli.orbits.scaling.tori import to_scaled_variables
 from vptori_cli.periodic.minimizing import OrderedOrbit, minimizing_orbit
 from vptori_cli.periodic.ordering import FEW_POINTS, Rotation
 from vptori_cli.periodic.refinement import next_convergent_orbit
 from vptori_cli.periodic.return_map import ReturnMap
-from vptori_cli.scaling.tori import to_scaled_variables
 from vptori_cli.systems.system import System
+from vptori_cli.tori.analysis.observables import time_step_on
+from vptori_cli.tori.fourier.torus import Torus
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ first ε at which |R| exceeds a bound, usually 1. For rotation vectors that appr
 Here d is the number of frequency ratios.
 
 1. The threshold is the root of f(ε) = log(|R|/bound), which is nearly linear in ε. Follow the orbit by the secant
-   method, in steps that are limited by how the system changes with ε (see `scaling.parameter_path`). Bisect if a step
+   method, in steps that are limited by how the system changes with ε (see `orbits.scaling.parameter_path`). Bisect if a step
    would leave an interval in which f changes sign. Past a known loss of the torus |R| must grow. If it falls, the
    torus is returning, and the orbit has no threshold for that loss.
 2. Discard the first orbit whose residue has a round-off error above a quarter of the bound, and all longer orbits.
@@ -35,7 +35,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from vptori_cli.core.schedule import Schedule
-from vptori_cli.scaling.parameter_path import PATH, ParameterPath
+from vptori_cli.orbits.scaling.parameter_path import PATH, ParameterPath
 
 Orbit = TypeVar("Orbit")
 

@@ -82,7 +82,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from vptori_cli.breakup.existence.criterion import Outcome
-from vptori_cli.scaling.parameter_path import PATH, ParameterPath
+from vptori_cli.orbits.scaling.parameter_path import PATH, ParameterPath
 
 #: The number of lattice units in h.
 SPACING = 4

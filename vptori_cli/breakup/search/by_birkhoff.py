@@ -35,7 +35,7 @@ The algorithm
    - lies at least 2h beyond the lower end,
    - lies beyond the undecided positions, and
    - is lost on each of two independent sets of transversals.
-   In steps 2 and 3, a step is shortened where the system changes unevenly with ε (see `scaling/parameter_path.py`).
+   In steps 2 and 3, a step is shortened where the system changes unevenly with ε (see `orbits/scaling/parameter_path.py`).
 4. Refinement. If step 3 ends with an inconclusive test instead of a loss, repeat the bisection between the lower end
    and the first inconclusive position, with the spacing h/4 in place of h. Orbits reach ω most easily just beyond
    breakup, so a loss may be found there.
@@ -53,8 +53,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from vptori_cli.analysis.observables import choose_observables, time_step_on
-from vptori_cli.birkhoff.frequency_error import FrequencyEstimator, turning_rate
 from vptori_cli.breakup.existence.criterion import ExistenceResult, Outcome
 from vptori_cli.breakup.existence.lengths import LENGTHS, choose_lengths
 from vptori_cli.breakup.existence.predictor import TorusPredictor, orbits_on_torus
@@ -63,11 +61,13 @@ from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.breakup.search.runner import ExistenceRunner
 from vptori_cli.core.rotation.resonance import unresolved_resonance
 from vptori_cli.core.schedule import Schedule
-from vptori_cli.fourier.torus import Torus
-from vptori_cli.integrate.control import FINE_STEP_ERROR
-from vptori_cli.scaling.parameter_path import ParameterPath
-from vptori_cli.scaling.tori import scaled_torus_of, to_scaled_variables
+from vptori_cli.orbits.birkhoff.frequency_error import FrequencyEstimator, turning_rate
+from vptori_cli.orbits.integrate.control import FINE_STEP_ERROR
+from vptori_cli.orbits.scaling.parameter_path import ParameterPath
+from vptori_cli.orbits.scaling.tori import scaled_torus_of, to_scaled_variables
 from vptori_cli.systems.system import System
+from vptori_cli.tori.analysis.observables import choose_observables, time_step_on
+from vptori_cli.tori.fourier.torus import Torus
 
 
 @dataclass(frozen=True)

@@ -33,8 +33,8 @@ from vptori_cli.breakup.search.bisection import SPACING, SPACING_OVER_WIDTH, Bis
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.monitor import announce, is_out_of_time
 from vptori_cli.core.schedule import Schedule
-from vptori_cli.scaling.parameter_path import ParameterPath
-from vptori_cli.scaling.tori import step_unit
+from vptori_cli.orbits.scaling.parameter_path import ParameterPath
+from vptori_cli.orbits.scaling.tori import step_unit
 
 
 @dataclass(frozen=True)
