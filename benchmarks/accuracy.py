@@ -18,7 +18,7 @@ from benchmarks import integrable
 from benchmarks.cases import FOLDER, Case, kept, result
 from benchmarks.common import digits, machine, reference, table, vptori
 from vptori_cli.core.limits import available_cores
-from vptori_cli.run.fit import extrapolate
+from vptori_cli.runs.lifecycle.fit import extrapolate
 
 ROWS = {Case(row["system"], row["farey"]): row for row in reference("breakup")}
 # These are in no table, and had no part in choosing any constant.

@@ -17,8 +17,8 @@ from vptori_cli.breakup.existence.lengths import Lengths
 from vptori_cli.breakup.search.bisection import Probe
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
 from vptori_cli.breakup.search.runner import ExistenceRunner
-from vptori_cli.run.bracketing import bracket_stages
-from vptori_cli.store.layout import installed_versions
+from vptori_cli.runs.lifecycle.bracketing import bracket_stages
+from vptori_cli.runs.store.layout import installed_versions
 from vptori_cli.tori.start.solver import system_of
 
 # The ends of a bracket are tried again with orbits this many times longer.

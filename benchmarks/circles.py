@@ -16,8 +16,8 @@ import numpy as np
 from benchmarks.circle_systems import reference_circle, reference_system
 from benchmarks.common import ROOT, best, digits, machine, reference, table
 from vptori_cli import Bracket, InputError, bracket, open_run, periodic_chain, run_spec, run_system, scan
-from vptori_cli.run.bracketing import bracket_stages
-from vptori_cli.store.run import Run
+from vptori_cli.runs.lifecycle.bracketing import bracket_stages
+from vptori_cli.runs.store.run import Run
 
 FOLDER = ROOT / "runs" / "bench" / "circles"
 FLOWS = ("two-wave", "pendulum", "cylinder", "abc-flow", "henon-heiles", "gyre", "hill", "spin-orbit")

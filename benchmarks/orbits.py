@@ -24,7 +24,7 @@ from benchmarks.common import ROOT, SPIRAL, best, machine, peak_megabytes, table
 from vptori_cli import load_system, open_run, set_threads
 from vptori_cli.orbits.birkhoff.averages import Observable, weighted_averages
 from vptori_cli.orbits.integrate.lanes import LANES
-from vptori_cli.run.bracketing import bracket_stages
+from vptori_cli.runs.lifecycle.bracketing import bracket_stages
 
 STEPS = 1_000_000
 # Each system's number in birkhoff.c, and an ε, an action and a free parameter for which orbits are regular.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vptori_cli import farey
-from vptori_cli.spec.problem import read_spec, resolve
+from vptori_cli.runs.spec.problem import read_spec, resolve
 from vptori_cli.systems.formula.vocabulary import plain_text
 
 

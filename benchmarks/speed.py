@@ -28,9 +28,9 @@ from benchmarks import everyday, forms, orbits
 from benchmarks.common import COMMAND, ROOT, SPIRAL, best, machine, peak_megabytes, table, vptori
 from vptori_cli import Run, open_run, set_threads
 from vptori_cli.core.monitor import listening
-from vptori_cli.run.compute import run_problem
-from vptori_cli.run.progress import TorusSaved
-from vptori_cli.spec.problem import read_spec, resolve
+from vptori_cli.runs.lifecycle.compute import run_problem
+from vptori_cli.runs.lifecycle.progress import TorusSaved
+from vptori_cli.runs.spec.problem import read_spec, resolve
 from vptori_cli.tori.fourier import transforms
 from vptori_cli.tori.fourier.grid import Grid
 from vptori_cli.tori.fourier.workspace import Workspace

@@ -39,8 +39,8 @@ from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.core.monitor import listening
-from vptori_cli.run import bracketing
-from vptori_cli.store.writer import writing
+from vptori_cli.runs.lifecycle import bracketing
+from vptori_cli.runs.store.writer import writing
 
 SMALL = CIRCLE + "grid: {n_max: 2048}\n"
 

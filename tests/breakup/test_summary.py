@@ -11,8 +11,8 @@ from tests.support import CIRCLE, GOLDEN_BREAKUP, SPEC, has_number, mentions, wr
 from vptori_cli import Bracket, bracket, open_run
 from vptori_cli.cli.continue_ import _describe_bracket
 from vptori_cli.core.errors import StorageError
-from vptori_cli.run.fit import fit_run
-from vptori_cli.store.writer import RunWriter
+from vptori_cli.runs.lifecycle.fit import fit_run
+from vptori_cli.runs.store.writer import RunWriter
 
 SMALL = CIRCLE + "grid: {n_max: 2048}\n"
 

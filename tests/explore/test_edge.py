@@ -249,7 +249,7 @@ def test_the_same_command_completes_a_file_after_a_kill(cli, monkeypatch):
 
     arguments = "edge", case("chirikov"), "--line=z=0.3:0.39", "--eps=0.3", "-o", "edge.h5"
     with monkeypatch.context() as patch:
-        patch.setattr("vptori_cli.run.compute._complete_run", die)
+        patch.setattr("vptori_cli.runs.lifecycle.compute._complete_run", die)
         cli(*arguments, status=9)
     assert open_run("edge.h5").status == "unfinished"
     cli(*arguments)

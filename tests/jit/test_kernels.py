@@ -12,7 +12,7 @@ from vptori_cli.core.limits import available_cores, machine_bytes
 from vptori_cli.core.threads import thread_count
 from vptori_cli.jit import cache, machine
 from vptori_cli.jit.loop import Loop
-from vptori_cli.sweeps.local import most_jobs
+from vptori_cli.runs.sweeps.local import most_jobs
 
 SCRIPT = """
 import numpy as np, sys

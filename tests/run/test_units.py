@@ -37,7 +37,7 @@ from vptori_cli import (
     verify,
 )
 from vptori_cli.cli.app import app
-from vptori_cli.run.entries import samples_of
+from vptori_cli.runs.lifecycle.entries import samples_of
 from vptori_cli.tori.start import orbits as launch
 
 

@@ -6,9 +6,9 @@ import pytest
 import yaml
 
 from tests.support import ROOT, SPEC, mentions, snapshot, write
-from vptori_cli.spec.document import Document
-from vptori_cli.spec.problem import Problem, read_spec, resolve
-from vptori_cli.spec.sweep import Sweep
+from vptori_cli.runs.spec.document import Document
+from vptori_cli.runs.spec.problem import Problem, read_spec, resolve
+from vptori_cli.runs.spec.sweep import Sweep
 
 FULL = "# café, ±1 …\n" + SPEC + "epsilon: {start: -0.001, stop: 0.02}  # é …\nsolver:\n  tolerance: 1.0e-12\n"
 SHIPPED = sorted((ROOT / "configs").rglob("*.yaml"))

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from tests.support import SPEC, case, mentions, naming, write
 from vptori_cli import InputError, load_system
-from vptori_cli.spec.document import Document
-from vptori_cli.spec.numbers import check_separated, number
-from vptori_cli.spec.problem import read_spec, resolve
-from vptori_cli.spec.ranges import read_axes, read_box
+from vptori_cli.runs.spec.document import Document
+from vptori_cli.runs.spec.numbers import check_separated, number
+from vptori_cli.runs.spec.problem import read_spec, resolve
+from vptori_cli.runs.spec.ranges import read_axes, read_box
 from vptori_cli.systems.formula.expression import parse
 
 DECIMALS = st.integers(-9999, 9999).map(lambda value: f"{value / 100}")

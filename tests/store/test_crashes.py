@@ -19,7 +19,7 @@ import pytest
 
 from tests.support import CIRCLE, COMMAND, SPEC, mentions, naming, write
 from vptori_cli import InputError, bracket, open_run, run_spec
-from vptori_cli.store.writer import writing
+from vptori_cli.runs.store.writer import writing
 
 RUN = Path("runs/spec.h5")
 SMALL = SPEC + "grid: {n_max: 200}\n"
@@ -75,7 +75,7 @@ def test_many_kills_at_random_times(unbroken):
 
 @pytest.mark.slow
 def test_a_kill_while_the_journal_is_gathered(unbroken):
-    script = "import os, vptori_cli; from vptori_cli.store import writer; {}; vptori_cli.run_spec('spec.yaml')"
+    script = "import os, vptori_cli; from vptori_cli.runs.store import writer; {}; vptori_cli.run_spec('spec.yaml')"
     assert (
         subprocess.run(
             [sys.executable, "-c", script.format("writer.layout.copy_torus = lambda *_: os._exit(9)")]

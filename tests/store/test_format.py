@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from tests.support import ROOT, SPEC, TAU, flow_error, map_residual, mentions, naming, standard_map, write
 from vptori_cli import InputError, continue_torus, farey, load_system, open_run, run_spec
-from vptori_cli.store import layout
-from vptori_cli.store.writer import writing
+from vptori_cli.runs.store import layout
+from vptori_cli.runs.store.writer import writing
 
 FIXTURE = ROOT / "tests" / "fixtures" / "format-1.h5"
 

@@ -6,7 +6,7 @@ import h5py
 
 from tests.support import ROOT
 from vptori_cli import open_run
-from vptori_cli.store import layout, names
+from vptori_cli.runs.store import layout, names
 
 
 def test_a_torus_is_written_with_the_attributes_of_the_released_format():

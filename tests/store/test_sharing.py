@@ -13,9 +13,9 @@ import pytest
 from tests.support import ROOT, SPEC, naming, write
 from vptori_cli import InputError, open_run, run_spec
 from vptori_cli.core.errors import StorageError
-from vptori_cli.store import files, lock
-from vptori_cli.store.run import journal_of
-from vptori_cli.store.writer import writing
+from vptori_cli.runs.store import files, lock
+from vptori_cli.runs.store.run import journal_of
+from vptori_cli.runs.store.writer import writing
 
 
 @pytest.fixture

@@ -13,8 +13,8 @@ from filelock import FileLock
 
 from tests.support import COMMAND, mentions, numbers_in, snapshot, write
 from vptori_cli import open_run
-from vptori_cli.store.tables import cell
-from vptori_cli.store.writer import writing
+from vptori_cli.runs.store.tables import cell
+from vptori_cli.runs.store.writer import writing
 
 BASE = "map: {name: standard-vp}\nomega: {farey: ll}\nkeep: last\n"
 FOUR = BASE + "grid: {n_max: 200}\nsweep:\n  omega.farey: [ll, rrl]\n  map.parameters.b: [-0.5, 1]\n"

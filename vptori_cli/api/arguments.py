@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from vptori_cli.core.errors import InputError, excerpt
 from vptori_cli.core.output import path_of
-from vptori_cli.spec.document import Document
-from vptori_cli.spec.problem import Problem, read_spec, resolve
-from vptori_cli.spec.shipped import builtin_file
+from vptori_cli.runs.spec.document import Document
+from vptori_cli.runs.spec.problem import Problem, read_spec, resolve
+from vptori_cli.runs.spec.shipped import builtin_file
 from vptori_cli.systems.define import with_values
 from vptori_cli.systems.definition import Definition
 
 if TYPE_CHECKING:
-    from vptori_cli.store.run import Run
+    from vptori_cli.runs.store.run import Run
     from vptori_cli.systems.system import System
     from vptori_cli.tori.fourier.torus import Torus
 
@@ -126,7 +126,7 @@ def definition_of(caller: str, source: SystemLike) -> Definition:
 
 def run_of(run: RunLike) -> Run:
     """Return a run that is open already, or open the one at a path."""
-    from vptori_cli.store.run import Run, open_run
+    from vptori_cli.runs.store.run import Run, open_run
 
     if not isinstance(run, Run | str | os.PathLike):
         raise InputError(f"a run from open_run, or the path of a run file, is needed here, not {excerpt(run)}")

@@ -21,8 +21,8 @@ from vptori_cli.api.progress import monitored, read_limit
 from vptori_cli.core.errors import InputError, NotFoundError, excerpt
 from vptori_cli.core.monitor import announce, checkpoint, keeping
 from vptori_cli.core.schedule import check_width
-from vptori_cli.spec.problem import Problem
-from vptori_cli.spec.ranges import read_box
+from vptori_cli.runs.spec.problem import Problem
+from vptori_cli.runs.spec.ranges import read_box
 
 if TYPE_CHECKING:
     from vptori_cli.api.results.breakup import Bracket, Estimate, Residues, Search
@@ -67,7 +67,7 @@ def fit_epscr(
     0.97
     """
     from vptori_cli.api.results.breakup import Estimate
-    from vptori_cli.run.fit import estimate_run, fit_run, save_fit
+    from vptori_cli.runs.lifecycle.fit import estimate_run, fit_run, save_fit
 
     run = run_of(run)
     check_number("up_to", up_to, optional=True)
@@ -123,7 +123,7 @@ def bracket(
     True
     """
     from vptori_cli.api.results.breakup import Bracket
-    from vptori_cli.run.bracketing import MAX_SECONDS, bracket_run
+    from vptori_cli.runs.lifecycle.bracketing import MAX_SECONDS, bracket_run
 
     run = run_of(run)
     allowed = read_limit(MAX_SECONDS if max_seconds is None else max_seconds)
@@ -295,9 +295,9 @@ def _comparison_torus(problem: Problem, eps: float | None, run: RunLike | None, 
 
     Unless the torus `is_required`, the result is also None if no Fourier torus is found at `eps`.
     """
-    from vptori_cli.run.changes import system_differences
-    from vptori_cli.run.select import select_torus
-    from vptori_cli.run.tori import solve_to
+    from vptori_cli.runs.lifecycle.changes import system_differences
+    from vptori_cli.runs.lifecycle.select import select_torus
+    from vptori_cli.runs.lifecycle.tori import solve_to
 
     opened = None if run is None else run_of(run)
     if opened and (differences := system_differences(opened.problem, problem)):

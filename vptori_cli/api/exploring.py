@@ -13,7 +13,7 @@ from vptori_cli.api.arguments import SystemLike, check_number, survey_problem, w
 from vptori_cli.api.progress import monitored
 from vptori_cli.core.errors import InputError, excerpt
 from vptori_cli.core.monitor import announce, keeping
-from vptori_cli.spec.ranges import (
+from vptori_cli.runs.spec.ranges import (
     MAX_POINTS,
     Axis,
     check_count,

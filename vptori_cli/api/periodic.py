@@ -10,9 +10,9 @@ from vptori_cli.api.progress import monitored
 from vptori_cli.core.errors import InputError, NotFoundError
 from vptori_cli.core.monitor import announce
 from vptori_cli.core.status import Termination
-from vptori_cli.spec.orbits import read_period, read_rotation
-from vptori_cli.spec.problem import Problem
-from vptori_cli.spec.ranges import check_eps
+from vptori_cli.runs.spec.orbits import read_period, read_rotation
+from vptori_cli.runs.spec.problem import Problem
+from vptori_cli.runs.spec.ranges import check_eps
 
 if TYPE_CHECKING:
     from vptori_cli.api.results.transport import PeriodicChain, PeriodicOrbit

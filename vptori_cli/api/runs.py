@@ -12,7 +12,7 @@ from vptori_cli.api.results.tori import Analysis, Export, Run, Torus
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import announce
 from vptori_cli.core.output import output_file, path_of
-from vptori_cli.store import run as stored
+from vptori_cli.runs.store import run as stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +71,7 @@ def torus_at(run: RunLike, eps: float | None = None) -> Torus:
     >>> torus_at(run, 0.25).eps
     0.25
     """
-    from vptori_cli.run.select import select_torus
+    from vptori_cli.runs.lifecycle.select import select_torus
 
     run = run_of(run)
     check_number("eps", eps, optional=True)
@@ -110,7 +110,7 @@ def analyze(
     >>> analyze(run, 0.2)["residual"] < 1e-12
     True
     """
-    from vptori_cli.run.report import report
+    from vptori_cli.runs.lifecycle.report import report
 
     run = run_of(run)
     check_number("eps", eps, optional=True)
@@ -149,7 +149,7 @@ def export(
     >>> export(run, "circle.csv", samples=100).eps
     0.3
     """
-    from vptori_cli.store.export import write_csv, write_npz
+    from vptori_cli.runs.store.export import write_csv, write_npz
 
     path = output_file(output, (".npz", ".csv"))
     run = run_of(run)

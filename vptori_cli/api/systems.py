@@ -13,9 +13,9 @@ from typing import Any, Literal
 from vptori_cli.api.arguments import file_of_system
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, at_key, excerpt
-from vptori_cli.spec.document import Document
-from vptori_cli.spec.models import EpsilonSpec, OmegaSpec, SystemSpec, validate
-from vptori_cli.spec.system import kind_of, resolve_system
+from vptori_cli.runs.spec.document import Document
+from vptori_cli.runs.spec.models import EpsilonSpec, OmegaSpec, SystemSpec, validate
+from vptori_cli.runs.spec.system import kind_of, resolve_system
 from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import Bounds, Supplied
 from vptori_cli.systems.formula.vocabulary import canonical_name

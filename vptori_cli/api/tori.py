@@ -21,7 +21,7 @@ from vptori_cli.api.progress import monitored, monitored_items
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import announce, checkpoint, keeping
 from vptori_cli.core.output import path_of
-from vptori_cli.spec.problem import Problem, resolve
+from vptori_cli.runs.spec.problem import Problem, resolve
 from vptori_cli.systems.freeing import free_parameter_choices
 from vptori_cli.systems.reduction import missing_free_count
 
@@ -91,7 +91,7 @@ def continue_torus(
     problem = _problem("continue_torus", system, omega, schedule, n_max, tolerance, method=method)
 
     from vptori_cli.api.results.tori import Torus
-    from vptori_cli.run.tori import tori_of
+    from vptori_cli.runs.lifecycle.tori import tori_of
 
     tori = (Torus._in(problem.definition, torus) for torus in tori_of(problem))
     return monitored_items("continue_torus", tori, max_seconds, progress)
@@ -305,15 +305,15 @@ def sweep(
     >>> [case["status"] for case in sweep("paths.yaml", dry_run=True).to_dict()["cases"]]
     ['pending', 'pending']
     """
-    from vptori_cli.spec import sweep as sweep_spec
+    from vptori_cli.runs.spec import sweep as sweep_spec
 
     cases = sweep_spec.Sweep.of(document_of(spec, settings))
     jobs = None if jobs is None else whole_number("jobs", jobs, 1, 10**9)
     threads = whole_number("threads", threads, 1, 1024)
 
     from vptori_cli.api.results.tori import Sweep
-    from vptori_cli.store.tables import SUMMARY
-    from vptori_cli.sweeps.sweep import default_folder, run_sweep, take_inventory
+    from vptori_cli.runs.store.tables import SUMMARY
+    from vptori_cli.runs.sweeps.sweep import default_folder, run_sweep, take_inventory
 
     folder = path_of(output or default_folder(cases))
 
@@ -358,7 +358,7 @@ def _problem(
 
 def _run(problem: Problem, path: Path, force: bool) -> Run:
     from vptori_cli.api.results.tori import Run
-    from vptori_cli.run.compute import run_problem
+    from vptori_cli.runs.lifecycle.compute import run_problem
 
     announce(problem)
     result = run_problem(problem, path, force)

@@ -19,7 +19,7 @@ from vptori_cli.api.progress import monitored
 from vptori_cli.core.errors import InputError, NotFoundError
 from vptori_cli.core.monitor import announce
 from vptori_cli.core.status import Termination
-from vptori_cli.spec.orbits import read_period
+from vptori_cli.runs.spec.orbits import read_period
 
 if TYPE_CHECKING:
     from vptori_cli.api.results.transport import Cantorus, Tangle

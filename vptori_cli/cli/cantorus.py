@@ -42,7 +42,7 @@ def cantorus(
     Example:
       vptori cantorus chirikov.yaml --eps 1.2 -o cantorus.png
     """
-    from vptori_cli.spec.problem import read_spec
+    from vptori_cli.runs.spec.problem import read_spec
 
     file = Output.read(output, xlim=xlim, ylim=ylim, view=view)
     document = read_spec(spec, settings or (), farey)

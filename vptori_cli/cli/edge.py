@@ -35,7 +35,7 @@ def edge(
     Example:
       vptori edge chirikov.yaml --line z=0.3:0.5 --eps 0.9 -o edge.h5
     """
-    from vptori_cli.spec.problem import read_spec
+    from vptori_cli.runs.spec.problem import read_spec
 
     output = output and output_file(output, (".h5", ".hdf5"))
     document = read_spec(spec, settings or ())

@@ -44,7 +44,7 @@ def fit_epscr(
     Example:
       vptori fit-epscr runs/*.h5 --csv critical.csv
     """
-    from vptori_cli.store.tables import write_table
+    from vptori_cli.runs.store.tables import write_table
 
     table = table and output_file(table, (".csv",))
     # Open every file first, so that a bad file stops the command before anything is written.

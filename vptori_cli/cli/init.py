@@ -10,7 +10,7 @@ import typer
 from vptori_cli.cli.options import Json
 from vptori_cli.cli.output import print_json, print_table, say
 from vptori_cli.core.errors import InputError, StorageError, suggestion
-from vptori_cli.spec.shipped import examples, summary
+from vptori_cli.runs.spec.shipped import examples, summary
 
 
 def init(

@@ -40,7 +40,7 @@ def manifolds(
     Example:
       vptori manifolds chirikov.yaml --near "{x: 0.5, z: 0}" --eps 1.5 -o tangle.png
     """
-    from vptori_cli.spec.problem import read_spec
+    from vptori_cli.runs.spec.problem import read_spec
 
     file = Output.read(output, xlim=xlim, ylim=ylim)
     document = read_spec(spec, settings or ())

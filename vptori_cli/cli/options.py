@@ -9,7 +9,7 @@ import typer
 
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import check_width
-from vptori_cli.spec import numbers
+from vptori_cli.runs.spec import numbers
 
 
 def number(text: str) -> float:

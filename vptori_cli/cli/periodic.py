@@ -47,7 +47,7 @@ def periodic(
       vptori periodic chirikov.yaml --near "{x: 0.3, z: 0.6}" --period 2 --eps 1.5
       vptori periodic chirikov.yaml --rotation 2/5 --eps 0.9 -o chain.png
     """
-    from vptori_cli.spec.problem import read_spec
+    from vptori_cli.runs.spec.problem import read_spec
 
     file = Output.read(output, xlim=xlim, ylim=ylim)
     if near is None and rotation is None:

@@ -14,7 +14,7 @@ import typer
 from vptori_cli.cli.output import say
 from vptori_cli.core.errors import InputError, excerpt
 from vptori_cli.core.output import output_file
-from vptori_cli.spec.numbers import number
+from vptori_cli.runs.spec.numbers import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,7 +53,7 @@ class Output:
 
     def write_figure(self, draw: Callable[..., Figure], dpi: int = 200) -> None:
         """Draw a figure and write it atomically. `dpi` is the resolution of the rasterized parts."""
-        from vptori_cli.store.files import replacing
+        from vptori_cli.runs.store.files import replacing
 
         if self.path:
             os.environ.pop("MPLBACKEND", None)  # No backend is needed, and a notebook's backend would fail at import.

@@ -14,7 +14,7 @@ from vptori_cli.core.errors import NotFoundError
 from vptori_cli.core.monitor import Monitor, listening, monitoring
 
 if TYPE_CHECKING:
-    from vptori_cli.spec.problem import Problem
+    from vptori_cli.runs.spec.problem import Problem
 
 Result = TypeVar("Result")
 
@@ -111,7 +111,7 @@ class Call:
         yield result
 
     def _hear(self, news: object) -> None:
-        from vptori_cli.spec.problem import Problem
+        from vptori_cli.runs.spec.problem import Problem
 
         if isinstance(news, Problem):
             self.problem = news

@@ -19,7 +19,7 @@ from vptori_cli.core.output import shown
 if TYPE_CHECKING:
     from vptori_cli.breakup.greene.thresholds import Threshold
     from vptori_cli.explore.comparison import Comparison
-    from vptori_cli.spec.problem import Problem
+    from vptori_cli.runs.spec.problem import Problem
 
 
 def residue(
@@ -60,7 +60,7 @@ def residue(
     Example:
       vptori residue spiral.yaml --farey llrl --eps 0.01
     """
-    from vptori_cli.spec.problem import read_spec
+    from vptori_cli.runs.spec.problem import read_spec
 
     document = read_spec(spec, settings or (), farey)
     call = Call("following periodic orbits", threads, lines=False, on_news=_print_news)

@@ -8,10 +8,10 @@ from vptori_cli.breakup.greene.criterion import ResidueTest
 from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.cli.output import say
 from vptori_cli.core.monitor import checkpoint
-from vptori_cli.run.fit import estimate_run
-from vptori_cli.run.progress import BracketSaved, Resumed, TorusSaved
-from vptori_cli.spec.problem import Problem
-from vptori_cli.store.run import Run
+from vptori_cli.runs.lifecycle.fit import estimate_run
+from vptori_cli.runs.lifecycle.progress import BracketSaved, Resumed, TorusSaved
+from vptori_cli.runs.spec.problem import Problem
+from vptori_cli.runs.store.run import Run
 from vptori_cli.tori.kam.newton.records import Plan
 
 

@@ -49,7 +49,7 @@ def scan(
       vptori scan chirikov.yaml --line z=0:1:1000 --eps 0.5 -o scan.png
       vptori scan chirikov.yaml --line x=0.4:0.6:1000 --eps 2 --until "abs(z) > 1"
     """
-    from vptori_cli.spec.problem import read_spec
+    from vptori_cli.runs.spec.problem import read_spec
 
     file = Output.read(output, xlim=xlim, ylim=ylim)
     document = read_spec(spec, settings or ())

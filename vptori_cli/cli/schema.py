@@ -13,6 +13,6 @@ def schema(as_json: Json = True) -> None:
     Example:
       vptori schema > vptori.schema.json
     """
-    from vptori_cli.spec.models import json_schema
+    from vptori_cli.runs.spec.models import json_schema
 
     print_json(json_schema())

@@ -13,10 +13,10 @@ from vptori_cli.cli.output import print_fields, print_json, say
 from vptori_cli.cli.progress import Call, run_news
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.output import output_file, shown
-from vptori_cli.spec.shipped import SEARCH_CAUTION
+from vptori_cli.runs.spec.shipped import SEARCH_CAUTION
 
 if TYPE_CHECKING:
-    from vptori_cli.spec.problem import Problem
+    from vptori_cli.runs.spec.problem import Problem
 
 
 def search(
@@ -42,7 +42,7 @@ def search(
     Example:
       vptori search chirikov.yaml --within 0.5:0.7 -o best.yaml
     """
-    from vptori_cli.spec.problem import read_spec
+    from vptori_cli.runs.spec.problem import read_spec
 
     output = output and output_file(output, (".yaml", ".yml"))
     document = read_spec(spec, settings or ())

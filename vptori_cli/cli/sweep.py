@@ -81,7 +81,7 @@ class _Progress:
     start_time = 0.0
 
     def hear(self, news: object) -> None:
-        from vptori_cli.sweeps.sweep import Inventory
+        from vptori_cli.runs.sweeps.sweep import Inventory
 
         if isinstance(news, Inventory):
             self.total = len(news.pending)

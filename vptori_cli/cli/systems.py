@@ -8,7 +8,7 @@ import typer
 
 from vptori_cli.cli.options import Json
 from vptori_cli.cli.output import print_json, print_table
-from vptori_cli.spec.shipped import builtin_file, builtin_systems, summary
+from vptori_cli.runs.spec.shipped import builtin_file, builtin_systems, summary
 
 
 def systems(
@@ -23,7 +23,7 @@ def systems(
     Example:
       vptori systems abc > my-map.yaml
     """
-    from vptori_cli.spec.document import Document
+    from vptori_cli.runs.spec.document import Document
 
     if name and not as_json:
         print(builtin_file(name).read_text(encoding="utf-8"), end="")

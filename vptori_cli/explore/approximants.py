@@ -41,7 +41,7 @@ from vptori_cli.orbits.scaling.tori import points_on, scaled_torus_of, step_unit
 from vptori_cli.periodic.chain import ordered_pair
 from vptori_cli.periodic.minimizing import OrderedOrbit
 from vptori_cli.periodic.symmetric import SymmetricFamily, SymmetricOrbit
-from vptori_cli.spec.problem import Problem
+from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.systems.system import System
 from vptori_cli.tori.analysis.symmetry import is_reversible
 from vptori_cli.tori.fourier.torus import Torus

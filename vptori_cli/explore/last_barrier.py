@@ -28,7 +28,7 @@ from vptori_cli.orbits.integrate.control import usual_step_error
 from vptori_cli.orbits.integrate.driver import Orbits, follow
 from vptori_cli.orbits.integrate.methods import FixedRungeKutta
 from vptori_cli.orbits.integrate.time_step import time_step
-from vptori_cli.spec.problem import Problem
+from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.systems.define import with_values
 from vptori_cli.systems.freeing import free_parameter_choices
 from vptori_cli.systems.reduction import CODIMENSION, TRANSPORT_ADVICE, check_free_count, check_torus_dimension

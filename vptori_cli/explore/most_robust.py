@@ -33,11 +33,11 @@ from vptori_cli.core.schedule import Schedule
 from vptori_cli.explore.robust_ensemble import EnsembleResampler, Round
 from vptori_cli.orbits.birkhoff.classification import uses_mean_speeds
 from vptori_cli.orbits.scaling.tori import points_on, step_unit, to_scaled_variables
-from vptori_cli.run.bracketing import bracket_stages, smooth_torus
-from vptori_cli.run.compute import run_problem
-from vptori_cli.run.fit import extrapolate
-from vptori_cli.spec.problem import Keep, Problem
-from vptori_cli.store.run import Run
+from vptori_cli.runs.lifecycle.bracketing import bracket_stages, smooth_torus
+from vptori_cli.runs.lifecycle.compute import run_problem
+from vptori_cli.runs.lifecycle.fit import extrapolate
+from vptori_cli.runs.spec.problem import Keep, Problem
+from vptori_cli.runs.store.run import Run
 from vptori_cli.systems.define import with_values
 from vptori_cli.systems.reduction import check_free_count
 from vptori_cli.tori.kam.initial.guess import guessed_torus

@@ -41,7 +41,7 @@ from vptori_cli.periodic.ordering import gap_chords
 from vptori_cli.periodic.passage import Passage
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.stability import monodromy
-from vptori_cli.spec.problem import Problem
+from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.tori.start.solver import system_of
 
 

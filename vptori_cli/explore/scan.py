@@ -24,8 +24,8 @@ from vptori_cli.orbits.integrate.driver import Orbits
 from vptori_cli.orbits.integrate.events import Exits, follow_to_exits
 from vptori_cli.periodic.return_map import ReturnMap
 from vptori_cli.periodic.stability import local_rotation_of, residue_of
-from vptori_cli.spec.problem import Problem
-from vptori_cli.spec.ranges import MAX_LENGTH, Axis
+from vptori_cli.runs.spec.problem import Problem
+from vptori_cli.runs.spec.ranges import MAX_LENGTH, Axis
 from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.magnetic import field_periods
 from vptori_cli.systems.system import System

@@ -15,7 +15,7 @@ from vptori_cli.orbits.integrate.time_step import affordable_time_step
 from vptori_cli.orbits.scaling.orbits import scale_to_orbits
 from vptori_cli.periodic.return_map import ReturnMap
 from vptori_cli.periodic.sections import Section
-from vptori_cli.spec.problem import Problem
+from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.systems.levels import onto_level
 from vptori_cli.systems.lifts import lifted
 from vptori_cli.systems.system import System

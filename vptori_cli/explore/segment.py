@@ -14,7 +14,7 @@ import numpy as np
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.orbits.scaling.tori import to_scaled_variables
-from vptori_cli.spec.problem import Problem
+from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.systems.system import System
 from vptori_cli.tori.analysis.locating import nearest_point
 from vptori_cli.tori.analysis.sampling import coarse_view, sample, sample_tangents

@@ -10,7 +10,7 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.core.monitor import checkpoint
 from vptori_cli.orbits.integrate.driver import Orbits
 from vptori_cli.orbits.integrate.paths import store_paths
-from vptori_cli.spec.problem import Problem
+from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.tori.start.orbits import prepare_orbits
 from vptori_cli.tori.start.parameters import orbit_parameters
 from vptori_cli.tori.start.solver import system_of

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from vptori_cli.plots.canvas import add_legend, canvas, plain, symbol
 from vptori_cli.plots.labels import run_labels
-from vptori_cli.run.select import select_torus
-from vptori_cli.store.run import Run
+from vptori_cli.runs.lifecycle.select import select_torus
+from vptori_cli.runs.store.run import Run
 
 
 def convergence_plot(runs: Sequence[Run], eps: float | None, method: str) -> Figure:

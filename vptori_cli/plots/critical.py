@@ -16,10 +16,10 @@ from matplotlib.figure import Figure
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, suggestion
 from vptori_cli.plots.canvas import add_legend, canvas, plain, symbol
-from vptori_cli.run.fit import fit_run
-from vptori_cli.spec.sweep import column_of
-from vptori_cli.store.run import open_run
-from vptori_cli.store.tables import SUMMARY
+from vptori_cli.runs.lifecycle.fit import fit_run
+from vptori_cli.runs.spec.sweep import column_of
+from vptori_cli.runs.store.run import open_run
+from vptori_cli.runs.store.tables import SUMMARY
 from vptori_cli.systems.formula.expression import parse
 
 log = logging.getLogger(__name__)

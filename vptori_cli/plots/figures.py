@@ -15,8 +15,8 @@ from vptori_cli.plots.section import section_plot
 from vptori_cli.plots.spectrum import spectrum_plot
 from vptori_cli.plots.stretch import stretch_plot
 from vptori_cli.plots.torus import torus_plot
-from vptori_cli.run.select import Selection, select_torus
-from vptori_cli.store.run import Run
+from vptori_cli.runs.lifecycle.select import Selection, select_torus
+from vptori_cli.runs.store.run import Run
 
 OF_ONE_TORUS: dict[str, Callable[[Run, Selection], Figure]] = {
     "torus": torus_plot,

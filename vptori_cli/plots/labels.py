@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from vptori_cli.plots.canvas import symbol
-from vptori_cli.run.select import Selection
-from vptori_cli.store.run import Run
+from vptori_cli.runs.lifecycle.select import Selection
+from vptori_cli.runs.store.run import Run
 
 
 def rotation_label(run: Run) -> str:

@@ -11,8 +11,8 @@ from vptori_cli.explore.approximants import approximants_of
 from vptori_cli.explore.comparison import COMPARED_PERIOD
 from vptori_cli.plots.canvas import canvas
 from vptori_cli.plots.labels import torus_title
-from vptori_cli.run.select import Selection
-from vptori_cli.store.run import Run
+from vptori_cli.runs.lifecycle.select import Selection
+from vptori_cli.runs.store.run import Run
 
 
 def orbits_plot(run: Run, selection: Selection) -> Figure:

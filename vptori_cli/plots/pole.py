@@ -13,8 +13,8 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.plots.canvas import canvas, plain
 from vptori_cli.plots.labels import run_labels
-from vptori_cli.run.fit import fit_run
-from vptori_cli.store.run import Run
+from vptori_cli.runs.lifecycle.fit import fit_run
+from vptori_cli.runs.store.run import Run
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from vptori_cli.explore.section import section_map
 from vptori_cli.periodic.sections import returns
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 from vptori_cli.plots.phase_portrait import phase_portrait
-from vptori_cli.spec.problem import Problem
+from vptori_cli.runs.spec.problem import Problem
 
 # A gap is drawn if it is at least this fraction of the largest.
 _SHOWN_GAP = 0.05

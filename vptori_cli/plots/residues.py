@@ -12,7 +12,7 @@ from vptori_cli.breakup.greene.thresholds import GreeneEstimate, Threshold
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.errors import InputError
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
-from vptori_cli.store.run import Run
+from vptori_cli.runs.store.run import Run
 from vptori_cli.tori.start.solver import system_of
 
 _COLOURS = {ResidueOutcome.EXISTS: COLOURS[0], ResidueOutcome.LOST: COLOURS[1], ResidueOutcome.UNDECIDED: "0.5"}

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from vptori_cli.core.arrays import Array
 from vptori_cli.plots.canvas import COLOURS, add_legend, canvas, current_frame, symbol
 from vptori_cli.plots.labels import torus_title
-from vptori_cli.run.select import Selection
-from vptori_cli.store.run import Run
+from vptori_cli.runs.lifecycle.select import Selection
+from vptori_cli.runs.store.run import Run
 from vptori_cli.tori.analysis.section import section
 from vptori_cli.tori.start.level_set import usual_plane
 

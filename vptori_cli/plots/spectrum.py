@@ -14,8 +14,8 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.plots.canvas import add_legend, canvas, symbol
 from vptori_cli.plots.labels import torus_title
-from vptori_cli.run.select import Selection
-from vptori_cli.store.run import Run
+from vptori_cli.runs.lifecycle.select import Selection
+from vptori_cli.runs.store.run import Run
 from vptori_cli.tori.fourier.grid import Grid
 from vptori_cli.tori.start.solver import policy_of
 

@@ -11,8 +11,8 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.plots.canvas import add_legend, canvas
 from vptori_cli.plots.labels import torus_title
 from vptori_cli.plots.slicing import slice_torus
-from vptori_cli.run.select import Selection
-from vptori_cli.store.run import Run
+from vptori_cli.runs.lifecycle.select import Selection
+from vptori_cli.runs.store.run import Run
 from vptori_cli.tori.analysis.holes import holes
 
 # The number of samples along each angle of a surface, and along a circle.

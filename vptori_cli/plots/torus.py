@@ -14,8 +14,8 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 from vptori_cli.plots.labels import torus_title
 from vptori_cli.plots.slicing import slice_torus
-from vptori_cli.run.select import Selection
-from vptori_cli.store.run import Run
+from vptori_cli.runs.lifecycle.select import Selection
+from vptori_cli.runs.store.run import Run
 from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.system import System
 from vptori_cli.tori.analysis.section import islands, shown_variables

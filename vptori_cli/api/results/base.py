@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.output import Record, output_file, plain_data, shown
-from vptori_cli.store.tables import write_table
+from vptori_cli.runs.store.tables import write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

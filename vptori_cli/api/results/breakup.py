@@ -15,9 +15,9 @@ from vptori_cli.breakup.greene.thresholds import GreeneEstimate, Threshold
 from vptori_cli.breakup.search import result
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.output import output_file
-from vptori_cli.spec.shipped import SEARCH_CAUTION
-from vptori_cli.store.files import replacing
-from vptori_cli.store.run import open_run
+from vptori_cli.runs.spec.shipped import SEARCH_CAUTION
+from vptori_cli.runs.store.files import replacing
+from vptori_cli.runs.store.run import open_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,8 +14,8 @@ from vptori_cli.api.results.tori import Run, Torus
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.output import output_file
 from vptori_cli.explore import last_barrier, scan
-from vptori_cli.run.compute import run_problem
-from vptori_cli.spec.ranges import Axis
+from vptori_cli.runs.lifecycle.compute import run_problem
+from vptori_cli.runs.spec.ranges import Axis
 from vptori_cli.systems.definition import Definition
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from vptori_cli.api.results.base import Pictured, Result, Table, Tabular, table_of
 from vptori_cli.core.rotation.resonance import nearest_resonance
 from vptori_cli.core.rotation.robust import robust_near
-from vptori_cli.run.fit import estimate_run
-from vptori_cli.store import run
+from vptori_cli.runs.lifecycle.fit import estimate_run
+from vptori_cli.runs.store import run
 from vptori_cli.systems.definition import Definition
 from vptori_cli.tori.fourier import torus
 
@@ -91,7 +91,7 @@ class Run(Pictured, Tabular, run.Run):
         }
 
     def _table(self) -> Table:
-        from vptori_cli.run.report import table_row
+        from vptori_cli.runs.lifecycle.report import table_row
 
         return _table_of_tori([table_row(entry) for entry in self.entries], self.problem.definition.continued)
 

@@ -10,7 +10,7 @@ from vptori_cli.core.status import Termination
 from vptori_cli.orbits.checks.smoothness import describe_undefined_point
 from vptori_cli.orbits.scaling.orbits import scale_to_orbits
 from vptori_cli.orbits.scaling.tori import points_on, to_scaled_variables
-from vptori_cli.spec.problem import Problem
+from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.systems.system import System
 from vptori_cli.tori.fourier.torus import Torus
 from vptori_cli.tori.kam.continuation.loop import warn_if_tolerance_loosened

@@ -8,7 +8,7 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
-from vptori_cli.spec.problem import Problem
+from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.systems.definition import quantity_name
 from vptori_cli.systems.formula.equations import ancestry
 from vptori_cli.systems.levels import onto_level, solved_on_level

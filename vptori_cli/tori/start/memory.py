@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.limits import machine_bytes
-from vptori_cli.spec.problem import Problem
+from vptori_cli.runs.spec.problem import Problem
 
 # The memory that Python and the libraries take, with a margin.
 _FIXED_BYTES = 300e6

@@ -15,7 +15,7 @@ from vptori_cli.orbits.integrate.control import usual_step_error
 from vptori_cli.orbits.integrate.driver import Orbits
 from vptori_cli.orbits.integrate.time_step import sampling_step
 from vptori_cli.orbits.scaling.orbits import scale_to_orbits
-from vptori_cli.spec.problem import Problem
+from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.lifts import lifted
 from vptori_cli.systems.reduction import missing_free_count

@@ -22,9 +22,9 @@ import numpy as np
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.schedule import Schedule
-from vptori_cli.spec.models import OmegaSpec, validate
-from vptori_cli.spec.omega import resolve_omega
-from vptori_cli.spec.problem import Problem, resolve
+from vptori_cli.runs.spec.models import OmegaSpec, validate
+from vptori_cli.runs.spec.omega import resolve_omega
+from vptori_cli.runs.spec.problem import Problem, resolve
 from vptori_cli.systems.define import with_values
 from vptori_cli.systems.reduction import check_free_count
 from vptori_cli.tori.kam.continuation.loop import continuation

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import lru_cache
 
-from vptori_cli.spec.problem import Problem
+from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.system import System
 from vptori_cli.tori.kam.continuation.adaptive import AdaptivePolicy

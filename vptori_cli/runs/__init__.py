@@ -1,0 +1,1 @@
+"""Specs, run files, the life of a run, and sweeps of many runs."""
