@@ -5,7 +5,7 @@ import pytest
 
 import vptori_cli as v
 from tests.support import TAU, chirikov_map
-from vptori_cli.explore import trajectory
+from vptori_cli.orbits import trajectory
 
 FORCED = {"variables": ["q", "p"], "time": {"t": "pi"}, "equations": {"q'": "p", "p'": "-2*q + eps*cos(2*t)"}}
 

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support import GAMMA, GOLDEN_BREAKUP, write
 from vptori_cli import bracket, continue_torus, farey, load_system, run_system
-from vptori_cli.explore.approximants import approximants_of
+from vptori_cli.breakup.residue.approximants import approximants_of
 from vptori_cli.runs.spec.problem import read_spec, resolve
 
 # Each strength of the kick exceeds that of the golden circle's breakup only briefly before it does so for good.

@@ -6,8 +6,8 @@ import pytest
 from tests.support import case, chirikov_map, map_residual, mentions, naming
 from vptori_cli import InputError, TimeLimitError, define_system, edge, load_system, open_run, torus_through
 from vptori_cli.core.monitor import CURRENT_MONITOR
-from vptori_cli.explore.leaving import ExitSearch
 from vptori_cli.tori.analysis.section import section
+from vptori_cli.transport.leaving import ExitSearch
 
 
 def henon(q, p, alpha=1.33):

@@ -9,8 +9,9 @@ import pytest
 
 from tests.support import COMMAND, GAMMA, GOLDEN_BREAKUP, case
 from vptori_cli import TimeLimitError, load_system, scan
+from vptori_cli.breakup.robust import ensemble as robust_ensemble
+from vptori_cli.breakup.robust import search as most_robust
 from vptori_cli.core import monitor
-from vptori_cli.explore import most_robust, robust_ensemble
 from vptori_cli.orbits.birkhoff import survey
 from vptori_cli.orbits.integrate import driver
 

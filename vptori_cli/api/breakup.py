@@ -186,7 +186,7 @@ def residue(
         raise InputError(f"threshold must be at least 0.01, not {threshold:g}")
 
     from vptori_cli.api.results.breakup import Residues
-    from vptori_cli.explore.approximants import approximants_of
+    from vptori_cli.breakup.residue.approximants import approximants_of
 
     with monitored("residue", max_seconds, progress):
         announce(problem)
@@ -263,7 +263,7 @@ def search(
     seed = whole_number("seed", seed, 0, 2**128)
 
     from vptori_cli.api.results.breakup import Search
-    from vptori_cli.explore.most_robust import run_search
+    from vptori_cli.breakup.robust.search import run_search
     from vptori_cli.tori.start.memory import check_fits
 
     check_fits(problem)

@@ -82,7 +82,7 @@ def trajectory(
     if dt is not None and (problem.definition.kind == "map" or dt <= 0):
         raise InputError("dt is the time between two points of a flow, and must be positive")
 
-    from vptori_cli.explore.trajectory import trajectory_of
+    from vptori_cli.orbits.trajectory import trajectory_of
 
     with monitored("trajectory", max_seconds, progress):
         return trajectory_of(problem, eps, steps, dt, lift)
@@ -162,7 +162,7 @@ def scan(
     steps, max_steps = read_lengths(length, max_length, bool(conditions))
 
     from vptori_cli.api.results.exploring import Scan
-    from vptori_cli.explore.scan import run_scan
+    from vptori_cli.orbits.scan import run_scan
 
     with monitored("scan", max_seconds, progress), keeping(lambda finished: finished and Scan._from(finished)):
         announce(problem)
@@ -222,7 +222,7 @@ def edge(
     check_eps(eps, (), problem.definition)
 
     from vptori_cli.api.results.exploring import Edge
-    from vptori_cli.explore.last_barrier import find_edge
+    from vptori_cli.transport.last_barrier import find_edge
 
     with monitored("edge", max_seconds, progress), keeping(lambda best: best and Edge._from(best, problem.definition)):
         announce(problem)

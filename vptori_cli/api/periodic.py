@@ -69,8 +69,8 @@ def periodic_orbit(
     problem = problem_near("periodic_orbit", system, near, eps)
 
     from vptori_cli.api.results.transport import PeriodicOrbit
-    from vptori_cli.explore.periodic_orbits import orbit_near, shorter_period_message
-    from vptori_cli.explore.section import section_map
+    from vptori_cli.transport.periodic_orbits import orbit_near, shorter_period_message
+    from vptori_cli.transport.section import section_map
 
     with monitored("periodic_orbit", max_seconds, progress):
         setup = section_map(problem, eps, section, lift=False)
@@ -131,8 +131,8 @@ def periodic_chain(
     problem = problem_near("periodic_chain", system, near, eps)
 
     from vptori_cli.api.results.transport import PeriodicChain, PeriodicOrbit
-    from vptori_cli.explore.periodic_orbits import chain_of_rotation
-    from vptori_cli.explore.section import section_map
+    from vptori_cli.transport.periodic_orbits import chain_of_rotation
+    from vptori_cli.transport.section import section_map
 
     with monitored("periodic_chain", max_seconds, progress):
         setup = section_map(problem, eps, section)

@@ -23,9 +23,9 @@ from vptori_cli.runs.spec.orbits import read_period
 
 if TYPE_CHECKING:
     from vptori_cli.api.results.transport import Cantorus, Tangle
-    from vptori_cli.explore.section import SectionMap
     from vptori_cli.periodic.manifolds import tangle
     from vptori_cli.periodic.orbit import PeriodicOrbit
+    from vptori_cli.transport.section import SectionMap
 
 
 def cantorus(
@@ -72,7 +72,7 @@ def cantorus(
         raise InputError(f"give the value of {problem.definition.continued} at which the remnant is wanted, with --eps")
 
     from vptori_cli.api.results.transport import Cantorus
-    from vptori_cli.explore.remnant import remnant_of
+    from vptori_cli.transport.remnant import remnant_of
 
     with monitored("cantorus", max_seconds, progress):
         announce(problem)
@@ -140,8 +140,8 @@ def _tangle_near(
     problem = problem_near("manifolds", system, near, eps)
     points = [problem.point] + ([] if to is None else [survey_problem("manifolds", system, to, eps, "--to").point])
 
-    from vptori_cli.explore.section import section_map
-    from vptori_cli.explore.tangle import tangle_near
+    from vptori_cli.transport.section import section_map
+    from vptori_cli.transport.tangle import tangle_near
 
     setup = section_map(problem, eps)
     found = tangle_near(setup, points, period)
@@ -153,10 +153,10 @@ def _tangle_near(
 def _tangle_of(
     system: SystemLike, given: list[object], period: int, eps: float | None
 ) -> tuple[SectionMap, tangle.Tangle]:
-    from vptori_cli.explore.periodic_orbits import orbit_again
-    from vptori_cli.explore.section import section_map
-    from vptori_cli.explore.tangle import check_has_manifolds, tangle_of
     from vptori_cli.periodic.orbit import PeriodicOrbit
+    from vptori_cli.transport.periodic_orbits import orbit_again
+    from vptori_cli.transport.section import section_map
+    from vptori_cli.transport.tangle import check_has_manifolds, tangle_of
 
     orbits = [each for each in given if isinstance(each, PeriodicOrbit)]
     if len(orbits) < len(given):

@@ -16,7 +16,7 @@ from vptori_cli.cli.progress import Call
 from vptori_cli.core.output import shown
 
 if TYPE_CHECKING:
-    from vptori_cli.explore.remnant import Cantorus
+    from vptori_cli.transport.remnant import Cantorus
 
 _EPS_HELP = "The value of ε at which the remnant is wanted. The default is epsilon.stop."
 

@@ -18,7 +18,7 @@ from vptori_cli.core.output import shown
 
 if TYPE_CHECKING:
     from vptori_cli.breakup.greene.thresholds import Threshold
-    from vptori_cli.explore.comparison import Comparison
+    from vptori_cli.breakup.residue.comparison import Comparison
     from vptori_cli.runs.spec.problem import Problem
 
 

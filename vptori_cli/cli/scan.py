@@ -17,7 +17,7 @@ from vptori_cli.cli.progress import Call
 from vptori_cli.core.output import shown
 
 if TYPE_CHECKING:
-    from vptori_cli.explore.scan import Scan
+    from vptori_cli.orbits.scan import Scan
 
 _LINE_HELP = "Scan COUNT values of one variable or parameter. Give the option twice to scan a plane."
 _LENGTH_HELP = "The number of steps with which each orbit begins, or with --until the most steps."
@@ -114,7 +114,7 @@ def _print_rows(rows: list[dict[str, Any]], is_flow: bool, free: list[str]) -> N
 
 def _summary(result: Scan) -> str:
     """Tabulate the fraction of orbits that crossed and the quartiles of the time, for each value of a parameter."""
-    from vptori_cli.explore.leak import leaks
+    from vptori_cli.transport.leak import leaks
 
     groups = leaks(result)
     has_undecided = any(leak.undecided for leak in groups)

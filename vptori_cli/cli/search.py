@@ -75,8 +75,8 @@ def _print_result(best: vptori_cli.Search, name: str) -> None:
 
 
 def _print_news(problem: Problem, news: object) -> None:
+    from vptori_cli.breakup.robust.ensemble import Round
     from vptori_cli.breakup.search.runner import ProbeResult
-    from vptori_cli.explore.robust_ensemble import Round
 
     if isinstance(news, Round):
         best = problem.definition.to_spec_omega(news.omega[0].tolist()) if len(news.omega) else None

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from vptori_cli.core.arrays import Array, Indices
-from vptori_cli.explore.leak import leaks
-from vptori_cli.explore.scan import Scan
+from vptori_cli.orbits.scan import Scan
 from vptori_cli.plots.canvas import COLOURS, add_legend, canvas, symbol
 from vptori_cli.plots.cells import Plane, colour_cells
+from vptori_cli.transport.leak import leaks
 
 # The colour of orbits that never cross.
 _NEVER = "#999999"

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
+from vptori_cli.breakup.residue.approximants import approximants_of
+from vptori_cli.breakup.residue.comparison import COMPARED_PERIOD
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
-from vptori_cli.explore.approximants import approximants_of
-from vptori_cli.explore.comparison import COMPARED_PERIOD
 from vptori_cli.plots.canvas import canvas
 from vptori_cli.plots.labels import torus_title
 from vptori_cli.runs.lifecycle.select import Selection

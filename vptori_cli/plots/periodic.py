@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from vptori_cli.explore.section import SectionMap
 from vptori_cli.periodic.orbit import PeriodicOrbit
 from vptori_cli.plots.canvas import COLOURS
 from vptori_cli.plots.phase_portrait import phase_portrait
+from vptori_cli.transport.section import SectionMap
 
 
 def periodic_figure(setup: SectionMap, orbits: Sequence[PeriodicOrbit]) -> Figure:

@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.explore.section import SectionMap
 from vptori_cli.periodic.sections import returns
 from vptori_cli.plots.canvas import add_legend, canvas, current_frame, symbol
+from vptori_cli.transport.section import SectionMap
 
 # The number of orbits, and the returns of each if the system is cheap and if it is costly.
 _ORBIT_COUNT = 96

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from vptori_cli.explore.remnant import Cantorus
-from vptori_cli.explore.section import section_map
 from vptori_cli.periodic.sections import returns
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 from vptori_cli.plots.phase_portrait import phase_portrait
 from vptori_cli.runs.spec.problem import Problem
+from vptori_cli.transport.remnant import Cantorus
+from vptori_cli.transport.section import section_map
 
 # A gap is drawn if it is at least this fraction of the largest.
 _SHOWN_GAP = 0.05

@@ -12,9 +12,9 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from vptori_cli.core.arrays import Array, Flags, Indices
-from vptori_cli.explore.scan import Scan
 from vptori_cli.orbits.birkhoff.kinds import REGULAR_KINDS
 from vptori_cli.orbits.integrate.sections import crossings
+from vptori_cli.orbits.scan import Scan
 from vptori_cli.plots.canvas import COLOURS, add_legend, canvas, symbol
 from vptori_cli.plots.cells import Plane, colour_cells
 from vptori_cli.plots.leak import leak_plot

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.explore.section import SectionMap
 from vptori_cli.periodic.manifolds.tangle import Tangle
 from vptori_cli.plots.canvas import COLOURS
 from vptori_cli.plots.phase_portrait import phase_portrait
+from vptori_cli.transport.section import SectionMap
 
 # The view extends this fraction beyond the turnstiles, or beyond the curves if there is no lobe.
 _MARGIN = 0.2

@@ -22,7 +22,7 @@ from vptori_cli.runs.store.run import open_run
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vptori_cli.explore.comparison import Comparison
+    from vptori_cli.breakup.residue.comparison import Comparison
 
 
 class Estimate(Pictured, Tabular, estimate.Estimate):

@@ -13,10 +13,11 @@ from vptori_cli.api.results.base import Pictured, Table, Tabular, optional_modul
 from vptori_cli.api.results.tori import Run, Torus
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.output import output_file
-from vptori_cli.explore import last_barrier, scan
+from vptori_cli.orbits import scan
 from vptori_cli.runs.lifecycle.compute import run_problem
 from vptori_cli.runs.spec.ranges import Axis
 from vptori_cli.systems.definition import Definition
+from vptori_cli.transport import last_barrier
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 from vptori_cli.api.results.base import Pictured, Table, Tabular, table_of_points
 from vptori_cli.core.errors import InputError
-from vptori_cli.explore import periodic_orbits, remnant
 from vptori_cli.periodic import orbit
 from vptori_cli.periodic.manifolds import tangle
+from vptori_cli.transport import periodic_orbits, remnant
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vptori_cli.explore.section import SectionMap
+    from vptori_cli.transport.section import SectionMap
 
 
 class PeriodicOrbit(Pictured, Tabular, orbit.PeriodicOrbit):

@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 
 from vptori_cli.breakup.existence.criterion import Outcome
+from vptori_cli.breakup.robust.ensemble import EnsembleResampler, Round
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.core.arrays import Array
@@ -30,7 +31,6 @@ from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import keeping, listening
 from vptori_cli.core.rotation.robust import RobustFrequency, robust_near
 from vptori_cli.core.schedule import Schedule
-from vptori_cli.explore.robust_ensemble import EnsembleResampler, Round
 from vptori_cli.orbits.birkhoff.classification import uses_mean_speeds
 from vptori_cli.orbits.scaling.tori import points_on, step_unit, to_scaled_variables
 from vptori_cli.runs.lifecycle.bracketing import bracket_stages, smooth_torus

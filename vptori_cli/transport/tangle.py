@@ -11,12 +11,12 @@ import numpy as np
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status, Termination
-from vptori_cli.explore.periodic_orbits import orbit_near, shorter_period_message
-from vptori_cli.explore.section import SectionMap
 from vptori_cli.periodic.manifolds.branch import Branch
 from vptori_cli.periodic.manifolds.tangle import TANGLE, Tangle, grow_tangle
 from vptori_cli.periodic.orbit import SolvedOrbit
 from vptori_cli.periodic.shooting import distances_from
+from vptori_cli.transport.periodic_orbits import orbit_near, shorter_period_message
+from vptori_cli.transport.section import SectionMap
 
 # A branch may need at most this many returns to grow to its limit. A weakly hyperbolic orbit needs more.
 _MAX_RETURNS = 10_000

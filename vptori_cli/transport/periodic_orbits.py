@@ -10,7 +10,6 @@ import numpy as np
 
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status, Termination
-from vptori_cli.explore.section import SectionMap
 from vptori_cli.periodic.chain import ordered_pair
 from vptori_cli.periodic.distorted_chain import flux_between, is_centre, shoot_for_pairs
 from vptori_cli.periodic.from_point import shoot_from_point
@@ -25,6 +24,7 @@ from vptori_cli.periodic.roots import closes, least_period
 from vptori_cli.periodic.search import Circles, find_ordered_orbit
 from vptori_cli.periodic.shooting import distances_from, shoot
 from vptori_cli.periodic.stability import monodromy
+from vptori_cli.transport.section import SectionMap
 
 # The relative error that a pinned orbit may leave in each of its equations.
 _PINNED_ROUND_OFF = 4 * math.ulp(1.0)

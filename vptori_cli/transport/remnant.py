@@ -30,9 +30,9 @@ import numpy as np
 
 from vptori_cli.breakup.greene.convergents import CONVERGENTS, ConvergentOrbit, ConvergentOrbits
 from vptori_cli.breakup.greene.criterion import Residue, ResidueOutcome, apply_criterion
+from vptori_cli.breakup.residue.approximants import CircleApproximants, SymmetricApproximants
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.monitor import checkpoint
-from vptori_cli.explore.approximants import CircleApproximants, SymmetricApproximants
 from vptori_cli.periodic.action import twist_sign
 from vptori_cli.periodic.chain import ordered_pair
 from vptori_cli.periodic.gap_families import flux_of_path, least_action_path

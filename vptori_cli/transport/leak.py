@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vptori_cli.explore.scan import Scan
+from vptori_cli.orbits.scan import Scan
 
 
 @dataclass(frozen=True)

@@ -47,8 +47,6 @@ from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import checkpoint
 from vptori_cli.core.status import Status, Termination
-from vptori_cli.explore.leaving import Departure, ExitSearch
-from vptori_cli.explore.segment import Segment, signed_distance
 from vptori_cli.orbits.birkhoff.chains import MAX_PERIOD
 from vptori_cli.orbits.birkhoff.classification import needs_paths
 from vptori_cli.orbits.birkhoff.estimates import Doubt
@@ -64,6 +62,8 @@ from vptori_cli.tori.start.orbit_fits import PointOrbit, first_steps
 from vptori_cli.tori.start.orbits import OrbitSetup, net_flux
 from vptori_cli.tori.start.solver import policy_of, system_of
 from vptori_cli.tori.start.through_point import TorusFinder
+from vptori_cli.transport.leaving import Departure, ExitSearch
+from vptori_cli.transport.segment import Segment, signed_distance
 
 log = logging.getLogger(__name__)
 

@@ -27,6 +27,7 @@ from vptori_cli.breakup.greene.thresholds import (
     ThresholdSearch,
     greene_estimate,
 )
+from vptori_cli.breakup.residue.comparison import COMPARED_PERIOD, Comparison, free_parameters, mean_distance
 from vptori_cli.breakup.search.by_residues import search_by_residues
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.errors import InputError
@@ -34,7 +35,6 @@ from vptori_cli.core.monitor import allowing, listening, use_up_time
 from vptori_cli.core.rotation.farey import FareyPath, turns_towards
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.threads import thread_count
-from vptori_cli.explore.comparison import COMPARED_PERIOD, Comparison, free_parameters, mean_distance
 from vptori_cli.orbits.checks.assumptions import probe_values
 from vptori_cli.orbits.scaling.parameter_path import ParameterPath
 from vptori_cli.orbits.scaling.tori import points_on, scaled_torus_of, step_unit, to_scaled_variables

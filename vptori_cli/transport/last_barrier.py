@@ -21,8 +21,6 @@ import numpy as np
 
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.monitor import keeping
-from vptori_cli.explore.barrier_search import EDGE, Barrier, BarrierSearch
-from vptori_cli.explore.segment import Segment, check_ends
 from vptori_cli.orbits.birkhoff.kinds import Kind
 from vptori_cli.orbits.integrate.control import usual_step_error
 from vptori_cli.orbits.integrate.driver import Orbits, follow
@@ -38,6 +36,8 @@ from vptori_cli.tori.start.orbit_fits import describe_resonance
 from vptori_cli.tori.start.orbits import OrbitSetup, prepare_orbits
 from vptori_cli.tori.start.parameters import orbit_parameters
 from vptori_cli.tori.start.solver import system_of
+from vptori_cli.transport.barrier_search import EDGE, Barrier, BarrierSearch
+from vptori_cli.transport.segment import Segment, check_ends
 
 log = logging.getLogger(__name__)
 

@@ -19,7 +19,6 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.monitor import checkpoint
-from vptori_cli.explore.segment import Segment
 from vptori_cli.orbits.birkhoff.kinds import Classification, Kind
 from vptori_cli.orbits.integrate.driver import Orbits
 from vptori_cli.orbits.integrate.events import follow_to_exits
@@ -32,6 +31,7 @@ from vptori_cli.tori.analysis.sampling import coarse_view, sample
 from vptori_cli.tori.fourier.torus import Torus
 from vptori_cli.tori.start.orbit_fits import first_steps
 from vptori_cli.tori.start.orbits import OrbitSetup
+from vptori_cli.transport.segment import Segment
 
 # The orbits of the stages are so many times longer than the first of a classification, for a cheap system and for a
 # costly one. The steps of a flow cost more than those of a map.

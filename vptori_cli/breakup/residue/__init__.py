@@ -1,0 +1,1 @@
+"""The approximants of a problem's torus, which the command `residue` follows."""

@@ -1,1 +1,0 @@
-"""Questions about a system that need no saved run, with one module for each question."""
