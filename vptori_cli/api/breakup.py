@@ -264,7 +264,7 @@ def search(
 
     from vptori_cli.api.results.breakup import Search
     from vptori_cli.breakup.robust.search import run_search
-    from vptori_cli.tori.start.memory import check_fits
+    from vptori_cli.tori.start.solver import check_fits
 
     check_fits(problem)
     with monitored("search", max_seconds, progress), keeping(lambda best: best and Search(**vars(best), seed=seed)):

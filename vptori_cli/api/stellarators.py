@@ -10,8 +10,8 @@ from pathlib import Path
 
 from vptori_cli.api.periodic import periodic_orbit
 from vptori_cli.core.errors import InputError, excerpt
+from vptori_cli.runs.store.export import MAX_MODE_NUMBER, vmec_input
 from vptori_cli.runs.store.files import replacing
-from vptori_cli.runs.store.vmec import MAX_MODE_NUMBER, vmec_input
 from vptori_cli.systems.system import System
 from vptori_cli.tori.analysis.boundary import VmecBoundary, fit_boundary
 from vptori_cli.tori.analysis.flux_surface import CrossSections, check_flux_surface

@@ -348,7 +348,7 @@ def _problem(
     **other_keys: Any,
 ) -> Problem:
     """Resolve the arguments that the functions share, and check that the largest grid fits in memory."""
-    from vptori_cli.tori.start.memory import check_fits
+    from vptori_cli.tori.start.solver import check_fits
 
     blocks = {"grid": {"n_max": n_max}, "solver": {"tolerance": tolerance}, **other_keys}
     problem = torus_problem(caller, system, omega, schedule, **blocks)

@@ -28,10 +28,8 @@ from vptori_cli.cli import (
     plot,
     residue,
     scan,
-    schema,
     search,
     sweep,
-    systems,
 )
 from vptori_cli.cli.output import log_to_stderr, prepare_streams, say
 from vptori_cli.core.errors import InputError, StorageError
@@ -41,9 +39,9 @@ from vptori_cli.core.version import __version__
 GROUPS: dict[str, dict[str, Any]] = {
     "Set up a problem": {
         "init": init.init,
-        "systems": systems.systems,
+        "systems": init.systems,
         "farey": farey.farey,
-        "schema": schema.schema,
+        "schema": init.schema,
     },
     "Follow tori to breakup": {
         "continue": continue_.continue_,

@@ -1,4 +1,4 @@
-"""`vptori init`: write an example spec."""
+"""`vptori init`, `systems` and `schema`: the commands that help to write a spec."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import typer
 from vptori_cli.cli.options import Json
 from vptori_cli.cli.output import print_json, print_table, say
 from vptori_cli.core.errors import InputError, StorageError, suggestion
-from vptori_cli.runs.spec.shipped import examples, summary
+from vptori_cli.runs.spec.shipped import builtin_file, builtin_systems, examples, summary
 
 
 def init(
@@ -48,3 +48,44 @@ def init(
     say(f"Wrote {target}. Next: vptori {command} {target}")
     if as_json:
         print_json({"output": target})
+
+
+def schema(as_json: Json = True) -> None:
+    """Print the JSON Schema of a spec, for validation in an editor.
+
+    \b
+    Example:
+      vptori schema > vptori.schema.json
+    """
+    from vptori_cli.runs.spec.models import json_schema
+
+    print_json(json_schema())
+
+
+def systems(
+    name: Annotated[
+        str | None, typer.Argument(help="The system to print. Without a name, all systems are listed.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """List the built-in systems, or print the definition of one system.
+
+    \b
+    Example:
+      vptori systems abc > my-map.yaml
+    """
+    from vptori_cli.runs.spec.document import Document
+
+    if name and not as_json:
+        print(builtin_file(name).read_text(encoding="utf-8"), end="")
+        return
+    rows = []
+    for path in [builtin_file(name)] if name else builtin_systems().values():
+        ((kind, block),) = Document.read(path).data.items()
+        d = len(block["variables"]) - 1
+        rows.append({"name": path.stem, "kind": kind, "d": d, "summary": summary(path), **block})
+    if as_json:
+        print_json(rows[0] if name else rows)
+    else:
+        columns = ("name", "kind", "d", "summary")
+        print_table(columns, ([row[column] for column in columns] for row in rows))

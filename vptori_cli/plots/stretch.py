@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from vptori_cli.core.arrays import Array
 from vptori_cli.plots.canvas import add_legend, canvas
 from vptori_cli.plots.labels import torus_title
-from vptori_cli.plots.slicing import slice_torus
+from vptori_cli.plots.torus import slice_torus
 from vptori_cli.runs.lifecycle.select import Selection
 from vptori_cli.runs.store.run import Run
 from vptori_cli.tori.analysis.holes import holes

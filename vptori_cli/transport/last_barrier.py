@@ -31,11 +31,10 @@ from vptori_cli.systems.define import with_values
 from vptori_cli.systems.freeing import free_parameter_choices
 from vptori_cli.systems.reduction import CODIMENSION, TRANSPORT_ADVICE, check_free_count, check_torus_dimension
 from vptori_cli.tori.fourier.torus import Torus
-from vptori_cli.tori.start import memory
 from vptori_cli.tori.start.orbit_fits import describe_resonance
 from vptori_cli.tori.start.orbits import OrbitSetup, prepare_orbits
 from vptori_cli.tori.start.parameters import orbit_parameters
-from vptori_cli.tori.start.solver import system_of
+from vptori_cli.tori.start.solver import check_fits, system_of
 from vptori_cli.transport.barrier_search import EDGE, Barrier, BarrierSearch
 from vptori_cli.transport.segment import Segment, check_ends
 
@@ -140,7 +139,7 @@ def find_edge(problem: Problem, ends: Mapping[str, Sequence[float]], eps: float 
             f"this system is symplectic, so its tori have {setup.degrees_of_freedom} dimensions and orbits can pass "
             f"round them; {CODIMENSION}; {TRANSPORT_ADVICE}"
         )
-    memory.check_fits(problem)
+    check_fits(problem)
     first_result = None
     for definition in free_parameter_choices(problem.definition, parameters):
         if definition is not problem.definition:

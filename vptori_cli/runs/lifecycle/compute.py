@@ -36,9 +36,8 @@ from vptori_cli.runs.store.layout import Header, installed_versions
 from vptori_cli.runs.store.run import Run, open_run
 from vptori_cli.runs.store.writer import RunWriter, commit_after_interruption, writing
 from vptori_cli.tori.kam.newton.records import SolvedTorus
-from vptori_cli.tori.start import memory
 from vptori_cli.tori.start.first_torus import solve_first_torus
-from vptori_cli.tori.start.solver import policy_of, system_of
+from vptori_cli.tori.start.solver import check_fits, policy_of, system_of
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +86,7 @@ def run_problem(problem: Problem, path: Path, force: bool = False) -> RunResult:
         header = replace(run.header, problem=replace(problem, omega=run.problem.omega))
         return RunResult(replace(run, header=header))
 
-    memory.check_fits(problem)
+    check_fits(problem)
     start_time = time.perf_counter()
     first = None if run else solve_first_torus(problem)
     seconds = time.perf_counter() - start_time

@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import json
 import platform
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
@@ -25,6 +26,7 @@ import h5py
 import numpy as np
 
 from vptori_cli.breakup.existence.criterion import ExistenceResult, Outcome
+from vptori_cli.breakup.greene.criterion import Residue, ResidueOutcome, ResidueTest
 from vptori_cli.breakup.search.bisection import Probe
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.core.arrays import Array
@@ -32,7 +34,6 @@ from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.runs.store import names
-from vptori_cli.runs.store.residues import read_residues, write_residues
 from vptori_cli.systems.units import Units
 from vptori_cli.tori.analysis.measures import Measures, UnitChange
 from vptori_cli.tori.fourier.grid import Grid
@@ -58,6 +59,7 @@ _OUTCOME_NAMES = {
     Outcome.UNDECIDED: "UNDECIDED",
     Outcome.CONFIRMED: "CONFIRMED",
 }
+_ROW = np.dtype([("turns", np.int64), ("period", np.int64), ("residue", float), ("error", float)])
 
 
 @dataclass(frozen=True)
@@ -386,3 +388,20 @@ def _plain(value: Any) -> Any:
     if np.ndim(value):
         return tuple(map(_plain, value))
     return value.item() if isinstance(value, np.generic) else value
+
+
+def write_residues(file: h5py.File, tests: Sequence[ResidueTest]) -> None:
+    """Write one table for each test, with a row for each periodic orbit. Nothing is written if there is no test."""
+    for index, test in enumerate(tests):
+        rows = [(each.turns, each.period, each.residue, each.error) for each in test.residues]
+        table = file.create_dataset(f"residues/{index:03d}", data=np.array(rows, _ROW))
+        table.attrs.update(eps=test.eps, outcome=str(test.outcome))
+
+
+def read_residues(file: h5py.File) -> tuple[ResidueTest, ...]:
+    """Read the tests that `write_residues` wrote."""
+    tests = []
+    for table in file.get("residues", {}).values():
+        residues = tuple(Residue(*row) for row in table[()].tolist())
+        tests.append(ResidueTest(float(table.attrs["eps"]), ResidueOutcome(table.attrs["outcome"]), residues))
+    return tuple(tests)

@@ -21,8 +21,8 @@ from vptori_cli.runs.store.writer import writing
 from vptori_cli.runs.sweeps import cluster
 from vptori_cli.runs.sweeps.case import Row, frequencies, row_of
 from vptori_cli.runs.sweeps.local import run_locally
-from vptori_cli.tori.start import memory
 from vptori_cli.tori.start.first_torus import solve_first_torus
+from vptori_cli.tori.start.solver import check_fits, needed_bytes
 
 log = logging.getLogger(__name__)
 
@@ -112,8 +112,8 @@ def take_inventory(sweep: Sweep, folder: Path, force: bool, local: bool) -> Inve
         if run and resume.is_settled(run, case.problem):
             row |= row_of(RunResult(run))
         elif local:
-            memory.check_fits(case.problem)
-            peak = max(peak, memory.needed_bytes(case.problem))
+            check_fits(case.problem)
+            peak = max(peak, needed_bytes(case.problem))
         rows.append(row)
     inventory = Inventory(sweep, folder, rows, peak)
     if len(inventory.pending) == len(rows):

@@ -29,8 +29,7 @@ from vptori_cli.systems.define import with_values
 from vptori_cli.systems.reduction import check_free_count
 from vptori_cli.tori.kam.continuation.loop import continuation
 from vptori_cli.tori.start.first_torus import solve_first_torus
-from vptori_cli.tori.start.memory import check_fits
-from vptori_cli.tori.start.solver import policy_of, system_of
+from vptori_cli.tori.start.solver import check_fits, policy_of, system_of
 
 log = logging.getLogger(__name__)
 
