@@ -16,13 +16,15 @@ Resolution
 A round has four stages.
 
 1. Choose equally spaced positions in the gap. An irrational offset avoids the periodic orbits of an integrable system.
-2. Classify their orbits (see `orbits.birkhoff.classification`). A torus is a candidate. An island or a tube is one only if the
-   segment begins in it. Candidates within a quarter of the resolution, and an eighth of the gap, count as equally far
-   out, and the one with the most digits of ω comes first. Those that are so near to the best barrier are left out.
-3. Fit a Fourier series to a candidate (see `tori.start.orbit_fits`). If this is a barrier, refine it by Newton's method. The
-   first that converges becomes the best barrier, and ends stages 2 and 3. After the k-th failure in a round, skip the
-   next 2^(k−1) − 1 candidates, because their tori are probably too rough as well. Newton's method cannot improve a
-   torus that has no twist, so such a torus is accepted, with a caveat, if the residual of its series is below 1e-8.
+2. Classify their orbits (see `orbits.birkhoff.classification`). A torus is a candidate. An island or a tube is one only
+   if the segment begins in it. Candidates within a quarter of the resolution, and an eighth of the gap, count as
+   equally far out, and the one with the most digits of ω comes first. Those that are so near to the best barrier are
+   left out.
+3. Fit a Fourier series to a candidate (see `tori.start.orbit_fits`). If this is a barrier, refine it by Newton's
+   method. The first that converges becomes the best barrier, and ends stages 2 and 3. After the k-th failure in a
+   round, skip the next 2^(k−1) − 1 candidates, because their tori are probably too rough as well. Newton's method
+   cannot improve a torus that has no twist, so such a torus is accepted, with a caveat, if the residual of its series
+   is below 1e-8.
 4. Follow the orbits in the new gap for much longer, to see which of them leave.
 
 From the second round on, the search ends if the gap is within the resolution. It ends too if no torus is left in the

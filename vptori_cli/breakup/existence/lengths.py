@@ -10,8 +10,8 @@ within the relative width w if the nominal length N satisfies
 These constants are empirical. An undecided test may continue to the maximum length 4N. For a compiled system, the
 maximum length is at least the length that costs 1e6 evaluations of the system, and N is at least an eighth of that.
 
-Both lengths are capped by round-off and integration error (see `orbits.birkhoff.precision`), and by a cost of 1e9 evaluations
-for one orbit. If the cap makes N too short, the width is increased in proportion.
+Both lengths are capped by round-off and integration error (see `orbits.birkhoff.precision`), and by a cost of 1e9
+evaluations for one orbit. If the cap makes N too short, the width is increased in proportion.
 
 Finally, a near resonance of ω can raise N. If one of the lengths N, 2N, 4N, ... up to half the maximum does not resolve
 the resonance, N becomes twice the greatest such length.

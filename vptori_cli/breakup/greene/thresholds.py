@@ -5,8 +5,8 @@ first ε at which |R| exceeds a bound, usually 1. For rotation vectors that appr
 Here d is the number of frequency ratios.
 
 1. The threshold is the root of f(ε) = log(|R|/bound), which is nearly linear in ε. Follow the orbit by the secant
-   method, in steps that are limited by how the system changes with ε (see `orbits.scaling.parameter_path`). Bisect if a step
-   would leave an interval in which f changes sign. Past a known loss of the torus |R| must grow. If it falls, the
+   method, in steps that are limited by how the system changes with ε (see `orbits.scaling.parameter_path`). Bisect if a
+   step would leave an interval in which f changes sign. Past a known loss of the torus |R| must grow. If it falls, the
    torus is returning, and the orbit has no threshold for that loss.
 2. Discard the first orbit whose residue has a round-off error above a quarter of the bound, and all longer orbits.
 3. Take the thresholds t of the periods within a factor of 30 of the longest. They approach ε_cr unevenly, about as

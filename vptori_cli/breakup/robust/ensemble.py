@@ -4,8 +4,8 @@ The survival test
 -----------------
 Each orbit is given a target ω. Three Newton steps correct its action and free parameters towards this target. It is
 then followed for the lengths N/4, N/2 and N. For each doubling, let c be the change of its twist, and let e be the
-change of its Ω in units of the resolution at the shorter length (see `orbits.birkhoff.frequency_error`). The orbit survives if
-Ω stays in the box, and max(c/0.25, e/0.5) is below 2 at the first doubling and below 1 at the second.
+change of its Ω in units of the resolution at the shorter length (see `orbits.birkhoff.frequency_error`). The orbit
+survives if Ω stays in the box, and max(c/0.25, e/0.5) is below 2 at the first doubling and below 1 at the second.
 
 The search
 ----------

@@ -35,7 +35,8 @@ The algorithm
    - lies at least 2h beyond the lower end,
    - lies beyond the undecided positions, and
    - is lost on each of two independent sets of transversals.
-   In steps 2 and 3, a step is shortened where the system changes unevenly with ε (see `orbits/scaling/parameter_path.py`).
+   In steps 2 and 3, a step is shortened where the system changes unevenly with ε (see
+   `orbits/scaling/parameter_path.py`).
 4. Refinement. If step 3 ends with an inconclusive test instead of a loss, repeat the bisection between the lower end
    and the first inconclusive position, with the spacing h/4 in place of h. Orbits reach ω most easily just beyond
    breakup, so a loss may be found there.

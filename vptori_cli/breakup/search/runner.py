@@ -1,9 +1,9 @@
 """Running the existence tests of one bracket.
 
-The tests of a round run concurrently, and their orbits share all the threads (see `orbits/birkhoff/batching.py`). The results
-are reported, and the confirmed tori are added to the predictors, only after the round and in a fixed order. Each test
-has its own stream of random numbers. The results therefore do not depend on the number of threads, or on whether the
-search was interrupted and resumed.
+The tests of a round run concurrently, and their orbits share all the threads (see `orbits/birkhoff/batching.py`). The
+results are reported, and the confirmed tori are added to the predictors, only after the round and in a fixed order.
+Each test has its own stream of random numbers. The results therefore do not depend on the number of threads, or on
+whether the search was interrupted and resumed.
 """
 
 from __future__ import annotations

@@ -20,8 +20,8 @@ plane is measured by its rotation about its centre (see `winding.py`). Otherwise
 `basic_frequencies.py`). The error of ω is that of `estimates.py` plus, for a flow, the summed errors of the steps
 divided by T. All quantities are in scaled variables.
 
-A new diagnostic is gathered by an accumulator (see `orbits/integrate/accumulators.py`) that `gather_evidence` passes to the
-driver. It becomes a field of `Evidence`, and `judge` then uses it or reports it.
+A new diagnostic is gathered by an accumulator (see `orbits/integrate/accumulators.py`) that `gather_evidence` passes to
+the driver. It becomes a field of `Evidence`, and `judge` then uses it or reports it.
 """
 
 from __future__ import annotations

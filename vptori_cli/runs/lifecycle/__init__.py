@@ -10,7 +10,7 @@ Start reading at `compute.run_problem`, which is what `vptori continue` calls.
 `diagnosis`     the cause of the end of a run
 `fit`           the estimate of ε_cr; `bracketing` brackets ε_cr with long orbits
 `select`        one torus of a run, at any ε; `report` analyzes that torus
-`progress`      callbacks for the display of progress
+`progress`      what a run announces to the monitor
 ==============  ==========================================================================
 
 Throughout, the *distance* of a value of ε is its distance from the initial ε, in the direction of the continuation.

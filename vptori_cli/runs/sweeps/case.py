@@ -1,7 +1,7 @@
 """Running one case of a sweep in a worker, and building its row of the summary.
 
-The process that coordinates a sweep holds the writer's lock on summary.csv (see `runs.store.lock`). Each worker watches the
-marker file of that lock, and stops its case if the sweep has ended or died.
+The process that coordinates a sweep holds the writer's lock on summary.csv (see `runs.store.lock`). Each worker watches
+the marker file of that lock, and stops its case if the sweep has ended or died.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """The orbit of one point: its kind, and the Fourier series that fit it.
 
-The spectral lines of a stored orbit give ω, the winding and the coefficients (see `orbits.birkhoff.basic_frequencies` and
-`tori.analysis.fitting`).
+The spectral lines of a stored orbit give ω, the winding and the coefficients (see `orbits.birkhoff.basic_frequencies`
+and `tori.analysis.fitting`).
 
 If the orbit lies in an island chain, the map is replaced by the iterate that fixes each island. The classification
 gives the period of the chain. The spectrum of the iterate gives its shift, and any chain of islands inside it.

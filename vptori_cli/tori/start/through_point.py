@@ -1,6 +1,7 @@
 """The invariant torus through a given point, whose rotation vector is not known in advance.
 
-1. Classify the orbit of the point (see `orbits.birkhoff.classification`). A chaotic, periodic or escaped orbit has no torus.
+1. Classify the orbit of the point (see `orbits.birkhoff.classification`). A chaotic, periodic or escaped orbit has no
+   torus.
 2. Fit a Fourier series to the orbit (see `orbit_fits.py`). It has 2¹⁶ steps and, if that fails, 2²⁰ steps. A costly
    system has 2¹¹, 2¹³ and 2¹⁵ steps. No orbit is shorter than the one that showed it to be regular.
 3. Refine the series at fixed ω by the parameterization method.
@@ -10,8 +11,8 @@
    below the tolerance of the solver.
 
 A costly system is spared what is likely to be wasted. A point that returns within 12 turns is refused at once (see
-`orbits.birkhoff.returns`), and a system in the plane tries the fits to a short orbit before step 1. A function that is not
-smooth may limit the tolerance (see `tori.kam.initial.rough_function`).
+`orbits.birkhoff.returns`), and a system in the plane tries the fits to a short orbit before step 1. A function that is
+not smooth may limit the tolerance (see `tori.kam.initial.rough_function`).
 
 If the point has no torus, the error says what its orbit does instead, and names a point nearby that works.
 """
