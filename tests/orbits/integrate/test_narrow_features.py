@@ -38,6 +38,24 @@ def test_a_force_that_nearly_vanishes_at_the_starts_sets_no_time_scale():
         )
 
 
+@pytest.mark.parametrize(
+    "barrier",
+    ["exp((cos(x-3)-1)/0.002^2)", "2^(-((x-3)/0.002)^2)", "1/(1+((x-3)/0.002)^8)", "((1+cos(x-3))/2)^(2/0.002^2)"],
+)
+def test_a_free_particle_is_reflected(barrier):
+    """It turns back a few widths before x = 3, and so reaches x = -1 after a path of 7."""
+    system = load_system({"flow": {"variables": ["x", "p"], "hamiltonian": f"p^2/2 + {barrier}"}})
+    p = np.linspace(0.7, 1.2, 20)
+    assert scan(system, {"p": p}, until=["x > 5", "x < -1"], length=1000)["time"] == pytest.approx(7 / p, rel=2e-3)
+
+
+def test_a_removable_singularity_stops_no_orbit():
+    equations = {"x'": "1", "y'": "(1 - cos(x))/x^2"}
+    system = load_system({"flow": {"variables": ["x", "y"], "equations": equations}})
+    starts = np.linspace(-2.1, -1.03, 8)
+    assert scan(system, {"x": starts}, until="x > 2", length=1000)["time"] == pytest.approx(2 - starts)
+
+
 def test_a_barrier_that_few_orbits_meet():
     rows = scan(oscillator("2*exp(-((x-1)/0.002)^2)"), {"p": [0.1, 0.2, 0.3, 0.4, 1.5]}, until="x > 1.1", length=1000)
     assert np.isnan(rows["time"]).all()

@@ -8,10 +8,14 @@ length is h·0.9·(tolerance/E)^(1/q), kept between h/5 and 4h, where q is the o
 falls below 2⁻⁴⁶·dt. It has then left the domain of the system if E is not finite, and has otherwise met a singularity.
 All quantities are in scaled variables.
 
-No estimate sees a narrow feature, such as a Gaussian barrier, that lies wholly within a part. In formulas such a
-feature comes from a function that levels off, like exp or tanh. A part is therefore accepted only if the argument a of
-each has |Δa| ≤ |a| + 8, where a is its value at the end of the part, and Δa its change by the slope there. An orbit
-then approaches the feature in shorter and shorter parts, until the estimate sees it.
+No estimate sees a narrow feature, such as a Gaussian barrier, that lies wholly within a part. The formulas show where
+one may come from. Let a be a value at the end of the part, and Δa its change by the slope there. A part is accepted if
+
+- |Δa| ≤ |a| + 8 for the argument of a function that levels off, like exp or tanh, and for the logarithm of a power;
+- |Δa| ≤ 4|a| for a denominator in which there is no such function;
+- |Δa| ≤ 1 for the argument of a sine within either, so that the slopes can be trusted.
+
+An orbit then approaches a feature in shorter and shorter parts, until the estimate sees it.
 """
 
 from __future__ import annotations
@@ -22,7 +26,7 @@ from typing import Any
 
 import numpy as np
 
-from vptori_cli.jit.program import Program, Symbolic, needed
+from vptori_cli.jit.program import Program, Symbolic, Value, needed
 from vptori_cli.orbits.integrate.methods import Method
 from vptori_cli.systems.formula.derivatives import push_forward
 from vptori_cli.systems.system import System
@@ -47,6 +51,10 @@ _MAX_FACTOR = 4.0
 # The functions that level off, and the size of an argument up to which they have not yet done so.
 _LEVELLING = ("exp", "tanh", "sinh", "cosh", "erf", "erfc")
 _VISIBLE_ARGUMENT = 8.0
+# The greatest relative change of a denominator. An orbit can still cross a zero of it whose order is lower.
+_DENOMINATOR_CHANGE = 4.0
+# The argument of each sine that makes one radian.
+_RADIANS = {"sin": 1.0, "cos": 1.0, "sin_turns": 1 / math.tau, "cos_turns": 1 / math.tau}
 
 
 def usual_step_error(system: System) -> float:
@@ -84,14 +92,42 @@ def judge_features(
 ) -> tuple[Any, Any]:
     """Record whether a part has passed over no feature of some functions (1 or 0), and shorten the next `part` so."""
     end = program.copies(end)
-    arguments = [value.operands[0] for value in needed(functions(end)) if value.operation in _LEVELLING]
-    if not arguments:
+    limits = _limits_of_change(program, needed(functions(end)))
+    if not limits:
         return 1.0, part
-    changes = push_forward(program, arguments, {x: np.array([dx], object) for x, dx in zip(end, move, strict=True)})
+    seeds = {x: np.array([dx], object) for x, dx in zip(end, move, strict=True)}
+    changes = push_forward(program, [value for value, _ in limits], seeds)
     ratio: Any = 0.0
-    for argument, (change,) in zip(arguments, changes, strict=True):
-        size = program.apply("fabs", argument) + _VISIBLE_ARGUMENT
-        ratio = program.maximum(program.apply("fabs", change) / size, ratio)
+    for (_, limit), (change,) in zip(limits, changes, strict=True):
+        if isinstance(change, Value):
+            ratio = program.maximum(program.apply("fabs", change) / limit, ratio)
     # The ratio grows without bound just past a feature, so it shortens a part no more than the error may.
     longest = length * program.maximum(_SAFETY / (ratio + 1e-100), _MIN_FACTOR)
     return program.choose(ratio - 1.0, 0.0, 1.0), program.minimum(longest, part)
+
+
+def _limits_of_change(program: Program, values: list[Value]) -> list[tuple[Any, Any]]:
+    """Return the values that the module's docstring lists, each with the most by which it may change in a part."""
+
+    def size(value: Any) -> Any:
+        return program.apply("fabs", value)
+
+    arguments = []
+    denominators = []
+    levelled: set[Value] = set()
+    for value in values:
+        if value.operation in _LEVELLING:
+            arguments.append(value.operands[0])
+        elif value.operation == "pow":
+            base, exponent = value.operands
+            arguments.append(exponent * program.apply("log", size(base)))
+        elif value.operation == "/" and value.operands[1] not in levelled:
+            denominators.append(value.operands[1])
+        if value.operation in _LEVELLING or not levelled.isdisjoint(value.operands):
+            levelled.add(value)
+    sines = [value for value in needed(arguments + denominators) if value.operation in _RADIANS]
+    return [
+        *((each, size(each) + _VISIBLE_ARGUMENT) for each in dict.fromkeys(arguments)),
+        *((each, _DENOMINATOR_CHANGE * size(each)) for each in dict.fromkeys(denominators) if isinstance(each, Value)),
+        *((each.operands[0], _RADIANS[each.operation]) for each in sines),
+    ]
