@@ -124,3 +124,17 @@ def test_the_figure_of_a_tangle_shows_the_whole_separatrix():
     axes = v.manifolds(case("divertor"), {"R": 3, "Z": -1}).plot().axes[0]
     assert axes.get_ylim()[0] < -1 < 0.5 < axes.get_ylim()[1] < 1.5
     assert axes.get_xlim()[0] < 3 - 3**-0.5 < 3 + 3**-0.5 < axes.get_xlim()[1]
+
+
+def test_the_values_of_a_plane_need_not_be_sorted(plane):
+    mesh = plane.plot().axes[1].collections[-1]
+    assert (np.diff(mesh.get_coordinates()[0, :, 0]) > 0).all()
+    np.testing.assert_allclose(mesh.get_array()[0], [0.05, 0.38, 0.62], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "arguments", [({"x": 1, "z": 2}, {"eps": 0}), ([1j, 2], {"eps": 0}), (3, {"eps": 0}), ([1, 2], {"eps": "1/2"})]
+)
+def test_a_system_takes_only_numbers(arguments):
+    with pytest.raises(v.InputError, match="must be"):
+        v.load_system("chirikov")(*arguments)

@@ -43,3 +43,12 @@ def test_an_orbit_ends_where_it_leaves_the_domain():
 def test_bad_arguments(steps, options):
     with pytest.raises(v.InputError, match=r"steps|dt"):
         v.trajectory("chirikov", {"z": 0.1}, steps, **options)
+
+
+def test_a_whole_point_is_followed_as_it_is_or_refused():
+    block = {"variables": ["x", "y", "u", "v"], "hamiltonian": "(u^2 + v^2)/2 + x^2/2 + y^2"}
+    start = {"x": 0.3, "y": 0.4, "u": 0.0, "v": 0.0}
+    x, y, *_ = v.trajectory(v.load_system({"flow": block}), start, 20)
+    np.testing.assert_allclose([x, y], [[0.3], [0.4]] * np.cos(np.outer([1, 2**0.5], np.arange(21))), atol=1e-11)
+    with pytest.raises(v.InputError, match="level"):
+        v.trajectory(v.load_system({"flow": block}, {"energy": 1}), start, 20)

@@ -213,8 +213,9 @@ def plot(
     """
     from vptori_cli.plots.canvas import Frame, drawn
     from vptori_cli.plots.critical import critical_plot
-    from vptori_cli.plots.figures import figure_of_runs
+    from vptori_cli.plots.figures import check_kind, figure_of_runs
 
+    check_kind(kind)
     frame = Frame.read(ax, xlim, ylim, view)
     check_number("eps", eps, optional=True)
     given: list[Any] = list(run) if isinstance(run, Iterable) and not isinstance(run, str) else [run]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from vptori_cli.core.monitor import checkpoint
 from vptori_cli.orbits.integrate.driver import Orbits
 from vptori_cli.orbits.integrate.paths import store_paths
 from vptori_cli.runs.spec.problem import Problem
+from vptori_cli.tori.start.level_set import first_point
 from vptori_cli.tori.start.orbits import prepare_orbits
 from vptori_cli.tori.start.parameters import orbit_parameters
 from vptori_cli.tori.start.solver import system_of
@@ -27,8 +29,14 @@ def trajectory_of(problem: Problem, eps: float | None, count: int, interval: flo
     """
     definition = problem.definition
     user_start = np.array([[problem.point.get(name, 0.0)] for name in definition.variables])
-    parameters = system_of(definition).parameter_columns(orbit_parameters(problem, eps))
-    setup = prepare_orbits(problem, user_start, parameters, ())
+    parameters = orbit_parameters(problem, eps)
+    is_whole = problem.point.keys() >= set(definition.own_variables)
+    if is_whole:
+        # This refuses a point that contradicts the level of a conserved quantity.
+        first_point(replace(problem, through=tuple(user_start[:, 0])), system_of(definition), parameters)
+    setup = prepare_orbits(problem, user_start, system_of(definition).parameter_columns(parameters), ())
+    if is_whole:
+        setup = replace(setup, starts=user_start)
     system = setup.system
     time = (interval or definition.forcing or 1.0) / system.time_unit if system.is_flow else 1.0
     stride = math.ceil(time / setup.dt - 1e-9) or 1

@@ -56,6 +56,11 @@ class Frame:
     ylim: tuple[float, float] | None = None
     view: tuple[float, float] | None = None
 
+    @property
+    def has_limits(self) -> bool:
+        """Whether the user has set the limits of an axis."""
+        return bool(self.xlim or self.ylim)
+
     @classmethod
     def read(cls, ax: Any, xlim: Any, ylim: Any, view: Any) -> Frame:
         """Check the arguments of a public function."""

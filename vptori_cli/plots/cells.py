@@ -37,7 +37,9 @@ def colour_cells(axes: Any, values: Plane, places: Indices, colours: NDArray[Any
     """
     table = np.full((len(values[0]), len(values[1])), np.nan)
     table.flat[places] = colours
-    return axes.pcolormesh(*map(_cell_edges, values), table.T, shading="flat", rasterized=True, **style)
+    orders = [np.argsort(each, kind="stable") for each in values]
+    edges = (_cell_edges(sorted(each)) for each in values)
+    return axes.pcolormesh(*edges, table[np.ix_(*orders)].T, shading="flat", rasterized=True, **style)
 
 
 def _cell_edges(centres: Sequence[float]) -> Array:

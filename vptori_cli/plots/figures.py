@@ -28,11 +28,15 @@ OF_ONE_TORUS: dict[str, Callable[[Run, Selection], Figure]] = {
 OF_SEVERAL_RUNS = {"convergence": convergence_plot, "pole": pole_plot}
 
 
-def figure_of_runs(kind: str, runs: Sequence[Run], eps: float | None = None, method: str = "combined") -> Figure:
-    """Draw any figure of `vptori plot` but `critical`, which reads the summaries of sweeps too."""
+def check_kind(kind: object) -> None:
+    """Raise InputError unless a figure has this name."""
     known = [*OF_ONE_TORUS, *OF_SEVERAL_RUNS, "residues", "critical"]
     if not isinstance(kind, str) or kind not in known:
-        raise InputError(f"there is no figure {excerpt(kind)}{suggestion(str(kind), known)}")
+        raise InputError(f"there is no kind of figure {excerpt(kind)}{suggestion(str(kind), known)}")
+
+
+def figure_of_runs(kind: str, runs: Sequence[Run], eps: float | None = None, method: str = "combined") -> Figure:
+    """Draw any figure of `vptori plot` but `critical`, which reads the summaries of sweeps too."""
     if kind in OF_SEVERAL_RUNS:
         return OF_SEVERAL_RUNS[kind](runs, eps, method)
     if len(runs) > 1:

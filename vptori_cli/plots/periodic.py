@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from vptori_cli.periodic.orbit import PeriodicOrbit
-from vptori_cli.plots.canvas import COLOURS
+from vptori_cli.plots.canvas import COLOURS, current_frame
 from vptori_cli.plots.phase_portrait import phase_portrait
 from vptori_cli.transport.section import SectionMap
 
@@ -34,7 +34,7 @@ def periodic_figure(setup: SectionMap, orbits: Sequence[PeriodicOrbit]) -> Figur
             "o" if orbit.stability == "elliptic" else "x",
             color=colour,
             markersize=6 if orbit.period < 50 else 2,
-            clip_on=False,
+            clip_on=current_frame().has_limits,
             label=f"{orbit.stability}, R = {orbit.residue:.4g}",
         )
     portrait.add_legend()

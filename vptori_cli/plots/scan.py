@@ -15,7 +15,7 @@ from vptori_cli.core.arrays import Array, Flags, Indices
 from vptori_cli.orbits.birkhoff.kinds import REGULAR_KINDS
 from vptori_cli.orbits.integrate.sections import crossings
 from vptori_cli.orbits.scan import Scan
-from vptori_cli.plots.canvas import COLOURS, add_legend, canvas, symbol
+from vptori_cli.plots.canvas import COLOURS, add_legend, canvas, current_frame, symbol
 from vptori_cli.plots.cells import Plane, colour_cells
 from vptori_cli.plots.leak import leak_plot
 
@@ -130,8 +130,9 @@ def _section_points(
         for values, row in zip(user_points, shown_rows, strict=True):
             period = system.definition.periods[row]
             if period:
-                # An angle is drawn from 0, unless some initial conditions are negative.
-                left = min(0.0, orbits.starts[row].min())
+                # An angle is drawn from 0, unless some initial conditions are negative or the user sets the limits.
+                limits = current_frame().xlim if row == shown_rows[0] else current_frame().ylim
+                left = min(limits or (0.0, orbits.starts[row].min()))
                 values[:] = (values - left) % period + left
         drawn.append(user_points)
     return drawn

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.periodic.manifolds.tangle import Tangle
-from vptori_cli.plots.canvas import COLOURS
+from vptori_cli.plots.canvas import COLOURS, current_frame
 from vptori_cli.plots.phase_portrait import phase_portrait
 from vptori_cli.transport.section import SectionMap
 
@@ -46,7 +46,7 @@ def tangle_figure(setup: SectionMap, tangle: Tangle) -> Figure:
                 axes.fill(*copy, color=COLOURS[2 if index % 2 else 4], alpha=0.6, linewidth=0)
         label = f"turnstile, area {turnstile.area:.4g}" if number == 0 else None
         axes.plot(*portrait.shown(turnstile.points), ".", color="black", markersize=4, label=label)
-    axes.plot(*portrait.shown(periodic_points), "x", color="black", clip_on=False)
+    axes.plot(*portrait.shown(periodic_points), "x", color="black", clip_on=current_frame().has_limits)
     portrait.add_legend()
     return portrait.figure
 

@@ -80,7 +80,7 @@ class Call:
         if not (self.definition.supplied and self.definition.supplied.function):
             raise InputError(
                 f"this needs the Python function that defines {self.definition.name}, and a run file holds no code; "
-                "use the Python interface, and pass it the system"
+                "in Python, use the run that `run_system` returns, or pass the system to `bracket` or `verify`"
             )
         node = program.apply("call", *inputs, detail=self)
         return [program.apply("part", node, detail=row) for row in range(rows)]

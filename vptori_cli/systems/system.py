@@ -439,6 +439,7 @@ class System:
         parameters = {} if parameters is None else parameters
         if not isinstance(parameters, Mapping):
             raise InputError(f"the parameters must map names to values, as in {{'{definition.continued}': 0.5}}")
+        _numbers("the values of parameters", parameters.values(), "numbers or arrays")
         if what not in self._interpreters:
             program = Program()
             inputs = program.load("inputs", self.n + len(definition.parameter_names))
@@ -447,7 +448,7 @@ class System:
             self._interpreters[what] = Interpreter(program), len(picked)
         interpreter, rows = self._interpreters[what]
         given = {name: float(name == definition.time_scale) for name in definition.added} | dict(parameters)
-        point = list(points)
+        point = _numbers("points", points, f"an array with a row for each of {', '.join(definition.variables)}")
         if len(point) != self.n:
             raise InputError(f"points need a row for each of {', '.join(definition.variables)}, not {len(point)} rows")
         if not given.keys() >= set(self._used_parameters):
@@ -490,3 +491,11 @@ class System:
         program = Program()
         program.store("result", np.hstack(self.record(program, program.load("point", self.n))[1:]))
         return Interpreter(program)
+
+
+def _numbers(name: str, rows: Any, expected: str) -> list[Array]:
+    """Return the rows of an argument as arrays, or raise InputError unless they are all real numbers."""
+    arrays = [np.asarray(row) for row in rows] if np.iterable(rows) else [np.asarray(None)]
+    if any(array.dtype.kind not in "fiub" for array in arrays):
+        raise InputError(f"{name} must be {expected}, not {excerpt(rows)}")
+    return arrays

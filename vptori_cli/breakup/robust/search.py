@@ -28,7 +28,7 @@ from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.breakup.search.runner import ProbeResult
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
-from vptori_cli.core.monitor import keeping, listening
+from vptori_cli.core.monitor import checkpoint, keeping, listening
 from vptori_cli.core.rotation.robust import RobustFrequency, robust_near
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.orbits.birkhoff.classification import uses_mean_speeds
@@ -168,10 +168,13 @@ def run_search(
         tempfile.TemporaryDirectory(prefix="vptori-") as folder,
     ):
         path = Path(folder, "run.h5")
+        checkpoint("following orbits to larger and larger ε")
         candidates = _candidates(problem, resampler.best().omega / resampler.system.units.time, user_bounds)
+        checkpoint("continuing the candidates")
         for winner, reached in _leaders(problem, candidates, resampler, path):
             so_far.append(SearchSoFar(winner.omega, reached, None, "the search had not finished"))
         log.info("bracketing %s", winner)
+        checkpoint("bracketing the best torus")
         run = _run_candidate(problem, winner, problem.n_max, resampler, path)
         for bracket in bracket_stages(run, width, seed, method="birkhoff"):
             exists = run.entries[-1].eps if bracket.confirmed is None else bracket.confirmed

@@ -1,7 +1,8 @@
 """The general accumulators of `driver.follow`. Those for weighted averages are in `orbits/birkhoff/averages.py`.
 
 `Growth` is the model for a diagnostic that works on tangent vectors: it declares its sums, and says how one step
-changes them. SALI, for example, would start the orbits with two tangent vectors, and normalize both in its `update`.
+changes them. SALI, for example, needs a second tangent vector, and only reads the directions of the two. `Growth` and
+the twists share these vectors, so no other accumulator may rescale them.
 """
 
 from __future__ import annotations
