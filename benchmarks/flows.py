@@ -48,7 +48,7 @@ from numpy import linspace as line
 from vptori_cli import load_system, scan, set_threads
 set_threads(1)
 system = {}
-print(min(timeit.repeat(lambda: scan(system, {}, progress=False), timer=time.process_time, repeat=3, number=1)))
+print(min(timeit.repeat(lambda: scan(system, {}, progress=False), timer=time.process_time, repeat=2, number=1)))
 """
 
 
@@ -137,11 +137,12 @@ def integration() -> None:
 
 
 def scans(release: Path) -> None:
-    """Print the times of default scans. This code and the release take turns."""
+    """Print the times of default scans. This code and the release take three turns each, and the best counts."""
     rows = []
     for name, arguments in SCANS.items():
         command = [sys.executable, "-c", TIMING.format(*arguments)]
-        now, then = (json.loads(subprocess.check_output(command, cwd=code)) for code in (ROOT, release))
+        turns = [[json.loads(subprocess.check_output(command, cwd=code)) for code in (ROOT, release)] for _ in range(3)]
+        now, then = np.min(turns, 0)
         rows.append((name, f"{now:.2f} s", f"{now / then:.2f}"))
     print(table(("a default scan of", "time", f"÷ release {RELEASE}"), rows))
 
