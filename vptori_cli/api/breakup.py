@@ -67,14 +67,14 @@ def fit_epscr(
     0.97
     """
     from vptori_cli.api.results.breakup import Estimate
-    from vptori_cli.runs.lifecycle.fit import estimate_run, fit_run, save_fit
+    from vptori_cli.runs.lifecycle.fit import as_fit, estimate_run, save_fit
 
     run = run_of(run)
     check_number("up_to", up_to, optional=True)
     estimate = estimate_run(run, method, up_to)
     if save and up_to is None:
         try:
-            save_fit(run, fit_run(run, method))
+            save_fit(run, as_fit(estimate))
         except (InputError, OSError) as error:
             log.warning("the fit is not saved: %s", error)
     return Estimate._of(estimate, run=run.path, _scene=(run, up_to))

@@ -196,18 +196,20 @@ def _rough_step(system: System, parameters: Array, starts: Array, error: float) 
 
     # The time scale is far too long if it is that of a force which nearly vanishes at the starts.
     first = dt
-    while not (is_found := is_short_enough(8 * dt)[0]) and dt > 2.0**-1000:
-        dt *= 2.0**-24
-    if not is_found:
-        return float(4 * first)
     factor = 8
-    for _ in range(64):
+    suits, moves = is_short_enough(factor * dt)
+    while not suits and dt > 2.0**-1000:
+        dt *= 2.0**-24
         suits, moves = is_short_enough(factor * dt)
-        if not suits:
-            break
+    if not suits:
+        return float(factor * first / 2)
+    for _ in range(64):
         dt *= factor
         if not system.is_safe_anywhere and ((abs(moves) > TIME_STEP.cautious_move * sizes) & (sizes > 0)).any():
             factor = 2
+        suits, moves = is_short_enough(factor * dt)
+        if not suits:
+            break
     return float(factor * dt / 2)
 
 

@@ -162,7 +162,12 @@ def fit_run(run: Run, method: str = "combined", up_to: float | None = None) -> F
     dict
         The fields of the Estimate. They have passed through JSON, so they compare equal to a fit read from a file.
     """
-    fit: Fit = json.loads(json.dumps(asdict(estimate_run(run, method, up_to))))
+    return as_fit(estimate_run(run, method, up_to))
+
+
+def as_fit(estimate: Estimate) -> Fit:
+    """Return an estimate as the plain data that a run file holds."""
+    fit: Fit = json.loads(json.dumps(asdict(estimate)))
     return fit
 
 
