@@ -24,9 +24,8 @@ if TYPE_CHECKING:
     from vptori_cli.systems.system import System
     from vptori_cli.tori.fourier.torus import Torus
 
-# The path of a spec or the name of a built-in system. The commands pass the spec that they have read and changed.
-SpecLike: TypeAlias = "str | os.PathLike[str] | Document"
-SystemLike: TypeAlias = "System | SpecLike"
+# A system, the path of a spec, or a built-in name. The commands pass the spec that they have read and changed.
+SystemLike: TypeAlias = "System | str | os.PathLike[str] | Document"
 RunLike: TypeAlias = "Run | str | os.PathLike[str]"
 # Values by name, or the text of a point on the command line.
 PointLike: TypeAlias = "Mapping[str, float] | str"
@@ -34,10 +33,8 @@ PointLike: TypeAlias = "Mapping[str, float] | str"
 TorusLike: TypeAlias = "float | Sequence[float] | Torus | Mapping[str, float]"
 
 
-def document_of(spec: SpecLike, settings: Iterable[str] = (), farey: str | None = None) -> Document:
+def document_of(spec: str | os.PathLike[str], settings: Iterable[str] = (), farey: str | None = None) -> Document:
     """Read a spec, and apply the changes that are written as KEY=VALUE."""
-    if isinstance(spec, Document):
-        return spec
     texts = list(settings) if isinstance(settings, Iterable) and not isinstance(settings, str) else [settings]
     if not all(isinstance(each, str) for each in texts):
         raise InputError(f"settings must be a list of strings such as 'grid.n_max=512', not {excerpt(settings)}")

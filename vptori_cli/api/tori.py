@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from vptori_cli.api.arguments import (
-    SpecLike,
     SystemLike,
     TorusLike,
     definition_of,
@@ -217,7 +216,7 @@ def run_system(
 
 
 def run_spec(
-    spec: SpecLike,
+    spec: str | os.PathLike[str],
     output: str | os.PathLike[str] | None = None,
     *,
     settings: Iterable[str] = (),
@@ -261,7 +260,7 @@ def run_spec(
 
 
 def sweep(
-    spec: SpecLike,
+    spec: str | os.PathLike[str],
     output: str | os.PathLike[str] | None = None,
     *,
     settings: Iterable[str] = (),

@@ -107,10 +107,3 @@ def local_rotation_of(return_map: ReturnMap, cycle: Cycle, jacobians: Array, res
     # One vector turns by less than half a turn more or less than the mean, in the sense that M gives.
     signed = math.copysign(fraction, monodromy(jacobians)[0][1, 0])
     return signed + round(turns - signed)
-
-
-def _eigenvalues(jacobians: Array) -> Multipliers:
-    product, log_factor = monodromy(jacobians)
-    values = np.linalg.eigvals(product)
-    with np.errstate(all="ignore"):
-        return np.asarray(values[np.argsort(-abs(values), kind="stable")] * np.exp(log_factor), complex)

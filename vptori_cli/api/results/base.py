@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -108,10 +108,9 @@ def optional_module(name: str) -> Any:
         raise InputError(f"this needs the package {name}; install it with `pip install {name}`") from None
 
 
-def table_of(rows: Sequence[Mapping[str, Any]], flatten: Callable[[Any], Any] = dict) -> Table:
-    """Return the table of rows that have the same keys, after `flatten` has turned each into a dict of single cells."""
-    flat = [flatten(row) for row in rows]
-    return list(flat[0]) if flat else [], [list(row.values()) for row in flat]
+def table_of(rows: Sequence[Mapping[str, Any]]) -> Table:
+    """Return the table of rows that have the same keys."""
+    return list(rows[0]) if rows else [], [list(row.values()) for row in rows]
 
 
 def table_of_points(variables: Sequence[str], groups: Sequence[tuple[Mapping[str, Any], Array]]) -> Table:

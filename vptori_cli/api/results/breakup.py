@@ -32,7 +32,7 @@ class Estimate(Pictured, Tabular, estimate.Estimate):
     run: Path
 
     def _table(self) -> Table:
-        return table_of(self.indicators, asdict)  # type: ignore[arg-type]
+        return table_of([asdict(each) for each in self.indicators])
 
     def _draw(self) -> Figure:
         from vptori_cli.plots.figures import figure_of_runs

@@ -185,4 +185,4 @@ def _table_of_tori(rows: list[dict[str, Any]], continued: str) -> Table:
         parameters = {f"parameter_{name}" if name in cells else name: value for name, value in others.items()}
         return cells | {"grid": "x".join(map(str, row["grid"]))} | parameters
 
-    return table_of(rows, flatten)
+    return table_of([flatten(row) for row in rows])
