@@ -39,7 +39,9 @@ def test_an_orbit_ends_where_it_leaves_the_domain():
     assert np.isnan(x[5:]).all()
 
 
-@pytest.mark.parametrize(("steps", "options"), [(-1, {}), (2.5, {}), ("9", {}), (10**12, {}), (5, {"dt": 0.1})])
+@pytest.mark.parametrize(
+    ("steps", "options"), [(-1, {}), (2.5, {}), ("9", {}), (10**12, {}), (10**400, {}), (5, {"dt": 0.1})]
+)
 def test_bad_arguments(steps, options):
     with pytest.raises(v.InputError, match=r"steps|dt"):
         v.trajectory("chirikov", {"z": 0.1}, steps, **options)

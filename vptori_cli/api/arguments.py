@@ -136,12 +136,12 @@ def check_number(name: str, value: object, optional: bool = False) -> None:
         raise InputError(f"{name} must be a finite number, not {excerpt(value)}")
 
 
-def whole_number(name: str, value: object, least: int, most: int) -> int:
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
     """Check that an argument is a whole number in a range, and return it. It may be written as 1e4."""
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not (is_whole and isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) <= most):
+    if not (is_whole and not isinstance(value, bool) and least <= value <= most):
         raise InputError(f"{name} must be a whole number from {least:,} to {most:,}, not {excerpt(value)}")
-    return int(value)  # type: ignore[call-overload,no-any-return]
+    return int(value)
 
 
 def _spec_of(caller: str, source: SystemLike) -> tuple[Document, Definition | None]:
