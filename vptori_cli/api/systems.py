@@ -14,8 +14,8 @@ from vptori_cli.api.arguments import file_of_system
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, at_key, excerpt
 from vptori_cli.runs.spec.document import Document
-from vptori_cli.runs.spec.models import EpsilonSpec, OmegaSpec, SystemSpec, validate
-from vptori_cli.runs.spec.system import kind_of, resolve_system
+from vptori_cli.runs.spec.models import EpsilonSpec, FieldSpec, OmegaSpec, SystemSpec, validate
+from vptori_cli.runs.spec.system import block_of, resolve_system
 from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import Bounds, Supplied
 from vptori_cli.systems.formula.vocabulary import canonical_name
@@ -31,13 +31,13 @@ def load_system(
     continued: str | None = None,
     shearless: bool | None = None,
 ) -> System:
-    """Load a system that is written as formulas.
+    """Load a system as a spec gives it: by formulas, tables, or the files of a magnetic field.
 
     Parameters
     ----------
     source : str, path-like or mapping
-        The name of a built-in system, the path of any spec or system file, or a block {"map": {...}} or
-        {"flow": {...}}. If a spec's `omega` names a torus, that torus sets the free parameters that have no value.
+        The name of a built-in system, the path of any spec or system file, or a block such as {"map": {...}}.
+        If a spec's `omega` names a torus, that torus sets the free parameters that have no value.
     parameters : mapping, optional
         New values for parameters of the system, as numbers or formulas. The system remembers them.
     continued : str, optional
@@ -61,7 +61,7 @@ def load_system(
     spec = (
         Document(Path("system"), dict(source)) if isinstance(source, Mapping) else Document.read(file_of_system(source))
     )
-    kind = kind_of(spec) or "map"
+    kind = block_of(spec) or "map"
     block = spec.data.get(kind, spec.data)
     if not isinstance(block, Mapping):
         raise InputError(spec.describe((kind,), "expected the keys of a system, such as `name` or `equations`"))
@@ -73,9 +73,9 @@ def load_system(
     document.overridden = tuple((kind, "parameters", name) for name in parameters or ())
     with document.locating():
         with at_key(kind):
-            keys = validate(
-                SystemSpec, {**block, "parameters": {**(block.get("parameters") or {}), **(parameters or {})}}
-            )
+            values = {**(block.get("parameters") or {}), **(parameters or {})}
+            model: Any = FieldSpec if kind == "field" else SystemSpec
+            keys = validate(model, {**block, "parameters": values})
         with at_key("epsilon"):
             epsilon = validate(EpsilonSpec, spec.data.get("epsilon") or {})
         with at_key("omega"):
@@ -253,4 +253,4 @@ def field_lines(
     given = bounds.get("R", Bounds("R", 0.0, math.inf))
     bounds["R"] = given if given.lower >= 0 else Bounds("R", 0.0, given.upper)
     lines.radii = (bounds["R"].lower, bounds["R"].upper)
-    return system_of(replace(system.definition, bounds=tuple(bounds.values())))
+    return system_of(replace(system.definition, bounds=tuple(bounds.values()), magnetic=True))

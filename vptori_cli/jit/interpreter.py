@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from vptori_cli.jit.data import Wanted, calls_of
 from vptori_cli.jit.functions import array_function
 from vptori_cli.jit.program import Averages, Program, Repeat, Scatter, Store, Value, needed
 
@@ -24,7 +25,7 @@ _INPUTS = ("load", "constant")
 
 # The number or array that each term of a program has been evaluated to.
 KnownValues = dict[Any, Any]
-# The values in the order of evaluation, each with its function. An input or a "repeat" has no function.
+# The values in the order of evaluation, each with its function. An input, "data" or "repeat" has none.
 Steps = list[tuple[Value, Callable[..., Any] | None]]
 
 
@@ -35,6 +36,7 @@ class Interpreter:
         self._program = program
         self._literals = dict[Any, Any]()
         self._bodies: dict[Repeat, Steps] = {}
+        self._calls: dict[Value, tuple[Wanted, list[Value]]] = {}
         self._steps = self._prepare(needed(program.results), program.results)
 
     def __call__(self, points: int, **arrays: NDArray[Any]) -> Averages:
@@ -57,7 +59,12 @@ class Interpreter:
         terms = [*results, *(operand for value in values for operand in value.operands)]
         self._literals |= {term: np.float64(term) for term in terms if not isinstance(term, Value)}
         steps: Steps = []
+        calls = calls_of(values)
+        self._calls |= calls
         for value in values:
+            if value.operation == "data":
+                steps += [(value, None)] * (value in calls)
+                continue
             function = _PLAIN.get(value.operation)
             if value.operation == "repeat":
                 body = value.detail
@@ -77,6 +84,10 @@ class Interpreter:
                 known[value] = function(*map(known.__getitem__, value.operands))
             elif value.operation == "repeat":
                 known[value] = self._repeat(value, known, batch)
+            elif value.operation == "data":
+                wanted, members = self._calls[value]
+                point = map(known.__getitem__, value.operands)
+                known.update(zip(members, value.detail.function.evaluate(wanted, *point), strict=True))
             else:
                 known[value] = batch.read(value)
 

@@ -77,6 +77,7 @@ class Loop:
             return partial(self._interpreter, points, **arrays)
         if points % (self._lanes or 1):
             raise ValueError(f"{points} points don't fill groups of {self._lanes}")
+        arrays |= {name: function.buffer for function, name in self._program.data_names.items()}
         signature = (*arrays, *[array.dtype for array in arrays.values()])
         function, least_bytes = self._functions.get(signature) or self._compiled(signature, arrays)
         for name, each, fixed in least_bytes:

@@ -153,6 +153,8 @@ class Program:
         self.pairs: list[Pair] = []
         self.averages: list[Term] = []
         self._average_shapes: dict[str, tuple[int, ...]] = {}
+        # The name of the array in which a compiled loop receives each function of `data.py`.
+        self.data_names: dict[Any, str] = {}
 
     def apply(self, operation: str, *operands: Term, detail: Hashable = None) -> Value:
         """Record an operation. If the same operation has been recorded before, its value is returned again.

@@ -10,6 +10,7 @@ import struct
 from collections.abc import Container, Iterable, Mapping
 
 from vptori_cli.jit import machine
+from vptori_cli.jit.data import Wanted, calls_of
 from vptori_cli.jit.functions import SPECIAL
 from vptori_cli.jit.program import Pair, Program, Repeat, Scatter, Term, Value, needed, unaffected
 from vptori_cli.jit.special import special_address
@@ -146,9 +147,32 @@ class _AssemblyWriter:
 
     def compute(self, values: list[Value]) -> None:
         """Write the instructions for each of the values that has no name yet."""
+        calls = calls_of(value for value in values if value not in self.names)
         for value in values:
-            if value not in self.names:
+            if value in calls:
+                self.call_kernel(*calls[value])
+            elif value not in self.names:
                 self.names[value] = self.operation(value)
+
+    def call_kernel(self, wanted: Wanted, values: list[Value]) -> None:
+        """Compute some derivatives of a function of data at one point, which all the `values` share."""
+        function = values[0].detail.function
+        point = values[0].operands
+        scratch = f"%s{next(self.numbers)}"
+        self.slots.append(f"{scratch} = alloca double, i64 {self.width * (len(point) + len(values))}, align 64")
+        rows = [
+            self.emit(f"getelementptr double, ptr {scratch}, i64 {self.width * row}")
+            for row in range(len(point) + len(values))
+        ]
+        self.lines += [
+            f"store {self.type} {self.name(x)}, ptr {row}, align 8" for x, row in zip(point, rows, strict=False)
+        ]
+        symbol = function.kernel(wanted)[0]
+        data = self.arrays[self.program.data_names[function]][0]
+        self.declared.add(f"declare void @{symbol}(ptr, ptr, ptr, i64)")
+        self.lines.append(f"call void @{symbol}(ptr {data}, ptr {scratch}, ptr {rows[len(point)]}, i64 {self.width})")
+        for value, row in zip(values, rows[len(point) :], strict=True):
+            self.names[value] = self.emit(f"load {self.type}, ptr {row}, align 8")
 
     def operation(self, value: Value) -> str:
         """Write the instructions for one value, whose operands have been computed."""

@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from vptori_cli.jit.data import calls_of
 from vptori_cli.jit.program import Term, needed
 
 # A system is cheap up to the first number of operations, and costly from the second on. A call of a Python function
@@ -55,8 +56,9 @@ class Budget:
 
 def operation_count(results: Iterable[Term], known: Iterable[Any] = ()) -> float:
     """Return the cost of computing some recorded values from those that are known."""
-    cost = 0.0
-    for value in needed(results, set(known)):
+    values = needed(results, set(known))
+    cost = sum(first.detail.function.cost for first in calls_of(values))
+    for value in values:
         if value.operation == "repeat":
             cost += _PASSES * operation_count(value.detail.results, value.operands)
         else:

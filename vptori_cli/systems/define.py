@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from vptori_cli.core.errors import InputError, Key, at_key, suggestion
 from vptori_cli.systems.definition import (
@@ -23,6 +24,9 @@ from vptori_cli.systems.formula.equations import NamedFormula, Text, ancestry, b
 from vptori_cli.systems.formula.expression import Formula, parse
 from vptori_cli.systems.formula.vocabulary import FURTHER_ARITY, RESERVED, canonical_name, check_call
 from vptori_cli.systems.reduction import completed
+
+if TYPE_CHECKING:
+    from vptori_cli.jit.data import Derivative
 
 # The largest number of variables. The code for the tangent vectors of an orbit grows at least as its square.
 MAX_VARIABLES = 24
@@ -53,6 +57,9 @@ def define(
     domain: Mapping[str, Sequence[Text | None]] | None = None,
     shearless: bool = False,
     supplied: Supplied | bool = False,
+    tables: Mapping[str, Derivative | int] | None = None,
+    magnetic: bool = False,
+    files: Mapping[str, Any] | None = None,
 ) -> Definition:
     """Parse and check a system. Most arguments are the keys of the block `map` or `flow` in a spec.
 
@@ -96,6 +103,10 @@ def define(
         Whether the torus of interest is a shearless circle, which needs one more free parameter.
     supplied : Supplied or bool, optional
         The Python functions that replace the formulas. True means that such functions exist but are not available.
+    tables : mapping, optional
+        Functions that come from data. A table that has not been read yet is given by its number of arguments.
+    magnetic, files : optional
+        As for `Definition`.
 
     Returns
     -------
@@ -120,6 +131,7 @@ def define(
     equation_lines = read_lines("equations", equations)
     fixed = [line for line in parameter_lines if line.name not in (continued, *free_names)]
     helpers = read_lines("definitions", definitions) + read_lines("unknowns", unknowns)
+    table_lines = _table_lines((tables or {}).items())
     guesses = {
         line.name: line for line in read_lines("start", start) + [g for g in parameter_lines if g.name in free_names]
     }
@@ -143,7 +155,7 @@ def define(
     declared: list[tuple[str, Key]] = [(continued, ())]
     sections = (("variables", own_variables), ("time", time_names), ("free", free_names))
     declared += [(n, (section,)) for section, names in sections for n in names]
-    _check_distinct(declared + [(line.name, line.key) for line in fixed + helpers])
+    _check_distinct(declared + [(line.name, line.key) for line in fixed + helpers + table_lines])
     for angle in angle_names:
         _check_known(angle, own_variables, "variable", ("angles",))
     if hamiltonian is None and not supplied:
@@ -156,7 +168,7 @@ def define(
     values = {line.name for line in helpers + equation_lines if not line.arguments}
     _check_time_is_declared(kind, lines, constants | values | {*state, *free_names})
     user_lines = [line for line in lines if HAMILTONIAN not in line.uses]
-    _check_uses(user_lines, constants | values | {*state, *free_names}, helpers)
+    _check_uses(user_lines, constants | values | {*state, *free_names}, helpers + table_lines)
     torus_names = {f"{word}{i}" for word in ("theta", "omega") for i in ("", *range(1, len(state)))}
     _check_uses(list(guesses.values()), constants | torus_names | set(guesses), [])
     for line in guesses.values():
@@ -183,6 +195,9 @@ def define(
         levels=tuple(quantities),
         supplied=Supplied() if supplied is True else supplied or None,
         period_lines=tuple(line for line in period_lines if line.uses),
+        tables=tuple(sorted((canonical_name(k), v) for k, v in (tables or {}).items() if not isinstance(v, int))),
+        magnetic=magnetic,
+        files=files or {},
     )
     _check_size(definition.lines)
     _names("domain", list(domain or ()))
@@ -213,6 +228,14 @@ def with_values(definition: Definition, values: Mapping[str, float]) -> Definiti
     return define(**keys)
 
 
+def with_positive_radius(definition: Definition) -> Definition:
+    """Return a flow in R, Z and phi as that of a magnetic field, whose domain has no negative R."""
+    bounds = {each.name: each for each in definition.bounds}
+    given = bounds.get("R", Bounds("R", 0.0, math.inf))
+    bounds["R"] = given if given.lower >= 0 else Bounds("R", 0.0, given.upper)
+    return replace(definition, bounds=tuple(bounds.values()), magnetic=True)
+
+
 def check_formula(formula: Formula, definition: Definition) -> None:
     """Check that a formula uses only the variables, parameters and definitions of a system.
 
@@ -229,10 +252,21 @@ def check_formula(formula: Formula, definition: Definition) -> None:
         If the formula uses an unknown name, or calls a function with the wrong number of arguments.
     """
     helpers = [line for line in definition.lines if line.key[0] in ("definitions", "unknowns")]
+    helpers += _table_lines(definition.tables)
     values = {*definition.variables, *definition.parameter_names} - set(definition.added)
     _check_uses(
         [NamedFormula("", (), formula, ())], values | {line.name for line in helpers if not line.arguments}, helpers
     )
+
+
+def _table_lines(tables: Iterable[tuple[str, Derivative | int]]) -> list[NamedFormula]:
+    """Return a line for each table, which declares its name and its number of arguments."""
+    lines = []
+    for name, table in tables:
+        with at_key("tables", name):
+            arguments = ("",) * (table if isinstance(table, int) else len(table.orders))
+            lines.append(NamedFormula(canonical_name(name), arguments, parse(0), ("tables", name)))
+    return lines
 
 
 def _read_time(kind: Kind, time: Mapping[str, Text] | None) -> list[NamedFormula]:

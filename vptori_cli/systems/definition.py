@@ -15,6 +15,7 @@ from vptori_cli.core.errors import at_key
 from vptori_cli.systems.formula.equations import Block, NamedFormula, ancestry
 
 if TYPE_CHECKING:
+    from vptori_cli.jit.data import Derivative
     from vptori_cli.systems.conditions import Condition
     from vptori_cli.systems.domain import Domain
 
@@ -115,6 +116,12 @@ class Definition:
         The box in which the system has a value.
     exclusions : tuple of Condition
         The system also has no value where one of these holds. Only `systems/restriction.py` adds any.
+    tables : tuple of (str, Derivative)
+        The functions that come from data, by the names under which the formulas call them.
+    magnetic : bool
+        Whether the system is the flow of the lines of a magnetic field (see `systems/magnetic.py`).
+    files : mapping
+        The key `tables` or the block `field` from which the data were read, with absolute paths.
     origin : float or None
         The value of ε under the key `parameters`.
     """
@@ -138,6 +145,9 @@ class Definition:
     period_lines: tuple[NamedFormula, ...] = ()
     bounds: tuple[Bounds, ...] = ()
     exclusions: tuple[Condition, ...] = ()
+    tables: tuple[tuple[str, Derivative], ...] = ()
+    magnetic: bool = False
+    files: Mapping[str, Any] = field(default_factory=dict, compare=False)
     origin: float | None = field(default=None, compare=False)
 
     @property
@@ -299,6 +309,9 @@ class Definition:
             "conserved": {line.key[1]: line.formula.text for line in self.lines if line.key[0] == "conserved"},
             "domain": {bounds.name: bounds.written() for bounds in self.bounds},
             "supplied": bool(self.supplied),
+            "tables": dict(self.tables),
+            "magnetic": self.magnetic,
+            "files": dict(self.files),
         }
         return {
             "name": self.name,

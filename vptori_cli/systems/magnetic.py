@@ -99,9 +99,8 @@ class FieldLines:
 
 
 def field_periods(definition: Definition) -> int | None:
-    """Return the number of field periods of a system from `field_lines`, or None for any other system."""
-    owner = getattr(definition.supplied and definition.supplied.function, "__self__", None)
-    return round(math.tau / definition.forcing) if isinstance(owner, FieldLines) and definition.forcing else None
+    """Return the number of field periods of a magnetic field, or None for any other system."""
+    return round(math.tau / definition.forcing) if definition.magnetic and definition.forcing else None
 
 
 def _axes(phi: Array) -> Array:

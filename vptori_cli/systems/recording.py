@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -157,6 +158,7 @@ def _record_values(
     """Record every named value, including the primed variables, and the determinant of each implicit block."""
     inputs = [*user_point, *user_parameters]
     values = dict(zip((*definition.variables, *definition.parameter_names), inputs, strict=True))
+    values |= {name: partial(table.record, program) for name, table in definition.tables}
     pivots = []
     for block in definition.blocks:
         if block.solved:

@@ -65,6 +65,7 @@ def completed(definition: Definition) -> Definition:
     if named_count > max(most, 0) or most < 0:
         raise InputError(_wrong_count_message(definition, least, most), ("free",))
     taken = {*definition.variables, *definition.parameter_names, *(line.name for line in definition.lines)}
+    taken |= dict(definition.tables).keys()
 
     def unused_name(name: str) -> str:
         """Append underscores to a name until the system does not use that name."""
@@ -151,7 +152,7 @@ def _is_driven(definition: Definition, angle: str) -> bool:
         return False
     lines = [line for line in definition.parameters + definition.lines if line.name in {*sources, angle + "'"}]
     increments: list[Any] = []
-    with suppress(ArithmeticError, ValueError):
+    with suppress(ArithmeticError, ValueError, AttributeError):  # The last is for a table, which has no scalar form.
         for value in (fraction * definition.period for fraction in _TEST_ANGLES):
             image = evaluate(lines, {angle: value}, SCALAR_FUNCTIONS)[angle + "'"]
             increments.append(image - value * (definition.kind == "map"))

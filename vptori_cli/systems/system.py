@@ -93,7 +93,7 @@ class System:
         supplied = definition.supplied
         self.is_compiled = not supplied
         self.has_exact_derivatives = not supplied
-        self.may_be_interpolant = bool(supplied)
+        self.may_be_interpolant = bool(supplied) or not all(table.function.is_smooth for _, table in definition.tables)
         self.is_safe_anywhere = not supplied
         self.has_density = bool(supplied and supplied.density) or any(line.name == DENSITY for line in definition.lines)
         self.is_angle = np.array([name in definition.angles for name in definition.variables])

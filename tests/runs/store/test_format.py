@@ -39,7 +39,7 @@ def test_a_file_of_format_2_opens_whole():
 
 def test_a_file_of_format_2_extends_and_takes_a_bracket():
     old = open_run(shutil.copy(FIXTURE.with_name("format-2.h5"), "old.h5"))
-    spec = write(json.dumps(old.problem.written()))
+    spec = write(json.dumps(old.problem.as_spec()))
     new = run_spec(spec, "old.h5", settings=["grid.n_max=96", "epsilon.width=0.01"])
     assert [entry.measures for entry in new.entries[: len(old.entries)]] == [entry.measures for entry in old.entries]
     assert old.entries[-1].eps < new.entries[-1].eps <= new.header.bracket.exists < 0.027592

@@ -293,7 +293,7 @@ def _search_result(
         point = last_torus(np.zeros(system.d))
         parameters = system.parameter_vector(last_torus.parameters)
 
-    spec = replace(run.problem, n_max=problem.n_max, keep=None, width=width).written()
+    spec = replace(run.problem, n_max=problem.n_max, keep=None, width=width).as_spec()
     if not run.problem.through:
         spec["omega"] = winner.spec
     smooth = smooth_torus(run)

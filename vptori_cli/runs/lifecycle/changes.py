@@ -83,7 +83,11 @@ def system_differences(old: Problem, new: Problem) -> list[str]:
         after = new_values.get(key, absent)
         if before.canonical != after.canonical:
             differences.append(f"{key} was {before.displayed} and is now {after.displayed}")
-    return differences
+    old_tables = dict(old.definition.tables)
+    for name, table in new.definition.tables:
+        if not (name in old_tables and table.function.agrees_with(old_tables[name].function)):
+            differences.append(f"the data of {'the field' if new.definition.magnetic else name} have changed")
+    return list(dict.fromkeys(differences))
 
 
 class _Value(NamedTuple):

@@ -152,6 +152,8 @@ class Document:
 
     def describe(self, key: Key, message: str) -> str:
         """Prefix a message with a key and its place. If the key is absent, the place of its nearest parent is used."""
+        if key[:1] == ("flow",) and "flow" not in self.data and "field" in self.data:  # A field is a flow.
+            key = ("field", *key[1:]) if key[1:2] in (("parameters",), ("domain",)) else ("field",)
         parents = (key[:length] for length in range(len(key), 0, -1))
         place = next((self.places[parent] for parent in parents if parent in self.places), f"{self.path}:1")
         return f"{place}: {_dotted(key)}: {message}"

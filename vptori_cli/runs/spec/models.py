@@ -11,6 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from vptori_cli.core.errors import InputError, Key, excerpt, suggestion
 from vptori_cli.core.schedule import WIDTHS
 from vptori_cli.runs.spec.numbers import check_separated, even_values, number, tidy
+from vptori_cli.systems.data import DEGREES, MAX_AXES, MAX_PERIODS
 from vptori_cli.systems.units import LOOSEST_TOLERANCE
 
 Model = TypeVar("Model", bound="Section")
@@ -135,6 +136,54 @@ class UnknownSpec(Section):
     guess: Text = Field("0", description="A formula for an initial guess near the intended root.")
 
 
+def _periodic(value: Any) -> Any:
+    """Read a list of axes, or their periods by name. An empty text leaves the period to the system."""
+    return value if isinstance(value, dict) else dict.fromkeys(map(_text, _items(value)), "")
+
+
+def _degree(value: Any) -> int:
+    if _whole(value) not in DEGREES:
+        raise InputError(f"expected {' or '.join(map(str, DEGREES))}, not {excerpt(value)}")
+    return _whole(value)
+
+
+def _scale(value: Any) -> Any:
+    return {_text(key): _text(each) for key, each in value.items()} if isinstance(value, dict) else _text(value)
+
+
+class TableSpec(Section):
+    """Values on a rectangular grid, which a spline makes a function of the formulas."""
+
+    file: str = Field(description="A .npz, HDF5 or netCDF file, relative to this spec.")
+    values: Text | None = Field(None, description="The array of values. By default it has the name of the table.")
+    axes: Annotated[Texts, Field(min_length=1, max_length=MAX_AXES)] = Field(description="The array for each argument.")
+    periodic: Annotated[
+        dict[str, Text], BeforeValidator(_periodic, json_schema_input_type=list[str] | str | dict[str, Text])
+    ] = Field({}, description="The periodic axes: [t], or with their periods {t: 10}.")
+    degree: Annotated[int, BeforeValidator(_degree, json_schema_input_type=Literal[3, 5])] = 5
+
+
+Box = Annotated[dict[str, Ends], BeforeValidator(_box)]
+
+
+class FieldSpec(Section):
+    """The lines of a magnetic field, in R, Z and phi. The fields of the two files are added."""
+
+    name: str | None = Field(None, description="A label.")
+    geqdsk: Text | None = Field(None, description="An axisymmetric equilibrium in a G-EQDSK file.")
+    coils: Text | None = Field(None, description="A MAKEGRID coil file.")
+    scale: (
+        Annotated[str | dict[str, str], BeforeValidator(_scale, json_schema_input_type=Text | dict[str, Text])] | None
+    ) = Field(
+        None, description="A formula that multiplies the coils' currents, or one for each group: {1: 2e5, trim: eps}."
+    )
+    periods: Annotated[Whole, Field(ge=1, le=MAX_PERIODS)] | None = Field(
+        None, description="By default the coil file's."
+    )
+    parameters: dict[str, Text] = Field({}, description="Numbers, or formulas in the continued parameter.")
+    domain: Box = Field({}, description="Bounds beyond which a line is lost: {R: [0.9, 1.7], Z: [-0.4, 0.4]}.")
+
+
 class SystemSpec(Section):
     """A system: built in, in a file, or written out. With `name` or `file`, the other keys override that system."""
 
@@ -146,9 +195,8 @@ class SystemSpec(Section):
     parameters: dict[str, Text] = Field({}, description="Numbers, or formulas in the continued parameter.")
     free: Texts | None = Field(None, description="The parameters that are solved for, to hold ω fixed.")
     time: dict[str, Text] | None = Field(None, description="A forced flow's time and its period: {t: 2*pi}.")
-    domain: Annotated[dict[str, Ends], BeforeValidator(_box)] = Field(
-        {}, description="Bounds beyond which an orbit has escaped: {x: [0, 2], y: [0, null]}."
-    )
+    domain: Box = Field({}, description="Bounds beyond which an orbit has escaped: {x: [0, 2], y: [0, null]}.")
+    tables: dict[str, TableSpec] = Field({}, description="Gridded data, each of which becomes a function.")
     density: Text | None = Field(None, description="The density of the volume that the system preserves.")
     unknowns: dict[str, UnknownSpec] = Field({}, description="Values that are solved for at each point.")
     hamiltonian: Text | None = Field(
@@ -231,6 +279,7 @@ class RunSpec(Section):
 
     map: SystemSpec | None = None
     flow: SystemSpec | None = None
+    field: FieldSpec | None = None
     omega: OmegaSpec | None = None
     through: dict[str, Number] | None = Field(None, description="In place of `omega`: a point of the first torus.")
     epsilon: EpsilonSpec = Field(default_factory=lambda: EpsilonSpec.model_validate({}))
@@ -287,6 +336,8 @@ def validate(model: type[Model], data: Any) -> Model:
             ((bound, limit),) = error["ctx"].items()
             words = {"gt": "more than", "ge": "at least", "le": "at most"}[bound]
             message = f"must be {words} {limit:g}, not {error['input']}"
+        case "too_short" | "too_long":
+            message = f"expected 1 to {MAX_AXES} names"
         case "literal_error":
             message = f"expected {error['ctx']['expected']}, not {excerpt(error['input'])}"
         case "bool_parsing" | "bool_type":
@@ -300,11 +351,13 @@ def validate(model: type[Model], data: Any) -> Model:
 
 def _hint(model: type[Section], key: Key, data: Any) -> str:
     """Suggest the block in which an unknown key belongs, or else a key with a similar spelling."""
+    if "tables" in key[:-1]:
+        return suggestion(str(key[-1]), TableSpec.model_fields)
     if model is RunSpec and key[0] != "keep":
         blocks = {name: block for name, block in data.items() if isinstance(block, dict)}
         if key[-1] in ("eps", "ε", blocks.get("epsilon", {}).get("parameter")):
             return "; set the continued parameter with epsilon.start and epsilon.stop, or with a command's --eps"
-        for kind in ("map", "flow"):
+        for kind in ("map", "flow", "field"):
             parameters = blocks.get(kind, {}).get("parameters")
             if isinstance(parameters, dict) and key[-1] in parameters:
                 return f"; to set this parameter, use {kind}.parameters.{key[-1]}"
@@ -316,7 +369,7 @@ def _hint(model: type[Section], key: Key, data: Any) -> str:
 
 def _keys_at(model: Any, key: Key) -> list[str]:
     """Return the keys that the block at `key` accepts."""
-    for name in (name for before, name in zip((None, *key), key, strict=False) if before != "unknowns"):
+    for name in (name for before, name in zip((None, *key), key, strict=False) if before not in ("unknowns", "tables")):
         annotation = model.model_fields[name].annotation if name in model.model_fields else None
         kinds = [kind for kind in (annotation, *get_args(annotation)) if hasattr(kind, "model_fields")]
         if not kinds:

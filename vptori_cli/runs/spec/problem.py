@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from vptori_cli.core.errors import InputError, at_key
 from vptori_cli.core.rotation.farey import FareyPath
@@ -17,7 +17,7 @@ from vptori_cli.runs.spec.models import MAX_OUTPUT_POINTS, EpsilonSpec, KeepSpec
 from vptori_cli.runs.spec.numbers import tidy
 from vptori_cli.runs.spec.omega import resolve_omega
 from vptori_cli.runs.spec.point import check_names, read_point, whole_point, with_levels
-from vptori_cli.runs.spec.system import resolve_system
+from vptori_cli.runs.spec.system import Block, resolve_system
 from vptori_cli.systems.define import define, with_values
 from vptori_cli.systems.definition import Definition, Kind
 from vptori_cli.systems.formula.vocabulary import canonical_name
@@ -104,7 +104,7 @@ class Problem:
         return {name: value for name, value in pairs if value is not None}
 
     def written(self) -> dict[str, Any]:
-        """Return the problem as the plain data of a spec that depends on no other file."""
+        """Return the problem as the keys of a spec that depends on no other file. Its `tables` hold their data."""
         system = self.definition.written()
         schedule = self.schedule
         kind = system.pop("kind")
@@ -128,6 +128,19 @@ class Problem:
             "method": self.method,
             "keep": {"last": self.keep.last, "eps": list(self.keep.eps)} if self.keep else "all",
         }
+
+    def as_spec(self) -> dict[str, Any]:
+        """Return the problem as a spec that can be saved. It names the files from which any data were read."""
+        spec = self.written()
+        system = spec[self.definition.kind]
+        files = system.pop("files", {})
+        system.pop("magnetic", None)
+        system.pop("tables", None)
+        if "field" in files:
+            own = {key: system[key] for key in ("name", "parameters", "domain")}
+            return {"field": files["field"] | own} | {key: block for key, block in spec.items() if block is not system}
+        system |= files
+        return spec
 
     @classmethod
     def from_written(cls, data: dict[str, Any], omega: Iterable[float]) -> Problem:
@@ -370,14 +383,14 @@ def _solvability(spec: RunSpec, definition: Definition) -> Solvability:
 
 
 def _definition(document: Document, spec: RunSpec) -> Definition:
-    """Build the system from the spec's block `map` or `flow`."""
-    kind: Kind = "map" if spec.map else "flow"
-    block = spec.map or spec.flow
-    if not block or (spec.map and spec.flow):
-        raise InputError("give exactly one of `map` and `flow`", ("flow" if block else "map",))
+    """Build the system from the spec's block `map`, `flow` or `field`."""
+    given: list[Block] = [kind for kind in get_args(Block) if getattr(spec, kind)]
+    if len(given) != 1:
+        raise InputError("give exactly one of `map`, `flow` and `field`", (given[-1] if given else "map",))
+    kind = given[0]
     with at_key("epsilon", "parameter"):
         continued = canonical_name(spec.epsilon.parameter)
-    return resolve_system(document, kind, block, continued, bool(spec.omega and spec.omega.shearless))
+    return resolve_system(document, kind, getattr(spec, kind), continued, bool(spec.omega and spec.omega.shearless))
 
 
 def _schedule(spec: EpsilonSpec, keep: KeepSpec | None, value: float | None) -> Schedule:

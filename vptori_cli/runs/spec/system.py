@@ -1,4 +1,4 @@
-"""The `map:` or `flow:` block: a built-in system, a file or equations, with the spec's changes applied."""
+"""The block `map`, `flow` or `field`: a built-in system, a file, equations or data, with the spec's changes applied."""
 
 from __future__ import annotations
 
@@ -6,26 +6,29 @@ import logging
 import os
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, cast, get_args
 
 from vptori_cli.core.errors import InputError, at_key, suggestion
+from vptori_cli.runs.spec.data import located, read_field, read_tables
 from vptori_cli.runs.spec.document import Document
-from vptori_cli.runs.spec.models import SystemSpec, validate
+from vptori_cli.runs.spec.models import FieldSpec, SystemSpec, TableSpec, validate
 from vptori_cli.runs.spec.numbers import without_fortran
 from vptori_cli.runs.spec.shipped import builtin_file, builtin_systems
-from vptori_cli.systems.define import define
+from vptori_cli.systems.define import define, with_positive_radius
 from vptori_cli.systems.definition import ENERGY, Definition, Kind
 from vptori_cli.systems.formula.vocabulary import canonical_name, names_in
 
 log = logging.getLogger(__name__)
 
-_MERGED = ("parameters", "definitions", "unknowns", "equations", "start", "conserved", "domain")
-_FORMULAS = (*_MERGED, "hamiltonian", "density", "period", "time")
+Block = Literal["map", "flow", "field"]
+
+_MERGED = ("parameters", "definitions", "unknowns", "equations", "start", "conserved", "domain", "tables")
+_FORMULAS = (*_MERGED[:-1], "hamiltonian", "density", "period", "time")
 _read_builtin = cache(Document.read)
 
 
 def resolve_system(
-    document: Document, kind: Kind, block: SystemSpec, continued: str, shearless: bool = False
+    document: Document, kind: Block, block: SystemSpec | FieldSpec, continued: str, shearless: bool = False
 ) -> Definition:
     """Build the system that a block names or writes out.
 
@@ -33,9 +36,9 @@ def resolve_system(
     ----------
     document : Document
         The spec. If the system is in another file, the places of that file's keys are added to the document.
-    kind : {"map", "flow"}
+    kind : {"map", "flow", "field"}
         The key of the block.
-    block : SystemSpec
+    block : SystemSpec or FieldSpec
         The block. If it names a built-in system or a file, its other keys override the keys of that system.
     continued : str
         The name of the parameter ε.
@@ -48,11 +51,13 @@ def resolve_system(
         The checked system.
     """
     with at_key(kind):
-        fields = block.model_dump(exclude_none=True, exclude={"file"})
+        if kind == "field" or isinstance(block, FieldSpec):
+            return _field(document, cast(FieldSpec, block), continued, shearless)
+        fields = _keys_of(block, document)
         source = _source(document, block)
         if source:
             base = _base(document, kind, source)
-            fields = _overlay(base.model_dump(exclude_none=True), fields, continued)
+            fields = _overlay(_keys_of(base, source), fields, continued)
             fields.setdefault("name", _name_of(source))
         fields.setdefault("name", _name_of(document))
         written = document.data.get(kind)
@@ -62,19 +67,50 @@ def resolve_system(
         for required in ("variables", "hamiltonian" if "hamiltonian" in fields else "equations"):
             if not fields.get(required):
                 raise InputError("give a built-in `name`, a `file`, or `variables` and `equations`", (required,))
-        declaring = ("variables", "free", "time", "parameters", "definitions", "unknowns", "conserved")
+        declaring = ("variables", "free", "time", "parameters", "definitions", "unknowns", "conserved", "tables")
         heads = (head for key in declaring for head in fields.get(key, ()))
         declared = {continued}.union(*map(names_in, heads))
         fields |= without_fortran({key: fields[key] for key in _FORMULAS if key in fields}, declared)
-        definition = define(kind=kind, continued=continued, shearless=shearless, **fields)
+        tables = {name: validate(TableSpec, table) for name, table in fields["tables"].items()}
+        keys: dict[str, Any] = fields | {"kind": kind, "continued": continued, "shearless": shearless}
+        keys["tables"] = {name: len(table.axes) for name, table in tables.items()}
+        definition = define(**keys)
         if not source:
-            _check_parameters_are_used(document, definition, fields)
+            _check_parameters_are_used(
+                document, kind, definition, [fields.get(key) for key in _FORMULAS] + [fields["tables"]]
+            )
+        if tables:
+            keys |= read_tables(tables, definition)
+            keys["domain"] |= {canonical_name(name): ends for name, ends in fields["domain"].items()}
+            definition = define(**keys, files={"tables": fields["tables"]})
         return definition
 
 
-def kind_of(source: Document) -> Kind | None:
-    """Return "map" or "flow", according to the top-level key of a system's file, or None if it has neither key."""
-    return "map" if "map" in source.data else "flow" if "flow" in source.data else None
+def _keys_of(block: SystemSpec, document: Document) -> dict[str, Any]:
+    """Return the keys of a system that a document holds, with absolute paths for its tables."""
+    fields = block.model_dump(exclude_none=True, exclude={"file"})
+    for table in fields["tables"].values():
+        table["file"] = located(table["file"], document.path)
+    return fields
+
+
+def _field(document: Document, block: FieldSpec, continued: str, shearless: bool) -> Definition:
+    """Build the system of the block `field`."""
+    declared = {continued}.union(*map(names_in, block.parameters))
+    own = without_fortran({"parameters": block.parameters, "domain": block.domain}, declared)
+    keys = read_field(block, document.path, declared)
+    files = block.model_dump(exclude_none=True, include={"coils", "geqdsk", "scale", "periods"})
+    files |= {key: located(files[key], document.path) for key in ("coils", "geqdsk") if key in files}
+    domain = keys["domain"] | {canonical_name(name): ends for name, ends in own["domain"].items()}
+    keys |= own | {"domain": domain, "name": block.name or _name_of(document), "files": {"field": files}}
+    definition = with_positive_radius(define(continued=continued, shearless=shearless, **keys))
+    _check_parameters_are_used(document, "field", definition, [block.scale, own])
+    return definition
+
+
+def block_of(source: Document) -> Block | None:
+    """Return the top-level key under which a file has its system, or None if it has no such key."""
+    return next((block for block in get_args(Block) if block in source.data), None)
 
 
 def _name_of(document: Document) -> str:
@@ -82,17 +118,17 @@ def _name_of(document: Document) -> str:
     return document.path.stem.encode(errors="replace").decode()
 
 
-def _check_parameters_are_used(document: Document, definition: Definition, fields: dict[str, Any]) -> None:
+def _check_parameters_are_used(document: Document, kind: Block, definition: Definition, formulas: list[Any]) -> None:
     """Refuse an unused parameter that was set from outside a written-out system, and warn of one that a file declares.
 
     A parameter that the file declares is allowed, because its term may be left out on purpose.
     """
     used = {definition.continued, *definition.levels, *definition.free}
-    used |= _names_in([fields.get(key) for key in _FORMULAS])
-    for name in (name for name in fields["parameters"] if _defined_name(name) not in used):
-        key = (definition.kind, "parameters", name)
+    used |= _names_in(formulas)
+    for name in (line.key[1] for line in definition.parameters if line.name not in used):
+        key = (kind, "parameters", name)
         known = used & set(definition.parameter_names) - set(definition.added)
-        message = f"no formula uses this parameter{suggestion(name, known)}"
+        message = f"no formula uses this parameter{suggestion(str(name), known)}"
         if any(key[: len(changed)] == changed for changed in document.overridden):
             raise InputError(message, key[1:])
         if key in document.places:
@@ -118,7 +154,7 @@ def _source(document: Document, block: SystemSpec) -> Document | None:
 
 def _base(document: Document, kind: Kind, source: Document) -> SystemSpec:
     """Check the system in `source`, and copy the places of its keys to `document` so that errors point to that file."""
-    source_kind = kind_of(source)
+    source_kind = block_of(source)
     if source_kind not in (None, kind):
         raise InputError(f"{source.path.stem} is a {source_kind}, so it goes under `{source_kind}:`")
     if source.path not in builtin_systems().values():
@@ -152,7 +188,7 @@ def _names_in(entry: Any) -> set[str]:
     """Return the names in all the formulas under an entry. An invalid formula is reported later, with its place."""
     if isinstance(entry, dict | list):
         return set[str]().union(*map(_names_in, entry.values() if isinstance(entry, dict) else entry))
-    return names_in(entry or "")
+    return names_in(str(entry or ""))
 
 
 def _defined_name(head: str) -> str:

@@ -4,6 +4,7 @@
 
     /                   attributes: format, format_version, run_id, status, reason, advice, ...
     /spec               the resolved spec, as JSON
+    /data/<digest>      the arrays of a table or of coils
     /omega, /winding    the rotation vector (d,) and the winding matrix (n, d)
     /versions           attributes: the versions of Python and of the libraries
     /fits/<method>      an estimate of ε_cr
@@ -18,7 +19,7 @@ import json
 import platform
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from typing import Any
 
@@ -34,6 +35,7 @@ from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.runs.store import names
+from vptori_cli.runs.store.data import read_data, write_data
 from vptori_cli.systems.units import Units
 from vptori_cli.tori.analysis.measures import Measures, UnitChange
 from vptori_cli.tori.fourier.grid import Grid
@@ -42,7 +44,7 @@ from vptori_cli.tori.kam.newton.records import Convergence
 from vptori_cli.tori.kam.newton.resolution import SpectralExtent
 
 FORMAT = "vptori-run"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Fit = dict[str, Any]
 
@@ -165,7 +167,8 @@ def write_header(file: h5py.File, header: Header) -> None:
     file.attrs.update(names.to_attributes(names.TERMINATION, termination))
     file.attrs["parameter_names"] = list(header.problem.definition.parameter_names)
     file.attrs["variables"] = list(header.problem.definition.variables)
-    file["spec"] = _storable(json.dumps(header.problem.written(), indent=1, ensure_ascii=False))
+    spec = json.dumps(header.problem.written(), indent=1, ensure_ascii=False, default=partial(write_data, file))
+    file["spec"] = _storable(spec)
     file["omega"] = np.array(header.problem.omega)
     file["winding"] = header.winding
     file.attrs.update(names.to_attributes(names.CHAIN, header.chain))
@@ -189,9 +192,12 @@ def read_header(file: h5py.File) -> Header:
     attributes = _plain_attributes(file)
     attributes["status"] = Status(attributes["status"])
     termination = Termination(**names.to_fields(names.TERMINATION, attributes))
+    spec = json.loads(file["spec"][()])
+    system = spec.get("map") or spec["flow"]
+    system["tables"] = read_data(file, system.get("tables", {}))
     return Header(
         run_id=attributes["run_id"],
-        problem=Problem.from_written(json.loads(file["spec"][()]), file["omega"][()]),
+        problem=Problem.from_written(spec, file["omega"][()]),
         winding=file["winding"][()],
         versions=dict(file["versions"].attrs),
         termination=None if termination.status == Status.UNFINISHED else termination,

@@ -35,11 +35,11 @@ _PARTIALS = {
     "+": "1; 1",
     "-": "1; -1",
     "*": "b; a",
-    "/": "1/b; -f/b",
+    "/": "1/b; -f*(1/b)",
     "copy": "1",
     "if_positive": "0; if_positive(a, 1, 0); if_positive(a, 0, 1)",
     "pow": "if_positive(abs(b), b*a^(b - 1), 0); if_positive(abs(f), f*log(a), 0)",
-    "sqrt": "0.5/f",
+    "sqrt": "0.5*(1/f)",
     "fabs": "if_positive(a, 1, -1)",
     "exp": "f",
     "log": "1/a",
@@ -181,6 +181,10 @@ def partial_derivatives(value: Value, varying: Container[Any], functions: Functi
     node = value.operands[0] if value.operation == "part" else None
     if isinstance(node, Value) and node.operation == "call":
         yield from ((x, node.detail.slope(node, value.detail, i)) for i, x in enumerate(node.operands) if x in varying)
+    if value.operation == "data":
+        for index, x in enumerate(value.operands):
+            if x in varying:
+                yield x, value.detail.by(index).record(value.program, *value.operands)
     known = dict(zip("fabcd", (value, *value.operands), strict=False))
     for rule, operand in zip(_derivative_rules(value.operation), value.operands, strict=False):
         if operand in varying:

@@ -27,8 +27,8 @@ from vptori_cli.systems.formula.derivatives import partial_derivatives, recordin
 from vptori_cli.systems.formula.expression import Functions
 
 # A call of Python and an implicit equation have only their first derivatives, and each derivative of a special function
-# brings in further special functions.
-_WITHOUT_SERIES = {"call", "repeat", *SPECIAL}
+# brings in further special functions. Each derivative of a function of data costs as much as the function.
+_WITHOUT_SERIES = {"call", "data", "repeat", *SPECIAL}
 
 
 def has_series(outputs: Iterable[Any]) -> bool:
