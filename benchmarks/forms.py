@@ -47,9 +47,13 @@ def solves(folder: Path, baseline: float) -> None:
 
     built_in = seconds(load_system("standard-vp"), farey("ll"), 0.02)
     for label, jacobian in (("with", standard_jacobian), ("without", None)):
-        system = define_system(standard_map, ["x", "y", "z"], ["x", "y"], free=["delta"], jacobian=jacobian)
+        system = define_system(
+            standard_map, ["x", "y", "z"], ["x", "y"], free=["delta"], jacobian=jacobian, compile=False
+        )
         own = seconds(system, farey("ll"), 0.02)
-        rows.append((f"standard map in NumPy to 0.02, {label} a Jacobian", own, f"{own / built_in:.1f} × the built-in"))
+        rows.append(
+            (f"standard map in untraced NumPy to 0.02, {label} a Jacobian", own, f"{own / built_in:.1f} × the built-in")
+        )
 
     settings = "--set=epsilon=" + json.dumps({"stop": 0.0268}), "--threads=1", "--force"
     arguments = "continue", "configs/two-wave.yaml", "-o", folder / "two-wave.h5", *settings

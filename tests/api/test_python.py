@@ -47,7 +47,9 @@ def test_numpys_numbers_are_numbers():
 
 
 def circle_map(change):
-    return define_system(lambda points, values: change(*chirikov_map(*points, **values)), ["x", "z"], ["x"])
+    return define_system(
+        lambda points, values: change(*chirikov_map(*points, **values)), ["x", "z"], ["x"], compile=False
+    )
 
 
 @pytest.mark.parametrize(

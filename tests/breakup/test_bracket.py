@@ -201,7 +201,7 @@ def test_saved_trials_are_not_made_again(circle):
 @pytest.mark.slow
 def test_a_python_function(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("vptori_cli"), "propagate", True)
-    system = define_system(lambda points, values: chirikov_map(*points, **values), ["x", "z"], ["x"])
+    system = define_system(lambda points, values: chirikov_map(*points, **values), ["x", "z"], ["x"], compile=False)
     run = run_system(system, GAMMA, "run.h5", n_max=2048)
     assert "system=" in bracket(open_run("run.h5"), 0.05).reason
     assert mentions(bracket(run, 1e-6, max_seconds=1, method="birkhoff").reason, "max_seconds")

@@ -87,7 +87,7 @@ def test_the_birkhoff_test_takes_over_where_the_next_convergent_is_too_long():
 
 
 def test_a_python_function():
-    system = define_system(lambda points, values: chirikov_map(*points, **values), ["x", "z"], ["x"])
+    system = define_system(lambda points, values: chirikov_map(*points, **values), ["x", "z"], ["x"], compile=False)
     found = bracket(run_system(system, GAMMA, "run.h5", n_max=512), 1e-2)
     assert found.method == "residues"
     assert found.exists < GOLDEN_BREAKUP < found.lost < 1.01 * found.exists

@@ -140,7 +140,7 @@ def test_an_orbit_that_has_ended_is_followed_no_further():
         counts.append(points.shape[1])
         return points[0] + points[1], points[1]
 
-    system = define_system(drift, ["x", "z"], ["x"])
+    system = define_system(drift, ["x", "z"], ["x"], compile=False)
     scan(system, {"z": [0.5] * 99 + [0.5]}, until="x > 1", length=4000)
     few, counts[:] = sum(counts), []
     assert scan(system, {"z": [0.5] * 99 + [2.0**-11]}, until="x > 1", length=4000)["time"][-1] == 2049
@@ -214,7 +214,7 @@ def test_a_profile_of_iota_needs_few_calls_of_the_field():
         return np.column_stack([b_r * x / r - y / r, b_r * y / r + x / r, b_z])
 
     radii = np.linspace(0.01, 0.16, 20)
-    found = scan(field_lines(field, periods=5), {"R": 5.3 + radii}, tolerance=1e-6)
+    found = scan(field_lines(field, periods=5, compile=False), {"R": 5.3 + radii}, tolerance=1e-6)
     assert found["iota"] == pytest.approx(0.91 + 3 * radii**2, abs=1e-5)
     assert set(found["kind"]) == {"torus"}
     assert len(calls) < 30_000

@@ -248,7 +248,7 @@ def standard_map_within(low, high):
         assert ((low <= points[1]) & (points[1] <= high)).all()
         return chirikov_map(*points, **parameters)
 
-    return define_system(function, ["x", "z"], ["x"], domain={"z": (low, high)})
+    return define_system(function, ["x", "z"], ["x"], domain={"z": (low, high)}, compile=False)
 
 
 @pytest.mark.parametrize("guess", [{"x": 0.5, "z": 0}, {"x": 0.47, "z": 0.02}, {"x": 0.53, "z": 0}])
@@ -274,7 +274,9 @@ def test_a_saddle_on_a_wall():
         f, slope = np.pi * (s * x * x + (1 - 2 * s) * x), 2 * s * x + 1 - 2 * s
         return -0.1 * np.pi * np.sin(f) * np.cos(np.pi * y), 0.1 * np.pi * np.cos(f) * np.sin(np.pi * y) * slope
 
-    system = define_system(gyre, kind="flow", variables=["x", "y"], time={"t": 10}, domain={"x": (0, 2), "y": (0, 1)})
+    system = define_system(
+        gyre, kind="flow", variables=["x", "y"], time={"t": 10}, domain={"x": (0, 2), "y": (0, 1)}, compile=False
+    )
     orbit = periodic_orbit(system, {"x": 1, "y": 1}, eps=0.1)
     assert orbit.points[:2, 0] == pytest.approx([0.9549, 1], abs=1e-4)
     assert len(calls) < 20_000

@@ -137,7 +137,7 @@ def test_other_units(length, momentum):
 def test_an_implicit_map_and_a_python_function():
     block = {"variables": ["x", "z"], "angles": ["x"]}
     equations = {"z'": "z - eps*sin(2*pi*(x' - z'))/(2*pi)", "x'": "x + z'"}
-    function = define_system(lambda points, values: chirikov_map(*points, **values), ["x", "z"], ["x"])
+    function = define_system(lambda points, values: chirikov_map(*points, **values), ["x", "z"], ["x"], compile=False)
     for system in (load_system({"map": block | {"equations": equations}}), function):
         assert periodic_chain(system, "2/5", eps=0.9).orbits[0].residue == pytest.approx(0.1644060571, rel=1e-6)
 
@@ -150,7 +150,7 @@ def test_the_rotation_about_a_magnetic_axis_has_its_sign_and_whole_turns(iota):
         b_r, b_phi, b_z = -iota * z / (3 * r), 1 / r, iota * (r - 3) / (3 * r)
         return np.column_stack([(b_r * x - b_phi * y) / r, (b_r * y + b_phi * x) / r, b_z])
 
-    orbit = periodic_orbit(field_lines(field), {"R": 3.05, "Z": 0.02})
+    orbit = periodic_orbit(field_lines(field, compile=False), {"R": 3.05, "Z": 0.02})
     assert orbit.points[:2, 0] == pytest.approx([3, 0], abs=1e-9)
     assert orbit.local_rotation == pytest.approx(iota, abs=1e-5)
 

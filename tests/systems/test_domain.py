@@ -21,7 +21,7 @@ def test_formulas_and_a_function_have_the_same_values_in_a_domain():
     formulas = load_system({"map": {**keys, "equations": {"x'": "x + z", "z'": "sqrt(z) + x*(1 - x)"}}})
     points = np.array([[0.25, 3.25, -0.75, 0.5, 0.5, 0.5, 0.5], [1, 1, 1, -1e-14, 2, -1e-9, 2.1]])
     expected = [[1.25, 4.25, 0.25, 0.5, 2.5, np.nan, np.nan], [*[1.1875] * 3, 0.25, 2**0.5 + 0.25, np.nan, np.nan]]
-    for system in (formulas, define_system(function, **keys)):
+    for system in (formulas, define_system(function, **keys, compile=False), define_system(function, **keys).current()):
         assert system(points, {"eps": 0}) == pytest.approx(np.array(expected), abs=1e-13, nan_ok=True)
 
 

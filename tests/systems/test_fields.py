@@ -210,7 +210,7 @@ def slow_map(points, parameters):
     return chirikov_map(*points, **parameters)
 
 
-SLOW = define_system(slow_map, ["x", "z"], ["x"])
+SLOW = define_system(slow_map, ["x", "z"], ["x"], compile=False)
 
 
 @pytest.mark.parametrize(
@@ -272,7 +272,7 @@ def test_a_scan_recognizes_the_centre_of_a_forced_flow():
         speed = TAU * 0.15 * (1 + x * x + y * y)
         return -speed * y, speed * (x - 1e-14)
 
-    rows = scan(define_system(rotation, ["x", "y"], kind="flow", time={"t": 1}), {"x": [0, 0.2345]})
+    rows = scan(define_system(rotation, ["x", "y"], kind="flow", time={"t": 1}, compile=False), {"x": [0, 0.2345]})
     assert rows["kind"].tolist() == ["periodic", "torus"]
 
 

@@ -31,14 +31,16 @@ def circle_map(function=lambda points, parameters: chirikov_map(*points, **param
     return define_system(function, ["x", "z"], ["x"], **options)
 
 
+@pytest.mark.parametrize("compile", [False, True])
 @pytest.mark.parametrize("jacobian", [None, standard_jacobian])
-def test_the_standard_map_gives_the_built_in_torus(jacobian):
+def test_the_standard_map_gives_the_built_in_torus(jacobian, compile):
     system = define_system(
         lambda points, values: standard_map(*points, **values),
         ["x", "y", "z"],
         ["x", "y"],
         free=["delta"],
         jacobian=jacobian,
+        compile=compile,
     )
     (*_, torus), (*_, built_in) = (
         continue_torus(s, farey("ll"), stop=0.02) for s in (system, load_system("standard-vp"))

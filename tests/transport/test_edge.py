@@ -169,7 +169,7 @@ def test_a_gap_that_the_budget_leaves_open_is_reported():
 
 @pytest.mark.slow
 def test_a_python_function_reaches_the_same_edge():
-    found = edge(define_system(lambda points, _: henon(*points), ["q", "p"]), {"q": (0.05, 1)})
+    found = edge(define_system(lambda points, _: henon(*points), ["q", "p"], compile=False), {"q": (0.05, 1)})
     assert found.volume == pytest.approx(1.534, rel=0.01)
     assert map_residual(lambda q, p, **_: henon(q, p), found.torus) < 1e-10
 

@@ -95,7 +95,6 @@ def torus_problem(
         return resolve(_with_blocks(document, {"epsilon": schedule, **blocks}), definition)
 
     from vptori_cli.tori.fourier.torus import Torus
-    from vptori_cli.tori.start.solver import system_of
 
     definition = definition or definition_of(caller, document)
     guess = omega.copy() if isinstance(omega, Torus) else None
@@ -107,7 +106,7 @@ def torus_problem(
             definition = with_values(definition, levels)
         schedule["start"] = guess.eps
         omega = definition.to_spec_omega(guess.omega.tolist())
-    elif schedule["start"] is None and system_of(definition).is_safe_anywhere and not isinstance(omega, Mapping):
+    elif schedule["start"] is None and not definition.supplied and not isinstance(omega, Mapping):
         schedule["start"] = None if definition.continued in definition.levels else 0.0
 
     torus = {"through": dict(omega)} if isinstance(omega, Mapping) else {"omega": {"value": _frequencies(omega)}}
@@ -155,7 +154,7 @@ def _spec_of(caller: str, source: SystemLike) -> tuple[Document, Definition | No
 
     if not isinstance(source, System):
         raise InputError(f"{caller} needs a System or the path of a spec first, not {excerpt(source)}")
-    return Document(Path(caller), dict(source.named_torus)), source.definition
+    return Document(Path(caller), dict(source.named_torus)), source.current().definition
 
 
 def _with_blocks(document: Document, blocks: Mapping[str, Any]) -> Document:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,6 +13,7 @@ from vptori_cli.api.arguments import (
     SystemLike,
     TorusLike,
     check_number,
+    definition_of,
     run_of,
     survey_problem,
     torus_problem,
@@ -105,8 +107,9 @@ def bracket(
         The evidence. By default, a torus with one frequency ratio is bracketed by Greene's residues, and by the
         Birkhoff test only where those cannot decide. Other tori are bracketed by the Birkhoff test.
     max_seconds, progress : optional
-        As for `continue_torus`. A Python function has a limit of 600 s by default, and meets it without an error: the
-        residues stop with the bracket that they have, and the Birkhoff test is refused if it would take longer.
+        As for `continue_torus`. A Python function meets its limit without an error: the residues stop with the bracket
+        that they have, and the Birkhoff test is refused if it would take longer. The default is 600 s for a function
+        that is not compiled.
 
     Returns
     -------
@@ -126,7 +129,8 @@ def bracket(
     from vptori_cli.runs.lifecycle.bracketing import MAX_SECONDS, bracket_run
 
     run = run_of(run)
-    allowed = read_limit(MAX_SECONDS if max_seconds is None else max_seconds)
+    is_slow = (definition_of("bracket", system) if system else run.problem.definition).calls_python
+    allowed = (MAX_SECONDS if is_slow else math.inf) if max_seconds is None else read_limit(max_seconds)
     with monitored("bracket", None if run.problem.definition.supplied else max_seconds, progress):
         announce(run.problem)
         checkpoint("starting the orbits")

@@ -77,7 +77,7 @@ def write_vmec_boundary(
         raise InputError(f"mpol = {mpol} and ntor = {ntor} give more than {_MAX_MODES:,} modes")
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a file, not {excerpt(path)}")
-    boundary = fit_boundary(system, torus, periods, int(mpol), int(ntor), _magnetic_axis(system, torus))
+    boundary = fit_boundary(system.current(), torus, periods, int(mpol), int(ntor), _magnetic_axis(system, torus))
     if not math.isfinite(boundary.flux + boundary.current):
         raise InputError("the field has no value somewhere inside this surface, so its flux and current are unknown")
     if boundary.normal_field > _LARGE_NORMAL_FIELD:

@@ -11,16 +11,18 @@ from pathlib import Path
 from typing import Any, Literal
 
 from vptori_cli.api.arguments import file_of_system
+from vptori_cli.api.function_system import FunctionSystem
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, at_key, excerpt
 from vptori_cli.runs.spec.document import Document
 from vptori_cli.runs.spec.models import EpsilonSpec, FieldSpec, OmegaSpec, SystemSpec, validate
 from vptori_cli.runs.spec.system import block_of, resolve_system
 from vptori_cli.systems.define import define
-from vptori_cli.systems.definition import Bounds, Supplied
+from vptori_cli.systems.definition import Bounds, Definition, Supplied
 from vptori_cli.systems.formula.vocabulary import canonical_name
 from vptori_cli.systems.magnetic import FieldLines
 from vptori_cli.systems.system import System
+from vptori_cli.systems.tracing.tracer import traced
 from vptori_cli.tori.start.solver import system_of
 
 
@@ -106,8 +108,12 @@ def define_system(
     name: str | None = None,
     conserved: Mapping[str, str] | None = None,
     domain: Mapping[str, tuple[float | None, float | None]] | None = None,
+    compile: bool = True,
 ) -> System:
     """Define a system by a Python function.
+
+    A function of NumPy operations is traced and compiled, with exact derivatives, and is then as fast as formulas. Any
+    other function is called as it is, and one logged line says why. `system.compiled` tells which happened.
 
     Parameters
     ----------
@@ -125,7 +131,8 @@ def define_system(
     free : sequence of str, optional
         The parameters that the solver adjusts to keep ω fixed.
     jacobian : callable, optional
-        Takes the same arguments as `f` and returns its derivative, shape (n, n, m).
+        Takes the same arguments as `f` and returns its derivative, shape (n, n, m). It is checked, but a
+        compiled `f` does not need it.
     period : float or str, optional
         The period of the angles.
     time : mapping, optional
@@ -144,6 +151,8 @@ def define_system(
         The lower and upper bound of some variables, such as {"x": (0, 1)}. None stands for no bound. The functions are
         never called outside this box, and an orbit that leaves it has escaped. The bounds of an angle or of the time
         must span its period, and the functions then receive it reduced to that range.
+    compile : bool, optional
+        False turns the tracing off.
 
     Returns
     -------
@@ -158,8 +167,8 @@ def define_system(
     ...     new_z = z - parameters["eps"] * np.sin(2 * np.pi * x) / (2 * np.pi)
     ...     return np.array([x + new_z, new_z])
     >>> system = define_system(standard_map, ["x", "z"], angles=["x"], parameters={"eps": 0.0})
-    >>> system(np.array([[0.25], [0.5]]), {"eps": 0.0}).tolist()
-    [[0.75], [0.5]]
+    >>> system(np.array([[0.25], [0.5]]), {"eps": 0.0}).tolist(), system.compiled
+    ([[0.75], [0.5]], True)
     """
     for label, function in (("f", f), ("jacobian", jacobian), ("density", density)):
         if not (callable(function) or (function is None and label != "f")):
@@ -184,7 +193,7 @@ def define_system(
     with Document(Path("define_system"), {}).locating():
         keys = validate(SystemSpec, block).model_dump(exclude_none=True)
         definition = define(kind=kind, continued=continued, supplied=Supplied(f, jacobian, density), **keys)
-    return system_of(definition)
+    return _system_of_function(definition, compile)
 
 
 def field_lines(
@@ -196,6 +205,7 @@ def field_lines(
     continued: str = "eps",
     name: str = "field lines",
     domain: Mapping[str, tuple[float | None, float | None]] | None = None,
+    compile: bool = True,
 ) -> System:
     """Define the field lines of a toroidal magnetic field as a flow in R and Z, with the toroidal angle phi as time.
 
@@ -216,6 +226,8 @@ def field_lines(
     domain : mapping, optional
         The box in which the field is known, such as {"R": (5.2, 6.5), "Z": (-1.2, 1.2)}. The field is never called
         outside it, and a line that leaves it has escaped. R is positive in any case.
+    compile : bool, optional
+        Whether to trace and compile the field if that is possible, as `define_system` does.
 
     Returns
     -------
@@ -248,9 +260,17 @@ def field_lines(
         continued=continued,
         name=name,
         domain=domain,
+        compile=False,
     )
     bounds = {each.name: each for each in system.definition.bounds}
     given = bounds.get("R", Bounds("R", 0.0, math.inf))
     bounds["R"] = given if given.lower >= 0 else Bounds("R", 0.0, given.upper)
     lines.radii = (bounds["R"].lower, bounds["R"].upper)
-    return system_of(replace(system.definition, bounds=tuple(bounds.values()), magnetic=True))
+    return _system_of_function(replace(system.definition, bounds=tuple(bounds.values()), magnetic=True), compile)
+
+
+def _system_of_function(definition: Definition, compile: bool) -> System:
+    if compile not in (True, False):
+        raise InputError(f"compile must be True or False, not {excerpt(compile)}")
+    definition = traced(definition) if compile else definition
+    return system_of(definition) if definition.calls_python else FunctionSystem(definition)

@@ -156,7 +156,7 @@ def accurate_orbit(return_map: ReturnMap, root: Root) -> SolvedOrbit | Terminati
     SolvedOrbit or Termination
         The orbit, with the return map of the final time step. A degenerate orbit may not persist with a shorter step.
     """
-    accuracy = _RESIDUE_ACCURACY if return_map.system.has_exact_derivatives else _PYTHON_RESIDUE_ACCURACY
+    accuracy = _RESIDUE_ACCURACY if return_map.system.compiled else _PYTHON_RESIDUE_ACCURACY
     best = _measure(return_map, root)
     for _ in range(_MAX_HALVINGS if return_map.system.is_flow else 0):
         is_placed = root.error <= accuracy * root.cycle.size or root.noise <= accuracy**1.5 * root.cycle.size
@@ -211,7 +211,7 @@ def _measure(return_map: ReturnMap, root: Root) -> _Measurement:
             np.nan_to_num(abs(multipliers[:, None, None] - np.array(others)), nan=math.inf).min(2).max(1, initial=0)
         )
     errors = _ERROR_FACTOR * shifts
-    if not return_map.system.has_exact_derivatives:
+    if not return_map.system.compiled:
         errors += math.sqrt(_PYTHON_JACOBIAN_ERROR)
     if not root.is_isolated:
         distances = abs(multipliers - 1)

@@ -111,7 +111,7 @@ def phase_portrait(setup: SectionMap, user_points: Array, subject: str, margin: 
 
     facts = [definition.name]
     eps = setup.return_map.parameters[definition.continued]
-    if eps or (system.is_compiled and definition.depends_on(definition.continued)):
+    if eps or (system.compiled and definition.depends_on(definition.continued)):
         facts.append(f"{symbol(definition.continued)} = {eps:.9g}")
     if section.fixed_row is not None:
         value = system.to_user(section.point)[section.fixed_row]

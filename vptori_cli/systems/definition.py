@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from vptori_cli.jit.data import Derivative
     from vptori_cli.systems.conditions import Condition
     from vptori_cli.systems.domain import Domain
+    from vptori_cli.systems.tracing.trace import Trace
 
 Kind = Literal["map", "flow"]
 
@@ -36,11 +37,12 @@ def quantity_name(level: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Supplied:
-    """The Python functions that replace formulas. A run file keeps none of them."""
+    """The Python functions that replace formulas, and the trace that replaces them. A run file keeps none."""
 
     function: Callable[..., Any] | None = None
     jacobian: Callable[..., Any] | None = None
     density: Callable[..., Any] | None = None
+    trace: Trace | None = None
 
 
 @dataclass(frozen=True)
@@ -193,6 +195,11 @@ class Definition:
         given = [line.name for line in self.parameters if line.key[0] == "parameters"]
         given += [*self.free, *([] if self.origin is None else [self.continued])]
         return [name for name in self.levels if name not in given]
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether the system is a Python function that has not been traced."""
+        return bool(self.supplied and not self.supplied.trace)
 
     @property
     def is_hamiltonian(self) -> bool:

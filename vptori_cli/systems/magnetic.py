@@ -53,7 +53,7 @@ class FieldLines:
 
     def rates(self, points: Array, parameters: dict[str, float]) -> Array:
         """Return dR/dφ and dZ/dφ, shape (2, m)."""
-        b = self._cylindrical(points, parameters)
+        b = self._cylindrical(points, parameters, may_recall=False)  # The field may have changed since.
         return np.asarray(points[0] * b[:2] / b[2])
 
     def density(self, points: Array, parameters: dict[str, float]) -> Array:
@@ -75,10 +75,14 @@ class FieldLines:
         derivatives[:, 0] += b[:2] / b[2]
         return np.asarray(derivatives)
 
-    def _cylindrical(self, points: Array, parameters: dict[str, float]) -> Array:
-        """Return B_R, B_Z and B_φ, shape (3, m). The latest results are cached."""
+    def _cylindrical(self, points: Array, parameters: dict[str, float], may_recall: bool = True) -> Array:
+        """Return B_R, B_Z and B_φ, shape (3, m). The latest results are cached, unless the points are symbolic."""
+        if points.dtype == object:
+            r, z, phi = points
+            x, y, up = np.asarray(self._field(np.column_stack([r * np.cos(phi), r * np.sin(phi), z]), parameters)).T
+            return np.array([x * np.cos(phi) + y * np.sin(phi), up, y * np.cos(phi) - x * np.sin(phi)])
         key = (points.tobytes(), *parameters.items())
-        if key in self._recent:
+        if may_recall and key in self._recent:
             return self._recent[key]
         cartesian = self._call_checked("field", self._field, points, parameters, (3,))
         b = np.einsum("bjm,mj->bm", _axes(points[2]), cartesian)

@@ -230,7 +230,7 @@ def _call_inside(
         return np.full((*shapes[0], len(is_inside)), np.nan)
     checkpoint(calls=1)
     inside = reduced if count == len(is_inside) else reduced[:, is_inside]
-    result = _call_checked(name, function, inside, parameters, *((*shape, count) for shape in shapes))
+    result = call_checked(name, function, inside, parameters, *((*shape, count) for shape in shapes))
     if count < len(is_inside):
         values = result
         result = np.full((*values.shape[:-1], len(is_inside)), np.nan)
@@ -238,7 +238,7 @@ def _call_inside(
     return result if turns is None else result + turns
 
 
-def _call_checked(
+def call_checked(
     name: str, function: Any, points: Array, parameters: dict[str, float], *shapes: tuple[int, ...]
 ) -> Array:
     """Call a function of the user, and check the type and shape of its result. Its own exceptions are not caught."""

@@ -102,7 +102,7 @@ def record(definition: Definition, units: Units, program: Program, point: Symbol
 
     # Conditions and conserved quantities see the point as it is. The equations see it confined to the domain, which
     # the call of a Python function does by itself.
-    domain = None if definition.supplied else definition.domain
+    domain = None if definition.calls_python else definition.domain
     inside = values
     turns = np.zeros(len(point))
     mask = 1.0
@@ -169,7 +169,10 @@ def _record_values(
         values = evaluate(block.plain, values, functions)
 
     names = definition.own_variables
-    if definition.supplied:
+    if definition.supplied and definition.supplied.trace:
+        rows = definition.supplied.trace.record(program, inputs)
+        values |= dict(zip([*(name + "'" for name in names), DENSITY], rows, strict=False))
+    elif definition.supplied:
         rows = Call(definition, "function", units).record(program, inputs, len(names))
         values |= {name + "'": row for name, row in zip(names, rows, strict=True)}
         if definition.supplied.density:

@@ -61,14 +61,10 @@ class System:
         The period of each variable, or 0 for a variable that is not an angle.
     action : int
         The index of the last variable other than time.
-    is_compiled : bool
-        True for formulas, whose loops are compiled and can run on threads, and False for a Python function.
-    has_exact_derivatives : bool
-        False if some derivatives may be finite differences.
+    compiled : bool
+        True for formulas and for a function that was traced. Their loops are compiled, and their derivatives are exact.
     may_be_interpolant : bool
         Whether the system may have knots, and preserve volume only approximately.
-    is_safe_anywhere : bool
-        Whether the system may be evaluated far from its orbits. A Python function might raise an exception there.
 
     Examples
     --------
@@ -91,10 +87,12 @@ class System:
         self.frequency_ratio_count = self.d - 1 if self.is_flow else self.d
         self.is_time = np.array([name not in definition.own_variables for name in definition.variables])
         supplied = definition.supplied
-        self.is_compiled = not supplied
-        self.has_exact_derivatives = not supplied
-        self.may_be_interpolant = bool(supplied) or not all(table.function.is_smooth for _, table in definition.tables)
-        self.is_safe_anywhere = not supplied
+        self._trace = supplied.trace if supplied else None
+        self.compiled = not definition.calls_python
+        has_knots = [not table.function.is_smooth for _, table in definition.tables]
+        self.may_be_interpolant = (
+            not self.compiled or any(has_knots) or bool(self._trace and self._trace.uses("if_positive"))
+        )
         self.has_density = bool(supplied and supplied.density) or any(line.name == DENSITY for line in definition.lines)
         self.is_angle = np.array([name in definition.angles for name in definition.variables])
         self.periods = np.array(definition.periods) / self.units.variables
@@ -116,7 +114,8 @@ class System:
 
         The increment of such an angle is taken to be within half a period of 0.
         """
-        if self.is_flow or not any(("atan2", 2) in line.formula.code for line in self.definition.lines):
+        has_atan2 = any(("atan2", 2) in line.formula.code for line in self.definition.lines)
+        if self.is_flow or not (has_atan2 or (self._trace and self._trace.uses("atan2"))):
             return np.full(self.n, False)
         program = Program()
         recording = self._record(program, program.load("point", self.n), self.record_parameters(program))
@@ -142,7 +141,7 @@ class System:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle only the definition. Compiled loops and interpreters are rebuilt in the other process."""
-        return System, (self.definition, self.units, self.chain), {"named_torus": self.named_torus}
+        return type(self), (self.definition, self.units, self.chain), {"named_torus": self.named_torus}
 
     def __call__(self, points: Iterable[Any], parameters: Parameters | None = None) -> Array:
         """Evaluate the map or the vector field. Angles are not reduced modulo their period.
@@ -167,6 +166,10 @@ class System:
         [0.75, 0.5]
         """
         return self._evaluate("image", lambda recording: list(recording.image), points, parameters)
+
+    def current(self) -> System:
+        """Return the system as it is now. Only a Python function can have changed, by a variable that it reads."""
+        return self
 
     def motion(self, points: Array, parameters: Parameters) -> Array:
         """Return the velocity of a flow, or f(x) - x for a map. The arguments and shapes are as for `__call__`."""

@@ -125,7 +125,9 @@ def test_the_tangent_vector_of_a_saddle_never_overflows():
 
 def test_a_neighbour_stands_for_a_tangent_vector_at_no_further_call():
     calls = []
-    pendulum = define_system(lambda u, _: calls.append(1) or (u[1], -np.sin(u[0])), ["x", "p"], kind="flow")
+    pendulum = define_system(
+        lambda u, _: calls.append(1) or (u[1], -np.sin(u[0])), ["x", "p"], kind="flow", compile=False
+    )
     options = {"starts": [[0.5, 2.0], [0.0, 0.0]], "dt": 0.25, "tangents": np.ones((2, 1, 2))}
     exact, by_neighbour = started(force("-sin(x)"), **options), started(pendulum, **options)
     follow(exact, 40)

@@ -11,7 +11,7 @@ from vptori_cli.systems.conditions import read_condition
 
 SPRINGS = {
     "series": lambda: load_system({"flow": {"variables": ["x", "p"], "equations": {"x'": "p", "p'": "-x"}}}),
-    "stages": lambda: define_system(lambda u, _: (u[1], -u[0]), ["x", "p"], kind="flow"),
+    "stages": lambda: define_system(lambda u, _: (u[1], -u[0]), ["x", "p"], kind="flow", compile=False),
 }
 
 

@@ -185,7 +185,7 @@ def test_a_python_function_in_other_units():
     def function(points, values):
         return sizes * standard_map(*(points / sizes), eps=values["eps"] / kick, delta=values["delta"] * 1e8)
 
-    system = define_system(function, ["x", "y", "z"], ["x", "y"], period=1e-5, free=["delta"])
+    system = define_system(function, ["x", "y", "z"], ["x", "y"], period=1e-5, free=["delta"], compile=False)
     *_, torus = continue_torus(system, farey("ll"), stop=0.001 * kick)
     assert torus.parameters["delta"] * 1e8 == pytest.approx(-0.58280795317, abs=1e-9)
 
@@ -198,7 +198,7 @@ def test_a_point_of_a_python_function_in_other_units():
         (q, p), cos, sin = points / sizes, 0.24, (1 - 0.24**2) ** 0.5
         return sizes * [q * cos - (p - q * q) * sin, q * sin + (p - q * q) * cos]
 
-    system = define_system(henon, ["q", "p"])
+    system = define_system(henon, ["q", "p"], compile=False)
     torus = torus_through(system, {"q": 0.3e-7, "p": 0})
     assert abs(torus.omega[0]) == pytest.approx(0.208508186322, abs=1e-8)
     assert verify(system, torus).rotation_error < 1e-9

@@ -86,7 +86,7 @@ def test_the_flux_in_a_tokamak(has_gradient):
     def gradient(points, _):
         return np.stack([field(points + 1e-30j * unit, None).imag / 1e-30 for unit in np.eye(3)], 1)
 
-    system = field_lines(field, 1, gradient if has_gradient else None)
+    system = field_lines(field, 1, gradient if has_gradient else None, compile=False)
     torus = torus_through(system, {"R": 3.4, "Z": 0}, tolerance=1e-10)
     assert abs(torus.omega[0]) == pytest.approx(0.13 * 1.16 * (9 - 0.16) ** 0.5, abs=1e-8)
     assert volume(system, torus) == pytest.approx(2 * np.pi * (3 - (9 - 0.16) ** 0.5), rel=1e-7)

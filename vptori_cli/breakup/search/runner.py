@@ -209,7 +209,7 @@ class ExistenceRunner:
 
     def _concurrently(self, work: Callable[[Item], Result], items: list[Item]) -> list[Result]:
         """Apply `work` to each item on a thread of its own, which mostly waits for the queue of orbits."""
-        if len(items) < 2 or not self.predictors[0].system.is_compiled:
+        if len(items) < 2 or not self.predictors[0].system.compiled:
             return [work(item) for item in items]
         return concurrently(work, items)
 

@@ -89,7 +89,7 @@ def gather_evidence(orbits: Orbits, steps: int, stores: bool, earlier: Paths | N
     whole = MeanSpeeds("whole", rows, with_tangents=True)
     half = MeanSpeeds("half", rows)
     accumulators = [whole, half, Growth(), *[IntegrationError()] * system.is_flow]
-    method = fastest_method(system, 1) if system.is_compiled else WithNeighbour()
+    method = fastest_method(system, 1) if system.compiled else WithNeighbour()
     first = orbits.steps
     stretch = steps - first
     middle = first + stretch // 2

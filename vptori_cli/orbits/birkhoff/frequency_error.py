@@ -236,7 +236,7 @@ class FrequencyEstimator:
         )
 
     def _window(self, parameters: Array, points: Array, tangents: Array, length: int) -> Window:
-        if self.system.is_compiled and length * self.steps >= _MIN_QUEUED_STEPS:
+        if self.system.compiled and length * self.steps >= _MIN_QUEUED_STEPS:
             averages = self._queue.averages(parameters, points, tangents, length)
         else:
             averages = self._averages(parameters, points, tangents, length)

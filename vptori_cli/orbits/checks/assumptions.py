@@ -29,7 +29,7 @@ from vptori_cli.core.errors import InputError
 from vptori_cli.orbits.checks.smoothness import has_knots_near
 from vptori_cli.orbits.scaling.characteristic import continued_unit
 from vptori_cli.systems.lifts import whole_shifts
-from vptori_cli.systems.python_functions import differences
+from vptori_cli.systems.python_functions import Call, differences
 from vptori_cli.systems.system import System
 from vptori_cli.systems.units import LOOSEST_TOLERANCE
 
@@ -117,7 +117,7 @@ def check_near(
     for_torus
         Whether an invariant torus is to be computed. Otherwise a map of the torus (see `systems/lifts`) is allowed.
     """
-    allowed = max(_DIFFERENCE_TOLERANCE, 1000 * tolerance) if system.may_be_interpolant else _TOLERANCE
+    allowed = max(_DIFFERENCE_TOLERANCE, 1000 * tolerance) if _is_lenient(system) else _TOLERANCE
     points = points + _SCATTER * np.random.default_rng(1).normal(size=points.shape)
     defect = 0.0
     for eps in probes:
@@ -129,6 +129,11 @@ def check_near(
             _check_conserved(system, points, parameters, allowed)
     if defect > max(allowed, _NOTABLE_DEFECT):
         log.warning("this interpolant preserves volume only to a relative %.0e, so its orbits may drift", defect)
+
+
+def _is_lenient(system: System) -> bool:
+    """Return whether a system gets the tolerance of an interpolant. A function gets it whether it is traced or not."""
+    return system.may_be_interpolant or bool(system.definition.supplied)
 
 
 def check_flux(system: System, winding: Array, mean: Array, free: Sequence[float], probes: Sequence[float]) -> None:
@@ -247,8 +252,8 @@ def _check_jacobian(system: System, points: Array, parameters: Mapping[str, floa
     user_parameters = system.units.to_user_parameters(definition, parameters)
     own = {name: value for name, value in user_parameters.items() if name not in definition.added}
     found = differences(definition, units, system.to_user(points), own, range(system.n))
-    neutral = own | dict.fromkeys(definition.added, 1.0)
-    given = system.in_user_variables.jacobian(system.to_user(points), neutral)[: len(found), : system.n]
+    inputs = [*system.to_user(points), *system.parameter_vector(user_parameters)]
+    given = Call(definition, "jacobian", units)(*inputs).reshape(found.shape)
     time = units.time * user_parameters.get(definition.time_scale or "", 1.0)
     to_scaled = time * np.outer(1 / np.array(units.variables[: len(found)]), units.variables)[..., None]
     misfits = np.nan_to_num(abs(given - found) * to_scaled, nan=np.inf) * np.isfinite(found)
@@ -301,7 +306,7 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
             fault = "reverses orientation"
             hint = "; write its second iterate instead, which has the same tori"
         enough = 10 ** np.ceil(np.log10(defects[worst] / 300))
-        if system.may_be_interpolant and enough <= LOOSEST_TOLERANCE:
+        if _is_lenient(system) and enough <= LOOSEST_TOLERANCE:
             hint += f"; if it is an interpolant, raise the tolerance to {enough:.0e}"
         location = system.describe_point(points[:, worst], parameters)
         raise InputError(
@@ -377,7 +382,7 @@ def _check_periodic(
         row, worst = np.unravel_index(defects.argmax(), defects.shape)
         # A period that is 2π to nine digits passes here, and later shows as a flux.
         if defects[row, worst] > (
-            _ROUNDED_PI_TOLERANCE if not system.may_be_interpolant and _rounded_pi_hint(system) else allowed
+            _ROUNDED_PI_TOLERANCE if not _is_lenient(system) and _rounded_pi_hint(system) else allowed
         ):
             is_time = system.is_time[index]
             period = definition.periods[index]
@@ -388,7 +393,7 @@ def _check_periodic(
             if row < system.n and shifts[row, index] and np.allclose(change[row], shifts[row, index]):
                 hint = f"; an invariant torus is computed on the cylinder, so leave {angle} out of `angles`"
             is_reduced = row == index and np.isclose(change[row, worst], -system.periods[index])
-            if is_reduced and not (system.is_flow or system.is_compiled):
+            if is_reduced and not (system.is_flow or system.compiled):
                 hint = "; return the angle as it is, without % or mod"
             raise InputError(
                 f"{fault.format(angle)}: adding {period:.12g} to it puts {names[row]} out by "

@@ -43,7 +43,7 @@ def lanes_for(system: System, method: Method, tangent_count: int, orbit_count: i
     int
         Usually `LANES` times a power of 2: the largest that gives no thread more orbits than `LANES` would.
     """
-    if not system.is_compiled or system.budget.is_tight:
+    if system.budget.is_tight:
         return 1  # A Python function takes all the orbits at once, and a long sum fills the vectors by itself.
     if isinstance(method, Taylor):
         return doubles_per_register()  # The terms of a series are independent enough to keep the processor busy.

@@ -205,7 +205,7 @@ def _rough_step(system: System, parameters: Array, starts: Array, error: float) 
         return float(factor * first / 2)
     for _ in range(64):
         dt *= factor
-        if not system.is_safe_anywhere and ((abs(moves) > TIME_STEP.cautious_move * sizes) & (sizes > 0)).any():
+        if not system.compiled and ((abs(moves) > TIME_STEP.cautious_move * sizes) & (sizes > 0)).any():
             factor = 2
         suits, moves = is_short_enough(factor * dt)
         if not suits:

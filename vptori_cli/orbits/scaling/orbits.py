@@ -87,7 +87,7 @@ def scale_to_orbits(system: System, parameters: Array, starts: Array) -> Neighbo
         extents = _typical_ranges(np.nan_to_num(abs(first_moves), posinf=0), starts)
     points = visited[:, np.random.default_rng(0).choice(visited.shape[1], _POINTS)]
     sizes = np.where(system.is_angle, system.periods, 0.0 if system.has_action else extents)
-    probed = system if system.is_safe_anywhere or system.has_action else _kept_near(system, points)
+    probed = system if system.compiled or system.has_action else _kept_near(system, points)
     if not sizes[~system.is_time].any() and not system.has_action:
         sizes += _nonlinear_sizes(probed, points[:, 0], named_parameters)
     for row in np.flatnonzero(sizes == 0).tolist():

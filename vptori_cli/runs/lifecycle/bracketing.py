@@ -430,7 +430,7 @@ def _refused_bracket(width: float, refusal: Termination) -> Bracket:
 
 def _reopen(run: Run, system: System | None) -> Run:
     """Read a run again from its file, and attach the Python function of `system` or of `run`, if there is one."""
-    definition = system.definition if system else run.problem.definition
+    definition = system.current().definition if system else run.problem.definition
     opened = open_run(run.path)
     has_function = definition.supplied and definition.supplied.function
     if not (system or has_function):
@@ -458,7 +458,8 @@ def _should_replace(new: Bracket, old: Bracket | None) -> bool:
 
 def _check_expected_time(run: Run, width: float, max_seconds: float) -> Termination | None:
     """For a Python function, log the expected time of the search, or return a refusal if the time is too long."""
-    if not run.problem.definition.supplied:
+    definition = run.problem.definition
+    if not definition.calls_python and (not definition.supplied or max_seconds == math.inf):
         return None
     tori = [run.torus(index) for index in _predictor_indices(run)]
     estimator, predictors = prepare_existence_tests(system_of(run.problem.definition), tori, 0)

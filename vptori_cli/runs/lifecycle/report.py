@@ -42,7 +42,7 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
     torus = selection.torus
     entry = selection.entry
     user_holes = holes(torus, system.is_flow)
-    torus_symmetry = symmetry(system, torus) if system.is_compiled else None
+    torus_symmetry = symmetry(system, torus) if system.compiled else None
     scaled_system, scaled_torus = to_scaled_variables(system, torus, entry.convergence.units)
     # The peaks of S are reported in the user's variables. The holes are counted in scaled variables, so that their
     # number does not depend on the user's units.
@@ -69,7 +69,7 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "mean": definition.named(entry.mean),
         "units": definition.named(entry.convergence.units.variables),
         "winding": torus.winding.tolist(),
-        "volume": volume(system, torus) if system.is_compiled else None,
+        "volume": volume(system, torus) if system.compiled else None,
         "theta_max": entry.measures.theta_max,
         "sobolev": {f"H{order}": norm for order, norm in enumerate(entry.measures.sobolev)},
         "holes": hole_count,

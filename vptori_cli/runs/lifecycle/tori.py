@@ -60,7 +60,7 @@ def tori_of(problem: Problem) -> Iterator[Torus]:
         recent_tori = {index: kept for index, kept in recent_tori.items() if index >= oldest_needed}
 
     termination = diagnose(problem, step, entries, recent_tori.__getitem__)
-    if termination.status == Status.UNDEFINED and not system.is_compiled:
+    if termination.status == Status.UNDEFINED and not system.compiled:
         raise InputError(termination.reason)
     if termination.status not in (Status.COMPLETE, Status.GRID_LIMIT):
         log.warning("the tori end at %.9g: %s; %s", entries[-1].eps, termination.reason, termination.advice)

@@ -120,6 +120,12 @@ def push_forward(program: Program, outputs: Sequence[Any], seeds: Mapping[Value,
     zero = np.zeros(len(next(iter(seeds.values()), ()))).astype(object)
     unbounded: set[Value] = set()
     for value in needed(outputs, seeds):
+        if value.operation == "if_positive":  # The branch that is not taken may have no finite derivative.
+            test, *branches = value.operands
+            if any(branch in slopes for branch in branches):
+                slopes[value] = program.choose(test, *(slopes.get(branch, zero) for branch in branches))
+                unbounded |= set() if unbounded.isdisjoint(branches) else {value}
+            continue
         factors = list(partial_derivatives(value, slopes, functions))
         if value.operation in _UNBOUNDED or any(operand in unbounded for operand, _ in factors):
             unbounded.add(value)

@@ -50,7 +50,7 @@ def actions(system: System, torus: Torus) -> tuple[float, ...] | None:
     >>> actions(oscillator, circle)
     (2.0,)
     """
-    check_pair("actions", system, torus)
+    system = check_pair("actions", system, torus)
     contributions = _contributions(system, torus)
     return None if contributions is None else tuple(contributions.sum(0).tolist())
 

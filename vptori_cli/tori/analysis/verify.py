@@ -93,7 +93,7 @@ def verify(system: System, torus: Torus) -> Verification:
     >>> result.residual_rms < 1e-10, result.rotation_error < 1e-9
     (True, True)
     """
-    check_pair("verify", system, torus)
+    system = check_pair("verify", system, torus)
     peak_theta = max_stretch(torus).theta
     scaled_system, scaled_torus = to_scaled_variables(system, torus)
     time_unit = scaled_system.units.time
@@ -124,8 +124,8 @@ def _orbit_rotation(system: System, torus: Torus) -> tuple[Array, float]:
     return torus.omega + observables.to_omega @ offsets[:, 0], count * dt
 
 
-def check_pair(caller: str, system: System, torus: Torus) -> None:
-    """Raise an InputError unless the arguments are a system and a torus that could belong to it.
+def check_pair(caller: str, system: System, torus: Torus) -> System:
+    """Check that the arguments are a system and a torus that could belong to it, and return the system as it is now.
 
     Parameters
     ----------
@@ -139,6 +139,7 @@ def check_pair(caller: str, system: System, torus: Torus) -> None:
     has_parameters = set(system.definition.parameter_names) <= set(torus.parameters)
     if torus.winding.shape != (system.n, system.d) or not has_parameters:
         raise InputError(f"this is not a torus of {system.definition.name}: its dimension or its parameters differ")
+    return system.current()
 
 
 def rms_of(errors: Array) -> float:

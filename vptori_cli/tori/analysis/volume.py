@@ -63,7 +63,7 @@ def volume(system: System, torus: Torus) -> float | None:
     >>> bool(np.isclose(volume(system, flat), flat.mean[1] * flat.winding[0, 0]))
     True
     """
-    check_pair("volume", system, torus)
+    system = check_pair("volume", system, torus)
     oscillating_rows = np.flatnonzero(~torus.winding.any(1))
     if system.level_count or not len(oscillating_rows):
         return None
