@@ -127,6 +127,7 @@ TRACEABLE = {
     "small arguments": lambda q, p: np.expm1(q) + np.log1p(q * q) + np.sinc(q) + np.logaddexp(q, 1) + np.exp2(q),
     "special": lambda q, p: special.jv(2, q) + special.i0(q) + special.erf(q) + special.ellipk(q / 200),
     "guarded division": lambda q, p: np.divide(1, q, out=np.zeros_like(q), where=q > 0.1),
+    "pieces": lambda q, p: np.piecewise(q, [q < 0, q > 1], [np.sin, 2.0, np.square]) * max(p["eps"], 0.1),
     "rotation": rotation,
     "complex": complex_numbers,
     "point by point": point_by_point,
@@ -188,6 +189,8 @@ UNTRACEABLE = {
     "different points": lambda q, p: np.where(q > 1e9, q.mean(), q),
     "another point": lambda q, p: q[:, ::-1],
     "every point alike": lambda q, p: q + 1e-30 * np.arange(q.shape[1]),
+    "counts the points": lambda q, p: q if len(np.sin(q[0][q[0] < 1e9])) == q.shape[1] else -q,
+    "nan_to_num": lambda q, p: np.nan_to_num(np.sqrt(1e9 - q)),
     "other values": lambda q, p: q / q.shape[1],
     "random numbers": lambda q, p: q + (RNG.random() < 1e-9),
     "random": lambda q, p: q + (np.random.rand() < 1e-9),  # noqa: NPY002

@@ -63,6 +63,8 @@ class System:
         The index of the last variable other than time.
     compiled : bool
         True for formulas and for a function that was traced. Their loops are compiled, and their derivatives are exact.
+    has_branches : bool
+        Whether the system is a traced function that chooses between expressions, or jumps.
     may_be_interpolant : bool
         Whether the system may have knots, and preserve volume only approximately.
 
@@ -90,9 +92,8 @@ class System:
         self._trace = supplied.trace if supplied else None
         self.compiled = not definition.calls_python
         has_knots = [not table.function.is_smooth for _, table in definition.tables]
-        self.may_be_interpolant = (
-            not self.compiled or any(has_knots) or bool(self._trace and self._trace.uses("if_positive"))
-        )
+        self.has_branches = bool(self._trace and self._trace.uses("if_positive", "mod", "rint"))
+        self.may_be_interpolant = not self.compiled or any(has_knots) or self.has_branches
         self.has_density = bool(supplied and supplied.density) or any(line.name == DENSITY for line in definition.lines)
         self.is_angle = np.array([name in definition.angles for name in definition.variables])
         self.periods = np.array(definition.periods) / self.units.variables

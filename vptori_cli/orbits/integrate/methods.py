@@ -247,6 +247,8 @@ def fastest_method(system: System, tangent_count: int) -> Method:
         return Method()
     if system.budget.is_tight:
         return RungeKutta()  # The error that is asked of such a system is that of the whole step.
+    if system.has_branches:
+        return DividingRungeKutta()  # A series would pass over a branch that begins and ends within its step.
     program = Program()
     dynamics = Dynamics(system, program, system.record_parameters(program))
     point = program.load("point", system.n)

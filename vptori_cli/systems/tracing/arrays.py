@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
@@ -26,9 +27,8 @@ class SymbolicArray(np.ndarray[Any, Any]):
         return apply_function(function, arguments, options)
 
     def __getitem__(self, index: Any) -> Any:
-        # A selection of points keeps them all. The assignment under the same mask then discards the others.
         mask, whole = _split_mask(index)
-        return super().__getitem__(index) if mask is None else super().__getitem__(whole).copy()
+        return super().__getitem__(index) if mask is None else super().__getitem__(whole).copy().view(Selection)
 
     def __setitem__(self, index: Any, values: Any) -> None:
         mask, whole = _split_mask(index)
@@ -65,6 +65,21 @@ class SymbolicArray(np.ndarray[Any, Any]):
     ctypes = data = tobytes = property(_memory)
 
 
+class Selection(SymbolicArray):
+    """The entries at which a mask holds, or a result that is computed from them. Their number is unknown.
+
+    The array keeps every point. The assignment under the same mask then discards those that were not selected.
+    """
+
+    shape = size = property(lambda self: _refuse_count())
+
+    def __len__(self) -> int:
+        return int(_refuse_count())
+
+    def __iter__(self) -> Any:
+        return map(self.__getitem__, range(len(np.asarray(self)))) if self.ndim > 1 else _refuse_count()
+
+
 def symbolic(values: Any) -> Any:
     """Return an array of objects, or each one in a list or a tuple, as a `SymbolicArray` on the same memory."""
     if type(values) in (list, tuple):
@@ -77,6 +92,8 @@ def apply_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: di
     (out,) = options.pop("out", (None,))
     is_selected = options.pop("where", True) if method == "__call__" else True
     dtype = options.get("dtype")
+    if ufunc is np.divmod and method == "__call__":
+        return np.floor_divide(*inputs), np.remainder(*inputs)
     if method == "at" or ufunc.nout > 1:
         refuse(f"it uses {ufunc.__name__}{'.at' * (method == 'at')}, which has no compiled form")
     if not has_symbols(inputs):
@@ -92,7 +109,7 @@ def apply_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: di
             ufunc = np.frompyfunc(partial(elementwise, ufunc), ufunc.nin, 1, identity=None)
         result = symbolic(getattr(ufunc, method)(*operands, **options))
     if out is None:
-        return result
+        return _of_same_points(result, inputs)
     if out.dtype != object and has_symbols((result, is_selected)):
         refuse("it writes to an array of numbers that it did not make with zeros, empty or the like")
     out[...] = result if is_selected is True else _where(is_selected, result, out)
@@ -100,17 +117,39 @@ def apply_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: di
 
 
 def apply_function(function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
-    """Apply a function of NumPy. Most need no rule, because they only move or multiply the elements."""
+    """Apply a function of NumPy."""
     name = function.__name__
-    is_symbolic = has_symbols((arguments, list(options.values())))
+    given = (arguments, list(options.values()))
+    if name in ("shape", "size") and _has_selection(given):
+        _refuse_count()
+    is_symbolic = has_symbols(given)
+    is_rearranging = name in _REARRANGING and CURRENT.get() is not None
     if is_symbolic and name in _FUNCTIONS:
-        return _FUNCTIONS[name](*arguments, **options)
-    is_numerical = not is_symbolic and (CURRENT.get() is None or name in _FUNCTIONS or "linalg" in function.__module__)
-    convert = _floats if is_numerical else _plain
-    try:
-        return symbolic(function(*convert(arguments), **{key: convert(each) for key, each in options.items()}))
-    except TypeError:
+        return _of_same_points(_FUNCTIONS[name](*_without_selections(arguments), **options), given)
+    if is_symbolic and not is_rearranging:
         refuse(f"it uses {name}, which has no compiled form")
+    convert = _plain if is_rearranging else _floats
+    result = function(*convert(arguments), **{key: convert(each) for key, each in options.items()})
+    return _of_same_points(symbolic(result), given)
+
+
+def _has_selection(values: Any) -> bool:
+    return any(map(_has_selection, values)) if isinstance(values, list | tuple) else isinstance(values, Selection)
+
+
+def _without_selections(values: Sequence[Any]) -> list[Any]:
+    return [each.view(SymbolicArray) if isinstance(each, Selection) else each for each in values]
+
+
+def _of_same_points(result: Any, inputs: Any) -> Any:
+    """Return a result as a `Selection` if one of its inputs is."""
+    if type(result) in (list, tuple):
+        return type(result)(_of_same_points(each, inputs) for each in result)
+    return result.view(Selection) if isinstance(result, SymbolicArray) and _has_selection(inputs) else result
+
+
+def _refuse_count() -> Any:
+    refuse("it counts the points at which a test holds")
 
 
 def _plain(values: Any) -> Any:
@@ -154,7 +193,8 @@ def _refuse_type(dtype: Any) -> Any:
 
 
 def _each(rule: Callable[..., Any], *arrays: Any) -> Any:
-    return symbolic(np.frompyfunc(rule, len(arrays), 1)(*(np.asarray(each, object) for each in arrays)))
+    result = np.frompyfunc(rule, len(arrays), 1)(*(np.asarray(each, object) for each in arrays))
+    return _of_same_points(symbolic(result), arrays)
 
 
 def _split_mask(index: Any) -> tuple[Any, Any]:
@@ -233,7 +273,28 @@ def _array(values: Any, dtype: Any = None) -> Any:
     return symbolic(np.asarray(values, object)) if _is_double(dtype) else _refuse_type(dtype)
 
 
+def _piecewise(x: Any, condlist: Any, funclist: Any) -> Any:
+    values = [each(x) if callable(each) else each for each in funclist]
+    return _select(list(condlist)[::-1], values[: len(condlist)][::-1], [*values, 0.0][len(condlist)])
+
+
+def _copy_to(dst: Any, src: Any, where: Any = True) -> None:
+    dst[...] = _where(where, src, dst)
+
+
+# NumPy's own code for these functions only moves, adds and multiplies the elements, so it is right for symbols too.
+_REARRANGING = set(
+    """append apply_along_axis array_split atleast_1d atleast_2d atleast_3d block broadcast_arrays broadcast_to
+    column_stack concatenate copy cross cumprod cumsum delete diag diagonal diff dot dstack einsum expand_dims flip
+    fliplr flipud hsplit hstack inner insert kron matmul matrix_power matrix_transpose meshgrid moveaxis multi_dot ndim
+    outer polyval prod ravel repeat reshape roll rollaxis shape size split squeeze stack swapaxes take tensordot tile
+    trace transpose trapezoid tril triu unstack vecdot vsplit vstack""".split()  # noqa: SIM905
+)
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "piecewise": _piecewise,
+    "copyto": _copy_to,
+    "isclose": lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
+    "vector_norm": lambda x, axis=None, keepdims=False: _norm(x, None, axis, keepdims),
     "where": lambda test, *both: _where(test, *both) if both else refuse("it uses the indices at which a test holds"),
     "select": _select,
     "clip": _clip,
@@ -252,7 +313,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("round", "around"), lambda a, decimals=0: _array(a).round(decimals)),
     **{
         name: partial(lambda name, a, *rest, **options: getattr(_array(a), name)(*rest, **options), name)
-        for name in ("sum", "max", "min", "any", "all", "mean")
+        for name in ("sum", "max", "min", "any", "all", "mean", "var", "std")
     },
 }
 
@@ -266,7 +327,9 @@ def _converting(function: Callable[..., Any]) -> Callable[..., Any]:
             return _assignable(result) if isinstance(values, list | tuple) else result
         if not (_is_double(dtype) or has_symbols(values)):
             return function(_floats(values), dtype, **options)
-        return _array(function(values, object, **options), dtype)
+        return _of_same_points(
+            _array(function(_plain(values) if _has_selection(values) else values, object, **options), dtype), values
+        )
 
     return convert
 
@@ -277,10 +340,15 @@ def _creating(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _of_numbers(function: Callable[..., Any], ufunc: np.ufunc) -> Callable[..., Any]:
-    """Extend a function of the module `math` to symbols."""
-    return lambda *numbers: (
-        ufunc(*numbers) if has_symbols(numbers) and len(numbers) == ufunc.nin else function(*numbers)
-    )
+    """Extend a function of Python's own numbers to symbols."""
+
+    def apply(*numbers: Any, **options: Any) -> Any:
+        is_symbolic = len(numbers) == ufunc.nin and any(isinstance(each, Scalar) for each in numbers) and not options
+        if not is_symbolic:
+            return function(*numbers, **options)
+        return ufunc(*(each + 0j for each in numbers)) if function.__module__ == "cmath" else ufunc(*numbers)
+
+    return apply
 
 
 class _FloatType(type):
@@ -306,5 +374,8 @@ STAND_INS: dict[Any, Any] = {
     np.empty: lambda shape, dtype=float, **options: _assignable(np.zeros(shape, dtype, **options)),
     np.full: _full,
     **{getattr(math, name): _of_numbers(getattr(math, name), getattr(np, name)) for name in (*_MATH, *_MATH_MORE)},
+    **{getattr(cmath, name): _of_numbers(getattr(cmath, name), getattr(np, name)) for name in ("exp", "sin", "cos")},
     float: _Float,
+    max: _of_numbers(max, np.maximum),
+    min: _of_numbers(min, np.minimum),
 }

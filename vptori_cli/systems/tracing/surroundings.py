@@ -7,6 +7,7 @@ stand-in that accepts symbols. NumPy itself is never changed, and a stand-in tre
 
 from __future__ import annotations
 
+import cmath
 import dis
 import math
 import pickle
@@ -53,7 +54,7 @@ class _Module:
         return _stand_in(getattr(self._module, name))
 
 
-_STAND_INS = {id(key): each for key, each in (*STAND_INS.items(), (np, _Module(np)), (math, _Module(math)))}
+_STAND_INS = {id(key): each for key, each in (*STAND_INS.items(), *((x, _Module(x)) for x in (np, math, cmath)))}
 
 
 def _stand_in(value: Any) -> Any:
@@ -132,8 +133,10 @@ class Surroundings:
         for _, module in list(found):
             if isinstance(module, ModuleType) and _package(module) not in _LIBRARIES:
                 found += self._watch_names(vars(module), names)
-        if "float" in names and "float" not in function.__globals__:
-            self._replacements.append((partial(_assign, function.__globals__, "float"), _ABSENT, _stand_in(float)))
+        for built_in in (float, max, min):
+            if built_in.__name__ in names and built_in.__name__ not in function.__globals__:
+                assign = partial(_assign, function.__globals__, built_in.__name__)
+                self._replacements.append((assign, _ABSENT, _stand_in(built_in)))
         for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
             read = partial(_contents, cell)
             found.append(self._watch_variable(name, read, partial(setattr, cell, "cell_contents")))

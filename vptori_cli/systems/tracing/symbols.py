@@ -54,6 +54,7 @@ def refuse(reason: str) -> NoReturn:
     raise error
 
 
+@Number.register
 class Scalar:
     """What real and complex symbols share: Python's operators and NumPy's functions all lead to `elementwise`."""
 
@@ -81,7 +82,7 @@ class Scalar:
         refuse("it branches on the value of a variable or a parameter, which np.where would avoid")
 
     def __float__(self) -> float:
-        refuse("it needs a variable or a parameter as a plain number, as an interpolant or compiled code does")
+        refuse("it needs a variable or a parameter as a plain number, as int(), an interpolant or compiled code does")
 
     __int__ = __index__ = __complex__ = __hash__ = __float__  # type: ignore[assignment]
 
@@ -314,7 +315,7 @@ def sinc(x: Any) -> Any:
 
 def _operator(ufunc: np.ufunc, order: Callable[[Any], Any]) -> Callable[..., Any]:
     def method(*operands: Any) -> Any:
-        is_single = all(isinstance(each, Scalar | float | Number) for each in operands)
+        is_single = all(isinstance(each, Number) for each in operands)
         return elementwise(ufunc, *order(operands)) if is_single else ufunc(*order(operands))
 
     return method
