@@ -4,6 +4,8 @@ from .api.breakup import bracket as bracket
 from .api.breakup import fit_epscr as fit_epscr
 from .api.breakup import residue as residue
 from .api.breakup import search as search
+from .api.data import coil_field as coil_field
+from .api.data import tabulate as tabulate
 from .api.exploring import edge as edge
 from .api.exploring import scan as scan
 from .api.exploring import trajectory as trajectory

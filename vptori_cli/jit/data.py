@@ -66,6 +66,11 @@ class DataFunction(ABC):
     def cost(self) -> float:
         """The number of ordinary operations of a compiled loop that take as long as one evaluation."""
 
+    @cached_property
+    def error(self) -> float:
+        """An estimate of the usual relative difference from the smooth function that the data sample."""
+        return 0.0
+
     @abstractmethod
     def packed(self) -> Array:
         """Return the one flat array that the kernels read."""

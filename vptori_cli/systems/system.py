@@ -65,6 +65,8 @@ class System:
         True for formulas and for a function that was traced. Their loops are compiled, and their derivatives are exact.
     has_branches : bool
         Whether the system is a traced function that chooses between expressions, or jumps.
+    interpolation_error : InterpolationError or None
+        For a system from `tabulate`, the error of its table.
     may_be_interpolant : bool
         Whether the system may have knots, and preserve volume only approximately.
 
@@ -101,6 +103,7 @@ class System:
         self.action = len(definition.own_variables) - 1
         # The blocks `omega` and `epsilon` of the spec, if the system was loaded from one whose torus sets a parameter.
         self.named_torus: dict[str, Any] = {}
+        self.interpolation_error: Any = None
         self._interpreters: dict[str, tuple[Interpreter, int]] = {}
         self._variants = {(self.units, self.chain): self}
 

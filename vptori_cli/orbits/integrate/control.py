@@ -58,8 +58,12 @@ _RADIANS = {"sin": 1.0, "cos": 1.0, "sin_turns": 1 / math.tau, "cos_turns": 1 / 
 
 
 def usual_step_error(system: System) -> float:
-    """Return the error of a step for exploring a system. It is larger for a costly system."""
-    return system.budget.between(FINE_STEP_ERROR, COARSE_STEP_ERROR)
+    """Return the error of a step for exploring a system. It is larger for a costly system.
+
+    Steps that are far more exact than a table would only follow its knots, and would have to be very short to do so.
+    """
+    of_data = max((table.function.error for _, table in system.definition.tables), default=0.0)
+    return max(system.budget.between(FINE_STEP_ERROR, COARSE_STEP_ERROR), min(of_data, COARSE_STEP_ERROR))
 
 
 def tolerance_for(method: Method, step_error: float) -> float:

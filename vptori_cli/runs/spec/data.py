@@ -28,6 +28,8 @@ _MAX_SCALES = 16
 
 # A path, with the time at which its file was changed and its size.
 _Version = tuple[Path, int, int]
+# One formula for all the coils, or the pairs of a group and its formula.
+_Scales = str | tuple[tuple[str, str], ...]
 
 
 def located(name: str, spec: Path) -> str:
@@ -78,8 +80,11 @@ def read_tables(specs: Mapping[str, TableSpec], outline: Definition) -> dict[str
     return {"tables": tables, "domain": box}
 
 
-def read_field(spec: FieldSpec, path: Path, declared: set[str]) -> dict[str, Any]:
-    """Return the arguments of `define` for the block `field` of the spec at `path`, in which `declared` are names."""
+def read_field(spec: FieldSpec, path: Path, declared: set[str], given: list[Coil] | None) -> dict[str, Any]:
+    """Return the arguments of `define` for the block `field` of the spec at `path`.
+
+    `declared` are the names of the parameters. If coils are `given`, no coil file is read.
+    """
     if not (spec.coils or spec.geqdsk):
         raise InputError("give `coils`, a MAKEGRID file, or `geqdsk`, an equilibrium, or both")
     if spec.scale is not None and not spec.coils:
@@ -97,9 +102,10 @@ def read_field(spec: FieldSpec, path: Path, declared: set[str]) -> dict[str, Any
     coils: dict[str, Coils] = {}
     periods = spec.periods or 1
     if spec.coils:
+        choices = tuple(scales.items()) if isinstance(scales, dict) else scales, spec.periods
         with at_key("coils"):
-            version = _version(located(spec.coils, path))
-        coils, periods = _coils(version, tuple(scales.items()) if isinstance(scales, dict) else scales, spec.periods)
+            version = None if given else _version(located(spec.coils, path))
+        coils, periods = _coils_of_file(version, *choices) if version else _scaled(1, given or [], *choices)
         if not (coils or equilibrium):
             raise InputError("no coil carries a current", ("coils",))
     return field_keys(equilibrium, coils, periods)
@@ -161,16 +167,19 @@ def _equilibrium(version: _Version) -> Any:
 
 
 @lru_cache(maxsize=2)
-def _coils(
-    version: _Version, scales: str | tuple[tuple[str, str], ...], periods: int | None
-) -> tuple[dict[str, Coils], int]:
-    """Return the coils of a file under the formulas that multiply them, and their number of periods."""
-    from vptori_cli.systems.data.coils import Coils
-    from vptori_cli.systems.data.fields import with_periods
+def _coils_of_file(version: _Version, scales: _Scales, periods: int | None) -> tuple[dict[str, Coils], int]:
     from vptori_cli.systems.data.makegrid import read_makegrid
 
     with at_key("coils"):
         stated, coils = read_makegrid(version[0])
+    return _scaled(stated, coils, scales, periods)
+
+
+def _scaled(stated: int, coils: list[Coil], scales: _Scales, periods: int | None) -> tuple[dict[str, Coils], int]:
+    """Return coils under the formulas that multiply them, and their number of periods, of which a file `stated` one."""
+    from vptori_cli.systems.data.coils import Coils
+    from vptori_cli.systems.data.fields import with_periods
+
     parts: dict[str, list[tuple[Coils, float]]] = {}
     with at_key("scale"):
         for coil, text in zip(coils, _scale_of_each(coils, scales), strict=True):
@@ -184,7 +193,7 @@ def _coils(
         return with_periods({key: each for key, each in sets.items() if each.arrays}, periods or stated, bool(periods))
 
 
-def _scale_of_each(coils: list[Coil], scales: str | tuple[tuple[str, str], ...]) -> list[str]:
+def _scale_of_each(coils: list[Coil], scales: _Scales) -> list[str]:
     """Return the formula that multiplies each coil. A group is given by its number or its name."""
     if isinstance(scales, str):
         return [scales] * len(coils)
@@ -193,7 +202,7 @@ def _scale_of_each(coils: list[Coil], scales: str | tuple[tuple[str, str], ...])
         groups = {coil.group for coil in coils if str(coil.group) == key} or {c.group for c in coils if c.name == key}
         if not groups:
             known = sorted({f"{coil.group} {coil.name}".strip() for coil in coils}, key=lambda each: (len(each), each))
-            raise InputError(f"the file has no such group; its groups are {excerpt(', '.join(known), 300)}", (key,))
+            raise InputError(f"there is no such group; the groups are {excerpt(', '.join(known), 300)}", (key,))
         if groups & by_group.keys():
             raise InputError("this group is given twice, by its number and by its name", (key,))
         by_group |= dict.fromkeys(groups, text)

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 # The default `grid.n_max`, by method and dimension. The largest grid has about 2^20 points for the adaptive method, and
 # about 512² points for the method "paper".
 DEFAULT_N_MAX = {"adaptive": {1: 2**20, 2: 1024, 3: 102, 4: 32}, "paper": {1: 2**18, 2: 512, 3: 64, 4: 22}}
+# The default `solver.tolerance` for a magnetic field from data. The ripple of coils would need huge grids for 1e-12.
+FIELD_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -332,6 +334,9 @@ def resolve(
         if spec.grid.n_min > n_max:
             raise InputError(f"{spec.grid.n_min} is more than n_max, {n_max}", ("grid", "n_min"))
         solvability = _solvability(spec, definition)
+        has_field_default = (
+            definition.magnetic and definition.tables and "tolerance" not in spec.solver.model_fields_set
+        )
         if "\0" in (spec.output or ""):
             raise InputError("this is not a file name", ("output",))
         return Problem(
@@ -341,7 +346,7 @@ def resolve(
             schedule=schedule,
             n_max=n_max,
             n_min=spec.grid.n_min,
-            tolerance=spec.solver.tolerance,
+            tolerance=FIELD_TOLERANCE if has_field_default else spec.solver.tolerance,
             method=spec.method,
             solvability=solvability,
             keep=Keep(spec.keep.last, tuple(spec.keep.eps)) if spec.keep else None,

@@ -6,7 +6,7 @@ import logging
 import os
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal, cast, get_args
+from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 from vptori_cli.core.errors import InputError, at_key, suggestion
 from vptori_cli.runs.spec.data import located, read_field, read_tables
@@ -17,6 +17,9 @@ from vptori_cli.runs.spec.shipped import builtin_file, builtin_systems
 from vptori_cli.systems.define import define, with_positive_radius
 from vptori_cli.systems.definition import ENERGY, Definition, Kind
 from vptori_cli.systems.formula.vocabulary import canonical_name, names_in
+
+if TYPE_CHECKING:
+    from vptori_cli.systems.data.makegrid import Coil
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +55,7 @@ def resolve_system(
     """
     with at_key(kind):
         if kind == "field" or isinstance(block, FieldSpec):
-            return _field(document, cast(FieldSpec, block), continued, shearless)
+            return resolve_field(document, cast(FieldSpec, block), continued, shearless)
         fields = _keys_of(block, document)
         source = _source(document, block)
         if source:
@@ -94,15 +97,21 @@ def _keys_of(block: SystemSpec, document: Document) -> dict[str, Any]:
     return fields
 
 
-def _field(document: Document, block: FieldSpec, continued: str, shearless: bool) -> Definition:
-    """Build the system of the block `field`."""
+def resolve_field(
+    document: Document, block: FieldSpec, continued: str, shearless: bool, coils: list[Coil] | None = None
+) -> Definition:
+    """Build the system of the block `field`. If `coils` are given, they replace those of its file."""
     declared = {continued}.union(*map(names_in, block.parameters))
     own = without_fortran({"parameters": block.parameters, "domain": block.domain}, declared)
-    keys = read_field(block, document.path, declared)
+    keys = read_field(block, document.path, declared, coils)
     files = block.model_dump(exclude_none=True, include={"coils", "geqdsk", "scale", "periods"})
     files |= {key: located(files[key], document.path) for key in ("coils", "geqdsk") if key in files}
     domain = keys["domain"] | {canonical_name(name): ends for name, ends in own["domain"].items()}
-    keys |= own | {"domain": domain, "name": block.name or _name_of(document), "files": {"field": files}}
+    keys |= own | {
+        "domain": domain,
+        "name": block.name or _name_of(document),
+        "files": {} if coils else {"field": files},
+    }
     definition = with_positive_radius(define(continued=continued, shearless=shearless, **keys))
     _check_parameters_are_used(document, "field", definition, [block.scale, own])
     return definition

@@ -108,9 +108,9 @@ def with_periods(coils: Mapping[str, Coils], periods: int, insists: bool) -> tup
 
 def _difference(first: Coils, second: Coils) -> float:
     """Return the typical difference between two fields, relative to the field among the coils."""
-    (r_low, r_high), (z_low, z_high) = _box(None, {"1": first}).values()
-    size = r_high / 10  # Flat coils have a box of no height or of no width.
-    lower, upper = (r_low - size, z_low - size, 0), (r_high + size, z_high + size, math.tau)
+    r, z = np.hypot(*first.points.T[:2]), first.points[:, 2]
+    margin = abs(first.points).max() / 10  # Flat coils have a box of no height or of no width.
+    lower, upper = (r.min() - margin, z.min() - margin, 0), (r.max() + margin, z.max() + margin, math.tau)
     r, z, phi = np.random.default_rng(0).uniform(lower, upper, (_SAMPLES, 3)).T
     points = np.array([r * np.cos(phi), r * np.sin(phi), z])
     field = first.field(points)
@@ -125,4 +125,6 @@ def _box(equilibrium: Equilibrium | None, coils: Mapping[str, Coils]) -> dict[st
     else:
         points = np.vstack([each.points for each in coils.values()])
         r, z = np.hypot(*points.T[:2]), points[:, 2]
+        if any("lines" in each.arrays for each in coils.values()) or not np.ptp(r) * np.ptp(z):
+            return {}  # These coils enclose no region.
     return {"R": (max(float(r.min()), 0.0), float(r.max())), "Z": (float(z.min()), float(z.max()))}

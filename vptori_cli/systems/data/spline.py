@@ -30,6 +30,8 @@ _ENTRIES_PER_INTERVAL = 4
 _OVERHANG = 1e-3
 # Each axis in the packed array begins with the first knot, the two limits, the entries per unit length, and the period.
 _HEAD = 5
+# Midway between evenly spaced nodes, the error of a spline of the degree k is this times the difference of order k + 1.
+_ERROR_CONSTANTS = {3: 1 / 384, 5: 1 / 15360}
 _CONTRACT = ("contract",)
 
 
@@ -80,6 +82,17 @@ class Spline(DataFunction):
         components, *shape = self.arrays["values"].shape
         return float(2 * components * (self.degree + 1) ** len(shape))
 
+    @cached_property
+    def error(self) -> float:
+        """The median error of interpolation along the worst axis, relative to the median size of the variation."""
+        order = self.degree + 1
+        errors = [0.0]
+        for values in self.arrays["values"]:
+            size = np.median(abs(values - np.median(values))) or np.ptp(values)
+            for axis in (axis for axis, count in enumerate(values.shape) if size and count > order):
+                errors.append(np.median(abs(np.diff(values, order, axis))) * _ERROR_CONSTANTS[self.degree] / size)
+        return float(max(errors))
+
     @property
     def _width(self) -> int:
         """The lanes of a vector. The spare ones have the weight 0."""
@@ -97,7 +110,7 @@ class Spline(DataFunction):
         coefficients = self.arrays["values"]
         parts: list[Any] = []
         for index, (x, period) in enumerate(zip(self.axes, self.arrays["periods"], strict=True), 1):
-            knots, coefficients = _interpolate(x, np.moveaxis(coefficients, index, 0), k, bool(period))
+            knots, coefficients = interpolate(x, np.moveaxis(coefficients, index, 0), k, bool(period))
             coefficients = np.moveaxis(coefficients, 0, index)
             starts = knots[k : -k - 1]
             entries = np.linspace(x[0], x[-1], _ENTRIES_PER_INTERVAL * (len(x) - 1) + 1)
@@ -133,8 +146,8 @@ class Spline(DataFunction):
         return [results[each] for each in wanted]
 
 
-def _interpolate(x: Array, values: Array, degree: int, is_periodic: bool) -> tuple[Array, Array]:
-    """Return the knots and the coefficients of the splines along the first axis of `values`."""
+def interpolate(x: Array, values: Array, degree: int, is_periodic: bool) -> tuple[Array, Array]:
+    """Return the knots and the coefficients of the splines along the first axis. A periodic x has one more node."""
     from scipy.interpolate import make_interp_spline
 
     if not is_periodic:
