@@ -123,7 +123,13 @@ def analyze(
 
 
 def export(
-    run: RunLike, output: str | os.PathLike[str], eps: float | None = None, *, samples: int | None = None
+    run: RunLike,
+    output: str | os.PathLike[str],
+    eps: float | None = None,
+    *,
+    samples: int | None = None,
+    mpol: int | None = None,
+    ntor: int | None = None,
 ) -> Export:
     """Write one torus of a run for use in other programs, as `vptori export` does.
 
@@ -132,9 +138,12 @@ def export(
     run : Run or path-like
         The run.
     output : str or path-like
-        An .npz file for the Fourier series, or a .csv file for θ, the point k(θ) and the stretch S(θ) on a grid.
+        An .npz file for the Fourier series, or a .csv file for θ, the point k(θ) and the stretch S(θ) on a grid. For a
+        magnetic field, a name that begins with "input." gives a VMEC input file, as `write_vmec_boundary` does.
     eps : float, optional
         The value of ε of the torus, as for `torus_at`.
+    mpol, ntor : int, optional
+        The numbers of modes of a VMEC file. The default is 12 for each.
     samples : int, optional
         The number of points along each angle, for a .csv file.
 
@@ -151,7 +160,12 @@ def export(
     """
     from vptori_cli.runs.store.export import write_csv, write_npz
 
-    path = output_file(output, (".npz", ".csv"))
+    path = path_of(output)
+    is_vmec = path.name.startswith("input.") and path.suffix.lower() not in (".npz", ".csv")
+    modes = {name: count for name, count in (("mpol", mpol), ("ntor", ntor)) if count is not None}
+    if modes and not is_vmec:
+        raise InputError("mpol and ntor are for a VMEC file, whose name must begin with `input.`")
+    path = output_file(path, (path.suffix.lower(),) if is_vmec else (".npz", ".csv"))
     run = run_of(run)
     announce(run.problem)
     definition = run.problem.definition
@@ -160,6 +174,12 @@ def export(
         if samples**definition.dimension > _MAX_ROWS:
             raise InputError(f"--samples {samples} makes more than {_MAX_ROWS:,} rows; export to .npz instead")
     torus = torus_at(run, eps)
+    if is_vmec:
+        from vptori_cli.api.stellarators import write_vmec_boundary
+        from vptori_cli.tori.start.solver import system_of
+
+        boundary = write_vmec_boundary(system_of(definition), torus, path, **modes)
+        return Export(path, torus.eps, len(boundary.m), boundary)
     if path.suffix.lower() == ".npz":
         write_npz(path, torus, definition.variables)
     else:

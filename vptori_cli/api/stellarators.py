@@ -33,7 +33,7 @@ def write_vmec_boundary(
     Parameters
     ----------
     system : System
-        A system from `field_lines`, in tesla and metres.
+        A magnetic field, in tesla and metres.
     torus : Torus
         A flux surface of that system, from `torus_through` or from `edge(...).torus`.
     path : str or path-like

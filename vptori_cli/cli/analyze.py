@@ -60,6 +60,7 @@ def _print_torus(results: dict[str, Any], frequencies: dict[str, str]) -> None:
     fields = {
         "parameters": ", ".join(f"{name} = {value:.12g}" for name, value in results["parameters"].items()),
         **frequencies,
+        **({"ι": shown(results["iota"], ".12g")} if "iota" in results else {}),
         **_action_fields(results),
         "volume": shown(results["volume"], ".9g"),
         "residual": f"{results['residual']:.1e} (RMS, between the grid points)",

@@ -62,6 +62,7 @@ def _print_result(barrier: vptori_cli.Edge, period: int, when: str) -> None:
         {
             "point": braced(barrier.point),
             "ω": shown(barrier.omega, ".15g") + of_chain(period),
+            **({"ι": shown(barrier.to_dict()["iota"], ".12g")} if "iota" in barrier.to_dict() else {}),
             "volume": shown(barrier.volume, ".9g"),
             "beyond": braced(barrier.beyond) + leaving,
             "gap": shown(barrier.gap, ".2%"),

@@ -94,6 +94,8 @@ def _print_entries(entries: Sequence[dict[str, Any]], is_flow: bool) -> None:
         }
         if entry["local_rotation"] is not None:
             fields["local rotation"] = f"{entry['local_rotation']:.10g} turns per period"
+        if entry.get("iota") is not None:
+            fields["local ι"] = f"{entry['iota']:.10g}"
         if entry.get("island_width") is not None:
             fields["island width"] = f"{entry['island_width']:.4g} ± {entry['island_width_error']:.2g}"
             if entry["island_width_method"] == "pendulum":

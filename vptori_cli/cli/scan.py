@@ -97,14 +97,16 @@ def _print_rows(rows: list[dict[str, Any]], is_flow: bool, free: list[str]) -> N
     Each point is followed by the parameters in `free`, so that it can be copied to `through`.
     """
     optional = [
-        name for name in ("resonance", "rotation", "time", "reason") if any(row[name] is not None for row in rows)
+        name
+        for name in ("resonance", "iota" if rows and "iota" in rows[0] else "rotation", "time", "reason")
+        if any(row[name] is not None for row in rows)
     ]
     table = []
     for row in rows:
         cells = {
             "time": shown(row["time"], ".9g"),
             "resonance": ",".join(map(str, row["resonance"] or ())),
-            "rotation": shown(row["rotation"], f"z.{min(int(row['digits']), 13) + 1}f"),
+            **{name: shown(row.get(name), f"z.{min(int(row['digits']), 13) + 1}f") for name in ("rotation", "iota")},
             "reason": row["reason"] or "",
         }
         through = braced(row["point"] | {name: row["parameters"][name] for name in free})

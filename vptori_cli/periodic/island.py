@@ -31,14 +31,14 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.periodic.chain import OrderedPair
-from vptori_cli.periodic.manifolds.branch import START_DISTANCE, Branch, cross
+from vptori_cli.periodic.manifolds.branch import Branch, cross
 from vptori_cli.periodic.ordering import FEW_POINTS, gap_chords
 from vptori_cli.periodic.return_map import Cycle, ReturnMap
 from vptori_cli.periodic.stability import monodromy
 
-# The manifolds start this fraction of the largest gap from their X points.
+# The manifolds start this fraction of the largest gap from their X points, on the eigenvectors.
 _START_FRACTION = 1e-4
-# They are followed until the linearized map has stretched them to this multiple of that gap.
+# They are followed at most until the linearized map has stretched them to this multiple of that gap.
 _END_MULTIPLE = 30.0
 # Each factor e of that stretching has this many points, so a chord misses the manifold by 1e-4 of the width or less.
 _POINTS_PER_E_FOLD = 64
@@ -147,17 +147,29 @@ def _widths_between_manifolds(return_map: ReturnMap, pair: OrderedPair, directio
     # One iterate's worth of starts on each of the two branches, which are then mapped on together.
     branches = [Branch(return_map, saddles, False, side) for side in (1, -1)]
     count = math.ceil(_POINTS_PER_E_FOLD * log_multiplier)
-    growth = _START_FRACTION * pair.minimizing.pinned.lines.length / (START_DISTANCE * saddles.size)
-    sigma = math.log(growth) / log_multiplier + np.arange(count) / count
-    displacements = np.hstack([branch(sigma)[0] for branch in branches])
+    distances = (
+        _START_FRACTION * pair.minimizing.pinned.lines.length * np.exp(log_multiplier * np.arange(count) / count)
+    )
+    displacements = np.hstack([np.outer(branch.direction, distances) for branch in branches])
     # The indices are the X point, the coordinate, the branch, the period and the start.
     points = np.empty((period, 2, 2, periods, count))
     with np.errstate(all="ignore"):  # Some points may escape after they have crossed their line.
         for step in range(periods * period):
             points[step % period, :, :, step // period] = displacements.reshape(2, 2, count)
-            displacements, _ = branches[0].forward(step % period, displacements, np.zeros(displacements.shape))
-    curves = points.reshape(period, 2, 2, -1)
+            if step % period == period - 1:
+                curves = points[:, :, :, : step // period + 1].reshape(period, 2, 2, -1)
+                widths = _widths_of_curves(return_map, pair, directions, curves)
+                if widths is not None:
+                    return widths
+            displacements = branches[0].moved(step % period, displacements)
+    return None
 
+
+def _widths_of_curves(return_map: ReturnMap, pair: OrderedPair, directions: Array, curves: Array) -> Array | None:
+    """Return the widths between the curves (X point, 2, branch, m), or None if they do not yet give every edge."""
+    saddles = pair.minimizing.pinned.cycle
+    rotation = pair.minimizing.rotation
+    period = rotation.period
     # Both orbits are pinned to lines across the same gap, so their points have the same numbers, or those of
     # neighbours.
     shift = 0 if pair.minimizing.pinned.s < pair.minimax.pinned.s else -rotation.neighbour_step

@@ -17,6 +17,7 @@ from vptori_cli.orbits import scan
 from vptori_cli.runs.lifecycle.compute import run_problem
 from vptori_cli.runs.spec.ranges import Axis
 from vptori_cli.systems.definition import Definition
+from vptori_cli.tori.analysis.flux_surface import iota_item
 from vptori_cli.transport import last_barrier
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ _RESULTS = ("digits", "regular", "escaped", "kind", "period", "lyapunov", "time"
 class Scan(Pictured, Tabular, dict[str, Any]):
     """The orbits of a scan: a dict with an array for each field of the command's JSON, with NaN in place of null.
 
-    The items "point" and "parameters" are dicts with an array for each name. For `field_lines`, the item "iota" is the
+    The items "point" and "parameters" are dicts with an array for each name. For a magnetic field, the item "iota" is the
     rotational transform, which is "rotation" times the number of field periods.
     """
 
@@ -82,7 +83,7 @@ class Scan(Pictured, Tabular, dict[str, Any]):
             if not all(map(math.isfinite, row["omega"])):
                 row["omega"] = None
             row["resonance"] = list(map(int, row["resonance"])) if math.isfinite(row["resonance"][0]) else None
-            for name, convert in optional_types.items():
+            for name, convert in (optional_types | ({"iota": float} if "iota" in row else {})).items():
                 row[name] = convert(row[name]) if math.isfinite(row[name]) else None
             point, parameters = ({name: each[index] for name, each in group.items()} for group in named.values())
             rows.append({"point": point, **row, "parameters": parameters})
@@ -128,7 +129,9 @@ class Edge(Pictured, last_barrier.Edge):
 
     @classmethod
     def _from(cls, found: last_barrier.Edge, definition: Definition) -> Edge:
-        return cls._of(found, torus=found.torus and Torus._in(definition, found.torus))
+        torus = found.torus and Torus._in(definition, found.torus)
+        iota = iota_item(definition, torus)
+        return cls._of(found, torus=torus, _in_json=(*cls._in_json, *iota), **iota)
 
     @property
     def period(self) -> int | None:

@@ -17,6 +17,8 @@ from vptori_cli.tori.fourier import torus
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from vptori_cli.tori.analysis.boundary import VmecBoundary
+
 # A more robust rotation vector is sought within this distance of the rotation vector of a point.
 _ROBUST_OMEGA_DISTANCE = 1e-4
 
@@ -136,12 +138,18 @@ class Export(Result):
         The value of ε of the torus.
     modes : int
         The number of its Fourier modes.
+    boundary : VmecBoundary or None
+        For a VMEC file, the boundary with its flux, its current and its errors.
     """
 
     output: Path
     eps: float
     modes: int
-    _printed = _in_json = ("output", "eps", "modes")
+    boundary: VmecBoundary | None = None
+    _printed = ("output", "eps", "modes")
+
+    def _json(self) -> dict[str, Any]:
+        return self._summary() | ({"boundary": self.boundary} if self.boundary else {})
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,6 +9,7 @@ from vptori_cli.api.results.base import Pictured, Table, Tabular, table_of_point
 from vptori_cli.core.errors import InputError
 from vptori_cli.periodic import orbit
 from vptori_cli.periodic.manifolds import tangle
+from vptori_cli.systems.magnetic import field_periods
 from vptori_cli.transport import periodic_orbits, remnant
 
 if TYPE_CHECKING:
@@ -28,7 +29,10 @@ class PeriodicOrbit(Pictured, Tabular, orbit.PeriodicOrbit):
 
     @classmethod
     def _on(cls, setup: SectionMap, found: orbit.PeriodicOrbit) -> PeriodicOrbit:
-        return cls._of(found, _scene=setup, _variables=setup.system.definition.variables)
+        definition = setup.system.definition
+        periods = field_periods(definition)
+        iota = {"iota": found.local_rotation and found.local_rotation * periods / found.period} if periods else {}
+        return cls._of(found, _scene=setup, _variables=definition.variables, _in_json=(*cls._in_json, *iota), **iota)
 
     def _json(self) -> dict[str, Any]:
         fields: dict[str, Any] = super()._json()

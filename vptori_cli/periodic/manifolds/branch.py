@@ -74,6 +74,11 @@ class Branch:
         """log λ."""
         return self._eigenpair[0]
 
+    @property
+    def direction(self) -> Array:
+        """The unit vector along which the branch leaves the point."""
+        return self.side * self._eigenpair[1]
+
     def perturbed(self) -> Branch:
         """Return the same curve with a shorter time step and nearer starts. The difference estimates its error."""
         extra_iterates = math.ceil(1 / self.log_multiplier)
@@ -110,6 +115,10 @@ class Branch:
         """Map displacements (2, m) from one point of the orbit to those from the next, with their tangents."""
         moves, images = self._advance(index, displacements, tangents[:, None], 1)
         return displacements + moves, images[:, 0]
+
+    def moved(self, index: int, displacements: Array) -> Array:
+        """Return the first result of `forward`, without the cost of the tangents."""
+        return displacements + self._advance(index, displacements, np.empty((2, 0, displacements.shape[1])), 1)[0]
 
     @cached_property
     def _jacobians(self) -> Array:

@@ -11,6 +11,7 @@ from vptori_cli.runs.lifecycle.select import select_torus
 from vptori_cli.runs.store.layout import Entry
 from vptori_cli.runs.store.run import Run
 from vptori_cli.tori.analysis.actions import actions, dominant_variables
+from vptori_cli.tori.analysis.flux_surface import iota_item
 from vptori_cli.tori.analysis.holes import holes
 from vptori_cli.tori.analysis.symmetry import symmetry
 from vptori_cli.tori.analysis.verify import ALLOWED_RESIDUAL, verify
@@ -60,6 +61,7 @@ def report(run: Run, eps: float | None, verified: bool) -> dict[str, Any]:
         "status": run.status,
         "omega": run.problem.stated_omega,
         "period": torus.chain.period,
+        **iota_item(definition, torus),
         "tori": len(run.entries),
         **table_row(entry),
         "stored": selection.stored,

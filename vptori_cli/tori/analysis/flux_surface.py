@@ -1,4 +1,4 @@
-"""The cross-sections of a flux surface of `field_lines`, and its signed rotational transform.
+"""The cross-sections of a flux surface of a magnetic field, and its signed rotational transform.
 
 The cross-section at the toroidal angle φ is a closed curve w = R + iZ. The torus gives it as a Fourier series in θ₁,
 whose direction and origin are arbitrary. The *poloidal angle* u = ±2πθ₁ + α(φ) removes both freedoms:
@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
+from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.magnetic import field_periods
 from vptori_cli.systems.system import System
 from vptori_cli.tori.analysis.verify import check_pair
@@ -94,7 +95,7 @@ def rotational_transform(system: System, torus: Torus) -> float:
     Parameters
     ----------
     system
-        A system from `field_lines`.
+        A magnetic field.
     torus
         A torus of that system.
 
@@ -114,17 +115,28 @@ def rotational_transform(system: System, torus: Torus) -> float:
     >>> rotational_transform(system, clockwise)
     -0.5
     """
-    periods = check_flux_surface("rotational_transform", system, torus)
+    return _iota(torus, check_flux_surface("rotational_transform", system, torus))
+
+
+def iota_item(definition: Definition, torus: Torus | None) -> dict[str, float | None]:
+    """Return {"iota": ι} for a torus of a magnetic field, to be added to a result, and {} for any other system."""
+    periods = field_periods(definition)
+    return {"iota": _iota(torus, periods) if torus else None} if periods else {}
+
+
+def _iota(torus: Torus, periods: int) -> float:
     chain_period = torus.chain.period
     return CrossSections.of(torus, _SECTIONS_FOR_TURNS * chain_period).turns * periods / chain_period
 
 
 def check_flux_surface(caller: str, system: System, torus: Torus) -> int:
-    """Check that a torus belongs to a system from `field_lines`, and return the number of field periods."""
+    """Check that a torus belongs to a magnetic field, and return the number of field periods."""
     check_pair(caller, system, torus)
     periods = field_periods(system.definition)
     if periods is None:
-        raise InputError(f"{caller} needs a system from field_lines, and {system.definition.name} is not one")
+        raise InputError(
+            f"{caller} needs a magnetic field, from field_lines, coil_field or `field:`, and {system.definition.name} is not one"
+        )
     expected = np.outer([0, 0, torus.chain.period * math.tau / periods], [0, 1])
     if not (np.allclose(abs(torus.winding), expected) and torus.modes[:, 0].any()):
         raise InputError(f"{caller} needs a flux surface of this system, which has {periods} field period(s)")
