@@ -23,6 +23,7 @@ from vptori_cli import (
     run_system,
     scan,
     torus_through,
+    trajectory,
 )
 from vptori_cli.core.monitor import CURRENT_MONITOR
 
@@ -293,3 +294,23 @@ def test_the_knots_of_a_stream_function_are_not_taken_for_a_net_flux():
     assert run.status == "not-smooth"
     advised = numbers_in(run.header.termination.advice)[-1]
     assert run_system(system, {"x": 0.55, "y": 0}, "again.h5", stop=0.07, tolerance=advised).status == "complete"
+
+
+def test_scales_are_measured_once_until_the_function_changes():
+    calls = []
+    rate = [1.0]
+
+    def rotation(points, _):
+        calls.append(1)
+        return rate[0] * points[1], -rate[0] * points[0]
+
+    def follow(system):
+        calls.clear()
+        return trajectory(system, {"x": 1, "p": 0}, 2).tolist(), len(calls)
+
+    system = define_system(rotation, ["x", "p"], kind="flow", compile=False)
+    (first, many), (second, few) = follow(system), follow(system)
+    assert first == second
+    assert few < many / 5
+    rate[0] = 50.0
+    assert follow(system)[0] == follow(define_system(rotation, ["x", "p"], kind="flow", compile=False))[0]

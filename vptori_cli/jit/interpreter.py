@@ -38,6 +38,8 @@ class Interpreter:
         self._bodies: dict[Repeat, Steps] = {}
         self._calls: dict[Value, tuple[Wanted, list[Value]]] = {}
         self._steps = self._prepare(needed(program.results), program.results)
+        # NumPy combines an array sooner with an array of no dimensions than with a number.
+        self._array_literals = {term: np.array(number) for term, number in self._literals.items()}
 
     def __call__(self, points: int, **arrays: NDArray[Any]) -> Averages:
         """Run the program at every point, and return its averages."""
@@ -47,7 +49,7 @@ class Interpreter:
             for start in range(0, points, _BATCH):
                 # NumPy is ten times quicker with numbers than with arrays of one.
                 batch = _Batch(flat, points, slice(start, start + _BATCH) if points > 1 else 0)
-                known = dict(self._literals)
+                known = dict(self._array_literals if points > 1 else self._literals)
                 size = min(_BATCH, points - start)
                 self._compute(self._steps, known, batch)
                 batch.write(self._program.stores, known)
@@ -80,13 +82,16 @@ class Interpreter:
     def _compute(self, steps: Steps, known: KnownValues, batch: _Batch) -> None:
         """Evaluate the steps for one batch, and add their results to `known`."""
         for value, function in steps:
-            if function:
-                known[value] = function(*map(known.__getitem__, value.operands))
+            operands = value.operands
+            if function and len(operands) == 2:  # This is most of the work, and is quicker without unpacking.
+                known[value] = function(known[operands[0]], known[operands[1]])
+            elif function:
+                known[value] = function(*map(known.__getitem__, operands))
             elif value.operation == "repeat":
                 known[value] = self._repeat(value, known, batch)
             elif value.operation == "data":
                 wanted, members = self._calls[value]
-                point = map(known.__getitem__, value.operands)
+                point = map(known.__getitem__, operands)
                 known.update(zip(members, value.detail.function.evaluate(wanted, *point), strict=True))
             else:
                 known[value] = batch.read(value)

@@ -73,6 +73,10 @@ class Domain:
                     is_inside &= ~np.greater(excess, 0)
         return np.asarray(is_inside)
 
+    def surely_contains(self, points: Array) -> bool:
+        """Return quickly whether there are no exclusions, and all the points (n, m) lie strictly inside the box."""
+        return not self.exclusions and np.count_nonzero((points > self.lower) & (points < self.upper)) == points.size
+
     def nearest(self, points: Array) -> Array:
         """Return the nearest points (n, m) of the box. Angles are left as they are."""
         return np.where(self.periods, points, points.clip(self.lower, self.upper))

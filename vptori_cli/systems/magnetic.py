@@ -66,7 +66,7 @@ class FieldLines:
         r = points[0]
         b = self._cylindrical(points, parameters)
         axes = _axes(points[2])
-        gradient = self._call_checked("gradient", self._gradient, points, parameters, (3, 3))
+        gradient = self._call_checked("gradient", self._gradient, points, axes[0, 0], axes[0, 1], parameters, (3, 3))
         # The derivative of each cylindrical component of B along each cylindrical unit vector.
         slopes = np.einsum("bjm,mij,aim->bam", axes, gradient, axes)
         # A step dφ has length R dφ, and also rotates the unit vectors.
@@ -77,25 +77,35 @@ class FieldLines:
 
     def _cylindrical(self, points: Array, parameters: dict[str, float], may_recall: bool = True) -> Array:
         """Return B_R, B_Z and B_φ, shape (3, m). The latest results are cached, unless the points are symbolic."""
-        if points.dtype == object:
-            r, z, phi = points
-            x, y, up = np.asarray(self._field(np.column_stack([r * np.cos(phi), r * np.sin(phi), z]), parameters)).T
-            return np.array([x * np.cos(phi) + y * np.sin(phi), up, y * np.cos(phi) - x * np.sin(phi)])
-        key = (points.tobytes(), *parameters.items())
+        is_symbolic = points.dtype == object
+        key = () if is_symbolic else (points.tobytes(), *parameters.items())
         if may_recall and key in self._recent:
             return self._recent[key]
-        cartesian = self._call_checked("field", self._field, points, parameters, (3,))
-        b = np.einsum("bjm,mj->bm", _axes(points[2]), cartesian)
-        self._recent = dict([*self._recent.items(), (key, b)][-_CACHED_CALLS:])
-        return np.asarray(b)
+        cos, sin = np.cos(points[2]), np.sin(points[2])
+        x, y, z = self._call_checked("field", self._field, points, cos, sin, parameters, (3,)).T
+        b = np.array([x * cos + y * sin, z, y * cos - x * sin])
+        if not is_symbolic:
+            self._recent[key] = b
+            if len(self._recent) > _CACHED_CALLS:
+                del self._recent[next(iter(self._recent))]
+        return b
 
     def _call_checked(
-        self, name: str, function: Field, points: Array, parameters: dict[str, float], shape: tuple[int, ...]
+        self,
+        name: str,
+        function: Field,
+        points: Array,
+        cos: Array,
+        sin: Array,
+        parameters: dict[str, float],
+        shape: tuple[int, ...],
     ) -> Array:
-        """Call the user's function at points (R, Z, φ), and check the type and shape of its result."""
-        r, z, phi = points
+        """Call the user's function at points (R, Z, φ) with this cos φ and sin φ, and check its result."""
+        r, z = points[0], points[1]
+        if points.dtype == object:
+            return np.asarray(function(np.column_stack([r * cos, r * sin, z]), dict(parameters)))
         r = np.minimum(np.maximum(r, self.radii[0] * (1 + _RADIUS_ROUND_OFF)), self.radii[1] * (1 - _RADIUS_ROUND_OFF))
-        output = np.asarray(function(np.column_stack([r * np.cos(phi), r * np.sin(phi), z]), dict(parameters)))
+        output = np.asarray(function(np.array([r * cos, r * sin, z]).T.copy(), dict(parameters)))
         if output.shape != (len(r), *shape) or output.dtype != float:
             returned = f"the {name} returned {output.dtype} of shape {output.shape} for {len(r)} points"
             raise InputError(f"{returned}, and float64 of shape {(len(r), *shape)} was expected")

@@ -14,7 +14,10 @@ A function is never called with a point that is outside its domain or is not fin
 
 from __future__ import annotations
 
+import math
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -40,6 +43,9 @@ _LEAST_SIZE = 1e-3
 _FREE_STEP = 1e-5
 # A lower bound for the size of a free parameter, as a fraction of its unit.
 _LEAST_FREE_SIZE = 0.1
+
+# While this is a list, each call is appended to it with its inputs and its result.
+CALL_LOG: ContextVar[list[tuple[Call, list[Any], Array]] | None] = ContextVar("call log", default=None)
 
 
 @dataclass(frozen=True)
@@ -113,25 +119,35 @@ class Call:
     def __call__(self, *inputs: Any) -> Array:
         """Evaluate the call. The user's function takes scalar parameters, so points are grouped by their parameters."""
         n = len(self.definition.variables)
-        if np.ndim(inputs[0]) > 1:  # These are stacks, and the members of each must stay together.
-            shape = np.shape(inputs[0])
-            flat = (np.broadcast_to(each, shape).ravel("F") if np.ndim(each) else each for each in inputs)
-            return self(*flat).reshape((-1, *shape), order="F")
-        if not any(map(np.ndim, inputs)):
-            return self._rows(np.array(inputs[:n])[:, None], inputs[n:])[:, 0]
-        if not any(map(np.ndim, inputs[n:])):
-            return self._rows(np.array(np.broadcast_arrays(*inputs[:n])), inputs[n:])
-        table = np.array(np.broadcast_arrays(*inputs))
-        groups = np.split(table, 1 + np.flatnonzero(np.diff(table[n:]).any(0)), 1)
-        return np.hstack([self._rows(group[:n].copy(), group[n:, 0]) for group in groups])
+        shape = max([each.shape for each in inputs], key=len)
+        # The members of a stack, which is the first of two axes, are put next to each other.
+        table = np.empty((len(inputs), *shape[::-1]))
+        for row, each in enumerate(inputs):
+            (table[row].T if shape else table[row : row + 1])[...] = each
+        table = table.reshape(len(inputs), -1)
+        if table[n:, 1:].tobytes() == table[n:, :-1].tobytes():
+            rows = self._rows(table[:n], table[n:, 0])
+        else:
+            groups = np.split(table, 1 + np.flatnonzero(np.diff(table[n:]).any(0)), 1)
+            rows = np.hstack([self._rows(group[:n].copy(), group[n:, 0]) for group in groups])
+        rows = rows.reshape(-1, *shape[::-1])
+        rows = rows.swapaxes(1, 2).copy() if len(shape) > 1 else rows
+        if (log := CALL_LOG.get()) is not None:
+            log.append((self, [each.copy() for each in inputs], rows.copy()))
+        return rows
 
-    def _rows(self, points: Array, values: Any) -> Array:
+    @cached_property
+    def _names(self) -> list[tuple[int, str]]:
+        """The position and the name of each parameter that the user's function receives."""
+        added = self.definition.added
+        return [(index, name) for index, name in enumerate(self.definition.parameter_names) if name not in added]
+
+    def _rows(self, points: Array, values: Array) -> Array:
         """Evaluate the call at points (n, m) that share their parameter values. Matrices are flattened into rows."""
         definition = self.definition
         supplied = self.definition.supplied
         assert supplied
-        pairs = zip(definition.parameter_names, map(float, values), strict=True)
-        parameters = {name: value for name, value in pairs if name not in definition.added}
+        parameters = {name: values.item(index) for index, name in self._names}
         (n, m) = points.shape
         own = len(definition.own_variables)
         if self.what == "function":
@@ -182,12 +198,13 @@ def differences(
         The derivatives.
     """
     (n, m) = points.shape
-    periods = np.array(definition.periods)
-    unit = np.array(units.variables)[:, None]
+    periods, unit, directions = _geometry(tuple(definition.periods), units.variables, columns)
     size = abs(points / unit)[periods == 0].max(0, initial=_LEAST_SIZE)
     # Round-off grows in proportion to the size of the point, and the optimal step grows as the fifth root of that size.
     sizes = np.where(periods[:, None], periods[:, None] / (2 * np.pi), unit * np.minimum(size, size**0.2))
-    steps = np.exp2(np.floor(np.log2(_STEP * sizes[columns])))  # A power of 2 is added without rounding.
+    steps = np.exp2(
+        np.floor(np.log2(_STEP * sizes[columns.start : columns.stop]))
+    )  # A power of 2 is added without rounding.
     offsets = _OFFSETS[:, None]
     is_one_sided = None
     domain = definition.domain
@@ -197,13 +214,19 @@ def differences(
         is_one_sided = (np.minimum(room_below, room_above) < _OFFSETS[-1] * steps) & (periods[columns, None] == 0)
         steps = np.where(is_one_sided & (room_above < room_below), -steps, steps)
         offsets = np.where(is_one_sided[:, None], _ONE_SIDED_OFFSETS[:, None], offsets)
-    moves = np.eye(n)[:, columns, None, None] * offsets * steps[:, None]
+    moves = directions * offsets * steps[:, None]
     moved = (points[:, None, None] + moves).reshape(n, -1)
     values = _call_inside(definition, units, "function", moved, parameters, (len(definition.own_variables),))
     values = values.reshape(-1, len(columns), len(_OFFSETS), m)
     if is_one_sided is None:
         return np.asarray(_WEIGHTS @ values / steps)
     return np.asarray(np.where(is_one_sided, _ONE_SIDED_WEIGHTS @ values, _WEIGHTS @ values) / steps)
+
+
+@lru_cache(maxsize=16)
+def _geometry(periods: tuple[float, ...], units: tuple[float, ...], columns: range) -> tuple[Array, Array, Array]:
+    """Return the periods (n,), the units (n, 1) and the directions (n, columns, 1, 1) of differences, as arrays."""
+    return np.array(periods), np.array(units)[:, None], np.eye(len(units))[:, columns, None, None]
 
 
 def _call_inside(
@@ -223,6 +246,10 @@ def _call_inside(
     reduced = domain.reduced(points) if domain else points
     # The image of an angle regains the whole periods that were taken off.
     turns = points - reduced if reduced is not points and (definition.kind, name) == ("map", "function") else None
+    if domain.surely_contains(reduced) if domain else math.isfinite(points.sum()):  # This is the usual case.
+        checkpoint(calls=1)
+        result = call_checked(name, function, reduced, parameters, *[(*shape, points.shape[1]) for shape in shapes])
+        return result if turns is None else result + turns
     reduced = domain.snapped(reduced, units) if domain else reduced
     is_inside = domain.contains(reduced, parameters) if domain else np.asarray(np.isfinite(points).all(0))
     count = int(np.count_nonzero(is_inside))
@@ -243,6 +270,8 @@ def call_checked(
 ) -> Array:
     """Call a function of the user, and check the type and shape of its result. Its own exceptions are not caught."""
     result = function(points, dict(parameters))
+    if _is_table_of_doubles(result) and (array := np.array(result)).shape in shapes:
+        return array
     if name != "jacobian" and _is_single_precision(result):
         raise InputError(f"the system's {name} returns float32, whose seven digits are too few; compute it in float64")
     try:
@@ -253,6 +282,12 @@ def call_checked(
         message = f"the system's {name} returned the shape {array.shape} for points of shape {points.shape}"
         raise InputError(f"{message}, and {shapes[0]} was expected")
     return array
+
+
+def _is_table_of_doubles(result: Any) -> bool:
+    """Return whether a result is an array of doubles, or a list or tuple of such arrays with one shape."""
+    rows = result if isinstance(result, list | tuple) else (result,)
+    return all(type(row) is np.ndarray and row.dtype.char == "d" and row.shape == rows[0].shape for row in rows)
 
 
 def _is_single_precision(result: Any) -> bool:

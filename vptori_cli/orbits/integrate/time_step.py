@@ -41,6 +41,7 @@ from vptori_cli.orbits.integrate.control import COARSE_STEP_ERROR
 from vptori_cli.orbits.integrate.driver import Orbits
 from vptori_cli.orbits.integrate.methods import FixedRungeKutta, single_steps
 from vptori_cli.orbits.integrate.paths import Paths, store_paths
+from vptori_cli.systems.remembering import remembered
 from vptori_cli.systems.system import System
 
 # A variable is resolved if its size is at least this multiple of the round-off in its increment.
@@ -112,9 +113,13 @@ def time_step(system: System, parameters: Array, starts: Array, error: float) ->
     pilots = np.unique(np.linspace(0, starts.shape[1] - 1, TIME_STEP.pilot_orbits).round().astype(int))
     parameters = parameters[:, pilots]
     starts = starts[:, pilots]
-    with np.errstate(all="ignore"):  # Some orbits may escape.
-        rough_step = _rough_step(system, parameters, starts, max(TIME_STEP.rough_error, error / 10))
-        dt = _refined_step(system, parameters, starts, rough_step, error)
+
+    def measure() -> float:
+        with np.errstate(all="ignore"):  # Some orbits may escape.
+            rough_step = _rough_step(system, parameters, starts, max(TIME_STEP.rough_error, error / 10))
+            return _refined_step(system, parameters, starts, rough_step, error) * system.units.time
+
+    dt = remembered(("time step", error), system, parameters, starts, measure) / system.units.time
     return dt if system.is_steady else 1 / math.ceil(1 / dt)
 
 

@@ -10,6 +10,7 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.orbits.integrate.driver import escapes_by_density
 from vptori_cli.orbits.integrate.time_step import least_sizes, median_of_maxima, pilot_orbits, time_step, turns_in
 from vptori_cli.orbits.scaling.characteristic import completed_units, coupling_unit, level_unit
+from vptori_cli.systems.remembering import remembered
 from vptori_cli.systems.restriction import boxed
 from vptori_cli.systems.system import Parameters, System
 from vptori_cli.systems.units import PARAMETER_SCALE_RANGE, are_within
@@ -63,6 +64,10 @@ def scale_to_orbits(system: System, parameters: Array, starts: Array) -> Neighbo
     Neighbourhood
         The scaled system, and points at which it can be evaluated.
     """
+    return remembered("scales", system, parameters, starts, lambda: _measured_scales(system, parameters, starts))
+
+
+def _measured_scales(system: System, parameters: Array, starts: Array) -> Neighbourhood:
     named_parameters = system.parameters_by_name(parameters[:, 0])
     dt = time_step(system, parameters, starts, _PILOT_ERROR)
     pilots = pilot_orbits(system, parameters, starts, _PILOT_STEPS, dt)
