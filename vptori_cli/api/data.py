@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from vptori_cli.api.arguments import SystemLike, check_number, survey_problem, whole_number
 from vptori_cli.api.progress import monitored
@@ -20,12 +17,10 @@ from vptori_cli.runs.spec.system import resolve_field
 from vptori_cli.systems.data.arrays import MAX_VALUES
 from vptori_cli.systems.data.coils import Coils
 from vptori_cli.systems.data.makegrid import Coil
-from vptori_cli.systems.data.sampling import DEGREE, tabulated
+from vptori_cli.systems.data.sampling import DEGREE, TOLERANCE, tabulated
 from vptori_cli.systems.formula.vocabulary import canonical_name
 from vptori_cli.systems.system import System
 from vptori_cli.tori.start.solver import system_of
-
-log = logging.getLogger(__name__)
 
 
 def coil_field(
@@ -95,7 +90,7 @@ def tabulate(
     nodes: int | Mapping[str, int] | None = None,
     eps: float | None = None,
     *,
-    tolerance: float = 1e-9,
+    tolerance: float = TOLERANCE,
     max_seconds: float | None = None,
     progress: bool = True,
 ) -> System:
@@ -146,16 +141,8 @@ def tabulate(
     if math.prod(fixed.values()) * len(definition.variables) > MAX_VALUES:
         raise InputError(f"these nodes give more than the {MAX_VALUES:,} values that a table may have")
     parameters = problem.start_parameters({} if eps is None else {definition.continued: eps})
-    with monitored("tabulate", max_seconds, progress), np.errstate(all="ignore"):
+    with monitored("tabulate", max_seconds, progress):
         table, error = tabulated(system_of(definition), parameters, fixed, tolerance)
-    log.log(
-        logging.WARNING if error.largest > 10 * tolerance else logging.INFO,
-        "the table has %s nodes, and a relative error of %.0e in the median and %.0e at most, at %s",
-        " × ".join(map(str, error.nodes.values())),
-        error.median,
-        error.largest,
-        ", ".join(f"{name} = {value:.4g}" for name, value in error.worst_point.items()),
-    )
     result = System(table)
     result.interpolation_error = error
     return result

@@ -30,7 +30,7 @@ _RESULTS = ("digits", "regular", "escaped", "kind", "period", "lyapunov", "time"
 class Scan(Pictured, Tabular, dict[str, Any]):
     """The orbits of a scan: a dict with an array for each field of the command's JSON, with NaN in place of null.
 
-    The items "point" and "parameters" are dicts with an array for each name. For a magnetic field, the item "iota" is the
+    The items "point" and "parameters" are dicts with an array for each name. For a magnetic field, "iota" is the
     rotational transform, which is "rotation" times the number of field periods.
     """
 

@@ -36,7 +36,7 @@ from vptori_cli.runs.store.layout import Header, installed_versions
 from vptori_cli.runs.store.run import Run, open_run
 from vptori_cli.runs.store.writer import RunWriter, commit_after_interruption, writing
 from vptori_cli.tori.kam.newton.records import SolvedTorus
-from vptori_cli.tori.start.first_torus import solve_first_torus
+from vptori_cli.tori.start.first_torus import solve_first_torus, start_continuation
 from vptori_cli.tori.start.solver import check_fits, policy_of, system_of
 
 log = logging.getLogger(__name__)
@@ -83,12 +83,12 @@ def run_problem(problem: Problem, path: Path, force: bool = False) -> RunResult:
     _check_output_path(problem, path)
     run = existing_run(problem, path, force)
     if run and resume.is_settled(run, problem):
-        header = replace(run.header, problem=replace(problem, omega=run.problem.omega))
+        header = replace(run.header, problem=problem.as_in(run.problem))
         return RunResult(replace(run, header=header))
 
     check_fits(problem)
     start_time = time.perf_counter()
-    first = None if run else solve_first_torus(problem)
+    start = None if run else start_continuation(problem)
     seconds = time.perf_counter() - start_time
 
     with writing(path) as writer:
@@ -98,7 +98,7 @@ def run_problem(problem: Problem, path: Path, force: bool = False) -> RunResult:
             run = _update_header(writer, run, problem)
             announce(Resumed(run))
         else:
-            run = _create_run(writer, problem, first or solve_first_torus(problem), seconds)
+            run = _create_run(writer, *(start or start_continuation(problem)), seconds)
             announce(TorusSaved(run))
         return _complete_run(writer, run, seconds)
 
@@ -117,7 +117,7 @@ def _check_output_path(problem: Problem, path: Path) -> None:
 
 def _update_header(writer: RunWriter, run: Run, problem: Problem) -> Run:
     """Put the new spec into a saved run, and mark the run as unfinished if the spec asks for more tori."""
-    problem = replace(problem, omega=run.problem.omega)
+    problem = problem.as_in(run.problem)
     header = replace(run.header, problem=problem)
     if not resume.has_all_tori(run, problem):
         header = replace(header, termination=None, fits={})

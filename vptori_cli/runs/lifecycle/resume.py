@@ -115,7 +115,7 @@ def _differences(run: Run, problem: Problem) -> Iterator[str]:
     """Describe each change in `problem` that prevents it from continuing the run."""
     yield from system_changes(run, problem)
     old = _fixed_settings(run.problem)
-    new = _fixed_settings(problem)
+    new = _fixed_settings(problem.as_in(run.problem))
     yield from (f"{key} was {old[key]} and is now {new[key]}" for key in old if old[key] != new[key])
     if problem.n_max < run.problem.n_max:
         yield f"grid.n_max was {run.problem.n_max} and can only grow"

@@ -14,7 +14,7 @@ from vptori_cli.runs.lifecycle.entries import entry_of
 from vptori_cli.runs.lifecycle.loop import RunLoop
 from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.tori.fourier.torus import Torus
-from vptori_cli.tori.start.first_torus import solve_first_torus
+from vptori_cli.tori.start.first_torus import start_continuation
 from vptori_cli.tori.start.solver import system_of
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ def tori_of(problem: Problem) -> Iterator[Torus]:
         If there is no first torus, or if the system's Python function is undefined on a torus.
     """
     system = system_of(problem.definition)
-    first = solve_first_torus(problem)
+    problem, first = start_continuation(problem)
     entries = [entry_of(system, first)]
     loop = RunLoop(problem, [first], entries[0])
     # The tori that the diagnosis may need at the end, by their index in the run.

@@ -111,6 +111,18 @@ def read_field(spec: FieldSpec, path: Path, declared: set[str], given: list[Coil
     return field_keys(equilibrium, coils, periods)
 
 
+@lru_cache(maxsize=2)
+def tabulated_field(definition: Definition, eps: float | None) -> Definition:
+    """Return the table of a field, which must depend linearly on ε if it does so at all."""
+    from vptori_cli.systems.data.sampling import tabulated
+    from vptori_cli.systems.system import System
+
+    table, _ = tabulated(System(definition), definition.parameter_values(eps or 0.0), {})
+    if definition.depends_on(definition.continued) and not table.depends_on(definition.continued):
+        raise InputError(f"a table needs currents that are linear in {definition.continued}")
+    return table
+
+
 def _version(name: str) -> _Version:
     try:
         status = os.stat(name)

@@ -180,6 +180,7 @@ class FieldSpec(Section):
     periods: Annotated[Whole, Field(ge=1, le=MAX_PERIODS)] | None = Field(
         None, description="By default the coil file's."
     )
+    tabulate: bool = Field(False, description="Whether to replace the field by a spline on the domain, for speed.")
     parameters: dict[str, Text] = Field({}, description="Numbers, or formulas in the continued parameter.")
     domain: Box = Field({}, description="Bounds beyond which a line is lost: {R: [0.9, 1.7], Z: [-0.4, 0.4]}.")
 

@@ -30,8 +30,9 @@ if TYPE_CHECKING:
 # The default `grid.n_max`, by method and dimension. The largest grid has about 2^20 points for the adaptive method, and
 # about 512² points for the method "paper".
 DEFAULT_N_MAX = {"adaptive": {1: 2**20, 2: 1024, 3: 102, 4: 32}, "paper": {1: 2**18, 2: 512, 3: 64, 4: 22}}
-# The default `solver.tolerance` for a magnetic field from data. The ripple of coils would need huge grids for 1e-12.
+# The defaults for a magnetic field from data, which is costly, and whose ripple would need huge grids for 1e-12.
 FIELD_TOLERANCE = 1e-7
+FIELD_N_MAX = 512
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,17 @@ class Problem:
     def stated_omega(self) -> tuple[float, ...]:
         """ω as a spec gives it, without the frequency of a forcing."""
         return self.definition.to_spec_omega(self.omega)
+
+    @property
+    def has_open_tolerance(self) -> bool:
+        """Whether the tolerance is left to the smoothness of the system's data."""
+        return bool(self.definition.tables) and (self.document.data.get("solver") or {}).get("tolerance") is None
+
+    def as_in(self, saved: Problem) -> Problem:
+        """Return this problem with what a run has found out: its ω, and any tolerance that was left open."""
+        return replace(
+            self, omega=saved.omega, tolerance=saved.tolerance if self.has_open_tolerance else self.tolerance
+        )
 
     @property
     def point(self) -> dict[str, float]:
@@ -330,13 +342,13 @@ def resolve(
             message = f"the equations don't depend on '{continued}'; name the parameter to continue in"
             raise InputError(message, ("epsilon", "parameter"))
 
-        n_max = spec.grid.n_max or DEFAULT_N_MAX[spec.method][min(definition.dimension, MAX_DIMENSION)]
+        is_field_of_data = bool(definition.magnetic and definition.tables)
+        usual_n_max = DEFAULT_N_MAX[spec.method][min(definition.dimension, MAX_DIMENSION)]
+        n_max = spec.grid.n_max or (FIELD_N_MAX if is_field_of_data else usual_n_max)
         if spec.grid.n_min > n_max:
             raise InputError(f"{spec.grid.n_min} is more than n_max, {n_max}", ("grid", "n_min"))
         solvability = _solvability(spec, definition)
-        has_field_default = (
-            definition.magnetic and definition.tables and "tolerance" not in spec.solver.model_fields_set
-        )
+        has_field_default = is_field_of_data and "tolerance" not in spec.solver.model_fields_set
         if "\0" in (spec.output or ""):
             raise InputError("this is not a file name", ("output",))
         return Problem(

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import logging
 import os
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 from vptori_cli.core.errors import InputError, at_key, suggestion
-from vptori_cli.runs.spec.data import located, read_field, read_tables
+from vptori_cli.runs.spec.data import located, read_field, read_tables, tabulated_field
 from vptori_cli.runs.spec.document import Document
 from vptori_cli.runs.spec.models import FieldSpec, SystemSpec, TableSpec, validate
 from vptori_cli.runs.spec.numbers import without_fortran
@@ -104,7 +105,7 @@ def resolve_field(
     declared = {continued}.union(*map(names_in, block.parameters))
     own = without_fortran({"parameters": block.parameters, "domain": block.domain}, declared)
     keys = read_field(block, document.path, declared, coils)
-    files = block.model_dump(exclude_none=True, include={"coils", "geqdsk", "scale", "periods"})
+    files = block.model_dump(exclude_none=True, include={"coils", "geqdsk", "scale", "periods", "tabulate"})
     files |= {key: located(files[key], document.path) for key in ("coils", "geqdsk") if key in files}
     domain = keys["domain"] | {canonical_name(name): ends for name, ends in own["domain"].items()}
     keys |= own | {
@@ -114,6 +115,9 @@ def resolve_field(
     }
     definition = with_positive_radius(define(continued=continued, shearless=shearless, **keys))
     _check_parameters_are_used(document, "field", definition, [block.scale, own])
+    if block.tabulate:
+        with at_key("tabulate"):
+            return replace(tabulated_field(definition, definition.origin), files=definition.files)
     return definition
 
 

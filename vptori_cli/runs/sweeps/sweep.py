@@ -21,7 +21,7 @@ from vptori_cli.runs.store.writer import writing
 from vptori_cli.runs.sweeps import cluster
 from vptori_cli.runs.sweeps.case import Row, frequencies, row_of
 from vptori_cli.runs.sweeps.local import run_locally
-from vptori_cli.tori.start.first_torus import solve_first_torus
+from vptori_cli.tori.start.first_torus import start_continuation
 from vptori_cli.tori.start.solver import check_fits, needed_bytes
 
 log = logging.getLogger(__name__)
@@ -195,7 +195,7 @@ def _check_some_start(sweep: Sweep) -> None:
     errors = []
     for index in dict.fromkeys((0, len(sweep) // 2, len(sweep) - 1)):
         try:
-            solve_first_torus(sweep.case(index).problem)
+            start_continuation(sweep.case(index).problem)
         except InputError as error:
             errors.append(error)
         else:

@@ -11,6 +11,7 @@ that is reported is measured afterwards, at random points of the whole domain.
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -28,7 +29,11 @@ from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import Definition
 from vptori_cli.systems.system import System
 
+log = logging.getLogger(__name__)
+
 DEGREE = 5
+# The default of the relative error to aim for.
+TOLERANCE = 1e-9
 # The nodes of an axis at first, and the factor by which a refinement multiplies them.
 _FIRST_NODES = 12
 _GROWTH = 1.25
@@ -67,8 +72,9 @@ class InterpolationError:
     nodes: dict[str, int]
 
 
+@np.errstate(all="ignore")
 def tabulated(
-    system: System, parameters: Mapping[str, float], nodes: Mapping[str, int], tolerance: float
+    system: System, parameters: Mapping[str, float], nodes: Mapping[str, int], tolerance: float = TOLERANCE
 ) -> tuple[Definition, InterpolationError]:
     """Tabulate a system in the user's variables at these parameters. `nodes` fixes the grid along some variables."""
     definition = system.definition
@@ -99,6 +105,14 @@ def tabulated(
         largest=float(errors.max()),
         worst_point=definition.named(points[:, errors.argmax()]),
         nodes=dict(zip(definition.variables, counts, strict=True)),
+    )
+    log.log(
+        logging.WARNING if error.largest > 10 * tolerance else logging.INFO,
+        "the table has %s nodes, and a relative error of %.0e in the median and %.0e at most, at %s",
+        " × ".join(map(str, counts)),
+        error.median,
+        error.largest,
+        ", ".join(f"{name} = {value:.4g}" for name, value in error.worst_point.items()),
     )
     return _definition(system, spline, {name: parameters[name] for name in linear}), error
 

@@ -139,9 +139,9 @@ def torus_of_short_orbit(system: System, path: Array, dt: float, parameters: Map
 
 
 def fits_short_orbits(system: System) -> bool:
-    """Return whether `torus_of_short_orbit` applies to a system whose long orbits are expensive."""
+    """Return whether `torus_of_short_orbit` applies, and long orbits are expensive or blurred by knots."""
     is_plane = (~system.is_time).sum() == 2 and not (system.is_angle & ~system.is_time).any()
-    return bool(is_plane and not system.is_steady and system.budget.is_tight)
+    return bool(is_plane and not system.is_steady and (system.budget.is_tight or system.may_be_interpolant))
 
 
 def _curves_through(sections: Array) -> tuple[float, NDArray[np.complex128], float] | None:

@@ -135,7 +135,7 @@ def check_flux_surface(caller: str, system: System, torus: Torus) -> int:
     periods = field_periods(system.definition)
     if periods is None:
         raise InputError(
-            f"{caller} needs a magnetic field, from field_lines, coil_field or `field:`, and {system.definition.name} is not one"
+            f"{caller} needs a magnetic field, as from field_lines, and {system.definition.name} is not one"
         )
     expected = np.outer([0, 0, torus.chain.period * math.tau / periods], [0, 1])
     if not (np.allclose(abs(torus.winding), expected) and torus.modes[:, 0].any()):

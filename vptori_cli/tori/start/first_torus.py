@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
+from dataclasses import replace
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError, at_key
@@ -12,14 +14,17 @@ from vptori_cli.orbits.scaling.orbits import scale_to_orbits
 from vptori_cli.orbits.scaling.tori import points_on, to_scaled_variables
 from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.systems.system import System
+from vptori_cli.systems.units import LOOSEST_TOLERANCE
 from vptori_cli.tori.fourier.torus import Torus
 from vptori_cli.tori.kam.continuation.loop import warn_if_tolerance_loosened
 from vptori_cli.tori.kam.initial.first_torus import check_assumptions_near, correct_torus, first_torus
-from vptori_cli.tori.kam.initial.rough_function import Effort, SmoothnessLimit
+from vptori_cli.tori.kam.initial.rough_function import Effort, SmoothnessError, SmoothnessLimit
 from vptori_cli.tori.kam.newton.records import SolvedTorus
 from vptori_cli.tori.start.level_set import first_point
 from vptori_cli.tori.start.solver import policy_of, system_of
 from vptori_cli.tori.start.through_point import TorusFinder
+
+log = logging.getLogger(__name__)
 
 
 def solve_first_torus(problem: Problem) -> SolvedTorus:
@@ -56,6 +61,22 @@ def solve_first_torus(problem: Problem) -> SolvedTorus:
                 solved = first_torus(system, problem.omega, policy, problem.schedule, effort_for(problem))
     warn_if_tolerance_loosened(system, solved, problem.tolerance)
     return solved
+
+
+def start_continuation(problem: Problem) -> tuple[Problem, SolvedTorus]:
+    """Return the first torus, after the problem with the tolerance that its continuation is to have.
+
+    If the spec gives no tolerance and the knots of a table keep the torus from meeting the default, the tolerance is
+    ten times the one that the torus can meet, since later tori are rougher.
+    """
+    try:
+        return problem, solve_first_torus(problem)
+    except SmoothnessError as error:
+        if not (problem.has_open_tolerance and error.reachable <= LOOSEST_TOLERANCE):
+            raise
+        problem = replace(problem, tolerance=min(float(f"{10 * error.reachable:.0e}"), LOOSEST_TOLERANCE))
+    log.warning("the data have limited smoothness, so the tolerance is %.0e", problem.tolerance)
+    return problem, solve_first_torus(problem)
 
 
 def effort_for(problem: Problem) -> Effort:
@@ -101,7 +122,7 @@ def _from_guess(problem: Problem, user_system: System, user_guess: Torus) -> Sol
         )
     result = correct_torus(user_system, policy_of(problem), user_guess, effort=effort_for(problem))
     if isinstance(result, SmoothnessLimit):
-        raise InputError(result.message)
+        raise result.error()
     if isinstance(result, Termination):
         raise InputError(f"the given torus is not one of this system: {result.message}")
     return result
@@ -129,7 +150,7 @@ def _from_point(problem: Problem, user_system: System) -> SolvedTorus | Smoothne
         if isinstance(solved, SmoothnessLimit):
             # A continuation needs one tolerance for all its tori, so only a single torus may have a looser one.
             if finder.effort is not Effort.QUICK or problem.schedule.stop != problem.schedule.start:
-                raise InputError(solved.message)
+                raise solved.error()
             return solved
     if not problem.omega:
         finder.log_rotation_vector(solved, user_point)

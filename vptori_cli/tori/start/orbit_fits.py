@@ -132,7 +132,7 @@ class PointOrbit:
         )
 
     def short_fits(self) -> Iterator[Torus]:
-        """Yield the least-squares fits to short orbits, if the system is costly and lies in the plane."""
+        """Yield the least-squares fits to short orbits, if `fits_short_orbits` holds."""
         turns = ORBIT_FITS.short_orbit_turns if fits_short_orbits(self.system) else ()
         for paths in self._paths([round(count / self.dt) for count in turns]):
             torus = torus_of_short_orbit(self.system, paths.points[0], self.dt, self._scaled_parameters)

@@ -37,6 +37,7 @@ from vptori_cli.orbits.birkhoff.kinds import Classification, Kind
 from vptori_cli.orbits.scaling.tori import to_scaled_variables
 from vptori_cli.systems.levels import onto_level
 from vptori_cli.systems.system import System
+from vptori_cli.tori.analysis.fitting import fits_short_orbits
 from vptori_cli.tori.analysis.locating import nearest_point
 from vptori_cli.tori.fourier.torus import Torus
 from vptori_cli.tori.kam.continuation.policy import Policy
@@ -182,7 +183,7 @@ class TorusFinder:
             )
             return finder._correct_omega(solved, user_point, patience)
 
-        is_rough = self.user_system.budget.is_tight  # The guess then comes from a short orbit.
+        is_rough = self.user_system.budget.is_tight or fits_short_orbits(self.user_system)  # The orbit was short.
         return correct_torus(self.user_system, self.policy, guess, is_rough, self.effort, finish)
 
     def log_rotation_vector(self, solved: SolvedTorus, user_point: Array) -> None:

@@ -94,7 +94,7 @@ def first_torus(
     if scaled_reshaped and isinstance(result, FailedAttempt):
         result = solve(user_torus_of(scaled_system, scaled_reshaped))
     if isinstance(result, SmoothnessLimit):
-        raise InputError(result.message)
+        raise result.error()
     if not isinstance(result, SolvedTorus):
         advice = "improve the guess under `start`, start nearer to an integrable case, or give a point under `through`"
         cause = _explain_failure(scaled_system, policy, scaled_guess, result, advice)

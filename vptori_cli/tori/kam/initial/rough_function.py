@@ -1,4 +1,4 @@
-"""The best torus of a Python function that is not smooth, such as an interpolant of gridded data.
+"""The best torus of a system that is not smooth, such as an interpolant of gridded data.
 
 The Fourier coefficients of such a function along a torus decay only as a power of the mode number. Once the smooth part
 of the torus is resolved, the residual therefore hardly falls as the grid grows, and a tight tolerance is out of reach.
@@ -24,6 +24,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
+from vptori_cli.core.errors import InputError
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.orbits.checks.smoothness import high_mode_size
 from vptori_cli.orbits.scaling.tori import scaled_torus_of
@@ -82,10 +83,22 @@ class SmoothnessLimit(Termination):
 
     best: SolvedTorus
 
+    def error(self) -> SmoothnessError:
+        """Return the error to raise where a looser tolerance will not do."""
+        return SmoothnessError(self.message, self.best.convergence.tolerance)
+
     def warn(self) -> None:
         """Log that `best` is used in place of a torus with the default tolerance."""
-        message = "%s. This torus has a residual of %.1e of its size, where a smooth function would allow 1e-12"
+        message = "%s. This torus has a residual of %.1e of its size"
         log.warning(message, _NOT_SMOOTH, self.best.convergence.residual)
+
+
+class SmoothnessError(InputError):
+    """The error for a `SmoothnessLimit`. `reachable` is a tolerance that was met."""
+
+    def __init__(self, message: str, reachable: float = math.inf) -> None:
+        super().__init__(message)
+        self.reachable = reachable
 
 
 def solve_rough(
