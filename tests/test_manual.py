@@ -71,6 +71,7 @@ def test_the_page_on_own_systems():
 def test_the_page_on_transport():
     printed = run_page("docs/transport.md")
     assert all(has_number(printed, value, rel=1e-5) for value in (4.091763, 2.514083e-4, 1.850319e-4, 3.641656e-3))
+    assert all(has_number(printed, value, rel=1e-5) for value in (7.7678936e-4, 1.28833e-5, 7.8021e-4))
     assert has_number(printed, 0.129, abs=5e-4)
 
 
@@ -108,6 +109,8 @@ def test_an_example_of_the_gallery(name):
         assert lower < float(expected[1]) < upper
     elif expected := re.search(r"last torus is at ([0-9.]+[0-9])", entry):
         assert open_run(f"runs/{name}.h5").entries[-1].eps == float(expected[1])
+    elif expected := re.search(r"has the volume ([0-9.]+[0-9])", entry):
+        assert has_number(printed, float(expected[1]), rel=1e-5)
     else:
         assert len(Path(f"runs/{name}/summary.csv").read_text().splitlines()) == 1 + 12
 

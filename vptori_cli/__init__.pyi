@@ -4,6 +4,7 @@ from .api.breakup import bracket as bracket
 from .api.breakup import fit_epscr as fit_epscr
 from .api.breakup import residue as residue
 from .api.breakup import search as search
+from .api.circles import invariant_circles as invariant_circles
 from .api.data import coil_field as coil_field
 from .api.data import tabulate as tabulate
 from .api.exploring import edge as edge
@@ -17,6 +18,9 @@ from .api.results.breakup import Residues as Residues
 from .api.results.breakup import Search as Search
 from .api.results.exploring import Edge as Edge
 from .api.results.exploring import Scan as Scan
+from .api.results.space import InvariantCircle as InvariantCircle
+from .api.results.space import InvariantCircles as InvariantCircles
+from .api.results.space import SpaceTangle as SpaceTangle
 from .api.results.tori import Analysis as Analysis
 from .api.results.tori import Export as Export
 from .api.results.tori import Run as Run
@@ -56,5 +60,6 @@ from .tori.analysis.stretch import max_stretch as max_stretch
 from .tori.analysis.stretch import stretch as stretch
 from .tori.analysis.verify import verify as verify
 from .tori.analysis.volume import volume as volume
+from .transport.space_tangle import SpaceTurnstile as SpaceTurnstile
 
 __version__: str

@@ -156,7 +156,7 @@ def test_the_double_gyre_agrees_with_melnikov(cli):
 
 def test_only_a_hyperbolic_orbit_in_the_plane_has_manifolds(cli):
     assert "elliptic" in cli("manifolds", case("chirikov"), "--near", "{x: 0, z: 0}", "--eps", 1, status=2).stderr
-    assert "two variables" in cli("manifolds", case("hill"), "--near", "{x: 0.7}", status=2).stderr
+    assert "forced flow" in cli("manifolds", case("hill"), "--near", "{x: 0.7}", status=2).stderr
     with pytest.raises(InputError, match=naming("system")):
         manifolds(reference_system("harmonics"), periodic_orbit(load_system("chirikov"), {"x": 0.3, "z": 0.6}, 2, 1.5))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from vptori_cli.api.arguments import (
@@ -19,12 +19,13 @@ from vptori_cli.api.progress import monitored
 from vptori_cli.core.errors import InputError, NotFoundError
 from vptori_cli.core.monitor import announce
 from vptori_cli.core.status import Termination
-from vptori_cli.runs.spec.orbits import read_period
+from vptori_cli.runs.spec.orbits import read_period, read_resonance
 
 if TYPE_CHECKING:
+    from vptori_cli.api.results.space import SpaceTangle
     from vptori_cli.api.results.transport import Cantorus, Tangle
-    from vptori_cli.periodic.manifolds import tangle
-    from vptori_cli.periodic.orbit import PeriodicOrbit
+    from vptori_cli.core.arrays import Array
+    from vptori_cli.periodic.orbit import PeriodicOrbit, SolvedOrbit
     from vptori_cli.transport.section import SectionMap
 
 
@@ -81,24 +82,28 @@ def cantorus(
 
 def manifolds(
     system: SystemLike,
-    orbit: PeriodicOrbit | PointLike,
+    orbit: PeriodicOrbit | PointLike | None = None,
     to: PeriodicOrbit | PointLike | None = None,
     *,
+    resonance: Sequence[int] | str | None = None,
     period: int = 1,
     eps: float | None = None,
     max_seconds: float | None = None,
     progress: bool = True,
-) -> Tangle:
-    """Compute the stable and unstable manifolds of a hyperbolic orbit, as `vptori manifolds` does.
+) -> Tangle | SpaceTangle:
+    """Compute the stable and unstable manifolds of a hyperbolic orbit or circle, as `vptori manifolds` does.
 
     Parameters
     ----------
     system : System, str or path-like
-        A map or a forced flow of two variables, or a magnetic field.
+        A map or a forced flow of two or three variables, or a magnetic field.
     orbit : PeriodicOrbit or mapping
-        A hyperbolic orbit, which gives ε and the free parameters too, or a guess of one of its points.
+        A hyperbolic orbit, which gives ε and the free parameters too, or a guess of one of its points. With a
+        resonance, it is an optional point that chooses among several circles.
     to : PeriodicOrbit or mapping, optional
         A second hyperbolic orbit with the same period, given in the same way, for a heteroclinic connection.
+    resonance : three int, optional
+        In three variables, the integers (k₁, k₂, l) of the resonance whose hyperbolic circle is meant.
     period, eps : optional
         For a guess, as for `periodic_orbit`.
     max_seconds, progress : optional
@@ -106,13 +111,14 @@ def manifolds(
 
     Returns
     -------
-    Tangle
-        The curves, and the turnstiles with their areas. Its `reason` says why a branch has no turnstile.
+    Tangle or SpaceTangle
+        The manifolds, and the turnstiles with their areas, or in three variables their volumes. Its `reason` says why a
+        turnstile is missing.
 
     Raises
     ------
     NotFoundError
-        If there is no orbit near a guess.
+        If there is no orbit near a guess, or no hyperbolic circle.
 
     Examples
     --------
@@ -122,41 +128,74 @@ def manifolds(
     >>> [f"{turnstile.area:.5e}" for turnstile in tangle.turnstiles]
     ['3.64166e-03', '3.64166e-03']
     """
+    if resonance is not None:
+        if to is not None or period != 1 or not isinstance(orbit, Mapping | str | None):
+            raise InputError("a resonance takes only a point, which chooses among its circles; leave out the rest")
+        with monitored("manifolds", max_seconds, progress):
+            return _tangle_of_resonance(system, read_resonance(resonance), orbit, eps)
+    if orbit is None:
+        raise InputError('give a point of a hyperbolic orbit, as in --near "{x: 0.5}", or a resonance of a circle')
     with monitored("manifolds", max_seconds, progress):
         if isinstance(orbit, Mapping | str) and isinstance(to, Mapping | str | None):
-            setup, found = _tangle_near(system, orbit, to, read_period(period), eps)
+            setup, solved, guesses = _orbits_near(system, orbit, to, read_period(period), eps)
         else:
-            setup, found = _tangle_of(system, [orbit] if to is None else [orbit, to], period, eps)
+            setup, solved, guesses = _orbits_again(system, [orbit] if to is None else [orbit, to], period, eps)
 
-    from vptori_cli.api.results.transport import PeriodicOrbit, Tangle
+        from vptori_cli.api.results.space import SpaceTangle
+        from vptori_cli.api.results.transport import PeriodicOrbit, Tangle
+        from vptori_cli.transport.space_tangle import tangle_of_saddles
+        from vptori_cli.transport.tangle import tangle_of
 
+        if setup.return_map.dimension == 3:
+            orbits = [PeriodicOrbit._on(setup, each.report) for each in solved]
+            return SpaceTangle._on(setup, tangle_of_saddles(setup, solved, guesses), *orbits)
+        found = tangle_of(setup, solved)
     first, second = (each and PeriodicOrbit._on(setup, each) for each in (found.orbit, found.target))
     return Tangle._of(found, orbit=first, target=second, _scene=setup, _parameters=setup.user_parameters)
 
 
-def _tangle_near(
+def _tangle_of_resonance(
+    system: SystemLike, integers: tuple[int, int, int], near: PointLike | None, eps: float | None
+) -> SpaceTangle:
+    problem = problem_near("manifolds", system, near, eps)
+
+    from vptori_cli.api.results.space import InvariantCircle, SpaceTangle
+    from vptori_cli.tori.circles.resonance import Resonance
+    from vptori_cli.transport.section import section_map
+    from vptori_cli.transport.space_tangle import tangle_of_resonance
+
+    setup = section_map(problem, eps, lift=False)
+    found = tangle_of_resonance(setup, Resonance.of(*integers))
+    if isinstance(found, Termination):
+        raise NotFoundError(found.message, None, setup.user_parameters)
+    return SpaceTangle._on(setup, found[1], circle=InvariantCircle._on(setup, found[0]))
+
+
+def _orbits_near(
     system: SystemLike, near: PointLike, to: PointLike | None, period: int, eps: float | None
-) -> tuple[SectionMap, tangle.Tangle]:
+) -> tuple[SectionMap, list[SolvedOrbit], list[Array]]:
     problem = problem_near("manifolds", system, near, eps)
     points = [problem.point] + ([] if to is None else [survey_problem("manifolds", system, to, eps, "--to").point])
 
     from vptori_cli.transport.section import section_map
-    from vptori_cli.transport.tangle import tangle_near
+    from vptori_cli.transport.tangle import check_has_manifolds, orbits_near, scaled_guess
 
     setup = section_map(problem, eps)
-    found = tangle_near(setup, points, period)
+    check_has_manifolds(setup)
+    guesses = [scaled_guess(setup, point) for point in points]
+    found = orbits_near(setup, guesses, period)
     if isinstance(found, Termination):
         raise NotFoundError(found.message, None, setup.user_parameters)
-    return setup, found
+    return setup, found, guesses
 
 
-def _tangle_of(
+def _orbits_again(
     system: SystemLike, given: list[object], period: int, eps: float | None
-) -> tuple[SectionMap, tangle.Tangle]:
+) -> tuple[SectionMap, list[SolvedOrbit], list[Array]]:
     from vptori_cli.periodic.orbit import PeriodicOrbit
     from vptori_cli.transport.periodic_orbits import orbit_again
     from vptori_cli.transport.section import section_map
-    from vptori_cli.transport.tangle import check_has_manifolds, tangle_of
+    from vptori_cli.transport.tangle import check_has_manifolds
 
     orbits = [each for each in given if isinstance(each, PeriodicOrbit)]
     if len(orbits) < len(given):
@@ -171,4 +210,5 @@ def _tangle_of(
     point = definition.named(first.points[:, 0]) | {name: first.parameters[name] for name in definition.own_free}
     setup = section_map(problem_near("manifolds", system, point, eps), eps)
     check_has_manifolds(setup)
-    return setup, tangle_of(setup, [orbit_again(setup, each) for each in orbits])
+    solved = [orbit_again(setup, each) for each in orbits]
+    return setup, solved, [setup.system.to_scaled(each.points[:, 0]) for each in orbits]

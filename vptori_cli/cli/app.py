@@ -17,6 +17,7 @@ from vptori_cli.cli import (
     analyze,
     bracket,
     cantorus,
+    circle,
     continue_,
     edge,
     export,
@@ -58,6 +59,7 @@ GROUPS: dict[str, dict[str, Any]] = {
     "Study periodic orbits and transport": {
         "periodic": periodic.periodic,
         "cantorus": cantorus.cantorus,
+        "circle": circle.circle,
         "manifolds": manifolds.manifolds,
     },
     "Use saved runs": {

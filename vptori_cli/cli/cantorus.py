@@ -24,7 +24,9 @@ _EPS_HELP = "The value of ε at which the remnant is wanted. The default is epsi
 def cantorus(
     spec: Spec,
     eps: Annotated[float | None, typer.Option("--eps", metavar="E", parser=number, help=_EPS_HELP)] = None,
-    output: Annotated[Path | None, output_option("Write the points (.csv) or a figure (.png, .pdf or .svg).")] = None,
+    output: Annotated[
+        Path | None, output_option("Write the points (.csv) or a figure (.png, .pdf, .svg or .html).")
+    ] = None,
     xlim: XLim = None,
     ylim: YLim = None,
     view: View = None,

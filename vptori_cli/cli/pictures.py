@@ -35,18 +35,25 @@ class Output:
     frame: dict[str, Any]
 
     @classmethod
-    def read(cls, path: Path | None, tables: bool = True, **options: str | None) -> Output:
-        """Check the options before the work begins. `tables` says whether the file may be a .csv file."""
-        path = path and output_file(path, (".csv", *PICTURES) if tables else PICTURES)
+    def read(cls, path: Path | None, tables: bool = True, meshes: bool = False, **options: str | None) -> Output:
+        """Check the options before the work begins.
+
+        `tables` and `meshes` say whether the file may be a .csv or a .vtk file. It may be a web page if the command has
+        the option `view`.
+        """
+        pictures = (*PICTURES, *[".html"] * ("view" in options))
+        path = path and output_file(path, (*[".csv"] * tables, *pictures, *[".vtk"] * meshes))
         frame = {name: _pair(name, text) for name, text in options.items() if text is not None}
-        if frame and not (path and path.suffix.lower() in PICTURES):
+        if frame and not (path and path.suffix.lower() in pictures):
             raise InputError(f"--{next(iter(frame))} is for a figure; name one with -o, such as -o figure.png")
         return cls(path, frame)
 
     def write(self, result: Any) -> None:
-        """Write the table or the picture of a result."""
-        if self.path and self.path.suffix.lower() == ".csv":
-            result.to_csv(self.path)
+        """Write the table, the mesh or the picture of a result."""
+        if self.path and (suffix := self.path.suffix.lower()[1:]) in ("csv", "vtk"):
+            if not hasattr(result, f"to_{suffix}"):
+                raise InputError(f"{self.path}: only manifolds in three variables are written as .vtk; use .csv")
+            getattr(result, f"to_{suffix}")(self.path)
             say(f"Wrote {self.path}.")
         else:
             self.write_figure(result.plot)

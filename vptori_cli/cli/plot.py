@@ -35,7 +35,7 @@ def plot(
         list[Path],
         typer.Argument(metavar="RUN", help="Run files. For `critical`, the folder of a sweep is also accepted."),
     ],
-    output: Annotated[Path, output_option("The file to write. Its name must end in .png, .pdf or .svg.")],
+    output: Annotated[Path, output_option("The file to write: .png, .pdf or .svg, or .html for a torus in space.")],
     eps: Eps = None,
     method: Annotated[Method, typer.Option(help="How ε_cr is estimated, for `pole` and `critical`.")] = Method.COMBINED,
     against: Annotated[

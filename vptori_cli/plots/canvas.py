@@ -5,11 +5,13 @@ from __future__ import annotations
 import io
 import logging
 import math
+import os
 import re
 import warnings
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
@@ -34,12 +36,18 @@ _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 class PaperFigure(Figure):
     """A figure that pyplot does not manage. A notebook shows it, and it is saved with fonts that journals accept."""
 
-    def savefig(self, *args: Any, **kwargs: Any) -> None:
-        """Write the figure to a file, as Matplotlib does."""
+    def savefig(self, fname: Any, **kwargs: Any) -> None:
+        """Write the figure to a file, as Matplotlib does. A three-dimensional figure may also be an .html page."""
+        is_path = isinstance(fname, str | os.PathLike)
+        if (kwargs.get("format") or (Path(fname).suffix[1:] if is_path else "")).lower() == "html":
+            from vptori_cli.plots.page import page_of
+
+            (Path(fname).write_bytes if is_path else fname.write)(page_of(self).encode())
+            return
         with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
             # `drawn` has warned of missing characters already.
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-            super().savefig(*args, **kwargs)
+            super().savefig(fname, **kwargs)
 
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()

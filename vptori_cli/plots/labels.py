@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from vptori_cli.plots.canvas import symbol
 from vptori_cli.runs.lifecycle.select import Selection
 from vptori_cli.runs.store.run import Run
+from vptori_cli.transport.section import SectionMap
 
 
 def rotation_label(run: Run) -> str:
@@ -19,6 +20,20 @@ def torus_title(run: Run, selection: Selection, note: str = "") -> str:
     """Return the title for a figure of one torus: the system, ω and ε, followed by `note`."""
     definition = run.problem.definition
     return f"{definition.name}, {rotation_label(run)}, {symbol(definition.continued)} = {selection.torus.eps:.6g}{note}"
+
+
+def survey_title(setup: SectionMap, subject: str) -> str:
+    """Return the title for a figure of a return map: the system, ε and the section, followed by `subject`."""
+    system, section = setup.system, setup.section
+    definition = system.definition
+    facts = [definition.name]
+    eps = setup.return_map.parameters[definition.continued]
+    if eps or (system.compiled and definition.depends_on(definition.continued)):
+        facts.append(f"{symbol(definition.continued)} = {eps:.9g}")
+    if section.fixed_row is not None:
+        value = system.to_user(section.point)[section.fixed_row]
+        facts.append(f"{symbol(definition.variables[section.fixed_row])} = {value:.4g}")
+    return f"{', '.join(facts)}: {subject}"
 
 
 def run_labels(runs: Sequence[Run]) -> list[str]:

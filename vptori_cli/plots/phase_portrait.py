@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from vptori_cli.core.arrays import Array
 from vptori_cli.periodic.sections import returns
 from vptori_cli.plots.canvas import add_legend, canvas, current_frame, symbol
+from vptori_cli.plots.labels import survey_title
 from vptori_cli.transport.section import SectionMap
 
 # The number of orbits, and the returns of each if the system is cheap and if it is costly.
@@ -109,15 +110,8 @@ def phase_portrait(setup: SectionMap, user_points: Array, subject: str, margin: 
         if limits:
             lower[axis], upper[axis] = sorted(limits)
 
-    facts = [definition.name]
-    eps = setup.return_map.parameters[definition.continued]
-    if eps or (system.compiled and definition.depends_on(definition.continued)):
-        facts.append(f"{symbol(definition.continued)} = {eps:.9g}")
-    if section.fixed_row is not None:
-        value = system.to_user(section.point)[section.fixed_row]
-        facts.append(f"{symbol(definition.variables[section.fixed_row])} = {value:.4g}")
     labels = [symbol(definition.variables[row]) for row in rows]
-    figure, axes = canvas(f"{', '.join(facts)}: {subject}", xlabel=labels[0], ylabel=labels[1])
+    figure, axes = canvas(survey_title(setup, subject), xlabel=labels[0], ylabel=labels[1])
     axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
     portrait = Portrait(figure, axes, rows, lower, periods)
     if setup.return_map.dimension == 2:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from vptori_cli.periodic.sections import returns
 from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 from vptori_cli.plots.phase_portrait import phase_portrait
+from vptori_cli.plots.space import Layer, record
 from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.transport.remnant import Cantorus
 from vptori_cli.transport.section import section_map
@@ -83,6 +84,7 @@ def _approximant_figure(problem: Problem, remnant: Cantorus) -> Figure:
     figure, (in_space, flat) = canvas(title, panels=2, in_space=True, xlabel=labels[0], ylabel=labels[1])
     in_space.set(zlabel=labels[2])
     in_space.scatter(x, y, action, c=action, s=size, linewidths=0, rasterized=True)
+    record(in_space, Layer("dots", remnant.points[rows], size=size**0.5))
     flat.set(xlim=(0, definition.period), ylim=(0, definition.period), aspect="equal")
     flat.figure.colorbar(flat.scatter(x, y, c=action, s=size, linewidths=0, rasterized=True), ax=flat, label=labels[2])
     return figure

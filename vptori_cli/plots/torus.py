@@ -12,8 +12,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from vptori_cli.core.arrays import Array
-from vptori_cli.plots.canvas import COLOURS, canvas, current_frame, symbol
+from vptori_cli.plots.canvas import COLOURS, canvas, symbol
 from vptori_cli.plots.labels import torus_title
+from vptori_cli.plots.space import Layer, record, within_limits
 from vptori_cli.runs.lifecycle.select import Selection
 from vptori_cli.runs.store.run import Run
 from vptori_cli.systems.definition import Definition
@@ -103,9 +104,8 @@ def surface_figure(surfaces: Sequence[Array], names: Sequence[str], title: str) 
     style = {"rstride": 1, "cstride": 1, "shade": False, "antialiased": False, "rasterized": True}
     for points in surfaces:
         colours = heights.to_rgba(points[2])
-        for row, limits in enumerate((current_frame().xlim, current_frame().ylim)):
-            if limits:  # Matplotlib does not clip a surface.
-                points = np.where((min(limits) <= points[row]) & (points[row] <= max(limits)), points, np.nan)
+        record(axes, Layer("surface", points))
+        points = within_limits(points)
         if np.isfinite(points).any():
             axes.plot_surface(*points, facecolors=colours, **style)
     axes.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]), zlabel=symbol(names[2]))

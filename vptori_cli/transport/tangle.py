@@ -27,45 +27,33 @@ _SAME_POINT = 1e-7
 
 
 def check_has_manifolds(setup: SectionMap) -> None:
-    """Refuse a system whose manifolds are not curves in its own two variables."""
-    if setup.return_map.dimension != 2 or setup.return_map.has_charts:
+    """Refuse a system whose manifolds do not lie in its own two or three variables."""
+    if setup.return_map.dimension not in (2, 3) or setup.return_map.has_charts:
         raise InputError(
-            "manifolds are computed for a map of two variables, a forced flow of two variables or a magnetic field, "
+            "manifolds are computed for a map or a forced flow of two or three variables, or for a magnetic field, "
             f"and {setup.system.definition.name} is none of these"
         )
 
 
-def tangle_near(setup: SectionMap, user_points: Sequence[Mapping[str, float]], period: int) -> Tangle | Termination:
-    """Find the orbit near each of one or two points, and compute their manifolds.
-
-    Parameters
-    ----------
-    setup
-        The return map, whose section passes through the first point.
-    user_points
-        The guesses. A variable that the second leaves out has its value at the first.
-    period
-        The period of the orbits.
-
-    Returns
-    -------
-    Tangle or Termination
-        The manifolds, or the reason that an orbit was not found.
-    """
-    check_has_manifolds(setup)
+def scaled_guess(setup: SectionMap, user_point: Mapping[str, float]) -> Array:
+    """Return a point (n,) at the section's time of the forcing. A variable that is left out is as on the section."""
     system = setup.system
     first = system.definition.named(system.to_user(setup.section.point))
+    point = system.to_scaled(np.array([user_point.get(name, value) for name, value in first.items()]))
+    return np.where(system.is_time, setup.section.point, point)
+
+
+def orbits_near(setup: SectionMap, guesses: Sequence[Array], period: int) -> list[SolvedOrbit] | Termination:
+    """Find the orbit of a given period near each of some scaled points (n,)."""
     solved = []
-    for user_point in user_points:
-        point = system.to_scaled(np.array([user_point.get(name, value) for name, value in first.items()]))
-        point[2:] = setup.section.point[2:]  # Both orbits are cut at one time of the forcing.
+    for point in guesses:
         found = orbit_near(replace(setup, section=replace(setup.section, point=point)), period)
         if isinstance(found, Termination):
             return found
         if found.report.period < period:
             return Termination(Status.NO_ORBIT, shorter_period_message(found.report, period))
         solved.append(found)
-    return tangle_of(setup, solved)
+    return solved
 
 
 def tangle_of(setup: SectionMap, solved: Sequence[SolvedOrbit]) -> Tangle:

@@ -1,9 +1,11 @@
-"""The arguments that name a periodic orbit: a period and a rotation number."""
+"""The arguments that name a periodic orbit or a circle: a period, a rotation number and a resonance."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
+from itertools import islice
 from numbers import Integral, Rational
 
 from vptori_cli.core.errors import InputError, excerpt
@@ -12,6 +14,8 @@ from vptori_cli.core.errors import InputError, excerpt
 MAX_PERIOD = 200_000
 # The most turns that it may make. An angle that has turned further has lost half of its digits.
 MAX_TURNS = 100_000_000
+# The largest order |k₁| + |k₂| of a resonance whose circles are asked for.
+MAX_RESONANCE_ORDER = 16
 
 
 def read_period(period: object) -> int:
@@ -46,3 +50,24 @@ def read_rotation(rotation: object) -> Fraction:
             f"the rotation number {text.strip()} is not in lowest terms; its orbits are those of {fraction}"
         )
     return fraction
+
+
+def read_resonance(resonance: object) -> tuple[int, int, int]:
+    """Return the integers of a resonance k·ω = l that is given as a text "K1,K2,L" or as three whole numbers.
+
+    Examples
+    --------
+    >>> read_resonance("1,-1,0"), read_resonance((2, 0, 1))
+    ((1, -1, 0), (2, 0, 1))
+    """
+    is_listed = isinstance(resonance, Iterable) and not isinstance(resonance, str | Mapping)
+    text = ",".join(map(str, islice(resonance, 4))) if is_listed else str(resonance)  # type: ignore[call-overload]
+    match = re.fullmatch(",".join([r"\s*([-+]?[0-9]{1,9})\s*"] * 3), text)
+    if not match:
+        raise InputError(f"a resonance must be three whole numbers K1,K2,L such as 1,0,1, not {excerpt(resonance)}")
+    k1, k2, turns = map(int, match.groups())
+    if not 0 < abs(k1) + abs(k2) <= MAX_RESONANCE_ORDER:
+        raise InputError(
+            f"the order |K1| + |K2| of a resonance must be from 1 to {MAX_RESONANCE_ORDER}, not {abs(k1) + abs(k2)}"
+        )
+    return k1, k2, turns
