@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -25,34 +25,31 @@ class Recurrence:
     --------
     >>> sums = Recurrence(lambda program, inputs, state: state + inputs, input_count=1, state_count=1)
     >>> sums([np.array([1.0, 2.0, 3.0])], [10.0]).tolist()
-    [[10.0, 11.0, 13.0, 16.0]]
+    [[10.0], [11.0], [13.0], [16.0]]
     """
 
     def __init__(
         self, step: Callable[[Program, Symbolic, Symbolic], Iterable[Term]], input_count: int, state_count: int
     ) -> None:
-        inputs = [f"input{index}" for index in range(input_count)]
-        state = [f"state{index}" for index in range(state_count)]
-        following = [f"following{index}" for index in range(state_count)]
-        self._names = inputs + state + following
+        self._names = [f"input{index}" for index in range(input_count)]
 
         def write(program: Program) -> None:
-            loaded = (np.concatenate([program.load(name, 1) for name in names]) for names in (inputs, state))
-            for name, value in zip(following, step(program, *loaded), strict=True):
-                program.store(name, value)
+            inputs = np.concatenate([program.load(name, 1) for name in self._names])
+            program.store("following", list(step(program, inputs, program.load("state", state_count))))
 
-        self._loop = Loop(write, by_row=self._names)
+        self._loop = Loop(write, by_row=[*self._names, "state", "following"])
 
-    def __call__(self, inputs: Iterable[Array], first: Iterable[float]) -> Array:
-        """Return the states, of shape (state_count, m + 1), from the first state and the rows of m inputs."""
-        rows = [np.ascontiguousarray(row) for row in inputs]
-        first = list(first)
-        count = len(rows[0])
-        states = np.empty((len(first), count + 1))
-        states[:, 0] = first
-        arrays = dict(zip(self._names, [*rows, *states[:, :-1], *states[:, 1:]], strict=True))
+    def __call__(self, inputs: Sequence[Array], first: Sequence[float]) -> Array:
+        """Return the states (m + 1, state_count), from the first state and the rows of m inputs.
+
+        The rows may have any strides, so a reversed view makes the recurrence run backwards.
+        """
+        count = len(inputs[0])
+        states = np.empty((count + 1, len(first)))
+        states[0] = first
         # A loop takes the rows of one chunk in order, so each step reads the state that the step before has written.
         for start in range(0, count, ORDERED_ROWS):
-            chunk = {name: array[start : start + ORDERED_ROWS] for name, array in arrays.items()}
-            self._loop(1, min(ORDERED_ROWS, count - start), **chunk)
+            rows = slice(start, min(start + ORDERED_ROWS, count))
+            chunk = {name: np.ascontiguousarray(each[rows]) for name, each in zip(self._names, inputs, strict=True)}
+            self._loop(1, rows.stop - start, state=states[rows], following=states[1:][rows], **chunk)
         return states

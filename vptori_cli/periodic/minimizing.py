@@ -94,7 +94,9 @@ class OrderedOrbit:
     error: float
 
 
-def minimizing_orbit(return_map: ReturnMap, guess: Cycle, rotation: Rotation) -> OrderedOrbit | None:
+def minimizing_orbit(
+    return_map: ReturnMap, guess: Cycle, rotation: Rotation, start: Cycle | None = None
+) -> OrderedOrbit | None:
     """Find the hyperbolic ordered orbit near a guess.
 
     Parameters
@@ -105,13 +107,15 @@ def minimizing_orbit(return_map: ReturnMap, guess: Cycle, rotation: Rotation) ->
         A guess of any ordered orbit with this rotation number.
     rotation
         The rotation number.
+    start
+        The points from which Newton's method starts, if they are not those of `guess`, as for `pin_at_largest_gap`.
 
     Returns
     -------
     OrderedOrbit or None
         None if Newton's method fails, or if it finds an orbit that is not ordered.
     """
-    orbit = solve_pinned(return_map, pin_at_largest_gap(return_map, guess, rotation), 0.0)
+    orbit = solve_pinned(return_map, pin_at_largest_gap(return_map, guess, rotation, start), 0.0)
     if orbit is None and rotation.period <= SLIDING.max_relaxed_period:
         guess = relaxed(return_map, guess)
         orbit = solve_pinned(return_map, pin_at_largest_gap(return_map, guess, rotation), 0.0, SLIDING.max_step)

@@ -33,9 +33,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vptori_cli.core.arrays import Array
+from vptori_cli.core.monitor import checkpoint
 from vptori_cli.jit.program import Program, Symbolic, Value
 from vptori_cli.jit.recurrence import Recurrence
 from vptori_cli.periodic.ordering import FEW_POINTS, Rotation, gap_chords, gap_lengths, polar_angles, polar_sense
+from vptori_cli.periodic.precise import has_precise_mismatches, precise_mismatches
 from vptori_cli.periodic.return_map import Cycle, Linearization, ReturnMap
 
 # Newton's residual often rises for a few steps before it falls, so only the number of steps is limited.
@@ -46,6 +48,8 @@ _ROUND_OFF_UNITS = 64
 _NOISY_RESIDUAL = 1e-10
 # A correction of more than this many gaps shows that the iteration has diverged.
 _DIVERGED_GAPS = 30
+# From this period on, the mismatches of a map are computed with more digits (see `precise`).
+_PRECISE_PERIOD = 10_000
 # A term of the recurrences below this size counts as 0.
 _TINY = 1e-307
 
@@ -151,16 +155,23 @@ class PinnedOrbit:
         return -self.jump / rate if rate else math.inf
 
 
-def pin_at_largest_gap(return_map: ReturnMap, cycle: Cycle, rotation: Rotation) -> PinnedOrbit:
+def pin_at_largest_gap(
+    return_map: ReturnMap, cycle: Cycle, rotation: Rotation, start: Cycle | None = None
+) -> PinnedOrbit:
     """Renumber a guess so that its largest gap begins at its first point, and draw the lines across that gap.
 
     The pinned problem is best conditioned there, because every other point then moves less than the first one does.
+    If there is a second guess `start`, which has no charts, `cycle` only places the lines, and the points are its own.
     """
     if rotation.centre is not None and rotation.period < FEW_POINTS:
         return _pin_between_rays(return_map, cycle, rotation, rotation.centre)
     chords = gap_chords(return_map, cycle, rotation)
     largest = int(gap_lengths(return_map, cycle, rotation, chords).argmax())
-    return pin_across(return_map, cycle, rotation, largest, chords[:, largest])
+    orbit = pin_across(return_map, cycle, rotation, largest, chords[:, largest])
+    if start is None:
+        return orbit
+    offset = return_map.system.wrap_angles(start.points[:, largest] - cycle.points[:, largest])
+    return replace(orbit, cycle=start.starting_at(largest), offset=offset[:2])
 
 
 def pin_across(return_map: ReturnMap, cycle: Cycle, rotation: Rotation, index: int, chord: Array) -> PinnedOrbit:
@@ -224,7 +235,7 @@ def newton_step(
 
     The matrices `kicks`, of shape (2, 2, q), are applied to the correction at the end of each segment.
     """
-    linearization = return_map.linearize(orbit.cycle)
+    linearization = _linearized(return_map, orbit.cycle)
     if not linearization.is_finite:
         return None
     if kicks is not None:
@@ -252,6 +263,18 @@ def newton_step(
     )
 
 
+def _linearized(return_map: ReturnMap, cycle: Cycle) -> Linearization:
+    """Return Newton's equations along a cycle, with precise mismatches if it is long and the system allows them."""
+    system = return_map.system
+    if cycle.period < _PRECISE_PERIOD or not has_precise_mismatches(system):
+        return return_map.linearize(cycle)
+    checkpoint(f"solving for an orbit of period {cycle.period:,}")
+    frames = np.broadcast_to(np.eye(2)[..., None], (2, 2, cycle.period))
+    moves, jacobians = return_map.advance(cycle.points, cycle.durations, frames)
+    errors = precise_mismatches(system, return_map.parameter_vector, cycle.points)
+    return Linearization(jacobians, errors, errors, moves, frames)
+
+
 def _sweep(linearization: Linearization, line: Line, shift: float) -> tuple[Array, Array, Array, float]:
     """Solve uᵢ₊₁ − Aᵢ uᵢ = eᵢ for three right-hand sides. A singular system gives NaN or infinity.
 
@@ -263,16 +286,14 @@ def _sweep(linearization: Linearization, line: Line, shift: float) -> tuple[Arra
     sense = round(line.normal[0] * line.direction[1] - line.normal[1] * line.direction[0])
     equations = [*linearization.jacobians[0], *linearization.jacobians[1], *linearization.errors]
     forwards = _FORWARDS(equations, [*line.direction, sense * shift, sense, 0.0, 0.0, 0.0])
-    vx, vy, p = forwards[:3, :-1]
-    last_v = forwards[:2, -1]
+    last_v = forwards[-1, :2]
     last_w = np.array([last_v[1], -last_v[0]])
-    last_p = np.append(forwards[2:4, -1], 0.0)
+    last_p = np.append(forwards[-1, 2:4], 0.0)
     with np.errstate(all="ignore"):
         last_c = ([shift, 0.0, 1.0] - last_p * (line.normal @ last_w)) / (line.normal @ last_v)
-        c = _BACKWARDS(forwards[4:, :0:-1], last_c)[:, :0:-1]
-        changes = np.array([c[0] * vx + p * vy, c[0] * vy - p * vx])
         last = last_p * (line.direction @ last_w) + last_c * (line.direction @ last_v)
-    return changes, c[:, 0], last, float(line.normal @ last_v)
+    backwards = _BACKWARDS([*forwards[:0:-1, 4:].T, *forwards[-2::-1, :3].T], [*last_c, 0.0, 0.0])
+    return np.ascontiguousarray(backwards[:0:-1, 3:].T), backwards[-1, :3], last, float(line.normal @ last_v)
 
 
 def _step_forwards(program: Program, equation: Symbolic, state: Symbolic) -> list[Value]:
@@ -288,10 +309,11 @@ def _step_forwards(program: Program, equation: Symbolic, state: Symbolic) -> lis
     return [*v, *(_flushed(program, w @ each) for each in moved), gain, *(v @ each for each in moved)]
 
 
-def _step_backwards(program: Program, terms: Symbolic, c: Symbolic) -> list[Value]:
-    """Return cᵢ = (cᵢ₊₁ − dᵢ)/gᵢ for the three solutions."""
-    gain, *d = terms
-    return [_flushed(program, each) for each in (c - [*d, 0.0]) * (1 / gain)]
+def _step_backwards(program: Program, terms: Symbolic, state: Symbolic) -> list[Value]:
+    """Return cᵢ = (cᵢ₊₁ − dᵢ)/gᵢ for the three solutions, and uᵢ = pᵢwᵢ + cᵢvᵢ for the first."""
+    gain, *d, vx, vy, p = terms
+    c = [_flushed(program, each) for each in (state[:3] - [*d, 0.0]) * (1 / gain)]
+    return [*c, c[0] * vx + p * vy, c[0] * vy - p * vx]
 
 
 def _flushed(program: Program, value: Value) -> Value:
@@ -300,4 +322,4 @@ def _flushed(program: Program, value: Value) -> Value:
 
 
 _FORWARDS = Recurrence(_step_forwards, input_count=6, state_count=7)
-_BACKWARDS = Recurrence(_step_backwards, input_count=3, state_count=3)
+_BACKWARDS = Recurrence(_step_backwards, input_count=6, state_count=5)

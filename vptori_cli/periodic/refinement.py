@@ -11,6 +11,7 @@ so the next one can also be guessed by inserting further copies of that orbit wh
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -22,6 +23,10 @@ from vptori_cli.periodic.return_map import Cycle, ReturnMap
 
 # An orbit whose residue is below this size lies on a curve that is smooth enough for cubic interpolation.
 _SMOOTH_RESIDUE = 1.0
+# Beyond this residue and this period, the small errors of interpolated points add up in the product of the Jacobians,
+# and Newton's method wanders. It then starts from pieces of the known orbit, and the interpolation only places the pin.
+_ROUGH_RESIDUE = 0.05
+_ROUGH_PERIOD = 5000
 # An orbit is guessed directly from the previous convergent up to this partial quotient.
 _DIRECT_QUOTIENT = 3
 
@@ -60,21 +65,24 @@ def next_convergent_orbit(
         period = wanted.period - copies * known.rotation.period
         intermediate = next_convergent_orbit(return_map, known, wanted.with_fraction(turns, period), search, earlier)
 
-    def guesses() -> Iterator[Cycle]:
+    def guesses() -> Iterator[tuple[Cycle, Cycle | None]]:
         nearest = intermediate or known
         is_smooth = abs(nearest.residue) < _SMOOTH_RESIDUE
+        cubic = partial(interpolated_cycle, return_map, nearest.pinned.cycle, nearest.rotation, wanted, order=3)
+        pieces = partial(interpolated_cycle, return_map, known.pinned.cycle, known.rotation, wanted, order=0)
         if is_smooth:
-            yield interpolated_cycle(return_map, nearest.pinned.cycle, nearest.rotation, wanted, order=3)
+            is_rough = abs(known.residue) > _ROUGH_RESIDUE and known.rotation.period > _ROUGH_PERIOD
+            yield cubic(), pieces() if is_rough and not (intermediate or return_map.has_charts) else None
         if intermediate:
-            yield _with_copies_inserted(intermediate.pinned.cycle, known.pinned.cycle, copies)
-        yield interpolated_cycle(return_map, known.pinned.cycle, known.rotation, wanted, order=0)
+            yield _with_copies_inserted(intermediate.pinned.cycle, known.pinned.cycle, copies), None
+        yield pieces(), None
         if earlier and wanted.period % known.rotation.period == earlier.rotation.period:
             quotient = wanted.period // known.rotation.period
-            yield _with_copies_inserted(earlier.pinned.cycle, known.pinned.cycle, quotient)
+            yield _with_copies_inserted(earlier.pinned.cycle, known.pinned.cycle, quotient), None
         if not is_smooth:
-            yield interpolated_cycle(return_map, nearest.pinned.cycle, nearest.rotation, wanted, order=3)
+            yield cubic(), None
 
-    orbits = (minimizing_orbit(return_map, guess, wanted) for guess in guesses())
+    orbits = (minimizing_orbit(return_map, guess, wanted, start) for guess, start in guesses())
     return next(filter(None, orbits), None) or search(wanted)
 
 

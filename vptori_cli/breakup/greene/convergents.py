@@ -27,6 +27,7 @@ from vptori_cli.orbits.integrate.control import ROUND_OFF_STEP_ERROR
 from vptori_cli.orbits.scaling.tori import to_scaled_variables
 from vptori_cli.periodic.minimizing import OrderedOrbit, minimizing_orbit
 from vptori_cli.periodic.ordering import FEW_POINTS, Rotation
+from vptori_cli.periodic.precise import has_precise_mismatches
 from vptori_cli.periodic.refinement import next_convergent_orbit
 from vptori_cli.periodic.return_map import ReturnMap
 from vptori_cli.systems.system import System
@@ -38,9 +39,10 @@ from vptori_cli.tori.fourier.torus import Torus
 class ConvergentSettings:
     """The limits on the orbits of the convergents. Each is described in the comment above it."""
 
-    #: The most iterates or time steps in one orbit, for a cheap system and for a costly one. Round-off spoils the
-    #: residues of a map somewhat before the first period.
+    #: The most iterates or time steps in one orbit, for a cheap system and for a costly one.
     max_steps: tuple[int, int] = (1_000_000, 100_000)
+    #: A narrow bracket may have orbits this long, if the system is a cheap map with precise mismatches.
+    max_precise_period: int = 4_000_000
     #: The relative error of one time step, for the same two. Its sum over an orbit must stay below the jump J between
     #: the ends of the orbit (see `periodic.pinned`).
     step_error: tuple[float, float] = (ROUND_OFF_STEP_ERROR, 1e-12)
@@ -137,6 +139,11 @@ class ConvergentOrbits:
         self.short_rotations = [rotation for rotation in rotations if rotation.period < FEW_POINTS and winds]
         # For each period, the orbits that have been continued from the torus.
         self._continued: dict[int, list[ConvergentOrbit]] = {}
+
+    def allow_periods_to(self, period: int) -> None:
+        """Raise `max_period` towards a period, as far as round-off and memory allow."""
+        if period > self.max_period and not self.system.budget.tightness and has_precise_mismatches(self.system):
+            self.max_period = min(period, CONVERGENTS.max_precise_period)
 
     def at(self, eps: float, max_step: float = math.inf) -> Iterator[ConvergentOrbit]:
         """Yield the orbits at one value of ε, the shortest first, until one fails or is too long.

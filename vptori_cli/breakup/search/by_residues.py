@@ -88,6 +88,7 @@ def search_by_residues(
     # A run that has only its first torus, at ε = 0, has no scale but the natural unit of ε.
     first_scale = max(abs(torus.eps), schedule.distance(torus.eps)) or step_unit(orbits.system, torus, schedule)
     lattice = _Lattice(schedule, torus.eps, first_scale, width)
+    orbits.allow_periods_to(int(RESIDUE_SEARCH.period_times_width / width))
     tests = _ResidueTests(orbits, lattice.eps, width)
     if tests.at(0).outcome is ResidueOutcome.LOST:
         return tests.result(0, 0)
