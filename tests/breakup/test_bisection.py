@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vptori_cli.breakup.existence.criterion import Outcome
-from vptori_cli.breakup.search.bisection import Bisection
+from vptori_cli.breakup.search.bisection import SCOUTING, Bisection, Probe
 
 
 def searched(outcome_at, guess=20, max_level=0, at_level=None):
@@ -32,9 +32,9 @@ def test_it_finds_the_requested_width_whenever_that_exists(edge, doubt, guess):
 
 
 @given(st.integers(10, 300), st.integers(0, 100))
-def test_nothing_is_lengthened_if_short_orbits_suffice(edge, guess):
+def test_only_an_upper_end_is_lengthened_and_only_once_if_short_orbits_suffice(edge, guess):
     bisection = searched(with_doubt(edge, edge + 5), guess, max_level=2)
-    assert set(bisection.levels.values()) == {0}
+    assert all(level <= (test.position > edge) for test, level in bisection.levels.items())
 
 
 @given(st.integers(10, 300), st.integers(0, 100))
@@ -101,3 +101,16 @@ def test_it_ends_with_a_loss_a_failure_or_at_the_far_end(data):
     assert (
         bisection.lost or bisection.inconclusive or max(test.position for test in bisection.outcomes) == bisection.end
     )
+
+
+@given(st.integers(0, 300), st.integers(0, 12), st.integers(0, 100))
+def test_steps_outwards_are_provisional_and_the_lower_end_is_not(edge, optimism, guess):
+    def outcome_at(test, level):
+        return with_doubt(edge + optimism * (level == SCOUTING), edge + 3)(test)
+
+    search = Bisection(0, 400, 4, guess, 40, margin=8, outward_level=SCOUTING)
+    search.run(lambda levels: {test: outcome_at(test, level) for test, level in levels.items()})
+    assert search.confirmed <= edge < search.lost == search.confirmed + 8
+    assert search.levels.get(Probe(search.confirmed), 0) == 0
+    steps = [test for test in search.outcomes if guess + 8 < test.position < edge - 2 * 40]
+    assert all(search.levels[test] == SCOUTING for test in steps)

@@ -32,7 +32,8 @@ from vptori_cli import (
     run_system,
     set_threads,
 )
-from vptori_cli.breakup.existence import criterion as existence
+from vptori_cli.breakup.existence import validation as existence
+from vptori_cli.breakup.existence.lengths import choose_lengths
 from vptori_cli.breakup.extrapolation.estimate import Estimate
 from vptori_cli.breakup.search import by_residues
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
@@ -96,6 +97,27 @@ def test_the_spiral_torus(spiral):
     found, row = bracket(open_run(spiral), 1e-2), reference("breakup")[0]
     assert found.exists < float(row["orbit_lost"]) * 1.002
     assert float(row["orbit_exists"]) < found.lost < 1.02 * found.exists
+
+
+def test_a_wide_bracket_of_a_two_torus_takes_over_early_and_uses_short_orbits():
+    run = run_spec(write(SPEC + "epsilon: {width: 1e-2}\n"))
+    found, row = run.header.bracket, reference("breakup")[0]
+    assert (run.status, found.reason) == ("near-breakup", None)
+    assert run.entries[-1].eps < 0.96 * found.lost
+    assert found.length < 200_000
+    assert found.exists < float(row["orbit_lost"])
+    assert float(row["orbit_exists"]) < found.lost <= 1.01 * found.exists
+
+
+def test_a_two_torus_gets_no_narrower_width_than_its_orbits_resolve(spiral):
+    tori = [open_run(spiral).torus(index) for index in (-2, -1)]
+    estimator, (predictor, _) = prepare_existence_tests(load_system("standard-vp"), tori, 0)
+    orbits = predictor.restricted_to(list(range(16))).starts(tori[0].eps)
+    for width in (1e-2, 1e-3, 1e-4):
+        lengths = choose_lengths(estimator, orbits, orbits, width)
+        assert lengths.nominal_length * lengths.width**2 > 9.999
+        assert (lengths.width > width) == (width == 1e-4)
+    assert lengths.limited_by == "round-off"
 
 
 @pytest.mark.slow

@@ -8,9 +8,10 @@ import pytest
 
 from tests.support import GAMMA, GOLDEN_BREAKUP
 from vptori_cli import continue_torus, load_system
-from vptori_cli.breakup.existence.criterion import Outcome, first_length, run_existence_test
+from vptori_cli.breakup.existence.criterion import Outcome, run_existence_test
+from vptori_cli.breakup.existence.generations import first_length
 from vptori_cli.breakup.existence.lengths import Lengths
-from vptori_cli.breakup.search.bisection import Probe
+from vptori_cli.breakup.search.bisection import SCOUTING, Probe
 from vptori_cli.breakup.search.by_birkhoff import prepare_existence_tests
 from vptori_cli.breakup.search.runner import ExistenceRunner
 from vptori_cli.core.monitor import listening
@@ -82,10 +83,10 @@ def test_tests_are_reported_in_a_fixed_order_whichever_finishes_first(seed, monk
     second_has_finished = threading.Event()
     advance = ExistenceRunner._advance
 
-    def first_finishes_last(runner, test, limit):
+    def first_finishes_last(runner, test, *arguments):
         if test.transversal_set == 0:
             assert second_has_finished.wait(60)
-        result = advance(runner, test, limit)
+        result = advance(runner, test, *arguments)
         second_has_finished.set()
         return result
 
@@ -115,3 +116,19 @@ def test_a_paused_test_ends_as_an_unpaused_one_does_and_replays_from_its_saved_r
     assert rounds == [({test: Outcome.UNDECIDED}, True), ({test: Outcome.LOST}, True)]
     np.testing.assert_equal(asdict(run([7], {})[1][test]), asdict(paused[test]))
     assert run([0, 7], paused)[0] == [(outcomes, False) for outcomes, _ in rounds]
+
+
+def test_a_scout_stops_early_only_where_the_circle_exists_and_then_ends_as_a_full_test_does(seed):
+    system = load_system("chirikov")
+    circles = list(continue_torus(system, GAMMA, stop=0.9, include=[0.88, 0.89]))
+    estimator, predictors = prepare_existence_tests(system, circles[-3:], seed)
+    lengths = Lengths(estimator, nominal_length=4000, pause_length=4000, max_length=4000, width=0.1, limited_by="")
+    scouting, direct = (ExistenceRunner(lengths, list(predictors), 0.9, 0.01, seed) for _ in range(2))
+    near, far = Probe(2), Probe(12)
+    outcomes, _ = scouting.existence_tests(dict.fromkeys((near, far), SCOUTING))
+    assert outcomes == {near: Outcome.CONFIRMED, far: Outcome.LOST}
+    assert set(scouting.results) == {far}
+    scouting.existence_tests({near: 0})
+    direct.existence_tests({near: 0, far: 0})
+    for test in (near, far):
+        np.testing.assert_equal(asdict(scouting.results[test]), asdict(direct.results[test]))

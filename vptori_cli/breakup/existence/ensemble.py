@@ -1,6 +1,6 @@
 """The ensemble of orbits of the existence test, with its Newton step and its resampling.
 
-`criterion.py` states the whole test, and defines the resolution r(L), the frequency error e and the twist change c.
+`criterion.py` states the test, and defines the resolution r(L), the frequency error e and the twist change c.
 Each orbit starts at p + s·ν on a transversal through the point p with the direction ν. Its d unknowns are u = (s, λ),
 where λ holds the d − 1 free parameters. All quantities are in scaled variables.
 
@@ -31,6 +31,7 @@ Resampling
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -205,8 +206,9 @@ class Generation:
         order = np.argsort(self.frequency_errors, kind="stable")[:count]
         return self.orbits.take(order[self.matches_omega[order]])
 
+    @cached_property
     def after_newton_step(self) -> Ensemble:
-        """Return every orbit after one Newton step towards ω, as the module's docstring defines the step."""
+        """Every orbit after one Newton step towards ω, as the module's docstring defines the step."""
         orbits = self.orbits
         twists = self.window.twists
         is_steady = has_steady_twist(self.changes_from_parent)
@@ -260,7 +262,7 @@ class Generation:
         ranked = self.ranked_parents()
         parents = ranked[np.arange(count) % len(ranked)]
         is_copy = np.arange(count) >= len(ranked)
-        children = self.after_newton_step().take(parents)
+        children = self.after_newton_step.take(parents)
         parent_unknowns = self.orbits.unknowns[parents]
         newton_steps = children.unknowns - parent_unknowns
 

@@ -3,21 +3,31 @@
 An orbit cannot detect breakup at scales finer than its resolution, so it places ε_cr too late. This error is well
 within the relative width w if the nominal length N satisfies
 
-    N ≥ max(1000, 50/w)    for a circle of a map,
-    N ≥ max(1000, 15/w)    for a 2-torus of a flow,
-    N ≥ 10000/w            if two or more frequency ratios can resonate.
+    N ≥ 50/w     for a circle of a map,
+    N ≥ 15/w     for a 2-torus of a flow,
+    N ≥ 10/w²    if two frequency ratios can resonate, since an orbit then resolves only the modes up to about √N,
 
-These constants are empirical. An undecided test may continue to the maximum length 4N. For a compiled system, the
-maximum length is at least the length that costs 1e6 evaluations of the system, and N is at least an eighth of that.
+and N ≥ 1000. For three or more ratios the law has not been measured, and N is at least 10000/w too.
 
-Both lengths are capped by round-off and integration error (see `orbits.birkhoff.precision`), and by a cost of 1e9
-evaluations for one orbit. If the cap makes N too short, the width is increased in proportion.
+These constants are empirical. An undecided test may continue to the maximum length 4N. For a cheap system, the maximum
+length is at least the length that costs 1e6 evaluations of the system, and N is at least an eighth of that.
+
+Both lengths are capped by round-off and integration error on a smooth torus (see `orbits.birkhoff.precision`), and by a
+cost of 1e9 evaluations for one orbit. If a cap makes N too short, the width becomes the least that N supports.
+
+With two or more ratios, three more rules apply.
+
+- Round-off is also measured on the last Fourier torus, whose roughness magnifies it. That limit caps N, and if it
+  allows 8N, the factor of the maximum length is 8 instead of 4.
+- Short orbits in small ensembles can all fall into one resonance, and so lose a torus that exists. The test that
+  repeats a loss therefore has the ensembles of the *thorough length* 10000/w, limited to the range from N to 4N.
+- The maximum length is a multiple of the thorough length.
 
 Finally, a near resonance of ω can raise N. If one of the lengths N, 2N, 4N, ... up to half the maximum does not resolve
 the resonance, N becomes twice the greatest such length.
 
-An undecided test is first paused at N, so that the search can decide whether longer orbits are worth their cost. A test
-is not paused if its maximum length costs only 1e6 evaluations, or if Ω is measured from spectral peaks.
+An undecided test is first paused at N, or at the last length that costs at most 1e6 evaluations, so that the search can
+decide whether longer orbits are worth their cost. It is not paused if Ω is measured from spectral peaks.
 """
 
 from __future__ import annotations
@@ -33,6 +43,8 @@ from vptori_cli.orbits.birkhoff.frequency_error import FrequencyEstimator
 # The parameters (parameters, m), points (n, m) and normals (n, m) of m orbits, in scaled variables.
 InitialConditions = tuple[Array, Array, Array]
 
+Law = tuple[tuple[int, int], ...]
+
 # The number of stages in one step of a flow's integrator.
 _EVALUATIONS_PER_STEP = 12
 # A whole bracket takes about as long as this many ensembles of the nominal length, followed one after another.
@@ -43,16 +55,19 @@ _LENGTHS_PER_BRACKET = 30
 class LengthSettings:
     """The constants that choose the length of the orbits. Each is described in the comment above it."""
 
-    #: The least product of length and relative width for a circle of a map.
-    length_times_width_for_circle: int = 50
+    #: The inequalities N ≥ c/wᵖ for a circle of a map, as pairs (c, p).
+    for_circle: Law = ((50, 1),)
     #: The same for a 2-torus of a flow.
-    length_times_width_for_flow: int = 15
-    #: The same for a torus on which two or more frequency ratios can resonate.
-    length_times_width_for_more_ratios: int = 10_000
-    #: Shorter orbits cannot tell a torus from its neighbours.
-    min_length: int = 1000
+    for_flow: Law = ((15, 1),)
+    #: The same for a torus on which two frequency ratios can resonate, and for one with more.
+    for_two_ratios: Law = ((10, 2),)
+    for_more_ratios: Law = ((10, 2), (10_000, 1))
+    #: The product of the thorough length and the width.
+    thorough_length_times_width: int = 10_000
     #: An undecided test continues with orbits up to this many times longer than the nominal length.
     max_length_factor: int = 4
+    #: Shorter orbits cannot tell a torus from its neighbours.
+    min_length: int = 1000
     #: A compiled orbit with this many evaluations costs little, so a test may go that far whatever the width.
     cheap_evaluations: float = 1e6
     #: No orbit evaluates the system more often than this, so that a test ends within minutes.
@@ -87,7 +102,9 @@ class Lengths:
     width
         The relative width of the bracket: the requested width, or a larger width if N is too short for the request.
     limited_by
-        The tighter of the two caps on the length, in words.
+        The tightest cap on the length, in words.
+    thorough_length
+        The length by which a test on the second set of transversals chooses its effort, by default N.
     """
 
     estimator: FrequencyEstimator
@@ -96,6 +113,7 @@ class Lengths:
     max_length: int
     width: float
     limited_by: str
+    thorough_length: int | None = None
 
     @property
     def max_level(self) -> int:
@@ -103,15 +121,17 @@ class Lengths:
         return int(math.log2(self.max_length / self.pause_length))
 
 
-def choose_lengths(estimator: FrequencyEstimator, smooth_orbits: InitialConditions, width: float) -> Lengths:
+def choose_lengths(
+    estimator: FrequencyEstimator, smooth_orbits: InitialConditions, rough_orbits: InitialConditions, width: float
+) -> Lengths:
     """Choose the lengths of the orbits for a bracket.
 
     Parameters
     ----------
     estimator
         The estimator of Ω − ω and the twist.
-    smooth_orbits
-        Orbits on a torus far from breakup, on which the numerical errors are measured.
+    smooth_orbits, rough_orbits
+        Orbits on a torus far from breakup, and on the last Fourier torus, on which the numerical errors are measured.
     width
         The requested relative width of the bracket.
 
@@ -138,31 +158,38 @@ def choose_lengths(estimator: FrequencyEstimator, smooth_orbits: InitialConditio
     cap = max(1.0, _to_one_digit(cap))  # The rounding makes the cap the same on every processor.
 
     nominal_length = int(min(wanted, cap))
-    max_length = int(min(max(LENGTHS.max_length_factor * nominal_length, cheap), cap))
+    factor = LENGTHS.max_length_factor
+    thorough_length = 0
+    if system.frequency_ratio_count > 1:
+        thorough_length = min(round(LENGTHS.thorough_length_times_width / width), factor * nominal_length)
+        rough_cap = max(1.0, _to_one_digit(precision.noise_limit(estimator, *rough_orbits, calibration_length // 4)))
+        if rough_cap < nominal_length:
+            limited_by, nominal_length = "round-off", int(rough_cap)
+        factor *= 2 if 2 * factor * nominal_length <= rough_cap else 1
+    max_length = int(min(max(factor * max(nominal_length, thorough_length), cheap), cap))
     # A near resonance may break the torus. If the maximum length allows, N is raised until the resonance is resolved.
     doubled = [nominal_length * 2**power for power in range(int(math.log2(max_length / nominal_length)))]
     unresolved = [length for length in doubled if estimator.has_unresolved_resonance(length)]
     if unresolved:
         nominal_length = 2 * max(unresolved)
-    # Nothing is gained by pausing a cheap test. With spectral peaks, a loss is checked at the maximum length anyway.
+    pause_length = nominal_length * 2 ** int(math.log2(max(1, cheap / nominal_length)))
+    # With spectral peaks, a loss is checked at the maximum length anyway.
     is_paused = max_length > cheap and not estimator.observables.has_peaks
+    resolved_width = max((constant / nominal_length) ** (1 / power) for constant, power in _law_of(estimator))
     return Lengths(
         estimator=estimator,
         nominal_length=nominal_length,
-        pause_length=nominal_length if is_paused else max_length,
+        thorough_length=max(thorough_length, nominal_length),
+        pause_length=pause_length if is_paused else max_length,
         max_length=max_length,
-        width=width * max(1, needed / nominal_length),
+        width=width if nominal_length >= needed else max(width, resolved_width),
         limited_by=limited_by,
     )
 
 
 def needed_length(estimator: FrequencyEstimator, width: float) -> int:
     """Return the least nominal length that supports a relative width, by the inequalities in the module's docstring."""
-    system = estimator.system
-    if system.frequency_ratio_count > 1:
-        return round(LENGTHS.length_times_width_for_more_ratios / width)
-    product = LENGTHS.length_times_width_for_flow if system.is_flow else LENGTHS.length_times_width_for_circle
-    return max(LENGTHS.min_length, round(product / width))
+    return max(LENGTHS.min_length, *(round(constant / width**power) for constant, power in _law_of(estimator)))
 
 
 def seconds_per_unit_length(estimator: FrequencyEstimator, starts: InitialConditions) -> float:
@@ -185,6 +212,13 @@ def seconds_per_unit_length(estimator: FrequencyEstimator, starts: InitialCondit
     began = time.perf_counter()
     estimator.measure(*starts, length)
     return _LENGTHS_PER_BRACKET * (time.perf_counter() - began) / length
+
+
+def _law_of(estimator: FrequencyEstimator) -> Law:
+    system = estimator.system
+    if system.frequency_ratio_count == 1:
+        return LENGTHS.for_flow if system.is_flow else LENGTHS.for_circle
+    return LENGTHS.for_two_ratios if system.frequency_ratio_count == 2 else LENGTHS.for_more_ratios
 
 
 def _refine_time_step(

@@ -20,8 +20,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.breakup.existence.criterion import first_length
 from vptori_cli.breakup.existence.ensemble import Ensemble, Transversals
+from vptori_cli.breakup.existence.generations import first_length
 from vptori_cli.breakup.existence.lengths import InitialConditions
 from vptori_cli.breakup.existence.settings import EXISTENCE
 from vptori_cli.core.arrays import Array, Indices

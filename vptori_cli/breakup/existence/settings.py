@@ -37,6 +37,9 @@ class ExistenceSettings:
     #: 0.7 of the loose test beyond ε_cr. This value is the geometric mean of the two.
     screening_twist_change: float = 0.29
 
+    #: A step outwards need not be confirmed if orbits converge at this fraction of N.
+    scouting_fraction: float = 1 / 4
+
     # The Newton step.
 
     #: Unless an orbit's twist is steady, the Jacobian moves only this fraction of the way to the measured twist.
@@ -80,8 +83,7 @@ class ExistenceSettings:
     max_failures_while_short: int = 6
     #: A loss is reported only if orbits had reached ω at this resolution or a finer one.
     coarsest_resolution: float = 1e-3
-    #: The validation orbits of a loss are at least this long (or N, if N is less), so that the twist of a smooth torus
-    #: has time to converge.
+    #: The validation orbits of a loss are at least this long, so that the twist of a smooth torus has time to converge.
     min_validation_length: int = 1000
 
 

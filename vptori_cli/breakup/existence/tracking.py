@@ -21,8 +21,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vptori_cli.breakup.existence.criterion import first_length
 from vptori_cli.breakup.existence.ensemble import Generation
+from vptori_cli.breakup.existence.generations import first_length
 from vptori_cli.breakup.existence.predictor import TorusPredictor
 from vptori_cli.core.step_size import StepSize
 from vptori_cli.orbits.birkhoff.frequency_error import FrequencyEstimator
@@ -136,7 +136,7 @@ def _try_step(
     orbits = predicted
     for _ in range(1 + TRACKING.max_corrections):
         generation = Generation.measure(estimator, transversals, orbits, length)
-        orbits = generation.after_newton_step()
+        orbits = generation.after_newton_step
         is_on_torus = generation.matches_omega & has_steady_twist(generation.changes_from_parent)
         if is_on_torus.mean() >= 0.5:
             # The other transversals keep their predicted displacements, and take the median free parameters.

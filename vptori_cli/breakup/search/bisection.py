@@ -6,9 +6,10 @@ a position a at which the torus is confirmed, such that it is lost at a + 2h. He
 requested width. Tests near ε_cr cost the most and decide the least, so the search tries to place ε_cr midway between
 the two ends, and tests nothing between them.
 
-Two features are for a test that is random. A loss must be repeated on a second set of transversals, and the `margin` m
-is the least distance between the two ends. An undecided test may also be paused at level 0, and later lengthened to the
-next level, up to `max_level`.
+Three features are for a test that is random and costly. A loss must be repeated on a second set of transversals, and
+the `margin` m is the least distance between the two ends. An undecided test may be paused at level 0, and later
+lengthened to the next level, up to `max_level`. A step outwards may be made at the level `SCOUTING`, at which a
+confirmation is provisional.
 
 The current bracket
 -------------------
@@ -30,26 +31,27 @@ The candidates for the lower end are the positions a with confirmed ≤ a < unco
 The next round
 --------------
 A confirmation costs less than a loss, so the lower end is placed first. It counts as *placed* once unconfirmed ≤
-confirmed + 2, or only one candidate is left, or a prediction of ε_cr is at most confirmed + h + 1. The first rule that
+confirmed + h, or only one candidate is left, or a prediction of ε_cr is at most confirmed + h + 1. The first rule that
 applies gives the next round. A step beyond all earlier tests is shortened by `limit`.
 
 1. Until a test has failed or guess − h − stride is confirmed, test guess − h ± stride.
 2. If nothing was tested beyond `confirmed`, move outwards from the furthest tested position p. Test p + Δ, with
    Δ = min(max(2h, stride, (p − guess)/2), max_step), and also p + 2Δ if Δ > 2h.
 3. If the ceiling is within 2h of `confirmed`, repeat the test there. Otherwise, if the lower end is placed and is a
-   candidate, test confirmed + 2h on both sets. If it is placed and the floor is confirmed + 2h, lengthen the tests that
-   are paused there at level 0.
-4. If there are candidates, test the one nearest to the prediction less h. Without a prediction, test the two that
-   trisect their range. Until some position is confirmed, these stay near the highest candidate c: they are at most
-   max(2, stride, guess − h − c) apart.
+   candidate, test confirmed + 2h. If it is placed and the floor is confirmed + 2h, lengthen a test that is paused there
+   at level 0.
+4. If there are candidates, test the one nearest to the prediction less h. Without a prediction, test the middle one.
+   Until some position is confirmed, stay within max(2, stride, guess − h − c) of the highest candidate c.
 5. The lower end would have to reach floor + 1 − 2h. If that is within 2 of `confirmed` and no test failed there, test
-   it with both sets, since a new test costs less than a longer one. After that, if there would be a candidate without
-   the paused tests, lengthen those of the paused tests at `unconfirmed` and at the floor that have the lowest level.
+   it on each set in turn. After that, if there would be a candidate without the paused tests, lengthen one of those at
+   `unconfirmed` and at the floor: the one with the lowest level, and then with the lowest position.
 6. Otherwise the requested width is out of reach, and nothing is lengthened. Move outwards until there is a ceiling or
    `end` has been tested. Bisect the gap above `confirmed` and the gap below the ceiling, down to m/2 or 1/16 of the
    doubtful interval. Finally repeat the test at the ceiling.
 
-The search ends when no test is proposed. The torus is lost at the ceiling if both tests there lost it.
+The tests of rules 1 and 2 are made at `outward_level`. Once those rules propose none, a provisional confirmation at
+`confirmed` is made in full. The search ends when no test is proposed. The torus is lost at the ceiling if both tests
+there lost it.
 
 Examples
 --------
@@ -64,14 +66,15 @@ transversals.
 ...     return {test: outcome_at(test.position) for test in levels}
 >>> search.run(make_tests)
 [(17, 0), (19, 0)]
-[(25, 0), (25, 1)]
+[(25, 0)]
 [(18, 0)]
-[(26, 0), (26, 1)]
+[(26, 0)]
+[(26, 1)]
 >>> search.confirmed, search.lost
 (18, 26)
 
 The first round places the lower end at 17. The second raises the floor to 25, which leaves 18 as the only candidate.
-The third confirms the torus there, and the fourth loses it at 26.
+The third confirms the torus there, and the last two lose it at 26.
 """
 
 from __future__ import annotations
@@ -88,7 +91,9 @@ from vptori_cli.orbits.scaling.parameter_path import PATH, ParameterPath
 SPACING = 4
 #: The spacing h as a fraction of the width. It is just under 1/2, so that 2h is within the width after rounding.
 SPACING_OVER_WIDTH = 0.499
-# The lower end is not raised any further once an unconfirmed position lies within this many units of it.
+#: The level of a test that may stop early if the torus seems to exist. With any other outcome it has reached level 0.
+SCOUTING = -1
+# A position counts as close to another within this many units.
 _CLOSE = 2
 
 
@@ -137,6 +142,8 @@ class Bisection:
         asked only while nothing has been tested between the two.
     max_level
         The number of times that an undecided test can be lengthened.
+    outward_level
+        The level of the steps outwards, which is 0 or `SCOUTING`.
     continues_past_inconclusive
         Whether an inconclusive position is merely doubtful. This is safe only if the predictions beyond it are good.
     outcomes, levels
@@ -153,6 +160,7 @@ class Bisection:
     limit: Callable[[int, int], int] = max
     predict: Callable[[int, int], float | None] | None = None
     max_level: int = 0
+    outward_level: int = 0
     continues_past_inconclusive: bool = False
     outcomes: dict[Probe, Outcome] = field(default_factory=dict)
     levels: dict[Probe, int] = field(default_factory=dict)
@@ -183,7 +191,9 @@ class Bisection:
 
     def record(self, levels: Mapping[Probe, int], outcomes: Mapping[Probe, Outcome]) -> None:
         """Take note of the outcomes of a round that `next_round` proposed."""
-        self.levels |= levels
+        for test, outcome in outcomes.items():
+            level = levels.get(test, 0)
+            self.levels[test] = level if outcome is Outcome.CONFIRMED else max(level, 0)
         self.outcomes |= outcomes
 
     def next_round(self) -> dict[Probe, int]:
@@ -199,8 +209,12 @@ class Bisection:
         if bracket.unconfirmed is None:
             first = self.guess - self.spacing - self.stride
             if not self.outcomes or bracket.confirmed < first:  # Rule 1.
-                return self._new_tests([first, first + 2 * self.stride])
-            return self._move_outwards()  # Rule 2.
+                tests = self._new_tests([first, first + 2 * self.stride])
+            else:  # Rule 2.
+                tests = self._move_outwards()
+            return dict.fromkeys(tests, self.outward_level) or self._confirmation(bracket)
+        if tests := self._confirmation(bracket):
+            return tests
 
         upper = bracket.confirmed + 2 * self.spacing
         if bracket.ceiling is not None and bracket.ceiling <= upper:  # Rule 3.
@@ -210,10 +224,10 @@ class Bisection:
         if self.predict and bracket.ceiling == bracket.unconfirmed:
             prediction = self.predict(bracket.confirmed, bracket.unconfirmed)
         aim = None if prediction is None else round(prediction) - self.spacing
-        is_lower_end_placed = bracket.unconfirmed - bracket.confirmed <= _CLOSE or len(candidates) == 1
+        is_lower_end_placed = bracket.unconfirmed - bracket.confirmed <= self.spacing or len(candidates) == 1
         is_lower_end_placed |= aim is not None and aim <= bracket.confirmed + 1
         if is_lower_end_placed and bracket.confirmed in candidates:
-            return self._on_both_sets(upper)
+            return self._new_tests([upper])
         if is_lower_end_placed and bracket.floor == upper:
             tests = {test: 1 for test in self._paused() if test.position == upper and self.levels[test] == 0}
             if tests:
@@ -273,10 +287,15 @@ class Bisection:
         untested = candidates[1:] if bracket.confirmed in candidates else candidates
         if aim is not None:
             return self._new_tests([min(max(aim, untested[0]), untested[-1])])
-        step = (len(untested) + 1) / 3
+        back = (len(untested) + 1) // 2
         if bracket.confirmed == self.start:
-            step = min(step, max(_CLOSE, self.stride, self.guess - self.spacing - untested[-1]))
-        return self._new_tests(untested[-max(1, round(multiple * step))] for multiple in (1, 2))
+            back = min(back, max(_CLOSE, self.stride, self.guess - self.spacing - untested[-1]))
+        return self._new_tests([untested[-back]])
+
+    def _confirmation(self, bracket: CurrentBracket) -> dict[Probe, int]:
+        """Return the test at `confirmed` if it is only provisional."""
+        test = Probe(bracket.confirmed)
+        return {test: 0} if self.levels.get(test) == SCOUTING else {}
 
     def _paused(self) -> list[Probe]:
         """Return the tests that are undecided and can be lengthened."""
@@ -286,11 +305,10 @@ class Bisection:
     def _retry_lower_end(self, bracket: CurrentBracket) -> dict[Probe, int]:
         """Apply the first part of rule 5."""
         needed = bracket.floor + 1 - 2 * self.spacing
-        if not bracket.confirmed < needed <= bracket.confirmed + _CLOSE or self._outcomes_at(needed) - {
-            Outcome.UNDECIDED
-        }:
+        has_failed = self._outcomes_at(needed) - {Outcome.UNDECIDED}
+        if has_failed or not bracket.confirmed < needed <= bracket.confirmed + _CLOSE:
             return {}
-        return self._on_both_sets(needed)
+        return self._new_tests([needed]) or self._repetition(needed)
 
     def _lengthen(self, bracket: CurrentBracket) -> dict[Probe, int]:
         """Apply the second part of rule 5."""
@@ -299,8 +317,8 @@ class Bisection:
         if not self._candidates(final._current_bracket()):
             return {}
         blocking = [test for test in paused if test.position in (bracket.unconfirmed, bracket.floor)]
-        lowest_level = min((self.levels[test] for test in blocking), default=0)
-        return {test: lowest_level + 1 for test in blocking if self.levels[test] == lowest_level}
+        blocking.sort(key=lambda test: (self.levels[test], test))
+        return {test: self.levels[test] + 1 for test in blocking[:1]}
 
     def _finish_wide_bracket(self, bracket: CurrentBracket) -> dict[Probe, int]:
         """Apply rule 6."""
@@ -319,11 +337,6 @@ class Bisection:
         if low == self.start:  # The guess says more about ε_cr than the distant last Fourier torus does.
             middle = max(middle, high - max(self.spacing, self.stride, self.guess - high))
         return [middle]
-
-    def _on_both_sets(self, position: int) -> dict[Probe, int]:
-        """Return the tests at a position that have not been made, or a nearer test if the step there is too long."""
-        first = self._new_tests([position])
-        return first if first.keys() - {Probe(position)} else first | self._repetition(position)
 
     def _repetition(self, position: int) -> dict[Probe, int]:
         """Return the test at a position with the second set of transversals, unless it has been made."""

@@ -28,10 +28,11 @@ The algorithm
    continues past inconclusive tests.
 2. Screening. Locate ε_cr with screening tests of length N/64, and then again with length N/8. Each pass is a search
    of `bisection.py` to the width h. It replaces the guess by its result, and divides the stride by 3. A pass is
-   omitted if its length is less than twice the length of a test's first generation.
-3. Bisection. Look for the two ends with full existence tests, beginning at guess ± h. An undecided test is paused, and
-   is lengthened only if its outcome could give a bracket of 2h (see `bisection.py`). The lower end is the furthest
-   confirmed position. The upper end is the first position beyond it that
+   omitted if its length is less than twice that of a test's first generation, and the first if max_step ≤ 4h.
+3. Bisection. Look for the two ends with full existence tests, beginning at guess ± h. In the steps outwards, a
+   test stops at N/4 if its orbits converge there, and only the last of those is completed. An undecided test is
+   paused, and is lengthened only if its outcome could give a bracket of 2h (see `bisection.py`). The lower end is
+   the furthest confirmed position. The upper end is the first position beyond it that
    - lies at least 2h beyond the lower end,
    - lies beyond the undecided positions, and
    - is lost on each of two independent sets of transversals.
@@ -54,10 +55,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from vptori_cli.breakup.existence.criterion import ExistenceResult, Outcome
 from vptori_cli.breakup.existence.lengths import LENGTHS, choose_lengths
 from vptori_cli.breakup.existence.predictor import TorusPredictor, orbits_on_torus
-from vptori_cli.breakup.search.bisection import SPACING, SPACING_OVER_WIDTH, Bisection, Probe, limited_step
+from vptori_cli.breakup.search.bisection import SCOUTING, SPACING, SPACING_OVER_WIDTH, Bisection, Probe, limited_step
 from vptori_cli.breakup.search.result import Bracket
 from vptori_cli.breakup.search.runner import ExistenceRunner
 from vptori_cli.core.rotation.resonance import unresolved_resonance
@@ -162,7 +165,8 @@ def search_by_birkhoff(
     last_torus = tori[-1]
     estimator, predictors = prepare_existence_tests(system, tori, seed)
     smooth_orbits = orbits_on_torus(estimator.system, scaled_torus_of(estimator.system, smooth))
-    lengths = choose_lengths(estimator, smooth_orbits, width)
+    rough_orbits = predictors[0].restricted_to(np.arange(smooth_orbits[1].shape[1])).starts(last_torus.eps)
+    lengths = choose_lengths(estimator, smooth_orbits, rough_orbits, width)
     if lengths.nominal_length < LENGTHS.min_length:
         reason = (
             f"{lengths.limited_by} limits the orbits to a length of {lengths.nominal_length}, too short to test a "
@@ -186,7 +190,8 @@ def search_by_birkhoff(
         bisection = replace(bisection, end=end, continues_past_inconclusive=True)
 
     # Step 2.
-    bisection = _screen(runner, bisection)
+    guess = _screened_guess(runner, bisection)
+    bisection = replace(bisection, guess=guess + SPACING, stride=SPACING)  # The first tests are then at guess ± h.
 
     # Step 3.
     if saved and saved.width == width and saved.length == lengths.nominal_length:
@@ -220,22 +225,23 @@ def _initial_bisection(scale: float, unit: float, distance_to_estimate: float, m
         max_step=max_step,
         margin=2 * SPACING,
         max_level=max_level,
+        outward_level=SCOUTING,
     )
 
 
-def _screen(runner: ExistenceRunner, bisection: Bisection) -> Bisection:
-    """Return the bisection with an improved guess: where the screening test begins to fail (step 2)."""
-    stride = bisection.guess
-    for divisor in SEARCH.screening_divisors:
+def _screened_guess(runner: ExistenceRunner, bisection: Bisection) -> int:
+    """Return a better guess than that of the bisection: where the screening test begins to fail (step 2)."""
+    guess = stride = bisection.guess
+    is_wide = bisection.max_step <= 4 * SPACING
+    for divisor in SEARCH.screening_divisors[is_wide:]:
         length = runner.lengths.nominal_length // divisor
         if length < 2 * runner.initial_length:
             continue
         stride = max(SPACING, stride // SEARCH.stride_divisor)
-        screening = replace(bisection, spacing=SPACING // 2, stride=stride, margin=1, outcomes={}, levels={})
+        screening = Bisection(0, bisection.end, SPACING // 2, guess, bisection.max_step, stride, limit=bisection.limit)
         screening.run(partial(runner.screening_tests, length=length))
-        failed = screening.lost or screening.confirmed + SPACING
-        bisection = replace(bisection, guess=(screening.confirmed + failed) // 2)
-    return bisection
+        guess = (screening.confirmed + (screening.lost or screening.confirmed + SPACING)) // 2
+    return guess
 
 
 def _bisect(runner: ExistenceRunner, bisection: Bisection, width: float) -> Iterator[Bracket]:

@@ -19,14 +19,14 @@ from vptori_cli.breakup.existence.criterion import (
     ExistenceResult,
     Outcome,
     existence_test_stages,
-    first_length,
     run_screening_test,
 )
 from vptori_cli.breakup.existence.ensemble import Transversals
+from vptori_cli.breakup.existence.generations import first_length
 from vptori_cli.breakup.existence.lengths import Lengths
 from vptori_cli.breakup.existence.predictor import TorusPredictor
 from vptori_cli.breakup.existence.tracking import track_torus, tracking_length
-from vptori_cli.breakup.search.bisection import Probe
+from vptori_cli.breakup.search.bisection import SCOUTING, Probe
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.monitor import announce, concurrently
 
@@ -156,7 +156,8 @@ class ExistenceRunner:
         Parameters
         ----------
         levels
-            The level of each test. An undecided test is paused at the length `lengths.pause_length`·2^level.
+            The level of each test. An undecided test is paused at the length `lengths.pause_length`·2^level. At
+            the level `SCOUTING`, a test is paused as soon as the torus seems to exist, and counts as confirmed.
 
         Returns
         -------
@@ -166,18 +167,28 @@ class ExistenceRunner:
         has_new_result : bool
             Whether any orbits were followed.
         """
-        limits = {test: self.lengths.pause_length * 2**level for test, level in levels.items()}
         for test in levels:
             if test not in self._started:
                 self._start(test)
-        missing = [test for test in levels if not _has_reached(self.results.get(test), limits[test])]
-        advanced = self._concurrently(lambda test: self._advance(test, limits[test]), missing)
+        # A provisional result is not saved, so a resumed search finds it again.
+        scouts = [test for test, level in levels.items() if level == SCOUTING]
+        first_results = dict(zip(scouts, self._concurrently(self._first_result, scouts), strict=True))
+        provisional = {test: each for test, each in first_results.items() if each.is_provisional}
+        limits = {
+            test: self.lengths.pause_length * 2 ** max(level, 0)
+            for test, level in levels.items()
+            if test not in provisional
+        }
+        missing = [test for test in limits if not _has_reached(self.results.get(test), limits[test])]
+        advanced = self._concurrently(lambda test: self._advance(test, limits[test], first_results.get(test)), missing)
         for test, result in zip(missing, advanced, strict=True):
             if result:
                 self.results[test] = result
                 self._report(test, result)
 
-        outcomes = {}
+        outcomes = dict.fromkeys(provisional, Outcome.CONFIRMED)
+        for test, result in provisional.items():
+            self._add_to_predictors(test, result)
         for test, limit in limits.items():
             result = self.results[test]
             outcomes[test] = result.outcome if result.length <= limit else Outcome.UNDECIDED
@@ -195,17 +206,20 @@ class ExistenceRunner:
             max_length=self.lengths.max_length,
             random=self._random(test, self.lengths.nominal_length),
             initial_length=self.initial_length,
+            effort_length=self.lengths.thorough_length if test.transversal_set else None,
         )
         self._started[test] = (transversals, stages)
 
-    def _advance(self, test: Probe, limit: int) -> ExistenceResult | None:
-        """Continue a test until it is decided or has reached a length. Return None if it had ended already."""
+    def _first_result(self, test: Probe) -> ExistenceResult:
         _, stages = self._started[test]
-        result = None
-        for result in stages:
-            if _has_reached(result, limit):
-                break
-        return result
+        return next(stages)
+
+    def _advance(self, test: Probe, limit: int, latest: ExistenceResult | None) -> ExistenceResult | None:
+        """Continue a test from its `latest` result until it is decided, has reached a length, or has ended."""
+        _, stages = self._started[test]
+        while not _has_reached(latest, limit) and (following := next(stages, None)):
+            latest = following
+        return latest
 
     def _concurrently(self, work: Callable[[Item], Result], items: list[Item]) -> list[Result]:
         """Apply `work` to each item on a thread of its own, which mostly waits for the queue of orbits."""

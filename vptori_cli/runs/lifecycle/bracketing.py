@@ -16,10 +16,12 @@ Handover from tori to orbits
 The cost of a torus grows without bound near breakup. If the spec sets `epsilon.width` = w, the continuation stops in
 favour of long orbits as soon as the last torus, at ε, satisfies both of
 
-    number of grid points > 150,000,
-    |ε_est - ε| ≤ min(20 w, 0.02) |ε - ε_start|,
+    number of grid points > 150,000/k,
+    |ε_est - ε| ≤ min(20 w, 0.02 √k) |ε - ε_start|,
 
-where ε_est is the extrapolated ε_cr. The numbers are the fields of `BracketingSettings`.
+where ε_est is the extrapolated ε_cr. The short orbits of a wide bracket cost less than the last tori, so for two or
+more frequency ratios k = w/0.001, limited to the range from 1 to 10. For one ratio k = 1. The numbers are the fields of
+`BracketingSettings`.
 """
 
 from __future__ import annotations
@@ -70,7 +72,9 @@ class BracketingSettings:
         The last torus must also be within this many bracket widths of the estimated ε_cr. From further away, the
         extrapolated initial conditions are too inaccurate.
     max_handover_gap : float
-        For any width, the gap to the estimated ε_cr must be at most this fraction of the run's distance.
+        The gap to the estimated ε_cr must also be at most this fraction of the run's distance.
+    early_handover_widths : (float, float)
+        Over this range of widths, the limits on the grid and on the gap are relaxed by the factor k.
     """
 
     max_predictor_tori: int = 6
@@ -79,6 +83,7 @@ class BracketingSettings:
     handover_grid_points: int = 150_000
     handover_widths: float = 20
     max_handover_gap: float = 0.02
+    early_handover_widths: tuple[float, float] = (1e-3, 1e-2)
 
 
 SETTINGS = BracketingSettings()
@@ -148,10 +153,12 @@ def handover_to_orbits(run: Run) -> Termination | None:
         return None
     if schedule.stop is not None or schedule.next_output_point(last.eps) is not None:
         return None
-    if last.convergence.grid.points <= SETTINGS.handover_grid_points:
+    narrow, wide = SETTINGS.early_handover_widths
+    relaxation = 1.0 if _has_one_frequency_ratio(run) else min(max(problem.width, narrow), wide) / narrow
+    if last.convergence.grid.points <= SETTINGS.handover_grid_points / relaxation:
         return None
     eps_cr = extrapolate(run).eps_cr
-    max_gap = min(SETTINGS.handover_widths * problem.width, SETTINGS.max_handover_gap)
+    max_gap = min(SETTINGS.handover_widths * problem.width, SETTINGS.max_handover_gap * math.sqrt(relaxation))
     if eps_cr is None or abs(eps_cr - last.eps) > max_gap * schedule.distance(last.eps):
         return None
     if bracket_refusal(run):
