@@ -18,6 +18,7 @@ from .api.results.breakup import Residues as Residues
 from .api.results.breakup import Search as Search
 from .api.results.exploring import Edge as Edge
 from .api.results.exploring import Scan as Scan
+from .api.results.exploring import Summary as Summary
 from .api.results.space import InvariantCircle as InvariantCircle
 from .api.results.space import InvariantCircles as InvariantCircles
 from .api.results.space import SpaceTangle as SpaceTangle

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence, Sized
-from contextlib import suppress
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from contextlib import ExitStack, suppress
+from functools import partial
 from itertools import islice
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -20,14 +21,17 @@ from vptori_cli.runs.spec.ranges import (
     check_eps,
     read_axes,
     read_conditions,
+    read_count,
     read_ends,
     read_lengths,
+    read_within,
     varied_name,
 )
 
 if TYPE_CHECKING:
     from vptori_cli.api.results.exploring import Edge, Scan
     from vptori_cli.core.arrays import Array
+    from vptori_cli.systems.definition import Definition
 
 # The most points of a trajectory.
 _MAX_STEPS = 10**8
@@ -90,26 +94,31 @@ def trajectory(
 
 def scan(
     system: SystemLike,
-    lines: Mapping[str, Any] | Sequence[str],
+    lines: Mapping[str, Any] | Sequence[str] | None = None,
     base: Mapping[str, float] | None = None,
     eps: float | None = None,
     until: str | list[str] | None = None,
     length: int | str | None = None,
     *,
+    points: Mapping[str, Any] | None = None,
+    random: int | str | None = None,
+    within: Mapping[str, Sequence[float]] | Sequence[str] | None = None,
+    seed: int | None = None,
+    scheduler: str | None = None,
     max_length: int | str | None = None,
     tolerance: float | None = None,
     max_seconds: float | None = None,
     progress: bool = True,
 ) -> Scan:
-    """Classify the orbits that start on a line or a plane, as `vptori scan` does.
+    """Classify the orbits that start on a line, on a plane, or at given or random points, as `vptori scan` does.
 
     Parameters
     ----------
     system : System, str or path-like
         The map or flow, or the spec that holds it.
-    lines : mapping or list of str
+    lines : mapping or list of str, optional
         The values to scan for one or two variables or parameters, such as {"z": np.linspace(0, 1, 200)}, or
-        ["z=0:1:200"] as for the command.
+        ["z=0:1:200"] as for the command. With `points` or `random`, each value of a line gets all those starts.
     base : mapping, optional
         The values of the variables that are not scanned, and of any free parameter that has none in the system.
     eps : float, optional
@@ -118,6 +127,18 @@ def scan(
         Conditions such as "abs(z) > 1". An orbit ends when it satisfies a condition, and the time is recorded.
     length : int, optional
         The number of steps with which each orbit begins. An undecided orbit is lengthened.
+    points : mapping, optional
+        The starts, as an array for each of some variables or parameters, such as {"x": xs, "z": zs}. The arrays are
+        broadcast together and flattened.
+    random : int, optional
+        The number of starts to draw uniformly from the box `within`.
+    within : mapping or list of str, optional
+        The ends of the box for some variables or parameters, such as {"z": (0, 1)} or ["z=0:1"]. An angle that is not
+        named here, in `lines` or in `base` ranges over its period.
+    seed : int, optional
+        The seed of the random starts, by default 0. The same seed gives the same starts.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then follow the orbits.
     max_length : int, optional
         The most steps to which it is lengthened.
     tolerance : float, optional
@@ -137,16 +158,18 @@ def scan(
     >>> result = scan(load_system("chirikov"), {"z": [0.38, 0.62]}, eps=0.1)
     >>> result["regular"].tolist()
     [True, True]
+    >>> (shares,) = scan("chirikov", random=50, within={"z": (0, 1)}, eps=8).summary()
+    >>> shares["orbits"], shares["fractions"]["torus"]
+    (50, 0.0)
     """
     problem = survey_problem("scan", system, base, eps, solver={"tolerance": tolerance})
     definition = problem.definition
-    if _are_texts(lines):
-        axes = read_axes(list(lines), definition)
-    else:
-        scanned = _finite_values(lines, "a list of values")
-        axes = [Axis(varied_name(name, definition), values) for name, values in scanned.items()]
-    if len(axes) > 2:
-        raise InputError("lines may have one name, or two for a plane")
+    has_sample = points is not None or random is not None
+    if not has_sample and (lines is None or within is not None or seed is not None):
+        raise InputError("a scan needs --line, or --random N, to which --within and --seed belong; or points in Python")
+    axes = [] if has_sample and (lines is None or not _size(lines)) else _axes(lines, definition)
+    if not isinstance(scheduler, str | None):
+        raise InputError(f"scheduler must be an address such as 'tcp://host:8786', not {excerpt(scheduler)}")
     if until is None:
         until = []
     texts = list(until) if isinstance(until, list | tuple) else [until]
@@ -156,17 +179,34 @@ def scan(
     ):
         raise InputError("until must be a string such as 'abs(z) > 1' or a list of strings, and a length a number")
     conditions = read_conditions(texts, definition)
-    total = math.prod(len(axis.values) for axis in axes)
-    check_count(total)
-    check_eps(eps, [axis.name for axis in axes], definition)
     steps, max_steps = read_lengths(length, max_length, bool(conditions))
+    sample = {}
+    if points is not None:
+        if not (random is None and within is None and seed is None):
+            raise InputError("points gives the starts, so random, within and seed must be left out")
+        sample = _given_sample(points, definition)
+    elif random is not None:
+        fixed = [*(axis.name for axis in axes), *(problem.point if base else ())]
+        sample = _random_sample(definition, random, within, seed, fixed)
+    for axis in (axis for axis in axes if axis.name in sample):
+        raise InputError(f"'{axis.name}' is given both by --line and by {'points' if points else '--within'}")
+    check_count(math.prod(len(axis.values) for axis in axes) * max(map(len, sample.values()), default=1))
+    check_eps(eps, [*(axis.name for axis in axes), *sample], definition)
 
     from vptori_cli.api.results.exploring import Scan
-    from vptori_cli.orbits.scan import run_scan
+    from vptori_cli.orbits.scan import Workers, in_this_process, run_scan
+    from vptori_cli.orbits.starts import Starts
 
-    with monitored("scan", max_seconds, progress), keeping(lambda finished: finished and Scan._from(finished)):
+    with ExitStack() as stack:
+        stack.enter_context(monitored("scan", max_seconds, progress))
+        stack.enter_context(keeping(lambda finished: finished and Scan._from(finished)))
         announce(problem)
-        return Scan._from(run_scan(problem, axes, eps, steps, conditions, max_steps))
+        workers: Workers = in_this_process
+        if scheduler is not None:
+            from vptori_cli.runs.sweeps import cluster
+
+            workers = partial(cluster.items_from_cluster, stack.enter_context(cluster.connect(scheduler)))
+        return Scan._from(run_scan(problem, Starts(axes, sample), eps, steps, conditions, max_steps, workers))
 
 
 def edge(
@@ -227,6 +267,52 @@ def edge(
     with monitored("edge", max_seconds, progress), keeping(lambda best: best and Edge._from(best, problem.definition)):
         announce(problem)
         return Edge._from(find_edge(problem, ends, eps), problem.definition)
+
+
+def _axes(lines: Any, definition: Definition) -> list[Axis]:
+    if _are_texts(lines):
+        return read_axes(list(lines), definition)
+    scanned = _finite_values(lines, "a list of values")
+    if len(scanned) > 2:
+        raise InputError("lines may have one name, or two for a plane")
+    return [Axis(varied_name(name, definition), values) for name, values in scanned.items()]
+
+
+def _random_sample(
+    definition: Definition, random: int | str, within: Any, seed: int | None, fixed: Sequence[str]
+) -> dict[str, Array]:
+    """Check the arguments of a random scan, and draw its starts."""
+    count = read_count(random)
+    seed = whole_number("seed", 0 if seed is None else seed, 0, 2**128)
+    if isinstance(within, Mapping):
+        if not all(isinstance(ends, Iterable) and _size(ends) == 2 for ends in within.values()):
+            raise InputError(f"within must map a name to its two ends, as in {{'z': (0, 1)}}, not {excerpt(within)}")
+        for name, end in ((name, end) for name, ends in within.items() for end in ends):
+            check_number(f"an end of {excerpt(name)} in within", end)
+        within = [f"{name}={float(first)!r}:{float(last)!r}" for name, (first, last) in within.items()]
+    if not (within is None or _are_texts(within) or not _size(within)):
+        raise InputError(f"within must be a mapping such as {{'z': (0, 1)}}, not {excerpt(within)}")
+    box = {name: sorted(ends) for name, ends in read_within(within or (), definition).items()}
+
+    from vptori_cli.orbits.starts import random_sample
+
+    return random_sample(definition, count, box, fixed, seed)
+
+
+def _given_sample(points: Any, definition: Definition) -> dict[str, Array]:
+    """Check the argument `points`, and return a flat array for each name."""
+    import numpy as np
+
+    arrays: Sequence[Any] = []
+    with suppress(TypeError, AttributeError):
+        check_count(max(map(_size, points.values()), default=0))
+    with suppress(TypeError, ValueError, AttributeError):
+        arrays = np.broadcast_arrays(*map(np.asarray, points.values()))
+    check_count(arrays[0].size if arrays else 0)
+    if not (arrays and all(each.size and each.dtype.kind in "iuf" and np.isfinite(each).all() for each in arrays)):
+        raise InputError(f"points must map names to arrays of one length, all finite, not {excerpt(points)}")
+    names = [varied_name(str(name), definition) for name in points]
+    return {name: each.astype(float).ravel() for name, each in zip(names, arrays, strict=True)}
 
 
 def _are_texts(lines: object) -> bool:

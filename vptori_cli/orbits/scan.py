@@ -1,11 +1,14 @@
-"""A scan: follow and classify the orbits that start on a line or a plane of initial conditions and parameters."""
+"""A scan: follow and classify the orbits that start on a line, on a plane, or at a sample of points.
+
+The orbits are cut into batches that do not depend on where they are computed. `Workers` decide where that is.
+"""
 
 from __future__ import annotations
 
-import itertools
 import logging
 import math
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,10 +21,12 @@ from vptori_cli.core.monitor import checkpoint, keeping
 from vptori_cli.orbits.birkhoff.classification import uses_mean_speeds
 from vptori_cli.orbits.birkhoff.estimates import Doubt
 from vptori_cli.orbits.birkhoff.kinds import Classification, Kind
-from vptori_cli.orbits.birkhoff.survey import Survey
+from vptori_cli.orbits.birkhoff.survey import Survey, batches_of
 from vptori_cli.orbits.birkhoff.winding import has_central_orbits
+from vptori_cli.orbits.integrate.control import usual_step_error
 from vptori_cli.orbits.integrate.driver import Orbits
 from vptori_cli.orbits.integrate.events import Exits, follow_to_exits
+from vptori_cli.orbits.starts import Starts
 from vptori_cli.periodic.return_map import ReturnMap
 from vptori_cli.periodic.stability import local_rotation_of, residue_of
 from vptori_cli.runs.spec.problem import Problem
@@ -30,10 +35,12 @@ from vptori_cli.systems.conditions import Condition
 from vptori_cli.systems.magnetic import field_periods
 from vptori_cli.systems.system import System
 from vptori_cli.tori.start.orbits import OrbitSetup, net_flux, prepare_orbits
-from vptori_cli.tori.start.parameters import scanned_parameters
-from vptori_cli.tori.start.solver import system_of
 
 log = logging.getLogger(__name__)
+
+# Workers call a generator function once for each tuple of arguments. They yield each of its items with the number of
+# that tuple, in any order of the tuples.
+Workers = Callable[[Callable[..., Iterator[Any]], Iterable[tuple[Any, ...]]], Iterator[tuple[int, Any]]]
 
 
 @dataclass(frozen=True)
@@ -70,8 +77,8 @@ class Scan:
 
     Attributes
     ----------
-    axes
-        The scanned variables and parameters. The last axis varies fastest.
+    starts
+        The lines and the sample.
     orbits
         The initial conditions and parameters of the orbits.
     found
@@ -80,20 +87,25 @@ class Scan:
         The time at which each orbit first met a condition, if the scan has conditions.
     limit
         The time for which an orbit that met no condition was followed.
-    missing
-        The number of orbits that are left out because the scan was interrupted.
+    unfinished
+        The places among the starts of the orbits that are left out because the scan was interrupted.
     """
 
-    axes: Sequence[Axis]
+    starts: Starts
     orbits: OrbitSetup
     found: Classification
-    exits: Exits | None = None
-    limit: float = 0.0
-    missing: int = 0
+    exits: Exits | None
+    limit: float
+    unfinished: Indices
+
+    @property
+    def axes(self) -> Sequence[Axis]:
+        """The lines."""
+        return self.starts.axes
 
     @property
     def points(self) -> dict[str, Array]:
-        """The initial values (m,) of every variable and of any scanned parameter, by name."""
+        """The initial values (m,) of every variable and of any parameter that a line varies, by name."""
         system = self.orbits.system
         parameters = system.parameters_by_name(self.orbits.parameters)
         variables = dict(zip(system.definition.variables, self.orbits.starts, strict=True))
@@ -102,8 +114,9 @@ class Scan:
     def columns(self) -> dict[str, Any]:
         """Return each result as an array with one entry for each orbit, and with NaN for unknown values."""
         found = self.found
+        parameters = self.orbits.system.parameters_by_name(self.orbits.parameters)
         columns = {
-            "point": self.points,
+            "point": self.points | {name: parameters[name] for name in self.starts.sample if name in parameters},
             "omega": found.omega,
             "digits": np.floor(10 * found.digits) / 10,
             "regular": found.regular,
@@ -115,7 +128,7 @@ class Scan:
             "time": self.exits.time if self.exits else np.full(len(found.kind), np.nan),
             "rotation": found.rotation,
             "reason": self._reasons(),
-            "parameters": self.orbits.system.parameters_by_name(self.orbits.parameters),
+            "parameters": parameters,
         }
         periods = field_periods(self.orbits.system.definition)
         if periods:
@@ -137,25 +150,33 @@ class Scan:
                 reason += f": {system.definition.variables[row]} changes by {speed:.3g} in each {unit}"
             elif doubt != Doubt.INTEGRATION:
                 reason += f", after {found.steps[orbit]:,} steps"
-            reasons[orbit] = reason
+            reasons[orbit] = sys.intern(reason)
         return reasons
+
+
+def in_this_process(job: Callable[..., Iterator[Any]], tasks: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
+    """Work as `Workers` do, one task after another, and yield each item as soon as there is one."""
+    for index, arguments in enumerate(tasks):
+        for item in job(*arguments):
+            yield index, item
 
 
 def run_scan(
     problem: Problem,
-    axes: Sequence[Axis],
+    starts: Starts,
     eps: float | None,
     length: int | None,
     until: Sequence[Condition] = (),
     max_length: int | None = None,
+    workers: Workers = in_this_process,
 ) -> Scan:
-    """Follow and classify the orbit of every point of a grid.
+    """Follow and classify the orbit of every start.
 
     Parameters
     ----------
     problem
         The system, and the values of the variables that are not scanned.
-    axes
+    starts
         The scanned variables and parameters.
     eps
         The value of the continued parameter, or None for the initial value of the problem.
@@ -165,6 +186,8 @@ def run_scan(
         Conditions that end an orbit. If there are any, only the orbits that meet none of them are classified.
     max_length
         The most steps to which an undecided orbit is lengthened, or None for the default of `orbits.birkhoff.survey`.
+    workers
+        Where the batches of orbits are followed.
 
     Returns
     -------
@@ -172,47 +195,49 @@ def run_scan(
         If the scan is interrupted or runs out of time, the exception has the `Scan` of the finished orbits as its
         attribute `partial`.
     """
-    user_starts, user_parameters = _grid_of_orbits(problem, axes, eps)
-    setup = prepare_orbits(problem, user_starts, user_parameters, [axis.name for axis in axes], until=until)
+    setup = prepare_orbits(problem, *starts.columns(problem, eps), starts.names, until=until)
     system = setup.system
     count = len(setup.places)
-    if count < user_starts.shape[1]:
-        log.info("%d start(s) are left out, since they can't be put on the level", user_starts.shape[1] - count)
+    if left_out := math.prod(starts.shape) - count:
+        log.info("%d start(s) are left out, since they can't be put on the level", left_out)
     frequency_count = setup.degrees_of_freedom or system.definition.stated_dimension
     found = Classification.of_escaped(count, system.n, frequency_count)
     is_finished = np.full(count, False)
     exit_steps = length or _default_exit_steps(system)
-    followed: list[Orbits] = []
+    exit_batches = np.array_split(np.arange(count), math.ceil(count / SCAN.exit_batch)) if until else []
+    followed: dict[int, Orbits] = {}
+
+    def all_exits(time_unit: float) -> Exits:
+        batches = [followed.get(index) or setup.started(batch) for index, batch in enumerate(exit_batches)]
+        return Exits.of(batches, time_unit)
 
     def result() -> Scan:
         """Return the scan of the finished orbits, in the user's units."""
-        exits = None
-        if until:
-            unstarted = setup.started(np.arange(sum(map(len, followed)), count))
-            exits = Exits.of([*followed, unstarted], system.time_unit)
+        exits = all_exits(system.time_unit) if until else None
+        if exits:
             is_finished[np.isfinite(exits.time) | exits.escaped] = True
         chosen = np.flatnonzero(is_finished)
-        scaled = found.take(chosen)
+        orbits, scaled = (setup, found) if is_finished.all() else (setup.take(chosen), found.take(chosen))
         return Scan(
-            axes=axes,
-            orbits=setup.take(chosen),
+            starts=starts,
+            orbits=orbits,
             found=replace(scaled, omega=scaled.omega / system.units.time, lyapunov=scaled.lyapunov / system.time_unit),
             exits=exits and exits.take(chosen),
             limit=exit_steps * setup.dt * system.time_unit if until else 0.0,
-            missing=count - len(chosen),
+            unfinished=setup.places[~is_finished],
         )
 
     def progress() -> str:
-        ended = sum(int((orbits["running"] <= 0).sum()) for orbits in followed)
+        ended = sum(int((orbits["running"] <= 0).sum()) for orbits in list(followed.values()))
         return f"following {count:,} orbits, of which {ended + is_finished.sum():,} are finished"
 
     with keeping(lambda _: scan if len((scan := result()).found.kind) else None):
         checkpoint(progress)
         if until:
-            for batch in np.array_split(np.arange(count), math.ceil(count / SCAN.exit_batch)):
-                followed.append(setup.started(batch))
-                follow_to_exits(followed[-1], until, exit_steps)
-            exits = Exits.of(followed)
+            tasks = ((setup.started(batch), until, exit_steps) for batch in exit_batches)
+            for index, orbits in workers(_until_exits, tasks):
+                followed[index] = orbits
+            exits = all_exits(1.0)
             found.kind[exits.unfinished] = Kind.UNDECIDED
             found.doubt[exits.unfinished] = Doubt.INTEGRATION
             is_finished[exits.unfinished] = True
@@ -225,31 +250,46 @@ def run_scan(
             steps = _classification_steps(system, length, max_length, setup.dt)
             if not length and steps > 4 * _usual_steps(system):
                 log.info("this flow needs %s steps a turn, so each orbit has %s", f"{1 / setup.dt:,.0f}", f"{steps:,}")
-        for indices, settled in _classified(setup.take(remaining), frequency_count, steps, max_length):
-            found.put(remaining[indices], settled)
-            is_finished[remaining[indices]] = True
+        for indices, settled in _classified(setup, remaining, frequency_count, steps, max_length, workers):
+            found.put(indices, settled)
+            is_finished[indices] = True
             checkpoint(progress)
     return result()
 
 
+def _until_exits(orbits: Orbits, conditions: Sequence[Condition], steps: int) -> Iterator[Orbits]:
+    """Follow a batch in place. It is yielded first, so that an interrupted scan has the exits that were found."""
+    yield orbits
+    follow_to_exits(orbits, conditions, steps)
+
+
 def _classified(
-    setup: OrbitSetup, frequency_count: int, steps: int, max_steps: int | None
+    setup: OrbitSetup, chosen: Indices, frequency_count: int, steps: int, max_steps: int | None, workers: Workers
 ) -> Iterator[tuple[Indices, Classification]]:
-    """Yield the results of the orbits as they are settled, in scaled variables."""
+    """Yield the indices and the results of the chosen orbits as they are settled, in scaled variables."""
     system = setup.system
-    parameters, starts = setup.scaled_columns
-    flux = net_flux(setup) if starts.size else None
+    flux = net_flux(setup) if len(chosen) else None
     if flux:
         log.warning("%s", flux)
-    survey = Survey(
-        system, parameters, starts, steps, setup.dt, frequency_count, max_steps, setup.step_error, bool(flux)
-    )
+
+    def survey_of(batch: Indices) -> tuple[Survey]:
+        columns = setup.take(batch).scaled_columns
+        return (Survey(system, *columns, steps, setup.dt, frequency_count, max_steps, setup.step_error, bool(flux)),)
+
+    batches = batches_of(system, frequency_count, chosen, steps)
+    for index, (indices, found) in workers(_settled, map(survey_of, batches)):
+        yield batches[index][indices], found
+
+
+def _settled(survey: Survey) -> Iterator[tuple[Indices, Classification]]:
+    """Yield what a survey does, with the rotation of each orbit that is itself a centre."""
+    system = survey.system
     for indices, found in survey:
         for place in np.flatnonzero((found.kind == Kind.PERIODIC) & (found.period == 1) & has_central_orbits(system)):
-            values = system.parameters_by_name(parameters[:, indices[place]])
+            values = system.parameters_by_name(survey.parameters[:, indices[place]])
             # The point hardly moves, so it would not divide the steps as its tangent vectors need.
-            return_map = ReturnMap(system, values, setup.dt / 4, setup.step_error)
-            found.rotation[place] = _rotation_at_centre(return_map, starts[:, [indices[place]]])
+            return_map = ReturnMap(system, values, survey.dt / 4, survey.step_error or usual_step_error(system))
+            found.rotation[place] = _rotation_at_centre(return_map, survey.starts[:, [indices[place]]])
         yield indices, found
 
 
@@ -259,29 +299,6 @@ def _rotation_at_centre(return_map: ReturnMap, start: Array) -> float:
     jacobians = return_map.linearize(cycle).jacobians
     residue = residue_of(jacobians)
     return local_rotation_of(return_map, cycle, jacobians, residue) if 0 < residue < 1 else math.nan
-
-
-def _grid_of_orbits(problem: Problem, axes: Sequence[Axis], eps: float | None) -> tuple[Array, Array]:
-    """Return the initial conditions (n, m) and the parameters (parameters, m) of the grid, in the user's units."""
-    definition = problem.definition
-    system = system_of(definition)
-    names = [axis.name for axis in axes]
-    grids = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
-    shape = grids[0].shape
-    values = dict.fromkeys(definition.variables, 0.0) | problem.point | dict(zip(names, grids, strict=True))
-    starts = np.array([np.broadcast_to(values[name], shape).ravel() for name in definition.variables])
-
-    # Other parameters may depend on the scanned parameters, so every combination of scanned values is evaluated. The
-    # axis of a variable contributes a single dummy value.
-    known = definition.parameter_names
-    axis_values = [axis.values if axis.name in known else [0.0] for axis in axes]
-    cases = [
-        {name: value for name, value in zip(names, combination, strict=True) if name in known}
-        for combination in itertools.product(*axis_values)
-    ]
-    vectors = [system.parameter_vector(values) for values in scanned_parameters(problem, eps, cases)]
-    by_axis = np.array(vectors).T.reshape(-1, *map(len, axis_values))
-    return starts, np.broadcast_to(by_axis, (len(known), *shape)).reshape(len(known), -1)
 
 
 def _default_exit_steps(system: System) -> int:

@@ -246,3 +246,14 @@ def test_a_worker_with_another_version(cli, cluster):
     cluster.run(exec, "import vptori_cli.core.version as v; v.__version__ = '0.0.1'", {})
     result = cli("sweep", write(FOUR), "-o", "out", "--scheduler", cluster.scheduler.address, status=2)
     assert mentions(result.stderr, "0.0.1")
+
+
+@pytest.mark.slow
+def test_a_scan_on_the_cluster_gives_the_local_rows(cli, cluster):
+    spec = write("map: {name: standard-vp, parameters: {delta: -0.4}}\n")
+    common = ["scan", spec, "--random=1500", "--within=z=-0.5:0.5", "--line=eps=0.005:0.02:3", "--max-length=4000"]
+    remote = ["--scheduler", cluster.scheduler.address]
+    for options in (["--length=1000"], ["--length=2000", "--until=abs(z) > 0.6", "--line=b=0.5:1:2"]):
+        assert cli(*common, *options, *remote, "--json").stdout == cli(*common, *options, "--json").stdout
+    assert all(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    assert mentions(cli(*common, "--until=log(z) > 1", *remote, status=2).stderr, "log(z)")

@@ -76,6 +76,12 @@ def classify_orbits(
     return results
 
 
+def batches_of(system: System, frequency_count: int, indices: Indices, steps: int) -> list[Indices]:
+    """Cut the indices of some orbits into the batches that are followed together for so many steps."""
+    size = min(_BATCH // 8, max(1, _MAX_STORED_POINTS // steps)) if needs_paths(system, frequency_count) else _BATCH
+    return [indices[first : first + size] for first in range(0, len(indices), size)]
+
+
 @dataclass(frozen=True)
 class Survey:
     """m orbits to be classified. Iterating over it gives the indices and the results of the orbits as they are settled.
@@ -131,8 +137,7 @@ class Survey:
         return needs_paths(self.system, self.frequency_count)
 
     def _batches(self, indices: Indices, steps: int) -> list[Indices]:
-        size = min(_BATCH // 8, max(1, _MAX_STORED_POINTS // steps)) if self._stores else _BATCH
-        return [indices[first : first + size] for first in range(0, len(indices), size)]
+        return batches_of(self.system, self.frequency_count, indices, steps)
 
     def _divisions(self, batch: Indices) -> Indices:
         """Return the power of 2 by which each orbit's time step must be divided, so that it needs at most two parts."""

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from numbers import Real
 
 from vptori_cli.core.errors import InputError, excerpt, suggestion
 from vptori_cli.runs.spec.numbers import number, without_fortran
@@ -93,6 +94,22 @@ def read_ends(texts: Sequence[str], definition: Definition) -> dict[str, Sequenc
     return dict(_spans(texts, definition, 2, "NAME=FROM:TO, such as q=0.1:1"))
 
 
+def read_within(texts: Sequence[str], definition: Definition) -> dict[str, Sequence[float]]:
+    """Parse the options --within of a scan, which have the form NAME=FROM:TO, and return the ends for each name."""
+    return dict(_spans(texts, definition, 2, "NAME=FROM:TO, such as z=0:1", "--within"))
+
+
+def read_count(count: str | float) -> int:
+    """Check the option --random, which may be written as 1e4, and return it as a whole number."""
+    try:
+        value = number(count) if isinstance(count, str) else count
+    except InputError as error:
+        raise InputError(f"--random {excerpt(count)}: {error}") from None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 1 <= value <= MAX_POINTS or value % 1:
+        raise InputError(f"--random must be a whole number from 1 to {MAX_POINTS:,}, not {excerpt(count)}")
+    return int(value)
+
+
 def check_count(total: float) -> None:
     """Raise InputError if a scan has more than `MAX_POINTS` points."""
     if total > MAX_POINTS:
@@ -165,7 +182,7 @@ def check_eps(eps: float | None, varied: Sequence[str], definition: Definition) 
     """
     continued = definition.continued
     if eps is not None and continued in varied:
-        raise InputError(f"--eps and --line both give '{continued}'; leave out one of them")
+        raise InputError(f"--eps and --line or --within both give '{continued}'; leave out one of them")
     if eps is not None and not definition.depends_on(continued):
         advice = "name the parameter under epsilon.parameter"
         raise InputError(f"--eps: the equations don't depend on '{continued}'; {advice}")
@@ -195,7 +212,9 @@ def read_conditions(texts: Sequence[str], definition: Definition) -> list[Condit
     return conditions
 
 
-def _spans(texts: Sequence[str], definition: Definition, count: int, form: str) -> dict[str, list[float]]:
+def _spans(
+    texts: Sequence[str], definition: Definition, count: int, form: str, option: str = "--line"
+) -> dict[str, list[float]]:
     """Parse texts of the form NAME=a:b or NAME=a:b:c, with `count` numbers. `form` is shown in error messages."""
     spans: dict[str, list[float]] = {}
     for text in texts:
@@ -204,15 +223,15 @@ def _spans(texts: Sequence[str], definition: Definition, count: int, form: str) 
             numbers = _numbers(rest, count, form)
             name = varied_name(head, definition)
             if name in spans:
-                raise InputError(f"'{name}' is already given by another --line")
+                raise InputError(f"'{name}' is already given by another {option}")
         except InputError as error:
-            raise InputError(f"--line {excerpt(text)}: {error}") from None
+            raise InputError(f"{option} {excerpt(text)}: {error}") from None
         spans[name] = numbers
     return spans
 
 
 def read_box(texts: Sequence[str], count: int) -> list[tuple[float, float]]:
-    """Parse the options --within.
+    """Parse the options --within of `search`.
 
     Parameters
     ----------

@@ -1,18 +1,22 @@
-"""Running a sweep's cases on an existing Dask cluster."""
+"""Running a sweep's cases, or a scan's batches of orbits, on an existing Dask cluster."""
 
 from __future__ import annotations
 
 import asyncio
+import itertools
 import logging
 import os
 import pkgutil
 import tempfile
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from vptori_cli.core.errors import InputError
+from vptori_cli.core.errors import InputError, StorageError
+from vptori_cli.core.monitor import TimeLimitError, checkpoint
+from vptori_cli.core.threads import set_threads
 from vptori_cli.core.version import __version__
 from vptori_cli.runs.sweeps.case import Row, Task, failure, run_case
 
@@ -22,10 +26,12 @@ log = logging.getLogger(__name__)
 _CONNECT_SECONDS = 10
 # The default number of tasks that are submitted at one time. It fills a large cluster without loading the scheduler.
 _IN_FLIGHT = 2000
+# While no task has ended, the time limit and the scheduler are checked at this interval, in seconds.
+_POLL_SECONDS = 0.02
 
 
 def connect(address: str) -> Any:
-    """Connect to a Dask scheduler, and wait until it has a worker.
+    """Connect to a Dask scheduler, wait until it has a worker, and check that the workers have this vptori.
 
     Parameters
     ----------
@@ -60,6 +66,11 @@ def connect(address: str) -> Any:
     if not client.nthreads():
         log.info("the cluster has no workers yet; waiting for one")
         client.wait_for_workers(1)
+    try:
+        _check_versions(client)
+    except InputError:
+        client.close()
+        raise
     return client
 
 
@@ -73,8 +84,23 @@ def _loaded_security(address: str) -> Any:
     return Security(**loaded) if isinstance(loaded, dict) else loaded
 
 
+def _check_versions(client: Any) -> None:
+    _check_each_worker(client, "don't have vptori installed", find_spec, "vptori_cli")
+    versions = client.run(pkgutil.resolve_name, "vptori_cli.core.version:__version__")
+    for worker, version in versions.items():
+        if version != __version__:
+            raise InputError(f"the worker {worker} has vptori {version}, and this is {__version__}; they must agree")
+
+
+def _check_each_worker(client: Any, complaint: str, *call: Any) -> None:
+    """Raise InputError unless a call is true on every worker. Any worker can unpickle a standard library function."""
+    lacking = [worker for worker, answer in client.run(*call).items() if not answer]
+    if lacking:
+        raise InputError(f"{len(lacking)} worker(s), such as {lacking[0]}, {complaint}")
+
+
 def check_workers(client: Any, folder: Path) -> None:
-    """Check that every worker has the same version of vptori and can write to the folder of the sweep.
+    """Check that every worker can write to the folder of a sweep.
 
     Parameters
     ----------
@@ -90,20 +116,9 @@ def check_workers(client: Any, folder: Path) -> None:
     """
     folder = next(parent for parent in (folder, *folder.parents) if parent.is_dir())
     with tempfile.NamedTemporaryFile(dir=folder, prefix=".vptori-") as token:
-        # The checks use only functions of the standard library, which any worker can unpickle.
-        checks = {
-            "don't have vptori installed": (find_spec, "vptori_cli"),
-            f"can't see {folder}; they need a shared directory, at the same path (-o)": (os.path.exists, token.name),
-            f"can't write to {folder}": (os.access, str(folder), os.W_OK),
-        }
-        for complaint, call in checks.items():
-            lacking = [worker for worker, answer in client.run(*call).items() if not answer]
-            if lacking:
-                raise InputError(f"{len(lacking)} worker(s), such as {lacking[0]}, {complaint}")
-    versions = client.run(pkgutil.resolve_name, "vptori_cli.core.version:__version__")
-    for worker, version in versions.items():
-        if version != __version__:
-            raise InputError(f"the worker {worker} has vptori {version}, and this is {__version__}; they must agree")
+        unseen = f"can't see {folder}; they need a shared directory, at the same path (-o)"
+        _check_each_worker(client, unseen, os.path.exists, token.name)
+        _check_each_worker(client, f"can't write to {folder}", os.access, str(folder), os.W_OK)
 
 
 def run_on_cluster(client: Any, tasks: Iterable[Task], jobs: int | None) -> Iterator[tuple[int, Row]]:
@@ -123,28 +138,57 @@ def run_on_cluster(client: Any, tasks: Iterable[Task], jobs: int | None) -> Iter
     iterator of (int, dict)
         The index and the row of each case, in the order in which the cases end.
     """
-    from distributed import as_completed
-
-    waiting = iter(tasks)
-    indices = {}
-    futures = as_completed(loop=client.loop)
-
-    def submit() -> None:
-        task = next(waiting, None)
-        if task:
-            index, arguments = task
-            future = client.submit(run_case, *arguments, pure=False)
-            indices[future.key] = index
-            futures.add(future)
-
-    for _ in range(jobs or _IN_FLIGHT):
-        submit()
-    for future in futures:
+    for index, future in _ended(client, run_case, tasks, jobs or _IN_FLIGHT):
         try:
             row = future.result()
         except Exception as error:  # The worker died too often, or the scheduler is gone.
             row = failure(f"{type(error).__name__}: {error}")
-        yield indices.pop(future.key), row
+        yield index, row
+
+
+def items_from_cluster(
+    client: Any, job: Callable[..., Iterator[Any]], tasks: Iterable[tuple[Any, ...]]
+) -> Iterator[tuple[int, Any]]:
+    """Call a generator function on a cluster for each tuple of arguments, and yield each item with the tuple's number.
+
+    The items of a call arrive together when it ends. An InputError of a call is raised here.
+    """
+    numbered = ((index, (job, arguments)) for index, arguments in enumerate(tasks))
+    try:
+        for index, future in _ended(client, _all_items, numbered, _IN_FLIGHT):
+            yield from ((index, item) for item in future.result())
+    except (InputError, TimeLimitError):
+        raise
+    except Exception as error:  # A worker died too often, the scheduler is gone, or a user's function can't be sent.
+        raise StorageError(f"the cluster gave no result: {type(error).__name__}: {error}") from error
+
+
+def _all_items(job: Callable[..., Iterator[Any]], arguments: tuple[Any, ...]) -> list[Any]:
+    set_threads(1)
+    return list(job(*arguments))
+
+
+def _ended(
+    client: Any, function: Callable[..., Any], tasks: Iterable[tuple[int, tuple[Any, ...]]], in_flight: int
+) -> Iterator[tuple[int, Any]]:
+    """Submit a limited number of calls at a time, and yield the index and the future of each as it ends."""
+    from distributed import as_completed
+
+    waiting = iter(tasks)
+    indices: dict[Any, int] = {}
+    futures = as_completed(loop=client.loop)
+    while True:
+        for index, arguments in itertools.islice(waiting, in_flight - len(indices)):
+            future = client.submit(function, *arguments, pure=False)
+            indices[future.key] = index
+            futures.add(future)
+        if not indices:
+            return
+        checkpoint()
+        if futures.has_ready():
+            future = next(futures)
+            yield indices.pop(future.key), future
+        else:
+            time.sleep(_POLL_SECONDS)
         if client.status != "running":
             raise ConnectionError("lost the Dask scheduler")
-        submit()
