@@ -21,11 +21,13 @@ _CHEAP = 1e3
 _COSTLY = 1e5
 # An inner loop, such as Newton's method for an implicit equation, is taken to make this many passes.
 _PASSES = 4
+# A table is coarse if its relative error is above this.
+_COARSE_DATA = 1e-9
 
 
 @dataclass(frozen=True)
 class Budget:
-    """The budget of a system whose evaluation takes `cost` operations.
+    """The budget of a system whose evaluation takes `cost` operations, and whose tables have the relative `data_error`.
 
     Examples
     --------
@@ -34,6 +36,12 @@ class Budget:
     """
 
     cost: float
+    data_error: float = 0.0
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether orbits that are exact to round-off would be too costly, or would only follow the knots of a table."""
+        return self.is_tight or self.data_error > _COARSE_DATA
 
     @property
     def tightness(self) -> float:

@@ -133,7 +133,9 @@ class System:
             return original.budget
         program = Program()
         image = self.record_value(program, program.load("point", self.n), self.record_parameters(program))
-        return Budget(operation_count(image))
+        return Budget(
+            operation_count(image), max((each.function.error for _, each in self.definition.tables), default=0.0)
+        )
 
     @property
     def time_unit(self) -> float:

@@ -40,6 +40,8 @@ COARSE_STEP_ERROR = 1e-8
 # An orbit stalls if it needs parts that are shorter than this fraction of a step.
 MIN_PART = 2.0**-46
 
+# No step is asked for less than this fraction of the error of a table.
+_FINEST_OVER_DATA_ERROR = 1e-2
 # The tolerance is never below this value, which is near the round-off of an estimate.
 _MIN_TOLERANCE = 1e-14
 # The tolerance grows in proportion to a point that is further than this from the origin.
@@ -62,8 +64,13 @@ def usual_step_error(system: System) -> float:
 
     Steps that are far more exact than a table would only follow its knots, and would have to be very short to do so.
     """
-    of_data = max((table.function.error for _, table in system.definition.tables), default=0.0)
-    return max(system.budget.between(FINE_STEP_ERROR, COARSE_STEP_ERROR), min(of_data, COARSE_STEP_ERROR))
+    budget = system.budget
+    return max(budget.between(FINE_STEP_ERROR, COARSE_STEP_ERROR), min(budget.data_error, COARSE_STEP_ERROR))
+
+
+def worthwhile(system: System, step_error: float) -> float:
+    """Return a requested error of a step, or a larger one if the system's tables are far less exact than that."""
+    return max(step_error, _FINEST_OVER_DATA_ERROR * min(system.budget.data_error, COARSE_STEP_ERROR))
 
 
 def tolerance_for(method: Method, step_error: float) -> float:

@@ -129,7 +129,7 @@ class Orbits:
             "part": np.ones(m),
         }
         values |= {name: np.zeros(m) for name in ("clock", "fraction", "estimate")}
-        return cls(system, values, step_error or control.usual_step_error(system), by_free)
+        return cls(system, values, control.worthwhile(system, step_error or control.usual_step_error(system)), by_free)
 
     def __len__(self) -> int:
         return len(self["clock"])

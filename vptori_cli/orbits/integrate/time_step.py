@@ -37,7 +37,7 @@ import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.errors import InputError
-from vptori_cli.orbits.integrate.control import COARSE_STEP_ERROR
+from vptori_cli.orbits.integrate.control import COARSE_STEP_ERROR, worthwhile
 from vptori_cli.orbits.integrate.driver import Orbits
 from vptori_cli.orbits.integrate.methods import FixedRungeKutta, single_steps
 from vptori_cli.orbits.integrate.paths import Paths, store_paths
@@ -110,6 +110,7 @@ def time_step(system: System, parameters: Array, starts: Array, error: float) ->
     """
     if not system.is_flow:
         return 1.0
+    error = worthwhile(system, error)
     pilots = np.unique(np.linspace(0, starts.shape[1] - 1, TIME_STEP.pilot_orbits).round().astype(int))
     parameters = parameters[:, pilots]
     starts = starts[:, pilots]

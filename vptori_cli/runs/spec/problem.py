@@ -30,8 +30,9 @@ if TYPE_CHECKING:
 # The default `grid.n_max`, by method and dimension. The largest grid has about 2^20 points for the adaptive method, and
 # about 512² points for the method "paper".
 DEFAULT_N_MAX = {"adaptive": {1: 2**20, 2: 1024, 3: 102, 4: 32}, "paper": {1: 2**18, 2: 512, 3: 64, 4: 22}}
-# The defaults for a magnetic field from data, which is costly, and whose ripple would need huge grids for 1e-12.
-FIELD_TOLERANCE = 1e-7
+# The defaults for a magnetic field from data, which is costly, and whose ripple would need huge grids for 1e-12. The
+# tolerance of a continuation is the loosest that still gives ε_cr. A survey has ten times that.
+FIELD_TOLERANCE = 1e-8
 FIELD_N_MAX = 512
 
 
@@ -358,7 +359,7 @@ def resolve(
             schedule=schedule,
             n_max=n_max,
             n_min=spec.grid.n_min,
-            tolerance=FIELD_TOLERANCE if has_field_default else spec.solver.tolerance,
+            tolerance=FIELD_TOLERANCE * (10 if survey else 1) if has_field_default else spec.solver.tolerance,
             method=spec.method,
             solvability=solvability,
             keep=Keep(spec.keep.last, tuple(spec.keep.eps)) if spec.keep else None,

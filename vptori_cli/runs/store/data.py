@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -10,6 +12,7 @@ from vptori_cli.jit.data import Derivative
 from vptori_cli.systems.data.coils import Coils
 from vptori_cli.systems.data.spline import Spline
 
+_PATHS = ("file", "coils", "geqdsk")
 _CLASSES = {each.kind: each for each in (Spline, Coils)}
 
 
@@ -21,6 +24,14 @@ def write_data(file: h5py.File, table: Derivative) -> dict[str, Any]:
         group.attrs["kind"] = function.kind
         group.update(function.arrays)
     return {"data": function.digest, "component": table.component, "derivative": list(table.orders)}
+
+
+def without_folders(files: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keys that name data files with the names alone, since a run file may be published."""
+    return {
+        key: without_folders(entry) if isinstance(entry, Mapping) else Path(entry).name if key in _PATHS else entry
+        for key, entry in files.items()
+    }
 
 
 def read_data(file: h5py.File, entries: dict[str, Any]) -> dict[str, Derivative]:

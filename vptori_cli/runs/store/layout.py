@@ -35,7 +35,7 @@ from vptori_cli.core.chain import NO_CHAIN, Chain
 from vptori_cli.core.status import Status, Termination
 from vptori_cli.runs.spec.problem import Problem
 from vptori_cli.runs.store import names
-from vptori_cli.runs.store.data import read_data, write_data
+from vptori_cli.runs.store.data import read_data, without_folders, write_data
 from vptori_cli.systems.units import Units
 from vptori_cli.tori.analysis.measures import Measures, UnitChange
 from vptori_cli.tori.fourier.grid import Grid
@@ -167,7 +167,10 @@ def write_header(file: h5py.File, header: Header) -> None:
     file.attrs.update(names.to_attributes(names.TERMINATION, termination))
     file.attrs["parameter_names"] = list(header.problem.definition.parameter_names)
     file.attrs["variables"] = list(header.problem.definition.variables)
-    spec = json.dumps(header.problem.written(), indent=1, ensure_ascii=False, default=partial(write_data, file))
+    written = header.problem.written()
+    if header.problem.definition.files:
+        written[header.problem.definition.kind]["files"] = without_folders(header.problem.definition.files)
+    spec = json.dumps(written, indent=1, ensure_ascii=False, default=partial(write_data, file))
     file["spec"] = _storable(spec)
     file["omega"] = np.array(header.problem.omega)
     file["winding"] = header.winding

@@ -15,6 +15,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -91,6 +92,12 @@ def tabulated(
             raise InputError(f"the system has no value at {place}, and a table needs one everywhere; shrink the domain")
         return values
 
+    if (
+        definition.continued not in linear
+        and _change(system, parameters, points[:, :64], {definition.continued: _TEST_CHANGES[1]}).any()
+    ):
+        name = definition.continued
+        log.warning("the system is not linear in %s, so its table is for %s = %g alone", name, name, parameters[name])
     exact = sample(points)
     sizes = _usual_sizes(exact, len(linear) + 1)
     counts = _node_counts(sample, grid, sizes, [nodes.get(name) for name in definition.variables], tolerance)
@@ -158,17 +165,20 @@ def _quantities(system: System, parameters: Mapping[str, float], points: Array) 
     return np.vstack([motion * density if system.is_flow else motion, density])
 
 
+def _change(system: System, parameters: Mapping[str, float], points: Array, changes: Mapping[str, float]) -> Array:
+    """Return the change of the quantities for some changes of the parameters, or NaN if those then have no value."""
+    base = _quantities(system, parameters, points)
+    try:
+        changed = {name: parameters[name] + each for name, each in changes.items()}
+        return _quantities(system, {**parameters, **changed}, points) - base
+    except InputError:
+        return np.full(base.shape, np.nan)
+
+
 def _linear_parameters(system: System, parameters: Mapping[str, float], points: Array) -> list[str]:
     """Return those of ε and the free parameters on which the quantities depend, and do so linearly."""
     base = _quantities(system, parameters, points)
-
-    def change(changes: Mapping[str, float]) -> Array:
-        try:
-            changed = {name: parameters[name] + each for name, each in changes.items()}
-            return _quantities(system, {**parameters, **changed}, points) - base
-        except InputError:  # A parameter has no value there.
-            return np.full(base.shape, np.nan)
-
+    change = partial(_change, system, parameters, points)
     slopes: dict[str, Array] = {}
     for name in (system.definition.continued, *system.definition.own_free):
         trial = slopes | {name: change({name: 1.0})}

@@ -37,6 +37,7 @@ from vptori_cli.orbits.birkhoff.kinds import Classification, Kind
 from vptori_cli.orbits.scaling.tori import to_scaled_variables
 from vptori_cli.systems.levels import onto_level
 from vptori_cli.systems.system import System
+from vptori_cli.systems.units import LOOSEST_TOLERANCE
 from vptori_cli.tori.analysis.fitting import fits_short_orbits
 from vptori_cli.tori.analysis.locating import nearest_point
 from vptori_cli.tori.fourier.torus import Torus
@@ -234,10 +235,23 @@ class TorusFinder:
     def _solve(self, orbit: PointOrbit) -> SolvedTorus | Termination:
         """Try each fit in turn. Return the torus, or the cause of the last failure."""
         user_point = orbit.user_point
+        limits: list[SmoothnessLimit] = []
+
+        def is_final(solved: SolvedTorus | Termination) -> bool:
+            """A torus that is too rough to be continued may only show that its guess was poor."""
+            if isinstance(solved, SmoothnessLimit) and solved.best.convergence.tolerance > LOOSEST_TOLERANCE:
+                limits.append(solved)
+                return False
+            return isinstance(solved, SolvedTorus | SmoothnessLimit)
+
+        def best_limit() -> SmoothnessLimit | None:
+            return min(limits, key=lambda limit: limit.best.convergence.residual, default=None)
+
         for guess in orbit.short_fits():
-            solved = self.verify(guess, user_point)
-            if isinstance(solved, SolvedTorus | SmoothnessLimit):
+            if is_final(solved := self.verify(guess, user_point)):
                 return solved
+        if limits and self.user_system.budget.is_tight:
+            return best_limit() or solved
 
         lengths = self._lengths
         if lengths[-1] * orbit.dt < THROUGH_POINT.min_turns:
@@ -250,11 +264,10 @@ class TorusFinder:
             lengths = [max(length, found.steps[0]) for length in lengths]
         failure = None
         for guess in () if found.kind[0] in _WITHOUT_TORUS else filter(None, orbit.fits(found, lengths)):
-            solved = self.verify(guess, user_point)
-            if isinstance(solved, SolvedTorus | SmoothnessLimit):
+            if is_final(solved := self.verify(guess, user_point)):
                 return solved
             failure = solved
-        return self._describe_orbit(found, failure)
+        return best_limit() or self._describe_orbit(found, failure)
 
     def _describe_orbit(self, found: Classification, failure: Termination | None = None) -> Termination:
         """Say what one classified orbit does, and why Newton's method failed if it was tried."""

@@ -105,6 +105,8 @@ def solve_from(
 
         present_limits = limits if affordable.is_full(grid) else affordable
         is_promising = result.status is Status.DIVERGED and result.residual < SETTINGS.promising_residual
+        # The modes of an interpolant that the grid cannot hold alias to the mean, where they look like a net flux.
+        is_promising |= result.status is Status.FLUX and scaled_system.may_be_interpolant
         if result.spectrum and not newton_settings.filter:
             larger_grid = present_limits.enlarge(grid, result.spectrum, SETTINGS.grid_margin)
         elif result.spectrum or (is_promising and doublings_left):
