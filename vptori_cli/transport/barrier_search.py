@@ -300,9 +300,7 @@ class BarrierSearch:
         setup = self.setup
         arguments = setup.system, self.segment.parameters, self.segment.point(position)
         try:
-            # The time step of a costly system is no finer for a fit than for the classification.
-            orbit = PointOrbit(*arguments, setup.dt, setup.step_error) if self.budget.is_tight else None
-            orbit = replace(orbit or PointOrbit.of(*arguments), max_period=max_period)
+            orbit = replace(PointOrbit.of(*arguments), max_period=max_period)
         except InputError:  # No time step is short enough to follow this orbit.
             return
         steps = max(found.steps[0] * setup.dt / orbit.dt, self.budget.amount(*EDGE.trial_steps))

@@ -97,7 +97,7 @@ def tangle_of(setup: SectionMap, solved: Sequence[SolvedOrbit]) -> Tangle:
         samples = np.hstack([_points_on_manifold(Branch(return_map, cycles[0], False, side)) for side in (1, -1)])
         samples = samples[:, np.isfinite(samples).all(0)]
         dt = min(each.return_map.dt for each in solved)
-        if samples.size and not system.budget.is_tight:
+        if samples.size:
             with suppress(InputError):  # The flow may be singular where a branch escapes.
                 dt = min(dt, setup.with_step_for(samples).return_map.dt)
         return_map = replace(return_map, dt=dt)

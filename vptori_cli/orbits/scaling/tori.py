@@ -167,7 +167,7 @@ def step_unit(system: System, torus: Torus, schedule: Schedule) -> float:
     at_start = system.definition.parameter_values(schedule.start, system.free_values(torus.parameters))
     farthest = None if schedule.stop is None else schedule.distance(schedule.stop)
     unit = characteristic.continued_unit(system, points_on(torus), at_start, schedule.direction, farthest)
-    if unit > 1 and not system.budget.is_tight:  # the parameter may act only in a narrow region that was missed
+    if unit > 1:  # the parameter may act only in a narrow region that was missed
         unit = characteristic.continued_unit(
             system, approximate_sample(torus, _MANY_POINTS)[0], at_start, schedule.direction, farthest
         )

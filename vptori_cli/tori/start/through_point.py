@@ -218,14 +218,13 @@ class TorusFinder:
                 return
 
             message = f"{robust} is nearby, and may last longer"
-            if not self.user_system.budget.is_tight:  # Nobody has asked for this torus.
-                other = self._solve_at_omega(solved, np.r_[robust.omega, solved.torus.omega[len(omega) :]])
-                if other:
-                    free_values = {name: other.torus.parameters[name] for name in definition.own_free}
-                    point_on_other, _ = self._nearest_point(other, user_point)
-                    message += f"; for that, use {self._as_spec_line(point_on_other, free_values)}"
-                elif distance != THROUGH_POINT.robust_distances[-1]:
-                    continue
+            other = self._solve_at_omega(solved, np.r_[robust.omega, solved.torus.omega[len(omega) :]])
+            if other:
+                free_values = {name: other.torus.parameters[name] for name in definition.own_free}
+                point_on_other, _ = self._nearest_point(other, user_point)
+                message += f"; for that, use {self._as_spec_line(point_on_other, free_values)}"
+            elif distance != THROUGH_POINT.robust_distances[-1]:
+                continue
             log.info("%s", message)
             return
 
