@@ -14,10 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import ROOT, machine, table
+from benchmarks.common import machine, table
 from benchmarks.forms import GAMMA, TAU, standard_map
 from vptori_cli import System, bracket, define_system, farey, load_system, manifolds, run_system, scan, set_threads
 
+GYRE = {
+    "flow": {
+        "variables": ["x", "y"],
+        "time": {"t": 10},
+        "definitions": {"s": "eps*sin(2*pi*t/10)", "f": "s*x^2 + (1 - 2*s)*x", "slope": "2*s*x + 1 - 2*s"},
+        "equations": {"x'": "0.1*pi*(-sin(pi*f)*cos(pi*y))", "y'": "0.1*pi*(cos(pi*f)*sin(pi*y)*slope)"},
+    }
+}
 # A preparation takes a system, and returns the call that is timed. That returns the numbers to compare.
 Task = Callable[[], Any]
 
@@ -85,7 +93,7 @@ def main() -> None:
     set_threads(1)
     rotors = load_system("chirikov"), define_system(kicked_rotor, ["x", "z"], ["x"])
     maps = load_system("standard-vp"), define_system(standard_map, ["x1", "x2", "z"], ["x1", "x2"], free=["delta"])
-    gyres = load_system(ROOT / "configs" / "gyre.yaml"), define_system(gyre, ["x", "y"], kind="flow", time={"t": 10})
+    gyres = load_system(GYRE), define_system(gyre, ["x", "y"], kind="flow", time={"t": 10})
     line = np.linspace
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -21,11 +21,8 @@ from vptori_cli.jit.program import Program, Value
 from vptori_cli.systems.formula.expression import Library
 from vptori_cli.systems.formula.vocabulary import OPERATORS
 
-# The most operations of a trace. As for formulas, this bounds the time for compiling.
-MAX_OPERATIONS = 2000
-TOO_LONG = f"it has more than {MAX_OPERATIONS} operations for each point"
-# The function may compute this many times more values, since it need not use them all.
-_UNUSED_FACTOR = 3
+# A trace is abandoned at this many values, since it would be too long to compile.
+_MAX_VALUES = 6000
 # a ≥ b is tested as a − b + this > 0, which is false for NaN.
 _TINY = 1e-300
 
@@ -132,8 +129,8 @@ def record(name: str, *operands: Any, kind: type[Symbol] = Symbol) -> Any:
     if len(points) > 1:
         refuse("it combines different points, as a sum or a maximum over them does")
     value = tracing.program.apply(name, *(each.value if isinstance(each, Symbol) else each for each in operands))
-    if value.index > _UNUSED_FACTOR * MAX_OPERATIONS:
-        refuse(TOO_LONG)
+    if value.index > _MAX_VALUES:
+        refuse("it has too many operations for each point")
     return kind(value, points.pop() if points else None)
 
 

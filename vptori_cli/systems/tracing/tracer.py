@@ -32,8 +32,6 @@ from vptori_cli.systems.tracing.arrays import has_symbols, symbolic
 from vptori_cli.systems.tracing.surroundings import Change, Surroundings
 from vptori_cli.systems.tracing.symbols import (
     CURRENT,
-    MAX_OPERATIONS,
-    TOO_LONG,
     Complex,
     Symbol,
     Tracing,
@@ -44,6 +42,8 @@ from vptori_cli.systems.tracing.trace import Trace
 
 log = logging.getLogger(__name__)
 
+# The most operations of a trace. This bounds the time for compiling, and a step of a flow has 12 copies of them.
+_MAX_OPERATIONS = {"map": 4000, "flow": 1000}
 # The numbers of symbolic points and of sample points. They differ, which exposes a function that uses their number.
 _SYMBOLIC_POINTS = 5
 _SAMPLES = 32
@@ -84,8 +84,8 @@ def _checked_trace(definition: Definition) -> Trace:
         exact, lifted, changes = _trace_once(definition)
     if changes:
         refuse(f"it keeps state in `{changes[0].name}`")
-    if len(exact.steps) > MAX_OPERATIONS:
-        refuse(TOO_LONG)
+    if len(exact.steps) > (most := _MAX_OPERATIONS[definition.kind]):
+        refuse(f"it has {len(exact.steps)} operations for each point, and at most {most} are compiled")
     _compare(definition, exact)
     if lifted != definition.supplied.trace and _trace_once(definition)[0] != exact:
         refuse("it computes something else at each call")
