@@ -33,7 +33,7 @@ docs: .venv/.installed-dev
 	@echo "Open build/docs/docs/index.html"
 
 # One part alone: make bench PARTS=speed
-PARTS ?= speed flows functions guesses accuracy circles transport three scans shares units sweeps
+PARTS ?= speed flows functions guesses accuracy circles transport three scans shares units sweeps data
 bench: .venv/.installed
 	set -e; for part in $(PARTS); do $(BIN)/python -m benchmarks.$$part; done
 

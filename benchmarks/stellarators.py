@@ -1,12 +1,13 @@
 """The stellarator workflow on NCSX and W7-X, checked against a separate tracer and against SIMSOPT's surfaces.
 
-It needs simsopt, so `make bench` leaves it out. `python -m benchmarks.stellarators profile`, `islands` or `boundary`
-runs one part, and further arguments select coils and fields, as in `profile ncsx interpolated`.
+It needs simsopt, so `make bench` leaves it out. `python -m benchmarks.stellarators profile`, `islands`, `boundary`,
+`tracer` or `release` runs one part, and further arguments select coils and fields, as in `profile ncsx tabulated`.
 """
 
 from __future__ import annotations
 
 import math
+import subprocess
 import sys
 import tempfile
 import time
@@ -17,17 +18,19 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 from simsopt.configs import get_data
-from simsopt.field import InterpolatedField
+from simsopt.field import InterpolatedField, compute_fieldlines
 from simsopt.geo import SurfaceRZFourier
 
-from benchmarks.common import digits, table
+from benchmarks.common import best, clone_release, digits, table
 from vptori_cli import (
+    coil_field,
     edge,
-    field_lines,
     periodic_chain,
     periodic_orbit,
     rotational_transform,
     scan,
+    set_threads,
+    tabulate,
     write_vmec_boundary,
 )
 from vptori_cli.tori.analysis.flux_surface import CrossSections
@@ -38,48 +41,34 @@ COILS = {
     "ncsx": {"R": (0.8, 2.0), "Z": (-0.9, 0.9), "radii": (1.61, 1.74, 1.85), "chain": "1/7"},
     "w7x": {"R": (4.4, 6.5), "Z": (-1.2, 1.2), "radii": (5.96, 6.2, 6.3), "chain": "1/5"},
 }
-FIELDS = ("biot-savart", "interpolated")
+FIELDS = ("biot-savart", "tabulated")
 # The separate tracer follows each line for this many field periods.
 TRACED_PERIODS = 1200
 
 
 class Device:
-    """A SIMSOPT field with its vptori system, and a count of the calls of the field and of its gradient."""
+    """SIMSOPT's coils, with their vptori system."""
 
     def __init__(self, name: str, kind: str) -> None:
         *_, self.periods, self.coils = get_data(name)
         box = COILS[name]
         self.radii = box["radii"]
-        self.field = self.coils
-        if kind == "interpolated":
-            ranges = (*box["R"], 32), (0, math.tau / self.periods, 64), (0, box["Z"][1], 16)
-            self.field = InterpolatedField(self.coils, 4, *ranges, False, nfp=self.periods, stellsym=True)
-            self.field.set_points(np.array([[self.radii[0], 0.0, 0.0]])).B()  # The first call fills the table.
-        self.calls = 0
-        gradient = self._gradient if kind == "biot-savart" else None
-        self.system = field_lines(self._field, self.periods, gradient, domain={"R": box["R"], "Z": box["Z"]})
-
-    def _field(self, points: np.ndarray, parameters: dict[str, float]) -> np.ndarray:
-        self.calls += 1
-        return self.field.set_points(points).B()
-
-    def _gradient(self, points: np.ndarray, parameters: dict[str, float]) -> np.ndarray:
-        self.calls += 1
-        return self.field.set_points(points).dB_by_dX()
+        self.system = coil_field(self.coils, self.periods, {"R": box["R"], "Z": box["Z"]})
+        if kind == "tabulated":
+            self.system, self.cost_of_table = self.cost_of(tabulate)
 
     def cost_of(self, function: Any, *arguments: Any, **options: Any) -> tuple[Any, str]:
-        """Call a function of the system, and return its result with its calls and its processor time."""
-        self.calls = 0
+        """Call a function of the system, and return its result with its processor time."""
         began = time.process_time()
-        result = function(self.system, *arguments, **options)
-        return result, f"{self.calls:,} calls, {time.process_time() - began:.0f} s"
+        result = function(self.system, *arguments, progress=False, **options)
+        return result, f"{time.process_time() - began:.1f} s"
 
     def traced(self, starts: np.ndarray, phi: np.ndarray) -> np.ndarray:
         """Return R and Z (2, lines, angles) of the lines from the starts (2, lines), by SciPy's integrator."""
 
         def rates(phi: float, state: np.ndarray) -> np.ndarray:
             r, z = state.reshape(2, -1)
-            b = self.field.set_points_cyl(np.column_stack([r, np.full(len(r), phi % math.tau), z])).B_cyl()
+            b = self.coils.set_points_cyl(np.column_stack([r, np.full(len(r), phi % math.tau), z])).B_cyl()
             return (r * b[:, [0, 2]].T / b[:, 1]).ravel()
 
         return solve_ivp(rates, phi[[0, -1]], starts.ravel(), "DOP853", phi, rtol=1e-9, atol=1e-9).y.reshape(
@@ -102,7 +91,7 @@ def profile(name: str, kind: str) -> tuple[object, ...]:
     """Find the axis and a profile of 20 lines, and return a row of the table."""
     found = device(name, kind)
     radii = np.linspace(*found.radii[:2], 20)
-    rows, scan_cost = found.cost_of(scan, {"R": radii}, tolerance=1e-6)
+    rows, scan_cost = found.cost_of(scan, {"R": radii})
     axis, axis_cost = found.cost_of(periodic_orbit, {"R": found.radii[0], "Z": 0})
     errors = abs(rows["iota"] - found.traced_iota(axis.points[0, 0], radii))
     on_axis = f"{axis.points[0, 0]:.6f}", f"{found.periods * axis.local_rotation:.6f}"
@@ -126,7 +115,7 @@ def islands(name: str, kind: str) -> tuple[object, ...]:
 def boundary(name: str, kind: str) -> tuple[object, ...]:
     """Find the last closed surface, read its VMEC boundary with SIMSOPT, and return a row of the table."""
     found = device(name, kind)
-    last, cost = found.cost_of(edge, {"R": found.radii[::2]}, tolerance=1e-7 if kind == "biot-savart" else None)
+    last, cost = found.cost_of(edge, {"R": found.radii[::2]})
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "input.boundary")
         written = write_vmec_boundary(found.system, last.torus, path)
@@ -145,7 +134,45 @@ def boundary(name: str, kind: str) -> tuple[object, ...]:
     return name, kind, *place, *fluxes, f"{np.average(crossing, weights=areas):.1e}", f"{crossing.max():.1e}", cost
 
 
+def against_tracer() -> str:
+    """Time the ι of 10 lines of NCSX in its table, and SIMSOPT's tracing of them for 200 turns in an interpolant."""
+    found = device("ncsx", "tabulated")
+    box = COILS["ncsx"]
+    radii = np.linspace(*found.radii[:2], 10)
+    ranges = (*box["R"], 32), (0, math.tau / found.periods, 64), (0, box["Z"][1], 16)
+    began = time.process_time()
+    field = InterpolatedField(found.coils, 4, *ranges, False, nfp=found.periods, stellsym=True)
+    toroidal = field.set_points(np.array([[radii[0], 0.0, 0.0]])).B()[0, 1]  # The first call fills the table.
+    their_table = time.process_time() - began
+    duration = 200 * math.tau * 1.45 / abs(toroidal)
+    theirs = best(lambda: compute_fieldlines(field, radii, 0 * radii, duration, 1e-10, [0]), 3)
+    ours = best(lambda: scan(found.system, {"R": radii}, progress=False), 3)
+    return (
+        f"SIMSOPT traces in {theirs:.2f} s, and the scan takes {ours:.2f} s: a ratio of {ours / theirs:.2f}. "
+        f"Their tables take {their_table:.1f} s and {found.cost_of_table}. Ours has {found.system.interpolation_error}."
+    )
+
+
+def against_release() -> str:
+    """Time the island chain of W7-X here, and in the release through SIMSOPT's field and gradient."""
+    box = COILS["w7x"]
+    script = f"""
+import time, vptori_cli
+from simsopt.configs import get_data
+*_, periods, coils = get_data("w7x")
+field, gradient = (lambda x, _: coils.set_points(x).B()), (lambda x, _: coils.set_points(x).dB_by_dX())
+system = vptori_cli.field_lines(field, periods, gradient, domain={{"R": {box["R"]}, "Z": {box["Z"]}}})
+began = time.process_time()
+vptori_cli.periodic_chain(system, "1/5", near={{"R": {box["radii"][0]}, "Z": 0}}, progress=False)
+print(time.process_time() - began)"""
+    with tempfile.TemporaryDirectory() as folder:
+        then = float(subprocess.check_output([sys.executable, "-c", script], cwd=clone_release(Path(folder))))
+    _, cost = device("w7x", "biot-savart").cost_of(periodic_chain, "1/5", near={"R": box["radii"][0], "Z": 0})
+    return f"The chain takes {cost}, and {then:.0f} s in the release: a ratio of {float(cost.split()[0]) / then:.3f}."
+
+
 if __name__ == "__main__":
+    set_threads(1)
 
     def chosen(words: Any) -> list[str]:
         return [word for word in words if word in sys.argv] or list(words)
@@ -155,7 +182,11 @@ if __name__ == "__main__":
         "islands": (islands, ("residues", "tracer's miss", "width", "flux", "cost")),
         "boundary": (boundary, ("R", "ι", "flux", "flux from A", "mean B·n/B", "largest", "cost")),
     }
-    for part in chosen(parts):
+    comparisons = {"tracer": against_tracer, "release": against_release}
+    for part in chosen(parts | comparisons):
+        if part in comparisons:
+            print(comparisons[part]())
+            continue
         row_of, header = parts[part]
         print(table(("coils", "field", *header), []), end="")
         for name in chosen(COILS):

@@ -10,30 +10,26 @@ import numpy as np
 from simsopt.configs import get_data
 
 from vptori_cli import (
+    coil_field,
     edge,
-    field_lines,
     periodic_chain,
     periodic_orbit,
     rotational_transform,
     scan,
+    tabulate,
     write_vmec_boundary,
 )
 
 *_, periods, coils = get_data("ncsx")
-system = field_lines(
-    lambda points, parameters: coils.set_points(points).B(),
-    periods,
-    gradient=lambda points, parameters: coils.set_points(points).dB_by_dX(),
-    domain={"R": (0.8, 2.0), "Z": (-0.9, 0.9)},
-)
+system = tabulate(coil_field(coils, periods, domain={"R": (0.9, 1.9), "Z": (-0.75, 0.75)}))
 
 if __name__ == "__main__":
     # A point that does not give phi lies in the plane φ = 0.
     axis = periodic_orbit(system, {"R": 1.6, "Z": 0})
     centre = {"R": axis.points[0, 0], "Z": axis.points[1, 0]}
-    print(f"The axis is at R = {centre['R']:.6f} m, with iota = {periods * axis.local_rotation:.6f}.")
+    print(f"The axis is at R = {centre['R']:.6f} m, with iota = {axis.iota:.6f}.")
 
-    profile = scan(system, {"R": np.linspace(1.61, 1.74, 20)}, tolerance=1e-6)
+    profile = scan(system, {"R": np.linspace(1.61, 1.74, 20)})
     print("iota:", profile["iota"].round(5))
 
     # Rotation numbers count turns in one field period, so the chain with iota = 3/7 has the rotation number 1/7.
@@ -43,7 +39,7 @@ if __name__ == "__main__":
     o_points, x_points = (orbit.points for orbit in chain.orbits)
     print(f"The islands with iota = 3/7 are {chain.island_width:.4f} m wide.")
 
-    last = edge(system, {"R": (1.62, 1.85)}, tolerance=1e-7)
+    last = edge(system, {"R": (1.62, 1.85)})
     if not last.torus:
         raise SystemExit(last.reason)
     last_iota = rotational_transform(system, last.torus)
@@ -65,7 +61,7 @@ if __name__ == "__main__":
     section.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, frameon=False)
     transform.axhline(3 / 7, color="silver", linewidth=1, label="3/7")
     transform.plot(profile["point"]["R"], profile["iota"], ".", label="field lines")
-    transform.plot(centre["R"], periods * axis.local_rotation, "k+", label="axis")
+    transform.plot(centre["R"], axis.iota, "k+", label="axis")
     transform.plot(last.point["R"], last_iota, "s", color="gray", label="last closed surface")
     transform.set(xlabel="R (m) at φ = 0 and Z = 0", ylabel="ι", title="Rotational transform")
     transform.legend(frameon=False)

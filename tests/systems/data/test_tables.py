@@ -148,7 +148,8 @@ def test_the_gridded_gyre_has_the_orbits_and_the_tori_of_its_formulas():
 def test_a_run_keeps_its_data_and_refuses_others(cli):
     cli("continue", gyre(), "-o", "run.h5", "--set", "epsilon.stop=0.002")
     os.rename("gyre.npz", "moved.npz")
-    assert cli.json("analyze", "run.h5", "--eps", 0.0015, "--verify")["verify"]["working_residual"] < 1e-6
+    between = cli.json("analyze", "run.h5", "--eps", 0.0015)
+    assert between["residual"] < 1e-6 and not between["stored"]
     more = "-o", "run.h5", "--set", "epsilon.stop=0.004"
     assert cli.json("continue", write(GYRE % "moved.npz"), *more)["last_eps"] == 0.004
     changed = gyre(psi=stream(X, Y, T) * (1 + 1e-9))

@@ -48,9 +48,10 @@ class LobeSettings:
     #: Two refined crossings are one intersection if their values of σ log λ differ by less than this.
     same_intersection: float = 1e-3
     #: N starts at `first_points`, and is multiplied by 4 up to `max_points` until the area has the relative `accuracy`.
-    first_points: int = 512
+    #: The second of each pair is for a system that is costly, or has coarse data.
+    first_points: tuple[int, int] = (512, 64)
     max_points: int = 8192
-    accuracy: float = 1e-7
+    accuracy: tuple[float, float] = (1e-7, 1e-4)
 
 
 LOBES = LobeSettings()
@@ -168,10 +169,11 @@ def _lobes_between(connection: Connection, intersections: Array) -> Lobes | None
     """
     areas = np.empty(intersections.shape[1] - 1)
     errors = np.empty(len(areas))
+    is_coarse = connection.unstable.return_map.system.budget.is_coarse
     for index, (first, last) in enumerate(itertools.pairwise(intersections.T)):
-        count = LOBES.first_points
+        count = LOBES.first_points[is_coarse]
         area, coarser = _areas(connection, first, last, count)
-        while abs(area - coarser) > LOBES.accuracy * abs(area) and count < LOBES.max_points:
+        while abs(area - coarser) > LOBES.accuracy[is_coarse] * abs(area) and count < LOBES.max_points:
             count *= 4
             area, coarser = _areas(connection, first, last, count)
         perturbed, _ = _areas(connection.perturbed(), first, last, count)

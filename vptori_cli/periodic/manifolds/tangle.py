@@ -256,6 +256,8 @@ def _turnstile(connection: Connection, lobes: Lobes) -> Turnstile:
         outlines.append(_user_points(branch, np.hstack([forwards, backwards])))
     # The lobes of the two directions alternate.
     area, error = max((abs(lobes.areas[start::2].sum()), lobes.errors[start::2].sum()) for start in (0, 1))
+    if branch.return_map.system.may_be_interpolant and np.isin(connection.stable.origin, branch.cycle.points).all():
+        error += abs(lobes.areas.sum())  # The two directions at one orbit differ by the interpolant's loss of area.
     points = _user_points(branch, branch(sigmas)[0])
     return Turnstile(float(area), float(error), points, tuple(lobes.areas.tolist()), tuple(outlines))
 

@@ -265,7 +265,7 @@ class TorusFinder:
         for guess in () if found.kind[0] in _WITHOUT_TORUS else filter(None, orbit.fits(found, lengths)):
             if is_final(solved := self.verify(guess, user_point)):
                 return solved
-            failure = solved
+            failure = solved if isinstance(solved, Termination) else None
         return best_limit() or self._describe_orbit(found, failure)
 
     def _describe_orbit(self, found: Classification, failure: Termination | None = None) -> Termination:
