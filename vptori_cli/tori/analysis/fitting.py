@@ -139,9 +139,13 @@ def torus_of_short_orbit(system: System, path: Array, dt: float, parameters: Map
 
 
 def fits_short_orbits(system: System) -> bool:
-    """Return whether `torus_of_short_orbit` applies, and long orbits are expensive or blurred by knots."""
+    """Return whether `torus_of_short_orbit` applies, and long orbits are expensive or blurred by knots.
+
+    A function gets the fit even if traced, since the fit also finds a surface whose lines close after many turns.
+    """
     is_plane = (~system.is_time).sum() == 2 and not (system.is_angle & ~system.is_time).any()
-    return bool(is_plane and not system.is_steady and (system.budget.is_tight or system.may_be_interpolant))
+    is_wanted = system.budget.is_tight or system.may_be_interpolant or system.definition.supplied
+    return bool(is_plane and not system.is_steady and is_wanted)
 
 
 def _curves_through(sections: Array) -> tuple[float, NDArray[np.complex128], float] | None:
