@@ -74,7 +74,8 @@ def rotation(q, p):
 
 
 def complex_numbers(q, p):
-    w = q[0] + 1j * q[1]
+    w = np.empty(q.shape[1], complex)
+    w.real, w.imag = q[0], np.amax(q, 0)
     w = np.exp(1j * p["eps"]) * w**3 / (2 + np.conj(w)) + np.sqrt(w) + np.sin(w)
     return w.real + abs(w), np.imag(w) + np.angle(w)
 

@@ -38,15 +38,23 @@ class SymbolicArray(np.ndarray[Any, Any]):
             selected = self[whole]
             selected[...] = _where(mask.reshape(mask.shape + (1,) * _axes_after_mask(self, index)), values, selected)
 
-    @property  # type: ignore[misc]
+    @property
     def real(self) -> Any:
         """The real parts."""
         return _each(lambda z: z.real, self)
 
-    @property  # type: ignore[misc]
+    @real.setter
+    def real(self, values: Any) -> None:
+        self[...] = values + 1j * self.imag
+
+    @property
     def imag(self) -> Any:
         """The imaginary parts."""
         return _each(lambda z: z.imag, self)
+
+    @imag.setter
+    def imag(self, values: Any) -> None:
+        self[...] = self.real + 1j * values
 
     def astype(self, dtype: Any, *arguments: Any, copy: bool = True, **options: Any) -> Any:  # type: ignore[override]
         """Convert to doubles, which the elements stand for already."""
@@ -316,6 +324,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
         for name in ("sum", "max", "min", "any", "all", "mean", "var", "std")
     },
 }
+_FUNCTIONS |= {"amax": _FUNCTIONS["max"], "amin": _FUNCTIONS["min"]}
 
 
 def _converting(function: Callable[..., Any]) -> Callable[..., Any]:
