@@ -133,7 +133,7 @@ def test_python_examples():
 
 @pytest.mark.slow
 def test_the_example_of_a_function():
-    printed = subprocess.check_output([sys.executable, "-c", *blocks("docs/fields.md", "python")], text=True)
+    printed = subprocess.check_output([sys.executable, "-c", *blocks("docs/own-systems.md", "python")], text=True)
     assert float(printed) == pytest.approx(GOLDEN_BREAKUP, abs=0.005)
 
 

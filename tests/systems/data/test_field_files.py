@@ -118,6 +118,12 @@ def test_a_surface_becomes_a_vmec_boundary_after_the_equilibrium_has_gone(cli):
     assert "RBC(0,1)" in Path("input.solovev").read_text().replace(" ", "")
 
 
+def test_the_flux_on_the_axis_and_on_the_boundary_may_be_exchanged():
+    expected = load_system(equilibrium(fpol=np.linspace(F, 6, 33)))([3.3, 0.1, 0])
+    exchanged = equilibrium(fpol=np.linspace(F, 6, 33), simagx=flux(3.6, 0), sibdry=0.0)
+    assert load_system(exchanged)([3.3, 0.1, 0]) == pytest.approx(expected)
+
+
 def test_a_faulty_equilibrium_is_refused():
     with pytest.raises(InputError, match=r"inconsistent.* 3 from its plasma current"):
         load_system(equilibrium(factor=3))

@@ -66,7 +66,8 @@ def test_the_kernel_agrees_with_scipy_on_uneven_axes(degree, count):
 def test_a_table_has_no_value_off_its_grid():
     spline = Spline.through([X], [X], [0], 3)
     assert np.isnan(spline.evaluate(((0, (0,)),), [-0.01, 2.01, np.nan, np.inf, -1e300])).all()
-    assert "x is outside" in str(pytest.raises(InputError, torus_through, gyre(), {"x": 2.5, "y": 0.3}).value)
+    with pytest.raises(InputError, match="x is outside"):
+        torus_through(gyre(), {"x": 2.5, "y": 0.3})
 
 
 @pytest.mark.parametrize(

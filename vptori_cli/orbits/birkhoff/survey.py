@@ -22,7 +22,7 @@ from vptori_cli.orbits.birkhoff.classification import judge, needs_paths
 from vptori_cli.orbits.birkhoff.estimates import Doubt
 from vptori_cli.orbits.birkhoff.evidence import gather_evidence, start_orbits
 from vptori_cli.orbits.birkhoff.kinds import Classification, Kind
-from vptori_cli.orbits.integrate.control import COARSE_STEP_ERROR, usual_step_error
+from vptori_cli.orbits.integrate.control import COARSE_STEP_ERROR, usual_step_error, worthwhile
 from vptori_cli.orbits.integrate.driver import Orbits, follow
 from vptori_cli.orbits.integrate.paths import Paths
 from vptori_cli.systems.system import System
@@ -157,9 +157,8 @@ class Survey:
         """Follow a batch up to `steps`, give the orbits that are settled, and then lengthen the others."""
         first_error = self.step_error or usual_step_error(self.system)
         lengthening = max(1.0, steps * float(orbits["dt"][0]) / (self.steps * self.dt))
-        orbits.step_error = max(
-            first_error / lengthening**_REFINEMENT_POWER, min(first_error, _HARMLESS_PHASE / steps**2)
-        )
+        refined = max(first_error / lengthening**_REFINEMENT_POWER, min(first_error, _HARMLESS_PHASE / steps**2))
+        orbits.step_error = worthwhile(self.system, refined)
         with np.errstate(all="ignore"):  # Some orbits may escape.
             evidence = gather_evidence(orbits, steps, self._stores, paths)
             found, estimates = judge(evidence, self.starts[:, indices], self.frequency_count, centres)

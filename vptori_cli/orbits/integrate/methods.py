@@ -245,7 +245,7 @@ def fastest_method(system: System, tangent_count: int) -> Method:
     """Return the method that is fastest for the steps of `sampling_step`, by the number of its operations."""
     if not system.is_flow:
         return Method()
-    if system.budget.is_coarse:
+    if system.budget.is_tight:
         return RungeKutta()  # The error that is asked of such a system is that of the whole step.
     if system.has_branches:
         return DividingRungeKutta()  # A series would pass over a branch that begins and ends within its step.

@@ -23,9 +23,9 @@ A variable may consist of round-off alone, as on an invariant line. Its size is 
 The step is rounded down to a power of 2^(1/4), so that round-off in the errors seldom changes the choice.
 
 An interpolant is not smooth, so its error falls slowly and the requested error would need very short steps. They would
-only follow the error of the interpolation more exactly. So if a forced flow is a Python function, and E falls more
-slowly than dt⁶ from 1e-4 to the requested error, `affordable_time_step` takes only 16 steps in a period, or more to
-meet 1e-4.
+only follow the error of the interpolation more exactly. So if a forced flow is a Python function that is not compiled,
+and E falls more slowly than dt⁶ from 1e-4 to the requested error, `affordable_time_step` takes only 16 steps in a
+period, or more to meet 1e-4.
 """
 
 from __future__ import annotations
@@ -127,7 +127,7 @@ def time_step(system: System, parameters: Array, starts: Array, error: float) ->
 def affordable_time_step(system: System, parameters: Array, starts: Array, error: float) -> tuple[float, float]:
     """Return the result of `time_step` with `error`, or for an interpolant a longer step with its estimated error."""
     dt = time_step(system, parameters, starts, error)
-    if not system.may_be_interpolant or system.is_steady or dt * TIME_STEP.interpolant_steps >= 1:
+    if system.compiled or system.is_steady or dt * TIME_STEP.interpolant_steps >= 1:
         return dt, error
     longest = time_step(system, parameters, starts, TIME_STEP.interpolant_error)
     if (longest / dt) ** TIME_STEP.min_smooth_order < TIME_STEP.interpolant_error / error:

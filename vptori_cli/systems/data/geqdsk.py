@@ -68,16 +68,19 @@ def read_geqdsk(path: Path) -> Equilibrium:
         )
     r, z = file.r_grid, file.z_grid
     axes = [r[:, 0], z[0]]
-    direction = np.sign(file.cpasma) * np.sign(file.sibdry - file.simagx)
-    factor = direction / _flux_factor(path, file, Spline.through([file.psi], axes, [0, 0], _DEGREE))
+    psi = Spline.through([file.psi], axes, [0, 0], _DEGREE)
+    # The file states each of these twice, and some programs exchange them in one place.
+    at_axis = psi.evaluate(((0, (0, 0)),), file.rmagx, file.zmagx)[0]
+    axis_flux, boundary_flux = sorted((file.simagx, file.sibdry), key=lambda flux: abs(flux - at_axis))
+    factor = np.sign(file.cpasma) * np.sign(boundary_flux - axis_flux) / _flux_factor(path, file, psi)
 
-    normalized = (file.psi - file.simagx) / (file.sibdry - file.simagx)
+    normalized = (file.psi - axis_flux) / (boundary_flux - axis_flux)
     if _has_boundary(file):  # The flux is also below that of the boundary beyond an X point, and near some coils.
         is_near = (r >= file.rbdry.min()) & (r <= file.rbdry.max()) & (z >= file.zbdry.min()) & (z <= file.zbdry.max())
         normalized = np.where(is_near, normalized, 1.0)
     f = CubicSpline(np.linspace(0, 1, len(file.fpol)), file.fpol)(normalized.clip(0, 1))
     spline = Spline.through([factor * file.psi, f], axes, [0, 0], _DEGREE)
-    return Equilibrium(spline, float(factor * file.simagx), float(factor * file.sibdry))
+    return Equilibrium(spline, float(factor * axis_flux), float(factor * boundary_flux))
 
 
 def _has_boundary(file: Any) -> bool:

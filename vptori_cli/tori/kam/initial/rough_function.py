@@ -5,12 +5,14 @@ of the torus is resolved, the residual therefore hardly falls as the grid grows,
 
 1. Solve for the torus with the tolerance 1e-2, and then with each lower power of 10 down to the requested tolerance.
    Each torus is the guess for the next, and the early ones need only small grids. A failure ends the sequence, unless
-   no torus has been found yet and the tolerance is still above 1e-5.
+   no torus has been found yet and the tolerance is still above 1e-5. A loose tolerance makes Newton's step coarse, so
+   for a table, whose error is known, the sequence first tries to begin at 100 times that error.
 2. A tolerance is out of reach if an attempt fails on a grid with over 90% of 2¹⁴ points, and the residual has fallen
    more slowly than N⁻⁶ since a grid with at most half the points. N is the geometric mean of the points on each axis.
 3. The function is the cause only if that residual is below 100 times the RMS of the function's own modes from 64
-   upwards, along smooth curves near the torus. Otherwise the torus itself is rough, or does not exist, and it is
-   treated as the torus of a smooth function would be. A torus with a looser tolerance is then not offered.
+   upwards, along smooth curves near the torus, or if a table's first tolerance was met. Otherwise the torus itself is
+   rough, or does not exist, and it is treated as the torus of a smooth function would be. A torus with a looser
+   tolerance is then not offered.
 4. Once a looser torus has been found, the limit in step 2 can be raised. It is 2¹⁶ points if the user asked for a
    tolerance and the residual is below 10 times that tolerance. If the user gave both the tolerance and the largest
    grid, only that grid is a limit, whatever the residual.
@@ -129,6 +131,7 @@ def solve_rough(
         The torus with the requested tolerance, or else the best torus, or else the failure.
     """
     requested = policy.newton_settings.tolerance
+    scaled_guess = scaled_torus_of(scaled_system, user_guess)
     powers = (float(f"1e{exponent}") for exponent in range(ROUGH_FUNCTION.first_exponent, -16, -1))
     tolerances = [*(power for power in powers if power > requested), requested]
 
@@ -137,12 +140,18 @@ def solve_rough(
         settings = replace(policy.newton_settings, tolerance=tolerance)
         return solve_from(scaled_system, settings, policy.limits, grid, guess.eps, [guess], True, points)
 
-    roughness = high_mode_size(
-        scaled_system, scaled_torus_of(scaled_system, user_guess), ROUGH_FUNCTION.first_unresolved_mode
-    )
-    explained_residual = ROUGH_FUNCTION.max_residual_over_roughness * roughness
+    roughness = high_mode_size(scaled_system, scaled_guess, ROUGH_FUNCTION.first_unresolved_mode)
+    of_table = ROUGH_FUNCTION.max_residual_over_roughness * scaled_system.budget.data_error
+    explained_residual = max(ROUGH_FUNCTION.max_residual_over_roughness * roughness, of_table)
     tori: list[SolvedTorus] = []
     failure = FailedAttempt(Status.STALLED, MISSES_POINT)
+    result: SolvedTorus | FailedAttempt = failure
+    if of_table:
+        likely = min(each for each in tolerances if each >= min(of_table, LOOSEST_TOLERANCE))
+        result = solve(user_guess, likely, ROUGH_FUNCTION.requested_points)
+        if isinstance(result, SolvedTorus):
+            tori.append(result)
+            tolerances = [each for each in tolerances if each < likely]
     for tolerance in tolerances:
         guess = tori[-1].torus if tori else user_guess
         result = solve(guess, tolerance, ROUGH_FUNCTION.usual_points)
@@ -163,7 +172,8 @@ def solve_rough(
         if tori or tolerance <= LOOSEST_TOLERANCE:
             break
 
-    if isinstance(result, FailedAttempt) and not result.residual < explained_residual:
+    is_explained = tori and tori[-1].convergence.tolerance <= min(10 * of_table, LOOSEST_TOLERANCE)
+    if isinstance(result, FailedAttempt) and not (is_explained or result.residual < explained_residual):
         return result
     for solved in reversed(tori):
         best = finish(solved)
