@@ -25,6 +25,9 @@ from numpy.typing import NDArray
 from vptori_cli.core.arrays import Array
 from vptori_cli.systems.system import System
 
+# This many orbits are compared with all the modes at a time.
+_ORBITS_IN_CACHE = 64
+
 
 @dataclass(frozen=True)
 class ResonanceSettings:
@@ -85,14 +88,23 @@ def resonant_modes(
         The shortest resonant mode j of each orbit, or zeros if there is none.
     """
     modes = short_modes(omega.shape[1], RESONANCE.mode_count)[1:]
-    products = omega @ modes.T
-    distances = abs(products if system.is_steady else products - np.rint(products))
-    frequency_errors = RESONANCE.error_over_diffusion * diffusion + RESONANCE.frequency_round_off
-    error_bounds = np.outer(frequency_errors, abs(modes).sum(1))
     # Each of the shorter modes had as good a chance to match.
     chance_bounds = chance / np.arange(1, 1 + len(modes))
-    is_resonant = distances < np.minimum(error_bounds, chance_bounds)
-    return np.asarray(modes[is_resonant.argmax(1)] * is_resonant.any(1)[:, None])
+    # Of each pair ±j, the one whose first nonzero component is negative comes first, and the other adds nothing.
+    is_first = modes[np.arange(len(modes)), (modes != 0).argmax(1)] < 0
+    modes, chance_bounds = modes[is_first], chance_bounds[is_first]
+    frequency_errors = RESONANCE.error_over_diffusion * diffusion + RESONANCE.frequency_round_off
+    columns = modes.T.astype(float)
+    orders = abs(modes).sum(1)
+    found = np.zeros(omega.shape, np.int64)
+    for first in range(0, len(omega), _ORBITS_IN_CACHE):
+        products = omega[first : first + _ORBITS_IN_CACHE] @ columns
+        distances = abs(products if system.is_steady else products - np.rint(products))
+        orbits, near = np.divmod(np.flatnonzero(distances < chance_bounds), len(modes))
+        is_resonant = distances[orbits, near] < frequency_errors[first + orbits] * orders[near]
+        orbits, shortest = np.unique(orbits[is_resonant], return_index=True)
+        found[first + orbits] = modes[near[is_resonant][shortest]]
+    return found
 
 
 def resonances_of(system: System, omega: Array, diffusion: Array) -> Array:
