@@ -18,9 +18,6 @@ _BATCH = 8192
 
 _PLAIN: dict[str, Callable[..., Any]] = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _PLAIN |= dict.fromkeys(("copy", "frozen"), lambda value: value)
-# Values that are stacked go through the following operations together. "unstack" takes a result, a stack and an index.
-_PLAIN["stack"] = lambda *values: np.array(values)
-_PLAIN["unstack"] = lambda value, stack, index: value[int(index)] if np.ndim(value) == stack.ndim else value
 _INPUTS = ("load", "constant")
 
 # The number or array that each term of a program has been evaluated to.

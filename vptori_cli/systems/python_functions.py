@@ -120,18 +120,15 @@ class Call:
         """Evaluate the call. The user's function takes scalar parameters, so points are grouped by their parameters."""
         n = len(self.definition.variables)
         shape = max([each.shape for each in inputs], key=len)
-        # The members of a stack, which is the first of two axes, are put next to each other.
-        table = np.empty((len(inputs), *shape[::-1]))
+        table = np.empty((len(inputs), *(shape or (1,))))
         for row, each in enumerate(inputs):
-            (table[row].T if shape else table[row : row + 1])[...] = each
-        table = table.reshape(len(inputs), -1)
+            table[row] = each
         if table[n:, 1:].tobytes() == table[n:, :-1].tobytes():
             rows = self._rows(table[:n], table[n:, 0])
         else:
             groups = np.split(table, 1 + np.flatnonzero(np.diff(table[n:]).any(0)), 1)
             rows = np.hstack([self._rows(group[:n].copy(), group[n:, 0]) for group in groups])
-        rows = rows.reshape(-1, *shape[::-1])
-        rows = rows.swapaxes(1, 2).copy() if len(shape) > 1 else rows
+        rows = rows.reshape(-1, *shape)
         if (log := CALL_LOG.get()) is not None:
             log.append((self, [each.copy() for each in inputs], rows.copy()))
         return rows

@@ -7,10 +7,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from tests.support import case, chirikov_map
-from vptori_cli import define_system, load_system, set_threads
+from vptori_cli import load_system, set_threads
 from vptori_cli.orbits.integrate.accumulators import Displacement, Growth
 from vptori_cli.orbits.integrate.driver import Orbits, follow
-from vptori_cli.orbits.integrate.methods import DividingRungeKutta, RungeKutta, Taylor, WithNeighbour, fastest_method
+from vptori_cli.orbits.integrate.methods import DividingRungeKutta, RungeKutta, Taylor, fastest_method
 from vptori_cli.orbits.integrate.paths import store_paths, store_tangents
 from vptori_cli.orbits.integrate.step import Accumulator
 
@@ -121,20 +121,6 @@ def test_the_tangent_vector_of_a_saddle_never_overflows():
     assert Growth.logarithm(orbit) == pytest.approx([4000], abs=1e-7)
     stored = store_tangents(started(force("x"), [0.0, 0.0], 0.1, tangents=unstable), 5)
     assert stored[0, :, 0, 0] == pytest.approx(np.exp(0.1 * np.arange(6)) / 2**0.5, rel=1e-12)
-
-
-def test_a_neighbour_stands_for_a_tangent_vector_at_no_further_call():
-    calls = []
-    pendulum = define_system(
-        lambda u, _: calls.append(1) or (u[1], -np.sin(u[0])), ["x", "p"], kind="flow", compile=False
-    )
-    options = {"starts": [[0.5, 2.0], [0.0, 0.0]], "dt": 0.25, "tangents": np.ones((2, 1, 2))}
-    exact, by_neighbour = started(force("-sin(x)"), **options), started(pendulum, **options)
-    follow(exact, 40)
-    calls.clear()
-    follow(by_neighbour, 40, method=WithNeighbour())
-    assert by_neighbour["tangents"] == pytest.approx(exact["tangents"], abs=1e-4)
-    assert len(calls) == 12 * 40
 
 
 def test_a_new_diagnostic_needs_only_an_accumulator():

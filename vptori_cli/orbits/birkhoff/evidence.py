@@ -18,7 +18,7 @@ from vptori_cli.core.arrays import Array
 from vptori_cli.orbits.birkhoff.averages import MeanSpeeds, window_over
 from vptori_cli.orbits.integrate.accumulators import Growth, IntegrationError
 from vptori_cli.orbits.integrate.driver import Orbits, follow
-from vptori_cli.orbits.integrate.methods import WithNeighbour, fastest_method
+from vptori_cli.orbits.integrate.methods import fastest_method
 from vptori_cli.orbits.integrate.paths import Paths, store_paths
 from vptori_cli.systems.levels import along_level
 from vptori_cli.systems.system import System
@@ -89,7 +89,7 @@ def gather_evidence(orbits: Orbits, steps: int, stores: bool, earlier: Paths | N
     whole = MeanSpeeds("whole", rows, with_tangents=True)
     half = MeanSpeeds("half", rows)
     accumulators = [whole, half, Growth(), *[IntegrationError()] * system.is_flow]
-    method = fastest_method(system, 1) if system.compiled else WithNeighbour()
+    method = fastest_method(system, 1)
     first = orbits.steps
     stretch = steps - first
     middle = first + stretch // 2

@@ -33,8 +33,6 @@ _TAYLOR_GAIN = 4.5
 _MAX_TAYLOR_OPERATIONS = 20_000
 # A tangent vector may have this many times the error of the point, relative to its length.
 _TANGENT_ALLOWANCE = 100.0
-# The distance of the neighbour that stands for a tangent vector, in scaled variables.
-_NEIGHBOUR_DISTANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -168,31 +166,6 @@ class FixedRungeKutta(RungeKutta):
     """DOP853 with no control of its error, for the trial orbits from which the scales of the variables are found."""
 
     is_controlled: ClassVar[bool] = False
-
-
-@dataclass(frozen=True)
-class WithNeighbour(RungeKutta):
-    """DOP853 for a Python function, with a neighbouring point in place of the derivative along one tangent vector.
-
-    The function is called for both points at once, so the vector costs no further call. It has only six digits, which
-    is enough to measure its growth.
-    """
-
-    def step(self, dynamics: Dynamics, point: Symbolic, tangents: Symbolic, length: Any) -> Trial:
-        """Record a step. The arguments are as for `Method.step`."""
-        program = dynamics.program
-        scale = _NEIGHBOUR_DISTANCE / program.apply("sqrt", _square(tangents))
-        pairs = [program.apply("stack", x, x + scale * v) for x, v in zip(point, tangents[:, 0], strict=True)]
-        both = super().step(dynamics, np.array(pairs), tangents[:, :0], length)
-
-        def of(index: int, values: Any) -> Symbolic:
-            return np.array([program.apply("unstack", value, pairs[0], float(index)) for value in values])
-
-        move = of(0, both.move)
-        change = ((of(1, both.move) - move) / scale)[:, None]
-        # If the neighbour is outside the domain, the vector is reversed, so that the next neighbour is inside.
-        change = program.choose(1.0 + _square(change), change, -2.0 * tangents)
-        return Trial(move, change, of(0, [both.estimate])[0])
 
 
 @dataclass(frozen=True)
