@@ -21,7 +21,7 @@ from vptori_cli import (
 )
 
 *_, periods, coils = get_data("ncsx")
-system = tabulate(coil_field(coils, periods, domain={"R": (0.9, 1.9), "Z": (-0.75, 0.75)}))
+system = coil_field(coils, periods, domain={"R": (0.9, 1.9), "Z": (-0.75, 0.75)})
 
 if __name__ == "__main__":
     # A point that does not give phi lies in the plane φ = 0.
@@ -29,7 +29,7 @@ if __name__ == "__main__":
     centre = {"R": axis.points[0, 0], "Z": axis.points[1, 0]}
     print(f"The axis is at R = {centre['R']:.6f} m, with iota = {axis.iota:.6f}.")
 
-    profile = scan(system, {"R": np.linspace(1.61, 1.74, 20)})
+    profile = scan(tabulate(system), {"R": np.linspace(1.61, 1.74, 20)})
     print("iota:", profile["iota"].round(5))
 
     # Rotation numbers count turns in one field period, so the chain with iota = 3/7 has the rotation number 1/7.

@@ -11,7 +11,7 @@ of the line. In a thin island that takes too many iterates, but the island is th
 
 Here ΔW is the flux, ν the local rotation and M the monodromy matrix at the O point, ρ the density, and n the direction
 of the line. The formula is also used for a steady flow, for a system with a conserved quantity, and if a manifold does
-not reach the line. See Cary and Hanson, Phys. Fluids B 3, 1006 (1991).
+not reach the line. The approximation is that of Cary and Hanson.
 
 The formula assumes that the map is near a flow, and that the speed along the chain is linear in the height above the O
 point. Its relative error is taken to be

@@ -9,7 +9,7 @@ ordered orbits approach an invariant circle or a cantorus; unordered unstable or
 - If the circle surrounds a centre, the polygon of the gaps must turn by less than 134° at each point. An exchange of
   two neighbours turns it by nearly 180°. An orbit of fewer than 12 points must instead go once round the centre.
 
-See Meiss, Rev. Mod. Phys. 64, 795 (1992), section VI.
+See Meiss, Rev. Mod. Phys. 64, 795 (1992).
 """
 
 from __future__ import annotations

@@ -21,8 +21,7 @@ This formula needs no product of Jacobians, whose entries grow with the period a
 
 The action of the pinned orbit, as a function of s, is known as the Peierls barrier. Its derivative is a positive
 multiple of G(s) = sign(b) J(s). G increases through zero at the hyperbolic orbit that minimizes the action, and
-decreases through zero at the minimax orbit. See Aubry and Le Daeron, Physica D 8, 381 (1983), and MacKay, Meiss and
-Percival, Physica D 13, 55 (1984).
+decreases through zero at the minimax orbit. See MacKay, Meiss and Percival, Physica D 13, 55 (1984).
 """
 
 from __future__ import annotations

@@ -16,8 +16,7 @@ the velocity v onto the next plane, P = 1 − v νᵀ/(ν·v), Newton's equation
     uᵢ₊₁ − Aᵢ uᵢ = eᵢ,    where  Aᵢ = Eᵢ₊₁ᵀ P DF(xᵢ) Bᵢ  and  eᵢ = Eᵢ₊₁ᵀ P (F(xᵢ) − xᵢ₊₁).
 
 A map or a forced flow with no conserved quantity needs no charts, because its own variables are the coordinates.
-Everything here is in scaled variables. See Kuznetsov, Elements of Applied Bifurcation Theory, chapter 10, for
-multiple shooting.
+Everything here is in scaled variables. See Kuznetsov, Elements of Applied Bifurcation Theory, for multiple shooting.
 """
 
 from __future__ import annotations

@@ -16,7 +16,7 @@ and multiplied by 0.4.
 References
 ----------
 A. M. Fox and J. D. Meiss, "Greene's residue criterion for the breakup of invariant tori of volume-preserving maps",
-Physica D 243 (2013), 45–63.
+arXiv:1205.6143.
 """
 
 from __future__ import annotations

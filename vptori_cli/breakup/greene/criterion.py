@@ -21,7 +21,6 @@ long, or as soon as a residue is spoiled: δₙ > 0.5 max(|Rₙ|, 0.1). Round-of
 References
 ----------
 J. M. Greene, "A method for determining a stochastic transition", J. Math. Phys. 20 (1979), 1183–1201.
-R. S. MacKay, "Greene's residue criterion", Nonlinearity 5 (1992), 161–187.
 """
 
 from __future__ import annotations

@@ -22,7 +22,7 @@ References
 ----------
 J. M. Greene, "A method for determining a stochastic transition", J. Math. Phys. 20 (1979), 1183–1201.
 A. M. Fox and J. D. Meiss, "Greene's residue criterion for the breakup of invariant tori of volume-preserving maps",
-Physica D 243 (2013), 45–63.
+arXiv:1205.6143.
 """
 
 from __future__ import annotations

@@ -14,9 +14,9 @@ The area of a lobe, with the density ρ, is the integral round its boundary
 
 where r is measured from a point c in the middle. Each side is sampled at N points, between which it is a cubic with the
 right tangent directions. That is of order 4, and is not disturbed if round-off displaces the points along the curve.
-N grows from 512 to at most 8192, until the area changes by less than one part in 10⁷ from N/2 to N points. The error
-estimate is that change, plus twice the change when the curves are computed again by `Branch.perturbed`. See Rom-Kedar
-and Wiggins, Arch. Rational Mech. Anal. 109, 239 (1990), and Easton, Trans. AMS 294, 719 (1986).
+N grows until the change of the area from N/2 to N points is within the accuracy of `LobeSettings`. The error
+estimate is that change, plus twice the change when the curves are computed again by `Branch.perturbed`. The theory of
+lobes is due to Easton, and to Rom-Kedar and Wiggins.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """A branch of a manifold as a polyline with adaptive spacing, and the crossings of two polylines.
 
 A segment is divided in σ until its direction differs by less than 0.08 rad from the tangents at both of its ends, and
-it is shorter than 3% of the extent of the curve. See Hobson, J. Comput. Phys. 104, 14 (1993).
+it is shorter than 3% of the extent of the curve. The criterion of the angle is Hobson's.
 """
 
 from __future__ import annotations

@@ -10,7 +10,7 @@ field at x is μ₀I/4π times
 Elements are the terms of the trapezoidal rule, which converges exponentially for a smooth closed curve.
 
 Reference: J. D. Hanson and S. P. Hirshman, Compact expressions for the Biot–Savart fields of a filamentary segment,
-Physics of Plasmas 9 (2002), 4410.
+Physics of Plasmas 9 (2002).
 """
 
 from __future__ import annotations

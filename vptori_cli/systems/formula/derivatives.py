@@ -4,7 +4,7 @@ If an operation computes f from the operands a, b, ..., then its tangent is df =
 `push_forward` applies this rule to each recorded operation in turn, with the partial derivatives in `_PARTIALS`.
 No expression is expanded, so the cost is proportional to the length of the formulas times the number of directions.
 
-Reference: A. Griewank and A. Walther, Evaluating Derivatives, 2nd edition, SIAM (2008), chapter 3.
+Reference: A. Griewank and A. Walther, Evaluating Derivatives, 2nd edition, SIAM (2008).
 """
 
 from __future__ import annotations
