@@ -98,6 +98,74 @@ def bubble(eps: float, mu: float, b: float = 0.5, c: float = 0.5, reach: Sequenc
     return Passage(forward, backward, lambda p: 0.5 + (p[0] - p[2] / mu) / (2 * eps**0.5), -np.array(reach), reach, 3.0)
 
 
+def standard_zone(
+    resonance: tuple[int, int, int], saddle: float, actions: tuple[float, float], sense: int, **values: float
+) -> Passage:
+    """Return a separatrix of the resonance (2, 0, 1) or (2, 1, 1) of the standard map, in the variables (ψ, t, z).
+
+    ψ is the resonant angle, which is near `saddle` on a hyperbolic circle. One step is one period of that circle.
+    """
+    period = 1 if resonance[1] else 2
+    matrix = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1]] if period == 2 else [[2, 1, 0], [1, 0, 0], [0, 0, 1]])
+
+    def in_zone(step: Step, sign: int) -> Step:
+        def stepped(p: Any) -> Any:
+            p = np.linalg.inv(matrix) @ p
+            for _ in range(period):
+                p = step(p)
+            return matrix @ p + sign * np.array([[1], [0], [0]])
+
+        return stepped
+
+    forward, backward = standard_steps(**values)
+    middle = saddle + sense / (2 * period)
+    ends = sorted([middle, middle - sense * 0.3 / period])
+    lows, highs = (ends[0], 0, actions[0]), (ends[1], 1, actions[1])
+    return Passage(in_zone(forward, 1), in_zone(backward, -1), lambda p: sense * period * (p[0] - saddle), lows, highs)
+
+
+def abc_zone(a: float, b: float, c: float) -> Passage:
+    """Return the upper separatrix of the ABC map's resonance (1, 0, 0), which runs from x = −1/4 to 3/4."""
+
+    def shear(p: Any, row: int, sign: int) -> Any:
+        sine, cosine = ((a, c), (b, a), (c, b))[row]
+        p = p.copy()
+        p[row] += sign * (sine * np.sin(TURN * p[row - 1]) + cosine * np.cos(TURN * p[row - 2])) / TURN
+        return p
+
+    return Passage(
+        lambda p: shear(shear(shear(p, 0, 1), 1, 1), 2, 1),
+        lambda p: shear(shear(shear(p, 2, -1), 1, -1), 0, -1),
+        lambda p: p[0] + 0.25,
+        (-0.15, 0, 0),
+        (0.25, 1, 0.3),
+    )
+
+
+def sheared_vortex(h: float, strain: float) -> Passage:
+    """Return a map with real multipliers: a splitting of Hill's vortex in a steady strain, with the time step h.
+
+    Its saddles are near z = ±1. The parts are a stretching in x and y, and shears in z that depend on x and y.
+    """
+
+    def stretch(p: Any, time: float) -> Any:
+        factor = np.maximum(np.cosh(time) + p[2] * np.sinh(time), 1e-9)  # Far outside, z would blow up.
+        z = (p[2] * np.cosh(time) + np.sinh(time)) / factor
+        return np.array([p[0] * factor * np.exp(strain * time), p[1] * factor * np.exp(-strain * time), z])
+
+    def shear(p: Any, time: float) -> Any:
+        return np.array([p[0], p[1], p[2] - 2 * time * (p[0] ** 2 + p[1] ** 2)])
+
+    return Passage(
+        lambda p: stretch(shear(stretch(p, h / 2), h), h / 2),
+        lambda p: stretch(shear(stretch(p, -h / 2), -h), -h / 2),
+        lambda p: (1 - p[2]) / 2,
+        (-2, -2, 0),
+        (2, 2, 1),
+        back=0.01,
+    )
+
+
 def hill(swirl: float, frequency: float) -> dict[str, Any]:
     """Return the spec of Hill's vortex with swirl, in a strain that oscillates."""
     strain = f"eps*cos({frequency}*t)"

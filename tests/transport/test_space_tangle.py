@@ -15,6 +15,7 @@ from benchmarks.three_checks import (
     in_curved_coordinates,
     lower_side,
     melnikov_volume,
+    sheared_vortex,
     standard_steps,
 )
 from tests.support import case, mentions
@@ -125,6 +126,38 @@ def test_other_units_and_a_function_that_is_not_compiled():
 def test_a_forced_flow_with_real_multipliers():
     tangle = manifolds(load_system(hill(0, 4)), {"z": 1}, {"z": -1}, eps=1e-3)
     assert volumes(tangle) == pytest.approx([1e-3 * melnikov_volume(0, 4)], rel=1e-5)
+
+
+def test_real_multipliers_in_skew_coordinates():
+    vortex = sheared_vortex(0.5, 0.2)
+    matrix = np.array([[100, 1, 0], [30, 2, 0], [0, 0.3, 1]])
+    system = define_system(lambda p, _: matrix @ vortex.forward(np.linalg.inv(matrix) @ p), ["x", "y", "z"])
+    (turnstile,) = manifolds(system, {"z": 1}, {"z": -1}).turnstiles
+    counted, error = counted_volume(vortex, 18)
+    assert (turnstile.method, turnstile.volume / 170) == ("sheets", pytest.approx(counted, abs=2 * error))
+
+
+@slow
+def test_sheets_that_are_too_tangled_are_counted():
+    """Near the resonance 1/3 of the saddles' rotation, a part of each sheet escapes at once."""
+    system = load_system(case("bubble"), {"mu": -3.2, "b": 0, "c": 1})
+    (turnstile,) = manifolds(system, *SADDLES).turnstiles
+    counted, _ = counted_volume(bubble(0.1, -3.2, 0, 1, (0.9, 1.2, 2.2)), 20)
+    assert (turnstile.method, turnstile.curves) == ("counting", ())
+    assert abs(turnstile.volume - counted) < turnstile.volume_error < 0.6 * counted
+
+
+@slow
+def test_saddles_of_period_two():
+    """A half turn exchanges two equal bubbles, so twice as much crosses as for one of them."""
+
+    def volume(period):
+        kick = "-0.1 - 2.4*y + (1 - cos(x))*2 + y*sin(x)/2 + y^2/2"
+        equations = {"z'": f"z + {kick}", "y'": "y + z'", "x'": f"x + y + {period - 1}*2*pi"}
+        spec = {"variables": ["x", "y", "z"], "angles": ["x"], "period": "4*pi", "equations": equations}
+        return volumes(manifolds(load_system({"map": spec}), *SADDLES, period=period))[0]
+
+    assert volume(2) == pytest.approx(2 * volume(1), rel=1e-5)
 
 
 @slow

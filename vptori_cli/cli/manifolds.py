@@ -97,6 +97,8 @@ def _print_volumes(result: dict[str, Any]) -> None:
             if turnstile["volume"]
             else "the sheets coincide within this error"
         )
+        if turnstile["method"] == "counting":
+            note = "by counting orbits, since the sheets are too tangled"
         name = f"{turnstile['side'] or ''} turnstile".strip()
         fields[name] = f"volume {turnstile['volume']:.9g} ± {turnstile['volume_error']:.1g}; {note}"
     print_fields(fields)

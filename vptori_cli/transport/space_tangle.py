@@ -18,9 +18,10 @@ from vptori_cli.tori.circles.collocation import Circle
 from vptori_cli.tori.circles.resonance import Resonance, Zone
 from vptori_cli.transport.circles import SolvedCircle, circle_from, space_map_of, with_step_for, zone_of
 from vptori_cli.transport.section import SectionMap
+from vptori_cli.transport.sheets.connection import Connection, connect
 from vptori_cli.transport.sheets.manifold import Manifold, Saddle, sheet_of_circle
 from vptori_cli.transport.sheets.mesh import View, curve_points, sheet_mesh
-from vptori_cli.transport.sheets.turnstile import Connection, connect, flux_through
+from vptori_cli.transport.sheets.turnstile import flux_through
 
 KINDS = ("unstable", "stable", "intersection")
 # A manifold may need at most this many iterates of f to grow from its start.
@@ -29,7 +30,10 @@ _MAX_ITERATES = 20_000
 _MAX_EXPONENT = 10.0
 # The sheets that are returned go this much growth beyond their halfway domains, and the curves this much beyond σ = 0.
 _SHEET_GROWTH = 1.8
-_CURVE_GROWTH = 4.0
+_CURVE_GROWTH = 6.0
+# A sheet that meets no other goes this much growth beyond its saddle's axes, in a view this many times their size.
+_LONE_GROWTH = 3.0
+_VIEW_OVER_AXES = 4.0
 # An intersection curve is reported with at most about this many points.
 _CURVE_POINTS = 200
 # A multiplier is real if its argument is less than this many turns.
@@ -48,6 +52,9 @@ class SpaceTurnstile(Record):
         The volume that crosses in one direction in each iterate, weighted by the density, and its error estimate. For a
         period above 1 it is the sum over all the images of the separatrix. If the two directions differ, as they do
         with a net flux, it is the larger.
+    method
+        "sheets", or "counting" if the sheets were too tangled. The volume is then that which leaves, its error is
+        statistical, and there are no curves.
     curves
         The primary intersection curves, each of shape (3, m). A curve is closed, or runs from a point to one of its
         images, and its own images make up the rest. There are none if the sheets coincide or do not cross.
@@ -56,6 +63,7 @@ class SpaceTurnstile(Record):
     side: str | None
     volume: float
     volume_error: float
+    method: str
     curves: tuple[Array, ...] = field(repr=False)
 
 
@@ -128,6 +136,30 @@ def tangle_of_resonance(setup: SectionMap, resonance: Resonance) -> tuple[Solved
 
 def tangle_of_saddles(setup: SectionMap, solved: Sequence[SolvedOrbit], guesses: Sequence[Array]) -> SpaceTangle:
     """Compute the manifolds of one or two periodic orbits, at the copies of their first points nearest to guesses."""
+    saddles = _saddles(setup, solved, guesses)
+    space_map = saddles[0].map
+    ends = [saddle.point[:, None] for saddle in saddles]
+    connection = _connect_saddles(setup, saddles)
+    if isinstance(connection, Termination):
+        views = [View(saddle.point, np.linalg.inv(saddle.axes) / _VIEW_OVER_AXES) for saddle in saddles]
+        sheets = [_checked(saddle.sheet()) for saddle in saddles]
+        pieces = [
+            _sheet_piece(each, _LONE_GROWTH / each.exponent, view) for each, view in zip(sheets, views, strict=True)
+        ]
+        tangle = SpaceTangle((), tuple(pieces), (), tuple(map(space_map.to_user, ends)), connection.message)
+    else:
+        views = [View(connection.centre, connection.metric)] * 2
+        tangle = _tangle(space_map, {None: connection}, ends, space_map.period // solved[0].report.period)
+    lines = [
+        Piece(_kind(curve), space_map.to_user(curve_points(curve, _CURVE_GROWTH / curve.exponent, view)))
+        for saddle, view in zip(saddles, views, strict=True)
+        for curve in (_checked(saddle.curve(1)), saddle.curve(-1))
+    ]
+    return replace(tangle, curves=(*lines, *tangle.curves))
+
+
+def _saddles(setup: SectionMap, solved: Sequence[SolvedOrbit], guesses: Sequence[Array]) -> list[Saddle]:
+    """Return the orbits as fixed points of one map, with any that has an unstable sheet first."""
     system = setup.system
     for each in solved:
         if each.report.stability != "hyperbolic":
@@ -135,52 +167,37 @@ def tangle_of_saddles(setup: SectionMap, solved: Sequence[SolvedOrbit], guesses:
             raise InputError(
                 f"the orbit through {point} is {each.report.stability}; only a hyperbolic orbit has manifolds"
             )
-    points = [
-        (guess + system.wrap_angles(each.cycle.points[:, 0] - guess))[:3]
-        for each, guess in zip(solved, guesses, strict=True)
-    ]
+    pairs = zip(solved, guesses, strict=True)
+    points = np.array([guess + system.wrap_angles(each.cycle.points[:, 0] - guess) for each, guess in pairs]).T[:3]
     # A negative multiplier exchanges the halves of a manifold, so two periods are taken as one.
-    repeats = (
-        2 if any(value.imag == 0 and value.real < 0 for each in solved for value in each.report.multipliers) else 1
-    )
+    repeats = 1 + any(value.imag == 0 and value.real < 0 for each in solved for value in each.report.multipliers)
     finest = min((each.return_map for each in solved), key=lambda each: each.dt)
     space_map = replace(space_map_of(setup), return_map=finest, period=repeats * solved[0].report.period)
-    turns = [
-        system.wrap_angles(gap) - gap
-        for gap in (space_map.with_time(each[:, None] - space_map(each[:, None])) for each in points)
-    ]
-    if solved[0].report.period != solved[-1].report.period or not np.allclose(turns[0], turns[-1]):
+    periods = space_map.periods
+    turns = np.rint((space_map(points) - points).T / np.where(periods > 0, periods, np.inf))
+    if solved[0].report.period != solved[-1].report.period or (turns[0] != turns[-1]).any():
         raise InputError("the two orbits of a heteroclinic connection must have the same period and the same turns")
-    space_map = replace(space_map, shift=turns[0][:3, 0].round(12))
-    saddles = sorted((Saddle(space_map, point) for point in points), key=lambda saddle: saddle.has_stable_sheet)
-    source, target = saddles[0], saddles[-1]
-    axis = target.point - source.point
-    scale = float(np.linalg.norm(axis)) / 2 if source.has_stable_sheet != target.has_stable_sheet else 1.0
-    sheets = [_checked(saddle.sheet(scale)) for saddle in saddles]
-    curves = [_checked(saddle.curve(sign * scale)) for saddle in saddles for sign in (1, -1)]
-    ends = [point[:, None] for point in points]
+    space_map = replace(space_map, shift=turns[0] * periods)
+    return sorted((Saddle(space_map, point) for point in points.T), key=lambda saddle: saddle.has_stable_sheet)
 
-    connection: Connection | Termination
+
+def _connect_saddles(setup: SectionMap, saddles: Sequence[Saddle]) -> Connection | Termination:
+    source, target = saddles[0], saddles[-1]
     if source.has_stable_sheet == target.has_stable_sheet:
         kind, other = ("stable", "unstable") if source.has_stable_sheet else ("unstable", "stable")
         reason = f"a turnstile needs an unstable sheet and a stable one, and there is only the {kind} kind here"
-        connection = Termination(Status.NO_ORBIT, reason, f"give --to a saddle with two {other} directions")
-    else:
-        # The sheets run from one saddle's plane to the other's, whatever the angle between those planes and the axis.
-        direction = np.mean([each / (each @ axis) for each in (source.normal, target.normal)], 0)
-        connection = _connected(setup, sheets[0], sheets[1], direction, float(direction @ (source.point + axis / 2)))
-    if isinstance(connection, Termination):
-        view = View(source.point + axis / 2, np.eye(3) / scale)
-        pieces = [_sheet_piece(sheet, 0.0, view) for sheet in sheets]
-        tangle = SpaceTangle((), tuple(pieces), (), tuple(map(space_map.to_user, ends)), connection.message)
-    else:
-        view = View(connection.centre, connection.metric)
-        tangle = _tangle(space_map, {None: connection}, ends, repeats)
-    lines = [
-        Piece(_kind(each), space_map.to_user(curve_points(each, _CURVE_GROWTH / each.exponent, view)))
-        for each in curves
-    ]
-    return replace(tangle, curves=(*lines, *tangle.curves))
+        return Termination(Status.NO_ORBIT, reason, f"give --to a saddle with two {other} directions")
+    # The sheets run from one saddle's plane to the other's, whatever the angle between those planes and the axis.
+    axis = target.point - source.point
+    direction = np.mean([each / (each @ axis) for each in (source.normal, target.normal)], 0)
+    middle = float(direction @ (source.point + axis / 2))
+    sheets = _checked(source.sheet()), _checked(target.sheet())
+    first = connect(*sheets, direction, middle)
+    if isinstance(first, Termination):
+        return first
+    # With these sizes, the sheets are round where they are compared, even if their two multipliers differ.
+    sizes = np.exp([np.mean(sheet.exponents) * sigma for sheet, sigma in zip(sheets, first.halfway, strict=True)])
+    return _connected(setup, source.sheet(sizes[0]), target.sheet(sizes[1]), direction, middle)
 
 
 def _hyperbolic_circle(setup: SectionMap, guess: Circle, resonance: Resonance) -> SolvedCircle | Termination:
@@ -208,8 +225,7 @@ def _connect_circles(
     # Both sheets must belong to the same F, although their rotation numbers may round differently.
     turns = float(sheets[0].turns_of(sheets[1].map.shift - sheets[0].map.shift))
     stable = replace(sheets[1], map=sheets[0].map, rotation=sheets[1].rotation - turns)
-    sign = math.copysign(1, last - first)
-    return _connected(setup, sheets[0], stable, sign * zone.phase, sign * (first + last) / 2)
+    return _connected(setup, sheets[0], stable, zone.phase / (last - first), (first + last) / 2 / (last - first))
 
 
 def _connected(
@@ -220,8 +236,8 @@ def _connected(
     if isinstance(connection, Termination) or not setup.system.is_flow:
         return connection
     tau = np.linspace(0, 1, 8)
-    space_map = with_step_for(setup, unstable.map, unstable(tau, connection.halfway[0] - tau))
-    return replace(connection, unstable=replace(unstable, map=space_map), stable=replace(stable, map=space_map))
+    points = unstable(tau, connection.halfway[0] - tau)
+    return connection.with_map(with_step_for(setup, unstable.map, points[:, np.isfinite(points).all(0)]))
 
 
 def _checked(manifold: Manifold) -> Manifold:
@@ -255,7 +271,11 @@ def _tangle(
             primary = _primary_curves(connection.unstable, flux.curves)
             turnstiles.append(
                 SpaceTurnstile(
-                    side, flux.volume / repeats, flux.error / repeats, tuple(map(space_map.to_user, primary))
+                    side,
+                    flux.volume / repeats,
+                    flux.error / repeats,
+                    flux.method,
+                    tuple(map(space_map.to_user, primary)),
                 )
             )
             curves += [Piece("intersection", space_map.to_user(each)) for each in _images(connection, primary, view)]

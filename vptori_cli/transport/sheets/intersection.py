@@ -24,6 +24,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.linalg import spsolve
 
 from vptori_cli.core.arrays import Array, Flags, Indices
+from vptori_cli.transport.sheets.manifold import Manifold
 from vptori_cli.transport.sheets.patch import Patch
 
 # The steps of the Illinois method that place a zero on an edge.
@@ -35,6 +36,8 @@ _ROOT_FLOOR = 1e-6
 _LINK_GROWTH = 0.1
 # The sides of the curves must agree with the sign of D at this share of the vertices.
 _LEAST_AGREEMENT = 0.9
+# A curve may be turned round a saddle by at most this from the mean, in turns, or else its whole turns are in doubt.
+_MAX_TWIST = 0.35
 # The first column lies at this fraction of a cell, so that no line of symmetry is a line of the mesh.
 _OFFSET = 0.37
 
@@ -118,16 +121,17 @@ def find_lobes(unstable: Patch, stable: Patch, start: float, shape: tuple[int, i
     )
     zeros = mesh.along(edges, shares)
 
-    slope, centre = _linear_part(vertices, partners, bool(stable.sheet.winding.any()))
+    slope, centre = _linear_part(vertices, partners, stable.sheet)
     offsets = zero_partners - slope @ zeros
     numbers = np.full(len(tails), -1)
     numbers[edges[is_zero]] = np.flatnonzero(is_zero)
     loops = _closed_loops(numbers[mesh.sides], offsets[1], 0.5 + _LINK_GROWTH / stable.sheet.exponent)
     for loop in loops:
-        turns = np.unwrap(offsets[0, loop], period=1)
-        if abs(turns[-1] - turns[0]) > 0.5:
-            return None
-        offsets[0, loop] = turns - np.rint(turns.mean() - centre)
+        if not stable.sheet.winding.any():  # Round a saddle, a point gives τₛ only modulo 1.
+            angles = np.unwrap(offsets[0, loop] + stable.sheet.spin * offsets[1, loop], period=1) - centre
+            if abs(angles[-1] - angles[0]) > 0.5 or abs(angles.mean() - round(angles.mean())) > _MAX_TWIST:
+                return None
+            offsets[0, loop] = angles - round(angles.mean()) + centre - stable.sheet.spin * offsets[1, loop]
 
     kept = np.concatenate([loop[1:] for loop in loops]) if loops else np.zeros(0, int)
     cuts = np.full(len(tails), np.nan)
@@ -143,7 +147,8 @@ def find_lobes(unstable: Patch, stable: Patch, start: float, shape: tuple[int, i
         vertex_offsets = _harmonic(tails, heads, cuts, cut_offsets)
     else:
         vertex_offsets = partners - slope @ vertices
-        vertex_offsets[0] -= np.rint(vertex_offsets[0] - centre)
+        if not stable.sheet.winding.any():
+            vertex_offsets[0] -= np.rint(vertex_offsets[0] + stable.sheet.spin * vertex_offsets[1] - centre)
     triangles, triangle_sides = _cut_triangles(mesh, sides, vertex_offsets, cuts, cut_offsets)
     triangles[2:] += np.tensordot(slope, triangles[:2], 1)
     return Lobes(triangles, triangle_sides, [np.unwrap(zeros[:, loop], period=1) for loop in loops], start)
@@ -165,14 +170,16 @@ def _zeros(
     return new, partners, abs(values) < _ROOT_FRACTION * np.maximum(abs(tail_values), abs(head_values)) + _ROOT_FLOOR
 
 
-def _linear_part(places: Array, partners: Array, winds: bool) -> tuple[Array, float]:
-    """Return the matrix [[a, n], [0, −1]] that best takes places to their partners, and the middle value of g₁."""
-    choices = [(1, 0)] if winds else list(itertools.product((1, -1), (0, 1, -1)))
-    rests = partners[0] - np.array(choices) @ places
-    means = np.exp(2j * np.pi * rests).mean(1)
+def _linear_part(places: Array, partners: Array, sheet: Manifold) -> tuple[Array, float]:
+    """Return the matrix [[a, n], [0, −1]] that best takes places to their partners, and the mean of g₁ + spin·g₂.
+
+    That sum is the angle between the sheets' coordinates. Unlike g₁, it is not changed by a delay of whole iterates.
+    """
+    choices = [(1, 0)] if sheet.winding.any() else list(itertools.product((1, -1), (0, 1, -1)))
+    angles = partners[0] - np.array(choices) @ places + sheet.spin * (partners[1] + places[1])
+    means = np.exp(2j * np.pi * angles).mean(1)
     best = int(abs(means).argmax())
-    centre = float(np.angle(means[best])) / (2 * np.pi)
-    return np.array([choices[best], (0, -1)], float), centre + float(np.rint(np.median(rests[best] - centre)))
+    return np.array([choices[best], (0, -1)], float), float(np.angle(means[best])) / (2 * np.pi)
 
 
 def _closed_loops(zeros: Indices, times: Array, max_jump: float) -> list[Indices]:

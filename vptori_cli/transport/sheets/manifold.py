@@ -19,6 +19,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import logm, solve_continuous_lyapunov
@@ -35,6 +36,14 @@ _START_SIZE = 1e-5
 _LEAST_START_SIZE = 1e-10
 # The order to which the step between L(σ) and G(L(σ − 1)) is flat at its ends.
 _FLATNESS = 5
+# The range in which F is linear round a saddle is sought at these relative distances, in so many directions.
+_TRIAL_RANGES = 2.0 ** np.arange(-30, 70)
+_DIRECTIONS = 8
+# The plane of a sheet is stretched at most so many times, until its ranges differ by less than this factor.
+_ROUND_ENOUGH = 10.0
+_ROUNDINGS = 8
+# The stretching starts from the eigenvectors if the multipliers differ by more than this.
+_DISTINCT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,12 +166,40 @@ class Saddle:
         values, covectors = np.linalg.eig(self._jacobian.T)
         return np.asarray(covectors[:, abs(values).argmax() if self.has_stable_sheet else abs(values).argmin()].real)
 
-    def sheet(self, scale: float) -> Manifold:
-        """Return the manifold of two dimensions, whose linearization has the size `scale` at σ = 0."""
-        is_stable = self.has_stable_sheet
-        matrix = np.linalg.inv(self._jacobian) if is_stable else self._jacobian
+    @cached_property
+    def axes(self) -> Array:
+        """Two vectors in the plane of the sheet and one along the curve, as columns, which end where F is nonlinear.
+
+        They give the manifolds their sizes, since the scaled variables say little about orbits that are at rest.
+        """
+        angles = np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
+        circle = np.array([np.cos(angles), np.sin(angles)])
         plane = np.linalg.svd(self.normal[:, None])[0][:, 1:]
-        generator = logm(plane.T @ matrix @ plane).real
+        values, vectors = np.linalg.eig(self._jacobian)
+        single = abs(values).argmax() if self.has_stable_sheet else abs(values).argmin()
+        # A focus has its own ellipse. With real multipliers, the plane is stretched until the range is round.
+        is_focus = abs(np.angle(values)).max() > self._exponents.min()
+        if is_focus:
+            vector = vectors[:, values.imag.argmax()]
+            plane = np.c_[vector.real, vector.imag]
+        elif not values.imag.any() and np.ptp(np.delete(values.real, single)) > _DISTINCT:
+            plane = np.delete(vectors.real, single, 1)
+            plane = plane * self._linear_ranges(plane)
+        for _ in range(0 if is_focus else _ROUNDINGS):
+            radii = self._linear_ranges(plane @ circle)
+            if radii.max() < _ROUND_ENOUGH * radii.min():
+                break
+            x, y = circle[:, radii.argmax()]
+            stretch = min(radii.max() / radii.min() / 2, _ROUND_ENOUGH)
+            plane = plane @ np.array([[x * stretch, -y], [y * stretch, x]])
+        line = vectors[:, [single]].real
+        return np.hstack([plane * self._linear_ranges(plane @ circle).min(), line * self._linear_ranges(line)])
+
+    def sheet(self, scale: float = 1.0) -> Manifold:
+        """Return the manifold of two dimensions, whose linearization is `scale` times the axes at σ = 0."""
+        is_stable = self.has_stable_sheet
+        matrix = np.linalg.solve(self.axes, self._jacobian @ self.axes)[:2, :2]
+        generator = logm(matrix).real * (-1 if is_stable else 1)
         shape = solve_continuous_lyapunov(generator, np.eye(2))
         ellipse = np.linalg.cholesky(shape / np.linalg.norm(shape, 2)) * scale
         mean = np.trace(generator) / 2
@@ -172,22 +209,42 @@ class Saddle:
         def linear(t: Array, sigma: Array) -> Array:
             start = ellipse @ np.array([np.cos(2 * np.pi * t), np.sin(2 * np.pi * t)])
             moved = np.cosh(root * sigma).real * start + (np.sinh(root * sigma) / root).real * (rest @ start)
-            return np.asarray(self.point[:, None] + plane @ (np.exp(mean * sigma) * moved))
+            return np.asarray(self.point[:, None] + self.axes[:, :2] @ (np.exp(mean * sigma) * moved))
 
         spin = math.copysign(root.imag, rest[1, 0]) / (2 * math.pi)
         return Manifold(self.map, is_stable, linear, (mean - root.real, mean + root.real), spin=spin)
 
-    def curve(self, scale: float) -> Manifold:
-        """Return one branch of the manifold of one dimension. The sign of `scale` chooses the branch."""
-        values, vectors = np.linalg.eig(self._jacobian)
-        index = abs(values).argmax() if self.has_stable_sheet else abs(values).argmin()
-        exponent = abs(math.log(abs(values[index])))
+    def curve(self, sign: int) -> Manifold:
+        """Return one of the two branches of the manifold of one dimension."""
+        exponent = float(self._exponents.max())
 
         def linear(_: Array, sigma: Array) -> Array:
-            return np.asarray(self.point[:, None] + np.outer(vectors[:, index].real, scale * np.exp(exponent * sigma)))
+            return np.asarray(self.point[:, None] + np.outer(self.axes[:, 2], sign * np.exp(exponent * sigma)))
 
         return Manifold(self.map, not self.has_stable_sheet, linear, (exponent, exponent))
 
-    @property
+    @cached_property
     def _jacobian(self) -> Array:
         return self.map.linearize(self.point[:, None])[1][..., 0]
+
+    @property
+    def _exponents(self) -> Array:
+        return np.asarray(abs(np.log(abs(np.linalg.eigvals(self._jacobian)))))
+
+    def _linear_ranges(self, vectors: Array) -> Array:
+        """Return the multiples (k,) of some vectors (3, k) at which the traces of DF and DF² have changed much."""
+        signed = np.hstack([vectors, -vectors])
+        distances = _TRIAL_RANGES * max(1.0, abs(self.point).max()) / abs(vectors).max()
+        ranges = np.full(signed.shape[1], distances[-1])
+        usual = np.array([np.trace(self._jacobian), np.trace(self._jacobian @ self._jacobian)])[:, None]
+        allowed = min(0.5, 2 * self._exponents.min()) * np.maximum(1.0, abs(usual))
+        # The distances grow in turn, so that the system is not evaluated far from the saddle.
+        for distance in distances:
+            (open_,) = np.nonzero(ranges == distances[-1])
+            if not len(open_):
+                break
+            jacobians = self.map.linearize(self.point[:, None] + distance * signed[:, open_])[1]
+            with np.errstate(all="ignore"):  # The system may have no value there.
+                traces = np.array([np.einsum("iim->m", jacobians), np.einsum("ijm,jim->m", jacobians, jacobians)])
+                ranges[open_[~(abs(traces - usual) < allowed).all(0)]] = distance
+        return np.asarray(ranges.reshape(2, -1).min(0))

@@ -23,6 +23,8 @@ _DEGREE = 7
 _SPARE_ROWS = 4
 # A band ends where a point is further than this from its middle row's centre, in the metric.
 _REACH = 20.0
+# The first guess may be further than the nearest sample by this share, which is much faster for distant points.
+_SEARCH_SLACK = 0.2
 # The most Gauss–Newton steps to a nearest point, and the change of (τ, σ) that ends them.
 _STEPS = 8
 _TOLERANCE = 1e-7
@@ -74,7 +76,7 @@ class Patch:
         """Return the places (2, m) nearest to some points (3, m), and the distances, with the sign of their side."""
         tree, known_places = self._tree
         wrapped, turns = self.sheet.wrapped(points)
-        guess = known_places[:, tree.query((self.metric @ wrapped).T)[1]] + np.outer([1, 0], turns)
+        guess = known_places[:, tree.query((self.metric @ wrapped).T, eps=_SEARCH_SLACK)[1]] + np.outer([1, 0], turns)
 
         def correction(places: Array, active: Flags) -> Array:
             gaps, a, b, normals = self._frame(places[:, active], points[:, active])

@@ -1,21 +1,23 @@
 """The turnstile between an unstable and a stable sheet, on finer and finer meshes until its volume has converged.
 
-The sheets are compared halfway between their two ends, where neither has been stretched much. Distances are measured in
-the metric that makes them round there, so that the units and any linear change of the variables have no effect. Each
-mesh has its own samples of the sheets, and for a flow its own time step, so the differences between the volumes on the
-last three meshes include all the sources of error.
+Each mesh has its own samples of the sheets, and for a flow its own time step, so the differences between the volumes on
+the last three meshes include all the sources of error. If the sheets are too tangled for the meshes, the volume is so
+large that it can be counted instead.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from vptori_cli.core.arrays import Array
 from vptori_cli.core.monitor import checkpoint
 from vptori_cli.core.status import Status, Termination
+from vptori_cli.transport.sheets.connection import Connection
+from vptori_cli.transport.sheets.counting import counted_volume
 from vptori_cli.transport.sheets.intersection import Lobes, find_lobes
 from vptori_cli.transport.sheets.manifold import Manifold
 from vptori_cli.transport.sheets.patch import Patch
@@ -38,13 +40,14 @@ class TurnstileSettings:
     costly_tolerance: float = 1e-4
     #: No mesh is made that costs this many times more.
     max_excess: float = 12.0
-    #: The error is at least this share of the volume of a unit cube of the metric, for round-off.
+    #: The search ends if this many meshes in succession have failed.
+    max_failures: int = 4
+    #: The volume is also counted if its error exceeds this share of the volume of a unit cube of the metric.
+    countable: float = 1e-3
+    #: The error is at least this share of that volume, for round-off.
     floor: float = 1e-14
     #: The error falls by this factor from one mesh to the next.
     gain: float = 5.0
-    #: The halfway point is sought within this range of growth, at so many values of τ and of σ in each iterate.
-    growths: tuple[float, float] = (-3.0, 4.0)
-    survey: tuple[int, int] = (24, 8)
     #: The band of the stable sheet reaches this much growth beyond its halfway domain. Each value is tried in turn.
     margins: tuple[float, ...] = (1.0, 0.5, 2.0)
     #: Each mesh of a flow has a time step that is shorter by this factor.
@@ -55,109 +58,92 @@ TURNSTILE = TurnstileSettings()
 
 
 @dataclass(frozen=True, eq=False)
-class Connection:
-    """An unstable and a stable sheet that run towards each other.
-
-    Attributes
-    ----------
-    unstable, stable
-        The sheets.
-    halfway
-        The σ of each sheet at which it has come half of the way.
-    metric
-        The matrix (3, 3) that makes the sheets round.
-    centre
-        A point (3,) in the middle of the sheets.
-    """
-
-    unstable: Manifold
-    stable: Manifold
-    halfway: tuple[float, float]
-    metric: Array
-    centre: Array
-
-
-@dataclass(frozen=True, eq=False)
 class Flux:
-    """The larger of the volumes that cross in the two directions, its error, and the curves (τ, σ) of `Lobes`."""
+    """The volume that crosses, its error, the method that gave it, and the curves (τ, σ) of `Lobes`."""
 
     volume: float
     error: float
+    method: str
     curves: list[Array]
-
-
-def connect(unstable: Manifold, stable: Manifold, direction: Array, middle: float) -> Connection | Termination:
-    """Follow two sheets to the plane direction·x = `middle`, which the unstable one reaches from below."""
-    columns, rows = TURNSTILE.survey
-    halfway = []
-    samples = []
-    for sheet, sign in ((unstable, 1), (stable, -1)):
-        checkpoint("growing the manifolds")
-        density = rows * math.ceil(sheet.exponents[1])
-        first, last = (round(growth / sheet.exponent * density) for growth in TURNSTILE.growths)
-        points = sheet.wrapped(sheet.grid(columns, density, first, last))[0]
-        with np.errstate(all="ignore"):  # The sheet may escape.
-            progress = sign * (np.tensordot(direction, points, 1) - middle).mean(1)
-        row = int((~(progress < 0)).argmax())
-        if not (row and progress[row] >= 0):
-            fate = "turns back" if np.isfinite(progress).all() else "escapes"
-            name = "stable" if sheet.is_stable else "unstable"
-            return Termination(Status.NO_ORBIT, f"the {name} sheet {fate} before it has come half of the way")
-        halfway.append((first + row - progress[row] / (progress[row] - progress[row - 1])) / density)
-        samples.append(points[:, : row + 1].reshape(3, -1))
-    together = np.hstack(samples)
-    metric = np.linalg.inv(np.linalg.cholesky(np.cov(together)))
-    return Connection(unstable, stable, (halfway[0], halfway[1]), metric, together.mean(1))
 
 
 def flux_through(connection: Connection) -> Flux | Termination:
     """Compute the volume that crosses in one iterate of F."""
+    best = _flux_by_meshes(connection)
+    error = best.error if best else math.inf
+    if error > TURNSTILE.countable * connection.unit_volume and (counted := counted_volume(connection)):
+        best = Flux(*counted, "counting", []) if counted[1] < error else best
+    reason = "the sheets do not meet all the way round, and no orbit was found that leaves between them"
+    return best or Termination(Status.NO_ORBIT, reason)
+
+
+def _flux_by_meshes(connection: Connection) -> Flux | None:
     unstable, stable = connection.unstable, connection.stable
     space_map = unstable.map
-    steps = space_map.period * space_map.return_map.step_count(np.ones(1))
-    max_samples = space_map.system.budget.amount(*TURNSTILE.max_iterates) / (steps * max(unstable.depth, stable.depth))
-    floor = TURNSTILE.floor * float(space_map.density(connection.centre[:, None])[0]) / np.linalg.det(connection.metric)
+    steps = space_map.period * space_map.return_map.step_count(np.ones(1)) * max(unstable.depth, stable.depth)
+    max_cells = min(TURNSTILE.max_cells, space_map.system.budget.amount(*TURNSTILE.max_iterates) / steps)
+    floor = TURNSTILE.floor * connection.unit_volume
     stretch = max(1.0, max(*unstable.exponents, *stable.exponents) / TURNSTILE.growth_per_square)
-    start = connection.halfway[0] - 0.5
     reaches = [0.5 + margin / stable.exponent for margin in TURNSTILE.margins]
     bands = [(connection.halfway[1] - max(reaches), connection.halfway[1] + reach) for reach in reaches]
 
     volumes: list[float] = []
     best: Flux | None = None
+    failures = 0
     for level, size in enumerate(TURNSTILE.sizes):
         shape = size, round(size * stretch)
-        excess = math.prod(shape) / min(max_samples, TURNSTILE.max_cells)
         is_enough = best and len(volumes) > 2 and not 0 < TURNSTILE.costly_tolerance * best.volume < best.error
-        if level > 2 and excess > (1 if is_enough else TURNSTILE.max_excess):
+        is_too_costly = level > 2 and math.prod(shape) > max_cells * (1 if is_enough else TURNSTILE.max_excess)
+        if is_too_costly or failures == TURNSTILE.max_failures:
             break
         checkpoint(f"intersecting the sheets on a mesh of {shape[0]} by {shape[1]}")
-        return_map = space_map.return_map.refined(TURNSTILE.time_refinement**level)
-        unstable, stable = (replace(each, map=replace(each.map, return_map=return_map)) for each in (unstable, stable))
-        domain = Patch(unstable, (start, start + 1), shape, connection.metric)
-        if domain.band[1] < start + 1:
-            return Termination(Status.NO_ORBIT, "a part of the unstable sheet escapes before it meets the stable sheet")
-        for band in bands:
-            patch = Patch(stable, band, shape, connection.metric)
-            if patch.band[1] > patch.band[0] and (lobes := find_lobes(domain, patch, start, shape)):
-                break
-        else:
+        found = _on_mesh(connection.refined(TURNSTILE.time_refinement**level), shape, bands, 3 + level)
+        failures = 0 if found else failures + 1
+        if not found:
             continue
-        needed = _needed_band(lobes, stable)
-        bands = [needed, *(each for each in bands if each is not band)] if not volumes else bands
-        if not patch.band[0] <= lobes.triangles[3].min() <= lobes.triangles[3].max() <= patch.band[1]:
-            patch = Patch(stable, needed, shape, connection.metric)
-        volume = max(lobe_volumes(domain, patch, lobes, 3 + level))
-        if not math.isfinite(volume):
-            continue
+        volume, lobes = found
+        if not volumes:
+            bands.insert(0, _needed_band(lobes, stable))
         volumes.append(volume)
         if len(volumes) > 1:
             changes = abs(np.diff(volumes[-3:]))
-            error = max(changes[-1], changes[0] / TURNSTILE.gain) + floor
-            best = Flux(volume, error, lobes.curves) if volume > 2 * error else Flux(0.0, volume + error, [])
+            error = float(max(changes[-1], changes[0] / TURNSTILE.gain) + floor)
+            best = Flux(volume, error, "sheets", lobes.curves)
+            if volume < 2 * error:
+                best = Flux(0.0, volume + error, "sheets", [])
             if len(volumes) > 2 and error < TURNSTILE.tolerance * volume + 2 * floor:
                 break
-    reason = "the sheets are too tangled, or too far apart, for their primary intersections to be told from the others"
-    return best or Termination(Status.NO_ORBIT, reason)
+    return best
+
+
+def _on_mesh(
+    connection: Connection, shape: tuple[int, int], bands: list[tuple[float, float]], order: int
+) -> tuple[float, Lobes] | None:
+    """Return the larger of the volumes in the two directions, from the first band that gives the primary curves."""
+    start = connection.halfway[0] - 0.5
+    domain = Patch(connection.unstable, (start, start + 1), shape, connection.metric)
+    if domain.band[1] < start + 1:
+        return None
+    for patch in _distinct_patches(connection, shape, bands):
+        if lobes := find_lobes(domain, patch, start, shape):
+            partners = lobes.triangles[3]
+            if partners.min() < patch.band[0] or partners.max() > patch.band[1]:
+                patch = Patch(connection.stable, _needed_band(lobes, connection.stable), shape, connection.metric)
+            volume = max(lobe_volumes(domain, patch, lobes, order)) if partners.max() <= patch.band[1] else math.nan
+            return (volume, lobes) if math.isfinite(volume) else None
+    return None
+
+
+def _distinct_patches(
+    connection: Connection, shape: tuple[int, int], bands: list[tuple[float, float]]
+) -> Iterator[Patch]:
+    """Yield the bands of the stable sheet, except those that its escape makes empty or equal to an earlier one."""
+    seen = []
+    for band in bands:
+        patch = Patch(connection.stable, band, shape, connection.metric)
+        if patch.band[0] < patch.band[1] and patch.band not in seen:
+            seen.append(patch.band)
+            yield patch
 
 
 def _needed_band(lobes: Lobes, stable: Manifold) -> tuple[float, float]:
