@@ -46,7 +46,9 @@ def main() -> None:
     FOLDER.mkdir(parents=True, exist_ok=True)
     measure(3, 256, 1)  # warms the cache
     series, parallel = (measure(6, 512, jobs)[1] for jobs in (1, 2))
-    folder, seconds, memory = measure(10, 512, 2, width=1e-2)  # This is configs/critical.yaml.
+    folder, seconds, memory = measure(10, 256, 2)
+    megabytes = sum(path.stat().st_size for path in folder.iterdir()) / 1e6
+    folder, critical_seconds, _ = measure(10, 512, 2, width=1e-2)  # This is configs/critical.yaml.
     with (folder / "summary.csv").open(newline="") as file:
         brackets = [row for row in csv.DictReader(file) if row["source"] == "orbits"]
     narrow = sum(float(row["upper"]) <= 1.01 * float(row["lower"]) for row in brackets)
@@ -55,10 +57,11 @@ def main() -> None:
     rows = [
         ("16 paths, n_max 512, in series", f"{series:.1f} s"),
         ("the same on two processes", f"{parallel:.1f} s, {parallel / series:.2f} of that"),
-        ("the 256 paths of `critical`, on two processes", f"{seconds:.0f} s"),
-        ("its brackets, and those of at most 1%", f"{len(brackets)}, {narrow}"),
+        ("256 paths, n_max 256, on two processes", f"{seconds:.0f} s"),
         ("its peak memory in each quarter of that time", ", ".join(f"{peak:.0f}" for peak in quarters) + " MB"),
-        ("its files, with `keep: 1`", f"{sum(path.stat().st_size for path in folder.iterdir()) / 1e6:.0f} MB"),
+        ("its files, with `keep: 1`", f"{megabytes:.0f} MB"),
+        ("the example `critical`, on two processes", f"{critical_seconds:.0f} s"),
+        ("its brackets, and those of at most 1%", f"{len(brackets)}, {narrow}"),
     ]
     print(f"{machine()}\n\n{table(('sweep', ''), rows)}")
 

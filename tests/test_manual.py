@@ -112,7 +112,8 @@ def test_an_example_of_the_gallery(name):
     elif expected := re.search(r"has the volume ([0-9.]+[0-9])", entry):
         assert has_number(printed, float(expected[1]), rel=1e-5)
     else:
-        assert len(Path(f"runs/{name}/summary.csv").read_text().splitlines()) == 1 + 12
+        rows = int(re.search(r"summary has (\d+) rows", entry)[1])
+        assert len(Path(f"runs/{name}/summary.csv").read_text().splitlines()) == 1 + rows
 
 
 def test_the_reference_names_every_command_and_public_name():
