@@ -31,6 +31,8 @@ _TAYLOR_ORDER = 20
 _TAYLOR_GAIN = 4.5
 # A Taylor step of more operations would take many seconds to compile.
 _MAX_TAYLOR_OPERATIONS = 20_000
+# The error of a sampling step that is made in two parts of DOP853.
+_ERROR_OF_HALF_STEPS = 1e-8 / 2**8
 # A tangent vector may have this many times the error of the point, relative to its length.
 _TANGENT_ALLOWANCE = 100.0
 
@@ -162,6 +164,13 @@ class DividingRungeKutta(RungeKutta):
 
 
 @dataclass(frozen=True)
+class HalvingRungeKutta(RungeKutta):
+    """The same with at least two parts, for a table, whose own error would hide the gain from four."""
+
+    max_part: ClassVar[float] = 1 / 2
+
+
+@dataclass(frozen=True)
 class FixedRungeKutta(RungeKutta):
     """DOP853 with no control of its error, for the trial orbits from which the scales of the variables are found."""
 
@@ -222,6 +231,8 @@ def fastest_method(system: System, tangent_count: int) -> Method:
         return RungeKutta()  # The error that is asked of such a system is that of the whole step.
     if system.has_branches:
         return DividingRungeKutta()  # A series would pass over a branch that begins and ends within its step.
+    if system.budget.data_error > _ERROR_OF_HALF_STEPS / 10:
+        return HalvingRungeKutta()
     program = Program()
     dynamics = Dynamics(system, program, system.record_parameters(program))
     point = program.load("point", system.n)
