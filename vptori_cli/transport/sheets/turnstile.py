@@ -40,14 +40,18 @@ class TurnstileSettings:
     costly_tolerance: float = 1e-4
     #: No mesh is made that costs this many times more.
     max_excess: float = 12.0
-    #: The search ends if this many meshes in succession have failed.
-    max_failures: int = 4
+    #: The search ends if this many meshes in succession have failed, unless the sheets are so near in the metric, at
+    #: nine in ten points, that the meshes are only too coarse.
+    max_failures: int = 3
+    near: float = 0.1
     #: The volume is also counted if its error exceeds this share of the volume of a unit cube of the metric.
     countable: float = 1e-3
     #: The error is at least this share of that volume, for round-off.
-    floor: float = 1e-14
-    #: The error falls by this factor from one mesh to the next.
+    floor: float = 1e-12
+    #: The error falls by this factor from one mesh to the next. It falls less evenly where two curves nearly touch, so
+    #: the error that is reported is larger by a second factor.
     gain: float = 5.0
+    caution: float = 2.0
     #: The band of the stable sheet reaches this much growth beyond its halfway domain. Each value is tried in turn.
     margins: tuple[float, ...] = (1.0, 0.5, 2.0)
     #: Each mesh of a flow has a time step that is shorter by this factor.
@@ -94,7 +98,7 @@ def _flux_by_meshes(connection: Connection) -> Flux | None:
         shape = size, round(size * stretch)
         is_enough = best and len(volumes) > 2 and not 0 < TURNSTILE.costly_tolerance * best.volume < best.error
         is_too_costly = level > 2 and math.prod(shape) > max_cells * (1 if is_enough else TURNSTILE.max_excess)
-        if is_too_costly or failures == TURNSTILE.max_failures:
+        if is_too_costly or (failures == TURNSTILE.max_failures and not _are_near(connection, shape, bands[0])):
             break
         checkpoint(f"intersecting the sheets on a mesh of {shape[0]} by {shape[1]}")
         found = _on_mesh(connection.refined(TURNSTILE.time_refinement**level), shape, bands, 3 + level)
@@ -108,12 +112,21 @@ def _flux_by_meshes(connection: Connection) -> Flux | None:
         if len(volumes) > 1:
             changes = abs(np.diff(volumes[-3:]))
             error = float(max(changes[-1], changes[0] / TURNSTILE.gain) + floor)
-            best = Flux(volume, error, "sheets", lobes.curves)
-            if volume < 2 * error:
-                best = Flux(0.0, volume + error, "sheets", [])
+            best = Flux(volume, TURNSTILE.caution * error, "sheets", lobes.curves)
+            if volume < best.error:
+                best = Flux(0.0, volume + best.error, "sheets", [])
             if len(volumes) > 2 and error < TURNSTILE.tolerance * volume + 2 * floor:
                 break
     return best
+
+
+def _are_near(connection: Connection, shape: tuple[int, int], band: tuple[float, float]) -> bool:
+    """Return whether the halfway loop of the unstable sheet lies near a band of the stable sheet."""
+    patch = Patch(connection.stable, band, shape, connection.metric)
+    points = connection.unstable(np.arange(shape[0]) / shape[0], np.full(shape[0], connection.halfway[0]))
+    if patch.band[1] < band[1] or not np.isfinite(points).all():
+        return False
+    return bool(np.quantile(abs(patch.nearest(points)[1]), 0.9) < TURNSTILE.near)
 
 
 def _on_mesh(
