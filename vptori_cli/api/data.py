@@ -17,7 +17,7 @@ from vptori_cli.runs.spec.system import resolve_field
 from vptori_cli.systems.data.arrays import MAX_VALUES
 from vptori_cli.systems.data.coils import Coils
 from vptori_cli.systems.data.makegrid import Coil
-from vptori_cli.systems.data.sampling import DEGREE, TOLERANCE, tabulated
+from vptori_cli.systems.data.sampling import DEGREE, TOLERANCE, TabulatedSystem, tabulated
 from vptori_cli.systems.formula.vocabulary import canonical_name
 from vptori_cli.systems.system import System
 from vptori_cli.tori.start.solver import system_of
@@ -93,7 +93,7 @@ def tabulate(
     tolerance: float = TOLERANCE,
     max_seconds: float | None = None,
     progress: bool = True,
-) -> System:
+) -> TabulatedSystem:
     """Sample a slow system once on its domain, and return the compiled system of a quintic spline through the values.
 
     ε and the free parameters remain parameters if the system depends on them linearly, as a field does on a current.
@@ -143,6 +143,4 @@ def tabulate(
     parameters = problem.start_parameters({} if eps is None else {definition.continued: eps})
     with monitored("tabulate", max_seconds, progress):
         table, error = tabulated(system_of(definition), parameters, fixed, tolerance)
-    result = System(table)
-    result.interpolation_error = error
-    return result
+    return TabulatedSystem(table, error, parameters)

@@ -169,6 +169,8 @@ def export(
     run = run_of(run)
     announce(run.problem)
     definition = run.problem.definition
+    if is_vmec and not definition.magnetic:
+        raise InputError(f"a VMEC file needs a magnetic field, and {definition.name} is not one; use .npz or .csv")
     if samples is not None:
         samples = whole_number("samples", samples, 2, 10**15)
         if samples**definition.dimension > _MAX_ROWS:

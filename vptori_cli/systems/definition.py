@@ -202,6 +202,11 @@ class Definition:
         return bool(self.supplied and not self.supplied.trace)
 
     @property
+    def has_splines(self) -> bool:
+        """Whether the formulas use a table, whose spline has knots."""
+        return not all(table.function.is_smooth for _, table in self.tables)
+
+    @property
     def is_hamiltonian(self) -> bool:
         """Whether the equations are derived from a Hamiltonian."""
         return any(line.name == HAMILTONIAN for line in self.lines)

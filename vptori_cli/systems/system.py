@@ -65,8 +65,6 @@ class System:
         True for formulas and for a function that was traced. Their loops are compiled, and their derivatives are exact.
     has_branches : bool
         Whether the system is a traced function that chooses between expressions, or jumps.
-    interpolation_error : InterpolationError or None
-        For a system from `tabulate`, the error of its table.
     may_be_interpolant : bool
         Whether the system may have knots, and preserve volume only approximately.
 
@@ -93,9 +91,8 @@ class System:
         supplied = definition.supplied
         self._trace = supplied.trace if supplied else None
         self.compiled = not definition.calls_python
-        has_knots = [not table.function.is_smooth for _, table in definition.tables]
         self.has_branches = bool(self._trace and self._trace.uses("if_positive", "mod", "rint"))
-        self.may_be_interpolant = not self.compiled or any(has_knots) or self.has_branches
+        self.may_be_interpolant = not self.compiled or definition.has_splines or self.has_branches
         self.has_density = bool(supplied and supplied.density) or any(line.name == DENSITY for line in definition.lines)
         self.is_angle = np.array([name in definition.angles for name in definition.variables])
         self.periods = np.array(definition.periods) / self.units.variables
@@ -103,7 +100,6 @@ class System:
         self.action = len(definition.own_variables) - 1
         # The blocks `omega` and `epsilon` of the spec, if the system was loaded from one whose torus sets a parameter.
         self.named_torus: dict[str, Any] = {}
-        self.interpolation_error: Any = None
         self._interpreters: dict[str, tuple[Interpreter, int]] = {}
         self._variants = {(self.units, self.chain): self}
 

@@ -167,8 +167,9 @@ def _chain_from(setup: SectionMap, orbit: OrderedOrbit, rotation: Fraction) -> P
         return None
     if pair is None:
         point = setup.system.describe_point(orbit.pinned.cycle.points[:, 0], return_map.parameters)
-        reason = f"the hyperbolic orbit passes through {point}, but Newton's method could not reach its partner"
-        return Termination(Status.DIVERGED, reason, "give a guess of a point of each orbit instead")
+        reason = f"one orbit passes through {point}, but Newton's method could not reach its partner"
+        advice = "there is none on an unbroken rational surface; otherwise give a guess of a point of each orbit"
+        return Termination(Status.DIVERGED, reason, advice)
     for each in (pair.minimax, pair.minimizing):
         root = closes(return_map.refined(), each.pinned.cycle, _PINNED_ROUND_OFF)
         if root is None:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import NdBSpline, make_interp_spline
 
-from tests.support import ROOT, TAU, write
+from tests.support import GOLDEN_BREAKUP, ROOT, TAU, write
 from vptori_cli import InputError, define_system, load_system, open_run, scan, tabulate, torus_through, verify
 from vptori_cli.systems.data.spline import Spline
 
@@ -103,6 +103,28 @@ def test_netcdf_is_read_by_its_dimensions_and_its_missing_values(form):
         load_system(write(GYRE % "land.nc"))
 
 
+def test_a_classic_netcdf_file_that_is_cut_short_is_refused():
+    with netCDF4.Dataset("gyre.nc", "w", format="NETCDF3_64BIT_OFFSET") as file:
+        for name, nodes in {"x": X, "y": Y, "t": T}.items():
+            file.createDimension(name, len(nodes))
+            file.createVariable(name, "f8", name)[:] = nodes
+        file.createVariable("psi", "f8", ("x", "y", "t"))[:] = stream(X, Y, T)
+    Path("cut.nc").write_bytes(Path("gyre.nc").read_bytes()[:-8])
+    with pytest.raises(InputError, match="cut short"):
+        load_system(write(GYRE % "cut.nc"))
+
+
+def test_a_kick_in_single_precision_is_bracketed_after_its_knots_end_the_run(cli):
+    x = np.linspace(0, 1, 101, dtype=np.float32)
+    np.savez("kick.npz", x=x, kick=np.float32(np.sin(TAU * np.linspace(0, 1, 101)) / TAU))
+    system = "variables: [x, z], angles: [x], equations: {z': z - eps*kick(x), x': x + z'}"
+    tables = "tables: {kick: {file: kick.npz, axes: [x], periodic: [x]}}"
+    spec = write(f"map: {{{system}, {tables}}}\nomega: {{value: (sqrt(5) - 1)/2}}\ngrid: {{n_max: 2048}}")
+    assert "knots" in cli.json("continue", spec, "-o", "run.h5")["reason"]
+    (found,) = cli.json("bracket", "run.h5", "--width", 0.003)
+    assert found["exists"] < GOLDEN_BREAKUP < found["lost"]
+
+
 def test_hdf5_is_read_relative_to_the_spec():
     Path("data").mkdir()
     with h5py.File("data/gyre.h5", "w") as file:
@@ -183,7 +205,7 @@ def test_tabulate_reports_its_error_and_keeps_a_linear_parameter():
         error = abs(table(points, {"eps": 0.7}) - slow(points, {"eps": 0.7})).max()
         assert table.compiled and table.interpolation_error.largest / 30 < error < table.interpolation_error.largest
         assert (error < 1e-8) == (nodes is None)
-    with pytest.raises(InputError, match="no parameter 'a'"):
+    with pytest.raises(InputError, match=r"the table is for a = 0\.9"):
         table(points, {"a": 1.0})
 
 

@@ -320,7 +320,8 @@ def _check_volume(system: System, points: Array, parameters: Mapping[str, float]
 def _is_interpolation_error(system: System, points: Array, parameters: Mapping[str, float], defects: Array) -> bool:
     """Decide whether the signed relative defects of volume at some points are those of an interpolant."""
     defects = defects[np.isfinite(defects)]
-    if not system.may_be_interpolant or not len(defects) or abs(defects).max() > _INTERPOLANT_TOLERANCE:
+    is_interpolant = system.definition.has_splines or not system.compiled
+    if not is_interpolant or not len(defects) or abs(defects).max() > _INTERPOLANT_TOLERANCE:
         return False
     has_both_signs = min((defects > 0).mean(), (defects < 0).mean()) >= _MIN_SIGN_FRACTION
     return bool(has_both_signs) and has_knots_near(system, points, parameters)

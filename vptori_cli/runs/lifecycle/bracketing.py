@@ -184,8 +184,10 @@ def bracket_refusal(run: Run, method: BracketMethod | None = None) -> Terminatio
     """
     definition = run.problem.definition
     by_residues = method != "birkhoff" and _has_one_frequency_ratio(run)
-    # Residues need only one torus to start from, so it does not matter that round-off stopped the continuation.
-    if run.header.termination and run.status.is_obstacle and not (by_residues and run.status is Status.PRECISION):
+    # Residues need only one torus to start from, so it does not matter that round-off or knots stopped the
+    # continuation.
+    is_harmless = run.status is Status.PRECISION or (run.status is Status.NOT_SMOOTH and definition.has_splines)
+    if run.header.termination and run.status.is_obstacle and not (by_residues and is_harmless):
         return Termination(run.status, f"the run did not end at breakup: {run.header.termination.reason}")
     if len(run.problem.omega) == 1 and definition.kind == "flow":
         reason = "a steady flow in the plane has no resonances, so orbits can't test its circles"

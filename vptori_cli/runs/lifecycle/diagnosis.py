@@ -123,11 +123,15 @@ def diagnose(
     earlier_torus = load(indices[-1]) if indices else None
 
     cause = collapse(system, termination, last_torus, earlier_torus)
+    if not cause and termination.status.is_unexplained:
+        cause = obstacle(system, schedule, problem.tolerance, last_torus, earlier_torus)
+    if (cause or termination).status is Status.NOT_SMOOTH and problem.definition.has_splines:
+        advice = "this need not be breakup; a finer table or a looser solver.tolerance may go further"
+        if system.frequency_ratio_count == 1:
+            advice += ", and `vptori bracket` looks for the breakup by residues"
+        return Termination(Status.NOT_SMOOTH, "the knots of the data keep the residual above the tolerance", advice)
     if cause or not termination.status.is_unexplained:
         return cause or termination
-    cause = obstacle(system, schedule, problem.tolerance, last_torus, earlier_torus)
-    if cause:
-        return cause
 
     step_is_too_small = termination.status == Status.STEP_LIMIT
     fold_eps = _locate_fold(problem, entries) if step_is_too_small else None
@@ -145,7 +149,7 @@ def diagnose(
         return Termination(Status.DEGENERATE, reason, advice)
 
     _, scaled_torus = to_scaled_variables(system, last_torus)
-    blows_up = _stretch_blows_up(problem, entries)
+    blows_up = stretch_blows_up(problem, entries)
     area_ratio = _area_ratio(scaled_torus)
     if area_ratio > SETTINGS.max_area_ratio and not blows_up and _grid_is_sufficient(problem, scaled_torus):
         reason = (
@@ -242,7 +246,7 @@ def _grid_is_sufficient(problem: Problem, scaled_torus: Torus) -> bool:
     return not limits.is_full(limits.fit(extent, SETTINGS.grid_margin))
 
 
-def _stretch_blows_up(problem: Problem, entries: Sequence[Entry]) -> bool:
+def stretch_blows_up(problem: Problem, entries: Sequence[Entry]) -> bool:
     """Decide whether S has grown by more than a factor of 1.3 over the last 10% of the distance."""
     distances = [problem.schedule.distance(entry.eps) for entry in entries]
     stretches = [sample.measures.max_stretch for sample in samples_of(entries)]

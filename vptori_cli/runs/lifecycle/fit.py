@@ -14,6 +14,7 @@ from vptori_cli.core.errors import InputError
 from vptori_cli.core.rotation.resonance import unresolved_resonance
 from vptori_cli.core.schedule import Schedule
 from vptori_cli.core.status import Status
+from vptori_cli.runs.lifecycle.diagnosis import stretch_blows_up
 from vptori_cli.runs.lifecycle.entries import samples_of
 from vptori_cli.runs.store.layout import Fit
 from vptori_cli.runs.store.run import Run, open_run
@@ -110,15 +111,20 @@ def extrapolate(run: Run, method: str = "combined", up_to: float | None = None) 
         entries = [entry for entry in entries if schedule.distance(entry.eps) <= schedule.distance(up_to)]
     if not entries:
         raise InputError(f"{run.path} has no torus up to {up_to:g}; it starts at {schedule.start:g}")
+    has_splines = run.problem.definition.has_splines
     if method == "combined" and run.problem.tolerance > MAX_FIT_TOLERANCE:
         reason = f"a tolerance above {MAX_FIT_TOLERANCE:g} accepts tori that don't exist"
-        advice: str | None = "use a smaller solver.tolerance, in another run file"
+        advice: str | None = (
+            "ask for a bracket" if has_splines else "use a smaller solver.tolerance, in another run file"
+        )
         return Estimate(method, entries[-1].eps, reason=reason, advice=advice)
     if run.status.is_obstacle:
         reason = f"the run ended with the status `{run.status}`, not at breakup"
         advice = run.header.termination.advice if run.header.termination else None
         return Estimate(method, entries[-1].eps, reason=reason, advice=advice or None)
     estimate = _ESTIMATORS[method](samples_of(entries), schedule)
+    if estimate.eps_cr is not None and has_splines and not stretch_blows_up(run.problem, entries):
+        estimate = Estimate(method, entries[-1].eps, reason="S hardly grows, and the spectra may show only the knots")
     if estimate.eps_cr is None:
         is_cut = len(entries) < len(run.entries)
         return replace(estimate, advice="use more of the run's tori" if is_cut else how_to_get_nearer(run))

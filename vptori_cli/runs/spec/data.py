@@ -202,7 +202,8 @@ def _scaled(stated: int, coils: list[Coil], scales: _Scales, periods: int | None
             raise InputError(f"at most {_MAX_SCALES} different formulas may use parameters")
     sets = {key: Coils.joined(each) for key, each in sorted(parts.items())}
     with at_key("periods"):
-        return with_periods({key: each for key, each in sets.items() if each.arrays}, periods or stated, bool(periods))
+        live = {key: each for key, each in sets.items() if each.arrays}
+        return with_periods(live, periods or stated, bool(periods), not isinstance(scales, str))
 
 
 def _scale_of_each(coils: list[Coil], scales: _Scales) -> list[str]:

@@ -107,12 +107,29 @@ def _from_netcdf(path: Path, names: Sequence[str]) -> Iterator[NamedArray]:
         return own | {name: each for inner in group.groups.values() for name, each in variables_of(inner).items()}
 
     with netCDF4.Dataset(path.resolve()) as file:
+        if file.data_model.startswith("NETCDF3"):
+            _check_classic_file_is_whole(path, file)
         variables = variables_of(file)
         for name in names:
             variable = _entry(path, variables, name.lstrip("/"))
             _check(name, variable.shape, np.dtype(variable.dtype))
             values = variable[...]
             yield NamedArray(name, np.where(np.ma.getmask(values), np.nan, np.ma.getdata(values)), variable.dimensions)
+
+
+def _check_classic_file_is_whole(path: Path, file: Any) -> None:
+    """netCDF4 reads zeros past the end of a classic file. SciPy's reader fails there, but lacks the newest variant."""
+    from scipy.io import netcdf_file
+
+    try:
+        is_whole = path.stat().st_size > sum(each.size * each.dtype.itemsize for each in file.variables.values())
+        if file.data_model != "NETCDF3_64BIT_DATA":
+            with path.open("rb") as raw:
+                netcdf_file(raw, mmap=True).close()
+    except ValueError:
+        is_whole = False
+    if not is_whole:
+        raise InputError(f"{path} is cut short; copy it again")
 
 
 def _entry(path: Path, entries: Mapping[str, Any], name: str) -> Any:

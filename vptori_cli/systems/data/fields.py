@@ -67,7 +67,9 @@ def field_keys(equilibrium: Equilibrium | None, coils: Mapping[str, Coils], peri
     }
 
 
-def with_periods(coils: Mapping[str, Coils], periods: int, insists: bool) -> tuple[dict[str, Coils], int]:
+def with_periods(
+    coils: Mapping[str, Coils], periods: int, insists: bool, is_scaled: bool
+) -> tuple[dict[str, Coils], int]:
     """Make sets of coils exactly symmetric, which the rounding in a file keeps them from being.
 
     Parameters
@@ -78,6 +80,8 @@ def with_periods(coils: Mapping[str, Coils], periods: int, insists: bool) -> tup
         The number of periods that they should have.
     insists
         Whether the user gave that number. If a file gave it, the coils get the greatest divisor of it that they have.
+    is_scaled
+        Whether the user has scaled some groups, and so may have broken the symmetry on purpose.
 
     Returns
     -------
@@ -99,7 +103,9 @@ def with_periods(coils: Mapping[str, Coils], periods: int, insists: bool) -> tup
             break
     else:
         symmetric, divisor = dict(coils), 1
-    if divisor < periods:
+    if divisor < periods and is_scaled:
+        log.warning("with these currents the field has %d period(s), and not the file's %d", divisor, periods)
+    elif divisor < periods:
         message = "the coil file states %d periods, but its field departs from that by %.0e, so it is taken to have %d"
         advice = f"; if that is only rounding, give `periods: {periods}`" if lacking < _MAX_ASYMMETRY else ""
         log.warning(message + advice, periods, lacking, divisor)

@@ -11,6 +11,7 @@ Reference: https://princetonuniversity.github.io/STELLOPT/MAKEGRID
 
 from __future__ import annotations
 
+import logging
 import math
 import re
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ from vptori_cli.core.errors import InputError, excerpt
 from vptori_cli.systems.data import MAX_PERIODS
 from vptori_cli.systems.data.arrays import reading
 from vptori_cli.systems.data.coils import Coils
+
+log = logging.getLogger(__name__)
 
 # A file of this size has about two million segments.
 MAX_BYTES = 200_000_000
@@ -71,6 +74,8 @@ def read_makegrid(path: Path) -> tuple[int, list[Coil]]:
     else:
         if rows:
             raise InputError(f"{path} is cut short: its last coil has no closing line, and there is no `end`")
+        if coils:
+            log.warning("%s has no `end`, so it may be cut short after its %d coil(s)", path, len(coils))
     if rows:  # An early form of the file has no groups, and ends each coil with the current 0.
         table = np.array(rows)
         if table[-1, 3]:

@@ -13,9 +13,10 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -28,7 +29,7 @@ from vptori_cli.systems.data import MAX_AXES
 from vptori_cli.systems.data.spline import Spline, interpolate
 from vptori_cli.systems.define import define
 from vptori_cli.systems.definition import Definition
-from vptori_cli.systems.system import System
+from vptori_cli.systems.system import Parameters, System
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +72,30 @@ class InterpolationError:
     largest: float
     worst_point: dict[str, float]
     nodes: dict[str, int]
+
+
+class TabulatedSystem(System):
+    """A system from `tabulate`. It knows its error, and refuses other values of the parameters that its table fixes."""
+
+    def __init__(self, definition: Definition, error: InterpolationError, sampled_at: Mapping[str, float]) -> None:
+        super().__init__(definition)
+        self.interpolation_error = error
+        varying = [name for name in definition.parameter_names if definition.depends_on(name)]
+        self._fixed = {name: value for name, value in sampled_at.items() if name not in {*varying, *definition.added}}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TabulatedSystem, (self.definition, self.interpolation_error, self._fixed)
+
+    def __call__(self, points: Iterable[Any], parameters: Parameters | None = None) -> Array:
+        """Evaluate the table, as `System.__call__` does."""
+        if isinstance(parameters, Mapping):
+            for name in self._fixed.keys() & parameters.keys():
+                if np.any(parameters[name] != self._fixed[name]):
+                    raise InputError(
+                        f"the table is for {name} = {self._fixed[name]:g}; tabulate again for another value"
+                    )
+            parameters = {name: value for name, value in parameters.items() if name not in self._fixed}
+        return super().__call__(points, parameters)
 
 
 @np.errstate(all="ignore")

@@ -162,7 +162,8 @@ def solve_rough(
                 effort is Effort.EXHAUSTIVE or (effort is Effort.REQUESTED and result.residual < 10 * requested)
             ):
                 quick = tori[-1].convergence.tolerance
-                log.warning("%s. A tolerance of %.0e is met far sooner than %.0e", _NOT_SMOOTH, quick, tolerance)
+                if quick <= LOOSEST_TOLERANCE:
+                    log.warning("%s. A tolerance of %.0e is met far sooner than %.0e", _NOT_SMOOTH, quick, tolerance)
                 result = solve(result.iterate or guess, tolerance, effort.points)
         if isinstance(result, SolvedTorus):
             tori.append(result)
