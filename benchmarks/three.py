@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -98,6 +99,11 @@ def counted_cases() -> Iterator[tuple[str, Callable[[], Any], int, checks.Passag
     values = {"eps": 0.07, "delta": -0.27, **UNEQUAL}
     passage = checks.standard_zone((2, 0, 1), 0.7324, (-0.3, 0.05), -1, **values)
     yield f"2,0,1 lower {values}", partial(of_zone, "standard-vp", "2,0,1", -0.1, **values), 0, passage, 21
+    values = {"eps": 0.04, "delta": 0.17, **UNEQUAL}
+    passage = checks.standard_zone((2, 1, 1), 0.5, (-0.11, 0.02), 1, **values)
+    # The orbits of this weak resonance cross the halfway plane many times, in both directions.
+    passage = replace(passage, back=0.15, lows=(0.9, 0, -0.11), highs=(1.1, 1, 0.02))
+    yield f"2,1,1 upper {values}", partial(of_zone, "standard-vp", "2,1,1", -0.1, **values), 1, passage, 24
     yield (
         "abc A=2 B=0.3 C=0.2",
         partial(of_zone, "abc", "1,0,0", 0, A=2, B=0.3, C=0.2),

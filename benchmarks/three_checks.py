@@ -32,7 +32,7 @@ class Passage:
     back: float = 0.1
 
 
-def counted_volume(passage: Passage, log_count: int = 21, steps: int = 400) -> tuple[float, float]:
+def counted_volume(passage: Passage, log_count: int = 21, steps: int = 600) -> tuple[float, float]:
     """Return the volume that leaves in one step, and its standard error, from 2**log_count points of the box.
 
     The orbits that leave are those that turn back at the start in the past, and pass the end in the future. Their

@@ -90,6 +90,14 @@ def test_the_command_on_a_resonance(cli):
 
 
 @slow
+def test_a_net_flux_crosses_sheets_that_never_meet():
+    equations = {"z'": "z - 0.1*sin(2*pi*x) + 0.003", "x'": "x + z'", "y'": "y + 0.3"}
+    system = load_system({"map": {"variables": ["x", "y", "z"], "angles": ["x", "y"], "equations": equations}})
+    lower, upper = manifolds(system, resonance=(1, 0, 0)).turnstiles
+    assert all(abs(each.volume - 0.003) < each.volume_error < 1e-8 for each in (lower, upper))
+
+
+@slow
 def test_chirikovs_lobes():
     system = load_system("standard-vp", {"delta": 0.1, "b": 0, "c": 0})
     assert volumes(manifolds(system, resonance=(1, 0, 1), eps=2 / TURN)) == pytest.approx([1.000346e-2] * 2, rel=1e-6)

@@ -62,7 +62,7 @@ def manifolds(
     except NotFoundError as error:
         say_parameters(call.problem.definition, error.parameters)
         if as_json:
-            nothing = {"orbit": None, "target": None, "turnstiles": ()}
+            nothing = {"orbit": None, "target": None, "turnstiles": ()} | ({"circle": None} if resonance else {})
             print_json(nothing | {"reason": str(error), "parameters": error.parameters})
         say(f"No {'hyperbolic circle' if resonance else 'periodic orbit'}: {error}.")
         raise typer.Exit(3) from None

@@ -1,8 +1,8 @@
 """The turnstile between an unstable and a stable sheet, on finer and finer meshes until its volume has converged.
 
 Each mesh has its own samples of the sheets, and for a flow its own time step, so the differences between the volumes on
-the last three meshes include all the sources of error. If the sheets are too tangled for the meshes, the volume is so
-large that it can be counted instead.
+the last three meshes include the errors of interpolation, integration and quadrature. If the sheets are too tangled for
+the meshes, the volume is so large that it can be counted instead.
 """
 
 from __future__ import annotations
@@ -48,6 +48,8 @@ class TurnstileSettings:
     countable: float = 1e-3
     #: The error is at least this share of that volume, for round-off.
     floor: float = 1e-12
+    #: It is also at least this share of the volume itself, for the start of the sheets, which all the meshes share.
+    relative_floor: float = 1e-9
     #: The error falls by this factor from one mesh to the next. It falls less evenly where two curves nearly touch, so
     #: the error that is reported is larger by a second factor.
     gain: float = 5.0
@@ -111,7 +113,7 @@ def _flux_by_meshes(connection: Connection) -> Flux | None:
         volumes.append(volume)
         if len(volumes) > 1:
             changes = abs(np.diff(volumes[-3:]))
-            error = float(max(changes[-1], changes[0] / TURNSTILE.gain) + floor)
+            error = float(max(changes[-1], changes[0] / TURNSTILE.gain) + floor + TURNSTILE.relative_floor * volume)
             best = Flux(volume, TURNSTILE.caution * error, "sheets", lobes.curves)
             if volume < best.error:
                 best = Flux(0.0, volume + best.error, "sheets", [])
