@@ -112,6 +112,7 @@ def phase_portrait(setup: SectionMap, user_points: Array, subject: str, margin: 
 
     labels = [symbol(definition.variables[row]) for row in rows]
     figure, axes = canvas(survey_title(setup, subject), xlabel=labels[0], ylabel=labels[1])
+    axes.set_aspect("equal" if setup.system.definition.magnetic else "auto")
     axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
     portrait = Portrait(figure, axes, rows, lower, periods)
     if setup.return_map.dimension == 2:

@@ -84,10 +84,13 @@ def scan_plot(scan: Scan) -> Figure:
     figure, (left, axes) = canvas(title, panels=2)
     draw_poincare_plot(left, user_points, results.regular[sample], names, one_colour=bool(parameters))
 
+    if definition.magnetic and not parameters:
+        left.set_aspect("equal")
+    rates, label = (scan.columns()["iota"][:, None], "ι") if definition.magnetic else (results.omega, "ω")
     if len(scanned) == 1:
-        draw_profile(axes, scanned[0], points[scanned[0]], results.omega, results.kind)
+        draw_profile(axes, scanned[0], points[scanned[0]], rates, results.kind, label)
     else:
-        draw_map(axes, scanned, [axis.values for axis in scan.axes], orbits.places, results.omega, results.kind)
+        draw_map(axes, scanned, [axis.values for axis in scan.axes], orbits.places, rates, results.kind, label)
     for name, value in held.items():
         left.set_title(", ".join(filter(None, (left.get_title(), f"{symbol(name)} = {value:.6g}"))), fontsize=10)
         (axes.axvline if name == scanned[0] else axes.axhline)(value, color="white", linestyle="--", linewidth=1)
@@ -169,8 +172,8 @@ def draw_poincare_plot(
                 limit(max(low, values.min() - 0.4 * span), min(high, values.max() + 0.4 * span))
 
 
-def draw_profile(axes: Any, name: str, values: Array, omega: Array, kinds: NDArray[np.str_]) -> None:
-    """Draw ω along a scanned line.
+def draw_profile(axes: Any, name: str, values: Array, omega: Array, kinds: NDArray[np.str_], rate: str = "ω") -> None:
+    """Draw ω, or another `rate`, along a scanned line.
 
     Parameters
     ----------
@@ -186,7 +189,7 @@ def draw_profile(axes: Any, name: str, values: Array, omega: Array, kinds: NDArr
         The kind of each orbit.
     """
     regular = np.isin(kinds, REGULAR_KINDS)
-    axes.set(xlabel=symbol(name), ylabel="ω")
+    axes.set(xlabel=symbol(name), ylabel=rate)
     for index, column in enumerate(omega.T):
         label = symbol(f"ω{index + 1}") if omega.shape[1] > 1 else "regular"
         axes.plot(values[regular], column[regular], markersize=4, color=COLOURS[2 * index % 6], label=label, **_DOTS)
@@ -204,9 +207,15 @@ def draw_profile(axes: Any, name: str, values: Array, omega: Array, kinds: NDArr
 
 
 def draw_map(
-    axes: Any, names: Sequence[str], values: Plane, places: Indices, omega: Array, kinds: NDArray[np.str_]
+    axes: Any,
+    names: Sequence[str],
+    values: Plane,
+    places: Indices,
+    omega: Array,
+    kinds: NDArray[np.str_],
+    rate: str = "ω",
 ) -> None:
-    """Draw the first component of ω over a scanned plane, and mark the chaotic and the escaping orbits.
+    """Draw the first component of ω, or another `rate`, over a scanned plane, and mark the other orbits.
 
     Parameters
     ----------
@@ -236,5 +245,5 @@ def draw_map(
             colour_cells(axes, values, chosen, np.zeros(len(chosen)), cmap=ListedColormap([colour]), vmin=0, vmax=1)
             marks.append(Patch(color=colour, label=label))
     picture = colour_cells(axes, values, places[regular], omega[regular, 0], cmap="viridis")
-    axes.figure.colorbar(picture, ax=axes, label=f"{'ω₁' if omega.shape[1] > 1 else 'ω'} of regular orbits")
+    axes.figure.colorbar(picture, ax=axes, label=f"{'ω₁' if omega.shape[1] > 1 else rate} of regular orbits")
     add_legend(axes, marks, "right", ncols=3, fontsize=8)

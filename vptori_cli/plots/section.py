@@ -52,6 +52,8 @@ def section_plot(run: Run, selection: Selection, eps_beyond: float | None = None
     title = torus_title(run, replace(selection, torus=torus), note)
     start = "on the torus" if eps_beyond is None else f"from the torus at {selection.torus.eps:.6g}"
     figure = section_figure(cut.on, cut.below, cut.above, shown, title, torus.is_rotational, start)
+    if problem.definition.magnetic:
+        (current_frame().panels or figure.axes)[0].set_aspect("equal")
     if eps_beyond is not None:
         # Orbits may now travel far, so the view stays near the last torus.
         row = cut.shown[1]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -18,6 +20,7 @@ from vptori_cli.plots.space import Layer, record, within_limits
 from vptori_cli.runs.lifecycle.select import Selection
 from vptori_cli.runs.store.run import Run
 from vptori_cli.systems.definition import Definition
+from vptori_cli.systems.magnetic import field_periods
 from vptori_cli.systems.system import System
 from vptori_cli.tori.analysis.sampling import sample
 from vptori_cli.tori.analysis.section import islands, shown_variables
@@ -51,11 +54,27 @@ def _figure(system: System, torus: Torus, theta_max: Sequence[float], title: str
         turn = torus.winding[:, axis].reshape(-1, *[1] * min(system.d, 2))
         points = np.concatenate([points, points.take([0], axis + 1) + turn], axis + 1)
     chain = islands(system, torus, points)
+    if periods := field_periods(system.definition):
+        return _flux_surface_figure(points, periods, title)
     if system.d == 1:
         shown = shown_variables(system, torus)
         return circle_figure([island[shown] for island in chain], [names[i] for i in shown], title)
     shown = [*np.delete(np.arange(len(names)), system.action)[:2], system.action]
     return surface_figure([island[shown] for island in chain], [names[i] for i in shown], title + note)
+
+
+def _flux_surface_figure(points: Array, periods: int, title: str) -> Figure:
+    """Draw the points (R, Z, phi) of a flux surface in real space, turned into every field period."""
+    r, z, phi = points
+    stride = max(1, periods // 2)  # The whole surface needs no more points than two periods have.
+    turned = (phi + math.tau * period / periods for period in range(periods))
+    surfaces = [np.array([r * np.cos(each), r * np.sin(each), z]) for each in turned]
+    kept = np.unique(np.r_[0 : r.shape[1] : stride, r.shape[1] - 1])
+    figure = surface_figure([surface[..., kept] for surface in surfaces], ["x", "y", "Z"], title)
+    axes: Any = figure.axes[0]
+    axes.set_box_aspect(np.ptp(np.concatenate(surfaces, 1), (1, 2)), zoom=0.95)
+    axes.locator_params(axis="z", nbins=2)
+    return figure
 
 
 def circle_figure(circles: Sequence[Array], names: Sequence[str], title: str) -> Figure:

@@ -118,6 +118,13 @@ def test_a_surface_becomes_a_vmec_boundary_after_the_equilibrium_has_gone(cli):
     assert "RBC(0,1)" in Path("input.solovev").read_text().replace(" ", "")
 
 
+def test_the_picture_of_a_scan_shows_iota_and_starts_off_the_grid_are_named(caplog):
+    section, profile = scan(equilibrium(), {"R": [3.3, 330]}).plot().axes[:2]
+    assert (section.get_aspect(), profile.get_ylabel()) == (1, "ι")
+    assert profile.lines[0].get_ydata() == pytest.approx([-1 / safety_factor(3.3)], rel=1e-5)
+    assert "R is outside the system's domain, 1.5 to 4.1, at 1 of the 2 starts" in caplog.text
+
+
 def test_the_flux_on_the_axis_and_on_the_boundary_may_be_exchanged():
     expected = load_system(equilibrium(fpol=np.linspace(F, 6, 33)))([3.3, 0.1, 0])
     exchanged = equilibrium(fpol=np.linspace(F, 6, 33), simagx=flux(3.6, 0), sibdry=0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
@@ -25,6 +26,8 @@ from vptori_cli.systems.system import System
 from vptori_cli.tori.start.first_torus import check_spec_near
 from vptori_cli.tori.start.level_set import on_level, solved_rows
 from vptori_cli.tori.start.solver import system_of
+
+log = logging.getLogger(__name__)
 
 # The scales and the time step are measured on this many orbits, chosen at random.
 _SAMPLE_SIZE = 32
@@ -124,6 +127,12 @@ def prepare_orbits(
         raise InputError(f"no value of {names} puts any of these starts on the level")
     user_starts = user_starts[:, kept]
     user_parameters = user_parameters[:, kept]
+
+    if domain := problem.definition.domain:
+        is_outside = (domain.snapped(user_starts, user_system.units) != domain.nearest(user_starts)).any(0)
+        if is_outside.any():
+            violation = domain.describe_violation(user_starts[:, is_outside.argmax()])
+            log.warning("%s at %d of the %d starts, which count as escaped", violation, is_outside.sum(), len(kept))
 
     sample = np.random.default_rng(0).choice(max(1, int(scaling_fraction * len(kept))), _SAMPLE_SIZE)
     probed_system = stopped_by(
