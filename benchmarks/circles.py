@@ -104,7 +104,8 @@ def golden_circle() -> str:
     """Time both methods on the golden circle, each from the same run."""
     original = run_spec(ROOT / "configs" / "chirikov.yaml", FOLDER / "golden.h5", settings=["grid.n_max=65536"]).path
     rows = []
-    for width, method in ((1e-2, "birkhoff"), (1e-4, "birkhoff"), (1e-4, "residues"), (2e-5, "residues")):
+    by_residues = [(width, "residues") for width in (1e-4, 2e-5, 2e-6)]
+    for width, method in ((1e-2, "birkhoff"), (1e-4, "birkhoff"), *by_residues):
         run = open_run(Path(shutil.copy(original, FOLDER / "copy.h5")))
         began = time.perf_counter()
         found = bracket(run, width, method=method)  # type: ignore[arg-type]
