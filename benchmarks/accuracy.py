@@ -158,11 +158,10 @@ def greene(cases: Sequence[Case]) -> list[str]:
     return [count([error <= 5e-3 for error in errors]), f"{max(errors):.2%}", met]
 
 
-def row_of(case: Case) -> list[str]:
-    """Return a case's row in the table of the paper's tori."""
+def cell_of(case: Case) -> str:
+    """Return a case's cell in the table of the paper's tori."""
     found = result(case, "bracket")
-    bracket = digits(found["exists"]), digits(found["lost"]), f"{width(case):.2%}" if found["lost"] else "–"
-    return [f"`{case.system}`", case.path, *bracket, ROWS[case]["published_singular"]]
+    return f"{digits(found['exists'])}–{digits(found['lost'])} [{ROWS[case]['published_singular']}]"
 
 
 def paper_table() -> str:
@@ -170,7 +169,9 @@ def paper_table() -> str:
     published = {case: float(row["published_singular"].partition("(")[0]) for case, row in ROWS.items()}
     below = count([value < ends(case)[0] for case, value in published.items()])
     above = count([value > ends(case)[1] for case, value in published.items()])
-    rows = table(("system", "path", "exists", "lost", "width", "published"), map(row_of, ROWS))
+    systems, paths = dict.fromkeys(case.system for case in ROWS), dict.fromkeys(case.path for case in ROWS)
+    header = ("path", *(f"`{system}`" for system in systems))
+    rows = table(header, ([path, *(cell_of(Case(system, path)) for system in systems)] for path in paths))
     return f"{rows}\npublished estimates below the bracket: {below}; above it: {above}\n"
 
 

@@ -31,8 +31,12 @@ PARTS = ("1e-2", "1e-3", "circle")
 def manual_brackets() -> dict[Case, tuple[float, float]]:
     """Return the brackets of width 1e-3 in docs/accuracy.md."""
     page = (ROOT / "docs" / "accuracy.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| `(.+?)` \| ([lr]+) \| ([\d.]+) \| ([\d.]+) \|", page, re.MULTILINE)
-    return {Case(system, path): (float(exists), float(lost)) for system, path, exists, lost in rows}
+    header, _, *rows = (line.strip("| ").split(" | ") for line in page[page.index("| path |") :].strip().splitlines())
+    return {
+        Case(system.strip("`"), path): (float(exists), float(lost))
+        for path, *cells in rows
+        for system, (exists, lost) in zip(header[1:], re.findall(r"([\d.]+)–([\d.]+)", " ".join(cells)), strict=True)
+    }
 
 
 def timed_bracket(code: Path, spec: Path, width: float) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Each example in random units from 1e-9 to 1e9, against the same as it is written. Prints a table of accuracy.md."""
+"""Each example in random units from 1e-9 to 1e9, against the same as it is written."""
 
 from __future__ import annotations
 
