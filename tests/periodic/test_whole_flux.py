@@ -45,7 +45,7 @@ def test_unequal_wells_pass_the_area_that_crosses_the_axis(depth, phase, eps):
 
 @pytest.mark.parametrize(
     ("rotation", "eps", "pairs"),
-    [("1/3", 3.1, 2), ("1/3", 3.8, 2), ("1/5", 1.6, 2), ("1/6", 1.2, 1), ("2/13", 1.0, 2)],
+    [*(("1/3", eps, 2) for eps in (3.1, 3.4, 3.7925, 3.8)), ("1/5", 1.6, 2), ("1/6", 1.2, 1), ("2/13", 1.0, 2)],
 )
 def test_a_symmetry_doubles_an_odd_chain_about_a_centre(rotation, eps, pairs):
     """The map commutes with (x, z) → (−x, −z), which takes an orbit of odd period to another."""

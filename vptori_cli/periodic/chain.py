@@ -36,6 +36,8 @@ from vptori_cli.periodic.return_map import ReturnMap
 
 # The number of lines on which the gap is sampled. It finds every zero of the first few harmonics of the jump.
 SAMPLE_COUNT = 12
+# The longest step from a sample to the zero beside it. A longer step can reach an orbit of another chain.
+_STEP = 0.5 / SAMPLE_COUNT
 # The nodes and weights of the Gauss rule along a line.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 # The relative accuracy that is asked of the integral over s, and the largest number of its subintervals.
@@ -100,7 +102,9 @@ def ordered_pair(return_map: ReturnMap, known: OrderedOrbit, with_flux: bool = T
         # The action after each sample. The extremum that it shows lies between that sample and the next.
         actions = np.cumsum([family.action_slope(sample.s) for sample in samples])
         lowest = samples[int(actions.argmin())] if actions.argmin() < len(samples) - 1 else first
-        highest = samples[int(actions.argmax())]
+        # With several wells the family need not close, and its action may still be rising at the end of the gap.
+        is_before_top = (jumps > 0) & (np.roll(jumps, -1) <= 0)
+        highest = samples[int(np.where(is_before_top | ~is_before_top.any(), actions, -np.inf).argmax())]
         minimizing = _orbit_near(return_map, known, lowest, is_minimum=True)
         minimax = _orbit_near(return_map, known, highest, is_minimum=False)
         if not with_flux:
@@ -128,8 +132,8 @@ def _sum_of_rises(
     total = np.zeros(2)
     try:
         for start, last in zip(starts, lasts, strict=True):
-            foot = slide_to_zero(family.return_map, family.at(start), is_minimum=True)
-            top = slide_to_zero(family.return_map, clear[last], is_minimum=False)
+            foot = slide_to_zero(family.return_map, family.at(start), is_minimum=True, max_step=_STEP)
+            top = slide_to_zero(family.return_map, clear[last], is_minimum=False, max_step=_STEP)
             if not (foot and top):
                 raise LostOrbitError
             foot, top = (repeat_newton_steps(family.return_map, each, to_zero=True)[0] for each in (foot, top))
@@ -201,7 +205,7 @@ def jump_noise(return_map: ReturnMap, orbit: PinnedOrbit) -> float:
 
 
 def _orbit_near(return_map: ReturnMap, known: OrderedOrbit, start: PinnedOrbit, is_minimum: bool) -> OrderedOrbit:
-    orbit = refined_at_zero(return_map, start, known.rotation, is_minimum)
+    orbit = refined_at_zero(return_map, start, known.rotation, is_minimum, _STEP)
     if orbit is None:
         raise LostOrbitError
     return orbit

@@ -170,7 +170,9 @@ def slide(return_map: ReturnMap, orbit: PinnedOrbit, s: float) -> PinnedOrbit | 
     return orbit
 
 
-def slide_to_zero(return_map: ReturnMap, orbit: PinnedOrbit, is_minimum: bool) -> PinnedOrbit | None:
+def slide_to_zero(
+    return_map: ReturnMap, orbit: PinnedOrbit, is_minimum: bool, max_step: float = SLIDING.max_step
+) -> PinnedOrbit | None:
     """Slide a pinned orbit down the action to a zero of the jump with R < 0, or up to one with R > 0.
 
     Returns None if Newton's method fails on the way, or if the jump has no zero.
@@ -191,7 +193,7 @@ def slide_to_zero(return_map: ReturnMap, orbit: PinnedOrbit, is_minimum: bool) -
             lower = orbit.s
         if has_right_sign and upper - lower < SLIDING.tolerance:
             return orbit  # Round-off in the jump hides the place of the zero within this interval.
-        length = min(abs(orbit.step_to_zero), SLIDING.max_step) if has_right_sign else SLIDING.max_step
+        length = min(abs(orbit.step_to_zero), max_step) if has_right_sign else max_step
         s = orbit.s - length if is_beyond else orbit.s + length
         if not lower < s < upper:
             s = (lower + upper) / 2
@@ -203,10 +205,10 @@ def slide_to_zero(return_map: ReturnMap, orbit: PinnedOrbit, is_minimum: bool) -
 
 
 def refined_at_zero(
-    return_map: ReturnMap, start: PinnedOrbit, rotation: Rotation, is_minimum: bool
+    return_map: ReturnMap, start: PinnedOrbit, rotation: Rotation, is_minimum: bool, max_step: float = SLIDING.max_step
 ) -> OrderedOrbit | None:
     """Return the ordered orbit that `slide_to_zero` reaches, refined to round-off, or None if it reaches none."""
-    orbit = slide_to_zero(return_map, start, is_minimum)
+    orbit = slide_to_zero(return_map, start, is_minimum, max_step)
     if orbit is None or not is_ordered(return_map, orbit.cycle, rotation):
         return None
     # The first repetition takes s to the zero to round-off, so that the second measures only the round-off.

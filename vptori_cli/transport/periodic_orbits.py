@@ -159,14 +159,17 @@ def chain_of_rotation(setup: SectionMap, rotation: Fraction, has_centre: bool) -
 
 
 def _chain_from(setup: SectionMap, orbit: OrderedOrbit, rotation: Fraction) -> PeriodicChain | Termination | None:
-    """Complete a chain from its hyperbolic orbit. The result is None if that orbit turns out to be the centre."""
+    """Complete a chain from its hyperbolic orbit. The result is None if that is the centre, or no orbit."""
     return_map = setup.with_step_for(orbit.pinned.cycle.points).return_map.refined()
     refined = minimizing_orbit(return_map, orbit.pinned.cycle, orbit.rotation)
     pair = ordered_pair(return_map, refined) if refined else None
     if pair and is_centre(return_map, pair.minimizing.pinned.cycle, orbit.rotation):
         return None
     if pair is None:
-        point = setup.system.describe_point(orbit.pinned.cycle.points[:, 0], return_map.parameters)
+        cycle = orbit.pinned.cycle
+        if is_centre(return_map, cycle, orbit.rotation) or closes(return_map, cycle, _PINNED_ROUND_OFF) is None:
+            return None
+        point = setup.system.describe_point(cycle.points[:, 0], return_map.parameters)
         reason = f"one orbit passes through {point}, but Newton's method could not reach its partner"
         advice = "there is none on an unbroken rational surface; otherwise give a guess of a point of each orbit"
         return Termination(Status.DIVERGED, reason, advice)
