@@ -357,3 +357,15 @@ def test_a_torus_round_several_periodic_orbits_is_no_island():
     found = scan(load_system({"flow": flow}), {"x": [1.83924051, 1.86329114]})
     assert found["kind"].tolist() == ["torus", "torus"]
     assert found["rotation"] == pytest.approx([-1.100258, -1.148531], abs=2e-6)
+
+
+def test_an_orbit_that_converges_to_a_saddle_is_not_chaotic():
+    """Hill's vortex is integrable, and its axis runs into a saddle."""
+    equations = {"x'": "x*z - 2*y", "y'": "y*z + 2*x", "z'": "1 - z^2 - 2*(x^2 + y^2)"}
+    rows = scan(load_system({"flow": {"variables": ["x", "y", "z"], "equations": equations}}), {"z": [0.0, 0.5, 1.0]})
+    assert list(rows["kind"]) == ["undecided", "undecided", "periodic"]
+    assert "saddle" in rows["reason"][0]
+
+
+def test_a_random_scan_with_no_box_says_that_it_fills_no_volume(cli):
+    assert mentions(cli("scan", case("chirikov"), "--random", 4, "--summary").stderr, "--within")

@@ -197,3 +197,17 @@ def test_one_saddle_has_manifolds_and_no_turnstile(cli):
 def test_bad_input(spec, arguments, words):
     with pytest.raises(InputError, match=words):
         manifolds(case(spec), **arguments)
+
+
+@slow
+def test_the_circles_of_an_oblique_resonance_lie_along_their_sheets():
+    tangle = manifolds(load_system("standard-vp", ZONE), resonance=(1, -1, 0))
+    along = np.array([0.5, 0.5, 0])
+    middle = np.median(along @ np.hstack([sheet.points for sheet in tangle.sheets]))
+    assert [(along @ end).mean() for end in tangle.ends] == pytest.approx([middle] * 2, abs=0.1)
+
+
+def test_a_steady_flow_is_refused_even_at_an_equilibrium():
+    system = load_system({"flow": {"variables": ["x", "y", "z"], "equations": {"x'": "x", "y'": "y", "z'": "-2*z"}}})
+    with pytest.raises(InputError, match="forced flow"):
+        manifolds(system, {"x": 0})

@@ -180,8 +180,8 @@ def _orbits_near(
     from vptori_cli.transport.section import section_map
     from vptori_cli.transport.tangle import check_has_manifolds, orbits_near, scaled_guess
 
+    check_has_manifolds(problem.definition)
     setup = section_map(problem, eps)
-    check_has_manifolds(setup)
     guesses = [scaled_guess(setup, point) for point in points]
     found = orbits_near(setup, guesses, period)
     if isinstance(found, Termination):
@@ -209,6 +209,6 @@ def _orbits_again(
     eps = first.eps if definition.depends_on(definition.continued) else None
     point = definition.named(first.points[:, 0]) | {name: first.parameters[name] for name in definition.own_free}
     setup = section_map(problem_near("manifolds", system, point, eps), eps)
-    check_has_manifolds(setup)
+    check_has_manifolds(setup.system.definition)
     solved = [orbit_again(setup, each) for each in orbits]
     return setup, solved, [setup.system.to_scaled(each.points[:, 0]) for each in orbits]

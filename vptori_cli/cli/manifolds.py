@@ -100,7 +100,8 @@ def _print_volumes(result: dict[str, Any]) -> None:
         if turnstile["method"] == "counting":
             note = "by counting orbits, since the sheets are too tangled"
         name = f"{turnstile['side'] or ''} turnstile".strip()
-        fields[name] = f"volume {turnstile['volume']:.9g} ± {turnstile['volume_error']:.1g}; {note}"
+        digits = 3 if turnstile["method"] == "counting" else 9
+        fields[name] = f"volume {turnstile['volume']:.{digits}g} ± {turnstile['volume_error']:.1g}; {note}"
     print_fields(fields)
 
 

@@ -57,7 +57,7 @@ def scan(
     threads: Threads = None,
     as_json: Json = False,
 ) -> None:
-    """Classify the orbits that start on a line, on a plane, or at random in a box.
+    """Classify the orbits from a line, a plane or a box.
 
     Each orbit is shown to be regular, to be chaotic or to escape, or else is undecided. With --until, the command
     instead measures the time at which each orbit first satisfies the condition. A scan may have up to 1,000,000 points.

@@ -7,6 +7,7 @@ variables or parameters. The orbits are numbered so that the sample varies faste
 from __future__ import annotations
 
 import itertools
+import logging
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,6 +22,8 @@ from vptori_cli.runs.spec.ranges import Axis
 from vptori_cli.systems.definition import Definition
 from vptori_cli.tori.start.parameters import scanned_parameters
 from vptori_cli.tori.start.solver import system_of
+
+log = logging.getLogger(__name__)
 
 # The parameters are evaluated for this many combinations at a time, which bounds the memory.
 _CASES = 2**16
@@ -102,6 +105,8 @@ def random_sample(
             ends[name] = (0.0, period)
     if not ends:
         raise InputError("--random has no angle to vary here, so it needs a box: give --within NAME=FROM:TO")
+    if not box and (flat := [name for name in definition.own_variables if name not in (*ends, *fixed)]):
+        log.warning("only the angles are drawn at random, and not %s; give --within to fill a volume", ", ".join(flat))
     streams = [*definition.variables, *definition.parameter_names]
     return {
         name: np.random.default_rng([seed, streams.index(name)]).uniform(low, high, count)

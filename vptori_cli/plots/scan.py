@@ -193,16 +193,15 @@ def draw_profile(axes: Any, name: str, values: Array, omega: Array, kinds: NDArr
     for index, column in enumerate(omega.T):
         label = symbol(f"ω{index + 1}") if omega.shape[1] > 1 else "regular"
         axes.plot(values[regular], column[regular], markersize=4, color=COLOURS[2 * index % 6], label=label, **_DOTS)
-    for kind, colour in (("chaotic", _CHAOTIC), ("undecided", _UNDECIDED)):
+    for kind, colour in (("chaotic", _CHAOTIC), ("undecided", _UNDECIDED), ("escaped", _ESCAPED)):
         chosen = kinds == kind
-        if chosen.any():
+        label = "escapes" if kind == "escaped" else kind
+        if np.isfinite(omega[chosen]).any():
             places = np.repeat(values[chosen], omega.shape[1])
-            axes.plot(places, omega[chosen].ravel(), markersize=3, color=colour, label=kind, **_DOTS)
-    escaped = kinds == "escaped"
-    if escaped.any():
-        heights = np.full(escaped.sum(), 0.02)
-        axis_transform = axes.get_xaxis_transform()
-        axes.plot(values[escaped], heights, "|", color=_ESCAPED, label="escapes", transform=axis_transform)
+            axes.plot(places, omega[chosen].ravel(), markersize=3, color=colour, label=label, **_DOTS)
+        elif chosen.any():  # These orbits have no rate, so they are marked on the axis.
+            heights = np.full(chosen.sum(), 0.02)
+            axes.plot(values[chosen], heights, "|", color=colour, label=label, transform=axes.get_xaxis_transform())
     axes.legend(frameon=False, fontsize=8, markerscale=2)
 
 

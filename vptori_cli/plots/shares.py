@@ -52,7 +52,7 @@ def shares_plot(rows: Sequence[Mapping[str, Any]], scanned: Sequence[str], label
         The figure.
     """
     kinds = [kind for kind in labels if any(row["fractions"][kind] for row in rows)]
-    title = f"The kinds of {sum(row['orbits'] for row in rows):,} orbits, with standard errors"
+    title = f"The kinds of {rows[0]['orbits']:,} orbits{' at each value' * bool(scanned)}, with standard errors"
     figure, axes = canvas(title, ylabel=_LABEL, ylim=(0, 1.02))
     if not scanned:
         shares, errors = ([rows[0][key][kind] for kind in kinds] for key in ("fractions", "errors"))

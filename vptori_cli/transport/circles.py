@@ -106,7 +106,7 @@ def zone_of(setup: SectionMap, resonance: Resonance) -> Zone | Termination:
     if len(angle_rows(space_map)) < 2:
         raise InputError(
             f"a resonance needs two angles, and {setup.system.definition.name} has {len(angle_rows(space_map))}; "
-            "give only points instead"
+            "list them under `angles`, or give a point in place of the resonance"
         )
     return find_zone(space_map, resonance, setup.section.point[:3])
 

@@ -130,7 +130,7 @@ def tangle_of_resonance(setup: SectionMap, resonance: Resonance) -> tuple[Solved
     connections = [_connect_circles(setup, zone, *ends) for ends in ((first, second), (second, first))]
     # Orbits advance in ψ above the resonance if the twist is positive.
     sides = ("upper", "lower") if zone.twist > 0 else ("lower", "upper")
-    ends = [each.circle(np.linspace(0, 1, _CURVE_POINTS)) for each in (first, second)]
+    ends = [_first_turn(each.circle) for each in (first, second)]
     return first, _tangle(first.circle.map, dict(sorted(zip(sides, connections, strict=True))), ends)
 
 
@@ -198,6 +198,13 @@ def _connect_saddles(setup: SectionMap, saddles: Sequence[Saddle]) -> Connection
     # With these sizes, the sheets are round where they are compared, even if their two multipliers differ.
     sizes = np.exp([np.mean(sheet.exponents) * sigma for sheet, sigma in zip(sheets, first.halfway, strict=True)])
     return _connected(setup, source.sheet(sizes[0]), target.sheet(sizes[1]), direction, middle)
+
+
+def _first_turn(circle: Circle) -> Array:
+    """Return the points of a circle over the same turn as its sheets, whose position is measured along its winding."""
+    turns = np.linspace(0, 1, _CURVE_POINTS)
+    lead = circle.winding @ circle(turns) / (circle.winding @ circle.winding) - turns
+    return circle(turns - lead[0])
 
 
 def _hyperbolic_circle(setup: SectionMap, guess: Circle, resonance: Resonance) -> SolvedCircle | Termination:

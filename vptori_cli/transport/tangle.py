@@ -15,6 +15,7 @@ from vptori_cli.periodic.manifolds.branch import Branch
 from vptori_cli.periodic.manifolds.tangle import TANGLE, Tangle, grow_tangle
 from vptori_cli.periodic.orbit import SolvedOrbit
 from vptori_cli.periodic.shooting import distances_from
+from vptori_cli.systems.definition import Definition
 from vptori_cli.transport.periodic_orbits import orbit_near, shorter_period_message
 from vptori_cli.transport.section import SectionMap
 
@@ -26,12 +27,12 @@ _SAMPLED_GROWTHS = np.linspace(8.0, 15.0, 8)
 _SAME_POINT = 1e-7
 
 
-def check_has_manifolds(setup: SectionMap) -> None:
+def check_has_manifolds(definition: Definition) -> None:
     """Refuse a system whose manifolds do not lie in its own two or three variables."""
-    if setup.return_map.dimension not in (2, 3) or setup.return_map.has_charts:
+    if len(definition.own_variables) not in (2, 3) or definition.is_steady or definition.levels:
         raise InputError(
             "manifolds are computed for a map or a forced flow of two or three variables, or for a magnetic field, "
-            f"and {setup.system.definition.name} is none of these"
+            f"and {definition.name} is none of these"
         )
 
 

@@ -7,7 +7,8 @@ periodic    It returns to its initial condition (see `returns.py`).
 escaped     A variable reaches 1e6·(1 + max |x₀|), the density changes a millionfold, or the orbit leaves the domain of
             the system. So has an orbit that would be undecided, and that streams away: a variable is beyond
             100·(1 + max |x₀|), its speed is steady to 1%, and there is no excess growth.
-chaotic     The growth is exponential: g(T/2) > 1000 and g(T) > 1000·g(T/2), or else g(T) > 1e12.
+chaotic     The growth is exponential: g(T/2) > 1000 and g(T) > 1000·g(T/2), or else g(T) > 1e12. An orbit that has
+            come to rest on a saddle has such a growth too, and is undecided.
 island      Its frequencies are confirmed (see `estimates.py`) and resonant, and it has no excess growth. An orbit that
             moves steadily in the action is in an island if it keeps its place in an accelerator mode (see `chains.py`).
 torus       Its frequencies are confirmed and not resonant, and it has no excess growth.
@@ -155,6 +156,9 @@ def judge(
         steps=np.full(len(kind), orbits.steps),
     )
     _mark_periodic_orbits(orbits, starts, estimates.period, results)
+    is_at_rest = (abs(evidence.half_speeds[1, ~system.is_time]) < RESONANCE.frequency_round_off).all(0)
+    is_on_saddle = is_at_rest & (results.kind == Kind.CHAOTIC)
+    results.kind[is_on_saddle], results.doubt[is_on_saddle] = Kind.UNDECIDED, Doubt.SADDLE
     is_island = results.kind == Kind.ISLAND
     results.resonance[is_island] = resonances_of(system, omega[is_island], estimates.diffusion[is_island])
     _mark_accelerator_modes(system, orbits["parameters"], starts, results)

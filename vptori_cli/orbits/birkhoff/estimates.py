@@ -43,6 +43,7 @@ class Doubt(StrEnum):
     GROWTH = "a tangent vector grows faster than on a torus, but not clearly exponentially"
     INTEGRATION = "no affordable time step follows the orbit accurately, as near a collision or a singularity"
     DRIFT = "the orbit drifts steadily"
+    SADDLE = "the orbit converges to a saddle, on whose stable manifold it lies"
 
 
 @dataclass

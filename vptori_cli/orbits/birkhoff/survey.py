@@ -162,8 +162,9 @@ class Survey:
         with np.errstate(all="ignore"):  # Some orbits may escape.
             evidence = gather_evidence(orbits, steps, self._stores, paths)
             found, estimates = judge(evidence, self.starts[:, indices], self.frequency_count, centres)
-        # A longer orbit would meet the same singularity, or drift in the same way.
-        is_final = (found.doubt == Doubt.INTEGRATION) | (found.doubt == Doubt.DRIFT) & self.has_flux
+        # A longer orbit would meet the same singularity, stay on its saddle, or drift in the same way.
+        is_final = (found.doubt == Doubt.INTEGRATION) | (found.doubt == Doubt.SADDLE)
+        is_final |= (found.doubt == Doubt.DRIFT) & self.has_flux
         is_blurred = np.isfinite(found.rotation) & (estimates.diffusion > _MAX_ROTATION_DIFFUSION)
         longer = min(steps * (2 if self._stores else 4), most)
         # The averages over a stretch that is shorter than the last would be worse.

@@ -81,9 +81,7 @@ def find_core(space_map: SpaceMap, point: Array) -> Core | Termination:
                 )
             attempts.append((radius, guess, Core(circle if is_inside and not stability else guess, resonance)))
         if not attempts:
-            reason = (
-                "the orbit of the point is in no tube: it is periodic, or lies on a torus that winds round both angles"
-            )
+            reason = "the orbit of the point circles no closed curve, so it is in no tube; `scan` gives its kind"
             return failure or Termination(Status.NO_TORUS, reason)
         _, guess, failure = min(attempts, key=lambda attempt: attempt[0])
         if failure.circle.residual < guess.residual / CORE.converged_gain:

@@ -158,8 +158,8 @@ def find_zone(space_map: SpaceMap, resonance: Resonance, point: Array) -> Zone |
     if not np.isfinite(forces).all():
         return Termination(Status.UNDEFINED, "the system has no value on a part of the resonant torus")
     if abs(forces).max() < SEARCH.least_force * pinned[0].size:
-        reason = "the resonance has no width that round-off would not hide, so its torus is filled with circles"
-        return Termination(Status.DEGENERATE, reason)
+        reason = "the resonance has no width above round-off, so its torus is filled with circles"
+        return Termination(Status.DEGENERATE, reason, "raise the perturbation, as with --eps")
 
     zone = Zone(phase, step, twist, [], [])
     following = [*pinned[1:], replace(pinned[0], values=pinned[0].values + step[:, None])]

@@ -79,8 +79,9 @@ def flux_through(connection: Connection) -> Flux | Termination:
     error = best.error if best else math.inf
     if error > TURNSTILE.countable * connection.unit_volume and (counted := counted_volume(connection)):
         best = Flux(*counted, "counting", []) if counted[1] < error else best
-    reason = "the sheets do not meet all the way round, and no orbit was found that leaves between them"
-    return best or Termination(Status.NO_ORBIT, reason)
+    reason = "no closed intersection of the sheets was found, and the orbits that cross them could not be counted"
+    advice = "the sheets may be too tangled, which a smaller perturbation avoids; `scan --until` times the leak"
+    return best or Termination(Status.NO_ORBIT, reason, advice)
 
 
 def _flux_by_meshes(connection: Connection) -> Flux | None:
