@@ -9,6 +9,7 @@ three run, which takes about 45 minutes of processor time, nearly all of it for 
 from __future__ import annotations
 
 import argparse
+import compileall
 import json
 import os
 import re
@@ -89,7 +90,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(available_cores()) as pool:
         release = clone_release(Path(folder))
         sides = {"now": ROOT, "then": release}
-        # These compile the loops and the byte code.
+        for code in sides.values():
+            compileall.compile_dir(code / "vptori_cli", quiet=1)
+        # These compile the loops.
         warming = [(code, case.spec(), 1e-2) for code in sides.values() for case in list(ROWS)[::16]]
         list(pool.map(timed_bracket, *zip(*warming, strict=True)))
         for part in arguments.parts or PARTS:
