@@ -64,7 +64,8 @@ def test_the_tutorial():
 def test_the_page_on_own_systems():
     run_page("docs/own-systems.md")
     found = open_run("runs/kicked.h5").header.bracket
-    assert found.exists < 0.3715 < found.lost < 1.1 * found.exists  # Greene's criterion gives this value.
+    # Orbits of length 1e7 confirm the torus at 0.37235 and lose it at 0.37271. Greene's estimate is 0.3% lower.
+    assert found.exists < 0.3725 < found.lost < 1.03 * found.exists
 
 
 @pytest.mark.slow
