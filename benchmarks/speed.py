@@ -1,4 +1,4 @@
-"""Speed, memory and disk, as ratios measured side by side. Prints the tables of docs/performance.md.
+"""Speed, memory and disk, as ratios measured side by side. Prints the figures of docs/performance.md.
 
 Leave the machine otherwise idle. Each time is the best of a few.
 """
