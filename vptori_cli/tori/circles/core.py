@@ -81,8 +81,9 @@ def find_core(space_map: SpaceMap, point: Array) -> Core | Termination:
                 )
             attempts.append((radius, guess, Core(circle if is_inside and not stability else guess, resonance)))
         if not attempts:
-            reason = "the orbit of the point circles no closed curve, so it is in no tube; `scan` gives its kind"
-            return failure or Termination(Status.NO_TORUS, reason)
+            reason = "the orbit of the point circles no closed curve, so it is in no tube"
+            advice = "`scan` tells whether it is periodic, tends to a saddle or lies on a rotational torus"
+            return failure or Termination(Status.NO_TORUS, reason, advice)
         _, guess, failure = min(attempts, key=lambda attempt: attempt[0])
         if failure.circle.residual < guess.residual / CORE.converged_gain:
             break
