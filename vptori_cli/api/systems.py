@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
@@ -17,8 +16,8 @@ from vptori_cli.core.errors import InputError, at_key, excerpt
 from vptori_cli.runs.spec.document import Document
 from vptori_cli.runs.spec.models import EpsilonSpec, FieldSpec, OmegaSpec, SystemSpec, validate
 from vptori_cli.runs.spec.system import block_of, resolve_system
-from vptori_cli.systems.define import define
-from vptori_cli.systems.definition import Bounds, Definition, Supplied
+from vptori_cli.systems.define import define, with_positive_radius
+from vptori_cli.systems.definition import Definition, Supplied
 from vptori_cli.systems.formula.vocabulary import canonical_name
 from vptori_cli.systems.magnetic import FieldLines
 from vptori_cli.systems.system import System
@@ -262,11 +261,9 @@ def field_lines(
         domain=domain,
         compile=False,
     )
-    bounds = {each.name: each for each in system.definition.bounds}
-    given = bounds.get("R", Bounds("R", 0.0, math.inf))
-    bounds["R"] = given if given.lower >= 0 else Bounds("R", 0.0, given.upper)
-    lines.radii = (bounds["R"].lower, bounds["R"].upper)
-    return _system_of_function(replace(system.definition, bounds=tuple(bounds.values()), magnetic=True), compile)
+    definition = with_positive_radius(system.definition)
+    lines.radii = next((each.lower, each.upper) for each in definition.bounds if each.name == "R")
+    return _system_of_function(definition, compile)
 
 
 def _system_of_function(definition: Definition, compile: bool) -> System:

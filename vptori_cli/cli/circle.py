@@ -8,14 +8,11 @@ from typing import Annotated
 import typer
 
 import vptori_cli
-from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
+from vptori_cli.cli.options import Json, Resonance, Settings, Spec, StartEps, Threads, output_option
 from vptori_cli.cli.output import braced, print_json, print_table, say_parameters, say_reason
 from vptori_cli.cli.pictures import Output, View, XLim, YLim
 from vptori_cli.cli.progress import Call
 
-Resonance = Annotated[
-    str | None, typer.Option(metavar="K1,K2,L", help="The resonance k·ω = l of a map with two angles, as in 1,0,1.")
-]
 _NEAR_HELP = 'A point in the tube. With --resonance it chooses among several circles, as in "{z: 0.38}".'
 _OUTPUT_HELP = "Write the points (.csv) or a figure (.png, .pdf, .svg or .html)."
 _COLUMNS = {

@@ -8,8 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import vptori_cli
-from vptori_cli.cli.circle import Resonance
-from vptori_cli.cli.options import Json, Settings, Spec, StartEps, Threads, output_option
+from vptori_cli.cli.options import Json, Resonance, Settings, Spec, StartEps, Threads, output_option
 from vptori_cli.cli.output import braced, print_fields, print_json, say, say_parameters, say_reason
 from vptori_cli.cli.pictures import Output, View, XLim, YLim
 from vptori_cli.cli.progress import Call

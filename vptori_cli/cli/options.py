@@ -45,6 +45,9 @@ StartEps = Annotated[
     float | None,
     typer.Option("--eps", metavar="E", parser=number, help="The value of ε. The default is epsilon.start."),
 ]
+Resonance = Annotated[
+    str | None, typer.Option(metavar="K1,K2,L", help="The resonance k·ω = l of a map with two angles, as in 1,0,1.")
+]
 _THREADS_HELP = "The number of threads. The default is the number of available cores, up to OMP_NUM_THREADS."
 Threads = Annotated[int | None, typer.Option("--threads", metavar="N", min=1, max=1024, help=_THREADS_HELP)]
 

@@ -65,9 +65,9 @@ class SpaceMap:
         """Convert points of shape (3, ...) to the user's variables."""
         return np.asarray((points.T * self.system.units.variables[:3]).T)
 
-    def describe(self, point: Array) -> str:
-        """Format a point (3,) for a message."""
-        return self.system.describe_point(self.with_time(point[:, None])[:, 0], self.return_map.parameters)
+    def in_turns(self, vectors: Array) -> Array:
+        """Return the angles of vectors (3, ...) in turns, and 0 for the other variables."""
+        return np.asarray((vectors.T / np.where(self.periods > 0, self.periods, np.inf)).T)
 
     def density(self, points: Array) -> Array:
         """Return the invariant volume, in the user's units, per unit of scaled volume."""
@@ -76,6 +76,14 @@ class SpaceMap:
     def __call__(self, points: Array) -> Array:
         """Return F(x)."""
         return self.push(points, np.zeros((3, 0, points.shape[1])))[0]
+
+    def images(self, points: Array) -> list[Array]:
+        """Return x, f(x), …, and the other iterates of f before F, of which there are q in all."""
+        single = replace(self, period=1, shift=np.zeros(3))
+        images = [points]
+        for _ in range(self.period - 1):
+            images.append(single(images[-1]))
+        return images
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         """Return F(x), and the Jacobians (3, 3, m)."""

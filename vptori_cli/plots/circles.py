@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -32,18 +31,14 @@ _CELL_START = 0.4
 def circles_figure(setup: SectionMap, solved: Sequence[SolvedCircle]) -> Figure:
     """Draw some circles, with all their images."""
     first = solved[0].circle
-    space_map = replace(first.map, period=1, shift=np.zeros(3))
+    space_map = first.map
     middle = first.values.mean(1)
     middle = space_map.system.wrap_angles(space_map.with_time(middle[:, None]))[:3, 0]
     corner = np.where(first.winding == 0, middle - _CELL_START * space_map.periods, 0.0)
 
-    def shown(points: Array, period: int, is_line: bool) -> Array:
-        images = [points]
-        for _ in range(period - 1):
-            images.append(space_map(images[-1]))
-        return space_map.to_user(
-            joined([piece for each in images for piece in _in_cell(space_map, each, corner, is_line)])
-        )
+    def shown(circle: Circle, points: Array, is_line: bool) -> Array:
+        pieces = [piece for each in circle.map.images(points) for piece in _in_cell(space_map, each, corner, is_line)]
+        return space_map.to_user(joined(pieces))
 
     tubes = []
     lines = []
@@ -51,10 +46,10 @@ def circles_figure(setup: SectionMap, solved: Sequence[SolvedCircle]) -> Figure:
         report = each.report
         is_core = report.stability == "elliptic"
         label = f"{report.stability} circle, ρ = {report.rotation:.6g}"
-        points = shown(each.circle(np.linspace(0, 1, _LINE_POINTS)), report.period, True)
+        points = shown(each.circle, each.circle(np.linspace(0, 1, _LINE_POINTS)), True)
         lines.append(Layer("line", points, "#000000" if is_core else COLOURS[1], label, 1.8))
         if is_core:
-            tubes.append(Layer("dots", shown(_tube(each), report.period, False), COLOURS[5], "orbits in the tube", 1.0))
+            tubes.append(Layer("dots", shown(each.circle, _tube(each), False), COLOURS[5], "orbits in the tube", 1.0))
     resonance = solved[0].report.resonance
     subject = f"the resonance {resonance}".replace("-", "−") if resonance else "the core of a tube"
     figure, axes = canvas(survey_title(setup, subject), square=True, in_space=True)
@@ -94,7 +89,6 @@ def _in_first_turn(circle: Circle, points: Array) -> Array:
 
 def _in_cell(space_map: SpaceMap, points: Array, corner: Array, is_line: bool) -> list[Array]:
     """Reduce the angles of points (3, m) to one turn from a corner (3,). A line is cut where it leaves the cell."""
-    periods = space_map.periods[:, None]
-    turns = np.floor((points - corner[:, None]) / np.where(periods > 0, periods, np.inf))
+    turns = np.floor(space_map.in_turns(points - corner[:, None]))
     cuts = 1 + np.flatnonzero(np.diff(turns).any(0) & is_line)
-    return np.split(points - turns * periods, cuts, 1)
+    return np.split(points - turns * space_map.periods[:, None], cuts, 1)

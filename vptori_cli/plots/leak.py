@@ -37,15 +37,27 @@ def leak_plot(scan: Scan, times: Array) -> Figure:
     assert scan.exits
     definition = scan.orbits.system.definition
     names = [axis.name for axis in scan.axes]
-    label = "time to cross" if definition.kind == "flow" else "iterates to cross"
+    label = time_label(scan)
     if len(names) == 1:
         table = np.array([scan.points[names[0]], *[np.nan_to_num(times, nan=np.inf)] * 3, *[scan.exits.duration] * 3])
         return curve_figure(names[0], table, "each orbit", label, definition.name)
+    values = [axis.values for axis in scan.axes]
+    return median_figure(scan) or map_figure(names, values, scan.orbits.places, times, label, definition.name)
+
+
+def median_figure(scan: Scan) -> Figure | None:
+    """Draw the median time against the scanned parameter, or return None unless there is exactly one."""
     groups = leaks(scan)
-    if len(groups[0].parameters) == 1:
-        table = np.array([(*each.parameters.values(), *each.quartiles, *each.lower_bounds) for each in groups]).T
-        return curve_figure(next(iter(groups[0].parameters)), table, "median", label, definition.name)
-    return map_figure(names, [axis.values for axis in scan.axes], scan.orbits.places, times, label, definition.name)
+    if len(groups[0].parameters) != 1:
+        return None
+    table = np.array([(*each.parameters.values(), *each.quartiles, *each.lower_bounds) for each in groups]).T
+    (name,) = groups[0].parameters
+    return curve_figure(name, table, "median", time_label(scan), scan.orbits.system.definition.name)
+
+
+def time_label(scan: Scan) -> str:
+    """Return the label of the crossing times."""
+    return "time to cross" if scan.orbits.system.is_flow else "iterates to cross"
 
 
 def map_figure(names: Sequence[str], values: Plane, places: Indices, times: Array, label: str, title: str) -> Figure:

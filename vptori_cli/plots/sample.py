@@ -16,10 +16,9 @@ from vptori_cli.orbits.birkhoff.classification import needs_paths
 from vptori_cli.orbits.birkhoff.kinds import Kind
 from vptori_cli.orbits.scan import Scan
 from vptori_cli.plots.canvas import add_legend, canvas, current_frame, symbol
-from vptori_cli.plots.leak import curve_figure
+from vptori_cli.plots.leak import median_figure, time_label
 from vptori_cli.plots.scan import draw_profile
 from vptori_cli.plots.shares import KIND_COLOURS, kind_labels
-from vptori_cli.transport.leak import leaks
 
 # Resonances are drawn in order of |k₁| + |k₂|, until there are this many lines in view or this order is reached.
 _LINE_COUNT = 30
@@ -42,9 +41,8 @@ def sample_plot(scan: Scan) -> Figure:
         against a scanned parameter, or else the time of each start.
     """
     definition = scan.orbits.system.definition
-    if scan.exits and len((groups := leaks(scan))[0].parameters) == 1:
-        table = np.array([(*each.parameters.values(), *each.quartiles, *each.lower_bounds) for each in groups]).T
-        return curve_figure(next(iter(groups[0].parameters)), table, "median", _time_label(scan), definition.name)
+    if scan.exits and (median := median_figure(scan)):
+        return median
 
     values = scan.points | scan.orbits.system.parameters_by_name(scan.orbits.parameters)
     chosen = np.arange(len(scan.found.kind))
@@ -61,7 +59,7 @@ def sample_plot(scan: Scan) -> Figure:
     starts = np.array([values[across][chosen], values[up][chosen]])
     if scan.exits:
         figure, axes = canvas(title, square=True, xlabel=symbol(across), ylabel=symbol(up))
-        _draw_times(axes, starts, scan.exits.time[chosen], _time_label(scan))
+        _draw_times(axes, starts, scan.exits.time[chosen], time_label(scan))
         return figure
 
     figure, (left, right) = canvas(title, panels=2)
@@ -168,7 +166,3 @@ def _legend(scan: Scan, kinds: list[str]) -> list[Line2D]:
 
 def _dots(count: int) -> dict[str, Any]:
     return {"s": float(np.clip(2e4 / max(count, 1), 0.3, 12)), "linewidths": 0, "rasterized": True}
-
-
-def _time_label(scan: Scan) -> str:
-    return "time to cross" if scan.orbits.system.is_flow else "iterates to cross"

@@ -77,14 +77,9 @@ class SolvedCircle:
     bundles: tuple[Bundle, Bundle]
 
 
-def is_in_space(setup: SectionMap) -> bool:
-    """Return whether the system is a map or a forced flow of three variables."""
-    return setup.return_map.dimension == 3 and not setup.return_map.has_charts
-
-
 def space_map_of(setup: SectionMap) -> SpaceMap:
     """Return the map of a system in three variables, or refuse the system."""
-    if not is_in_space(setup):
+    if setup.return_map.dimension != 3 or setup.return_map.has_charts:
         raise InputError(
             "invariant circles are computed for a map of three variables or a forced flow of three variables, "
             f"and {setup.system.definition.name} is neither"
@@ -138,7 +133,7 @@ def circle_from(setup: SectionMap, guess: Circle, resonance: Resonance | None, n
     period = space_map.period
     count = max(_LEAST_POINTS, circle.count)
     points = circle(np.arange(count) / count)
-    whole_turns = np.floor(points[:, 0] / np.where(space_map.periods > 0, space_map.periods, np.inf) + 0.25)
+    whole_turns = np.floor(space_map.in_turns(points[:, 0]) + 0.25)
     report = InvariantCircle(
         resonance=resonance.integers if resonance else None,
         period=period,
@@ -182,11 +177,8 @@ def _periodic_point(curve: Circle, fraction: Fraction) -> str | None:
     """Return a point of a periodic orbit with this rotation number near a curve, as it is written after --near."""
     space_map = curve.map
     return_map = space_map.return_map
-    single = replace(space_map, period=1, shift=np.zeros(3))
     for start in np.arange(_LOCKING_STARTS) / (_LOCKING_STARTS * fraction.denominator):
-        images = [curve(start + np.arange(fraction.denominator) * float(fraction))]
-        for _ in range(space_map.period - 1):
-            images.append(single(images[-1]))
+        images = space_map.images(curve(start + np.arange(fraction.denominator) * float(fraction)))
         guess = return_map.cycle_through(space_map.with_time(np.stack(images, 2).reshape(3, -1)))
         root = shoot(return_map, guess) if np.isfinite(guess.points).all() else None
         if (

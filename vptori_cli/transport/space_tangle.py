@@ -22,6 +22,7 @@ from vptori_cli.transport.sheets.connection import Connection, connect
 from vptori_cli.transport.sheets.manifold import Manifold, Saddle, sheet_of_circle
 from vptori_cli.transport.sheets.mesh import View, curve_points, sheet_mesh
 from vptori_cli.transport.sheets.turnstile import flux_through
+from vptori_cli.transport.tangle import check_is_hyperbolic
 
 KINDS = ("unstable", "stable", "intersection")
 # A manifold may need at most this many iterates of f to grow from its start.
@@ -162,22 +163,17 @@ def _saddles(setup: SectionMap, solved: Sequence[SolvedOrbit], guesses: Sequence
     """Return the orbits as fixed points of one map, with any that has an unstable sheet first."""
     system = setup.system
     for each in solved:
-        if each.report.stability != "hyperbolic":
-            point = system.describe_point(each.cycle.points[:, 0], setup.return_map.parameters)
-            raise InputError(
-                f"the orbit through {point} is {each.report.stability}; only a hyperbolic orbit has manifolds"
-            )
+        check_is_hyperbolic(setup, each)
     pairs = zip(solved, guesses, strict=True)
     points = np.array([guess + system.wrap_angles(each.cycle.points[:, 0] - guess) for each, guess in pairs]).T[:3]
     # A negative multiplier exchanges the halves of a manifold, so two periods are taken as one.
     repeats = 1 + any(value.imag == 0 and value.real < 0 for each in solved for value in each.report.multipliers)
     finest = min((each.return_map for each in solved), key=lambda each: each.dt)
     space_map = replace(space_map_of(setup), return_map=finest, period=repeats * solved[0].report.period)
-    periods = space_map.periods
-    turns = np.rint((space_map(points) - points).T / np.where(periods > 0, periods, np.inf))
+    turns = np.rint(space_map.in_turns(space_map(points) - points).T)
     if solved[0].report.period != solved[-1].report.period or (turns[0] != turns[-1]).any():
         raise InputError("the two orbits of a heteroclinic connection must have the same period and the same turns")
-    space_map = replace(space_map, shift=turns[0] * periods)
+    space_map = replace(space_map, shift=turns[0] * space_map.periods)
     return sorted((Saddle(space_map, point) for point in points.T), key=lambda saddle: saddle.has_stable_sheet)
 
 
@@ -202,9 +198,8 @@ def _connect_saddles(setup: SectionMap, saddles: Sequence[Saddle]) -> Connection
 
 def _first_turn(circle: Circle) -> Array:
     """Return the points of a circle over the same turn as its sheets, whose position is measured along its winding."""
-    turns = np.linspace(0, 1, _CURVE_POINTS)
-    lead = circle.winding @ circle(turns) / (circle.winding @ circle.winding) - turns
-    return circle(turns - lead[0])
+    lead = circle.winding @ circle.points[:, 0] / (circle.winding @ circle.winding)
+    return circle(np.linspace(0, 1, _CURVE_POINTS) - lead)
 
 
 def _hyperbolic_circle(setup: SectionMap, guess: Circle, resonance: Resonance) -> SolvedCircle | Termination:

@@ -36,6 +36,15 @@ def check_has_manifolds(definition: Definition) -> None:
         )
 
 
+def check_is_hyperbolic(setup: SectionMap, orbit: SolvedOrbit) -> None:
+    """Refuse an orbit that has no manifolds."""
+    if orbit.report.stability != "hyperbolic":
+        point = setup.system.describe_point(orbit.cycle.points[:, 0], setup.return_map.parameters)
+        raise InputError(
+            f"the orbit through {point} is {orbit.report.stability}; only a hyperbolic orbit has manifolds"
+        )
+
+
 def scaled_guess(setup: SectionMap, user_point: Mapping[str, float]) -> Array:
     """Return a point (n,) at the section's time of the forcing. A variable that is left out is as on the section."""
     system = setup.system
@@ -73,11 +82,8 @@ def tangle_of(setup: SectionMap, solved: Sequence[SolvedOrbit]) -> Tangle:
     """
     system = setup.system
     for each in solved:
+        check_is_hyperbolic(setup, each)
         point = system.describe_point(each.cycle.points[:, 0], setup.return_map.parameters)
-        if each.report.stability != "hyperbolic":
-            raise InputError(
-                f"the orbit through {point} is {each.report.stability}; only a hyperbolic orbit has manifolds"
-            )
         log_multiplier = np.log(abs(each.report.multipliers[0]))
         if not log_multiplier * _MAX_RETURNS > TANGLE.max_growth * each.report.period:
             raise InputError(f"the orbit through {point} is too weakly hyperbolic, with R = {each.report.residue:.2g}")

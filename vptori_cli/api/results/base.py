@@ -119,6 +119,11 @@ def table_of_points(variables: Sequence[str], groups: Sequence[tuple[Mapping[str
     return [*labels, *variables], ([*label.values(), *point] for label, points in groups for point in points.T.tolist())
 
 
+def named_vectors(variables: Sequence[str], vectors: Sequence[Sequence[Any]]) -> list[dict[str, Any]]:
+    """Return each vector as the JSON has it, with its components under the names of the variables."""
+    return [dict(zip(variables, vector, strict=True)) for vector in vectors]
+
+
 def _short(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{name}: {_short(item)}" for name, item in value.items()) + "}"

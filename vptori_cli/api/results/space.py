@@ -6,8 +6,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from vptori_cli.api.results.base import Pictured, Table, Tabular, table_of_points
-from vptori_cli.core.arrays import Array
+from vptori_cli.api.results.base import Pictured, Table, Tabular, named_vectors, table_of_points
 from vptori_cli.core.errors import InputError
 from vptori_cli.core.output import output_file
 from vptori_cli.transport import circles, space_tangle
@@ -34,7 +33,7 @@ class InvariantCircle(Pictured, Tabular, circles.InvariantCircle):
 
     def _json(self) -> dict[str, Any]:
         fields: dict[str, Any] = super()._json()
-        return fields | {"points": _named(self._variables, self.points)}
+        return fields | {"points": named_vectors(self._variables, self.points.T.tolist())}
 
     def _table(self) -> Table:
         return table_of_points(self._variables, [({}, self.points)])
@@ -138,7 +137,8 @@ class SpaceTangle(Pictured, Tabular, space_tangle.SpaceTangle):
 
     def _json(self) -> dict[str, Any]:
         turnstiles = [
-            vars(turnstile) | {"curves": [_named(self._variables, curve) for curve in turnstile.curves]}
+            vars(turnstile)
+            | {"curves": [named_vectors(self._variables, curve.T.tolist()) for curve in turnstile.curves]}
             for turnstile in self.turnstiles
         ]
         ends = {"orbit": self.orbit, "target": self.target, "circle": self.circle}
@@ -156,7 +156,3 @@ class SpaceTangle(Pictured, Tabular, space_tangle.SpaceTangle):
         from vptori_cli.plots.sheets import sheets_figure
 
         return sheets_figure(self._needed_scene(), self)
-
-
-def _named(variables: Sequence[str], points: Array) -> list[dict[str, float]]:
-    return [dict(zip(variables, point, strict=True)) for point in points.T.tolist()]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from vptori_cli.api.results.base import Pictured, Table, Tabular, table_of_points
+from vptori_cli.api.results.base import Pictured, Table, Tabular, named_vectors, table_of_points
 from vptori_cli.core.errors import InputError
 from vptori_cli.periodic import orbit
 from vptori_cli.periodic.manifolds import tangle
@@ -37,9 +37,9 @@ class PeriodicOrbit(Pictured, Tabular, orbit.PeriodicOrbit):
     def _json(self) -> dict[str, Any]:
         fields: dict[str, Any] = super()._json()
         return fields | {
-            "points": _named(self._variables, self.points.T.tolist()),
+            "points": named_vectors(self._variables, self.points.T.tolist()),
             "multipliers": _pairs(self.multipliers.tolist()),
-            "eigenvectors": _named(self._variables, [_pairs(vector) for vector in self.eigenvectors.T.tolist()]),
+            "eigenvectors": named_vectors(self._variables, [_pairs(vector) for vector in self.eigenvectors.T.tolist()]),
         }
 
     def _table(self) -> Table:
@@ -88,7 +88,7 @@ class Tangle(Pictured, Tabular, tangle.Tangle):
             {
                 "area": turnstile.area,
                 "area_error": turnstile.area_error,
-                "points": _named(self.orbit._variables, turnstile.points.T.tolist()),
+                "points": named_vectors(self.orbit._variables, turnstile.points.T.tolist()),
                 "lobe_areas": turnstile.lobe_areas,
             }
             for turnstile in self.turnstiles
@@ -136,10 +136,6 @@ def _table_of_orbits(orbits: Sequence[PeriodicOrbit]) -> Table:
         for number, each in enumerate(orbits, 1)
     ]
     return table_of_points(orbits[0]._variables, groups)
-
-
-def _named(variables: Sequence[str], vectors: Sequence[Sequence[Any]]) -> list[dict[str, Any]]:
-    return [dict(zip(variables, vector, strict=True)) for vector in vectors]
 
 
 def _pairs(numbers: Sequence[complex]) -> list[list[float]]:

@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -116,7 +117,7 @@ class Circle:
         t = (np.arange(3 * self.count) + 0.5) / (3 * self.count)
         return np.nan_to_num(self.map.refined()(self(t)) - self(t + self.rotation), nan=math.inf)
 
-    @property
+    @cached_property
     def residual(self) -> float:
         """The largest of the `errors`, relative to the `size`."""
         return float(abs(self.errors()).max()) / self.size
