@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import yaml
 
-from tests.support import GAMMA, case, chirikov_map, has_number, mentions, write
+from tests.support import GAMMA, ROOT, case, chirikov_map, has_number, mentions, write
 from vptori_cli import InputError, define_system, field_lines, load_system, scan
 from vptori_cli.orbits.birkhoff import survey
 
@@ -365,6 +365,15 @@ def test_an_orbit_that_converges_to_a_saddle_is_not_chaotic():
     rows = scan(load_system({"flow": {"variables": ["x", "y", "z"], "equations": equations}}), {"z": [0.0, 0.5, 1.0]})
     assert list(rows["kind"]) == ["undecided", "undecided", "periodic"]
     assert "saddle" in rows["reason"][0]
+
+
+@pytest.mark.parametrize("strength", [0.1, -0.1])
+def test_the_floor_of_the_gyre_is_not_chaotic(strength):
+    """The line y = 0 is invariant, and its orbits converge to the corners or to a saddle that the forcing moves."""
+    gyre = load_system(ROOT / "configs/gyre.yaml", parameters={"A": strength})
+    rows = scan(gyre, {"x": np.linspace(0.1, 1.9, 12), "y": [0.0]}, eps=0.25)
+    assert set(rows["kind"]) == {"undecided"}
+    assert all("saddle" in reason for reason in rows["reason"])
 
 
 def test_a_random_scan_with_no_box_says_that_it_fills_no_volume(cli):

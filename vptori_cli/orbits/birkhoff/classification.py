@@ -8,7 +8,7 @@ escaped     A variable reaches 1e6·(1 + max |x₀|), the density changes a mill
             the system. So has an orbit that would be undecided, and that streams away: a variable is beyond
             100·(1 + max |x₀|), its speed is steady to 1%, and there is no excess growth.
 chaotic     The growth is exponential: g(T/2) > 1000 and g(T) > 1000·g(T/2), or else g(T) > 1e12. An orbit that has
-            come to rest on a saddle has such a growth too, and is undecided.
+            converged to a saddle has such a growth too. Its last point returns, and it is undecided.
 island      Its frequencies are confirmed (see `estimates.py`) and resonant, and it has no excess growth. An orbit that
             moves steadily in the action is in an island if it keeps its place in an accelerator mode (see `chains.py`).
 torus       Its frequencies are confirmed and not resonant, and it has no excess growth.
@@ -28,6 +28,7 @@ the driver. It becomes a field of `Evidence`, and `judge` then uses it or report
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -156,9 +157,6 @@ def judge(
         steps=np.full(len(kind), orbits.steps),
     )
     _mark_periodic_orbits(orbits, starts, estimates.period, results)
-    is_at_rest = (abs(evidence.half_speeds[1, ~system.is_time]) < RESONANCE.frequency_round_off).all(0)
-    is_on_saddle = is_at_rest & (results.kind == Kind.CHAOTIC)
-    results.kind[is_on_saddle], results.doubt[is_on_saddle] = Kind.UNDECIDED, Doubt.SADDLE
     is_island = results.kind == Kind.ISLAND
     results.resonance[is_island] = resonances_of(system, omega[is_island], estimates.diffusion[is_island])
     _mark_accelerator_modes(system, orbits["parameters"], starts, results)
@@ -255,38 +253,56 @@ def _mark_accelerator_modes(system: System, parameters: Array, starts: Array, re
 
 
 def _mark_periodic_orbits(orbits: Orbits, starts: Array, periods: NDArray[np.int64], results: Classification) -> None:
-    """Give the kind "periodic" to the orbits that return. A resonant orbit is followed for its own period."""
+    """Give the kind "periodic" to the orbits that return, and take "chaotic" from those whose last point returns."""
     system = orbits.system
     parameters = orbits["parameters"]
     dt = float(orbits["dt"][0])
-    search_steps = np.full(len(periods), math.ceil(CLASSIFICATION.return_fraction * orbits.steps))
-    if not system.is_steady:
-        phases = round(1 / dt)
-        is_unstable = np.isin(results.kind, (Kind.CHAOTIC, Kind.ESCAPED))
-        # Round-off would hide the return of an unstable orbit with a long period.
-        search_steps = search_steps.clip(phases, np.where(is_unstable, 64, RESONANCE.max_return_steps) * phases)
-        own_steps = 2 ** np.ceil(np.log2(np.maximum(periods, 1))).astype(int) * phases
-        search_steps = np.where((periods > 0) & ~is_unstable, np.minimum(own_steps, orbits.steps), search_steps)
-        search_steps[results.kind == Kind.TORUS] = 0
-    elif system.d == 1:
-        search_steps[:] = 1  # A flow in the plane is tested only for being at rest.
+    search_steps = _search_steps(orbits, periods, results.kind)
     has_one_line = system.is_steady & (results.doubt == Doubt.NO_BASIS) & (np.count_nonzero(results.omega, 1) == 1)
-    for length in np.unique(search_steps[search_steps > 0]).tolist():
-        chosen = np.flatnonzero(search_steps == length)
+    for orbit, found in _returns(orbits, starts, search_steps, CLASSIFICATION.unresolved_distance * has_one_line):
+        omega = _omega_of_periodic_orbit(system, found, results.omega.shape[1])
+        error = found.error / max(found.time, dt) ** (2 if system.is_steady else 1)
+        results.kind[orbit] = Kind.PERIODIC
+        results.period[orbit] = np.nan if system.is_steady else found.time
+        results.omega[orbit] = omega
+        results.digits[orbit] = _digits(system, omega[None], np.array([error]))[0]
+        results.lyapunov[orbit] = floquet_exponent(
+            system, parameters[:, [orbit]], starts[:, [orbit]], found.time, dt, orbits.step_error
+        )
+    search_steps[results.kind != Kind.CHAOTIC] = 0
+    for orbit, _ in _returns(orbits, orbits["point"], search_steps, np.zeros(len(periods))):
+        results.kind[orbit], results.doubt[orbit] = Kind.UNDECIDED, Doubt.SADDLE
+
+
+def _search_steps(orbits: Orbits, periods: NDArray[np.int64], kinds: NDArray[np.str_]) -> NDArray[np.int64]:
+    """Return for how many steps each orbit is searched for a return. A resonant one is followed for its own period."""
+    system = orbits.system
+    steps = np.full(len(periods), math.ceil(CLASSIFICATION.return_fraction * orbits.steps))
+    if not system.is_steady:
+        phases = round(1 / orbits["dt"][0])
+        is_unstable = np.isin(kinds, (Kind.CHAOTIC, Kind.ESCAPED))
+        # Round-off would hide the return of an unstable orbit with a long period.
+        steps = steps.clip(phases, np.where(is_unstable, 64, RESONANCE.max_return_steps) * phases)
+        own_steps = 2 ** np.ceil(np.log2(np.maximum(periods, 1))).astype(int) * phases
+        steps = np.where((periods > 0) & ~is_unstable, np.minimum(own_steps, orbits.steps), steps)
+        steps[kinds == Kind.TORUS] = 0
+    elif system.d == 1:
+        steps[:] = 1  # A flow in the plane is tested only for being at rest.
+    return steps
+
+
+def _returns(
+    orbits: Orbits, points: Array, steps: NDArray[np.int64], tolerances: Array
+) -> Iterator[tuple[int, Return]]:
+    """Yield the index and the `Return` of each of the points (n, m) that comes back within its own number of steps."""
+    dt = float(orbits["dt"][0])
+    for length in np.unique(steps[steps > 0]).tolist():
+        chosen = np.flatnonzero(steps == length)
         for group in np.array_split(chosen, min(len(chosen), math.ceil(len(chosen) * length / _MAX_SEARCHED_POINTS))):
-            again = Orbits.start(system, parameters[:, group], starts[:, group], dt, step_error=orbits.step_error)
-            returns = first_returns(again, length, CLASSIFICATION.unresolved_distance * has_one_line[group])
-            for index, found in returns.items():
-                orbit = group[index]
-                omega = _omega_of_periodic_orbit(system, found, results.omega.shape[1])
-                error = found.error / max(found.time, dt) ** (2 if system.is_steady else 1)
-                results.kind[orbit] = Kind.PERIODIC
-                results.period[orbit] = np.nan if system.is_steady else found.time
-                results.omega[orbit] = omega
-                results.digits[orbit] = _digits(system, omega[None], np.array([error]))[0]
-                results.lyapunov[orbit] = floquet_exponent(
-                    system, parameters[:, [orbit]], starts[:, [orbit]], found.time, dt, orbits.step_error
-                )
+            parameters = orbits["parameters"][:, group]
+            again = Orbits.start(orbits.system, parameters, points[:, group], dt, step_error=orbits.step_error)
+            for index, found in first_returns(again, length, tolerances[group]).items():
+                yield group[index], found
 
 
 def _omega_of_periodic_orbit(system: System, found: Return, count: int) -> Array:
