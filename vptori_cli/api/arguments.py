@@ -64,12 +64,9 @@ def survey_problem(
         return resolve(document, definition, survey=True, eps=eps)
     if document.data.get("through"):
         definition = resolve(document, definition, survey=True, eps=eps).definition
-    if isinstance(point, Mapping):
-        document = replace(document, data=document.data | {"through": dict(point)})
-    elif re.fullmatch(r"\s*\{.*:.*\}\s*", point, re.DOTALL):
-        document = document.with_setting(f"through={point}", option)
-    else:
+    if isinstance(point, str) and not re.fullmatch(r"\s*\{.*:.*\}\s*", point, re.DOTALL):
         raise InputError(f'{option} {excerpt(point)}: expected a point such as "{{x: 0.2, z: 0.4}}"')
+    document = document.with_point(point, option if isinstance(point, str) else caller)
     return resolve(document, definition, survey=True, eps=eps)
 
 

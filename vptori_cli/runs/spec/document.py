@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,12 +44,15 @@ class Document:
         Where each key was given, as "file:line" or "--set". A key is a tuple such as ("grid", "n_max").
     overridden : tuple
         The keys that were set after the file was read, by an option or by a sweep.
+    point_place : str or None
+        The option or the function that gave the point under `through`, if the file did not.
     """
 
     path: Path
     data: dict[str, Any]
     places: dict[Key, str] = field(default_factory=dict)
     overridden: tuple[Key, ...] = ()
+    point_place: str | None = None
 
     @classmethod
     def read(cls, path: Path) -> Document:
@@ -111,17 +114,15 @@ class Document:
             for alternative in set(section) - {"shearless"}:
                 del section[alternative]
         section[last] = value
-        return Document(self.path, data, places | {key: place}, (*self.overridden, key))
+        return replace(self, data=data, places=places | {key: place}, overridden=(*self.overridden, key))
 
-    def with_setting(self, setting: str, option: str = "--set") -> Document:
+    def with_setting(self, setting: str) -> Document:
         """Return a copy in which one setting from the command line is applied.
 
         Parameters
         ----------
         setting : str
             "KEY=VALUE", where the value is YAML.
-        option : str, optional
-            The option that gave the setting, for error messages.
 
         Returns
         -------
@@ -134,11 +135,17 @@ class Document:
         {'grid': {'n_max': '512'}}
         """
         key, equals, value = setting.partition("=")
-        if re.search("[\ud800-\udfff]", setting):  # Python represents undecodable bytes as surrogates.
-            raise InputError(f"{option} {excerpt(setting)}: this is not UTF-8 text; check the terminal's encoding")
+        _check_encoding(setting, "--set")
         if not equals:
-            raise InputError(f"{option} {excerpt(setting)}: expected KEY=VALUE, such as grid.n_max=2048")
-        return self.with_value(key, _parse(value, option, {}, (*key.split("."),)), option)
+            raise InputError(f"--set {excerpt(setting)}: expected KEY=VALUE, such as grid.n_max=2048")
+        return self.with_value(key, _parse(value, "--set", {}, (*key.split("."),)), "--set")
+
+    def with_point(self, point: Mapping[str, Any] | str, place: str) -> Document:
+        """Return a copy with another point under `through`. `place` names the function or the option that gave it."""
+        if isinstance(point, str):
+            _check_encoding(point, place)
+        value = _parse(point, place, {}) if isinstance(point, str) else dict(point)
+        return replace(self, data=self.data | {"through": value}, point_place=place)
 
     @contextmanager
     def locating(self) -> Iterator[None]:
@@ -152,11 +159,18 @@ class Document:
 
     def describe(self, key: Key, message: str) -> str:
         """Prefix a message with a key and its place. If the key is absent, the place of its nearest parent is used."""
+        if key[:1] == ("through",) and self.point_place:
+            return ": ".join(filter(None, (self.point_place, _dotted(key[1:]), message)))
         if key[:1] == ("flow",) and "flow" not in self.data and "field" in self.data:  # A field is a flow.
             key = ("field", *key[1:]) if key[1:2] in (("parameters",), ("domain",)) else ("field",)
         parents = (key[:length] for length in range(len(key), 0, -1))
         place = next((self.places[parent] for parent in parents if parent in self.places), f"{self.path}:1")
         return f"{place}: {_dotted(key)}: {message}"
+
+
+def _check_encoding(text: str, option: str) -> None:
+    if re.search("[\ud800-\udfff]", text):  # Python represents undecodable bytes as surrogates.
+        raise InputError(f"{option} {excerpt(text)}: this is not UTF-8 text; check the terminal's encoding")
 
 
 def _dotted(key: Key) -> str:
