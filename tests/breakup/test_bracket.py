@@ -116,6 +116,7 @@ def test_a_two_torus_gets_no_narrower_width_than_its_orbits_resolve(spiral):
     for width in (1e-2, 1e-3, 1e-4):
         lengths = choose_lengths(estimator, orbits, orbits, width)
         assert lengths.nominal_length * lengths.width**2 > 9.999
+        assert lengths.thorough_length == 4 * lengths.nominal_length
         assert (lengths.width > width) == (width == 1e-4)
     assert lengths.limited_by == "round-off"
 

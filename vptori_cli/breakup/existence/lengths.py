@@ -20,8 +20,9 @@ With two or more ratios, three more rules apply.
 - Round-off is also measured on the last Fourier torus, whose roughness magnifies it. That limit caps N, and if it
   allows 8N, the factor of the maximum length is 8 instead of 4.
 - Short orbits in small ensembles can all fall into one resonance, and so lose a torus that exists. The test that
-  repeats a loss therefore has the ensembles of the *thorough length* 10000/w, limited to the range from N to 4N.
-- The maximum length is a multiple of the thorough length.
+  repeats a loss therefore has the larger ensembles of the *thorough length* 4N, which about halves such losses.
+- The orbits of a wide bracket are cheap, so the maximum length is a multiple of 10000/w, limited to the range from N to
+  4N.
 
 Finally, a near resonance of ω can raise N. If one of the lengths N, 2N, 4N, ... up to half the maximum does not resolve
 the resonance, N becomes twice the greatest such length.
@@ -62,8 +63,10 @@ class LengthSettings:
     #: The same for a torus on which two frequency ratios can resonate, and for one with more.
     for_two_ratios: Law = ((10, 2),)
     for_more_ratios: Law = ((10, 2), (10_000, 1))
-    #: The product of the thorough length and the width.
-    thorough_length_times_width: int = 10_000
+    #: The ratio of the thorough length to N.
+    thorough_factor: int = 4
+    #: With two or more ratios, the maximum length is a multiple of this number divided by the width.
+    base_length_times_width: int = 10_000
     #: An undecided test continues with orbits up to this many times longer than the nominal length.
     max_length_factor: int = 4
     #: Shorter orbits cannot tell a torus from its neighbours.
@@ -159,14 +162,15 @@ def choose_lengths(
 
     nominal_length = int(min(wanted, cap))
     factor = LENGTHS.max_length_factor
-    thorough_length = 0
+    base_length, thorough_factor = 0, 1
     if system.frequency_ratio_count > 1:
-        thorough_length = min(round(LENGTHS.thorough_length_times_width / width), factor * nominal_length)
+        thorough_factor = LENGTHS.thorough_factor
+        base_length = min(round(LENGTHS.base_length_times_width / width), factor * nominal_length)
         rough_cap = max(1.0, _to_one_digit(precision.noise_limit(estimator, *rough_orbits, calibration_length // 4)))
         if rough_cap < nominal_length:
             limited_by, nominal_length = "round-off", int(rough_cap)
         factor *= 2 if 2 * factor * nominal_length <= rough_cap else 1
-    max_length = int(min(max(factor * max(nominal_length, thorough_length), cheap), cap))
+    max_length = int(min(max(factor * max(nominal_length, base_length), cheap), cap))
     # A near resonance may break the torus. If the maximum length allows, N is raised until the resonance is resolved.
     doubled = [nominal_length * 2**power for power in range(int(math.log2(max_length / nominal_length)))]
     unresolved = [length for length in doubled if estimator.has_unresolved_resonance(length)]
@@ -179,7 +183,7 @@ def choose_lengths(
     return Lengths(
         estimator=estimator,
         nominal_length=nominal_length,
-        thorough_length=max(thorough_length, nominal_length),
+        thorough_length=thorough_factor * nominal_length,
         pause_length=pause_length if is_paused else max_length,
         max_length=max_length,
         width=width if nominal_length >= needed else max(width, resolved_width),
