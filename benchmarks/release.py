@@ -3,7 +3,7 @@
 Usage: python -m benchmarks.release [1e-2 | 1e-3 | circle]... [--every N]
 
 A width brackets the paper's 48 tori, each by one command. `circle` brackets the golden circle at 2e-5. By default all
-three run, which takes about 45 minutes of processor time, nearly all of it for 1e-3. The work resumes.
+three run, which takes about two hours of processor time, nearly all of it for 1e-3. The work resumes.
 """
 
 from __future__ import annotations
