@@ -242,5 +242,6 @@ def test_a_thin_chain_with_two_islands_in_each_gap_has_residues_of_both_signs():
 def test_a_mistake_in_a_guess_is_not_blamed_on_the_spec(cli):
     spec = write("map: {name: chirikov}\nthrough: {x: 0, z: 0.3}")
     assert "--near: zz: unknown variable" in cli("periodic", spec, "--near", "{zz: 1}", status=2).stderr
+    assert "{variable: value, ...}" in cli("periodic", spec, "--near", "hello", status=2).stderr
     with pytest.raises(InputError, match=r"^periodic_orbit: zz: unknown variable"):
         periodic_orbit(spec, {"zz": 1})

@@ -65,7 +65,7 @@ def survey_problem(
     if document.data.get("through"):
         definition = resolve(document, definition, survey=True, eps=eps).definition
     if isinstance(point, str) and not re.fullmatch(r"\s*\{.*:.*\}\s*", point, re.DOTALL):
-        raise InputError(f'{option} {excerpt(point)}: expected a point such as "{{x: 0.2, z: 0.4}}"')
+        raise InputError(f'{option} {excerpt(point)}: expected a point in the form "{{variable: value, ...}}"')
     document = document.with_point(point, option if isinstance(point, str) else caller)
     return resolve(document, definition, survey=True, eps=eps)
 

@@ -84,7 +84,7 @@ def _describe_bracket(run: Run, fit: dict[str, Any]) -> dict[str, str]:
         existence = "the residues of nearby periodic orbits decay"
         loss = "the residues grow"
     else:
-        existence = f"orbits of length {bracket.length:,} stay on the torus"
+        existence = f"orbits of length {bracket.length:,} or more stay on the torus"
         loss = "two independent sets of orbits with this ω lie on no torus"
     if bracket.exists == run.entries[-1].eps:
         existence = "the last torus was computed here"

@@ -58,10 +58,10 @@ def _print_torus(run: Run, prefix: str) -> None:
 def _print_bracket(run: Run, prefix: str) -> None:
     found = run.header.bracket
     if found and not found.finished:
-        say(f"{prefix}saved {len(found.trials)} existence test(s) with orbits of length {found.length:,}")
+        say(f"{prefix}saved {len(found.trials)} existence test(s) of nominal length {found.length:,}")
     elif found and found.exists is not None:
         ends = f"{found.exists:.9g} to {found.lost:.9g}"
-        source = "periodic orbits up to the period" if found.method == "residues" else "orbits of length"
+        source = "periodic orbits up to the period" if found.method == "residues" else "orbits of nominal length"
         say(f"{prefix}saved the bracket {ends}, from {source} {found.length:,}")
 
 
