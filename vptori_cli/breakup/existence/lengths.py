@@ -106,8 +106,6 @@ class Lengths:
         The relative width of the bracket: the requested width, or a larger width if N is too short for the request.
     limited_by
         The tightest cap on the length, in words.
-    thorough_length
-        The length by which a test on the second set of transversals chooses its effort, by default N.
     """
 
     estimator: FrequencyEstimator
@@ -116,7 +114,11 @@ class Lengths:
     max_length: int
     width: float
     limited_by: str
-    thorough_length: int | None = None
+
+    @property
+    def thorough_length(self) -> int:
+        """The length by which a test on the second set of transversals chooses its effort."""
+        return self.nominal_length * (LENGTHS.thorough_factor if self.estimator.system.frequency_ratio_count > 1 else 1)
 
     @property
     def max_level(self) -> int:
@@ -162,9 +164,8 @@ def choose_lengths(
 
     nominal_length = int(min(wanted, cap))
     factor = LENGTHS.max_length_factor
-    base_length, thorough_factor = 0, 1
+    base_length = 0
     if system.frequency_ratio_count > 1:
-        thorough_factor = LENGTHS.thorough_factor
         base_length = min(round(LENGTHS.base_length_times_width / width), factor * nominal_length)
         rough_cap = max(1.0, _to_one_digit(precision.noise_limit(estimator, *rough_orbits, calibration_length // 4)))
         if rough_cap < nominal_length:
@@ -183,7 +184,6 @@ def choose_lengths(
     return Lengths(
         estimator=estimator,
         nominal_length=nominal_length,
-        thorough_length=thorough_factor * nominal_length,
         pause_length=pause_length if is_paused else max_length,
         max_length=max_length,
         width=width if nominal_length >= needed else max(width, resolved_width),
